@@ -1,0 +1,33 @@
+"""Applying sketching operators."""
+
+import numpy as np
+import scipy.sparse
+
+import randnla as rn
+from benchmarks.harness import case, compare, measure
+
+
+@case
+def saso():
+    """d = 4,000 on 100,000×1,000. Only our time includes generating the operator."""
+    A = np.random.default_rng(0).standard_normal((100_000, 1_000))
+    S = rn.SASO()(4_000, len(A), rng=0)
+    pieces = [S[:, start : start + 5_000].toarray() for start in range(0, len(A), 5_000)]
+    explicit = scipy.sparse.hstack([scipy.sparse.csc_array(piece) for piece in pieces], "csc")
+    del pieces
+    _race(S, explicit, A, "C", 4)
+    _race(S, explicit, np.asfortranarray(A), "F", 6)
+
+
+def _race(S, explicit, A, order, target):
+    expected = explicit @ A
+
+    def accuracy(sketch):
+        return f"differs by {np.abs(sketch - expected).max():.0e}"
+
+    ours = measure(f"rn.SASO, {order} order", lambda: S @ A, accuracy, repeats=5)
+    peers = [
+        measure(f"SciPy {M.format}", lambda M=M: M @ A, accuracy, repeats=5)
+        for M in (explicit, explicit.tocsr())
+    ]
+    compare(ours, min(peers, key=lambda peer: peer.seconds), target)

@@ -1,0 +1,49 @@
+"""Truncated singular value decompositions."""
+
+import numpy as np
+from scipy.sparse.linalg import svds
+from sklearn.utils.extmath import randomized_svd
+
+import randnla as rn
+from benchmarks.harness import case, compare, measure
+from benchmarks.problems import skewed_sparse, value_accuracy, with_spectrum
+
+
+@case
+def svd_dense():
+    """Rank 100 of 20,000×3,000, σᵢ = i^−½."""
+    s = np.arange(1, 3_001) ** -0.5
+    A, accuracy = with_spectrum(20_000, 3_000, s), value_accuracy(s)
+    ours = measure("rn.svd", lambda: rn.svd(A, 100, rng=0).s, accuracy)
+    peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
+    compare(ours, peer, 2.5)
+
+
+@case
+def svd_sparse():
+    """Rank 100 of a sparse 200,000×30,000 with 5e6 nonzeros; PROPACK's values are the truth."""
+    A = skewed_sparse(200_000, 30_000, 5_000_000)
+    propack = measure("PROPACK", lambda: svds(A, 100, solver="propack", rng=0)[1], lambda _: "")
+    accuracy = value_accuracy(np.sort(propack.answer)[::-1])
+    ours = measure("rn.svd", lambda: rn.svd(A, 100, rng=0).s, accuracy)
+    peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
+    compare(ours, peer, 3)
+    compare(ours, propack, 1.5)
+
+
+@case
+def svd_shapes():
+    """Gaussian matrices, whose flat spectrum is our worst case, against NumPy's economic SVD."""
+    rng = np.random.default_rng(0)
+    for m, n in [(300, 300), (600, 600), (1_500, 1_500), (100_000, 20), (20_000, 400), (800, 6_000)]:
+        _against_numpy(rng.standard_normal((m, n)))
+
+
+def _against_numpy(A):
+    n = min(A.shape)
+    numpy = measure(f"numpy, {A.shape}", lambda: np.linalg.svd(A, full_matrices=False).S, lambda _: "")
+    accuracy = value_accuracy(numpy.answer)
+    ranks = sorted({1, max(1, n // 30), n // 12, n // 8, n})
+    for target in [*({"k": k} for k in ranks), {"tol": 0.9}, {"tol": 0.8}, {"tol": 0.1}]:
+        ours = measure(f"rn.svd, {target}", lambda t=target: rn.svd(A, **t, rng=0).s, accuracy)
+        compare(ours, numpy, 0.8)

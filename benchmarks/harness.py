@@ -1,0 +1,69 @@
+"""Registering, timing and printing benchmark cases."""
+
+import gc
+import time
+import tracemalloc
+from collections.abc import Callable
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from unittest import mock
+
+CASES: dict[str, Callable[[], None]] = {}
+
+
+def case(function):
+    """Register a function that sets up a problem and calls `measure` and `compare`."""
+    CASES[function.__name__] = function
+    return function
+
+
+@dataclass(frozen=True)
+class Timing:
+    name: str
+    seconds: float
+    answer: Any
+
+
+def measure(name, run, accuracy, *, repeats=3, patience=12.0):
+    """Print the best of a few runs, fewer if they are slow, beside the accuracy of the answer."""
+    times = []
+    while len(times) < repeats and sum(times) < patience:
+        gc.collect()
+        time.sleep(0.3)  # Let the idle BLAS threads of the last contestant stop spinning.
+        start = time.perf_counter()
+        answer = run()
+        times.append(time.perf_counter() - start)
+    print(f"  {name:<44}{min(times):9.3f} s   {accuracy(answer)}", flush=True)
+    return Timing(name, min(times), answer)
+
+
+def compare(ours, peer, target):
+    """Print how many times faster we were, against the target."""
+    report(f"speed-up over {peer.name}", peer.seconds / ours.seconds, at_least=target)
+
+
+def report(name, value, *, at_least=None, at_most=None):
+    is_met = value >= at_least if at_most is None else value <= at_most
+    target = f"≥ {at_least:g}" if at_most is None else f"≤ {at_most:g}"
+    print(f"    {name}: {value:.2f} (target {target}, {'met' if is_met else 'MISSED'})", flush=True)
+
+
+def peak_bytes(run):
+    """Return the most memory that a run holds at once, beyond what it was given."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@contextmanager
+def without_fast():
+    """Run as if neither Numba nor threadpoolctl were installed."""
+    with (
+        mock.patch("randnla.kernels.jit.available", return_value=False),
+        mock.patch("randnla.kernels.threads._blas_libraries", return_value=None),
+    ):
+        yield

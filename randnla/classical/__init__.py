@@ -1,0 +1,1 @@
+"""The deterministic parts: orthogonalisation and iterative solvers."""

@@ -1,0 +1,42 @@
+"""Extending an orthonormal basis by a block, whatever the block's rank."""
+
+import numpy as np
+from numpy.random import Generator
+
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array
+from randnla.operators import blocks
+from randnla.operators.basis import Basis
+
+
+def orthogonalize(V: Basis, Z: Array, rng: Generator) -> tuple[Array, Array, Array]:
+    """Return Q, H and R with ``Z = V H + Q R``, where Q is orthonormal and orthogonal to V.
+
+    Q is as wide as Z while there is room. Directions that Z does not supply, as when a Krylov
+    space breaks down, are drawn at random and have zero rows in R.
+
+    References
+    ----------
+    Barlow and Smoktunowicz (2013). Reorthogonalized block classical Gram–Schmidt.
+    """
+    Q, H, R = _new_directions(V, Z)
+    while (missing := min(Z.shape[1], V.length - V.width) - Q.shape[1]) > 0:
+        G = standard_normal(rng, (V.length, missing), Z.dtype)
+        Q = _new_directions(V, blocks.join(Q, G))[0]
+        R = blocks.inner(Q, Z)
+    return Q, H, R
+
+
+def _new_directions(V: Basis, Z: Array) -> tuple[Array, Array, Array]:
+    H = V.inner(Z)
+    Q, R = fast_qr(V.subtract(H, Z))
+    if not V.width:
+        return Q, H, R
+    overlap = V.inner(Q)
+    # Q − V·overlap has Gram matrix I − overlapᴴ·overlap. A direction that is still mostly inside
+    # V after one projection holds only rounding errors of Z, and is dropped.
+    inside, W = np.linalg.eigh(overlap.conj().T @ overlap)
+    W, lengths = W[:, inside < 0.5], np.sqrt(1 - inside[inside < 0.5])
+    Q = blocks.times(V.subtract(overlap, Q), W / lengths)
+    return Q, H + overlap @ R, (W * lengths).conj().T @ R

@@ -1,0 +1,192 @@
+"""The interface of iterative least-squares solvers, and the loop that the built-in ones share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.core.checks import check_count, check_real, check_vectors
+from randnla.core.errors import warn_unconverged
+from randnla.core.results import Result
+from randnla.core.scaling import column_norms, ratio, taming_scale, unit_scale
+from randnla.core.types import Array, MatrixLike, eps
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.views import rescaled
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class Iterate(Result):
+    """Where an iterative solver stopped.
+
+    Attributes
+    ----------
+    x
+        The last iterate.
+    iterations
+        How many steps were taken.
+    converged
+        Whether every right-hand side met the tolerance.
+    history
+        The stopping measure after each step, as the recurrences estimated it, with a column for
+        each right-hand side if there are several; or ``None``.
+    """
+
+    x: Array
+    iterations: int
+    converged: bool
+    history: Array | None = None
+
+
+class IterativeSolver(ABC):
+    """A solver of min ‖Fx − g‖, for an F that is already preconditioned."""
+
+    @abstractmethod
+    def __call__(
+        self, F: Operator, g: Array, *, x0: Array | None = None, tol: float, maxiter: int
+    ) -> Iterate:
+        """Iterate from `x0`, or from zero, for at most `maxiter` steps.
+
+        With r = g − Fx, stop when ‖Fᴴr‖ ≤ tol·‖F‖‖r‖ or ‖r‖ ≤ tol·(‖g‖ + ‖F‖‖x‖): either makes
+        x the exact solution of a problem within `tol` of this one. `g` is a vector, or a matrix
+        whose columns are right-hand sides. A driver says what it knows of the spectrum in
+        ``F.singular_bounds``.
+        """
+
+
+class Step(NamedTuple):
+    """A correction, with estimates for each column of the norms that judge it."""
+
+    x: Array
+    residual: Array  # ‖r‖
+    gradient: Array  # ‖Fᴴr‖
+    stretch: Array  # a lower bound on ‖F‖
+
+
+class StepwiseSolver(IterativeSolver):
+    """A solver given by its recurrence; checks, scaling and stopping are done here."""
+
+    @abstractmethod
+    def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
+        """Yield better and better solutions of min ‖Fx − r‖, from zero, where s = Fᴴr.
+
+        `active` is updated in place. A column that is switched off is no longer read, and should
+        be kept from diverging.
+        """
+
+    @override
+    def __call__(
+        self,
+        F: MatrixLike,
+        g: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        tol: float,
+        maxiter: int,
+    ) -> Iterate:
+        run = _Run(as_operator(F, name="F"), g, x0, check_real(tol, "tol"))
+        maxiter = check_count(maxiter, "maxiter", 0)
+        with np.errstate(all="ignore"):
+            while run.active.any() and run.iterations < maxiter:
+                for step in self._steps(run.F, run.r, run.s, run.active):
+                    run.record(step)
+                    if not run.active.any() or run.iterations == maxiter:
+                        break
+                run.confirm()
+        if not run.converged:
+            warn_unconverged(
+                f"{type(self).__name__} did not reach tol={tol:.1e} in {run.iterations} "
+                "iterations. Raise maxiter, or precondition F, as rn.SPIR does."
+            )
+        return run.result()
+
+
+class _Run:
+    """One solve, scaled so that F and each column of g have moderate norms."""
+
+    def __init__(self, F: Operator, g: ArrayLike, x0: ArrayLike | None, tol: float) -> None:
+        (m, n), self._tol = F.shape, tol
+        g = check_vectors(g, "g", m, F)
+        self._shape = (n, *g.shape[1:])
+        start = np.zeros(self._shape, F.dtype) if x0 is None else check_vectors(x0, "x0", n, F)
+        if start.shape != self._shape:
+            raise ValueError(f"x0 must have shape {self._shape}, not {start.shape}")
+        dtype = np.result_type(F.dtype, g.dtype, np.complex64 if start.dtype.kind == "c" else "f4")
+        g = g.reshape(m, -1).astype(dtype, copy=False)
+        self._g_scale = unit_scale(blocks.column_norms(g), dtype)
+        self._g = blocks.scale(g, self._g_scale)
+        self._g_norm = blocks.column_norms(self._g)
+
+        s = F.H @ self._g
+        size = _stretch(F, s) if F.singular_bounds is None else F.singular_bounds[1]
+        self._F_scale = taming_scale(size, dtype)
+        self.F, self._F_norm = rescaled(F, self._F_scale), size * self._F_scale
+        self.r, self.s = self._g, s * self._F_scale
+        self.x = self._base = (start.reshape(n, -1) * self._g_scale / self._F_scale).astype(dtype)
+        if start.any():
+            self.r, self.s = self.F.residual(self.x, self._g)
+        self._history: list[Array] = []
+        self._last_check = self._measure(blocks.column_norms(self.r), column_norms(self.s))
+        self.active = self._last_check > tol
+        self._given_up = np.zeros_like(self.active)
+
+    @property
+    def iterations(self) -> int:
+        return len(self._history)
+
+    @property
+    def converged(self) -> bool:
+        return not (self.active | self._given_up).any()
+
+    def record(self, step: Step) -> None:
+        """Take the step in the columns that are still active, and retire those that are done."""
+        self.x = np.where(self.active, self._base + step.x, self.x)
+        self._F_norm = max(self._F_norm, float(step.stretch[self.active].max()))
+        before = self._history[-1] if self._history else self._last_check
+        measure = np.where(self.active, self._measure(step.residual, step.gradient), before)
+        self._history.append(measure)
+        self.active &= measure > self._tol
+
+    def confirm(self) -> None:
+        """Recompute the residual, from which recurrences drift, and reopen what it refutes.
+
+        With bounds that show F to be well conditioned, the drift is within rounding.
+        """
+        low, high = self.F.singular_bounds or (0.0, 1.0)
+        if high <= 100 * low and self._F_norm <= high and not self.active.any():
+            return
+        self._base = self.x
+        self.r, self.s = self.F.residual(self.x, self._g)
+        residual, gradient = blocks.column_norms(self.r), column_norms(self.s)
+        rounding = 16 * eps(self.x.dtype) * self._data_norm()
+        measure = self._measure(
+            np.maximum(residual - rounding, 0), np.maximum(gradient - self._F_norm * rounding, 0)
+        )
+        missed = measure > np.where(self.active, 1, 2) * self._tol
+        self._given_up |= missed & ~self.active & (measure > self._last_check / 2)
+        self.active[:], self._last_check = missed & ~self._given_up, measure
+
+    def result(self) -> Iterate:
+        x = (self.x * self._F_scale / self._g_scale).reshape(self._shape)
+        history = np.array(self._history).reshape(self.iterations, *self._shape[1:])
+        return Iterate(x=x, iterations=self.iterations, converged=self.converged, history=history)
+
+    def _data_norm(self) -> Array:
+        return np.asarray(self._g_norm + self._F_norm * column_norms(self.x))
+
+    def _measure(self, residual: Array, gradient: Array) -> Any:
+        """Return the smaller of the two backward errors of Paige and Saunders."""
+        consistent = ratio(residual, self._data_norm())
+        return np.minimum(consistent, ratio(gradient, self._F_norm * residual))
+
+
+def _stretch(F: Operator, s: Array) -> float:
+    """Bound ‖F‖ from below by one product."""
+    v = blocks.scale(s, unit_scale(column_norms(s), s.dtype))
+    v[:, ~v.any(axis=0)] = 1 / np.sqrt(len(v))
+    return float(ratio(blocks.column_norms(F @ v), column_norms(v)).max())

@@ -1,0 +1,59 @@
+"""LSQR, and the Golub–Kahan bidiagonalisation behind it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import frozen
+from typing_extensions import override
+
+from randnla.classical.iterative import Step, StepwiseSolver
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.types import Array
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.blocks import add, scale
+
+
+@frozen(kw_only=True)
+class LSQR(StepwiseSolver):
+    """Conjugate gradients by bidiagonalisation: the safe choice, however F is conditioned.
+
+    Each step is one fused pass over F. From zero, it converges to the solution of least norm.
+
+    References
+    ----------
+    Paige and Saunders (1982). LSQR: an algorithm for sparse linear equations and sparse least
+    squares.
+    """
+
+    @override
+    def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
+        process = golub_kahan(F, r, s, active)
+        phi_bar, rho_bar, w = next(process)
+        x = np.zeros_like(w)
+        for beta, alpha, v in process:
+            rho = np.hypot(rho_bar, beta)
+            cosine, sine = ratio(rho_bar, rho), ratio(beta, rho)
+            x = add(x, w, ratio(cosine * phi_bar, rho))
+            w = add(v, w, -ratio(sine * alpha, rho))
+            phi_bar, rho_bar = sine * phi_bar, -cosine * alpha
+            yield Step(x, phi_bar, np.abs(phi_bar * rho_bar), np.maximum(rho, alpha))
+
+
+def golub_kahan(
+    F: Operator, r: Array, s: Array, active: Array
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield β, α and v for each column, where βu = Fv − αu and αv = Fᴴu − βv, from βu = r.
+
+    The long vector u is kept as a multiple of itself, to be scaled only once per step.
+    """
+    beta = blocks.column_norms(r)
+    u_factor, v = ratio(1, beta), scale(s, ratio(1, beta))
+    while True:
+        alpha = column_norms(v)
+        v = scale(v, ratio(active, alpha))
+        yield beta, alpha, v
+        r, s = F.residual(v, scale(r, alpha * u_factor * active))
+        beta = blocks.column_norms(r)
+        u_factor = -ratio(1, beta)
+        v = add(scale(s, u_factor), v, -beta)

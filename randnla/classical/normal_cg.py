@@ -1,0 +1,62 @@
+"""Conjugate gradients on the normal equations."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import frozen
+from typing_extensions import override
+
+from randnla.classical.iterative import Step, StepwiseSolver
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.types import Array, eps
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.blocks import add, scale
+
+
+@frozen(kw_only=True)
+class NormalCG(StepwiseSolver):
+    """Conjugate gradients on FᴴFx = Fᴴg: the fastest choice for a well-conditioned F.
+
+    Each step is one fused pass over F, and it keeps no vector as long as g. It squares the
+    condition number of F, so without a good preconditioner use `LSQR`.
+
+    References
+    ----------
+    Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear systems.
+    """
+
+    @override
+    def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
+        x, p, gamma = np.zeros_like(s), s, column_norms(s) ** 2
+        residual = DowndatedResidual(r, s)
+        while True:
+            p = scale(p, active)
+            q = F.gram_product(p)
+            curvature = np.maximum(real_dots(p, q), 0)
+            alpha = ratio(gamma, curvature)
+            x, s = add(x, p, alpha), add(s, q, -alpha)
+            stretch, decrease = ratio(np.sqrt(curvature), column_norms(p)), alpha * gamma
+            gamma, previous = column_norms(s) ** 2, gamma
+            p = add(s, p, ratio(gamma, previous))
+            yield Step(x, *residual.after(decrease, np.sqrt(gamma)), stretch)
+
+
+class DowndatedResidual:
+    """‖r‖ for a solver that never forms r, known only from how much each step lowers ‖r‖²."""
+
+    def __init__(self, r: Array, s: Array) -> None:
+        self._square = blocks.column_norms(r) ** 2
+        self._noise = eps(s.dtype) * self._square
+        self._attainable = eps(s.dtype) * column_norms(s)
+
+    def after(self, decrease: Array, gradient: Array) -> tuple[Array, Array]:
+        """Return ‖r‖ and ‖Fᴴr‖; the latter is 0 once this recurrence has no more to give."""
+        self._square = self._square - decrease
+        residual = np.sqrt(np.maximum(self._square, self._noise))
+        return residual, np.where(gradient > self._attainable, gradient, 0)
+
+
+def real_dots(X: Array, Y: Array) -> Array:
+    """Return Re(xᴴy) for each pair of columns, in float64."""
+    return np.asarray((X.conj() * Y).real.sum(axis=0, dtype=np.float64))

@@ -1,0 +1,112 @@
+"""Better-conditioned and orthonormal bases for the columns of a block."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.linalg
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.core.checks import check_block
+from randnla.core.scaling import column_norms, norm, unit_scale
+from randnla.core.types import Array, RNGLike, eps
+from randnla.operators import blocks
+
+
+class Stabilizer(ABC):
+    """A way to keep the columns of a block from collapsing onto each other."""
+
+    @abstractmethod
+    def __call__(self, X: Array, *, rng: RNGLike = None) -> Array:
+        """Return min(m, k) well-conditioned columns whose range contains that of the m×k `X`."""
+
+
+class Orth(Stabilizer):
+    """A stabilizer whose columns are orthonormal."""
+
+    @abstractmethod
+    @override
+    def __call__(self, X: Array, *, rng: RNGLike = None) -> Array:
+        """Return min(m, k) orthonormal columns whose range contains that of the m×k `X`."""
+
+
+@frozen(kw_only=True)
+class HouseholderOrth(Orth):
+    """Householder QR: the reference, at about twice the cost of `CholeskyOrth`."""
+
+    @override
+    def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
+        return blocks.qr(check_block(X, "X"))[0]
+
+
+@frozen(kw_only=True)
+class CholeskyOrth(Orth):
+    """Cholesky QR, twice if need be: the fastest on tall blocks, and as reliable as Householder.
+
+    Whenever its own factor shows that orthogonality or range would be lost, it is Householder QR.
+
+    References
+    ----------
+    Yamamoto, Nakatsukasa, Yanagisawa and Fukaya (2015). Roundoff error analysis of the
+    CholeskyQR2 algorithm.
+    """
+
+    @override
+    def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
+        return fast_qr(check_block(X, "X"))[0]
+
+
+@frozen(kw_only=True)
+class LUStabilizer(Stabilizer):
+    """The permuted L factor of LU with partial pivoting: enough between power iterations.
+
+    References
+    ----------
+    Li, Linderman, Szlam, Stanton, Kluger and Tygert (2017). Algorithm 971: an implementation of
+    a randomized algorithm for principal component analysis.
+    """
+
+    @override
+    def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
+        X = check_block(X, "X")
+        X = X * unit_scale(column_norms(X), X.dtype)
+        return np.asarray(scipy.linalg.lu(X, permute_l=True, check_finite=False)[0], X.dtype)
+
+
+def fast_qr(X: Array) -> tuple[Array, Array]:
+    """Return economic QR factors as accurate as Householder's, by Cholesky QR where that is so."""
+    if X.shape[0] >= X.shape[1] and (first := _cholesky_qr(X)):
+        Q, R, condition = first
+        if condition <= 2:
+            return Q, R
+        if (second := _cholesky_qr(Q)) and second[2] <= 2:
+            return second[0], second[1] @ R
+    return blocks.qr(X)
+
+
+def _cholesky_qr(X: Array) -> tuple[Array, Array, float] | None:
+    """Return Q, R and a condition number whose square is the loss of orthogonality in eps.
+
+    Only NumPy's BLAS is called: alternating with SciPy's sets their idle threads fighting.
+    """
+    k, limits = X.shape[1], np.finfo(X.dtype)
+    with np.errstate(all="ignore"):
+        G = blocks.inner(X, X)
+    squares = G.diagonal().real
+    if not ((squares > limits.tiny / limits.eps**2) & (squares < limits.max / 4)).all():
+        return None
+    lengths = np.sqrt(squares)
+    try:
+        R = np.linalg.cholesky(G / lengths / lengths[:, None], upper=True)
+    except np.linalg.LinAlgError:
+        return None
+    inverse = np.linalg.inv(R)
+    sizes = column_norms(inverse)
+    # Multiplying by an inverse, unlike substitution, leaves X − QR larger than eps by this much.
+    growth = column_norms(sizes[:, None] * R).max()
+    if not (norm(sizes) < 0.1 / math.sqrt(eps(X.dtype)) and growth <= 8 + 2 * math.sqrt(k)):
+        return None
+    condition = math.sqrt(norm(inverse @ inverse.conj().T - np.eye(k)) + 1)
+    return blocks.times(X, inverse / lengths[:, None]), R * lengths, condition

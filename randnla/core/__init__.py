@@ -1,0 +1,1 @@
+"""The bases of algorithms and results, errors, argument checks and random streams."""

@@ -1,0 +1,111 @@
+"""Checks of arguments. Each returns its argument in the form that the algorithms use."""
+
+import math
+import numbers
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.sparse import issparse
+
+from randnla.core.types import Array, working_dtype
+
+
+class _Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Require an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    return int(value)
+
+
+def check_real(value: Any, name: str, minimum: float = 0.0, *, strict: bool = False) -> float:
+    """Require a finite real number of at least `minimum`, or above it if `strict`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < minimum or (strict and number == minimum):
+        relation = "greater than" if strict else "at least"
+        raise ValueError(f"{name} must be finite and {relation} {minimum:g}, not {value}")
+    return number
+
+
+def check_tolerance(tol: Any) -> float | None:
+    """Require ``None`` or a positive number."""
+    return None if tol is None else check_real(tol, "tol", strict=True)
+
+
+def check_maxiter(maxiter: Any) -> int | None:
+    """Require ``None`` or a number of iterations."""
+    return None if maxiter is None else check_count(maxiter, "maxiter", 0)
+
+
+def check_rank(k: Any, A: _Shaped) -> int:
+    """Require a rank that `A` could have."""
+    m, n = A.shape
+    if isinstance(k, numbers.Integral) and not 1 <= int(k) <= min(m, n):
+        raise ValueError(f"k must be from 1 to {min(m, n)} for a {m}×{n} matrix, not {k}")
+    return check_count(k, "k")
+
+
+def check_target(k: Any, tol: Any, A: _Shaped) -> tuple[int, float | None]:
+    """Require a rank, a tolerance or both; return the highest rank allowed, and the tolerance."""
+    if k is None and tol is None:
+        raise ValueError("give a rank k, a relative error tol, or both")
+    return min(A.shape) if k is None else check_rank(k, A), check_tolerance(tol)
+
+
+def as_numeric(value: Any, name: str) -> Array:
+    """View `value` as a plain array of numbers, in whatever dtype it has."""
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    array = np.asarray(value)
+    if array.dtype == object:
+        if array.ndim == 0 and not isinstance(value, numbers.Number):
+            raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
+        is_complex = any(isinstance(entry, complex) for entry in array.flat)
+        try:
+            array = array.astype(complex if is_complex else float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} has entries that are missing or are not numbers") from error
+    working_dtype(array.dtype, name)
+    return array
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return `value` as a dense array in a working dtype, copying only if it is not one."""
+    array = as_numeric(value.toarray() if issparse(value) else value, name)
+    return array.astype(working_dtype(array.dtype), copy=False)
+
+
+def check_finite(array: Array, name: str) -> Array:
+    """Require that no entry be NaN or infinite."""
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or Inf")
+    return array
+
+
+def check_vectors(value: Any, name: str, length: int, A: _Shaped) -> Array:
+    """Require one finite vector of the given length, or several as columns, to go with `A`."""
+    array = as_array(value, name)
+    if array.ndim not in (1, 2) or len(array) != length or not array.size:
+        raise ValueError(
+            f"{name} must have shape ({length},) or ({length}, r) to go with a "
+            f"{A.shape[0]}×{A.shape[1]} matrix, not {array.shape}"
+        )
+    return check_finite(array, name)
+
+
+def check_block(value: Any, name: str) -> Array:
+    """Require a finite, non-empty, two-dimensional array."""
+    array = as_array(value, name)
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"{name} must be a non-empty matrix, but has shape {array.shape}")
+    return check_finite(array, name)

@@ -1,0 +1,35 @@
+"""The library's one warning, and who gets to raise it."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+
+_supervised = ContextVar("supervised", default=False)
+
+
+class ConvergenceWarning(UserWarning):
+    """A tolerance was missed. The result is the best found, and has ``converged=False``."""
+
+
+@contextmanager
+def supervised() -> Iterator[None]:
+    """Silence the components called inside: their driver judges the outcome, and warns once."""
+    token = _supervised.set(True)
+    try:
+        yield
+    finally:
+        _supervised.reset(token)
+
+
+def warn_unconverged(message: str) -> None:
+    """Issue a `ConvergenceWarning` that points at the caller's own line."""
+    if _supervised.get():
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("randnla."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

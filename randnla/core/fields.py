@@ -1,0 +1,64 @@
+"""Validated ``attrs`` fields, from which the built-in algorithms are declared."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from randnla.core.checks import check_count, check_real
+
+
+def _checked(default: Any, check: Callable[[Any, str], Any]) -> Any:
+    """Declare a field that holds ``check(value, name)``, or ``None`` if that is its default."""
+
+    def convert(value: Any, field: "attrs.Attribute[Any]") -> Any:
+        return None if value is None and default is None else check(value, field.name)
+
+    return attrs.field(default=default, converter=attrs.Converter(convert, takes_field=True))
+
+
+def component(interface: type, default: object) -> Any:
+    """Declare a slot for any implementation of `interface`."""
+
+    def check(value: Any, name: str) -> Any:
+        if isinstance(value, interface):
+            return value
+        hint = ""
+        if isinstance(value, type) and issubclass(value, interface):
+            hint = f"; did you mean {value.__name__}()?"
+        raise TypeError(f"{name} must be an instance of {interface.__name__}, not {value!r}{hint}")
+
+    return _checked(default, check)
+
+
+def count(default: int | None, minimum: int = 1) -> Any:
+    """Declare an integer setting."""
+    return _checked(default, lambda value, name: check_count(value, name, minimum))
+
+
+def real(default: float | None, minimum: float = 0.0, *, strict: bool = False) -> Any:
+    """Declare a real setting."""
+    return _checked(default, lambda value, name: check_real(value, name, minimum, strict=strict))
+
+
+def choice(default: str, *others: str) -> Any:
+    """Declare a setting that is one of a few words."""
+    options = (default, *others)
+
+    def check(value: Any, name: str) -> str:
+        if not isinstance(value, str) or value not in options:
+            raise ValueError(f"{name} must be one of {options}, not {value!r}")
+        return str(value)
+
+    return _checked(default, check)
+
+
+def flag(default: bool) -> Any:
+    """Declare a setting that is on or off."""
+
+    def check(value: Any, name: str) -> bool:
+        if value not in (True, False):
+            raise TypeError(f"{name} must be True or False, not {value!r}")
+        return bool(value)
+
+    return _checked(default, check)

@@ -1,0 +1,49 @@
+"""The bases of results: frozen records with a short ``repr``, some of which unpack as tuples.
+
+Subclasses are declared with ``@frozen(kw_only=True, slots=False, eq=False, repr=False)``.
+"""
+
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+
+
+class Result:
+    """A record of an answer and its diagnostics."""
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={_brief(value)}" for name, value in self._fields().items())
+        return f"{type(self).__name__}({fields})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), self._fields())
+
+    def _fields(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+
+
+class TupleResult(Result):
+    """A result that is also the tuple of the fields named in `_unpacks`.
+
+    A subclass lists its typed tuple as a second base.
+    """
+
+    _unpacks: ClassVar[tuple[str, ...]]
+
+    def __new__(cls, **fields: Any) -> Self:
+        return tuple.__new__(cls, (fields.get(name) for name in cls._unpacks))  # type: ignore[type-var]
+
+
+def _rebuild(cls: type[Result], fields: dict[str, Any]) -> Result:
+    return cls(**fields)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<{'×'.join(map(str, value.shape))} {value.dtype}>"
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    if attrs.has(type(value)):
+        return f"{type(value).__name__}(...)"
+    return repr(value)

@@ -1,0 +1,44 @@
+"""Random streams. All of them are Philox, whose counter lets any part be drawn alone.
+
+References
+----------
+Salmon, Moraes, Dror and Shaw (2011). Parallel random numbers: as easy as 1, 2, 3.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator, Philox, SeedSequence
+
+from randnla.core.types import Array, DType, RNGLike
+
+Key = tuple[int, int]
+
+# Mixed into every key, so that no stream of ours repeats the one that generated a user's data.
+_SALT = int.from_bytes(b"randnla")
+
+
+def draw_key(rng: RNGLike) -> Key:
+    """Draw a fresh Philox key. A generator advances; a seed or `SeedSequence` is left as it was."""
+    entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
+    low, high = SeedSequence([_SALT, *entropy]).generate_state(2, np.uint64).tolist()
+    return low, high
+
+
+def tile_generator(key: Key, tile: int) -> Generator:
+    """Return stream number `tile` of a key. The streams lie 2¹⁹² draws apart."""
+    counter = np.array([0, 0, 0, tile], np.uint64)
+    return Generator(Philox(key=np.array(key, np.uint64), counter=counter))
+
+
+def as_generator(rng: RNGLike) -> Generator:
+    """Return the one generator that a call uses, and hands to its components."""
+    return np.random.default_rng(Philox(SeedSequence(draw_key(rng))))
+
+
+def standard_normal(rng: Generator, shape: tuple[int, int], dtype: DType) -> Array:
+    """Draw real or circular complex normals of variance 1, the same in either precision."""
+    if dtype.kind != "c":
+        return rng.standard_normal(shape).astype(dtype, copy=False)
+    parts = rng.standard_normal((shape[0], 2 * shape[1])) * math.sqrt(0.5)
+    return parts.view(np.complex128).astype(dtype, copy=False)

@@ -1,0 +1,56 @@
+"""Type aliases, and the rule that maps any numeric dtype to one that LAPACK has."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy.sparse import sparray, spmatrix
+from scipy.sparse.linalg import LinearOperator
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Sparse: TypeAlias = Any  # SciPy ships no annotations for its sparse formats
+MatrixLike: TypeAlias = ArrayLike | sparray | spmatrix | LinearOperator
+RNGLike: TypeAlias = (
+    int
+    | np.integer[Any]
+    | Sequence[int]
+    | NDArray[np.integer[Any]]
+    | np.random.SeedSequence
+    | np.random.BitGenerator
+    | np.random.Generator
+    | np.random.RandomState
+    | None
+)
+
+
+def working_dtype(dtype: DTypeLike, name: str = "dtype") -> DType:
+    """Return the native float32, float64, complex64 or complex128 that `dtype` is computed in."""
+    given = np.dtype(dtype)
+    if given.kind in "biu":
+        return np.dtype(np.float64)
+    if given.kind == "f" and given.itemsize <= 8:
+        return np.dtype(np.float64 if given.itemsize == 8 else np.float32)
+    if given.kind == "c" and given.itemsize <= 16:
+        return given.newbyteorder("=")
+    raise TypeError(
+        f"{name} has dtype {given}; it must hold real or complex numbers "
+        "of at most double precision"
+    )
+
+
+def real_dtype(dtype: DType) -> DType:
+    """Return the real dtype of the same precision."""
+    return np.finfo(dtype).dtype
+
+
+def with_precision(dtype: DType, like: DType) -> DType:
+    """Return `dtype`, real or complex as it is, in the precision of `like`."""
+    real = real_dtype(like)
+    return np.result_type(real, np.complex64) if dtype.kind == "c" else real
+
+
+def eps(dtype: DType) -> float:
+    """Return the machine epsilon as a Python float, which never promotes an array."""
+    return float(np.finfo(dtype).eps)

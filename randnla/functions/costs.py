@@ -1,0 +1,56 @@
+"""A model of running time, by which the one-line functions choose.
+
+The unit is one flop at the speed of a large matrix product. The weights were fitted on one
+machine, but only their ratios matter, and those vary little. Nothing is timed at run time and
+nothing depends on the extras, so a problem gets the same pipeline, and the same answer, everywhere.
+"""
+
+import math
+
+from randnla.core.types import DType, eps
+from randnla.operators.base import Operator
+
+_READ = 16  # streaming one float64 from memory
+_SPARSE_READ = 70  # one nonzero of a sparse product
+_SCATTER = 100  # sketching one entry with eight nonzeros
+_CALL = 1e7  # the interpreter's share of one iteration
+
+
+def is_dense(A: Operator) -> bool:
+    """Tell whether all of A is stored anyway, so that a full factorisation hides no cost."""
+    return A.stored_entries == A.shape[0] * A.shape[1]
+
+
+def qr(m: int, n: int, dtype: DType) -> float:
+    """Householder QR of an m×n matrix, m ≥ n, which is slow per flop when n is small."""
+    return _arithmetic(dtype) * (2 * m * n - 2 * n * n / 3) * (1.2 * n + 330)
+
+
+def fused_pass(A: Operator, vectors: int, dtype: DType) -> float:
+    """One product Aᴴ(AX)."""
+    entries = A.shape[0] * A.shape[1] if A.stored_entries is None else A.stored_entries
+    arithmetic = 6 * vectors * _arithmetic(dtype)
+    if A.stored_entries is None:
+        return _CALL + 2 * entries * arithmetic + entries * _READ
+    if is_dense(A):
+        return _CALL + entries * (_READ * dtype.itemsize / 8 + arithmetic)
+    return _CALL + entries * (_SPARSE_READ + 5 * arithmetic)
+
+
+def sketch_and_precondition(A: Operator, vectors: int, factor: float, dtype: DType) -> float:
+    """SPIR to working precision, with a sketch of `factor` rows for each column."""
+    m, n = max(A.shape), min(A.shape)
+    iterations = 2 * math.log(1 / eps(dtype)) / math.log(factor)
+    iteration = fused_pass(A, vectors, dtype) + 2 * n * n * (_READ + 3 * vectors)
+    sketch = _SCATTER * (dtype.itemsize / 8 * (A.stored_entries or m * n) + 60 * m)
+    checks = 12 * factor * n * n * (_READ + 3 * vectors)
+    return sketch + checks + qr(int(factor * n), n, dtype) + (iterations + 8) * iteration
+
+
+def direct_svd_wins(m: int, n: int, k: int) -> bool:
+    """Tell whether LAPACK beats block Krylov iteration on a flat spectrum, its hardest case."""
+    return 8 * k + 200 >= n
+
+
+def _arithmetic(dtype: DType) -> float:
+    return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)

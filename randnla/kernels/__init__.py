@@ -1,0 +1,1 @@
+"""Arithmetic on explicit matrices: our compiled loops, their SciPy fallbacks, and raw LAPACK."""

@@ -1,0 +1,109 @@
+"""Products of two dense matrices of one dtype: our loops when one is narrow, else BLAS."""
+
+import numpy as np
+
+from randnla.core.types import Array
+from randnla.kernels import jit
+from randnla.kernels.threads import parallel_map, spans, thread_count
+
+# Beyond this many vectors, BLAS earns back the cost of packing.
+_MAX_VECTORS = 24
+_MIN_CONTIGUOUS = 64
+_MAX_TASK_ENTRIES = 2**26
+
+
+def multiply(A: Array, X: Array) -> Array:
+    """Return ``A @ X``."""
+    if A.size < X.size:
+        return multiply(X.T, A.T).T
+    if not _suits_loops(A, X):
+        return (X.T @ A.T).T  # A tall, narrow product is fastest into Fortran order.
+    from randnla.kernels import dense_loops
+
+    (m, n), r = A.shape, X.shape[1]
+    P, ld, lanes = jit.flat(A), _leading_dimension(A), jit.lanes(32, A.dtype)
+    Xt = _as_rows(X, r + r % 2)
+
+    def accumulate(rows: tuple[int, int], columns: tuple[int, int], Yt: Array) -> Array:
+        if _has_contiguous_rows(A):
+            dense_loops.dots(P, ld, rows, columns, Xt, Yt, 4 * ld, lanes)
+        else:
+            dense_loops.axpys(P, ld, columns, rows, Xt, Yt, 4 * ld, lanes)
+        return Yt
+
+    def blank() -> Array:
+        return jit.aligned_zeros((len(Xt), m), A.dtype)
+
+    Yt = blank()
+    if m >= n:
+        parallel_map(lambda rows: accumulate(rows, (0, n), Yt), _tasks(m, n))
+    else:
+        for part in parallel_map(lambda span: accumulate((0, m), span, blank()), _tasks(n, m)):
+            Yt += part
+    return Yt[:r].T
+
+
+def fused(A: Array, X: Array, B: Array | None) -> tuple[Array, Array]:
+    """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``, in one pass over `A` where the loops apply."""
+    if not _suits_loops(A, X):
+        return _in_two_passes(A, X, B)
+    from randnla.kernels import dense_loops, vector_loops
+
+    (m, n), r = A.shape, X.shape[1]
+    if r == 1 and n >= 4:
+        loops, count, heights, lanes = vector_loops, 1, (4, 128), jit.lanes(64, A.dtype)
+    else:
+        loops, count, heights, lanes = dense_loops, r + r % 2, (8, 256), jit.lanes(32, A.dtype)
+    loop = loops.fused_by_rows if _has_contiguous_rows(A) else loops.fused_by_columns
+    height = heights[0] if _has_contiguous_rows(A) else heights[1]
+    P, ld, whole = jit.flat(A), _leading_dimension(A), m - m % height
+    Xt = _as_rows(X, count)
+    Yt = jit.aligned_zeros((count, m), A.dtype) if B is None else _as_rows(B, count)
+
+    def accumulate(rows: tuple[int, int]) -> Array:
+        Zt = jit.aligned_zeros((count, n), A.dtype)
+        loop(P, ld, rows, height, Xt, Yt, Zt, lanes)
+        return Zt[:r].T.conj()
+
+    parts = parallel_map(accumulate, _tasks(whole, n))
+    Y = Yt[:r].T.conj()
+    Y[whole:], Z = _in_two_passes(A[whole:], X, None if B is None else B[whole:])
+    return Y, sum(parts, Z)
+
+
+def _in_two_passes(A: Array, X: Array, B: Array | None) -> tuple[Array, Array]:
+    Y = (X.T @ A.T).T
+    if B is not None:
+        Y += B
+    return Y, (Y.T.conj() @ A).T.conj()
+
+
+def _suits_loops(A: Array, X: Array) -> bool:
+    axis = 1 if _has_contiguous_rows(A) else 0
+    return (
+        0 < X.shape[1] * (2 if A.dtype.kind == "c" else 1) <= _MAX_VECTORS
+        and A.strides[axis] == A.itemsize
+        and A.shape[axis] >= _MIN_CONTIGUOUS
+        and jit.is_addressable(A)
+        and jit.worthwhile(A.size)
+    )
+
+
+def _has_contiguous_rows(A: Array) -> bool:
+    return A.strides[1] == A.itemsize and A.shape[1] > 1
+
+
+def _leading_dimension(A: Array) -> int:
+    return A.strides[0 if _has_contiguous_rows(A) else 1] // A.itemsize
+
+
+def _as_rows(X: Array, count: int) -> Array:
+    Xt = jit.aligned_zeros((count, len(X)), X.dtype)
+    Xt[: X.shape[1]] = X.T
+    return Xt
+
+
+def _tasks(length: int, breadth: int) -> list[tuple[int, int]]:
+    """Share out an axis in whole panels: enough tasks to balance the load and to answer Ctrl-C."""
+    count = max(2 * thread_count(), length * breadth // _MAX_TASK_ENTRIES)
+    return spans(length, 256 * -(-length // (256 * count)))

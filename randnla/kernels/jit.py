@@ -1,0 +1,58 @@
+"""When the compiled loops are used, and how arrays are handed to them."""
+
+from functools import cache
+from importlib import import_module
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from randnla.core.types import Array, DType
+
+# Below this many entries, NumPy is done before a second thread has woken, let alone Numba.
+MIN_ENTRIES = 2**20
+
+CACHE_LINE = 64
+
+Lanes = tuple[bool, ...]
+
+
+@cache
+def available() -> bool:
+    """Tell whether the ``fast`` extra is installed and allowed to compile."""
+    try:
+        return not import_module("numba").config.DISABLE_JIT
+    except ImportError:
+        return False
+
+
+def worthwhile(entries: int) -> bool:
+    """Tell whether a loop over so many entries should run compiled."""
+    return entries >= MIN_ENTRIES and available()
+
+
+def lanes(nbytes: int, dtype: DType) -> Lanes:
+    """Return a token whose *type* tells a compiled loop how many numbers make one vector."""
+    return (True,) * max(1, nbytes // dtype.itemsize)
+
+
+def is_addressable(X: Array) -> bool:
+    """Tell whether `flat` can describe `X`: aligned, with forward strides of whole entries."""
+    return X.flags.aligned and all(step >= 0 and step % X.itemsize == 0 for step in X.strides)
+
+
+def flat(X: Array) -> Array:
+    """View the memory that `X` spans as one read-only vector.
+
+    Every layout then has the same Numba type, so each loop is compiled once per dtype.
+    """
+    last = sum((length - 1) * step for length, step in zip(X.shape, X.strides, strict=True))
+    extent = last // X.itemsize + 1 if X.size else 0
+    return as_strided(X, (extent,), (X.itemsize,), writeable=False)
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: DType) -> Array:
+    """Return C-ordered zeros that start on a cache line, so that no vector straddles two."""
+    nbytes = shape[0] * shape[1] * dtype.itemsize
+    raw = np.zeros(nbytes + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + nbytes].view(dtype).reshape(shape)

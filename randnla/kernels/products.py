@@ -1,0 +1,45 @@
+"""The two products that the layers above ask for, for any pair of explicit matrices.
+
+Operands are two-dimensional arrays or CSR or CSC matrices, in dtypes that LAPACK has.
+"""
+
+import numpy as np
+from scipy.sparse import issparse
+
+from randnla.core.types import Array, Sparse, real_dtype
+from randnla.kernels import dense, sparse
+
+
+def multiply(A: Array | Sparse, X: Array | Sparse) -> Array:
+    """Return ``A @ X`` as a dense array. The larger operand is never made complex."""
+    if A.dtype != X.dtype:
+        if A.size < X.size:
+            return multiply(X.T, A.T).T
+        if A.dtype == real_dtype(X.dtype):
+            if issparse(X):
+                return multiply(A, X.real.copy()) + 1j * multiply(A, X.imag.copy())
+            return _as_complex(multiply(A, _as_real(X)))
+        dtype = np.result_type(A.dtype, X.dtype)
+        A, X = A.astype(dtype, copy=False), X.astype(dtype, copy=False)
+    if issparse(A):
+        return sparse.multiply_sparse(A, X) if issparse(X) else sparse.multiply(A, X)
+    return sparse.multiply(X.T, A.T).T if issparse(X) else dense.multiply(A, X)
+
+
+def fused(A: Array | Sparse, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+    """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``. Without `B`, Y may come back as ``None``.
+
+    `X` and `B` share a dtype: that of `A`, or its complex counterpart.
+    """
+    if A.dtype != X.dtype:
+        Y, Z = fused(A, _as_real(X), None if B is None else _as_real(B))
+        return (None if Y is None else _as_complex(Y)), _as_complex(Z)
+    return sparse.fused(A, X, B) if issparse(A) else dense.fused(A, X, B)
+
+
+def _as_real(X: Array) -> Array:
+    return np.ascontiguousarray(X).view(real_dtype(X.dtype))
+
+
+def _as_complex(X: Array) -> Array:
+    return np.ascontiguousarray(X).view(np.result_type(X.dtype, np.complex64))

@@ -1,0 +1,152 @@
+"""Short vectors for Numba, real or complex, that LLVM keeps in the machine's own registers.
+
+Numba's automatic vectoriser handles neither short fixed-width loops nor complex numbers, and
+cannot prefetch. Offsets count entries from the start of a contiguous array and are not checked.
+Every ``lanes`` argument is a token from `randnla.kernels.jit.lanes`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+Loop = TypeVar("Loop", bound=Callable[..., Any])
+_INT = ir.IntType(32)
+
+
+def compiled(loop: Loop) -> Loop:
+    """Compile `loop` on first use, free of the GIL, and cache it on disk where that is possible."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Loop, njit(cache=True, **options)(loop))
+    except RuntimeError:  # No writable cache directory.
+        return cast(Loop, njit(**options)(loop))
+
+
+class Vector(types.Type):
+    """The Numba type of `count` numbers; complex ones are stored as interleaved parts."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        self.parts = 2 if isinstance(dtype, types.Complex) else 1
+        self.bits = dtype.bitwidth // self.parts
+        super().__init__(name=f"Vector({dtype}, {count})")
+
+    @property
+    def llvm(self) -> Any:
+        real = ir.DoubleType() if self.bits == 64 else ir.FloatType()
+        return ir.VectorType(real, self.count * self.parts)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
+    """Emit the address of ``array[offset]``, these being the first two arguments."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), pointee.as_pointer())
+
+
+def _shuffle(builder: Any, v: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(v, v, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+
+def _fmuladd(builder: Any, vector: Vector, *operands: Any) -> Any:
+    name = f"llvm.fmuladd.v{vector.llvm.count}f{vector.bits}"
+    prototype = ir.FunctionType(vector.llvm, [vector.llvm] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), operands)
+
+
+@intrinsic
+def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """Return a vector of zeros with the dtype of `array`."""
+    vector = Vector(array.dtype, len(lanes))
+    return vector(array, lanes), lambda *_: ir.Constant(vector.llvm, None)
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Return the vector that starts at ``array[offset]``."""
+    vector = Vector(array.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, vector.llvm), align=1)
+
+    return vector(array, types.intp, lanes), emit
+
+
+@intrinsic
+def broadcast(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Return ``array[offset]`` in every lane."""
+    vector, one = Vector(array.dtype, len(lanes)), Vector(array.dtype, 1)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        entry = builder.load(_address(context, builder, signature, args, one.llvm), align=1)
+        return _shuffle(builder, entry, list(range(vector.parts)) * vector.count)
+
+    return vector(array, types.intp, lanes), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, v: Any) -> Any:
+    """Write `v` from ``array[offset]`` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, v.llvm), align=1)
+
+    return types.void(array, types.intp, v), emit
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``, lane by lane."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        if c.parts == 1:
+            return _fmuladd(builder, c, *args)
+        x, y, z = args
+        slots = range(2 * c.count)
+        real_x = _shuffle(builder, x, [slot & ~1 for slot in slots])
+        imag_x = _shuffle(builder, x, [slot | 1 for slot in slots])
+        swapped_y = _shuffle(builder, y, [slot ^ 1 for slot in slots])
+        i_times_y = builder.fmul(swapped_y, ir.Constant(c.llvm, [-1.0, 1.0] * c.count))
+        return _fmuladd(builder, c, imag_x, i_times_y, _fmuladd(builder, c, real_x, y, z))
+
+    return c(a, b, c), emit
+
+
+@intrinsic
+def total(_: Any, v: Any) -> Any:
+    """Return the sum of the lanes, of which there must be a power of two."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        partial = args[0]
+        while (half := partial.type.count // 2) >= v.parts:
+            low = _shuffle(builder, partial, list(range(half)))
+            partial = builder.fadd(low, _shuffle(builder, partial, list(range(half, 2 * half))))
+        parts = [builder.extract_element(partial, _INT(slot)) for slot in range(v.parts)]
+        if v.parts == 1:
+            return parts[0]
+        return cgutils.make_anonymous_struct(builder, parts, context.get_value_type(v.dtype))
+
+    return v.dtype(v), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for ``array[offset]`` to be cached. An offset outside the array is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, ir.IntType(8))
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        for_reading, into_level_two, as_data = _INT(0), _INT(2), _INT(1)
+        builder.call(function, [address, for_reading, into_level_two, as_data])
+
+    return types.void(array, types.intp), emit

@@ -1,0 +1,148 @@
+"""Dense products of a CSR or CSC matrix with a dense or sparse one of the same dtype."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from randnla.core.types import Array, Sparse
+from randnla.kernels import jit
+from randnla.kernels.threads import parallel_map, spans, thread_count
+
+_TILE_HEIGHT = 32
+_SCIPY_PANEL = 32
+
+
+def multiply(A: Sparse, X: Array) -> Array:
+    """Return ``A @ X``, without copying a large `X`."""
+    if not (A.nnz and jit.is_addressable(X) and jit.worthwhile(A.nnz * X.shape[1])):
+        return _with_scipy(A, X)
+    return _gather(A, X) if A.format == "csr" else _scatter(A.T, X)
+
+
+def fused(A: Sparse, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+    """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``. Without `B`, Y need not be formed."""
+    if not (A.format == "csr" and A.nnz and jit.worthwhile(A.nnz * X.shape[1])):
+        Y = multiply(A, X) if B is None else multiply(A, X) + B
+        return Y, multiply(A.T, Y.conj()).conj()
+    from randnla.kernels import sparse_loops
+
+    (m, n), r = A.shape, X.shape[1]
+    arrays, conjugated, lanes = _arrays(A), jit.flat(A.data.conj()), _lanes(X)
+    width, tasks = len(lanes), _row_tasks(A, thread_count())
+
+    def on_panel(start: int, stop: int) -> tuple[Array, Array]:
+        Xp = _panel(X[:, start:stop], width)
+        Yp = _panel(Xp[:0] if B is None else B[:, start:stop], width)
+
+        def accumulate(rows: tuple[int, int]) -> Array:
+            Zp = jit.aligned_zeros((n, width), A.dtype)
+            sparse_loops.fused(arrays, rows, Xp, Yp, Zp, conjugated, lanes)
+            return Zp
+
+        return Yp[:, : stop - start], _summed(parallel_map(accumulate, tasks))[:, : stop - start]
+
+    Ys, Zs = zip(*(on_panel(*span) for span in spans(r, width)), strict=True)
+    return (None if B is None else _joined(Ys)), _joined(Zs)
+
+
+def multiply_sparse(S: Sparse, A: Sparse) -> Array:
+    """Return ``S @ A`` as a dense array."""
+    if not (S.nnz and A.nnz and jit.worthwhile(S.nnz + A.nnz)):
+        return np.asarray((S @ A).toarray())
+    from randnla.kernels import sparse_loops
+
+    S, out = S.tocsr(), np.zeros((S.shape[0], A.shape[1]), A.dtype)
+    left, right = _arrays(S), _arrays(A.tocsr())
+    tasks = _row_tasks(S, 8 * thread_count())
+    parallel_map(lambda rows: sparse_loops.times_sparse(left, right, rows, out), tasks)
+    return out
+
+
+def _with_scipy(A: Sparse, X: Array) -> Array:
+    if X.flags.c_contiguous:
+        return np.asarray(A @ X)
+    out = np.empty((A.shape[0], X.shape[1]), X.dtype, order="F")
+    for start, stop in spans(X.shape[1], min(_SCIPY_PANEL, X.shape[1] // 8)):
+        out[:, start:stop] = A @ X[:, start:stop]  # SciPy copies what it is given to C order.
+    return out
+
+
+def _gather(A: Sparse, X: Array) -> Array:
+    from randnla.kernels import sparse_loops
+
+    arrays, lanes, r = _arrays(A), _lanes(X), X.shape[1]
+    width, tasks = len(lanes), _row_tasks(A, 2 * thread_count())
+    Y = np.empty((A.shape[0], r + -r % width), A.dtype)
+
+    def on_panel(start: int, stop: int) -> None:
+        Xp = _panel(X[:, start:stop], width)
+        parallel_map(lambda rows: sparse_loops.gather(arrays, rows, Xp, Y, start, lanes), tasks)
+
+    for span in spans(r, width):
+        on_panel(*span)
+    return Y[:, :r]
+
+
+def _scatter(A: Sparse, Y: Array) -> Array:
+    """Return ``A.T @ Y`` for a CSR matrix. Threads take whole panels when there are enough."""
+    from randnla.kernels import sparse_loops
+
+    n, arrays, lanes = A.shape[1], _arrays(A), _lanes(Y)
+    width, steps = len(lanes), (Y.strides[0] // Y.itemsize, Y.strides[1] // Y.itemsize)
+    panels = spans(Y.shape[1], width)
+    shares = _row_tasks(A, 1 if len(panels) >= 2 * thread_count() else thread_count())
+    Z = np.empty((n, Y.shape[1]), A.dtype)
+
+    def on_panel(span: tuple[int, int]) -> None:
+        start, stop = span
+        source = jit.flat(Y[:, start:stop])
+
+        def accumulate(rows: tuple[int, int]) -> Array:
+            tile = jit.aligned_zeros((_TILE_HEIGHT, width), A.dtype)
+            Zp = jit.aligned_zeros((n, width), A.dtype)
+            sparse_loops.scatter(arrays, rows, source, steps, stop - start, tile, Zp, lanes)
+            return Zp
+
+        Z[:, start:stop] = _summed(parallel_map(accumulate, shares))[:, : stop - start]
+
+    if len(shares) == 1:
+        parallel_map(on_panel, panels)
+    else:
+        for span in panels:
+            on_panel(span)
+    return Z
+
+
+def _arrays(A: Sparse) -> tuple[Array, Array, Array]:
+    indptr, indices, data = (
+        jit.flat(np.ascontiguousarray(array)) for array in (A.indptr, A.indices, A.data)
+    )
+    return indptr, indices, data
+
+
+def _lanes(X: Array) -> jit.Lanes:
+    """Choose the panel width: one number, or the least of 32, 64 and 128 bytes that holds a row."""
+    row = X.shape[1] * X.itemsize
+    return jit.lanes(0 if X.shape[1] == 1 else 32 if row <= 32 else 64 if row <= 64 else 128, X.dtype)
+
+
+def _panel(X: Array, width: int) -> Array:
+    panel = jit.aligned_zeros((len(X), width), X.dtype)
+    panel[:, : X.shape[1]] = X
+    return panel
+
+
+def _row_tasks(A: Sparse, count: int) -> list[tuple[int, int]]:
+    """Cut the rows into at most `count` spans with about as many nonzeros each."""
+    cuts = np.searchsorted(A.indptr, (np.arange(1, count) * A.nnz // count).astype(A.indptr.dtype))
+    return list(pairwise(sorted({0, *cuts.tolist(), A.shape[0]})))
+
+
+def _summed(parts: list[Array]) -> Array:
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
+
+
+def _joined(panels: tuple[Array, ...]) -> Array:
+    return panels[0] if len(panels) == 1 else np.hstack(panels)

@@ -1,0 +1,85 @@
+"""A thread pool for work that releases the GIL, as wide as the user lets BLAS be.
+
+An ordinary pool avoids the fork and re-entrancy hazards of Numba's ``parallel=True``.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from contextvars import copy_context
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="randnla")
+
+
+if hasattr(os, "register_at_fork"):  # A child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@cache
+def _blas_libraries() -> list[Any] | None:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def thread_count() -> int:
+    """Return the BLAS thread limit in force, or 1 without threadpoolctl to read it."""
+    libraries = _blas_libraries()
+    if libraries is None:
+        return 1
+    if libraries:
+        return max(1, min(int(library.num_threads or 1) for library in libraries))
+    # A BLAS that threadpoolctl cannot see, such as Accelerate, is limited by the environment.
+    for variable in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        with suppress(KeyError, ValueError):
+            return max(1, int(os.environ[variable]))
+    return os.cpu_count() or 1
+
+
+def spans(length: int, step: int) -> list[tuple[int, int]]:
+    """Cut ``range(length)`` into ``(start, stop)`` pairs, `step` long but for the last."""
+    return list(pairwise([*range(0, length, max(1, step)), length]))
+
+
+def parallel_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    """Return ``[work(task) for task in tasks]``, computed on several threads.
+
+    The caller takes tasks too, so a busy pool cannot block it and Ctrl-C lands between tasks.
+    """
+    queue = deque(enumerate(tasks))
+    outcomes: dict[int, Outcome] = {}
+
+    def drain() -> None:
+        while True:
+            try:
+                index, task = queue.popleft()
+            except IndexError:
+                return
+            outcomes[index] = work(task)
+
+    helpers: list[Future[None]] = []
+    try:
+        with suppress(RuntimeError):  # The pool takes no work while the interpreter exits.
+            for _ in range(min(thread_count(), len(tasks)) - 1 if len(tasks) > 1 else 0):
+                helpers.append(_pool().submit(copy_context().run, drain))  # noqa: PERF401
+        drain()
+    finally:
+        queue.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [outcomes[index] for index in range(len(tasks))]

@@ -1,0 +1,96 @@
+"""The fused product for a single vector, which memory bandwidth alone should bound.
+
+One inner loop makes the first product on a panel that is arriving from memory and the second on
+the panel before it, which is still in cache, so memory never idles. Arguments are as in
+`randnla.kernels.dense_loops`, but with one vector.
+"""
+
+from typing import Any
+
+from randnla.core.types import Array
+from randnla.kernels.dense_loops import Span, conjugate
+from randnla.kernels.jit import Lanes
+from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store, total, zeros
+
+
+@compiled
+def _dots_and_axpys(
+    P: Array,
+    ld: int,
+    length: int,
+    dotted: tuple[int, Array, int],
+    added: tuple[int, Array, int],
+    weights: Array,
+    wanted: int,
+    lanes: Lanes,
+) -> tuple[Any, Any, Any, Any]:
+    """Dot four rows with one vector while adding four others, weighted, to a second.
+
+    `dotted` and `added` each give the rows' offset in `P`, the vector, and the offset in that.
+    Four rows from `wanted` are prefetched, unless it is 0.
+    """
+    (p, X, x), (q, Z, z) = dotted, added
+    whole = length - length % len(lanes)
+    s0 = s1 = s2 = s3 = zeros(P, lanes)
+    w0, w1 = broadcast(weights, 0, lanes), broadcast(weights, 1, lanes)
+    w2, w3 = broadcast(weights, 2, lanes), broadcast(weights, 3, lanes)
+    for c in range(0, whole, len(lanes)):
+        if wanted:
+            for row in range(4):
+                prefetch(P, wanted + row * ld + c)
+        u, v = load(X, x + c, lanes), load(Z, z + c, lanes)
+        s0 = fma(load(P, p + c, lanes), u, s0)
+        s1 = fma(load(P, p + ld + c, lanes), u, s1)
+        s2 = fma(load(P, p + 2 * ld + c, lanes), u, s2)
+        s3 = fma(load(P, p + 3 * ld + c, lanes), u, s3)
+        v = fma(load(P, q + c, lanes), w0, v)
+        v = fma(load(P, q + ld + c, lanes), w1, v)
+        v = fma(load(P, q + 2 * ld + c, lanes), w2, v)
+        store(Z, z + c, fma(load(P, q + 3 * ld + c, lanes), w3, v))
+    d0, d1, d2, d3 = total(s0), total(s1), total(s2), total(s3)
+    for c in range(whole, length):
+        d0 += P[p + c] * X[0, x + c]
+        d1 += P[p + ld + c] * X[0, x + c]
+        d2 += P[p + 2 * ld + c] * X[0, x + c]
+        d3 += P[p + 3 * ld + c] * X[0, x + c]
+        for row in range(4):
+            Z[0, z + c] += P[q + row * ld + c] * weights[row]
+    return d0, d1, d2, d3
+
+
+@compiled
+def fused_by_rows(
+    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, lanes: Lanes
+) -> None:
+    """Work on a C-ordered matrix. `height` is 4, and the span of rows is a multiple of it."""
+    weights = P[:4].copy()
+    weights[:] = 0
+    for i in range(rows[0], rows[1] + height, height):
+        new, old = min(i, rows[1] - height), max(i - height, rows[0])
+        dots = _dots_and_axpys(
+            P, ld, X.shape[1], (new * ld, X, 0), (old * ld, Z, 0), weights, 0, lanes
+        )
+        if i == new:
+            for row in range(4):
+                weights[row] = Y[0, i + row] = (Y[0, i + row] + dots[row]).conjugate()
+
+
+@compiled
+def fused_by_columns(
+    P: Array, ld: int, columns: Span, height: int, X: Array, Y: Array, Z: Array, lanes: Lanes
+) -> None:
+    """Work on a Fortran-ordered matrix. The span of columns is a multiple of `height`."""
+    n, weights = X.shape[1], P[:4].copy()
+    for i in range(columns[0], columns[1] + height, height):
+        new, old = min(i, columns[1] - height), max(i - height, columns[0])
+        for first in range(0, n, 4):
+            j = min(first, n - 4)  # The last group may overlap the one before, at zero weight.
+            for row in range(4):
+                weights[row] = X[0, j + row] if i == new and j + row >= first else 0
+            dotted, added = (j * ld + old, Y, old), (j * ld + new, Y, new)
+            dots = _dots_and_axpys(P, ld, height, dotted, added, weights, (j + 8) * ld + new, lanes)
+            if i > old:
+                for row in range(first - j, 4):
+                    Z[0, j + row] += dots[row]
+        if i == new:
+            conjugate(Y, (i, i + height))

@@ -1,0 +1,151 @@
+"""Sketching a system, preconditioning it, and making sure that the sketch kept its rank."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, norm, ratio, taming_scale
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array, eps, real_dtype
+from randnla.leastsquares.backward_error import Yardstick
+from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
+from randnla.leastsquares.problem import System
+from randnla.leastsquares.whitening import rank_cutoff
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.dense import DenseOperator
+from randnla.operators.sketch import SketchOp
+from randnla.operators.views import Preconditioned, augmented
+from randnla.sketching.base import SketchOpGen, draw
+from randnla.sketching.saso import SASO
+
+_REFINEMENTS = 6
+
+
+class Embedding:
+    """A sketch K = [S·data; δI] of a system's T, and the preconditioned operator F = TM.
+
+    It does not depend on the right-hand side.
+    """
+
+    def __init__(
+        self, system: System, S: SketchOp, preconditioner: PreconditionerGen, rng: Generator
+    ) -> None:
+        sketch = np.asarray(S @ system.data, system.dtype)
+        lengths = np.hypot(column_norms(sketch), system.delta)
+        if (c := centring_scale(lengths, system)) != 1:
+            system, sketch, lengths = system.times(c), c * sketch, c * lengths
+        self.system, self.S = system, S
+        self._K = augmented(DenseOperator(sketch), system.delta)
+
+        sketch.flags.writeable = False
+        M = _as_matrix(preconditioner(sketch, mu=system.delta**2), system)
+        self.M: Operator = DenseOperator(M, "the preconditioner")
+        is_whitener = self._whitens(self.M, rng)
+        W = M if is_whitener else _as_matrix(QRPreconditioner()(sketch, mu=system.delta**2), system)
+        self.yardstick = Yardstick(system, W, lengths)
+        self.F = Preconditioned(system.T, self.M, self._bounds() if is_whitener else None)
+
+    def sketch_and_solve(self, b: Array) -> Array:
+        """Return the minimiser of ‖S(Tx − b)‖."""
+        m = self.S.shape[1]
+        return self._solve_sketched(np.concatenate([self.S @ b[:m], b[m:]]))
+
+    def lift(self, w: Array) -> Array:
+        """Return a short vector g with (TW)ᴴg = w, without a product with T."""
+        W, d = self.yardstick.W, self.S.shape[0]
+        u = self._K @ (W @ w)
+        for _ in range(_REFINEMENTS):
+            missing = w - W.H @ (self._K.H @ u)
+            if norm(missing) <= max(1e-13, eps(u.dtype) * self.yardstick.condition) * norm(w):
+                break
+            u += self._K @ (W @ missing)
+        return np.concatenate([self.S.H @ u[:d], u[d:]])
+
+    def is_sound(self, rng: Generator) -> bool:
+        """Tell, by one product with T, whether the sketch is an embedding of any use."""
+        (d, m), stick, dtype = self.S.shape, self.yardstick, self.system.dtype
+        cutoff, n = rank_cutoff(d, dtype), len(stick.lengths)
+        if d == m:
+            return True
+        if d * d < 2 * m and eps(dtype) * math.sqrt(2 * m / d) * stick.condition > 0.05:
+            return False  # So few rows hold such long sums that their rounding could pass for rank.
+        # A preconditioned direction, one that the sketch annihilates, and the columns it zeroed.
+        z, g = (standard_normal(rng, (length, 1), dtype) for length in (stick.rank, n))
+        x = blocks.scale(g.T, ratio(1, stick.lengths)).T
+        null = x - self._solve_sketched(self._K @ x) if stick.rank < n else 0 * x
+        probes = np.hstack([stick.W @ z, null, g * (stick.lengths == 0)[:, None]])
+        stretched, lost, zeroed = blocks.column_norms(self.system.T @ probes)
+        size = sum(norm(stick.lengths[:, None] * v) for v in (x, null))
+        return bool(stretched <= 100 * norm(z) and lost <= 30 * cutoff * size and not zeroed)
+
+    def _solve_sketched(self, b: Array) -> Array:
+        """Solve min ‖Kx − b‖ by the corrected seminormal equations."""
+        W, previous = self.yardstick.W, math.inf
+        x = W @ (W.H @ (self._K.H @ b))
+        for _ in range(_REFINEMENTS):
+            w = W.H @ self._K.residual(x, b)[1]
+            if not 0 < norm(w) < previous / 2:
+                break
+            x, previous = x + W @ w, norm(w)
+        return x
+
+    def _whitens(self, M: Operator, rng: Generator) -> bool:
+        """Tell whether KM is orthonormal, by power iteration on its departure from that."""
+        KM = Preconditioned(self._K, M, None)
+        z, defect = standard_normal(rng, (M.shape[1], 1), M.dtype), 0.0
+        for _ in range(3):
+            z = blocks.scale(z, ratio(1, norm(z)))
+            z = KM.gram_product(z) - z
+            if (defect := norm(z)) < 1e-6 or defect > 0.2:
+                break
+        return defect <= 0.2
+
+    def _bounds(self) -> tuple[float, float] | None:
+        """Bound F's singular values by the distortion of a Gaussian embedding, with a margin."""
+        d, m = self.S.shape
+        distortion = 0.1 if d == m else (1.05 * math.sqrt(self.M.shape[1]) + 2) / math.sqrt(d)
+        return (1 / (1 + distortion), 1 / (1 - distortion)) if distortion < 0.95 else None
+
+
+def embed(
+    system: System,
+    sketch: SketchOpGen,
+    sampling_factor: float,
+    preconditioner: PreconditionerGen,
+    rng: Generator,
+) -> Embedding:
+    """Sketch and precondition. A sketch that lost rank gives way to a `SASO`, larger if need be."""
+    m, n = system.data.shape
+    d = min(math.ceil(sampling_factor * n), m)
+    while True:
+        advice = "Lower sampling_factor, or use IterativeLstsq."
+        require_memory(workspace(d, n), system.dtype, f"Factoring a {d}×{n} sketch", advice)
+        embedding = Embedding(system, draw(sketch, d, m, rng, system.dtype), preconditioner, rng)
+        if embedding.is_sound(rng):
+            return embedding
+        del embedding
+        sketch, d = SASO(), min(max(2 * d, math.ceil(math.sqrt(2 * m))), m)
+
+
+def workspace(d: int, n: int) -> int:
+    """Count the numbers held while a d×n sketch is factored."""
+    return 2 * d * n + 4 * n * n
+
+
+def centring_scale(lengths: Array, system: System) -> float:
+    """Return the power of two that keeps both the longest column and the shortest in range."""
+    lengths = lengths[lengths > 0]
+    middle = math.sqrt(lengths.max()) * math.sqrt(lengths.min()) if len(lengths) else 1.0
+    return taming_scale(middle, real_dtype(system.dtype))
+
+
+def _as_matrix(M: Operator | Array, system: System) -> Array:
+    if np.ndim(M) != 2 or M.shape[0] != system.data.shape[1]:
+        raise ValueError(f"preconditioner must have {system.data.shape[1]} rows, not {M.shape}")
+    if not M.shape[1]:
+        return np.zeros(M.shape, system.dtype)
+    return blocks.adopt(as_operator(M, name="the preconditioner").toarray(), system, "preconditioner")

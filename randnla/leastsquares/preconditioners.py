@@ -1,0 +1,85 @@
+"""Preconditioners that orthonormalise a sketch, and so nearly orthonormalise the matrix."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.core.checks import check_block, check_real
+from randnla.core.types import Array
+from randnla.leastsquares.whitening import (
+    rank_cutoff,
+    triangular_factor,
+    whiten_by_qr,
+    whiten_by_svd,
+)
+from randnla.operators.base import Operator
+from randnla.operators.dense import DenseOperator
+
+
+class Preconditioner(DenseOperator):
+    """An n×r operator M that makes [A_sk; √μI] M orthonormal. Its range is the row space."""
+
+    def __init__(self, M: Array) -> None:
+        super().__init__(M, "the preconditioner")
+
+    @property
+    def rank(self) -> int:
+        """The numerical rank r, judged with the columns scaled to unit length."""
+        return self.shape[1]
+
+
+class PreconditionerGen(ABC):
+    """A way to turn a sketch of A into a right preconditioner for it."""
+
+    @abstractmethod
+    def __call__(self, A_sk: Array, *, mu: float = 0.0) -> Operator | Array:
+        """Return an n×r array or operator M that makes [A_sk; √μI] M well conditioned.
+
+        The solution is sought in the range of M. If that product is not orthonormal, the driver
+        factors the sketch itself as well, to judge the solution by.
+        """
+
+
+@frozen(kw_only=True)
+class QRPreconditioner(PreconditionerGen):
+    """M = R⁻¹ from Householder QR of the sketch, as in Blendenpik: the usual choice.
+
+    If R is numerically singular, it goes on to a rank-revealing factorisation.
+
+    References
+    ----------
+    Avron, Maymounkov and Toledo (2010). Blendenpik: supercharging LAPACK's least-squares solver.
+    """
+
+    @override
+    def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
+        return _from_triangle(whiten_by_qr, A_sk, mu)
+
+
+@frozen(kw_only=True)
+class SVDPreconditioner(PreconditionerGen):
+    """M = VΣ⁻¹ from the SVD of the sketch, as in LSRN: the surest about rank, and the slowest.
+
+    The columns are scaled to unit length first, which the monograph does not do.
+
+    References
+    ----------
+    Meng, Saunders and Mahoney (2014). LSRN: a parallel iterative solver for strongly over- or
+    underdetermined systems.
+    """
+
+    @override
+    def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
+        return _from_triangle(whiten_by_svd, A_sk, mu)
+
+
+def _from_triangle(
+    whiten: Callable[[Array, float], Array], A_sk: ArrayLike, mu: float
+) -> Preconditioner:
+    A_sk = check_block(A_sk, "A_sk")
+    R = triangular_factor(A_sk, math.sqrt(check_real(mu, "mu")))
+    return Preconditioner(whiten(R, rank_cutoff(len(A_sk), R.dtype)))

@@ -1,0 +1,140 @@
+"""A least-squares problem, checked and brought to the one form that the drivers solve."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import ArrayLike
+
+from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
+from randnla.core.errors import warn_unconverged
+from randnla.core.scaling import unit_scale
+from randnla.core.types import Array, DType, MatrixLike, eps, with_precision
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.views import augmented, rescaled
+
+
+@frozen(kw_only=True, eq=False)
+class System:
+    """A matrix and a ridge penalty, seen through the tall matrix T = [data; δI], δ = √μ.
+
+    For a tall A, ``data`` is A, and x minimises ‖Tx − [b; 0]‖. For a wide one it is Aᴴ, and x is
+    the head of the least-norm solution of Tᴴx = b. Both are multiplied by `scale`.
+    """
+
+    data: Operator
+    delta: float
+    is_wide: bool
+    dtype: DType
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, A: Operator, mu: float, precision: DType) -> Self:
+        is_wide = A.shape[0] < A.shape[1]
+        return cls(
+            data=A.H if is_wide else A,
+            delta=math.sqrt(check_real(mu, "mu")),
+            is_wide=is_wide,
+            dtype=with_precision(A.dtype, np.result_type(A.dtype, precision)),
+        )
+
+    @property
+    def T(self) -> Operator:
+        return augmented(self.data, self.delta)
+
+    def times(self, c: float) -> Self:
+        return evolve(self, data=rescaled(self.data, c), delta=c * self.delta, scale=c * self.scale)
+
+
+@frozen(kw_only=True, eq=False)
+class Problem:
+    """Right-hand sides for a `System`, as columns scaled to about unit norm, and a tolerance."""
+
+    system: System
+    b: Array
+    b_scale: Array
+    is_vector: bool
+    tol: float | None
+    maxiter: int | None
+
+    @classmethod
+    def pose(cls, A: MatrixLike, b: ArrayLike, mu: float, tol: Any, maxiter: Any) -> Self:
+        A = as_operator(A)
+        b = check_vectors(b, "b", A.shape[0], A)
+        return cls.on(System.of(A, mu, b.dtype), b, tol, maxiter)
+
+    @classmethod
+    def on(cls, system: System, b: Array, tol: Any, maxiter: Any) -> Self:
+        dtype = np.result_type(system.dtype, with_precision(b.dtype, system.dtype))
+        columns = b.reshape(len(b), -1)
+        b_scale = unit_scale(blocks.column_norms(columns), np.result_type(dtype, b.dtype))
+        columns = np.asfortranarray(columns * b_scale, dtype)
+        if system.delta and not system.is_wide:
+            columns = np.pad(columns, ((0, system.data.shape[1]), (0, 0)))
+        return cls(
+            system=system,
+            b=columns,
+            b_scale=b_scale,
+            is_vector=b.ndim == 1,
+            tol=check_tolerance(tol),
+            maxiter=check_maxiter(maxiter),
+        )
+
+    @property
+    def stable_error(self) -> float:
+        """The backward error that rounding can leave in Householder QR, or in measuring it."""
+        return eps(self.system.dtype) * max(10, math.sqrt(self.system.data.shape[0]) / 4)
+
+    def shaped(self, X: Array) -> Array:
+        """Drop the last axis if the user gave a single vector."""
+        return X[..., 0] if self.is_vector else X
+
+    def result(
+        self,
+        algorithm: object,
+        system: System,
+        x: Array,
+        r: Array,
+        *,
+        rank: int | None,
+        error: Array,
+        converged: bool,
+        iterations: int,
+        advice: str,
+    ) -> LeastSquaresResult:
+        """Return x, whose residual in `system` is `r`, in the user's terms."""
+        length = system.data.shape[0]
+        if not system.is_wide:
+            r = r[:length]
+        elif system.delta:
+            x, r = x[:length], blocks.add(r, x[length:], system.delta)
+        if not converged:
+            goal = "working precision" if self.tol is None else f"tol={self.tol:.1e}"
+            warn_unconverged(
+                f"{type(algorithm).__name__} stopped short of {goal}, at a backward error of "
+                f"{error.max():.1e} after {iterations} iterations. {advice}"
+            )
+        residual_norm = blocks.column_norms(r) / self.b_scale
+        return LeastSquaresResult(
+            x=self.shaped(self.unscaled(x, system)),
+            residual_norm=float(residual_norm[0]) if self.is_vector else residual_norm,
+            rank=rank,
+            backward_error=float(error[0]) if self.is_vector else error,
+            iterations=iterations,
+            converged=converged,
+            algorithm=algorithm,
+        )
+
+    def unscaled(self, x: Array, system: System) -> Array:
+        """Undo both scalings of a solution at once, since either alone could overflow."""
+        exponent = math.frexp(system.scale)[1] - np.frexp(self.b_scale)[1]
+        with np.errstate(all="ignore"):
+            x = x * np.ldexp(1.0, exponent // 2) * np.ldexp(1.0, exponent - exponent // 2)
+            x = x.astype(self.b.dtype, copy=False)
+        if not blocks.is_finite(x):
+            raise OverflowError(f"the solution is too large for {x.dtype}; rescale A or b")
+        return x

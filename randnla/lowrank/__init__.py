@@ -1,0 +1,1 @@
+"""Low-rank approximation: power iteration, range finders, QB and SVD."""

@@ -1,0 +1,157 @@
+"""Block Krylov spaces of G = AᴴA for a tall A, which can be restarted and widened.
+
+A space has an orthonormal basis V and a *frontier* F, orthogonal to V, with range(GV) ⊂ [V F].
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.classical.gram_schmidt import orthogonalize
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.types import Array, eps
+from randnla.lowrank.svd import small_svd
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.basis import Basis
+
+
+class Ritz(NamedTuple):
+    """Ritz pairs, largest first: G V yⱼ = sⱼ² V yⱼ + F ρⱼ."""
+
+    s: Array
+    Y: Array
+    rho: Array
+
+
+class KrylovSpace(ABC):
+    """The basis and the frontier; a subclass keeps the projection of A in its own way."""
+
+    def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
+        self.A, self._rng = A, rng
+        self.V = Basis(A.shape[1], A.dtype)
+        self.F = orthogonalize(self.V, start, rng)[0]
+        self._coupling = np.zeros((self.F.shape[1], 0), A.dtype)
+
+    @abstractmethod
+    def expand(self) -> None:
+        """Move the frontier into the basis, at the price of one product with each of A and Aᴴ."""
+
+    @abstractmethod
+    def ritz(self) -> Ritz:
+        """Return the Ritz pairs. The methods below refer to the latest ones."""
+
+    @abstractmethod
+    def restart(self, keep: int) -> None:
+        """Shrink the basis to the leading Ritz vectors."""
+
+    @abstractmethod
+    def triplets(self, k: int) -> tuple[Array, Array, Array]:
+        """Return the SVD of A's projection onto the k leading Ritz vectors."""
+
+    @abstractmethod
+    def noise(self, s: Array) -> float:
+        """Return the size below which Ritz values `s` are rounding errors."""
+
+    def projection(self, X: Array) -> Array:
+        """Return A V Vᴴ X."""
+        return np.asarray(self.A @ self.V.times(self.V.inner(X)))
+
+    def widen(self, X: Array) -> None:
+        """Add the directions of `X` to the frontier."""
+        F = orthogonalize(self.V, blocks.join(self.F, X), self._rng)[0]
+        self.F, self._coupling = F, blocks.inner(F, self.F) @ self._coupling
+
+    def _advance(self, Z: Array) -> Array:
+        """Absorb the frontier, take the next from `Z`, and return VᴴZ."""
+        before = self.V.width
+        self.V.append(self.F)
+        self.F, H, R = orthogonalize(self.V, Z, self._rng)
+        self._coupling = np.hstack([np.zeros((len(R), before), R.dtype), R])
+        return H
+
+
+class GramSpace(KrylovSpace):
+    """Block Lanczos on G: one fused pass a step, and nothing as tall as A is kept.
+
+    It resolves singular values only down to √eps of the largest.
+    """
+
+    def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
+        super().__init__(A, start, rng)
+        self._T = np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴGV
+
+    @override
+    def expand(self) -> None:
+        self._T = _bordered(self._T, self._advance(self.A.gram_product(self.F)))
+
+    @override
+    def ritz(self) -> Ritz:
+        theta, Y = np.linalg.eigh(self._T, UPLO="U")
+        self._theta, self._Y = theta[::-1], np.ascontiguousarray(Y[:, ::-1])
+        return Ritz(np.sqrt(np.maximum(self._theta, 0)), self._Y, self._coupling @ self._Y)
+
+    @override
+    def restart(self, keep: int) -> None:
+        self.V.rotate(self._Y[:, :keep])
+        self._T = np.diag(self._theta[:keep]).astype(self.A.dtype)
+        self._coupling = self._coupling @ self._Y[:, :keep]
+
+    @override
+    def triplets(self, k: int) -> tuple[Array, Array, Array]:
+        V = self.V.times(self._Y[:, :k])
+        Q, R = fast_qr(self.A @ V)
+        W, s, Zh = small_svd(R)
+        return blocks.times(Q, W), s, Zh @ V.conj().T
+
+    @override
+    def noise(self, s: Array) -> float:
+        return 4 * eps(s.dtype) ** 0.5 * float(s[0])
+
+
+class TwoSidedSpace(KrylovSpace):
+    """Block Golub–Kahan, with AV = UB: it resolves singular values down to eps of the largest."""
+
+    def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
+        super().__init__(A, start, rng)
+        self._U, self._B = Basis(A.shape[0], A.dtype), np.zeros((0, 0), A.dtype)
+
+    @override
+    def expand(self) -> None:
+        U, H, R = orthogonalize(self._U, self.A @ self.F, self._rng)
+        self._U.append(U)
+        self._B = _bordered(self._B, np.vstack([H, R]))
+        self._advance(self.A.H @ U)
+
+    @override
+    def ritz(self) -> Ritz:
+        self._W, self._s, self._Yh = small_svd(self._B)
+        return Ritz(self._s, self._Yh.conj().T, self._coupling @ self._W * self._s)
+
+    @override
+    def restart(self, keep: int) -> None:
+        self._U.rotate(self._W[:, :keep])
+        self.V.rotate(self._Yh[:keep].conj().T)
+        self._B = np.diag(self._s[:keep]).astype(self.A.dtype)
+        self._coupling = self._coupling @ self._W[:, :keep]
+
+    @override
+    def triplets(self, k: int) -> tuple[Array, Array, Array]:
+        V = self.V.times(self._Yh[:k].conj().T)
+        return self._U.times(self._W[:, :k]), self._s[:k], V.conj().T
+
+    @override
+    def noise(self, s: Array) -> float:
+        return 4 * eps(s.dtype) * float(s[0])
+
+    @override
+    def projection(self, X: Array) -> Array:
+        return self._U.times(self._B @ self.V.inner(X))
+
+
+def _bordered(T: Array, columns: Array) -> Array:
+    """Grow a square matrix by full-height columns, with zeros below the old ones."""
+    return np.hstack([np.pad(T, ((0, len(columns) - len(T)), (0, 0))), columns])

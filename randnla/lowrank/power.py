@@ -1,0 +1,66 @@
+"""Data-aware sketches, aligned with the leading right singular vectors."""
+
+from abc import ABC, abstractmethod
+
+from attrs import frozen
+from typing_extensions import override
+
+from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer
+from randnla.core.checks import check_rank
+from randnla.core.fields import component, count
+from randnla.core.scaling import unit_scale
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
+from randnla.sketching.base import SketchOpGen, draw
+from randnla.sketching.dense import Gaussian
+
+
+class TallSketchOpGen(ABC):
+    """A way to choose the matrix S of a column sketch AS."""
+
+    @abstractmethod
+    def __call__(self, A: Operator, k: int, *, rng: RNGLike = None) -> Array | SketchOp:
+        """Return an n×k matrix whose range leans towards the leading right singular vectors."""
+
+
+@frozen(kw_only=True)
+class TSOG1(TallSketchOpGen):
+    """Power iteration on an oblivious sketch.
+
+    Each step sharpens the decay of the spectrum that a range finder sees.
+
+    Parameters
+    ----------
+    p
+        The number of products with A or Aᴴ, odd or even. With 0, the result is the `SketchOp`.
+    q
+        Stabilise after every `q` products. Above 1 it saves a little time, but loses singular
+        values below eps^(1/q) of the largest.
+    sketch, stabilizer
+        What to start from, and how to keep the columns apart.
+
+    References
+    ----------
+    Murray et al. (2023), §C.2.1.
+    """
+
+    p: int = count(2, minimum=0)
+    q: int = count(1)
+    sketch: SketchOpGen = component(SketchOpGen, Gaussian())
+    stabilizer: Stabilizer = component(Stabilizer, CholeskyOrth())
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array | SketchOp:
+        A, rng = as_operator(A), as_generator(rng)
+        factors = [A.H if remaining % 2 else A for remaining in range(self.p, 0, -1)]
+        length = A.shape[0] if self.p % 2 else A.shape[1]
+        S: Array | SketchOp = draw(self.sketch, length, check_rank(k, A), rng, A.dtype)
+        for done, factor in enumerate(factors, start=1):
+            Y = factor @ S
+            Y = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))
+            S = Y if done % self.q else blocks.adopt(self.stabilizer(Y, rng=rng), A, "stabilizer")
+        return S

@@ -1,0 +1,1 @@
+"""Estimates of norms and of approximation errors."""

@@ -1,0 +1,261 @@
+"""The operator: products with a matrix, and a few verbs that a storage can make faster."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
+from typing_extensions import override
+
+from randnla.core.checks import as_array, check_real
+from randnla.core.memory import require_memory
+from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
+from randnla.kernels.threads import spans
+from randnla.operators import blocks
+
+if TYPE_CHECKING:
+    from randnla.operators.sketch import SketchOp
+
+_MAX_PANEL_ENTRIES = 2**24
+
+
+class Operator(LinearOperator, ABC):
+    """A matrix as the algorithms see it. Get one from `as_operator`.
+
+    Its product with an array, a sparse matrix or a `SketchOp`, on either side, is evaluated at
+    once, is dense, and raises `ValueError` rather than return NaN or Inf. Its product with any
+    other `~scipy.sparse.linalg.LinearOperator` is lazy, as in SciPy.
+
+    Attributes
+    ----------
+    singular_bounds
+        ``(low, high)`` around the nonzero singular values, with a margin, or ``None``.
+    stored_entries
+        How many numbers a product reads, for cost models, or ``None`` if that is unknown.
+    """
+
+    shape: tuple[int, int]
+    dtype: DType
+    singular_bounds: tuple[float, float] | None = None
+    stored_entries: int | None = None
+
+    def __init__(self, dtype: DType, shape: tuple[int, int], name: str = "A") -> None:
+        super().__init__(dtype, (int(shape[0]), int(shape[1])))
+        self._name = name
+
+    # The hooks. Blocks are two-dimensional, and at least as precise as the operator.
+
+    @abstractmethod
+    def _product(self, X: Array) -> Array:
+        """Return ``A @ X``, in memory of its own."""
+
+    @abstractmethod
+    def _adjoint_product(self, Y: Array) -> Array:
+        """Return ``Aᴴ @ Y``, in memory of its own."""
+
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``. Without `B`, Y may be ``None``."""
+        Y = self._product(X) if B is None else blocks.add(B, self._product(X))
+        return Y, self._adjoint_product(Y)
+
+    def _sparse_product(self, X: Sparse) -> Array:
+        """Return ``A @ X`` for a CSR or CSC matrix."""
+        X = X.tocsc()
+        return np.hstack([self._product(X[:, a:b].toarray()) for a, b in panels(X.shape)])
+
+    def _sketched(self, S: "SketchOp") -> Array:
+        """Return ``S @ A``, by whichever side takes fewer products."""
+        if 2 * S.shape[0] <= self.shape[1] or S.shape[0] <= min(self.shape[1], 256):
+            return self._adjoint_product(S.H.toarray()).conj().T
+        out = np.empty((S.shape[0], self.shape[1]), np.result_type(S.dtype, self.dtype))
+        for a, b in panels(self.shape):
+            out[:, a:b] = S._product(self._columns(np.arange(a, b)).astype(out.dtype, copy=False))
+        return out
+
+    def _rows(self, I: Array) -> Array:
+        return self._adjoint_product(_unit_vectors(self.shape[0], I, self.dtype)).conj().T
+
+    def _columns(self, J: Array) -> Array:
+        return self._product(_unit_vectors(self.shape[1], J, self.dtype))
+
+    def _diagonal(self) -> Array:
+        pieces = panels((self.shape[0], min(self.shape)))
+        return np.concatenate([self._columns(np.arange(a, b))[a:b].diagonal() for a, b in pieces])
+
+    def _frobenius_norm(self) -> float | None:
+        return None
+
+    def _left_multiplied(self, A: "Operator") -> Any:
+        """Return ``A @ self``."""
+        return LinearOperator.dot(A, self)
+
+    @override
+    def _adjoint(self) -> "Operator":
+        from randnla.operators.adjoint import Adjoint
+
+        return Adjoint(self)
+
+    @override
+    def _transpose(self) -> "Operator":
+        from randnla.operators.adjoint import conjugate
+
+        return conjugate(self._adjoint())
+
+    # The verbs.
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, as a view."""
+        return self._adjoint()
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose, as a view."""
+        return self._transpose()
+
+    def gram_product(self, X: ArrayLike, *, scale: float = 1.0) -> Array:
+        """Return ``scale² · Aᴴ(A X)``, in one pass over A where the storage allows.
+
+        With `scale` near 1/‖A‖, nothing overflows or underflows on the way.
+        """
+        scale = check_real(scale, "scale")
+        return self._apply(lambda X: self._fused(scale * X, None)[1] * scale, X, self.shape[1])
+
+    def residual(self, X: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
+        """Return ``R = B − A X`` and ``Aᴴ R``, in one pass over A where the storage allows."""
+        X, B = self._operand(X, self.shape[1]), self._operand(B, self.shape[0])
+        if X.shape[1:] != B.shape[1:]:
+            raise ValueError(f"X of shape {X.shape} does not go with B of shape {B.shape}")
+        dtype = np.result_type(self.dtype, X.dtype, B.dtype)
+        X2, B2 = (_as_columns(block.astype(dtype, copy=False)) for block in (X, B))
+        with np.errstate(all="ignore"):
+            R: Any
+            R, Z = self._fused(-X2, B2)
+        return self._finite(R, X, B).reshape(B.shape), self._finite(Z, X, B).reshape(X.shape)
+
+    def rows(self, I: ArrayLike) -> Array:
+        """Return ``A[I]`` as a dense array."""
+        return self._read(self._rows, I, 0)
+
+    def columns(self, J: ArrayLike) -> Array:
+        """Return ``A[:, J]`` as a dense array."""
+        return self._read(self._columns, J, 1)
+
+    def diagonal(self) -> Array:
+        """Return the main diagonal. A matrix-free operator pays a product for each entry."""
+        with np.errstate(all="ignore"):
+            return self._finite(self._diagonal())
+
+    def frobenius_norm(self) -> float | None:
+        """Return ‖A‖_F if that takes at most one pass, and else ``None``."""
+        value = self._frobenius_norm()
+        return None if value is None else float(self._finite(np.array(value)))
+
+    def toarray(self) -> Array:
+        """Return all entries in a new array."""
+        m, n = self.shape
+        require_memory(m * n, self.dtype, f"A dense {m}×{n} matrix")
+        return self.columns(np.arange(n)) if m >= n else self.rows(np.arange(m))
+
+    # SciPy's products, made eager.
+
+    @override
+    def dot(self, x: Any) -> Any:
+        """Return ``A @ x``."""
+        if isinstance(x, Operator):
+            return x._left_multiplied(self)
+        if isinstance(x, LinearOperator) or np.isscalar(x):
+            return super().dot(x)
+        if issparse(x) and x.ndim == 2:
+            self._check_length(x.shape, self.shape[1])
+            x = x if x.format in ("csr", "csc") else x.tocsr()
+            with np.errstate(all="ignore"):
+                product = self._sparse_product(x.astype(self._precise(x.dtype), copy=False))
+            return self._finite(product, x.data)
+        return self._apply(self._product, x, self.shape[1])
+
+    @override
+    def __matmul__(self, other: Any) -> Any:
+        if np.isscalar(other):
+            raise ValueError("Scalar operands are not allowed, use '*' instead")
+        return self.dot(other)
+
+    @override
+    def __rmatmul__(self, other: Any) -> Any:
+        if isinstance(other, LinearOperator) or np.isscalar(other):
+            return super().__rmatmul__(other)
+        other = other if issparse(other) else as_array(other, "the left operand")
+        if other.shape[-1:] != self.shape[:1]:
+            raise ValueError(f"cannot multiply shapes {other.shape} and {self.shape}")
+        return self.T.dot(other.T).T
+
+    @override
+    def __rmul__(self, other: Any) -> Any:
+        return super().__rmul__(other) if np.isscalar(other) else self.__rmatmul__(other)
+
+    @override
+    def matmat(self, X: Any) -> Any:
+        """Return ``A @ X``."""
+        return self.dot(X)
+
+    @override
+    def rmatmat(self, X: Any) -> Any:
+        """Return ``Aᴴ @ X``."""
+        return self.H.dot(X)
+
+    matvec = _matvec = _matmat = matmat
+    rmatvec = _rmatvec = _rmatmat = rmatmat
+
+    def _apply(self, product: Callable[[Array], Array], X: ArrayLike, length: int) -> Array:
+        X = self._operand(X, length)
+        with np.errstate(all="ignore"):
+            Y = self._finite(product(_as_columns(X)), X)
+        return Y[:, 0] if X.ndim == 1 else Y
+
+    def _operand(self, X: ArrayLike, length: int) -> Array:
+        X = as_array(X, "the operand")
+        self._check_length(X.shape, length)
+        return X.astype(self._precise(X.dtype), copy=False)
+
+    def _precise(self, dtype: DType) -> DType:
+        dtype = working_dtype(dtype)
+        return with_precision(dtype, np.result_type(self.dtype, dtype))
+
+    def _check_length(self, shape: tuple[int, ...], length: int) -> None:
+        if len(shape) not in (1, 2) or shape[0] != length:
+            raise ValueError(f"cannot multiply shapes {self.shape} and {shape}")
+
+    def _read(self, reader: Callable[[Array], Array], indices: ArrayLike, axis: int) -> Array:
+        chosen, length = np.asarray(indices), self.shape[axis]
+        if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
+            raise TypeError("indices must be a one-dimensional sequence of integers")
+        if chosen.size and not -length <= int(chosen.min()) <= int(chosen.max()) < length:
+            raise IndexError(f"an index is out of range for an axis of length {length}")
+        with np.errstate(all="ignore"):
+            return self._finite(reader(chosen.astype(np.intp) % length))
+
+    def _finite(self, product: Array, *operands: Array) -> Array:
+        if blocks.is_finite(product):
+            return product
+        if not all(blocks.is_finite(operand) for operand in operands):
+            raise ValueError(f"the operand of a product with {self._name} contains NaN or Inf")
+        raise ValueError(f"{self._name} contains NaN or Inf, or a product with it overflowed")
+
+
+def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
+    """Cut the columns of a matrix into spans that are cheap to hold densely."""
+    m, n = shape
+    return spans(n, max(2**14 // m, min(n // 8, _MAX_PANEL_ENTRIES // m)))
+
+
+def _as_columns(X: Array) -> Array:
+    return X[:, None] if X.ndim == 1 else X
+
+
+def _unit_vectors(length: int, indices: Array, dtype: DType) -> Array:
+    E = np.zeros((length, len(indices)), dtype, order="F")
+    E[indices, np.arange(len(indices))] = 1
+    return E

@@ -1,0 +1,65 @@
+"""A tall block that grows by columns."""
+
+import numpy as np
+
+from randnla.core.types import Array, DType
+from randnla.operators import blocks
+
+_PANEL_WIDTH = 64
+
+
+class Basis:
+    """Columns kept in a few panels, so that appending does not copy them all."""
+
+    def __init__(self, length: int, dtype: DType) -> None:
+        self.length, self.dtype, self.width = length, dtype, 0
+        self._panels: list[Array] = []
+
+    def append(self, X: Array) -> None:
+        """Add the columns of `X`."""
+        self.width += X.shape[1]
+        if self._panels and self._panels[-1].shape[1] < _PANEL_WIDTH:
+            self._panels[-1] = blocks.join(self._panels[-1], X)
+        elif X.shape[1]:
+            self._panels.append(blocks.join(X))
+
+    def inner(self, X: Array) -> Array:
+        """Return ``Vᴴ X``."""
+        parts = [blocks.inner(panel, X) for panel in self._panels]
+        return np.concatenate(parts) if parts else np.zeros((0, X.shape[1]), X.dtype)
+
+    def times(self, C: Array) -> Array:
+        """Return ``V[:, :len(C)] @ C``."""
+        terms = (blocks.times(panel, rows) for panel, rows in self._paired(C))
+        total = next(terms, None)
+        if total is None:
+            return np.zeros((self.length, C.shape[1]), self.dtype)
+        for term in terms:
+            total = blocks.add(total, term)
+        return total
+
+    def subtract(self, C: Array, X: Array) -> Array:
+        """Return ``X − V C``."""
+        return blocks.add(X, self.times(-C)) if len(C) else X
+
+    def project_out(self, X: Array) -> Array:
+        """Return ``X − V Vᴴ X``."""
+        return self.subtract(self.inner(X), X)
+
+    def rotate(self, C: Array) -> None:
+        """Replace the columns by ``V[:, :len(C)] @ C``."""
+        self._panels, self.width = [self.times(C)], C.shape[1]
+
+    def toarray(self) -> Array:
+        """Return the columns as one block."""
+        if not self._panels:
+            return np.zeros((self.length, 0), self.dtype)
+        return self._panels[0] if len(self._panels) == 1 else blocks.join(*self._panels)
+
+    def _paired(self, C: Array) -> list[tuple[Array, Array]]:
+        pairs, start = [], 0
+        for panel in self._panels:
+            if len(rows := C[start : start + panel.shape[1]]):
+                pairs.append((panel[:, : len(rows)], rows))
+            start += panel.shape[1]
+        return pairs

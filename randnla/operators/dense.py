@@ -1,0 +1,108 @@
+"""Matrices held in a NumPy array, which is never copied whole."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from typing_extensions import override
+
+from randnla.core.scaling import norm
+from randnla.core.types import Array, DType, Sparse, real_dtype, with_precision, working_dtype
+from randnla.kernels import jit, products
+from randnla.kernels.threads import parallel_map, spans
+from randnla.operators.adjoint import Transposable
+from randnla.operators.base import Operator
+
+if TYPE_CHECKING:
+    from randnla.operators.sketch import SketchOp
+
+_PANEL_ENTRIES = 2**20
+
+
+class DenseOperator(Transposable):
+    """An array. What BLAS cannot read in place is converted a panel at a time, at each product.
+
+    That covers integers, half precision, a foreign byte order, strides on both axes, and single
+    precision against a double-precision operand.
+    """
+
+    def __init__(self, array: Array, name: str = "A") -> None:
+        super().__init__(working_dtype(array.dtype), (array.shape[0], array.shape[1]), name)
+        self._array, self.stored_entries = array, array.size
+        self._is_native = (
+            array.dtype == self.dtype
+            and jit.is_addressable(array)
+            and (array.itemsize in array.strides or array.size <= 1)
+        )
+
+    @override
+    def _product(self, X: Array) -> Array:
+        if self._suits(X.dtype):
+            return products.multiply(self._array, X)
+        m, n = self.shape
+        Y = np.zeros((m, X.shape[1]), np.result_type(self.dtype, X.dtype), order="F")
+        if m >= n:
+            for rows, panel in self._converted(self._array, X.dtype):
+                Y[rows] = products.multiply(panel, X)
+        else:
+            for columns, panel in self._converted(self._array.T, X.dtype):
+                Y += products.multiply(panel.T, X[columns])
+        return Y
+
+    @override
+    def _sparse_product(self, X: Sparse) -> Array:
+        return self._product(X if self._suits(X.dtype) else X.tocsr())
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
+        if self._suits(X.dtype):
+            return products.fused(self._array, X, B)
+        Y = None if B is None else np.empty_like(B)
+        Z = np.zeros_like(X)
+        for rows, panel in self._converted(self._array, X.dtype):
+            Y_part, Z_part = products.fused(panel, X, None if B is None else B[rows])
+            Z += Z_part
+            if Y is not None:
+                Y[rows] = Y_part
+        return Y, Z
+
+    @override
+    def _sketched(self, S: "SketchOp") -> Array:
+        return S._product(self._array) if self._suits(S.dtype) else super()._sketched(S)
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        if len(I) and (np.diff(I) == 1).all():  # A slice is far faster across the grain.
+            return self._array[I[0] : I[-1] + 1].astype(self.dtype)
+        return np.asarray(self._array[I].astype(self.dtype, copy=False))
+
+    @override
+    def _diagonal(self) -> Array:
+        return self._array.diagonal().astype(self.dtype)
+
+    @override
+    def _frobenius_norm(self) -> float:
+        lines = self._array.T if self._array.flags.f_contiguous else self._array
+
+        def of_panel(span: tuple[int, int]) -> float:
+            return norm(lines[slice(*span)].astype(self.dtype, copy=False))
+
+        return norm(np.array(parallel_map(of_panel, _row_panels(lines))))
+
+    @override
+    def _transpose(self) -> Operator:
+        return DenseOperator(self._array.T, self._name)
+
+    def _suits(self, operand: DType) -> bool:
+        return self._is_native and real_dtype(operand).itemsize <= real_dtype(self.dtype).itemsize
+
+    def _converted(self, array: Array, operand: DType) -> Iterator[tuple[slice, Array]]:
+        dtype = with_precision(self.dtype, np.result_type(self.dtype, operand))
+        for start, stop in _row_panels(array):
+            yield slice(start, stop), array[start:stop].astype(dtype)
+
+
+def _row_panels(array: Array) -> list[tuple[int, int]]:
+    entries = min(_PANEL_ENTRIES, max(2**14, array.size // 16))
+    return spans(len(array), -(-entries // max(1, array.shape[1])))

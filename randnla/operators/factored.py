@@ -1,0 +1,30 @@
+"""A matrix held as the product of a tall and a wide factor."""
+
+import numpy as np
+from typing_extensions import override
+
+from randnla.core.types import Array
+from randnla.kernels.products import multiply
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+
+
+class FactoredOperator(Operator):
+    """L R."""
+
+    def __init__(self, L: Array, R: Array) -> None:
+        super().__init__(np.result_type(L.dtype, R.dtype), (len(L), R.shape[1]))
+        self._L, self._R, self.stored_entries = L, R, L.size + R.size
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return multiply(self._L, multiply(self._R, X))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return blocks.inner(self._R, blocks.inner(self._L, Y))
+
+    @override
+    def _diagonal(self) -> Array:
+        length = min(self.shape)
+        return np.asarray(np.einsum("ij,ji->i", self._L[:length], self._R[:, :length]))

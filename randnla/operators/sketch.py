@@ -1,0 +1,171 @@
+"""The sketching operator, and its views: transposed, sliced and conjugated."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
+from typing_extensions import override
+
+from randnla.core.memory import require_memory
+from randnla.core.types import Array, DType, Sparse
+from randnla.kernels.products import multiply
+from randnla.kernels.threads import spans
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+
+
+class SketchOp(Operator):
+    """A random matrix that is generated from a key when it is needed, and need never be whole.
+
+    ``S @ A`` and ``A @ S`` are dense arrays, for any matrix or operator ``A``. A wide operator
+    has E[SᴴS] = I and a tall one E[SSᴴ] = I. A slice along the long axis, ``S[:, a:b]`` if wide and
+    ``S[a:b]`` if tall, is a `SketchOp` that generates only its own part.
+    """
+
+    _long_axis = 1
+
+    def __init__(self, dtype: DType, shape: tuple[int, int]) -> None:
+        super().__init__(dtype, shape, "the sketching operator")
+
+    @abstractmethod
+    def _piece(self, start: int, stop: int) -> Array | Sparse:
+        """Return a stretch of the long axis, as an array or a CSR or CSC matrix."""
+
+    def _piece_length(self) -> int:
+        """Return how much of the long axis to hold at a time."""
+        return max(1, 2**22 // max(1, self.shape[1 - self._long_axis]))
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._window_product(0, self.shape[1], X)
+
+    @override
+    def _sparse_product(self, X: Sparse) -> Array:
+        return self._product(X)
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._transposed_window_product(0, self.shape[1], Y.conj()).conj()
+
+    def _window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
+        """Return ``S[:, start:stop] @ X``, for a wide operator."""
+        pieces = spans(stop - start, self._piece_length())
+        if len(pieces) <= 1:
+            return multiply(self._piece(start, stop), X)
+        X = X.tocsr() if issparse(X) else X
+        terms = (multiply(self._piece(start + a, start + b), X[a:b]) for a, b in pieces)
+        total = next(terms)
+        for term in terms:
+            total += term
+        return total
+
+    def _transposed_window_product(self, start: int, stop: int, Y: Array | Sparse) -> Array:
+        """Return ``S[:, start:stop].T @ Y``, for a wide operator."""
+        out = np.empty((stop - start, Y.shape[1]), np.result_type(self.dtype, Y.dtype), order="F")
+        for a, b in spans(stop - start, self._piece_length()):
+            out[a:b] = multiply(self._piece(start + a, start + b).T, Y)
+        return out
+
+    def _view(self, start: int, stop: int, *, transpose: bool, conjugate: bool) -> "SketchOp":
+        return _SketchView(self, start, stop, transpose, conjugate)
+
+    @override
+    def _left_multiplied(self, A: Operator) -> Array:
+        return np.asarray(self.T.dot(A.T).T)
+
+    @override
+    def _adjoint(self) -> "SketchOp":
+        return self._view(0, self.shape[self._long_axis], transpose=True, conjugate=True)
+
+    @override
+    def _transpose(self) -> "SketchOp":
+        return self._view(0, self.shape[self._long_axis], transpose=True, conjugate=False)
+
+    @property
+    @override
+    def H(self) -> "SketchOp":
+        """The adjoint, as a view."""
+        return self._adjoint()
+
+    @property
+    @override
+    def T(self) -> "SketchOp":
+        """The transpose, as a view."""
+        return self._transpose()
+
+    @override
+    def dot(self, x: Any) -> Any:
+        """Return ``S @ x``."""
+        if not (isinstance(x, LinearOperator) or np.ndim(x) == 2) or 0 in np.shape(x):
+            return super().dot(x)
+        A = as_operator(x, name="the sketched matrix")
+        self._check_length(A.shape, self.shape[1])
+        d, n = self.shape[0], A.shape[1]
+        require_memory(d * n, np.result_type(self.dtype, A.dtype), f"A {d}×{n} sketch")
+        with np.errstate(all="ignore"):
+            return A._finite(A._sketched(self))
+
+    @override
+    def __rmatmul__(self, other: Any) -> Any:
+        if isinstance(other, LinearOperator) or np.ndim(other) == 2:
+            return self._left_multiplied(as_operator(other, name="the sketched matrix"))
+        return super().__rmatmul__(other)
+
+    @override
+    def toarray(self) -> Array:
+        """Return all entries in a new array."""
+        m, n = self.shape
+        require_memory(m * n, self.dtype, f"A dense {m}×{n} sketching operator")
+        whole = self._piece(0, self.shape[self._long_axis])
+        return np.array(whole.toarray() if issparse(whole) else whole, self.dtype)
+
+    def __getitem__(self, index: slice | tuple[slice, slice]) -> "SketchOp":
+        """Take a stretch of the long axis."""
+        axes = index if isinstance(index, tuple) else (index, slice(None))
+        if len(axes) == 2 and all(isinstance(axis, slice) for axis in axes):
+            short, length = 1 - self._long_axis, self.shape[self._long_axis]
+            start, stop, step = axes[self._long_axis].indices(length)
+            if step == 1 and axes[short].indices(self.shape[short]) == (0, self.shape[short], 1):
+                return self._view(start, max(start, stop), transpose=False, conjugate=False)
+        form = "S[:, a:b]" if self._long_axis else "S[a:b, :]"
+        raise IndexError(f"this operator is sliced as {form}; for anything else use toarray()")
+
+
+class _SketchView(SketchOp):
+    """Columns ``start:stop`` of a wide operator, perhaps transposed or conjugated."""
+
+    def __init__(self, S: SketchOp, start: int, stop: int, transpose: bool, conjugate: bool):
+        shape = (S.shape[0], stop - start)
+        super().__init__(S.dtype, (shape[1], shape[0]) if transpose else shape)
+        self._S, self._start, self._stop = S, start, stop
+        self._long_axis, self._conjugated = int(not transpose), conjugate and S.dtype.kind == "c"
+
+    @override
+    def _piece(self, start: int, stop: int) -> Array | Sparse:
+        piece = self._S._piece(self._start + start, self._start + stop)
+        piece = piece.conj() if self._conjugated else piece
+        return piece if self._long_axis else piece.T
+
+    @override
+    def _product(self, X: Array) -> Array:
+        S = self._S
+        product = S._window_product if self._long_axis else S._transposed_window_product
+        if self._conjugated:
+            return product(self._start, self._stop, X.conj()).conj()
+        return product(self._start, self._stop, X)
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self.H._product(Y)
+
+    @override
+    def _view(self, start: int, stop: int, *, transpose: bool, conjugate: bool) -> SketchOp:
+        return _SketchView(
+            self._S,
+            self._start + start,
+            self._start + stop,
+            transpose == bool(self._long_axis),
+            conjugate != self._conjugated,
+        )

@@ -1,0 +1,90 @@
+"""Matrices held in any SciPy sparse format."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csr_array
+from typing_extensions import override
+
+from randnla.core.scaling import norm
+from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
+from randnla.kernels import products
+from randnla.operators.adjoint import Transposable
+from randnla.operators.base import Operator
+
+if TYPE_CHECKING:
+    from randnla.operators.sketch import SketchOp
+
+
+class _Compressed:
+    """A sparse matrix and, from its first use, the CSR form of its tall orientation.
+
+    Compressing the long axis streams the long vectors, and leaves only the short ones to be
+    reached at random. A matrix already in that form is shared, not copied.
+    """
+
+    def __init__(self, matrix: Sparse, dtype: DType) -> None:
+        self.given, self.dtype = matrix, dtype
+        self.is_tall = matrix.shape[0] > matrix.shape[1] or (
+            matrix.shape[0] == matrix.shape[1] and matrix.format != "csc"
+        )
+
+    @cached_property
+    def tall(self) -> Sparse:
+        matrix = self.given if self.is_tall else self.given.T
+        matrix = csr_array(matrix.astype(self.dtype, copy=False))
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+
+
+class SparseOperator(Transposable):
+    """A sparse matrix. Products with it are dense, but it is never densified itself."""
+
+    def __init__(self, matrix: Sparse, name: str = "A") -> None:
+        super().__init__(working_dtype(matrix.dtype, name), matrix.shape, name)
+        self._compressed = _Compressed(matrix, self.dtype)
+        self._is_tall = self._compressed.is_tall
+        self.stored_entries = min(int(matrix.nnz), self.shape[0] * self.shape[1])
+
+    @property
+    def _matrix(self) -> Sparse:
+        return self._compressed.tall if self._is_tall else self._compressed.tall.T
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return products.multiply(self._matrix, X)
+
+    @override
+    def _sparse_product(self, X: Sparse) -> Array:
+        return products.multiply(self._matrix, X)
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
+        matrix = self._matrix.astype(with_precision(self.dtype, X.dtype), copy=False)
+        return products.fused(matrix, X, B)
+
+    @override
+    def _sketched(self, S: "SketchOp") -> Array:
+        return S._sparse_product(self._matrix)
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return np.asarray(self._matrix[I].toarray())
+
+    @override
+    def _diagonal(self) -> Array:
+        return np.asarray(self._matrix.diagonal())
+
+    @override
+    def _frobenius_norm(self) -> float:
+        return norm(self._matrix.data)
+
+    @override
+    def _transpose(self) -> Operator:
+        transposed = object.__new__(SparseOperator)
+        vars(transposed).update(vars(self), shape=self.shape[::-1], _is_tall=not self._is_tall)
+        return transposed

@@ -1,0 +1,126 @@
+"""Operators defined in terms of another: rescaled, deflated, augmented and preconditioned."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from typing_extensions import override
+
+from randnla.core.types import Array
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.basis import Basis
+
+if TYPE_CHECKING:
+    from randnla.operators.sketch import SketchOp
+
+
+class Rescaled(Operator):
+    """c·A, for a power of two c that brings an extreme ‖A‖ near 1."""
+
+    def __init__(self, A: Operator, c: float) -> None:
+        super().__init__(A.dtype, A.shape, A._name)
+        self._A, self._c, self.stored_entries = A, c, A.stored_entries
+        if A.singular_bounds is not None:
+            self.singular_bounds = (c * A.singular_bounds[0], c * A.singular_bounds[1])
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._A._product(self._c * X)
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._c * self._A._adjoint_product(Y)
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        Y, Z = self._A._fused(self._c * X, B)
+        return Y, self._c * Z
+
+    @override
+    def _sketched(self, S: "SketchOp") -> Array:
+        return self._c * self._A._sketched(S)
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return self._c * self._A._rows(I)
+
+    @override
+    def _frobenius_norm(self) -> float | None:
+        value = self._A._frobenius_norm()
+        return None if value is None else self._c * value
+
+
+def rescaled(A: Operator, c: float) -> Operator:
+    """Return c·A as a view."""
+    return A if c == 1 else Rescaled(A, c)
+
+
+class Deflated(Operator):
+    """A − Q B, given Q and Bᴴ as they stand now."""
+
+    def __init__(self, A: Operator, Q: Basis, Bh: Basis) -> None:
+        super().__init__(A.dtype, A.shape, A._name)
+        self._A, self._Q, self._Bh = A, Q, Bh
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._Q.subtract(self._Bh.inner(X), self._A._product(X))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._Bh.subtract(self._Q.inner(Y), self._A._adjoint_product(Y))
+
+
+class Augmented(Operator):
+    """[A; δI], which turns a ridge penalty δ²‖x‖² into rows."""
+
+    def __init__(self, A: Operator, delta: float) -> None:
+        super().__init__(A.dtype, (sum(A.shape), A.shape[1]), A._name)
+        self._A, self._m, self._delta = A, A.shape[0], delta
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return np.concatenate([self._A._product(X), self._delta * X])
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._A._adjoint_product(Y[: self._m]) + self._delta * Y[self._m :]
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        top, Z = self._A._fused(X, None if B is None else B[: self._m])
+        bottom = self._delta * X if B is None else blocks.add(B[self._m :], X, self._delta)
+        Y = None if B is None or top is None else np.concatenate([top, bottom])
+        return Y, Z + self._delta * bottom
+
+    @override
+    def _frobenius_norm(self) -> float | None:
+        value = self._A._frobenius_norm()
+        return None if value is None else math.hypot(value, self._delta * math.sqrt(self.shape[1]))
+
+
+def augmented(A: Operator, delta: float) -> Operator:
+    """Return [A; δI] as a view, or `A` itself if δ is 0."""
+    return Augmented(A, delta) if delta else A
+
+
+class Preconditioned(Operator):
+    """A M, with whatever is known of its singular values."""
+
+    def __init__(self, A: Operator, M: Operator, bounds: tuple[float, float] | None) -> None:
+        super().__init__(np.result_type(A.dtype, M.dtype), (A.shape[0], M.shape[1]), A._name)
+        self._A, self._M, self.singular_bounds = A, M, bounds
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._A._product(self._M._product(X))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._M._adjoint_product(self._A._adjoint_product(Y))
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        Y, Z = self._A._fused(self._M._product(X), B)
+        return Y, self._M._adjoint_product(Z)

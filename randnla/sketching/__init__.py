@@ -1,0 +1,1 @@
+"""Oblivious sketching operators, and the generators that draw them."""

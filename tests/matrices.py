@@ -1,0 +1,90 @@
+"""Seeded problems, and independent measures of their solutions."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def eps(dtype):
+    return float(np.finfo(dtype).eps)
+
+
+def gaussian(shape, dtype=np.float64, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal(shape)
+    return (X + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else X).astype(dtype)
+
+
+def orthonormal(m, n, dtype=np.float64, seed=0):
+    return np.linalg.qr(gaussian((m, n), np.result_type(dtype, np.float64), seed)).Q
+
+
+def with_spectrum(m, n, s, dtype=np.float64, seed=0):
+    U, V = (orthonormal(length, len(s), dtype, [seed, i]) for i, length in enumerate((m, n)))
+    return ((U * s) @ V.conj().T).astype(dtype)
+
+
+def least_squares_problem(m, n, cond, residual, dtype=np.float64, seed=0):
+    """Return A, b and the exact x, with ‖A‖ = ‖x‖ = 1 and the given residual norm."""
+    U, V = orthonormal(m, n + 1, dtype, [seed, 0]), orthonormal(n, n, dtype, [seed, 1])
+    A = (U[:, :n] * np.geomspace(1, 1 / cond, n)) @ V.conj().T
+    x = orthonormal(n, 1, dtype, [seed, 2])[:, 0]
+    return A.astype(dtype), (A @ x + residual * U[:, n]).astype(dtype), x
+
+
+def coherent(m, n, dtype=np.float64, seed=0):
+    """Nearly all of the weight is in the first n rows."""
+    A = 1e-12 * gaussian((m, n), dtype, seed)
+    A[:n] += np.diag(np.linspace(1, 2, n))
+    return A
+
+
+def double(X):
+    return np.asarray(X, np.result_type(X, np.float64))
+
+
+def distance(X, reference):
+    """The relative error, at any scale."""
+    size = np.abs(reference).max() or 1
+    return np.linalg.norm((double(X) - reference) / size) / (np.linalg.norm(reference / size) or 1)
+
+
+def orthogonality_loss(Q):
+    return np.abs(double(Q).conj().T @ Q - np.eye(Q.shape[1])).max(initial=0)
+
+
+def backward_error(A, b, x):
+    """The Karlson–Waldén estimate, from the SVD of A and a residual in extended precision."""
+    A, b, x = double(A), double(b), double(x)
+    wide = np.result_type(A, b, np.longdouble)
+    r = b.astype(wide) - A.astype(wide) @ x.astype(wide)
+    _, s, Vh = np.linalg.svd(A, full_matrices=False)
+    data = np.hypot(np.linalg.norm(b), np.linalg.norm(A) * np.linalg.norm(x))
+    shift = np.linalg.norm(A) * np.linalg.norm(r) / data
+    return float(np.linalg.norm(Vh @ (A.conj().T @ r) / np.hypot(s, shift)) / data)
+
+
+def householder_solution(A, b):
+    Q, R = scipy.linalg.qr(A, mode="economic")
+    return scipy.linalg.solve_triangular(R, Q.conj().T @ b)
+
+
+def ridge_solution(A, b, mu):
+    U, s, Vh = np.linalg.svd(double(A), full_matrices=False)
+    return (Vh.conj().T * (s / (s**2 + mu))) @ (U.conj().T @ b)
+
+
+def data_file(name):
+    if not os.environ.get("RANDNLA_DATA"):
+        pytest.skip("RANDNLA_DATA does not name the folder of public test matrices")
+    return Path(os.environ["RANDNLA_DATA"]) / name
+
+
+def public_matrix(name):
+    return scipy.io.mmread(data_file(f"{name}.mtx"), spmatrix=False)
