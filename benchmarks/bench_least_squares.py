@@ -48,7 +48,14 @@ def _race(problem, order):
 def lstsq_shapes():
     """Gaussian matrices of many shapes, and one of half rank."""
     rng = np.random.default_rng(0)
-    shapes = [(1_000_000, 1), (2_000_000, 3), (300_000, 10), (30_000, 50), (200_000, 100), (3_000, 200)]
+    shapes = [
+        (1_000_000, 1),
+        (2_000_000, 3),
+        (300_000, 10),
+        (30_000, 50),
+        (200_000, 100),
+        (3_000, 200),
+    ]
     shapes += [(400, 400), (1_500, 1_500), (5_000, 1_000), (20_000, 500), (20_000, 1_500)]
     shapes += [(10, 300_000), (100, 10_000), (500, 20_000), (1_000, 1_500)]
     for m, n in shapes:
@@ -59,7 +66,9 @@ def lstsq_shapes():
 
 
 def _against_numpy(A, b):
-    numpy = measure(f"numpy, {A.shape}, b {b.shape}", lambda: np.linalg.lstsq(A, b)[0], lambda _: "")
+    numpy = measure(
+        f"numpy, {A.shape}, b {b.shape}", lambda: np.linalg.lstsq(A, b)[0], lambda _: ""
+    )
 
     def accuracy(fit):
         difference = np.linalg.norm(fit.x - numpy.answer) / np.linalg.norm(numpy.answer)

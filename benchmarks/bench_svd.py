@@ -35,13 +35,22 @@ def svd_sparse():
 def svd_shapes():
     """Gaussian matrices, whose flat spectrum is our worst case, against NumPy's economic SVD."""
     rng = np.random.default_rng(0)
-    for m, n in [(300, 300), (600, 600), (1_500, 1_500), (100_000, 20), (20_000, 400), (800, 6_000)]:
+    for m, n in [
+        (300, 300),
+        (600, 600),
+        (1_500, 1_500),
+        (100_000, 20),
+        (20_000, 400),
+        (800, 6_000),
+    ]:
         _against_numpy(rng.standard_normal((m, n)))
 
 
 def _against_numpy(A):
     n = min(A.shape)
-    numpy = measure(f"numpy, {A.shape}", lambda: np.linalg.svd(A, full_matrices=False).S, lambda _: "")
+    numpy = measure(
+        f"numpy, {A.shape}", lambda: np.linalg.svd(A, full_matrices=False).S, lambda _: ""
+    )
     accuracy = value_accuracy(numpy.answer)
     ranks = sorted({1, max(1, n // 30), n // 12, n // 8, n})
     for target in [*({"k": k} for k in ranks), {"tol": 0.9}, {"tol": 0.8}, {"tol": 0.1}]:

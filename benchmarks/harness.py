@@ -64,6 +64,6 @@ def without_fast():
     """Run as if neither Numba nor threadpoolctl were installed."""
     with (
         mock.patch("randnla.kernels.jit.available", return_value=False),
-        mock.patch("randnla.kernels.threads._blas_libraries", return_value=None),
+        mock.patch("randnla.kernels.blas._libraries", return_value=None),
     ):
         yield

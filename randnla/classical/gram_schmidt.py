@@ -10,27 +10,31 @@ from randnla.operators import blocks
 from randnla.operators.basis import Basis
 
 
-def orthogonalize(V: Basis, Z: Array, rng: Generator) -> tuple[Array, Array, Array]:
+def orthogonalize(
+    V: Basis, Z: Array, rng: Generator, *, coupled: int | None = None
+) -> tuple[Array, Array, Array]:
     """Return Q, H and R with ``Z = V H + Q R``, where Q is orthonormal and orthogonal to V.
 
     Q is as wide as Z while there is room. Directions that Z does not supply, as when a Krylov
-    space breaks down, are drawn at random and have zero rows in R.
+    space breaks down, are drawn at random and have zero rows in R. If Z is orthogonal, but
+    for rounding, to all except the last `coupled` columns of V, saying so saves half the work.
 
     References
     ----------
     Barlow and Smoktunowicz (2013). Reorthogonalized block classical Gram–Schmidt.
     """
-    Q, H, R = _new_directions(V, Z)
+    Q, H, R = _new_directions(V, Z, V if coupled is None else V.tail(coupled))
     while (missing := min(Z.shape[1], V.length - V.width) - Q.shape[1]) > 0:
         G = standard_normal(rng, (V.length, missing), Z.dtype)
-        Q = _new_directions(V, blocks.join(Q, G))[0]
+        Q = _new_directions(V, blocks.join(Q, G), V)[0]
         R = blocks.inner(Q, Z)
     return Q, H, R
 
 
-def _new_directions(V: Basis, Z: Array) -> tuple[Array, Array, Array]:
-    H = V.inner(Z)
-    Q, R = fast_qr(V.subtract(H, Z))
+def _new_directions(V: Basis, Z: Array, tail: Basis) -> tuple[Array, Array, Array]:
+    H = tail.inner(Z)
+    Q, R = fast_qr(tail.subtract(H, Z))
+    H = np.pad(H, ((V.width - tail.width, 0), (0, 0)))
     if not V.width:
         return Q, H, R
     overlap = V.inner(Q)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from attrs import frozen
@@ -59,6 +59,15 @@ class IterativeSolver(ABC):
         """
 
 
+def solve_columns(
+    solver: IterativeSolver, F: Operator, g: Array, as_vector: bool, tol: float, maxiter: int
+) -> tuple[Array, int]:
+    """Run any solver on columns, flat if the user's were. Return checked columns, and the steps."""
+    iterate = solver(F, g[:, 0] if as_vector else g, tol=tol, maxiter=maxiter)
+    x = check_vectors(iterate.x, "the result of solver", F.shape[1], F)
+    return x.reshape(len(x), -1).astype(g.dtype, copy=False), int(iterate.iterations)
+
+
 class Step(NamedTuple):
     """A correction, with estimates for each column of the norms that judge it."""
 
@@ -70,6 +79,8 @@ class Step(NamedTuple):
 
 class StepwiseSolver(IterativeSolver):
     """A solver given by its recurrence; checks, scaling and stopping are done here."""
+
+    _drifts: ClassVar[bool] = False  # whether even a well-conditioned F can mislead the recurrence
 
     @abstractmethod
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
@@ -97,7 +108,7 @@ class StepwiseSolver(IterativeSolver):
                     run.record(step)
                     if not run.active.any() or run.iterations == maxiter:
                         break
-                run.confirm()
+                run.confirm(self._drifts)
         if not run.converged:
             warn_unconverged(
                 f"{type(self).__name__} did not reach tol={tol:.1e} in {run.iterations} "
@@ -152,23 +163,25 @@ class _Run:
         self._history.append(measure)
         self.active &= measure > self._tol
 
-    def confirm(self) -> None:
+    def confirm(self, always: bool) -> None:
         """Recompute the residual, from which recurrences drift, and reopen what it refutes.
 
         With bounds that show F to be well conditioned, the drift is within rounding.
         """
         low, high = self.F.singular_bounds or (0.0, 1.0)
-        if high <= 100 * low and self._F_norm <= high and not self.active.any():
+        is_attainable = self._tol >= eps(self.x.dtype) / 4
+        is_trusted = high <= 100 * low and self._F_norm <= high and is_attainable and not always
+        if is_trusted and not self.active.any():
             return
         self._base = self.x
         self.r, self.s = self.F.residual(self.x, self._g)
         residual, gradient = blocks.column_norms(self.r), column_norms(self.s)
-        rounding = 16 * eps(self.x.dtype) * self._data_norm()
+        rounding = 16 * is_attainable * eps(self.x.dtype) * self._data_norm()
         measure = self._measure(
             np.maximum(residual - rounding, 0), np.maximum(gradient - self._F_norm * rounding, 0)
         )
         missed = measure > np.where(self.active, 1, 2) * self._tol
-        self._given_up |= missed & ~self.active & (measure > self._last_check / 2)
+        self._given_up |= missed & ~self.active & (measure >= self._last_check / 2)
         self.active[:], self._last_check = missed & ~self._given_up, measure
 
     def result(self) -> Iterate:

@@ -1,6 +1,6 @@
 """Conjugate gradients on the normal equations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from attrs import frozen
@@ -60,3 +60,27 @@ class DowndatedResidual:
 def real_dots(X: Array, Y: Array) -> Array:
     """Return Re(xᴴy) for each pair of columns, in float64."""
     return np.asarray((X.conj() * Y).real.sum(axis=0, dtype=np.float64))
+
+
+def conjugate_gradients(
+    product: Callable[[Array, Array], Array], h: Array, targets: Array, maxiter: int
+) -> tuple[Array, int]:
+    """Solve a well-conditioned definite system for each column, to a residual of its target.
+
+    ``product(P, columns)`` applies the matrices of those columns, which need not be the same.
+    Columns drop out as they finish. It returns the solutions and the number of steps.
+    """
+    x, steps, norms = np.zeros_like(h), 0, column_norms(h)
+    live = np.flatnonzero(norms > targets)
+    r = p = scale(h[:, live], 1 / norms[live])
+    gamma = np.ones(len(live))
+    while len(live) and steps < maxiter:
+        q = product(p, live)
+        alpha = ratio(gamma, real_dots(p, q))
+        x[:, live] += scale(p, alpha * norms[live])
+        r = add(r, q, -alpha)
+        gamma, previous = column_norms(r) ** 2, gamma
+        p = add(r, p, gamma / previous)
+        going = np.sqrt(gamma) * norms[live] > targets[live]
+        live, r, p, gamma, steps = live[going], r[:, going], p[:, going], gamma[going], steps + 1
+    return x, steps

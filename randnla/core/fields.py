@@ -4,17 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 
-from randnla.core.checks import check_count, check_real
+from randnla.core.checks import as_array, check_count, check_finite, check_real
+from randnla.core.types import Array
 
 
-def _checked(default: Any, check: Callable[[Any, str], Any]) -> Any:
+def _checked(default: Any, check: Callable[[Any, str], Any], eq: Any = True) -> Any:
     """Declare a field that holds ``check(value, name)``, or ``None`` if that is its default."""
 
     def convert(value: Any, field: "attrs.Attribute[Any]") -> Any:
         return None if value is None and default is None else check(value, field.name)
 
-    return attrs.field(default=default, converter=attrs.Converter(convert, takes_field=True))
+    return attrs.field(default=default, eq=eq, converter=attrs.Converter(convert, takes_field=True))
 
 
 def component(interface: type, default: object) -> Any:
@@ -62,3 +64,21 @@ def flag(default: bool) -> Any:
         return bool(value)
 
     return _checked(default, check)
+
+
+def weights() -> Any:
+    """Declare an optional vector of sampling weights: a read-only copy, compared by content."""
+
+    def check(value: Any, name: str) -> Array:
+        vector = check_finite(np.array(as_array(value, name)), name)
+        if vector.ndim != 1 or vector.dtype.kind == "c" or (vector < 0).any() or not vector.any():
+            raise ValueError(f"{name} must be a vector of non-negative numbers, not all zero")
+        vector = vector.astype(np.float64) + 0.0  # Adding zero turns −0 into 0.
+        vector.flags.writeable = False
+        return vector
+
+    return _checked(None, check, eq=_content)
+
+
+def _content(vector: Array | None) -> bytes | None:
+    return None if vector is None else vector.tobytes()

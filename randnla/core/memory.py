@@ -32,6 +32,13 @@ def require_memory(entries: float, dtype: DType, purpose: str, advice: str = "")
     """Raise `MemoryError`, with both sizes, unless so many numbers can be held at once."""
     if not fits_in_memory(entries, dtype):
         raise MemoryError(
-            f"{purpose} needs {entries * dtype.itemsize / 1e9:,.2f} GB, but this machine has "
-            f"{machine_memory() / 1e9:,.2f} GB. {advice}".rstrip()
+            f"{purpose} needs {_readable(entries * dtype.itemsize)}, but this machine has "
+            f"{_readable(machine_memory())}. {advice}".rstrip()
         )
+
+
+def _readable(nbytes: float) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6)):
+        if nbytes >= size:
+            return f"{nbytes / size:,.1f} {unit}"
+    return f"{nbytes / 1e3:.1f} kB"

@@ -13,14 +13,16 @@ class Result:
     """A record of an answer and its diagnostics."""
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={_brief(value)}" for name, value in self._fields().items())
+        shown = ((name, value) for name, value in self._fields().items() if name in vars(self))
+        fields = ", ".join(f"{name}={_brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), self._fields())
 
     def _fields(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+        """Return the constructor's arguments, in which private fields lose their underscore."""
+        return {name.lstrip("_"): value for name, value in vars(self).items()}
 
 
 class TupleResult(Result):

@@ -26,6 +26,17 @@ def qr(m: int, n: int, dtype: DType) -> float:
     return _arithmetic(dtype) * (2 * m * n - 2 * n * n / 3) * (1.2 * n + 330)
 
 
+def gram(m: int, n: int, dtype: DType) -> float:
+    """AᴴA for a dense m×n matrix."""
+    return _arithmetic(dtype) * m * n * (n + 60)
+
+
+def normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
+    """`NormalLstsq`, when it succeeds."""
+    m, n = max(A.shape), min(A.shape)
+    return 1e8 + gram(m + 8 * n, n, dtype) + 3 * fused_pass(A, vectors, dtype)
+
+
 def fused_pass(A: Operator, vectors: int, dtype: DType) -> float:
     """One product Aᴴ(AX)."""
     entries = A.shape[0] * A.shape[1] if A.stored_entries is None else A.stored_entries
@@ -49,7 +60,7 @@ def sketch_and_precondition(A: Operator, vectors: int, factor: float, dtype: DTy
 
 def direct_svd_wins(m: int, n: int, k: int) -> bool:
     """Tell whether LAPACK beats block Krylov iteration on a flat spectrum, its hardest case."""
-    return 8 * k + 200 >= n
+    return 10 * k + 120 + 240 * n / m >= n
 
 
 def _arithmetic(dtype: DType) -> float:

@@ -1,4 +1,6 @@
-"""`lstsq`."""
+"""`lstsq`, `saddle` and `ridge_path`."""
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,9 @@ from randnla.functions import costs
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.embedding import workspace
+from randnla.leastsquares.normal import NormalLstsq
+from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult, check_penalties
+from randnla.leastsquares.saddle import SaddlePCG, SaddleResult
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.unpreconditioned import IterativeLstsq
 from randnla.operators.base import Operator
@@ -31,8 +36,10 @@ def lstsq(
     """Minimise ‖Ax − b‖² + μ‖x‖², by the fastest method that is as accurate as LAPACK.
 
     That is `SPIR` for a large matrix that is far from square, and for any sparse or matrix-free
-    one; `DirectLstsq` for other dense ones; and `IterativeLstsq` where not even a square factor
-    fits in memory. Rank is judged with the columns scaled to unit length (the rows, if A is wide).
+    one; `NormalLstsq` for a dense one that is narrow, or has many right-hand sides, unless it turns
+    out to be ill conditioned; `DirectLstsq` for other dense ones, which it copies if they are wide
+    or nearly square; and `IterativeLstsq` where not even a square factor fits in memory. Rank is
+    judged with the columns scaled to unit length (the rows, if A is wide).
 
     Parameters
     ----------
@@ -64,7 +71,7 @@ def lstsq(
     b = check_vectors(b, "b", A.shape[0], A)
     dtype = np.result_type(A.dtype, b.dtype)
     solver = choose_solver(A, b.size // len(b), dtype)
-    if isinstance(solver, SPIR) and maxiter is None and _can_factor(A, dtype):
+    if not isinstance(solver, DirectLstsq) and maxiter is None and _can_factor(A, dtype):
         with supervised():
             fit = solver(A, b, mu=mu, tol=tol, rng=rng)
         if fit.converged:
@@ -73,21 +80,71 @@ def lstsq(
     return solver(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
+def saddle(
+    A: MatrixLike,
+    b: ArrayLike,
+    c: ArrayLike,
+    *,
+    mu: float = 0.0,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    rng: RNGLike = None,
+) -> SaddleResult:
+    """Solve y + Ax = b and Aᴴy − μx = c, with `SaddlePCG`. The result unpacks to ``x, y``.
+
+    x minimises ‖Ax − b‖² + μ‖x‖² + 2 Re(cᴴx). If μ = 0 and c is outside the row space of A, there
+    is no solution, and it returns the canonical x = (AᴴA)⁺(Aᴴb − c) and y = b − Ax. `c` has shape
+    ``(n,)`` or ``(n, r)``, to go with `b`. The other arguments are those of `lstsq`.
+    """
+    A = as_operator(A)
+    b = check_vectors(b, "b", A.shape[0], A)
+    factor, _ = _best_sketch(A, b.size // len(b), np.result_type(A.dtype, b.dtype))
+    return SaddlePCG(sampling_factor=factor)(A, b, c, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+
+
+def ridge_path(
+    A: MatrixLike, b: ArrayLike, mus: ArrayLike, *, rng: RNGLike = None
+) -> RidgePathResult:
+    """Minimise ‖Ax − b‖² + μ‖x‖² for each μ in `mus`, from one sketch, with `RidgePath`.
+
+    ``path[i]`` is the `LeastSquaresResult` for ``mus[i]``, and ``path.x`` stacks the solutions.
+    It works until each solution is backward stable.
+    """
+    A = as_operator(A)
+    b = check_vectors(b, "b", A.shape[0], A)
+    m, n = max(A.shape), min(A.shape)
+    dtype, vectors = np.result_type(A.dtype, b.dtype), b.size // len(b)
+    factor, cost = _best_sketch(A, vectors * len(check_penalties(mus)), dtype)
+    if costs.is_dense(A) and costs.gram(m, n, dtype) < cost / 2:
+        factor = math.ceil(m / n)  # No sketch at all.
+    fallback = choose_solver(A, vectors, dtype)
+    return RidgePath(sampling_factor=factor, fallback=fallback)(A, b, mus, rng=rng)
+
+
 def choose_solver(A: Operator, vectors: int, dtype: DType) -> LeastSquaresSolver:
     """Return the solver that the cost model expects to finish first."""
     m, n = max(A.shape), min(A.shape)
+    factor, cost = _best_sketch(A, vectors, dtype)
+    solver = SPIR(sampling_factor=factor) if cost < math.inf else IterativeLstsq()
+    if not _can_factor(A, dtype):
+        return solver
+    direct = costs.qr(m, n, dtype) + 2 * costs.fused_pass(A, vectors, dtype)
+    robust = DirectLstsq() if direct <= cost else solver
+    is_normal = m >= 3 * n and costs.normal_equations(A, vectors, dtype) < min(direct, cost)
+    return NormalLstsq(fallback=robust) if is_normal else robust
+
+
+def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]:
+    """Return the best sampling factor and its cost, which is infinite if no sketch fits."""
+    m, n = max(A.shape), min(A.shape)
     # A sketch and its factored copy stay within a third of the dense size, where there is room.
-    factors = [
-        factor
+    times = {
+        factor: costs.sketch_and_precondition(A, vectors, factor, dtype)
         for factor in _SAMPLING_FACTORS
         if factor <= max(m / (6 * n), 4 if m >= 16 * n else 2)
         and fits_in_memory((2 if factor > 2 else 1) * workspace(min(factor * n, m), n), dtype)
-    ]
-    times = {f: costs.sketch_and_precondition(A, vectors, f, dtype) for f in factors}
-    direct = costs.qr(m, n, dtype) + costs.fused_pass(A, vectors, dtype)
-    if _can_factor(A, dtype) and direct <= min(times.values(), default=direct):
-        return DirectLstsq()
-    return SPIR(sampling_factor=min(times, key=times.__getitem__)) if times else IterativeLstsq()
+    }
+    return min(times.items(), key=lambda item: item[1], default=(2, math.inf))
 
 
 def _can_factor(A: Operator, dtype: DType) -> bool:

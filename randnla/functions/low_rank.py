@@ -20,7 +20,8 @@ def svd(
 ) -> SVDResult:
     """Compute the leading singular triplets, with singular values that can be relied on.
 
-    It runs `KrylovSVD`, or `DirectSVD` if A is dense and is small or the rank is a good part of it.
+    It runs `KrylovSVD`, or `DirectSVD` (which copies A) if A is dense and the rank is a good part
+    of the full one, or that is no more than a few hundred.
 
     Parameters
     ----------
@@ -51,5 +52,5 @@ def svd(
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
     can_factor = costs.is_dense(A) and fits_in_memory(2 * m * n + 6 * n * n, A.dtype)
     krylov = KrylovSVD(rtol=rtol, fallback=DirectSVD() if can_factor and tol is not None else None)
-    is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else 1)
+    is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else 30)
     return (DirectSVD() if is_direct else krylov)(A, k, tol=tol, rng=rng)

@@ -1,10 +1,13 @@
 """Products of two dense matrices of one dtype: our loops when one is narrow, else BLAS."""
 
+from types import ModuleType
+
 import numpy as np
 
 from randnla.core.types import Array
 from randnla.kernels import jit
-from randnla.kernels.threads import parallel_map, spans, thread_count
+from randnla.kernels.blas import is_quiet, thread_count
+from randnla.kernels.threads import parallel_map, spans
 
 # Beyond this many vectors, BLAS earns back the cost of packing.
 _MAX_VECTORS = 24
@@ -17,7 +20,7 @@ def multiply(A: Array, X: Array) -> Array:
     if A.size < X.size:
         return multiply(X.T, A.T).T
     if not _suits_loops(A, X):
-        return (X.T @ A.T).T  # A tall, narrow product is fastest into Fortran order.
+        return _with_blas(A, X)
     from randnla.kernels import dense_loops
 
     (m, n), r = A.shape, X.shape[1]
@@ -43,13 +46,14 @@ def multiply(A: Array, X: Array) -> Array:
     return Yt[:r].T
 
 
-def fused(A: Array, X: Array, B: Array | None) -> tuple[Array, Array]:
-    """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``, in one pass over `A` where the loops apply."""
+def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
+    """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``, in one pass over `A` where the loops apply."""
     if not _suits_loops(A, X):
-        return _in_two_passes(A, X, B)
+        return _in_two_passes(A, X, B, w)
     from randnla.kernels import dense_loops, vector_loops
 
     (m, n), r = A.shape, X.shape[1]
+    loops: ModuleType
     if r == 1 and n >= 4:
         loops, count, heights, lanes = vector_loops, 1, (4, 128), jit.lanes(64, A.dtype)
     else:
@@ -57,25 +61,52 @@ def fused(A: Array, X: Array, B: Array | None) -> tuple[Array, Array]:
     loop = loops.fused_by_rows if _has_contiguous_rows(A) else loops.fused_by_columns
     height = heights[0] if _has_contiguous_rows(A) else heights[1]
     P, ld, whole = jit.flat(A), _leading_dimension(A), m - m % height
-    Xt = _as_rows(X, count)
+    Xt, weights = _as_rows(X, count), jit.optional(w, A.dtype)
     Yt = jit.aligned_zeros((count, m), A.dtype) if B is None else _as_rows(B, count)
 
     def accumulate(rows: tuple[int, int]) -> Array:
         Zt = jit.aligned_zeros((count, n), A.dtype)
-        loop(P, ld, rows, height, Xt, Yt, Zt, lanes)
+        loop(P, ld, rows, height, Xt, Yt, Zt, weights, lanes)
         return Zt[:r].T.conj()
 
     parts = parallel_map(accumulate, _tasks(whole, n))
     Y = Yt[:r].T.conj()
-    Y[whole:], Z = _in_two_passes(A[whole:], X, None if B is None else B[whole:])
+    B, w = (None if part is None else part[whole:] for part in (B, w))
+    Y[whole:], Z = _in_two_passes(A[whole:], X, B, w)
     return Y, sum(parts, Z)
 
 
-def _in_two_passes(A: Array, X: Array, B: Array | None) -> tuple[Array, Array]:
-    Y = (X.T @ A.T).T
+def gram(X: Array) -> Array:
+    """Return ``Xᴴ @ X``. NumPy spots the symmetry of a real one, and halves the work."""
+    bands = _tasks(*X.shape) if _is_ours_to_share(X, X) else [(0, len(X))]
+    first, *others = parallel_map(lambda rows: (B := X[slice(*rows)]).conj().T @ B, bands)
+    return sum(others, first)
+
+
+def _with_blas(A: Array, X: Array) -> Array:
+    """Multiply into Fortran order, which is the faster for a tall, narrow product."""
+    (m, n), r = A.shape, X.shape[1]
+    if not _is_ours_to_share(A, X):
+        return (X.T @ A.T).T
+    if m < n:
+        first, *others = parallel_map(lambda s: X[slice(*s)].T @ A.T[slice(*s)], _tasks(n, m))
+        return sum(others, first).T
+    Yt = np.empty((r, m), A.dtype)
+    parallel_map(lambda s: np.matmul(X.T, A[slice(*s)].T, out=Yt[:, slice(*s)]), _tasks(m, n))
+    return Yt.T
+
+
+def _is_ours_to_share(A: Array, X: Array) -> bool:
+    return is_quiet() and A.size * (4 + X.shape[1]) >= 2**22
+
+
+def _in_two_passes(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
+    Y = _with_blas(A, X)
     if B is not None:
         Y += B
-    return Y, (Y.T.conj() @ A).T.conj()
+    if w is not None:
+        Y *= w[:, None]
+    return Y, _with_blas(A.T, Y.conj()).conj()
 
 
 def _suits_loops(A: Array, X: Array) -> bool:

@@ -98,34 +98,42 @@ def axpys(
 
 
 @compiled
-def conjugate(Y: Array, span: Span) -> None:
-    """Conjugate a span of each vector in place."""
+def turn(Y: Array, span: Span, w: Array) -> None:
+    """Ready a span of each vector for the second product: weight it, if there are weights `w`."""
     for j in range(len(Y)):
         for i in range(span[0], span[1]):
-            Y[j, i] = Y[j, i].conjugate()
+            Y[j, i] = (w[i] * Y[j, i] if len(w) else Y[j, i]).conjugate()
 
 
 @compiled
 def fused_by_rows(
-    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, lanes: Lanes
+    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, w: Array, lanes: Lanes
 ) -> None:
-    """Set ``Y = conj(Y + X @ P.T)`` and add ``Y @ P`` to `Z`, by panels that stay in cache."""
+    """Set ``Y = conj(w(Y + X @ P.T))`` and add ``Y @ P`` to `Z`, by cached panels."""
     columns = (0, X.shape[1])
     for start in range(rows[0], rows[1], height):
         panel = (start, min(start + height, rows[1]))
         dots(P, ld, panel, columns, X, Y, 4 * ld, lanes)
-        conjugate(Y, panel)
+        turn(Y, panel, w)
         axpys(P, ld, panel, columns, Y, Z, height * ld, lanes)
 
 
 @compiled
 def fused_by_columns(
-    P: Array, ld: int, columns: Span, height: int, X: Array, Y: Array, Z: Array, lanes: Lanes
+    P: Array,
+    ld: int,
+    columns: Span,
+    height: int,
+    X: Array,
+    Y: Array,
+    Z: Array,
+    w: Array,
+    lanes: Lanes,
 ) -> None:
     """Do as `fused_by_rows` does for ``P.T``."""
     rows = (0, X.shape[1])
     for start in range(columns[0], columns[1], height):
         panel = (start, min(start + height, columns[1]))
         axpys(P, ld, rows, panel, X, Y, 4 * ld, lanes)
-        conjugate(Y, panel)
+        turn(Y, panel, w)
         dots(P, ld, rows, panel, Y, Z, 4 * ld, lanes)

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 from randnla.core.types import Array, DType
 
 # Below this many entries, NumPy is done before a second thread has woken, let alone Numba.
-MIN_ENTRIES = 2**20
+MIN_ENTRIES = 2**21
 
 CACHE_LINE = 64
 
@@ -48,6 +48,11 @@ def flat(X: Array) -> Array:
     last = sum((length - 1) * step for length, step in zip(X.shape, X.strides, strict=True))
     extent = last // X.itemsize + 1 if X.size else 0
     return as_strided(X, (extent,), (X.itemsize,), writeable=False)
+
+
+def optional(vector: Array | None, dtype: DType) -> Array:
+    """Pass a vector that may be absent as one Numba type: absent is empty."""
+    return flat(np.ascontiguousarray(() if vector is None else vector, dtype))
 
 
 def aligned_zeros(shape: tuple[int, int], dtype: DType) -> Array:

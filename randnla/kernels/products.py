@@ -26,15 +26,18 @@ def multiply(A: Array | Sparse, X: Array | Sparse) -> Array:
     return sparse.multiply(X.T, A.T).T if issparse(X) else dense.multiply(A, X)
 
 
-def fused(A: Array | Sparse, X: Array, B: Array | None) -> tuple[Array | None, Array]:
-    """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``. Without `B`, Y may come back as ``None``.
+def fused(
+    A: Array | Sparse, X: Array, B: Array | None, w: Array | None = None
+) -> tuple[Array | None, Array]:
+    """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``. Without `B`, Y may come back as ``None``.
 
-    `X` and `B` share a dtype: that of `A`, or its complex counterpart.
+    `X` and `B` share a dtype: that of `A`, or its complex counterpart. `w` holds real weights
+    for the rows, in the same precision.
     """
     if A.dtype != X.dtype:
-        Y, Z = fused(A, _as_real(X), None if B is None else _as_real(B))
+        Y, Z = fused(A, _as_real(X), None if B is None else _as_real(B), w)
         return (None if Y is None else _as_complex(Y)), _as_complex(Z)
-    return sparse.fused(A, X, B) if issparse(A) else dense.fused(A, X, B)
+    return sparse.fused(A, X, B, w) if issparse(A) else dense.fused(A, X, B, w)
 
 
 def _as_real(X: Array) -> Array:

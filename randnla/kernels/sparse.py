@@ -6,7 +6,8 @@ import numpy as np
 
 from randnla.core.types import Array, Sparse
 from randnla.kernels import jit
-from randnla.kernels.threads import parallel_map, spans, thread_count
+from randnla.kernels.blas import thread_count
+from randnla.kernels.threads import parallel_map, spans
 
 _TILE_HEIGHT = 32
 _SCIPY_PANEL = 32
@@ -14,21 +15,22 @@ _SCIPY_PANEL = 32
 
 def multiply(A: Sparse, X: Array) -> Array:
     """Return ``A @ X``, without copying a large `X`."""
-    if not (A.nnz and jit.is_addressable(X) and jit.worthwhile(A.nnz * X.shape[1])):
+    if not (jit.is_addressable(X) and _suits_loops(A, X)):
         return _with_scipy(A, X)
     return _gather(A, X) if A.format == "csr" else _scatter(A.T, X)
 
 
-def fused(A: Sparse, X: Array, B: Array | None) -> tuple[Array | None, Array]:
-    """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``. Without `B`, Y need not be formed."""
-    if not (A.format == "csr" and A.nnz and jit.worthwhile(A.nnz * X.shape[1])):
+def fused(A: Sparse, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
+    """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``. Without `B`, Y need not be formed."""
+    if not (A.format == "csr" and _suits_loops(A, X)):
         Y = multiply(A, X) if B is None else multiply(A, X) + B
+        Y = Y if w is None else w[:, None] * Y
         return Y, multiply(A.T, Y.conj()).conj()
     from randnla.kernels import sparse_loops
 
-    (m, n), r = A.shape, X.shape[1]
+    n, r = A.shape[1], X.shape[1]
     arrays, conjugated, lanes = _arrays(A), jit.flat(A.data.conj()), _lanes(X)
-    width, tasks = len(lanes), _row_tasks(A, thread_count())
+    width, tasks, weights = len(lanes), _row_tasks(A, thread_count()), jit.optional(w, A.dtype)
 
     def on_panel(start: int, stop: int) -> tuple[Array, Array]:
         Xp = _panel(X[:, start:stop], width)
@@ -36,7 +38,7 @@ def fused(A: Sparse, X: Array, B: Array | None) -> tuple[Array | None, Array]:
 
         def accumulate(rows: tuple[int, int]) -> Array:
             Zp = jit.aligned_zeros((n, width), A.dtype)
-            sparse_loops.fused(arrays, rows, Xp, Yp, Zp, conjugated, lanes)
+            sparse_loops.fused(arrays, rows, Xp, Yp, Zp, weights, conjugated, lanes)
             return Zp
 
         return Yp[:, : stop - start], _summed(parallel_map(accumulate, tasks))[:, : stop - start]
@@ -56,6 +58,10 @@ def multiply_sparse(S: Sparse, A: Sparse) -> Array:
     tasks = _row_tasks(S, 8 * thread_count())
     parallel_map(lambda rows: sparse_loops.times_sparse(left, right, rows, out), tasks)
     return out
+
+
+def _suits_loops(A: Sparse, X: Array) -> bool:
+    return X.size > 0 and jit.worthwhile(A.nnz * (7 + X.shape[1]) // 8)
 
 
 def _with_scipy(A: Sparse, X: Array) -> Array:
@@ -123,7 +129,9 @@ def _arrays(A: Sparse) -> tuple[Array, Array, Array]:
 def _lanes(X: Array) -> jit.Lanes:
     """Choose the panel width: one number, or the least of 32, 64 and 128 bytes that holds a row."""
     row = X.shape[1] * X.itemsize
-    return jit.lanes(0 if X.shape[1] == 1 else 32 if row <= 32 else 64 if row <= 64 else 128, X.dtype)
+    return jit.lanes(
+        0 if X.shape[1] == 1 else 32 if row <= 32 else 64 if row <= 64 else 128, X.dtype
+    )
 
 
 def _panel(X: Array, width: int) -> Array:

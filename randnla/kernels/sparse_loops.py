@@ -71,15 +71,17 @@ def scatter(
 
 @compiled
 def fused(
-    A: CSR, rows: Span, X: Array, Y: Array, Z: Array, conjugated: Array, lanes: Lanes
+    A: CSR, rows: Span, X: Array, Y: Array, Z: Array, w: Array, conjugated: Array, lanes: Lanes
 ) -> None:
-    """Add ``A @ X`` to `Y` and then ``Aᴴ @ Y`` to `Z`. An empty `Y` is zero, and is not kept."""
+    """Set ``Y = w(Y + A @ X)`` and add ``Aᴴ @ Y`` to `Z`. Either of `Y` and `w` may be empty."""
     indptr, indices, data = A
     width = len(lanes)
     for i in range(rows[0], rows[1]):
         y = load(Y, i * width, lanes) if len(Y) else zeros(data, lanes)
         for t in _nonzeros(indptr, i):
             y = fma(broadcast(data, t, lanes), load(X, indices[t] * width, lanes), y)
+        if len(w):
+            y = fma(broadcast(w, i, lanes), y, zeros(data, lanes))
         if len(Y):
             store(Y, i * width, y)
         for t in _nonzeros(indptr, i):

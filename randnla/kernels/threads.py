@@ -11,7 +11,9 @@ from contextlib import suppress
 from contextvars import copy_context
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from randnla.kernels.blas import thread_count
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -24,29 +26,6 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # A child inherits the pool but none of its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-@cache
-def _blas_libraries() -> list[Any] | None:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-def thread_count() -> int:
-    """Return the BLAS thread limit in force, or 1 without threadpoolctl to read it."""
-    libraries = _blas_libraries()
-    if libraries is None:
-        return 1
-    if libraries:
-        return max(1, min(int(library.num_threads or 1) for library in libraries))
-    # A BLAS that threadpoolctl cannot see, such as Accelerate, is limited by the environment.
-    for variable in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
-        with suppress(KeyError, ValueError):
-            return max(1, int(os.environ[variable]))
-    return os.cpu_count() or 1
 
 
 def spans(length: int, step: int) -> list[tuple[int, int]]:

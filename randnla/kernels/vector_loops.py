@@ -8,7 +8,7 @@ the panel before it, which is still in cache, so memory never idles. Arguments a
 from typing import Any
 
 from randnla.core.types import Array
-from randnla.kernels.dense_loops import Span, conjugate
+from randnla.kernels.dense_loops import Span, turn
 from randnla.kernels.jit import Lanes
 from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store, total, zeros
 
@@ -60,7 +60,7 @@ def _dots_and_axpys(
 
 @compiled
 def fused_by_rows(
-    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, lanes: Lanes
+    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, w: Array, lanes: Lanes
 ) -> None:
     """Work on a C-ordered matrix. `height` is 4, and the span of rows is a multiple of it."""
     weights = P[:4].copy()
@@ -72,12 +72,21 @@ def fused_by_rows(
         )
         if i == new:
             for row in range(4):
-                weights[row] = Y[0, i + row] = (Y[0, i + row] + dots[row]).conjugate()
+                y = Y[0, i + row] + dots[row]
+                weights[row] = Y[0, i + row] = (w[i + row] * y if len(w) else y).conjugate()
 
 
 @compiled
 def fused_by_columns(
-    P: Array, ld: int, columns: Span, height: int, X: Array, Y: Array, Z: Array, lanes: Lanes
+    P: Array,
+    ld: int,
+    columns: Span,
+    height: int,
+    X: Array,
+    Y: Array,
+    Z: Array,
+    w: Array,
+    lanes: Lanes,
 ) -> None:
     """Work on a Fortran-ordered matrix. The span of columns is a multiple of `height`."""
     n, weights = X.shape[1], P[:4].copy()
@@ -93,4 +102,4 @@ def fused_by_columns(
                 for row in range(first - j, 4):
                     Z[0, j + row] += dots[row]
         if i == new:
-            conjugate(Y, (i, i + height))
+            turn(Y, (i, i + height), w)

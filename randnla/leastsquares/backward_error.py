@@ -27,7 +27,7 @@ class Assessment(NamedTuple):
 
     x: Array
     r: Array
-    gradient: Array  # Tᴴr; for a wide system, r itself
+    gradient: Array  # Tᴴr − c; for a wide system, r itself
     w: Array  # Wᴴ·gradient: as long as the error in Tx, or for a wide system in x
 
 
@@ -39,12 +39,13 @@ class Yardstick:
         self.rank = W.shape[1]
         self.condition = norm(lengths * column_norms(W.T))  # after column scaling, roughly
 
-    def assess(self, x: Array, b: Array) -> Assessment:
-        """Recompute the residual of `x`."""
+    def assess(self, x: Array, b: Array, c: Array | None = None) -> Assessment:
+        """Recompute the residual of `x`. `c` is the linear term of a saddle point problem."""
         if self.system.is_wide:
             r = gradient = b - self.system.T.H @ x
         else:
             r, gradient = self.system.T.residual(x, b)
+        gradient = gradient if c is None else gradient - c
         return Assessment(x, r, gradient, self.W.H @ gradient)
 
     def rounding(self, x: Array, b: Array) -> Array:

@@ -1,13 +1,17 @@
 """The interface of least-squares drivers, and their result."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 from attrs import frozen
 from numpy.typing import ArrayLike
 
+from randnla.core.checks import check_real
 from randnla.core.results import Result
+from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.operators.convert import as_operator
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -62,3 +66,20 @@ class LeastSquaresSolver(ABC):
 
         `b` is a vector, or a matrix whose columns are right-hand sides.
         """
+
+    def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> "PreparedLstsq":
+        """Do the work that depends only on A and μ, and return a solver for right-hand sides.
+
+        It keeps a reference to A, which must not change, and works in the precision of A. A
+        subclass that does not override this gets a solver that starts afresh each time.
+        """
+        return partial(self, as_operator(A), mu=check_real(mu, "mu"), rng=as_generator(rng))
+
+
+class PreparedLstsq(Protocol):
+    """What `LeastSquaresSolver.prepare` returns."""
+
+    def __call__(
+        self, b: ArrayLike, *, tol: float | None = None, maxiter: int | None = None
+    ) -> LeastSquaresResult:
+        """Solve for one right-hand side, or several."""

@@ -1,32 +1,41 @@
 """Least squares by Householder QR."""
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from typing_extensions import override
 
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.checks import check_vectors
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR, fortran_copy
 from randnla.kernels.threads import spans
 from randnla.leastsquares.backward_error import Yardstick
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.embedding import centring_scale
+from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr
 from randnla.operators import blocks
+from randnla.operators.convert import as_operator
 
 _ADVICE = "Use SPIR or IterativeLstsq."
 
 
 @frozen(kw_only=True)
-class DirectLstsq(LeastSquaresSolver):
+class DirectLstsq(TwoPhaseSolver["_Factors"]):
     """Householder QR: for matrices that are small, nearly square or very narrow.
 
     A full factorisation, which makes dense copies whatever the storage: of a band of rows at a time
-    if A is tall, and of all of it if wide. It takes no iterations, so `tol` only sets `converged`.
+    if A is tall, and of all of it if wide or prepared. It takes no iterations, so `tol` only sets
+    `converged`.
     """
 
     @override
@@ -40,8 +49,33 @@ class DirectLstsq(LeastSquaresSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> LeastSquaresResult:
-        problem = Problem.pose(A, b, mu, tol, maxiter)
-        stick, x = (_solve_wide if problem.system.is_wide else _solve_tall)(problem)
+        A = as_operator(A)
+        b = check_vectors(b, "b", A.shape[0], A)
+        problem = Problem.on(System.of(A, mu, b.dtype), b, tol, maxiter)
+        system, (m, n) = problem.system, A.shape
+        if system.is_wide:
+            return self._solve(_factor(system), problem)
+        require_memory(direct_workspace(m, n), system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
+        with _suitable_threads(system):
+            R, c = reduced(system, problem.b)
+            triangle = _Triangle(system, R)
+            return self._result(problem, triangle.stick, triangle.solve(c))
+
+    @override
+    def _prepare(self, system: System, rng: Generator) -> "_Factors":
+        return _factor(system)
+
+    @override
+    def _solve(self, factors: "_Factors", problem: Problem, /) -> LeastSquaresResult:
+        (Q, triangle), b = factors, problem.b
+        with _suitable_threads(problem.system):
+            if problem.system.is_wide:
+                x = Q.times(triangle.solve_adjoint(b))
+            else:
+                x = triangle.solve(Q.adjoint_times(b))
+            return self._result(problem, triangle.stick, x)
+
+    def _result(self, problem: Problem, stick: Yardstick, x: Array) -> LeastSquaresResult:
         state = stick.assess(x, problem.b)
         error = stick.backward_error(state, problem.b)
         return problem.result(
@@ -51,72 +85,80 @@ class DirectLstsq(LeastSquaresSolver):
             state.r,
             rank=stick.rank,
             error=error,
-            converged=problem.tol is None or bool((error <= problem.tol).all()),
-            iterations=0,
+            converged=bool((error <= (problem.tol or 10 * problem.stable_error)).all()),
             advice="Raise tol, or use a wider dtype.",
         )
 
 
 def direct_workspace(m: int, n: int) -> int:
     """Count the numbers that `DirectLstsq` holds at once for an m×n matrix."""
-    return (m * n if m < n else 2 * min(m, _band_height(n)) * n) + 5 * min(m, n) ** 2
+    return (m * n if m < n else min(m, _band_height(m, n)) * n) + 5 * min(m, n) ** 2
 
 
-def _solve_tall(problem: Problem) -> tuple[Yardstick, Array]:
-    system, b = problem.system, problem.b
+class _Triangle:
+    """The factor R of T, and the solutions of least norm of its systems."""
+
+    def __init__(self, system: System, R: Array) -> None:
+        c = centring_scale(lengths := column_norms(R), system)
+        self._R = R = c * R
+        self._Q = self._W = W = whiten_by_qr(R, rank_cutoff(system.data.shape[0], R.dtype))
+        self.stick = Yardstick(system.times(c), W, c * lengths)
+        if 0 < W.shape[1] < len(R):
+            self._Q, T = fast_qr(blocks.times(R, W))  # RW is orthonormal only to eps·κ.
+            self._W = blocks.times(W, np.linalg.inv(T))
+
+    def solve(self, c: Array) -> Array:
+        if self.stick.rank == len(c):
+            return solve_triangular(self._R, c, check_finite=False)
+        x = self._W @ blocks.inner(self._Q, c)
+        return x + self._W @ blocks.inner(self._Q, c - self._R @ x)
+
+    def solve_adjoint(self, b: Array) -> Array:
+        if self.stick.rank == len(b):
+            return solve_triangular(self._R, b, trans="C", check_finite=False)
+        y = self._Q @ blocks.inner(self._W, b)
+        return y + self._Q @ blocks.inner(self._W, b - blocks.inner(self._R, y))
+
+
+_Factors = tuple[HouseholderQR, _Triangle]
+
+
+def _factor(system: System) -> _Factors:
+    """Factor all of T, and keep Q."""
     m, n = system.data.shape
-    require_memory(direct_workspace(m, n), system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
-    R, c = _reduced(system, b)
-    stick, R = _yardstick(system, R)
-    if stick.rank == n:
-        return stick, solve_triangular(R, c, check_finite=False)
-    Q, T = blocks.qr(R @ stick.W.toarray()) if stick.rank else (R[:, :0], R[:0, :0])
-    x = stick.W @ solve_triangular(T, blocks.inner(Q, c), check_finite=False)
-    for _ in range(2):  # A product with W, unlike substitution, is not backward stable.
-        x += stick.W @ blocks.inner(Q, c - R @ x)
-    return stick, x
-
-
-def _solve_wide(problem: Problem) -> tuple[Yardstick, Array]:
-    system, b = problem.system, problem.b
-    n, m = system.data.shape
-    require_memory(direct_workspace(m, n), system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
+    require_memory(m * n + 6 * n * n, system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
     T = np.zeros(system.T.shape, system.dtype, order="F")
-    for start, stop in spans(m, max(32, m // 16)):
-        fortran_copy(system.data.columns(np.arange(start, stop)), T[:n, start:stop])
-    np.fill_diagonal(T[n:], system.delta)
-    Q = HouseholderQR(T, overwrite=True)
-    stick, R = _yardstick(system, Q.R)
-    if stick.rank == m:
-        return stick, Q.times(solve_triangular(R, b, trans="C", check_finite=False))
-    y = np.zeros_like(b)
-    for _ in range(3):
-        y += R @ (stick.W @ (stick.W.H @ (b - blocks.inner(R, y))))
-    return stick, Q.times(y)
+    with _suitable_threads(system):
+        for start, stop in spans(n, max(32, n // 16)):
+            fortran_copy(system.data.columns(np.arange(start, stop)), T[:m, start:stop])
+        np.fill_diagonal(T[m:], system.delta)
+        Q = HouseholderQR(T, overwrite=True)
+        return Q, _Triangle(system, Q.R)
 
 
-def _reduced(system: System, b: Array) -> tuple[Array, Array]:
+def _suitable_threads(system: System) -> AbstractContextManager[None]:
+    """BLAS's threads cost more than they earn on a narrow matrix."""
+    return quiet_blas(system.data.stored_entries if system.data.shape[1] < 128 else None)
+
+
+def reduced(system: System, b: Array) -> tuple[Array, Array]:
     """Return R and Qᴴb for T = QR, folding in one band of rows after another."""
     m, n = system.data.shape
     R, c = np.zeros((0, n), system.dtype), b[:0]
-    for start, stop in spans(m, _band_height(n)):
+    for start, stop in spans(m, _band_height(m, n)):
         stack = np.empty((len(R) + stop - start, n), system.dtype, order="F")
-        stack[: len(R)] = R
-        fortran_copy(system.data.rows(np.arange(start, stop)), stack[len(R) :])
+        stack[: len(R)], band = R, stack[len(R) :]
+        for i, j in spans(len(band), max(512, 2**17 // n)):
+            fortran_copy(system.data.rows(np.arange(start + i, start + j)), band[i:j])
         Q = HouseholderQR(stack, overwrite=True)
         R, c = Q.R, Q.adjoint_times(np.vstack([c, b[start:stop]]))
+        del Q, stack, band
     if system.delta:
         Q = HouseholderQR(np.vstack([R, system.delta * np.eye(n, dtype=R.dtype)]))
         R, c = Q.R, Q.adjoint_times(np.vstack([c, b[m:]]))
     return R, c
 
 
-def _yardstick(system: System, R: Array) -> tuple[Yardstick, Array]:
-    c = centring_scale(lengths := column_norms(R), system)
-    W = whiten_by_qr(R := c * R, rank_cutoff(system.data.shape[0], R.dtype))
-    return Yardstick(system.times(c), W, c * lengths), R
-
-
-def _band_height(n: int) -> int:
+def _band_height(m: int, n: int) -> int:
     """Narrow bands stay in cache; wide ones must dwarf the triangle that is carried along."""
-    return max(2**12, 2**19 // n, 24 * n)
+    return max(2**17 // n, 10 * n, min(m // 4, max(2**12, 24 * n)))

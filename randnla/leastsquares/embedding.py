@@ -1,8 +1,11 @@
 """Sketching a system, preconditioning it, and making sure that the sketch kept its rank."""
 
 import math
+from copy import copy
+from typing import Self
 
 import numpy as np
+from attrs import evolve
 from numpy.random import Generator
 
 from randnla.core.memory import require_memory
@@ -53,6 +56,18 @@ class Embedding:
         """Return the minimiser of ‖S(Tx − b)‖."""
         m = self.S.shape[1]
         return self._solve_sketched(np.concatenate([self.S @ b[:m], b[m:]]))
+
+    def whitened_sketch(self) -> Array:
+        """Return the rows of KW that came from A."""
+        return (self._K @ self.yardstick.W.toarray())[: self.S.shape[0]]
+
+    def of_adjoint(self) -> Self:
+        """Return the embedding of the adjoint's system, which has the same T."""
+        other = copy(self)
+        other.system = evolve(self.system, is_wide=not self.system.is_wide)
+        other.yardstick = copy(self.yardstick)
+        other.yardstick.system = other.system
+        return other
 
     def lift(self, w: Array) -> Array:
         """Return a short vector g with (TW)ᴴg = w, without a product with T."""
@@ -148,4 +163,6 @@ def _as_matrix(M: Operator | Array, system: System) -> Array:
         raise ValueError(f"preconditioner must have {system.data.shape[1]} rows, not {M.shape}")
     if not M.shape[1]:
         return np.zeros(M.shape, system.dtype)
-    return blocks.adopt(as_operator(M, name="the preconditioner").toarray(), system, "preconditioner")
+    return blocks.adopt(
+        as_operator(M, name="the preconditioner").toarray(), system, "preconditioner"
+    )

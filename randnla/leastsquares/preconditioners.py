@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 from typing_extensions import override
@@ -13,9 +14,12 @@ from randnla.core.types import Array
 from randnla.leastsquares.whitening import (
     rank_cutoff,
     triangular_factor,
+    whiten_by_cholesky,
+    whiten_by_pivoting,
     whiten_by_qr,
     whiten_by_svd,
 )
+from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.dense import DenseOperator
 
@@ -75,6 +79,40 @@ class SVDPreconditioner(PreconditionerGen):
     @override
     def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
         return _from_triangle(whiten_by_svd, A_sk, mu)
+
+
+@frozen(kw_only=True)
+class PivotedQRPreconditioner(PreconditionerGen):
+    """M = ΠR⁻¹ from column-pivoted QR of the sketch: for matrices expected to lack full rank.
+
+    It is several times cheaper than `SVDPreconditioner`, to which it turns if the rank is unclear.
+
+    References
+    ----------
+    Rokhlin and Tygert (2008). A fast randomized algorithm for overdetermined linear least-squares
+    regression.
+    """
+
+    @override
+    def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
+        return _from_triangle(whiten_by_pivoting, A_sk, mu)
+
+
+@frozen(kw_only=True)
+class CholeskyPreconditioner(PreconditionerGen):
+    """M = R⁻¹ from the Cholesky factor of the sketch's Gram matrix: for well-conditioned A.
+
+    It takes a third of the time of `QRPreconditioner`, but leaves A_sk M orthonormal only to
+    eps·κ². Where that would exceed about 1e-3, it is `QRPreconditioner` after all.
+    """
+
+    @override
+    def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
+        A_sk = check_block(A_sk, "A_sk")
+        with np.errstate(all="ignore"):
+            G = blocks.inner(A_sk, A_sk)
+        W = whiten_by_cholesky(G, math.sqrt(check_real(mu, "mu")))
+        return QRPreconditioner()(A_sk, mu=mu) if W is None else Preconditioner(W)
 
 
 def _from_triangle(

@@ -5,16 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 from attrs import evolve, frozen
-from numpy.typing import ArrayLike
 
-from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
+from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.errors import warn_unconverged
 from randnla.core.scaling import unit_scale
-from randnla.core.types import Array, DType, MatrixLike, eps, with_precision
+from randnla.core.types import Array, DType, eps, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.operators.convert import as_operator
 from randnla.operators.views import augmented, rescaled
 
 
@@ -42,6 +40,15 @@ class System:
             dtype=with_precision(A.dtype, np.result_type(A.dtype, precision)),
         )
 
+    @classmethod
+    def as_given(cls, A: Operator, mu: float, precision: DType) -> Self:
+        """Treat A as tall whatever its shape, for methods that factor nothing n×n."""
+        return evolve(cls.of(A, mu, precision), data=A, is_wide=False)
+
+    @property
+    def matrix(self) -> Operator:
+        return self.data.H if self.is_wide else self.data
+
     @property
     def T(self) -> Operator:
         return augmented(self.data, self.delta)
@@ -55,34 +62,35 @@ class Problem:
     """Right-hand sides for a `System`, as columns scaled to about unit norm, and a tolerance."""
 
     system: System
+    given: Array
     b: Array
     b_scale: Array
-    is_vector: bool
     tol: float | None
     maxiter: int | None
 
     @classmethod
-    def pose(cls, A: MatrixLike, b: ArrayLike, mu: float, tol: Any, maxiter: Any) -> Self:
-        A = as_operator(A)
-        b = check_vectors(b, "b", A.shape[0], A)
-        return cls.on(System.of(A, mu, b.dtype), b, tol, maxiter)
-
-    @classmethod
-    def on(cls, system: System, b: Array, tol: Any, maxiter: Any) -> Self:
+    def on(cls, system: System, b: Array, tol: Any, maxiter: Any, least: Any = 0) -> Self:
+        """Pose the problem. `least` is a size for columns whose residual will be longer than b."""
         dtype = np.result_type(system.dtype, with_precision(b.dtype, system.dtype))
         columns = b.reshape(len(b), -1)
-        b_scale = unit_scale(blocks.column_norms(columns), np.result_type(dtype, b.dtype))
+        b_scale = unit_scale(
+            np.maximum(blocks.column_norms(columns), least), np.result_type(dtype, b.dtype)
+        )
         columns = np.asfortranarray(columns * b_scale, dtype)
         if system.delta and not system.is_wide:
             columns = np.pad(columns, ((0, system.data.shape[1]), (0, 0)))
         return cls(
             system=system,
+            given=b,
             b=columns,
             b_scale=b_scale,
-            is_vector=b.ndim == 1,
             tol=check_tolerance(tol),
             maxiter=check_maxiter(maxiter),
         )
+
+    @property
+    def is_vector(self) -> bool:
+        return self.given.ndim == 1
 
     @property
     def stable_error(self) -> float:
@@ -102,16 +110,12 @@ class Problem:
         *,
         rank: int | None,
         error: Array,
-        converged: bool,
-        iterations: int,
-        advice: str,
+        converged: bool = True,
+        iterations: int = 0,
+        advice: str = "",
     ) -> LeastSquaresResult:
         """Return x, whose residual in `system` is `r`, in the user's terms."""
-        length = system.data.shape[0]
-        if not system.is_wide:
-            r = r[:length]
-        elif system.delta:
-            x, r = x[:length], blocks.add(r, x[length:], system.delta)
+        r, x = self.users_residual(system, x, r), x[: system.matrix.shape[1]]
         if not converged:
             goal = "working precision" if self.tol is None else f"tol={self.tol:.1e}"
             warn_unconverged(
@@ -128,6 +132,11 @@ class Problem:
             converged=converged,
             algorithm=algorithm,
         )
+
+    def users_residual(self, system: System, x: Array, r: Array) -> Array:
+        """Return b − Ax, at the scale of `b`, from a solution and its residual in `system`."""
+        m, n = system.matrix.shape
+        return blocks.add(r, x[n:], system.delta) if system.is_wide and system.delta else r[:m]
 
     def unscaled(self, x: Array, system: System) -> Array:
         """Undo both scalings of a solution at once, since either alone could overflow."""

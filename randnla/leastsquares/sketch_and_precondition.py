@@ -1,53 +1,33 @@
 """Least squares by a sketched preconditioner and an iterative solver."""
 
-from abc import abstractmethod
-
 from attrs import frozen
-from numpy.typing import ArrayLike
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
 from randnla.core.fields import component, real
-from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
-from randnla.leastsquares.embedding import embed
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.embedding import Embedding, embed
+from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
-from randnla.leastsquares.problem import Problem
-from randnla.leastsquares.refinement import Refinement
+from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.refinement import Refinement, by_least_squares
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
-_MAX_CORRECTIONS = 12
-
 
 @frozen(kw_only=True)
-class _SketchAndPrecondition(LeastSquaresSolver):
+class _SketchAndPrecondition(TwoPhaseSolver[Embedding]):
     sketch: SketchOpGen = component(SketchOpGen, SASO())
     sampling_factor: float = real(4.0, minimum=1.0)
     preconditioner: PreconditionerGen = component(PreconditionerGen, QRPreconditioner())
     solver: IterativeSolver = component(IterativeSolver, LSQR())
 
-    @abstractmethod
-    def _refine(self, solution: Refinement, problem: Problem) -> LeastSquaresResult:
-        """Take the sketch-and-solve solution to the tolerance."""
-
     @override
-    def __call__(
-        self,
-        A: MatrixLike,
-        b: ArrayLike,
-        *,
-        mu: float = 0.0,
-        tol: float | None = None,
-        maxiter: int | None = None,
-        rng: RNGLike = None,
-    ) -> LeastSquaresResult:
-        problem, rng = Problem.pose(A, b, mu, tol, maxiter), as_generator(rng)
-        embedding = embed(problem.system, self.sketch, self.sampling_factor, self.preconditioner, rng)
-        return self._refine(Refinement(problem, embedding, self.solver), problem)
+    def _prepare(self, system: System, rng: Generator) -> Embedding:
+        return embed(system, self.sketch, self.sampling_factor, self.preconditioner, rng)
 
 
 @frozen(kw_only=True)
@@ -66,8 +46,9 @@ class SPO1(_SketchAndPrecondition):
     """
 
     @override
-    def _refine(self, solution: Refinement, problem: Problem) -> LeastSquaresResult:
-        solution.correct(to_target=True)
+    def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
+        solution = Refinement(problem, embedding)
+        solution.correct(by_least_squares(self.solver), to_target=True)
         return solution.result(self, problem.stable_error + 10 * solution.forward_stable_error())
 
 
@@ -97,9 +78,7 @@ class SPIR(_SketchAndPrecondition):
     solver: IterativeSolver = component(IterativeSolver, NormalCG())
 
     @override
-    def _refine(self, solution: Refinement, problem: Problem) -> LeastSquaresResult:
-        for _ in range(_MAX_CORRECTIONS):
-            if solution.is_finished():
-                break
-            solution.correct()
+    def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
+        solution = Refinement(problem, embedding)
+        solution.finish(by_least_squares(self.solver))
         return solution.result(self, problem.stable_error)

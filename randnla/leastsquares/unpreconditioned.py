@@ -3,30 +3,31 @@
 import math
 
 import numpy as np
-from attrs import evolve, frozen
-from numpy.typing import ArrayLike
+from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.iterative import IterativeSolver
+from randnla.classical.iterative import IterativeSolver, solve_columns
 from randnla.classical.lsqr import LSQR
-from randnla.core.checks import check_vectors
 from randnla.core.errors import supervised
 from randnla.core.fields import component
 from randnla.core.scaling import column_norms, ratio, taming_scale
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array, eps
+from randnla.kernels.blas import quiet_blas
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
 from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.operators.convert import as_operator
+from randnla.operators.views import Preconditioned
 
 _MAX_SOLVES = 5
 _PROBES = 8
 
 
 @frozen(kw_only=True)
-class IterativeLstsq(LeastSquaresSolver):
+class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     """An iterative solver on A itself, for when not even an n×n factor fits in memory.
 
     It holds only a few vectors, but its iterations grow with the condition number, and it cannot
@@ -36,57 +37,67 @@ class IterativeLstsq(LeastSquaresSolver):
 
     solver: IterativeSolver = component(IterativeSolver, LSQR())
 
-    @override
-    def __call__(
-        self,
-        A: MatrixLike,
-        b: ArrayLike,
-        *,
-        mu: float = 0.0,
-        tol: float | None = None,
-        maxiter: int | None = None,
-        rng: RNGLike = None,
-    ) -> LeastSquaresResult:
-        A, rng = as_operator(A), as_generator(rng)
-        b = check_vectors(b, "b", A.shape[0], A)
-        system = evolve(System.of(A, mu, b.dtype), data=A, is_wide=False)
-        problem = Problem.on(system, b, tol, maxiter)
-        probes = standard_normal(rng, (A.shape[1], _PROBES), A.dtype)
-        size = system.T.frobenius_norm() or blocks.norm(system.T @ probes) / math.sqrt(_PROBES)
-        system = system.times(taming_scale(size, system.dtype))
-        T, b, size = system.T, problem.b, size * system.scale
-        budget = max(2000, 4 * min(A.shape)) if problem.maxiter is None else problem.maxiter
-        goal, steps = problem.tol or problem.stable_error, 0
+    _pose = staticmethod(System.as_given)
 
-        x = np.zeros((A.shape[1], b.shape[1]), b.dtype)
+    @override
+    def _prepare(self, system: System, rng: Generator) -> "Unfactored":
+        return Unfactored(system, rng)
+
+    @override
+    def _solve(self, unfactored: "Unfactored", problem: Problem, /) -> LeastSquaresResult:
+        advice = "Raise maxiter, tol or mu, or scale the columns of A to like lengths."
+        return unfactored.solve(problem, self.solver, self, advice)
+
+
+class Unfactored:
+    """A system at a moderate scale, with its norm and perhaps a preconditioner."""
+
+    def __init__(self, system: System, rng: Generator) -> None:
+        T = system.T
+        probes = standard_normal(rng, (T.shape[1], _PROBES), T.dtype)
+        size = T.frobenius_norm() or blocks.norm(T @ probes) / math.sqrt(_PROBES)
+        self.system = system.times(taming_scale(size, system.dtype))
+        self._size = size * self.system.scale
+        self.M: Operator | None = None
+
+    def solve(
+        self, problem: Problem, solver: IterativeSolver, algorithm: object, advice: str
+    ) -> LeastSquaresResult:
+        """Solve and refine until a bound on the backward error meets the tolerance."""
+        T, M, b, size = self.system.T, self.M, problem.b, self._size
+        F = T if M is None else Preconditioned(T, M, None)
+        usual = max(2000, 4 * min(self.system.data.shape))
+        budget = usual if problem.maxiter is None else problem.maxiter
+        goal, steps = problem.tol or problem.stable_error, 0
+        x, tol = np.zeros((T.shape[1], b.shape[1]), b.dtype), max(goal / 8, eps(b.dtype))
         for remaining in range(_MAX_SOLVES, -1, -1):
             r, s = T.residual(x, b)
             error = _error_bound(size, b, x, r, 0 * r, s)
             if (error <= goal).all() or steps == budget or not remaining:
                 break
-            with supervised():
-                inner_tol = max(goal / 8, eps(x.dtype))
-                iterate = self.solver(T, problem.shaped(r), tol=inner_tol, maxiter=budget - steps)
-            dx = check_vectors(iterate.x, "the result of solver", len(x), T).reshape(x.shape)
-            steps += int(iterate.iterations)
+            with supervised(), quiet_blas(self.system.data.stored_entries):
+                z, taken = solve_columns(solver, F, r, problem.is_vector, tol, budget - steps)
+            dx, steps = z if M is None else M @ z, steps + taken
             error = np.minimum(error, _error_by_correction(T, size, b, x, r, dx))
             if (error <= goal).all():
                 break
-            x = x + dx.astype(x.dtype, copy=False)
+            x = x + dx
         return problem.result(
-            self,
-            system,
+            algorithm,
+            self.system,
             x,
             r,
             rank=None,
             error=error,
             converged=bool((error <= goal).all()),
             iterations=steps,
-            advice="Raise maxiter, tol or mu, or scale the columns of A to like lengths.",
+            advice=advice,
         )
 
 
-def _error_by_correction(T: Operator, size: float, b: Array, x: Array, r: Array, dx: Array) -> Array:
+def _error_by_correction(
+    T: Operator, size: float, b: Array, x: Array, r: Array, dx: Array
+) -> Array:
     rest, s = T.residual(dx, r)
     return _error_bound(size, b, x, r, blocks.add(r, rest, -1.0), s)
 

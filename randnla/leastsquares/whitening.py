@@ -10,10 +10,11 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import solve_triangular
 
+from randnla.classical.dense_svd import small_svd
 from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, DType, eps, real_dtype
 from randnla.kernels.householder import HouseholderQR, stacked_triangle
-from randnla.lowrank.svd import small_svd
+from randnla.operators import blocks
 
 
 def rank_cutoff(rows: int, dtype: DType) -> float:
@@ -33,6 +34,23 @@ def with_ridge(R: Array, delta: float) -> Array:
     if not delta:
         return R
     return stacked_triangle(R, delta * np.eye(len(R), dtype=R.dtype, order="F"), triangular=True)
+
+
+def whiten_by_cholesky(G: Array, delta: float) -> Array | None:
+    """Return R⁻¹ for RᴴR = G + δ²I, or ``None`` if squaring lost too many digits or the range."""
+    limits = np.finfo(G.dtype)
+    squares = G.diagonal().real.astype(np.float64) + delta * delta
+    if not ((squares > limits.tiny / limits.eps**2) & (squares < limits.max / 4)).all():
+        return None
+    lengths = np.sqrt(squares).astype(limits.dtype)
+    scaled = G / lengths / lengths[:, None]
+    np.fill_diagonal(scaled, 1)
+    try:
+        R = scipy.linalg.cholesky(scaled, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    inverse = _bounded_inverse(R, math.sqrt(1e3 * eps(G.dtype)))
+    return None if inverse is None else _unscaled(inverse, lengths)
 
 
 def whiten_by_qr(R: Array, cutoff: float) -> Array:
@@ -105,11 +123,11 @@ def _least_norm(W: Array, T: Array, order: Array, R: Array, lengths: Array, cuto
     N[order[:rank]] = -solve_triangular(T[:, :rank], T[:, rank:], check_finite=False)
     N[order[rank:], np.arange(n - rank)] = 1
     is_graded = lengths.max() > 16 * lengths.min()
-    if is_graded:
-        N = _without_noise(N, W, order[:rank], R, cutoff)
-    Q = _orthonormal(N * (lengths.min() / lengths)[:, None], is_graded)
+    N = _without_noise(N, W, order[:rank], R, cutoff) if is_graded else N
+    N = blocks.scale(N.T, lengths.min() / lengths).T
+    Q = _orthonormal_by_rows(N) if is_graded else blocks.qr(N)[0]
     W = _unscaled(W, lengths)
-    for _ in range(2):
+    for _ in range(1 + is_graded):
         W -= Q @ (Q.conj().T @ W)
     return W
 
@@ -126,9 +144,9 @@ def _without_noise(N: Array, W: Array, basic: Array, R: Array, cutoff: float) ->
     return np.where(column_norms(R @ cleaned) <= 2 * cutoff * sizes, cleaned, N)
 
 
-def _orthonormal(N: Array, is_graded: bool) -> Array:
+def _orthonormal_by_rows(N: Array) -> Array:
     """Orthonormalise. Sorting rows and pivoting keep short rows accurate (Cox and Higham, 1998)."""
     rows = np.argsort(-np.abs(N).max(axis=1), kind="stable")
     Q = np.empty_like(N)
-    Q[rows] = scipy.linalg.qr(N[rows], mode="economic", pivoting=is_graded, check_finite=False)[0]
+    Q[rows] = scipy.linalg.qr(N[rows], mode="economic", pivoting=True, check_finite=False)[0]
     return Q

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.classical.dense_svd import small_svd
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.types import Array, eps
-from randnla.lowrank.svd import small_svd
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
@@ -56,37 +56,50 @@ class KrylovSpace(ABC):
     def noise(self, s: Array) -> float:
         """Return the size below which Ritz values `s` are rounding errors."""
 
+    @abstractmethod
     def projection(self, X: Array) -> Array:
         """Return A V Vᴴ X."""
-        return np.asarray(self.A @ self.V.times(self.V.inner(X)))
 
     def widen(self, X: Array) -> None:
         """Add the directions of `X` to the frontier."""
         F = orthogonalize(self.V, blocks.join(self.F, X), self._rng)[0]
         self.F, self._coupling = F, blocks.inner(F, self.F) @ self._coupling
 
+    def _coupled(self) -> int:
+        """Count the last columns of the basis that reach the frontier: one block, or all."""
+        reaching = np.flatnonzero(self._coupling.any(axis=0))
+        return self.V.width - int(reaching[0]) if len(reaching) else 0
+
     def _advance(self, Z: Array) -> Array:
         """Absorb the frontier, take the next from `Z`, and return VᴴZ."""
-        before = self.V.width
+        before, coupled = self.V.width, self._coupled() + self.F.shape[1]
         self.V.append(self.F)
-        self.F, H, R = orthogonalize(self.V, Z, self._rng)
+        self.F, H, R = orthogonalize(self.V, Z, self._rng, coupled=coupled)
         self._coupling = np.hstack([np.zeros((len(R), before), R.dtype), R])
         return H
 
 
 class GramSpace(KrylovSpace):
-    """Block Lanczos on G: one fused pass a step, and nothing as tall as A is kept.
+    """Block Lanczos on G: one fused pass a step, and no tall block is orthogonalised.
 
-    It resolves singular values only down to √eps of the largest.
+    It resolves singular values only down to √eps of the largest. It keeps AV, which saves a last
+    product, for as long as that is small beside A.
     """
 
     def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
         super().__init__(A, start, rng)
         self._T = np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴGV
+        self._AV: list[Array] | None = []
 
     @override
     def expand(self) -> None:
-        self._T = _bordered(self._T, self._advance(self.A.gram_product(self.F)))
+        m, width = self.A.shape[0], self.F.shape[1]
+        if self._AV is None or 6 * m * (self.V.width + width) > (self.A.stored_entries or 0):
+            self._AV, Z = None, self.A.gram_product(self.F)
+        else:
+            AF, Z = self.A.residual(-self.F, np.zeros((m, width), self.A.dtype, order="F"))
+            self._AV.append(AF)
+        self._T = _bordered(self._T, self._advance(Z))
 
     @override
     def ritz(self) -> Ritz:
@@ -97,19 +110,31 @@ class GramSpace(KrylovSpace):
     @override
     def restart(self, keep: int) -> None:
         self.V.rotate(self._Y[:, :keep])
+        if self._AV is not None:
+            self._AV = [self._image(self._Y[:, :keep])]
         self._T = np.diag(self._theta[:keep]).astype(self.A.dtype)
         self._coupling = self._coupling @ self._Y[:, :keep]
 
     @override
     def triplets(self, k: int) -> tuple[Array, Array, Array]:
-        V = self.V.times(self._Y[:, :k])
-        Q, R = fast_qr(self.A @ V)
+        Q, R = fast_qr(self._image(self._Y[:, :k]))
         W, s, Zh = small_svd(R)
-        return blocks.times(Q, W), s, Zh @ V.conj().T
+        return blocks.times(Q, W), s, self.V.times(self._Y[:, :k] @ Zh.conj().T).conj().T
 
     @override
     def noise(self, s: Array) -> float:
         return 4 * eps(s.dtype) ** 0.5 * float(s[0])
+
+    @override
+    def projection(self, X: Array) -> Array:
+        return self._image(self.V.inner(X))
+
+    def _image(self, C: Array) -> Array:
+        """Return A V C."""
+        if self._AV is None:
+            return self.A @ self.V.times(C)
+        self._AV = [blocks.join(*self._AV)]
+        return blocks.times(self._AV[0], C)
 
 
 class TwoSidedSpace(KrylovSpace):
@@ -121,7 +146,7 @@ class TwoSidedSpace(KrylovSpace):
 
     @override
     def expand(self) -> None:
-        U, H, R = orthogonalize(self._U, self.A @ self.F, self._rng)
+        U, H, R = orthogonalize(self._U, self.A @ self.F, self._rng, coupled=self._coupled())
         self._U.append(U)
         self._B = _bordered(self._B, np.vstack([H, R]))
         self._advance(self.A.H @ U)

@@ -14,6 +14,7 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio, taming_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.certificate import Claim
 from randnla.lowrank.krylov_space import GramSpace, KrylovSpace, Ritz, TwoSidedSpace
 from randnla.lowrank.results import SVDResult
@@ -45,7 +46,7 @@ class KrylovSVD(SVDecomposer):
     maxiter
         The most blocks to process once there are enough for the rank.
     fallback
-        Takes over if meeting `tol` turns out to need more than a sixth of the full rank, as
+        Takes over if meeting `tol` turns out to need more than an eighth of the full rank, as
         `DirectSVD` then is faster for a dense matrix.
 
     References
@@ -66,11 +67,11 @@ class KrylovSVD(SVDecomposer):
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
         search = _Search(self, A, *check_target(k, tol, A), rng)
-        while True:
-            search.expand()
-            if self.fallback is not None and search.needs_more_than(min(A.shape) / 6):
-                return delegate(self.fallback, A, k, tol, rng)
-            if search.has_enough_vectors():
+        with quiet_blas(A.stored_entries):
+            while self.fallback is None or not search.needs_more_than(min(A.shape) / 8):
+                search.expand()
+                if not search.has_enough_vectors():
+                    continue
                 if search.has_settled() and search.is_certified():
                     return search.result(converged=True)
                 if search.refinements >= self.maxiter:
@@ -80,6 +81,8 @@ class KrylovSVD(SVDecomposer):
                     )
                     return search.result(converged=False)
                 search.regroup()
+        del search
+        return delegate(self.fallback, A, k, tol, rng)
 
 
 class _Search:
@@ -91,7 +94,7 @@ class _Search:
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
         tall = A if A.shape[0] >= A.shape[1] else A.T
         self._m, self._n = tall.shape
-        usual = 16 if tol is not None else 8 if cap <= 16 else 16 if cap <= 256 else 32
+        usual = 16 if tol is not None else 8 if cap <= 128 else 16 if cap <= 384 else 32
         width = self._width = min(settings.block_size or usual, self._n)
         self._require_memory(cap if tol is None else width)
 
@@ -129,7 +132,12 @@ class _Search:
             self._rank = self._wanted_rank(self._ritz.s)
 
     def needs_more_than(self, rank: float) -> bool:
-        return self._tol is not None and self._rank is None and self._space.V.width > rank
+        """Tell whether `tol` is out of reach at `rank`, even if every value were the largest."""
+        if self._tol is None or self._rank is not None or not self.steps or self._cap <= rank:
+            return False
+        s, error = self._ritz.s, self._error.error
+        share = (1 - error**2) * float(s[0] / norm(s)) ** 2
+        return (rank - len(s)) * share < error**2 - self._tol**2 or len(s) > rank
 
     def has_enough_vectors(self) -> bool:
         return self._rank is not None
@@ -196,7 +204,9 @@ class _Search:
     def _is_resolved(self, ritz: Ritz) -> bool:
         """Tell whether squaring has left the smallest wanted value enough digits."""
         k = min(self._rank or self._cap, len(ritz.s))
-        least = max(1e-3, math.sqrt(250 * eps(ritz.s.dtype) / self._settings.rtol))
+        least = math.sqrt(100 * eps(ritz.s.dtype) / self._settings.rtol)
+        if k == self._n or (k < len(ritz.s) and ritz.s[k] <= self._space.noise(ritz.s)):
+            least = max(least, 1e-3)  # With no tail to hide behind, the vectors need digits too.
         return bool(ritz.s[k - 1] >= least * ritz.s[0] > 0)
 
     def _is_time_to_look(self, start: int, work: float) -> bool:

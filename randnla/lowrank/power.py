@@ -8,6 +8,7 @@ from typing_extensions import override
 from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer
 from randnla.core.checks import check_rank
 from randnla.core.fields import component, count
+from randnla.core.memory import require_memory
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -56,9 +57,10 @@ class TSOG1(TallSketchOpGen):
     @override
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array | SketchOp:
         A, rng = as_operator(A), as_generator(rng)
+        require_memory(2 * sum(A.shape) * (k := check_rank(k, A)), A.dtype, f"A sketch of rank {k}")
         factors = [A.H if remaining % 2 else A for remaining in range(self.p, 0, -1)]
         length = A.shape[0] if self.p % 2 else A.shape[1]
-        S: Array | SketchOp = draw(self.sketch, length, check_rank(k, A), rng, A.dtype)
+        S: Array | SketchOp = draw(self.sketch, length, k, rng, A.dtype)
         for done, factor in enumerate(factors, start=1):
             Y = factor @ S
             Y = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))

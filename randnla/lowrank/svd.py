@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-import scipy.linalg
 from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.classical.dense_svd import small_svd, wide_svd
 from randnla.classical.gram_schmidt import orthogonalize
-from randnla.classical.orthogonalization import fast_qr
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
 from randnla.core.fields import component, count
@@ -75,7 +74,7 @@ class QBSVD(SVDecomposer):
             error, steps = measure(A, Q, B, tol, rng), 0
         if tol is None and len(B) < cap:
             Q, B = _padded(Q, B, cap, rng)
-        W, s, Vh = dense_svd(B)
+        W, s, Vh = wide_svd(B)
         cut = Truncation(s, error, cap, tol)
         return cut.result(self, blocks.times(Q, W[:, : cut.rank]), Vh, steps)
 
@@ -113,7 +112,7 @@ class Truncation:
         rounding = 4 * eps(s.dtype) if s.any() else 0.0  # of forming and multiplying the factors
         self._bounds = np.hypot(bounds, rounding)
         least = int(s.any())
-        enough = [] if tol is None else np.flatnonzero(self._bounds[least:] <= tol) + least
+        enough = np.flatnonzero(self._bounds[least:] <= (-1 if tol is None else tol)) + least
         self.rank = int(min(cap, len(s), *enough[:1]))
         self.suffices = len(enough) > 0 and self.rank == enough[0]
 
@@ -144,24 +143,6 @@ def delegate(
     U, s, Vh = result
     error = measure(A, U, s[:, None] * Vh, tol, rng)
     return Truncation(s, error, len(s), tol).result(svd, U, Vh)
-
-
-def dense_svd(B: Array) -> tuple[Array, Array, Array]:
-    """Return the economic SVD of a wide array, after a QR that is faster than LAPACK's own."""
-    if not 0 < 2 * len(B) <= B.shape[1]:
-        return small_svd(B)
-    P, R = fast_qr(B.T)
-    W, s, Zh = small_svd(R.T)
-    return W, s, blocks.times(P, Zh.T).T
-
-
-def small_svd(B: Array) -> tuple[Array, Array, Array]:
-    """Return LAPACK's economic SVD, by the slower driver if divide and conquer fails."""
-    try:
-        W, s, Zh = np.linalg.svd(B, full_matrices=False)
-    except np.linalg.LinAlgError:
-        W, s, Zh = scipy.linalg.svd(B, full_matrices=False, lapack_driver="gesvd")
-    return W, s, Zh
 
 
 def _padded(Q: Array, B: Array, k: int, rng: Generator) -> tuple[Array, Array]:

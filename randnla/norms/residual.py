@@ -48,7 +48,10 @@ class ErrorGauge:
         """Measure the projection Â whose norm is `captured` and whose product is given."""
         if self._total == 0:
             return ProjectionError(0.0, 0.0)
-        if self._total is not None and (lost := 1 - (captured / self._total) ** 2) > 30 * self._noise:
+        if (
+            self._total is not None
+            and (lost := 1 - (captured / self._total) ** 2) > 30 * self._noise
+        ):
             return ProjectionError(math.sqrt(lost), math.sqrt(lost + self._noise))
         if self._probes is None:
             G = standard_normal(self._rng, (self._A.shape[1], self._count), self._A.dtype)
@@ -60,7 +63,9 @@ class ErrorGauge:
             return ProjectionError(0.0, 0.0)
         # At rounding level the probes' own errors outweigh the residual's.
         most = missed * _inflation(E) if missed > 8 * eps(E.dtype) * captured else missed
-        return ProjectionError(*(e / (self._total or math.hypot(captured, e)) for e in (missed, most)))
+        return ProjectionError(
+            *(e / (self._total or math.hypot(captured, e)) for e in (missed, most))
+        )
 
 
 def _inflation(E: Array) -> float:

@@ -1,5 +1,6 @@
 """The adjoint and the complex conjugate of an operator, as views."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from typing_extensions import override
@@ -69,9 +70,13 @@ class Conjugate(_SameEntries):
         return self._A._adjoint_product(Y.conj()).conj()
 
     @override
-    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
-        Y, Z = self._A._fused(X.conj(), None if B is None else B.conj())
+    def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
+        Y, Z = self._A._weighted(X.conj(), None if B is None else B.conj(), w)
         return (None if Y is None else Y.conj()), Z.conj()
+
+    @override
+    def _bands(self) -> Iterator[tuple[slice, Operator]]:
+        return ((rows, Conjugate(band)) for rows, band in self._A._bands())
 
     @override
     def _sparse_product(self, X: Sparse) -> Array:

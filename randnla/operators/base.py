@@ -1,7 +1,7 @@
 """The operator: products with a matrix, and a few verbs that a storage can make faster."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from typing_extensions import override
 
 from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
+from randnla.core.scaling import unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
@@ -58,8 +59,34 @@ class Operator(LinearOperator, ABC):
 
     def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
         """Return ``Y = A @ X + B`` and ``Aᴴ @ Y``. Without `B`, Y may be ``None``."""
+        return self._weighted(X, B, None)
+
+    def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
+        """Do as `_fused` does, but with ``Y = w(A @ X + B)`` for real weights on the rows."""
         Y = self._product(X) if B is None else blocks.add(B, self._product(X))
+        Y = Y if w is None else w[:, None] * Y
         return Y, self._adjoint_product(Y)
+
+    def _gram(self, dtype: DType) -> Array:
+        """Return AᴴA, computed in `dtype`."""
+        m, n = self.shape
+        if self.stored_entries != m * n:
+            units = (_unit_vectors(n, np.arange(*span), dtype) for span in panels(self.shape))
+            return np.hstack([self._gram_columns(E) for E in units])
+        G = np.zeros((n, n), dtype)
+        for start, stop in spans(m, max(2**17 // n, min(m // 8, 4096))):
+            band = self._rows(np.arange(start, stop)).astype(dtype, copy=False)
+            G += blocks.inner(band, band)
+        return G
+
+    def _gram_columns(self, E: Array) -> Array:
+        """Return AᴴAE, scaled on the way so that a bad value is not mistaken for overflow."""
+        unit = unit_scale(blocks.norm(Y := self @ E), Y.dtype)
+        return self.H @ blocks.scale(Y, unit) / unit
+
+    def _bands(self) -> Iterator[tuple[slice, "Operator"]]:
+        """Yield bands of rows, each small enough to serve several products in one read."""
+        yield slice(0, self.shape[0]), self
 
     def _sparse_product(self, X: Sparse) -> Array:
         """Return ``A @ X`` for a CSR or CSC matrix."""

@@ -50,6 +50,15 @@ class Basis:
         """Replace the columns by ``V[:, :len(C)] @ C``."""
         self._panels, self.width = [self.times(C)], C.shape[1]
 
+    def tail(self, count: int) -> "Basis":
+        """Return a view of the last `count` columns."""
+        tail = Basis(self.length, self.dtype)
+        for panel in reversed(self._panels):
+            if (wanted := min(count - tail.width, panel.shape[1])) > 0:
+                tail._panels.insert(0, panel[:, -wanted:])
+                tail.width += wanted
+        return tail
+
     def toarray(self) -> Array:
         """Return the columns as one block."""
         if not self._panels:

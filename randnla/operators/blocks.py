@@ -13,6 +13,7 @@ import numpy as np
 from randnla.core import scaling
 from randnla.core.checks import as_array, check_finite
 from randnla.core.types import Array, with_precision
+from randnla.kernels.dense import gram
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.products import multiply
 
@@ -20,9 +21,7 @@ from randnla.kernels.products import multiply
 @singledispatch
 def inner(X: Array, Y: Array) -> Array:
     """Return ``Xᴴ Y``: the Gram matrix, if `Y` is `X`."""
-    if Y is X:
-        return np.asarray(X.conj().T @ X)  # NumPy spots the symmetry, and halves the work.
-    return multiply(X.T, Y.conj()).conj()
+    return gram(X) if Y is X else multiply(X.T, Y.conj()).conj()
 
 
 @singledispatch

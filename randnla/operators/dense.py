@@ -10,6 +10,7 @@ from randnla.core.scaling import norm
 from randnla.core.types import Array, DType, Sparse, real_dtype, with_precision, working_dtype
 from randnla.kernels import jit, products
 from randnla.kernels.threads import parallel_map, spans
+from randnla.operators import blocks
 from randnla.operators.adjoint import Transposable
 from randnla.operators.base import Operator
 
@@ -54,14 +55,15 @@ class DenseOperator(Transposable):
         return self._product(X if self._suits(X.dtype) else X.tocsr())
 
     @override
-    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+    def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
         if self._suits(X.dtype):
-            return products.fused(self._array, X, B)
+            return products.fused(self._array, X, B, w)
         Y = None if B is None else np.empty_like(B)
         Z = np.zeros_like(X)
         for rows, panel in self._converted(self._array, X.dtype):
-            Y_part, Z_part = products.fused(panel, X, None if B is None else B[rows])
+            B_part, w_part = (None if part is None else part[rows] for part in (B, w))
+            Y_part, Z_part = products.fused(panel, X, B_part, w_part)
             Z += Z_part
             if Y is not None:
                 Y[rows] = Y_part
@@ -70,6 +72,20 @@ class DenseOperator(Transposable):
     @override
     def _sketched(self, S: "SketchOp") -> Array:
         return S._product(self._array) if self._suits(S.dtype) else super()._sketched(S)
+
+    @override
+    def _gram(self, dtype: DType) -> Array:
+        if self._is_native and dtype == self.dtype and dtype.kind != "c":
+            return blocks.inner(self._array, self._array)
+        return super()._gram(dtype)
+
+    @override
+    def _bands(self) -> Iterator[tuple[slice, Operator]]:
+        m, n = self.shape
+        height = max(128, _PANEL_ENTRIES // n)
+        for start, stop in spans(m, height if self._is_native else min(height, m // 8)):
+            band = self._array[start:stop].astype(self.dtype, copy=False)
+            yield slice(start, stop), DenseOperator(band, self._name)
 
     @override
     def _rows(self, I: Array) -> Array:

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 from typing_extensions import override
 
@@ -25,6 +24,7 @@ class SketchOp(Operator):
     """
 
     _long_axis = 1
+    _has_cheap_pieces = True  # False where a fast transform beats multiplying by the entries
 
     def __init__(self, dtype: DType, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape, "the sketching operator")
@@ -54,7 +54,7 @@ class SketchOp(Operator):
         pieces = spans(stop - start, self._piece_length())
         if len(pieces) <= 1:
             return multiply(self._piece(start, stop), X)
-        X = X.tocsr() if issparse(X) else X
+        X = X if isinstance(X, np.ndarray) else X.tocsr()
         terms = (multiply(self._piece(start + a, start + b), X[a:b]) for a, b in pieces)
         total = next(terms)
         for term in terms:
@@ -98,7 +98,7 @@ class SketchOp(Operator):
     @override
     def dot(self, x: Any) -> Any:
         """Return ``S @ x``."""
-        if not (isinstance(x, LinearOperator) or np.ndim(x) == 2) or 0 in np.shape(x):
+        if not (isinstance(x, LinearOperator) or np.ndim(x) == 2) or not self.shape[1]:
             return super().dot(x)
         A = as_operator(x, name="the sketched matrix")
         self._check_length(A.shape, self.shape[1])
@@ -119,7 +119,7 @@ class SketchOp(Operator):
         m, n = self.shape
         require_memory(m * n, self.dtype, f"A dense {m}×{n} sketching operator")
         whole = self._piece(0, self.shape[self._long_axis])
-        return np.array(whole.toarray() if issparse(whole) else whole, self.dtype)
+        return np.array(whole if isinstance(whole, np.ndarray) else whole.toarray(), self.dtype)
 
     def __getitem__(self, index: slice | tuple[slice, slice]) -> "SketchOp":
         """Take a stretch of the long axis."""
@@ -140,6 +140,7 @@ class _SketchView(SketchOp):
         shape = (S.shape[0], stop - start)
         super().__init__(S.dtype, (shape[1], shape[0]) if transpose else shape)
         self._S, self._start, self._stop = S, start, stop
+        self._has_cheap_pieces = S._has_cheap_pieces
         self._long_axis, self._conjugated = int(not transpose), conjugate and S.dtype.kind == "c"
 
     @override

@@ -1,5 +1,7 @@
 """Matrices held in any SciPy sparse format."""
 
+from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,11 +12,14 @@ from typing_extensions import override
 from randnla.core.scaling import norm
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
 from randnla.kernels import products
+from randnla.kernels.threads import spans
 from randnla.operators.adjoint import Transposable
 from randnla.operators.base import Operator
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
+
+_BAND_ENTRIES = 2**20
 
 
 class _Compressed:
@@ -62,14 +67,20 @@ class SparseOperator(Transposable):
         return products.multiply(self._matrix, X)
 
     @override
-    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+    def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
         matrix = self._matrix.astype(with_precision(self.dtype, X.dtype), copy=False)
-        return products.fused(matrix, X, B)
+        return products.fused(matrix, X, B, w)
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:
         return S._sparse_product(self._matrix)
+
+    @override
+    def _bands(self) -> Iterator[tuple[slice, Operator]]:
+        matrix, m = self._matrix.tocsr(), self.shape[0]
+        for start, stop in spans(m, max(128, m * _BAND_ENTRIES // max(1, matrix.nnz))):
+            yield slice(start, stop), SparseOperator(matrix[start:stop], self._name)
 
     @override
     def _rows(self, I: Array) -> Array:
@@ -85,6 +96,6 @@ class SparseOperator(Transposable):
 
     @override
     def _transpose(self) -> Operator:
-        transposed = object.__new__(SparseOperator)
-        vars(transposed).update(vars(self), shape=self.shape[::-1], _is_tall=not self._is_tall)
+        transposed = copy(self)
+        transposed.shape, transposed._is_tall = (self.shape[1], self.shape[0]), not self._is_tall
         return transposed

@@ -9,10 +9,18 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csc_array, eye_array, issparse
 from typing_extensions import override
 
-from randnla.core.checks import as_array, check_count, check_finite
-from randnla.core.scaling import norm
+from randnla.core.checks import check_count, check_finite
 from randnla.core.streams import Key, draw_key
-from randnla.core.types import Array, DType, RNGLike, Sparse, with_precision, working_dtype
+from randnla.core.types import (
+    Array,
+    DType,
+    MatrixLike,
+    RNGLike,
+    Sparse,
+    with_precision,
+    working_dtype,
+)
+from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 
 
@@ -61,6 +69,28 @@ class ExplicitSketch(SketchOp):
         return self.shape[1]
 
 
+class ProductSketch(SketchOp):
+    """One wide operator applied after another."""
+
+    _has_cheap_pieces = False
+
+    def __init__(self, outer: SketchOp, inner: SketchOp) -> None:
+        super().__init__(np.result_type(outer.dtype, inner.dtype), (outer.shape[0], inner.shape[1]))
+        self._outer, self._inner = outer, inner
+
+    @override
+    def _piece(self, start: int, stop: int) -> Array:
+        return self._outer._product(self._inner._piece(start, stop))
+
+    @override
+    def _window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
+        return self._outer._product(self._inner[:, start:stop]._product(X))
+
+    @override
+    def _transposed_window_product(self, start: int, stop: int, Y: Array | Sparse) -> Array:
+        return self._inner[:, start:stop].T._product(self._outer.T._product(Y))
+
+
 def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: DType) -> SketchOp:
     """Draw from any generator, and return a `SketchOp` at the standard scale.
 
@@ -71,16 +101,28 @@ def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: D
     S = sketch(n_rows, n_cols, rng=rng, dtype=dtype)
     if np.shape(S) != (n_rows, n_cols):
         raise ValueError(f"sketch returned shape {np.shape(S)}, not {(n_rows, n_cols)}")
+    if np.iscomplexobj(S) and dtype.kind != "c":
+        raise TypeError("sketch returned a complex operator for real data")
     if isinstance(S, SketchOp):
         return S
     wide = _standardised(S if n_rows < n_cols else np.transpose(S), dtype)
     return wide if n_rows < n_cols else wide.T
 
 
+def as_sketch(S: MatrixLike, name: str) -> SketchOp:
+    """View any matrix, at the scale it has, as an operator whose columns can be sliced."""
+    if isinstance(S, SketchOp) and S._long_axis:
+        return S
+    operator = as_operator(S, name=name)
+    matrix = csc_array(S, dtype=operator.dtype) if issparse(S) else operator.toarray()
+    check_finite(matrix.data if issparse(S) else matrix, name)  # type: ignore[arg-type]
+    return ExplicitSketch(matrix, operator.dtype)
+
+
 def _standardised(S: Array | Sparse, dtype: DType) -> SketchOp:
     """Scale a wide matrix to the trace of E[SᴴS] = I, on which ridge terms and norms rely."""
-    matrix = csc_array(S) if issparse(S) else as_array(S, "the sketch")
-    size = norm(check_finite(as_array(matrix.data, "") if issparse(S) else matrix, "the sketch"))
-    matrix = matrix * (math.sqrt(matrix.shape[1]) / size if size else 1.0)
+    explicit = as_sketch(S, "the sketch")._piece(0, np.shape(S)[1])
+    size = as_operator(explicit).frobenius_norm()
+    matrix = explicit * (math.sqrt(explicit.shape[1]) / size if size else 1.0)
     own = with_precision(working_dtype(matrix.dtype), dtype)
     return ExplicitSketch(matrix.astype(own, copy=False), np.result_type(own, dtype))

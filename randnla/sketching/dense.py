@@ -1,4 +1,4 @@
-"""Dense operators with independent entries."""
+"""Dense operators, which are applied a few tiles at a time."""
 
 import math
 from collections.abc import Callable
@@ -8,10 +8,13 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.memory import require_memory
 from randnla.core.streams import Key, standard_normal
 from randnla.core.types import Array, DType
+from randnla.kernels.threads import spans
+from randnla.operators import blocks
 from randnla.operators.sketch import SketchOp
-from randnla.sketching.base import KeyedGen
+from randnla.sketching.base import ExplicitSketch, KeyedGen, ProductSketch
 from randnla.sketching.tiles import fill_tiles
 
 _TILE_ENTRIES = 2**16
@@ -34,6 +37,61 @@ class Gaussian(KeyedGen):
     @override
     def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
         return _IndependentEntries(standard_normal, key, dtype, (d, m))
+
+
+@frozen(kw_only=True)
+class Rademacher(KeyedGen):
+    """Independent random signs: as good as `Gaussian` in practice, and quicker to generate."""
+
+    @override
+    def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
+        return _IndependentEntries(_signs, key, dtype, (d, m))
+
+
+@frozen(kw_only=True)
+class Uniform(KeyedGen):
+    """Independent real entries, uniform on an interval: quick, and never exactly singular."""
+
+    @override
+    def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
+        return _IndependentEntries(_uniform, key, dtype, (d, m))
+
+
+@frozen(kw_only=True)
+class Haar(KeyedGen):
+    """Orthogonal rows of equal length, uniformly distributed: for theory, and for test matrices.
+
+    It orthonormalises a `Gaussian` operator, so drawing it costs d²m, and even a slice depends on
+    the whole. It is held whole only when nearly square.
+
+    References
+    ----------
+    Mezzadri (2007). How to generate random matrices from the classical compact groups.
+    """
+
+    @override
+    def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
+        precise, length = np.result_type(dtype, np.float64), math.sqrt(m / d)
+        require_memory(12 * d * d, precise, f"A Haar operator of {d} rows")
+        G = _IndependentEntries(standard_normal, key, precise, (d, m))
+        if m < 4 * d + 16:
+            Q, R = blocks.qr(G.toarray().conj().T)
+            S = length * (Q * np.sign(R.diagonal())).conj().T
+            return ExplicitSketch(S.astype(dtype), dtype)
+        pieces = (G._piece(*span).T for span in spans(m, G._piece_length()))
+        L = np.linalg.cholesky(np.conj(sum(blocks.inner(piece, piece) for piece in pieces)))
+        outer = ExplicitSketch((length * np.linalg.inv(L)).astype(dtype), dtype)
+        return ProductSketch(outer, _IndependentEntries(standard_normal, key, dtype, (d, m)))
+
+
+def _signs(rng: Generator, shape: tuple[int, int], dtype: DType) -> Array:
+    count = shape[0] * shape[1]
+    words = rng.bit_generator.random_raw(-(-count // 64)).astype("<u8")
+    return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), count=count).reshape(shape)
+
+
+def _uniform(rng: Generator, shape: tuple[int, int], dtype: DType) -> Array:
+    return rng.uniform(-math.sqrt(3), math.sqrt(3), shape)
 
 
 class _IndependentEntries(SketchOp):

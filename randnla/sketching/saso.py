@@ -34,6 +34,9 @@ class SASO(KeyedGen):
     construction
         ``"stacked"`` cuts the short axis into `nnz` bands and puts one nonzero in each;
         ``"uniform"`` samples their places without replacement.
+    values
+        ``"signs"`` are ±1 before scaling. ``"interval"`` draws from ±[1, 2], so that the entries
+        of structured data cannot cancel exactly.
 
     References
     ----------
@@ -43,6 +46,7 @@ class SASO(KeyedGen):
 
     nnz: int = count(8)
     construction: Literal["stacked", "uniform"] = choice("stacked", "uniform")
+    values: Literal["signs", "interval"] = choice("signs", "interval")
 
     @override
     def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
@@ -66,8 +70,10 @@ class _ShortAxisSparse(SketchOp):
             # One word per nonzero: its high half gives the place, and its low half the value.
             words = rng.bit_generator.random_raw((skip + target.stop - target.start, nnz))[skip:]
             rows[target] = place(words >> np.uint64(32), d)
-            values[target] = np.array([1, -1]).take((words & np.uint64(1)).view(np.int64))
-            values[target] /= math.sqrt(nnz)
+            drawn = (np.array([1, -1]) / math.sqrt(nnz)).take((words & np.uint64(1)).view(np.int64))
+            if self._saso.values == "interval":
+                drawn *= (1 + (words & np.uint64(2**32 - 2)) / 2**32) / math.sqrt(7 / 3)
+            values[target] = drawn
 
         fill_tiles(self._key, _TILE_LENGTH, start, stop, fill)
         indptr = np.arange(0, nnz * (length + 1), nnz, dtype=index)

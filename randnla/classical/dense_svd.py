@@ -1,0 +1,26 @@
+"""The SVD of a matrix that is small on at least one side."""
+
+import numpy as np
+import scipy.linalg
+
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.types import Array
+from randnla.operators import blocks
+
+
+def wide_svd(B: Array) -> tuple[Array, Array, Array]:
+    """Return the economic SVD of a wide array, after a QR that is faster than LAPACK's own."""
+    if not 0 < 2 * len(B) <= B.shape[1]:
+        return small_svd(B)
+    P, R = fast_qr(B.T)
+    W, s, Zh = small_svd(R.T)
+    return W, s, blocks.times(P, Zh.T).T
+
+
+def small_svd(B: Array) -> tuple[Array, Array, Array]:
+    """Return LAPACK's economic SVD, by the slower driver if divide and conquer fails."""
+    try:
+        W, s, Zh = np.linalg.svd(B, full_matrices=False)
+    except np.linalg.LinAlgError:
+        W, s, Zh = scipy.linalg.svd(B, full_matrices=False, lapack_driver="gesvd")
+    return W, s, Zh

@@ -1,0 +1,64 @@
+"""LSMR."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import frozen
+from typing_extensions import override
+
+from randnla.classical.iterative import Step, StepwiseSolver
+from randnla.classical.lsqr import golub_kahan
+from randnla.core.scaling import ratio
+from randnla.core.types import Array
+from randnla.operators.base import Operator
+from randnla.operators.blocks import add
+
+
+@frozen(kw_only=True)
+class LSMR(StepwiseSolver):
+    """MINRES by bidiagonalisation: ‖Fᴴr‖ falls at every step, so it is the safest to stop early.
+
+    It costs what `LSQR` does.
+
+    References
+    ----------
+    Fong and Saunders (2011). LSMR: an iterative algorithm for sparse least-squares problems.
+    """
+
+    @override
+    def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
+        process = golub_kahan(F, r, s, active)
+        phi, alpha_bar, h = next(process)
+        x, h_bar, zeta_bar = np.zeros_like(h), np.zeros_like(h), alpha_bar * phi
+        rho = rho_bar = c_bar = np.ones_like(phi)
+        s_bar, excess = np.zeros_like(phi), _Excess(phi)
+        for beta, alpha, v in process:
+            before = rho * rho_bar
+            rho = np.hypot(alpha_bar, beta)  # The first rotation is LSQR's.
+            sine = ratio(beta, rho)
+            cosine = ratio(alpha_bar, rho)
+            theta, alpha_bar, fitted, phi = sine * alpha, cosine * alpha, cosine * phi, -sine * phi
+            theta_bar, rho_bar = s_bar * rho, np.hypot(c_bar * rho, theta)
+            c_bar, s_bar = ratio(c_bar * rho, rho_bar), ratio(theta, rho_bar)
+            zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
+            h_bar = add(h, h_bar, -ratio(theta_bar * rho, before))
+            x = add(x, h_bar, ratio(zeta, rho * rho_bar))
+            h = add(v, h, -ratio(theta, rho))
+            residual = np.hypot(phi, excess.after(fitted, theta_bar, rho_bar, zeta))
+            yield Step(x, residual, np.abs(zeta_bar), np.maximum(rho, alpha))
+
+
+class _Excess:
+    """The part of LSMR's residual that LSQR's lacks, by a third rotation (the paper's §3.2)."""
+
+    def __init__(self, like: Array) -> None:
+        self._rho: Array = np.ones_like(like)
+        self._beta = self._tau = self._theta = self._zeta = np.zeros_like(like)
+
+    def after(self, fitted: Array, theta_bar: Array, rho_bar: Array, zeta: Array) -> Array:
+        length = np.hypot(self._rho, theta_bar)
+        cosine, sine = ratio(self._rho, length), ratio(theta_bar, length)
+        self._beta = cosine * fitted - sine * self._beta
+        self._tau = ratio(self._zeta - self._theta * self._tau, length)
+        self._theta, self._rho, self._zeta = sine * rho_bar, cosine * rho_bar, zeta
+        return self._beta - ratio(zeta - self._theta * self._tau, self._rho)

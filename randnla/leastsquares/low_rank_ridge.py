@@ -1,0 +1,88 @@
+"""Ridge regression, preconditioned by a truncated SVD."""
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.classical.iterative import IterativeSolver
+from randnla.classical.lsqr import LSQR
+from randnla.core.errors import supervised
+from randnla.core.fields import component, count
+from randnla.core.types import Array
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.phases import TwoPhaseSolver
+from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.unpreconditioned import Unfactored
+from randnla.lowrank.qb import QB1
+from randnla.lowrank.svd import QBSVD, SVDecomposer
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+
+_FIRST_RANK = 16
+_ENOUGH = 4  # σₖ/√μ, which is about the preconditioned condition number
+
+
+@frozen(kw_only=True)
+class LowRankRidge(TwoPhaseSolver[Unfactored]):
+    """Flatten the top of the spectrum, and iterate: for μ > 0 and singular values that fall fast.
+
+    It pays when few singular values exceed √μ, whatever the shape of A, and factors nothing n×n.
+    With A ≈ U diag(s) Vᴴ of rank k, the preconditioner divides by √(sᵢ² + μ) along each column of
+    V, and by √(sₖ² + μ) elsewhere. The result has no `rank`, and its backward error is a bound.
+
+    Parameters
+    ----------
+    svd, solver
+        How to approximate A, and what to iterate with.
+    rank
+        The rank k. By default it is doubled until sₖ ≤ 4√μ.
+
+    References
+    ----------
+    Frangella, Tropp and Udell (2023). Randomized Nyström preconditioning.
+    Murray et al. (2023), §3.3.3.
+    """
+
+    svd: SVDecomposer = component(SVDecomposer, QBSVD(qb=QB1()))
+    solver: IterativeSolver = component(IterativeSolver, LSQR())
+    rank: int | None = count(None)
+
+    _pose = staticmethod(System.as_given)
+
+    @override
+    def _prepare(self, system: System, rng: Generator) -> Unfactored:
+        if not system.delta:
+            raise ValueError("LowRankRidge needs mu > 0; without a penalty, use SPIR or rn.lstsq")
+        unfactored = Unfactored(system, rng)
+        A, delta = unfactored.system.data, unfactored.system.delta
+        k = min(self.rank or _FIRST_RANK, *A.shape)
+        while True:
+            with supervised():
+                _, s, Vh = self.svd(A, k, rng=rng)
+            if self.rank or s[-1] <= _ENOUGH * delta or k == min(A.shape):
+                break
+            k = min(2 * k, *A.shape)
+        V = blocks.adopt(Vh, system, "svd").conj().T
+        unfactored.M = _Flattening(V, 1 / np.hypot(s, delta))
+        return unfactored
+
+    @override
+    def _solve(self, unfactored: Unfactored, problem: Problem, /) -> LeastSquaresResult:
+        return unfactored.solve(problem, self.solver, self, "Raise maxiter or rank, or use SPIR.")
+
+
+class _Flattening(Operator):
+    """V diag(d) Vᴴ + dₖ(I − VVᴴ)."""
+
+    def __init__(self, V: Array, d: Array) -> None:
+        super().__init__(V.dtype, (len(V), len(V)))
+        self._V, self._change, self._rest = V, blocks.scale(V, d - d[-1]), float(d[-1])
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._rest * X + blocks.times(self._change, blocks.inner(self._V, X))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._product(Y)

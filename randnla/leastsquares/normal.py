@@ -1,0 +1,114 @@
+"""Least squares by the normal equations, refined and verified."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.core.fields import component
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.kernels.blas import quiet_blas
+from randnla.leastsquares.backward_error import Assessment, Yardstick
+from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
+from randnla.leastsquares.direct import DirectLstsq
+from randnla.leastsquares.phases import TwoPhaseSolver
+from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.whitening import whiten_by_cholesky
+from randnla.operators import blocks
+from randnla.operators.convert import as_operator
+
+_MAX_REFINEMENTS = 8
+
+
+class _Factor(NamedTuple):
+    stick: Yardstick | None
+    fallback: PreparedLstsq
+
+
+@frozen(kw_only=True)
+class NormalLstsq(TwoPhaseSolver[_Factor]):
+    """Cholesky on AᴴA, with refinement: the fastest for narrow, well-conditioned, dense A.
+
+    It also suits many right-hand sides, as it takes only a few passes. It is as accurate as QR,
+    because it checks that it was: if the condition number after column scaling is over about 1e6
+    (100 in single precision), or the backward error falls short, `fallback` solves the problem.
+    A sample of rows usually shows that before AᴴA is formed.
+
+    References
+    ----------
+    Björck (1987). Stability analysis of the method of seminormal equations for linear least
+    squares problems.
+    """
+
+    fallback: LeastSquaresSolver = component(LeastSquaresSolver, DirectLstsq())
+
+    @override
+    def _prepare(self, system: System, rng: Generator) -> _Factor:
+        n = system.data.shape[1]
+        require_memory(5 * n * n, system.dtype, f"A {n}×{n} Gram matrix", "Use IterativeLstsq.")
+        stick = _yardstick(system) if _is_promising(system) else None
+        return _Factor(stick, partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng))
+
+    @override
+    def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
+        A, rng = as_operator(A), as_generator(rng)
+        factor = self._prepare(system := System.of(A, mu, A.dtype), rng)
+        if factor.stick is None:
+            return self.fallback.prepare(A, mu=mu, rng=rng)
+        return partial(self._resume, system, factor)
+
+    @override
+    def _solve(self, factor: _Factor, problem: Problem, /) -> LeastSquaresResult:
+        if (stick := factor.stick) is not None:
+            with quiet_blas(stick.system.data.stored_entries):
+                state = _refined(stick, problem.b)
+            error = stick.backward_error(state, problem.b)
+            worst = stick.worst_error(state, problem.b, error)
+            if (worst <= (problem.tol or problem.stable_error)).all():
+                return problem.result(
+                    self, stick.system, state.x, state.r, rank=stick.rank, error=error
+                )
+        return factor.fallback(problem.given, tol=problem.tol, maxiter=problem.maxiter)
+
+
+def _is_promising(system: System) -> bool:
+    """Try a few evenly spaced rows, where they cost little beside the whole."""
+    m, n = system.data.shape
+    if m < 24 * n or system.data.stored_entries is None:
+        return True
+    rows = np.linspace(0, m - 1, min(max(2 * n, 200), m)).astype(np.intp)
+    sample = system.data.rows(rows).astype(system.dtype)
+    sample = sample[:, sample.any(axis=0)]  # A rare feature is no sign of dependence.
+    with np.errstate(all="ignore"):
+        G = blocks.inner(sample, sample) * (m / len(rows))
+    return not G.size or whiten_by_cholesky(G, system.delta) is not None
+
+
+def _yardstick(system: System) -> Yardstick | None:
+    with np.errstate(all="ignore"):
+        G = system.data._gram(system.dtype)
+    if (W := whiten_by_cholesky(G, system.delta)) is None:
+        return None
+    return Yardstick(system, W, np.hypot(np.sqrt(G.diagonal().real, dtype=float), system.delta))
+
+
+def _refined(stick: Yardstick, b: Array) -> Assessment:
+    """Refine until each column is at rounding level or has stopped gaining."""
+    T, W, is_wide = stick.system.T, stick.W, stick.system.is_wide
+    x, w = None, W.H @ (b if is_wide else T.H @ b)
+    pending = np.ones(b.shape[1], bool)
+    for _ in range(_MAX_REFINEMENTS):
+        dx = T @ (W @ w) if is_wide else W @ w
+        state = stick.assess(x := dx if x is None else blocks.add(x, dx), b)
+        distance = column_norms(state.w)
+        pending &= (distance > 4 * stick.rounding(x, b)) & (distance < column_norms(w) / 10)
+        if not pending.any():
+            break
+        w = state.w
+    return state

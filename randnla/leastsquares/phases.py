@@ -1,0 +1,66 @@
+"""Drivers that first work on the matrix alone, and then on right-hand sides."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Generic, TypeVar
+
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.core.checks import check_vectors
+from randnla.core.streams import as_generator
+from randnla.core.types import MatrixLike, RNGLike
+from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
+from randnla.leastsquares.problem import Problem, System
+from randnla.operators.convert import as_operator
+
+State = TypeVar("State")
+
+
+class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
+    """A driver given by its two phases, from which both `__call__` and `prepare` follow."""
+
+    _pose = staticmethod(System.of)
+
+    @abstractmethod
+    def _prepare(self, system: System, rng: Generator) -> State:
+        """Do everything that does not depend on b."""
+
+    @abstractmethod
+    def _solve(self, state: State, problem: Problem, /) -> LeastSquaresResult:
+        """Do the rest, without changing `state`."""
+
+    @override
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        *,
+        mu: float = 0.0,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> LeastSquaresResult:
+        A = as_operator(A)
+        b = check_vectors(b, "b", A.shape[0], A)
+        problem = Problem.on(self._pose(A, mu, b.dtype), b, tol, maxiter)
+        return self._solve(self._prepare(problem.system, as_generator(rng)), problem)
+
+    @override
+    def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
+        A = as_operator(A)
+        system = self._pose(A, mu, A.dtype)
+        return partial(self._resume, system, self._prepare(system, as_generator(rng)))
+
+    def _resume(
+        self,
+        system: System,
+        state: State,
+        b: ArrayLike,
+        *,
+        tol: float | None = None,
+        maxiter: int | None = None,
+    ) -> LeastSquaresResult:
+        b = check_vectors(b, "b", system.matrix.shape[0], system.matrix)
+        return self._solve(state, Problem.on(system, b, tol, maxiter))

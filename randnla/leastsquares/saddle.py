@@ -1,0 +1,239 @@
+"""Saddle point problems: least squares with a linear term, and their duals."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.classical.iterative import IterativeSolver
+from randnla.classical.lsqr import LSQR
+from randnla.classical.normal_cg import NormalCG
+from randnla.core.checks import check_maxiter, check_real, check_vectors
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.fields import component, real
+from randnla.core.results import TupleResult
+from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, with_precision
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.embedding import Embedding, embed
+from randnla.leastsquares.preconditioners import (
+    PreconditionerGen,
+    QRPreconditioner,
+    SVDPreconditioner,
+)
+from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.refinement import (
+    Corrector,
+    Refinement,
+    by_least_squares,
+    by_normal_equations,
+)
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.sketching.base import SketchOpGen
+from randnla.sketching.saso import SASO
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class SaddleResult(TupleResult, tuple[Array, Array]):
+    """Unpacks to ``x, y``, with y = b − Ax. The rest is as in `LeastSquaresResult`."""
+
+    _unpacks: ClassVar = ("x", "y")
+
+    x: Array
+    y: Array
+    rank: int | None
+    backward_error: Any
+    iterations: int
+    converged: bool
+    algorithm: Any
+
+
+class PreparedSaddle(Protocol):
+    """What `SaddleSolver.prepare` returns."""
+
+    def __call__(
+        self, b: ArrayLike, c: ArrayLike, *, tol: float | None = None, maxiter: int | None = None
+    ) -> tuple[Array, Array]:
+        """Solve for one pair of right-hand sides, or several."""
+
+
+class SaddleSolver(ABC):
+    """A way to solve y + Ax = b, Aᴴy − μx = c.
+
+    x minimises ‖Ax − b‖² + μ‖x‖² + 2 Re(cᴴx). y minimises ‖Aᴴy − c‖² + μ‖y − b‖² or, if μ = 0, is
+    the point nearest b with Aᴴy = c. If that is ill posed, x = (AᴴA)⁺(Aᴴb − c) and y = b − Ax.
+    """
+
+    @abstractmethod
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        c: ArrayLike,
+        *,
+        mu: float = 0.0,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> tuple[Array, Array]:
+        """Return x and y. `b` and `c` are both vectors, or have equally many columns."""
+
+    def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
+        """Do the work that depends only on A and μ, as `LeastSquaresSolver.prepare` does."""
+        return partial(self, as_operator(A), mu=check_real(mu, "mu"), rng=as_generator(rng))
+
+
+@frozen(kw_only=True)
+class _SketchedSaddle(SaddleSolver):
+    sketch: SketchOpGen = component(SketchOpGen, SASO())
+    sampling_factor: float = real(4.0, minimum=1.0)
+    preconditioner: PreconditionerGen = component(PreconditionerGen, QRPreconditioner())
+
+    @abstractmethod
+    def _corrector(self, is_wide: bool) -> Corrector:
+        """Return the way to solve for the error of an iterate."""
+
+    @override
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        c: ArrayLike,
+        *,
+        mu: float = 0.0,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> SaddleResult:
+        A = as_operator(A)
+        b, c = _check_sides(A, b, c)
+        embedding = self._embed(A, mu, b.dtype, as_generator(rng))
+        return self._solve(A, embedding, b, c, tol=tol, maxiter=maxiter)
+
+    @override
+    def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
+        A = as_operator(A)
+        return partial(self._solve, A, self._embed(A, mu, A.dtype, as_generator(rng)))
+
+    def _embed(self, A: Operator, mu: float, precision: DType, rng: Generator) -> Embedding:
+        system = System.of(A, mu, precision)
+        return embed(system, self.sketch, self.sampling_factor, self.preconditioner, rng)
+
+    def _solve(
+        self,
+        A: Operator,
+        embedding: Embedding,
+        b: ArrayLike,
+        c: ArrayLike,
+        *,
+        tol: float | None = None,
+        maxiter: int | None = None,
+    ) -> SaddleResult:
+        (b, c), maxiter = _check_sides(A, b, c), check_maxiter(maxiter)
+        solve = self._solve_wide if embedding.system.is_wide else self._solve_tall
+        with supervised():
+            x, y, fits = solve(embedding, b, c, tol, maxiter)
+        error = np.max([fit.backward_error for fit in fits], axis=0)
+        if not (converged := all(fit.converged for fit in fits)):
+            warn_unconverged(
+                f"{type(self).__name__} stopped short, at a backward error of {error.max():.1e}. "
+                "Raise maxiter, tol or sampling_factor."
+            )
+        return SaddleResult(
+            x=x,
+            y=y,
+            rank=fits[0].rank,
+            backward_error=float(error) if b.ndim == 1 else error,
+            iterations=sum(fit.iterations for fit in fits),
+            converged=converged,
+            algorithm=self,
+        )
+
+    def _solve_tall(
+        self, embedding: Embedding, b: Array, c: Array, tol: float | None, maxiter: int | None
+    ) -> tuple[Array, Array, list[LeastSquaresResult]]:
+        system, c = embedding.system, c.reshape(len(c), -1)
+        unit = unit_scale(column_norms(c), c.dtype)
+        c = (c * unit).astype(with_precision(c.dtype, system.dtype))
+        exchange = system.scale / unit.astype(float)  # from this c to the one in `system`
+        least = column_norms(embedding.yardstick.W.H @ c) * exchange  # ‖y‖ is at least this
+        problem = Problem.on(system, b, tol, maxiter, least)
+        fit, y = self._finish(problem, embedding, blocks.scale(c, exchange * problem.b_scale))
+        return fit.x, y, [fit]
+
+    def _solve_wide(
+        self, embedding: Embedding, b: Array, c: Array, tol: float | None, maxiter: int | None
+    ) -> tuple[Array, Array, list[LeastSquaresResult]]:
+        """Split off u, the ridge solution of Aᴴu ≈ c; one embedding serves both that and x."""
+        system, adjoint = embedding.system, embedding.of_adjoint()
+        first, leftover = self._finish(Problem.on(adjoint.system, c, tol, maxiter), adjoint)
+        u, maxiter = first.x, None if maxiter is None else maxiter - first.iterations
+        if not system.delta:
+            second, r = self._finish(Problem.on(system, b - u, tol, maxiter), embedding)
+            return second.x, r + u, [first, second]
+        second, r = self._finish(Problem.on(system, b, tol, maxiter), embedding)
+        delta = system.delta / system.scale
+        return second.x - leftover / delta / delta, r + u, [first, second]
+
+    def _finish(
+        self, problem: Problem, embedding: Embedding, c: Array | None = None
+    ) -> tuple[LeastSquaresResult, Array]:
+        solution = Refinement(problem, embedding, c)
+        solution.finish(self._corrector(embedding.system.is_wide))
+        r = problem.users_residual(embedding.system, solution.state.x, solution.state.r)
+        r = (r / problem.b_scale).astype(r.dtype, copy=False)
+        return solution.result(self, problem.stable_error), problem.shaped(r)
+
+
+@frozen(kw_only=True)
+class SPS2(_SketchedSaddle):
+    """Sketch, precondition, and fold c into b, so that any least-squares solver will do.
+
+    The monograph folds once; here the gradient is recomputed and folded again until the solution is
+    backward stable. It takes wide matrices too. The parameters are those of `SPIR`, but the
+    defaults are the monograph's `SVDPreconditioner` and `LSQR`.
+
+    References
+    ----------
+    Murray et al. (2023), §3.2.2 and §B.3.
+    """
+
+    preconditioner: PreconditionerGen = component(PreconditionerGen, SVDPreconditioner())
+    solver: IterativeSolver = component(IterativeSolver, LSQR())
+
+    @override
+    def _corrector(self, is_wide: bool) -> Corrector:
+        return by_least_squares(self.solver)
+
+
+@frozen(kw_only=True)
+class SaddlePCG(_SketchedSaddle):
+    """Preconditioned conjugate gradients on (AᴴA + μI)x = Aᴴb − c: the faster saddle solver.
+
+    It is restarted from the recomputed gradient until the solution is backward stable. The
+    parameters are those of `SPIR`.
+
+    References
+    ----------
+    Murray et al. (2023), §3.3.1 and §3.3.2.
+    """
+
+    @override
+    def _corrector(self, is_wide: bool) -> Corrector:
+        return by_least_squares(NormalCG()) if is_wide else by_normal_equations
+
+
+def _check_sides(A: Operator, b: ArrayLike, c: ArrayLike) -> tuple[Array, Array]:
+    b, c = check_vectors(b, "b", A.shape[0], A), check_vectors(c, "c", A.shape[1], A)
+    if b.shape[1:] != c.shape[1:]:
+        raise ValueError(f"b of shape {b.shape} does not go with c of shape {c.shape}")
+    dtype = np.result_type(A.dtype, b.dtype, c.dtype)
+    return b.astype(dtype, copy=False), c.astype(dtype, copy=False)

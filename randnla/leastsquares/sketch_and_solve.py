@@ -1,0 +1,121 @@
+"""A rough solution from the sketch alone, with a bootstrap estimate of its error."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.core.checks import check_count, check_real
+from randnla.core.fields import component, real
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, RNGLike
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.direct import DirectLstsq
+from randnla.leastsquares.embedding import Embedding, embed
+from randnla.leastsquares.phases import TwoPhaseSolver
+from randnla.leastsquares.preconditioners import QRPreconditioner
+from randnla.leastsquares.problem import Problem, System
+from randnla.sketching.base import SketchOpGen
+from randnla.sketching.saso import SASO
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class SketchAndSolveResult(LeastSquaresResult):
+    """A `LeastSquaresResult` that can estimate its distance from the exact solution."""
+
+    _influence: Array = attrs.field(repr=False)  # n×d: how each sketched residual moves x
+    _residuals: Array = attrs.field(repr=False)  # d×r
+    _freedom: float = attrs.field(repr=False)
+
+    def error_bound(
+        self, level: float = 0.95, *, ord: float = 2, samples: int = 400, rng: RNGLike = None
+    ) -> Any:
+        """Return a bound on ‖x − x_exact‖ that holds with probability `level`, by the bootstrap.
+
+        It resamples the rows of the sketch, and never reads A. `ord` is the vector norm, as in
+        NumPy, and there is a bound for each right-hand side.
+
+        The monograph solves each resampled problem afresh, which overstates the error unless d is
+        vast beside n. Here each takes one step with the original factor, from residuals that are
+        corrected for leverage, and is studentised for the d − n degrees of freedom.
+
+        References
+        ----------
+        Lopes, Wang and Mahoney (2018). Error estimation for randomized least-squares algorithms
+        via the bootstrap. Murray et al. (2023), §E.2.
+        """
+        if check_real(level, "level", strict=True) >= 1:
+            raise ValueError(f"level must be between 0 and 1, not {level}")
+        samples, rng, d = check_count(samples, "samples"), as_generator(rng), len(self._residuals)
+        weights = rng.multinomial(d, np.full(d, 1 / d), samples).T - 1.0
+        weights *= np.sqrt(self._freedom / rng.chisquare(self._freedom, samples))
+        bounds = []
+        for r in self._residuals.T:
+            errors = np.abs(self._influence @ (weights * r[:, None]))
+            size = errors.max() or 1.0
+            bounds.append(size * np.quantile(np.linalg.norm(errors / size, ord, axis=0), level))
+        return float(bounds[0]) if self.x.ndim == 1 else np.array(bounds)
+
+
+@frozen(kw_only=True)
+class SketchAndSolve(TwoPhaseSolver[Any]):
+    """Solve the sketched problem in place of the real one: for a rough answer, without iterating.
+
+    The residual is within (1 + δ)/(1 − δ) of the least, for the sketch's effective distortion δ,
+    and typically within 1 + 1/(2·sampling_factor); x itself can be far off, which
+    `SketchAndSolveResult.error_bound` estimates. It asks no accuracy of itself, so `converged` is
+    false only if a `tol` is given and missed. A matrix with too few rows to sketch, any wide one
+    included, is solved exactly by `DirectLstsq`.
+
+    References
+    ----------
+    Sarlós (2006). Improved approximation algorithms for large matrices via random projections.
+    Murray et al. (2023), §3.2.1.
+    """
+
+    sketch: SketchOpGen = component(SketchOpGen, SASO())
+    sampling_factor: float = real(20.0, minimum=1.0)
+
+    @override
+    def _prepare(self, system: System, rng: Generator) -> Any:
+        m, n = system.matrix.shape
+        if self.sampling_factor * n > m - 1:
+            return DirectLstsq()._prepare(system, rng)
+        return embed(system, self.sketch, self.sampling_factor, QRPreconditioner(), rng)
+
+    @override
+    def _solve(self, state: Any, problem: Problem, /) -> SketchAndSolveResult:
+        if not isinstance(state, Embedding):
+            fit = attrs.evolve(DirectLstsq()._solve(state, problem), algorithm=self)
+            return _extended(fit, np.zeros((1, 1)), np.zeros((1, problem.b.shape[1])), 1)
+        stick, b, (d, m) = state.yardstick, problem.b, state.S.shape
+        x = state.sketch_and_solve(b)
+        assessment = stick.assess(x, b)
+        error = stick.backward_error(assessment, b)
+        fit = problem.result(
+            self,
+            state.system,
+            x,
+            assessment.r,
+            rank=stick.rank,
+            error=error,
+            converged=problem.tol is None or bool((error <= problem.tol).all()),
+            advice="Raise tol, or use SPIR.",
+        )
+        Q = state.whitened_sketch()
+        leverage = np.minimum(column_norms(Q.T) ** 2, 1)
+        correction = ratio(d < m, np.sqrt(1 - leverage))[:, None]
+        residuals = (state.S @ assessment.r[:m]) * correction / problem.b_scale
+        influence = state.system.scale * (stick.W @ Q.conj().T)
+        return _extended(fit, influence, residuals, max(1, d - leverage.sum()))
+
+
+def _extended(
+    fit: LeastSquaresResult, influence: Array, residuals: Array, freedom: float
+) -> SketchAndSolveResult:
+    fields = attrs.asdict(fit, recurse=False)
+    return SketchAndSolveResult(**fields, influence=influence, residuals=residuals, freedom=freedom)

@@ -1,0 +1,103 @@
+"""A matrix with weights on its rows and columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import diags_array
+from typing_extensions import override
+
+from randnla.core.checks import as_array, check_finite
+from randnla.core.scaling import ratio, unit_scale
+from randnla.core.types import Array, MatrixLike, Sparse, real_dtype, with_precision
+from randnla.operators.adjoint import Transposable
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
+
+
+def scaled(
+    A: MatrixLike, *, rows: ArrayLike | None = None, columns: ArrayLike | None = None
+) -> Operator:
+    """View diag(rows)·A·diag(columns) without forming it, and keep the fast paths of A.
+
+    For least squares with weights w on the squared residuals, pass ``rows=np.sqrt(w)`` and scale
+    b alike. The weights are copied, in the precision of A.
+    """
+    A = as_operator(A)
+    return Scaled(A, _weights(rows, "rows", A, 0), _weights(columns, "columns", A, 1))
+
+
+class Scaled(Transposable):
+    """diag(r)·A·diag(c), with both weights as columns."""
+
+    def __init__(self, A: Operator, r: Array, c: Array) -> None:
+        super().__init__(np.result_type(A.dtype, r.dtype, c.dtype), A.shape, A._name)
+        self._A, self._r, self._c, self.stored_entries = A, r, c, A.stored_entries
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._r * self._A._product(self._c * X)
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        """Fuse as r̄(rAX + B) = |r|²(AX + B/r), unless |r|² or B/r could leave the range."""
+        magnitudes = np.abs(self._r)
+        unit = unit_scale(magnitudes.max(), self.dtype)
+        r, magnitudes = self._r * unit, magnitudes * unit
+        if magnitudes.min(initial=1, where=magnitudes > 0) < np.finfo(self.dtype).tiny ** 0.25:
+            return super()._fused(X, B)
+        X = (self._c / unit * X).astype(np.result_type(self.dtype, X.dtype), copy=False)
+        w = (magnitudes[:, 0].astype(real_dtype(X.dtype))) ** 2
+        weighted, Z = self._A._weighted(X, None if B is None else ratio(B, r), w)
+        Y = None if B is None else np.where(r == 0, B, ratio(weighted, r.conj()))
+        return Y, self._c.conj() / unit * Z
+
+    @override
+    def _sketched(self, S: SketchOp) -> Array:
+        if not (S._has_cheap_pieces and S._long_axis):
+            return super()._sketched(S)
+        return self._A._sketched(_Reweighted(S, self._r[:, 0])) * self._c.T
+
+    @override
+    def _bands(self) -> Iterator[tuple[slice, Operator]]:
+        return ((rows, Scaled(band, self._r[rows], self._c)) for rows, band in self._A._bands())
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return self._r[I] * self._A._rows(I) * self._c.T
+
+    @override
+    def _diagonal(self) -> Array:
+        length = min(self.shape)
+        return self._r[:length, 0] * self._A._diagonal() * self._c[:length, 0]
+
+    @override
+    def _transpose(self) -> Operator:
+        return Scaled(self._A.T, self._c, self._r)
+
+
+class _Reweighted(SketchOp):
+    """S·diag(r): the weights move into the sketch, and A is read as it is."""
+
+    def __init__(self, S: SketchOp, r: Array) -> None:
+        super().__init__(np.result_type(S.dtype, r.dtype), S.shape)
+        self._S, self._r = S, r
+
+    @override
+    def _piece(self, start: int, stop: int) -> Array | Sparse:
+        piece, r = self._S._piece(start, stop), self._r[start:stop]
+        return piece * r if isinstance(piece, np.ndarray) else piece @ diags_array(r, format="csc")
+
+    @override
+    def _piece_length(self) -> int:
+        return self._S._piece_length()
+
+
+def _weights(values: ArrayLike | None, name: str, A: Operator, axis: int) -> Array:
+    length = A.shape[axis]
+    weights = np.ones(length) if values is None else as_array(values, name)
+    if weights.shape != (length,):
+        raise ValueError(f"{name} must have shape ({length},), not {weights.shape}")
+    with np.errstate(over="ignore"):
+        return check_finite(weights.astype(with_precision(weights.dtype, A.dtype)), name)[:, None]

@@ -1,0 +1,156 @@
+"""Long-axis-sparse operators, which read only the rows that they sample."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.sparse import csc_array
+from typing_extensions import override
+
+from randnla.core.fields import count, flag, weights
+from randnla.core.streams import Key, tile_generator
+from randnla.core.types import Array, DType, Sparse, real_dtype
+from randnla.kernels.products import multiply
+from randnla.kernels.threads import spans
+from randnla.operators.sketch import SketchOp
+from randnla.sketching.base import KeyedGen
+
+
+@frozen(kw_only=True)
+class _Weighted(KeyedGen):
+    probabilities: Array | None = weights()
+
+    def __reduce__(self) -> tuple[Any, ...]:  # Plain unpickling would make the array writeable.
+        return _rebuild, (type(self), attrs.asdict(self, recurse=False))
+
+    def _distribution(self, m: int) -> Array | None:
+        if self.probabilities is None:
+            return None
+        if len(self.probabilities) != m:
+            raise ValueError(
+                f"probabilities has length {len(self.probabilities)}, but the axis to be sketched "
+                f"has length {m}"
+            )
+        p = self.probabilities / self.probabilities.max()
+        return p / p.sum()
+
+
+@frozen(kw_only=True)
+class LASO(_Weighted):
+    """Each row of the sketch is a signed sum of a few sampled rows: LESS, given leverage scores.
+
+    Cheaper than `SASO`, since it reads at most d·nnz rows; but with uniform probabilities it fails
+    when the data's weight is in a few rows. It answers only for the entries that it reads.
+
+    Parameters
+    ----------
+    nnz
+        Draws, with replacement, for each long-axis vector.
+    probabilities
+        Weights along the long axis, which need not sum to 1. Uniform by default.
+
+    References
+    ----------
+    Dereziński, Liao, Dobriban and Mahoney (2021). Sparse sketches with small inversion bias.
+    Murray et al. (2023), §2.4.2.
+    """
+
+    nnz: int = count(32)
+
+    @override
+    def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
+        rng, p = tile_generator(key, 0), self._distribution(m)
+        drawn = np.sort(rng.choice(m, (d, self.nnz), p=p), axis=1)
+        firsts = np.flatnonzero(np.diff(drawn, axis=1, prepend=-1))
+        repeats, columns = np.diff(firsts, append=drawn.size), drawn.ravel()[firsts]
+        values = np.sqrt(repeats / (drawn.size * (1 / m if p is None else p[columns])))
+        values *= rng.choice([-1, 1], len(values))
+        return _LongAxisSparse(firsts // self.nnz, columns, values, dtype, (d, m))
+
+
+@frozen(kw_only=True)
+class Sampling(_Weighted):
+    """Choose rows, and rescale them: the cheapest sketch, and only as good as its probabilities.
+
+    With uniform probabilities it fails when the data's weight is in a few rows. It answers only
+    for the entries that it reads.
+
+    Parameters
+    ----------
+    probabilities
+        Weights along the long axis, which need not sum to 1. Uniform by default.
+    replace
+        Whether a row can be chosen twice. If not, each is included with probability proportional
+        to its weight, capped at 1, by systematic sampling in a random order.
+
+    References
+    ----------
+    Madow (1949). On the theory of systematic sampling, II. Murray et al. (2023), §2.4.2.
+    """
+
+    replace: bool = flag(True)
+
+    @override
+    def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
+        rng, p = tile_generator(key, 0), self._distribution(m)
+        if p is None or self.replace:
+            columns = rng.choice(m, d, replace=self.replace, p=p)
+            expected = np.full(d, d / m) if p is None else d * p[columns]
+        else:
+            columns, expected = _systematic_sample(p, d, rng)
+        return _LongAxisSparse(np.arange(len(columns)), columns, expected**-0.5, dtype, (d, m))
+
+
+def _systematic_sample(p: Array, d: int, rng: Generator) -> tuple[Array, Array]:
+    """Return distinct indices and their probabilities of inclusion."""
+    order = np.argsort(-p, kind="stable")[: np.count_nonzero(p)]
+    if len(order) <= d:
+        return order, np.ones(len(order))
+    tails = np.cumsum(p[order][::-1])[::-1]
+    is_uncertain = p[order[:d]] * (d - np.arange(d)) < tails[:d]
+    certain = int(np.argmax(np.append(is_uncertain, True)))
+    rest = rng.permutation(order[certain:])
+    inclusion = p[rest] / tails[certain] * (d - certain)
+    hits = np.searchsorted(
+        np.cumsum(inclusion[:-1]), rng.random() + np.arange(d - certain), "right"
+    )
+    return np.append(order[:certain], rest[hits]), np.append(np.ones(certain), inclusion[hits])
+
+
+class _LongAxisSparse(SketchOp):
+    """The few columns that are not zero, and where they stand."""
+
+    def __init__(
+        self, rows: Array, columns: Array, values: Array, dtype: DType, shape: tuple[int, int]
+    ) -> None:
+        super().__init__(dtype, shape)
+        self._support, places = np.unique(columns, return_inverse=True)
+        entries = values.astype(real_dtype(dtype)), (rows, places)
+        self._compact = csc_array(entries, shape=(shape[0], len(self._support)))
+
+    @override
+    def _piece(self, start: int, stop: int) -> Sparse:
+        first, last = np.searchsorted(self._support, (start, stop))
+        part = self._compact[:, first:last].tocoo()
+        places = part.row, self._support[first:last][part.col] - start
+        return csc_array((part.data, places), shape=(self.shape[0], stop - start))
+
+    @override
+    def _piece_length(self) -> int:
+        return 2**22
+
+    @override
+    def _window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
+        first, last = np.searchsorted(self._support, (start, stop)).tolist()
+        X = X if isinstance(X, np.ndarray) else X.tocsr()
+        total = np.zeros((self.shape[0], X.shape[1]), np.result_type(self.dtype, X.dtype))
+        for a, b in spans(last - first, max(2**14 // max(1, X.shape[1]), 2 * self.shape[0])):
+            part = slice(first + a, first + b)
+            total += multiply(self._compact[:, part], X[self._support[part] - start])
+        return total
+
+
+def _rebuild(cls: type[_Weighted], fields: dict[str, Any]) -> _Weighted:
+    return cls(**fields)

@@ -1,0 +1,84 @@
+"""Several sketches from one read of the matrix (Murray et al., 2023, §2.6).
+
+A stored matrix is read a band of rows at a time, and each band serves every product while it is
+at hand. A matrix-free operator has no bands, and is applied once for each product. An operator on
+the right is formed explicitly, as it should be narrow.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from randnla.core.types import Array, MatrixLike
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
+from randnla.sketching.base import as_sketch
+
+
+def power_sketch(A: MatrixLike, S: MatrixLike) -> tuple[Array, Array]:
+    """Return ``A S`` and ``Aᴴ A S``, in one read of A."""
+    A = as_operator(A)
+    X = _on_the_right(A, S, "S")
+    dtype = np.result_type(A.dtype, X.dtype)
+    Y, Z = np.empty((A.shape[0], X.shape[1]), dtype), np.zeros(X.shape, dtype)
+    for rows, band in A._bands():
+        Y[rows] = band @ X
+        Z += band.H @ Y[rows]
+    return Y, Z
+
+
+def quadratic_sketch(A: MatrixLike, S: MatrixLike) -> Array:
+    """Return ``Aᴴ A S``, in one read of A and without keeping ``A S``. For ``A Aᴴ S``, pass Aᴴ."""
+    A = as_operator(A)
+    X = _on_the_right(A, S, "S")
+    return np.asarray(sum(band.gram_product(X) for _, band in A._bands()))
+
+
+def two_sided_sketch(A: MatrixLike, S1: MatrixLike, S2: MatrixLike) -> tuple[Array, Array]:
+    """Return ``A S1`` and ``S2 A``, in one read of A."""
+    A = as_operator(A)
+    Y1, (Y2,) = _in_one_read(A, _on_the_right(A, S1, "S1"), [(_on_the_left(A, S2, "S2"), None)])
+    return Y1, Y2
+
+
+def core_sketch(
+    A: MatrixLike, S1: MatrixLike, S2: MatrixLike, S3: MatrixLike, S4: MatrixLike
+) -> tuple[Array, Array, Array]:
+    """Return ``A S1``, ``S2 A`` and the core ``S3 A S4``, in one read of A."""
+    A = as_operator(A)
+    core = _on_the_left(A, S3, "S3"), _on_the_right(A, S4, "S4")
+    pairs = [(_on_the_left(A, S2, "S2"), None), core]
+    Y1, (Y2, Y3) = _in_one_read(A, _on_the_right(A, S1, "S1"), pairs)
+    return Y1, Y2, Y3
+
+
+def _in_one_read(
+    A: Operator, X: Array, pairs: Sequence[tuple[SketchOp, Array | None]]
+) -> tuple[Array, list[Array]]:
+    """Return ``A X``, and ``S A`` or ``S A T`` for each pair."""
+    Y = np.empty((A.shape[0], X.shape[1]), np.result_type(A.dtype, X.dtype))
+    sums: list[Any] = [0] * len(pairs)
+    for rows, band in A._bands():
+        Y[rows] = band @ X
+        for i, (S, T) in enumerate(pairs):
+            sums[i] += S[:, rows] @ (band if T is None else band @ T)
+    if not all(blocks.is_finite(total) for total in sums):
+        raise ValueError("a sketch of A overflowed")
+    return Y, sums
+
+
+def _on_the_right(A: Operator, S: MatrixLike, name: str) -> Array:
+    operator = as_operator(S, name=name)
+    if operator.shape[0] != A.shape[1]:
+        raise ValueError(f"{name} must have {A.shape[1]} rows, but has shape {operator.shape}")
+    return operator.toarray()
+
+
+def _on_the_left(A: Operator, S: MatrixLike, name: str) -> SketchOp:
+    operator = as_sketch(S, name)
+    if operator.shape[1] != A.shape[0]:
+        raise ValueError(f"{name} must have {A.shape[0]} columns, but has shape {operator.shape}")
+    return operator

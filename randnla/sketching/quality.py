@@ -1,0 +1,46 @@
+"""How faithfully a sketching operator embeds the range of a matrix (Murray et al., §2.2.2)."""
+
+import math
+
+import numpy as np
+
+from randnla.classical.dense_svd import small_svd
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.types import MatrixLike, eps
+from randnla.operators import blocks
+from randnla.operators.convert import as_operator
+
+
+def distortion(S: MatrixLike, A: MatrixLike) -> float:
+    """Return the least δ with (1 − δ)‖y‖ ≤ ‖Sy‖ ≤ (1 + δ)‖y‖ for all y in the range of A.
+
+    It is 1 or more if S is no embedding at all. A full factorisation: it makes a dense copy of A.
+    """
+    low, high = _extreme_stretches(S, A)
+    return max(1 - low, high - 1)
+
+
+def effective_distortion(S: MatrixLike, A: MatrixLike) -> float:
+    """Return the least `distortion` of any multiple of S, from 0 to 1.
+
+    A preconditioner built from SA leaves the condition number (1 + δ)/(1 − δ). A full
+    factorisation: it makes a dense copy of A.
+    """
+    low, high = _extreme_stretches(S, A)
+    return (high - low) / (high + low) if high else 1.0
+
+
+def _extreme_stretches(S: MatrixLike, A: MatrixLike) -> tuple[float, float]:
+    S, A = as_operator(S, name="S"), as_operator(A)
+    m, n = A.shape
+    if S.shape[1] != m:
+        raise ValueError(f"S must have {m} columns, but has shape {S.shape}")
+    require_memory(4 * m * n, A.dtype, f"A basis for the range of a {m}×{n} matrix")
+    X = A.toarray()
+    U, s, _ = small_svd(blocks.scale(X, unit_scale(column_norms(X), X.dtype)))
+    U = U[:, s > eps(A.dtype) * (16 + math.sqrt(m)) * s[0]]
+    if not U.size:
+        return 1.0, 1.0
+    stretches = np.linalg.svdvals(S @ U)
+    return float(stretches[-1]) if len(stretches) == U.shape[1] else 0.0, float(stretches[0])

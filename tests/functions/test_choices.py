@@ -1,0 +1,49 @@
+"""Which pipeline the one-line functions choose."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import randnla as rn
+from randnla.functions.least_squares import choose_solver
+from tests.matrices import distance, gaussian, with_spectrum
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [
+        ((100_000, 2_000), rn.SPIR),
+        ((2_000, 100_000), rn.SPIR),
+        ((3_000, 2_000), rn.DirectLstsq),
+        ((1_000_000, 30), rn.NormalLstsq),
+        ((100, 10), rn.DirectLstsq),
+    ],
+)
+def test_lstsq_on_dense_shapes(shape, expected):
+    A = rn.as_operator(np.broadcast_to(1.0, shape))
+    assert type(choose_solver(A, 1, A.dtype)) is expected
+
+
+@pytest.mark.parametrize("mu", [0, 1])
+def test_lstsq_iterates_when_no_square_factor_fits(mu):
+    n = 1_000_000
+    d, b = np.linspace(1, 2, n), gaussian(n)
+    fit = rn.lstsq(sp.diags_array(d), b, mu=mu, rng=0)
+    assert (fit.algorithm, fit.rank, fit.converged) == (rn.IterativeLstsq(), None, True)
+    assert distance(fit.x, d * b / (d * d + mu)) < 1e-10
+
+
+def test_the_result_names_an_algorithm_that_reproduces_it():
+    A, b = sp.random_array((3000, 40), density=0.1, rng=0), gaussian(3000)
+    fit, low_rank = rn.lstsq(A, b, rng=1), rn.svd(A, 3, rtol=1e-5, rng=1)
+    np.testing.assert_array_equal(eval(repr(fit.algorithm), vars(rn))(A, b, rng=1).x, fit.x)
+    np.testing.assert_array_equal(
+        eval(repr(low_rank.algorithm), vars(rn))(A, 3, rng=1).U, low_rank.U
+    )
+
+
+def test_svd_turns_to_lapack_for_a_high_rank():
+    A = with_spectrum(720, 700, 0.97 ** np.arange(700))
+    targets = [{"k": 5}, {"tol": 0.7}, {"k": 200}, {"tol": 1e-4}]
+    chosen = [type(rn.svd(A, **target, rng=0).algorithm) for target in targets]
+    assert chosen == [rn.KrylovSVD, rn.KrylovSVD, rn.DirectSVD, rn.DirectSVD]

@@ -1,0 +1,81 @@
+"""The compiled loops against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from randnla.kernels import products
+from tests.matrices import DTYPES, distance, eps, gaussian
+
+LAYOUTS = [np.asarray, np.asfortranarray, lambda A: np.pad(A, 3)[3:-3, 3:-3]]
+sizes = st.one_of(st.integers(1, 9), st.integers(60, 700))
+widths = st.sampled_from([1, 2, 3, 7, 16, 21, 70])
+
+
+def sparse(m, n, dtype, seed):
+    A = gaussian((m, n), dtype, seed)
+    return sp.csr_array(np.where(gaussian((m, n), seed=seed + 1) > 1, A, 0))
+
+
+def assert_products(A, dense, X, B):
+    tolerance = 200 * eps(X.dtype)
+    assert distance(products.multiply(A, X), dense @ X) < tolerance
+    Y, Z = products.fused(A, X, B)
+    assert distance(Y, dense @ X + B) < tolerance
+    assert distance(Z, dense.conj().T @ Y) < tolerance
+    assert distance(products.fused(A, X, None)[1], dense.conj().T @ (dense @ X)) < tolerance
+    assert Y.dtype == Z.dtype == X.dtype
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@given(m=sizes, n=sizes, r=widths, layout=st.sampled_from(LAYOUTS))
+def test_dense(compiled, dtype, m, n, r, layout):
+    A = layout(gaussian((m, n), dtype))
+    assert_products(A, A, gaussian((n, r), dtype, 1), gaussian((m, r), dtype, 2))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("r", [1, 2, 5])
+def test_rows_longer_than_a_strip(compiled, order, r):
+    for m, n in [(67, 17_003), (17_003, 67)]:
+        A = np.asarray(gaussian((m, n)), order=order)
+        assert_products(A, A, gaussian((n, r), seed=1), gaussian((m, r), seed=2))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@given(
+    m=sizes,
+    n=sizes,
+    r=widths,
+    form=st.sampled_from(["csr", "csc"]),
+    layout=st.sampled_from(LAYOUTS),
+)
+def test_sparse_times_dense(compiled, dtype, m, n, r, form, layout):
+    A = sparse(m, n, dtype, 0).asformat(form)
+    assert_products(A, A.toarray(), layout(gaussian((n, r), dtype, 1)), gaussian((m, r), dtype, 2))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@given(d=sizes, m=sizes, n=sizes, form=st.sampled_from(["csr", "csc"]))
+def test_sparse_times_sparse(compiled, dtype, d, m, n, form):
+    S, A = sparse(d, m, dtype, 0).tocsc(), sparse(m, n, dtype, 5).asformat(form)
+    assert distance(products.multiply(S, A), (S @ A).toarray()) < 100 * eps(dtype)
+
+
+def test_wide_indices_and_a_complex_operand(compiled):
+    A = sparse(300, 80, np.float64, 0)
+    A.indptr, A.indices = A.indptr.astype(np.int64), A.indices.astype(np.int64)
+    X, B = gaussian((80, 2), complex), gaussian((300, 2), complex)
+    assert_products(A, A.toarray(), X, B)
+    assert_products(A.toarray(), A.toarray(), X, B)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("r", [1, 3])
+def test_nan_is_not_optimised_away(compiled, order, r):
+    for place in [(0, 0), (150, 33), (300, 70)]:
+        A = np.zeros((301, 71), order=order)
+        A[place] = np.nan
+        assert np.isnan(products.fused(A, np.zeros((71, r)), None)[1]).any()

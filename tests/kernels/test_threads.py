@@ -1,0 +1,108 @@
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import randnla as rn
+from randnla.kernels.blas import quiet_blas, thread_count
+from randnla.kernels.threads import parallel_map
+from tests.matrices import distance, gaussian
+
+threadpoolctl = pytest.importorskip("threadpoolctl")
+
+
+def blas_limits():
+    return {i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+def test_the_pool_follows_the_blas_limit(limit):
+    meeting = threading.Barrier(limit, timeout=30)
+
+    def work(_):
+        meeting.wait()
+        return threading.get_ident()
+
+    with threadpoolctl.threadpool_limits(limit):
+        assert len(set(parallel_map(work, range(8)))) == limit
+
+
+def test_quieting_blas_nests_and_is_undone_after_an_error():
+    def fail_inside():
+        with quiet_blas(10**9):
+            with quiet_blas(10**9):
+                pass
+            assert (blas_limits(), thread_count()) == ({1}, 2)
+            raise KeyError
+
+    with threadpoolctl.threadpool_limits(2):
+        with pytest.raises(KeyError):
+            fail_inside()
+        assert blas_limits() == {2}
+
+
+def test_an_error_in_any_task_reaches_the_caller():
+    with threadpoolctl.threadpool_limits(2), pytest.raises(ZeroDivisionError):
+        parallel_map(lambda i: 1 // (i - 7), range(10))
+
+
+def test_threads_do_not_change_the_answer(compiled):
+    A, b, answers = gaussian((9000, 150)), gaussian((9000, 30), seed=1), []
+    for limit in (1, 2):
+        with threadpoolctl.threadpool_limits(limit):
+            S = rn.SASO()(50, 9000, rng=0).toarray()
+            answers.append((S, rn.SPIR()(A, b, rng=0).x, rn.KrylovSVD()(A, 30, rng=0).U))
+    np.testing.assert_array_equal(answers[0][0], answers[1][0])
+    assert max(map(distance, *answers)) < 1e-9
+
+
+def run_python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+
+
+def test_it_works_without_the_extras_and_draws_the_same_sketch(compiled):
+    code = """
+import sys
+sys.modules["numba"] = sys.modules["threadpoolctl"] = None
+import numpy as np, randnla as rn
+A = np.random.default_rng(0).standard_normal((30_000, 80))
+print((rn.SASO()(200, len(A), rng=1) @ A)[3, 4], rn.SPIR()(A, A[:, 2], rng=0).x[2])
+"""
+    entry, coefficient = map(float, run_python(code).stdout.split())
+    A = gaussian((30_000, 80))
+    assert entry == pytest.approx((rn.SASO()(200, len(A), rng=1) @ A)[3, 4], rel=1e-12)
+    assert coefficient == pytest.approx(1, rel=1e-14)
+
+
+def test_a_small_problem_does_not_load_numba():
+    code = """
+import sys, numpy as np, randnla as rn
+A = np.random.default_rng(0).standard_normal((2000, 300))
+rn.SPIR()(A, A[:, 0]), rn.svd(A, 5)
+print("numba" in sys.modules)
+"""
+    assert run_python(code).stdout == "False\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_long_call_answers_ctrl_c(compiled):
+    A = gaussian((3000, 200))
+    F = A * np.geomspace(1, 1e-9, 200)
+
+    def endless(maxiter):
+        return rn.NormalCG()(F, A[:, 0] ** 2, tol=0, maxiter=maxiter)
+
+    with pytest.warns(rn.ConvergenceWarning):
+        endless(1)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.1)
+    try:
+        with pytest.raises(KeyboardInterrupt), threadpoolctl.threadpool_limits(2):
+            endless(10**5)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    assert rn.SPIR()(A, A[:, 0], rng=0).converged
