@@ -2,10 +2,11 @@
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
+from scipy.sparse.linalg import lsmr
 
 import randnla as rn
 from benchmarks.harness import case, compare, measure, peak_bytes, report, without_fast
-from benchmarks.problems import LeastSquares
+from benchmarks.problems import LeastSquares, ill_conditioned_sparse
 
 
 def geqrt_solution(A, b):
@@ -46,7 +47,7 @@ def _race(problem, order):
 
 @case
 def lstsq_shapes():
-    """Gaussian matrices of many shapes, and one of half rank."""
+    """Gaussian matrices of many shapes, some with condition number 1e8, and one of half rank."""
     rng = np.random.default_rng(0)
     shapes = [
         (1_000_000, 1),
@@ -60,14 +61,17 @@ def lstsq_shapes():
     shapes += [(10, 300_000), (100, 10_000), (500, 20_000), (1_000, 1_500)]
     for m, n in shapes:
         _against_numpy(rng.standard_normal((m, n)), rng.standard_normal(m))
+    for m, n in [(1_000_000, 2), (300_000, 10), (30_000, 50), (3_000, 200), (20_000, 500)]:
+        problem = LeastSquares(m, n, 1e8)
+        _against_numpy(problem.A, problem.A.sum(axis=1), "cond 1e8, ")
     _against_numpy(rng.standard_normal((5_000, 300)), rng.standard_normal((5_000, 300)))
     A = rng.standard_normal((1_500, 500)) @ rng.standard_normal((500, 1_000))
     _against_numpy(A, rng.standard_normal(1_500))
 
 
-def _against_numpy(A, b):
+def _against_numpy(A, b, note=""):
     numpy = measure(
-        f"numpy, {A.shape}, b {b.shape}", lambda: np.linalg.lstsq(A, b)[0], lambda _: ""
+        f"numpy, {note}{A.shape}, b {b.shape}", lambda: np.linalg.lstsq(A, b)[0], lambda _: ""
     )
 
     def accuracy(fit):
@@ -75,3 +79,82 @@ def _against_numpy(A, b):
         return f"differs by {difference:.0e}, {type(fit.algorithm).__name__}"
 
     compare(measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0), accuracy), numpy, 0.8)
+
+
+@case
+def lstsq_many_sides():
+    """100,000×1,000 with 20 right-hand sides, well and ill conditioned."""
+    for cond in (1e4, 1e8):
+        _race_with_sides(LeastSquares(100_000, 1_000, cond, vectors=20), cond)
+
+
+def _race_with_sides(problem, cond):
+    A, b, accuracy = problem.A, problem.b, problem.accuracy
+    ours = measure(f"rn.lstsq, cond {cond:.0e}", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
+    compare(ours, measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], accuracy), 2)
+
+
+@case
+def ridge_path():
+    """20 values of μ from 1e-12 to 1, condition number 1e8, against a single solve at 1e-6."""
+    for shape in [(100_000, 1_000), (100_000, 2_000)]:
+        _race_along_a_path(LeastSquares(*shape, 1e8))
+
+
+def _race_along_a_path(problem):
+    A, b, mus = problem.A, problem.b, np.logspace(-12, 0, 20)
+    single = measure(
+        f"rn.lstsq, {A.shape}",
+        lambda: rn.lstsq(A, b, mu=1e-6, rng=0).x,
+        lambda x: problem.accuracy(x, 1e-6),
+    )
+    path = measure(
+        "rn.ridge_path",
+        lambda: rn.ridge_path(A, b, mus, rng=0).x,
+        lambda X: problem.accuracy(X.T, mus),
+    )
+    report("time, in single solves", path.seconds / single.seconds, at_most=5)
+
+
+@case
+def lstsq_sparse():
+    """Sparse 1,000,000×1,000, condition number 1e6 after column scaling.
+
+    SciPy's lsmr is stopped after about 20 times our time, so the ratio is a lower bound.
+    """
+    A, b, x = ill_conditioned_sparse(1_000_000, 1_000, 1e6)
+
+    def accuracy(solution):
+        return f"‖A(x − x*)‖/‖b‖ = {np.linalg.norm(A @ (solution - x)) / np.linalg.norm(b):.1e}"
+
+    def peer(steps):
+        return lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=steps)[0]
+
+    ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
+    steps = int(
+        50 * 20 * ours.seconds / measure("lsmr, 50 steps", lambda: peer(50), accuracy).seconds
+    )
+    theirs = measure(f"lsmr, {steps} steps", lambda: peer(steps), accuracy, repeats=1)
+    is_behind = np.linalg.norm(A @ (theirs.answer - x)) > np.linalg.norm(A @ (ours.answer - x))
+    report("speed-up, at least", is_behind * theirs.seconds / ours.seconds, at_least=10)
+
+
+@case
+def lstsq_growth():
+    """Ten times the rows: dense with 500 columns and sparse with 1,000, both ill conditioned."""
+    dense = (LeastSquares(m, 500, 1e8) for m in (60_000, 600_000))
+    _growth([_cost(problem.A, problem.b) for problem in dense])
+    _growth([_cost(*ill_conditioned_sparse(m, 1_000, 1e6)[:2]) for m in (300_000, 3_000_000)])
+
+
+def _cost(A, b):
+    def solve():
+        return rn.lstsq(A, b, rng=0)
+
+    timing = measure(f"rn.lstsq, {A.shape}", solve, lambda fit: f"reports {fit.backward_error:.0e}")
+    return timing.seconds, peak_bytes(solve)
+
+
+def _growth(costs):
+    report("growth of time", costs[1][0] / costs[0][0], at_most=10)
+    report("growth of extra memory", costs[1][1] / costs[0][1], at_most=10)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 
 def orthonormal(m, n, rng):
@@ -31,14 +32,33 @@ class LeastSquares:
         b = fitted + r * 0.1 * np.linalg.norm(fitted, axis=0) / np.linalg.norm(r, axis=0)
         self.b = b[:, 0] if vectors == 1 else b
 
-    def accuracy(self, x):
-        """The Karlson–Waldén backward error, from the known SVD."""
+    def accuracy(self, x, mu=0.0):
+        """The worst Karlson–Waldén backward error, from the known SVD. `mu` may vary by column."""
         x, b = x.reshape(len(x), -1), self.b.reshape(len(self.b), -1)
-        r, size = b - self.A @ x, np.linalg.norm(self._s)
-        data = np.hypot(np.linalg.norm(b, axis=0), size * np.linalg.norm(x, axis=0))
-        shift = size * np.linalg.norm(r, axis=0) / data
-        weighted = self._V.T @ (self.A.T @ r) / np.hypot(self._s[:, None], shift)
+        r, s = b - self.A @ x, np.sqrt(self._s[:, None] ** 2 + mu)
+        size, x_norm = np.linalg.norm(s, axis=0), np.linalg.norm(x, axis=0)
+        data = np.hypot(np.linalg.norm(b, axis=0), size * x_norm)
+        shift = size * np.hypot(np.linalg.norm(r, axis=0), np.sqrt(mu) * x_norm) / data
+        weighted = self._V.T @ (self.A.T @ r - mu * x) / np.hypot(s, shift)
         return f"backward error {(np.linalg.norm(weighted, axis=0) / data).max():.1e}"
+
+
+def ill_conditioned_sparse(m, n, cond, seed=0):
+    """Return A, b and x. Pairs of unit columns meet at small angles, so scaling cannot help.
+
+    Each row has ten nonzeros. Rows come in equal pairs with opposite noise, which makes x exact.
+    """
+    rng = np.random.default_rng(seed)
+    G = scipy.sparse.random_array(
+        (m // 2, n), density=5 / n, format="csr", rng=rng, data_sampler=rng.standard_normal
+    )
+    mixing = [np.array([[1, 1], [t, -t]]) for t in np.geomspace(1, 1 / cond, n // 2)]
+    half = G @ scipy.sparse.block_diag(mixing, "csr")
+    A = scipy.sparse.csr_array(scipy.sparse.vstack([half, half]))
+    A = A @ scipy.sparse.diags_array(1 / scipy.sparse.linalg.norm(A, axis=0))
+    x, noise = rng.standard_normal(n), 0.1 * np.sqrt(n / m) * rng.standard_normal(m // 2)
+    A.sum_duplicates()
+    return A, A @ x + np.r_[noise, -noise], x
 
 
 def with_spectrum(m, n, s, seed=0):

@@ -161,7 +161,9 @@ class _Run:
         before = self._history[-1] if self._history else self._last_check
         measure = np.where(self.active, self._measure(step.residual, step.gradient), before)
         self._history.append(measure)
-        self.active &= measure > self._tol
+        # Below rounding level, a singular F would draw x into its null space.
+        floor = 4 * eps(self.x.dtype) if self.F.singular_bounds is None else 0
+        self.active &= measure > max(self._tol, floor)
 
     def confirm(self, always: bool) -> None:
         """Recompute the residual, from which recurrences drift, and reopen what it refutes.
@@ -180,8 +182,9 @@ class _Run:
         measure = self._measure(
             np.maximum(residual - rounding, 0), np.maximum(gradient - self._F_norm * rounding, 0)
         )
+        is_rounding = self._measure(residual, gradient) <= 16 * eps(self.x.dtype)
         missed = measure > np.where(self.active, 1, 2) * self._tol
-        self._given_up |= missed & ~self.active & (measure >= self._last_check / 2)
+        self._given_up |= missed & ~self.active & ((measure >= self._last_check / 2) | is_rounding)
         self.active[:], self._last_check = missed & ~self._given_up, measure
 
     def result(self) -> Iterate:

@@ -34,7 +34,7 @@ class _Momentum(StepwiseSolver):
         low, high = F.singular_bounds or (0.0, 0.0)
         if not 0 < low <= high:
             low, high = _estimated_bounds(F, s[:, active])
-        x, residual = np.zeros_like(s), DowndatedResidual(r, s)
+        x, residual = np.zeros_like(s), DowndatedResidual(F, r, s)
         while True:
             p = np.zeros_like(s)
             for alpha, beta in self._coefficients(low, high):
@@ -44,11 +44,11 @@ class _Momentum(StepwiseSolver):
                 stretch = ratio(np.sqrt(curvature), column_norms(p))
                 least, most = float(stretch[active].min()), float(stretch.max())
                 if most > 1.001 * high:
-                    high = 1.2 * most
+                    low, high = low if most < 10 * high else 0.7 * least, 1.2 * most
                     break
                 decrease = 2 * real_dots(p, s) - curvature
                 x, s = x + p, s - q
-                yield Step(x, *residual.after(decrease, column_norms(s)), stretch)
+                yield residual.step(x, decrease, column_norms(s), stretch)
                 if least < 0.999 * low and low > eps(s.dtype) * high:
                     low = max(0.7 * least, low / 10)
                     break

@@ -29,7 +29,7 @@ class NormalCG(StepwiseSolver):
     @override
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
         x, p, gamma = np.zeros_like(s), s, column_norms(s) ** 2
-        residual = DowndatedResidual(r, s)
+        residual = DowndatedResidual(F, r, s)
         while True:
             p = scale(p, active)
             q = F.gram_product(p)
@@ -39,22 +39,26 @@ class NormalCG(StepwiseSolver):
             stretch, decrease = ratio(np.sqrt(curvature), column_norms(p)), alpha * gamma
             gamma, previous = column_norms(s) ** 2, gamma
             p = add(s, p, ratio(gamma, previous))
-            yield Step(x, *residual.after(decrease, np.sqrt(gamma)), stretch)
+            yield residual.step(x, decrease, np.sqrt(gamma), stretch)
 
 
 class DowndatedResidual:
     """‖r‖ for a solver that never forms r, known only from how much each step lowers ‖r‖²."""
 
-    def __init__(self, r: Array, s: Array) -> None:
-        self._square = blocks.column_norms(r) ** 2
-        self._noise = eps(s.dtype) * self._square
-        self._attainable = eps(s.dtype) * column_norms(s)
+    def __init__(self, F: Operator, r: Array, s: Array) -> None:
+        self._eps, self._start, self._size = eps(s.dtype), blocks.column_norms(r), 0.0
+        self._square, self._attainable = self._start**2, self._eps * column_norms(s)
+        self._may_be_singular = F.singular_bounds is None
 
-    def after(self, decrease: Array, gradient: Array) -> tuple[Array, Array]:
-        """Return ‖r‖ and ‖Fᴴr‖; the latter is 0 once this recurrence has no more to give."""
+    def step(self, x: Array, decrease: Array, gradient: Array, stretch: Array) -> Step:
+        """Describe a step. Its ‖Fᴴr‖ is 0 once this recurrence has no more to give."""
         self._square = self._square - decrease
-        residual = np.sqrt(np.maximum(self._square, self._noise))
-        return residual, np.where(gradient > self._attainable, gradient, 0)
+        residual = np.sqrt(np.maximum(self._square, self._eps * self._start**2))
+        if self._may_be_singular:
+            # Rounding errors in the null space never shrink, and chasing them would blow x up.
+            self._size = size = max(self._size, float(stretch.max()))
+            self._attainable = 4 * self._eps * size * (self._start + size * column_norms(x))
+        return Step(x, residual, np.where(gradient > self._attainable, gradient, 0), stretch)
 
 
 def real_dots(X: Array, Y: Array) -> Array:

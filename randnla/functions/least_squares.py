@@ -20,6 +20,7 @@ from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.unpreconditioned import IterativeLstsq
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.sketching.saso import SASO
 
 _SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 
@@ -36,10 +37,10 @@ def lstsq(
     """Minimise ‖Ax − b‖² + μ‖x‖², by the fastest method that is as accurate as LAPACK.
 
     That is `SPIR` for a large matrix that is far from square, and for any sparse or matrix-free
-    one; `NormalLstsq` for a dense one that is narrow, or has many right-hand sides, unless it turns
-    out to be ill conditioned; `DirectLstsq` for other dense ones, which it copies if they are wide
-    or nearly square; and `IterativeLstsq` where not even a square factor fits in memory. Rank is
-    judged with the columns scaled to unit length (the rows, if A is wide).
+    one; `NormalLstsq` for a dense one that is narrow, or has many right-hand sides; `DirectLstsq`
+    for other dense ones, which it copies if they are wide or nearly square; and `IterativeLstsq`
+    where not even a square factor fits in memory. Rank is judged with the columns scaled to unit
+    length (the rows, if A is wide).
 
     Parameters
     ----------
@@ -130,8 +131,11 @@ def choose_solver(A: Operator, vectors: int, dtype: DType) -> LeastSquaresSolver
         return solver
     direct = costs.qr(m, n, dtype) + 2 * costs.fused_pass(A, vectors, dtype)
     robust = DirectLstsq() if direct <= cost else solver
-    is_normal = m >= 3 * n and costs.normal_equations(A, vectors, dtype) < min(direct, cost)
-    return NormalLstsq(fallback=robust) if is_normal else robust
+    normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)
+    if m < 3 * n or normal >= otherwise:
+        return robust
+    is_worth_sketching = m >= 24 * n and normal + 1.4 * costs.gram(m, n, dtype) < otherwise
+    return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust)
 
 
 def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]:

@@ -52,8 +52,9 @@ def scatter(
                 store(tile, (i - start) * width, load(Y, i * steps[0], lanes))
         else:
             for j in range(count):
-                for i in range(start, stop):
-                    tile[i - start, j] = Y[i * steps[0] + j * steps[1]]
+                first = start * steps[0] + j * steps[1]
+                for i in range(stop - start):
+                    store(tile, i * width + j, load(Y, first + i * steps[0], (True,)))
         for i in range(start, stop):
             upcoming = (i + height) * steps[0]
             if contiguous:
@@ -61,11 +62,11 @@ def scatter(
                 prefetch(Y, upcoming + width // 2)
                 prefetch(Y, upcoming + width - 1)
             else:
-                prefetch(Y, upcoming + 2 * i % width * steps[1])
-                prefetch(Y, upcoming + (2 * i + 1) % width * steps[1])
+                prefetch(Y, upcoming + (2 * i & (width - 1)) * steps[1])
+                prefetch(Y, upcoming + (2 * i + 1 & (width - 1)) * steps[1])
             y = load(tile, (i - start) * width, lanes)
             for t in _nonzeros(indptr, i):
-                z = indices[t] * width
+                z = indices[t] * len(lanes)
                 store(Z, z, fma(broadcast(data, t, lanes), y, load(Z, z, lanes)))
 
 

@@ -97,7 +97,7 @@ def fused_by_columns(
             for row in range(4):
                 weights[row] = X[0, j + row] if i == new and j + row >= first else 0
             dotted, added = (j * ld + old, Y, old), (j * ld + new, Y, new)
-            dots = _dots_and_axpys(P, ld, height, dotted, added, weights, (j + 8) * ld + new, lanes)
+            dots = _dots_and_axpys(P, ld, height, dotted, added, weights, (j + 4) * ld + new, lanes)
             if i > old:
                 for row in range(first - j, 4):
                     Z[0, j + row] += dots[row]

@@ -49,11 +49,11 @@ class Yardstick:
         return Assessment(x, r, gradient, self.W.H @ gradient)
 
     def rounding(self, x: Array, b: Array) -> Array:
-        """Return the ‖w‖ that comes of rounding the exact solution and its residual."""
+        """Return the ‖w‖ that comes of rounding, which in QR grows with the columns."""
         if self.system.is_wide:
             return eps(x.dtype) * blocks.column_norms(x)
         data = np.hypot(blocks.column_norms(b), column_norms(self.lengths[:, None] * x))
-        return np.asarray(eps(x.dtype) * data)
+        return np.asarray(eps(x.dtype) * max(1, math.sqrt(len(x)) / 10) * data)
 
     def backward_error(self, state: Assessment, b: Array) -> Array:
         """Estimate the backward error, relative to ‖T‖_F and ‖b‖."""

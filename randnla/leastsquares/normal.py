@@ -14,20 +14,27 @@ from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.kernels.blas import quiet_blas
+from randnla.kernels.threads import spans
+from randnla.kernels.triangular import gram_of_product
 from randnla.leastsquares.backward_error import Assessment, Yardstick
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
 from randnla.leastsquares.direct import DirectLstsq
+from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
+from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.whitening import whiten_by_cholesky
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
+from randnla.sketching.base import SketchOpGen
 
 _MAX_REFINEMENTS = 8
+_SAMPLING_FACTOR = 2
 
 
 class _Factor(NamedTuple):
     stick: Yardstick | None
+    embedding: Embedding | None
     fallback: PreparedLstsq
 
 
@@ -40,12 +47,21 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     (100 in single precision), or the backward error falls short, `fallback` solves the problem.
     A sample of rows usually shows that before AᴴA is formed.
 
+    Parameters
+    ----------
+    sketch
+        If given, a tall A that is too ill conditioned is preconditioned by such a sketch, and the
+        Gram matrix of that is factored: randomized Cholesky QR, at twice the cost.
+    fallback
+        The solver of last resort.
+
     References
     ----------
     Björck (1987). Stability analysis of the method of seminormal equations for linear least
-    squares problems.
+    squares problems. Murray et al. (2023), §5.1.1.
     """
 
+    sketch: SketchOpGen | None = component(SketchOpGen, None)
     fallback: LeastSquaresSolver = component(LeastSquaresSolver, DirectLstsq())
 
     @override
@@ -53,7 +69,12 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
         n = system.data.shape[1]
         require_memory(5 * n * n, system.dtype, f"A {n}×{n} Gram matrix", "Use IterativeLstsq.")
         stick = _yardstick(system) if _is_promising(system) else None
-        return _Factor(stick, partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng))
+        embedding = None
+        if stick is None and self.sketch is not None and not system.is_wide:
+            embedding = embed(system, self.sketch, _SAMPLING_FACTOR, QRPreconditioner(), rng)
+            stick = _sharpened(embedding.yardstick)
+        fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
+        return _Factor(stick, embedding, fallback)
 
     @override
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
@@ -67,7 +88,7 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     def _solve(self, factor: _Factor, problem: Problem, /) -> LeastSquaresResult:
         if (stick := factor.stick) is not None:
             with quiet_blas(stick.system.data.stored_entries):
-                state = _refined(stick, problem.b)
+                state = _refined(stick, problem.b, factor.embedding)
             error = stick.backward_error(state, problem.b)
             worst = stick.worst_error(state, problem.b, error)
             if (worst <= (problem.tol or problem.stable_error)).all():
@@ -98,10 +119,25 @@ def _yardstick(system: System) -> Yardstick | None:
     return Yardstick(system, W, np.hypot(np.sqrt(G.diagonal().real, dtype=float), system.delta))
 
 
-def _refined(stick: Yardstick, b: Array) -> Assessment:
+def _sharpened(stick: Yardstick) -> Yardstick | None:
+    """Make TW orthonormal, where it was only well conditioned, from one pass over bands of T."""
+    system, W = stick.system, stick.W.toarray()
+    if not stick.rank:
+        return stick
+    m, n = system.data.shape
+    heights = spans(m, max(2**17 // n, min(m // 16, 4096)))
+    G = gram_of_product((system.data.rows(np.arange(*rows)) for rows in heights), W)
+    if system.delta:
+        G += blocks.inner(ridge := system.delta * W, ridge)
+    correction = whiten_by_cholesky(G, 0.0)
+    return None if correction is None else Yardstick(system, W @ correction, stick.lengths)
+
+
+def _refined(stick: Yardstick, b: Array, embedding: Embedding | None) -> Assessment:
     """Refine until each column is at rounding level or has stopped gaining."""
     T, W, is_wide = stick.system.T, stick.W, stick.system.is_wide
-    x, w = None, W.H @ (b if is_wide else T.H @ b)
+    x = None if embedding is None else embedding.sketch_and_solve(b)
+    w = W.H @ (b if is_wide else T.H @ b) if x is None else stick.assess(x, b).w
     pending = np.ones(b.shape[1], bool)
     for _ in range(_MAX_REFINEMENTS):
         dx = T @ (W @ w) if is_wide else W @ w

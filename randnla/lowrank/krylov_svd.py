@@ -132,11 +132,11 @@ class _Search:
             self._rank = self._wanted_rank(self._ritz.s)
 
     def needs_more_than(self, rank: float) -> bool:
-        """Tell whether `tol` is out of reach at `rank`, even if every value were the largest."""
-        if self._tol is None or self._rank is not None or not self.steps or self._cap <= rank:
+        """Tell whether `tol` is out of reach at `rank`, even with every value as large as σ₁."""
+        if self._tol is None or self._rank is not None or self.steps < 3 or self._cap <= rank:
             return False
         s, error = self._ritz.s, self._error.error
-        share = (1 - error**2) * float(s[0] / norm(s)) ** 2
+        share = 2 * (1 - error**2) * float(s[0] / norm(s)) ** 2
         return (rank - len(s)) * share < error**2 - self._tol**2 or len(s) > rank
 
     def has_enough_vectors(self) -> bool:

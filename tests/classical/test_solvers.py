@@ -101,9 +101,22 @@ def test_chebyshev_applies_the_chebyshev_polynomial():
 @pytest.mark.parametrize("solver", [rn.Chebyshev(), rn.HeavyBall()], ids=repr)
 @pytest.mark.parametrize(
     ("bounds", "most"),
-    [((1, 3), 55), ((1, 1.5), 90), ((2.5, 3), 160), ((1e-3, 2e-3), 10**5), ((9, 10), 700)],
+    [((1, 3), 55), ((1, 1.5), 90), ((2.5, 3), 160), ((1e-3, 2e-3), 300), ((9, 10), 700)],
 )
 def test_wrong_bounds_are_widened(solver, bounds, most):
     F, g = with_spectrum(150, 40, np.linspace(1, 3, 40)), gaussian(150)
     iterate = solver(bounded(F, *bounds), g, tol=1e-12, maxiter=most)
     assert distance(iterate.x, np.linalg.lstsq(F, g)[0]) < 1e-10
+
+
+@solvers
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(400, 200), (200, 400)])
+def test_asking_too_much_of_a_singular_matrix_does_not_spoil_least_norm(solver, dtype, shape):
+    F = with_spectrum(*shape, np.linspace(1, 5, 120), dtype)
+    G = np.column_stack([gaussian(len(F), dtype), F[:, 0]])
+    expected = np.linalg.pinv(F.astype(float), rtol=1e-4) @ G
+    with pytest.warns(rn.ConvergenceWarning):
+        x = solver(F, G, tol=0, maxiter=2000).x
+    for solution in (x, rn.IterativeLstsq(solver=solver)(F, G, rng=0).x):
+        assert max(map(distance, solution.T, expected.T)) < 2000 * np.finfo(dtype).eps

@@ -22,13 +22,18 @@ from tests.matrices import (
 
 STABLE = [
     rn.NormalLstsq(),
+    rn.NormalLstsq(sketch=rn.SASO()),
     rn.SPIR(),
     rn.SPIR(solver=rn.LSQR(), preconditioner=rn.SVDPreconditioner()),
     rn.lstsq,
 ]
-stable = pytest.mark.parametrize("solve", STABLE, ids=["Normal", "SPIR", "SPIR-LSQR-SVD", "lstsq"])
+stable = pytest.mark.parametrize(
+    "solve", STABLE, ids=["Normal", "Normal-sketched", "SPIR", "SPIR-LSQR-SVD", "lstsq"]
+)
 drivers = pytest.mark.parametrize(
-    "solve", [*STABLE, rn.SPO1()], ids=["Normal", "SPIR", "SPIR-LSQR-SVD", "lstsq", "SPO1"]
+    "solve",
+    [*STABLE, rn.SPO1()],
+    ids=["Normal", "Normal-sketched", "SPIR", "SPIR-LSQR-SVD", "lstsq", "SPO1"],
 )
 
 

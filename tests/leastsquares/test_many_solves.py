@@ -72,13 +72,21 @@ def test_the_normal_equations_are_left_when_they_would_fail():
         assert type(rn.NormalLstsq().prepare(A)(b).algorithm) is expected
 
 
+@pytest.mark.parametrize("cond", [1e8, 1e11])
+def test_a_sketch_keeps_the_normal_equations_stable(cond):
+    A, b, _ = least_squares_problem(3000, 150, cond, 0.1)
+    fit = rn.NormalLstsq(sketch=rn.SASO())(A, b, rng=0)
+    assert type(fit.algorithm) is rn.NormalLstsq
+    assert backward_error(A, b, fit.x) < 10 * eps(float)
+
+
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("cond", [10, 1e9])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_a_ridge_path_is_backward_stable_from_one_sketch(wide, cond, dtype):
     A, b, _ = least_squares_problem(500, 20, cond, 0.1, dtype)
     A, b = (A.T, b[:20]) if wide else (A, b)
-    mus, sketch, (m, n) = [1e-2, 0, 1e3, 1e-14, 1e-8], Counted(), A.shape
+    mus, sketch, n = [1e-2, 0, 1e3, 1e-14, 1e-8], Counted(), A.shape[1]
     for solve in (rn.RidgePath(sketch=sketch, fallback=rn.SPIR(sketch=sketch)), rn.ridge_path):
         path = solve(A, b, mus, rng=0)
         assert (path.x.shape, path.converged) == ((5, n), True)

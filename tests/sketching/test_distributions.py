@@ -144,7 +144,7 @@ def test_uniform_sampling_fails_on_a_coherent_matrix_and_the_others_do_not():
     A = coherent(2000, 10)
 
     def distortions(generator):
-        return [rn.effective_distortion(generator(160, 2000, rng=seed), A) for seed in range(10)]
+        return [rn.distortion(generator(160, 2000, rng=seed), A) for seed in range(10)]
 
     assert min(distortions(rn.Sampling())) > 0.999
     dense = [rn.Gaussian(), rn.Rademacher(), rn.Uniform(), rn.Haar(), rn.Composed()]
