@@ -37,6 +37,13 @@ def normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
     return 1e8 + gram(m + 8 * n, n, dtype) + 3 * fused_pass(A, vectors, dtype)
 
 
+def sketched_normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
+    """`NormalLstsq`, when it has to precondition."""
+    m, n = max(A.shape), min(A.shape)
+    products = 2.2 * gram(m, n, dtype) + 5 * fused_pass(A, vectors, dtype)
+    return 1e9 + _sketch(A, dtype) + qr(4 * n, n, dtype) + products
+
+
 def fused_pass(A: Operator, vectors: int, dtype: DType) -> float:
     """One product Aᴴ(AX)."""
     entries = A.shape[0] * A.shape[1] if A.stored_entries is None else A.stored_entries
@@ -50,17 +57,27 @@ def fused_pass(A: Operator, vectors: int, dtype: DType) -> float:
 
 def sketch_and_precondition(A: Operator, vectors: int, factor: float, dtype: DType) -> float:
     """SPIR to working precision, with a sketch of `factor` rows for each column."""
-    m, n = max(A.shape), min(A.shape)
+    n = min(A.shape)
     iterations = 2 * math.log(1 / eps(dtype)) / math.log(factor)
     iteration = fused_pass(A, vectors, dtype) + 2 * n * n * (_READ + 3 * vectors)
-    sketch = _SCATTER * (dtype.itemsize / 8 * (A.stored_entries or m * n) + 60 * m)
     checks = 12 * factor * n * n * (_READ + 3 * vectors)
-    return sketch + checks + qr(int(factor * n), n, dtype) + (iterations + 8) * iteration
+    return (
+        1e9
+        + _sketch(A, dtype)
+        + checks
+        + qr(int(factor * n), n, dtype)
+        + (iterations + 8) * iteration
+    )
 
 
 def direct_svd_wins(m: int, n: int, k: int) -> bool:
     """Tell whether LAPACK beats block Krylov iteration on a flat spectrum, its hardest case."""
     return 10 * k + 120 + 240 * n / m >= n
+
+
+def _sketch(A: Operator, dtype: DType) -> float:
+    entries = A.stored_entries or A.shape[0] * A.shape[1]
+    return _SCATTER * (dtype.itemsize / 8 * entries + 100 * max(A.shape))
 
 
 def _arithmetic(dtype: DType) -> float:

@@ -134,7 +134,9 @@ def choose_solver(A: Operator, vectors: int, dtype: DType) -> LeastSquaresSolver
     normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)
     if m < 3 * n or normal >= otherwise:
         return robust
-    is_worth_sketching = m >= 24 * n and normal + 1.4 * costs.gram(m, n, dtype) < otherwise
+    is_worth_sketching = (
+        m >= 24 * n and costs.sketched_normal_equations(A, vectors, dtype) < otherwise
+    )
     return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust)
 
 

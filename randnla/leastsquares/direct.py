@@ -149,9 +149,10 @@ def reduced(system: System, b: Array) -> tuple[Array, Array]:
         stack = np.empty((len(R) + stop - start, n), system.dtype, order="F")
         stack[: len(R)], band = R, stack[len(R) :]
         for i, j in spans(len(band), max(512, 2**17 // n)):
-            fortran_copy(system.data.rows(np.arange(start + i, start + j)), band[i:j])
+            with np.errstate(all="ignore"):
+                fortran_copy(system.data._band(start + i, start + j), band[i:j])
         Q = HouseholderQR(stack, overwrite=True)
-        R, c = Q.R, Q.adjoint_times(np.vstack([c, b[start:stop]]))
+        R, c = system.data._finite(Q.R), Q.adjoint_times(np.vstack([c, b[start:stop]]))
         del Q, stack, band
     if system.delta:
         Q = HouseholderQR(np.vstack([R, system.delta * np.eye(n, dtype=R.dtype)]))
@@ -161,4 +162,4 @@ def reduced(system: System, b: Array) -> tuple[Array, Array]:
 
 def _band_height(m: int, n: int) -> int:
     """Narrow bands stay in cache; wide ones must dwarf the triangle that is carried along."""
-    return max(2**17 // n, 10 * n, min(m // 4, max(2**12, 24 * n)))
+    return max(2**16 // n, 10 * n, min(m // 4, max(2**12, 24 * n)))

@@ -75,6 +75,7 @@ class Refinement:
         else:
             x = embedding.sketch_and_solve(self._b)
             self.state = self._stick.assess(x if c is None else x - W @ (W.H @ c), self._b, c)
+        self._first_distance = column_norms(self.state.w)
 
     def finish(self, corrector: Corrector) -> None:
         """Correct until that is needless, useless or not allowed."""
@@ -118,8 +119,9 @@ class Refinement:
         x, r = self.state.x, self.state.r
         if self._is_wide:
             return np.full(x.shape[1], condition)
-        data = self._stick.rounding(x, self._b) / eps(x.dtype)
-        return np.minimum(condition * ratio(blocks.column_norms(r), data), math.sqrt(eps(x.dtype)))
+        data = np.hypot(blocks.column_norms(self._b), column_norms(self._stick.lengths[:, None] * x))
+        left = condition * blocks.column_norms(r) + eps(x.dtype) * self._first_distance
+        return np.minimum(ratio(left, data), math.sqrt(eps(x.dtype)))
 
     def result(self, algorithm: object, default_tol: Array | float) -> LeastSquaresResult:
         """Judge the solution by the user's tolerance, or else by `default_tol`."""

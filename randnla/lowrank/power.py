@@ -1,17 +1,20 @@
 """Data-aware sketches, aligned with the leading right singular vectors."""
 
+import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer
+from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer, fast_qr
 from randnla.core.checks import check_rank
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -42,7 +45,8 @@ class TSOG1(TallSketchOpGen):
         Stabilise after every `q` products. Above 1 it saves a little time, but loses singular
         values below eps^(1/q) of the largest.
     sketch, stabilizer
-        What to start from, and how to keep the columns apart.
+        What to start from, and how to keep the columns apart. If a sparse or discrete sketch
+        loses rank, one more product, with a Gaussian one, mends it.
 
     References
     ----------
@@ -62,7 +66,21 @@ class TSOG1(TallSketchOpGen):
         length = A.shape[0] if self.p % 2 else A.shape[1]
         S: Array | SketchOp = draw(self.sketch, length, k, rng, A.dtype)
         for done, factor in enumerate(factors, start=1):
-            Y = factor @ S
+            Y = sample_range(factor, S, rng)
             Y = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))
             S = Y if done % self.q else blocks.adopt(self.stabilizer(Y, rng=rng), A, "stabilizer")
         return S
+
+
+def sample_range(A: Operator, S: Array | SketchOp, rng: Generator) -> Array:
+    """Return ``A @ S``.
+
+    A sparse or discrete sketch can miss a direction altogether. If such a one gives dependent
+    columns, a Gaussian sketch takes its place, at the cost of one more product.
+    """
+    Y = blocks.adopt(A @ S, A, "the sketch")
+    if isinstance(S, SketchOp) and S._may_lose_rank and S.shape[1] < S.shape[0]:
+        s = np.linalg.svdvals(fast_qr(Y)[1] * unit_scale(blocks.norm(Y), Y.dtype))
+        if s[-1] <= eps(Y.dtype) * (16 + math.sqrt(max(A.shape))) * s[0]:
+            return A @ Gaussian()(*S.shape, rng=rng, dtype=A.dtype)
+    return Y

@@ -13,7 +13,7 @@ from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.lowrank.power import TSOG1, TallSketchOpGen
+from randnla.lowrank.power import TSOG1, TallSketchOpGen, sample_range
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
@@ -49,7 +49,7 @@ class RF1(RangeFinder):
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         S = self.tsog(A, check_rank(k, A), rng=rng)
-        return self.orth(blocks.adopt(A @ S, A, "tsog"), rng=rng)
+        return self.orth(sample_range(A, S, rng), rng=rng)
 
 
 @frozen(kw_only=True)
@@ -75,7 +75,7 @@ class KrylovRF(RangeFinder):
         require_memory((m + n) * min(m, k * (self.depth + 1)), A.dtype, "The Krylov basis")
         Q, Bh = Basis(m, A.dtype), Basis(n, A.dtype)
         S = draw(self.sketch, n, k, rng, A.dtype)
-        Y = blocks.adopt(A @ S, A, "sketch")
+        Y = sample_range(A, S, rng)
         for remaining in range(self.depth, -1, -1):
             Q.append(block := orthogonalize(Q, Y, rng)[0])
             Bh.append(Z := A.H @ block)

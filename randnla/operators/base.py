@@ -75,7 +75,7 @@ class Operator(LinearOperator, ABC):
             return np.hstack([self._gram_columns(E) for E in units])
         G = np.zeros((n, n), dtype)
         for start, stop in spans(m, max(2**17 // n, min(m // 8, 4096))):
-            band = self._rows(np.arange(start, stop)).astype(dtype, copy=False)
+            band = self._band(start, stop).astype(dtype, copy=False)
             G += blocks.inner(band, band)
         return G
 
@@ -104,6 +104,10 @@ class Operator(LinearOperator, ABC):
 
     def _rows(self, I: Array) -> Array:
         return self._adjoint_product(_unit_vectors(self.shape[0], I, self.dtype)).conj().T
+
+    def _band(self, start: int, stop: int) -> Array:
+        """Return consecutive rows, unchecked. It may be a view, and is not to be written to."""
+        return self._rows(np.arange(start, stop))
 
     def _columns(self, J: Array) -> Array:
         return self._product(_unit_vectors(self.shape[1], J, self.dtype))

@@ -84,14 +84,17 @@ class DenseOperator(Transposable):
         m, n = self.shape
         height = max(128, _PANEL_ENTRIES // n)
         for start, stop in spans(m, height if self._is_native else min(height, m // 8)):
-            band = self._array[start:stop].astype(self.dtype, copy=False)
-            yield slice(start, stop), DenseOperator(band, self._name)
+            yield slice(start, stop), DenseOperator(self._band(start, stop), self._name)
 
     @override
     def _rows(self, I: Array) -> Array:
         if len(I) and (np.diff(I) == 1).all():  # A slice is far faster across the grain.
             return self._array[I[0] : I[-1] + 1].astype(self.dtype)
         return np.asarray(self._array[I].astype(self.dtype, copy=False))
+
+    @override
+    def _band(self, start: int, stop: int) -> Array:
+        return self._array[start:stop].astype(self.dtype, copy=False)
 
     @override
     def _diagonal(self) -> Array:

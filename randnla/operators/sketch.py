@@ -24,6 +24,7 @@ class SketchOp(Operator):
     """
 
     _long_axis = 1
+    _may_lose_rank = True  # False where a continuous distribution all but rules that out
     _has_cheap_pieces = True  # False where a fast transform beats multiplying by the entries
 
     def __init__(self, dtype: DType, shape: tuple[int, int]) -> None:
@@ -140,7 +141,7 @@ class _SketchView(SketchOp):
         shape = (S.shape[0], stop - start)
         super().__init__(S.dtype, (shape[1], shape[0]) if transpose else shape)
         self._S, self._start, self._stop = S, start, stop
-        self._has_cheap_pieces = S._has_cheap_pieces
+        self._has_cheap_pieces, self._may_lose_rank = S._has_cheap_pieces, S._may_lose_rank
         self._long_axis, self._conjugated = int(not transpose), conjugate and S.dtype.kind == "c"
 
     @override

@@ -99,7 +99,7 @@ class _IndependentEntries(SketchOp):
 
     def __init__(self, entries: Entries, key: Key, dtype: DType, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape)
-        self._entries, self._key = entries, key
+        self._entries, self._key, self._may_lose_rank = entries, key, entries is _signs
         self._tile = max(1, _TILE_ENTRIES // shape[0])
 
     @override

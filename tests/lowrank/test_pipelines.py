@@ -143,3 +143,11 @@ def test_a_fixed_rank_algorithm_names_an_adaptive_one():
     assert (result.Q.shape[1], result.converged) == (9, True)
     with pytest.raises(ValueError, match="give a rank"):
         rn.svd(A)
+
+
+@pytest.mark.parametrize("sketch", [rn.SASO(nnz=1), rn.Rademacher(), rn.Sampling()], ids=repr)
+def test_a_sketch_that_lost_rank_is_mended(sketch):
+    A = np.diag(np.r_[np.zeros(36), 1, 2, 3, 4])
+    finders = [rn.RF1(tsog=rn.TSOG1(p=p, sketch=sketch)) for p in range(3)]
+    for rf in (*finders, rn.KrylovRF(depth=0, sketch=sketch)):
+        assert max(rn.QB1(rf=rf)(A, 4, rng=seed).error for seed in range(10)) < 1e-13
