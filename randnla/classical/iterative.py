@@ -139,7 +139,8 @@ class _Run:
         self.F, self._F_norm = rescaled(F, self._F_scale), size * self._F_scale
         self.r, self.s = self._g, s * self._F_scale
         self.x = self._base = (start.reshape(n, -1) * self._g_scale / self._F_scale).astype(dtype)
-        if start.any():
+        self.x[:, self._g_norm == 0] = 0  # No other start could meet a relative tolerance.
+        if self.x.any():
             self.r, self.s = self.F.residual(self.x, self._g)
         self._history: list[Array] = []
         self._last_check = self._measure(blocks.column_norms(self.r), column_norms(self.s))

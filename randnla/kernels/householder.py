@@ -61,7 +61,9 @@ def fortran_copy(X: Array, out: Array | None = None) -> Array:
 
 
 def _block(n: int) -> int:
-    return min(n, 128 if n >= 1024 else 64 if n >= 256 else 32 if n >= 128 else 16 if n >= 16 else 4)
+    return min(
+        n, 128 if n >= 1024 else 64 if n >= 256 else 32 if n >= 128 else 16 if n >= 16 else 4
+    )
 
 
 def _lapack(name: str, like: Array, *arguments: Any, **options: Any) -> list[Any]:

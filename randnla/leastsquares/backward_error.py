@@ -36,7 +36,7 @@ class Yardstick:
 
     def __init__(self, system: System, W: Array, lengths: Array) -> None:
         self.system, self.W, self.lengths, self._W = system, DenseOperator(W), lengths, W
-        self.rank = W.shape[1]
+        self.rank, self.size = W.shape[1], norm(lengths)
         self.condition = norm(lengths * column_norms(W.T))  # after column scaling, roughly
 
     def assess(self, x: Array, b: Array, c: Array | None = None) -> Assessment:

@@ -86,6 +86,7 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
             rank=stick.rank,
             error=error,
             converged=bool((error <= (problem.tol or 10 * problem.stable_error)).all()),
+            size=stick.size,
             advice="Raise tol, or use a wider dtype.",
         )
 

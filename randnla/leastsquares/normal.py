@@ -93,7 +93,13 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
             worst = stick.worst_error(state, problem.b, error)
             if (worst <= (problem.tol or problem.stable_error)).all():
                 return problem.result(
-                    self, stick.system, state.x, state.r, rank=stick.rank, error=error
+                    self,
+                    stick.system,
+                    state.x,
+                    state.r,
+                    rank=stick.rank,
+                    error=error,
+                    size=stick.size,
                 )
         return factor.fallback(problem.given, tol=problem.tol, maxiter=problem.maxiter)
 

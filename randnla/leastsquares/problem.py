@@ -113,9 +113,14 @@ class Problem:
         converged: bool = True,
         iterations: int = 0,
         advice: str = "",
+        size: float = math.inf,
     ) -> LeastSquaresResult:
-        """Return x, whose residual in `system` is `r`, in the user's terms."""
+        """Return x, whose residual in `system` is `r`, in the user's terms. `size` is ‖T‖_F."""
         r, x = self.users_residual(system, x, r), x[: system.matrix.shape[1]]
+        if converged and size < system.delta * math.sqrt(system.data.shape[1] + 0.01):
+            # The penalty dwarfs A, so x is lost in the rounding errors of b. This contraction, one
+            # step of μx = Aᴴ(b − Ax), restores its digits and leaves the residual as it is.
+            x = system.matrix.H @ r / system.delta / system.delta
         if not converged:
             goal = "working precision" if self.tol is None else f"tol={self.tol:.1e}"
             warn_unconverged(

@@ -119,7 +119,9 @@ class Refinement:
         x, r = self.state.x, self.state.r
         if self._is_wide:
             return np.full(x.shape[1], condition)
-        data = np.hypot(blocks.column_norms(self._b), column_norms(self._stick.lengths[:, None] * x))
+        data = np.hypot(
+            blocks.column_norms(self._b), column_norms(self._stick.lengths[:, None] * x)
+        )
         left = condition * blocks.column_norms(r) + eps(x.dtype) * self._first_distance
         return np.minimum(ratio(left, data), math.sqrt(eps(x.dtype)))
 
@@ -140,6 +142,7 @@ class Refinement:
             error=error,
             converged=bool(converged),
             iterations=self.iterations,
+            size=self._stick.size if self._c is None else math.inf,
             advice="Raise maxiter or sampling_factor."
             if out_of_steps
             else "Raise tol or sampling_factor, or use rn.lstsq or DirectLstsq.",

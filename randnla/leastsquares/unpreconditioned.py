@@ -53,9 +53,10 @@ class Unfactored:
     """A system at a moderate scale, with its norm and perhaps a preconditioner."""
 
     def __init__(self, system: System, rng: Generator) -> None:
-        T = system.T
-        probes = standard_normal(rng, (T.shape[1], _PROBES), T.dtype)
-        size = T.frobenius_norm() or blocks.norm(T @ probes) / math.sqrt(_PROBES)
+        A = system.data
+        probes = standard_normal(rng, (A.shape[1], _PROBES), A.dtype)
+        size = A.frobenius_norm() or blocks.norm(A @ probes) / math.sqrt(_PROBES)
+        size = math.hypot(size, system.delta * math.sqrt(A.shape[1]))
         self.system = system.times(taming_scale(size, system.dtype))
         self._size = size * self.system.scale
         self.M: Operator | None = None
@@ -92,6 +93,7 @@ class Unfactored:
             converged=bool((error <= goal).all()),
             iterations=steps,
             advice=advice,
+            size=size,
         )
 
 

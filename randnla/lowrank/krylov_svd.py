@@ -194,7 +194,7 @@ class _Search:
             return self._cap if len(s) >= self._cap else None
         self._error = self._gauge(norm(s), self._space.projection)
         cut = Truncation(s, self._error, self._cap, self._tol)
-        is_spent = len(s) >= self._cap or self._error.bound <= 4 * eps(s.dtype)
+        is_spent = len(s) >= self._cap or self._error.is_rounding(s.dtype)
         if not (cut.suffices or is_spent):
             self._core = 0
             return None

@@ -12,7 +12,7 @@ from randnla.core.checks import check_target
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.range_finders import RF1, RangeFinder
 from randnla.lowrank.results import QBResult, meets
 from randnla.norms.residual import ErrorGauge, ProjectionError
@@ -102,7 +102,7 @@ class QB2(QBDecomposer):
                 captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
             if (exhausted := Q.width == k or not Q_i.shape[1]) or tol is not None:
                 error = gauge(captured, lambda G: Q.times(Bh.inner(G)))
-                if exhausted or error.bound <= max(tol or 0, 4 * eps(A.dtype)):
+                if exhausted or error.bound <= (tol or 0) or error.is_rounding(A.dtype):
                     return _result(self, Q.toarray(), Bh.toarray().conj().T, error, tol, steps)
 
 
@@ -139,7 +139,7 @@ def _result(
         B=B,
         error=error.error,
         error_bound=error.bound,
-        converged=meets(tol, error.bound, algorithm, len(B), min(len(Q), B.shape[1])),
+        converged=meets(tol, error.bound, algorithm, len(B), min(len(Q), B.shape[1]), B.dtype),
         iterations=steps,
         algorithm=algorithm,
     )

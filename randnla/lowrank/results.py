@@ -8,7 +8,7 @@ from attrs import frozen
 from randnla.core.errors import warn_unconverged
 from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
-from randnla.core.types import Array
+from randnla.core.types import Array, DType, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.factored import FactoredOperator
@@ -92,11 +92,18 @@ class SVDResult(LowRankResult, tuple[Array, Array, Array]):
         return self.U, self.s[:, None] * self.Vh
 
 
-def meets(tol: float | None, bound: float, algorithm: object, rank: int, cap: int) -> bool:
+def meets(
+    tol: float | None, bound: float, algorithm: object, rank: int, cap: int, dtype: DType
+) -> bool:
     """Tell whether an error bound is within `tol`, and warn if not. `cap` is the full rank."""
     if tol is None or bound <= tol:
         return True
-    advice = "Raise k or leave it out" if rank < cap else "Raise tol, or use a wider dtype"
+    is_rounding = bound < 32 * eps(dtype)
+    advice = (
+        "Raise k or leave it out"
+        if rank < cap and not is_rounding
+        else "Raise tol, or use a wider dtype"
+    )
     warn_unconverged(
         f"{type(algorithm).__name__} can vouch for a relative error of {bound:.2e} at rank {rank}, "
         f"not for tol={tol:.2e}. {advice}."

@@ -127,7 +127,8 @@ class Truncation:
             s=self._s[:r].copy(),
             Vh=Vh[:r] * phase.conj()[:, None],
             error=float(self._errors[r]),
-            converged=converged and meets(self._tol, float(self._bounds[r]), algorithm, r, full),
+            converged=converged
+            and meets(self._tol, float(self._bounds[r]), algorithm, r, full, U.dtype),
             iterations=steps,
             algorithm=algorithm,
         )

@@ -10,11 +10,12 @@ from scipy.special import gammaincinv
 
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import standard_normal
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, DType, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 
 _FAILURE_PROBABILITY = 1e-6
+_ROUNDING = 8  # eps
 
 
 class ProjectionError(NamedTuple):
@@ -22,6 +23,10 @@ class ProjectionError(NamedTuple):
 
     error: float  # relative
     bound: float  # on `error`, but for a chance of about one in a million
+
+    def is_rounding(self, dtype: DType) -> bool:
+        """Tell whether a higher rank could only fit rounding errors."""
+        return self.error <= _ROUNDING * eps(dtype)
 
     def truncated(self, s: Array) -> tuple[Array, Array]:
         """Return the error and its bound at each rank from 0 up, given the singular values kept."""
@@ -62,7 +67,7 @@ class ErrorGauge:
         if not missed:
             return ProjectionError(0.0, 0.0)
         # At rounding level the probes' own errors outweigh the residual's.
-        most = missed * _inflation(E) if missed > 8 * eps(E.dtype) * captured else missed
+        most = missed * _inflation(E) if missed > _ROUNDING * eps(E.dtype) * captured else missed
         return ProjectionError(
             *(e / (self._total or math.hypot(captured, e)) for e in (missed, most))
         )

@@ -120,3 +120,8 @@ def test_asking_too_much_of_a_singular_matrix_does_not_spoil_least_norm(solver, 
         x = solver(F, G, tol=0, maxiter=2000).x
     for solution in (x, rn.IterativeLstsq(solver=solver)(F, G, rng=0).x):
         assert max(map(distance, solution.T, expected.T)) < 2000 * np.finfo(dtype).eps
+
+
+@solvers
+def test_a_zero_right_hand_side_from_any_start(solver):
+    assert not solver(gaussian((9, 3)), np.zeros(9), x0=np.ones(3), tol=1e-9, maxiter=9).x.any()

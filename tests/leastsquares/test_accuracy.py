@@ -223,3 +223,11 @@ def test_public_matrices_against_lapack(name, rhs, rank):
         assert (fit.rank, fit.converged) == (rank, True)
         assert distance(fit.x, x) < 100 * eps(float) * s[0] / s[rank - 1]
     assert fit.iterations > 30
+
+
+@pytest.mark.parametrize("solve", [*STABLE, rn.SPO1(), rn.IterativeLstsq(), rn.LowRankRidge()])
+@pytest.mark.parametrize(("c", "mu"), [(1, 1e7), (1, 1e40), (1, 1e250), (1e-200, 1)])
+def test_a_penalty_that_dwarfs_the_matrix_leaves_x_its_digits(solve, c, mu):
+    for A in (c * gaussian((90, 9)), c * gaussian((9, 90))):
+        b = gaussian(len(A), seed=1)
+        assert distance(solve(A, b, mu=mu, rng=0).x, matrices.ridge_solution(A, b, mu)) < 1e-14

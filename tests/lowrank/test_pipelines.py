@@ -151,3 +151,10 @@ def test_a_sketch_that_lost_rank_is_mended(sketch):
     finders = [rn.RF1(tsog=rn.TSOG1(p=p, sketch=sketch)) for p in range(3)]
     for rf in (*finders, rn.KrylovRF(depth=0, sketch=sketch)):
         assert max(rn.QB1(rf=rf)(A, 4, rng=seed).error for seed in range(10)) < 1e-13
+
+
+@pytest.mark.parametrize("algorithm", [rn.KrylovSVD(), rn.QB2()], ids=["Krylov", "QB2"])
+def test_an_unreachable_tol_stops_at_rounding_level(algorithm):
+    with pytest.warns(rn.ConvergenceWarning, match="Raise tol"):
+        result = algorithm(with_spectrum(900, 800, [1, 0.5]), tol=1e-20, rng=0)
+    assert result[0].shape[1] <= 64
