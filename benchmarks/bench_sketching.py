@@ -9,7 +9,7 @@ from benchmarks.harness import case, compare, measure
 
 @case
 def saso():
-    """D = 4,000 on 100,000×1,000. Only our time includes generating the operator."""
+    """4,000 rows on 100,000×1,000. Only our time includes generating the operator."""
     A = np.random.default_rng(0).standard_normal((100_000, 1_000))
     S = rn.SASO()(4_000, len(A), rng=0)
     pieces = [S[:, start : start + 5_000].toarray() for start in range(0, len(A), 5_000)]
