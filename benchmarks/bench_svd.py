@@ -1,11 +1,13 @@
 """Truncated singular value decompositions."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure
+from benchmarks.harness import case, compare, measure, report
 from benchmarks.problems import skewed_sparse, value_accuracy, with_spectrum
 
 
@@ -29,6 +31,23 @@ def svd_sparse():
     peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
     compare(ours, peer, 3)
     compare(ours, propack, 1.5)
+
+
+@case
+def svd_tolerance():
+    """A tolerance against the rank that it turns out to need, on slow and on fast decay."""
+    i = np.arange(1, 3_001)
+    for s, tol in [(i**-0.5, 0.65), (1 / i, 0.08), (0.87**i, 1e-6), (0.8**i, 1e-12)]:
+        A = with_spectrum(20_000, 3_000, s)
+
+        def accuracy(result):
+            return f"rank {len(result.s)}, error {result.error:.2e}"
+
+        ours = measure(f"rn.svd, tol={tol}", partial(rn.svd, A, tol=tol, rng=0), accuracy)
+        told = measure(
+            "rn.svd, told the rank", partial(rn.svd, A, len(ours.answer.s), rng=0), accuracy
+        )
+        report("time over that", ours.seconds / told.seconds, at_most=2)
 
 
 @case

@@ -1,6 +1,7 @@
 """Large problems whose answers are known without solving them."""
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
@@ -81,3 +82,14 @@ def value_accuracy(truth):
         return f"worst σ off by {np.abs(np.sort(s)[::-1] / truth[: len(s)] - 1).max():.1e}"
 
     return describe
+
+
+def hermitian(w, seed=0):
+    """The eigenvectors are a cosine transform between random signs and orders: dense, and cheap."""
+    rng, A = np.random.default_rng(seed), np.diag(w)
+    for _ in range(2):
+        order, signs = rng.permutation(len(w)), rng.choice([-1.0, 1.0], len(w))
+        A = scipy.fft.dctn(
+            A[np.ix_(order, order)] * signs * signs[:, None], norm="ortho", workers=-1
+        )
+    return (A + A.T) / 2

@@ -4,8 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from randnla.classical.orthogonalization import fast_qr
+from randnla.core.memory import require_memory
 from randnla.core.types import Array
+from randnla.kernels.householder import HouseholderQR
 from randnla.operators import blocks
+from randnla.operators.base import Operator
 
 
 def wide_svd(B: Array) -> tuple[Array, Array, Array]:
@@ -24,3 +27,12 @@ def small_svd(B: Array) -> tuple[Array, Array, Array]:
     except np.linalg.LinAlgError:
         W, s, Zh = scipy.linalg.svd(B, full_matrices=False, lapack_driver="gesvd")
     return W, s, Zh
+
+
+def singular_values(A: Operator) -> Array:
+    """Return all singular values, from a dense copy."""
+    m, n = A.shape
+    require_memory(m * n + 2 * min(m, n) ** 2, A.dtype, f"The full SVD of a {m}×{n} matrix")
+    tall = (A if m >= n else A.T).toarray()
+    is_oblong = len(tall) > 1.2 * tall.shape[1]
+    return np.linalg.svdvals(HouseholderQR(tall, overwrite=True).R if is_oblong else tall)

@@ -44,3 +44,11 @@ def _new_directions(V: Basis, Z: Array, tail: Basis) -> tuple[Array, Array, Arra
     W, lengths = W[:, inside < 0.5], np.sqrt(1 - inside[inside < 0.5])
     Q = blocks.times(V.subtract(overlap, Q), W / lengths)
     return Q, H + overlap @ R, (W * lengths).conj().T @ R
+
+
+def completed(Q: Array, width: int, rng: Generator) -> Array:
+    """Add random orthonormal columns to `Q`, if it has fewer than `width`."""
+    if Q.shape[1] >= width:
+        return Q
+    G = standard_normal(rng, (len(Q), width - Q.shape[1]), Q.dtype)
+    return blocks.join(Q, orthogonalize(Basis.of(Q), G, rng)[0])

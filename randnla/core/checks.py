@@ -109,3 +109,20 @@ def check_block(value: Any, name: str) -> Array:
     if array.ndim != 2 or not array.size:
         raise ValueError(f"{name} must be a non-empty matrix, but has shape {array.shape}")
     return check_finite(array, name)
+
+
+def check_level(level: Any, name: str = "level") -> float:
+    """Require a probability strictly between 0 and 1."""
+    if check_real(level, name, strict=True) >= 1:
+        raise ValueError(f"{name} must be between 0 and 1, not {level}")
+    return float(level)
+
+
+def check_indices(value: Any, length: int, most: int, source: str) -> Array:
+    """Require of a component at most `most` distinct indices into an axis of the given length."""
+    J = np.asarray(value)
+    if J.ndim != 1 or (J.size and J.dtype.kind not in "iu") or len(J) > most:
+        raise ValueError(f"{source} must return a vector of at most {most} integers, not {J!r}")
+    if len(np.unique(J)) < len(J) or not ((J >= 0) & (length > J)).all():
+        raise ValueError(f"{source} must return distinct indices from 0 to {length - 1}, not {J!r}")
+    return J.astype(np.intp)

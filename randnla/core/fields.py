@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from randnla.core.checks import as_array, check_count, check_finite, check_real
+from randnla.core.checks import as_array, check_count, check_finite, check_level, check_real
 from randnla.core.types import Array
 
 
@@ -41,6 +41,11 @@ def count(default: int | None, minimum: int = 1) -> Any:
 def real(default: float | None, minimum: float = 0.0, *, strict: bool = False) -> Any:
     """Declare a real setting."""
     return _checked(default, lambda value, name: check_real(value, name, minimum, strict=strict))
+
+
+def probability(default: float) -> Any:
+    """Declare a setting strictly between 0 and 1."""
+    return _checked(default, check_level)
 
 
 def choice(default: str, *others: str) -> Any:

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
+from scipy.sparse import issparse
 
 
 class Result:
     """A record of an answer and its diagnostics."""
 
     def __repr__(self) -> str:
-        shown = ((name, value) for name, value in self._fields().items() if name in vars(self))
+        shown = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
         fields = ", ".join(f"{name}={_brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 
@@ -42,7 +43,7 @@ def _rebuild(cls: type[Result], fields: dict[str, Any]) -> Result:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) or issparse(value):
         return f"<{'×'.join(map(str, value.shape))} {value.dtype}>"
     if isinstance(value, float):
         return f"{value:.3g}"

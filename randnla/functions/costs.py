@@ -75,6 +75,11 @@ def direct_svd_wins(m: int, n: int, k: int) -> bool:
     return 10 * k + 120 + 240 * n / m >= n
 
 
+def direct_evd_wins(n: int, k: int) -> bool:
+    """Tell whether LAPACK beats block Lanczos on a flat spectrum."""
+    return 16 * k + 450 >= n
+
+
 def _sketch(A: Operator, dtype: DType) -> float:
     entries = A.stored_entries or A.shape[0] * A.shape[1]
     return _SCATTER * (dtype.itemsize / 8 * entries + 100 * max(A.shape))

@@ -1,13 +1,21 @@
-"""`svd`."""
+"""`svd`, `eigh`, `pca` and `numerical_rank`."""
 
-from randnla.core.checks import check_target
+from randnla.classical.dense_svd import singular_values
+from randnla.core.checks import check_real, check_target
 from randnla.core.memory import fits_in_memory
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.lowrank.evd import DirectEVD
+from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.krylov_svd import KrylovSVD
-from randnla.lowrank.results import SVDResult
+from randnla.lowrank.pca import PCAResult, PrincipalComponents, variance_tolerance
+from randnla.lowrank.rank import count_above
+from randnla.lowrank.results import EVDResult, SVDResult
 from randnla.lowrank.svd import DirectSVD
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import as_square
 
 
 def svd(
@@ -49,8 +57,112 @@ def svd(
         If a tolerance is missed.
     """
     A = as_operator(A)
+    return _choose_svd(A, k, tol, rtol)(A, k, tol=tol, rng=rng)
+
+
+def eigh(
+    A: MatrixLike,
+    k: int | None = None,
+    *,
+    tol: float | None = None,
+    rtol: float = 1e-3,
+    which: str = "magnitude",
+    psd: bool = False,
+    rng: RNGLike = None,
+) -> EVDResult:
+    """Compute extreme eigenpairs of a Hermitian matrix, with eigenvalues that can be relied on.
+
+    It runs `KrylovEVD`, or `DirectEVD` (which copies A) if A is dense and that is faster.
+
+    Parameters
+    ----------
+    A
+        A Hermitian array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
+    k, tol, rtol, rng
+        As for `svd`.
+    which
+        ``"magnitude"``, or the algebraically ``"largest"`` or ``"smallest"``.
+    psd
+        Take A to be positive semidefinite, which saves some work.
+
+    Returns
+    -------
+    EVDResult
+        It unpacks to ``w, V``, with the wanted end first.
+
+    Raises
+    ------
+    ValueError
+        If A is plainly not Hermitian, or with `psd` plainly indefinite.
+    """
+    A = as_square(A)
+    n, (cap, _) = A.shape[0], check_target(k, tol, A)
+    can_factor = costs.is_dense(A) and fits_in_memory(5 * n * n, A.dtype)
+    direct = DirectEVD(which=which, psd=psd)
+    krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, fallback=direct if can_factor else None)
+    is_direct = can_factor and costs.direct_evd_wins(n, cap if tol is None else 30)
+    return (direct if is_direct else krylov)(A, k, tol=tol, rng=rng)
+
+
+def pca(
+    X: MatrixLike,
+    k: int | None = None,
+    *,
+    variance: float | None = None,
+    scale: bool = False,
+    rng: RNGLike = None,
+) -> PCAResult:
+    """Find the principal components of the rows of X, each variance to within 0.2%.
+
+    It runs `PrincipalComponents`, with the SVD that `svd` would choose. Sparse data stays sparse,
+    and a mean that dwarfs the spread does no harm.
+
+    Parameters
+    ----------
+    X
+        A sample in each row: an array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
+    k
+        The number of components; with `variance`, the most allowed.
+    variance
+        The share of the total variance to explain, up to 1.
+    scale
+        Give each column unit variance first.
+    rng
+        Anything that `numpy.random.default_rng` accepts.
+    """
+    X = as_operator(X, name="X")
+    chosen = _choose_svd(X, k, variance_tolerance(k, variance, X), 1e-3)
+    return PrincipalComponents(svd=chosen, scale=scale)(X, k, variance=variance, rng=rng)
+
+
+def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
+    """Count the singular values above `tol` times the largest.
+
+    The count is exact, but for a chance of about one in a million, and costs about as much as `svd`
+    at twice that rank. A dense matrix of high rank is copied for LAPACK.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `tol` is below 32 eps, where singular values are rounding errors.
+    """
+    A, rng = as_operator(A), as_generator(rng)
+
+    def values(k: int, rtol: float) -> tuple[Array, float, bool]:
+        chosen = _choose_svd(A, k, None, rtol)
+        if isinstance(chosen, DirectSVD):
+            return singular_values(A), 0.0, True
+        result = chosen(A, k, rng=rng)
+        return result.s, rtol, result.converged
+
+    return count_above(values, min(A.shape), check_real(tol, "tol", strict=True))
+
+
+def _choose_svd(
+    A: Operator, k: int | None, tol: float | None, rtol: float
+) -> DirectSVD | KrylovSVD:
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
     can_factor = costs.is_dense(A) and fits_in_memory(2 * m * n + 6 * n * n, A.dtype)
     krylov = KrylovSVD(rtol=rtol, fallback=DirectSVD() if can_factor and tol is not None else None)
     is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else 30)
-    return (DirectSVD() if is_direct else krylov)(A, k, tol=tol, rng=rng)
+    return DirectSVD() if is_direct else krylov

@@ -8,7 +8,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.core.checks import check_count, check_real
+from randnla.core.checks import check_count, check_level
 from randnla.core.fields import component, real
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
@@ -48,8 +48,7 @@ class SketchAndSolveResult(LeastSquaresResult):
         Lopes, Wang and Mahoney (2018). Error estimation for randomized least-squares algorithms
         via the bootstrap. Murray et al. (2023), §E.2.
         """
-        if check_real(level, "level", strict=True) >= 1:
-            raise ValueError(f"level must be between 0 and 1, not {level}")
+        level = check_level(level)
         samples, rng, d = check_count(samples, "samples"), as_generator(rng), len(self._residuals)
         weights = rng.multinomial(d, np.full(d, 1 / d), samples).T - 1.0
         weights *= np.sqrt(self._freedom / rng.chisquare(self._freedom, samples))

@@ -1,9 +1,10 @@
-"""Block Krylov spaces of G = AᴴA for a tall A, which can be restarted and widened.
+"""Block Krylov spaces of a Hermitian G, such as AᴴA, which can be restarted and widened.
 
 A space has an orthonormal basis V and a *frontier* F, orthogonal to V, with range(GV) ⊂ [V F].
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from randnla.operators.basis import Basis
 
 
 class Ritz(NamedTuple):
-    """Ritz pairs, largest first: G V yⱼ = sⱼ² V yⱼ + F ρⱼ."""
+    """Ritz pairs, best first: G V yⱼ = θⱼ V yⱼ + F ρⱼ. Here s is θ, or its root if G = AᴴA."""
 
     s: Array
     Y: Array
@@ -48,18 +49,6 @@ class KrylovSpace(ABC):
     def restart(self, keep: int) -> None:
         """Shrink the basis to the leading Ritz vectors."""
 
-    @abstractmethod
-    def triplets(self, k: int) -> tuple[Array, Array, Array]:
-        """Return the SVD of A's projection onto the k leading Ritz vectors."""
-
-    @abstractmethod
-    def noise(self, s: Array) -> float:
-        """Return the size below which Ritz values `s` are rounding errors."""
-
-    @abstractmethod
-    def projection(self, X: Array) -> Array:
-        """Return A V Vᴴ X."""
-
     def widen(self, X: Array) -> None:
         """Add the directions of `X` to the frontier."""
         F = orthogonalize(self.V, blocks.join(self.F, X), self._rng)[0]
@@ -79,7 +68,50 @@ class KrylovSpace(ABC):
         return H
 
 
-class GramSpace(KrylovSpace):
+class HermitianSpace(KrylovSpace):
+    """Block Lanczos on A itself. `order` ranks the Ritz values."""
+
+    def __init__(
+        self, A: Operator, start: Array, rng: Generator, order: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(A, start, rng)
+        self._order, self._T = order, np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴAV
+
+    @override
+    def expand(self) -> None:
+        self._T = _bordered(self._T, self._advance(self.A @ self.F))
+
+    @override
+    def ritz(self) -> Ritz:
+        theta, Y = np.linalg.eigh(self._T, UPLO="U")
+        order = self._order(theta)
+        self._theta, self._Y = theta[order], Y[:, order]
+        return Ritz(self._theta, self._Y, self._coupling @ self._Y)
+
+    @override
+    def restart(self, keep: int) -> None:
+        self.V.rotate(self._Y[:, :keep])
+        self._T = np.diag(self._theta[:keep]).astype(self.A.dtype)
+        self._coupling = self._coupling @ self._Y[:, :keep]
+
+
+class SingularSpace(KrylovSpace):
+    """A space of G = AᴴA."""
+
+    @abstractmethod
+    def triplets(self, k: int) -> tuple[Array, Array, Array]:
+        """Return the SVD of A's projection onto the k leading Ritz vectors."""
+
+    @abstractmethod
+    def noise(self, s: Array) -> float:
+        """Return the size below which Ritz values `s` are rounding errors."""
+
+    @abstractmethod
+    def projection(self, X: Array) -> Array:
+        """Return A V Vᴴ X."""
+
+
+class GramSpace(SingularSpace):
     """Block Lanczos on G: one fused pass a step, and no tall block is orthogonalised.
 
     It resolves singular values only down to √eps of the largest. It keeps AV, which saves a last
@@ -137,7 +169,7 @@ class GramSpace(KrylovSpace):
         return blocks.times(self._AV[0], C)
 
 
-class TwoSidedSpace(KrylovSpace):
+class TwoSidedSpace(SingularSpace):
     """Block Golub–Kahan, with AV = UB: it resolves singular values down to eps of the largest."""
 
     def __init__(self, A: Operator, start: Array, rng: Generator) -> None:

@@ -8,24 +8,19 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_target
-from randnla.core.errors import warn_unconverged
 from randnla.core.fields import component, count, real
-from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, norm, ratio, taming_scale
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.kernels.blas import quiet_blas
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import MatrixLike, RNGLike, eps
+from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.certificate import Claim
-from randnla.lowrank.krylov_space import GramSpace, KrylovSpace, Ritz, TwoSidedSpace
-from randnla.lowrank.results import SVDResult
-from randnla.lowrank.svd import SVDecomposer, Truncation, delegate
-from randnla.norms.residual import ErrorGauge
+from randnla.lowrank.krylov_search import ROUNDING, KrylovSearch
+from randnla.lowrank.krylov_space import GramSpace, Ritz, SingularSpace, TwoSidedSpace
+from randnla.lowrank.results import SVDResult, svd_result
+from randnla.lowrank.svd import SVDecomposer, delegate
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
-from randnla.operators.views import rescaled
-
-_ROUNDING = 32  # the allowance for every singular value, in eps times the largest
 
 
 @frozen(kw_only=True)
@@ -67,91 +62,43 @@ class KrylovSVD(SVDecomposer):
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
         search = _Search(self, A, *check_target(k, tol, A), rng)
-        with quiet_blas(A.stored_entries):
-            while self.fallback is None or not search.needs_more_than(min(A.shape) / 8):
-                search.expand()
-                if not search.has_enough_vectors():
-                    continue
-                if search.has_settled() and search.is_certified():
-                    return search.result(converged=True)
-                if search.refinements >= self.maxiter:
-                    warn_unconverged(
-                        f"KrylovSVD could not certify rtol={self.rtol:.1e} in {self.maxiter} "
-                        "iterations. Raise maxiter, block_size or rtol."
-                    )
-                    return search.result(converged=False)
-                search.regroup()
+        if (converged := search.run()) is not None:
+            return search.result(converged=converged)
         del search
-        return delegate(self.fallback, A, k, tol, rng)
+        return delegate(self.fallback or self, A, k, tol, rng)
 
 
-class _Search:
-    """The state of one call. It works on the tall orientation of A, at a moderate scale."""
+class _Search(KrylovSearch[SingularSpace]):
+    """It works on the tall orientation of A, at a moderate scale."""
 
     def __init__(
         self, settings: KrylovSVD, A: Operator, cap: int, tol: float | None, rng: Generator
     ) -> None:
-        self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
-        tall = A if A.shape[0] >= A.shape[1] else A.T
-        self._m, self._n = tall.shape
-        usual = 16 if tol is not None else 8 if cap <= 128 else 16 if cap <= 384 else 32
-        width = self._width = min(settings.block_size or usual, self._n)
-        self._require_memory(cap if tol is None else width)
-
-        probe = standard_normal(rng, (self._n, 1), A.dtype)
-        self._scale = taming_scale(blocks.norm(tall @ probe), A.dtype)
-        self._A = rescaled(tall, self._scale)
-        self._gauge = ErrorGauge(self._A, rng, precise=tol is not None)
+        super().__init__(settings, A, cap, tol, rng)
         kind = GramSpace if tol is None or tol**2 > 1e4 * eps(A.dtype) else TwoSidedSpace
-        self._space: KrylovSpace = kind(self._A, self._gaussian(width), rng)
+        self._space = kind(self._A, self._gaussian(self._width), rng)
 
-        self.steps = self.refinements = self._refutations = 0
-        self._rank: int | None = None  # once the space is large enough to tell
-        self._core = cap if tol is None else 0  # the vectors that a restart must keep
-        self._previous = np.zeros(0)
-        self._witness: Array | None = None
-
-    def expand(self) -> None:
-        """Grow the space by enough to be worth a new set of Ritz pairs, and compute them."""
-        space, start, work = self._space, self._space.V.width, 0.0
-        entries = min(self._m * self._n, 1000 * (self._m + self._n))
-        while space.F.shape[1]:
-            self._require_memory(space.V.width + space.F.shape[1])
-            work += space.F.shape[1] * (4 * entries + 8 * self._n * space.V.width)
-            space.expand()
-            self.steps += 1
-            self.refinements += self._rank is not None
-            if self._is_time_to_look(start, work):
-                break
-        self._ritz = space.ritz()
-        if isinstance(space, GramSpace) and not self._is_resolved(self._ritz):
-            leading = space.V.times(self._ritz.Y[:, : self._width])
+    @override
+    def _look(self) -> None:
+        self._ritz = self._space.ritz()
+        if isinstance(self._space, GramSpace) and not self._is_resolved(self._ritz):
+            leading = self._space.V.times(self._ritz.Y[:, : self._width])
             self._space = TwoSidedSpace(self._A, leading, self._rng)
-            self.expand()
+            self._expand()
         else:
-            self._rank = self._wanted_rank(self._ritz.s)
+            self._choose_rank(self._ritz.s, self._space.projection)
 
-    def needs_more_than(self, rank: float) -> bool:
-        """Tell whether `tol` is out of reach at `rank`, even with every value as large as σ₁."""
-        if self._tol is None or self._rank is not None or self.steps < 3 or self._cap <= rank:
-            return False
-        s, error = self._ritz.s, self._error.error
-        share = 2 * (1 - error**2) * float(s[0] / norm(s)) ** 2
-        return (rank - len(s)) * share < error**2 - self._tol**2 or len(s) > rank
-
-    def has_enough_vectors(self) -> bool:
-        return self._rank is not None
-
-    def has_settled(self) -> bool:
-        """Tell whether the evidence at hand makes a certificate worth trying for."""
+    @override
+    def _has_settled(self) -> bool:
         k, (s, _, rho) = self._rank or 1, self._ritz
         s, previous = s.astype(np.float64), self._previous
-        self._previous, self._claim = s, None
+        self._previous, self._claims = s, []
         if not s[0]:
             return True
-        rounding = _ROUNDING * eps(self._A.dtype) * s[0]
+        rounding = ROUNDING * eps(self._A.dtype) * s[0]
         allowance = np.maximum(self._settings.rtol * s[:k], rounding)
-        claim = self._claim = Claim(s**2, rho, (s[:k] + allowance) ** 2)
+        claim = Claim(s**2, rho, (s[:k] + allowance) ** 2)
+        self._claims = [(claim, self._A.gram_product)]
         is_steady = len(previous) >= k and bool((s[:k] - previous[:k] <= allowance).all())
         is_slack = claim.strain <= (claim.level / 2 if is_steady else claim.level - s[k - 1] ** 2)
         # Good values are not enough when the tail is tiny: the approximation must be good too.
@@ -160,46 +107,19 @@ class _Search:
         is_near_best = residual <= max(math.sqrt(2 * self._settings.rtol) * tail, rounding)
         return is_slack and is_near_best and claim.suffices()
 
-    def is_certified(self) -> bool:
-        if self._claim is not None:
-            space, steps = self._space, 20 + 2 * self.steps
-            product = self._A.gram_product
-            self._witness = self._claim.refutation(product, space.V, space.F, steps, self._rng)
-        return self._witness is None
-
-    def regroup(self) -> None:
-        """Restart if the basis has grown too large, and take in what a failed certificate found."""
-        space, k = self._space, self._rank or 1
-        if space.V.width >= (limit := self._limit()):
-            space.restart(self._core + (limit - self._core) // 3)
-        if self._witness is not None:
-            # A second failure suggests a value that is repeated more often than the block is wide.
-            extra = min(space.F.shape[1], max(0, k - space.F.shape[1])) if self._refutations else 0
-            space.widen(blocks.join(self._witness, self._gaussian(extra)))
-            self._witness, self._refutations = None, self._refutations + 1
-
     def result(self, *, converged: bool) -> SVDResult:
         U, s, Vh = self._space.triplets(self._rank or 0)
         if self._tol is None:
-            error = self._gauge(norm(s), lambda G: blocks.times(U, s[:, None] * (Vh @ G)))
+            error = self._gauge.projection(
+                norm(s), lambda G: blocks.times(U, s[:, None] * (Vh @ G))
+            )
         else:
             error, s = self._error, np.concatenate([s, self._ritz.s[len(s) :]])
-        cut = Truncation(s / self._scale, error, len(Vh), self._tol)
+        cut = Cut.of_projection(s, error, len(Vh), self._tol)
         if self._given.shape[0] < self._given.shape[1]:
             U, Vh = Vh.T, U.T
-        return cut.result(self._settings, U, Vh, self.steps, converged=converged)
-
-    def _wanted_rank(self, s: Array) -> int | None:
-        if self._tol is None:
-            return self._cap if len(s) >= self._cap else None
-        self._error = self._gauge(norm(s), self._space.projection)
-        cut = Truncation(s, self._error, self._cap, self._tol)
-        is_spent = len(s) >= self._cap or self._error.is_rounding(s.dtype)
-        if not (cut.suffices or is_spent):
-            self._core = 0
-            return None
-        self._core = max(self._core or len(s), cut.rank)
-        return cut.rank
+        verdict = cut.verdict(self._settings, self._given, self._steps, converged=converged)
+        return svd_result(U, s / self._scale, Vh, cut.rank, verdict)
 
     def _is_resolved(self, ritz: Ritz) -> bool:
         """Tell whether squaring has left the smallest wanted value enough digits."""
@@ -208,20 +128,3 @@ class _Search:
         if k == self._n or (k < len(ritz.s) and ritz.s[k] <= self._space.noise(ritz.s)):
             least = max(least, 1e-3)  # With no tail to hide behind, the vectors need digits too.
         return bool(ritz.s[k - 1] >= least * ritz.s[0] > 0)
-
-    def _is_time_to_look(self, start: int, work: float) -> bool:
-        width = self._space.V.width
-        if self._tol is None and width < self._cap:
-            return width >= 2 * start
-        return work >= 40 * width**3 or width >= min(1.25 * start, self._limit())
-
-    def _limit(self) -> int:
-        core = self._core or self._n
-        return max(3 * core, core + 24 * self._space.F.shape[1])
-
-    def _require_memory(self, width: int) -> None:
-        purpose = f"An SVD of rank {width}"
-        require_memory((2 * self._m + 3 * self._n) * width, self._given.dtype, purpose)
-
-    def _gaussian(self, width: int) -> Array:
-        return standard_normal(self._rng, (self._n, width), self._given.dtype)

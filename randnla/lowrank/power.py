@@ -84,3 +84,11 @@ def sample_range(A: Operator, S: Array | SketchOp, rng: Generator) -> Array:
         if s[-1] <= eps(Y.dtype) * (16 + math.sqrt(max(A.shape))) * s[0]:
             return A @ Gaussian()(*S.shape, rng=rng, dtype=A.dtype)
     return Y
+
+
+def explicit(S: Array | SketchOp, A: Operator) -> Array:
+    """Check a right sketching operator that a component returned, and form its entries."""
+    S = blocks.adopt(S.toarray() if isinstance(S, SketchOp) else S, A, "tsog")
+    if len(S) != A.shape[1]:
+        raise ValueError(f"tsog must return {A.shape[1]} rows, but returned shape {S.shape}")
+    return S

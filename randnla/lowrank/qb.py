@@ -3,19 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.gram_schmidt import orthogonalize
+from randnla.classical.gram_schmidt import completed, orthogonalize
 from randnla.core.checks import check_target
-from randnla.core.fields import component, count
+from randnla.core.fields import choice, component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.lowrank.accuracy import Cut, check_fixed_rank
 from randnla.lowrank.range_finders import RF1, RangeFinder
-from randnla.lowrank.results import QBResult, meets
-from randnla.norms.residual import ErrorGauge, ProjectionError
+from randnla.lowrank.results import QBResult
+from randnla.norms.residual import FrobeniusGauge, RelativeError, SpectralGauge
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
@@ -57,7 +59,8 @@ class QB1(QBDecomposer):
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
         Q = _find_range(self.rf, A, k, rng)
         B = (A.H @ Q).conj().T
-        return _result(self, Q, B, measure(A, Q, B, tol, rng), tol)
+        cut = Cut(len(B), *measure(A, Q, B, tol, rng), tol)
+        return QBResult(Q=Q, B=B, error_bound=cut.bound, **cut.verdict(self, A))
 
 
 @frozen(kw_only=True)
@@ -74,6 +77,9 @@ class QB2(QBDecomposer):
         Finds each block, in an operator for A − QB.
     block_size
         Columns added at a time. The rank can overshoot by this much.
+    norm
+        The norm of `tol` and of the error. ``"spectral"`` costs a Lanczos run for each block, but
+        stops far sooner where a long tail of small singular values is only noise.
 
     References
     ----------
@@ -83,6 +89,7 @@ class QB2(QBDecomposer):
 
     rf: RangeFinder = component(RangeFinder, RF1())
     block_size: int = count(32)
+    norm: str = choice("fro", "spectral")
 
     @override
     def __call__(
@@ -91,7 +98,8 @@ class QB2(QBDecomposer):
         A, rng = as_operator(A), as_generator(rng)
         (m, n), (k, tol) = A.shape, check_target(k, tol, A)
         Q, Bh, captured, steps = Basis(m, A.dtype), Basis(n, A.dtype), 0.0, 0
-        gauge = ErrorGauge(A, rng, precise=tol is not None)
+        is_spectral = self.norm == "spectral"
+        gauge = SpectralGauge(A, rng) if is_spectral else FrobeniusGauge(A, rng, precise=bool(tol))
         while True:
             width = min(self.block_size, k - Q.width)
             require_memory(2 * (m + n) * (Q.width + width if tol else k), A.dtype, "Q and B")
@@ -101,27 +109,37 @@ class QB2(QBDecomposer):
                 Bh.append(Bh_i := A.H @ Q_i)
                 captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
             if (exhausted := Q.width == k or not Q_i.shape[1]) or tol is not None:
-                error = gauge(captured, lambda G: Q.times(Bh.inner(G)))
-                if exhausted or error.bound <= (tol or 0) or error.is_rounding(A.dtype):
-                    return _result(self, Q.toarray(), Bh.toarray().conj().T, error, tol, steps)
+                if isinstance(gauge, SpectralGauge):
+                    error = gauge.residual(Deflated(A, Q, Bh), None if exhausted else tol)
+                else:
+                    error = gauge.projection(captured, lambda G: Q.times(Bh.inner(G)))
+                cut = Cut(Q.width, *error, tol, self.norm)
+                if exhausted or cut.suffices or error.is_rounding(A.dtype):
+                    B, verdict = Bh.toarray().conj().T, cut.verdict(self, A, steps)
+                    return QBResult(Q=Q.toarray(), B=B, error_bound=cut.bound, **verdict)
 
 
-def check_fixed_rank(
-    k: int | None, tol: float | None, A: Operator, algorithm: object, adaptive: str
-) -> tuple[int, float | None]:
-    """Check the target of an algorithm that cannot choose its own rank."""
-    if k is None and tol is not None:
-        name = type(algorithm).__name__
-        raise ValueError(f"{name} needs a rank k; to work to a tolerance alone, use {adaptive}")
-    k, tol = check_target(k, tol, A)
-    require_memory(2 * sum(A.shape) * k, A.dtype, f"A factorisation of rank {k}")
-    return k, tol
+def adopt_qb(
+    qb: tuple[Array, Array], A: Operator, width: int, rng: Generator
+) -> tuple[Array, Array]:
+    """Check a component's factors. If it stopped short of `width`, pad Q, and B with zeros."""
+    Q, B = (blocks.adopt(factor, A, "qb") for factor in qb)
+    if (len(Q), Q.shape[1], B.shape[1]) != (A.shape[0], len(B), A.shape[1]):
+        raise ValueError(f"qb returned shapes {Q.shape} and {B.shape} for a matrix of {A.shape}")
+    return completed(Q, width, rng), np.pad(B, ((0, max(0, width - len(B))), (0, 0)))
 
 
-def measure(A: Operator, Q: Array, B: Array, tol: float | None, rng: Generator) -> ProjectionError:
+def is_plain_projection(qb: tuple[Array, Array]) -> bool:
+    """Tell whether B = QᴴA to rounding, with errors in the Frobenius norm, as in a plain tuple."""
+    return not isinstance(qb, QBResult) or (
+        qb.projected and qb.norm == "fro" and qb._probes is None
+    )
+
+
+def measure(A: Operator, Q: Array, B: Array, tol: float | None, rng: Generator) -> RelativeError:
     """Measure A − QB, where B = QᴴA."""
-    gauge = ErrorGauge(A, rng, precise=tol is not None)
-    return gauge(blocks.norm(B.T), lambda G: blocks.times(Q, B @ G))
+    gauge = FrobeniusGauge(A, rng, precise=tol is not None)
+    return gauge.projection(blocks.norm(B.T), lambda G: blocks.times(Q, B @ G))
 
 
 def _find_range(rf: RangeFinder, A: Operator, k: int, rng: Generator) -> Array:
@@ -129,17 +147,3 @@ def _find_range(rf: RangeFinder, A: Operator, k: int, rng: Generator) -> Array:
     if len(Q) != A.shape[0] or Q.shape[1] > k:
         raise ValueError(f"rf must return {A.shape[0]} rows and at most {k} columns, not {Q.shape}")
     return Q
-
-
-def _result(
-    algorithm: object, Q: Array, B: Array, error: ProjectionError, tol: float | None, steps: int = 0
-) -> QBResult:
-    return QBResult(
-        Q=Q,
-        B=B,
-        error=error.error,
-        error_bound=error.bound,
-        converged=meets(tol, error.bound, algorithm, len(B), min(len(Q), B.shape[1]), B.dtype),
-        iterations=steps,
-        algorithm=algorithm,
-    )

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 from attrs import frozen
 
-from randnla.core.errors import warn_unconverged
 from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
-from randnla.core.types import Array, DType, eps
+from randnla.core.types import Array
+from randnla.kernels.products import multiply
+from randnla.norms.residual import Probes
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.factored import FactoredOperator
@@ -21,7 +22,9 @@ class LowRankResult(TupleResult):
     Attributes
     ----------
     error
-        ‖A − Â‖_F/‖A‖_F, computed or estimated.
+        ‖A − Â‖/‖A‖, computed or estimated.
+    norm
+        The norm of `error` and of the tolerance: ``"fro"``, unless a component was set otherwise.
     converged
         Whether every tolerance that applied was met.
     iterations
@@ -31,6 +34,7 @@ class LowRankResult(TupleResult):
     """
 
     error: float
+    norm: str = "fro"
     converged: bool
     iterations: int = 0
     algorithm: Any
@@ -47,9 +51,9 @@ class LowRankResult(TupleResult):
     def toarray(self) -> Array:
         """Multiply the factors out."""
         left, right = self._factors()
-        m, n = len(left), right.shape[1]
+        m, n = left.shape[0], right.shape[1]
         require_memory(m * n, left.dtype, f"A dense {m}×{n} matrix", "Use as_operator().")
-        return blocks.times(left, right)
+        return multiply(left, right)
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -58,8 +62,6 @@ class QBResult(LowRankResult, tuple[Array, Array]):
 
     Attributes
     ----------
-    norm
-        The norm of `error` and of the tolerance.
     projected
         Whether B = QᴴA.
     error_bound
@@ -71,8 +73,8 @@ class QBResult(LowRankResult, tuple[Array, Array]):
     Q: Array
     B: Array
     error_bound: float
-    norm: str = "fro"
     projected: bool = True
+    _probes: Probes | None = None  # from a single pass, so that a driver need not make another
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -92,23 +94,33 @@ class SVDResult(LowRankResult, tuple[Array, Array, Array]):
         return self.U, self.s[:, None] * self.Vh
 
 
-def meets(
-    tol: float | None, bound: float, algorithm: object, rank: int, cap: int, dtype: DType
-) -> bool:
-    """Tell whether an error bound is within `tol`, and warn if not. `cap` is the full rank."""
-    if tol is None or bound <= tol:
-        return True
-    is_rounding = bound < 32 * eps(dtype)
-    advice = (
-        "Raise k or leave it out"
-        if rank < cap and not is_rounding
-        else "Raise tol, or use a wider dtype"
-    )
-    warn_unconverged(
-        f"{type(algorithm).__name__} can vouch for a relative error of {bound:.2e} at rank {rank}, "
-        f"not for tol={tol:.2e}. {advice}."
-    )
-    return False
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class EVDResult(LowRankResult, tuple[Array, Array]):
+    """Unpacks to ``w, V``, with A ≈ V diag(w) Vᴴ and the wanted end of the spectrum first.
+
+    The largest entry of each column of `V` is real and positive.
+    """
+
+    _unpacks: ClassVar = ("w", "V")
+
+    w: Array
+    V: Array
+
+    def _factors(self) -> tuple[Array, Array]:
+        return self.V, self.w[:, None] * self.V.conj().T
+
+
+def svd_result(U: Array, s: Array, Vh: Array, rank: int, verdict: dict[str, Any]) -> SVDResult:
+    """Keep the leading triplets, and fix their phases."""
+    phase = phases(Vh[:rank])
+    U, Vh = blocks.scale(U[:, :rank], phase), Vh[:rank] * phase.conj()[:, None]
+    return SVDResult(U=U, s=s[:rank].copy(), Vh=Vh, **verdict)
+
+
+def evd_result(w: Array, V: Array, rank: int, verdict: dict[str, Any]) -> EVDResult:
+    """Keep the leading pairs, and fix their phases."""
+    V = blocks.scale(V[:, :rank], phases(V[:, :rank].T).conj())
+    return EVDResult(w=w[:rank].copy(), V=V, **verdict)
 
 
 def phases(Vh: Array) -> Array:

@@ -1,27 +1,29 @@
-"""The relative Frobenius error of a projection of A, down to rounding level."""
+"""The relative error of a low-rank approximation, down to rounding level."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import gammaincinv
 
-from randnla.core.scaling import norm, unit_scale
+from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps
+from randnla.norms.frobenius import ChiSquare
+from randnla.norms.spectral import SURE, bracket_norm
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.views import deflated
 
-_FAILURE_PROBABILITY = 1e-6
 _ROUNDING = 8  # eps
 
 
-class ProjectionError(NamedTuple):
-    """How much of A a projection misses."""
+class RelativeError(NamedTuple):
+    """How much of A an approximation misses."""
 
-    error: float  # relative
+    error: float
     bound: float  # on `error`, but for a chance of about one in a million
 
     def is_rounding(self, dtype: DType) -> bool:
@@ -29,59 +31,113 @@ class ProjectionError(NamedTuple):
         return self.error <= _ROUNDING * eps(dtype)
 
     def truncated(self, s: Array) -> tuple[Array, Array]:
-        """Return the error and its bound at each rank from 0 up, given the singular values kept."""
+        """Return the Frobenius error of a projection, and its bound, at each rank from 0 up.
+
+        `s` holds the sizes of its orthogonal parts, such as singular values.
+        """
         shares = (s.astype(np.float64) / (norm(s) or 1)) ** 2
         tails = np.append(np.cumsum(shares[::-1])[::-1], 0)
         error, bound = (np.sqrt(e**2 + max(0, 1 - e**2) * tails) for e in self)
         return error, bound
 
 
-class ErrorGauge:
-    """Measures projections of one matrix, as ‖A‖² − ‖Â‖² while that is more than noise.
+class Gauge(Protocol):
+    """Measures approximations of one matrix, in one norm."""
 
-    Beyond that, and where ‖A‖ is not cheap, it applies the residual to Gaussian probes. They are
-    drawn once: no approximation depends on them, so they serve for any number.
+    norm: str
+
+    def measure(self, L: Array, R: Array, tol: float | None = None) -> RelativeError:
+        """Measure A − LR. An error above `tol` need only be shown to be so."""
+
+
+class Probes(NamedTuple):
+    """Gaussian vectors, their products with A, and ‖A‖_F if it is known.
+
+    No approximation depends on them, so they serve to measure any number.
     """
 
-    def __init__(self, A: Operator, rng: Generator, *, precise: bool) -> None:
-        self._A, self._rng, self._count = A, rng, 32 if precise else 8
-        self._total = A.frobenius_norm()
+    G: Array
+    AG: Array
+    total: float | None
+
+
+def draw_probes(A: Operator, rng: Generator, *, precise: bool) -> Array:
+    """Draw the vectors for `Probes`: more if a tolerance hangs on them."""
+    return standard_normal(rng, (A.shape[1], 32 if precise else 12), A.dtype)
+
+
+class FrobeniusGauge:
+    """Measures by probes, or as ‖A‖² − ‖Â‖² for a projection while that is more than noise."""
+
+    norm = "fro"
+
+    def __init__(
+        self, A: Operator, rng: Generator, *, precise: bool, probes: Probes | None = None
+    ) -> None:
+        self._A, self._rng, self._precise, self._given = A, rng, precise, probes
+        self._total = A.frobenius_norm() if probes is None else probes.total
         self._noise = eps(A.dtype) * (16 + math.sqrt(max(A.shape)))
-        self._probes: tuple[Array, Array] | None = None
 
-    def __call__(self, captured: float, approximation: Callable[[Array], Array]) -> ProjectionError:
-        """Measure the projection Â whose norm is `captured` and whose product is given."""
+    @cached_property
+    def probes(self) -> Probes:
+        """The probes, drawn at their first use."""
+        if self._given is not None:
+            return self._given
+        G = draw_probes(self._A, self._rng, precise=self._precise)
+        return Probes(G, self._A @ G, self._total)
+
+    def projection(self, captured: float, product: Callable[[Array], Array]) -> RelativeError:
+        """Measure an orthogonal projection Â of A, given its norm and its product."""
         if self._total == 0:
-            return ProjectionError(0.0, 0.0)
-        if (
-            self._total is not None
-            and (lost := 1 - (captured / self._total) ** 2) > 30 * self._noise
-        ):
-            return ProjectionError(math.sqrt(lost), math.sqrt(lost + self._noise))
-        if self._probes is None:
-            G = standard_normal(self._rng, (self._A.shape[1], self._count), self._A.dtype)
-            self._probes = G, self._A @ G
-        G, AG = self._probes
-        E = blocks.add(AG, approximation(G), -1.0)
-        missed = blocks.norm(E) / math.sqrt(self._count)
-        if not missed:
-            return ProjectionError(0.0, 0.0)
+            return RelativeError(0.0, 0.0)
+        if self._total and (lost := 1 - (captured / self._total) ** 2) > 30 * self._noise:
+            return RelativeError(math.sqrt(lost), math.sqrt(lost + self._noise))
+        errors = self._missed(product, captured)
+        return RelativeError(*(e and e / (self._total or math.hypot(captured, e)) for e in errors))
+
+    def measure(self, L: Array, R: Array, tol: float | None = None) -> RelativeError:
+        return self.approximation(lambda G: blocks.times(L, R @ G))
+
+    def approximation(self, product: Callable[[Array], Array]) -> RelativeError:
+        """Measure any Â, given its product."""
+        total, least = self._size
+        missed, most = self._missed(product, total)
+        return RelativeError(missed / total, most / least) if total else RelativeError(0.0, 0.0)
+
+    @cached_property
+    def _size(self) -> tuple[float, float]:
+        """‖A‖_F, and a lower bound on it."""
+        if self._total is not None:
+            return self._total, self._total
+        sample = ChiSquare.of(self.probes.AG, caution=2)
+        return sample.value, sample.quantile(SURE)
+
+    def _missed(self, product: Callable[[Array], Array], size: float) -> tuple[float, float]:
+        G, AG, _ = self.probes
+        sample = ChiSquare.of(blocks.add(AG, product(G), -1.0), caution=2)
         # At rounding level the probes' own errors outweigh the residual's.
-        most = missed * _inflation(E) if missed > _ROUNDING * eps(E.dtype) * captured else missed
-        return ProjectionError(
-            *(e / (self._total or math.hypot(captured, e)) for e in (missed, most))
-        )
+        is_rounding = sample.value <= _ROUNDING * eps(AG.dtype) * size
+        return sample.value, sample.value if is_rounding else sample.quantile(1 - SURE)
 
 
-def _inflation(E: Array) -> float:
-    """Bound the factor by which the probes E = RG can understate ‖R‖_F.
+class SpectralGauge:
+    """Measures in the spectral norm, by Lanczos on the residual."""
 
-    ‖E‖² is close to a χ² variable with ‖R‖_F⁴/‖RᴴR‖_F² degrees of freedom per probe (Satterthwaite,
-    1946), and the probes' Gram matrix estimates that ratio.
-    """
-    E = blocks.scale(E, unit_scale(blocks.norm(E), E.dtype))
-    G, c = blocks.inner(E, E), E.shape[1]
-    squares = G.diagonal().real
-    overlap = norm(G - np.diag(G.diagonal())) ** 2 / (c * (c - 1)) / float(squares.mean()) ** 2
-    freedom = c / min(1.0, 2 * overlap + 1 / len(E))
-    return math.sqrt(freedom / 2 / gammaincinv(freedom / 2, _FAILURE_PROBABILITY))
+    norm = "spectral"
+
+    def __init__(self, A: Operator, rng: Generator) -> None:
+        self._A, self._rng = A, rng
+        self._total = bracket_norm(A, rng, 1e-2, 200).value
+
+    def measure(self, L: Array, R: Array, tol: float | None = None) -> RelativeError:
+        return self.residual(deflated(self._A, L, R), tol)
+
+    def residual(self, E: Operator, tol: float | None) -> RelativeError:
+        """Measure E = A − Â."""
+        if not self._total:
+            return RelativeError(0.0, 0.0)
+        rounding = _ROUNDING * eps(E.dtype) * self._total
+        limit = None if tol is None else max(tol * self._total, rounding)
+        bracket = bracket_norm(E, self._rng, 2e-2, 60, limit)
+        most = bracket.value if bracket.value <= rounding else bracket.interval(SURE)[1]
+        return RelativeError(bracket.value / self._total, most / self._total)

@@ -95,6 +95,14 @@ class Conjugate(_SameEntries):
         return self._A._columns(J).conj()
 
     @override
+    def _stored_rows(self, I: Array) -> Array | Sparse:
+        return self._A._stored_rows(I).conj()
+
+    @override
+    def _stored_columns(self, J: Array) -> Array | Sparse:
+        return self._A._stored_columns(J).conj()
+
+    @override
     def _adjoint(self) -> Operator:
         return self._A.T
 

@@ -12,7 +12,7 @@ from typing_extensions import override
 
 from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
-from randnla.core.scaling import unit_scale
+from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
@@ -112,6 +112,19 @@ class Operator(LinearOperator, ABC):
     def _columns(self, J: Array) -> Array:
         return self._product(_unit_vectors(self.shape[1], J, self.dtype))
 
+    def _stored_rows(self, I: Array) -> Array | Sparse:
+        """Return rows as a CSR matrix if the storage is sparse, and else as an array."""
+        return self._rows(I)
+
+    def _stored_columns(self, J: Array) -> Array | Sparse:
+        return self._columns(J)
+
+    def _deviations(self, centre: Array) -> tuple[Array, Array] | None:
+        """Return the mean and the norm of each column of A − centre, if that takes one pass."""
+        if self.stored_entries != self.shape[0] * self.shape[1]:
+            return None
+        return banded_deviations(self, centre)
+
     def _diagonal(self) -> Array:
         pieces = panels((self.shape[0], min(self.shape)))
         return np.concatenate([self._columns(np.arange(a, b))[a:b].diagonal() for a, b in pieces])
@@ -167,13 +180,13 @@ class Operator(LinearOperator, ABC):
             R, Z = self._fused(-X2, B2)
         return self._finite(R, X, B).reshape(B.shape), self._finite(Z, X, B).reshape(X.shape)
 
-    def rows(self, I: ArrayLike) -> Array:
-        """Return ``A[I]`` as a dense array."""
-        return self._read(self._rows, I, 0)
+    def rows(self, I: ArrayLike, *, keep_sparse: bool = False) -> Array:
+        """Return ``A[I]``: an array, unless A is sparse and `keep_sparse` is set."""
+        return self._read(self._stored_rows if keep_sparse else self._rows, I, 0)
 
-    def columns(self, J: ArrayLike) -> Array:
-        """Return ``A[:, J]`` as a dense array."""
-        return self._read(self._columns, J, 1)
+    def columns(self, J: ArrayLike, *, keep_sparse: bool = False) -> Array:
+        """Return ``A[:, J]``: an array, unless A is sparse and `keep_sparse` is set."""
+        return self._read(self._stored_columns if keep_sparse else self._columns, J, 1)
 
     def diagonal(self) -> Array:
         """Return the main diagonal. A matrix-free operator pays a product for each entry."""
@@ -266,7 +279,9 @@ class Operator(LinearOperator, ABC):
         if chosen.size and not -length <= int(chosen.min()) <= int(chosen.max()) < length:
             raise IndexError(f"an index is out of range for an axis of length {length}")
         with np.errstate(all="ignore"):
-            return self._finite(reader(chosen.astype(np.intp) % length))
+            entries: Any = reader(chosen.astype(np.intp) % length)
+        self._finite(entries.data if issparse(entries) else entries)
+        return entries
 
     def _finite(self, product: Array, *operands: Array) -> Array:
         if blocks.is_finite(product):
@@ -280,6 +295,16 @@ def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
     """Cut the columns of a matrix into spans that are cheap to hold densely."""
     m, n = shape
     return spans(n, max(2**14 // m, min(n // 8, _MAX_PANEL_ENTRIES // m)))
+
+
+def banded_deviations(A: Operator, centre: Array) -> tuple[Array, Array]:
+    """Do the work of `Operator._deviations` a band of rows at a time, in double precision."""
+    (m, n), centre = A.shape, centre.astype(np.result_type(centre, np.float64))
+    mean, norms = np.zeros_like(centre), np.zeros(n)
+    for start, stop in spans(m, max(2**13 // n, min(m // 32, 2**18 // n))):
+        band = A._band(start, stop) - centre
+        mean, norms = mean + band.sum(axis=0) / m, np.hypot(norms, column_norms(band))
+    return mean, norms
 
 
 def _as_columns(X: Array) -> Array:

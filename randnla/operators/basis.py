@@ -15,6 +15,13 @@ class Basis:
         self.length, self.dtype, self.width = length, dtype, 0
         self._panels: list[Array] = []
 
+    @classmethod
+    def of(cls, X: Array) -> "Basis":
+        """Start from the columns of `X`, which are not copied."""
+        basis = cls(len(X), X.dtype)
+        basis._panels, basis.width = [X] if X.shape[1] else [], X.shape[1]
+        return basis
+
     def append(self, X: Array) -> None:
         """Add the columns of `X`."""
         self.width += X.shape[1]

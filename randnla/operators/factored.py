@@ -3,17 +3,17 @@
 import numpy as np
 from typing_extensions import override
 
-from randnla.core.types import Array
+from randnla.core.types import Array, Sparse
 from randnla.kernels.products import multiply
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 
 
 class FactoredOperator(Operator):
-    """L R."""
+    """L R, of which one may be sparse."""
 
-    def __init__(self, L: Array, R: Array) -> None:
-        super().__init__(np.result_type(L.dtype, R.dtype), (len(L), R.shape[1]))
+    def __init__(self, L: Array | Sparse, R: Array | Sparse) -> None:
+        super().__init__(np.result_type(L.dtype, R.dtype), (L.shape[0], R.shape[1]))
         self._L, self._R, self.stored_entries = L, R, L.size + R.size
 
     @override
@@ -27,4 +27,4 @@ class FactoredOperator(Operator):
     @override
     def _diagonal(self) -> Array:
         length = min(self.shape)
-        return np.asarray(np.einsum("ij,ji->i", self._L[:length], self._R[:, :length]))
+        return np.asarray((self._L[:length] * self._R[:, :length].T).sum(axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from typing_extensions import override
 
-from randnla.core.scaling import norm
+from randnla.core.scaling import norm, unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
 from randnla.kernels import products
 from randnla.kernels.threads import spans
@@ -85,6 +85,30 @@ class SparseOperator(Transposable):
     @override
     def _rows(self, I: Array) -> Array:
         return np.asarray(self._matrix[I].toarray())
+
+    @override
+    def _stored_rows(self, I: Array) -> Sparse:
+        return self._matrix[I].tocsr()
+
+    @override
+    def _stored_columns(self, J: Array) -> Sparse:
+        return self._matrix[:, J].tocsc()
+
+    @override
+    def _deviations(self, centre: Array) -> tuple[Array, Array]:
+        (m, n), matrix = self.shape, self._matrix
+        is_csr = matrix.format == "csr"
+        J = matrix.indices if is_csr else np.repeat(np.arange(n), np.diff(matrix.indptr))
+        J, centre = J.astype(np.intp), centre.astype(np.result_type(centre, np.float64))
+        stored, zeros = matrix.data - centre[J], m - np.bincount(J, minlength=n)
+        total = np.bincount(J, stored.real, n) - zeros * centre
+        if self.dtype.kind == "c":
+            total = total + 1j * np.bincount(J, stored.imag, n)
+        sizes = np.abs(stored)
+        units = unit_scale(np.bincount(J, sizes, n), sizes.dtype)
+        sizes *= units[J]
+        norms = np.sqrt(np.bincount(J, sizes * sizes, n)) / units
+        return total / m, np.hypot(norms, np.sqrt(zeros) * np.abs(centre))
 
     @override
     def _diagonal(self) -> Array:

@@ -4,8 +4,11 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.scaling import taming_scale
+from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -70,6 +73,17 @@ class Deflated(Operator):
     @override
     def _adjoint_product(self, Y: Array) -> Array:
         return self._Bh.subtract(self._Q.inner(Y), self._A._adjoint_product(Y))
+
+
+def tamed(A: Operator, rng: Generator) -> tuple[Operator, float]:
+    """Return c·A and c, at a scale where squaring is safe, for the price of one product."""
+    c = taming_scale(blocks.norm(A @ standard_normal(rng, (A.shape[1], 1), A.dtype)), A.dtype)
+    return rescaled(A, c), c
+
+
+def deflated(A: Operator, L: Array, R: Array) -> Operator:
+    """Return A − L R as a view."""
+    return Deflated(A, Basis.of(L), Basis.of(R.conj().T))
 
 
 class Augmented(Operator):

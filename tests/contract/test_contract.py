@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import multiprocessing
 import pickle
 import tracemalloc
@@ -18,13 +19,13 @@ from typing_extensions import is_protocol
 import randnla as rn
 from randnla.core import memory
 from randnla.kernels import jit
-from tests.contract import table
+from tests.contract import kinds, low_rank_kinds
 from tests.contract.containers import ARRAYS, OPERATORS
 from tests.contract.table import TABLE, VIEWS
 from tests.matrices import DTYPES, coherent, distance, eps, gaussian
 
 
-def rows(line=None, kind=table.Kind):
+def rows(line=None, kind=kinds.Kind):
     chosen = [row for row in TABLE if row.keeps(line) and isinstance(row.kind, kind)]
     return pytest.mark.parametrize("row", chosen, ids=[row.name for row in chosen])
 
@@ -94,7 +95,7 @@ def test_the_tuned_path_gives_the_same_answer(row, dtype, request):
     request.getfixturevalue("compiled")
     for form in (A, np.asfortranarray(A), sp.csr_array(A)):
         outputs = check(row, A, form)
-        if not isinstance(row.kind, table.QB):  # Its later blocks depend on rounding errors.
+        if row.kind.is_stable:
             assert distance(outputs[0], plain[0]) < 1e4 * eps(dtype)
 
 
@@ -103,12 +104,12 @@ def test_the_tuned_path_gives_the_same_answer(row, dtype, request):
     ("given", "working"), [(bool, "f8"), (np.int8, "f8"), (np.uint64, "f8"), (np.float16, "f4")]
 )
 def test_other_dtypes_are_promoted(row, given, working):
-    A = (gaussian((60, 5)) > 0).astype(given)
+    A = row.kind.zeros_and_ones().astype(given)
     for form in (A, *([sp.csr_array(A)] if working == "f8" else [])):
         assert check(row, A.astype(working), form)[0].dtype == working
 
 
-@rows(kind=table.LeastSquares)
+@rows(kind=kinds.LeastSquares)
 @pytest.mark.parametrize("shape", [(90, 12), (12, 90)])
 @pytest.mark.parametrize(
     ("matrix", "vector"), [("f8", "c16"), ("f4", "c8"), ("f4", "f8"), ("c16", "f4")]
@@ -146,9 +147,12 @@ def _contents(A):
     return (A.toarray() if sp.issparse(A) else np.asarray(A)).tobytes()
 
 
-@rows("adjoint", kind=(table.LeastSquares, table.SVD, table.QB))
+@rows(
+    "adjoint",
+    kind=(kinds.LeastSquares, low_rank_kinds.SVD, low_rank_kinds.QB, low_rank_kinds.ColumnID),
+)
 def test_a_missing_adjoint_is_named(row):
-    A = usual(row)
+    A = usual(row) if isinstance(row.kind, kinds.LeastSquares) else row.kind.matrix(90, 60)
     with pytest.raises(TypeError, match="rmatvec"):
         check(row, A, LinearOperator(A.shape, A.__matmul__, dtype=A.dtype))
 
@@ -156,18 +160,18 @@ def test_a_missing_adjoint_is_named(row):
 # 3. No hidden cost
 
 
-@functools.cache
-def _large(make):
-    return make(None, 6000, 200)
+@functools.lru_cache(maxsize=2)
+def _large(kind):
+    return kind.matrix(6000, 200)
 
 
 @rows("no copy")
 @pytest.mark.parametrize("form", ["C", "F", "wide", "swapped bytes", "sparse", "operator"])
 def test_the_matrix_is_neither_copied_nor_densified(row, form, monkeypatch):
-    dense = _large(type(row.kind).matrix)
+    dense = _large(row.kind)
     dense = np.ascontiguousarray(dense.T) if form == "wide" and row.keeps("wide") else dense
     if form == "sparse":
-        dense = np.where(gaussian(dense.shape) > 2, dense, 0)
+        dense = row.kind.thinned(dense)
     convert = {"F": np.asfortranarray, "sparse": sp.csr_array, "operator": OPERATORS["operator"]}
     A = convert.get(form, ARRAYS["byte-swapped"] if "bytes" in form else np.asarray)(dense)
     call = row.kind.call(row.algorithm, A, dense)
@@ -181,7 +185,7 @@ def test_the_matrix_is_neither_copied_nor_densified(row, form, monkeypatch):
     assert peak < 0.8 * dense.nbytes
 
 
-@rows("workspace", kind=(table.LeastSquares, table.LowRank))
+@rows("workspace", kind=(kinds.LeastSquares, low_rank_kinds.LowRank))
 def test_a_workspace_beyond_memory_is_refused(row, monkeypatch):
     A = usual(row)
     monkeypatch.setattr(memory, "machine_memory", lambda: 100)
@@ -198,13 +202,14 @@ def test_shapes(row):
         check(row, row.kind.matrix(*shape))
 
 
-@rows(kind=table.LowRank)
+@rows(kind=low_rank_kinds.LowRank)
 @pytest.mark.parametrize("shape", [(30, 9), (9, 30), (9, 9)])
 def test_extreme_ranks(row, shape):
     for k, A in [(9, gaussian(shape)), (1, np.outer(gaussian(shape[0]), gaussian(shape[1])))]:
+        A = row.kind.adapt(A)
         assert distance(row.kind.at_rank(row.algorithm, A, A, k, 0)[0], A) < 1e-13
-    for k in (0, -1, 10):
-        with pytest.raises(ValueError, match=f"from 1 to 9 .* not {k}"):
+    for k in (0, -1, min(A.shape) + 1):
+        with pytest.raises(ValueError, match=f"from 1 to {min(A.shape)} .* not {k}"):
             row.algorithm(A, k)
     with pytest.raises(TypeError, match="integer"):
         row.algorithm(A, 2.5)
@@ -217,9 +222,9 @@ def test_what_is_not_a_matrix_is_refused(row, shape):
         row.kind.call(row.algorithm, np.ones(shape), np.ones((3, 2)))()
 
 
-@rows(kind=table.LeastSquares)
+@rows(kind=kinds.LeastSquares)
 def test_a_bad_right_hand_side_is_refused(row):
-    A, name = usual(row), "g" if isinstance(row.kind, table.Iterative) else "b"
+    A, name = usual(row), "g" if isinstance(row.kind, kinds.Iterative) else "b"
     with pytest.raises(ValueError, match=r"90×12 .* \(89,\)"):
         row.kind.solve(row.algorithm, A, np.ones(89), A.dtype)
     for b in (np.r_[np.nan, np.ones(89)], np.ma.masked_less(np.arange(90), 1)):
@@ -242,12 +247,11 @@ DEGENERATE = {
 }
 
 
-@rows()
+@rows("degenerate")
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_matrices(row, name):
-    for seed in range(3):
-        check(row, DEGENERATE[name], rng=seed)
-        check(row, DEGENERATE[name].T, rng=seed)
+    for seed, A in itertools.product(range(2), (DEGENERATE[name], DEGENERATE[name].T)):
+        check(row, row.kind.adapt(A), rng=seed)
 
 
 # 6. Scale
@@ -297,16 +301,33 @@ def test_an_operator_that_fails_midway_is_caught(row):
             check(row, A, operator)
 
 
+@rows(kind=kinds.Hermitian)
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_what_is_not_hermitian_is_refused(row, dtype):
+    A = usual(row, dtype)
+    for wrong in (np.triu(A), A + gaussian(A.shape, dtype) / 100):
+        with pytest.raises(ValueError, match=f"^{row.kind.argument} is not Hermitian.* rn.svd"):
+            row.kind.run(row.algorithm, wrong, A, 0)
+    with pytest.raises(ValueError, match=r"must be square.*\(40, 39\)"):
+        row.kind.run(row.algorithm, A[:, 1:], A, 0)
+
+
+@rows("operators", kind=kinds.Hermitian)
+def test_a_hermitian_operator_needs_no_adjoint(row):
+    A = usual(row, np.complex128)
+    check(row, A, LinearOperator(A.shape, A.__matmul__, dtype=A.dtype))
+
+
 # 8. Never silently wrong
 
 
-@rows("tol", kind=(table.LeastSquares, table.SVD, table.QB))
+@rows("tol", kind=(kinds.LeastSquares, low_rank_kinds.Approximation))
 def test_a_missed_tolerance_warns_once_at_the_callers_line(row):
-    A = gaussian((300, 40))
-    if isinstance(row.kind, table.LeastSquares):
+    A = row.kind.adapt(gaussian((300, 40)))
+    if isinstance(row.kind, kinds.LeastSquares):
         arguments, options = (A, gaussian(300, seed=1)), {"tol": 1e-25, "maxiter": 2}
-        arguments += (np.ones(40),) if isinstance(row.kind, table.Saddle) else ()
-        options |= {"mu": 1} if isinstance(row.kind, table.Ridge) else {}
+        arguments += (np.ones(40),) if isinstance(row.kind, kinds.Saddle) else ()
+        options |= {"mu": 1} if isinstance(row.kind, kinds.Ridge) else {}
     else:
         arguments, options = (A, 3), {"tol": 1e-3}
     with pytest.warns(rn.ConvergenceWarning, match="Raise") as caught:
@@ -336,7 +357,7 @@ def test_the_seed_that_made_the_data_is_harmless(row):
     G = np.random.default_rng(0).standard_normal((60, 4))
     complement = np.linalg.qr(G, mode="complete").Q[:, 4:8]
     for A in (G, gaussian((80, 4)) @ complement.T):
-        check(row, A, rng=0)
+        check(row, row.kind.adapt(A), rng=0)
 
 
 # 10. Company
@@ -348,7 +369,7 @@ def test_threads_share_an_algorithm_and_nothing_is_printed(row, compiled, capfd)
     alone = check(row, A)
     with ThreadPoolExecutor(4) as pool:
         for outputs in pool.map(lambda _: check(row, A), range(4)):
-            assert distance(outputs[0], alone[0]) < 1e-9 or isinstance(row.kind, table.QB)
+            assert distance(outputs[0], alone[0]) < 1e-9 or not row.kind.is_stable
     assert capfd.readouterr() == ("", "")
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
-from randnla.norms.residual import ErrorGauge
+from randnla.norms.residual import FrobeniusGauge
 
 
 @pytest.mark.parametrize(
@@ -12,10 +12,10 @@ from randnla.norms.residual import ErrorGauge
 def test_the_bound_holds_and_the_estimate_is_unbiased(tail):
     s = np.r_[1, 1e-10 * tail]
     A, kept = rn.as_operator(aslinearoperator(np.diag(s))), np.diag(s == 1)
-    gauges = (ErrorGauge(A, np.random.default_rng(seed), precise=True) for seed in range(500))
-    errors, bounds = np.array([gauge(1.0, kept.__matmul__) for gauge in gauges]).T / np.linalg.norm(
-        s[1:]
-    )
+    gauges = (FrobeniusGauge(A, np.random.default_rng(seed), precise=True) for seed in range(500))
+    errors, bounds = np.array(
+        [gauge.projection(1.0, kept.__matmul__) for gauge in gauges]
+    ).T / np.linalg.norm(s[1:])
     assert bounds.min() >= 1
     assert np.median(bounds) < 2.5
     assert np.mean(errors**2) == pytest.approx(1, abs=0.05)

@@ -1,0 +1,73 @@
+"""Interpolative decompositions, Hermitian eigendecompositions and PCA."""
+
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.blas import dsymv
+from scipy.linalg.interpolative import interp_decomp
+from scipy.sparse.linalg import LinearOperator, eigsh
+from sklearn.decomposition import PCA
+
+import randnla as rn
+from benchmarks.harness import case, compare, measure, report
+from benchmarks.problems import hermitian, skewed_sparse, value_accuracy, with_spectrum
+
+
+@case
+def column_id():
+    """Rank 100 of 20,000×3,000, on slow and on fast decay."""
+    i = np.arange(1, 3_001)
+    for s in (i**-0.5, 0.9**i):
+        _column_id(with_spectrum(20_000, 3_000, s), 100)
+
+
+def _column_id(A, k):
+    def error(X, J):
+        return np.linalg.norm(A - A[:, J] @ X) / np.linalg.norm(A)
+
+    def of_scipy(answer):
+        J, T = answer
+        return f"error {error(np.hstack([np.eye(k), T])[:, np.argsort(J)], J[:k]):.3e}"
+
+    ours = measure(
+        "rn.column_id", lambda: rn.column_id(A, k, rng=0), lambda r: f"error {error(*r):.3e}"
+    )
+    for rand in (True, False):
+        run = partial(interp_decomp, A, k, rand=rand, rng=0)
+        compare(ours, measure(f"interpolative, rand={rand}", run, of_scipy), 10)
+    R = scipy.linalg.qr(np.linalg.qr(A, mode="r"), mode="r", pivoting=True)[0]
+    qrcp = np.linalg.norm(R[k:]) / np.linalg.norm(R)
+    report("error over that of QRCP", error(*ours.answer) / qrcp, at_most=1.1)
+
+
+@case
+def eigh():
+    """100 eigenpairs of a dense 10,000×10,000, λᵢ = i^−½. ARPACK gets the same tolerance."""
+    w = np.arange(1, 10_001) ** -0.5
+    A, accuracy = hermitian(w), value_accuracy(w)
+    ours = measure("rn.eigh", lambda: rn.eigh(A, 100, rng=0).w, accuracy)
+    measure("rn.eigh, psd=True", lambda: rn.eigh(A, 100, psd=True, rng=0).w, accuracy)
+    half = LinearOperator(A.shape, lambda x: dsymv(1.0, A.T, x), dtype=A.dtype)
+    for name, operator in (("eigsh", A), ("eigsh on symv", half)):
+        run = partial(
+            eigsh, operator, 100, tol=1e-2, v0=np.random.default_rng(0).normal(size=len(A))
+        )
+        compare(ours, measure(name, run, lambda answer: accuracy(answer[0])), 3)
+
+
+@case
+def pca():
+    """50 components of a sparse 200,000×30,000, where ARPACK is scikit-learn's only fast solver."""
+    X = skewed_sparse(200_000, 30_000, 5_000_000)
+
+    def scikit_learn(tol):
+        model = PCA(50, svd_solver="arpack", tol=tol, random_state=0)
+        model.fit_transform(X)
+        return model.explained_variance_**0.5
+
+    exact = measure("scikit-learn", partial(scikit_learn, 0), lambda _: "")
+    accuracy = value_accuracy(exact.answer)
+    ours = measure("rn.pca", lambda: rn.pca(X, 50, rng=0).explained_variance ** 0.5, accuracy)
+    compare(ours, exact, 3)
+    compare(ours, measure("scikit-learn, tol=0.1", partial(scikit_learn, 0.1), accuracy), 3)

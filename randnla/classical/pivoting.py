@@ -1,0 +1,140 @@
+"""Choosing columns by the pivots of a deterministic factorisation."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.linalg
+from attrs import frozen
+from typing_extensions import override
+
+from randnla.core.checks import check_rank
+from randnla.core.fields import real
+from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.kernels.householder import HouseholderQR
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+
+
+class ColumnSelector(ABC):
+    """A way to choose columns that nearly span the rest."""
+
+    @abstractmethod
+    def __call__(self, A: Operator, k: int, *, rng: RNGLike = None) -> Array:
+        """Return `k` distinct column indices, the most important first where that has a meaning."""
+
+
+class Pivoting(ColumnSelector):
+    """A selector that factors a dense matrix, usually a wide sketch, given as an array."""
+
+    @abstractmethod
+    @override
+    def __call__(self, A: Array, k: int, *, rng: RNGLike = None) -> Array:
+        """Return the first `k` pivots of a factorisation ``A[:, J] = F T``, with triangular T."""
+
+
+@frozen(kw_only=True)
+class QRCP(Pivoting):
+    """QR with column pivoting, by LAPACK's ``geqp3``: the usual choice.
+
+    A full factorisation: it makes a dense copy.
+
+    References
+    ----------
+    Businger and Golub (1965). Linear least squares solutions by Householder transformations.
+    """
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        k = check_rank(k, A := as_operator(A))
+        return pivoted_triangle(A.toarray())[1][:k]
+
+
+@frozen(kw_only=True)
+class LUPP(Pivoting):
+    """LU with partial pivoting of the transpose: several times faster than `QRCP`.
+
+    The first k pivots depend on the first k rows alone, of which it makes a dense copy, and it
+    answers only for the entries that it reads. So it is as good as `QRCP` on a random sketch, and
+    no good on a matrix as it comes.
+
+    References
+    ----------
+    Dong and Martinsson (2023). Simpler is better: a comparative study of randomized pivoting
+    algorithms for CUR and interpolative decompositions.
+    """
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        k = check_rank(k, A := as_operator(A))
+        return pivoted_lu(A.rows(np.arange(k)).T)[2][:k]
+
+
+@frozen(kw_only=True)
+class StrongRRQR(Pivoting):
+    """Strong rank-revealing QR: `QRCP`, then swaps until none would enlarge the volume by `f`.
+
+    For when a guarantee matters. No interpolation coefficient exceeds `f`, and the singular values
+    of the chosen and the remaining parts are within √(1 + f²k(n − k)) of those of A, even for
+    Kahan's matrix. A full factorisation: it makes a dense copy.
+
+    References
+    ----------
+    Gu and Eisenstat (1996). Efficient algorithms for computing a strong rank-revealing QR
+    factorization.
+    """
+
+    f: float = real(2.0, minimum=1.0, strict=True)
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        k = check_rank(k, A := as_operator(A))
+        R, J = pivoted_triangle(A.toarray())
+        R = R * unit_scale(abs(R[0, 0]), R.dtype)
+        r = int(np.sum(np.abs(R.diagonal()[:k]) > eps(R.dtype)))
+        while 0 < r < len(J):
+            growth = _volume_growth(R, r)
+            i, j = np.unravel_index(np.argmax(growth), growth.shape)
+            if growth[i, j] <= self.f:
+                break
+            order = np.arange(len(J))
+            order[[i, r + j]] = r + j, i
+            swapped = _retriangulated(R[:, order], r)
+            if _log_volume(swapped, r) <= _log_volume(R, r) + np.log(self.f) / 2:
+                break  # The promised growth was a rounding error.
+            R, J = swapped, J[order]
+        return J[:k]
+
+
+def pivoted_triangle(G: Array) -> tuple[Array, Array]:
+    """Return R and J of ``G[:, J] = Q R``. A tall matrix is first reduced, which is faster."""
+    reduced = HouseholderQR(G).R if len(G) > 1.2 * G.shape[1] else G
+    R, J = scipy.linalg.qr(reduced, mode="r", pivoting=True, check_finite=False)
+    return R[: min(G.shape)], J.astype(np.intp)
+
+
+def pivoted_lu(Y: Array) -> tuple[Array, Array, Array]:
+    """Return L, U and I with ``Y = L U``, where ``L[I]`` is unit lower trapezoidal."""
+    if not Y.size:
+        return Y, Y[:0], np.arange(len(Y))
+    units = unit_scale(column_norms(Y), Y.dtype)
+    places, L, U = scipy.linalg.lu(Y * units, p_indices=True, check_finite=False)
+    return L[places].astype(Y.dtype), (U / units).astype(Y.dtype), np.argsort(places)
+
+
+def _volume_growth(R: Array, r: int) -> Array:
+    """Return by how much swapping each chosen column for each other one scales |det R₁₁|."""
+    right = np.hstack([np.eye(r, dtype=R.dtype), R[:r, r:]])
+    solved = scipy.linalg.solve_triangular(R[:r, :r], right, check_finite=False)
+    with np.errstate(all="ignore"):
+        coupling = np.outer(column_norms(solved[:, :r].T), column_norms(R[r:, r:]))
+        return np.nan_to_num(np.hypot(np.abs(solved[:, r:]), coupling), nan=np.inf)
+
+
+def _retriangulated(R: Array, r: int) -> Array:
+    return np.asarray(np.linalg.qr(R[:, :r], mode="complete").Q.conj().T @ R)
+
+
+def _log_volume(R: Array, r: int) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.abs(R.diagonal()[:r], dtype=np.float64)).sum())

@@ -1,0 +1,43 @@
+"""The span of some columns, which may be ill conditioned or dependent."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.types import Array, eps
+from randnla.operators import blocks
+
+
+class Span:
+    """An orthonormal basis `Q` for the columns of C, and the way back from it to them.
+
+    A column that is within rounding of the others, relative to its own length, is left out. So C†
+    is applied as ``coefficients(Qᴴ ·)``, which is backward stable, and is never formed.
+    """
+
+    def __init__(self, C: Array) -> None:
+        self._count = C.shape[1]
+        if not self._count:
+            self.Q, self._kept = C, np.arange(0)
+            return
+        Q, R = fast_qr(C)
+        self._units = unit_scale(column_norms(R), R.dtype)
+        W, T, order = scipy.linalg.qr(R * self._units, mode="economic", pivoting=True)
+        rank = int(np.sum(np.abs(T.diagonal()) > (4 + math.sqrt(self._count)) * eps(C.dtype)))
+        self.Q, self._T, self._kept = blocks.times(Q, W[:, :rank]), T[:rank, :rank], order[:rank]
+
+    def coefficients(self, B: Array) -> Array:
+        """Return X with ``C X = Q B``."""
+        X = np.zeros((self._count, B.shape[1]), B.dtype)
+        if len(self._kept) and B.size:
+            X[self._kept] = (
+                scipy.linalg.solve_triangular(self._T, B) * self._units[self._kept, None]
+            )
+        return X
+
+    def solve(self, Y: Array) -> Array:
+        """Return an X that minimises ``‖C X − Y‖``."""
+        return self.coefficients(blocks.inner(self.Q, Y))

@@ -1,0 +1,111 @@
+"""What a low-rank call asks for, and the least rank that delivers it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.random import Generator
+
+from randnla.core.checks import check_target
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.memory import require_memory
+from randnla.core.types import Array, eps
+from randnla.norms.residual import FrobeniusGauge, Gauge, RelativeError, SpectralGauge
+from randnla.operators.base import Operator
+
+Answer = TypeVar("Answer")
+
+
+def check_fixed_rank(
+    k: int | None, tol: float | None, A: Operator, algorithm: object, adaptive: str
+) -> tuple[int, float | None]:
+    """Check the target of an algorithm that cannot choose its own rank."""
+    if k is None and tol is not None:
+        name = type(algorithm).__name__
+        raise ValueError(f"{name} needs a rank k; to work to a tolerance alone, use {adaptive}")
+    k, tol = check_target(k, tol, A)
+    require_rank(A, k)
+    return k, tol
+
+
+def require_rank(A: Operator, k: int) -> None:
+    """Refuse a rank whose factors would not fit in memory."""
+    require_memory(2 * sum(A.shape) * k, A.dtype, f"A factorisation of rank {k}")
+
+
+def gauge_for(result: object, A: Operator, tol: float | None, rng: Generator) -> Gauge:
+    """Return a gauge in the norm of a component's result. It reuses probes that came with that."""
+    if getattr(result, "norm", "fro") == "spectral":
+        return SpectralGauge(A, rng)
+    return FrobeniusGauge(A, rng, precise=tol is not None, probes=getattr(result, "_probes", None))
+
+
+class Cut(NamedTuple):
+    """A rank, the error there, and the tolerance that it is judged by."""
+
+    rank: int
+    error: float
+    bound: float
+    tol: float | None
+    norm: str = "fro"
+
+    @classmethod
+    def of_projection(cls, s: Array, error: RelativeError, cap: int, tol: float | None) -> "Cut":
+        """Keep the fewest leading parts of a projection, of sizes `s`, that meet `tol`."""
+        errors, bounds = error.truncated(s)
+        rounding = 4 * eps(s.dtype) if s.any() else 0.0  # of forming and multiplying the factors
+        bounds, least = np.hypot(bounds, rounding), int(s.any())
+        enough = np.flatnonzero(bounds[least:] <= (-1 if tol is None else tol)) + least
+        rank = int(min(cap, len(s), *enough[:1]))
+        return cls(rank, float(errors[rank]), float(bounds[rank]), tol)
+
+    @classmethod
+    def of_factors(cls, gauge: Gauge, L: Array, R: Array, cap: int, tol: float | None) -> "Cut":
+        """Keep few leading terms of any LR that meet `tol`, found by bisection."""
+        best = cls.whole(gauge, L[:, :cap], R[:cap], tol)
+        short = 0 if R.any() else -1
+        while best.suffices and best.rank - short > 1:
+            r = (short + best.rank) // 2
+            trial = cls(r, *gauge.measure(L[:, :r], R[:r], tol), tol, gauge.norm)
+            best, short = (trial, short) if trial.suffices else (best, r)
+        return best
+
+    @classmethod
+    def whole(cls, gauge: Gauge, L: Array, R: Array, tol: float | None) -> "Cut":
+        """Keep all of LR."""
+        return cls(len(R), *gauge.measure(L, R), tol, gauge.norm)
+
+    @property
+    def suffices(self) -> bool:
+        """Whether there is a tolerance, and it is met."""
+        return self.tol is not None and self.bound <= self.tol
+
+    def verdict(
+        self, algorithm: object, A: Operator, steps: int = 0, *, converged: bool = True
+    ) -> dict[str, Any]:
+        """Return the diagnostics of a low-rank result, and warn if the tolerance is missed."""
+        if converged and not (converged := self.tol is None or self.suffices):
+            has_room = self.rank < min(A.shape) and self.bound > 32 * eps(A.dtype)
+            advice = "Raise k or leave it out" if has_room else "Raise tol, or use a wider dtype"
+            warn_unconverged(
+                f"{type(algorithm).__name__} can vouch for a relative error of {self.bound:.2e} at "
+                f"rank {self.rank}, not for tol={self.tol:.2e}. {advice}."
+            )
+        diagnostics = {"error": self.error, "norm": self.norm, "converged": converged}
+        return diagnostics | {"iterations": steps, "algorithm": algorithm}
+
+
+def tighten(
+    attempt: Callable[[float | None], tuple[Answer, Cut]], A: Operator, cap: int, tol: float | None
+) -> tuple[Answer, Cut]:
+    """Meet `tol` with a method that magnifies its component's error by a factor not known before.
+
+    `attempt` gets a tolerance for that component: half of `tol`, then as much less as seems needed.
+    """
+    inner, floor = None if tol is None else tol / 2, 8 * eps(A.dtype)
+    while True:
+        with supervised():
+            answer, cut = attempt(inner)
+        if tol is None or inner is None or cut.suffices or cut.rank >= cap or inner <= floor:
+            return answer, cut
+        inner = max(floor, inner * min(0.7, max(0.05, 0.8 * tol / cut.bound)))

@@ -1,0 +1,101 @@
+"""A column ID that grows until it meets a tolerance."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.classical.gram_schmidt import orthogonalize
+from randnla.classical.orthogonalization import fast_qr
+from randnla.classical.pivoting import pivoted_triangle
+from randnla.classical.span import Span
+from randnla.core.checks import check_target
+from randnla.core.fields import count
+from randnla.core.scaling import column_norms
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.lowrank.accuracy import Cut, require_rank
+from randnla.lowrank.column_id import (
+    ColumnID,
+    ColumnIDResult,
+    id_result,
+    with_identity,
+    with_rounding,
+)
+from randnla.norms.residual import FrobeniusGauge
+from randnla.operators import blocks
+from randnla.operators.basis import Basis
+from randnla.operators.convert import as_operator
+
+_PROBES = 12
+
+
+@frozen(kw_only=True)
+class AdaptiveID(ColumnID):
+    """Robust blockwise random pivoting: the choice when the rank is not known.
+
+    Each step samples a block of columns by what is left of their norms, pivots within it, and keeps
+    those that are not redundant, for one pass over A. The coefficients are the best for the columns
+    chosen, and it meets `tol` down to about 1e-13.
+
+    The paper downdates the norms, which fails below an error of 1e-7 and needs the entries. Here
+    they are read from a small sketch of the residual.
+
+    References
+    ----------
+    Dong, Chen, Martinsson and Pearce (2023). Robust blockwise random pivoting: fast and accurate
+    adaptive interpolative decomposition.
+    """
+
+    block_size: int = count(32)
+
+    @override
+    def __call__(
+        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+    ) -> ColumnIDResult:
+        A, rng = as_operator(A), as_generator(rng)
+        (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
+        gauge, G = (
+            FrobeniusGauge(A, rng, precise=bool(tol)),
+            standard_normal(rng, (m, _PROBES), A.dtype),
+        )
+        Q, Bh, J, Eh = Basis(m, A.dtype), Basis(n, A.dtype), np.arange(0), A.H @ G
+        captured, steps = 0.0, 0
+        while True:
+            b = min(self.block_size, n - len(J), 2 * (cap - len(J)))
+            require_rank(A, len(J) + b)
+            candidates = _sample(column_norms(Eh.T), J, b, rng)
+            C = Q.project_out(A.columns(candidates))
+            kept = _robust_pivots(C)[: cap - len(J)]
+            Q.append(Q_i := orthogonalize(Q, C[:, kept], rng)[0])
+            Bh.append(Bh_i := A.H @ Q_i)
+            J, Eh = np.append(J, candidates[kept]), Eh - Bh_i @ blocks.inner(Q_i, G)
+            captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
+            if tol is not None or len(J) == cap:
+                error = gauge.projection(captured, lambda X: Q.times(Bh.inner(X)))
+                if len(J) == cap or error.bound <= (tol or 0) or error.is_rounding(A.dtype):
+                    break
+        # In a basis that follows the order of J, dropping its last entries drops B's last rows.
+        B = Bh.toarray().conj().T
+        B = np.linalg.qr(B[:, J]).Q.conj().T @ B
+        cut = Cut.of_projection(column_norms(B.T), error, cap, tol)
+        B, J = B[: cut.rank], J[: cut.rank]
+        X = with_identity(Span(B[:, J]).solve(B), J)
+        return id_result(self, A, X, J, with_rounding(cut, B, X, J), steps)
+
+
+def _sample(norms: Array, taken: Array, count: int, rng: Generator) -> Array:
+    """Draw new indices without replacement, in proportion to squared norms (by Gumbel's trick)."""
+    keys = 2 * np.log(np.maximum(norms, np.finfo(float).tiny)) + rng.gumbel(size=len(norms))
+    keys[taken] = -np.inf
+    return np.argsort(-keys)[:count]
+
+
+def _robust_pivots(C: Array) -> Array:
+    """Return the pivots of b columns for as long as 1/b of their weight is still left."""
+    R, order = pivoted_triangle(fast_qr(C)[1])
+    sizes = column_norms(R.T)
+    left = np.cumsum((sizes[::-1] / (sizes.max() or 1)) ** 2)[::-1]
+    return order[: np.count_nonzero(left >= left[0] / C.shape[1])]

@@ -1,0 +1,162 @@
+"""The loop that the Krylov SVD and EVD share: grow, look, try for a certificate, restart."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+from numpy.random import Generator
+
+from randnla.core.errors import warn_unconverged
+from randnla.core.memory import require_memory
+from randnla.core.scaling import norm
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array
+from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.accuracy import Cut
+from randnla.lowrank.certificate import Claim
+from randnla.lowrank.krylov_space import KrylovSpace, Ritz
+from randnla.norms.residual import FrobeniusGauge
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.views import tamed
+
+ROUNDING = 32  # the allowance for every value, in eps times the largest
+
+Space = TypeVar("Space", bound=KrylovSpace)
+Product = Callable[[Array], Array]
+
+
+class Settings(Protocol):
+    """The fields of the algorithm object."""
+
+    @property
+    def rtol(self) -> float: ...
+    @property
+    def block_size(self) -> int | None: ...
+    @property
+    def maxiter(self) -> int: ...
+    @property
+    def fallback(self) -> object: ...
+
+
+class KrylovSearch(ABC, Generic[Space]):
+    """The state of one call. A subclass makes `_space`, and says what would certify it."""
+
+    _space: Space
+    _ritz: Ritz
+
+    def __init__(
+        self, settings: Settings, A: Operator, cap: int, tol: float | None, rng: Generator
+    ) -> None:
+        self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
+        tall = A if A.shape[0] >= A.shape[1] else A.T
+        self._m, self._n = tall.shape
+        usual = 16 if tol is not None else 8 if cap <= 128 else 16 if cap <= 384 else 32
+        self._width = min(settings.block_size or usual, self._n)
+        self._require_memory(cap if tol is None else self._width)
+        self._A, self._scale = tamed(tall, rng)
+        self._gauge = FrobeniusGauge(self._A, rng, precise=tol is not None)
+
+        self._steps = self._refinements = self._refutations = 0
+        self._rank: int | None = None  # once the space is large enough to tell
+        self._core = cap if tol is None else 0  # the vectors that a restart must keep
+        self._previous = np.zeros(0)
+        self._claims: list[tuple[Claim, Product]] = []
+        self._witness: Array | None = None
+
+    def run(self) -> bool | None:
+        """Tell whether the values were certified, or return ``None`` to call the fallback."""
+        settings = self._settings
+        with quiet_blas(self._A.stored_entries):
+            while settings.fallback is None or not self._is_losing():
+                self._expand()
+                if self._rank is None:
+                    continue
+                if self._has_settled() and self._is_certified():
+                    return True
+                if self._refinements >= settings.maxiter:
+                    warn_unconverged(
+                        f"{type(settings).__name__} could not certify rtol={settings.rtol:.1e} in "
+                        f"{settings.maxiter} iterations. Raise maxiter, block_size or rtol."
+                    )
+                    return False
+                self._regroup()
+        return None
+
+    @abstractmethod
+    def _look(self) -> None:
+        """Compute `_ritz`, and call `_choose_rank`."""
+
+    @abstractmethod
+    def _has_settled(self) -> bool:
+        """Set `_claims`, and tell whether the evidence at hand makes them worth testing."""
+
+    def _is_losing(self) -> bool:
+        """Tell whether `tol` is out of reach at an eighth of the full rank, on a generous guess."""
+        rank = self._n / 8
+        if self._tol is None or self._rank is not None or self._steps < 3 or self._cap <= rank:
+            return False
+        s, error = np.abs(self._ritz.s), self._error.error
+        share = 2 * (1 - error**2) * float(s.max() / (norm(s) or 1)) ** 2
+        return (rank - len(s)) * share < error**2 - self._tol**2 or len(s) > rank
+
+    def _expand(self) -> None:
+        """Grow the space by enough to be worth a new set of Ritz pairs, and compute them."""
+        space, start, work = self._space, self._space.V.width, 0.0
+        entries = min(self._m * self._n, 1000 * (self._m + self._n))
+        while space.F.shape[1]:
+            self._require_memory(space.V.width + space.F.shape[1])
+            work += space.F.shape[1] * (4 * entries + 8 * self._n * space.V.width)
+            space.expand()
+            self._steps += 1
+            self._refinements += self._rank is not None
+            if self._is_time_to_look(start, work):
+                break
+        self._look()
+
+    def _choose_rank(self, s: Array, projection: Product) -> None:
+        """Set `_rank`, given the sizes of the parts of A's projection, and its product."""
+        if self._tol is None:
+            self._rank = self._cap if len(s) >= self._cap else None
+            return
+        self._error = self._gauge.projection(norm(s), projection)
+        cut = Cut.of_projection(s, self._error, self._cap, self._tol)
+        if cut.suffices or len(s) >= self._cap or self._error.is_rounding(s.dtype):
+            self._rank, self._core = cut.rank, max(self._core or len(s), cut.rank)
+        else:
+            self._rank, self._core = None, 0
+
+    def _is_certified(self) -> bool:
+        V, F, steps = self._space.V, self._space.F, 20 + 2 * self._steps
+        witnesses = (claim.refutation(G, V, F, steps, self._rng) for claim, G in self._claims)
+        self._witness = next((witness for witness in witnesses if witness is not None), None)
+        return self._witness is None
+
+    def _regroup(self) -> None:
+        """Restart if the basis has grown too large, and take in what a failed certificate found."""
+        space, k = self._space, self._rank or 1
+        if space.V.width >= (limit := self._limit()):
+            space.restart(self._core + (limit - self._core) // 3)
+        if self._witness is not None:
+            # A second failure suggests a value that is repeated more often than the block is wide.
+            extra = min(space.F.shape[1], max(0, k - space.F.shape[1])) if self._refutations else 0
+            space.widen(blocks.join(self._witness, self._gaussian(extra)))
+            self._witness, self._refutations = None, self._refutations + 1
+
+    def _is_time_to_look(self, start: int, work: float) -> bool:
+        width = self._space.V.width
+        if self._tol is None and width < self._cap:
+            return width >= 2 * start
+        return work >= 40 * width**3 or width >= min(1.25 * start, self._limit())
+
+    def _limit(self) -> int:
+        core = self._core or self._n
+        return max(3 * core, core + 24 * self._space.F.shape[1])
+
+    def _require_memory(self, width: int) -> None:
+        purpose = f"A decomposition of rank {width}"
+        require_memory((2 * self._m + 3 * self._n) * width, self._given.dtype, purpose)
+
+    def _gaussian(self, width: int) -> Array:
+        return standard_normal(self._rng, (self._n, width), self._given.dtype)

@@ -1,0 +1,135 @@
+"""Principal component analysis, as the SVD of implicitly centred data."""
+
+import math
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from randnla.core.checks import as_array, check_finite, check_rank, check_real
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.fields import component, flag
+from randnla.core.results import Result
+from randnla.core.scaling import norm
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.lowrank.krylov_svd import KrylovSVD
+from randnla.lowrank.svd import SVDecomposer, delegate
+from randnla.operators.base import Operator
+from randnla.operators.centered import Centered, Centre
+from randnla.operators.convert import as_operator
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class PCAResult(Result):
+    """Principal components: X ≈ mean + (scores @ components)·scale.
+
+    Attributes
+    ----------
+    components
+        An orthonormal row for each component, whose largest entry is real and positive.
+    explained_variance, explained_variance_ratio
+        The variance of each score, on m − 1 degrees of freedom, and its share of the total.
+    mean, scale
+        What was subtracted from each column, and what it was then divided by.
+    scores
+        The samples' coordinates, as `transform` gives them.
+    converged, iterations, algorithm
+        Whether every tolerance was met; the SVD's iterations; the object that computed it.
+    """
+
+    components: Array
+    explained_variance: Array
+    explained_variance_ratio: Array
+    mean: Array
+    scale: Array
+    scores: Array
+    converged: bool
+    iterations: int
+    algorithm: Any
+    _centre: Centre
+
+    def transform(self, X: MatrixLike) -> Array:
+        """Return the scores of other samples, or of one. Sparse data stays sparse."""
+        if np.ndim(X) == 1:
+            return np.asarray(self.transform(as_array(X, "X")[None])[0])
+        X = as_operator(X, name="X")
+        if X.shape[1] != len(self.mean):
+            raise ValueError(f"X must have {len(self.mean)} columns, but has shape {X.shape}")
+        return np.asarray(Centered(X, self._centre) @ self.components.conj().T)
+
+    def inverse_transform(self, scores: ArrayLike) -> Array:
+        """Return the samples that have these scores and nothing else."""
+        scores = check_finite(as_array(scores, "scores"), "scores")
+        if scores.shape[-1:] != (k := len(self.components),):
+            raise ValueError(f"scores must have {k} columns, but has shape {scores.shape}")
+        return np.asarray(scores @ self.components * self.scale + self.mean)
+
+
+@frozen(kw_only=True)
+class PrincipalComponents:
+    """PCA by any SVD of `centered` data, which is never formed.
+
+    Parameters
+    ----------
+    svd
+        It must take `tol` if `variance` is to be asked for.
+    scale
+        Give each column unit variance first.
+    """
+
+    svd: SVDecomposer = component(SVDecomposer, KrylovSVD())
+    scale: bool = flag(False)
+
+    def __call__(
+        self,
+        X: MatrixLike,
+        k: int | None = None,
+        *,
+        variance: float | None = None,
+        rng: RNGLike = None,
+    ) -> PCAResult:
+        """Find `k` components, or enough for a share `variance`; with both, `k` is a cap."""
+        X, rng = as_operator(X, name="X"), as_generator(rng)
+        tol = variance_tolerance(k, variance, X)
+        centre, norms = Centre.of(X, scale=self.scale)
+        A = Centered(X, centre, norms)
+        with supervised():
+            _, s, Vh = svd = delegate(self.svd, A, k, tol, rng)
+        total = A.frobenius_norm()
+        if total is None:
+            total = norm(s) / math.sqrt(max(1 - svd.error**2, eps(A.dtype)))
+        shares = (s / (total or 1)) ** 2
+        if not svd.converged:
+            warn_unconverged(
+                f"The SVD missed its tolerance; {len(s)} components explain {shares.sum():.4g} of "
+                "the variance. Raise k, or the SVD's maxiter."
+            )
+        with np.errstate(over="ignore", under="ignore"):
+            variances = (s / math.sqrt(max(X.shape[0] - 1, 1))) ** 2
+        return PCAResult(
+            components=Vh,
+            explained_variance=variances,
+            explained_variance_ratio=shares,
+            mean=centre.shift + centre.rest,
+            scale=centre.divisor,
+            scores=A @ Vh.conj().T,
+            converged=svd.converged,
+            iterations=svd.iterations,
+            algorithm=self,
+            centre=centre,
+        )
+
+
+def variance_tolerance(k: int | None, variance: float | None, X: Operator) -> float | None:
+    """Check the target of a PCA, and return the relative error that leaves such a share."""
+    if k is not None:
+        check_rank(k, X)
+    elif variance is None:
+        raise ValueError("give a number of components k, a share of the variance, or both")
+    if variance is None:
+        return None
+    if check_real(variance, "variance", strict=True) > 1:
+        raise ValueError(f"variance is a share of the total, so at most 1, not {variance}")
+    return max(math.sqrt(1 - variance), 100 * eps(X.dtype))

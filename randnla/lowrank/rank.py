@@ -1,0 +1,31 @@
+"""Counting the singular values above a threshold."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.types import Array, eps
+
+# Given k and rtol, at least k leading values; how far below the true ones they may be; and whether
+# that was certified.
+Values = Callable[[int, float], tuple[Array, float, bool]]
+
+
+def count_above(values: Values, full: int, tol: float) -> int:
+    """Double k until a value falls short, then tighten rtol until none is in doubt."""
+    k, rtol = min(16, full), 0.1
+    while True:
+        with supervised():
+            s, slack, converged = values(k, rtol)
+        least = int(np.sum(s > tol * s[0] * (1 + slack)))
+        most = int(np.sum(s * (1 + slack) > tol * s[0]))
+        if most == len(s) < full:
+            k = min(2 * len(s), full)
+        elif least == most or rtol < eps(s.dtype) ** 0.75 or not converged:
+            break
+        else:
+            k, rtol = min(most + 1, full), rtol / 100
+    if not converged or (s[0] and tol < 32 * eps(s.dtype)):
+        warn_unconverged(f"Singular values near tol={tol:.1e} could not be resolved. Raise tol.")
+    return int(np.sum(s > tol * s[0]))

@@ -1,0 +1,47 @@
+"""Norms computed exactly."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+from typing_extensions import override
+
+from randnla.classical.dense_svd import singular_values
+from randnla.core.fields import real
+from randnla.core.scaling import norm
+from randnla.core.types import MatrixLike, RNGLike, eps
+from randnla.norms.estimate import Estimate, NormEstimator, exact
+from randnla.operators import blocks
+from randnla.operators.base import Operator, panels
+from randnla.operators.convert import as_operator
+
+
+@frozen(kw_only=True)
+class DirectNorm(NormEstimator):
+    """The exact Schatten p-norm, or the spectral norm if `p` is ``None``.
+
+    For p = 2, the Frobenius norm, it takes one pass. Otherwise it is a full factorisation, and
+    makes a dense copy.
+    """
+
+    p: float | None = real(None, minimum=1.0)
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
+        return exact_norm(self, as_operator(A), self.p)
+
+
+def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:
+    """Compute a norm. Estimators do too, when the matrix is no wider than their probes."""
+    if p == 2:
+        value = A.frobenius_norm()
+        if value is None:
+            tall = A if A.shape[0] >= A.shape[1] else A.T
+            parts = [blocks.norm(tall.columns(np.arange(*span))) for span in panels(tall.shape)]
+            value = norm(np.array(parts))
+    else:
+        s = singular_values(A).astype(np.float64)
+        value = float(s[0] * (np.sum((s / s[0]) ** p) ** (1 / p) if p and s[0] else 1))
+    terms = min(A.shape) if p is not None and p < 2 else math.sqrt(max(A.shape))
+    matvecs = min(A.shape) if A.stored_entries is None else 0
+    return exact(algorithm, value, (16 + terms) * eps(A.dtype) * value, matvecs)

@@ -1,0 +1,76 @@
+"""The Frobenius norm, from products with Gaussian vectors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from attrs import frozen
+from scipy.special import gammaincinv
+from typing_extensions import override
+
+from randnla.core.fields import count
+from randnla.core.scaling import norm, unit_scale
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.norms.direct import exact_norm
+from randnla.norms.estimate import Estimate, NormEstimator, estimate
+from randnla.operators import blocks
+from randnla.operators.convert import as_operator
+
+
+@frozen(kw_only=True)
+class FrobeniusNorm(NormEstimator):
+    """The root mean square of ‖Az‖ over Gaussian z: for a matrix known only by its products.
+
+    The relative standard error is at most 1/√(2·probes), and less the flatter the spectrum.
+
+    References
+    ----------
+    Girard (1989). A fast 'Monte-Carlo cross-validation' procedure for large least squares problems
+    with noisy data. Murray et al. (2023), §4.3.5.
+    """
+
+    probes: int = count(32, minimum=2)
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
+        A, rng = as_operator(A), as_generator(rng)
+        if A.shape[1] <= self.probes:
+            return exact_norm(self, A, 2)
+        widths = [len(part) for part in np.array_split(range(self.probes), -(-self.probes // 32))]
+        parts = [ChiSquare.of(A @ standard_normal(rng, (A.shape[1], c), A.dtype)) for c in widths]
+        values, freedoms = np.transpose(parts)
+        shares = np.divide(widths, self.probes)
+        sample = ChiSquare(norm(values * np.sqrt(shares)), 1 / float(np.sum(shares**2 / freedoms)))
+        return estimate(self, sample.value, sample, self.probes)
+
+
+class ChiSquare(NamedTuple):
+    """An estimate of ‖A‖_F whose square is ‖A‖_F² times a χ² variable over its `freedom`."""
+
+    value: float
+    freedom: float
+
+    @classmethod
+    def of(cls, Y: Array, *, caution: float = 1.0) -> "ChiSquare":
+        """Estimate from Y = AG, for a standard Gaussian G.
+
+        ‖Y‖² is close to a χ² variable with ‖A‖_F⁴/‖AᴴA‖_F² degrees of freedom per real probe
+        (Satterthwaite, 1946). The probes' Gram matrix estimates that, and `caution` divides it.
+        """
+        size, c = blocks.norm(Y), Y.shape[1]
+        if not size:
+            return cls(0.0, c)
+        Y = blocks.scale(Y, unit_scale(size, Y.dtype))
+        G = blocks.inner(Y, Y)
+        squares = G.diagonal().real
+        overlap = norm(G - np.diag(G.diagonal())) ** 2 / (c * (c - 1)) / float(squares.mean()) ** 2
+        share = min(1.0, max(caution * overlap, 1 / len(Y)))
+        return cls(size / math.sqrt(c), c / share * (2 if Y.dtype.kind == "c" else 1))
+
+    def quantile(self, p: float) -> float:
+        """Return what ‖A‖_F exceeds with probability `p`."""
+        return self.value * math.sqrt(self.freedom / 2 / gammaincinv(self.freedom / 2, p))
+
+    def interval(self, level: float) -> tuple[float, float]:
+        return self.quantile((1 + level) / 2), self.quantile((1 - level) / 2)

@@ -1,0 +1,62 @@
+"""The error of a range finder, from its own samples."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randnla.classical.dense_svd import small_svd
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.checks import check_block
+from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.types import Array, eps
+from randnla.norms.estimate import Estimate, Root, Student, estimate
+from randnla.operators import blocks
+
+
+def leave_one_out_error(AS: ArrayLike, Y: ArrayLike | None = None) -> Estimate:
+    """Estimate ‖A − QQᴴA‖_F, where Q spans a sketch of A, with no further product with A.
+
+    Each column is measured against the span of the others. The square of the result is unbiased
+    for the mean squared error with one column fewer, so it errs on the high side. The columns'
+    errors are not independent, and the interval is only approximate.
+
+    Parameters
+    ----------
+    AS
+        The sketch, for an S with independent columns and E[SSᴴ] = I, as `Gaussian` draws it.
+    Y
+        (AAᴴ)^q AS, if Q spans that instead. Its columns must not have been mixed.
+
+    References
+    ----------
+    Epperly and Tropp (2024). Efficient error and variance estimation for randomized matrix
+    computations.
+    """
+    AS = check_block(AS, "AS")
+    Y = AS if Y is None else check_block(Y, "Y")
+    if Y.shape != AS.shape:
+        raise ValueError(f"Y must have the shape of AS, {AS.shape}, not {Y.shape}")
+    k, scale = AS.shape[1], float(unit_scale(blocks.norm(AS), AS.dtype))
+    Q, R = fast_qr(Y)
+    C = blocks.inner(Q, AS := blocks.scale(AS, scale))
+    outside = blocks.column_norms(blocks.add(AS, blocks.times(Q, C), -1.0))
+    inside = np.abs(np.sum(lost_directions(R).conj() * C, axis=0)) if len(R) == k else 0
+    squares = k * (outside**2 + inside**2)
+    mean = Student(
+        squares.mean(), _DEPENDENCE * squares.std() / math.sqrt(max(k - 1, 1)), max(k - 1, 1)
+    )
+    return estimate(leave_one_out_error, mean.mean**0.5 / scale, Root(mean, 2, 1 / scale), 0)
+
+
+_DEPENDENCE = math.sqrt(2)  # Each column enters twice: as the probe, and in the others' bases.
+
+
+def lost_directions(R: Array) -> Array:
+    """Return, for each column of a square R, the unit vector that is orthogonal to all the others.
+
+    These are the columns of R⁻ᴴ, normalised. A singular R is taken as one a rounding error away.
+    """
+    W, s, Vh = small_svd(R * unit_scale(column_norms(R), R.dtype))
+    T = W @ (Vh / np.maximum(s, eps(R.dtype))[:, None])
+    return blocks.scale(T, 1 / column_norms(T))

@@ -1,0 +1,150 @@
+"""The spectral norm, with upper bounds that hold but for a stated chance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.special import gammaincinv
+from typing_extensions import override
+
+from randnla.classical.lanczos import Lanczos
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.errors import warn_unconverged
+from randnla.core.fields import count, probability, real
+from randnla.core.scaling import norm
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.kernels.blas import quiet_blas
+from randnla.norms.direct import exact_norm
+from randnla.norms.estimate import Estimate, NormEstimator, estimate
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.views import tamed
+
+SURE = 1 - 1e-6
+_PROBES = 4
+
+
+@frozen(kw_only=True)
+class SpectralNorm(NormEstimator):
+    """Lanczos on AᴴA from a random start, until the largest singular value is within `rtol`.
+
+    That holds on any spectrum, but for a chance of one in a million. The value is never too high,
+    and is usually far closer than `rtol`.
+
+    References
+    ----------
+    Kuczyński and Woźniakowski (1992). Estimating the largest eigenvalue by the power and Lanczos
+    algorithms with a random start. Hochstenbach (2013). Probabilistic upper bounds for the matrix
+    two-norm.
+    """
+
+    rtol: float = real(1e-3, strict=True)
+    maxiter: int = count(1000)
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
+        A, rng = as_operator(A), as_generator(rng)
+        if min(A.shape) <= _PROBES:
+            return exact_norm(self, A, None)
+        bracket = bracket_norm(A, rng, self.rtol, self.maxiter)
+        if not (converged := bracket.excludes(bracket.value * (1 + self.rtol), SURE)):
+            warn_unconverged(
+                f"SpectralNorm could not certify rtol={self.rtol:.1e} in {self.maxiter} "
+                "iterations. Raise maxiter or rtol."
+            )
+        return estimate(
+            self, bracket.value, bracket, 1 + 2 * _PROBES * len(bracket.alpha), converged
+        )
+
+
+@frozen(kw_only=True)
+class SpectralNormBound(NormEstimator):
+    """An upper bound on ‖A‖₂ from one product with a few Gaussian vectors.
+
+    The value is β√(2/π)·max‖Az‖, which fails with probability β^−probes = 1 − `level`. It is a few
+    times the Frobenius norm, so it suits a residual that is either negligible or not.
+
+    References
+    ----------
+    Halko, Martinsson and Tropp (2011). Finding structure with randomness, Lemma 4.1.
+    """
+
+    probes: int = count(10)
+    level: float = probability(SURE)
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
+        A, rng = as_operator(A), as_generator(rng)
+        Z = standard_normal(rng, (A.shape[1], self.probes), A.dtype)
+        Y = A @ Z
+        least = np.linalg.norm(fast_qr(Y)[1], 2) / np.linalg.norm(Z, 2) * (1 - 16 * eps(A.dtype))
+        bounds = _ProbeBounds(float(least), float(blocks.column_norms(Y).max()), self.probes)
+        return estimate(self, bounds.interval(self.level)[1], bounds, self.probes)
+
+
+class _ProbeBounds(NamedTuple):
+    least: float
+    longest: float
+    probes: int
+
+    def interval(self, level: float) -> tuple[float, float]:
+        return self.least, math.sqrt(2 / math.pi) * self.longest / (1 - level) ** (1 / self.probes)
+
+
+class Bracket(NamedTuple):
+    """What the Lanczos coefficients of (A/unit)ᴴ(A/unit) say of ‖A‖₂.
+
+    Each Lanczos vector is pⱼ(AᴴA) times the first, and has length 1. So if the first has weight w
+    on the leading singular vector, w·pⱼ(‖A‖²)² ≤ 1; and w is rarely small, as the start is random.
+    """
+
+    value: float
+    alpha: Array
+    beta: Array
+    unit: float
+    length: float  # of the Gaussian start
+    rounding: float  # relative
+
+    def excludes(self, limit: float, level: float) -> bool:
+        """Tell whether ‖A‖₂ ≤ `limit`, with confidence `level`."""
+        if limit < self.value:
+            return False
+        enough = self.length / math.sqrt(2 * gammaincinv(_PROBES / 2, 1 - level))
+        x = min(limit / self.unit * (1 + self.rounding), 1e100) ** 2
+        p, before, coupling = 1.0, 0.0, 0.0
+        for alpha, beta in zip(self.alpha.tolist(), self.beta.tolist(), strict=True):
+            if (rise := (x - alpha) * p - coupling * before) >= enough * beta:
+                return True
+            p, before, coupling = rise / beta if beta else 0.0, p, beta
+        return False
+
+    def interval(self, level: float) -> tuple[float, float]:
+        low, excess = self.value * (1 - 2 * self.rounding), self.rounding
+        while self.value and not self.excludes(self.value * (1 + excess), level):
+            excess *= 1.2
+        return low, self.value * (1 + excess) * (1 + self.rounding)
+
+
+def bracket_norm(
+    A: Operator, rng: Generator, rtol: float, maxiter: int, limit: float | None = None
+) -> Bracket:
+    """Run Lanczos until ‖A‖₂ is known within `rtol`, or is known to exceed `limit`."""
+    A, scale = tamed(A if A.shape[0] >= A.shape[1] else A.T, rng)
+    n, rounding = A.shape[1], 16 * eps(A.dtype)
+    # Several probes as one long vector: one polynomial serves them all, and their weights add up.
+    start = standard_normal(rng, (n * _PROBES, 1), A.dtype)
+    lanczos = Lanczos(lambda v: A.gram_product(v.reshape(n, -1)).reshape(-1, 1), start)
+    with quiet_blas(A.stored_entries):
+        while True:
+            lanczos.advance(min(1 + lanczos.steps // 8, maxiter - lanczos.steps))
+            (alpha,), (beta,) = lanczos.coefficients()
+            top = math.sqrt(max(eigvalsh_tridiagonal(alpha, beta[:-1])[-1], 0)) / scale
+            bracket = Bracket(top, alpha, beta, 1 / scale, norm(start), rounding)
+            is_spent = lanczos.is_finished or lanczos.steps == maxiter
+            if is_spent or top > (limit or math.inf) or bracket.excludes(top * (1 + rtol), SURE):
+                return bracket

@@ -1,0 +1,191 @@
+"""Data with the mean of each column taken out, without forming it."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from typing_extensions import override
+
+from randnla.core.scaling import norm, ratio
+from randnla.core.types import Array, MatrixLike, eps, real_dtype
+from randnla.kernels import products
+from randnla.kernels.threads import spans
+from randnla.operators import blocks
+from randnla.operators.base import Operator, banded_deviations
+from randnla.operators.convert import as_operator
+
+# A mean of more than so many standard deviations is subtracted from the entries, not the products.
+_LARGE_MEAN = 8
+
+
+def centered(X: MatrixLike, *, scale: bool = False) -> Operator:
+    """View X minus its column means, without forming it or making it dense.
+
+    It reads X twice, for the means and the spreads. A mean that dwarfs the spread of its column is
+    subtracted before any product, so no digits cancel; a matrix-free X allows that only with
+    `scale`, which takes a product for each of its rows.
+
+    Parameters
+    ----------
+    X
+        A sample in each row.
+    scale
+        Also divide each column by its standard deviation, on m − 1 degrees of freedom. A constant
+        column is left at zero.
+    """
+    X = as_operator(X, name="X")
+    return Centered(X, *Centre.of(X, scale=scale))
+
+
+class Centre(NamedTuple):
+    """The map x ↦ (x − shift − rest)/divisor, of which `shift` is applied entry by entry."""
+
+    shift: Array
+    rest: Array
+    divisor: Array
+
+    @classmethod
+    def of(cls, X: Operator, *, scale: bool) -> tuple["Centre", Array | None]:
+        """Return the centre of `X`, and the norms of the centred columns if they are known."""
+        (m, n), real = X.shape, real_dtype(X.dtype)
+        rough, divisor = np.full(m, 1 / m, real) @ X, np.ones(n, real)
+        with np.errstate(all="ignore"):
+            deviations = X._deviations(rough) or (banded_deviations(X, rough) if scale else None)
+        if deviations is None:
+            return cls(np.zeros_like(rough), rough, divisor), None
+        offset, norms = (X._finite(part) for part in deviations)
+        norms = norms * np.sqrt(np.maximum(1 - m * ratio(np.abs(offset), norms) ** 2, 0))
+        mean, spread = (rough + offset).astype(X.dtype), norms / math.sqrt(max(m - 1, 1))
+        is_constant = spread <= eps(real) / m * np.abs(mean)
+        shift = np.where(np.abs(mean) > _LARGE_MEAN * spread, mean, 0)
+        rest = np.where(is_constant, 0, (rough - shift) + offset).astype(X.dtype)
+        if scale:
+            divisor = np.where(is_constant, 1, spread).astype(real)
+        return cls(shift, rest, divisor), np.where(is_constant, 0, norms / divisor)
+
+
+class Centered(Operator):
+    """(X − 1μᵀ)D⁻¹. The `norms` of its columns are given only if μ is the mean of X itself."""
+
+    def __init__(self, X: Operator, centre: Centre, norms: Array | None = None) -> None:
+        super().__init__(np.result_type(X.dtype, centre.rest), X.shape, X._name)
+        self._X, self._norms, self.stored_entries = (
+            _shifted(X, centre.shift),
+            norms,
+            X.stored_entries,
+        )
+        self._mu, self._D = centre.rest[None], centre.divisor[:, None]
+        size = math.sqrt(X.shape[0]) * norm(centre.rest / centre.divisor)
+        self._has_small_mean = norms is not None and size <= 4 * norms.max()
+
+    @override
+    def _product(self, V: Array) -> Array:
+        return blocks.add(self._X._product(V := V / self._D), -(self._mu @ V))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._corrected(self._X._adjoint_product(Y), _column_sums(Y))
+
+    @override
+    def _fused(self, V: Array, B: Array | None) -> tuple[Array | None, Array]:
+        V = (V / self._D).astype(np.result_type(self.dtype, V), copy=False)
+        offset, m = self._mu @ V, self.shape[0]
+        if B is None and self._has_small_mean:  # Then XᴴX − mμ̄μᵀ cancels little, and needs no Y.
+            return None, self._corrected(self._X._fused(V, None)[1], m * offset)
+        Y, Z = self._X._fused(
+            V, np.broadcast_to(-offset, (m, V.shape[1])) if B is None else B - offset
+        )
+        return Y, self._corrected(Z, _column_sums(np.asarray(Y)))
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return (self._X._rows(I) - self._mu) / self._D.T
+
+    @override
+    def _columns(self, J: Array) -> Array:
+        return (self._X._columns(J) - self._mu[:, J]) / self._D[J].T
+
+    @override
+    def _frobenius_norm(self) -> float | None:
+        return None if self._norms is None else norm(self._norms)
+
+    def _corrected(self, Z: Array, sums: Array) -> Array:
+        return (Z - self._mu.conj().T * sums) / self._D
+
+
+def _column_sums(Y: Array) -> Array:
+    return np.asarray(np.ones(len(Y), Y.dtype) @ Y)
+
+
+def _shifted(X: Operator, shift: Array) -> Operator:
+    """Return X − 1·shiftᵀ, subtracted entry by entry, in whichever way holds less."""
+    (m, n), count = X.shape, np.count_nonzero(shift)
+    if not count:
+        return X
+    is_dense = X.stored_entries == m * n
+    return _ShiftedBands(X, shift) if is_dense and 8 * count > n else _ShiftedColumns(X, shift)
+
+
+class _Shifted(Operator):
+    def __init__(self, X: Operator, shift: Array) -> None:
+        super().__init__(np.result_type(X.dtype, shift), X.shape, X._name)
+        self._X, self._shift = X, shift
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return self._X._rows(I) - self._shift
+
+    @override
+    def _columns(self, J: Array) -> Array:
+        return self._X._columns(J) - self._shift[J]
+
+
+class _ShiftedColumns(_Shifted):
+    """Keeps a copy of the columns that move. Even in a sparse matrix, these have few zeros."""
+
+    def __init__(self, X: Operator, shift: Array) -> None:
+        super().__init__(X, shift)
+        self._J = np.flatnonzero(shift)
+        self._moved = self._columns(self._J)
+
+    @override
+    def _product(self, V: Array) -> Array:
+        others = self._X._product(np.where(self._shift[:, None], 0, V))
+        return blocks.add(others, products.multiply(self._moved, V[self._J]))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        Z = self._X._adjoint_product(Y).astype(np.result_type(self.dtype, Y), copy=False)
+        Z[self._J] = blocks.inner(self._moved, Y)
+        return Z
+
+
+class _ShiftedBands(_Shifted):
+    """Subtracts from a band of rows at a time, at every product."""
+
+    @override
+    def _product(self, V: Array) -> Array:
+        return np.concatenate([band @ V for _, band in self._shifted_bands()])
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return (
+            np.asarray(sum(Y[rows].conj().T @ band for rows, band in self._shifted_bands()))
+            .conj()
+            .T
+        )
+
+    @override
+    def _fused(self, V: Array, B: Array | None) -> tuple[Array | None, Array]:
+        Y = np.zeros((self.shape[0], V.shape[1]), V.dtype) if B is None else B.astype(V.dtype)
+        Zh = np.zeros_like(V.T)
+        for rows, band in self._shifted_bands():
+            Y[rows] += band @ V
+            Zh += Y[rows].conj().T @ band
+        return Y, Zh.conj().T
+
+    def _shifted_bands(self) -> Iterator[tuple[slice, Array]]:
+        m, n = self.shape
+        for start, stop in spans(m, max(2**13 // n, min(m // 32, max(32, 2**17 // n)))):
+            yield slice(start, stop), self._X._band(start, stop) - self._shift
