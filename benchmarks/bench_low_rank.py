@@ -43,7 +43,7 @@ def _column_id(A, k):
 
 @case
 def eigh():
-    """100 eigenpairs of a dense 10,000×10,000, λᵢ = i^−½. ARPACK gets the same tolerance."""
+    """100 eigenpairs of a dense 10,000×10,000, λᵢ = i^−½. ARPACK misses 1e-3 at tol=1e-2."""
     w = np.arange(1, 10_001) ** -0.5
     A, accuracy = hermitian(w), value_accuracy(w)
     ours = measure("rn.eigh", lambda: rn.eigh(A, 100, rng=0).w, accuracy)
@@ -51,7 +51,7 @@ def eigh():
     half = LinearOperator(A.shape, lambda x: dsymv(1.0, A.T, x), dtype=A.dtype)
     for name, operator in (("eigsh", A), ("eigsh on symv", half)):
         run = partial(
-            eigsh, operator, 100, tol=1e-2, v0=np.random.default_rng(0).normal(size=len(A))
+            eigsh, operator, 100, tol=3e-3, v0=np.random.default_rng(0).normal(size=len(A))
         )
         compare(ours, measure(name, run, lambda answer: accuracy(answer[0])), 3)
 

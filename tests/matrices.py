@@ -8,6 +8,8 @@ import pytest
 import scipy.io
 import scipy.linalg
 
+import randnla as rn
+
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 
@@ -88,3 +90,39 @@ def data_file(name):
 
 def public_matrix(name):
     return scipy.io.mmread(data_file(f"{name}.mtx"), spmatrix=False)
+
+
+def hermitian(n, w, dtype=np.float64, seed=0):
+    V = orthonormal(n, len(w), dtype, seed)
+    A = (V * w) @ V.conj().T
+    return ((A + A.conj().T) / 2).astype(dtype)
+
+
+def kahan(n, theta=1.2):
+    """QRCP makes no swaps on it, and misses its one tiny singular value."""
+    R = np.eye(n) - np.cos(theta) * np.triu(np.ones((n, n)), 1)
+    return np.sin(theta) ** np.arange(n)[:, None] * R * (1 - 1e-10) ** np.arange(n)
+
+
+class Counted(rn.Operator):
+    """Logs each product with its width, and each band that is read."""
+
+    def __init__(self, A, banded=False, log=None):
+        super().__init__(A.dtype, A.shape)
+        self.A, self.banded, self.log = A, banded, [] if log is None else log
+
+    def _product(self, X):
+        self.log.append(("A", X.shape[1]))
+        return self.A @ X
+
+    def _adjoint_product(self, Y):
+        self.log.append(("Aᴴ", Y.shape[1]))
+        return self.A.conj().T @ Y
+
+    def _bands(self):
+        if not self.banded:
+            yield from super()._bands()
+            return
+        for start in range(0, len(self.A), 50):
+            self.log.append(("band", start))
+            yield slice(start, start + 50), rn.as_operator(self.A[start : start + 50])

@@ -12,6 +12,7 @@ from randnla.kernels.threads import parallel_map, spans
 # Beyond this many vectors, BLAS earns back the cost of packing.
 _MAX_VECTORS = 24
 _MIN_CONTIGUOUS = 64
+_LONG_ROW_BYTES = 2**14
 _MAX_TASK_ENTRIES = 2**26
 
 
@@ -28,10 +29,14 @@ def multiply(A: Array, X: Array) -> Array:
     Xt = _as_rows(X, r + r % 2)
 
     def accumulate(rows: tuple[int, int], columns: tuple[int, int], Yt: Array) -> Array:
-        if _has_contiguous_rows(A):
-            dense_loops.dots(P, ld, rows, columns, Xt, Yt, 4 * ld, lanes)
+        by_dots = _has_contiguous_rows(A)
+        tile = (rows, columns) if by_dots else (columns, rows)
+        if r > 2 and (tile[1][1] - tile[1][0]) * A.itemsize >= _LONG_ROW_BYTES:
+            dense_loops.sweep(P, ld, *tile, Xt, Yt, by_dots, lanes)
         else:
-            dense_loops.axpys(P, ld, columns, rows, Xt, Yt, 4 * ld, lanes)
+            (dense_loops.dots if by_dots else dense_loops.axpys)(
+                P, ld, *tile, Xt, Yt, 4 * ld, lanes
+            )
         return Yt
 
     def blank() -> Array:

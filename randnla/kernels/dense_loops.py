@@ -106,6 +106,29 @@ def turn(Y: Array, span: Span, w: Array) -> None:
 
 
 @compiled
+def sweep(
+    P: Array, ld: int, rows: Span, columns: Span, X: Array, Y: Array, by_dots: bool, lanes: Lanes
+) -> None:
+    """Run `dots` or `axpys` along four rows at a time, for as far as the vectors stay in cache.
+
+    Long runs along the rows read memory up to a third faster than strips down them.
+    """
+    strip = _strip_length(len(X), lanes)
+    run = max(strip, 1024 * len(lanes))
+    for first in range(columns[0], columns[1], run):
+        last = min(first + run, columns[1])
+        for i in range(rows[0], rows[1], 4):
+            band = (i, min(i + 4, rows[1]))
+            for start in range(first, last, strip):
+                stop = min(start + strip, last)
+                ahead = strip if stop < last else 4 * ld - (start - first)
+                if by_dots:
+                    dots(P, ld, band, (start, stop), X, Y, ahead, lanes)
+                else:
+                    axpys(P, ld, band, (start, stop), X, Y, ahead, lanes)
+
+
+@compiled
 def fused_by_rows(
     P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, w: Array, lanes: Lanes
 ) -> None:

@@ -85,8 +85,8 @@ class Cut(NamedTuple):
     ) -> dict[str, Any]:
         """Return the diagnostics of a low-rank result, and warn if the tolerance is missed."""
         if converged and not (converged := self.tol is None or self.suffices):
-            has_room = self.rank < min(A.shape) and self.bound > 32 * eps(A.dtype)
-            advice = "Raise k or leave it out" if has_room else "Raise tol, or use a wider dtype"
+            has_room = self.rank < min(A.shape) and self.bound > 256 * eps(A.dtype)
+            advice = "Raise k or tol" if has_room else "Raise tol, or use a wider dtype"
             warn_unconverged(
                 f"{type(algorithm).__name__} can vouch for a relative error of {self.bound:.2e} at "
                 f"rank {self.rank}, not for tol={self.tol:.2e}. {advice}."

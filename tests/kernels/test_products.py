@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+import randnla as rn
 from randnla.kernels import products
 from tests.matrices import DTYPES, distance, eps, gaussian
 
@@ -79,3 +80,12 @@ def test_nan_is_not_optimised_away(compiled, order, r):
         A = np.zeros((301, 71), order=order)
         A[place] = np.nan
         assert np.isnan(products.fused(A, np.zeros((71, r)), None)[1]).any()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("order", "CF")
+def test_long_rows(compiled, dtype, order):
+    A = np.asarray(gaussian((67, 40_003), dtype), order=order)
+    for M in (A, A.T):
+        X = gaussian((M.shape[1], 5), dtype, seed=1)
+        assert distance(rn.as_operator(M) @ X, M @ X) < 100 * eps(dtype)
