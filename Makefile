@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 # The tests run one process per core, so each gets one BLAS thread.
 test: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+
+test-all:
+	RANDNLA_THOROUGH=1 $(MAKE) test
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

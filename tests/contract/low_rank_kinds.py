@@ -196,10 +196,9 @@ class Norm(Kind):
         estimate = algorithm(A, rng=rng)
         assert type(estimate.value) is float
         low, high = estimate.interval(1 - 1e-6)
-        assert low <= float(estimate) <= high < 100 * (self.truth(dense)[0] + 1e-300)
-        return self.truth(dense).clip(low, high), [
-            np.array([estimate.value / high if high else 0], dense.dtype)
-        ]
+        truth = self.truth(dense)
+        assert low <= float(estimate) <= high <= 100 * truth[0]
+        return truth.clip(low, high), [(estimate.value / (truth + 1e-300)).astype(dense.dtype)]
 
     def truth(self, dense):
         s = np.linalg.svdvals(double(dense))

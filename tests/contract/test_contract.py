@@ -1,6 +1,5 @@
 """The contract that every public algorithm keeps."""
 
-import functools
 import inspect
 import itertools
 import multiprocessing
@@ -22,6 +21,7 @@ from randnla.kernels import jit
 from tests.contract import kinds, low_rank_kinds
 from tests.contract.containers import ARRAYS, OPERATORS
 from tests.contract.table import TABLE, VIEWS
+from tests.effort import every
 from tests.matrices import DTYPES, coherent, distance, eps, gaussian
 
 
@@ -93,7 +93,7 @@ def test_the_tuned_path_gives_the_same_answer(row, dtype, request):
     A = row.kind.matrix(270, 70, dtype)
     plain = check(row, A)
     request.getfixturevalue("compiled")
-    for form in (A, np.asfortranarray(A), sp.csr_array(A)):
+    for form in every(3, (A, np.asfortranarray(A), sp.csr_array(A)), DTYPES.index(dtype)):
         outputs = check(row, A, form)
         if row.kind.is_stable:
             assert distance(outputs[0], plain[0]) < 1e4 * eps(dtype)
@@ -132,7 +132,7 @@ def test_mixed_dtypes_and_several_right_hand_sides(row, shape, matrix, vector):
 @rows()
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_containers(row, dtype):
-    for shape in row.kind.shapes[:2]:
+    for shape in every(2, row.kind.shapes[:2], dtype is np.complex128):
         A = row.kind.matrix(*shape, dtype)
         for name, convert in (ARRAYS | (OPERATORS if row.keeps("operators") else {})).items():
             given = convert(A)
@@ -160,13 +160,21 @@ def test_a_missing_adjoint_is_named(row):
 # 3. No hidden cost
 
 
-@functools.lru_cache(maxsize=2)
+_LARGE = {}
+
+
 def _large(kind):
-    return kind.matrix(6000, 200)
+    """Kinds that make their matrices in the same way share one."""
+    key = type(kind).matrix, getattr(type(kind), "spectrum", None)
+    if key not in _LARGE:
+        _LARGE[key] = kind.matrix(6000, 200)
+    return _LARGE[key]
 
 
 @rows("no copy")
-@pytest.mark.parametrize("form", ["C", "F", "wide", "swapped bytes", "sparse", "operator"])
+@pytest.mark.parametrize(
+    "form", ["sparse", "operator", "wide", *every(3, ["F", "C", "swapped bytes"])]
+)
 def test_the_matrix_is_neither_copied_nor_densified(row, form, monkeypatch):
     dense = _large(row.kind)
     dense = np.ascontiguousarray(dense.T) if form == "wide" and row.keeps("wide") else dense
@@ -250,7 +258,7 @@ DEGENERATE = {
 @rows("degenerate")
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_matrices(row, name):
-    for seed, A in itertools.product(range(2), (DEGENERATE[name], DEGENERATE[name].T)):
+    for seed, A in itertools.product(every(3, range(3)), (DEGENERATE[name], DEGENERATE[name].T)):
         check(row, row.kind.adapt(A), rng=seed)
 
 
@@ -377,7 +385,7 @@ def test_threads_share_an_algorithm_and_nothing_is_printed(row, compiled, capfd)
 def test_every_algorithm_works_after_fork(compiled):
     def check_all():
         for row in TABLE:
-            check(row, row.kind.matrix(600, 70))
+            check(row, row.kind.matrix(300, 70))
 
     threadpoolctl = pytest.importorskip("threadpoolctl")
     with threadpoolctl.threadpool_limits(2), warnings.catch_warnings():

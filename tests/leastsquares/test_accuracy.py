@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import randnla as rn
 from tests import matrices
+from tests.effort import every
 from tests.matrices import (
     backward_error,
     distance,
@@ -41,7 +42,7 @@ drivers = pytest.mark.parametrize(
 @pytest.mark.parametrize("cond", [1, 1e4, 1e6, 1e8, 1e10, 1e12])
 @pytest.mark.parametrize("residual", [1e-12, 1e-8, 1e-4, 1])
 def test_the_backward_error_is_that_of_householder_qr(solve, cond, residual):
-    for seed, dtype in enumerate([float, float, float, complex]):
+    for seed, dtype in every(2, enumerate([float, float, float, complex]), 1):
         A, b, _ = least_squares_problem(1500, 40, cond, residual, dtype, seed)
         fit = solve(A, b, rng=seed)
         limit = 10 * max(backward_error(A, b, householder_solution(A, b)), eps(dtype))

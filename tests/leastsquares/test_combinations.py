@@ -7,6 +7,7 @@ import pytest
 
 import randnla as rn
 from tests.classical.test_solvers import SOLVERS
+from tests.effort import every
 from tests.matrices import (
     backward_error,
     distance,
@@ -30,7 +31,8 @@ PRECONDITIONERS = [
 def test_against_lapack(sketch, dtype):
     A, b, _ = least_squares_problem(150, 8, 1e3, 1e-3, dtype)
     x = np.linalg.lstsq(A, b)[0]
-    for seed, (preconditioner, solver) in enumerate(itertools.product(PRECONDITIONERS, SOLVERS)):
+    parts = enumerate(itertools.product(PRECONDITIONERS, SOLVERS))
+    for seed, (preconditioner, solver) in every(5, parts, GENERATORS.index(sketch)):
         fit = rn.SPIR(sketch=sketch, preconditioner=preconditioner, solver=solver)(A, b, rng=seed)
         assert distance(fit.x, x) < 1e4 * eps(dtype), (preconditioner, solver)
 
@@ -40,7 +42,7 @@ def test_against_lapack(sketch, dtype):
 def test_every_solver_in_every_driver_even_for_small_n(solver, n):
     A, B, C = gaussian((200, n)), gaussian((200, 2), seed=1), gaussian((n, 2), seed=2)
     inverse, ridge = np.linalg.pinv(A), np.linalg.solve(A.T @ A + np.eye(n), A.T @ B)
-    for seed in range(8):
+    for seed in every(8, range(8), n):
         pairs = [
             (rn.SPO1(solver=solver)(A, B, rng=seed).x, inverse @ B),
             (rn.SPIR(solver=solver)(A, B[:, 0], rng=seed).x, inverse @ B[:, 0]),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import randnla as rn
+from tests.effort import every
 from tests.matrices import distance, gaussian, least_squares_problem
 
 
@@ -25,7 +26,7 @@ def test_it_solves_the_sketched_problem_within_the_residual_bound():
 
 @pytest.mark.parametrize(
     ("n", "cond", "sketch", "ord"),
-    [(2, 1, rn.Gaussian(), 2), (20, 1, rn.SASO(), 2), (8, 1e3, rn.Sampling(), np.inf)],
+    every(3, [(20, 1, rn.SASO(), 2), (2, 1, rn.Gaussian(), 2), (8, 1e3, rn.Sampling(), np.inf)]),
 )
 def test_the_bootstrap_covers_within_five_points(n, cond, sketch, ord):
     A, b, x = least_squares_problem(1200, n, cond, 1)

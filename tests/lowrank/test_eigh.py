@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import randnla as rn
+from tests.effort import every
 from tests.matrices import distance, eps, gaussian, hermitian, orthogonality_loss, public_matrix
 
 N = 240
@@ -35,14 +36,13 @@ def assert_promise(result, w, which, rtol=1e-3):
 @pytest.mark.parametrize("which", ["magnitude", "largest", "smallest"])
 def test_hard_spectra(name, which):
     for dtype, k in ((np.float64, 12), (np.complex64, 1)):
-        if (name, which) != ("graded", "smallest") or k == 1:
-            A = hermitian(N, SPECTRA[name], dtype)
-            assert_promise(rn.KrylovEVD(which=which)(A, k, rng=0), SPECTRA[name], which)
+        A = hermitian(N, SPECTRA[name], dtype)
+        assert_promise(rn.KrylovEVD(which=which)(A, k, rng=0), SPECTRA[name], which)
 
 
 def test_a_lone_value_is_found_for_every_seed():
     w = np.r_[-1.003, np.linspace(-1, 1, 1999)]
-    for seed in range(15):
+    for seed in every(3, range(15)):
         assert_promise(rn.eigh(sp.diags_array(w), 1, rng=seed), w, "magnitude")
 
 

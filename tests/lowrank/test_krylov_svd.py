@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
+from tests.effort import every
 from tests.matrices import distance, eps, gaussian, orthogonality_loss, public_matrix, with_spectrum
 
 N = 2000
@@ -42,7 +43,7 @@ def assert_promise(s, truth, rtol):
 @pytest.mark.parametrize("name", SPECTRA)
 def test_hard_spectra(name, dtype):
     truth, k = SPECTRA[name]
-    for seed in range(6):
+    for seed in every(3, range(6)):
         # Our start is Gaussian, so a diagonal matrix is as hard as any with that spectrum.
         A = sp.diags_array(np.random.default_rng(seed).permutation(truth).astype(dtype))
         U, s, Vh = rn.svd(A, k, rng=seed)
@@ -56,7 +57,7 @@ def test_hard_spectra(name, dtype):
 def test_the_lone_value_over_many_seeds(rtol, block_size):
     truth = lone_value(rtol, tail=N // 2)
     algorithm = rn.KrylovSVD(rtol=rtol, block_size=block_size)
-    for seed in range(15):
+    for seed in every(3, range(15)):
         assert_promise(algorithm(sp.diags_array(truth), 1, rng=seed).s, truth, rtol)
 
 

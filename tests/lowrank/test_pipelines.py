@@ -78,6 +78,17 @@ def test_the_expected_error_bound_of_halko_martinsson_and_tropp():
     assert np.mean(errors) <= np.sqrt(1 + k / (extra - 1)) * np.linalg.norm(s[k:])
 
 
+@pytest.mark.parametrize("q", [0, 1, 2])
+def test_their_spectral_bounds_with_power_iteration(q):
+    s, k, extra = np.arange(1.0, 81) ** -0.5, 10, 5
+    A, rf, t = np.diag(s), rn.RF1(tsog=rn.TSOG1(p=2 * q)), s ** (2 * q + 1)
+    bases = (rf(A, k + extra, rng=seed) for seed in range(60))
+    errors = np.array([np.linalg.norm(A - Q @ (Q.T @ A), 2) for Q in bases]) ** (2 * q + 1)
+    width, tail = np.sqrt(k + extra), np.linalg.norm(t[k:])
+    assert errors.mean() <= (1 + np.sqrt(k / (extra - 1))) * t[k] + np.e * width / extra * tail
+    assert errors.max() <= (1 + 9 * width * np.sqrt(80)) * t[k]
+
+
 def test_krylov_beats_power_iteration_for_the_same_products():
     s = np.arange(1.0, 301) ** -0.25
 

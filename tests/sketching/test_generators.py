@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randnla as rn
+from tests.effort import every
 from tests.matrices import distance, gaussian
 
 GENERATORS = [
@@ -83,7 +84,7 @@ def test_a_product_in_many_pieces(generator):
 
 
 @generators
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("dtype", every(2, [np.complex128, np.float64]))
 def test_the_expected_gram_matrix_is_the_identity(generator, dtype):
     rng = np.random.default_rng(0)
     wide = np.array([generator(3, 7, rng=rng, dtype=dtype).toarray() for _ in range(500)])
