@@ -21,11 +21,14 @@ from randnla.classical.orthogonalization import (
     Orth,
     Stabilizer,
 )
+from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
 from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
 from randnla.core.errors import ConvergenceWarning
 from randnla.functions.least_squares import lstsq, ridge_path, saddle
+from randnla.functions.leverage import coherence, leverage_scores
 from randnla.functions.low_rank import eigh, numerical_rank, pca, svd
 from randnla.functions.norms import norm
+from randnla.functions.quadratics import solve_psd
 from randnla.functions.skeletons import column_id, cur, row_id
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
 from randnla.leastsquares.direct import DirectLstsq
@@ -75,6 +78,7 @@ from randnla.lowrank.power import TSOG1, TallSketchOpGen
 from randnla.lowrank.qb import QB1, QB2, QBDecomposer
 from randnla.lowrank.range_finders import RF1, KrylovRF, RangeFinder
 from randnla.lowrank.results import EVDResult, QBResult, SVDResult
+from randnla.lowrank.rpcholesky import RPCholesky, RPCholeskyResult
 from randnla.lowrank.svd import QBSVD, DirectSVD, SVDecomposer
 from randnla.lowrank.two_sided_id import RowID, RowIDResult, TwoSidedID, TwoSidedIDResult
 from randnla.norms.direct import DirectNorm
@@ -86,8 +90,32 @@ from randnla.norms.spectral import SpectralNorm, SpectralNormBound
 from randnla.operators.base import Operator
 from randnla.operators.centered import centered
 from randnla.operators.convert import as_operator
+from randnla.operators.kernel_functions import RBF, Laplace, Matern, Polynomial
+from randnla.operators.kernel_matrix import KernelMatrix
 from randnla.operators.scaled import scaled
 from randnla.operators.sketch import SketchOp
+from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver
+from randnla.quadratics.direct import DirectPSD
+from randnla.quadratics.nystrom_pcg import NystromPCG
+from randnla.quadratics.sketch_and_solve import NystromSketchAndSolve, SubspaceSketchAndSolve
+from randnla.sampling.dpp import DPP, KDPP, DPPSampler
+from randnla.sampling.fast_dpp import IntermediateDPP, IntermediateKDPP, SwapChainDPP
+from randnla.sampling.leverage import ExactLeverage, LeverageEstimator, SketchedLeverage
+from randnla.sampling.lewis import LewisWeights
+from randnla.sampling.ridge import (
+    AdaptiveRidgeLeverage,
+    ExactRidgeLeverage,
+    NystromRidgeLeverage,
+    RecursiveRidgeLeverage,
+    RidgeLeverageEstimator,
+)
+from randnla.sampling.subspace import (
+    LeveragePivotSelector,
+    LeverageSelector,
+    PowerLeverage,
+    SubspaceLeverageEstimator,
+    SVDLeverage,
+)
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.composed import Composed
 from randnla.sketching.dense import Gaussian, Haar, Rademacher, Uniform
@@ -102,13 +130,16 @@ __version__ = "0.1.0"
 __all__ = [
     "CGLS",
     "CURD1",
+    "DPP",
     "IDEVD",
     "IDSVD",
+    "KDPP",
     "LASO",
     "LSMR",
     "LSQR",
     "LUPP",
     "OSID1",
+    "PCG",
     "QB1",
     "QB2",
     "QB3",
@@ -116,6 +147,7 @@ __all__ = [
     "QBID",
     "QBSVD",
     "QRCP",
+    "RBF",
     "RF1",
     "ROCS1",
     "SASO",
@@ -125,7 +157,9 @@ __all__ = [
     "SRFT",
     "TSOG1",
     "AdaptiveID",
+    "AdaptiveRidgeLeverage",
     "BlockLSQR",
+    "BlockPCG",
     "BlockSRFT",
     "CURDecomposer",
     "CURResult",
@@ -137,36 +171,52 @@ __all__ = [
     "ColumnSelector",
     "Composed",
     "ConvergenceWarning",
+    "DPPSampler",
     "DirectEVD",
     "DirectLstsq",
     "DirectNorm",
+    "DirectPSD",
     "DirectSVD",
     "EVDResult",
     "EVDecomposer",
     "Estimate",
+    "ExactLeverage",
+    "ExactRidgeLeverage",
     "FrobeniusNorm",
     "Gaussian",
     "GeneralizedNystrom",
     "Haar",
     "HeavyBall",
     "HouseholderOrth",
+    "IntermediateDPP",
+    "IntermediateKDPP",
     "Iterate",
     "IterativeLstsq",
     "IterativeSolver",
+    "KernelMatrix",
     "KongValiant",
     "KrylovEVD",
     "KrylovRF",
     "KrylovSVD",
     "LUStabilizer",
+    "Laplace",
     "LeastSquaresResult",
     "LeastSquaresSolver",
+    "LeverageEstimator",
+    "LeveragePivotSelector",
+    "LeverageSelector",
+    "LewisWeights",
     "LowRankLU",
     "LowRankLUResult",
     "LowRankRidge",
+    "Matern",
     "NormEstimator",
     "NormalCG",
     "NormalLstsq",
     "NystromEVD",
+    "NystromPCG",
+    "NystromRidgeLeverage",
+    "NystromSketchAndSolve",
     "ObliqueProjector",
     "ObliqueResult",
     "OneSidedSVD",
@@ -174,24 +224,35 @@ __all__ = [
     "Operator",
     "Orth",
     "PCAResult",
+    "PSDSolver",
     "PivotedID",
     "PivotedQRPreconditioner",
     "Pivoting",
+    "Polynomial",
+    "PowerLeverage",
     "Preconditioner",
     "PreconditionerGen",
     "PreparedLstsq",
+    "PreparedQuadratic",
     "PreparedSaddle",
     "PrincipalComponents",
     "ProjectedID",
     "QBDecomposer",
     "QBResult",
     "QRPreconditioner",
+    "QuadraticResult",
+    "QuadraticSolver",
+    "RPCholesky",
+    "RPCholeskyResult",
     "Rademacher",
     "RangeFinder",
+    "RecursiveRidgeLeverage",
+    "RidgeLeverageEstimator",
     "RidgePath",
     "RidgePathResult",
     "RowID",
     "RowIDResult",
+    "SVDLeverage",
     "SVDPreconditioner",
     "SVDResult",
     "SVDecomposer",
@@ -207,17 +268,22 @@ __all__ = [
     "SketchAndSolveResult",
     "SketchOp",
     "SketchOpGen",
+    "SketchedLeverage",
     "SpectralNorm",
     "SpectralNormBound",
     "Stabilizer",
     "StrongRRQR",
     "SubsetCUR",
+    "SubspaceLeverageEstimator",
+    "SubspaceSketchAndSolve",
+    "SwapChainDPP",
     "TallSketchOpGen",
     "TwoSidedID",
     "TwoSidedIDResult",
     "Uniform",
     "as_operator",
     "centered",
+    "coherence",
     "column_id",
     "core_sketch",
     "cur",
@@ -225,6 +291,7 @@ __all__ = [
     "effective_distortion",
     "eigh",
     "leave_one_out_error",
+    "leverage_scores",
     "lstsq",
     "norm",
     "numerical_rank",
@@ -235,6 +302,7 @@ __all__ = [
     "row_id",
     "saddle",
     "scaled",
+    "solve_psd",
     "svd",
     "two_sided_sketch",
 ]

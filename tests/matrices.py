@@ -1,5 +1,6 @@
 """Seeded problems, and independent measures of their solutions."""
 
+import collections
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.stats
 
 import randnla as rn
 
@@ -126,3 +128,14 @@ class Counted(rn.Operator):
         for start in range(0, len(self.A), 50):
             self.log.append(("band", start))
             yield slice(start, start + 50), rn.as_operator(self.A[start : start + 50])
+
+
+def assert_follows(samples, weights):
+    """Pearson's test that samples, as tuples, have probabilities in proportion to `weights`."""
+    counts = collections.Counter(tuple(sample.tolist()) for sample in samples)
+    assert set(counts) <= {outcome for outcome, weight in weights.items() if weight > 1e-12}
+    observed, expected = np.array([(counts[outcome], w) for outcome, w in weights.items()]).T
+    expected *= len(samples) / expected.sum()
+    rare = expected < 5
+    cells = [np.append(v[~rare], v[rare].sum() if rare.any() else []) for v in (observed, expected)]
+    assert scipy.stats.chisquare(*cells).pvalue > 1e-3

@@ -3,7 +3,7 @@
 Subclasses are declared with ``@frozen(kw_only=True, slots=False, eq=False, repr=False)``.
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import attrs
 import numpy as np
@@ -23,7 +23,10 @@ class Result:
 
     def _fields(self) -> dict[str, Any]:
         """Return the constructor's arguments, in which private fields lose their underscore."""
-        return {name.lstrip("_"): value for name, value in vars(self).items()}
+        return {
+            field.alias: getattr(self, field.name)
+            for field in attrs.fields(cast(Any, self).__class__)
+        }
 
 
 class TupleResult(Result):

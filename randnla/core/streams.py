@@ -42,3 +42,18 @@ def standard_normal(rng: Generator, shape: tuple[int, int], dtype: DType) -> Arr
         return rng.standard_normal(shape).astype(dtype, copy=False)
     parts = rng.standard_normal((shape[0], 2 * shape[1])) * math.sqrt(0.5)
     return parts.view(np.complex128).astype(dtype, copy=False)
+
+
+def draw_distinct(weights: Array, count: int, rng: Generator, taken: Array | None = None) -> Array:
+    """Draw indices without replacement, by Gumbel's trick. Those of weight zero come last."""
+    keys = np.log(np.maximum(weights, np.finfo(float).tiny, dtype=float))
+    keys += rng.gumbel(size=len(keys))
+    if taken is not None:
+        keys[taken] = -np.inf
+    return np.argsort(-keys)[:count]
+
+
+def draw_weighted(weights: Array, count: int, rng: Generator) -> Array:
+    """Draw indices independently, in proportion to weights that are not all zero."""
+    totals = np.cumsum(weights, dtype=float)
+    return np.searchsorted(totals / totals[-1], rng.random(count), "right")

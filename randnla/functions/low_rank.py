@@ -57,7 +57,7 @@ def svd(
         If a tolerance is missed.
     """
     A = as_operator(A)
-    return _choose_svd(A, k, tol, rtol)(A, k, tol=tol, rng=rng)
+    return choose_svd(A, k, tol, rtol)(A, k, tol=tol, rng=rng)
 
 
 def eigh(
@@ -131,7 +131,7 @@ def pca(
         Anything that `numpy.random.default_rng` accepts.
     """
     X = as_operator(X, name="X")
-    chosen = _choose_svd(X, k, variance_tolerance(k, variance, X), 1e-3)
+    chosen = choose_svd(X, k, variance_tolerance(k, variance, X), 1e-3)
     return PrincipalComponents(svd=chosen, scale=scale)(X, k, variance=variance, rng=rng)
 
 
@@ -149,7 +149,7 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     A, rng = as_operator(A), as_generator(rng)
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
-        chosen = _choose_svd(A, k, None, rtol)
+        chosen = choose_svd(A, k, None, rtol)
         if isinstance(chosen, DirectSVD):
             return singular_values(A), 0.0, True
         result = chosen(A, k, rng=rng)
@@ -158,9 +158,8 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     return count_above(values, min(A.shape), check_real(tol, "tol", strict=True))
 
 
-def _choose_svd(
-    A: Operator, k: int | None, tol: float | None, rtol: float
-) -> DirectSVD | KrylovSVD:
+def choose_svd(A: Operator, k: int | None, tol: float | None, rtol: float) -> DirectSVD | KrylovSVD:
+    """Return the algorithm that `svd` runs."""
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
     can_factor = costs.is_dense(A) and fits_in_memory(2 * m * n + 6 * n * n, A.dtype)
     krylov = KrylovSVD(rtol=rtol, fallback=DirectSVD() if can_factor and tol is not None else None)

@@ -5,6 +5,7 @@ cannot prefetch. Offsets count entries from the start of a contiguous array and 
 Every ``lanes`` argument is a token from `randnla.kernels.jit.lanes`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -119,6 +120,68 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         return _fmuladd(builder, c, imag_x, i_times_y, _fmuladd(builder, c, real_x, y, z))
 
     return c(a, b, c), emit
+
+
+def _unary(builder: Any, vector: Vector, name: str, v: Any) -> Any:
+    prototype = ir.FunctionType(vector.llvm, [vector.llvm])
+    name = f"llvm.{name}.v{vector.llvm.count}f{vector.bits}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), [v])
+
+
+@intrinsic
+def subtract(_: Any, a: Any, b: Any) -> Any:
+    """Return ``a - b``."""
+    return a(a, b), lambda _context, builder, _signature, args: builder.fsub(*args)
+
+
+@intrinsic
+def magnitude(_: Any, v: Any) -> Any:
+    """Return the absolute values of a real vector."""
+    return v(v), lambda _context, builder, _signature, args: _unary(builder, v, "fabs", *args)
+
+
+@intrinsic
+def root(_: Any, v: Any) -> Any:
+    """Return the square roots of a real vector."""
+    return v(v), lambda _context, builder, _signature, args: _unary(builder, v, "sqrt", *args)
+
+
+@intrinsic
+def least(_: Any, a: Any, b: Any) -> Any:
+    """Return the lesser of two real vectors, lane by lane."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args), *args)
+
+    return a(a, b), emit
+
+
+@intrinsic
+def decay(_: Any, v: Any) -> Any:
+    """Return exp(−v) to about an ulp, for real v from 0 up to bias·log 2, where it is 0.
+
+    With −v = k·log 2 + r, it is a Taylor polynomial in r times 2ᵏ, which is built from k's bits.
+    """
+    mantissa, bias, degree = (52, 1023, 13) if v.bits == 64 else (23, 127, 7)
+    log2_high, log2_low = 0.693359375, -2.121944400546905827679e-4  # k·high is exact.
+    integers = ir.VectorType(ir.IntType(v.bits), v.count)
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        def splat(value: float, kind: Any = v.llvm) -> Any:
+            return ir.Constant(kind, [value] * v.count)
+
+        rounder = splat(1.5 * 2**mantissa + bias)  # Adding it leaves k + bias in the low bits.
+        shifted = _fmuladd(builder, v, args[0], splat(-1 / math.log(2)), rounder)
+        k = builder.fsub(shifted, rounder)
+        r = _fmuladd(builder, v, k, splat(-log2_high), builder.fneg(args[0]))
+        r = _fmuladd(builder, v, k, splat(-log2_low), r)
+        taylor = splat(1 / math.factorial(degree))
+        for power in range(degree - 1, -1, -1):
+            taylor = _fmuladd(builder, v, taylor, r, splat(1 / math.factorial(power)))
+        bits = builder.shl(builder.bitcast(shifted, integers), splat(mantissa, integers))
+        return builder.fmul(taylor, builder.bitcast(bits, v.llvm))
+
+    return v(v), emit
 
 
 @intrinsic

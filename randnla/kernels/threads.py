@@ -13,6 +13,7 @@ from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
+from randnla.core.types import Array
 from randnla.kernels.blas import thread_count
 
 Task = TypeVar("Task")
@@ -62,3 +63,20 @@ def parallel_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list
     for helper in started:
         helper.result()
     return [outcomes[index] for index in range(len(tasks))]
+
+
+def summed_over(count: int, add: Callable[[int, Array], None], blank: Callable[[], Array]) -> Array:
+    """Return the sum of what ``add(i, out)`` adds for each i below `count`, on several threads.
+
+    Each thread has an array of its own, and the tasks are dealt out by turns, so the order of the
+    sums does not depend on timing. They run in short rounds, between which Ctrl-C can land.
+    """
+    sums = [blank() for _ in range(min(thread_count(), count))]
+
+    def work(share: tuple[range, Array]) -> None:
+        for i in share[0]:
+            add(i, share[1])
+
+    for start, stop in spans(count, 16 * len(sums)):
+        parallel_map(work, [(range(start + t, stop, len(sums)), out) for t, out in enumerate(sums)])
+    return sum(sums[1:], sums[0])

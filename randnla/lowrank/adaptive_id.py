@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import orthogonalize
@@ -14,7 +13,7 @@ from randnla.classical.span import Span
 from randnla.core.checks import check_target
 from randnla.core.fields import count
 from randnla.core.scaling import column_norms
-from randnla.core.streams import as_generator, standard_normal
+from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.accuracy import Cut, require_rank
 from randnla.lowrank.column_id import (
@@ -66,7 +65,7 @@ class AdaptiveID(ColumnID):
         while True:
             b = min(self.block_size, n - len(J), 2 * (cap - len(J)))
             require_rank(A, len(J) + b)
-            candidates = _sample(column_norms(Eh.T), J, b, rng)
+            candidates = draw_distinct(_squared(column_norms(Eh.T)), b, rng, J)
             C = Q.project_out(A.columns(candidates))
             kept = _robust_pivots(C)[: cap - len(J)]
             Q.append(Q_i := orthogonalize(Q, C[:, kept], rng)[0])
@@ -86,16 +85,12 @@ class AdaptiveID(ColumnID):
         return id_result(self, A, X, J, with_rounding(cut, B, X, J), steps)
 
 
-def _sample(norms: Array, taken: Array, count: int, rng: Generator) -> Array:
-    """Draw new indices without replacement, in proportion to squared norms (by Gumbel's trick)."""
-    keys = 2 * np.log(np.maximum(norms, np.finfo(float).tiny)) + rng.gumbel(size=len(norms))
-    keys[taken] = -np.inf
-    return np.argsort(-keys)[:count]
+def _squared(sizes: Array) -> Array:
+    return np.asarray((sizes / (sizes.max() or 1)) ** 2)
 
 
 def _robust_pivots(C: Array) -> Array:
     """Return the pivots of b columns for as long as 1/b of their weight is still left."""
     R, order = pivoted_triangle(fast_qr(C)[1])
-    sizes = column_norms(R.T)
-    left = np.cumsum((sizes[::-1] / (sizes.max() or 1)) ** 2)[::-1]
+    left = np.cumsum(_squared(column_norms(R.T))[::-1])[::-1]
     return order[: np.count_nonzero(left >= left[0] / C.shape[1])]

@@ -20,7 +20,12 @@ from randnla.lowrank.results import EVDResult, evd_result
 from randnla.norms.residual import FrobeniusGauge, RelativeError
 from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.operators.hermitian import as_hermitian, as_square, check_semidefinite, check_skew
+from randnla.operators.hermitian import (
+    as_hermitian,
+    as_square,
+    check_dense_symmetry,
+    check_semidefinite,
+)
 
 
 class EVDecomposer(ABC):
@@ -94,10 +99,10 @@ class DirectEVD(EVDecomposer):
         n, (cap, tol) = A.shape[0], check_target(k, tol, A)
         require_memory(5 * n * n, A.dtype, f"The full EVD of a {n}×{n} matrix", "Use KrylovEVD.")
         H = A.toarray()
-        check_skew(2 * norm(H / 2 - H.conj().T / 2), norm(H), A.dtype, A._name)
+        check_dense_symmetry(H, A)
         w, V = small_evd(H, self.which)
         if self.psd:
-            check_semidefinite(w, A._name)
+            check_semidefinite(w, A)
             w = np.maximum(w, 0)
         cut = Cut.of_projection(np.abs(w), RelativeError(0.0, 0.0), cap, tol)
         return evd_result(w, V, cut.rank, cut.verdict(self, A))

@@ -86,7 +86,7 @@ class _Search(KrylovSearch[HermitianSpace]):
         theta, _, _ = self._ritz = self._space.ritz()
         self._size = max(self._size, float(np.abs(theta).max()))
         if self._psd:
-            check_semidefinite(theta, self._A._name, self._size)
+            check_semidefinite(theta, self._A, self._size)
         self._choose_rank(np.abs(theta), partial(self._projection, len(theta)))
 
     @override

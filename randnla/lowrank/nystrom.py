@@ -66,7 +66,7 @@ class NystromEVD(EVDecomposer):
             S_i = explicit(self.tsog(A, width - S.width, rng=rng), A)
             S.append(S_i := orthogonalize(S, S_i, rng)[0])
             Y.append(A @ S_i)
-            F = _factor(S.inner(Y.toarray()), Y, A)
+            F = nystrom_factor(S.inner(Y.toarray()), Y, A)
             error, steps = gauge.measure(F, F.conj().T), steps + 1
             if width == most or error.bound <= (tol or 0) or F.shape[1] + self.s < width:
                 break
@@ -82,10 +82,10 @@ def factor_eigenpairs(F: Array, width: int, rng: Generator) -> tuple[Array, Arra
     return np.pad(s**2, (0, max(0, width - len(s)))), completed(Vh.conj().T, width, rng)
 
 
-def _factor(core: Array, Y: Basis, A: Operator) -> Array:
+def nystrom_factor(core: Array, Y: Basis, A: Operator) -> Array:
     """Return F with FFᴴ = Y core† Yᴴ."""
     d, W = small_evd(core, "largest")
-    check_semidefinite(d, A._name)
+    check_semidefinite(d, A)
     kept = d > max(2 * eps(A.dtype) * d[0], -2 * d[-1])
     return Y.times(W[:, kept] / np.sqrt(d[kept]))
 
@@ -93,4 +93,4 @@ def _factor(core: Array, Y: Basis, A: Operator) -> Array:
 def _check_residual(probes: Probes, F: Array, A: Operator) -> None:
     """Require A − FFᴴ to be semidefinite on the probes, as it is if A is."""
     whole, part = blocks.inner(probes.G, probes.AG), blocks.inner(F, probes.G)
-    check_semidefinite(small_evd(whole - part.conj().T @ part)[0], A._name, blocks.norm(whole))
+    check_semidefinite(small_evd(whole - part.conj().T @ part)[0], A, blocks.norm(whole))

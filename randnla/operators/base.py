@@ -112,6 +112,9 @@ class Operator(LinearOperator, ABC):
     def _columns(self, J: Array) -> Array:
         return self._product(_unit_vectors(self.shape[1], J, self.dtype))
 
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return self._columns(J)[I]
+
     def _stored_rows(self, I: Array) -> Array | Sparse:
         """Return rows as a CSR matrix if the storage is sparse, and else as an array."""
         return self._rows(I)
@@ -187,6 +190,10 @@ class Operator(LinearOperator, ABC):
     def columns(self, J: ArrayLike, *, keep_sparse: bool = False) -> Array:
         """Return ``A[:, J]``: an array, unless A is sparse and `keep_sparse` is set."""
         return self._read(self._stored_columns if keep_sparse else self._columns, J, 1)
+
+    def submatrix(self, I: ArrayLike, J: ArrayLike) -> Array:
+        """Return ``A[I][:, J]`` as a dense array."""
+        return self._read(lambda I: self._submatrix(I, self._indices(J, 1)), I, 0)
 
     def diagonal(self) -> Array:
         """Return the main diagonal. A matrix-free operator pays a product for each entry."""
@@ -272,14 +279,17 @@ class Operator(LinearOperator, ABC):
         if len(shape) not in (1, 2) or shape[0] != length:
             raise ValueError(f"cannot multiply shapes {self.shape} and {shape}")
 
-    def _read(self, reader: Callable[[Array], Array], indices: ArrayLike, axis: int) -> Array:
+    def _indices(self, indices: ArrayLike, axis: int) -> Array:
         chosen, length = np.asarray(indices), self.shape[axis]
         if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
             raise TypeError("indices must be a one-dimensional sequence of integers")
         if chosen.size and not -length <= int(chosen.min()) <= int(chosen.max()) < length:
             raise IndexError(f"an index is out of range for an axis of length {length}")
+        return chosen.astype(np.intp) % length
+
+    def _read(self, reader: Callable[[Array], Array], indices: ArrayLike, axis: int) -> Array:
         with np.errstate(all="ignore"):
-            entries: Any = reader(chosen.astype(np.intp) % length)
+            entries: Any = reader(self._indices(indices, axis))
         self._finite(entries.data if issparse(entries) else entries)
         return entries
 

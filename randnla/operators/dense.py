@@ -97,6 +97,10 @@ class DenseOperator(Transposable):
         return self._array[start:stop].astype(self.dtype, copy=False)
 
     @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return self._array[np.ix_(I, J)].astype(self.dtype, copy=False)
+
+    @override
     def _diagonal(self) -> Array:
         return self._array.diagonal().astype(self.dtype)
 

@@ -9,8 +9,9 @@ from typing_extensions import override
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, MatrixLike, Sparse, eps
+from randnla.kernels.threads import spans
 from randnla.operators import blocks
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
 
 if TYPE_CHECKING:
@@ -19,12 +20,25 @@ if TYPE_CHECKING:
 _PROBES = 4
 
 
-class Hermitian(Operator):
+class SelfAdjoint(Operator):
+    """An operator that needs no check of its symmetry."""
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._product(Y)
+
+    @override
+    def _adjoint(self) -> Operator:
+        return self
+
+
+class Hermitian(SelfAdjoint):
     """A, standing in for Aᴴ as well. A few random vectors ride with its first product to check."""
 
     def __init__(self, A: Operator, probes: Array) -> None:
         super().__init__(A.dtype, A.shape, A._name)
         self._A, self.stored_entries = A, A.stored_entries
+        self.singular_bounds = A.singular_bounds
         self._probes: Array | None = probes
 
     @override
@@ -35,10 +49,6 @@ class Hermitian(Operator):
         check_symmetry(G, Y[:, X.shape[1] :], self._name)
         self._probes = None
         return Y[:, : X.shape[1]]
-
-    @override
-    def _adjoint_product(self, Y: Array) -> Array:
-        return self._product(Y)
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:
@@ -59,6 +69,10 @@ class Hermitian(Operator):
         return self._A._stored_columns(J)
 
     @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return self._A._submatrix(I, J)
+
+    @override
     def _diagonal(self) -> Array:
         return self._A._diagonal()
 
@@ -66,9 +80,47 @@ class Hermitian(Operator):
     def _frobenius_norm(self) -> float | None:
         return self._A._frobenius_norm()
 
+
+class Regularised(SelfAdjoint):
+    """G + μI, for a semidefinite G of norm about `size`."""
+
+    def __init__(self, G: Operator, mu: float, size: float) -> None:
+        super().__init__(G.dtype, G.shape, G._name)
+        self._G, self._mu, self.stored_entries = G, mu, G.stored_entries
+        self.singular_bounds = (mu, 2 * size + mu) if mu and size else None
+
     @override
-    def _adjoint(self) -> Operator:
-        return self
+    def _product(self, X: Array) -> Array:
+        return blocks.add(self._G._product(X), X, self._mu)
+
+    @override
+    def _diagonal(self) -> Array:
+        return self._G._diagonal() + self._mu
+
+
+class Gram(SelfAdjoint):
+    """AᴴA."""
+
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A.dtype, (A.shape[1], A.shape[1]), A._name)
+        self._A, self.stored_entries = A, A.stored_entries
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._A._fused(X, None)[1]
+
+    @override
+    def _columns(self, J: Array) -> Array:
+        return self._A._adjoint_product(self._A._columns(J))
+
+    @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return blocks.inner(self._A._columns(I), self._A._columns(J))
+
+    @override
+    def _diagonal(self) -> Array:
+        parts = (self._A._columns(np.arange(*span)) for span in panels(self._A.shape))
+        return np.concatenate([blocks.column_norms(C) ** 2 for C in parts]).astype(self.dtype)
 
 
 def as_square(A: MatrixLike, name: str = "A") -> Operator:
@@ -83,17 +135,23 @@ def as_hermitian(A: MatrixLike, rng: Generator, name: str = "A") -> Operator:
     """View a matrix that has to be Hermitian. It then needs no ``rmatvec``."""
     A = as_square(A, name)
     probes = standard_normal(rng, (A.shape[0], _PROBES), A.dtype)
-    return A if isinstance(A, Hermitian) else Hermitian(A, probes)
+    return A if isinstance(A, SelfAdjoint) else Hermitian(A, probes)
 
 
 def check_symmetry(G: Array, AG: Array, name: str) -> None:
     """Refuse a matrix that is plainly not Hermitian, given its product with Gaussian vectors."""
     AG = blocks.scale(AG, unit_scale(blocks.norm(AG), AG.dtype))
     C = blocks.inner(G, AG)
-    check_skew(norm(C - C.conj().T) / len(C) ** 0.5, blocks.norm(AG), AG.dtype, name)
+    _check_skew(norm(C - C.conj().T) / len(C) ** 0.5, blocks.norm(AG), AG.dtype, name)
 
 
-def check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
+def check_dense_symmetry(H: Array, A: Operator) -> None:
+    """Refuse a matrix that is plainly not Hermitian, given all of it or a compression SᴴAS."""
+    parts = [norm(H[a:b, a:] / 2 - H[a:, a:b].conj().T / 2) for a, b in spans(len(H), 128)]
+    _check_skew(2 * norm(np.array(parts)), norm(H), A.dtype, A._name)
+
+
+def _check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
     """Refuse a matrix for which ‖A − Aᴴ‖ is `skew` and ‖A‖ is `size`, unless that is rounding."""
     if skew > _slack(dtype) * size:
         raise ValueError(
@@ -102,12 +160,12 @@ def check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
         )
 
 
-def check_semidefinite(w: Array, name: str, size: float = 0.0) -> None:
+def check_semidefinite(w: Array, A: Operator, size: float = 0.0) -> None:
     """Refuse a matrix with a plainly negative Rayleigh quotient among `w`."""
-    if w.min(initial=0) < -_slack(w.dtype) * max(size, np.abs(w).max(initial=0)):
+    if w.min(initial=0) < -_slack(A.dtype) * max(size, np.abs(w).max(initial=0)):
         raise ValueError(
-            f"{name} is not positive semidefinite. For an indefinite matrix, use rn.eigh without "
-            "psd, or rn.lstsq."
+            f"{A._name} is not positive semidefinite. For an indefinite matrix, use rn.eigh "
+            "without psd, or rn.lstsq."
         )
 
 

@@ -111,6 +111,10 @@ class SparseOperator(Transposable):
         return total / m, np.hypot(norms, np.sqrt(zeros) * np.abs(centre))
 
     @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return np.asarray(self._matrix[I][:, J].toarray())
+
+    @override
     def _diagonal(self) -> Array:
         return np.asarray(self._matrix.diagonal())
 

@@ -49,6 +49,10 @@ class Rescaled(Operator):
         return self._c * self._A._rows(I)
 
     @override
+    def _columns(self, J: Array) -> Array:
+        return self._c * self._A._columns(J)
+
+    @override
     def _frobenius_norm(self) -> float | None:
         value = self._A._frobenius_norm()
         return None if value is None else self._c * value

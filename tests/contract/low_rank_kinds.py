@@ -86,7 +86,7 @@ class EVD(Hermitian, Approximation):
         assert (np.diff(np.abs(w)) <= 0).all()
         assert result.error < 500 * eps(w.dtype)
         assert has_fixed_phases(V.T)
-        return result.toarray(), [V, w]
+        return result.toarray(), [result.toarray(), V, w]
 
 
 class OneSided(Approximation):

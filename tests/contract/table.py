@@ -36,6 +36,17 @@ from tests.contract.low_rank_kinds import (
     Selection,
     TwoSidedID,
 )
+from tests.contract.sampling_kinds import (
+    Coherence,
+    Leverage,
+    Lewis,
+    PointProcess,
+    PSDIteration,
+    Quadratic,
+    RidgeLeverage,
+    RoughQuadratic,
+    SubspaceLeverage,
+)
 
 
 @dataclass(frozen=True)
@@ -160,7 +171,37 @@ TABLE = [
     Row(rn.DirectNorm(p=3), Norm(3), {"no copy": "a full factorisation"}),
     Row(rn.norm, Norm(2)),
     Row(rn.leave_one_out_error, LeaveOneOut(), {"degenerate": "an S with independent columns"}),
+    Row(rn.RPCholesky(), EVD(), SAMPLES),
+    Row(rn.PCG(), PSDIteration()),
+    Row(rn.BlockPCG(), PSDIteration()),
+    Row(rn.NystromPCG(), Quadratic()),
+    Row(rn.DirectPSD(), Quadratic(), FULL_FACTORISATION),
+    Row(rn.solve_psd, Quadratic(), {"no copy": "which copies it"}),
+    Row(rn.NystromSketchAndSolve(rank=30), Quadratic(), SAMPLES),
+    Row(
+        rn.SubspaceSketchAndSolve(rank=30), RoughQuadratic(), {"every entry": "The rest is as for"}
+    ),
+    Row(rn.ExactLeverage(), Leverage(), {"gathered": "its columns are gathered"}),
+    Row(rn.SketchedLeverage(rtol=0.9), Leverage(rtol=0.9)),
+    Row(rn.leverage_scores, Leverage(rtol=0.5), {"gathered": "takes a dense copy"}),
+    Row(rn.coherence, Coherence(), {"gathered": "by `ExactLeverage`"}),
+    Row(rn.LewisWeights(p=2), Lewis(), {"gathered": "what `ExactLeverage` does"}),
+    Row(rn.SVDLeverage(), SubspaceLeverage()),
+    Row(rn.PowerLeverage(), SubspaceLeverage()),
+    Row(rn.ExactRidgeLeverage(), RidgeLeverage(), FULL_FACTORISATION),
+    Row(rn.AdaptiveRidgeLeverage(), RidgeLeverage(rtol=0.5), SAMPLES),
+    Row(rn.NystromRidgeLeverage(samples=70), RidgeLeverage(rtol=1), SAMPLES),
+    Row(rn.RecursiveRidgeLeverage(), RidgeLeverage(rtol=9), SAMPLES),
+    Row(
+        rn.LeverageSelector(), Selection(), {"degenerate": "does not notice that columns are alike"}
+    ),
+    Row(rn.LeveragePivotSelector(), Selection()),
+    Row(rn.DPP(), PointProcess(), FULL_FACTORISATION),
+    Row(rn.IntermediateDPP(), PointProcess(), SAMPLES),
+    Row(rn.KDPP(), Selection(), FULL_FACTORISATION),
+    Row(rn.IntermediateKDPP(), Selection(), SAMPLES),
+    Row(rn.SwapChainDPP(sweeps=2), Selection(), SAMPLES),
 ]
 
-# Public functions that only make a view, and have tests of their own.
-VIEWS = {"as_operator", "scaled", "centered"}
+# Public functions that only make a view or evaluate a kernel, and have tests of their own.
+VIEWS = {"as_operator", "scaled", "centered", "RBF", "Laplace", "Matern", "Polynomial"}

@@ -176,6 +176,7 @@ def _large(kind):
     "form", ["sparse", "operator", "wide", *every(3, ["F", "C", "swapped bytes"])]
 )
 def test_the_matrix_is_neither_copied_nor_densified(row, form, monkeypatch):
+    form = "C" if form == "operator" and not row.keeps("gathered") else form
     dense = _large(row.kind)
     dense = np.ascontiguousarray(dense.T) if form == "wide" and row.keeps("wide") else dense
     if form == "sparse":

@@ -1,0 +1,194 @@
+"""Preconditioned conjugate gradients for positive semidefinite systems."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.classical.iterative import Iterate
+from randnla.classical.normal_cg import real_dots
+from randnla.classical.span import Span
+from randnla.core.checks import check_count, check_real, check_vectors
+from randnla.core.errors import warn_unconverged
+from randnla.core.scaling import column_norms, ratio, unit_scale
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, eps
+from randnla.kernels.blas import quiet_blas
+from randnla.operators.base import Operator
+from randnla.operators.blocks import add, inner, scale
+from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import as_hermitian, check_semidefinite
+
+
+class PSDSolver(ABC):
+    """A solver of Gx = h, for a Hermitian positive semidefinite G."""
+
+    @abstractmethod
+    def __call__(
+        self,
+        G: Operator,
+        h: Array,
+        *,
+        M: Operator | None = None,
+        x0: Array | None = None,
+        tol: float,
+        maxiter: int,
+    ) -> Iterate:
+        """Iterate from `x0`, or from zero, until ‖h − Gx‖ ≤ tol·‖h‖, for at most `maxiter` steps.
+
+        `M` is positive definite, and near a multiple of G⁻¹. `h` is a vector, or a matrix whose
+        columns are right-hand sides.
+        """
+
+
+class _Conjugate(PSDSolver):
+    """Runs a recurrence, and again from the recomputed residual for as long as that helps."""
+
+    @abstractmethod
+    def _steps(self, system: "_System", r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield a change of x and the new residual, until there is no direction left.
+
+        The caller switches columns off in `active` as they finish.
+        """
+
+    @override
+    def __call__(
+        self,
+        G: MatrixLike,
+        h: ArrayLike,
+        *,
+        M: MatrixLike | None = None,
+        x0: ArrayLike | None = None,
+        tol: float,
+        maxiter: int,
+    ) -> Iterate:
+        system = _System(G, M)
+        G, tol, maxiter = system.G, check_real(tol, "tol"), check_count(maxiter, "maxiter", 0)
+        h = check_vectors(h, "h", G.shape[0], G)
+        start = np.zeros_like(h) if x0 is None else check_vectors(x0, "x0", len(h), G)
+        if start.shape != h.shape:
+            raise ValueError(f"x0 of shape {start.shape} does not go with h of shape {h.shape}")
+        dtype = np.result_type(G.dtype, h, start)
+        b, x = (np.array(v, dtype).reshape(len(h), -1) for v in (h, start))
+        units = unit_scale(column_norms(b), dtype)
+        b, x = scale(b, units), scale(x, units * b.any(axis=0))
+        r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
+        history: list[Array] = []
+        going = column_norms(r) > tol * lengths
+        with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
+            while going.any() and len(history) < maxiter:
+                before, active, y = column_norms(r), going.copy(), x
+                for change, recurred in self._steps(system, r, active):
+                    y, sizes = y + change, column_norms(recurred)
+                    history.append(ratio(sizes, lengths))
+                    floor = np.minimum(system.rounding(y), before / 8)
+                    active &= sizes > np.maximum(tol * lengths, floor)
+                    if not active.any() or len(history) == maxiter:
+                        break
+                after = column_norms(s := b - G @ y)
+                # Unfinished, CG has lowered the energy even if not the residual.
+                is_better = (after < before) | (after > 100 * system.rounding(y))
+                x, r = np.where(is_better, y, x), np.where(is_better, s, r)
+                is_hopeless = (after <= 4 * system.rounding(y)) & (after > 100 * tol * lengths)
+                going &= (after > tol * lengths) & (after < before / 2) & ~is_hopeless
+        worst = float(ratio(column_norms(r), lengths).max())
+        if worst > tol:
+            limit = "maxiter" if len(history) == maxiter else "tol"
+            warn_unconverged(
+                f"{type(self).__name__} reached a relative residual of {worst:.2e}, not "
+                f"tol={tol:.2e}, in {len(history)} steps. Raise {limit}."
+            )
+        solution, log = (
+            scale(x, 1 / units).reshape(h.shape),
+            np.reshape(history, (-1, *h.shape[1:])),
+        )
+        return Iterate(x=solution, iterations=len(history), converged=worst <= tol, history=log)
+
+
+class _System:
+    """G and M, and the most that G has been seen to stretch a vector."""
+
+    def __init__(self, G: MatrixLike, M: MatrixLike | None) -> None:
+        self.G = as_hermitian(G, as_generator(0), "G")
+        self._M = None if M is None else as_operator(M, name="M")
+        if self._M is not None and self._M.shape != self.G.shape:
+            raise ValueError(f"M must have the shape of G, {self.G.shape}, not {self._M.shape}")
+        self.size = self.G.singular_bounds[1] / 2 if self.G.singular_bounds else 0.0
+
+    def direction(self, r: Array) -> Array:
+        """Return Mr, in columns of about unit length."""
+        return _normalised(r if self._M is None else (self._M @ _normalised(r)).astype(r.dtype))
+
+    def product(self, P: Array) -> Array:
+        """Return GP, for columns of at most unit length."""
+        Q = self.G @ P
+        self.size = max(self.size, float(column_norms(Q).max(initial=0)))
+        return Q
+
+    def usable(self, curvatures: Array, like: Array) -> Array:
+        """Tell which Rayleigh quotients exceed rounding; refuse plainly negative ones."""
+        check_semidefinite(curvatures, self.G, self.size)
+        return curvatures > eps(like.dtype) * self.size
+
+    def rounding(self, x: Array) -> Array:
+        """Return about the least residual that can be computed for `x`."""
+        return eps(x.dtype) * self.size * column_norms(x)
+
+
+@frozen(kw_only=True)
+class PCG(_Conjugate):
+    """Preconditioned conjugate gradients: the usual choice.
+
+    Several right-hand sides share each product, but nothing else. It holds only a few vectors, and
+    `converged` rests on the recomputed residual.
+
+    References
+    ----------
+    Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear systems.
+    """
+
+    @override
+    def _steps(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+        p = system.direction(r)
+        while True:
+            q = system.product(p := scale(p, active))
+            curvature = real_dots(p, q)
+            active &= system.usable(curvature, p)
+            alpha = ratio(real_dots(p, r), curvature * active)
+            yield scale(p, alpha), (r := add(r, q, -alpha))
+            z = system.direction(r)
+            p = _normalised(add(z, p, -ratio(real_dots(q, z), curvature * active)))
+
+
+@frozen(kw_only=True)
+class BlockPCG(_Conjugate):
+    """Block PCG, in which right-hand sides share one Krylov space: fewer steps when there are many.
+
+    Dependent directions are dropped, so it cannot break down. It holds only a few vectors for each.
+
+    References
+    ----------
+    O'Leary (1980). The block conjugate gradient algorithm and related methods. Ji and Li (2017).
+    A breakdown-free block conjugate gradient method.
+    """
+
+    @override
+    def _steps(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+        columns = active.copy()  # Finished ones stay on: dropping them would spoil the conjugacy.
+        Z = system.direction(r[:, columns])
+        while (P := Span(Z).Q).size:
+            d, W = np.linalg.eigh(inner(P, Q := system.product(P)))
+            if not (kept := system.usable(d, P)).any():
+                return
+            P, Q, d = P @ W[:, kept], Q @ W[:, kept], d[kept, None]
+            alpha = inner(P, r) * columns / d
+            yield P @ alpha, (r := r - Q @ alpha)
+            Z = system.direction(r[:, columns])
+            Z = Z - P @ (inner(Q, Z) / d)
+
+
+def _normalised(X: Array) -> Array:
+    return scale(X, unit_scale(column_norms(X), X.dtype))

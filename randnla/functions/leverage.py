@@ -1,0 +1,75 @@
+"""`leverage_scores` and `coherence`."""
+
+import math
+
+from randnla.core.checks import check_real
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.functions import costs
+from randnla.functions.low_rank import choose_svd
+from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import as_hermitian
+from randnla.sampling.leverage import ExactLeverage, SketchedLeverage
+from randnla.sampling.ridge import AdaptiveRidgeLeverage, ExactRidgeLeverage
+from randnla.sampling.subspace import SVDLeverage
+from randnla.sketching.saso import SASO
+
+
+def leverage_scores(
+    A: MatrixLike,
+    *,
+    k: int | None = None,
+    mu: float = 0.0,
+    psd: bool = False,
+    rtol: float = 0.5,
+    rng: RNGLike = None,
+) -> Array:
+    """Compute the leverage score of each row: the diagonal of A(AᴴA + μI)⁺Aᴴ.
+
+    They are exact where that is as cheap, which for a matrix-free A takes a dense copy. To sample
+    by them, use ``Sampling(probabilities=scores)``, or `LASO` likewise.
+
+    Parameters
+    ----------
+    A
+        An array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`, of any rank.
+    k
+        Give instead the exact scores of a rank-k approximation whose singular values are within
+        rtol/50 of those of A. It does not go with `mu`.
+    mu
+        The ridge.
+    psd
+        A is positive semidefinite, and the scores are the diagonal of A(A + μI)⁺. With ``rtol=0``
+        it is copied.
+    rtol
+        With high probability, every score is within this relative distance of the true one. It is
+        below 1, and 0 is exact.
+    rng
+        Anything that `numpy.random.default_rng` accepts.
+    """
+    A, mu, rtol = as_operator(A), check_real(mu, "mu"), check_real(rtol, "rtol")
+    if rtol >= 1:
+        raise ValueError(f"rtol must be below 1, not {rtol}")
+    if k is not None:
+        if mu:
+            raise ValueError("give a rank k or a ridge mu, not both")
+        rng = as_generator(rng)
+        A = as_hermitian(A, rng) if psd else A
+        return SVDLeverage(svd=choose_svd(A, k, None, max(rtol / 50, 1e-15)))(A, k, rng=rng)
+    if psd:
+        is_exact = not rtol or (costs.is_dense(A) and A.shape[0] <= 500)
+        ridge = ExactRidgeLeverage() if is_exact else AdaptiveRidgeLeverage(rtol=rtol)
+        return ridge(A, mu=mu, rng=rng)
+    nnz = math.ceil(8 / rtol) if rtol else math.inf
+    if (A.stored_entries is not None and 4 * nnz > A.shape[1]) or not rtol:
+        return ExactLeverage()(A, mu=mu)
+    return SketchedLeverage(rtol=rtol, sketch=SASO(nnz=int(nnz)))(A, mu=mu, rng=rng)
+
+
+def coherence(A: MatrixLike) -> float:
+    """Return m times the largest leverage score, exactly, by `ExactLeverage`.
+
+    It lies between the rank and m. Uniform sampling needs about this many rows, times a logarithm.
+    """
+    scores = ExactLeverage()(A)
+    return len(scores) * float(scores.max())

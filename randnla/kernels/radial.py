@@ -1,0 +1,87 @@
+"""Tiles of a kernel that depends on the distance between points.
+
+Distances come from differences of coordinates, never from ‖x‖² + ‖y‖² − 2x·y, so that close points
+and points far from the origin lose nothing.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from randnla.core.types import Array, DType
+from randnla.kernels import jit
+from randnla.kernels.threads import summed_over
+
+_SIDE = 256
+
+
+class Profile(NamedTuple):
+    """(1 + ar + br²)·exp(−r), where r is cD, for a squared Euclidean or a Manhattan distance D.
+
+    With `takes_root`, r is √(cD); without, a and b must be 0.
+    """
+
+    c: float
+    is_manhattan: bool = False
+    takes_root: bool = False
+    a: float = 0.0
+    b: float = 0.0
+
+
+def tile(X: Array, Y: Array, form: Profile, *, is_compiled: bool) -> Array:
+    """Return the kernel between the rows of two real arrays of one dtype."""
+    if not is_compiled:
+        r = form.c * distances(X, Y, is_manhattan=form.is_manhattan)
+        r = np.minimum(np.sqrt(r) if form.takes_root else r, 1000)
+        K = np.exp(-r) * (1 + r * (form.a + form.b * r)) if form.a else np.exp(-r)
+        return np.asarray(K, X.dtype)
+    from randnla.kernels import radial_loops
+
+    padded, Yt = _padded(X, 4), np.ascontiguousarray(_padded(Y, 128 // X.itemsize).T)
+    K = np.empty((len(padded), Yt.shape[1]), X.dtype)
+    radial_loops.tile(padded, Yt, K, *_settings(form, X.dtype))
+    return K[: len(X), : len(Y)]
+
+
+def product(X: Array, Y: Array, form: Profile, V: Array) -> Array:
+    """Return the kernel times a few vectors, in compiled loops. `Y` may be `X`, which halves it."""
+    from randnla.kernels import radial_loops
+
+    rows, settings = _padded(X, _SIDE), _settings(form, X.dtype)
+    panels = np.ascontiguousarray(_padded(Y, _SIDE).reshape(-1, _SIDE, Y.shape[1]).mT)
+    Vt = np.ascontiguousarray(_padded(V, _SIDE).T)
+
+    def apply(band: int, Zt: Array) -> None:
+        K = jit.aligned_zeros((4, _SIDE), X.dtype)
+        radial_loops.apply_band(rows, panels, band, Y is X, Vt, Zt, K, *settings)
+
+    Zt = summed_over(len(rows) // _SIDE, apply, lambda: np.zeros((len(Vt), len(rows)), X.dtype))
+    return Zt[:, : len(X)].T
+
+
+def _padded(X: Array, multiple: int) -> Array:
+    padded = np.zeros((len(X) + -len(X) % multiple, X.shape[1]), X.dtype)
+    padded[: len(X)] = X
+    return padded
+
+
+@lru_cache
+def _settings(form: Profile, dtype: DType) -> tuple[Array, bool, bool, jit.Lanes, jit.Lanes]:
+    limit = (np.finfo(dtype).maxexp - 1) * math.log(2)
+    constants = np.array([1, form.a, form.b, form.c, limit], dtype)
+    return (
+        constants,
+        form.is_manhattan,
+        form.takes_root,
+        jit.lanes(64, dtype),
+        jit.lanes(256, dtype),
+    )
+
+
+def distances(X: Array, Y: Array, *, is_manhattan: bool = False) -> Array:
+    """Return squared Euclidean distances, or Manhattan ones, in double precision."""
+    from scipy.spatial.distance import cdist  # It is slow to import.
+
+    return np.asarray(cdist(X, Y, "cityblock" if is_manhattan else "sqeuclidean"))

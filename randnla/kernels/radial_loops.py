@@ -1,0 +1,138 @@
+"""Compiled tiles of a kernel that depends on the distance between points."""
+
+from randnla.core.types import Array
+from randnla.kernels.jit import Lanes
+from randnla.kernels.simd import (
+    broadcast,
+    compiled,
+    decay,
+    fma,
+    least,
+    load,
+    magnitude,
+    root,
+    store,
+    subtract,
+    total,
+    zeros,
+)
+
+
+@compiled
+def distances(X: Array, Yt: Array, out: Array, is_manhattan: bool, lanes: Lanes) -> None:
+    """Write the squared Euclidean, or Manhattan, distances of X's rows to Yt's columns.
+
+    All are C-ordered; `X` has a multiple of four rows, and the rows of `Yt` are whole vectors.
+    """
+    (d, n), width = Yt.shape, len(lanes)
+    for i in range(0, len(X), 4):
+        for j in range(0, n, width):
+            s0 = s1 = s2 = s3 = zeros(X, lanes)
+            for t in range(d):
+                y, x = load(Yt, t * n + j, lanes), i * d + t
+                e0 = subtract(broadcast(X, x, lanes), y)
+                e1 = subtract(broadcast(X, x + d, lanes), y)
+                e2 = subtract(broadcast(X, x + 2 * d, lanes), y)
+                e3 = subtract(broadcast(X, x + 3 * d, lanes), y)
+                if is_manhattan:
+                    s0, s1 = subtract(s0, magnitude(e0)), subtract(s1, magnitude(e1))
+                    s2, s3 = subtract(s2, magnitude(e2)), subtract(s3, magnitude(e3))
+                else:
+                    s0, s1, s2, s3 = (
+                        fma(e0, e0, s0),
+                        fma(e1, e1, s1),
+                        fma(e2, e2, s2),
+                        fma(e3, e3, s3),
+                    )
+            store(out, i * n + j, magnitude(s0))
+            store(out, (i + 1) * n + j, magnitude(s1))
+            store(out, (i + 2) * n + j, magnitude(s2))
+            store(out, (i + 3) * n + j, magnitude(s3))
+
+
+@compiled
+def profile(out: Array, constants: Array, takes_root: bool, lanes: Lanes) -> None:
+    """Replace each D by (1 + ar + br²)·exp(−r), where r is cD or its root.
+
+    `constants` holds 1, a, b, c and the r at which exp(−r) is 0.
+    """
+    one, a, b = (
+        broadcast(constants, 0, lanes),
+        broadcast(constants, 1, lanes),
+        broadcast(constants, 2, lanes),
+    )
+    c, limit, zero = (
+        broadcast(constants, 3, lanes),
+        broadcast(constants, 4, lanes),
+        zeros(out, lanes),
+    )
+    for i in range(0, out.size, len(lanes)):
+        r = fma(c, load(out, i, lanes), zero)
+        if takes_root:
+            r = least(root(r), limit)
+            store(out, i, fma(fma(fma(b, r, a), r, one), decay(r), zero))
+        else:
+            store(out, i, decay(least(r, limit)))
+
+
+@compiled
+def tile(
+    X: Array,
+    Yt: Array,
+    out: Array,
+    constants: Array,
+    is_manhattan: bool,
+    takes_root: bool,
+    lanes: Lanes,
+    wide_lanes: Lanes,
+) -> None:
+    """Do both, a few rows at a time, while those are in the level-one cache."""
+    for i in range(0, len(X), 4):
+        distances(X[i : i + 4], Yt, out[i : i + 4], is_manhattan, lanes)
+        profile(out[i : i + 4], constants, takes_root, wide_lanes)
+
+
+@compiled
+def apply_band(
+    X: Array,
+    panels: Array,
+    band: int,
+    is_symmetric: bool,
+    Vt: Array,
+    Zt: Array,
+    K: Array,
+    constants: Array,
+    is_manhattan: bool,
+    takes_root: bool,
+    lanes: Lanes,
+    wide_lanes: Lanes,
+) -> None:
+    """Add to `Zt` the product of one band of the kernel with the rows of `Vt`, four rows at a time.
+
+    `panels` holds the transposed points of the columns, a band's height at a time, and `K` is room
+    for four rows of one. If the matrix is symmetric, only the band's upper part is evaluated.
+    """
+    side, width, ldv, ldz = panels.shape[2], len(lanes), Vt.shape[1], Zt.shape[1]
+    for p in range(band if is_symmetric else 0, len(panels)):
+        is_twice, panel = is_symmetric and p > band, panels[p]
+        for i in range(band * side, (band + 1) * side, 4):
+            distances(X[i : i + 4], panel, K, is_manhattan, lanes)
+            profile(K, constants, takes_root, wide_lanes)
+            for r in range(len(Vt)):
+                s0 = s1 = s2 = s3 = zeros(K, lanes)
+                for j in range(0, side, width):
+                    v = load(Vt, r * ldv + p * side + j, lanes)
+                    s0, s1 = fma(load(K, j, lanes), v, s0), fma(load(K, side + j, lanes), v, s1)
+                    s2 = fma(load(K, 2 * side + j, lanes), v, s2)
+                    s3 = fma(load(K, 3 * side + j, lanes), v, s3)
+                Zt[r, i] += total(s0)
+                Zt[r, i + 1] += total(s1)
+                Zt[r, i + 2] += total(s2)
+                Zt[r, i + 3] += total(s3)
+                for j in range(0, side if is_twice else 0, width):
+                    z = load(Zt, r * ldz + p * side + j, lanes)
+                    for t in range(4):
+                        z = fma(
+                            load(K, t * side + j, lanes), broadcast(Vt, r * ldv + i + t, lanes), z
+                        )
+                    store(Zt, r * ldz + p * side + j, z)

@@ -1,0 +1,1 @@
+"""Regularised quadratics: (G + μI)x = h for a positive semidefinite G."""

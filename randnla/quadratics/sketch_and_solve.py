@@ -1,0 +1,116 @@
+"""Rough solutions of (G + μI)x = h from one sketch Y = GS.
+
+Both rest on the z that minimises ‖Yz − h‖² + μ·zᴴ(SᴴY)z. With RᴴR = SᴴY, that is least squares on
+the tall [Y; √μR], and R is never inverted.
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.core.checks import check_real, check_tolerance
+from randnla.core.fields import component, count
+from randnla.core.memory import require_memory
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.leastsquares.base import LeastSquaresSolver
+from randnla.leastsquares.sketch_and_precondition import SPIR
+from randnla.lowrank.evd import small_evd
+from randnla.operators.hermitian import as_hermitian, check_dense_symmetry, check_semidefinite
+from randnla.operators.sketch import SketchOp
+from randnla.quadratics.base import QuadraticResult, QuadraticSolver, check_side, judge
+from randnla.sketching.base import SketchOpGen, draw
+from randnla.sketching.dense import Gaussian
+
+
+@frozen(kw_only=True)
+class _FromOneSketch(QuadraticSolver):
+    sketch: SketchOpGen = component(SketchOpGen, Gaussian())
+    rank: int = count(256)
+    lstsq: LeastSquaresSolver = component(LeastSquaresSolver, SPIR())
+
+    @abstractmethod
+    def _solution(self, Sz: Array, misfit: Array, mu: float) -> Array:
+        """Return x, given Sz and h − Yz."""
+
+    @override
+    def __call__(
+        self,
+        G: MatrixLike,
+        h: ArrayLike,
+        *,
+        mu: float,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> QuadraticResult:
+        mu, tol, rng = check_real(mu, "mu", strict=True), check_tolerance(tol), as_generator(rng)
+        h = check_side(h, G := as_hermitian(G, rng, "G"))
+        r = min(self.rank, n := len(h))
+        require_memory(3 * (n + r) * r, G.dtype, f"A sketch of rank {r}", "Lower rank.")
+        S: SketchOp = draw(self.sketch, n, r, rng, G.dtype)
+        check_dense_symmetry(core := S.H @ (Y := G @ S), G)
+        d, W = small_evd(core, "largest")
+        check_semidefinite(d, G)
+        kept = d > max(4 * eps(G.dtype) * d[0], -2 * d[-1])
+        z, steps, converged = np.zeros((r, *h.shape[1:]), h.dtype), 0, True
+        if kept.any():
+            stacked = np.vstack([Y @ W[:, kept], np.diag(math.sqrt(mu) * np.sqrt(d[kept]))])
+            b = np.concatenate([h, z[: kept.sum()]])
+            fit = self.lstsq(stacked, b, maxiter=maxiter, rng=rng)
+            z, steps, converged = W[:, kept] @ fit.x, fit.iterations, fit.converged
+        x = self._solution(S @ z, h - Y @ z, mu)
+        verdict: dict[str, Any]
+        verdict = {"x": x, "residual_norm": None, "converged": converged, "algorithm": self}
+        if tol is not None and converged:
+            verdict = judge(self, G, mu, h, x, tol, 0.0, "Raise rank, or use NystromPCG.")
+        return QuadraticResult(rank=int(kept.sum()), iterations=steps, **verdict)
+
+
+@frozen(kw_only=True)
+class NystromSketchAndSolve(_FromOneSketch):
+    """Solve (Ĝ + μI)x = h for the Nyström approximation Ĝ: a rough answer from one sketch.
+
+    x is close to the true one only once ‖G − Ĝ‖ is well below μ, which must be positive. It asks no
+    accuracy of itself, and computes the residual only if `tol` is given. With `Sampling` it reads
+    few columns, and answers only for the entries that it reads.
+
+    Parameters
+    ----------
+    sketch, rank
+        The distribution of S, and its columns.
+    lstsq
+        Solves the tall problem, in at most `maxiter` steps.
+
+    References
+    ----------
+    El Alaoui and Mahoney (2015). Fast randomized kernel ridge regression with statistical
+    guarantees. Murray et al. (2023), §3.2.4 and §B.4.2.
+    """
+
+    @override
+    def _solution(self, Sz: Array, misfit: Array, mu: float) -> Array:
+        return misfit / mu
+
+
+@frozen(kw_only=True)
+class SubspaceSketchAndSolve(_FromOneSketch):
+    """Minimise ‖Gx − h‖² + μ·xᴴGx over the range of S: a rough answer, for prediction.
+
+    It is Gx that is close to the true one, not x. With `Sampling`, x has few nonzeros, so
+    predicting is cheap. The rest is as for `NystromSketchAndSolve`.
+
+    References
+    ----------
+    Yang, Pilanci and Wainwright (2017). Randomized sketches for kernels: fast and optimal
+    nonparametric regression. Murray et al. (2023), §3.2.4.
+    """
+
+    @override
+    def _solution(self, Sz: Array, misfit: Array, mu: float) -> Array:
+        return Sz

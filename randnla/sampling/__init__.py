@@ -1,0 +1,1 @@
+"""Leverage scores, and the samplers that rest on them."""

@@ -1,0 +1,130 @@
+"""Determinantal point processes: P(J) ∝ det L[J][:, J], for a positive semidefinite L."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.classical.pivoting import ColumnSelector
+from randnla.core.checks import check_rank
+from randnla.core.streams import as_generator, draw_distinct, draw_weighted
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.leastsquares.whitening import rank_cutoff
+from randnla.lowrank.evd import DirectEVD
+from randnla.lowrank.svd import DirectSVD
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import Gram, as_square
+from randnla.operators.views import tamed
+
+
+class DPPSampler(ABC):
+    """A way to draw a set J, of any size, with probability det L[J][:, J]/det(L + I)."""
+
+    @abstractmethod
+    def __call__(self, L: Operator, *, rng: RNGLike = None) -> Array:
+        """Return the indices, in ascending order."""
+
+
+class FixedSizeDPP(ColumnSelector):
+    """A sampler of k-DPPs. As a selector it draws columns of A by their squared volume: L = AᴴA."""
+
+    @abstractmethod
+    def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
+        """Return k indices, or as many as the rank of L allows."""
+
+    def _draw_columns(self, A: Operator, k: int, rng: Generator) -> Array:
+        return self._draw(Gram(tamed(A, rng)[0]), k, rng)
+
+    def sample(self, L: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        """Draw `k` indices with probability proportional to det L[J][:, J], in ascending order."""
+        L = as_square(L, "L")
+        J = self._draw(L, check_rank(k, L), as_generator(rng))
+        if len(J) < k:
+            raise ValueError(
+                f"L has numerical rank {len(J)}, so every set of k={k} has probability 0"
+            )
+        return np.sort(J)
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        """Draw `k` columns. Beyond the numerical rank of A, they are drawn uniformly."""
+        A, rng = as_operator(A), as_generator(rng)
+        J = self._draw_columns(A, check_rank(k, A), rng)
+        return np.append(np.sort(J), draw_distinct(np.ones(A.shape[1]), k - len(J), rng, J))
+
+
+@frozen(kw_only=True)
+class DPP(DPPSampler):
+    """The exact sampler, from all eigenpairs. A full factorisation: it makes a dense copy of L.
+
+    References
+    ----------
+    Hough, Krishnapur, Peres and Virág (2006). Determinantal processes and independence.
+    Murray et al. (2023), §6.3.2.
+    """
+
+    @override
+    def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
+        w, V = _eigenpairs(as_square(L, "L"))
+        rng = as_generator(rng)
+        return np.sort(projection_sample(V[:, rng.random(len(w)) < w / (1 + w)], rng))
+
+
+@frozen(kw_only=True)
+class KDPP(FixedSizeDPP):
+    """The exact sampler of k indices. A full factorisation: it makes a dense copy.
+
+    ``KDPP().sample(L, k)`` takes the kernel itself, and ``KDPP()(A, k)`` draws columns of any A.
+
+    References
+    ----------
+    Kulesza and Taskar (2012). Determinantal point processes for machine learning, §5.2.
+    """
+
+    @override
+    def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
+        w, V = _eigenpairs(L)
+        return projection_sample(V[:, _subset_by_product(np.log(w), k, rng)], rng)
+
+    @override
+    def _draw_columns(self, A: Operator, k: int, rng: Generator) -> Array:
+        _, s, Vh = DirectSVD()(A, min(A.shape))
+        s = s[s > rank_cutoff(max(A.shape), A.dtype) * s[0]]
+        return projection_sample(Vh[_subset_by_product(2 * np.log(s), k, rng)].T, rng)
+
+
+def projection_sample(V: Array, rng: Generator) -> Array:
+    """Draw from the DPP whose marginal kernel is VVᴴ, for orthonormal columns V."""
+    V = V.astype(np.result_type(V, np.float64))
+    left, C, J = np.sum(np.abs(V) ** 2, axis=1), np.zeros_like(V), np.zeros(V.shape[1], np.intp)
+    for t in range(len(J)):
+        J[t] = j = draw_weighted(left, 1, rng)[0]
+        C[:, t] = (V @ V[j].conj() - C[:, :t] @ C[j, :t].conj()) / np.sqrt(left[j])
+        left = np.maximum(left - np.abs(C[:, t]) ** 2, 0)
+        left[j] = 0
+    return J
+
+
+def _eigenpairs(L: Operator) -> tuple[Array, Array]:
+    """Return the eigenpairs that are more than rounding errors."""
+    w, V = DirectEVD(psd=True)(L, L.shape[0])
+    kept = w > rank_cutoff(len(w), L.dtype) * w[0]
+    return w[kept], V[:, kept]
+
+
+def _subset_by_product(log_w: Array, k: int, rng: Generator) -> Array:
+    """Draw k of the weights, or all, with probability proportional to their product."""
+    k, chosen = min(k, len(log_w)), []
+    # Logarithms of the elementary symmetric polynomials of the first i weights.
+    log_e = np.full((len(log_w) + 1, k + 1), -np.inf)
+    log_e[:, 0] = 0
+    for i, weight in enumerate(log_w):
+        log_e[i + 1, 1:] = np.logaddexp(log_e[i, 1:], weight + log_e[i, :-1])
+    for i in reversed(range(len(log_w))):
+        if k and rng.random() < np.exp(log_w[i] + log_e[i, k - 1] - log_e[i + 1, k]):
+            chosen.append(i)
+            k -= 1
+    return np.array(chosen, np.intp)

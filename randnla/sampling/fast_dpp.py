@@ -1,0 +1,139 @@
+"""Samplers of determinantal point processes that read only a part of the kernel."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.optimize import brentq
+from scipy.special import expit
+from typing_extensions import override
+
+from randnla.core.fields import real
+from randnla.core.scaling import column_norms
+from randnla.core.streams import as_generator, draw_weighted
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.lowrank.nystrom import factor_eigenpairs
+from randnla.lowrank.rpcholesky import PartialCholesky
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import as_square
+from randnla.sampling.dpp import DPPSampler, FixedSizeDPP, projection_sample
+
+_MOST_TRIALS = 100_000
+
+
+@frozen(kw_only=True)
+class IntermediateDPP(DPPSampler):
+    """An exact sampler for large kernels: a DPP on an intermediate sample, drawn by ridge leverage.
+
+    That sample has about the square of the expected size, so this pays when the square is well
+    below n. It answers only for the entries that it reads.
+
+    References
+    ----------
+    Dereziński, Calandriello and Valko (2019). Exact sampling of determinantal point processes with
+    sublinear time preprocessing. Murray et al. (2023), §6.3.2.
+    """
+
+    @override
+    def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
+        return np.sort(_by_intermediate_sample(as_square(L, "L"), None, as_generator(rng)))
+
+
+@frozen(kw_only=True)
+class IntermediateKDPP(FixedSizeDPP):
+    """`IntermediateDPP` on a multiple of L, until the size is k: exact, for k² well below n.
+
+    It is called as `KDPP` is, and answers only for the entries that it reads. As a selector it
+    works with AᴴA, and so cannot see singular values below about √eps of the largest.
+
+    References
+    ----------
+    Calandriello, Dereziński and Valko (2020). Sampling from a k-DPP without looking at all items.
+    """
+
+    @override
+    def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
+        return _by_intermediate_sample(L, k, rng)
+
+
+@frozen(kw_only=True)
+class SwapChainDPP(FixedSizeDPP):
+    """A Markov chain that swaps one index at a time: approximate, and the cheapest for large k.
+
+    It starts from the pivots of `RPCholesky`. Each step drops an index at random, and draws its
+    successor by the volume that it would add, for one column of L and O(nk) work. The rest is as
+    for `IntermediateKDPP`, and it answers only for the entries that it reads.
+
+    Parameters
+    ----------
+    sweeps
+        It takes k·(log k + sweeps) steps. The distance from the k-DPP falls exponentially in this.
+
+    References
+    ----------
+    Anari, Oveis Gharan and Rezaei (2016). Monte Carlo Markov chain algorithms for sampling strongly
+    Rayleigh distributions and determinantal point processes. Anari, Liu, Oveis Gharan, Vinzant and
+    Vuong (2021). Log-concave polynomials IV: approximate exchange, tight mixing times, and
+    near-optimal sampling of forests.
+    """
+
+    sweeps: float = real(10.0)
+
+    @override
+    def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
+        chol = PartialCholesky(L, k, rng)
+        chol.grow(k)
+        F, J, k = chol.F, chol.pivots, chol.rank
+        noise = (8 + math.sqrt(k)) * eps(L.dtype) * chol.diagonal
+        for i in rng.integers(k, size=math.ceil(k * (math.log(k) + self.sweeps))) if k else ():
+            # Reflect F so that only its last column owes anything to pivot i.
+            others = np.delete(J, i)
+            v = np.linalg.qr(F[others].conj().T, mode="complete").Q[:, -1]
+            v[-1] += v[-1] / abs(v[-1]) if v[-1] else 1
+            F -= np.outer(F @ v, v.conj() / abs(v[-1]))
+            left = chol.diagonal - column_norms(F[:, :-1].T) ** 2
+            left[others], left[left <= noise] = 0, 0
+            if left.any() and (j := draw_weighted(left, 1, rng)[0]) != J[i]:
+                column = L.columns([j])[:, 0] - F[:, :-1] @ F[j, :-1].conj()
+                J[i], F[:, -1] = j, column / math.sqrt(left[j])
+        return J
+
+
+def _by_intermediate_sample(L: Operator, k: int | None, rng: Generator) -> Array:
+    """Draw from the DPP of L or, given `k`, from that of αL until the size is right."""
+    n, chol = L.shape[0], PartialCholesky(L, min(L.shape[0], 2 * (k or 0) + 16), rng)
+    while True:  # The chance of acceptance is about exp(−2 − α·tr(L − FFᴴ)).
+        chol.grow(min(n, max(2 * chol.rank, 2 * (k or 0) + 16)))
+        w, V = factor_eigenpairs(chol.F.astype(np.result_type(L.dtype, np.float64)), 0, rng)
+        if not (rank := int(np.sum(w > 100 * eps(L.dtype) * w.max(initial=0)))):
+            return np.arange(0)
+        alpha = 1.0 if k is None else _scale_for_size(w[:rank], min(k, rank - 0.5))
+        if alpha * chol.residual.sum() <= 1:
+            break
+    size, shares = None if k is None else min(k, rank), alpha * w / (1 + alpha * w)
+    scores = alpha * chol.residual + np.abs(V) ** 2 @ shares
+    s = float(scores.sum())
+    q, ceiling = max(s, s * s), np.log1p(alpha * w).sum() - shares.sum()
+    for _ in range(_MOST_TRIALS):
+        t = rng.poisson(q * math.exp(s / q))
+        T, counts = np.unique(draw_weighted(scores, t, rng), return_counts=True)
+        weights = np.sqrt(alpha) * np.sqrt(counts * s / (q * scores[T]))
+        d, U = (
+            np.linalg.eigh(L.submatrix(T, T) * weights * weights[:, None])
+            if t
+            else (w[:0], V[:0, :0])
+        )
+        d = np.where(d > 16 * eps(L.dtype) * d.max(initial=0), d, 0)
+        if rng.random() < math.exp(min(0, np.log1p(d).sum() - ceiling - t * s / q)):
+            chosen = rng.random(len(d)) < d / (1 + d)
+            if size in (None, chosen.sum()):
+                return T[projection_sample(U[:, chosen], rng)]
+    raise RuntimeError("no intermediate sample was accepted, as L is too near singular; use KDPP")
+
+
+def _scale_for_size(w: Array, size: float) -> float:
+    """Return the α for which the DPP of eigenvalues αw has this expected size."""
+    log_w = np.log(w)
+    root = brentq(lambda x: expit(x + log_w).sum() - size, -log_w[0] - 30, 30 - log_w[-1])
+    return math.exp(root)

@@ -1,0 +1,169 @@
+"""Leverage scores of the rows of a matrix: the diagonal of A(AᴴA + μI)⁺Aᴴ."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.sparse import coo_array
+from scipy.special import fdtri
+from typing_extensions import override
+
+from randnla.classical.dense_svd import small_svd
+from randnla.core.checks import check_real
+from randnla.core.fields import component, probability
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, real_dtype
+from randnla.kernels.householder import stacked_triangle
+from randnla.kernels.threads import spans
+from randnla.leastsquares.embedding import embed
+from randnla.leastsquares.preconditioners import QRPreconditioner
+from randnla.leastsquares.problem import System
+from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, with_ridge
+from randnla.operators.base import Operator, panels
+from randnla.operators.convert import as_operator
+from randnla.operators.dense import DenseOperator
+from randnla.sketching.base import SketchOpGen
+from randnla.sketching.saso import SASO
+
+_FAILURE_PROBABILITY = 1e-4
+
+
+class LeverageEstimator(ABC):
+    """A way to compute the leverage scores of a matrix's rows."""
+
+    @abstractmethod
+    def __call__(self, A: Operator, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
+        """Return the diagonal of A(AᴴA + μI)⁺Aᴴ."""
+
+
+class _ByWhitening(LeverageEstimator):
+    """The scores are the squared norms of the rows of some product TW."""
+
+    @abstractmethod
+    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array]:
+        """Return T and W."""
+
+    @override
+    def __call__(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
+        T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
+        scores = np.zeros(T.shape[0])
+        for start, stop in spans(
+            W.shape[1], max(16, T.shape[1] // 8) if T.stored_entries is None else T.shape[1]
+        ):
+            for rows, band in T._bands():
+                scores[rows] += column_norms((band @ W[:, start:stop]).T) ** 2
+        return np.minimum(scores, 1).astype(real_dtype(T.dtype))
+
+    def factor(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
+        """Return Ω with ΩΩᴴ ≈ A(AᴴA + μI)⁺Aᴴ. That matrix holds the cross-leverage scores."""
+        T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
+        require_memory(T.shape[0] * W.shape[1], T.dtype, "The factor of the leverage scores")
+        return np.asarray(T @ W)
+
+    def cross(
+        self, A: MatrixLike, threshold: float, *, mu: float = 0.0, rng: RNGLike = None
+    ) -> Sparse:
+        """Return the cross-leverage scores of at least `threshold` in size, as a sparse matrix.
+
+        Only pairs of rows whose own scores allow that are compared. An estimate's error is about
+        rtol·√(ℓᵢℓⱼ).
+        """
+        threshold = check_real(threshold, "threshold", strict=True)
+        lengths = column_norms((factor := self.factor(A, mu=mu, rng=rng)).T)
+        order = np.argsort(-lengths)
+        partners = np.searchsorted(
+            -lengths[order], -threshold / np.maximum(lengths[order], threshold / 4), "right"
+        )
+        I, J, values = [order[:0]], [order[:0]], [factor[:0].ravel()]
+        for start, stop in spans(int(np.count_nonzero(partners)), 2**20 // max(1, partners[0])):
+            products = factor[order[start:stop]] @ factor[order[: partners[start]]].conj().T
+            i, j = np.nonzero(np.abs(products) >= threshold)
+            I, J, values = [*I, order[start + i]], [*J, order[j]], [*values, products[i, j]]
+        places = np.concatenate(I), np.concatenate(J)
+        return coo_array((np.concatenate(values), places), shape=(len(order), len(order))).tocsr()
+
+
+@frozen(kw_only=True)
+class ExactLeverage(_ByWhitening):
+    """Exact scores, from Householder QR of a band of rows at a time: O(mn²), and no copy of A.
+
+    Rank is judged as by `lstsq`, with the columns of a tall matrix scaled to unit length. The rows
+    of a matrix-free A cost a product each, so its columns are gathered into a dense copy instead.
+    """
+
+    @override
+    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array]:
+        m, n = A.shape
+        if m >= n:
+            R = with_ridge(_triangle(A), math.sqrt(mu))
+            return A, whiten_by_qr(R, rank_cutoff(m, A.dtype))
+        U, s, _ = small_svd(_triangle(A.H).conj().T)
+        shares = ratio(s, np.hypot(s, math.sqrt(mu))) * (s > rank_cutoff(n, A.dtype) * s[0])
+        return DenseOperator(U), np.diag(shares).astype(A.dtype)
+
+
+@frozen(kw_only=True)
+class SketchedLeverage(_ByWhitening):
+    """Scores from two sketches: the rows of A R⁻¹ S₂, where S₁A = QR. For a large, tall matrix.
+
+    Both are sized so that every score is within `rtol`, but for a chance of 1e-4. That is exact for
+    a `Gaussian` S₁, where each ratio to the truth has an F distribution; a `SASO` needs about
+    8/rtol nonzeros to behave as well. S₂ is left out where it would save nothing, and a matrix too
+    short to sketch gets `ExactLeverage`.
+
+    References
+    ----------
+    Drineas, Magdon-Ismail, Mahoney and Woodruff (2012). Fast approximation of matrix coherence and
+    statistical leverage. Murray et al. (2023), §6.2.1.
+    """
+
+    rtol: float = probability(0.5)
+    sketch: SketchOpGen = component(SketchOpGen, SASO(nnz=16))
+
+    @override
+    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array]:
+        m, n = A.shape
+        d1, d2 = self._sizes(m, n, is_ridge=mu > 0)
+        if 2 * d1 > m:
+            return ExactLeverage()._whitening(A, mu, rng)
+        embedding = embed(System.of(A, mu, A.dtype), self.sketch, d1 / n, QRPreconditioner(), rng)
+        (d1, _), rank = embedding.S.shape, embedding.M.shape[1]
+        if not rank:
+            return A, np.zeros((n, 0), A.dtype)
+        # Inverting a sketch inflates the scores by d/(d − rank − 1), or by less with a ridge.
+        unbiased = math.sqrt(1 - (rank + 1) / d1 / (2 if mu else 1)) if d1 < m else 1.0
+        S2 = (
+            standard_normal(rng, (rank, d2), A.dtype) / d2**0.5
+            if d2 < rank
+            else np.eye(rank, dtype=A.dtype)
+        )
+        return embedding.system.data, unbiased * (embedding.M @ S2)
+
+    def _sizes(self, m: int, n: int, *, is_ridge: bool) -> tuple[int, int]:
+        """Return the rows of S₁ and the columns of S₂, which is left out if it has n or more."""
+        tail, d2 = _FAILURE_PROBABILITY / (2 * m), 32
+        while True:
+            d1 = n + max(7 * n, 8 * d2)
+            # Without S₂, its share of the error is as if it were vast.
+            low, high = fdtri(d2 if d2 < n else 1e7, d1 - n + 1, np.array([tail, 1 - tail]))
+            bias = is_ridge * n / d1 / 2
+            if max(1 - low * (1 - bias), high * (1 + bias) - 1) <= self.rtol or d1 > m:
+                return d1, d2
+            d2 += d2 // 8
+
+
+def _triangle(A: Operator) -> Array:
+    """Return the R factor of a tall operator."""
+    m, n = A.shape
+    require_memory(4 * n * n, A.dtype, f"A triangular factor of order {n}")
+    if A.stored_entries is None:
+        require_memory(m * n, A.dtype, f"A dense {m}×{n} matrix", "Use SketchedLeverage.")
+        A = DenseOperator(np.hstack([A.columns(np.arange(*span)) for span in panels(A.shape)]))
+    R = np.zeros((n, n), A.dtype, order="F")
+    for start, stop in spans(m, max(2**16 // n, min(m // 8, 4096))):
+        R = stacked_triangle(R, np.array(A.rows(np.arange(start, stop)), order="F"))
+    return R

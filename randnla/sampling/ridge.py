@@ -1,0 +1,190 @@
+"""Ridge leverage scores of a positive semidefinite matrix: the diagonal of A(A + μI)⁺."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.core.checks import check_real
+from randnla.core.fields import choice, count, probability, real
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.streams import as_generator, draw_distinct
+from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
+from randnla.kernels.threads import spans
+from randnla.leastsquares.whitening import rank_cutoff
+from randnla.lowrank.evd import DirectEVD, small_evd
+from randnla.lowrank.nystrom import nystrom_factor
+from randnla.lowrank.rpcholesky import PartialCholesky
+from randnla.norms.spectral import SURE, bracket_norm
+from randnla.operators.base import Operator
+from randnla.operators.basis import Basis
+from randnla.operators.hermitian import (
+    as_hermitian,
+    as_square,
+    check_dense_symmetry,
+    check_semidefinite,
+)
+from randnla.operators.views import deflated
+from randnla.sampling.leverage import ExactLeverage
+
+
+class RidgeLeverageEstimator(ABC):
+    """A way to compute the ridge leverage scores of a positive semidefinite matrix."""
+
+    @abstractmethod
+    def __call__(self, A: Operator, *, mu: float, rng: RNGLike = None) -> Array:
+        """Return the diagonal of A(A + μI)⁺. Its sum is the effective dimension."""
+
+
+@frozen(kw_only=True)
+class ExactRidgeLeverage(RidgeLeverageEstimator):
+    """Exact scores, from all eigenpairs. A full factorisation: it makes a dense copy of A."""
+
+    @override
+    def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
+        A, mu = as_square(A), check_real(mu, "mu")
+        w, V = DirectEVD(psd=True)(A, A.shape[0])
+        return np.abs(V) ** 2 @ (ratio(w, w + mu) * (w > rank_cutoff(len(w), A.dtype) * w[0]))
+
+
+@frozen(kw_only=True)
+class NystromRidgeLeverage(RidgeLeverageEstimator):
+    """The scores of a Nyström approximation from columns drawn at once: cheap, and never too high.
+
+    A point that is unlike all those drawn gets far too low a score. It answers only for the entries
+    that it reads.
+
+    Parameters
+    ----------
+    samples
+        How many distinct columns to draw, where A has room.
+    distribution
+        In proportion to the ``"diagonal"``, or ``"uniform"``.
+
+    References
+    ----------
+    El Alaoui and Mahoney (2015). Fast randomized kernel ridge regression with statistical
+    guarantees. Murray et al. (2023), §6.2.3.
+    """
+
+    samples: int = count(512)
+    distribution: str = choice("diagonal", "uniform")
+
+    @override
+    def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
+        A, mu, rng = as_square(A), check_real(mu, "mu"), as_generator(rng)
+        weights = A.diagonal().real if self.distribution == "diagonal" else np.ones(A.shape[0])
+        Y = A.columns(J := draw_distinct(weights, self.samples, rng))
+        check_dense_symmetry(Y[J], A)
+        return _factor_scores(nystrom_factor(Y[J], Basis.of(Y), A), mu)
+
+
+@frozen(kw_only=True)
+class RecursiveRidgeLeverage(RidgeLeverageEstimator):
+    """Score by a sample from a random half, which was itself drawn so: few entries, and no rank.
+
+    With high probability each score is within a small constant factor, and errs on the high side,
+    as sampling needs. It reads about `sampling_factor` times the effective dimension of columns,
+    and answers only for the entries that it reads. μ must be positive.
+
+    References
+    ----------
+    Musco and Musco (2017). Recursive sampling for the Nyström method. Murray et al. (2023), §6.2.3.
+    """
+
+    sampling_factor: float = real(8.0, minimum=1.0)
+
+    @override
+    def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
+        A, mu = as_square(A), check_real(mu, "mu", strict=True)
+        J, chances, diagonal = self._recurse(A, mu, as_generator(rng))
+        scores = _scores_by_sample(A, np.arange(len(diagonal)), diagonal, J, chances, mu)
+        return scores.astype(real_dtype(A.dtype))
+
+    def sample(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
+        """Return the last sample: columns whose Nyström approximation is within about μ of A."""
+        A, mu = as_square(A), check_real(mu, "mu", strict=True)
+        return np.sort(self._recurse(A, mu, as_generator(rng))[0])
+
+    def _recurse(self, A: Operator, mu: float, rng: Generator) -> tuple[Array, Array, Array]:
+        """Return a sample, the chances that its members had, and the diagonal."""
+        order, diagonal = rng.permutation(n := A.shape[0]), A.diagonal().real
+        check_semidefinite(diagonal, A)
+        halvings = max(0, math.ceil(math.log2(n / 64)))
+        J = order[: n >> halvings]
+        chances = np.ones(len(J))
+        for shift in range(halvings - 1, -1, -1):
+            I = order[: n >> shift]
+            odds = np.minimum(
+                self.sampling_factor * _scores_by_sample(A, I, diagonal, J, chances, mu), 1
+            )
+            drawn = rng.random(len(I)) < odds
+            J, chances = I[drawn], odds[drawn]
+        return J, chances, diagonal
+
+
+@frozen(kw_only=True)
+class AdaptiveRidgeLeverage(RidgeLeverageEstimator):
+    """Grow `RPCholesky` until every score is certified to within `rtol`: the usual choice.
+
+    With A = FFᴴ + E, the score l of FFᴴ is a lower bound, and l + (√Eᵢᵢ + √(l‖E‖))²/μ an upper one.
+    They meet at a rank of a few times the effective dimension, and with μ = 0 at the rank of A. It
+    answers only for the entries that it reads.
+    """
+
+    rtol: float = probability(0.5)
+
+    @override
+    def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
+        mu, rng = check_real(mu, "mu"), as_generator(rng)
+        A = as_hermitian(A, rng)
+        n, spread = A.shape[0], (1 + self.rtol) / (1 - self.rtol)
+        chol = PartialCholesky(A, min(n, 64), rng)
+        while True:
+            chol.grow(min(n, max(64, 3 * chol.rank // 2)))
+            F, E = chol.F, chol.residual
+            if not E.any():
+                return _factor_scores(F, mu)
+            if E.max() >= mu * (spread - 1) or E.sum() >= mu * (spread - 1) * chol.rank:
+                continue
+            low = _factor_scores(F, mu)
+            # The largest ‖E‖ with which the bounds would be close enough.
+            slack = np.sqrt(mu * (spread - 1) * low) - np.sqrt(E)
+            allowed = float(ratio(slack, np.sqrt(low))[low > 0].min(initial=np.inf)) ** 2
+            if slack.min() < 0 or (size := _residual_norm(A, F, E, allowed, rng)) > allowed:
+                continue
+            high = np.minimum(low + (np.sqrt(E) + np.sqrt(low * size)) ** 2 / mu, 1)
+            guess = np.minimum(low + E / mu, high)
+            return guess.clip((1 - self.rtol) * high, (1 + self.rtol) * low).astype(low.dtype)
+
+
+def _residual_norm(A: Operator, F: Array, E: Array, allowed: float, rng: Generator) -> float:
+    """Bound ‖A − FFᴴ‖₂ by its trace or, if that is not enough, by Lanczos."""
+    if E.sum() <= allowed:
+        return float(E.sum())
+    bracket = bracket_norm(deflated(A, F, F.conj().T), rng, 0.2, 30, allowed)
+    return bracket.interval(SURE)[1]
+
+
+def _factor_scores(F: Array, mu: float) -> Array:
+    return ExactLeverage()(F, mu=mu) if F.size else np.zeros(len(F), real_dtype(F.dtype))
+
+
+def _scores_by_sample(
+    A: Operator, I: Array, diagonal: Array, J: Array, chances: Array, mu: float
+) -> Array:
+    """Return (Aᵢᵢ − A_iJ (A_JJ + μ·diag(chances))⁻¹ A_Ji)/μ for each i in I, at most 1."""
+    explained = np.zeros(len(I))
+    if len(J):
+        check_dense_symmetry(core := A.submatrix(J, J), A)
+        weights = (chances**-0.5).astype(diagonal.dtype)
+        d, W = small_evd(core * weights * weights[:, None], "largest")
+        check_semidefinite(d, A)
+        W = W * weights[:, None] / np.sqrt(np.maximum(d, 0) + mu)
+        # A matrix-free operator pays for whole columns, however few rows are asked for.
+        for a, b in spans(len(I), len(I) if A.stored_entries is None else 2**22 // len(J)):
+            explained[a:b] = column_norms((A.submatrix(I[a:b], J) @ W).T) ** 2
+    return np.clip(diagonal[I] - explained, 0, mu) / mu

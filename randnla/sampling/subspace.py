@@ -1,0 +1,159 @@
+"""Leverage scores of a rank-k approximation, and choosing columns by them."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.classical.pivoting import ColumnSelector, Pivoting, StrongRRQR
+from randnla.core.checks import as_array, check_finite, check_rank
+from randnla.core.fields import component, count, real
+from randnla.core.scaling import column_norms
+from randnla.core.streams import as_generator, draw_distinct, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
+from randnla.leastsquares.whitening import rank_cutoff
+from randnla.lowrank.column_id import select
+from randnla.lowrank.power import TSOG1, TallSketchOpGen, sample_range
+from randnla.lowrank.svd import QBSVD, SVDecomposer
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.sampling.leverage import LeverageEstimator, SketchedLeverage
+
+
+class SubspaceLeverageEstimator(ABC):
+    """A way to compute the leverage scores of the rows of a near-best rank-k approximation."""
+
+    @abstractmethod
+    def __call__(self, A: Operator, k: int, *, rng: RNGLike = None) -> Array:
+        """Return scores that sum to `k`, or to the rank of A if that is lower."""
+
+
+@frozen(kw_only=True)
+class SVDLeverage(SubspaceLeverageEstimator):
+    """The exact scores of the approximation that any SVD finds: the usual choice.
+
+    References
+    ----------
+    Drineas, Magdon-Ismail, Mahoney and Woodruff (2012), Algorithm 5. Murray et al. (2023), §6.2.2.
+    """
+
+    svd: SVDecomposer = component(SVDecomposer, QBSVD())
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        A = as_operator(A)
+        U = _leading_vectors(self.svd, A, check_rank(k, A), as_generator(rng))
+        return np.minimum(column_norms(U.T) ** 2, 1).astype(real_dtype(A.dtype))
+
+
+@frozen(kw_only=True)
+class PowerLeverage(SubspaceLeverageEstimator):
+    """The scores of 2k columns from power iteration, scaled to sum to k: no SVD is taken.
+
+    They bound, to about a factor of 2, those of an approximation that is near best in the spectral
+    norm.
+
+    References
+    ----------
+    Drineas, Magdon-Ismail, Mahoney and Woodruff (2012), Algorithm 4. Murray et al. (2023), §6.2.2.
+    """
+
+    tsog: TallSketchOpGen = component(TallSketchOpGen, TSOG1(p=4))
+    leverage: LeverageEstimator = component(LeverageEstimator, SketchedLeverage())
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        A, rng = as_operator(A), as_generator(rng)
+        width = min(2 * check_rank(k, A), *A.shape)
+        Y = sample_range(A, self.tsog(A, width, rng=rng), rng)
+        # Mixed with the others, a column that is only rounding error cannot pass for a direction.
+        mixing = np.linalg.qr(standard_normal(rng, (Y.shape[1], Y.shape[1]), A.dtype)).Q
+        scores = _checked(self.leverage(as_operator(blocks.times(Y, mixing)), rng=rng), len(Y))
+        return (scores * (k / max(k, float(scores.sum())))).astype(real_dtype(A.dtype))
+
+
+@frozen(kw_only=True)
+class LeverageSelector(ColumnSelector):
+    """Draw distinct columns in proportion to their leverage scores.
+
+    It does not notice that columns are alike, so it needs several times `rank` of them to span a
+    rank-`rank` approximation. `LeveragePivotSelector` needs no more than that rank.
+
+    Parameters
+    ----------
+    leverage
+        Scores the rows of Aᴴ.
+    rank
+        That of the scores; by default, the number of columns to draw.
+
+    References
+    ----------
+    Drineas, Mahoney and Muthukrishnan (2008). Relative-error CUR matrix decompositions.
+    """
+
+    leverage: SubspaceLeverageEstimator = component(SubspaceLeverageEstimator, SVDLeverage())
+    rank: int | None = count(None)
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        A, rng = as_operator(A), as_generator(rng)
+        rank = min(check_rank(k, A), self.rank or k)
+        return draw_distinct(_checked(self.leverage(A.H, rank, rng=rng), A.shape[1]), k, rng)
+
+
+@frozen(kw_only=True)
+class LeveragePivotSelector(ColumnSelector):
+    """Draw more columns than needed by leverage, then pivot on their part of Vᴴ down to k.
+
+    Parameters
+    ----------
+    svd
+        Finds the k leading right singular vectors V.
+    pivoting
+        Chooses among the columns drawn, each divided by the root of its chance.
+    sampling_factor
+        About this many times k·log(k + 2) are drawn, and more if they miss a direction.
+
+    References
+    ----------
+    Boutsidis, Mahoney and Drineas (2009). An improved approximation algorithm for the column subset
+    selection problem. Murray et al. (2023), §4.3.4.
+    """
+
+    svd: SVDecomposer = component(SVDecomposer, QBSVD())
+    pivoting: Pivoting = component(Pivoting, StrongRRQR())
+    sampling_factor: float = real(4.0, minimum=1.0)
+
+    @override
+    def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
+        A, rng = as_operator(A), as_generator(rng)
+        V = _leading_vectors(self.svd, A.H, check_rank(k, A), rng)
+        scores, rank = column_norms(V.T) ** 2, V.shape[1]
+        J, factor = np.arange(0), self.sampling_factor * math.log(k + 2)
+        while len(J) < rank:
+            chances = np.minimum(factor * scores, 1)
+            drawn = np.flatnonzero(rng.random(len(V)) < chances)
+            sample = blocks.scale(V[drawn].conj().T, chances[drawn] ** -0.5)
+            if len(drawn) >= rank and np.linalg.svdvals(sample)[-1] > 0.25:
+                J = drawn[select(self.pivoting, sample, rank, rng)]
+            factor *= 2
+        return np.append(J, draw_distinct(scores, k - len(J), rng, J))
+
+
+def _leading_vectors(svd: SVDecomposer, A: Operator, k: int, rng: Generator) -> Array:
+    """Return up to k left singular vectors, without those whose values are rounding errors."""
+    U, s, _ = svd(A, k, rng=rng)
+    return blocks.adopt(U, A, "svd")[
+        :, s > rank_cutoff(max(A.shape), A.dtype) * np.max(s, initial=0)
+    ]
+
+
+def _checked(scores: Array, length: int) -> Array:
+    scores = check_finite(as_array(scores, "the result of leverage"), "the result of leverage")
+    if scores.shape != (length,) or (scores < 0).any():
+        raise ValueError(f"leverage must return {length} non-negative scores")
+    return scores
