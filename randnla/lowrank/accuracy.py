@@ -78,7 +78,7 @@ class Cut(NamedTuple):
     @property
     def suffices(self) -> bool:
         """Whether there is a tolerance, and it is met."""
-        return self.tol is not None and self.bound <= self.tol
+        return self.tol is not None and bool(self.bound <= self.tol)
 
     def verdict(
         self, algorithm: object, A: Operator, steps: int = 0, *, converged: bool = True

@@ -139,9 +139,10 @@ class PartialCholesky:
     """A ≈ FFᴴ on some pivots, and the `residual` diagonal, with rounding errors set to zero."""
 
     def __init__(self, A: Operator, room: int, rng: Generator) -> None:
-        self._A, self._rng, n = A, rng, A.shape[0]
+        # A stream of its own: how much it draws hangs on rounding errors.
+        self._A, self._rng, n = A, as_generator(rng), A.shape[0]
         self._F, self.pivots = self._allocate(room), np.arange(0)
-        J = rng.choice(n, min(n, 32), replace=False)
+        J = self._rng.choice(n, min(n, 32), replace=False)
         check_dense_symmetry(A.submatrix(J, J), A)
         self.diagonal = A.diagonal().real.astype(np.float64)
         self._check_signs(self.diagonal)
@@ -169,7 +170,7 @@ class PartialCholesky:
     def extend(self, proposals: int, cap: int) -> None:
         """Propose so many pivots, and eliminate those that are accepted."""
         A, F, r = self._A, self.F, self.rank
-        S = draw_weighted(self.residual, min(proposals, 4 * (cap - r), len(F)), self._rng)
+        S = draw_weighted(self.residual, min(proposals, 2 * (cap - r) + 2, len(F)), self._rng)
         check_dense_symmetry(H := A.submatrix(S, S), A)
         S, L = self._thin(S, H - F[S] @ F[S].conj().T, cap - r)
         if r + len(S) > self._F.shape[1]:

@@ -113,7 +113,8 @@ class Operator(LinearOperator, ABC):
         return self._product(_unit_vectors(self.shape[1], J, self.dtype))
 
     def _submatrix(self, I: Array, J: Array) -> Array:
-        return self._columns(J)[I]
+        pieces = spans(len(J), panels(self.shape)[0][1]) or [(0, 0)]
+        return np.hstack([self._columns(J[a:b])[I] for a, b in pieces])
 
     def _stored_rows(self, I: Array) -> Array | Sparse:
         """Return rows as a CSR matrix if the storage is sparse, and else as an array."""
@@ -130,7 +131,8 @@ class Operator(LinearOperator, ABC):
 
     def _diagonal(self) -> Array:
         pieces = panels((self.shape[0], min(self.shape)))
-        return np.concatenate([self._columns(np.arange(a, b))[a:b].diagonal() for a, b in pieces])
+        parts = (self._columns(np.arange(a, b))[a:b].diagonal().copy() for a, b in pieces)
+        return np.concatenate(list(parts))
 
     def _frobenius_norm(self) -> float | None:
         return None

@@ -115,7 +115,8 @@ class Gram(SelfAdjoint):
 
     @override
     def _submatrix(self, I: Array, J: Array) -> Array:
-        return blocks.inner(self._A._columns(I), self._A._columns(J))
+        C = self._A._columns(J)
+        return blocks.inner(C if np.array_equal(I, J) else self._A._columns(I), C)
 
     @override
     def _diagonal(self) -> Array:

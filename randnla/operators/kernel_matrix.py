@@ -64,7 +64,8 @@ class KernelMatrix(Operator):
         self._X = self._prepared(P)
         self._Y = self._X if Y is None else self._prepared(Q)
         self._is_hermitian = Y is None and self._built_in is not None
-        first = self._tile(self._X[:1], self._Y[:1], 1)
+        with np.errstate(all="ignore"):
+            first = self._tile(self._X[:1], self._Y[:1], 1)
         super().__init__(first.dtype, (len(P), len(Q)), "the kernel matrix")
         # The points count too, which tells the cost models that this is no array to be factored.
         self.stored_entries = len(P) * len(Q) + P.size
@@ -116,7 +117,9 @@ class KernelMatrix(Operator):
         if self._built_in is not None and self._is_hermitian:
             return self._built_in._diagonal(self._X)
         pieces = (slice(*span) for span in spans(min(self.shape), 32))
-        return np.concatenate([self._tile(self._X[i], self._Y[i], 1).diagonal() for i in pieces])
+        return np.concatenate(
+            [self._tile(self._X[i], self._Y[i], 1).diagonal().copy() for i in pieces]
+        )
 
     @override
     def _frobenius_norm(self) -> float:

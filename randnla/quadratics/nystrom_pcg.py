@@ -132,14 +132,14 @@ class NystromPCG(QuadraticSolver):
 class _Preconditioner(SelfAdjoint):
     """(λ_r + μ)·V(Λ + μI)⁻¹Vᴴ + I − VVᴴ, for FFᴴ = VΛVᴴ, applied through F without forming V.
 
-    The `level` λ_r is the last eigenvalue, or the least that rounding leaves a meaning to.
+    The `level` λ_r is the last eigenvalue above rounding. One below would magnify the null space.
     """
 
     def __init__(self, F: Array, mu: float) -> None:
         super().__init__(F.dtype, (len(F), len(F)), "the preconditioner")
         w, W = small_evd(blocks.inner(F, F), "largest") if F.size else (np.zeros(1), F[:1])
-        self.size, floor = float(w[0]), 100 * eps(F.dtype) * float(w[0])
-        self.level, self.rank = max(float(w[-1]), floor), int(np.sum(w > floor))
+        self.size, self.rank = float(w[0]), int(np.sum(w > 100 * eps(F.dtype) * w[0]))
+        self.level = float(w[max(self.rank - 1, 0)])
         kept = np.flatnonzero(w > self.level)
         self._F, self._W = (
             F,

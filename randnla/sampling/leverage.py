@@ -51,10 +51,8 @@ class _ByWhitening(LeverageEstimator):
     def __call__(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
         T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
         scores = np.zeros(T.shape[0])
-        for start, stop in spans(
-            W.shape[1], max(16, T.shape[1] // 8) if T.stored_entries is None else T.shape[1]
-        ):
-            for rows, band in T._bands():
+        for rows, band in T._bands():
+            for start, stop in spans(W.shape[1], max(16, T.shape[1] // 4)):
                 scores[rows] += column_norms((band @ W[:, start:stop]).T) ** 2
         return np.minimum(scores, 1).astype(real_dtype(T.dtype))
 

@@ -137,7 +137,9 @@ class LeveragePivotSelector(ColumnSelector):
         while len(J) < rank:
             chances = np.minimum(factor * scores, 1)
             drawn = np.flatnonzero(rng.random(len(V)) < chances)
-            sample = blocks.scale(V[drawn].conj().T, chances[drawn] ** -0.5)
+            # Rescaling makes most of them equally long, and rounding should not break those ties.
+            nudges = 1 + 1e-3 * rng.random(len(drawn))
+            sample = blocks.scale(V[drawn].conj().T, nudges / np.sqrt(chances[drawn]))
             if len(drawn) >= rank and np.linalg.svdvals(sample)[-1] > 0.25:
                 J = drawn[select(self.pivoting, sample, rank, rng)]
             factor *= 2

@@ -20,7 +20,7 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(("dtype", "is_tuned"), [("f8", False), ("f8", True), ("f4", True)])
 def test_every_verb_against_scikit_learn(kernel, dtype, is_tuned, request):
     if is_tuned:

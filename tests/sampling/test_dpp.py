@@ -18,7 +18,7 @@ def determinants(L, sizes):
 
 @pytest.fixture
 def coarse(monkeypatch):
-    """Grow approximations a pivot at a time, so that the intermediate sample has an error to mend."""
+    """Grow approximations a pivot at a time, so that rejection has an error to mend."""
     monkeypatch.setattr(PartialCholesky, "grow", lambda self, rank: self.extend(1, rank))
 
 

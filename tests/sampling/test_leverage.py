@@ -75,10 +75,8 @@ def test_leverage_sampling_succeeds_where_uniform_sampling_fails(sampler):
     scores = rn.leverage_scores(A, rng=0)
     assert rn.coherence(A) == pytest.approx(20_000)
     for seed in range(5):
-        assert (
-            rn.effective_distortion(sampler(probabilities=scores)(100, 20_000, rng=seed), A) < 0.5
-        )
-        assert rn.effective_distortion(sampler()(100, 20_000, rng=seed), A) > 0.99
+        assert rn.distortion(sampler(probabilities=scores)(100, 20_000, rng=seed), A) < 0.5
+        assert rn.distortion(sampler()(100, 20_000, rng=seed), A) > 0.99
     driver = rn.SketchAndSolve(sketch=sampler(probabilities=scores))
     assert distance(driver(A, A.sum(axis=1), rng=0).x, np.ones(5)) < 1e-13
     with pytest.raises(ValueError, match=r"20000.* 19999"):
