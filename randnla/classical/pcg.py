@@ -92,7 +92,9 @@ class _Conjugate(PSDSolver):
                 # Unfinished, CG has lowered the energy even if not the residual.
                 is_better = (after < before) | (after > 100 * system.rounding(y))
                 x, r = np.where(is_better, y, x), np.where(is_better, s, r)
-                is_hopeless = (after <= 4 * system.rounding(y)) & (after > 100 * tol * lengths)
+                # Chasing rounding errors would send x along the null space, if there is one.
+                is_far = (after > 100 * tol * lengths) | (tol < 8 * eps(dtype))
+                is_hopeless = is_far & (after <= 4 * system.rounding(y))
                 going &= (after > tol * lengths) & (after < before / 2) & ~is_hopeless
         worst = float(ratio(column_norms(r), lengths).max())
         if worst > tol:
@@ -135,7 +137,7 @@ class _System:
 
     def rounding(self, x: Array) -> Array:
         """Return about the least residual that can be computed for `x`."""
-        return eps(x.dtype) * self.size * column_norms(x)
+        return 2 * eps(x.dtype) * self.size * column_norms(x)
 
 
 @frozen(kw_only=True)

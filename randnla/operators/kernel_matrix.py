@@ -64,8 +64,7 @@ class KernelMatrix(Operator):
         self._X = self._prepared(P)
         self._Y = self._X if Y is None else self._prepared(Q)
         self._is_hermitian = Y is None and self._built_in is not None
-        with np.errstate(all="ignore"):
-            first = self._tile(self._X[:1], self._Y[:1], 1)
+        first = self._tile(self._X[:1], self._Y[:1], 1)
         super().__init__(first.dtype, (len(P), len(Q)), "the kernel matrix")
         # The points count too, which tells the cost models that this is no array to be factored.
         self.stored_entries = len(P) * len(Q) + P.size
@@ -178,7 +177,8 @@ class KernelMatrix(Operator):
 
     def _tile(self, X: Array, Y: Array, entries: int) -> Array:
         if self._built_in is not None:
-            return self._built_in._tile(X, Y, entries)
+            with np.errstate(all="ignore"):
+                return self._built_in._tile(X, Y, entries)
         K = as_array(self.kernel(X, Y), "the result of kernel")
         if K.shape != (len(X), len(Y)):
             raise ValueError(
