@@ -93,3 +93,11 @@ def hermitian(w, seed=0):
             A[np.ix_(order, order)] * signs * signs[:, None], norm="ortho", workers=-1
         )
     return (A + A.T) / 2
+
+
+def convection_diffusion(side, speed=20):
+    """−Δu + speed·(u_x + u_y) on the unit square, by central differences."""
+    h = 1 / (side + 1)
+    stencil = [-1 / h**2 - speed / (2 * h), 2 / h**2, -1 / h**2 + speed / (2 * h)]
+    line = scipy.sparse.diags_array(stencil, offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))

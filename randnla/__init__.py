@@ -24,12 +24,26 @@ from randnla.classical.orthogonalization import (
 from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
 from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
 from randnla.core.errors import ConvergenceWarning
+from randnla.factorizations.base import (
+    DirectPivotedQR,
+    DirectQR,
+    PivotedQRDecomposer,
+    PivotedQRResult,
+    QRDecomposer,
+    QRResult,
+)
+from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyOrth, RandomizedCholeskyQR
+from randnla.factorizations.hqrrp import HQRRP
+from randnla.factorizations.sketched_qr import RandomizedGramSchmidt, SketchedQR
+from randnla.factorizations.utv import QLP, DirectUTV, PowerURV, RandUTV, UTVDecomposer, UTVResult
+from randnla.functions.factorizations import qr, utv
 from randnla.functions.least_squares import lstsq, ridge_path, saddle
 from randnla.functions.leverage import coherence, leverage_scores
 from randnla.functions.low_rank import eigh, numerical_rank, pca, svd
 from randnla.functions.norms import norm
 from randnla.functions.quadratics import solve_psd
 from randnla.functions.skeletons import column_id, cur, row_id
+from randnla.functions.systems import solve
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.low_rank_ridge import LowRankRidge
@@ -124,13 +138,21 @@ from randnla.sketching.multi import core_sketch, power_sketch, quadratic_sketch,
 from randnla.sketching.quality import distortion, effective_distortion
 from randnla.sketching.saso import SASO
 from randnla.sketching.srft import SRFT, BlockSRFT
+from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult
+from randnla.systems.butterfly import ButterflyFactors, ButterflyLDL, ButterflyLU
+from randnla.systems.direct import Factorization, LDLFactors, LUFactors
+from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES
+from randnla.systems.pivoted import DirectLU, RandomizedLDL, RandomizedLU
+from randnla.systems.sketch_and_project import SketchAndProject
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CGLS",
+    "CQRRPT",
     "CURD1",
     "DPP",
+    "HQRRP",
     "IDEVD",
     "IDSVD",
     "KDPP",
@@ -146,6 +168,7 @@ __all__ = [
     "QBEVD",
     "QBID",
     "QBSVD",
+    "QLP",
     "QRCP",
     "RBF",
     "RF1",
@@ -161,6 +184,9 @@ __all__ = [
     "BlockLSQR",
     "BlockPCG",
     "BlockSRFT",
+    "ButterflyFactors",
+    "ButterflyLDL",
+    "ButterflyLU",
     "CURDecomposer",
     "CURResult",
     "Chebyshev",
@@ -173,15 +199,20 @@ __all__ = [
     "ConvergenceWarning",
     "DPPSampler",
     "DirectEVD",
+    "DirectLU",
     "DirectLstsq",
     "DirectNorm",
     "DirectPSD",
+    "DirectPivotedQR",
+    "DirectQR",
     "DirectSVD",
+    "DirectUTV",
     "EVDResult",
     "EVDecomposer",
     "Estimate",
     "ExactLeverage",
     "ExactRidgeLeverage",
+    "Factorization",
     "FrobeniusNorm",
     "Gaussian",
     "GeneralizedNystrom",
@@ -198,6 +229,8 @@ __all__ = [
     "KrylovEVD",
     "KrylovRF",
     "KrylovSVD",
+    "LDLFactors",
+    "LUFactors",
     "LUStabilizer",
     "Laplace",
     "LeastSquaresResult",
@@ -206,6 +239,7 @@ __all__ = [
     "LeveragePivotSelector",
     "LeverageSelector",
     "LewisWeights",
+    "LinearSolver",
     "LowRankLU",
     "LowRankLUResult",
     "LowRankRidge",
@@ -226,25 +260,38 @@ __all__ = [
     "PCAResult",
     "PSDSolver",
     "PivotedID",
+    "PivotedQRDecomposer",
     "PivotedQRPreconditioner",
+    "PivotedQRResult",
     "Pivoting",
     "Polynomial",
     "PowerLeverage",
+    "PowerURV",
     "Preconditioner",
     "PreconditionerGen",
     "PreparedLstsq",
     "PreparedQuadratic",
     "PreparedSaddle",
+    "PreparedSolve",
     "PrincipalComponents",
     "ProjectedID",
     "QBDecomposer",
     "QBResult",
+    "QRDecomposer",
     "QRPreconditioner",
+    "QRResult",
     "QuadraticResult",
     "QuadraticSolver",
     "RPCholesky",
     "RPCholeskyResult",
     "Rademacher",
+    "RandUTV",
+    "RandomizedCholeskyOrth",
+    "RandomizedCholeskyQR",
+    "RandomizedGMRES",
+    "RandomizedGramSchmidt",
+    "RandomizedLDL",
+    "RandomizedLU",
     "RangeFinder",
     "RecursiveRidgeLeverage",
     "RidgeLeverageEstimator",
@@ -264,11 +311,15 @@ __all__ = [
     "SinglePassEVD",
     "SinglePassQB",
     "SinglePassSVD",
+    "SketchAndProject",
     "SketchAndSolve",
     "SketchAndSolveResult",
     "SketchOp",
     "SketchOpGen",
+    "SketchedGMRES",
     "SketchedLeverage",
+    "SketchedQR",
+    "SolveResult",
     "SpectralNorm",
     "SpectralNormBound",
     "Stabilizer",
@@ -280,6 +331,8 @@ __all__ = [
     "TallSketchOpGen",
     "TwoSidedID",
     "TwoSidedIDResult",
+    "UTVDecomposer",
+    "UTVResult",
     "Uniform",
     "as_operator",
     "centered",
@@ -297,12 +350,15 @@ __all__ = [
     "numerical_rank",
     "pca",
     "power_sketch",
+    "qr",
     "quadratic_sketch",
     "ridge_path",
     "row_id",
     "saddle",
     "scaled",
+    "solve",
     "solve_psd",
     "svd",
     "two_sided_sketch",
+    "utv",
 ]

@@ -136,8 +136,8 @@ class _System:
         return curvatures > eps(like.dtype) * self.size
 
     def rounding(self, x: Array) -> Array:
-        """Return about the least residual that can be computed for `x`."""
-        return 2 * eps(x.dtype) * self.size * column_norms(x)
+        """Return about the least residual that can be computed for `x`, if h has length 1."""
+        return 2 * eps(x.dtype) * (3 + self.size * column_norms(x))
 
 
 @frozen(kw_only=True)

@@ -67,7 +67,13 @@ class LUPP(Pivoting):
     @override
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         k = check_rank(k, A := as_operator(A))
-        return pivoted_lu(A.rows(np.arange(k)).T)[2][:k]
+        Y, J = np.asfortranarray(A.rows(np.arange(k)).T), np.arange(A.shape[1])
+        Y *= unit_scale(np.abs(Y).max(axis=0), Y.dtype)
+        for i, swap in enumerate(
+            scipy.linalg.get_lapack_funcs("getrf", (Y,))(Y, overwrite_a=True)[1]
+        ):
+            J[i], J[swap] = J[swap], J[i]
+        return J[:k]
 
 
 @frozen(kw_only=True)
@@ -106,9 +112,9 @@ class StrongRRQR(Pivoting):
         return J[:k]
 
 
-def pivoted_triangle(G: Array) -> tuple[Array, Array]:
+def pivoted_triangle(G: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
     """Return R and J of ``G[:, J] = Q R``. A tall matrix is first reduced, which is faster."""
-    reduced = HouseholderQR(G).R if len(G) > 1.2 * G.shape[1] else G
+    reduced = HouseholderQR(G, overwrite=overwrite).R if len(G) > 1.2 * G.shape[1] else G
     R, J = scipy.linalg.qr(reduced, mode="r", pivoting=True, check_finite=False)
     return R[: min(G.shape)], J.astype(np.intp)
 

@@ -21,6 +21,10 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), self._fields())
 
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return type(self)(**self._fields() | changes)
+
     def _fields(self) -> dict[str, Any]:
         """Return the constructor's arguments, in which private fields lose their underscore."""
         return {

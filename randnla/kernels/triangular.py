@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import get_blas_funcs, solve_triangular
 
 from randnla.core.types import Array
 
@@ -25,3 +25,26 @@ def gram_of_product(bands: Iterable[Array], W: Array) -> Array:
             Y = trmm(1, W, band, side=1, overwrite_b=True) if is_triangular else gemm(1, band, W)
             G = rank_k(1, Y, beta=1, c=G, trans=2 if is_complex else 1, overwrite_c=True)
     return np.asarray(G + np.triu(G, 1).conj().T)
+
+
+def divide(X: Array, R: Array, *, by_inverse: bool = False) -> Array:
+    """Return X R⁻¹ for an upper triangular `R`, in the memory of `X` if that is contiguous.
+
+    Multiplying by the inverse is faster, but only substitution is backward stable for any R.
+    """
+    if not X.size:
+        return X
+    routine = get_blas_funcs("trmm" if by_inverse else "trsm", (X,))
+    R = solve_triangular(R, np.eye(len(R), dtype=R.dtype), check_finite=False) if by_inverse else R
+    if X.flags.f_contiguous:
+        return np.asarray(routine(1, R, X, side=1, overwrite_b=True))
+    return np.asarray(routine(1, R, X.T, trans_a=1, overwrite_b=True).T)
+
+
+def upper_gram(X: Array) -> Array:
+    """Return the upper triangle of XᴴX for a contiguous `X`, through the same BLAS as `divide`."""
+    is_complex = X.dtype.kind == "c"
+    rank_k = get_blas_funcs("herk" if is_complex else "syrk", (X,))
+    if X.flags.f_contiguous:
+        return np.asarray(rank_k(1, X, trans=2 if is_complex else 1))
+    return np.asarray(rank_k(1, X.T).conj())

@@ -88,6 +88,8 @@ class DenseOperator(Transposable):
 
     @override
     def _rows(self, I: Array) -> Array:
+        if self._array.flags.f_contiguous and len(I) * self.shape[1] >= _PANEL_ENTRIES:
+            return _gathered(self._array.T, I).T.astype(self.dtype, copy=False)
         if len(I) and (np.diff(I) == 1).all():  # A slice is far faster across the grain.
             return self._array[I[0] : I[-1] + 1].astype(self.dtype)
         return np.asarray(self._array[I].astype(self.dtype, copy=False))
@@ -129,3 +131,14 @@ class DenseOperator(Transposable):
 def _row_panels(array: Array) -> list[tuple[int, int]]:
     entries = min(_PANEL_ENTRIES, max(2**14, array.size // 16))
     return spans(len(array), -(-entries // max(1, array.shape[1])))
+
+
+def _gathered(array: Array, J: Array) -> Array:
+    """Return columns of a C-ordered array, in C order, so that nothing is read across the grain."""
+    out = np.empty((len(array), len(J)), array.dtype)
+
+    def on_panel(span: tuple[int, int]) -> None:
+        np.take(array[slice(*span)], J, axis=1, out=out[slice(*span)], mode="wrap")
+
+    parallel_map(on_panel, _row_panels(array))
+    return out

@@ -126,3 +126,9 @@ def _standardised(S: Array | Sparse, dtype: DType) -> SketchOp:
     matrix = explicit * (math.sqrt(explicit.shape[1]) / size if size else 1.0)
     own = with_precision(working_dtype(matrix.dtype), dtype)
     return ExplicitSketch(matrix.astype(own, copy=False), np.result_type(own, dtype))
+
+
+def stored(S: SketchOp) -> SketchOp:
+    """Generate a wide, sparse operator once and for all, as it is to be applied many times."""
+    is_sparse = S._has_cheap_pieces and issparse(S._piece(0, 1))
+    return ExplicitSketch(S._piece(0, S.shape[1]), S.dtype) if is_sparse else S

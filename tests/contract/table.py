@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import randnla as rn
+from tests.contract.factorization_kinds import QR, UTV, HermitianSystem, PivotedQR, System
 from tests.contract.kinds import (
     Basis,
     Consistent,
@@ -201,6 +202,29 @@ TABLE = [
     Row(rn.KDPP(), Selection(), FULL_FACTORISATION),
     Row(rn.IntermediateKDPP(), Selection(), SAMPLES),
     Row(rn.SwapChainDPP(sweeps=2), Selection(), SAMPLES),
+    Row(rn.DirectQR(), QR(), FULL_FACTORISATION),
+    Row(rn.RandomizedCholeskyQR(), QR(), FULL_FACTORISATION),
+    Row(rn.SketchedQR(), QR(), FULL_FACTORISATION),
+    Row(rn.RandomizedGramSchmidt(), QR(), FULL_FACTORISATION),
+    Row(rn.qr, QR(), FULL_FACTORISATION),
+    Row(rn.DirectPivotedQR(), PivotedQR(), FULL_FACTORISATION),
+    Row(rn.CQRRPT(), PivotedQR(), FULL_FACTORISATION),
+    Row(rn.HQRRP(block_size=8, s=4), PivotedQR(), FULL_FACTORISATION),
+    Row(rn.DirectUTV(), UTV(), FULL_FACTORISATION),
+    Row(rn.QLP(), UTV(is_lower=True), FULL_FACTORISATION),
+    Row(rn.PowerURV(), UTV(), FULL_FACTORISATION),
+    Row(rn.RandUTV(block_size=8), UTV(), FULL_FACTORISATION),
+    Row(rn.utv, UTV(), FULL_FACTORISATION),
+    Row(rn.DirectLU(), System(), FULL_FACTORISATION),
+    Row(rn.RandomizedLU(), System(), FULL_FACTORISATION),
+    Row(rn.ButterflyLU(), System(), FULL_FACTORISATION),
+    Row(rn.RandomizedLDL(), HermitianSystem(), FULL_FACTORISATION),
+    Row(rn.ButterflyLDL(), HermitianSystem(), FULL_FACTORISATION),
+    Row(rn.RandomizedCholeskyOrth(), Basis()),
+    Row(rn.solve, System(), {"no copy": "a full factorisation"}),
+    Row(rn.RandomizedGMRES(restart=30), System()),
+    Row(rn.SketchedGMRES(restart=30), System()),
+    Row(rn.SketchAndProject(sketch=rn.SASO(), block_size=100), System()),
 ]
 
 # Public functions that only make a view or evaluate a kernel, and have tests of their own.

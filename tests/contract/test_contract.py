@@ -20,6 +20,7 @@ from randnla.core import memory
 from randnla.kernels import jit
 from tests.contract import kinds, low_rank_kinds
 from tests.contract.containers import ARRAYS, OPERATORS
+from tests.contract.factorization_kinds import Factorization
 from tests.contract.table import TABLE, VIEWS
 from tests.effort import every
 from tests.matrices import DTYPES, coherent, distance, eps, gaussian
@@ -46,7 +47,7 @@ def test_the_table_has_every_public_algorithm():
         is_concrete = inspect.isclass(thing) and not inspect.isabstract(thing)
         is_functor = (
             is_concrete
-            and not (is_protocol(thing) or issubclass(thing, rn.Operator))
+            and not (is_protocol(thing) or issubclass(thing, rn.Operator | rn.Factorization))
             and any("__call__" in vars(base) for base in thing.__mro__)
         )
         return inspect.isfunction(thing) or is_functor
@@ -194,7 +195,7 @@ def test_the_matrix_is_neither_copied_nor_densified(row, form, monkeypatch):
     assert peak < 0.8 * dense.nbytes
 
 
-@rows("workspace", kind=(kinds.LeastSquares, low_rank_kinds.LowRank))
+@rows("workspace", kind=(kinds.LeastSquares, low_rank_kinds.LowRank, Factorization))
 def test_a_workspace_beyond_memory_is_refused(row, monkeypatch):
     A = usual(row)
     monkeypatch.setattr(memory, "machine_memory", lambda: 100)

@@ -1,0 +1,59 @@
+"""Full factorisations and square systems."""
+
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import gmres
+
+import randnla as rn
+from benchmarks.harness import case, compare, measure
+from benchmarks.problems import convection_diffusion, with_spectrum
+
+
+def _race(A, target, **options):
+    G = np.random.default_rng(0).standard_normal((A.shape[1], 4))
+
+    def accuracy(factors):
+        AG = A[:, factors[-1]] @ G if options.get("pivoting") else A @ G
+        if options["mode"] == "r":
+            change = np.linalg.norm(factors[0] @ G) / np.linalg.norm(AG) - 1
+            return f"‖RG‖/‖AG‖ off by {abs(change):.1e}"
+        Q, R = factors[:2]
+        residual = np.linalg.norm(AG - Q @ (R @ G)) / np.linalg.norm(AG)
+        loss = np.linalg.norm(Q.T @ (Q @ G) - G) / np.linalg.norm(G)
+        return f"residual {residual:.1e}, orthogonality {loss:.1e}"
+
+    ours = measure("rn.qr", partial(rn.qr, A, rng=0, **options), accuracy)
+    run = partial(scipy.linalg.qr, np.asfortranarray(A), check_finite=False, **options)
+    compare(ours, measure("scipy.linalg.qr", run, accuracy), target)
+
+
+@case
+def qr_tall():
+    """100,000×500 at condition 1e10, pivoted and not. SciPy gets Fortran order, and we C order."""
+    A = with_spectrum(100_000, 500, np.geomspace(1, 1e-10, 500))
+    _race(A, 4, pivoting=True, mode="economic")
+    _race(A, 2, mode="economic")
+
+
+@case
+def qr_square():
+    """Pivoted 4,000×4,000, R alone."""
+    _race(np.random.default_rng(0).standard_normal((4_000, 4_000)), 2.5, pivoting=True, mode="r")
+
+
+@case
+def sketched_gmres():
+    """−Δu + 20(u_x + u_y) = 1 on a 500×500 grid, to a residual of 1e-6."""
+    A, b = convection_diffusion(500), np.ones(500**2)
+
+    def accuracy(x):
+        return f"residual {np.linalg.norm(b - A @ x) / np.linalg.norm(b):.1e}"
+
+    ours = measure("SketchedGMRES", lambda: rn.SketchedGMRES()(A, b, tol=1e-6, rng=0).x, accuracy)
+    peers = [
+        measure(f"gmres, restart={r}", lambda r=r: gmres(A, b, rtol=1e-6, restart=r)[0], accuracy)
+        for r in (10, 20, 30, 50, 100)
+    ]
+    compare(ours, min(peers, key=lambda peer: peer.seconds), 4)

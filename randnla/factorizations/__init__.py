@@ -1,0 +1,1 @@
+"""Full factorisations, which are exact to rounding: randomness only buys time."""

@@ -1,0 +1,130 @@
+"""Householder QR with pivots chosen a block at a time from a sketch."""
+
+from typing import NamedTuple
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.linalg import get_blas_funcs
+from typing_extensions import override
+
+from randnla.classical.pivoting import LUPP, Pivoting, pivoted_triangle
+from randnla.core.checks import check_rank, check_tolerance
+from randnla.core.fields import component, count, real
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, norm
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.factorizations.base import PivotedQRDecomposer, PivotedQRResult, revealed_rank
+from randnla.factorizations.reflectors import Reflectors
+from randnla.kernels.householder import fortran_copy
+from randnla.kernels.lapack import apply_reflectors, reflect_panel
+from randnla.lowrank.accuracy import Cut
+from randnla.lowrank.column_id import select
+from randnla.norms.residual import RelativeError
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+
+
+class Packed(NamedTuple):
+    """LAPACK's form: R in the first `done` rows of `W`, and reflectors below its diagonal."""
+
+    W: Array
+    Q: Reflectors
+    J: Array
+    done: int
+
+    def R(self, *, overwrite: bool = False) -> Array:
+        """Return the rows of R that are done; with `overwrite`, at the cost of the reflectors."""
+        R = self.W[: self.done] if overwrite else self.W[: self.done].copy("F")
+        for j in range(self.done):
+            R[j + 1 :, j] = 0
+        return R
+
+
+@frozen(kw_only=True)
+class HQRRP(PivotedQRDecomposer):
+    """Pivoted QR of any shape at nearly the speed of unpivoted QR. It can stop early.
+
+    One Gaussian sketch, updated as the factorisation goes, proposes each block of pivots; exact
+    pivoting among those orders them and drops the spare ones. So the diagonal of R descends within
+    a block, and can rise a little from one to the next. A full factorisation, even if it stops
+    early.
+
+    Parameters
+    ----------
+    pivoting
+        Proposes the columns, from the sketch.
+    block_size, s
+        The pivots in a block, and the spare ones proposed.
+    rank_tol
+        Rows of R below this share of the largest are left out. By default it is rounding level,
+        (8 + √max(m, n)/2)·eps.
+
+    References
+    ----------
+    Martinsson, Quintana-Ortí, Heavner and van de Geijn (2017). Householder QR factorization with
+    randomization for column pivoting. Melnichenko, Murray, Killian, Demmel, Mahoney, Luszczek and
+    Gates (2025). Anatomy of high-performance column-pivoted QR decomposition.
+    Murray et al. (2023), §5.1.2.
+    """
+
+    pivoting: Pivoting = component(Pivoting, LUPP())
+    block_size: int = count(96)
+    s: int = count(32, minimum=0)
+    rank_tol: float | None = real(None)
+
+    @override
+    def __call__(
+        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+    ) -> PivotedQRResult:
+        """Factor A, or stop at rank `k` or at relative Frobenius error `tol`."""
+        A, tol = as_operator(A), check_tolerance(tol)
+        cap = min(A.shape) if k is None else check_rank(k, A)
+        W, Q, J, done = packed = self._pack(A, cap, tol, as_generator(rng))
+        R, left = packed.R(), norm(W[done:, done:]) if done < min(A.shape) else 0.0
+        sizes, rank = column_norms(R.T), revealed_rank(R, A, self.rank_tol)[0]
+        missed = left / (np.hypot(norm(sizes), left) or 1)
+        cut = Cut.of_projection(sizes, RelativeError(missed, missed), rank, tol)
+        converged, r = cut.verdict(self, A)["converged"], cut.rank
+        return PivotedQRResult(
+            Q=Q.columns(r),
+            R=R[:r],
+            J=J,
+            rank=r,
+            error=cut.error,
+            converged=converged,
+            algorithm=self,
+        )
+
+    def _pack(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
+        (m, n), d = A.shape, min(self.block_size + self.s, *A.shape)
+        require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
+        # Gᴴ stands beside A, where each reflector reaches it too, so GA is easily updated.
+        W, J, Q = np.empty((m, n + d), A.dtype, order="F"), np.arange(n), Reflectors(m, A.dtype)
+        fortran_copy(A._band(0, m) if A.stored_entries == m * n else A.toarray(), out=W[:, :n])
+        W[:, n:] = standard_normal(rng, (m, d), A.dtype) / m**0.5
+        gemm, target = get_blas_funcs("gemm", (W,)), (tol or 0) * norm(W[:, :n]) if tol else -1.0
+        Y, i = A._finite(gemm(1, W[:, n:], W[:, :n], trans_a=2)), 0
+        while i < cap and not (tol and i and norm(W[i:, i:n]) <= target):
+            b = min(self.block_size, cap - i)
+            proposed = i + select(self.pivoting, Y[:, i:], min(d, n - i), rng)
+            chosen = proposed[pivoted_triangle(W[i:].T[proposed].T, overwrite=True)[1][:b]]
+            _bring_forward(chosen, i, W, Y, J[None])
+            V = W[i:, i : (i := i + len(chosen))]
+            Q.append(V, T := reflect_panel(V))
+            apply_reflectors(V, T, rest := W[m - len(V) :, i:], adjoint=True)
+            if i < cap:
+                Y[:, i:] -= gemm(
+                    1, rest[: len(chosen), n - i :], rest[: len(chosen), : n - i], trans_a=2
+                )
+        return Packed(W[:, :n], Q, J, i)
+
+
+def _bring_forward(chosen: Array, start: int, *arrays: Array) -> None:
+    """Put the chosen columns in order from `start` on, moving as few others as can be."""
+    front = np.arange(start, start + len(chosen))
+    places = np.append(front, np.setdiff1d(chosen, front))
+    sources = np.append(chosen, np.setdiff1d(front, chosen))
+    for X in arrays:
+        X[:, places] = X[:, sources]

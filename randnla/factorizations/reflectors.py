@@ -1,0 +1,46 @@
+"""An orthogonal matrix as a product of panels of Householder reflectors."""
+
+import numpy as np
+
+from randnla.core.types import Array, DType
+from randnla.kernels.lapack import apply_reflectors
+
+
+class Reflectors:
+    """Each panel acts on the last rows, as many as its own V has."""
+
+    def __init__(self, length: int, dtype: DType) -> None:
+        self._length, self._dtype = length, dtype
+        self._panels: list[tuple[Array, Array]] = []
+
+    def append(self, V: Array, T: Array) -> None:
+        """Multiply on the right by what `reflect_panel` left in `V` and returned as `T`."""
+        self._panels.append((V, T))
+
+    def scalars(self) -> Array:
+        """Return LAPACK's τ for each reflector."""
+        return np.concatenate([T.diagonal() for _, T in self._panels])
+
+    def columns(self, count: int, blocks: list[Array] | None = None) -> Array:
+        """Return the leading columns, times the block-diagonal matrix of `blocks` if given."""
+        Q = np.eye(self._length, count, dtype=self._dtype, order="F")
+        start = 0
+        for block in blocks or ():
+            Q[start : start + len(block), start : start + len(block)], start = (
+                block,
+                start + len(block),
+            )
+        for V, T in reversed(self._panels):
+            start = self._length - len(V)
+            apply_reflectors(V, T, Q[start:, start:])
+        return Q
+
+    def times(self, C: Array, blocks: list[Array]) -> Array:
+        """Return the product with the block-diagonal matrix of `blocks`, and then with `C`."""
+        C, start = C.copy("F"), 0
+        for block in blocks:
+            rows = slice(start, start := start + len(block))
+            C[rows] = block @ C[rows]
+        for V, T in reversed(self._panels):
+            apply_reflectors(V, T, C[self._length - len(V) :])
+        return C

@@ -1,0 +1,150 @@
+"""QR factorisations whose Q is orthonormal in a sketched inner product."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.core.fields import component, count, real
+from randnla.core.scaling import column_norms, norm, unit_scale
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.factorizations.base import QRDecomposer, QRResult, dense_copy
+from randnla.kernels.threads import spans
+from randnla.kernels.triangular import divide
+from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
+from randnla.sketching.base import SketchOpGen, draw, stored
+from randnla.sketching.saso import SASO
+
+_PASSES = 4
+
+
+class SketchBasis:
+    """Columns Q, grown by randomized Gram–Schmidt, whose sketch P = SQ is orthonormal."""
+
+    def __init__(self, S: SketchOp, room: int, rng: Generator) -> None:
+        self._S, self._rng, self.width = S, rng, 0
+        self._Q, self._P = (
+            np.empty((length, room), S.dtype, order="F") for length in S.shape[::-1]
+        )
+
+    @property
+    def Q(self) -> Array:
+        """The columns so far."""
+        return self._Q[:, : self.width]
+
+    def append(self, X: Array) -> Array:
+        """Add a column for each of `X`, and return C with X = QC. A dependent one adds any.
+
+        Raises `numpy.linalg.LinAlgError` if the sketch cannot tell any further direction apart.
+        """
+        if (C := self._try(X)) is not None:
+            return C
+        if (b := X.shape[1]) > 1:
+            left, right = self.append(X[:, : b // 2]), self.append(X[:, b // 2 :])
+            return np.hstack([np.pad(left, ((0, b - b // 2), (0, 0))), right])
+        C = self._P[:, : self.width].conj().T @ (self._S @ X)
+        is_dependent = norm(X - self.Q @ C) <= 1e3 * eps(X.dtype) * norm(X)
+        if not is_dependent or self._try(standard_normal(self._rng, X.shape, X.dtype)) is None:
+            raise np.linalg.LinAlgError("the sketch lost rank")
+        return np.pad(C, ((0, 1), (0, 0)))
+
+    def _try(self, X: Array) -> Array | None:
+        """Project and normalise until a pass cancels little. Return ``None`` if none does."""
+        Q, P, b = self.Q, self._P[:, : self.width], X.shape[1]
+        units = unit_scale(column_norms(X), X.dtype)
+        X, top, R = (
+            X * units,
+            np.zeros((self.width, b), X.dtype),
+            np.diag(1 / units).astype(X.dtype),
+        )
+        SX = self._S @ X
+        for _ in range(_PASSES):
+            lengths = column_norms(SX)
+            if self.width:
+                X -= Q @ (C := P.conj().T @ SX)
+                top, SX = top + C @ R, self._S @ X
+            SX, T = np.linalg.qr(SX)
+            if not (np.abs(T.diagonal()) > eps(X.dtype) ** 2 * lengths).all():
+                return None
+            X, R = X / T[0, 0] if b == 1 else divide(X, T), T @ R
+            if not column_norms(X).max() < 100 / eps(X.dtype):
+                return None
+            if np.linalg.svdvals(T / np.maximum(lengths, 1e-300))[-1] > 0.1:
+                if column_norms(X).max() > 100:
+                    return None
+                new = slice(self.width, self.width + b)
+                self._Q[:, new], self._P[:, new], self.width = X, SX, new.stop
+                return np.vstack([top, R])
+            SX = self._S @ X
+        return None
+
+
+@frozen(kw_only=True)
+class _SketchOrthogonal(QRDecomposer):
+    sketch: SketchOpGen = component(SketchOpGen, SASO())
+    sampling_factor: float = real(4.0, minimum=1.0)
+
+    @abstractmethod
+    def _block_size(self, n: int) -> int:
+        """Return how many of the n columns to take at a time."""
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
+        A, rng = as_operator(A), as_generator(rng)
+        X, (m, n), k = dense_copy(A, copies=4), A.shape, min(A.shape)
+        sketch, d = self.sketch, min(math.ceil(self.sampling_factor * n) + 8, m)
+        while True:
+            S = stored(draw(sketch, d, m, rng, A.dtype))
+            basis, R = SketchBasis(S, k, rng), np.zeros((k, n), A.dtype)
+            try:
+                for start, stop in spans(k, self._block_size(k)):
+                    R[:stop, start:stop] = basis.append(X[:, start:stop])
+            except np.linalg.LinAlgError:
+                if d == m:
+                    raise
+                sketch, d = SASO(), min(2 * d, m)
+            else:
+                R[:, k:] = basis.Q.conj().T @ X[:, k:]  # For a wide matrix, S is the identity.
+                return QRResult(Q=basis.Q, R=R, S=S, algorithm=self)
+
+
+@frozen(kw_only=True)
+class SketchedQR(_SketchOrthogonal):
+    """Q = AR⁻¹, where SA = PR: a well-conditioned basis for less than an orthonormal one costs.
+
+    SQ is orthonormal to rounding, for the `S` of the result: the step is repeated if A is ill
+    conditioned. A sketch that lost rank gives way to a larger `SASO`. A full factorisation.
+
+    References
+    ----------
+    Balabanov (2022). Randomized Cholesky QR factorizations. Murray et al. (2023), §5.1.1.
+    """
+
+    @override
+    def _block_size(self, n: int) -> int:
+        return n
+
+
+@frozen(kw_only=True)
+class RandomizedGramSchmidt(_SketchOrthogonal):
+    """Gram–Schmidt with its inner products taken in a sketch: by column, or by block.
+
+    It gives what `SketchedQR` does, more slowly, but never looks ahead, as a Krylov method
+    requires. A block is projected again only if that cancelled most of it. A full factorisation.
+
+    References
+    ----------
+    Balabanov and Grigori (2022). Randomized Gram–Schmidt process with application to GMRES.
+    Murray et al. (2023), §5.1.1.
+    """
+
+    block_size: int = count(32)
+
+    @override
+    def _block_size(self, n: int) -> int:
+        return self.block_size

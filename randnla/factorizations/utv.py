@@ -1,0 +1,206 @@
+"""UTV factorisations: A = U T Vᴴ with triangular T, whose diagonal follows the singular values."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.linalg
+from attrs import frozen
+from numpy.random import Generator
+from scipy.linalg import get_blas_funcs
+from typing_extensions import override
+
+from randnla.classical.gram_schmidt import completed
+from randnla.core.checks import check_indices, check_rank, check_tolerance
+from randnla.core.fields import component, count
+from randnla.core.results import TupleResult
+from randnla.core.scaling import column_norms, norm
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.factorizations.base import DirectPivotedQR, PivotedQRDecomposer, dense_copy
+from randnla.factorizations.hqrrp import HQRRP
+from randnla.factorizations.reflectors import Reflectors
+from randnla.kernels.householder import fortran_copy
+from randnla.kernels.lapack import apply_reflectors, reflect_panel
+from randnla.lowrank.accuracy import Cut
+from randnla.lowrank.svd import DirectSVD
+from randnla.norms.residual import RelativeError
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+
+
+class UTVDecomposer(ABC):
+    """A way to compute A = U T Vᴴ, with orthonormal U and V and a square, triangular T."""
+
+    @abstractmethod
+    def __call__(self, A: Operator, *, rng: RNGLike = None) -> tuple[Array, Array, Array]:
+        """Return U, T and Vh, where T has order min(m, n)."""
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class UTVResult(TupleResult, tuple[Array, Array, Array]):
+    """Unpacks to ``U, T, Vh``. The diagonal of T is real and not negative.
+
+    `error` is the relative Frobenius error of an early stop, and `converged` whether it met `tol`.
+    """
+
+    _unpacks: ClassVar = ("U", "T", "Vh")
+
+    U: Array
+    T: Array
+    Vh: Array
+    error: float = 0.0
+    converged: bool = True
+    algorithm: Any
+
+
+@frozen(kw_only=True)
+class DirectUTV(UTVDecomposer):
+    """LAPACK's SVD, which is a UTV with diagonal T: for small matrices. A full factorisation."""
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
+        U, s, Vh = DirectSVD()(A := as_operator(A), min(A.shape))
+        return UTVResult(U=U, T=np.diag(s).astype(U.dtype), Vh=Vh, algorithm=self)
+
+
+@frozen(kw_only=True)
+class QLP(UTVDecomposer):
+    """Pivoted QR of A, then of the adjoint of its R: cheap, and the only UTV with lower T.
+
+    With the default `second`, the diagonal descends. A full factorisation.
+
+    References
+    ----------
+    Stewart (1999). The QLP approximation to the singular value decomposition.
+    Murray et al. (2023), §5.1.3.
+    """
+
+    first: PivotedQRDecomposer = component(PivotedQRDecomposer, HQRRP())
+    second: PivotedQRDecomposer = component(PivotedQRDecomposer, DirectPivotedQR())
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
+        A, rng = as_operator(A), as_generator(rng)
+        Q1, R1, J1 = economic(self.first(A, rng=rng), A, rng)
+        Q2, R2, J2 = economic(self.second(Rh := as_operator(R1.conj().T), rng=rng), Rh, rng)
+        return _result(self, Q1[:, J2], R2.conj().T, Q2[np.argsort(J1)].conj().T)
+
+
+@frozen(kw_only=True)
+class PowerURV(UTVDecomposer):
+    """V from `q` steps of subspace iteration on all directions at once, then unpivoted QR of AV.
+
+    The simplest UTV, but slower than LAPACK's SVD on a CPU. A full factorisation.
+
+    References
+    ----------
+    Gopal and Martinsson (2018). The PowerURV algorithm for computing rank-revealing full
+    factorizations. Murray et al. (2023), §5.1.3.
+    """
+
+    q: int = count(2, minimum=0)
+
+    @override
+    def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
+        X, rng = dense_copy(as_operator(A), copies=5), as_generator(rng)
+        P, X = blocks.qr(X.conj().T) if len(X) < X.shape[1] else (None, X)
+        X = X if P is None else X.conj().T
+        V = blocks.qr(standard_normal(rng, (X.shape[1], X.shape[1]), X.dtype))[0]
+        for _ in range(self.q):
+            V = blocks.qr(X.conj().T @ blocks.qr(X @ V)[0])[0]
+        return _result(self, *blocks.qr(X @ V), (V if P is None else P @ V).conj().T)
+
+
+@frozen(kw_only=True)
+class RandUTV(UTVDecomposer):
+    """Rotate the leading singular directions of what is left to the front, a block at a time.
+
+    The usual choice: the diagonal is close to the singular values, and it can stop early. A full
+    factorisation, even then.
+
+    Parameters
+    ----------
+    q
+        Steps of power iteration for each block.
+    block_size
+        The order of the diagonal blocks of T, which are themselves diagonal.
+
+    References
+    ----------
+    Martinsson, Quintana-Ortí and Heavner (2019). randUTV: a blocked randomized algorithm for
+    computing a rank-revealing UTV factorization. Murray et al. (2023), §5.1.3.
+    """
+
+    q: int = count(1, minimum=0)
+    block_size: int = count(96)
+
+    @override
+    def __call__(
+        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+    ) -> UTVResult:
+        """Factor A, or stop at rank `k` or at relative Frobenius error `tol`."""
+        A, tol, rng = as_operator(A), check_tolerance(tol), as_generator(rng)
+        (m, n), cap = A.shape, min(A.shape) if k is None else check_rank(k, A)
+        T, i = fortran_copy(dense_copy(A, copies=4)), 0
+        U, V, total = Reflectors(m, A.dtype), Reflectors(n, A.dtype), norm(T)
+        lefts, rights = [], []
+        while i < cap and not (tol and i and norm(T[i:, i:]) <= tol * total):
+            block = slice(i, i + min(self.block_size, m - i, n - i))
+            Y = self._leading_directions(T[i:, i:], block.stop - i, rng)
+            V.append(Y, H := reflect_panel(Y))
+            apply_reflectors(Y, H, T[:, i:], right=True)
+            panel = T[i:, block].copy("F")
+            U.append(panel, H := reflect_panel(panel))
+            apply_reflectors(panel, H, T[i:, block.stop :], adjoint=True)
+            W, s, Zh = scipy.linalg.svd(np.triu(panel[: len(H)]), lapack_driver="gesvd")
+            T[block, block.stop :] = _product(W, T[block, block.stop :], adjoint=True)
+            T[:i, block], T[i:, block] = _product(T[:i, block], Zh.conj().T), 0
+            T[block, block], i = np.diag(s), block.stop
+            lefts.append(W)
+            rights.append(Zh.conj().T)
+        missed = norm(T[i:, i:]) / (total or 1) if i < min(m, n) else 0.0
+        cut = Cut.of_projection(column_norms(T[:i].T), RelativeError(missed, missed), cap, tol)
+        r = cut.rank
+        if r == n:
+            core, Vh = T[:r], V.columns(n, rights).conj().T
+        else:  # Fold the rest of each row into the triangle.
+            core, Ph = scipy.linalg.rq(T[:r], mode="economic") if r else (T[:0, :0], T[:0])
+            Vh = V.times(Ph.conj().T, rights).conj().T
+        converged = cut.verdict(self, A)["converged"]
+        return _result(
+            self, U.columns(i, lefts)[:, :r], core, Vh, error=cut.error, converged=converged
+        )
+
+    def _leading_directions(self, X: Array, b: int, rng: Generator) -> Array:
+        """Return (XᴴX)^q Xᴴ G, with its columns kept apart."""
+        X = np.asfortranarray(X)
+        Y = _product(X, standard_normal(rng, (len(X), b), X.dtype), adjoint=True)
+        for _ in range(self.q):
+            Y = _product(X, blocks.qr(_product(X, blocks.qr(Y)[0]))[0], adjoint=True)
+        return Y
+
+
+def economic(
+    factors: tuple[Array, Array, Array], A: Operator, rng: Generator
+) -> tuple[Array, Array, Array]:
+    """Check a pivoted QR, and pad it to min(m, n) columns with zero rows of R."""
+    Q, R = (blocks.adopt(factor, A, "the pivoted QR") for factor in factors[:2])
+    J, k = check_indices(factors[2], A.shape[1], A.shape[1], "the pivoted QR"), min(A.shape)
+    return completed(Q, k, rng), np.pad(R, ((0, k - len(R)), (0, 0))), J
+
+
+def _product(X: Array, Y: Array, *, adjoint: bool = False) -> Array:
+    """Multiply through SciPy's BLAS, which the reflectors use: NumPy's threads would fight it."""
+    if not (X.size and Y.size):
+        return (X.T if adjoint else X) @ Y
+    return np.asarray(get_blas_funcs("gemm", (X, Y))(1, X, Y, trans_a=2 * adjoint))
+
+
+def _result(algorithm: object, U: Array, T: Array, Vh: Array, **diagnostics: Any) -> UTVResult:
+    """Move the phases of the diagonal into U."""
+    phase = np.where(T.diagonal() == 0, 1, np.sign(T.diagonal()))
+    T = T * phase.conj()[:, None]
+    np.fill_diagonal(T, T.diagonal().real)
+    return UTVResult(U=U * phase, T=T, Vh=Vh, algorithm=algorithm, **diagnostics)

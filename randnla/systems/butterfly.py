@@ -1,0 +1,170 @@
+"""LU and LDLᴴ without pivoting, after mixing by random butterflies."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.linalg import solve_triangular
+from typing_extensions import override
+
+from randnla.core.fields import component, count
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array, DType, real_dtype
+from randnla.kernels.threads import parallel_map, spans
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import check_dense_symmetry
+from randnla.systems.base import LinearSolver
+from randnla.systems.direct import DirectSolver, LDLFactors, LUFactors
+from randnla.systems.pivoted import RandomizedLDL, RandomizedLU
+
+_LEAF = 16
+
+
+class Butterfly(Operator):
+    """A random unitary matrix of any order, as levels of rotations.
+
+    Each level changes phases, rotates entry i with entry i + n/2, and interleaves the halves. For a
+    power of two, log₂n levels are a recursive butterfly transformation. Otherwise the odd entry out
+    moves to the front, and gets its turn.
+    """
+
+    def __init__(self, n: int, depth: int | None, dtype: DType, rng: Generator) -> None:
+        super().__init__(dtype, (n, n), "the butterfly")
+        depth = depth or n.bit_length() + 1
+        angles = rng.uniform(math.pi / 4 - 0.2, math.pi / 4 + 0.2, (depth, n // 2, 1))
+        self._cos, self._sin = (f(angles).astype(real_dtype(dtype)) for f in (np.cos, np.sin))
+        self._phases = np.sign(standard_normal(rng, (depth, n), dtype))[:, :, None]
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._by_panels(X, adjoint=False)
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._by_panels(Y, adjoint=True)
+
+    def _by_panels(self, X: Array, *, adjoint: bool) -> Array:
+        n, out = len(X), np.empty(X.shape, np.result_type(self.dtype, X))
+        halves, woven = (
+            (slice(n // 2), slice(n // 2, n - n % 2)),
+            (slice(n % 2, n, 2), slice(n % 2 + 1, n, 2)),
+        )
+        levels = list(zip(self._cos, self._sin, self._phases, strict=True))
+
+        def on_panel(span: tuple[int, int]) -> None:
+            Y = np.array(X[:, slice(*span)], out.dtype, order="C")
+            for c, s, phases in reversed(levels) if adjoint else levels:
+                (a, b), (u, v) = (woven, halves) if adjoint else (halves, woven)
+                Y, Z = Y if adjoint else Y * phases, np.empty_like(Y)
+                Z[-1 if adjoint else 0] = Y[0 if adjoint else -1]
+                Z[u], Z[v] = c * Y[a] + s * Y[b], s * Y[a] - c * Y[b]
+                Y = Z * phases.conj() if adjoint else Z
+            out[:, slice(*span)] = Y
+
+        parallel_map(on_panel, spans(X.shape[1], max(16, 2**15 // n)))
+        return out
+
+
+@frozen(kw_only=True, eq=False)
+class ButterflyFactors:
+    """A = leftᴴ·core·right, for unitary operators `left` and `right` and the factors `core`."""
+
+    left: Operator
+    core: LUFactors | LDLFactors
+    right: Operator
+
+    def solve(self, B: Array) -> Array:
+        """Apply the inverse, without refinement."""
+        return self.right._adjoint_product(self.core.solve(self.left._product(B)))
+
+
+@frozen(kw_only=True)
+class ButterflyLU(DirectSolver):
+    """Mix the rows and the columns at random, so that LU needs no pivoting, and then refine.
+
+    It is for machines where pivoting is the cost; on a CPU it is slower than LAPACK. Its growth is
+    about n^1.5, so a matrix that is nearer singular than that allows, or is badly scaled, goes to
+    `fallback`. A full factorisation.
+
+    Parameters
+    ----------
+    depth
+        Levels of rotations. The default mixes every entry; 2 often does for a matrix without zeros.
+
+    References
+    ----------
+    Parker (1995). Random butterfly transformations with applications in computational linear
+    algebra. Murray et al. (2023), §5.2.1.
+    """
+
+    depth: int | None = count(None)
+    fallback: LinearSolver = component(LinearSolver, RandomizedLU())
+
+    @override
+    def _factor(self, X: Array, A: Operator, rng: Generator) -> ButterflyFactors:
+        left, right = (Butterfly(len(X), self.depth, X.dtype, rng) for _ in range(2))
+        L, U = _unpivoted_lu(left._product(right._product(X.conj().T).conj().T))
+        order = np.arange(len(X))
+        return ButterflyFactors(left=left, core=LUFactors(L=L, U=U, I=order, J=order), right=right)
+
+    @override
+    def _fallback(self) -> LinearSolver:
+        return self.fallback
+
+
+@frozen(kw_only=True)
+class ButterflyLDL(DirectSolver):
+    """`ButterflyLU` for a Hermitian matrix, with one butterfly on both sides, and a diagonal D.
+
+    On a CPU it is slower than LAPACK. A full factorisation.
+    """
+
+    depth: int | None = count(None)
+    fallback: LinearSolver = component(LinearSolver, RandomizedLDL())
+
+    @override
+    def _factor(self, X: Array, A: Operator, rng: Generator) -> ButterflyFactors:
+        check_dense_symmetry(X, A)
+        B = Butterfly(len(X), self.depth, X.dtype, rng)
+        L, d = _unpivoted_ldl(B._product(B._product(X).conj().T))
+        core = LDLFactors(L=L, D=np.diag(d), I=np.arange(len(X)))
+        return ButterflyFactors(left=B, core=core, right=B)
+
+    @override
+    def _fallback(self) -> LinearSolver:
+        return self.fallback
+
+
+def _unpivoted_lu(X: Array) -> tuple[Array, Array]:
+    _overwrite_with_lu(X)
+    return np.tril(X, -1) + np.eye(len(X), dtype=X.dtype), np.triu(X)
+
+
+def _overwrite_with_lu(X: Array) -> None:
+    if len(X) <= _LEAF:
+        for k in range(len(X) - 1):
+            X[k + 1 :, k] /= X[k, k]
+            X[k + 1 :, k + 1 :] -= np.outer(X[k + 1 :, k], X[k, k + 1 :])
+        return
+    h = len(X) // 2
+    _overwrite_with_lu(top := X[:h, :h])
+    np.fill_diagonal(
+        top, np.where(top.diagonal() == 0, np.nan, top.diagonal())
+    )  # The trial sees it.
+    X[:h, h:] = solve_triangular(top, X[:h, h:], lower=True, unit_diagonal=True, check_finite=False)
+    X[h:, :h] = solve_triangular(top, X[h:, :h].T, trans="T", check_finite=False).T
+    X[h:, h:] -= X[h:, :h] @ X[:h, h:]
+    _overwrite_with_lu(X[h:, h:])
+
+
+def _unpivoted_ldl(X: Array) -> tuple[Array, Array]:
+    if len(X) <= _LEAF:
+        L, U = _unpivoted_lu(X / 2 + X.conj().T / 2)
+        return L, U.diagonal().real
+    h = len(X) // 2
+    L11, d1 = _unpivoted_ldl(X[:h, :h])
+    W = solve_triangular(L11, X[:h, h:], lower=True, unit_diagonal=True, check_finite=False)
+    L21 = W.conj().T / d1
+    L22, d2 = _unpivoted_ldl(X[h:, h:] - L21 @ W)
+    return np.block([[L11, np.zeros_like(W)], [L21, L22]]), np.append(d1, d2)

@@ -1,0 +1,221 @@
+"""GMRES with its inner products, or its least-squares problem, in a sketch."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+from scipy.linalg import get_lapack_funcs, solve_triangular
+from typing_extensions import override
+
+from randnla.core.fields import component, count, real
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, norm
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.factorizations.sketched_qr import SketchBasis
+from randnla.kernels.blas import quiet_blas
+from randnla.kernels.householder import HouseholderQR
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import as_square
+from randnla.operators.sketch import SketchOp
+from randnla.operators.views import Preconditioned, rescaled, tamed
+from randnla.sketching.base import SketchOpGen, draw, stored
+from randnla.sketching.saso import SASO
+from randnla.systems.base import LinearSolver, Progress, SolveResult
+
+_BATCH = 16  # steps between looks at the residual
+_PATIENCE = 3  # cycles in a row without progress
+
+# Given the length of a correction, the residual that would be enough with it.
+Goal = Callable[[float], float]
+
+
+@frozen(kw_only=True)
+class _Restarted(LinearSolver):
+    sketch: SketchOpGen = component(SketchOpGen, SASO(nnz=4))
+    sampling_factor: float = real(4.0, minimum=1.0)
+    restart: int = count(200)
+
+    @abstractmethod
+    def _cycle(
+        self, F: Operator, r: Array, S: SketchOp, goal: Goal, steps: int, rng: Generator
+    ) -> tuple[Array, int]:
+        """Return a z that nearly minimises ‖Fz − r‖ in a Krylov space, and the steps taken."""
+
+    @override
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        *,
+        M: MatrixLike | None = None,
+        x0: ArrayLike | None = None,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> SolveResult:
+        """Solve from `x0`, in at most `maxiter` products for each right-hand side.
+
+        `M` stands for A⁻¹. It is applied on the right, so the residual is the true one.
+        """
+        A, rng = as_square(A), as_generator(rng)
+        progress, n = Progress(A, b, tol, maxiter), A.shape[0]
+        progress.start_from(x0)
+        P = None if M is None else _checked_preconditioner(M, progress)
+        G = standard_normal(rng, (n, 1), progress.dtype)
+        progress.size = norm(A @ G) / norm(G)
+        F, c = tamed(A if P is None else Preconditioned(A, P, None), rng)
+        length, most = min(self.restart, n), 10 * n + 1000 if maxiter is None else maxiter
+        d = min(math.ceil(self.sampling_factor * (length + 1)) + 8, n)
+        require_memory(
+            (n + 3 * d) * (length + 1), progress.dtype, "The Krylov basis", "Lower restart."
+        )
+        with quiet_blas(n * length):
+            S = stored(draw(self.sketch, d, n, rng, progress.dtype))
+            for j in progress.unfinished():
+                steps = stalls = 0
+                while j in progress.unfinished() and steps < most and stalls < _PATIENCE:
+                    if stalls:
+                        S = stored(draw(SASO(), d, n, rng, progress.dtype))
+                    goal = _goal(progress, j, c if P is None else 0.0)
+                    z, taken = self._cycle(
+                        F, progress.r[:, [j]], S, goal, min(length, most - steps), rng
+                    )
+                    change = progress.correct(
+                        c * z if P is None else rescaled(P, c) @ z, np.array([j])
+                    )[0]
+                    steps, stalls = steps + taken, 0 if change < 0.999 else stalls + 1
+                progress.iterations += steps
+        return progress.result(
+            self, "Raise maxiter or restart, or give a preconditioner M; A may be singular."
+        )
+
+
+def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
+    P, shape = as_operator(M, name="M"), progress.A.shape
+    if P.shape != shape:
+        raise ValueError(f"M must have the shape of A, {shape}, not {P.shape}")
+    if P.dtype.kind == "c" and progress.dtype.kind != "c":
+        raise TypeError("M is complex, but A and b are real")
+    return P
+
+
+def _goal(progress: Progress, j: int, scale: float) -> Goal:
+    """Aim a little low, as a sketched residual can be short. `scale` turns z into a change of x."""
+    x_norms = column_norms(progress.x)
+    return lambda length: 0.7 * float(progress.goal(np.maximum(x_norms, scale * length))[j])
+
+
+@frozen(kw_only=True)
+class RandomizedGMRES(_Restarted):
+    """GMRES in a sketch-orthogonal basis, from randomized Gram–Schmidt: the robust choice.
+
+    Each step reads the basis once, where classical GMRES does two to four times, and the basis
+    stays well conditioned for any matrix. The residual is within the sketch's distortion of the
+    least.
+
+    Parameters
+    ----------
+    sketch, sampling_factor
+        The distribution of the sketch, and its rows for each vector of the basis.
+    restart
+        The most vectors in the basis.
+
+    References
+    ----------
+    Balabanov and Grigori (2022). Randomized Gram–Schmidt process with application to GMRES.
+    Murray et al. (2023), §5.2.2.
+    """
+
+    @override
+    def _cycle(
+        self, F: Operator, r: Array, S: SketchOp, goal: Goal, steps: int, rng: Generator
+    ) -> tuple[Array, int]:
+        basis, H = SketchBasis(S, steps + 1, rng), np.zeros((steps + 1, steps + 1), r.dtype)
+        y, j = H[:0, 0], 0
+        try:
+            H[0, -1] = basis.append(r)[0, 0]  # The right-hand side stands in the last column.
+            for j in range(1, steps + 1):
+                w = F @ basis.Q[:, -1:]
+                H[: j + (j < len(r)), j - 1 : j] = (
+                    basis.append(w) if j < len(r) else basis.Q.conj().T @ w
+                )
+                if (
+                    j == steps
+                    or j % _BATCH in (0, 4)
+                    or abs(H[j, j - 1]) <= eps(r.dtype) ** 0.5 * norm(w)
+                ):
+                    y, is_done = _least_squares(H[: j + 1, [*range(j), -1]], goal, 1 / eps(r.dtype))
+                    if is_done:
+                        break
+        except np.linalg.LinAlgError:  # The sketch lost rank. The next cycle may get another.
+            pass
+        return basis.Q[:, : len(y)] @ y[:, None], max(j, 1)
+
+
+@frozen(kw_only=True)
+class SketchedGMRES(_Restarted):
+    """GMRES on a basis that is orthogonalised only against its last few vectors: the fast choice.
+
+    The least-squares problem is solved in the sketch, so a step costs a product and O(n). Such a
+    basis grows ill conditioned, soon if A is far from Hermitian; it restarts when the sketch shows
+    that. Where restarting stalls, use `RandomizedGMRES`.
+
+    Parameters
+    ----------
+    sketch, sampling_factor, restart
+        As for `RandomizedGMRES`.
+    truncation
+        How many earlier vectors each is orthogonalised against.
+
+    References
+    ----------
+    Nakatsukasa and Tropp (2024). Fast and accurate randomized algorithms for linear systems and
+    eigenvalue problems. Murray et al. (2023), §5.2.2.
+    """
+
+    truncation: int = count(2)
+
+    @override
+    def _cycle(
+        self, F: Operator, r: Array, S: SketchOp, goal: Goal, steps: int, rng: Generator
+    ) -> tuple[Array, int]:
+        B, H = np.empty((steps + 1, len(r)), r.dtype), np.zeros((steps + 1, steps), r.dtype)
+        SB, beta, sketched = np.empty((S.shape[0], steps + 1), r.dtype), norm(r), 0
+        B[0] = r[:, 0] / beta
+        for j in range(1, steps + 1):
+            recent, w = slice(max(0, j - self.truncation), j), F @ B[j - 1]
+            H[recent, j - 1] = h = (B[recent] @ w.conj()).conj()
+            w -= h @ B[recent]
+            H[j, j - 1] = length = math.sqrt(np.vdot(w, w).real)
+            np.multiply(w, 1 / (length or 1), out=B[j])
+            if (
+                j == steps
+                or (j + 1) % _BATCH == 0
+                or length <= eps(r.dtype) ** 0.5 * np.abs(h).max()
+            ):
+                SB[:, sketched : j + 1], sketched = S @ B[sketched : j + 1].T, j + 1
+                # FB = BH, so the sketch of the basis gives that of its image.
+                problem = np.column_stack([SB[:, : j + 1] @ H[: j + 1, :j], beta * SB[:, 0]])
+                y, is_done = _least_squares(problem, goal, 0.01 / eps(r.dtype))
+                if is_done:
+                    break
+        return (y @ B[: len(y)])[:, None], j
+
+
+def _least_squares(problem: Array, goal: Goal, worst_condition: float) -> tuple[Array, bool]:
+    """Fit the last column by the others, or by as many as are well enough conditioned.
+
+    Also tell whether the cycle should end: because some were not, or because the goal is met.
+    """
+    R, j = HouseholderQR(problem).R, problem.shape[1] - 1
+    trcon, k = get_lapack_funcs("trcon", (R,)), min(j, len(R))
+    while k and trcon(R[:k, :k])[0] * worst_condition < 1:
+        k -= 1 + k // 32
+    y = solve_triangular(R[:k, :k], R[:k, -1], check_finite=False)
+    return y, k < j or norm(R[k:, -1]) <= goal(norm(y))

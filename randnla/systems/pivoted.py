@@ -1,0 +1,189 @@
+"""LU and LDLᴴ with pivoting: LAPACK's partial kind, and complete pivoting through a sketch."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from scipy.linalg import block_diag, get_lapack_funcs, lu_solve
+from typing_extensions import override
+
+from randnla.core.fields import component, count
+from randnla.core.scaling import column_norms
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array
+from randnla.kernels.householder import fortran_copy
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import check_dense_symmetry
+from randnla.systems.base import LinearSolver
+from randnla.systems.direct import DirectSolver, LDLFactors, LUFactors
+
+_ALPHA = math.sqrt(0.5)  # how large a diagonal entry must be, beside its column, to be a pivot
+
+
+class _Panel:
+    """Some steps of elimination on S, which itself is updated only afterwards, in one product."""
+
+    def __init__(self, S: Array, width: int, probes: int, rng: Generator) -> None:
+        self.S, self.done, n = S, 0, len(S)
+        self.L, self.U = (
+            np.zeros((n, width + 1), S.dtype, order="F"),
+            np.zeros((width + 1, n), S.dtype),
+        )
+        self.free_rows, self.free_columns = np.ones(n, bool), np.ones(n, bool)
+        self._G = standard_normal(rng, (probes, n), S.dtype)
+        self._Y = self._G @ S
+
+    def longest(self) -> int:
+        """Return the column of the Schur complement whose sketch is the longest."""
+        return int(np.argmax(np.where(self.free_columns, np.nan_to_num(column_norms(self._Y)), -1)))
+
+    def column(self, j: int) -> Array:
+        return (self.S[:, j] - self.L[:, : self.done] @ self.U[: self.done, j]) * self.free_rows
+
+    def row(self, i: int) -> Array:
+        return (self.S[i] - self.L[i, : self.done] @ self.U[: self.done]) * self.free_columns
+
+    def eliminate(self, I: list[int], J: list[int], L: Array, U: Array) -> None:
+        new = slice(self.done, self.done + len(I))
+        L[I] = np.eye(len(I))
+        self.L[:, new], self.U[new], self.done = L, U, new.stop
+        self.free_rows[I], self.free_columns[J] = False, False
+        self._Y -= (self._G @ L) @ U
+
+
+# It takes a step on a panel, and returns the rows and the columns of its pivots.
+_Step = Callable[[_Panel], tuple[list[int], list[int]]]
+
+
+def _eliminate(
+    S: Array, step: _Step, width: int, probes: int, rng: Generator
+) -> tuple[Array, Array, Array, Array]:
+    """Return L, U, I and J with ``S[I][:, J] = L U``. Each panel gets a fresh sketch."""
+    L, U, rows, columns = np.zeros_like(S), np.zeros_like(S), np.arange(len(S)), np.arange(len(S))
+    I, J = rows[:0], columns[:0]
+    while len(S):
+        panel, start = _Panel(S, width, probes, rng), len(I)
+        while panel.done < min(width, len(S)):
+            i, j = step(panel)
+            I, J = np.append(I, rows[i]), np.append(J, columns[j])
+        L_new, U_new, i_left, j_left = (
+            panel.L[:, : panel.done],
+            panel.U[: panel.done],
+            panel.free_rows,
+            panel.free_columns,
+        )
+        L[rows, start : len(I)], U[start : len(I), columns] = L_new, U_new
+        S, rows, columns = S[np.ix_(i_left, j_left)], rows[i_left], columns[j_left]
+        S -= L_new[i_left] @ U_new[:, j_left]
+    return L[I], U[:, J], I, J
+
+
+@frozen(kw_only=True)
+class RandomizedLU(DirectSolver):
+    """Gaussian elimination that takes the longest column next, as judged by a small sketch.
+
+    With high probability its growth is bounded as that of complete pivoting is, so it is safe on
+    the rare matrices where partial pivoting is not. It is several times slower than LAPACK. A full
+    factorisation.
+
+    Parameters
+    ----------
+    probes
+        The rows of the sketch.
+    block_size
+        Pivots between updates of the whole Schur complement.
+
+    References
+    ----------
+    Melgaard and Gu (2015). Gaussian elimination with randomized complete pivoting.
+    Murray et al. (2023), §5.2.1.
+    """
+
+    probes: int = count(8)
+    block_size: int = count(128)
+
+    @override
+    def _factor(self, X: Array, A: Operator, rng: Generator) -> LUFactors:
+        L, U, I, J = _eliminate(X, _lu_step, self.block_size, self.probes, rng)
+        return LUFactors(L=L, U=U, I=I, J=J)
+
+
+def _lu_step(panel: _Panel) -> tuple[list[int], list[int]]:
+    c = panel.column(j := panel.longest())
+    i = int(np.argmax(np.where(panel.free_rows, np.abs(c), -1)))
+    panel.eliminate([i], [j], (c / (c[i] or 1))[:, None], panel.row(i)[None])
+    return [i], [j]
+
+
+@frozen(kw_only=True)
+class RandomizedLDL(DirectSolver):
+    """LDLᴴ of a Hermitian matrix, with each pivot sought from the longest column of a small sketch.
+
+    Unlike Bunch–Kaufman's, its L is bounded with high probability. It is several times slower than
+    LAPACK, and has the fields of `RandomizedLU`. A full factorisation.
+
+    References
+    ----------
+    Feng, Xiao and Gu (2018). Randomized complete pivoting for solving symmetric indefinite linear
+    systems. Murray et al. (2023), §5.2.1.
+    """
+
+    probes: int = count(8)
+    block_size: int = count(128)
+
+    @override
+    def _factor(self, X: Array, A: Operator, rng: Generator) -> LDLFactors:
+        check_dense_symmetry(X, A)
+        pivots: list[Array] = []
+        L, _, I, _ = _eliminate(X, partial(_ldl_step, pivots), self.block_size, self.probes, rng)
+        return LDLFactors(L=L, D=block_diag(*pivots), I=I)
+
+
+def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]:
+    c = panel.column(k := panel.longest())
+    others = np.where(np.arange(len(c)) == k, 0, np.abs(c))
+    P, C, largest = [k], c[:, None], others[r := int(np.argmax(others))]
+    if abs(c[k]) < _ALPHA * largest:
+        d = panel.column(r)
+        P, C = (
+            ([r], d[:, None])
+            if abs(d[r]) >= _ALPHA * largest
+            else ([k, r], np.column_stack([c, d]))
+        )
+    pivots.append(E := C[P] / 2 + C[P].conj().T / 2)
+    L = C / (E[0, 0] or 1) if len(P) == 1 else np.linalg.solve(E.T, C.T).T
+    panel.eliminate(P, P, L, C.conj().T)
+    return P, P
+
+
+@frozen(kw_only=True)
+class DirectLU(DirectSolver):
+    """LAPACK's LU with partial pivoting, checked and refined: the fastest on a CPU.
+
+    If random trial solves show that growth has ruined it, `fallback` takes over. A full
+    factorisation, which stays in LAPACK's packed form.
+    """
+
+    fallback: LinearSolver = component(LinearSolver, RandomizedLU())
+
+    @override
+    def _factor(self, X: Array, A: Operator, rng: Generator) -> "_PackedLU":
+        X = X if X.flags.f_contiguous else fortran_copy(X)
+        return _PackedLU(*get_lapack_funcs("getrf", (X,))(X, overwrite_a=True)[:2])
+
+    @override
+    def _fallback(self) -> LinearSolver:
+        return self.fallback
+
+
+class _PackedLU(NamedTuple):
+    lu: Array
+    piv: Array
+
+    def solve(self, B: Array) -> Array:
+        # SciPy shifts the pivots in place during a solve, so threads must not share them.
+        return np.asarray(lu_solve((self.lu, self.piv.copy()), B, check_finite=False))

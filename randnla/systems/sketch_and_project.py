@@ -1,0 +1,89 @@
+"""Projecting onto the solutions of one sketch of the equations after another."""
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.classical.span import Span
+from randnla.core.fields import component, count
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.kernels.threads import spans
+from randnla.operators import blocks
+from randnla.operators.convert import as_operator
+from randnla.sketching.base import SketchOpGen, draw
+from randnla.sketching.laso import Sampling
+from randnla.systems.base import LinearSolver, Progress, SolveResult
+
+
+@frozen(kw_only=True)
+class SketchAndProject(LinearSolver):
+    """Move x to the nearest solution of SAx = Sb, for a fresh S each time.
+
+    The default is block Kaczmarz. With ``block_size=1`` it is randomized Kaczmarz, whose classical
+    form has ``sketch=Sampling(probabilities=squared_row_norms)``. It holds only a few rows, but
+    takes a number of steps that grows as ‖A‖_F²/σ_min², so GMRES is nearly always faster. A may be
+    oblong if the system is consistent, and x is then the solution of least norm.
+
+    Parameters
+    ----------
+    sketch, block_size
+        The distribution of S, and its rows. Many steps' rows are drawn as one operator.
+
+    References
+    ----------
+    Strohmer and Vershynin (2009). A randomized Kaczmarz algorithm with exponential convergence.
+    Gower and Richtárik (2015). Randomized iterative methods for linear systems.
+    Murray et al. (2023), §5.2.2.
+    """
+
+    sketch: SketchOpGen = component(SketchOpGen, Sampling())
+    block_size: int = count(32)
+
+    @override
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> SolveResult:
+        """Solve from `x0`, in at most `maxiter` projections; by default, 1,000 sweeps."""
+        A, rng = as_operator(A), as_generator(rng)
+        progress, (m, n), s = (
+            Progress(A, b, tol, maxiter),
+            A.shape,
+            min(self.block_size, A.shape[0]),
+        )
+        progress.start_from(x0)
+        sweep, batch = -(-m // s), max(1, min(m // 8, 2**20 // n) // s)
+        most = 1000 * sweep if maxiter is None else maxiter
+        while len(columns := progress.unfinished()) and progress.iterations < most:
+            r, dx = progress.r[:, columns], np.zeros((n, len(columns)), progress.dtype)
+            for start, stop in spans(steps := min(sweep, most - progress.iterations), batch):
+                S = draw(self.sketch, s * (stop - start), m, rng, A.dtype)
+                SA, Sr = S @ A, S @ r
+                for rows in (slice(*span) for span in spans(len(SA), s)):
+                    dx += _least_norm(SA[rows], Sr[rows] - SA[rows] @ dx)
+            # Each step lowers the error, though not always the residual.
+            progress.correct(dx, columns, always=True)
+            stretch = ratio(column_norms(r - progress.r[:, columns]), column_norms(dx))
+            if column_norms(r).min() > 1e-3:  # Later, that difference could be rounding error.
+                progress.size = max(progress.size, float(stretch.max()))
+            progress.iterations += steps
+        return progress.result(self, "Raise maxiter or block_size, or use RandomizedGMRES.")
+
+
+def _least_norm(C: Array, r: Array) -> Array:
+    """Return C†r, for consistent equations."""
+    if len(C) == 1:
+        length = norm(C[0]) or 1.0
+        return (C.conj().T / length) @ (r / length)
+    span = Span(C.conj().T)
+    inverse = span.coefficients(np.eye(span.Q.shape[1], dtype=C.dtype))
+    return np.asarray(span.Q @ blocks.inner(inverse, r))
