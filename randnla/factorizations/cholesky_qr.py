@@ -135,7 +135,8 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
     if not leading.diagonal().all():
         return None
     with np.errstate(all="ignore"):
-        Q = divide(A._columns(J), leading)  # A bad value shows in G.
+        # A stored bad value shows in G, and then in the fallback, which saves a pass.
+        Q = divide(A.columns(J) if A.stored_entries is None else A._columns(J), leading)
         for _ in range(2):
             G = upper_gram(Q)
             if not G.diagonal().real.max() < 1e3:  # The sketch shrank a direction, or NaN arose.

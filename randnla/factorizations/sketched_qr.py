@@ -66,7 +66,9 @@ class SketchBasis:
         for _ in range(_PASSES):
             lengths = column_norms(SX)
             if self.width:
-                X -= Q @ (C := P.conj().T @ SX)
+                C = P.conj().T @ SX
+                C += P.conj().T @ (SX - P @ C)  # Twice is enough, and in the sketch it is cheap.
+                X -= Q @ C
                 top, SX = top + C @ R, self._S @ X
             SX, T = np.linalg.qr(SX)
             if not (np.abs(T.diagonal()) > eps(X.dtype) ** 2 * lengths).all():

@@ -109,7 +109,7 @@ class ButterflyLU(DirectSolver):
         return ButterflyFactors(left=left, core=LUFactors(L=L, U=U, I=order, J=order), right=right)
 
     @override
-    def _fallback(self) -> LinearSolver:
+    def _fallback(self, *, is_stable: bool) -> LinearSolver:
         return self.fallback
 
 
@@ -132,7 +132,7 @@ class ButterflyLDL(DirectSolver):
         return ButterflyFactors(left=B, core=core, right=B)
 
     @override
-    def _fallback(self) -> LinearSolver:
+    def _fallback(self, *, is_stable: bool) -> LinearSolver:
         return self.fallback
 
 

@@ -110,7 +110,8 @@ class DirectSolver(LinearSolver):
     def _factor(self, X: Array, A: Operator, rng: Generator) -> Factors:
         """Factor `X`, a copy of A that may be destroyed."""
 
-    def _fallback(self) -> LinearSolver | None:
+    def _fallback(self, *, is_stable: bool) -> LinearSolver | None:
+        """Return the solver that is to decide, once the trial has failed, or ``None`` to raise."""
         return None
 
     @override
@@ -138,7 +139,7 @@ class DirectSolver(LinearSolver):
             drift, is_stable = _trial(factors, A, size, rng)
         if drift <= 0.05:
             return Factorization(factors=factors, algorithm=self, A=A, size=size)
-        if not is_stable and (fallback := self._fallback()) is not None:
+        if (fallback := self._fallback(is_stable=is_stable)) is not None:
             return fallback.prepare(A, rng=rng)
         raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
 

@@ -108,7 +108,10 @@ def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
 def _goal(progress: Progress, j: int, scale: float) -> Goal:
     """Aim a little low, as a sketched residual can be short. `scale` turns z into a change of x."""
     x_norms = column_norms(progress.x)
-    return lambda length: 0.7 * float(progress.goal(np.maximum(x_norms, scale * length))[j])
+    reach = eps(progress.dtype) ** 0.75 * norm(progress.r[:, j])  # Rounding limits one cycle.
+    return lambda length: max(
+        0.7 * float(progress.goal(np.maximum(x_norms, scale * length))[j]), reach
+    )
 
 
 @frozen(kw_only=True)

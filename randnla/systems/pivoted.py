@@ -176,8 +176,8 @@ class DirectLU(DirectSolver):
         return _PackedLU(*get_lapack_funcs("getrf", (X,))(X, overwrite_a=True)[:2])
 
     @override
-    def _fallback(self) -> LinearSolver:
-        return self.fallback
+    def _fallback(self, *, is_stable: bool) -> LinearSolver | None:
+        return None if is_stable else self.fallback
 
 
 class _PackedLU(NamedTuple):

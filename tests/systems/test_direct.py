@@ -89,6 +89,7 @@ def test_bad_scaling_is_not_singularity_and_single_precision_is_refined(algorith
     A, x, D = gaussian((30, 30)), gaussian(30, seed=1), np.geomspace(1e-40, 1e40, 30)
     assert distance(D * algorithm(A * D, A @ x, rng=0).x, x) < 1e-11
     assert distance(algorithm(D[:, None] * A, D * (A @ x), rng=0).x, x) < 1e-11
-    assert distance(algorithm(single := A.astype("f4"), single @ x, rng=0).x, x) < 1e-12
+    single = A.astype("f4")
+    assert distance(algorithm(single, single @ x, rng=0).x, x) < 1e-12
     with pytest.warns(rn.ConvergenceWarning, match="Raise tol"):
         assert not algorithm(A, x, tol=1e-20, rng=0).converged
