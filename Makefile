@@ -22,6 +22,7 @@ lint: $(VENV)/installed
 
 # For some of the cases: make bench CASES="svd saso"
 bench: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python -m benchmarks $(CASES)
 
 $(VENV)/installed: pyproject.toml

@@ -44,6 +44,7 @@ from randnla.functions.norms import norm
 from randnla.functions.quadratics import solve_psd
 from randnla.functions.skeletons import column_id, cur, row_id
 from randnla.functions.systems import solve
+from randnla.functions.traces import diag, logdet, spectral_density, trace
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.low_rank_ridge import LowRankRidge
@@ -144,6 +145,13 @@ from randnla.systems.direct import Factorization, LDLFactors, LUFactors
 from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES
 from randnla.systems.pivoted import DirectLU, RandomizedLDL, RandomizedLU
 from randnla.systems.sketch_and_project import SketchAndProject
+from randnla.traces.base import DiagonalEstimator, DirectDiag, DirectTrace, TraceEstimator
+from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
+from randnla.traces.hutchinson import AdaptiveHutchPP, CompressAndTrace, GirardHutchinson, HutchPP
+from randnla.traces.logdet import DirectLogdet
+from randnla.traces.matrix_function import matrix_function
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
+from randnla.traces.slq import SLQ, DeflatedSLQ, DirectSpectralSum, SpectralSumEstimator
 
 __version__ = "0.1.0"
 
@@ -174,11 +182,13 @@ __all__ = [
     "RF1",
     "ROCS1",
     "SASO",
+    "SLQ",
     "SPIR",
     "SPO1",
     "SPS2",
     "SRFT",
     "TSOG1",
+    "AdaptiveHutchPP",
     "AdaptiveID",
     "AdaptiveRidgeLeverage",
     "BlockLSQR",
@@ -196,16 +206,23 @@ __all__ = [
     "ColumnIDResult",
     "ColumnSelector",
     "Composed",
+    "CompressAndTrace",
     "ConvergenceWarning",
     "DPPSampler",
+    "DeflatedSLQ",
+    "DiagonalEstimator",
+    "DirectDiag",
     "DirectEVD",
     "DirectLU",
+    "DirectLogdet",
     "DirectLstsq",
     "DirectNorm",
     "DirectPSD",
     "DirectPivotedQR",
     "DirectQR",
     "DirectSVD",
+    "DirectSpectralSum",
+    "DirectTrace",
     "DirectUTV",
     "EVDResult",
     "EVDecomposer",
@@ -216,9 +233,12 @@ __all__ = [
     "FrobeniusNorm",
     "Gaussian",
     "GeneralizedNystrom",
+    "GirardHutchinson",
     "Haar",
     "HeavyBall",
     "HouseholderOrth",
+    "HutchPP",
+    "HutchinsonDiag",
     "IntermediateDPP",
     "IntermediateKDPP",
     "Iterate",
@@ -282,6 +302,7 @@ __all__ = [
     "QRResult",
     "QuadraticResult",
     "QuadraticSolver",
+    "QuadratureEstimate",
     "RPCholesky",
     "RPCholeskyResult",
     "Rademacher",
@@ -320,8 +341,10 @@ __all__ = [
     "SketchedLeverage",
     "SketchedQR",
     "SolveResult",
+    "SpectralDensity",
     "SpectralNorm",
     "SpectralNormBound",
+    "SpectralSumEstimator",
     "Stabilizer",
     "StrongRRQR",
     "SubsetCUR",
@@ -329,23 +352,30 @@ __all__ = [
     "SubspaceSketchAndSolve",
     "SwapChainDPP",
     "TallSketchOpGen",
+    "TraceEstimator",
     "TwoSidedID",
     "TwoSidedIDResult",
     "UTVDecomposer",
     "UTVResult",
     "Uniform",
+    "XDiag",
+    "XNysTrace",
+    "XTrace",
     "as_operator",
     "centered",
     "coherence",
     "column_id",
     "core_sketch",
     "cur",
+    "diag",
     "distortion",
     "effective_distortion",
     "eigh",
     "leave_one_out_error",
     "leverage_scores",
+    "logdet",
     "lstsq",
+    "matrix_function",
     "norm",
     "numerical_rank",
     "pca",
@@ -358,7 +388,9 @@ __all__ = [
     "scaled",
     "solve",
     "solve_psd",
+    "spectral_density",
     "svd",
+    "trace",
     "two_sided_sketch",
     "utv",
 ]

@@ -8,25 +8,64 @@ Golub and Meurant (2010). Matrices, Moments and Quadrature with Applications.
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
+from scipy.linalg import eig_banded
 
 from randnla.classical.normal_cg import real_dots
-from randnla.core.scaling import column_norms, ratio
+from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.types import Array, eps
 from randnla.operators.blocks import add, scale
+
+Product = Callable[[Array], Array]
+Negligible = Callable[[Array, Array], Array]
+
+
+class Recurrence(Protocol):
+    """The last two Lanczos vectors of each column."""
+
+    def vectors(self, count: int) -> Array:
+        """Return the current vectors of the first columns."""
+
+    def step(self, beta: Array, negligible: Negligible) -> tuple[Array, Array]:
+        """Advance, given the last β, and return the new α and β, or 0 if that is `negligible`."""
+
+
+class _ByProducts:
+    def __init__(self, product: Product, start: Array, lengths: Array) -> None:
+        self._product, self._V = product, scale(start, ratio(1.0, lengths))
+        self._before = self._V
+
+    def vectors(self, count: int) -> Array:
+        return self._V[:, :count]
+
+    def step(self, beta: Array, negligible: Negligible) -> tuple[Array, Array]:
+        Z = add(self._product(self._V), self._before, -beta)
+        alpha = real_dots(self._V, Z)
+        beta = column_norms(Z := add(Z, self._V, -alpha))
+        beta[negligible(alpha, beta)] = 0
+        units = unit_scale(beta, Z.dtype)  # 1/β itself could overflow.
+        self._V, self._before = scale(scale(Z, units), ratio(1.0, beta * units)), self._V
+        return alpha, beta
 
 
 class Lanczos:
     """An independent recurrence for each column of `start`, under a Hermitian `product`.
 
-    A column that finds an invariant subspace is finished: its later coefficients are zero.
+    A column that finds an invariant subspace is finished: its later coefficients are zero. `fused`
+    may offer a faster recurrence.
     """
 
-    def __init__(self, product: Callable[[Array], Array], start: Array) -> None:
-        self._product, self.lengths = product, column_norms(start)
-        self._V = scale(start, ratio(1.0, self.lengths))
-        self._before: Array | None = None
+    def __init__(
+        self,
+        product: Product,
+        start: Array,
+        fused: Callable[[Array, Array], Recurrence | None] = lambda *_: None,
+    ) -> None:
+        self.lengths, self._eps = column_norms(start), eps(start.dtype)
+        self._recurrence = fused(start, self.lengths) or _ByProducts(product, start, self.lengths)
+        self.vectors = self._recurrence.vectors
         self._alpha: list[Array] = []
         self._beta: list[Array] = []
         self._size = np.zeros_like(self.lengths)
@@ -46,14 +85,8 @@ class Lanczos:
         for _ in range(steps):
             if self.is_finished:
                 return
-            Z = self._product(self._V)
-            if self._before is not None:
-                Z = add(Z, self._before, -self._beta[-1])
-            alpha = real_dots(self._V, Z)
-            beta = column_norms(Z := add(Z, self._V, -alpha))
-            self._size = np.maximum(self._size, np.hypot(alpha, beta))
-            beta[beta <= 4 * eps(Z.dtype) * self._size] = 0
-            self._V, self._before = scale(Z, ratio(1.0, beta)), self._V
+            last = self._beta[-1] if self._beta else np.zeros_like(self.lengths)
+            alpha, beta = self._recurrence.step(last, self._is_negligible)
             self._alpha.append(alpha)
             self._beta.append(beta)
 
@@ -61,14 +94,33 @@ class Lanczos:
         """Return α and β, a row for each column. The last β leads out of the tridiagonal matrix."""
         return np.transpose(self._alpha), np.transpose(self._beta)
 
+    def _is_negligible(self, alpha: Array, beta: Array) -> Array:
+        self._size = np.maximum(self._size, np.hypot(alpha, beta))
+        return beta <= 4 * self._eps * self._size
+
+
+def tridiagonal_eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors for each row of coefficients."""
+    count, steps = alpha.shape
+    nodes, Y = np.zeros((count, steps)), np.zeros((count, steps, steps))
+    for i in range(count):
+        nodes[i], Y[i] = _eigenpairs(alpha[i], beta[i])
+    return nodes, Y
+
 
 def gauss_rule(alpha: Array, beta: Array) -> tuple[Array, Array]:
     """Return nodes and weights for each row of coefficients. Unused nodes have weight zero."""
-    count, steps = alpha.shape
-    T, diagonal = np.zeros((count, steps, steps)), np.arange(steps)
-    T[:, diagonal, diagonal], T[:, diagonal[1:], diagonal[:-1]] = alpha, beta[:, : steps - 1]
-    nodes, Y = np.linalg.eigh(T)
-    return nodes, Y[:, 0] ** 2
+    nodes, weights = np.zeros_like(alpha), np.zeros_like(alpha)
+    for i in range(len(alpha)):
+        nodes[i], Y = _eigenpairs(alpha[i], beta[i])
+        weights[i] = Y[0] ** 2
+    return nodes, weights
+
+
+def _eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:
+    """Use divide and conquer, which is safe on the close copies of values that Lanczos leaves."""
+    bands = np.array([alpha, np.append(beta[: len(alpha) - 1], 0)])
+    return eig_banded(bands[: len(alpha)], lower=True, check_finite=False)
 
 
 def radau_rule(alpha: Array, beta: Array, node: float) -> tuple[Array, Array]:

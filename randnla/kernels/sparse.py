@@ -29,7 +29,7 @@ def fused(A: Sparse, X: Array, B: Array | None, w: Array | None) -> tuple[Array 
     from randnla.kernels import sparse_loops
 
     n, r = A.shape[1], X.shape[1]
-    arrays, conjugated, lanes = _arrays(A), jit.flat(A.data.conj()), _lanes(X)
+    arrays, conjugated, lanes = csr_arrays(A), jit.flat(A.data.conj()), _lanes(X)
     width, tasks, weights = len(lanes), _row_tasks(A, thread_count()), jit.optional(w, A.dtype)
 
     def on_panel(start: int, stop: int) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ def multiply_sparse(S: Sparse, A: Sparse) -> Array:
     from randnla.kernels import sparse_loops
 
     S, out = S.tocsr(), np.zeros((S.shape[0], A.shape[1]), A.dtype)
-    left, right = _arrays(S), _arrays(A.tocsr())
+    left, right = csr_arrays(S), csr_arrays(A.tocsr())
     tasks = _row_tasks(S, 8 * thread_count())
     parallel_map(lambda rows: sparse_loops.times_sparse(left, right, rows, out), tasks)
     return out
@@ -76,7 +76,7 @@ def _with_scipy(A: Sparse, X: Array) -> Array:
 def _gather(A: Sparse, X: Array) -> Array:
     from randnla.kernels import sparse_loops
 
-    arrays, lanes, r = _arrays(A), _lanes(X), X.shape[1]
+    arrays, lanes, r = csr_arrays(A), _lanes(X), X.shape[1]
     width, tasks = len(lanes), _row_tasks(A, 2 * thread_count())
     Y = np.empty((A.shape[0], r + -r % width), A.dtype)
 
@@ -93,7 +93,7 @@ def _scatter(A: Sparse, Y: Array) -> Array:
     """Return ``A.T @ Y`` for a CSR matrix. Threads take whole panels when there are enough."""
     from randnla.kernels import sparse_loops
 
-    n, arrays, lanes = A.shape[1], _arrays(A), _lanes(Y)
+    n, arrays, lanes = A.shape[1], csr_arrays(A), _lanes(Y)
     width, steps = len(lanes), (Y.strides[0] // Y.itemsize, Y.strides[1] // Y.itemsize)
     panels = spans(Y.shape[1], width)
     shares = _row_tasks(A, 1 if len(panels) >= 2 * thread_count() else thread_count())
@@ -119,7 +119,8 @@ def _scatter(A: Sparse, Y: Array) -> Array:
     return Z
 
 
-def _arrays(A: Sparse) -> tuple[Array, Array, Array]:
+def csr_arrays(A: Sparse) -> tuple[Array, Array, Array]:
+    """Return the three arrays as the compiled loops take them."""
     indptr, indices, data = (
         jit.flat(np.ascontiguousarray(array)) for array in (A.indptr, A.indices, A.data)
     )

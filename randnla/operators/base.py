@@ -14,6 +14,7 @@ from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
+from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 
@@ -36,12 +37,15 @@ class Operator(LinearOperator, ABC):
         ``(low, high)`` around the nonzero singular values, with a margin, or ``None``.
     stored_entries
         How many numbers a product reads, for cost models, or ``None`` if that is unknown.
+    accuracy
+        The relative error of a product, beyond rounding.
     """
 
     shape: tuple[int, int]
     dtype: DType
     singular_bounds: tuple[float, float] | None = None
     stored_entries: int | None = None
+    accuracy: float = 0.0
 
     def __init__(self, dtype: DType, shape: tuple[int, int], name: str = "A") -> None:
         super().__init__(dtype, (int(shape[0]), int(shape[1])))
@@ -135,6 +139,10 @@ class Operator(LinearOperator, ABC):
         return np.concatenate(list(parts))
 
     def _frobenius_norm(self) -> float | None:
+        return None
+
+    def _recurrence(self, start: Array, lengths: Array) -> SparseRecurrence | None:
+        """Return a fused Lanczos recurrence from columns of these lengths, if there is one."""
         return None
 
     def _left_multiplied(self, A: "Operator") -> Any:

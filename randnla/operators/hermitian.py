@@ -35,7 +35,7 @@ class SelfAdjoint(Operator):
 class Hermitian(SelfAdjoint):
     """A, standing in for Aᴴ as well. A few random vectors ride with its first product to check."""
 
-    def __init__(self, A: Operator, probes: Array) -> None:
+    def __init__(self, A: Operator, probes: Array | None) -> None:
         super().__init__(A.dtype, A.shape, A._name)
         self._A, self.stored_entries = A, A.stored_entries
         self.singular_bounds = A.singular_bounds

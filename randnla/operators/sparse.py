@@ -11,7 +11,8 @@ from typing_extensions import override
 
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
-from randnla.kernels import products
+from randnla.kernels import jit, products
+from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
 from randnla.operators.adjoint import Transposable
 from randnla.operators.base import Operator
@@ -117,6 +118,14 @@ class SparseOperator(Transposable):
     @override
     def _diagonal(self) -> Array:
         return np.asarray(self._matrix.diagonal())
+
+    @override
+    def _recurrence(self, start: Array, lengths: Array) -> SparseRecurrence | None:
+        matrix = self._compressed.tall  # A real Hermitian matrix is its own transpose.
+        is_real = start.dtype == self.dtype and self.dtype.kind != "c"
+        if is_real and matrix.nnz and jit.worthwhile(matrix.nnz * start.shape[1] // 8):
+            return SparseRecurrence(matrix, start, lengths)
+        return None
 
     @override
     def _frobenius_norm(self) -> float:

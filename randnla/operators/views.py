@@ -142,3 +142,23 @@ class Preconditioned(Operator):
     def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
         Y, Z = self._A._fused(self._M._product(X), B)
         return Y, self._M._adjoint_product(Z)
+
+
+class Counted(Operator):
+    """A, with a count of the vectors that it and its adjoint have been applied to."""
+
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A.dtype, A.shape, A._name)
+        self._A, self.matvecs, self.accuracy = A, 0, A.accuracy
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._counted(self._A._product(X))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._counted(self._A._adjoint_product(Y))
+
+    def _counted(self, product: Array) -> Array:
+        self.matvecs, self.accuracy = self.matvecs + product.shape[1], self._A.accuracy
+        return product

@@ -48,6 +48,7 @@ from tests.contract.sampling_kinds import (
     RoughQuadratic,
     SubspaceLeverage,
 )
+from tests.contract.trace_kinds import Density, Diagonal, Logdet, PSDTrace, SpectralSum, Trace
 
 
 @dataclass(frozen=True)
@@ -225,7 +226,34 @@ TABLE = [
     Row(rn.RandomizedGMRES(restart=30), System()),
     Row(rn.SketchedGMRES(restart=30), System()),
     Row(rn.SketchAndProject(sketch=rn.SASO(), block_size=100), System()),
+    Row(rn.GirardHutchinson(), Trace()),
+    Row(rn.HutchPP(), Trace()),
+    Row(rn.AdaptiveHutchPP(), Trace()),
+    Row(rn.CompressAndTrace(), Trace()),
+    Row(rn.XTrace(), Trace()),
+    Row(rn.XNysTrace(), PSDTrace()),
+    Row(rn.DirectTrace(), Trace(matvecs=None), SAMPLES),
+    Row(rn.trace, Trace(), SAMPLES),
+    Row(rn.HutchinsonDiag(), Diagonal()),
+    Row(rn.XDiag(), Diagonal()),
+    Row(rn.DirectDiag(), Diagonal(matvecs=None), SAMPLES),
+    Row(rn.diag, Diagonal(), SAMPLES),
+    Row(rn.SLQ(probes=8, steps=12), SpectralSum()),
+    Row(rn.DeflatedSLQ(probes=8, steps=12, rank=2), SpectralSum()),
+    Row(rn.DirectSpectralSum(), SpectralSum(), FULL_FACTORISATION),
+    Row(rn.DirectLogdet(), Logdet(), FULL_FACTORISATION),
+    Row(rn.logdet, Logdet(), {"no copy": "on a dense copy if A is small"}),
+    Row(rn.spectral_density, Density()),
 ]
 
 # Public functions that only make a view or evaluate a kernel, and have tests of their own.
-VIEWS = {"as_operator", "scaled", "centered", "RBF", "Laplace", "Matern", "Polynomial"}
+VIEWS = {
+    "as_operator",
+    "scaled",
+    "centered",
+    "matrix_function",
+    "RBF",
+    "Laplace",
+    "Matern",
+    "Polynomial",
+}

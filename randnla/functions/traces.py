@@ -1,0 +1,187 @@
+"""`trace`, `diag`, `logdet` and `spectral_density`."""
+
+import math
+
+import numpy as np
+
+from randnla.core.checks import check_count, check_tolerance
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.functions import costs
+from randnla.norms.estimate import Estimate
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import Gram, as_hermitian, as_square, check_semidefinite
+from randnla.operators.views import Counted, tamed
+from randnla.traces.base import DirectDiag, DirectTrace
+from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
+from randnla.traces.hutchinson import AdaptiveHutchPP
+from randnla.traces.logdet import DirectLogdet
+from randnla.traces.matrix_function import Function, MatrixFunction, check_function
+from randnla.traces.quadrature import SpectralDensity
+from randnla.traces.slq import SLQ, DeflatedSLQ, DirectSpectralSum
+
+
+def trace(
+    A: MatrixLike,
+    f: Function | None = None,
+    *,
+    matvecs: int | None = None,
+    tol: float | None = None,
+    psd: bool = False,
+    rng: RNGLike = None,
+) -> Estimate:
+    """Estimate tr A, or tr f(A) for a Hermitian A, with an interval that covers the whole error.
+
+    The trace of a stored matrix is exact, and answers only for the entries that it reads. So is
+    that of f(A), from a dense copy, if A is small.
+
+    Parameters
+    ----------
+    A
+        A square array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
+    f
+        A real function that works on arrays, such as ``np.exp``.
+    matvecs
+        The most products with A. With neither this nor `tol`, it takes 100, or with `f` about 50
+        Lanczos runs.
+    tol
+        The 95% interval is to lie within this relative distance of the value.
+    psd
+        Take A to be positive semidefinite. That allows a better estimator, and a plainly negative
+        Rayleigh quotient raises.
+    rng
+        Anything that `numpy.random.default_rng` accepts.
+
+    Returns
+    -------
+    Estimate
+        It converts with ``float()``, and has ``interval(level)``.
+    """
+    A = as_square(A)
+    if f is not None:
+        is_roomy = matvecs is None or check_count(matvecs, "matvecs") >= 1500
+        quadrature = (
+            DirectSpectralSum()
+            if _is_small(A, matvecs, 1000)
+            else DeflatedSLQ()
+            if is_roomy
+            else SLQ()
+        )
+        estimate = quadrature(A, f, matvecs=matvecs, tol=tol, rng=rng)
+        if psd:
+            check_semidefinite(estimate.spectrum.nodes, A)
+        return estimate
+    if A.stored_entries is not None:
+        return _checked_signs(A, psd, DirectTrace()(A, matvecs=matvecs, tol=tol))
+    # The exchangeable estimators keep every product, and work as the cube of their number.
+    most = (math.inf if tol else 100) if matvecs is None else check_count(matvecs, "matvecs")
+    is_few = 4 <= most <= min(600, 2**25 / A.shape[0])
+    estimator = (XNysTrace() if psd else XTrace()) if is_few else AdaptiveHutchPP()
+    return estimator(A, matvecs=matvecs, tol=tol, rng=rng)
+
+
+def diag(
+    A: MatrixLike,
+    f: Function | None = None,
+    *,
+    matvecs: int | None = None,
+    tol: float | None = None,
+    psd: bool = False,
+    rng: RNGLike = None,
+) -> Estimate:
+    """Estimate the diagonal of A, or of f(A), with the arguments of `trace`.
+
+    Each entry has its own interval, and `tol` is in the 2-norm. The diagonal of a stored matrix is
+    exact, and answers only for the entries that it reads.
+    """
+    A, tol = as_square(A), check_tolerance(tol)
+    is_few = matvecs is None or 4 <= check_count(matvecs, "matvecs") <= 600
+    if f is None:
+        if A.stored_entries is not None:
+            return _checked_signs(A, psd, DirectDiag()(A, matvecs=matvecs, tol=tol))
+        estimator = XDiag(psd=True) if psd and is_few and not tol else HutchinsonDiag()
+        return estimator(A, matvecs=matvecs, tol=tol, rng=rng)
+    rng, counted = as_generator(rng), Counted(A)
+    room = (
+        None if matvecs is None else check_count(matvecs, "matvecs", 20) - 4
+    )  # for the check of symmetry
+    steps = 1000 if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
+    accuracy = max(min(1e-6, (tol or 1) / 100), 100 * eps(A.dtype))
+    fA = MatrixFunction(
+        as_hermitian(counted, rng), _guarded(check_function(f), A, psd), accuracy, steps
+    )
+    with supervised():  # The intervals allow for products that were cut short.
+        estimate = (HutchinsonDiag() if tol else XDiag())(
+            fA, matvecs=room and room // steps, tol=tol, rng=rng
+        )
+    if not estimate.converged:
+        warn_unconverged(
+            f"diag missed tol={tol:.1e}; its intervals still hold. Raise matvecs or tol."
+        )
+    return estimate._with(matvecs=counted.matvecs)
+
+
+def logdet(
+    A: MatrixLike,
+    *,
+    matvecs: int | None = None,
+    tol: float | None = None,
+    psd: bool = True,
+    rng: RNGLike = None,
+) -> Estimate:
+    """Estimate log det A for a positive definite A, with the arguments of `trace`.
+
+    It runs `SLQ`, or `DirectLogdet` on a dense copy if A is small. With ``psd=False`` it is
+    log|det A| for any nonsingular A, through AᴴA, which squares the condition number.
+    """
+    A = as_square(A)
+    if psd:
+        if _is_small(A, matvecs, 3000):
+            return DirectLogdet()(A, matvecs=matvecs, tol=tol)
+        return SLQ()(A, np.log, matvecs=matvecs, tol=tol, rng=rng)
+    rng = as_generator(rng)
+    pairs = None if matvecs is None else (check_count(matvecs, "matvecs", 5) - 1) // 2
+    B, scale = tamed(A, rng)
+    quadrature = DirectSpectralSum() if _is_small(A, pairs, 1000) else SLQ()
+    estimate = quadrature(
+        Gram(B), lambda x: np.log(x) / 2 - math.log(scale), matvecs=pairs, tol=tol, rng=rng
+    )
+    return estimate._with(matvecs=2 * estimate.matvecs + 1)
+
+
+def spectral_density(
+    A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
+) -> SpectralDensity:
+    """Estimate the distribution of the eigenvalues of a Hermitian matrix.
+
+    By default it takes 32 probes to a depth of 64. A small matrix gets its eigenvalues, from a
+    dense copy. The result has ``density(x)``, ``count(low, high)`` and ``trace(f)``.
+    """
+    A = as_square(A)
+    return (DirectSpectralSum() if _is_small(A, matvecs, 1000) else SLQ()).spectrum(
+        A, matvecs=matvecs, rng=rng
+    )
+
+
+def _is_small(A: Operator, matvecs: int | None, dense_order: int) -> bool:
+    """Tell whether LAPACK is as cheap as the products would be."""
+    n = A.shape[0]
+    budget = 500 if matvecs is None else min(check_count(matvecs, "matvecs"), dense_order)
+    return n <= (dense_order if costs.is_dense(A) else budget)
+
+
+def _checked_signs(A: Operator, psd: bool, estimate: Estimate) -> Estimate:
+    if psd:
+        check_semidefinite(A.diagonal().real, A)
+    return estimate
+
+
+def _guarded(f: Function, A: Operator, psd: bool) -> Function:
+    """Have `f` refuse plainly negative Ritz values, if A is to be semidefinite."""
+
+    def guarded(x: Array) -> Array:
+        check_semidefinite(x, A)
+        return np.asarray(f(x))
+
+    return guarded if psd else f

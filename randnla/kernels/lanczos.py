@@ -1,0 +1,53 @@
+"""Lanczos steps for many vectors with a real sparse matrix, in two sweeps and no new memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from randnla.core.scaling import ratio, unit_scale
+from randnla.core.types import Array, Sparse
+from randnla.kernels import jit
+from randnla.kernels.blas import thread_count
+from randnla.kernels.sparse import csr_arrays
+from randnla.kernels.threads import parallel_map, spans
+
+
+class SparseRecurrence:
+    """The last two Lanczos vectors of each column. They are normalised only as they are used."""
+
+    def __init__(self, A: Sparse, start: Array, lengths: Array) -> None:
+        (n, self._count), self._lanes = start.shape, jit.lanes(64, A.dtype)
+        width = self._count + -self._count % len(self._lanes)
+        self._arrays = csr_arrays(A)
+        self._unit = float(unit_scale(max(A.data.max(), -A.data.min()), A.dtype))
+        self._V, self._W = (
+            jit.aligned_zeros((n, width), A.dtype),
+            jit.aligned_zeros((n, width), A.dtype),
+        )
+        self._V[:, : self._count] = start
+        self._v, self._w = np.zeros(width), np.zeros(width)  # what would normalise V and W
+        self._v[: self._count] = ratio(1.0, lengths)
+        self._tasks = spans(n, -(-n // (2 * thread_count())))
+
+    def vectors(self, count: int) -> Array:
+        """Return the current vectors of the first columns."""
+        return self._V[:, :count] * self._v[:count].astype(self._V.dtype)
+
+    def step(self, beta: Array, negligible: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """Advance, given the last β, and return the new α and β, or 0 if that is `negligible`."""
+        from randnla.kernels import lanczos_loops as loops
+
+        V, W, count, lanes = self._V, self._W, self._count, self._lanes
+        a, b = (self._unit * self._v).astype(V.dtype), -self._unit * self._w
+        b[:count] *= beta
+        b = b.astype(V.dtype)
+        dots = parallel_map(
+            lambda rows: loops.advance(self._arrays, rows, V, W, a, b, lanes), self._tasks
+        )
+        alpha = np.sum(dots, axis=0) * self._v
+        c = (-alpha * self._v).astype(V.dtype)
+        squares = parallel_map(lambda rows: loops.purge(rows, V, W, c, lanes), self._tasks)
+        lengths = np.sqrt(np.sum(squares, axis=0))
+        lengths[:count][negligible(alpha[:count] / self._unit, lengths[:count] / self._unit)] = 0
+        self._V, self._W, self._v, self._w = W, V, ratio(1.0, lengths), self._v
+        return alpha[:count] / self._unit, lengths[:count] / self._unit

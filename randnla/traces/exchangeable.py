@@ -1,0 +1,232 @@
+"""Estimators that use every probe both to deflate and to sample, by leaving one out at a time.
+
+References
+----------
+Epperly, Tropp and Webber (2024). XTrace: making the most of every sample in stochastic trace
+estimation.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.classical.gram_schmidt import orthogonalize
+from randnla.core.fields import flag
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.types import Array, eps
+from randnla.kernels.threads import spans
+from randnla.lowrank.evd import small_evd
+from randnla.norms.leave_one_out import lost_directions
+from randnla.operators import blocks
+from randnla.operators.basis import Basis
+from randnla.operators.hermitian import check_dense_symmetry, check_semidefinite
+from randnla.operators.views import Counted
+from randnla.traces.base import DiagonalEstimator, Run, Staged, TraceEstimator, in_precision_of
+from randnla.traces.samples import Mean, draw_probes, form_error, forms, product_error
+
+# XDiag's samples share their probes, and their covariances add about as much again to the variance.
+_DEPENDENCE = 1.5
+
+
+class _Sketch:
+    """Probes Ω, Y = AΩ = QR, and Z = AQ or AᴴQ, all of which grow by columns."""
+
+    def __init__(
+        self, A: Counted, distribution: str, rng: Generator, *, adjoint: bool = False
+    ) -> None:
+        self._A, self._distribution, self._rng, self._adjoint = A, distribution, rng, adjoint
+        self._parts = [Basis(A.shape[0], A.dtype) for _ in range(4)]
+
+    def grow(self, total: int) -> list[Array]:
+        """Spend what is left of `total` products, and return Ω, Y, Q and Z."""
+        A, (Omega, Y, Q, Z), n = self._A, self._parts, self._A.shape[0]
+        require_memory(5 * n * total, A.dtype, f"Keeping {total} products", "Use GirardHutchinson.")
+        if count := min((total - A.matvecs) // 2, n - 1 - Q.width):
+            Omega.append(probes := draw_probes(self._distribution, (n, count), A.dtype, self._rng))
+            Y.append(images := A @ probes)
+            Q.append(new := orthogonalize(Q, images, self._rng)[0])
+            Z.append((A.H if self._adjoint else A) @ new)
+        return [part.toarray() for part in self._parts]
+
+
+def xtrace_samples(Omega: Array, Y: Array, Q: Array, AQ: Array) -> tuple[Array, float]:
+    """For each probe, add the trace on the others' images and its own form outside them.
+
+    Also return the error that the samples share.
+    """
+    (n, k), H, W = Q.shape, blocks.inner(Q, AQ), blocks.inner(Q, Omega)
+    S = lost_directions(blocks.inner(Q, Y))
+    X = W - S * np.sum(S.conj() * W, axis=0)
+    U = Omega - blocks.times(Q, X)
+    lost, outside = forms(S, H @ S), forms(U, Y - blocks.times(AQ, X)) / column_norms(U) ** 2
+    return np.trace(H) - lost + (n - k + 1) * outside, _shared_error(S, lost - outside.mean())
+
+
+def _shared_error(directions: Array, excess: Array) -> float:
+    """Return the standard error that the spread of the samples does not show.
+
+    Leaving a probe out gives back one direction, whose excess over the rest of the diagonal that
+    probe alone must estimate. Where those directions coincide, as when the number of probes is at a
+    step in the spectrum, all samples err together. This is the deviation of a Gaussian form in the
+    mean of those rank-one parts.
+    """
+    directions = blocks.scale(directions, ratio(1.0, column_norms(directions)))
+    overlaps, size = np.abs(blocks.inner(directions, directions)) ** 2, norm(excess) or 1.0
+    np.fill_diagonal(overlaps, 0)
+    weights = np.abs(excess) / size
+    return size * math.sqrt(2 * float(weights @ overlaps @ weights)) / len(excess)
+
+
+@frozen(kw_only=True)
+class XTrace(Staged, TraceEstimator):
+    """Hutch++ averaged over which probe is left out: the usual best choice for any square matrix.
+
+    It is exact for a multiple of the identity and for a rank below half of the products. Its
+    interval is wider than the textbook one, which ignores that the samples are dependent.
+    """
+
+    _least_matvecs: ClassVar = 4
+
+    @override
+    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+        sketch = _Sketch(A, "sphere", rng)
+
+        def run(total: int) -> Mean:
+            Omega, Y, Q, AQ = sketch.grow(total)
+            bias = form_error(A, Q, AQ) + form_error(A, Omega, Y) / Y.shape[1]
+            samples, shared = xtrace_samples(Omega, Y, Q, AQ)
+            return Mean.of(samples, bias).widened(shared)
+
+        return run
+
+
+@frozen(kw_only=True)
+class XNysTrace(Staged, TraceEstimator):
+    """`XTrace` with a Nyström approximation, for a positive semidefinite matrix: twice the probes.
+
+    The best choice for such a matrix if its spectrum decays fast.
+    """
+
+    _least_matvecs: ClassVar = 2
+
+    @override
+    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+        n = A.shape[0]
+        Omega, Q, AQ = (Basis(n, A.dtype) for _ in range(3))
+
+        def run(total: int) -> Mean:
+            require_memory(
+                6 * n * total, A.dtype, f"Keeping {total} products", "Use GirardHutchinson."
+            )
+            Omega.append(
+                probes := draw_probes("gaussian", (n, min(total, n) - Q.width), A.dtype, rng)
+            )
+            Q.append(new := orthogonalize(Q, probes, rng)[0])
+            AQ.append(A @ new)
+            check_dense_symmetry(core := Q.inner(Y := AQ.toarray()), A)
+            d, W = small_evd(core.astype(np.result_type(core, np.float64)), "largest")
+            check_semidefinite(d, A)
+            if not (size := column_norms(Y).max()):
+                return Mean.of(np.zeros(2), 0.0)
+            # The trace of A + νI, whose core is safely definite, in units of `size`.
+            shift = max(2 * (eps(A.dtype) + A.accuracy), -2 * d[-1] / size)
+            root = W / np.sqrt(d / size + shift)
+            F = (Y / size + shift * Q.toarray()) @ root
+            C = root.conj().T @ lost_directions(Q.inner(Omega.toarray()))
+            outside, D = column_norms(C) ** -2.0, F @ C
+            lost = column_norms(D) ** 2 * outside
+            samples = norm(F) ** 2 - lost + (n - len(d) + 1) * outside - n * shift
+            bias, shared = (
+                n * shift + product_error(A) * samples.max(),
+                _shared_error(D, lost - outside.mean()),
+            )
+            return Mean.of(size * samples, size * bias).widened(size * shared)
+
+        return run
+
+
+@frozen(kw_only=True)
+class HutchinsonDiag(Staged, DiagonalEstimator):
+    """The mean of z ⊙ Az over random signs z: for a heavy diagonal, or when there is no adjoint.
+
+    References
+    ----------
+    Bekas, Kokiopoulou and Saad (2007). An estimator for the diagonal of a matrix.
+    """
+
+    _least_matvecs: ClassVar = 2
+
+    @override
+    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+        n, size = A.shape[0], 1
+        means: list[Array] = []  # of equal batches of probes; these serve as the samples
+
+        def run(total: int) -> Mean:
+            nonlocal means, size
+            while (
+                count := min((total - A.matvecs) // size, 64 - len(means), max(1, 32 // size))
+            ) > 0:
+                sums = np.zeros((count, n), A.dtype)
+                for start, stop in spans(size, 32):
+                    Z = draw_probes("rademacher", (n, count * (stop - start)), A.dtype, rng)
+                    sums += (Z * (A @ Z)).T.reshape(count, -1, n).sum(axis=1)
+                means += list(sums / size)
+                if len(means) == 64:
+                    means, size = (
+                        [(a + b) / 2 for a, b in zip(means[::2], means[1::2], strict=True)],
+                        2 * size,
+                    )
+            return _diagonal_mean(A, np.transpose(means))
+
+        return run
+
+
+@frozen(kw_only=True)
+class XDiag(Staged, DiagonalEstimator):
+    """The diagonal's counterpart of `XTrace`: for a spectrum that decays.
+
+    If Hutchinson's estimate from the same probes has the smaller standard error, it returns that.
+
+    Parameters
+    ----------
+    psd
+        Take A to be positive semidefinite, so that no product with its adjoint is needed.
+    """
+
+    _least_matvecs: ClassVar = 4
+
+    psd: bool = flag(False)
+
+    @override
+    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+        sketch = _Sketch(A, "rademacher", rng, adjoint=not self.psd)
+
+        def run(total: int) -> Mean:
+            Omega, Y, Q, AhQ = sketch.grow(total)
+            if self.psd:
+                check_dense_symmetry(core := blocks.inner(Q, AhQ), A)
+                check_semidefinite(small_evd(core)[0], A)
+            deflated = _diagonal_mean(A, xdiag_samples(Omega, Y, Q, AhQ), _DEPENDENCE)
+            return min(deflated, _diagonal_mean(A, Omega * Y), key=Mean.radius)
+
+        return run
+
+
+def xdiag_samples(Omega: Array, Y: Array, Q: Array, AhQ: Array) -> Array:
+    """For each probe: the diagonal of A on the others' images, plus its own sample of the rest."""
+    S = lost_directions(R := blocks.inner(Q, Y))
+    QS, whole = blocks.times(Q, S), np.sum(Q * AhQ.conj(), axis=1, keepdims=True)
+    return np.asarray(
+        whole + QS * (Omega * np.sum(S.conj() * R, axis=0) - blocks.times(AhQ, S).conj())
+    )
+
+
+def _diagonal_mean(A: Counted, samples: Array, inflation: float = 1.0) -> Mean:
+    sizes = np.abs(samples).max(axis=1).astype(np.float64)
+    bias = 16 * eps(A.dtype) * (sizes + sizes.max()) + A.accuracy * norm(sizes)
+    return in_precision_of(Mean.of(samples, bias, inflation), samples)

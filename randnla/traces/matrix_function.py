@@ -1,0 +1,127 @@
+"""A function of a Hermitian matrix, as an operator."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.classical.lanczos import Lanczos, tridiagonal_eigenpairs
+from randnla.core.checks import as_array, check_count, check_tolerance
+from randnla.core.errors import warn_unconverged
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, DType, MatrixLike, eps
+from randnla.kernels.threads import spans
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import SelfAdjoint, as_hermitian
+
+Function = Callable[[Array], ArrayLike]
+
+_BASIS_ENTRIES = 2**26
+
+
+def matrix_function(
+    A: MatrixLike, f: Function, *, tol: float | None = None, maxiter: int = 1000
+) -> Operator:
+    """View f(A) as an operator, for a Hermitian A. Each product runs Lanczos, and keeps its basis.
+
+    Parameters
+    ----------
+    A
+        An array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
+    f
+        A real function that works on arrays, such as ``np.exp``. It must be finite from the least
+        eigenvalue to the greatest, and the smoother it is there the fewer steps it takes.
+    tol
+        The relative error of each product, judged by how it changes; by default eps^(2/3).
+    maxiter
+        The most steps. A product that misses `tol` gives a `ConvergenceWarning`.
+    """
+    A = as_hermitian(A, as_generator(0))
+    tol = check_tolerance(tol) or eps(A.dtype) ** (2 / 3)
+    return MatrixFunction(A, check_function(f), tol, check_count(maxiter, "maxiter"))
+
+
+class MatrixFunction(SelfAdjoint):
+    """f(A)x ≈ ‖x‖·V f(T) e₁. Its `accuracy` is the worst of any product so far, or else `tol`."""
+
+    def __init__(self, A: Operator, f: Function, tol: float, maxiter: int) -> None:
+        super().__init__(A.dtype, A.shape, "f(A)")
+        self._A, self._f, self._tol, self._maxiter, self.accuracy = A, f, tol, maxiter, tol
+
+    @override
+    def _product(self, X: Array) -> Array:
+        X = X.astype(np.result_type(self.dtype, X), copy=False)
+        width = min(32, max(1, _BASIS_ENTRIES // (len(X) * min(self._maxiter, 100))))
+        return np.hstack(
+            [X[:, :0], *(self._apply_to(X[:, a:b]) for a, b in spans(X.shape[1], width))]
+        )
+
+    def _apply_to(self, X: Array) -> Array:
+        basis: list[Array] = []
+        lanczos, before = Lanczos(self._A.dot, X), np.zeros((X.shape[1], 0))
+        while True:
+            for _ in range(min(max(4, lanczos.steps // 3), self._maxiter - lanczos.steps)):
+                if not lanczos.is_finished:
+                    require_memory(X.size * (len(basis) + 4), X.dtype, "The Lanczos basis")
+                    basis.append(lanczos.vectors(X.shape[1]))
+                    lanczos.advance(1)
+            nodes, Y = tridiagonal_eigenpairs(*lanczos.coefficients())
+            weights = Y[:, 0] * (lanczos.lengths > 0)[:, None]
+            C = np.einsum(
+                "pij,pj->pi", Y, weights * evaluate(self._f, nodes, weights != 0, X.dtype)
+            )
+            change = column_norms(
+                (C - np.pad(before, ((0, 0), (0, len(basis) - before.shape[1])))).T
+            )
+            errors, before = (
+                ratio(change, column_norms(C.T)) * (lanczos.coefficients()[1][:, -1] > 0),
+                C,
+            )
+            if (error := float(errors.max())) <= self._tol or lanczos.steps == self._maxiter:
+                break
+        if error > self._tol:
+            self.accuracy = max(self.accuracy, 4 * error)
+            warn_unconverged(
+                f"A product with f(A) still changed by {error:.1e} after {self._maxiter} steps. "
+                "Raise maxiter or tol."
+            )
+        C = (C * lanczos.lengths[:, None]).astype(np.finfo(X.dtype).dtype)
+        return np.asarray(sum(V * c for V, c in zip(basis, C.T, strict=True)))
+
+
+def check_function(f: Function) -> Function:
+    """Require something that can be called."""
+    if not callable(f):
+        raise TypeError(f"f must be a function of an array, such as np.exp, not {f!r}")
+    return f
+
+
+def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
+    """Return f at the nodes that are `used`, and 0 at the others. NaN or Inf raises.
+
+    A node within rounding of zero is taken as zero, which keeps a root of a singular matrix real.
+    """
+    x = nodes[used]
+    x = np.where(np.abs(x) > blur(x, dtype), x, 0)
+    with np.errstate(all="ignore"):
+        y = as_array(f(x.copy()), "the result of f")
+    if y.dtype.kind == "c" or y.shape not in ((), x.shape):
+        raise TypeError(
+            f"f must map a real array to one of the same shape, not to {y.dtype} {y.shape}"
+        )
+    if not np.isfinite(y).all():
+        raise ValueError(
+            f"f is not finite at {x[~np.isfinite(np.broadcast_to(y, x.shape))][0]:.6g}, which lies "
+            "within the spectrum of A. For a logarithm, A must be positive definite."
+        )
+    values = np.zeros(nodes.shape)
+    values[used] = y
+    return values
+
+
+def blur(nodes: Array, dtype: DType) -> float:
+    """Return how far rounding can move an eigenvalue."""
+    return 4 * eps(dtype) * float(np.abs(nodes).max(initial=0))

@@ -1,0 +1,159 @@
+"""The quadrature rules of some probes, which serve for any function of the matrix."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from randnla.classical.lanczos import Lanczos, gauss_rule
+from randnla.core.checks import as_array, check_real
+from randnla.core.results import Result
+from randnla.core.types import Array, DType, eps
+from randnla.norms.estimate import Estimate
+from randnla.traces.base import judged
+from randnla.traces.matrix_function import Function, blur, check_function, evaluate
+from randnla.traces.samples import Mean
+
+_SAFETY = 1.5
+
+
+class Rules(NamedTuple):
+    """For each vector z, Gauss rules for zᴴf(A)z at a quarter, half and all of the steps."""
+
+    nodes: Array  # 3 × vectors × steps, padded by nodes of weight zero
+    weights: Array
+
+    @classmethod
+    def of(cls, lanczos: Lanczos) -> "Rules":
+        """Take the rules so far. A column that has finished has its exact rule at every depth."""
+        (alpha, beta), s = lanczos.coefficients(), lanczos.steps
+        both = np.zeros((2, 3, len(alpha), s))
+        for level, depth in enumerate((s // 4, s // 2, s)):
+            if depth:
+                both[:, level, :, :depth] = gauss_rule(alpha[:, :depth], beta[:, :depth])
+        both[:, :2, beta[:, -1] == 0] = both[:, 2:, beta[:, -1] == 0]
+        return cls(both[0], both[1] * lanczos.lengths[:, None] ** 2)
+
+    @classmethod
+    def exact(cls, w: Array, copies: int) -> "Rules":
+        """Give each eigenvalue weight 1."""
+        nodes = np.broadcast_to(w.astype(np.float64), (3, copies, len(w)))
+        return cls(nodes, np.ones(nodes.shape))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rules"]) -> "Rules":
+        """Put the rules of several batches together."""
+        steps = max(part.nodes.shape[2] for part in parts)
+        padded = (
+            [np.pad(x, ((0, 0), (0, 0), (0, steps - x.shape[2]))) for x in part] for part in parts
+        )
+        return cls(*(np.concatenate(arrays, axis=1) for arrays in zip(*padded, strict=True)))
+
+    def integrate(self, f: Function, dtype: DType) -> tuple[Array, float, float]:
+        """Return each vector's form, and the truncation and rounding errors of their sum.
+
+        The truncation error is what is left of a series whose terms are the changes as the depth
+        doubles, if they go on falling as they have. That overstates a geometric convergence.
+        """
+        used, shift = self.weights > 0, 2 * blur(self.nodes, dtype)
+        values = evaluate(f, self.nodes, used, dtype)
+        quarter, half, whole = np.sum(self.weights * values, axis=2)
+        weights, nodes = self.weights[2], self.nodes[2]
+        moved = evaluate(
+            f, nodes + shift * np.where(nodes < nodes.max() - shift, 1, -1), used[2], dtype
+        )
+        rounding = np.sum(
+            weights * (np.abs(moved - values[2]) + 32 * eps(dtype) * np.abs(values[2]))
+        )
+        first, second = np.abs(half - quarter).sum(), np.abs(whole - half).sum()
+        if second <= rounding:
+            return whole, 0.0, float(rounding + second)
+        rate = min(second / first if first and used[0].any() else 1.0, 0.95)
+        return whole, float(_SAFETY * second * rate / (1 - rate)), float(rounding)
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class SpectralDensity(Result):
+    """A discrete measure that stands for the eigenvalues of A. Using it takes no more products.
+
+    Attributes
+    ----------
+    nodes, weights
+        tr f(A) ≈ Σ weights·f(nodes). The nodes ascend, and the weights sum to n.
+    matvecs, algorithm
+        The products that it took; the object that computed it.
+    """
+
+    nodes: Array
+    weights: Array
+    matvecs: int
+    algorithm: Any
+    _sampled: Rules  # of probes, whose forms are averaged
+    _summed: Rules | None  # of deflated directions, whose forms are added
+    _dtype: DType
+
+    @classmethod
+    def of(
+        cls, sampled: Rules, summed: Rules | None, dtype: DType, matvecs: int, algorithm: object
+    ) -> "SpectralDensity":
+        """Merge the rules."""
+        parts = [(sampled, sampled.nodes.shape[1]), *([] if summed is None else [(summed, 1)])]
+        nodes = np.concatenate([rules.nodes[2].ravel() for rules, _ in parts])
+        weights = np.concatenate([rules.weights[2].ravel() / count for rules, count in parts])
+        order = np.flatnonzero(weights > 0)[np.argsort(nodes[weights > 0])]
+        return cls(
+            nodes=nodes[order],
+            weights=weights[order],
+            matvecs=matvecs,
+            algorithm=algorithm,
+            sampled=sampled,
+            summed=summed,
+            dtype=dtype,
+        )
+
+    def trace(self, f: Function) -> Estimate:
+        """Estimate tr f(A). The interval allows for the depth, which may have suited another f."""
+        return judged(self.algorithm, self._mean(check_function(f))[0], self.matvecs, None)
+
+    def count(self, low: float = -math.inf, high: float = math.inf) -> Estimate:
+        """Estimate how many eigenvalues lie from `low` to `high`."""
+        return self.trace(lambda x: (low <= x) & (x <= high))
+
+    def density(self, x: ArrayLike, width: float | None = None) -> Array:
+        """Return the density at `x`, with integral 1, smoothed by a Gaussian of deviation `width`.
+
+        The default is about the finest that the depth resolves.
+        """
+        if width is None:
+            extent = max(np.ptp(self.nodes), 1e-3 * np.abs(self.nodes).max()) or 1.0
+            width = 1.2 * extent / np.clip(self._sampled.nodes.shape[2], 10, 100)
+        x, width = as_array(x, "x"), check_real(width, "width", strict=True)
+        with np.errstate(all="ignore"):
+            values = [
+                np.exp(-(((point - self.nodes) / width) ** 2) / 2) @ self.weights
+                for point in x.flat
+            ]
+        return np.reshape(values, x.shape) / (self.weights.sum() * width * math.sqrt(2 * math.pi))
+
+    def _mean(self, f: Function) -> tuple[Mean, float]:
+        """Return the estimate, and the part of its bias that more steps would take away."""
+        samples, truncation, rounding = self._sampled.integrate(f, self._dtype)
+        truncation, rounding = truncation / len(samples), rounding / len(samples)
+        if self._summed is not None:
+            head, *errors = self._summed.integrate(f, self._dtype)
+            samples, truncation, rounding = (
+                samples + head.sum(),
+                truncation + errors[0],
+                rounding + errors[1],
+            )
+        return Mean.of(samples, truncation + rounding), truncation
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class QuadratureEstimate(Estimate):
+    """An `Estimate` of tr f(A), whose `spectrum` gives those of other functions for free."""
+
+    spectrum: SpectralDensity

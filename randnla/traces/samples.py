@@ -1,0 +1,107 @@
+"""From samples of a trace or a diagonal to an estimate and its interval."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array, DType, eps
+from randnla.norms.estimate import Student
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+
+
+class Mean(NamedTuple):
+    """An estimate, real or complex, and a number or a vector. `spread` is its standard error.
+
+    The parts of a complex one have their own spreads, as its real and imaginary parts.
+    """
+
+    value: Any
+    spread: Any
+    freedom: float
+    bias: Any
+
+    @classmethod
+    def of(cls, samples: Array, bias: Any, inflation: float = 1.0) -> "Mean":
+        """Average over the last axis. `inflation` allows for dependence between the samples."""
+        samples = samples.astype(np.result_type(samples, np.float64))
+        if np.iscomplexobj(samples) and (np.abs(samples.imag).max(axis=-1) <= bias).all():
+            samples = samples.real  # as for a Hermitian matrix
+        spread = _spread(samples.real)
+        spread = spread + 1j * _spread(samples.imag) if np.iscomplexobj(samples) else spread
+        return cls(samples.mean(axis=-1), inflation * spread, max(1, samples.shape[-1] - 1), bias)
+
+    def widened(self, error: float) -> "Mean":
+        """Add an independent source of error, in each part."""
+        real = np.hypot(np.real(self.spread), error)
+        is_complex = np.iscomplexobj(self.spread)
+        return self._replace(
+            spread=real + 1j * np.hypot(np.imag(self.spread), error) if is_complex else real
+        )
+
+    def interval(self, level: float) -> tuple[Any, Any]:
+        """Return the bounds; for a complex estimate, opposite corners of a rectangle."""
+        if not np.iscomplexobj(self.value):
+            return Student(*self).interval(level)
+        each, bias = (1 + level) / 2, self.bias * (1 + 1j)
+        return Student(self.value, self.spread, self.freedom, bias).interval(each)
+
+    def radius(self) -> float:
+        """Return the length of half of the 95% interval."""
+        return norm(np.ravel(self.interval(0.95)[1] - self.value))
+
+    def meets(self, tol: float) -> bool:
+        """Tell whether that is within a relative `tol`."""
+        return self.radius() <= tol * norm(np.ravel(self.value))
+
+    def fields(self) -> dict[str, Any]:
+        """Return the part of an `Estimate` that it determines."""
+        value, stderr = (
+            x if np.ndim(x) else np.asarray(x).item() for x in (self.value, abs(self.spread))
+        )
+        return {"value": value, "stderr": stderr, "uncertainty": self}
+
+
+def _spread(samples: Array) -> Any:
+    """Return the standard error of the mean, widened for skew, which Student's t ignores."""
+    count = samples.shape[-1]
+    deviations = samples - samples.mean(axis=-1, keepdims=True)
+    if count < 2:
+        return np.full(samples.shape[:-1], np.inf)[()]
+    size = column_norms(deviations.reshape(-1, count).T).reshape(samples.shape[:-1])
+    skew = np.sum(ratio(deviations, size[..., None]) ** 3, axis=-1)  # the skewness over √count
+    return size / math.sqrt(count * (count - 1)) * (1 + np.abs(skew))
+
+
+def draw_probes(distribution: str, shape: tuple[int, int], dtype: DType, rng: Generator) -> Array:
+    """Draw columns z with E[zzᴴ] = I."""
+    if distribution == "rademacher":
+        count = shape[0] * shape[1]
+        bits = np.unpackbits(rng.integers(256, size=-(-count // 8), dtype=np.uint8), count=count)
+        return (2 * bits.view(np.int8) - 1).reshape(shape).astype(dtype)
+    Z = standard_normal(rng, shape, dtype)
+    return Z if distribution == "gaussian" else on_sphere(Z, shape[0])
+
+
+def on_sphere(Z: Array, dimension: int) -> Array:
+    """Scale Gaussian columns in a subspace to the root of its dimension, which keeps E[zzᴴ]."""
+    return blocks.scale(Z, ratio(math.sqrt(dimension), column_norms(Z)))
+
+
+def forms(Z: Array, AZ: Array) -> Array:
+    """Return zᴴAz for each column, summed in double precision."""
+    return np.asarray(np.einsum("ij,ij->j", Z.conj(), AZ, dtype=np.result_type(AZ, np.float64)))
+
+
+def product_error(A: Operator) -> float:
+    """Return the relative error of a product: rounding, and whatever A itself admits to."""
+    return 16 * eps(A.dtype) + A.accuracy
+
+
+def form_error(A: Operator, Z: Array, AZ: Array) -> float:
+    """Bound the error that inexact products leave in the sum of the forms."""
+    return product_error(A) * float(column_norms(Z) @ column_norms(AZ))
