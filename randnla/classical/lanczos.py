@@ -63,7 +63,8 @@ class Lanczos:
         start: Array,
         fused: Callable[[Array, Array], Recurrence | None] = lambda *_: None,
     ) -> None:
-        self.lengths, self._eps = column_norms(start), eps(start.dtype)
+        self.lengths = column_norms(start)
+        self._noise = 8 * eps(start.dtype) + len(start) ** 0.5 * eps(np.dtype(float))
         self._recurrence = fused(start, self.lengths) or _ByProducts(product, start, self.lengths)
         self.vectors = self._recurrence.vectors
         self._alpha: list[Array] = []
@@ -96,7 +97,7 @@ class Lanczos:
 
     def _is_negligible(self, alpha: Array, beta: Array) -> Array:
         self._size = np.maximum(self._size, np.hypot(alpha, beta))
-        return beta <= 4 * self._eps * self._size
+        return beta <= self._noise * self._size
 
 
 def tridiagonal_eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:

@@ -29,8 +29,10 @@ from randnla.operators.views import Counted
 from randnla.traces.base import DiagonalEstimator, Run, Staged, TraceEstimator, in_precision_of
 from randnla.traces.samples import Mean, draw_probes, form_error, forms, product_error
 
-# XDiag's samples share their probes, and their covariances add about as much again to the variance.
-_DEPENDENCE = 1.5
+# The samples share their probes, and their covariances add about as much again to the variance.
+_DEPENDENCE = 1.4
+# Nyström residuals are heavier tailed than a projection's. Both factors are calibrated.
+_OBLIQUITY = 3.0
 
 
 class _Sketch:
@@ -77,7 +79,6 @@ def _shared_error(directions: Array, excess: Array) -> float:
     """
     directions = blocks.scale(directions, ratio(1.0, column_norms(directions)))
     overlaps, size = np.abs(blocks.inner(directions, directions)) ** 2, norm(excess) or 1.0
-    np.fill_diagonal(overlaps, 0)
     weights = np.abs(excess) / size
     return size * math.sqrt(2 * float(weights @ overlaps @ weights)) / len(excess)
 
@@ -100,7 +101,7 @@ class XTrace(Staged, TraceEstimator):
             Omega, Y, Q, AQ = sketch.grow(total)
             bias = form_error(A, Q, AQ) + form_error(A, Omega, Y) / Y.shape[1]
             samples, shared = xtrace_samples(Omega, Y, Q, AQ)
-            return Mean.of(samples, bias).widened(shared)
+            return Mean.of(samples, bias, _DEPENDENCE).widened(shared)
 
         return run
 
@@ -145,7 +146,9 @@ class XNysTrace(Staged, TraceEstimator):
                 n * shift + product_error(A) * samples.max(),
                 _shared_error(D, lost - outside.mean()),
             )
-            return Mean.of(size * samples, size * bias).widened(size * shared)
+            return Mean.of(size * samples, size * bias, _DEPENDENCE).widened(
+                _OBLIQUITY * size * shared
+            )
 
         return run
 

@@ -161,7 +161,7 @@ class AdaptiveHutchPP(Staged, TraceEstimator):
 class CompressAndTrace(Staged, TraceEstimator):
     """tr QᴴAQ, for Q from subspace iteration: for a matrix that is nearly of low rank.
 
-    It is biased, and for a semidefinite matrix too low. A sixth of the products, and at least four,
+    It is biased, and for a semidefinite matrix too low. A sixth of the products, and at least six,
     probe what it missed, so that its interval still holds the truth.
 
     Parameters
@@ -185,7 +185,7 @@ class CompressAndTrace(Staged, TraceEstimator):
 
         def run(total: int) -> Mean:
             left = total - A.matvecs
-            if k := min((left - max(4, left // 6)) // (self.q + 1), A.shape[0] - split.Q.width - 1):
+            if k := min((left - max(6, left // 6)) // (self.q + 1), A.shape[0] - split.Q.width - 1):
                 Y = split.probes(k)
                 for _ in range(self.q):
                     Y = fast_qr(split.Q.project_out(A @ Y))[0]
@@ -194,7 +194,7 @@ class CompressAndTrace(Staged, TraceEstimator):
             head = split.head if np.iscomplexobj(whole.value) else np.real(split.head)
             # What is missed is often one direction, whose few samples are strongly skewed.
             return Mean(
-                head, 1.5 * whole.spread, whole.freedom, whole.bias + abs(whole.value - head)
+                head, 1.25 * whole.spread, whole.freedom, whole.bias + abs(whole.value - head)
             )
 
         return run

@@ -105,7 +105,7 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
     A node within rounding of zero is taken as zero, which keeps a root of a singular matrix real.
     """
     x = nodes[used]
-    x = np.where(np.abs(x) > blur(x, dtype), x, 0)
+    x = np.where((x > (size := blur(x, dtype))) | (x < -32 * size), x, 0)
     with np.errstate(all="ignore"):
         y = as_array(f(x.copy()), "the result of f")
     if y.dtype.kind == "c" or y.shape not in ((), x.shape):

@@ -31,7 +31,7 @@ class Rules(NamedTuple):
         """Take the rules so far. A column that has finished has its exact rule at every depth."""
         (alpha, beta), s = lanczos.coefficients(), lanczos.steps
         both = np.zeros((2, 3, len(alpha), s))
-        for level, depth in enumerate((s // 4, s // 2, s)):
+        for level, depth in enumerate((min(s - 1, -(-s // 4)), min(s - 1, -(-s // 2)), s)):
             if depth:
                 both[:, level, :, :depth] = gauss_rule(alpha[:, :depth], beta[:, :depth])
         both[:, :2, beta[:, -1] == 0] = both[:, 2:, beta[:, -1] == 0]
@@ -58,7 +58,7 @@ class Rules(NamedTuple):
         The truncation error is what is left of a series whose terms are the changes as the depth
         doubles, if they go on falling as they have. That overstates a geometric convergence.
         """
-        used, shift = self.weights > 0, 2 * blur(self.nodes, dtype)
+        used, shift = self.weights > 0, 4 * blur(self.nodes, dtype)
         values = evaluate(f, self.nodes, used, dtype)
         quarter, half, whole = np.sum(self.weights * values, axis=2)
         weights, nodes = self.weights[2], self.nodes[2]

@@ -236,7 +236,7 @@ class _Sampler:
             self._lanczos(self._probes(self.count)),
             *([] if self._Q is None else [self._lanczos(self._Q)]),
         ]
-        self._check_symmetry(runs[0])
+        self._check_symmetry(runs)
         depth = deepest if steps else min(8, deepest)
         while True:
             with quiet_blas(self._A.stored_entries):
@@ -288,17 +288,15 @@ class _Sampler:
     def _lanczos(self, Z: Array) -> Lanczos:
         return Lanczos(self._A.dot, Z, self._A._recurrence)
 
-    def _check_symmetry(self, lanczos: Lanczos) -> None:
-        """Take the first step, and recover from it the products of a few probes."""
-        Z = lanczos.vectors(c := min(8, self.count))
-        lanczos.advance(1)
-        alpha, beta = (x[:c, 0] for x in lanczos.coefficients())
-        self._A._finite(alpha + beta)
-        check_symmetry(
-            Z * len(Z) ** 0.5,
-            blocks.add(blocks.scale(Z, alpha), lanczos.vectors(c), beta),
-            self._A._name,
-        )
+    def _check_symmetry(self, runs: list[Lanczos]) -> None:
+        """Take the first step, and recover from it the products of a few of the vectors."""
+        starts, images = [], []
+        for lanczos in runs:
+            starts.append(Z := lanczos.vectors(c := min(8, len(lanczos.lengths))))
+            lanczos.advance(1)
+            alpha, beta = (self._A._finite(x[:c, 0]) for x in lanczos.coefficients())
+            images.append(blocks.add(blocks.scale(Z, alpha), lanczos.vectors(c), beta))
+        check_symmetry(blocks.join(*starts) * len(Z) ** 0.5, blocks.join(*images), self._A._name)
 
 
 def _probes_for(mean: Mean, tol: float) -> float:

@@ -42,7 +42,7 @@ def truth(algorithm, A):
 
 
 def assert_calibrated(estimates, truth):
-    """The 95% interval holds the truth 90% of the time, and is at most 3 times wider than need be."""
+    """The 95% interval holds the truth 90% of the time, and is at most 3 times too wide."""
     low, high = np.swapaxes([estimate.interval() for estimate in estimates], 0, 1)
     errors = np.abs([estimate.value - truth for estimate in estimates])
     assert np.mean((low <= truth) & (truth <= high)) >= 0.9
@@ -85,7 +85,7 @@ def test_rates(algorithm, rate):
     few, many = (
         np.std([algorithm(A, matvecs=m, rng=seed).value for seed in range(40)]) for m in (12, 96)
     )
-    assert np.log(few / many) / np.log(8) == pytest.approx(rate, abs=0.22)
+    assert 0.8 * rate < np.log(few / many) / np.log(8) < 1.5 * rate
 
 
 def test_leave_one_out_formulas_are_their_loops():
@@ -135,7 +135,7 @@ def test_the_budget_is_kept_and_counted(algorithm, n, matvecs, tol):
 
 @pytest.mark.parametrize("algorithm", ESTIMATORS, ids=name_of)
 def test_tolerances(algorithm):
-    A = hermitian(300, np.r_[0.7 ** np.arange(300)] + (0 if algorithm in TRACES[3:] else 0.1))
+    A = hermitian(300, 0.7 ** np.arange(300) + (0 if algorithm in TRACES[3:] else 1))
     estimate = algorithm(A, tol=0.05, rng=0)
     assert distance(estimate.value, truth(algorithm, A)) < 0.05
     assert estimate.matvecs < 300

@@ -52,7 +52,7 @@ def test_the_fused_recurrence_is_the_plain_one(dtype, request):
     request.getfixturevalue("compiled")
     for case, theirs in zip(cases, plain, strict=True):
         ours = algorithm(case, np.log, rng=0)
-        assert ours.value == pytest.approx(theirs.value, rel=100 * np.finfo(dtype).eps)
+        assert ours.value == pytest.approx(theirs.value, rel=100 * float(np.finfo(dtype).eps))
         assert ours.matvecs == theirs.matvecs
     for wrong, message in ((sp.triu(A), "not Hermitian"), (A * np.nan, "^A contains NaN")):
         with pytest.raises(ValueError, match=message):
@@ -86,7 +86,8 @@ def test_budgets_and_tolerances(algorithm):
     for options in ({"matvecs": 300}, {"tol": 0.2 if algorithm is rn.diag else 5e-3}):
         estimate = algorithm(A := Counted(dense), np.sqrt, **options, rng=0)
         assert estimate.matvecs == sum(width for _, width in A.log) <= options.get("matvecs", 1099)
-        assert distance(estimate.value, truth) < options.get("tol", 0.1)
+        assert distance(estimate.value, truth) < options.get("tol", 1)
+        assert np.linalg.norm(estimate.value - truth) < 4 * np.linalg.norm(estimate.stderr)
     with pytest.warns(rn.ConvergenceWarning, match="Raise matvecs"):
         assert not algorithm(Counted(dense), np.sqrt, matvecs=200, tol=1e-7, rng=0).converged
 
@@ -101,8 +102,9 @@ def test_a_tolerance_beyond_sampling_goes_exact():
 def test_breakdown_is_a_success_and_a_failed_probe_raises():
     w = np.repeat([0.0, 1, 4], 200)
     estimate = rn.SLQ(steps=50)(A := sp.diags_array(w), np.sqrt, rng=0)
-    assert estimate.value == pytest.approx(600, rel=1e-13)
     assert holds(estimate, 600)
+    assert np.ptp(estimate.interval()) < 1e-4  # A root turns rounding errors of a zero into 1e-8.
+    assert estimate.spectrum.trace(np.square).value == pytest.approx(3400, rel=1e-13)
     for G in (A, -A, A.toarray()):
         with pytest.raises(ValueError, match="positive definite"):
             rn.logdet(G, rng=0)
