@@ -7,6 +7,10 @@ Call a function, such as `lstsq` or `svd`, for an answer; or compose algorithm o
 the Field With an Eye to Software*, arXiv:2302.11474v2, also called "the monograph".
 """
 
+from randnla import tensor
+from randnla.applications.dmd import DMD, DMDResult
+from randnla.applications.nmf import NMF, NMFResult
+from randnla.applications.sparse_pca import SparsePCA, SparsePCAResult
 from randnla.classical.block_lsqr import BlockLSQR
 from randnla.classical.cgls import CGLS
 from randnla.classical.iterative import Iterate, IterativeSolver
@@ -159,6 +163,7 @@ __all__ = [
     "CGLS",
     "CQRRPT",
     "CURD1",
+    "DMD",
     "DPP",
     "HQRRP",
     "IDEVD",
@@ -168,6 +173,7 @@ __all__ = [
     "LSMR",
     "LSQR",
     "LUPP",
+    "NMF",
     "OSID1",
     "PCG",
     "QB1",
@@ -208,6 +214,7 @@ __all__ = [
     "Composed",
     "CompressAndTrace",
     "ConvergenceWarning",
+    "DMDResult",
     "DPPSampler",
     "DeflatedSLQ",
     "DiagonalEstimator",
@@ -264,6 +271,7 @@ __all__ = [
     "LowRankLUResult",
     "LowRankRidge",
     "Matern",
+    "NMFResult",
     "NormEstimator",
     "NormalCG",
     "NormalLstsq",
@@ -341,6 +349,8 @@ __all__ = [
     "SketchedLeverage",
     "SketchedQR",
     "SolveResult",
+    "SparsePCA",
+    "SparsePCAResult",
     "SpectralDensity",
     "SpectralNorm",
     "SpectralNormBound",
@@ -390,6 +400,7 @@ __all__ = [
     "solve_psd",
     "spectral_density",
     "svd",
+    "tensor",
     "trace",
     "two_sided_sketch",
     "utv",

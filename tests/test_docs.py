@@ -23,7 +23,9 @@ def test_code_blocks_run_and_their_assertions_hold(page):
 
 def test_every_public_name_is_in_the_manual():
     text = " ".join(page.read_text("utf-8") for page in PAGES)
-    assert [name for name in rn.__all__ if not re.search(rf"\b{name}\b", text)] == []
+    assert [
+        name for name in (*rn.__all__, *rn.tensor.__all__) if not re.search(rf"\b{name}\b", text)
+    ] == []
 
 
 def test_the_demo_on_a_few_patches(capsys):

@@ -6,7 +6,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from randnla.core.checks import as_array, check_count, check_finite, check_level, check_real
+from randnla.core.checks import (
+    as_array,
+    check_block,
+    check_count,
+    check_finite,
+    check_level,
+    check_real,
+)
 from randnla.core.types import Array
 
 
@@ -83,6 +90,31 @@ def weights() -> Any:
         return vector
 
     return _checked(None, check, eq=_content)
+
+
+def lengths(*, optional: bool = False) -> Any:
+    """Declare the sizes of a tensor's modes, which have no default unless they are `optional`."""
+
+    def check(value: Any, name: str) -> tuple[int, ...]:
+        if isinstance(value, str) or not np.iterable(value) or not (value := tuple(value)):
+            raise TypeError(f"{name} must be a non-empty sequence of integers, not {value!r}")
+        return tuple(check_count(length, name) for length in value)
+
+    return _checked(None if optional else attrs.NOTHING, check)
+
+
+def matrices() -> Any:
+    """Declare a required list of matrices: read-only copies, compared by content."""
+
+    def check(value: Any, name: str) -> tuple[Array, ...]:
+        if not isinstance(value, list | tuple) or not value:
+            raise TypeError(f"{name} must be a non-empty list of matrices")
+        copies = tuple(check_block(X, f"{name}[{k}]") + 0 for k, X in enumerate(value))
+        for X in copies:
+            X.flags.writeable = False
+        return copies
+
+    return _checked(attrs.NOTHING, check, eq=lambda Xs: tuple((X.shape, X.tobytes()) for X in Xs))
 
 
 def _content(vector: Array | None) -> bytes | None:

@@ -1,24 +1,31 @@
 """A rough solution from the sketch alone, with a bootstrap estimate of its error."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from randnla.core.checks import check_count, check_level
+from randnla.core.checks import check_count, check_level, check_maxiter, check_real, check_vectors
+from randnla.core.errors import warn_unconverged
 from randnla.core.fields import component, real
-from randnla.core.scaling import column_norms, ratio
-from randnla.core.streams import as_generator
-from randnla.core.types import Array, RNGLike
+from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
@@ -70,6 +77,10 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
     false only if a `tol` is given and missed. A matrix with too few rows to sketch, any wide one
     included, is solved exactly by `DirectLstsq`.
 
+    With a sketch that samples rows, `b` may be a function from an array of indices to those
+    entries; a sampler of `randnla.tensor` gives it an array for each mode. Only the sampled entries
+    are read, so the result has no residual or backward error, and `tol` is refused.
+
     References
     ----------
     Sarlós (2006). Improved approximation algorithms for large matrices via random projections.
@@ -78,6 +89,49 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
 
     sketch: SketchOpGen = component(SketchOpGen, SASO())
     sampling_factor: float = real(20.0, minimum=1.0)
+
+    @override
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike | Callable[..., ArrayLike],
+        *,
+        mu: float = 0.0,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> LeastSquaresResult:
+        if not callable(b):
+            return super().__call__(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+        if tol is not None:
+            raise ValueError("tol cannot be judged from samples of b; use the result's error_bound")
+        check_maxiter(maxiter)
+        return self._from_samples(as_operator(A), b, check_real(mu, "mu"), as_generator(rng))
+
+    def _from_samples(
+        self, A: Operator, b: Callable[..., ArrayLike], mu: float, rng: Generator
+    ) -> SketchAndSolveResult:
+        (m, n), d = A.shape, math.ceil(self.sampling_factor * A.shape[1])
+        S = self.sketch(d := min(d, m), m, rng=rng, dtype=A.dtype)
+
+        def entries(*indices: Array) -> Array:
+            return check_vectors(b(*indices), "the result of b", len(indices[0]), A)
+
+        if not isinstance(S, SketchOp) or (Sb := S._on_function(entries)) is None:
+            raise TypeError(
+                f"b may be a function only if the sketch samples rows, unlike {self.sketch}"
+            )
+        fit = DirectLstsq()(SA := S @ A, Sb, mu=mu)
+        W = QRPreconditioner()(SA, mu=mu)
+        Q = SA @ W.toarray() if W.rank else SA[:, :0]
+        if not (is_sound := W.rank == n or _keeps_rank(A, SA, rng)):
+            warn_unconverged("The sample lost rank. Raise sampling_factor, or sample by leverage.")
+        fit = attrs.evolve(
+            fit, residual_norm=None, backward_error=None, converged=is_sound, algorithm=self
+        )
+        leverage = np.minimum(column_norms(Q.T) ** 2, 1)
+        residuals = (Sb - SA @ fit.x).reshape(d, -1) * ratio(1, np.sqrt(1 - leverage))[:, None]
+        return _extended(fit, W @ Q.conj().T, residuals, max(1, d - leverage.sum()))
 
     @override
     def _prepare(self, system: System, rng: Generator) -> Any:
@@ -111,6 +165,15 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
         residuals = (state.S @ assessment.r[:m]) * correction / problem.b_scale
         influence = state.system.scale * (stick.W @ Q.conj().T)
         return _extended(fit, influence, residuals, max(1, d - leverage.sum()))
+
+
+def _keeps_rank(A: Operator, SA: Array, rng: Generator) -> bool:
+    """Tell whether A too all but annihilates a random vector of its sketch's null space."""
+    g = standard_normal(rng, (A.shape[1], 1), A.dtype)
+    null = g - DirectLstsq()(SA, SA @ g).x
+    scale = float(unit_scale(norm(SA), A.dtype))
+    lost, whole = (norm(A.gram_product(v, scale=scale)) for v in (null, g))
+    return lost <= eps(A.dtype) ** 0.5 * whole
 
 
 def _extended(

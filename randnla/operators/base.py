@@ -295,6 +295,8 @@ class Operator(LinearOperator, ABC):
             raise TypeError("indices must be a one-dimensional sequence of integers")
         if chosen.size and not -length <= int(chosen.min()) <= int(chosen.max()) < length:
             raise IndexError(f"an index is out of range for an axis of length {length}")
+        if length > np.iinfo(np.intp).max:
+            raise IndexError(f"an axis of length {length} has no flat indices; use rows_at")
         return chosen.astype(np.intp) % length
 
     def _read(self, reader: Callable[[Array], Array], indices: ArrayLike, axis: int) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csc_array, issparse
 from typing_extensions import override
 
 from randnla.core.checks import as_array, check_real
@@ -83,14 +82,12 @@ class KernelMatrix(Operator):
 
     @override
     def _sketched(self, S: SketchOp) -> Array:
-        """Evaluate only the rows that a sampling operator reads."""
-        if S._has_cheap_pieces and S._long_axis and issparse(S._piece(0, 1)):
-            entries = csc_array(S._piece(0, S.shape[1]))
-            if 2 * len(support := np.flatnonzero(np.diff(entries.indptr))) <= self.shape[0]:
-                parts = (support[a:b] for a, b in spans(len(support), max(_SIDE, S.shape[0])))
-                zero = np.zeros((S.shape[0], self.shape[1]), np.result_type(self.dtype, S.dtype))
-                return sum((entries[:, I] @ self._rows(I) for I in parts), zero)
-        return super()._sketched(S)
+        sampled = S._on_rows(self._rows)
+        return (
+            super()._sketched(S)
+            if sampled is None
+            else sampled.astype(np.result_type(self.dtype, S.dtype))
+        )
 
     @override
     def _bands(self) -> Iterator[tuple[slice, Operator]]:

@@ -1,6 +1,7 @@
 """The sketching operator, and its views: transposed, sliced and conjugated."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,18 @@ class SketchOp(Operator):
     def _piece_length(self) -> int:
         """Return how much of the long axis to hold at a time."""
         return max(1, 2**22 // max(1, self.shape[1 - self._long_axis]))
+
+    def _on_rows(self, rows: Callable[[Array], Array]) -> Array | None:
+        """Return ``S @ A`` from a reader of A's rows, if a wide S samples only a few of them."""
+        return None
+
+    def _on_function(self, entries: Callable[..., Array]) -> Array | None:
+        """Do as `_on_rows` does; but a structured S gives an array of indices for each mode."""
+        return self._on_rows(entries)
+
+    def _on_product(self, A: Operator) -> Array | None:
+        """Return ``S @ A`` for a Kronecker or Khatri–Rao product, if S has a structure to match."""
+        return None
 
     @override
     def _product(self, X: Array) -> Array:

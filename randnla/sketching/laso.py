@@ -1,5 +1,6 @@
 """Long-axis-sparse operators, which read only the rows that they sample."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -140,6 +141,11 @@ class _LongAxisSparse(SketchOp):
     @override
     def _piece_length(self) -> int:
         return 2**22
+
+    @override
+    def _on_rows(self, rows: Callable[[Array], Array]) -> Array:
+        parts = (slice(*span) for span in spans(len(self._support), max(256, self.shape[0])))
+        return np.asarray(sum(self._compact[:, part] @ rows(self._support[part]) for part in parts))
 
     @override
     def _window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tests.contract.kinds import Hermitian, Kind, OnArrays
-from tests.matrices import distance, double, eps, orthogonality_loss, with_spectrum
+from tests.matrices import distance, double, eps, gaussian, orthogonality_loss, with_spectrum
 
 
 def has_fixed_phases(Vh):
@@ -221,3 +221,66 @@ class LeaveOneOut(OnArrays):
         others = (np.delete(Y, j, 1) for j in range(Y.shape[1]))
         missed = [y - Z @ np.linalg.lstsq(Z, y)[0] for y, Z in zip(Y.T, others, strict=True)]
         return np.array([size * (np.linalg.norm(missed) + 1)])
+
+
+class Dynamics(Kind):
+    """The modes span the snapshots, but for what is new in the last."""
+
+    shapes = ((90, 12), (12, 90), (20, 20), (1, 7), (3, 2))
+    degree = 1
+    argument = "X"
+    matrix = LowRank.matrix
+    call = LowRank.call
+
+    def adapt(self, A):
+        return np.hstack([A, A[:, :1]])
+
+    def run(self, algorithm, A, dense, rng):
+        fit = algorithm(A, LowRank().rank(dense), rng=rng)
+        Q = np.linalg.qr(fit.modes).Q
+        spanned = np.abs(Q @ Q.conj().T[:, :1]).astype(dense.dtype)
+        # Nearly defective eigenvalues have nearly parallel modes, which span less accurately.
+        missed = dense[:, :-1] - Q @ (Q.conj().T @ dense[:, :-1])
+        return dense[:, :-1] + missed / np.linalg.cond(fit.modes) if Q.size else missed, [
+            spanned,
+            fit.modes,
+        ]
+
+    def truth(self, dense):
+        return double(dense[:, :-1])
+
+
+class NonNegative(Kind):
+    """A non-negative matrix of rank one must come back."""
+
+    degree = 1
+
+    def matrix(self, m, n, dtype=np.float64):
+        return np.outer(gaussian(m) ** 2, gaussian(n, seed=1) ** 2).astype(dtype)
+
+    def adapt(self, A):
+        return np.outer(np.abs(A).sum(axis=1), np.abs(A).sum(axis=0))
+
+    def zeros_and_ones(self):
+        return np.outer(gaussian(60) > 0, gaussian(5) > 0)
+
+    def call(self, algorithm, A, dense):
+        return lambda: algorithm(A, 1, rng=0)
+
+    def run(self, algorithm, A, dense, rng):
+        W, H = algorithm(A, 1, rng=rng)
+        assert min(W.min(), H.min()) >= 0
+        return W @ H, [W, H]
+
+    def truth(self, dense):
+        return double(dense)
+
+
+class SparsePCA(PCA):
+    """Without a penalty it is PCA."""
+
+    is_stable = False  # Components beyond the rank of the centred data are arbitrary.
+
+    def at_rank(self, algorithm, A, dense, k, rng):
+        fit = algorithm(A, k, rng=rng)
+        return fit.inverse_transform(fit.scores), [fit.components, fit.scores]

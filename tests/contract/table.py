@@ -26,7 +26,9 @@ from tests.contract.low_rank_kinds import (
     QB,
     SVD,
     ColumnID,
+    Dynamics,
     LeaveOneOut,
+    NonNegative,
     Norm,
     NumericalRank,
     Oblique,
@@ -35,6 +37,7 @@ from tests.contract.low_rank_kinds import (
     RowID,
     RowSketch,
     Selection,
+    SparsePCA,
     TwoSidedID,
 )
 from tests.contract.sampling_kinds import (
@@ -244,6 +247,9 @@ TABLE = [
     Row(rn.DirectLogdet(), Logdet(), FULL_FACTORISATION),
     Row(rn.logdet, Logdet(), {"no copy": "on a dense copy if A is small"}),
     Row(rn.spectral_density, Density()),
+    Row(rn.DMD(), Dynamics()),
+    Row(rn.NMF(s=8), NonNegative(), {"complex": "A must be real"}),
+    Row(rn.SparsePCA(alpha=0, ridge=0), SparsePCA()),
 ]
 
 # Public functions that only make a view or evaluate a kernel, and have tests of their own.

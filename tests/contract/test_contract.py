@@ -42,6 +42,11 @@ def usual(row, dtype=np.float64):
     return row.kind.matrix(*row.kind.shapes[0], dtype)
 
 
+def allowed(row, dtype):
+    """A row that waives complex numbers gets their real counterpart."""
+    return dtype if row.keeps("complex") else np.finfo(dtype).dtype
+
+
 def test_the_table_has_every_public_algorithm():
     def is_algorithm(thing):
         is_concrete = inspect.isclass(thing) and not inspect.isabstract(thing)
@@ -83,7 +88,7 @@ def test_algorithms_are_values(algorithm):
 @rows()
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_dtypes_are_kept(row, dtype):
-    outputs = check(row, usual(row, dtype))
+    outputs = check(row, usual(row, dtype := allowed(row, dtype)))
     assert outputs[0].dtype == dtype
     assert {np.finfo(output.dtype).dtype for output in outputs} == {np.finfo(dtype).dtype}
 
@@ -91,7 +96,7 @@ def test_dtypes_are_kept(row, dtype):
 @rows()
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_tuned_path_gives_the_same_answer(row, dtype, request):
-    A = row.kind.matrix(270, 70, dtype)
+    A = row.kind.matrix(270, 70, allowed(row, dtype))
     plain = check(row, A)
     request.getfixturevalue("compiled")
     for form in every(3, (A, np.asfortranarray(A), sp.csr_array(A)), DTYPES.index(dtype)):
@@ -134,7 +139,7 @@ def test_mixed_dtypes_and_several_right_hand_sides(row, shape, matrix, vector):
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_containers(row, dtype):
     for shape in every(2, row.kind.shapes[:2], dtype is np.complex128):
-        A = row.kind.matrix(*shape, dtype)
+        A = row.kind.matrix(*shape, allowed(row, dtype))
         for name, convert in (ARRAYS | (OPERATORS if row.keeps("operators") else {})).items():
             given = convert(A)
             before = None if name in OPERATORS else _contents(given)
@@ -271,7 +276,7 @@ def test_degenerate_matrices(row, name):
 @pytest.mark.parametrize(("dtype", "extent"), [("f8", 1e200), ("c16", 1e200), ("f4", 1e25)])
 def test_scale(row, dtype, extent):
     for shape in row.kind.shapes[:2]:
-        A = row.kind.matrix(*shape, dtype)
+        A = row.kind.matrix(*shape, allowed(row, dtype))
         for c in (extent, 1 / extent):
             answer = row.kind.run(row.algorithm, c * A, c * A, 0)[0]
             assert distance(answer / c**row.kind.degree, row.kind.truth(A)) < 500 * eps(dtype)

@@ -1,0 +1,1 @@
+"""Decompositions that are built on a low-rank approximation."""

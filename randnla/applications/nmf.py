@@ -1,0 +1,121 @@
+"""Non-negative matrix factorisation, on a compressed matrix."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from attrs import frozen
+
+from randnla.classical.dense_svd import wide_svd
+from randnla.core.errors import warn_unconverged
+from randnla.core.fields import component, count, real
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.lowrank.accuracy import Cut, check_fixed_rank
+from randnla.lowrank.qb import QB1, QBDecomposer, adopt_qb
+from randnla.lowrank.results import LowRankResult
+from randnla.norms.residual import FrobeniusGauge
+from randnla.operators.convert import as_operator
+
+_SWEEPS = 10  # between looks at the error
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class NMFResult(LowRankResult, tuple[Array, Array]):
+    """Unpacks to ``W, H``, with A ≈ WH. The rows of H have length 1 or 0, the heaviest first."""
+
+    _unpacks: ClassVar = ("W", "H")
+
+    W: Array
+    H: Array
+
+
+@frozen(kw_only=True)
+class NMF:
+    """Non-negative W and H by alternating least squares on A ≈ QB, so that a sweep never reads A.
+
+    It starts from the positive parts of the singular vectors and, as any such method, finds a local
+    minimum. A must be real. Negative entries are allowed, and count towards the error.
+
+    Parameters
+    ----------
+    qb, s
+        The compression, and its rank beyond k.
+    polish
+        Last sweeps on A itself, at two products each.
+    rtol, maxiter
+        It stops when a sweep lowers the error by less than this share, or after so many with a
+        `ConvergenceWarning`.
+
+    References
+    ----------
+    Erichson, Mendible, Wihlborn and Kutz (2018). Randomized nonnegative matrix factorization.
+    Boutsidis and Gallopoulos (2008). SVD based initialization. Murray et al. (2023), §4.4.
+    """
+
+    qb: QBDecomposer = component(QBDecomposer, QB1())
+    s: int = count(20, minimum=0)
+    polish: int = count(2, minimum=0)
+    rtol: float = real(5e-5, strict=True)
+    maxiter: int = count(2000)
+
+    def __call__(
+        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+    ) -> NMFResult:
+        """Return factors of rank `k`. It also stops at a relative Frobenius error of `tol`."""
+        A, rng = as_operator(A), as_generator(rng)
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="svd to choose one")
+        if A.dtype.kind == "c":
+            raise TypeError("NMF needs a real matrix")
+        Q, B = adopt_qb(self.qb(A, min(k + self.s, *A.shape), rng=rng), A, k, rng)
+        gauge = FrobeniusGauge(A, rng, precise=tol is not None)
+        lost = gauge.projection(size := norm(B), lambda G: Q @ (B @ G)).error
+        B, goal = B / (size := size or 1.0), max((tol or 0) / 2, 30 * eps(A.dtype))
+        (Wt, H), error, sweeps, is_settled = _positive_parts(Q, B, k), math.inf, 0, False
+        while not is_settled and sweeps < self.maxiter:
+            for _ in range(steps := min(_SWEEPS, self.maxiter - sweeps)):
+                _sweep(Wt, H @ H.T, (H @ B.T) @ Q.T)
+                _sweep(H, Wt @ Wt.T, (Wt @ Q) @ B)
+            before, error, sweeps = (
+                error,
+                math.hypot(lost, _distance(Q, B, Wt.T, H)),
+                sweeps + steps,
+            )
+            is_settled = before - error <= steps * self.rtol * error or error <= goal
+        for _ in range(self.polish):
+            _sweep(Wt, H @ H.T, (A @ H.T).T / size)
+            _sweep(H, Wt @ Wt.T, Wt @ A / size)
+        lengths = column_norms(H.T).astype(A.dtype)
+        order = np.argsort(-lengths * column_norms(Wt.T), kind="stable")
+        W, H = (Wt.T * lengths * size)[:, order], ratio(H, lengths[:, None])[order]
+        cut = Cut.whole(gauge, W, H, tol)
+        if not (is_settled := is_settled or cut.suffices):
+            warn_unconverged(
+                f"NMF was still improving after {sweeps} sweeps. Raise maxiter or rtol."
+            )
+        return NMFResult(W=W, H=H, **cut.verdict(self, A, sweeps, converged=is_settled))
+
+
+def _sweep(H: Array, G: Array, C: Array) -> None:
+    """Minimise ‖A − WH‖ over each row of H ≥ 0 in turn, given G = WᵀW and C = WᵀA."""
+    for j in np.flatnonzero(G.diagonal() > np.finfo(G.dtype).tiny ** 0.5):
+        np.maximum(H[j] + (C[j] - G[j] @ H) / G[j, j], 0, out=H[j])
+
+
+def _positive_parts(Q: Array, B: Array, k: int) -> tuple[Array, Array]:
+    """Return Wᵀ and H from the heavier non-negative half of each leading singular triplet."""
+    Z, s, Vh = wide_svd(B)
+    Ut, Vh = Z[:, :k].T @ Q.T, Vh[:k]
+    plus, minus = (
+        column_norms(np.maximum(c * Ut, 0).T) * column_norms(np.maximum(c * Vh, 0).T)
+        for c in (1, -1)
+    )
+    weights = (np.where(plus >= minus, 1, -1) * np.sqrt(s[:k])).astype(B.dtype)[:, None]
+    return np.maximum(weights * Ut, 0), np.maximum(weights * Vh, 0)
+
+
+def _distance(Q: Array, B: Array, W: Array, H: Array) -> float:
+    """Return ‖QB − WH‖_F without cancellation."""
+    outside = np.linalg.qr(W - Q @ (inside := Q.T @ W), mode="r")
+    return math.hypot(norm(B - inside @ H), norm(outside @ H))

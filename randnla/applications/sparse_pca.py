@@ -1,0 +1,100 @@
+"""Principal components with few nonzero loadings."""
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.classical.dense_svd import small_svd
+from randnla.core.checks import check_rank
+from randnla.core.errors import warn_unconverged
+from randnla.core.fields import component, count, flag, real
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.lowrank.krylov_svd import KrylovSVD
+from randnla.lowrank.pca import PCAResult, PrincipalComponents
+from randnla.lowrank.results import phases
+from randnla.lowrank.svd import SVDecomposer
+from randnla.operators.convert import as_operator
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class SparsePCAResult(PCAResult):
+    """A `PCAResult` whose components have length 1 or 0, and are not orthogonal.
+
+    Each variance is what that score adds to those before it.
+    """
+
+    @override
+    def inverse_transform(self, scores: ArrayLike) -> Array:
+        return PCAResult.inverse_transform(
+            self._with(components=np.linalg.pinv(self.components.conj().T)), scores
+        )
+
+
+@frozen(kw_only=True)
+class SparsePCA:
+    """Minimise ‖X − XBAᴴ‖²/2 + α‖B‖₁ + β‖B‖²/2 over B and orthonormal A, on a compressed X.
+
+    X is centred implicitly, as by `pca`. The components are the columns of B, normalised.
+
+    Parameters
+    ----------
+    svd, s, scale
+        The compression, its rank beyond k, and whether each column first gets unit variance.
+    alpha, ridge
+        α and β, as shares of the largest squared singular value. A loading vanishes about when it
+        is below α over its component's share of that, so a weak component can vanish whole.
+    rtol, maxiter
+        It stops when B changes by less than this share, or after so many steps with a
+        `ConvergenceWarning`.
+
+    References
+    ----------
+    Erichson, Zheng, Manohar, Brunton, Kutz and Aravkin (2020). Sparse principal component analysis
+    via variable projection. Zou, Hastie and Tibshirani (2006). Sparse principal component analysis.
+    """
+
+    svd: SVDecomposer = component(SVDecomposer, KrylovSVD(rtol=1e-2))
+    s: int = count(10, minimum=0)
+    scale: bool = flag(False)
+    alpha: float = real(0.01)
+    ridge: float = real(0.1)
+    rtol: float = real(1e-5, strict=True)
+    maxiter: int = count(20_000)
+
+    def __call__(self, X: MatrixLike, k: int, *, rng: RNGLike = None) -> SparsePCAResult:
+        """Find `k` sparse components of the rows of X."""
+        X = as_operator(X, name="X")
+        width = min(check_rank(k, X) + self.s, *X.shape)
+        pca = PrincipalComponents(svd=self.svd, scale=self.scale)(X, width, rng=rng)
+        shares = pca.explained_variance_ratio
+        Vh, w = pca.components, ratio(shares, shares[0])[:, None]
+        B, steps, is_settled = Vh[:k].conj().T, 0, False
+        while not is_settled and steps < self.maxiter:
+            U, _, Zh = small_svd(w * (C := Vh @ B))  # The best A is V U Zᴴ.
+            Y = (B - Vh.conj().T @ (w * (C - U @ Zh))) / (1 + self.ridge)
+            B, before = np.sign(Y) * np.maximum(np.abs(Y) - self.alpha / (1 + self.ridge), 0), B
+            steps, is_settled = steps + 1, norm(B - before) <= self.rtol * max(norm(B), 1e-3)
+        if not is_settled:
+            warn_unconverged(
+                f"SparsePCA had not settled after {steps} steps. Raise maxiter or rtol."
+            )
+        components = ratio(B, column_norms(B)).conj().T.astype(X.dtype)
+        live = components.any(axis=1)
+        components[live] *= phases(components[live]).conj()[:, None]
+        fit = SparsePCAResult(**pca._with(components=components)._fields())
+        scores = fit.transform(X)
+        added = np.zeros(k)
+        added[live] = np.abs(np.linalg.qr(scores[:, live]).R.diagonal())
+        gain = (ratio(added, column_norms(pca.scores[:, :1])) ** 2).astype(shares.dtype)
+        with np.errstate(invalid="ignore", under="ignore"):
+            variances = np.where(gain, gain * pca.explained_variance[0], 0)
+        return fit._with(
+            scores=scores,
+            explained_variance=variances,
+            explained_variance_ratio=gain * shares[0],
+            converged=pca.converged and is_settled,
+            iterations=steps,
+            algorithm=self,
+        )

@@ -1,0 +1,214 @@
+"""Kronecker and Khatri–Rao products as operators, in the order of `numpy.kron`."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, norm
+from randnla.core.types import Array, DType, MatrixLike
+from randnla.kernels.threads import spans
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
+
+
+class TensorProduct(Operator):
+    """A matrix each of whose columns is a Kronecker product of columns of its `factors`.
+
+    `dims` are their numbers of rows. The product of those may exceed any machine integer.
+    """
+
+    def __init__(self, factors: Sequence[MatrixLike]) -> None:
+        if not isinstance(factors, Sequence) or not factors:
+            raise TypeError("factors must be a non-empty list of matrices")
+        self.factors = tuple(as_operator(F, name=f"factors[{k}]") for k, F in enumerate(factors))
+        self.dims = tuple(F.shape[0] for F in self.factors)
+        dtype = np.result_type(*(F.dtype for F in self.factors))
+        super().__init__(dtype, (math.prod(self.dims), self._width()))
+
+    @abstractmethod
+    def _width(self) -> int:
+        """Return the number of columns."""
+
+    @abstractmethod
+    def _factor_columns(self, J: Array) -> Sequence[Array]:
+        """Return the column of each factor that these columns are made from."""
+
+    def rows_at(self, *indices: ArrayLike) -> Array:
+        """Return rows by multi-index: an array for each factor, as `numpy.unravel_index` gives."""
+        if len(indices) != len(self.dims) or len({np.shape(I) for I in indices}) != 1:
+            raise ValueError(f"give {len(self.dims)} arrays of indices, all of one length")
+        rows = [F.rows(I) for F, I in zip(self.factors, indices, strict=True)]
+        with np.errstate(all="ignore"):
+            return self._finite(
+                self.assemble(rows, lambda parts: reduce(np.multiply, parts), len(rows[0]))
+            )
+
+    def assemble(
+        self, shares: Sequence[Array], combine: Callable[[list[Array]], Array], height: int
+    ) -> Array:
+        """Combine arrays whose last axes run over the factors' columns, for each column of ours."""
+        n = self.shape[1]
+        require_memory(height * n, self.dtype, f"A {height}×{n} sketch")
+        step = max(1, 2**22 // max(1, *(share[..., 0].size for share in shares)))
+        choices = (self._factor_columns(np.arange(*span)) for span in spans(n, step))
+        return np.hstack(
+            [
+                combine([share[..., J] for share, J in zip(shares, Js, strict=True)])
+                for Js in choices
+            ]
+        )
+
+    @override
+    def _sketched(self, S: SketchOp) -> Array:
+        if (sketch := S._on_product(self)) is None and (sketch := S._on_rows(self._rows)) is None:
+            self._require_vectors(1, f"A sketch without dims={self.dims}")
+            return super()._sketched(S)
+        return sketch.astype(np.result_type(self.dtype, S.dtype), copy=False)
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return self.rows_at(*unravel(I, self.dims))
+
+    @override
+    def _columns(self, J: Array) -> Array:
+        self._require_vectors(len(J))
+        columns = (
+            F._columns(I) for F, I in zip(self.factors, self._factor_columns(J), strict=True)
+        )
+        return khatri_rao(list(columns)).astype(self.dtype, copy=False)
+
+    def _require_vectors(self, count: int, purpose: str = "A product") -> None:
+        require_memory(
+            2 * self.shape[0] * count, self.dtype, f"{purpose} with {self.shape[0]} rows"
+        )
+
+
+class Kronecker(TensorProduct):
+    """A₁ ⊗ A₂ ⊗ …, for any matrices or operators, which is never formed."""
+
+    @override
+    def _width(self) -> int:
+        return math.prod(F.shape[1] for F in self.factors)
+
+    @override
+    def _factor_columns(self, J: Array) -> Sequence[Array]:
+        return unravel(J, [F.shape[1] for F in self.factors])
+
+    @override
+    def _product(self, X: Array) -> Array:
+        self._require_vectors(X.shape[1])
+        return self._by_modes(X, lambda F, Z: F._product(Z))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return self._adjoint()._product(Y)
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        if B is not None:
+            return super()._fused(X, B)
+        return None, self._by_modes(X, lambda F, Z: F._fused(Z, None)[1])
+
+    @override
+    def _frobenius_norm(self) -> float | None:
+        norms: list[Any] = [F._frobenius_norm() for F in self.factors]
+        return None if None in norms else math.prod(norms)
+
+    @override
+    def _adjoint(self) -> "Kronecker":
+        return Kronecker([F.H for F in self.factors])
+
+    def _by_modes(self, X: Array, apply: Callable[[Operator, Array], Array]) -> Array:
+        """Apply each factor along the first axis, and move that axis last."""
+        count, X = X.shape[1], X.astype(np.result_type(self.dtype, X), copy=False)
+        if not count:
+            return np.zeros((self.shape[0], 0), X.dtype)
+        for F in self.factors:
+            X = apply(F, X.reshape(F.shape[1], -1)).T
+        return X.reshape(count, -1).T
+
+
+class KhatriRao(TensorProduct):
+    """The columnwise Kronecker product of matrices of one width, which is never formed.
+
+    The factors are held as arrays.
+    """
+
+    def __init__(self, factors: Sequence[MatrixLike]) -> None:
+        super().__init__(factors)
+        self._arrays = [F._band(0, F.shape[0]) for F in self.factors]
+
+    @override
+    def _width(self) -> int:
+        if len(widths := {F.shape[1] for F in self.factors}) > 1:
+            raise ValueError(f"factors must have one number of columns, not {sorted(widths)}")
+        return widths.pop()
+
+    @override
+    def _factor_columns(self, J: Array) -> Sequence[Array]:
+        return [J] * len(self.factors)
+
+    @override
+    def _product(self, X: Array) -> Array:
+        self._require_vectors(X.shape[1])
+        Y = np.empty((self.shape[0], X.shape[1]), np.result_type(self.dtype, X), order="F")
+        last = self._arrays[-1]
+        for rows, leading in self._leading_rows(np.result_type(Y)):
+            for y, x in zip(Y.T, X.T, strict=True):
+                y[rows] = ((leading * x) @ last.T).ravel()
+        return Y
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        Z = np.zeros((self.shape[1], Y.shape[1]), np.result_type(self.dtype, Y))
+        last = self._arrays[-1].conj()
+        for rows, leading in self._leading_rows(Z.dtype):
+            for z, y in zip(Z.T, Y.T, strict=True):
+                z += np.sum(leading.conj() * (y[rows].reshape(-1, len(last)) @ last), axis=0)
+        return Z
+
+    @override
+    def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
+        if B is not None:
+            return super()._fused(X, B)
+        lengths = [column_norms(F) for F in self._arrays]
+        units = (
+            F / np.where(length, length, 1) for F, length in zip(self._arrays, lengths, strict=True)
+        )
+        G, size = math.prod(F.conj().T @ F for F in units), np.prod(lengths, axis=0)[:, None]
+        return None, (size * (G @ (size * X))).astype(np.result_type(self.dtype, X))
+
+    @override
+    def _frobenius_norm(self) -> float:
+        return norm(np.prod([column_norms(F) for F in self._arrays], axis=0))
+
+    def _leading_rows(self, dtype: DType) -> Iterator[tuple[slice, Array]]:
+        """Yield the product of all factors but the last, by bands, with the rows each serves."""
+        *others, last = self._arrays
+        for start, stop in spans(self.shape[0] // len(last), 2**18 // self.shape[1]):
+            indices = unravel(np.arange(start, stop), self.dims[:-1])
+            ones = np.ones((stop - start, self.shape[1]), dtype)
+            band = reduce(np.multiply, (F[I] for F, I in zip(others, indices, strict=True)), ones)
+            yield slice(start * len(last), stop * len(last)), band
+
+
+def khatri_rao(factors: Sequence[Array]) -> Array:
+    """Form the columnwise Kronecker product."""
+    return reduce(lambda X, Y: (X[:, None] * Y).reshape(len(X) * len(Y), Y.shape[1]), factors)
+
+
+def unravel(I: Array, dims: Sequence[int]) -> list[Array]:
+    """Do as `numpy.unravel_index` does, even if the product of `dims` is beyond its integers."""
+    digits = []
+    for length in reversed(dims):
+        I, digit = np.divmod(I, length)
+        digits.append(digit)
+    return digits[::-1]

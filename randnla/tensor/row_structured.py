@@ -1,0 +1,183 @@
+"""Sketches whose rows are tensors in a factored form, and the two-stage sketch."""
+
+import math
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.core.fields import choice, component, count, lengths
+from randnla.core.memory import require_memory
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array, DType
+from randnla.kernels.threads import spans
+from randnla.operators.base import Operator
+from randnla.operators.sketch import SketchOp
+from randnla.sketching.base import SketchOpGen, draw, stored
+from randnla.sketching.dense import Gaussian
+from randnla.sketching.saso import SASO
+from randnla.tensor.base import StructuredGen, StructuredOp
+from randnla.tensor.products import khatri_rao
+
+
+class _FactoredRows(StructuredOp):
+    """Each row has a core for each mode, with independent entries of variance 1."""
+
+    def __init__(
+        self,
+        d: int,
+        dims: tuple[int, ...],
+        ranks: list[tuple[int, ...]],
+        distribution: str,
+        dtype: DType,
+        rng: Generator,
+    ) -> None:
+        super().__init__(d, dims, dtype)
+        self._may_lose_rank, self._ranks = distribution != "gaussian", ranks
+        shapes = [(d * math.prod(rank), m) for rank, m in zip(ranks, dims, strict=True)]
+        require_memory(sum(map(math.prod, shapes)), dtype, "The cores of the sketching operator")
+        self._cores = [
+            standard_normal(rng, shape, dtype)
+            if distribution == "gaussian"
+            else (2 * rng.integers(2, size=shape) - 1).astype(dtype)
+            for shape in shapes
+        ]
+
+    @override
+    def share(self, k: int, F: Operator) -> Array:
+        return np.asarray(self._cores[k] @ F).reshape(self.shape[0], *self._ranks[k], -1)
+
+
+class _CPRows(_FactoredRows):
+    @override
+    def combine(self, shares: list[Array]) -> Array:
+        return np.asarray(reduce(np.multiply, shares).sum(axis=1) / math.sqrt(len(self._cores[0])))
+
+
+class _TrainRows(_FactoredRows):
+    @override
+    def combine(self, shares: list[Array]) -> Array:
+        row = shares[0][:, 0] / math.sqrt(self.shape[0])
+        for share in shares[1:]:
+            row = np.einsum("dac,dabc->dbc", row, share) / math.sqrt(share.shape[1])
+        return np.asarray(row[:, 0])
+
+
+@frozen(kw_only=True)
+class KhatriRaoSketch(StructuredGen):
+    """Each row is a Kronecker product of random vectors: the simplest, for two or three modes.
+
+    Its variance grows as 3 to the number of modes; `TensorTrainSketch` tames that.
+
+    References
+    ----------
+    Biagioni, Beylkin and Beylkin (2015). Randomized interpolative decomposition of separated
+    representations. Murray et al. (2023), §7.2.1.
+    """
+
+    dims: tuple[int, ...] = lengths()
+    distribution: str = choice("gaussian", "rademacher")
+
+    @override
+    def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
+        return _CPRows(d, self.dims, [(1,)] * len(self.dims), self.distribution, dtype, rng)
+
+
+@frozen(kw_only=True)
+class CPSketch(StructuredGen):
+    """Each row is a sum of `rank` Kronecker products, which divides the excess variance by that.
+
+    References
+    ----------
+    Rakhshan and Rabusseau (2020). Tensorized random projections. Murray et al. (2023), §7.2.1.
+    """
+
+    dims: tuple[int, ...] = lengths()
+    rank: int = count(4)
+    distribution: str = choice("gaussian", "rademacher")
+
+    @override
+    def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
+        return _CPRows(d, self.dims, [(self.rank,)] * len(self.dims), self.distribution, dtype, rng)
+
+
+@frozen(kw_only=True)
+class TensorTrainSketch(StructuredGen):
+    """Each row is a tensor train: for many modes, as each scales the variance by 1 + 2/rank.
+
+    References
+    ----------
+    Rakhshan and Rabusseau (2020). Tensorized random projections. Murray et al. (2023), §7.2.1.
+    """
+
+    dims: tuple[int, ...] = lengths()
+    rank: int = count(4)
+    distribution: str = choice("gaussian", "rademacher")
+
+    @override
+    def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
+        bonds = [1, *[self.rank] * (len(self.dims) - 1), 1]
+        return _TrainRows(d, self.dims, list(pairwise(bonds)), self.distribution, dtype, rng)
+
+
+@frozen(kw_only=True)
+class TwoStageSketch(StructuredGen):
+    """Sketch each mode, and then the product of what is left: for a few long modes.
+
+    Parameters
+    ----------
+    dims
+        The mode sizes.
+    sizes
+        What each is reduced to, where it is longer. By default each keeps max(32, (16d)^(1/modes)),
+        and more if their product would be under d. The second stage holds that product.
+    inner, outer
+        The distributions of the two stages.
+
+    References
+    ----------
+    Iwen, Needell, Rebrova and Zare (2021). Lower memory oblivious (tensor) subspace embeddings with
+    fewer random bits. Murray et al. (2023), §7.2.1.
+    """
+
+    dims: tuple[int, ...] = lengths()
+    sizes: tuple[int, ...] | None = lengths(optional=True)
+    inner: SketchOpGen = component(SketchOpGen, Gaussian())
+    outer: SketchOpGen = component(SketchOpGen, SASO())
+
+    @override
+    def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
+        each = max(32, math.ceil((16 * d) ** (1 / len(self.dims))))
+        while math.prod(min(m, each) for m in self.dims) < d:
+            each *= 2
+        wanted = self.sizes or [each] * len(self.dims)
+        sizes = [min(m, size) for m, size in zip(self.dims, wanted, strict=False)]
+        if len(wanted) != len(self.dims) or math.prod(sizes) < d:
+            raise ValueError(
+                f"sizes={self.sizes} must go with dims={self.dims}, and multiply to at least {d}"
+            )
+        require_memory(
+            16 * math.prod(sizes), dtype, "The second stage", "Lower sizes, or use RecursiveSketch."
+        )
+        inner = [draw(self.inner, p, m, rng, dtype) for p, m in zip(sizes, self.dims, strict=True)]
+        return _TwoStages(inner, stored(draw(self.outer, d, math.prod(sizes), rng, dtype)), dtype)
+
+
+class _TwoStages(StructuredOp):
+    def __init__(self, inner: list[SketchOp], outer: SketchOp, dtype: DType) -> None:
+        super().__init__(outer.shape[0], tuple(S.shape[1] for S in inner), dtype)
+        self._inner, self._outer = inner, outer
+
+    @override
+    def share(self, k: int, F: Operator) -> Array:
+        return np.asarray(self._inner[k] @ F)
+
+    @override
+    def combine(self, shares: list[Array]) -> Array:
+        panels = spans(shares[0].shape[1], 2**22 // self._outer.shape[1])
+        return np.hstack(
+            [self._outer._product(khatri_rao([X[:, a:b] for X in shares])) for a, b in panels]
+        )
