@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import eig_banded
+from scipy.linalg import eigh_tridiagonal
 
 from randnla.classical.normal_cg import real_dots
 from randnla.core.scaling import column_norms, ratio, unit_scale
@@ -119,9 +119,13 @@ def gauss_rule(alpha: Array, beta: Array) -> tuple[Array, Array]:
 
 
 def _eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:
-    """Use divide and conquer, which is safe on the close copies of values that Lanczos leaves."""
-    bands = np.array([alpha, np.append(beta[: len(alpha) - 1], 0)])
-    return eig_banded(bands[: len(alpha)], lower=True, check_finite=False)
+    beta = beta[: len(alpha) - 1]
+    try:
+        return eigh_tridiagonal(alpha, beta, check_finite=False)
+    except (
+        np.linalg.LinAlgError
+    ):  # MRRR can fail on the close copies of values that Lanczos leaves.
+        return eigh_tridiagonal(alpha, beta, check_finite=False, lapack_driver="stev")
 
 
 def radau_rule(alpha: Array, beta: Array, node: float) -> tuple[Array, Array]:

@@ -108,7 +108,10 @@ def dense_copy(A: Operator, copies: int = 2) -> Array:
 
 def rank_tolerance(A: Operator, rank_tol: float | None) -> float:
     """Return the setting or, by default, a little more than rounding leaves of a zero."""
-    return (8 + math.sqrt(max(A.shape)) / 2) * eps(A.dtype) if rank_tol is None else rank_tol
+    # The first part is from long sums. The second is from the pivot columns, whose errors the
+    # others inherit.
+    rounding = (8 + math.sqrt(max(A.shape)) / 2 + min(A.shape) / 4) * eps(A.dtype)
+    return rounding if rank_tol is None else rank_tol
 
 
 def revealed_rank(R: Array, A: Operator, rank_tol: float | None) -> tuple[int, float]:

@@ -100,7 +100,7 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
         The distribution of the sketch, and its rows for each column.
     rank_tol
         Rows of R below this share of the largest are left out. By default it is rounding level,
-        (8 + √m/2)·eps.
+        (8 + √m/2 + n/4)·eps.
 
     References
     ----------

@@ -59,7 +59,7 @@ class HQRRP(PivotedQRDecomposer):
         The pivots in a block, and the spare ones proposed.
     rank_tol
         Rows of R below this share of the largest are left out. By default it is rounding level,
-        (8 + √max(m, n)/2)·eps.
+        (8 + √m/2 + n/4)·eps for m ≥ n.
 
     References
     ----------

@@ -44,7 +44,7 @@ def pivoted(
     if isinstance(algorithm, CQRRPT):
         result = algorithm(A, rng=rng)
         Q, R, _ = economic(result, A, rng)
-        return result._with(Q=Q, R=R)
+        return result._with(Q=Q, R=R, rank=revealed_rank(R, A, None)[0])
     if isinstance(algorithm, DirectPivotedQR):
         outputs = _by_scipy(A, mode, pivoting=True)
         if mode in ("r", "raw"):

@@ -42,7 +42,7 @@ def qr(
         return modes.unpivoted(RandomizedCholeskyQR() if is_tall else DirectQR(), A, mode, rng)
     is_large = min(m, n) >= 400 and m * n >= 2**20
     return modes.pivoted(
-        CQRRPT() if is_tall else HQRRP() if is_large else DirectPivotedQR(), A, mode, rng
+        CQRRPT(rank_tol=0) if is_tall else HQRRP() if is_large else DirectPivotedQR(), A, mode, rng
     )
 
 

@@ -21,6 +21,8 @@ from randnla.traces.matrix_function import Function, MatrixFunction, check_funct
 from randnla.traces.quadrature import SpectralDensity
 from randnla.traces.slq import SLQ, DeflatedSLQ, DirectSpectralSum
 
+_USUAL_MATVECS = 1000  # about what quadrature takes by default
+
 
 def trace(
     A: MatrixLike,
@@ -167,7 +169,9 @@ def spectral_density(
 def _is_small(A: Operator, matvecs: int | None, dense_order: int) -> bool:
     """Tell whether LAPACK is as cheap as the products would be."""
     n = A.shape[0]
-    budget = 500 if matvecs is None else min(check_count(matvecs, "matvecs"), dense_order)
+    budget = (
+        _USUAL_MATVECS if matvecs is None else min(check_count(matvecs, "matvecs"), dense_order)
+    )
     return n <= (dense_order if costs.is_dense(A) else budget)
 
 

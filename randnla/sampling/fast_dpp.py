@@ -5,7 +5,6 @@ import math
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from scipy.optimize import brentq
 from scipy.special import expit
 from typing_extensions import override
 
@@ -135,5 +134,8 @@ def _by_intermediate_sample(L: Operator, k: int | None, rng: Generator) -> Array
 def _scale_for_size(w: Array, size: float) -> float:
     """Return the α for which the DPP of eigenvalues αw has this expected size."""
     log_w = np.log(w)
-    root = brentq(lambda x: expit(x + log_w).sum() - size, -log_w[0] - 30, 30 - log_w[-1])
-    return math.exp(root)
+    low, high = -log_w[0] - 30, 30 - log_w[-1]
+    while high - low > 1e-3:  # Any α would be exact; this one only makes the size likely.
+        middle = (low + high) / 2
+        low, high = (middle, high) if expit(middle + log_w).sum() < size else (low, middle)
+    return math.exp(low)

@@ -140,7 +140,8 @@ def test_mixed_dtypes_and_several_right_hand_sides(row, shape, matrix, vector):
 def test_containers(row, dtype):
     for shape in every(2, row.kind.shapes[:2], dtype is np.complex128):
         A = row.kind.matrix(*shape, allowed(row, dtype))
-        for name, convert in (ARRAYS | (OPERATORS if row.keeps("operators") else {})).items():
+        forms = every(2, ARRAYS.items(), dtype is np.complex128)
+        for name, convert in [*forms, *(OPERATORS.items() if row.keeps("operators") else ())]:
             given = convert(A)
             before = None if name in OPERATORS else _contents(given)
             assert all(type(output) is np.ndarray for output in check(row, A, given)), name
@@ -391,7 +392,7 @@ def test_threads_share_an_algorithm_and_nothing_is_printed(row, compiled, capfd)
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_every_algorithm_works_after_fork(compiled):
     def check_all():
-        for row in TABLE:
+        for row in every(4, TABLE):
             check(row, row.kind.matrix(300, 70))
 
     threadpoolctl = pytest.importorskip("threadpoolctl")

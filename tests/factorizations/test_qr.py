@@ -90,6 +90,11 @@ def test_the_rank_is_the_same_for_every_seed(driver):
     assert driver()(0 * A, rng=0).rank == 0
 
 
+def test_inherited_rounding_errors_do_not_pass_for_rank():
+    A = with_spectrum(600, 560, np.ones(200))
+    assert {rn.HQRRP()(A, rng=seed).rank for seed in every(4, range(12))} == {200}
+
+
 @pytest.mark.parametrize("algorithm", [SMALL_BLOCKS, rn.RandUTV(block_size=16)])
 @pytest.mark.parametrize("shape", [(120, 90), (90, 120)])
 def test_an_early_stop(algorithm, shape):
@@ -142,9 +147,13 @@ def test_every_mode_has_scipys_shapes(m, n, rank, mode, dtype):
 def test_a_large_tall_matrix_of_low_rank(pivoting):
     A = with_spectrum(2**15, 32, np.ones(20))
     result = rn.qr(A, pivoting=pivoting, rng=0)
-    assert result.algorithm == (rn.CQRRPT() if pivoting else rn.RandomizedCholeskyQR())
+    assert result.algorithm == (rn.CQRRPT(rank_tol=0) if pivoting else rn.RandomizedCholeskyQR())
     assert result.Q.shape == A.shape
     assert_factors(result, A)
+    assert not pivoting or result.rank == 20
+    A = gaussian(A.shape) * np.geomspace(1e-100, 1e100, 32)
+    Q, R, *J = rn.qr(A, pivoting=pivoting, rng=0)
+    assert max(map(distance, (Q @ R).T, (A[:, J[0]] if J else A).T)) < 1e-14
     with pytest.raises(ValueError, match="mode"):
         rn.qr(A, mode="reduced")
 

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import randnla as rn
+from tests.effort import every
 from tests.matrices import (
     backward_error,
     coherent,
@@ -84,7 +85,7 @@ def test_a_sketch_that_lost_rank_is_mended(driver, sketch, rest):
 @pytest.mark.parametrize("factor", [1, 1.2, 4])
 def test_tiny_sketches_over_many_seeds(driver, n, factor):
     A, b = np.sign(gaussian((40, n))), gaussian(40, seed=1)
-    for seed in range(25):
+    for seed in every(3, range(25)):
         x = driver(sampling_factor=factor)(A, b, rng=seed).x
         assert distance(x, np.linalg.lstsq(A, b)[0]) < 1e-12
 

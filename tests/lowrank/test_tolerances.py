@@ -168,3 +168,16 @@ def test_exact_rank_is_reproduced(name, m, n, rank, seed):
         else with_spectrum(m, n, s, seed=seed)
     )
     assert distance(algorithm(A, len(s), rng=seed).toarray(), A) < 1e-13
+
+
+def test_young1c_on_the_remaining_paths():
+    A = public_matrix("complex/young1c").tocsr()
+    dense = A.toarray()
+    s, centred = np.linalg.svdvals(dense), np.linalg.svdvals(dense - dense.mean(axis=0))
+    assert rn.eigh(A.conj().T @ A, 3, psd=True, rng=0).w == pytest.approx(s[:3] ** 2, rel=1e-3)
+    assert rn.pca(A, 3, rng=0).explained_variance == pytest.approx(centred[:3] ** 2 / 840, rel=2e-3)
+    for ord, truth in ((2, s[0]), ("fro", np.linalg.norm(s)), ("nuc", s.sum())):
+        assert float(rn.norm(A, ord, rng=0)) == pytest.approx(truth, rel=0.01)
+    Q, B = rn.QB3()(A, 10, rng=0)
+    assert distance(B, Q.conj().T @ dense) < 1e-13
+    assert rn.OneSidedSVD()(A, 30, rng=0).s == pytest.approx(s[:30])

@@ -155,12 +155,12 @@ def test_adaptive_hutchpp_follows_the_better_of_its_parents():
 
 @pytest.mark.parametrize("psd", [False, True])
 def test_defaults_get_a_multiple_of_the_identity_exactly(psd):
-    A = aslinearoperator(3 * np.eye(700))
-    assert float(rn.trace(A, psd=psd, rng=0)) == pytest.approx(2100, rel=1e-13)
-    assert float(rn.trace(A, np.exp, psd=psd, rng=0)) == pytest.approx(700 * np.exp(3), rel=1e-13)
-    assert float(rn.logdet(A, psd=psd, rng=0)) == pytest.approx(700 * np.log(3), rel=1e-13)
-    assert distance(rn.diag(A, psd=psd, rng=0).value, np.full(700, 3)) < 1e-14
-    assert distance(rn.diag(A, np.sqrt, psd=psd, rng=0).value, np.full(700, 3**0.5)) < 1e-14
+    A = aslinearoperator(3 * np.eye(1001))
+    assert float(rn.trace(A, psd=psd, rng=0)) == pytest.approx(3003, rel=1e-13)
+    assert float(rn.trace(A, np.exp, psd=psd, rng=0)) == pytest.approx(1001 * np.exp(3), rel=1e-13)
+    assert float(rn.logdet(A, psd=psd, rng=0)) == pytest.approx(1001 * np.log(3), rel=1e-13)
+    assert distance(rn.diag(A, psd=psd, rng=0).value, np.full(1001, 3)) < 1e-14
+    assert distance(rn.diag(A, np.sqrt, psd=psd, rng=0).value, np.full(1001, 3**0.5)) < 1e-14
 
 
 @pytest.mark.parametrize("function", [rn.trace, rn.diag])

@@ -100,7 +100,7 @@ def test_a_tolerance_beyond_sampling_goes_exact():
 
 
 def test_breakdown_is_a_success_and_a_failed_probe_raises():
-    w = np.repeat([0.0, 1, 4], 200)
+    w = np.repeat([0.0, 1, 4], [800, 200, 200])
     estimate = rn.SLQ(steps=50)(A := sp.diags_array(w), np.sqrt, rng=0)
     assert holds(estimate, 600)
     assert np.ptp(estimate.interval()) < 1e-4  # A root turns rounding errors of a zero into 1e-8.
