@@ -152,10 +152,10 @@ from randnla.systems.sketch_and_project import SketchAndProject
 from randnla.traces.base import DiagonalEstimator, DirectDiag, DirectTrace, TraceEstimator
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
 from randnla.traces.hutchinson import AdaptiveHutchPP, CompressAndTrace, GirardHutchinson, HutchPP
-from randnla.traces.logdet import DirectLogdet
 from randnla.traces.matrix_function import matrix_function
 from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
-from randnla.traces.slq import SLQ, DeflatedSLQ, DirectSpectralSum, SpectralSumEstimator
+from randnla.traces.slq import SLQ, DeflatedSLQ
+from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum, SpectralSumEstimator
 
 __version__ = "0.1.0"
 

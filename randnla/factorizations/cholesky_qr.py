@@ -27,6 +27,7 @@ from randnla.factorizations.base import (
     revealed_rank,
 )
 from randnla.factorizations.hqrrp import HQRRP
+from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.triangular import divide, upper_gram
 from randnla.operators.base import Operator
@@ -134,7 +135,7 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
     R, leading = R_sk, R_sk[:, : len(J)]
     if not leading.diagonal().all():
         return None
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), quiet_blas(A.shape[0] * len(J)):
         # A stored bad value shows in G, and then in the fallback, which saves a pass.
         Q = divide(A.columns(J) if A.stored_entries is None else A._columns(J), leading)
         for _ in range(2):

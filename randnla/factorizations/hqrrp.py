@@ -17,6 +17,7 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.factorizations.base import PivotedQRDecomposer, PivotedQRResult, revealed_rank
 from randnla.factorizations.reflectors import Reflectors
+from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import fortran_copy
 from randnla.kernels.lapack import apply_reflectors, reflect_panel
 from randnla.lowrank.accuracy import Cut
@@ -98,6 +99,10 @@ class HQRRP(PivotedQRDecomposer):
         )
 
     def _pack(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
+        with quiet_blas(A.shape[0] * A.shape[1] if A.shape[1] >= 1024 else None):
+            return self._reflect(A, cap, tol, rng)
+
+    def _reflect(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
         (m, n), d = A.shape, min(self.block_size + self.s, *A.shape)
         require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
         # Gᴴ stands beside A, where each reflector reaches it too, so GA is easily updated.

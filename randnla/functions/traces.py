@@ -16,10 +16,10 @@ from randnla.operators.views import Counted, tamed
 from randnla.traces.base import DirectDiag, DirectTrace
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
 from randnla.traces.hutchinson import AdaptiveHutchPP
-from randnla.traces.logdet import DirectLogdet
 from randnla.traces.matrix_function import Function, MatrixFunction, check_function
 from randnla.traces.quadrature import SpectralDensity
-from randnla.traces.slq import SLQ, DeflatedSLQ, DirectSpectralSum
+from randnla.traces.slq import SLQ, DeflatedSLQ
+from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum
 
 _USUAL_MATVECS = 1000  # about what quadrature takes by default
 

@@ -1,6 +1,6 @@
-"""LAPACK in place on blocks of a Fortran-ordered array, which SciPy's wrappers would copy.
+"""BLAS and LAPACK in place on blocks of a Fortran-ordered array, and free of the GIL.
 
-The routines are those that `scipy.linalg.cython_lapack` exports.
+SciPy's wrappers would copy a block. These are the routines that it exports for Cython.
 """
 
 import ctypes
@@ -9,9 +9,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
-from randnla.core.types import Array
+from randnla.core.types import Array, real_dtype
+from randnla.kernels.blas import is_quiet
+from randnla.kernels.threads import parallel_map, spans
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
@@ -28,23 +30,63 @@ def apply_reflectors(
     V: Array, T: Array, C: Array, *, adjoint: bool = False, right: bool = False
 ) -> None:
     """Overwrite `C` with QC, or with CQ if `right`, for the Q, or Qᴴ, of `reflect_panel`."""
-    if C.size:
-        (m, n), k = C.shape, len(T)
-        trans = (b"C" if C.dtype.kind == "c" else b"T") if adjoint else b"N"
-        work = np.empty(k * (m if right else n), C.dtype)
+    k, trans = len(T), _adjoint_flag(C) if adjoint else b"N"
+
+    def apply(part: Array) -> None:
+        work = np.empty(k * part.shape[not right], C.dtype)
         _call(
             "gemqrt",
             b"R" if right else b"L",
             trans,
-            m,
-            n,
+            *part.shape,
             k,
             k,
             *_block(V),
             *_block(T),
-            *_block(C),
+            *_block(part),
             work,
         )
+
+    if C.size and is_quiet() and not right:  # Panels that stay in cache beat BLAS's own threads.
+        parallel_map(apply, [C[:, start:stop] for start, stop in spans(C.shape[1], 256)])
+    elif C.size:
+        apply(C)
+
+
+def apply_triangle(name: str, R: Array, X: Array) -> None:
+    """Overwrite `X` with X R by ``"trmm"``, or with X R⁻¹ by ``"trsm"``, for upper triangular R.
+
+    It is enough that either the columns or the rows of `X` be contiguous.
+    """
+    (side, trans), B = ((b"R", b"N"), X) if _is_by_columns(X) else ((b"L", b"T"), X.T)
+    _call(name, side, b"U", trans, b"N", *B.shape, np.ones(1, X.dtype), *_block(R), *_block(B))
+
+
+def upper_gram(X: Array) -> Array:
+    """Return the upper triangle of XᴴX, for such an `X`."""
+    (m, n), one = X.shape, np.ones(1, real_dtype(X.dtype))
+    trans, B = (_adjoint_flag(X), X) if _is_by_columns(X) else (b"N", X.T)
+    G = np.zeros((n, n), X.dtype, order="F")
+    _call(
+        "herk" if X.dtype.kind == "c" else "syrk",
+        b"U",
+        trans,
+        n,
+        m,
+        one,
+        *_block(B),
+        one,
+        *_block(G),
+    )
+    return G if B is X else G.conj()
+
+
+def _is_by_columns(X: Array) -> bool:
+    return X.strides[0] == X.itemsize and (X.shape[1] == 1 or X.strides[1] >= len(X) * X.itemsize)
+
+
+def _adjoint_flag(X: Array) -> bytes:
+    return b"C" if X.dtype.kind == "c" else b"T"
 
 
 def _block(X: Array) -> tuple[Array, int]:
@@ -55,9 +97,13 @@ def _block(X: Array) -> tuple[Array, int]:
 
 
 def _call(name: str, *arguments: bytes | int | Array) -> None:
-    (dtype,) = {argument.dtype for argument in arguments if isinstance(argument, np.ndarray)}
-    info = ctypes.c_int(0)
-    _routine(_PREFIXES[dtype.char] + name)(*map(_pointer, arguments), ctypes.byref(info))
+    """Call a routine for the dtype of its last array."""
+    dtype = [argument.dtype for argument in arguments if isinstance(argument, np.ndarray)][-1]
+    routine, info = _PREFIXES[dtype.char] + name, ctypes.c_int(0)
+    is_blas = routine in cython_blas.__pyx_capi__
+    _routine(routine, is_blas)(
+        *map(_pointer, arguments), *([] if is_blas else [ctypes.byref(info)])
+    )
     if info.value:
         raise RuntimeError(f"LAPACK's {name} rejected argument {-info.value}")
 
@@ -73,8 +119,8 @@ def _pointer(argument: bytes | int | Array) -> Any:
 
 
 @cache
-def _routine(name: str) -> Callable[..., Any]:
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+def _routine(name: str, is_blas: bool) -> Callable[..., Any]:
+    capsule, api = (cython_blas if is_blas else cython_lapack).__pyx_capi__[name], ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     return ctypes.CFUNCTYPE(None)(

@@ -1,11 +1,15 @@
 """Products that NumPy cannot express at their true cost, through SciPy's BLAS."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, solve_triangular
 
 from randnla.core.types import Array
+from randnla.kernels import lapack
+from randnla.kernels.blas import is_quiet
+from randnla.kernels.threads import parallel_map, spans, summed_over
 
 
 def gram_of_product(bands: Iterable[Array], W: Array) -> Array:
@@ -32,19 +36,26 @@ def divide(X: Array, R: Array, *, by_inverse: bool = False) -> Array:
 
     Multiplying by the inverse is faster, but only substitution is backward stable for any R.
     """
-    if not X.size:
-        return X
-    routine = get_blas_funcs("trmm" if by_inverse else "trsm", (X,))
-    R = solve_triangular(R, np.eye(len(R), dtype=R.dtype), check_finite=False) if by_inverse else R
-    if X.flags.f_contiguous:
-        return np.asarray(routine(1, R, X, side=1, overwrite_b=True))
-    return np.asarray(routine(1, R, X.T, trans_a=1, overwrite_b=True).T)
+    X = X if X.flags.forc and X.flags.writeable and X.flags.aligned else X.copy()
+    R = solve_triangular(R, np.eye(len(R)), check_finite=False) if by_inverse else R
+    R = np.array(R, X.dtype, order="F")
+    parallel_map(partial(lapack.apply_triangle, "trmm" if by_inverse else "trsm", R), _bands(X))
+    return X
 
 
 def upper_gram(X: Array) -> Array:
-    """Return the upper triangle of XᴴX for a contiguous `X`, through the same BLAS as `divide`."""
-    is_complex = X.dtype.kind == "c"
-    rank_k = get_blas_funcs("herk" if is_complex else "syrk", (X,))
-    if X.flags.f_contiguous:
-        return np.asarray(rank_k(1, X, trans=2 if is_complex else 1))
-    return np.asarray(rank_k(1, X.T).conj())
+    """Return the upper triangle of XᴴX, for an `X` from `divide`."""
+    bands = _bands(X)
+
+    def add(i: int, G: Array) -> None:
+        G += lapack.upper_gram(bands[i])
+
+    return summed_over(
+        len(bands), add, lambda: np.zeros((X.shape[1], X.shape[1]), X.dtype, order="F")
+    )
+
+
+def _bands(X: Array) -> list[Array]:
+    """Cut into bands of rows if the threads are ours to use."""
+    height = max(4096, 2**19 // max(1, X.shape[1])) if is_quiet() else len(X)
+    return [X[start:stop] for start, stop in spans(len(X) if X.size else 0, height)]

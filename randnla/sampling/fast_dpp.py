@@ -13,7 +13,7 @@ from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator, draw_weighted
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.nystrom import factor_eigenpairs
-from randnla.lowrank.rpcholesky import PartialCholesky
+from randnla.lowrank.partial_cholesky import PartialCholesky
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
 from randnla.sampling.dpp import DPPSampler, FixedSizeDPP, projection_sample

@@ -17,7 +17,7 @@ from randnla.kernels.threads import spans
 from randnla.leastsquares.whitening import rank_cutoff
 from randnla.lowrank.evd import DirectEVD, small_evd
 from randnla.lowrank.nystrom import nystrom_factor
-from randnla.lowrank.rpcholesky import PartialCholesky
+from randnla.lowrank.partial_cholesky import PartialCholesky
 from randnla.norms.spectral import SURE, bracket_norm
 from randnla.operators.base import Operator
 from randnla.operators.basis import Basis

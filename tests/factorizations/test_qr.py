@@ -90,6 +90,18 @@ def test_the_rank_is_the_same_for_every_seed(driver):
     assert driver()(0 * A, rng=0).rank == 0
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_work_shared_out_by_bands_and_panels(compiled, order, dtype):
+    for algorithm, shape in [
+        (rn.CQRRPT(), (8193, 130)),
+        (rn.RandomizedCholeskyQR(), (30, 1)),
+        (rn.HQRRP(), (150, 1030)),
+    ]:
+        A = np.asarray(gaussian(shape, dtype), order=order)
+        assert_factors(algorithm(A, rng=0), A)
+
+
 def test_inherited_rounding_errors_do_not_pass_for_rank():
     A = with_spectrum(600, 560, np.ones(200))
     assert {rn.HQRRP()(A, rng=seed).rank for seed in every(4, range(12))} == {200}

@@ -103,7 +103,8 @@ def test_breakdown_is_a_success_and_a_failed_probe_raises():
     w = np.repeat([0.0, 1, 4], [800, 200, 200])
     estimate = rn.SLQ(steps=50)(A := sp.diags_array(w), np.sqrt, rng=0)
     assert holds(estimate, 600)
-    assert np.ptp(estimate.interval()) < 1e-4  # A root turns rounding errors of a zero into 1e-8.
+    # A root turns the rounding error of each of the 800 zeros into about 1e-7.
+    assert np.ptp(estimate.interval()) < 3 * 800 * np.sqrt(16 * np.finfo(float).eps * w.max())
     assert estimate.spectrum.trace(np.square).value == pytest.approx(3400, rel=1e-13)
     for G in (A, -A, A.toarray()):
         with pytest.raises(ValueError, match="positive definite"):

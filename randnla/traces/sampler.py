@@ -1,0 +1,110 @@
+"""Running batches of probes through Lanczos, to a depth that suits the function."""
+
+import math
+
+from numpy.random import Generator
+
+from randnla.classical.lanczos import Lanczos
+from randnla.core.memory import require_memory
+from randnla.core.types import Array
+from randnla.kernels.blas import quiet_blas
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.basis import Basis
+from randnla.operators.hermitian import check_symmetry
+from randnla.traces.matrix_function import Function
+from randnla.traces.quadrature import Rules, SpectralDensity
+from randnla.traces.samples import draw_probes, on_sphere
+
+BATCH = 32
+_MOST_STEPS = 1024
+
+
+class Sampler:
+    """The rules so far. The first batch, with any deflated directions, settles the depth."""
+
+    def __init__(
+        self, A: Operator, distribution: str, Q: Array | None, matvecs: int, rng: Generator
+    ) -> None:
+        self._A, self._distribution, self._Q, self._rng = A, distribution, Q, rng
+        self.matvecs, self.count, self.steps = matvecs, 0, 0
+        self._batches: list[Rules] = []
+        self._summed: Rules | None = None
+
+    def start(
+        self, f: Function | None, limit: int, steps: int | None, most: float, tol: float | None
+    ) -> None:
+        """Run the first batch, for so many steps or until that is deep enough for `f`."""
+        rank, room = 0 if self._Q is None else self._Q.shape[1], most - self.matvecs
+        affordable = room / steps - rank if steps else max(2, math.sqrt(max(room, 0)) / 3)
+        self.count = int(min(limit, BATCH, affordable))
+        if self.count < 2 or room < self.count + rank:
+            least = self.matvecs + (2 + rank) * (steps or 1)
+            raise ValueError(f"matvecs must be at least {least} for these settings, not {most}")
+        deepest, spent = steps or int(min(_MOST_STEPS, room / (self.count + rank))), self.matvecs
+        runs = [
+            self._lanczos(self._probes(self.count)),
+            *([] if self._Q is None else [self._lanczos(self._Q)]),
+        ]
+        self._check_symmetry(runs)
+        depth = deepest if steps else min(8, deepest)
+        while True:
+            with quiet_blas(self._A.stored_entries):
+                for lanczos in runs:
+                    lanczos.advance(depth - lanczos.steps)
+            self._batches, self._summed = [Rules.of(runs[0])], Rules.of(runs[1]) if rank else None
+            self.steps, self.matvecs = (
+                runs[0].steps,
+                spent + sum(run.steps * len(run.lengths) for run in runs),
+            )
+            if (
+                f is None
+                or depth == deepest
+                or self._is_deep_enough(f, min(limit, room / depth), tol)
+            ):
+                return
+            depth = min(deepest, depth + depth // 2)
+
+    def add(self, count: int) -> None:
+        """Run more probes to the same depth."""
+        for done in range(0, count, BATCH):
+            lanczos = self._lanczos(self._probes(width := min(BATCH, count - done)))
+            with quiet_blas(self._A.stored_entries):
+                lanczos.advance(self.steps)
+            self._batches.append(Rules.of(lanczos))
+            self.count, self.matvecs = self.count + width, self.matvecs + width * lanczos.steps
+
+    def spectrum(self, algorithm: object) -> SpectralDensity:
+        """Return the rules so far, as a result of `algorithm`."""
+        rules = Rules.joined(self._batches)
+        return SpectralDensity.of(rules, self._summed, self._A.dtype, self.matvecs, algorithm)
+
+    def _is_deep_enough(self, f: Function, probes: float, tol: float | None) -> bool:
+        mean, truncation = self.spectrum(None)._mean(f)
+        sampling = mean.spread * math.sqrt(self.count / probes)
+        goal = max(
+            sampling / 3, (tol / 4 if tol else 1e-6) * abs(mean.value), mean.bias - truncation
+        )
+        return bool(truncation <= goal)
+
+    def _probes(self, count: int) -> Array:
+        n = self._A.shape[0]
+        require_memory(5 * n * count, self._A.dtype, f"A batch of {count} probes")
+        Z = draw_probes(self._distribution, (n, count), self._A.dtype, self._rng)
+        if self._Q is None:
+            return Z
+        Q = Basis.of(self._Q)
+        return on_sphere(Q.project_out(Q.project_out(Z)), n - Q.width)
+
+    def _lanczos(self, Z: Array) -> Lanczos:
+        return Lanczos(self._A.dot, Z, self._A._recurrence)
+
+    def _check_symmetry(self, runs: list[Lanczos]) -> None:
+        """Take the first step, and recover from it the products of a few of the vectors."""
+        starts, images = [], []
+        for lanczos in runs:
+            starts.append(Z := lanczos.vectors(c := min(8, len(lanczos.lengths))))
+            lanczos.advance(1)
+            alpha, beta = (self._A._finite(x[:c, 0]) for x in lanczos.coefficients())
+            images.append(blocks.add(blocks.scale(Z, alpha), lanczos.vectors(c), beta))
+        check_symmetry(blocks.join(*starts) * len(Z) ** 0.5, blocks.join(*images), self._A._name)
