@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
