@@ -25,7 +25,7 @@ class LeastSquaresResult(Result):
     x
         The solution; the one of least norm if there are many.
     residual_norm
-        ‖b − Ax‖, recomputed, without the penalty.
+        ‖b − Ax‖, recomputed, without the penalty; ``None`` if b was only sampled.
     rank
         The numerical rank of A, or of [A; √μI], or ``None`` if the method cannot tell.
     backward_error

@@ -157,7 +157,7 @@ def _check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
     if skew > _slack(dtype) * size:
         raise ValueError(
             f"{name} is not Hermitian: it differs from its adjoint by about {skew / size:.0e} of "
-            f"its norm. Use rn.svd or rn.lstsq, or pass ({name} + {name}ᴴ)/2."
+            "its norm. Use rn.svd or rn.solve, or average it with its adjoint."
         )
 
 
@@ -166,7 +166,7 @@ def check_semidefinite(w: Array, A: Operator, size: float = 0.0) -> None:
     if w.min(initial=0) < -_slack(A.dtype) * max(size, np.abs(w).max(initial=0)):
         raise ValueError(
             f"{A._name} is not positive semidefinite. For an indefinite matrix, use rn.eigh "
-            "without psd, or rn.lstsq."
+            "without psd, or rn.solve."
         )
 
 
