@@ -27,11 +27,11 @@ class StructuredOp(SketchOp):
         self.dims = dims
 
     @abstractmethod
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         """Do the work on factor k. The last axis of the result runs over its columns."""
 
     @abstractmethod
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         """Return the sketch of the Khatri–Rao product of the factors that had these shares."""
 
     @override
@@ -48,8 +48,8 @@ class StructuredOp(SketchOp):
             distinct, places = np.unique(I, return_inverse=True)
             units = np.zeros((self.dims[k], len(distinct)), self.dtype)
             units[distinct, np.arange(len(distinct))] = 1
-            shares.append(self.share(k, as_operator(units))[..., places])
-        return self.combine(shares).astype(self.dtype, copy=False)
+            shares.append(self._share(k, as_operator(units))[..., places])
+        return self._combine(shares).astype(self.dtype, copy=False)
 
     @override
     def _piece_length(self) -> int:
@@ -98,7 +98,7 @@ class SketchedFactors:
             raise ValueError(f"S has dims {S.dims}, but A has {A.dims}")
         known = enumerate(_shares or [None] * len(A.dims))
         with np.errstate(all="ignore"):
-            shares = tuple(S.share(k, A.factors[k]) if old is None else old for k, old in known)
+            shares = tuple(S._share(k, A.factors[k]) if old is None else old for k, old in known)
         self.__attrs_init__(S, A, shares)
 
     def replace(self, k: int, factor: MatrixLike) -> "SketchedFactors":
@@ -111,5 +111,5 @@ class SketchedFactors:
     def toarray(self) -> Array:
         """Combine the shares into ``S @ A``."""
         with np.errstate(all="ignore"):
-            sketch = self.A.assemble(self._shares, self.S.combine, self.S.shape[0])
+            sketch = self.A._assemble(self._shares, self.S._combine, self.S.shape[0])
             return self.A._finite(sketch.astype(np.result_type(self.S.dtype, self.A.dtype)))

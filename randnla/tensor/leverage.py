@@ -36,11 +36,11 @@ class _RowSample(StructuredOp):
         self.weights = ((len(chances) * chances) ** -0.5).astype(real_dtype(dtype))
 
     @override
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         return F.rows(self.indices[k])
 
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         return reduce(np.multiply, shares, self.weights[:, None])
 
     @override

@@ -48,10 +48,10 @@ class TensorProduct(Operator):
         rows = [F.rows(I) for F, I in zip(self.factors, indices, strict=True)]
         with np.errstate(all="ignore"):
             return self._finite(
-                self.assemble(rows, lambda parts: reduce(np.multiply, parts), len(rows[0]))
+                self._assemble(rows, lambda parts: reduce(np.multiply, parts), len(rows[0]))
             )
 
-    def assemble(
+    def _assemble(
         self, shares: Sequence[Array], combine: Callable[[list[Array]], Array], height: int
     ) -> Array:
         """Combine arrays whose last axes run over the factors' columns, for each column of ours."""

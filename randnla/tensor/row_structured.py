@@ -47,19 +47,19 @@ class _FactoredRows(StructuredOp):
         ]
 
     @override
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         return np.asarray(self._cores[k] @ F).reshape(self.shape[0], *self._ranks[k], -1)
 
 
 class _CPRows(_FactoredRows):
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         return np.asarray(reduce(np.multiply, shares).sum(axis=1) / math.sqrt(len(self._cores[0])))
 
 
 class _TrainRows(_FactoredRows):
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         row = shares[0][:, 0] / math.sqrt(self.shape[0])
         for share in shares[1:]:
             row = np.einsum("dac,dabc->dbc", row, share) / math.sqrt(share.shape[1])
@@ -172,11 +172,11 @@ class _TwoStages(StructuredOp):
         self._inner, self._outer = inner, outer
 
     @override
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         return np.asarray(self._inner[k] @ F)
 
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         panels = spans(shares[0].shape[1], 2**22 // self._outer.shape[1])
         return np.hstack(
             [self._outer._product(khatri_rao([X[:, a:b] for X in shares])) for a, b in panels]

@@ -44,12 +44,12 @@ class _MixedSample(StructuredOp):
         self._sampled = [rng.integers(m, size=d) for m in dims]
 
     @override
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         mixed = scipy.fft.dct(self._signs[k] * F.toarray(), axis=0, norm="ortho")
         return np.asarray(mixed[self._sampled[k]] * math.sqrt(self.dims[k]))
 
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         return np.asarray(reduce(np.multiply, shares) / math.sqrt(self.shape[0]))
 
 
@@ -78,11 +78,11 @@ class _Convolved(StructuredOp):
         self._counts = [_count_sketch(d, m, dtype, rng) for m in dims]
 
     @override
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         return np.asarray(self._counts[k] @ F)
 
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         is_complex = any(map(np.iscomplexobj, shares))
         forward, back = (
             (scipy.fft.fft, scipy.fft.ifft) if is_complex else (scipy.fft.rfft, scipy.fft.irfft)
@@ -144,17 +144,17 @@ class _Tree(StructuredOp):
         self._leaves, self._nodes = [leaf.astype(real_dtype(dtype)) for leaf in leaves], nodes
 
     @override
-    def share(self, k: int, F: Operator) -> Array:
+    def _share(self, k: int, F: Operator) -> Array:
         return np.asarray(self._leaves[k] @ F)
 
     @override
-    def combine(self, shares: list[Array]) -> Array:
+    def _combine(self, shares: list[Array]) -> Array:
         queue = list(shares)
         for node in self._nodes:
             left, right, *queue = queue
             queue.append(
-                node.combine(
-                    [node.share(0, DenseOperator(left)), node.share(1, DenseOperator(right))]
+                node._combine(
+                    [node._share(0, DenseOperator(left)), node._share(1, DenseOperator(right))]
                 )
             )
         return queue[0]

@@ -96,7 +96,7 @@ class SpectralDensity(Result):
     _dtype: DType
 
     @classmethod
-    def of(
+    def _of(
         cls, sampled: Rules, summed: Rules | None, dtype: DType, matvecs: int, algorithm: object
     ) -> "SpectralDensity":
         """Merge the rules."""

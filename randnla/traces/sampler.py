@@ -77,7 +77,7 @@ class Sampler:
     def spectrum(self, algorithm: object) -> SpectralDensity:
         """Return the rules so far, as a result of `algorithm`."""
         rules = Rules.joined(self._batches)
-        return SpectralDensity.of(rules, self._summed, self._A.dtype, self.matvecs, algorithm)
+        return SpectralDensity._of(rules, self._summed, self._A.dtype, self.matvecs, algorithm)
 
     def _is_deep_enough(self, f: Function, probes: float, tol: float | None) -> bool:
         mean, truncation = self.spectrum(None)._mean(f)

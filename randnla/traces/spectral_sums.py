@@ -64,7 +64,7 @@ class DirectSpectralSum(SpectralSumEstimator):
         A = as_square(A)
         H, cost = dense_hermitian(A, matvecs)
         w = scipy.linalg.eigvalsh(H, overwrite_a=True, check_finite=False)
-        return SpectralDensity.of(Rules.exact(w, 2), None, A.dtype, cost, self)
+        return SpectralDensity._of(Rules.exact(w, 2), None, A.dtype, cost, self)
 
 
 def dense_hermitian(A: Operator, matvecs: int | None) -> tuple[Array, int]:
