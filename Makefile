@@ -27,5 +27,5 @@ bench: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[fast,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[fast,dask,dev]"
 	touch $@

@@ -28,6 +28,7 @@ from randnla.classical.orthogonalization import (
 from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
 from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
 from randnla.core.errors import ConvergenceWarning
+from randnla.core.events import Event, monitor
 from randnla.factorizations.base import (
     DirectPivotedQR,
     DirectQR,
@@ -98,6 +99,7 @@ from randnla.lowrank.qb import QB1, QB2, QBDecomposer
 from randnla.lowrank.range_finders import RF1, KrylovRF, RangeFinder
 from randnla.lowrank.results import EVDResult, QBResult, SVDResult
 from randnla.lowrank.rpcholesky import RPCholesky, RPCholeskyResult
+from randnla.lowrank.streaming import StreamingSVD
 from randnla.lowrank.svd import QBSVD, DirectSVD, SVDecomposer
 from randnla.lowrank.two_sided_id import RowID, RowIDResult, TwoSidedID, TwoSidedIDResult
 from randnla.norms.direct import DirectNorm
@@ -108,6 +110,7 @@ from randnla.norms.schatten import KongValiant, SchattenNorm
 from randnla.norms.spectral import SpectralNorm, SpectralNormBound
 from randnla.operators.base import Operator
 from randnla.operators.centered import centered
+from randnla.operators.chunked import chunked
 from randnla.operators.convert import as_operator
 from randnla.operators.kernel_functions import RBF, Laplace, Matern, Polynomial
 from randnla.operators.kernel_matrix import KernelMatrix
@@ -234,6 +237,7 @@ __all__ = [
     "EVDResult",
     "EVDecomposer",
     "Estimate",
+    "Event",
     "ExactLeverage",
     "ExactRidgeLeverage",
     "Factorization",
@@ -356,6 +360,7 @@ __all__ = [
     "SpectralNormBound",
     "SpectralSumEstimator",
     "Stabilizer",
+    "StreamingSVD",
     "StrongRRQR",
     "SubsetCUR",
     "SubspaceLeverageEstimator",
@@ -373,6 +378,7 @@ __all__ = [
     "XTrace",
     "as_operator",
     "centered",
+    "chunked",
     "coherence",
     "column_id",
     "core_sketch",
@@ -386,6 +392,7 @@ __all__ = [
     "logdet",
     "lstsq",
     "matrix_function",
+    "monitor",
     "norm",
     "numerical_rank",
     "pca",

@@ -60,7 +60,7 @@ def distance(X, reference):
 
 
 def orthogonality_loss(Q):
-    return np.abs(double(Q).conj().T @ Q - np.eye(Q.shape[1])).max(initial=0)
+    return np.abs(double(Q).conj().T @ double(Q) - np.eye(Q.shape[1])).max(initial=0)
 
 
 def backward_error(A, b, x):

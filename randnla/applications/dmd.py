@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from randnla.classical.dense_svd import small_svd
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.results import Result
 from randnla.core.scaling import norm, unit_scale
@@ -76,6 +77,7 @@ class DMD:
     qb: QBDecomposer = component(QBDecomposer, QB2())
     s: int = count(10, minimum=0)
 
+    @observed
     def __call__(
         self, X: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> DMDResult:

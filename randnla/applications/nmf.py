@@ -8,6 +8,7 @@ from attrs import frozen
 
 from randnla.classical.dense_svd import wide_svd
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
@@ -60,6 +61,7 @@ class NMF:
     rtol: float = real(5e-5, strict=True)
     maxiter: int = count(2000)
 
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> NMFResult:
@@ -82,7 +84,9 @@ class NMF:
                 math.hypot(lost, _distance(Q, B, Wt.T, H)),
                 sweeps + steps,
             )
-            is_settled = before - error <= steps * self.rtol * error or error <= goal
+            is_settled = (
+                report(error) or before - error <= steps * self.rtol * error or error <= goal
+            )
         for _ in range(self.polish):
             _sweep(Wt, H @ H.T, (A @ H.T).T / size)
             _sweep(H, Wt @ Wt.T, Wt @ A / size)

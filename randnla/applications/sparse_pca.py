@@ -6,8 +6,10 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
+from randnla.classical.orthogonalization import fast_qr
 from randnla.core.checks import check_rank
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count, flag, real
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -15,6 +17,7 @@ from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.pca import PCAResult, PrincipalComponents
 from randnla.lowrank.results import phases
 from randnla.lowrank.svd import SVDecomposer
+from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 
 
@@ -63,6 +66,7 @@ class SparsePCA:
     rtol: float = real(1e-5, strict=True)
     maxiter: int = count(20_000)
 
+    @observed
     def __call__(self, X: MatrixLike, k: int, *, rng: RNGLike = None) -> SparsePCAResult:
         """Find `k` sparse components of the rows of X."""
         X = as_operator(X, name="X")
@@ -75,7 +79,8 @@ class SparsePCA:
             U, _, Zh = small_svd(w * (C := Vh @ B))  # The best A is V U Zᴴ.
             Y = (B - Vh.conj().T @ (w * (C - U @ Zh))) / (1 + self.ridge)
             B, before = np.sign(Y) * np.maximum(np.abs(Y) - self.alpha / (1 + self.ridge), 0), B
-            steps, is_settled = steps + 1, norm(B - before) <= self.rtol * max(norm(B), 1e-3)
+            change, steps = norm(B - before) / max(norm(B), 1e-3), steps + 1
+            is_settled = report(change) or change <= self.rtol
         if not is_settled:
             warn_unconverged(
                 f"SparsePCA had not settled after {steps} steps. Raise maxiter or rtol."
@@ -84,10 +89,10 @@ class SparsePCA:
         live = components.any(axis=1)
         components[live] *= phases(components[live]).conj()[:, None]
         fit = SparsePCAResult(**pca._with(components=components)._fields())
-        scores = fit.transform(X)
+        scores = blocks.as_block(fit.transform(X), "scores")
         added = np.zeros(k)
-        added[live] = np.abs(np.linalg.qr(scores[:, live]).R.diagonal())
-        gain = (ratio(added, column_norms(pca.scores[:, :1])) ** 2).astype(shares.dtype)
+        added[live] = np.abs(fast_qr(scores[:, live])[1].diagonal()) if live.any() else 0
+        gain = (ratio(added, blocks.column_norms(pca.scores[:, :1])) ** 2).astype(shares.dtype)
         with np.errstate(invalid="ignore", under="ignore"):
             variances = np.where(gain, gain * pca.explained_variance[0], 0)
         return fit._with(

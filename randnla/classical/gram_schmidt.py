@@ -4,7 +4,6 @@ import numpy as np
 from numpy.random import Generator
 
 from randnla.classical.orthogonalization import fast_qr
-from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.operators import blocks
 from randnla.operators.basis import Basis
@@ -25,7 +24,7 @@ def orthogonalize(
     """
     Q, H, R = _new_directions(V, Z, V if coupled is None else V.tail(coupled))
     while (missing := min(Z.shape[1], V.length - V.width) - Q.shape[1]) > 0:
-        G = standard_normal(rng, (V.length, missing), Z.dtype)
+        G = blocks.normal_like(Z, missing, rng)
         Q = _new_directions(V, blocks.join(Q, G), V)[0]
         R = blocks.inner(Q, Z)
     return Q, H, R
@@ -50,5 +49,5 @@ def completed(Q: Array, width: int, rng: Generator) -> Array:
     """Add random orthonormal columns to `Q`, if it has fewer than `width`."""
     if Q.shape[1] >= width:
         return Q
-    G = standard_normal(rng, (len(Q), width - Q.shape[1]), Q.dtype)
+    G = blocks.normal_like(Q, width - Q.shape[1], rng)
     return blocks.join(Q, orthogonalize(Basis.of(Q), G, rng)[0])

@@ -9,8 +9,10 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.results import Result
 from randnla.core.scaling import column_norms, ratio, taming_scale, unit_scale
 from randnla.core.types import Array, MatrixLike, eps
@@ -91,6 +93,7 @@ class StepwiseSolver(IterativeSolver):
         """
 
     @override
+    @observed
     def __call__(
         self,
         F: MatrixLike,
@@ -103,10 +106,13 @@ class StepwiseSolver(IterativeSolver):
         run = _Run(as_operator(F, name="F"), g, x0, check_real(tol, "tol"))
         maxiter = check_count(maxiter, "maxiter", 0)
         with np.errstate(all="ignore"):
-            while run.active.any() and run.iterations < maxiter:
+            while run.active.any() and run.iterations < maxiter and not is_stopped():
                 for step in self._steps(run.F, run.r, run.s, run.active):
-                    run.record(step)
-                    if not run.active.any() or run.iterations == maxiter:
+                    if (
+                        report(run.record(step))
+                        or not run.active.any()
+                        or run.iterations == maxiter
+                    ):
                         break
                 run.confirm(self._drifts)
         if not run.converged:
@@ -144,7 +150,7 @@ class _Run:
             self.r, self.s = self.F.residual(self.x, self._g)
         self._history: list[Array] = []
         self._last_check = self._measure(blocks.column_norms(self.r), column_norms(self.s))
-        self.active = self._last_check > tol
+        self.active, self._least = self._last_check > tol, self._last_check
         self._given_up = np.zeros_like(self.active)
 
     @property
@@ -155,16 +161,21 @@ class _Run:
     def converged(self) -> bool:
         return not (self.active | self._given_up).any()
 
-    def record(self, step: Step) -> None:
-        """Take the step in the columns that are still active, and retire those that are done."""
+    def record(self, step: Step) -> Array:
+        """Step in the active columns, retire those that are done, and return the errors."""
         self.x = np.where(self.active, self._base + step.x, self.x)
         self._F_norm = max(self._F_norm, float(step.stretch[self.active].max()))
         before = self._history[-1] if self._history else self._last_check
         measure = np.where(self.active, self._measure(step.residual, step.gradient), before)
         self._history.append(measure)
-        # Below rounding level, a singular F would draw x into its null space.
-        floor = 4 * eps(self.x.dtype) if self.F.singular_bounds is None else 0
-        self.active &= measure > max(self._tol, floor)
+        self.active &= measure > self._tol
+        if self.F.singular_bounds is None:
+            # A singular F would draw x into its null space below rounding level, or on the rebound
+            # from just above it.
+            unit, self._least = eps(self.x.dtype), np.minimum(self._least, measure)
+            is_rebound = (self._least < 64 * unit) & (measure > self._least)
+            self.active &= (measure > 4 * unit) & ~is_rebound
+        return measure
 
     def confirm(self, always: bool) -> None:
         """Recompute the residual, from which recurrences drift, and reopen what it refutes.
@@ -187,6 +198,7 @@ class _Run:
         missed = measure > np.where(self.active, 1, 2) * self._tol
         self._given_up |= missed & ~self.active & ((measure >= self._last_check / 2) | is_rounding)
         self.active[:], self._last_check = missed & ~self._given_up, measure
+        self._least = np.full_like(measure, np.inf)
 
     def result(self) -> Iterate:
         x = (self.x * self._F_scale / self._g_scale).reshape(self._shape)

@@ -7,6 +7,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.classical.iterative import Step, StepwiseSolver
+from randnla.core.events import report
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
 from randnla.operators import blocks
@@ -85,6 +86,6 @@ def conjugate_gradients(
         r = add(r, q, -alpha)
         gamma, previous = column_norms(r) ** 2, gamma
         p = add(r, p, gamma / previous)
-        going = np.sqrt(gamma) * norms[live] > targets[live]
+        going = (np.sqrt(gamma) * norms[live] > targets[live]) & (not report(np.sqrt(gamma)))
         live, r, p, gamma, steps = live[going], r[:, going], p[:, going], gamma[going], steps + 1
     return x, steps

@@ -9,7 +9,7 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from randnla.core.checks import check_block
+from randnla.core.events import observed
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.types import Array, RNGLike, eps
 from randnla.operators import blocks
@@ -37,8 +37,9 @@ class HouseholderOrth(Orth):
     """Householder QR: the reference, at about twice the cost of `CholeskyOrth`."""
 
     @override
+    @observed
     def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
-        return blocks.qr(check_block(X, "X"))[0]
+        return blocks.qr(blocks.check_tall(X, "X"))[0]
 
 
 @frozen(kw_only=True)
@@ -54,13 +55,16 @@ class CholeskyOrth(Orth):
     """
 
     @override
+    @observed
     def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
-        return fast_qr(check_block(X, "X"))[0]
+        return fast_qr(blocks.check_tall(X, "X"))[0]
 
 
 @frozen(kw_only=True)
 class LUStabilizer(Stabilizer):
     """The permuted L factor of LU with partial pivoting: enough between power iterations.
+
+    Across workers, where each pivot would take a round of messages, it is `CholeskyOrth`.
 
     References
     ----------
@@ -69,8 +73,11 @@ class LUStabilizer(Stabilizer):
     """
 
     @override
+    @observed
     def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
-        X = check_block(X, "X")
+        X = blocks.check_tall(X, "X")
+        if not isinstance(X, np.ndarray):
+            return fast_qr(X)[0]
         X = X * unit_scale(column_norms(X), X.dtype)
         return np.asarray(scipy.linalg.lu(X, permute_l=True, check_finite=False)[0], X.dtype)
 

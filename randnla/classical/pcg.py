@@ -11,8 +11,10 @@ from typing_extensions import override
 from randnla.classical.iterative import Iterate
 from randnla.classical.normal_cg import real_dots
 from randnla.classical.span import Span
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, eps
@@ -55,6 +57,7 @@ class _Conjugate(PSDSolver):
         """
 
     @override
+    @observed
     def __call__(
         self,
         G: MatrixLike,
@@ -79,14 +82,14 @@ class _Conjugate(PSDSolver):
         history: list[Array] = []
         going = column_norms(r) > tol * lengths
         with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
-            while going.any() and len(history) < maxiter:
+            while going.any() and len(history) < maxiter and not is_stopped():
                 before, active, y = column_norms(r), going.copy(), x
                 for change, recurred in self._steps(system, r, active):
                     y, sizes = y + change, column_norms(recurred)
                     history.append(ratio(sizes, lengths))
                     floor = np.minimum(system.rounding(y), before / 8)
                     active &= sizes > np.maximum(tol * lengths, floor)
-                    if not active.any() or len(history) == maxiter:
+                    if report(history[-1]) or not active.any() or len(history) == maxiter:
                         break
                 after = column_norms(s := b - G @ y)
                 # Unfinished, CG has lowered the energy even if not the residual.

@@ -8,6 +8,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.core.checks import check_rank
+from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -45,6 +46,7 @@ class QRCP(Pivoting):
     """
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         k = check_rank(k, A := as_operator(A))
         return pivoted_triangle(A.toarray())[1][:k]
@@ -65,6 +67,7 @@ class LUPP(Pivoting):
     """
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         k = check_rank(k, A := as_operator(A))
         Y, J = np.asfortranarray(A.rows(np.arange(k)).T), np.arange(A.shape[1])
@@ -93,6 +96,7 @@ class StrongRRQR(Pivoting):
     f: float = real(2.0, minimum=1.0, strict=True)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         k = check_rank(k, A := as_operator(A))
         R, J = pivoted_triangle(A.toarray())

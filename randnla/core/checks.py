@@ -7,12 +7,17 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import issparse
 
+from randnla.core.remote import RemoteBlock
 from randnla.core.types import Array, working_dtype
 
 
 class _Shaped(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
+
+
+class _Matrix(_Shaped, Protocol):
+    def _as_block(self, value: Any, name: str) -> Array: ...
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -87,14 +92,24 @@ def as_array(value: Any, name: str) -> Array:
 
 def check_finite(array: Array, name: str) -> Array:
     """Require that no entry be NaN or infinite."""
-    if not np.isfinite(array).all():
+    if not is_finite(array):
         raise ValueError(f"{name} contains NaN or Inf")
     return array
 
 
-def check_vectors(value: Any, name: str, length: int, A: _Shaped) -> Array:
+def is_finite(X: Array) -> bool:
+    """Tell whether every entry is finite."""
+    if not isinstance(X, RemoteBlock):
+        return bool(np.isfinite(X).all())
+    if X.known_norms is not None and is_finite(X.known_norms):
+        return True
+    tall = X.T if X.is_transposed else X
+    return bool(tall.folded(lambda _, part: is_finite(part), min, tall))
+
+
+def check_vectors(value: Any, name: str, length: int, A: _Matrix) -> Array:
     """Require one finite vector of the given length, or several as columns, to go with `A`."""
-    array = as_array(value, name)
+    array = A._as_block(value, name)
     if array.ndim not in (1, 2) or len(array) != length or not array.size:
         raise ValueError(
             f"{name} must have shape ({length},) or ({length}, r) to go with a "
@@ -105,7 +120,11 @@ def check_vectors(value: Any, name: str, length: int, A: _Shaped) -> Array:
 
 def check_block(value: Any, name: str) -> Array:
     """Require a finite, non-empty, two-dimensional array."""
-    array = as_array(value, name)
+    return check_matrix(as_array(value, name), name)
+
+
+def check_matrix(array: Array, name: str) -> Array:
+    """Require that of what is already an array, or a remote block."""
     if array.ndim != 2 or not array.size:
         raise ValueError(f"{name} must be a non-empty matrix, but has shape {array.shape}")
     return check_finite(array, name)

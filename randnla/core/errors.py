@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+from randnla.core.calls import is_stopped
+
 _supervised = ContextVar("supervised", default=False)
 
 
@@ -26,7 +28,7 @@ def supervised() -> Iterator[None]:
 
 def warn_unconverged(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the caller's own line."""
-    if _supervised.get():
+    if _supervised.get() or is_stopped():  # A run that was stopped warns of that, at its end.
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -3,18 +3,26 @@
 Subclasses are declared with ``@frozen(kw_only=True, slots=False, eq=False, repr=False)``.
 """
 
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import attrs
-import numpy as np
-from scipy.sparse import issparse
 
 
+@attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
 class Result:
-    """A record of an answer and its diagnostics."""
+    """A record of an answer and its diagnostics.
+
+    Attributes
+    ----------
+    passes
+        How many times the matrix was read, if it is on disk, on Dask or `counted`; else ``None``.
+    """
+
+    passes: float | None = None
 
     def __repr__(self) -> str:
-        shown = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
+        shown = [(name, value) for name, value in vars(self).items() if not name.startswith("_")]
+        shown = shown[1:] + shown[: self.passes is not None]
         fields = ", ".join(f"{name}={_brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 
@@ -27,10 +35,7 @@ class Result:
 
     def _fields(self) -> dict[str, Any]:
         """Return the constructor's arguments, in which private fields lose their underscore."""
-        return {
-            field.alias: getattr(self, field.name)
-            for field in attrs.fields(cast(Any, self).__class__)
-        }
+        return {field.alias: getattr(self, field.name) for field in attrs.fields(type(self))}
 
 
 class TupleResult(Result):
@@ -50,7 +55,7 @@ def _rebuild(cls: type[Result], fields: dict[str, Any]) -> Result:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray) or issparse(value):
+    if getattr(value, "ndim", 0) and hasattr(value, "dtype"):
         return f"<{'×'.join(map(str, value.shape))} {value.dtype}>"
     if isinstance(value, float):
         return f"{value:.3g}"

@@ -16,6 +16,7 @@ Key = tuple[int, int]
 
 # Mixed into every key, so that no stream of ours repeats the one that generated a user's data.
 _SALT = int.from_bytes(b"randnla")
+_TILE_ROWS = 4096
 
 
 def draw_key(rng: RNGLike) -> Key:
@@ -57,3 +58,13 @@ def draw_weighted(weights: Array, count: int, rng: Generator) -> Array:
     """Draw indices independently, in proportion to weights that are not all zero."""
     totals = np.cumsum(weights, dtype=float)
     return np.searchsorted(totals / totals[-1], rng.random(count), "right")
+
+
+def normal_rows(key: Key, width: int, dtype: DType, start: int, stop: int) -> Array:
+    """Return some rows of the Gaussian matrix of a key, at about the cost of those alone."""
+    first = start - start % _TILE_ROWS
+    tiles = [
+        standard_normal(tile_generator(key, i), (min(_TILE_ROWS, stop - i), width), dtype)
+        for i in range(first, stop, _TILE_ROWS)
+    ]
+    return np.concatenate([np.empty((0, width), dtype), *tiles])[start - first :]

@@ -9,6 +9,7 @@ import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms
@@ -76,6 +77,7 @@ class DirectQR(QRDecomposer):
     """LAPACK's Householder QR: for matrices that are not very tall. A full factorisation."""
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
         Q, R = blocks.qr(dense_copy(as_operator(A), copies=3))
         return QRResult(Q=Q, R=R, algorithm=self)
@@ -89,6 +91,7 @@ class DirectPivotedQR(PivotedQRDecomposer):
     """
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> PivotedQRResult:
         A = as_operator(A)
         options = {"mode": "economic", "overwrite_a": True, "check_finite": False}

@@ -12,6 +12,7 @@ from typing_extensions import override
 from randnla.classical.orthogonalization import Orth
 from randnla.classical.pivoting import pivoted_triangle
 from randnla.core.checks import check_block
+from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
@@ -69,6 +70,7 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
     """
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
         A = as_operator(A)
         if (SA := self._sketched(A, as_generator(rng))) is not None:
@@ -83,6 +85,7 @@ class RandomizedCholeskyOrth(_Preconditioned, Orth):
     """The Q of `RandomizedCholeskyQR`: for blocks too ill conditioned for `CholeskyOrth`."""
 
     @override
+    @observed
     def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
         qr = RandomizedCholeskyQR(sketch=self.sketch, sampling_factor=self.sampling_factor)
         return qr(check_block(X, "X"), rng=rng).Q
@@ -112,6 +115,7 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
     rank_tol: float | None = real(None)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> PivotedQRResult:
         A, rng = as_operator(A), as_generator(rng)
         if (SA := self._sketched(A, rng)) is not None:
@@ -137,7 +141,7 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
         return None
     with np.errstate(all="ignore"), quiet_blas(A.shape[0] * len(J)):
         # A stored bad value shows in G, and then in the fallback, which saves a pass.
-        Q = divide(A.columns(J) if A.stored_entries is None else A._columns(J), leading)
+        Q = divide(np.asarray(A.columns(J) if A.stored_entries is None else A._columns(J)), leading)
         for _ in range(2):
             G = upper_gram(Q)
             if not G.diagonal().real.max() < 1e3:  # The sketch shrank a direction, or NaN arose.

@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import LUPP, Pivoting, pivoted_triangle
 from randnla.core.checks import check_rank, check_tolerance
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
@@ -76,6 +77,7 @@ class HQRRP(PivotedQRDecomposer):
     rank_tol: float | None = real(None)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> PivotedQRResult:
@@ -107,7 +109,7 @@ class HQRRP(PivotedQRDecomposer):
         require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
         # Gᴴ stands beside A, where each reflector reaches it too, so GA is easily updated.
         W, J, Q = np.empty((m, n + d), A.dtype, order="F"), np.arange(n), Reflectors(m, A.dtype)
-        fortran_copy(A._band(0, m) if A.stored_entries == m * n else A.toarray(), out=W[:, :n])
+        fortran_copy(A._entries() if A.stored_entries == m * n else A.toarray(), out=W[:, :n])
         W[:, n:] = standard_normal(rng, (m, d), A.dtype) / m**0.5
         gemm, target = get_blas_funcs("gemm", (W,)), (tol or 0) * norm(W[:, :n]) if tol else -1.0
         Y, i = A._finite(gemm(1, W[:, n:], W[:, :n], trans_a=2)), 0
@@ -119,6 +121,7 @@ class HQRRP(PivotedQRDecomposer):
             V = W[i:, i : (i := i + len(chosen))]
             Q.append(V, T := reflect_panel(V))
             apply_reflectors(V, T, rest := W[m - len(V) :, i:], adjoint=True)
+            report(total=-(-cap // self.block_size))
             if i < cap:
                 Y[:, i:] -= gemm(
                     1, rest[: len(chosen), n - i :], rest[: len(chosen), : n - i], trans_a=2

@@ -8,6 +8,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -96,6 +97,7 @@ class _SketchOrthogonal(QRDecomposer):
         """Return how many of the n columns to take at a time."""
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
         A, rng = as_operator(A), as_generator(rng)
         X, (m, n), k = dense_copy(A, copies=4), A.shape, min(A.shape)

@@ -12,6 +12,7 @@ from typing_extensions import override
 
 from randnla.classical.gram_schmidt import completed
 from randnla.core.checks import check_indices, check_rank, check_tolerance
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, norm
@@ -60,6 +61,7 @@ class DirectUTV(UTVDecomposer):
     """LAPACK's SVD, which is a UTV with diagonal T: for small matrices. A full factorisation."""
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         U, s, Vh = DirectSVD()(A := as_operator(A), min(A.shape))
         return UTVResult(U=U, T=np.diag(s).astype(U.dtype), Vh=Vh, algorithm=self)
@@ -81,6 +83,7 @@ class QLP(UTVDecomposer):
     second: PivotedQRDecomposer = component(PivotedQRDecomposer, DirectPivotedQR())
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         A, rng = as_operator(A), as_generator(rng)
         Q1, R1, J1 = economic(self.first(A, rng=rng), A, rng)
@@ -103,6 +106,7 @@ class PowerURV(UTVDecomposer):
     q: int = count(2, minimum=0)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         X, rng = dense_copy(as_operator(A), copies=5), as_generator(rng)
         P, X = blocks.qr(X.conj().T) if len(X) < X.shape[1] else (None, X)
@@ -137,6 +141,7 @@ class RandUTV(UTVDecomposer):
     block_size: int = count(96)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> UTVResult:
@@ -160,6 +165,7 @@ class RandUTV(UTVDecomposer):
             T[block, block], i = np.diag(s), block.stop
             lefts.append(W)
             rights.append(Zh.conj().T)
+            report(total=-(-cap // self.block_size))
         missed = norm(T[i:, i:]) / (total or 1) if i < min(m, n) else 0.0
         cut = Cut.of_projection(column_norms(T[:i].T), RelativeError(missed, missed), cap, tol)
         r = cut.rank
@@ -186,7 +192,7 @@ def economic(
     factors: tuple[Array, Array, Array], A: Operator, rng: Generator
 ) -> tuple[Array, Array, Array]:
     """Check a pivoted QR, and pad it to min(m, n) columns with zero rows of R."""
-    Q, R = (blocks.adopt(factor, A, "the pivoted QR") for factor in factors[:2])
+    Q, R = (np.asarray(blocks.adopt(factor, A, "the pivoted QR")) for factor in factors[:2])
     J, k = check_indices(factors[2], A.shape[1], A.shape[1], "the pivoted QR"), min(A.shape)
     return completed(Q, k, rng), np.pad(R, ((0, k - len(R)), (0, 0))), J
 

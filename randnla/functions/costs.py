@@ -11,14 +11,34 @@ from randnla.core.types import DType, eps
 from randnla.operators.base import Operator
 
 _READ = 16  # streaming one float64 from memory
+_SLOW_READ = 320  # fetching one float64 from a fast disk or over a network
+_ROUND = 5e9  # a scheduler's share of one pass
 _SPARSE_READ = 70  # one nonzero of a sparse product
 _SCATTER = 100  # sketching one entry with eight nonzeros
 _CALL = 1e7  # the interpreter's share of one iteration
 
 
-def is_dense(A: Operator) -> bool:
-    """Tell whether all of A is stored anyway, so that a full factorisation hides no cost."""
+def has_all_entries(A: Operator) -> bool:
+    """Tell whether every entry is stored somewhere, so that a band of rows is cheap to have."""
     return A.stored_entries == A.shape[0] * A.shape[1]
+
+
+def is_dense(A: Operator) -> bool:
+    """Tell whether all of A is in memory, or may be, so that a full factorisation hides no cost."""
+    return has_all_entries(A) and math.prod(A.shape) * A.dtype.itemsize <= A._medium.room
+
+
+def block_size(A: Operator, k: int) -> int | None:
+    """Return how many vectors should share a pass that is slow; ``None`` leaves the default."""
+    if not A._medium.is_slow:
+        return None
+    return max(16, k // 4) if A._medium.is_held else max(32, k + k // 4)
+
+
+def band_read(A: Operator) -> float:
+    """Fetching every band of the tall orientation, beyond what it costs in memory."""
+    tall = A if A.shape[0] >= A.shape[1] else A.H
+    return _fetch(A) * tall._medium.band_passes
 
 
 def qr(m: int, n: int, dtype: DType) -> float:
@@ -34,13 +54,13 @@ def gram(m: int, n: int, dtype: DType) -> float:
 def normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
     """`NormalLstsq`, when it succeeds."""
     m, n = max(A.shape), min(A.shape)
-    return 1e8 + gram(m + 8 * n, n, dtype) + 3 * fused_pass(A, vectors, dtype)
+    return 1e8 + gram(m + 8 * n, n, dtype) + band_read(A) + 3 * fused_pass(A, vectors, dtype)
 
 
 def sketched_normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
     """`NormalLstsq`, when it has to precondition."""
     m, n = max(A.shape), min(A.shape)
-    products = 2.2 * gram(m, n, dtype) + 5 * fused_pass(A, vectors, dtype)
+    products = 2.2 * gram(m, n, dtype) + band_read(A) + 5 * fused_pass(A, vectors, dtype)
     return 1e9 + _sketch(A, dtype) + qr(4 * n, n, dtype) + products
 
 
@@ -50,8 +70,9 @@ def fused_pass(A: Operator, vectors: int, dtype: DType) -> float:
     arithmetic = 6 * vectors * _arithmetic(dtype)
     if A.stored_entries is None:
         return _CALL + 2 * entries * arithmetic + entries * _READ
-    if is_dense(A):
-        return _CALL + entries * (_READ * dtype.itemsize / 8 + arithmetic)
+    if has_all_entries(A):
+        fetch = min(band_read(A), 2 * _fetch(A))
+        return _CALL + fetch + entries * (_READ * dtype.itemsize / 8 + arithmetic)
     return _CALL + entries * (_SPARSE_READ + 5 * arithmetic)
 
 
@@ -82,7 +103,14 @@ def direct_evd_wins(n: int, k: int) -> bool:
 
 def _sketch(A: Operator, dtype: DType) -> float:
     entries = A.stored_entries or A.shape[0] * A.shape[1]
-    return _SCATTER * (dtype.itemsize / 8 * entries + 100 * max(A.shape))
+    return _fetch(A) + _SCATTER * (dtype.itemsize / 8 * entries + 100 * max(A.shape))
+
+
+def _fetch(A: Operator) -> float:
+    if not A._medium.is_slow:
+        return 0.0
+    fetched = 0 if A._medium.is_held else math.prod(A.shape) * A.dtype.itemsize / 8
+    return _ROUND + _SLOW_READ * fetched
 
 
 def _arithmetic(dtype: DType) -> float:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.factorizations import modes
@@ -12,6 +13,7 @@ from randnla.factorizations.utv import DirectUTV, RandUTV, UTVResult
 from randnla.operators.convert import as_operator
 
 
+@observed
 def qr(
     A: MatrixLike, *, pivoting: bool = False, mode: str = "economic", rng: RNGLike = None
 ) -> tuple[Any, ...]:
@@ -46,6 +48,7 @@ def qr(
     )
 
 
+@observed
 def utv(A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
     """Compute A = U T Vᴴ with an upper triangular T whose diagonal is close to the singular values.
 

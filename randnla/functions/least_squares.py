@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_vectors
 from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import DType, MatrixLike, RNGLike
 from randnla.functions import costs
@@ -25,6 +27,7 @@ from randnla.sketching.saso import SASO
 _SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 
 
+@observed
 def lstsq(
     A: MatrixLike,
     b: ArrayLike,
@@ -75,12 +78,13 @@ def lstsq(
     if not isinstance(solver, DirectLstsq) and maxiter is None and _can_factor(A, dtype):
         with supervised():
             fit = solver(A, b, mu=mu, tol=tol, rng=rng)
-        if fit.converged:
+        if fit.converged or is_stopped():
             return fit
         solver = DirectLstsq()  # At the edge of numerical rank, refinement can stall.
     return solver(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
+@observed
 def saddle(
     A: MatrixLike,
     b: ArrayLike,
@@ -103,6 +107,7 @@ def saddle(
     return SaddlePCG(sampling_factor=factor)(A, b, c, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
+@observed
 def ridge_path(
     A: MatrixLike, b: ArrayLike, mus: ArrayLike, *, rng: RNGLike = None
 ) -> RidgePathResult:
@@ -116,7 +121,7 @@ def ridge_path(
     m, n = max(A.shape), min(A.shape)
     dtype, vectors = np.result_type(A.dtype, b.dtype), b.size // len(b)
     factor, cost = _best_sketch(A, vectors * len(check_penalties(mus)), dtype)
-    if costs.is_dense(A) and costs.gram(m, n, dtype) < cost / 2:
+    if costs.has_all_entries(A) and costs.gram(m, n, dtype) + costs.band_read(A) < cost / 2:
         factor = math.ceil(m / n)  # No sketch at all.
     fallback = choose_solver(A, vectors, dtype)
     return RidgePath(sampling_factor=factor, fallback=fallback)(A, b, mus, rng=rng)
@@ -127,9 +132,10 @@ def choose_solver(A: Operator, vectors: int, dtype: DType) -> LeastSquaresSolver
     m, n = max(A.shape), min(A.shape)
     factor, cost = _best_sketch(A, vectors, dtype)
     solver = SPIR(sampling_factor=factor) if cost < math.inf else IterativeLstsq()
-    if not _can_factor(A, dtype):
+    if not costs.has_all_entries(A) or not fits_in_memory(direct_workspace(m, n), dtype):
         return solver
-    direct = costs.qr(m, n, dtype) + 2 * costs.fused_pass(A, vectors, dtype)
+    direct = costs.qr(m, n, dtype) + costs.band_read(A) + costs.fused_pass(A, vectors, dtype)
+    direct = direct if _can_factor(A, dtype) else math.inf
     robust = DirectLstsq() if direct <= cost else solver
     normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)
     if m < 3 * n or normal >= otherwise:
@@ -144,14 +150,17 @@ def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]
     """Return the best sampling factor and its cost, which is infinite if no sketch fits."""
     m, n = max(A.shape), min(A.shape)
     # A sketch and its factored copy stay within a third of the dense size, where there is room.
+    rows = min(m / 6, max(A._medium.room, 2**27) / (2 * n * dtype.itemsize))
     times = {
         factor: costs.sketch_and_precondition(A, vectors, factor, dtype)
         for factor in _SAMPLING_FACTORS
-        if factor <= max(m / (6 * n), 4 if m >= 16 * n else 2)
+        if factor <= max(rows / n, 4 if m >= 16 * n else 2)
         and fits_in_memory((2 if factor > 2 else 1) * workspace(min(factor * n, m), n), dtype)
     }
     return min(times.items(), key=lambda item: item[1], default=(2, math.inf))
 
 
 def _can_factor(A: Operator, dtype: DType) -> bool:
-    return costs.is_dense(A) and fits_in_memory(direct_workspace(*A.shape), dtype)
+    """QR takes a tall matrix a band at a time, but a wide one whole."""
+    can_read = costs.has_all_entries(A) if A.shape[0] >= A.shape[1] else costs.is_dense(A)
+    return can_read and fits_in_memory(direct_workspace(*A.shape), dtype)

@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from randnla.core.checks import check_real
+from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions import costs
@@ -15,6 +18,7 @@ from randnla.sampling.subspace import SVDLeverage
 from randnla.sketching.saso import SASO
 
 
+@observed
 def leverage_scores(
     A: MatrixLike,
     *,
@@ -66,10 +70,11 @@ def leverage_scores(
     return SketchedLeverage(rtol=rtol, sketch=SASO(nnz=int(nnz)))(A, mu=mu, rng=rng)
 
 
+@observed
 def coherence(A: MatrixLike) -> float:
     """Return m times the largest leverage score, exactly, by `ExactLeverage`.
 
     It lies between the rank and m. Uniform sampling needs about this many rows, times a logarithm.
     """
     scores = ExactLeverage()(A)
-    return len(scores) * float(scores.max())
+    return len(scores) * float(np.max(scores))

@@ -2,6 +2,7 @@
 
 from randnla.classical.dense_svd import singular_values
 from randnla.core.checks import check_real, check_target
+from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -18,6 +19,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
 
 
+@observed
 def svd(
     A: MatrixLike,
     k: int | None = None,
@@ -60,6 +62,7 @@ def svd(
     return choose_svd(A, k, tol, rtol)(A, k, tol=tol, rng=rng)
 
 
+@observed
 def eigh(
     A: MatrixLike,
     k: int | None = None,
@@ -99,11 +102,16 @@ def eigh(
     n, (cap, _) = A.shape[0], check_target(k, tol, A)
     can_factor = costs.is_dense(A) and fits_in_memory(5 * n * n, A.dtype)
     direct = DirectEVD(which=which, psd=psd)
-    krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, fallback=direct if can_factor else None)
+    block_size, fallback = (
+        costs.block_size(A, cap if tol is None else 50),
+        direct if can_factor else None,
+    )
+    krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=block_size, fallback=fallback)
     is_direct = can_factor and costs.direct_evd_wins(n, cap if tol is None else 30)
     return (direct if is_direct else krylov)(A, k, tol=tol, rng=rng)
 
 
+@observed
 def pca(
     X: MatrixLike,
     k: int | None = None,
@@ -135,6 +143,7 @@ def pca(
     return PrincipalComponents(svd=chosen, scale=scale)(X, k, variance=variance, rng=rng)
 
 
+@observed
 def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     """Count the singular values above `tol` times the largest.
 
@@ -162,6 +171,8 @@ def choose_svd(A: Operator, k: int | None, tol: float | None, rtol: float) -> Di
     """Return the algorithm that `svd` runs."""
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
     can_factor = costs.is_dense(A) and fits_in_memory(2 * m * n + 6 * n * n, A.dtype)
-    krylov = KrylovSVD(rtol=rtol, fallback=DirectSVD() if can_factor and tol is not None else None)
+    block_size = costs.block_size(A, cap if tol is None else 50)
+    fallback = DirectSVD() if can_factor and tol is not None else None
+    krylov = KrylovSVD(rtol=rtol, block_size=block_size, fallback=fallback)
     is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else 30)
     return DirectSVD() if is_direct else krylov

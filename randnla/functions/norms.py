@@ -3,6 +3,7 @@
 import math
 
 from randnla.core.checks import check_real
+from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
@@ -16,6 +17,7 @@ from randnla.operators.convert import as_operator
 _POWERS = {"nuc": 1.0, "fro": 2.0, 2: math.inf}
 
 
+@observed
 def norm(
     A: MatrixLike, ord: int | str = "fro", *, schatten: float | None = None, rng: RNGLike = None
 ) -> Estimate:

@@ -4,6 +4,7 @@ import math
 
 from numpy.typing import ArrayLike
 
+from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
@@ -17,6 +18,7 @@ from randnla.quadratics.nystrom_pcg import NystromPCG
 _FACTOR_BYTES = 2**31
 
 
+@observed
 def solve_psd(
     G: MatrixLike,
     h: ArrayLike,

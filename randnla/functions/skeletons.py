@@ -1,6 +1,7 @@
 """`column_id`, `row_id` and `cur`: approximations by a matrix's own rows and columns."""
 
 from randnla.core.checks import check_target
+from randnla.core.events import observed
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
 from randnla.lowrank.adaptive_id import AdaptiveID
@@ -12,6 +13,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
+@observed
 def column_id(
     A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
 ) -> ColumnIDResult:
@@ -40,6 +42,7 @@ def column_id(
     return _choose_id(A, k, tol)(A, k, tol=tol, rng=rng)
 
 
+@observed
 def row_id(
     A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
 ) -> RowIDResult:
@@ -48,6 +51,7 @@ def row_id(
     return RowID(column_id=_choose_id(A, k, tol))(A, k, tol=tol, rng=rng)
 
 
+@observed
 def cur(
     A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
 ) -> CURResult:
@@ -67,5 +71,5 @@ def _choose_id(
     if costs.is_dense(A) and n <= 3 * (cap if tol is None else min(cap, 30)) + 30:
         return PivotedID()
     if tol is not None:
-        return AdaptiveID()
+        return AdaptiveID(block_size=128) if A._medium.is_slow else AdaptiveID()
     return ProjectedID(selector=ROCS1(tsog=TSOG1(p=1), s=10 + cap // 10))

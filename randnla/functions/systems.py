@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
@@ -13,6 +14,7 @@ from randnla.systems.pivoted import DirectLU
 _BASIS_BYTES = 2**30
 
 
+@observed
 def solve(
     A: MatrixLike,
     b: ArrayLike,
@@ -52,7 +54,7 @@ def solve(
     A = as_square(A)
     n = A.shape[0]
     chosen: LinearSolver = DirectLU()
-    if not (costs.is_dense(A) and fits_in_memory(5 * n * n, A.dtype)):
+    if not (costs.has_all_entries(A) and fits_in_memory(5 * n * n, A.dtype)):
         room = max(20, _BASIS_BYTES // (n * A.dtype.itemsize))
         chosen = RandomizedGMRES(restart=n) if n <= 2000 else SketchedGMRES(restart=min(200, room))
     return chosen(A, b, tol=tol, maxiter=maxiter, rng=rng)

@@ -6,6 +6,7 @@ import numpy as np
 
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.functions import costs
@@ -24,6 +25,7 @@ from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum
 _USUAL_MATVECS = 1000  # about what quadrature takes by default
 
 
+@observed
 def trace(
     A: MatrixLike,
     f: Function | None = None,
@@ -83,6 +85,7 @@ def trace(
     return estimator(A, matvecs=matvecs, tol=tol, rng=rng)
 
 
+@observed
 def diag(
     A: MatrixLike,
     f: Function | None = None,
@@ -124,6 +127,7 @@ def diag(
     return estimate._with(matvecs=counted.matvecs)
 
 
+@observed
 def logdet(
     A: MatrixLike,
     *,
@@ -152,6 +156,7 @@ def logdet(
     return estimate._with(matvecs=2 * estimate.matvecs + 1)
 
 
+@observed
 def spectral_density(
     A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
 ) -> SpectralDensity:

@@ -8,11 +8,13 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 _MIN_ENTRIES = 2**19
 
+_is_alone = ContextVar("is_alone", default=False)
 _lock = threading.Lock()
 _holders: list[int] = []  # the threads inside `quiet_blas`
 _limits: list[int] = []  # what the libraries were set to when the first of them entered
@@ -30,7 +32,7 @@ def _libraries() -> list[Any] | None:
 def thread_count() -> int:
     """Return the user's BLAS thread limit, or 1 without threadpoolctl to read it."""
     libraries = _libraries()
-    if libraries is None:
+    if libraries is None or _is_alone.get():
         return 1
     if libraries:
         with _lock:
@@ -69,13 +71,29 @@ def quiet_blas(entries: int | None) -> Iterator[None]:
             _restore_if_free()
 
 
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Use one core, as the task of a scheduler that has shared them out already."""
+    token = _is_alone.set(True)
+    try:
+        with quiet_blas(_MIN_ENTRIES):
+            yield
+    finally:
+        _is_alone.reset(token)
+
+
 def _current_limits() -> list[int]:
     return [int(library.num_threads or 1) for library in _libraries() or ()]
 
 
 def _set_limits(limits: list[int]) -> None:
     for library, limit in zip(_libraries() or (), limits, strict=True):
+        # From 3.8, threadpoolctl ignores all but the first thread to set OpenBLAS's limit, until
+        # told to forget it. We have our own lock, and any thread may be the last to leave.
+        forget = getattr(library, "clear_controlling_thread", lambda force: None)
+        forget(force=True)
         library.set_num_threads(limit)
+        forget(force=True)
 
 
 def _restore_if_free() -> None:

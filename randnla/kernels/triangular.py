@@ -1,34 +1,27 @@
 """Products that NumPy cannot express at their true cost, through SciPy's BLAS."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, solve_triangular
+from scipy.linalg import solve_triangular
 
 from randnla.core.types import Array
 from randnla.kernels import lapack
 from randnla.kernels.blas import is_quiet
+from randnla.kernels.products import multiply
 from randnla.kernels.threads import parallel_map, spans, summed_over
 
 
-def gram_of_product(bands: Iterable[Array], W: Array) -> Array:
-    """Return (AW)ᴴ(AW) from the bands of rows of A, which are destroyed.
+def gram_of_product(W: Array) -> Callable[[Array], Array]:
+    """Return the function from X to the upper triangle of (XW)ᴴ(XW).
 
     An upper triangular `W` halves the work of the first product.
     """
-    W, is_complex = np.asfortranarray(W), W.dtype.kind == "c"
-    trmm, gemm, rank_k = get_blas_funcs(("trmm", "gemm", "herk" if is_complex else "syrk"), (W,))
-    is_triangular = W.shape[0] == W.shape[1] and not np.tril(W, -1).any()
-    G = np.zeros((W.shape[1], W.shape[1]), W.dtype, order="F")
-    for band in bands:
-        if is_triangular and band.flags.c_contiguous and not is_complex:
-            Yt = trmm(1, W, band.T, trans_a=1, overwrite_b=True)  # No transposition is needed.
-            G = rank_k(1, Yt, beta=1, c=G, overwrite_c=True)
-        else:
-            Y = trmm(1, W, band, side=1, overwrite_b=True) if is_triangular else gemm(1, band, W)
-            G = rank_k(1, Y, beta=1, c=G, trans=2 if is_complex else 1, overwrite_c=True)
-    return np.asarray(G + np.triu(G, 1).conj().T)
+    if W.shape[0] != W.shape[1] or np.tril(W, -1).any():
+        return lambda X: upper_gram(multiply(X, W))
+    R = np.array(W, order="F")
+    return lambda X: upper_gram(_by_bands("trmm", np.require(R, None, "W"), np.array(X, R.dtype)))
 
 
 def divide(X: Array, R: Array, *, by_inverse: bool = False) -> Array:
@@ -38,9 +31,7 @@ def divide(X: Array, R: Array, *, by_inverse: bool = False) -> Array:
     """
     X = X if X.flags.forc and X.flags.writeable and X.flags.aligned else X.copy()
     R = solve_triangular(R, np.eye(len(R)), check_finite=False) if by_inverse else R
-    R = np.array(R, X.dtype, order="F")
-    parallel_map(partial(lapack.apply_triangle, "trmm" if by_inverse else "trsm", R), _bands(X))
-    return X
+    return _by_bands("trmm" if by_inverse else "trsm", np.array(R, X.dtype, order="F"), X)
 
 
 def upper_gram(X: Array) -> Array:
@@ -53,6 +44,11 @@ def upper_gram(X: Array) -> Array:
     return summed_over(
         len(bands), add, lambda: np.zeros((X.shape[1], X.shape[1]), X.dtype, order="F")
     )
+
+
+def _by_bands(name: str, R: Array, X: Array) -> Array:
+    parallel_map(partial(lapack.apply_triangle, name, R), _bands(X))
+    return X
 
 
 def _bands(X: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """Least squares by Householder QR."""
 
 from contextlib import AbstractContextManager
+from functools import partial
 
 import numpy as np
 from attrs import frozen
@@ -11,9 +12,10 @@ from typing_extensions import override
 
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.checks import check_vectors
+from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import Array, DType, MatrixLike, RNGLike
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR, fortran_copy
 from randnla.kernels.threads import spans
@@ -24,9 +26,13 @@ from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr
 from randnla.operators import blocks
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.sweeps import Sweep
 
 _ADVICE = "Use SPIR or IterativeLstsq."
+
+Reduced = tuple[Array, Array]
 
 
 @frozen(kw_only=True)
@@ -39,6 +45,7 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
     """
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -72,7 +79,7 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
             if problem.system.is_wide:
                 x = Q.times(triangle.solve_adjoint(b))
             else:
-                x = triangle.solve(Q.adjoint_times(b))
+                x = triangle.solve(Q.adjoint_times(np.asarray(b)))
             return self._result(problem, triangle.stick, x)
 
     def _result(self, problem: Problem, stick: Yardstick, x: Array) -> LeastSquaresResult:
@@ -131,7 +138,7 @@ def _factor(system: System) -> _Factors:
     T = np.zeros(system.T.shape, system.dtype, order="F")
     with _suitable_threads(system):
         for start, stop in spans(n, max(32, n // 16)):
-            fortran_copy(system.data.columns(np.arange(start, stop)), T[:m, start:stop])
+            fortran_copy(np.asarray(system.data.columns(np.arange(start, stop))), T[:m, start:stop])
         np.fill_diagonal(T[m:], system.delta)
         Q = HouseholderQR(T, overwrite=True)
         return Q, _Triangle(system, Q.R)
@@ -142,23 +149,33 @@ def _suitable_threads(system: System) -> AbstractContextManager[None]:
     return quiet_blas(system.data.stored_entries if system.data.shape[1] < 128 else None)
 
 
-def reduced(system: System, b: Array) -> tuple[Array, Array]:
-    """Return R and Qᴴb for T = QR, folding in one band of rows after another."""
-    m, n = system.data.shape
-    R, c = np.zeros((0, n), system.dtype), b[:0]
-    for start, stop in spans(m, _band_height(m, n)):
-        stack = np.empty((len(R) + stop - start, n), system.dtype, order="F")
-        stack[: len(R)], band = R, stack[len(R) :]
-        for i, j in spans(len(band), max(512, 2**17 // n)):
-            with np.errstate(all="ignore"):
-                fortran_copy(system.data._band(start + i, start + j), band[i:j])
-        Q = HouseholderQR(stack, overwrite=True)
-        R, c = system.data._finite(Q.R), Q.adjoint_times(np.vstack([c, b[start:stop]]))
-        del Q, stack, band
+def reduced(system: System, b: Array | None = None, height: int | None = None) -> Reduced:
+    """Return R and Qᴴb for T = QR, from the factors of one band of rows after another."""
+    (m, n), dtype = system.data.shape, system.dtype
+    head = None if b is None else b[:m]
+    job = Sweep(
+        partial(_reduced_band, dtype), (head,), _merged, height=height or _band_height(m, n)
+    )
+    R, c = system.data._sweep(job)[1]
     if system.delta:
-        Q = HouseholderQR(np.vstack([R, system.delta * np.eye(n, dtype=R.dtype)]))
-        R, c = Q.R, Q.adjoint_times(np.vstack([c, b[m:]]))
-    return R, c
+        ridge = (
+            system.delta * np.eye(n, dtype=dtype),
+            np.zeros((n, 0), dtype) if b is None else b[m:],
+        )
+        R, c = _merged((R, c), ridge)
+    return system.data._finite(R), c
+
+
+def _reduced_band(dtype: DType, band: Operator, _: slice, b: Array | None) -> tuple[None, Reduced]:
+    with np.errstate(all="ignore"):
+        X = fortran_copy(band._entries(), np.empty(band.shape, dtype, order="F"))
+    Q = HouseholderQR(X, overwrite=True)
+    return None, (Q.R, Q.adjoint_times(X[:, :0] if b is None else b))
+
+
+def _merged(top: Reduced, bottom: Reduced) -> Reduced:
+    Q = HouseholderQR(np.vstack([top[0], bottom[0]]))
+    return Q.R, Q.adjoint_times(np.vstack([top[1], bottom[1]]))
 
 
 def _band_height(m: int, n: int) -> int:

@@ -78,7 +78,9 @@ class Embedding:
             if norm(missing) <= max(1e-13, eps(u.dtype) * self.yardstick.condition) * norm(w):
                 break
             u += self._K @ (W @ missing)
-        return np.concatenate([self.S.H @ u[:d], u[d:]])
+        S, head = self.S, u[:d]
+        long = self.system.data._medium.block(S.shape[1], lambda a, b: S[:, a:b].H @ head)
+        return blocks.stack(long, u[d:])
 
     def is_sound(self, rng: Generator) -> bool:
         """Tell, by one product with T, whether the sketch is an embedding of any use."""

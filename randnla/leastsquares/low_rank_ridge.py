@@ -7,6 +7,7 @@ from typing_extensions import override
 
 from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
+from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised
 from randnla.core.fields import component, count
 from randnla.core.types import Array
@@ -60,7 +61,7 @@ class LowRankRidge(TwoPhaseSolver[Unfactored]):
         while True:
             with supervised():
                 _, s, Vh = self.svd(A, k, rng=rng)
-            if self.rank or s[-1] <= _ENOUGH * delta or k == min(A.shape):
+            if self.rank or s[-1] <= _ENOUGH * delta or k == min(A.shape) or is_stopped():
                 break
             k = min(2 * k, *A.shape)
         V = blocks.adopt(Vh, system, "svd").conj().T

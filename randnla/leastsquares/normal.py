@@ -8,13 +8,14 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.calls import is_stopped
+from randnla.core.events import report
 from randnla.core.fields import component
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.kernels.blas import quiet_blas
-from randnla.kernels.threads import spans
 from randnla.kernels.triangular import gram_of_product
 from randnla.leastsquares.backward_error import Assessment, Yardstick
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
@@ -26,6 +27,7 @@ from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.whitening import whiten_by_cholesky
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
+from randnla.operators.sweeps import Sweep
 from randnla.sketching.base import SketchOpGen
 
 _MAX_REFINEMENTS = 8
@@ -91,7 +93,7 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
                 state = _refined(stick, problem.b, factor.embedding)
             error = stick.backward_error(state, problem.b)
             worst = stick.worst_error(state, problem.b, error)
-            if (worst <= (problem.tol or problem.stable_error)).all():
+            if (worst <= (problem.tol or problem.stable_error)).all() or is_stopped():
                 return problem.result(
                     self,
                     stick.system,
@@ -105,11 +107,11 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
 
 
 def _is_promising(system: System) -> bool:
-    """Try a few evenly spaced rows, where they cost little beside the whole."""
+    """Try a few rows, where they cost little beside the whole."""
     m, n = system.data.shape
     if m < 24 * n or system.data.stored_entries is None:
         return True
-    rows = np.linspace(0, m - 1, min(max(2 * n, 200), m)).astype(np.intp)
+    rows = system.data._cheap_rows(min(max(2 * n, 200), m))
     sample = system.data.rows(rows).astype(system.dtype)
     sample = sample[:, sample.any(axis=0)]  # A rare feature is no sign of dependence.
     with np.errstate(all="ignore"):
@@ -131,8 +133,9 @@ def _sharpened(stick: Yardstick) -> Yardstick | None:
     if not stick.rank:
         return stick
     m, n = system.data.shape
-    heights = spans(m, max(2**17 // n, min(m // 16, 4096)))
-    G = gram_of_product((system.data.rows(np.arange(*rows)) for rows in heights), W)
+    gram, height = gram_of_product(W), max(2**17 // n, min(m // 16, 4096))
+    G = system.data._sweep(Sweep(lambda band, _: (None, gram(band._entries())), height=height))[1]
+    G = G + np.triu(G, 1).conj().T
     if system.delta:
         G += blocks.inner(ridge := system.delta * W, ridge)
     correction = whiten_by_cholesky(G, 0.0)
@@ -150,7 +153,7 @@ def _refined(stick: Yardstick, b: Array, embedding: Embedding | None) -> Assessm
         state = stick.assess(x := dx if x is None else blocks.add(x, dx), b)
         distance = column_norms(state.w)
         pending &= (distance > 4 * stick.rounding(x, b)) & (distance < column_norms(w) / 10)
-        if not pending.any():
+        if report(distance) or not pending.any():
             break
         w = state.w
     return state

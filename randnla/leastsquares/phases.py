@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.core.checks import check_vectors
+from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
@@ -32,6 +33,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         """Do the rest, without changing `state`."""
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -53,6 +55,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         system = self._pose(A, mu, A.dtype)
         return partial(self._resume, system, self._prepare(system, as_generator(rng)))
 
+    @observed
     def _resume(
         self,
         system: System,

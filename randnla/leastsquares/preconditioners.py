@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.core.checks import check_block, check_real
+from randnla.core.events import observed
 from randnla.core.types import Array
 from randnla.leastsquares.whitening import (
     rank_cutoff,
@@ -60,6 +61,7 @@ class QRPreconditioner(PreconditionerGen):
     """
 
     @override
+    @observed
     def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
         return _from_triangle(whiten_by_qr, A_sk, mu)
 
@@ -77,6 +79,7 @@ class SVDPreconditioner(PreconditionerGen):
     """
 
     @override
+    @observed
     def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
         return _from_triangle(whiten_by_svd, A_sk, mu)
 
@@ -94,6 +97,7 @@ class PivotedQRPreconditioner(PreconditionerGen):
     """
 
     @override
+    @observed
     def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
         return _from_triangle(whiten_by_pivoting, A_sk, mu)
 
@@ -107,6 +111,7 @@ class CholeskyPreconditioner(PreconditionerGen):
     """
 
     @override
+    @observed
     def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
         A_sk = check_block(A_sk, "A_sk")
         with np.errstate(all="ignore"):

@@ -53,6 +53,9 @@ class System:
     def T(self) -> Operator:
         return augmented(self.data, self.delta)
 
+    def _as_block(self, value: Any, name: str) -> Array:
+        return self.data._as_block(value, name)
+
     def times(self, c: float) -> Self:
         return evolve(self, data=rescaled(self.data, c), delta=c * self.delta, scale=c * self.scale)
 
@@ -76,9 +79,11 @@ class Problem:
         b_scale = unit_scale(
             np.maximum(blocks.column_norms(columns), least), np.result_type(dtype, b.dtype)
         )
-        columns = np.asfortranarray(columns * b_scale, dtype)
+        columns = (columns * b_scale).astype(dtype, order="F", copy=False)
         if system.delta and not system.is_wide:
-            columns = np.pad(columns, ((0, system.data.shape[1]), (0, 0)))
+            columns = blocks.stack(
+                columns, np.zeros((system.data.shape[1], columns.shape[1]), dtype)
+            )
         return cls(
             system=system,
             given=b,

@@ -8,7 +8,9 @@ import numpy as np
 
 from randnla.classical.iterative import IterativeSolver, solve_columns
 from randnla.classical.normal_cg import conjugate_gradients
+from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised
+from randnla.core.events import report
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
 from randnla.kernels.blas import quiet_blas
@@ -76,11 +78,12 @@ class Refinement:
             x = embedding.sketch_and_solve(self._b)
             self.state = self._stick.assess(x if c is None else x - W @ (W.H @ c), self._b, c)
         self._first_distance = column_norms(self.state.w)
+        self._size = self._first_distance if self._is_wide else blocks.column_norms(self._b)
 
     def finish(self, corrector: Corrector) -> None:
         """Correct until that is needless, useless or not allowed."""
         for _ in range(_MAX_CORRECTIONS):
-            if self._is_finished():
+            if is_stopped() or self._is_finished():
                 break
             self.correct(corrector)
 
@@ -98,6 +101,7 @@ class Refinement:
             self.state, self._errors = self._stick.assess(x, self._b, self._c), None
         self.iterations += steps
         self.corrections += 1
+        report(ratio(column_norms(self.state.w), self._size))
 
     def _is_finished(self) -> bool:
         distance = column_norms(self.state.w)

@@ -1,7 +1,7 @@
 """Ridge regression for many penalties, from one sketch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
@@ -11,7 +11,9 @@ from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.normal_cg import conjugate_gradients
+from randnla.core.calls import is_stopped
 from randnla.core.checks import as_array, check_real, check_vectors
+from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio, taming_scale
@@ -48,6 +50,14 @@ class RidgePathResult(tuple[LeastSquaresResult, ...]):
         """Whether all of them are backward stable."""
         return all(fit.converged for fit in self)
 
+    @property
+    def passes(self) -> float | None:
+        """The passes that they took together, if those were counted."""
+        return self[0].passes
+
+    def _with(self, **changes: Any) -> "RidgePathResult":
+        return RidgePathResult(fit._with(**changes) for fit in self)
+
     @override
     def __repr__(self) -> str:
         return f"RidgePathResult(<{len(self)} fits>, converged={self.converged})"
@@ -78,6 +88,7 @@ class RidgePath:
     sampling_factor: float = real(8.0, minimum=1.0)
     fallback: LeastSquaresSolver = component(LeastSquaresSolver, SPIR())
 
+    @observed
     def __call__(
         self, A: MatrixLike, b: ArrayLike, mus: ArrayLike, *, rng: RNGLike = None
     ) -> RidgePathResult:
@@ -107,7 +118,7 @@ class RidgePath:
         elif (squared := _from_gram(system)) and squared.resolves(np.array(least)):
             return squared
         else:
-            R = reduced(system, np.zeros((m, 1), system.dtype))[0]
+            R = reduced(system)[0]
         _, s, Vh = small_svd(R)
         c = taming_scale(float(s[0]), system.dtype)
         return _Spectrum(system.times(c), c * s.astype(float), Vh.conj().T, precision ** (2 / 3))
@@ -151,17 +162,19 @@ def _solve(
     if not len(deltas):
         return []
     count, system = problem.b.shape[1], spectrum.system
-    require_memory(4 * sum(system.data.shape) * count * len(deltas), problem.b.dtype, "The path")
-    path = _Path(spectrum, np.tile(problem.b, len(deltas)), np.repeat(deltas, count))
+    require_memory(
+        4 * system.data._held_length() * count * len(deltas), problem.b.dtype, "The path"
+    )
+    path = _Path(spectrum, blocks.join(*[problem.b] * len(deltas)), np.repeat(deltas, count))
     for _ in range(_MAX_CORRECTIONS):
-        if not path.correct():
+        if not path.correct() or is_stopped():
             break
     fits: list[LeastSquaresResult | None] = []
     for i in range(len(deltas)):
         own = slice(i * count, (i + 1) * count)
         x, r, error = path.x[:, own], path.r[:, own], path.error[own]
         fit = problem.result(algorithm, system, x, r, rank=len(spectrum.s), error=error)
-        is_stable = (error <= problem.stable_error).all()
+        is_stable = (error <= problem.stable_error).all() or is_stopped()
         fits.append(evolve(fit, iterations=path.steps) if is_stable else None)
     return fits
 

@@ -15,6 +15,7 @@ from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
 from randnla.core.checks import check_maxiter, check_real, check_vectors
 from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, unit_scale
@@ -102,6 +103,7 @@ class _SketchedSaddle(SaddleSolver):
         """Return the way to solve for the error of an iterate."""
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,

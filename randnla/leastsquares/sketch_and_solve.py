@@ -13,6 +13,7 @@ from typing_extensions import override
 
 from randnla.core.checks import check_count, check_level, check_maxiter, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -91,6 +92,7 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
     sampling_factor: float = real(20.0, minimum=1.0)
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -102,7 +104,7 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
         rng: RNGLike = None,
     ) -> LeastSquaresResult:
         if not callable(b):
-            return super().__call__(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+            return TwoPhaseSolver.__call__(self, A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
         if tol is not None:
             raise ValueError("tol cannot be judged from samples of b; use the result's error_bound")
         check_maxiter(maxiter)

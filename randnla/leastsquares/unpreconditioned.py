@@ -10,6 +10,7 @@ from typing_extensions import override
 from randnla.classical.iterative import IterativeSolver, solve_columns
 from randnla.classical.lsqr import LSQR
 from randnla.core.errors import supervised
+from randnla.core.events import report
 from randnla.core.fields import component
 from randnla.core.scaling import column_norms, ratio, taming_scale
 from randnla.core.streams import standard_normal
@@ -74,7 +75,7 @@ class Unfactored:
         for remaining in range(_MAX_SOLVES, -1, -1):
             r, s = T.residual(x, b)
             error = _error_bound(size, b, x, r, 0 * r, s)
-            if (error <= goal).all() or steps == budget or not remaining:
+            if report(error) or (error <= goal).all() or steps == budget or not remaining:
                 break
             with supervised(), quiet_blas(self.system.data.stored_entries):
                 z, taken = solve_columns(solver, F, r, problem.is_vector, tol, budget - steps)

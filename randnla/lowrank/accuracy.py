@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.types import Array, eps
 from randnla.norms.residual import FrobeniusGauge, Gauge, RelativeError, SpectralGauge
@@ -30,7 +31,7 @@ def check_fixed_rank(
 
 def require_rank(A: Operator, k: int) -> None:
     """Refuse a rank whose factors would not fit in memory."""
-    require_memory(2 * sum(A.shape) * k, A.dtype, f"A factorisation of rank {k}")
+    require_memory(2 * A._held_length() * k, A.dtype, f"A factorisation of rank {k}")
 
 
 def gauge_for(result: object, A: Operator, tol: float | None, rng: Generator) -> Gauge:
@@ -106,6 +107,13 @@ def tighten(
     while True:
         with supervised():
             answer, cut = attempt(inner)
-        if tol is None or inner is None or cut.suffices or cut.rank >= cap or inner <= floor:
+        if (
+            inner is None
+            or not tol
+            or report(cut.error)
+            or cut.suffices
+            or cut.rank >= cap
+            or inner <= floor
+        ):
             return answer, cut
         inner = max(floor, inner * min(0.7, max(0.05, 0.8 * tol / cut.bound)))

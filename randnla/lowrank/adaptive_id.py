@@ -1,6 +1,7 @@
 """A column ID that grows until it meets a tolerance."""
 
 import math
+from functools import partial
 
 import numpy as np
 from attrs import frozen
@@ -11,10 +12,11 @@ from randnla.classical.orthogonalization import fast_qr
 from randnla.classical.pivoting import pivoted_triangle
 from randnla.classical.span import Span
 from randnla.core.checks import check_target
+from randnla.core.events import observed, report
 from randnla.core.fields import count
 from randnla.core.scaling import column_norms
-from randnla.core.streams import as_generator, draw_distinct, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.streams import as_generator, draw_distinct, draw_key, normal_rows
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.accuracy import Cut, require_rank
 from randnla.lowrank.column_id import (
     ColumnID,
@@ -51,17 +53,16 @@ class AdaptiveID(ColumnID):
     block_size: int = count(32)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
         A, rng = as_operator(A), as_generator(rng)
         (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
-        gauge, G = (
-            FrobeniusGauge(A, rng, precise=bool(tol)),
-            standard_normal(rng, (m, _PROBES), A.dtype),
-        )
+        gauge = FrobeniusGauge(A, rng, precise=bool(tol))
+        G = A._medium.block(m, partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
         Q, Bh, J, Eh = Basis(m, A.dtype), Basis(n, A.dtype), np.arange(0), A.H @ G
-        captured, steps = 0.0, 0
+        captured, steps, slack = 0.0, 0, min(64 * eps(A.dtype), (tol or 0) / 2)
         while True:
             b = min(self.block_size, n - len(J), 2 * (cap - len(J)))
             require_rank(A, len(J) + b)
@@ -72,17 +73,24 @@ class AdaptiveID(ColumnID):
             Bh.append(Bh_i := A.H @ Q_i)
             J, Eh = np.append(J, candidates[kept]), Eh - Bh_i @ blocks.inner(Q_i, G)
             captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
-            if tol is not None or len(J) == cap:
+            is_last = (tol is None and report()) or len(J) == cap
+            if tol is not None or is_last:
                 error = gauge.projection(captured, lambda X: Q.times(Bh.inner(X)))
-                if len(J) == cap or error.bound <= (tol or 0) or error.is_rounding(A.dtype):
+                is_met = tol is not None and (report(error.error) or error.bound <= tol - slack)
+                if is_last or is_met or error.is_rounding(A.dtype):
                     break
         # In a basis that follows the order of J, dropping its last entries drops B's last rows.
         B = Bh.toarray().conj().T
         B = np.linalg.qr(B[:, J]).Q.conj().T @ B
-        cut = Cut.of_projection(column_norms(B.T), error, cap, tol)
-        B, J = B[: cut.rank], J[: cut.rank]
-        X = with_identity(Span(B[:, J]).solve(B), J)
-        return id_result(self, A, X, J, with_rounding(cut, B, X, J), steps)
+        sizes, goal = column_norms(B.T), tol
+        while True:  # Forming X adds rounding errors, which may call for a few more columns.
+            cut = Cut.of_projection(sizes, error, cap, goal)._replace(tol=tol)
+            r = cut.rank
+            X = with_identity(Span(B[:r, J[:r]]).solve(B[:r]), J[:r])
+            whole = with_rounding(cut, B[:r], X, J[:r])
+            if whole.suffices or goal is None or r == len(J):
+                return id_result(self, A, X, J[:r], whole, steps)
+            goal = 0.99 * cut.bound or None
 
 
 def _squared(sizes: Array) -> Array:

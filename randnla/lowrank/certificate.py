@@ -32,10 +32,8 @@ from randnla.core.types import Array
 from randnla.operators import blocks
 from randnla.operators.basis import Basis
 
-_PROBES = 4
 _FAILURE_PROBABILITY = 1e-7
-# Except with that probability, the probes have this much squared weight on any given unit vector.
-_LEAST_WEIGHT = 2 * float(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY))
+_WITNESSES = 4
 
 
 class Claim:
@@ -75,7 +73,12 @@ class Claim:
         """
         if not F.shape[1]:
             return None
-        X = V.project_out(V.project_out(standard_normal(rng, (V.length, _PROBES), V.dtype)))
+        probes = max(
+            4, F.shape[1] // 2
+        )  # Wide blocks mean dear passes, and more probes need fewer.
+        # But for the chance of failure, they have this much squared weight on any unit vector.
+        least_weight = 2 * float(gammaincinv(probes / 2, _FAILURE_PROBABILITY))
+        X = V.project_out(V.project_out(standard_normal(rng, (V.length, probes), V.dtype)))
         size = blocks.norm(X)
         X = witness = blocks.scale(X, 1 / size)
         X_before, beta, p, p_before, christoffel = X, 0.0, 1.0, 0.0, 1.0
@@ -87,11 +90,11 @@ class Claim:
             if rise <= 0:
                 break
             beta = blocks.norm(Z)
-            if rise**2 >= beta**2 * (size**2 / _LEAST_WEIGHT - christoffel):
+            if rise**2 >= beta**2 * (size**2 / least_weight - christoffel):
                 return None
             X, X_before, p, p_before = blocks.scale(Z, 1 / beta), X, rise / beta, p
             christoffel, witness = christoffel + p**2, blocks.add(witness, X, p)
-        return witness
+        return witness[:, :_WITNESSES]
 
     def _psi(self, level: float) -> Array:
         below = self._theta < level

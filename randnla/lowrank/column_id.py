@@ -11,6 +11,7 @@ from typing_extensions import override
 from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting, pivoted_triangle
 from randnla.classical.span import Span
 from randnla.core.checks import check_indices, check_rank, check_target
+from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
@@ -78,6 +79,7 @@ class ROCS1(ColumnSelector):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         k = check_rank(k, A)
@@ -102,6 +104,7 @@ class OSID1(ColumnID):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
@@ -122,6 +125,7 @@ class ProjectedID(ColumnID):
     selector: ColumnSelector = component(ColumnSelector, ROCS1())
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
@@ -149,6 +153,7 @@ class PivotedID(ColumnID):
     pivoting: Pivoting = component(Pivoting, QRCP())
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
@@ -190,6 +195,7 @@ class QBID(ColumnID):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:

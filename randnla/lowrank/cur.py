@@ -10,6 +10,7 @@ from typing_extensions import override
 from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting
 from randnla.classical.span import Span
 from randnla.core.checks import check_target
+from randnla.core.events import observed
 from randnla.core.fields import choice, component
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
@@ -98,6 +99,7 @@ class CURD1(CURDecomposer):
     pivoting: Pivoting = component(Pivoting, QRCP())
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> CURResult:
@@ -140,6 +142,7 @@ class SubsetCUR(CURDecomposer):
     link: str = choice("projection", "submatrix")
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> CURResult:

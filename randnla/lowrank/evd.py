@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
@@ -62,6 +63,7 @@ class QBEVD(EVDecomposer):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:
@@ -92,6 +94,7 @@ class DirectEVD(EVDecomposer):
     psd: bool = flag(False)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:

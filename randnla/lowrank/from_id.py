@@ -8,6 +8,7 @@ from randnla.classical.dense_svd import wide_svd
 from randnla.classical.gram_schmidt import completed
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.checks import check_target
+from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -45,6 +46,7 @@ class IDSVD(SVDecomposer):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
@@ -80,6 +82,7 @@ class IDEVD(EVDecomposer):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:

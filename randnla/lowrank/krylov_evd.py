@@ -9,6 +9,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_target
+from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag, real
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
@@ -59,6 +60,7 @@ class KrylovEVD(EVDecomposer):
     fallback: EVDecomposer | None = component(EVDecomposer, None)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:

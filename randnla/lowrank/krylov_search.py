@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
@@ -55,8 +56,9 @@ class KrylovSearch(ABC, Generic[Space]):
         usual = 16 if tol is not None else 8 if cap <= 128 else 16 if cap <= 384 else 32
         self._width = min(settings.block_size or usual, self._n)
         self._require_memory(cap if tol is None else self._width)
-        self._A, self._scale = tamed(tall, rng)
-        self._gauge = FrobeniusGauge(self._A, rng, precise=tol is not None)
+        self._A, self._scale = tamed(tall, rng, total := tall.frobenius_norm())
+        total = total and total * self._scale
+        self._gauge = FrobeniusGauge(self._A, rng, precise=tol is not None, total=total)
 
         self._steps = self._refinements = self._refutations = 0
         self._rank: int | None = None  # once the space is large enough to tell
@@ -71,6 +73,9 @@ class KrylovSearch(ABC, Generic[Space]):
         with quiet_blas(self._A.stored_entries):
             while settings.fallback is None or not self._is_losing():
                 self._expand()
+                if report(self._progress()):
+                    self._rank = self._rank or min(self._cap, len(self._ritz.s))
+                    return False
                 if self._rank is None:
                     continue
                 if self._has_settled() and self._is_certified():
@@ -91,6 +96,14 @@ class KrylovSearch(ABC, Generic[Space]):
     @abstractmethod
     def _has_settled(self) -> bool:
         """Set `_claims`, and tell whether the evidence at hand makes them worth testing."""
+
+    def _progress(self) -> float:
+        """Return the error while the rank is sought, and then the leading pairs' residual."""
+        if self._rank is None and self._tol is not None:
+            return self._error.error
+        s, _, rho = self._ritz
+        largest = float(np.abs(s).max()) ** self._space.power
+        return norm(rho[:, : self._rank or self._cap]) / (largest or 1)
 
     def _is_losing(self) -> bool:
         """Tell whether `tol` is out of reach at an eighth of the full rank, on a generous guess."""
@@ -156,7 +169,9 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _require_memory(self, width: int) -> None:
         purpose = f"A decomposition of rank {width}"
-        require_memory((2 * self._m + 3 * self._n) * width, self._given.dtype, purpose)
+        require_memory(
+            (2 * self._given._held_length() + self._n) * width, self._given.dtype, purpose
+        )
 
     def _gaussian(self, width: int) -> Array:
         return standard_normal(self._rng, (self._n, width), self._given.dtype)

@@ -31,6 +31,8 @@ class Ritz(NamedTuple):
 class KrylovSpace(ABC):
     """The basis and the frontier; a subclass keeps the projection of A in its own way."""
 
+    power = 1  # to which the s of a `Ritz` is raised in G
+
     def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
         self.A, self._rng = A, rng
         self.V = Basis(A.shape[1], A.dtype)
@@ -98,6 +100,8 @@ class HermitianSpace(KrylovSpace):
 class SingularSpace(KrylovSpace):
     """A space of G = AᴴA."""
 
+    power = 2
+
     @abstractmethod
     def triplets(self, k: int) -> tuple[Array, Array, Array]:
         """Return the SVD of A's projection onto the k leading Ritz vectors."""
@@ -115,13 +119,13 @@ class GramSpace(SingularSpace):
     """Block Lanczos on G: one fused pass a step, and no tall block is orthogonalised.
 
     It resolves singular values only down to √eps of the largest. It keeps AV, which saves a last
-    product, for as long as that is small beside A.
+    product, for as long as that is small beside an A that is in memory.
     """
 
     def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
         super().__init__(A, start, rng)
         self._T = np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴGV
-        self._AV: list[Array] | None = []
+        self._AV: list[Array] | None = None if A._medium.is_slow else []
 
     @override
     def expand(self) -> None:

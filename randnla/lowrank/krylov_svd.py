@@ -8,6 +8,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_target
+from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
@@ -57,6 +58,7 @@ class KrylovSVD(SVDecomposer):
     fallback: SVDecomposer | None = component(SVDecomposer, None)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:

@@ -8,6 +8,7 @@ from typing_extensions import override
 from randnla.classical.dense_svd import wide_svd
 from randnla.classical.gram_schmidt import completed, orthogonalize
 from randnla.core.checks import check_target
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -52,6 +53,7 @@ class NystromEVD(EVDecomposer):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:
@@ -68,7 +70,8 @@ class NystromEVD(EVDecomposer):
             Y.append(A @ S_i)
             F = nystrom_factor(S.inner(Y.toarray()), Y, A)
             error, steps = gauge.measure(F, F.conj().T), steps + 1
-            if width == most or error.bound <= (tol or 0) or F.shape[1] + self.s < width:
+            is_spent = width == most or F.shape[1] + self.s < width
+            if report(error.error) or is_spent or error.bound <= (tol or 0):
                 break
         _check_residual(gauge.probes, F, A)
         w, V = factor_eigenpairs(F, cap if tol is None else 0, rng)

@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import pivoted_lu
 from randnla.core.checks import check_target
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
@@ -88,6 +89,7 @@ class GeneralizedNystrom(ObliqueProjector):
     sampling_factor: float = real(1.5, minimum=1.0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ObliqueResult:
@@ -131,6 +133,7 @@ class LowRankLU(ObliqueProjector):
     block_size: int = count(32)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> LowRankLUResult:
@@ -149,7 +152,10 @@ class LowRankLU(ObliqueProjector):
                 L_i[pivots], A.rows(pivots) - L[pivots] @ R, lower=True
             )
             L, R, steps = blocks.join(L, L_i), np.vstack([R, R_i]), steps + 1
-            if tol and ((error := gauge.measure(L, R)).bound <= tol or error.is_rounding(A.dtype)):
+            error = gauge.measure(L, R) if tol else None
+            if report(error and error.error):
+                break
+            if error and (error.bound <= (tol or 0) or error.is_rounding(A.dtype)):
                 break
         cut = Cut.of_factors(gauge, L, R, cap, tol)
         Ut, Tt, J = pivoted_lu(R[: cut.rank].T)

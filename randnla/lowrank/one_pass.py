@@ -1,17 +1,18 @@
 """One read of A that yields sketches of it, and the means to measure any approximation."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 from numpy.random import Generator
 
-from randnla.core.scaling import norm
 from randnla.core.types import Array
 from randnla.lowrank.power import explicit
 from randnla.norms.residual import FrobeniusGauge, Probes, draw_probes
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.sketch import SketchOp
+from randnla.operators.sweeps import Sweep, add_up
 
 
 class OnePass:
@@ -29,22 +30,25 @@ class OnePass:
         self._A, self.S, self._rng = A, explicit(S, A), rng
         self._G = draw_probes(A, rng, precise=tol is not None)
 
-    def __iter__(self) -> Iterator[tuple[slice, Operator, Array]]:
-        """Yield each band's place, the band, and its rows of Y. Then set the attributes."""
-        A, k, X = self._A, self.S.shape[1], blocks.join(self.S, self._G)
-        AX, norms = np.empty((A.shape[0], X.shape[1]), A.dtype, order="F"), []
-        for rows, band in A._bands():
-            AX[rows] = band @ X
-            norms.append(band.frobenius_norm())
-            yield rows, band, AX[rows, :k]
-        total = None if None in norms else norm(np.array(norms))
-        self.Y, self.probes = AX[:, :k], Probes(self._G, AX[:, k:].copy(), total)
-        self.gauge = FrobeniusGauge(A, self._rng, precise=True, probes=self.probes)
+    def sweep(
+        self, work: Callable[[Operator, slice, Array], Any], combine: Callable[..., Any] = add_up
+    ) -> Any:
+        """Combine `work` on each band, its place and its rows of Y. Then set the attributes."""
+        k, X = self.S.shape[1], blocks.join(self.S, self._G)
 
-    def read(self, *left: SketchOp) -> list[Array]:
+        def of_band(band: Operator, rows: slice) -> tuple[Array, Any]:
+            AX = band @ X
+            return AX, (band.frobenius_norm(), work(band, rows, AX[:, :k]))
+
+        def merged(top: Any, bottom: Any) -> tuple[float | None, Any]:
+            norms = top[0], bottom[0]
+            return None if None in norms else math.hypot(*norms), combine(top[1], bottom[1])
+
+        AX, (total, summary) = self._A._sweep(Sweep(of_band, (), merged, has_long_output=True))
+        self.Y, self.probes = AX[:, :k], Probes(self._G, AX[:, k:].copy(), total)
+        self.gauge = FrobeniusGauge(self._A, self._rng, precise=True, probes=self.probes)
+        return summary
+
+    def read(self, *left: SketchOp) -> tuple[Array, ...]:
         """Make the pass, and return the product of each operator with A."""
-        sketches = [np.zeros((S.shape[0], self._A.shape[1]), self._A.dtype) for S in left]
-        for rows, band, _ in self:
-            for S, sketch in zip(left, sketches, strict=True):
-                sketch += S[:, rows] @ band
-        return sketches
+        return self.sweep(lambda band, rows, _: tuple(S[:, rows] @ band for S in left))

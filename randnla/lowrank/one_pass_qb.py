@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
@@ -10,6 +9,7 @@ from randnla.classical.dense_svd import small_svd
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import fast_qr
 from randnla.classical.span import Span
+from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
@@ -21,6 +21,7 @@ from randnla.lowrank.power import TSOG1, TallSketchOpGen
 from randnla.lowrank.qb import QBDecomposer
 from randnla.lowrank.results import QBResult
 from randnla.operators import blocks
+from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
 from randnla.operators.convert import as_operator
 from randnla.sketching.base import SketchOpGen, draw
@@ -46,6 +47,7 @@ class QB3(QBDecomposer):
     block_size: int = count(32)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
@@ -75,12 +77,19 @@ class QB3(QBDecomposer):
 
 
 def _power_sketch(once: OnePass) -> tuple[Array, Array]:
-    """Return G = cAS and H = AᴴG, for a c that is revised on the way to keep H in range."""
-    H, c, size = np.zeros_like(once.S), 1.0, 0.0
-    for _, band, Y in once:
-        if (size := math.hypot(size, blocks.norm(Y))) > 0:
-            c, before = float(unit_scale(size, Y.dtype)), c
-            H = H * min(c / before, 1.0) + band.H @ blocks.scale(Y, c)
+    """Return G = cAS and H = AᴴG, for a c that keeps H in range. Each band starts with its own."""
+
+    def of_band(band: Operator, _: slice, Y: Array) -> tuple[float, float, Array]:
+        c = float(unit_scale(size := blocks.norm(Y), Y.dtype))
+        return size, c, band.H @ blocks.scale(Y, c)
+
+    def merged(*parts: tuple[float, float, Array]) -> tuple[float, float, Array]:
+        size = math.hypot(*(part[0] for part in parts))
+        c = float(unit_scale(size, parts[0][2].dtype))
+        top, bottom = (H * min(c / own, 1.0) for _, own, H in parts)
+        return size, c, top + bottom
+
+    _, c, H = once.sweep(of_band, merged)
     return blocks.scale(once.Y, c), H
 
 
@@ -109,6 +118,7 @@ class SinglePassQB(QBDecomposer):
     sampling_factor: float = real(2.0, minimum=1.0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:

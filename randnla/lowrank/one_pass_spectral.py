@@ -1,18 +1,21 @@
 """An SVD and an EVD that need only one read of A."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd, wide_svd
 from randnla.classical.orthogonalization import fast_qr
 from randnla.classical.span import Span
+from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.types import Array, DType, MatrixLike, RNGLike
 from randnla.lowrank.accuracy import Cut, check_fixed_rank
 from randnla.lowrank.evd import EVDecomposer, small_evd
 from randnla.lowrank.one_pass import OnePass
@@ -22,6 +25,7 @@ from randnla.lowrank.svd import SVDecomposer
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square, check_symmetry
+from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
 
@@ -52,23 +56,43 @@ class SinglePassSVD(SVDecomposer):
     sampling_factor: float = real(2.0, minimum=1.0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
-        (m, n), (k, tol) = A.shape, check_fixed_rank(k, tol, A, self, adaptive="QBSVD")
-        l = min(math.ceil(self.sampling_factor * k) + self.s, m, n)
-        d_m, d_n = (left_size(l, self.sampling_factor, length) for length in (m, n))
-        shapes = (n, l), (l, m), (d_m, m), (n, d_n)
-        S1, S2, S3, S4 = (draw(self.sketch, *shape, rng, A.dtype) for shape in shapes)
-        once = OnePass(A, S1, tol, rng)
-        S2A, S3A = once.read(S2, S3)
-        Q, P = fast_qr(once.Y)[0], fast_qr(S2A.conj().T)[0]
-        C = Span(S4.H @ P).solve(Span(S3 @ Q).solve(S3A @ S4).conj().T).conj().T
-        W, s, Zh = small_svd(C)
-        U, Vh = blocks.times(Q, W[:, :k]), Zh[:k] @ P.conj().T
-        cut = Cut.of_factors(once.gauge, U, s[:k, None] * Vh, k, tol)
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="QBSVD")
+        sketches = self._draw(A.shape, k, A.dtype, rng)
+        once = OnePass(A, sketches.S1, tol, rng)
+        S2A, S3A = once.read(sketches.S2, sketches.S3)
+        U, s, Vh = sketches.svd(once.Y, S2A, S3A, k)
+        cut = Cut.of_factors(once.gauge, U, s[:, None] * Vh, k, tol)
         return svd_result(U, s, Vh, cut.rank, cut.verdict(self, A))
+
+    def _draw(
+        self, shape: tuple[int, int], k: int, dtype: DType, rng: Generator
+    ) -> "ThreeSketches":
+        m, n = shape
+        l = min(math.ceil(self.sampling_factor * k) + self.s, m, n)
+        d_m, d_n = (left_size(l, self.sampling_factor, length) for length in shape)
+        shapes = (n, l), (l, m), (d_m, m), (n, d_n)
+        return ThreeSketches(*(draw(self.sketch, *shape, rng, dtype) for shape in shapes))
+
+
+class ThreeSketches(NamedTuple):
+    """The operators of AS₁, S₂A and S₃AS₄."""
+
+    S1: SketchOp
+    S2: SketchOp
+    S3: SketchOp
+    S4: SketchOp
+
+    def svd(self, AS1: Array, S2A: Array, S3A: Array, k: int) -> tuple[Array, Array, Array]:
+        """Return the leading triplets of the approximation."""
+        Q, P = fast_qr(AS1)[0], fast_qr(S2A.conj().T)[0]
+        C = Span(self.S4.H @ P).solve(Span(self.S3 @ Q).solve(S3A @ self.S4).conj().T).conj().T
+        W, s, Zh = small_svd(C)
+        return blocks.times(Q, W[:, :k]), s[:k], Zh[:k] @ P.conj().T
 
 
 @frozen(kw_only=True)
@@ -95,6 +119,7 @@ class SinglePassEVD(EVDecomposer):
     sampling_factor: float = real(2.0, minimum=1.0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:

@@ -8,6 +8,7 @@ from attrs import frozen
 
 from randnla.classical.dense_svd import small_svd, wide_svd
 from randnla.core.checks import check_count, check_level
+from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
@@ -20,6 +21,7 @@ from randnla.lowrank.results import phases
 from randnla.norms.residual import FrobeniusGauge, Probes, draw_probes
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
+from randnla.operators.sweeps import Sweep
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
@@ -87,6 +89,7 @@ class OneSidedSVD:
     sketch: SketchOpGen = component(SketchOpGen, SASO())
     sampling_factor: float = real(40.0, minimum=1.0)
 
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> OneSidedSVDResult:
@@ -96,10 +99,8 @@ class OneSidedSVD:
         d = min(math.ceil(self.sampling_factor * k), m)
         require_memory(3 * d * n, A.dtype, f"A {d}×{n} sketch", "Lower sampling_factor.")
         S, G = draw(self.sketch, d, m, rng, A.dtype), draw_probes(A.H, rng, precise=bool(tol))
-        SA, AhG = np.zeros((d, n), A.dtype), np.zeros((n, G.shape[1]), A.dtype)
-        for rows, band in A._bands():
-            SA += S[:, rows] @ band
-            AhG += band.H @ G[rows]
+        job = Sweep(lambda band, rows, G: (None, (S[:, rows] @ band, band.H @ G)), (G,))
+        SA, AhG = A._sweep(job)[1]
         W, s, Vh = wide_svd(SA)
         Vh = Vh[:k] * phases(Vh[:k]).conj()[:, None]
         gauge = FrobeniusGauge(A.H, rng, precise=True, probes=Probes(G, AhG, None))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from randnla.core.checks import as_array, check_finite, check_rank, check_real
 from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.events import exported, observed
 from randnla.core.fields import component, flag
 from randnla.core.results import Result
 from randnla.core.scaling import norm
@@ -16,6 +17,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.svd import SVDecomposer, delegate
+from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.centered import Centered, Centre
 from randnla.operators.convert import as_operator
@@ -57,14 +59,14 @@ class PCAResult(Result):
         X = as_operator(X, name="X")
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X must have {len(self.mean)} columns, but has shape {X.shape}")
-        return np.asarray(Centered(X, self._centre) @ self.components.conj().T)
+        return exported(Centered(X, self._centre) @ self.components.conj().T)
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """Return the samples that have these scores and nothing else."""
-        scores = check_finite(as_array(scores, "scores"), "scores")
+        scores = check_finite(blocks.as_block(scores, "scores"), "scores")
         if scores.shape[-1:] != (k := len(self.components),):
             raise ValueError(f"scores must have {k} columns, but has shape {scores.shape}")
-        return np.asarray(scores @ self.components * self.scale + self.mean)
+        return exported(scores @ self.components * self.scale + self.mean)
 
 
 @frozen(kw_only=True)
@@ -82,6 +84,7 @@ class PrincipalComponents:
     svd: SVDecomposer = component(SVDecomposer, KrylovSVD())
     scale: bool = flag(False)
 
+    @observed
     def __call__(
         self,
         X: MatrixLike,

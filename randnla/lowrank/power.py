@@ -10,11 +10,12 @@ from typing_extensions import override
 
 from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer, fast_qr
 from randnla.core.checks import check_rank
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count
-from randnla.core.memory import require_memory
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.lowrank.accuracy import require_rank
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -59,9 +60,10 @@ class TSOG1(TallSketchOpGen):
     stabilizer: Stabilizer = component(Stabilizer, CholeskyOrth())
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array | SketchOp:
         A, rng = as_operator(A), as_generator(rng)
-        require_memory(2 * sum(A.shape) * (k := check_rank(k, A)), A.dtype, f"A sketch of rank {k}")
+        require_rank(A, k := check_rank(k, A))
         factors = [A.H if remaining % 2 else A for remaining in range(self.p, 0, -1)]
         length = A.shape[0] if self.p % 2 else A.shape[1]
         S: Array | SketchOp = draw(self.sketch, length, k, rng, A.dtype)
@@ -69,6 +71,8 @@ class TSOG1(TallSketchOpGen):
             Y = sample_range(factor, S, rng)
             Y = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))
             S = Y if done % self.q else blocks.adopt(self.stabilizer(Y, rng=rng), A, "stabilizer")
+            if report(total=self.p) and (self.p - done) % 2 == 0:  # S is then on the right side.
+                break
         return S
 
 

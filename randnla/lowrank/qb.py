@@ -9,12 +9,13 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import completed, orthogonalize
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_target
+from randnla.core.events import observed, report
 from randnla.core.fields import choice, component, count
-from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.lowrank.accuracy import Cut, check_fixed_rank
+from randnla.lowrank.accuracy import Cut, check_fixed_rank, require_rank
 from randnla.lowrank.range_finders import RF1, RangeFinder
 from randnla.lowrank.results import QBResult
 from randnla.norms.residual import FrobeniusGauge, RelativeError, SpectralGauge
@@ -52,6 +53,7 @@ class QB1(QBDecomposer):
     rf: RangeFinder = component(RangeFinder, RF1())
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
@@ -92,6 +94,7 @@ class QB2(QBDecomposer):
     norm: str = choice("fro", "spectral")
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
@@ -102,19 +105,27 @@ class QB2(QBDecomposer):
         gauge = SpectralGauge(A, rng) if is_spectral else FrobeniusGauge(A, rng, precise=bool(tol))
         while True:
             width = min(self.block_size, k - Q.width)
-            require_memory(2 * (m + n) * (Q.width + width if tol else k), A.dtype, "Q and B")
+            require_rank(A, Q.width + width if tol else k)
             Q_i = _find_range(self.rf, Deflated(A, Q, Bh) if Q.width else A, width, rng)
             if Q_i.shape[1]:
                 Q.append(Q_i := orthogonalize(Q, Q_i, rng)[0])
                 Bh.append(Bh_i := A.H @ Q_i)
                 captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
-            if (exhausted := Q.width == k or not Q_i.shape[1]) or tol is not None:
+            exhausted = Q.width == k or not Q_i.shape[1] or is_stopped()
+            if tol is None:
+                exhausted |= report(total=-(-k // self.block_size))
+            if exhausted or tol is not None:
                 if isinstance(gauge, SpectralGauge):
                     error = gauge.residual(Deflated(A, Q, Bh), None if exhausted else tol)
                 else:
                     error = gauge.projection(captured, lambda G: Q.times(Bh.inner(G)))
                 cut = Cut(Q.width, *error, tol, self.norm)
-                if exhausted or cut.suffices or error.is_rounding(A.dtype):
+                if (
+                    (tol and report(cut.error))
+                    or exhausted
+                    or cut.suffices
+                    or error.is_rounding(A.dtype)
+                ):
                     B, verdict = Bh.toarray().conj().T, cut.verdict(self, A, steps)
                     return QBResult(Q=Q.toarray(), B=B, error_bound=cut.bound, **verdict)
 

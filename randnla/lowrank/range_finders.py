@@ -9,6 +9,7 @@ from typing_extensions import override
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import CholeskyOrth, Orth
 from randnla.core.checks import check_rank
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
@@ -46,6 +47,7 @@ class RF1(RangeFinder):
     orth: Orth = component(Orth, CholeskyOrth())
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         S = self.tsog(A, check_rank(k, A), rng=rng)
@@ -69,17 +71,18 @@ class KrylovRF(RangeFinder):
     sketch: SketchOpGen = component(SketchOpGen, Gaussian())
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         (m, n), k = A.shape, check_rank(k, A)
-        require_memory((m + n) * min(m, k * (self.depth + 1)), A.dtype, "The Krylov basis")
+        require_memory(A._held_length() * min(m, k * (self.depth + 1)), A.dtype, "The Krylov basis")
         Q, Bh = Basis(m, A.dtype), Basis(n, A.dtype)
         S = draw(self.sketch, n, k, rng, A.dtype)
         Y = sample_range(A, S, rng)
         for remaining in range(self.depth, -1, -1):
             Q.append(block := orthogonalize(Q, Y, rng)[0])
             Bh.append(Z := A.H @ block)
-            if not remaining or Q.width == m:
+            if report(total=self.depth + 1) or not remaining or Q.width == m:
                 break
             Y = A @ CholeskyOrth()(Z)
         Wh = np.linalg.svd(blocks.qr(Bh.toarray())[1], full_matrices=False).Vh

@@ -12,6 +12,7 @@ from randnla.kernels.products import multiply
 from randnla.norms.residual import Probes
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.blocks import is_on_dask
 from randnla.operators.factored import FactoredOperator
 
 
@@ -46,14 +47,15 @@ class LowRankResult(TupleResult):
 
     def as_operator(self) -> Operator:
         """Return the approximation as an operator that applies the factors in turn."""
-        return FactoredOperator(*self._factors())
+        left, right = self._factors()
+        return FactoredOperator(blocks.as_block(left, "U") if is_on_dask(left) else left, right)
 
     def toarray(self) -> Array:
         """Multiply the factors out."""
         left, right = self._factors()
         m, n = left.shape[0], right.shape[1]
         require_memory(m * n, left.dtype, f"A dense {m}×{n} matrix", "Use as_operator().")
-        return multiply(left, right)
+        return multiply(np.asarray(left) if is_on_dask(left) else left, right)
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)

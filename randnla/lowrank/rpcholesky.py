@@ -9,6 +9,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.core.checks import check_target
+from randnla.core.events import observed, report
 from randnla.core.fields import choice, count, flag
 from randnla.core.streams import Key, as_generator, draw_key, tile_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -105,6 +106,7 @@ class RPCholesky(EVDecomposer):
     norm: str = choice("fro", "trace")
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> RPCholeskyResult:
@@ -114,8 +116,8 @@ class RPCholesky(EVDecomposer):
         with quiet_blas(A.shape[0] * cap if self.accelerated else None):
             while chol.rank < cap and chol.residual.any():
                 chol.extend(self.block_size if self.accelerated else 1, cap)
-                steps += 1
-                if tol is not None and chol.errors(self.norm)[-1] <= tol:
+                error, steps = chol.errors(self.norm)[-1] if tol else None, steps + 1
+                if report(error) or (error is not None and error <= tol):
                     break
         chol.check_exhaustion()
         errors = chol.errors(self.norm)

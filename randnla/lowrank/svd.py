@@ -9,6 +9,7 @@ from typing_extensions import override
 from randnla.classical.dense_svd import small_svd, wide_svd
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
@@ -58,6 +59,7 @@ class QBSVD(SVDecomposer):
     s: int = count(10, minimum=0)
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
@@ -86,6 +88,7 @@ class DirectSVD(SVDecomposer):
     """
 
     @override
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from randnla.classical.pivoting import QRCP, Pivoting
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.fields import component
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
@@ -57,6 +58,7 @@ class RowID:
 
     column_id: ColumnID = component(ColumnID, ProjectedID())
 
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> RowIDResult:
@@ -83,6 +85,7 @@ class TwoSidedID:
     column_id: ColumnID = component(ColumnID, ProjectedID())
     pivoting: Pivoting = component(Pivoting, QRCP())
 
+    @observed
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> TwoSidedIDResult:

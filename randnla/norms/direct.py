@@ -7,6 +7,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.classical.dense_svd import singular_values
+from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.scaling import norm
 from randnla.core.types import MatrixLike, RNGLike, eps
@@ -27,6 +28,7 @@ class DirectNorm(NormEstimator):
     p: float | None = real(None, minimum=1.0)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         return exact_norm(self, as_operator(A), self.p)
 

@@ -8,6 +8,7 @@ from attrs import frozen
 from scipy.special import gammaincinv
 from typing_extensions import override
 
+from randnla.core.events import observed
 from randnla.core.fields import count
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -33,6 +34,7 @@ class FrobeniusNorm(NormEstimator):
     probes: int = count(32, minimum=2)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         A, rng = as_operator(A), as_generator(rng)
         if A.shape[1] <= self.probes:

@@ -72,10 +72,18 @@ class FrobeniusGauge:
     norm = "fro"
 
     def __init__(
-        self, A: Operator, rng: Generator, *, precise: bool, probes: Probes | None = None
+        self,
+        A: Operator,
+        rng: Generator,
+        *,
+        precise: bool,
+        probes: Probes | None = None,
+        total: float | None = None,
     ) -> None:
         self._A, self._rng, self._precise, self._given = A, rng, precise, probes
-        self._total = A.frobenius_norm() if probes is None else probes.total
+        self._total = total if probes is None else probes.total
+        if probes is None and total is None:
+            self._total = A.frobenius_norm()
         self._noise = eps(A.dtype) * (16 + math.sqrt(max(A.shape)))
 
     @cached_property

@@ -10,6 +10,7 @@ from typing_extensions import override
 from randnla.classical.lanczos import Lanczos, gauss_rule, radau_rule
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.fields import count, real
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -53,6 +54,7 @@ class SchattenNorm(NormEstimator):
     steps: int = count(300)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         A, rng = as_operator(A), as_generator(rng)
         if min(A.shape) <= 3 * _BLOCK:
@@ -73,7 +75,8 @@ class SchattenNorm(NormEstimator):
                 )
                 converged = bool(root.interval(0.95)[0] >= (1 - self.rtol) * value)
                 is_hopeless = bias > self.p * self.rtol * trace.mean
-                if c >= 2 * _BLOCK and (converged or is_hopeless or c + _BLOCK > self.probes):
+                is_spent = report(trace.stderr / trace.mean / self.p) or c + _BLOCK > self.probes
+                if c >= 2 * _BLOCK and (converged or is_hopeless or is_spent):
                     break
         if not converged:
             warn_unconverged(
@@ -152,6 +155,7 @@ class KongValiant(NormEstimator):
             raise ValueError(f"p must be even and at most probes={self.probes}, not {self.p}")
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         A, rng, c = as_operator(A), as_generator(rng), self.probes
         if A.shape[1] <= c:

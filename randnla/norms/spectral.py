@@ -13,6 +13,7 @@ from typing_extensions import override
 from randnla.classical.lanczos import Lanczos
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.fields import count, probability, real
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
@@ -47,6 +48,7 @@ class SpectralNorm(NormEstimator):
     maxiter: int = count(1000)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         A, rng = as_operator(A), as_generator(rng)
         if min(A.shape) <= _PROBES:
@@ -78,6 +80,7 @@ class SpectralNormBound(NormEstimator):
     level: float = probability(SURE)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         A, rng = as_operator(A), as_generator(rng)
         Z = standard_normal(rng, (A.shape[1], self.probes), A.dtype)
@@ -145,6 +148,6 @@ def bracket_norm(
             (alpha,), (beta,) = lanczos.coefficients()
             top = math.sqrt(max(eigvalsh_tridiagonal(alpha, beta[:-1])[-1], 0)) / scale
             bracket = Bracket(top, alpha, beta, 1 / scale, norm(start), rounding)
-            is_spent = lanczos.is_finished or lanczos.steps == maxiter
+            is_spent = report() or lanczos.is_finished or lanczos.steps == maxiter
             if is_spent or top > (limit or math.inf) or bracket.excludes(top * (1 + rtol), SURE):
                 return bracket

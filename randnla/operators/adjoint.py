@@ -1,23 +1,23 @@
 """The adjoint and the complex conjugate of an operator, as views."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from typing_extensions import override
 
 from randnla.core.types import Array, Sparse
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, RowwiseView, View
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 
-class _SameEntries(Operator):
+class _SameEntries(View):
     """A view that only moves or conjugates the entries of another operator."""
 
     def __init__(self, A: Operator, shape: tuple[int, int]) -> None:
-        super().__init__(A.dtype, shape, A._name)
-        self._A, self.stored_entries, self.singular_bounds = A, A.stored_entries, A.singular_bounds
+        super().__init__(A, shape=shape)
+        self.singular_bounds = A.singular_bounds
 
     @override
     def _diagonal(self) -> Array:
@@ -51,11 +51,15 @@ class Adjoint(_SameEntries):
         return self._A._rows(J).conj().T
 
     @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return self._A._submatrix(J, I).conj().T
+
+    @override
     def _adjoint(self) -> Operator:
         return self._A
 
 
-class Conjugate(_SameEntries):
+class Conjugate(_SameEntries, RowwiseView):
     """The complex conjugate of A, with all of its fast paths."""
 
     def __init__(self, A: Operator) -> None:
@@ -75,8 +79,8 @@ class Conjugate(_SameEntries):
         return (None if Y is None else Y.conj()), Z.conj()
 
     @override
-    def _bands(self) -> Iterator[tuple[slice, Operator]]:
-        return ((rows, Conjugate(band)) for rows, band in self._A._bands())
+    def _of_band(self) -> Callable[[Operator, slice], Operator]:
+        return lambda band, _: Conjugate(band)
 
     @override
     def _sparse_product(self, X: Sparse) -> Array:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from randnla.core.types import Array, DType, Sparse, with_precision, working_dty
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
+from randnla.operators.medium import MEMORY, Medium
+from randnla.operators.sweeps import Sweep
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
@@ -46,6 +49,7 @@ class Operator(LinearOperator, ABC):
     singular_bounds: tuple[float, float] | None = None
     stored_entries: int | None = None
     accuracy: float = 0.0
+    _medium: Medium = MEMORY
 
     def __init__(self, dtype: DType, shape: tuple[int, int], name: str = "A") -> None:
         super().__init__(dtype, (int(shape[0]), int(shape[1])))
@@ -77,20 +81,30 @@ class Operator(LinearOperator, ABC):
         if self.stored_entries != m * n:
             units = (_unit_vectors(n, np.arange(*span), dtype) for span in panels(self.shape))
             return np.hstack([self._gram_columns(E) for E in units])
-        G = np.zeros((n, n), dtype)
-        for start, stop in spans(m, max(2**17 // n, min(m // 8, 4096))):
-            band = self._band(start, stop).astype(dtype, copy=False)
-            G += blocks.inner(band, band)
-        return G
+        height = max(2**17 // n, min(m // 8, 4096))
+        return self._sweep(Sweep(partial(_band_gram, dtype), height=height))[1]
 
     def _gram_columns(self, E: Array) -> Array:
         """Return AᴴAE, scaled on the way so that a bad value is not mistaken for overflow."""
         unit = unit_scale(blocks.norm(Y := self @ E), Y.dtype)
         return self.H @ blocks.scale(Y, unit) / unit
 
+    def _sweep(self, job: Sweep) -> tuple[Any, Any]:
+        """Do some work on each band of rows, in one read. Return the long output and the total."""
+        bands = self._bands() if job.height is None else self._dense_bands(job.height)
+        return job.over(bands, self.shape[0])
+
     def _bands(self) -> Iterator[tuple[slice, "Operator"]]:
         """Yield bands of rows, each small enough to serve several products in one read."""
         yield slice(0, self.shape[0]), self
+
+    def _dense_bands(self, height: int) -> Iterator[tuple[slice, "Operator"]]:
+        from randnla.operators.dense import DenseOperator
+
+        for start, stop in spans(self.shape[0], height):
+            with np.errstate(all="ignore"):
+                band = np.asarray(self._band(start, stop))
+            yield slice(start, stop), DenseOperator(band, self._name)
 
     def _sparse_product(self, X: Sparse) -> Array:
         """Return ``A @ X`` for a CSR or CSC matrix."""
@@ -100,10 +114,12 @@ class Operator(LinearOperator, ABC):
     def _sketched(self, S: "SketchOp") -> Array:
         """Return ``S @ A``, by whichever side takes fewer products."""
         if 2 * S.shape[0] <= self.shape[1] or S.shape[0] <= min(self.shape[1], 256):
-            return self._adjoint_product(S.H.toarray()).conj().T
+            rows = partial(_explicit_rows, S.H)
+            Sh = self._medium.block(S.shape[1], rows) if S._long_axis else S.H.toarray()
+            return self._adjoint_product(Sh).conj().T
         out = np.empty((S.shape[0], self.shape[1]), np.result_type(S.dtype, self.dtype))
         for a, b in panels(self.shape):
-            out[:, a:b] = S._product(self._columns(np.arange(a, b)).astype(out.dtype, copy=False))
+            out[:, a:b] = S._product(np.asarray(self._columns(np.arange(a, b)), out.dtype))
         return out
 
     def _rows(self, I: Array) -> Array:
@@ -112,6 +128,10 @@ class Operator(LinearOperator, ABC):
     def _band(self, start: int, stop: int) -> Array:
         """Return consecutive rows, unchecked. It may be a view, and is not to be written to."""
         return self._rows(np.arange(start, stop))
+
+    def _entries(self) -> Array:
+        """Return all rows, as `_band` does."""
+        return self._band(0, self.shape[0])
 
     def _columns(self, J: Array) -> Array:
         return self._product(_unit_vectors(self.shape[1], J, self.dtype))
@@ -132,6 +152,10 @@ class Operator(LinearOperator, ABC):
         if self.stored_entries != self.shape[0] * self.shape[1]:
             return None
         return banded_deviations(self, centre)
+
+    def _minus(self, row: Array) -> "Operator | None":
+        """Return A with `row` taken from each of its rows as they are read, if that is cheap."""
+        return None
 
     def _diagonal(self) -> Array:
         pieces = panels((self.shape[0], min(self.shape)))
@@ -219,7 +243,7 @@ class Operator(LinearOperator, ABC):
         """Return all entries in a new array."""
         m, n = self.shape
         require_memory(m * n, self.dtype, f"A dense {m}×{n} matrix")
-        return self.columns(np.arange(n)) if m >= n else self.rows(np.arange(m))
+        return np.asarray(self.columns(np.arange(n)) if m >= n else self.rows(np.arange(m)))
 
     # SciPy's products, made eager.
 
@@ -277,9 +301,21 @@ class Operator(LinearOperator, ABC):
         return Y[:, 0] if X.ndim == 1 else Y
 
     def _operand(self, X: ArrayLike, length: int) -> Array:
-        X = as_array(X, "the operand")
+        X = self._as_block(X, "the operand")
         self._check_length(X.shape, length)
         return X.astype(self._precise(X.dtype), copy=False)
+
+    def _as_block(self, value: Any, name: str) -> Array:
+        return self._medium.adopt(value, name)
+
+    def _cheap_rows(self, count: int) -> Array:
+        """Choose rows for a glance at the matrix: spread out, unless that would take a pass."""
+        last = count - 1 if self._medium.is_slow else self.shape[0] - 1
+        return np.linspace(0, last, count).round().astype(np.intp)
+
+    def _held_length(self) -> int:
+        """Count the rows of a left and a right factor, but for any that stay with the storage."""
+        return sum(length for length in self.shape if self._medium.holds(length))
 
     def _precise(self, dtype: DType) -> DType:
         dtype = working_dtype(dtype)
@@ -313,6 +349,28 @@ class Operator(LinearOperator, ABC):
         raise ValueError(f"{self._name} contains NaN or Inf, or a product with it overflowed")
 
 
+class View(Operator):
+    """An operator whose products each read another one once."""
+
+    def __init__(
+        self, A: Operator, *, dtype: DType | None = None, shape: tuple[int, int] | None = None
+    ) -> None:
+        super().__init__(A.dtype if dtype is None else dtype, shape or A.shape, A._name)
+        self._A, self.stored_entries, self._medium = A, A.stored_entries, A._medium
+
+
+class RowwiseView(View):
+    """A view each of whose rows depends on the same row of the other, so that sweeps go through."""
+
+    @abstractmethod
+    def _of_band(self) -> Callable[[Operator, slice], Operator]:
+        """Return how to take the same view of a band, as a function that does not refer to A."""
+
+    @override
+    def _sweep(self, job: Sweep) -> tuple[Any, Any]:
+        return self._A._sweep(job.through(self._of_band()))
+
+
 def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
     """Cut the columns of a matrix into spans that are cheap to hold densely."""
     m, n = shape
@@ -322,11 +380,27 @@ def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
 def banded_deviations(A: Operator, centre: Array) -> tuple[Array, Array]:
     """Do the work of `Operator._deviations` a band of rows at a time, in double precision."""
     (m, n), centre = A.shape, centre.astype(np.result_type(centre, np.float64))
-    mean, norms = np.zeros_like(centre), np.zeros(n)
-    for start, stop in spans(m, max(2**13 // n, min(m // 32, 2**18 // n))):
-        band = A._band(start, stop) - centre
-        mean, norms = mean + band.sum(axis=0) / m, np.hypot(norms, column_norms(band))
-    return mean, norms
+
+    def of_band(band: Operator, _: slice) -> tuple[None, tuple[Array, Array]]:
+        D = band._entries() - centre
+        return None, (D.sum(axis=0) / m, column_norms(D))
+
+    height = max(2**13 // n, min(m // 32, 2**18 // n), 1)
+    return A._sweep(Sweep(of_band, combine=merged_deviations, height=height))[1]
+
+
+def merged_deviations(first: Any, second: Any) -> tuple[Array, Array]:
+    """Combine two shares of the means, and the norms that go with them."""
+    return first[0] + second[0], np.hypot(first[1], second[1])
+
+
+def _band_gram(dtype: DType, band: Operator, _: slice) -> tuple[None, Array]:
+    X = band._entries().astype(dtype, copy=False)
+    return None, blocks.inner(X, X)
+
+
+def _explicit_rows(S: "SketchOp", start: int, stop: int) -> Array:
+    return S[start:stop].toarray()
 
 
 def _as_columns(X: Array) -> Array:

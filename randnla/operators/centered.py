@@ -1,8 +1,8 @@
 """Data with the mean of each column taken out, without forming it."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from typing_extensions import override
@@ -12,7 +12,7 @@ from randnla.core.types import Array, MatrixLike, eps, real_dtype
 from randnla.kernels import products
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
-from randnla.operators.base import Operator, banded_deviations
+from randnla.operators.base import Operator, RowwiseView, banded_deviations
 from randnla.operators.convert import as_operator
 
 # A mean of more than so many standard deviations is subtracted from the entries, not the products.
@@ -49,7 +49,8 @@ class Centre(NamedTuple):
     def of(cls, X: Operator, *, scale: bool) -> tuple["Centre", Array | None]:
         """Return the centre of `X`, and the norms of the centred columns if they are known."""
         (m, n), real = X.shape, real_dtype(X.dtype)
-        rough, divisor = np.full(m, 1 / m, real) @ X, np.ones(n, real)
+        weights = X._medium.block(m, lambda start, stop: np.full((stop - start, 1), 1 / m, real))
+        rough, divisor = (X.T @ weights)[:, 0], np.ones(n, real)
         with np.errstate(all="ignore"):
             deviations = X._deviations(rough) or (banded_deviations(X, rough) if scale else None)
         if deviations is None:
@@ -65,46 +66,51 @@ class Centre(NamedTuple):
         return cls(shift, rest, divisor), np.where(is_constant, 0, norms / divisor)
 
 
-class Centered(Operator):
+class Centered(RowwiseView):
     """(X − 1μᵀ)D⁻¹. The `norms` of its columns are given only if μ is the mean of X itself."""
 
     def __init__(self, X: Operator, centre: Centre, norms: Array | None = None) -> None:
-        super().__init__(np.result_type(X.dtype, centre.rest), X.shape, X._name)
-        self._X, self._norms, self.stored_entries = (
-            _shifted(X, centre.shift),
-            norms,
-            X.stored_entries,
-        )
-        self._mu, self._D = centre.rest[None], centre.divisor[:, None]
-        size = math.sqrt(X.shape[0]) * norm(centre.rest / centre.divisor)
+        mean, rest = centre.shift + centre.rest, centre.rest
+        if (moved := X._minus(mean)) is not None:
+            rest = (centre.shift - mean) + rest
+        super().__init__(moved or _shifted(X, centre.shift), dtype=np.result_type(X.dtype, rest))
+        self.stored_entries, self._norms = X.stored_entries, norms
+        self._mu, self._D = rest[None], centre.divisor[:, None]
+        size = math.sqrt(X.shape[0]) * norm(rest / centre.divisor)
         self._has_small_mean = norms is not None and size <= 4 * norms.max()
 
     @override
     def _product(self, V: Array) -> Array:
-        return blocks.add(self._X._product(V := V / self._D), -(self._mu @ V))
+        return blocks.add(self._A._product(V := V / self._D), -(self._mu @ V))
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
-        return self._corrected(self._X._adjoint_product(Y), _column_sums(Y))
+        return self._corrected(self._A._adjoint_product(Y), blocks.column_sums(Y))
 
     @override
     def _fused(self, V: Array, B: Array | None) -> tuple[Array | None, Array]:
         V = (V / self._D).astype(np.result_type(self.dtype, V), copy=False)
         offset, m = self._mu @ V, self.shape[0]
         if B is None and self._has_small_mean:  # Then XᴴX − mμ̄μᵀ cancels little, and needs no Y.
-            return None, self._corrected(self._X._fused(V, None)[1], m * offset)
-        Y, Z = self._X._fused(
+            return None, self._corrected(self._A._fused(V, None)[1], m * offset)
+        Y: Any
+        Y, Z = self._A._fused(
             V, np.broadcast_to(-offset, (m, V.shape[1])) if B is None else B - offset
         )
-        return Y, self._corrected(Z, _column_sums(np.asarray(Y)))
+        return Y, self._corrected(Z, blocks.column_sums(Y))
 
     @override
     def _rows(self, I: Array) -> Array:
-        return (self._X._rows(I) - self._mu) / self._D.T
+        return (self._A._rows(I) - self._mu) / self._D.T
 
     @override
     def _columns(self, J: Array) -> Array:
-        return (self._X._columns(J) - self._mu[:, J]) / self._D[J].T
+        return (self._A._columns(J) - self._mu[:, J]) / self._D[J].T
+
+    @override
+    def _of_band(self) -> Callable[[Operator, slice], Operator]:
+        centre = Centre(0 * self._mu[0], self._mu[0], self._D[:, 0])
+        return lambda band, _: Centered(band, centre)
 
     @override
     def _frobenius_norm(self) -> float | None:
@@ -112,10 +118,6 @@ class Centered(Operator):
 
     def _corrected(self, Z: Array, sums: Array) -> Array:
         return (Z - self._mu.conj().T * sums) / self._D
-
-
-def _column_sums(Y: Array) -> Array:
-    return np.asarray(np.ones(len(Y), Y.dtype) @ Y)
 
 
 def _shifted(X: Operator, shift: Array) -> Operator:
@@ -130,7 +132,7 @@ def _shifted(X: Operator, shift: Array) -> Operator:
 class _Shifted(Operator):
     def __init__(self, X: Operator, shift: Array) -> None:
         super().__init__(np.result_type(X.dtype, shift), X.shape, X._name)
-        self._X, self._shift = X, shift
+        self._X, self._shift, self._medium = X, shift, X._medium
 
     @override
     def _rows(self, I: Array) -> Array:

@@ -8,6 +8,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from randnla.core.checks import as_numeric
 from randnla.core.types import MatrixLike
 from randnla.operators.base import Operator
+from randnla.operators.blocks import is_on_dask
+from randnla.operators.chunked import DEFAULT_MEMORY, is_on_disk, on_disk
 from randnla.operators.dense import DenseOperator
 from randnla.operators.matrix_free import MatrixFreeOperator
 from randnla.operators.sparse import SparseOperator
@@ -19,12 +21,19 @@ def as_operator(A: MatrixLike, *, name: str = "A") -> Operator:
     Parameters
     ----------
     A
-        Anything that NumPy takes as a two-dimensional array, a SciPy sparse matrix, or a
-        `~scipy.sparse.linalg.LinearOperator`. An `Operator` is returned as it is.
+        Anything that NumPy takes as a two-dimensional array, a SciPy sparse matrix, a
+        `~scipy.sparse.linalg.LinearOperator`, a Dask array, or a file as for `chunked`. An
+        `Operator` is returned as it is.
     name
         What error messages call the matrix.
     """
     matrix: Any = A
+    if is_on_disk(matrix):
+        return on_disk(matrix, DEFAULT_MEMORY, name)
+    if is_on_dask(matrix):
+        from randnla.operators.dask_array import on_dask
+
+        return on_dask(matrix, name)
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
         matrix = aslinearoperator(matrix)
     elif not issparse(matrix):

@@ -83,8 +83,7 @@ class DenseOperator(Transposable):
     def _bands(self) -> Iterator[tuple[slice, Operator]]:
         m, n = self.shape
         height = max(128, _PANEL_ENTRIES // n)
-        for start, stop in spans(m, height if self._is_native else min(height, m // 8)):
-            yield slice(start, stop), DenseOperator(self._band(start, stop), self._name)
+        return self._dense_bands(height if self._is_native else min(height, m // 8))
 
     @override
     def _rows(self, I: Array) -> Array:
@@ -124,8 +123,11 @@ class DenseOperator(Transposable):
 
     def _converted(self, array: Array, operand: DType) -> Iterator[tuple[slice, Array]]:
         dtype = with_precision(self.dtype, np.result_type(self.dtype, operand))
-        for start, stop in _row_panels(array):
-            yield slice(start, stop), array[start:stop].astype(dtype)
+        panels = _row_panels(array)
+        buffer = np.empty_like(array[: panels[0][1]], dtype)  # Fresh memory costs more than a copy.
+        for start, stop in panels:
+            np.copyto(panel := buffer[: stop - start], array[start:stop], casting="unsafe")
+            yield slice(start, stop), panel
 
 
 def _row_panels(array: Array) -> list[tuple[int, int]]:

@@ -3,6 +3,7 @@
 import numpy as np
 from typing_extensions import override
 
+from randnla.core.remote import RemoteBlock
 from randnla.core.types import Array, Sparse
 from randnla.kernels.products import multiply
 from randnla.operators import blocks
@@ -18,7 +19,8 @@ class FactoredOperator(Operator):
 
     @override
     def _product(self, X: Array) -> Array:
-        return multiply(self._L, multiply(self._R, X))
+        C = multiply(self._R, X)
+        return self._L @ C if isinstance(self._L, RemoteBlock) else multiply(self._L, C)
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:

@@ -11,7 +11,7 @@ from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, MatrixLike, Sparse, eps
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
-from randnla.operators.base import Operator, panels
+from randnla.operators.base import Operator, View, panels
 from randnla.operators.convert import as_operator
 
 if TYPE_CHECKING:
@@ -32,12 +32,11 @@ class SelfAdjoint(Operator):
         return self
 
 
-class Hermitian(SelfAdjoint):
+class Hermitian(SelfAdjoint, View):
     """A, standing in for Aᴴ as well. A few random vectors ride with its first product to check."""
 
     def __init__(self, A: Operator, probes: Array | None) -> None:
-        super().__init__(A.dtype, A.shape, A._name)
-        self._A, self.stored_entries = A, A.stored_entries
+        super().__init__(A)
         self.singular_bounds = A.singular_bounds
         self._probes: Array | None = probes
 
@@ -81,29 +80,28 @@ class Hermitian(SelfAdjoint):
         return self._A._frobenius_norm()
 
 
-class Regularised(SelfAdjoint):
+class Regularised(SelfAdjoint, View):
     """G + μI, for a semidefinite G of norm about `size`."""
 
     def __init__(self, G: Operator, mu: float, size: float) -> None:
-        super().__init__(G.dtype, G.shape, G._name)
-        self._G, self._mu, self.stored_entries = G, mu, G.stored_entries
+        super().__init__(G)
+        self._mu = mu
         self.singular_bounds = (mu, 2 * size + mu) if mu and size else None
 
     @override
     def _product(self, X: Array) -> Array:
-        return blocks.add(self._G._product(X), X, self._mu)
+        return blocks.add(self._A._product(X), X, self._mu)
 
     @override
     def _diagonal(self) -> Array:
-        return self._G._diagonal() + self._mu
+        return self._A._diagonal() + self._mu
 
 
-class Gram(SelfAdjoint):
+class Gram(SelfAdjoint, View):
     """AᴴA."""
 
     def __init__(self, A: Operator) -> None:
-        super().__init__(A.dtype, (A.shape[1], A.shape[1]), A._name)
-        self._A, self.stored_entries = A, A.stored_entries
+        super().__init__(A, shape=(A.shape[1], A.shape[1]))
 
     @override
     def _product(self, X: Array) -> Array:

@@ -16,7 +16,6 @@ from randnla.kernels import jit, radial
 from randnla.kernels.blas import quiet_blas, thread_count
 from randnla.kernels.threads import parallel_map, spans, summed_over
 from randnla.operators.base import Operator
-from randnla.operators.dense import DenseOperator
 from randnla.operators.kernel_functions import RBF, BuiltInKernel, check_points
 from randnla.operators.sketch import SketchOp
 
@@ -74,11 +73,11 @@ class KernelMatrix(Operator):
 
     @override
     def _product(self, X: Array) -> Array:
-        return self._sweep(X, adjoint=False)
+        return self._apply_tiles(X, adjoint=False)
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
-        return self._sweep(Y, adjoint=not self._is_hermitian)
+        return self._apply_tiles(Y, adjoint=not self._is_hermitian)
 
     @override
     def _sketched(self, S: SketchOp) -> Array:
@@ -91,8 +90,7 @@ class KernelMatrix(Operator):
 
     @override
     def _bands(self) -> Iterator[tuple[slice, Operator]]:
-        for start, stop in spans(self.shape[0], max(32, 2**22 // self.shape[1])):
-            yield slice(start, stop), DenseOperator(self._band(start, stop), self._name)
+        return self._dense_bands(max(32, 2**22 // self.shape[1]))
 
     @override
     def _rows(self, I: Array) -> Array:
@@ -126,7 +124,7 @@ class KernelMatrix(Operator):
         with np.errstate(all="ignore"), quiet_blas(self.stored_entries):
             return norm(np.array(parallel_map(of_band, spans(self.shape[0], _SIDE))))
 
-    def _sweep(self, V: Array, *, adjoint: bool) -> Array:
+    def _apply_tiles(self, V: Array, *, adjoint: bool) -> Array:
         dtype, bands = np.result_type(self.dtype, V), spans(self.shape[0], _SIDE)
         if self._form and dtype == self.dtype and V.shape[1] <= _MAX_FUSED_VECTORS:
             X, Y = (self._Y, self._X) if adjoint else (self._X, self._Y)

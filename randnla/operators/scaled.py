@@ -1,6 +1,6 @@
 """A matrix with weights on its rows and columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from randnla.core.checks import as_array, check_finite
 from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, MatrixLike, Sparse, real_dtype, with_precision
 from randnla.operators.adjoint import Transposable
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, RowwiseView
 from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 
@@ -28,12 +28,12 @@ def scaled(
     return Scaled(A, _weights(rows, "rows", A, 0), _weights(columns, "columns", A, 1))
 
 
-class Scaled(Transposable):
+class Scaled(Transposable, RowwiseView):
     """diag(r)·A·diag(c), with both weights as columns."""
 
     def __init__(self, A: Operator, r: Array, c: Array) -> None:
-        super().__init__(np.result_type(A.dtype, r.dtype, c.dtype), A.shape, A._name)
-        self._A, self._r, self._c, self.stored_entries = A, r, c, A.stored_entries
+        super().__init__(A, dtype=np.result_type(A.dtype, r.dtype, c.dtype))
+        self._r, self._c = r, c
 
     @override
     def _product(self, X: Array) -> Array:
@@ -60,12 +60,17 @@ class Scaled(Transposable):
         return self._A._sketched(_Reweighted(S, self._r[:, 0])) * self._c.T
 
     @override
-    def _bands(self) -> Iterator[tuple[slice, Operator]]:
-        return ((rows, Scaled(band, self._r[rows], self._c)) for rows, band in self._A._bands())
+    def _of_band(self) -> Callable[[Operator, slice], Operator]:
+        r, c = self._r, self._c
+        return lambda band, rows: Scaled(band, r[rows], c)
 
     @override
     def _rows(self, I: Array) -> Array:
         return self._r[I] * self._A._rows(I) * self._c.T
+
+    @override
+    def _band(self, start: int, stop: int) -> Array:
+        return self._r[start:stop] * self._A._band(start, stop) * self._c.T
 
     @override
     def _diagonal(self) -> Array:

@@ -88,7 +88,7 @@ class SketchOp(Operator):
     @override
     def _left_multiplied(self, A: Operator) -> Array:
         A._check_length(self.shape, A.shape[1])
-        return np.asarray(self.T.dot(A.T).T)
+        return self.T.dot(A.T).T
 
     @override
     def _adjoint(self) -> "SketchOp":

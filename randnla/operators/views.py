@@ -1,6 +1,7 @@
 """Operators defined in terms of another: rescaled, deflated, augmented and preconditioned."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,19 +12,19 @@ from randnla.core.scaling import taming_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.operators import blocks
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, RowwiseView
 from randnla.operators.basis import Basis
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 
-class Rescaled(Operator):
+class Rescaled(RowwiseView):
     """c·A, for a power of two c that brings an extreme ‖A‖ near 1."""
 
     def __init__(self, A: Operator, c: float) -> None:
-        super().__init__(A.dtype, A.shape, A._name)
-        self._A, self._c, self.stored_entries = A, c, A.stored_entries
+        super().__init__(A)
+        self._c = c
         if A.singular_bounds is not None:
             self.singular_bounds = (c * A.singular_bounds[0], c * A.singular_bounds[1])
 
@@ -39,6 +40,11 @@ class Rescaled(Operator):
     def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
         Y, Z = self._A._fused(self._c * X, B)
         return Y, self._c * Z
+
+    @override
+    def _of_band(self) -> Callable[[Operator, slice], Operator]:
+        c = self._c
+        return lambda band, _: Rescaled(band, c)
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:
@@ -68,7 +74,7 @@ class Deflated(Operator):
 
     def __init__(self, A: Operator, Q: Basis, Bh: Basis) -> None:
         super().__init__(A.dtype, A.shape, A._name)
-        self._A, self._Q, self._Bh = A, Q, Bh
+        self._A, self._Q, self._Bh, self._medium = A, Q, Bh, A._medium
 
     @override
     def _product(self, X: Array) -> Array:
@@ -79,9 +85,10 @@ class Deflated(Operator):
         return self._Bh.subtract(self._Q.inner(Y), self._A._adjoint_product(Y))
 
 
-def tamed(A: Operator, rng: Generator) -> tuple[Operator, float]:
-    """Return c·A and c, at a scale where squaring is safe, for the price of one product."""
-    c = taming_scale(blocks.norm(A @ standard_normal(rng, (A.shape[1], 1), A.dtype)), A.dtype)
+def tamed(A: Operator, rng: Generator, size: float | None = None) -> tuple[Operator, float]:
+    """Return c·A and c, at a scale where squaring is safe. Without `size`, it takes a product."""
+    probe = standard_normal(rng, (A.shape[1], 1), A.dtype)
+    c = taming_scale(blocks.norm(A @ probe) if size is None else size, A.dtype)
     return rescaled(A, c), c
 
 
@@ -95,11 +102,11 @@ class Augmented(Operator):
 
     def __init__(self, A: Operator, delta: float) -> None:
         super().__init__(A.dtype, (sum(A.shape), A.shape[1]), A._name)
-        self._A, self._m, self._delta = A, A.shape[0], delta
+        self._A, self._m, self._delta, self._medium = A, A.shape[0], delta, A._medium
 
     @override
     def _product(self, X: Array) -> Array:
-        return np.concatenate([self._A._product(X), self._delta * X])
+        return blocks.stack(self._A._product(X), self._delta * X)
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
@@ -109,7 +116,7 @@ class Augmented(Operator):
     def _fused(self, X: Array, B: Array | None) -> tuple[Array | None, Array]:
         top, Z = self._A._fused(X, None if B is None else B[: self._m])
         bottom = self._delta * X if B is None else blocks.add(B[self._m :], X, self._delta)
-        Y = None if B is None or top is None else np.concatenate([top, bottom])
+        Y = None if B is None or top is None else blocks.stack(top, bottom)
         return Y, Z + self._delta * bottom
 
     @override
@@ -128,7 +135,7 @@ class Preconditioned(Operator):
 
     def __init__(self, A: Operator, M: Operator, bounds: tuple[float, float] | None) -> None:
         super().__init__(np.result_type(A.dtype, M.dtype), (A.shape[0], M.shape[1]), A._name)
-        self._A, self._M, self.singular_bounds = A, M, bounds
+        self._A, self._M, self.singular_bounds, self._medium = A, M, bounds, A._medium
 
     @override
     def _product(self, X: Array) -> Array:

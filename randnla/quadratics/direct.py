@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
+from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -34,6 +35,7 @@ class DirectPSD(QuadraticSolver):
     """
 
     @override
+    @observed
     def __call__(
         self,
         G: MatrixLike,

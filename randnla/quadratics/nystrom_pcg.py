@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.classical.pcg import PCG, PSDSolver
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
 from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -71,6 +73,7 @@ class NystromPCG(QuadraticSolver):
     fallback: QuadraticSolver | None = component(QuadraticSolver, None)
 
     @override
+    @observed
     def __call__(
         self,
         G: MatrixLike,
@@ -94,7 +97,7 @@ class NystromPCG(QuadraticSolver):
         for shift in range(max(halvings, 0), -1, -1):
             M = self._preconditioner(G, most >> shift, mu, rng)
             is_enough = M.level <= self.threshold * mu or M.rank < most >> shift
-            if is_enough or (not shift and (self.rank or self.fallback is None)):
+            if is_enough or is_stopped() or (not shift and (self.rank or self.fallback is None)):
                 return partial(self._solve, G, mu, M)
             del M
         return (self.fallback or self).prepare(G, mu=mu, rng=rng)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.core.checks import check_real, check_tolerance
+from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
@@ -39,6 +40,7 @@ class _FromOneSketch(QuadraticSolver):
         """Return x, given Sz and h − Yz."""
 
     @override
+    @observed
     def __call__(
         self,
         G: MatrixLike,

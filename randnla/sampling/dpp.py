@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.checks import check_rank
+from randnla.core.events import observed
 from randnla.core.streams import as_generator, draw_distinct, draw_weighted
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.leastsquares.whitening import rank_cutoff
@@ -38,6 +39,7 @@ class FixedSizeDPP(ColumnSelector):
     def _draw_columns(self, A: Operator, k: int, rng: Generator) -> Array:
         return self._draw(Gram(tamed(A, rng)[0]), k, rng)
 
+    @observed
     def sample(self, L: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         """Draw `k` indices with probability proportional to det L[J][:, J], in ascending order."""
         L = as_square(L, "L")
@@ -49,6 +51,7 @@ class FixedSizeDPP(ColumnSelector):
         return np.sort(J)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         """Draw `k` columns. Beyond the numerical rank of A, they are drawn uniformly."""
         A, rng = as_operator(A), as_generator(rng)
@@ -67,6 +70,7 @@ class DPP(DPPSampler):
     """
 
     @override
+    @observed
     def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
         w, V = _eigenpairs(as_square(L, "L"))
         rng = as_generator(rng)

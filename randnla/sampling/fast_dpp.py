@@ -8,6 +8,7 @@ from numpy.random import Generator
 from scipy.special import expit
 from typing_extensions import override
 
+from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator, draw_weighted
@@ -35,6 +36,7 @@ class IntermediateDPP(DPPSampler):
     """
 
     @override
+    @observed
     def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
         return np.sort(_by_intermediate_sample(as_square(L, "L"), None, as_generator(rng)))
 

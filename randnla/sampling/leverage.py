@@ -12,20 +12,23 @@ from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.core.checks import check_real
+from randnla.core.events import observed
 from randnla.core.fields import component, probability
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, real_dtype
-from randnla.kernels.householder import stacked_triangle
 from randnla.kernels.threads import spans
+from randnla.leastsquares.direct import reduced
 from randnla.leastsquares.embedding import embed
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import System
 from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, with_ridge
+from randnla.operators import blocks
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
 from randnla.operators.dense import DenseOperator
+from randnla.operators.sweeps import Sweep
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
@@ -48,19 +51,24 @@ class _ByWhitening(LeverageEstimator):
         """Return T and W."""
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
         T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
-        scores = np.zeros(T.shape[0])
-        for rows, band in T._bands():
-            for start, stop in spans(W.shape[1], max(16, T.shape[1] // 4)):
-                scores[rows] += column_norms((band @ W[:, start:stop]).T) ** 2
-        return np.minimum(scores, 1).astype(real_dtype(T.dtype))
 
+        def of_band(band: Operator, _: slice) -> tuple[Array, None]:
+            scores = np.zeros(band.shape[0])
+            for start, stop in spans(W.shape[1], max(16, band.shape[1] // 4)):
+                scores = scores + blocks.column_norms((band @ W[:, start:stop]).T) ** 2
+            return np.minimum(scores, 1).astype(real_dtype(band.dtype)), None
+
+        return T._sweep(Sweep(of_band, has_long_output=True))[0]
+
+    @observed
     def factor(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
         """Return Ω with ΩΩᴴ ≈ A(AᴴA + μI)⁺Aᴴ. That matrix holds the cross-leverage scores."""
         T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
-        require_memory(T.shape[0] * W.shape[1], T.dtype, "The factor of the leverage scores")
-        return np.asarray(T @ W)
+        require_memory(T._held_length() * W.shape[1], T.dtype, "The factor of the leverage scores")
+        return T @ W
 
     def cross(
         self, A: MatrixLike, threshold: float, *, mu: float = 0.0, rng: RNGLike = None
@@ -71,7 +79,7 @@ class _ByWhitening(LeverageEstimator):
         rtol·√(ℓᵢℓⱼ).
         """
         threshold = check_real(threshold, "threshold", strict=True)
-        lengths = column_norms((factor := self.factor(A, mu=mu, rng=rng)).T)
+        lengths = column_norms((factor := np.asarray(self.factor(A, mu=mu, rng=rng))).T)
         order = np.argsort(-lengths)
         partners = np.searchsorted(
             -lengths[order], -threshold / np.maximum(lengths[order], threshold / 4), "right"
@@ -161,7 +169,5 @@ def _triangle(A: Operator) -> Array:
     if A.stored_entries is None:
         require_memory(m * n, A.dtype, f"A dense {m}×{n} matrix", "Use SketchedLeverage.")
         A = DenseOperator(np.hstack([A.columns(np.arange(*span)) for span in panels(A.shape)]))
-    R = np.zeros((n, n), A.dtype, order="F")
-    for start, stop in spans(m, max(2**16 // n, min(m // 8, 4096))):
-        R = stacked_triangle(R, np.array(A.rows(np.arange(start, stop)), order="F"))
-    return R
+    height = max(2**16 // n, min(m // 8, 10 * n), 1)
+    return np.asfortranarray(reduced(System.of(A, 0.0, A.dtype), height=height)[0])

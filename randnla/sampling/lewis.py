@@ -4,6 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.fields import count, real
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.operators.convert import as_operator
@@ -36,18 +37,19 @@ class LewisWeights:
     rtol: float = real(1e-3, strict=True)
     maxiter: int = count(200)
 
+    @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Array:
         """Return a weight for each row. They sum to the rank."""
         A, p = as_operator(A), self.p
-        w = ExactLeverage()(A)
+        w = np.asarray(ExactLeverage()(A))
         live = w > eps(w.dtype) ** 2 * w.max()  # The other rows are zero, or rounding errors of it.
         log_w, rows = np.log(w[live], dtype=np.float64), np.zeros(len(w))
         for _ in range(self.maxiter if live.any() else 0):
             exponents = (0.5 - 1 / p) * log_w
             rows[live] = np.exp(exponents - exponents.max())
-            w = ExactLeverage()(scaled(A, rows=rows))
+            w = np.asarray(ExactLeverage()(scaled(A, rows=rows)))
             change = np.log(np.maximum(w[live], np.finfo(w.dtype).tiny)) - log_w
-            if np.abs(change).max() <= self.rtol:
+            if report(np.abs(change)) or np.abs(change).max() <= self.rtol:
                 return w
             log_w += 2 * p / (p + 2) * change
         if live.any():

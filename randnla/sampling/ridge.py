@@ -9,6 +9,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_real
+from randnla.core.events import observed, report
 from randnla.core.fields import choice, count, probability, real
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, draw_distinct
@@ -44,6 +45,7 @@ class ExactRidgeLeverage(RidgeLeverageEstimator):
     """Exact scores, from all eigenpairs. A full factorisation: it makes a dense copy of A."""
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         A, mu = as_square(A), check_real(mu, "mu")
         w, V = DirectEVD(psd=True)(A, A.shape[0])
@@ -74,6 +76,7 @@ class NystromRidgeLeverage(RidgeLeverageEstimator):
     distribution: str = choice("diagonal", "uniform")
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         A, mu, rng = as_square(A), check_real(mu, "mu"), as_generator(rng)
         weights = A.diagonal().real if self.distribution == "diagonal" else np.ones(A.shape[0])
@@ -98,12 +101,14 @@ class RecursiveRidgeLeverage(RidgeLeverageEstimator):
     sampling_factor: float = real(8.0, minimum=1.0)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         A, mu = as_square(A), check_real(mu, "mu", strict=True)
         J, chances, diagonal = self._recurse(A, mu, as_generator(rng))
         scores = _scores_by_sample(A, np.arange(len(diagonal)), diagonal, J, chances, mu)
         return scores.astype(real_dtype(A.dtype))
 
+    @observed
     def sample(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         """Return the last sample: columns whose Nyström approximation is within about μ of A."""
         A, mu = as_square(A), check_real(mu, "mu", strict=True)
@@ -138,6 +143,7 @@ class AdaptiveRidgeLeverage(RidgeLeverageEstimator):
     rtol: float = probability(0.5)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         mu, rng = check_real(mu, "mu"), as_generator(rng)
         A = as_hermitian(A, rng)
@@ -146,7 +152,7 @@ class AdaptiveRidgeLeverage(RidgeLeverageEstimator):
         while True:
             chol.grow(min(n, max(64, 3 * chol.rank // 2)))
             F, E = chol.F, chol.residual
-            if not E.any():
+            if report(E.sum() / (chol.diagonal.sum() or 1)) or not E.any():
                 return _factor_scores(F, mu)
             if E.max() >= mu * (spread - 1) or E.sum() >= mu * (spread - 1) * chol.rank:
                 continue

@@ -9,7 +9,8 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.pivoting import ColumnSelector, Pivoting, StrongRRQR
-from randnla.core.checks import as_array, check_finite, check_rank
+from randnla.core.checks import check_finite, check_rank
+from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
@@ -44,10 +45,11 @@ class SVDLeverage(SubspaceLeverageEstimator):
     svd: SVDecomposer = component(SVDecomposer, QBSVD())
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A = as_operator(A)
         U = _leading_vectors(self.svd, A, check_rank(k, A), as_generator(rng))
-        return np.minimum(column_norms(U.T) ** 2, 1).astype(real_dtype(A.dtype))
+        return np.minimum(blocks.column_norms(U.T) ** 2, 1).astype(real_dtype(A.dtype))
 
 
 @frozen(kw_only=True)
@@ -66,14 +68,16 @@ class PowerLeverage(SubspaceLeverageEstimator):
     leverage: LeverageEstimator = component(LeverageEstimator, SketchedLeverage())
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         width = min(2 * check_rank(k, A), *A.shape)
         Y = sample_range(A, self.tsog(A, width, rng=rng), rng)
         # Mixed with the others, a column that is only rounding error cannot pass for a direction.
         mixing = np.linalg.qr(standard_normal(rng, (Y.shape[1], Y.shape[1]), A.dtype)).Q
-        scores = _checked(self.leverage(as_operator(blocks.times(Y, mixing)), rng=rng), len(Y))
-        return (scores * (k / max(k, float(scores.sum())))).astype(real_dtype(A.dtype))
+        scores = _checked(self.leverage(as_operator(blocks.times(Y, mixing)), rng=rng), A)
+        total = float(blocks.column_sums(scores[:, None])[0])
+        return (scores * (k / max(k, total))).astype(real_dtype(A.dtype))
 
 
 @frozen(kw_only=True)
@@ -99,10 +103,11 @@ class LeverageSelector(ColumnSelector):
     rank: int | None = count(None)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         rank = min(check_rank(k, A), self.rank or k)
-        return draw_distinct(_checked(self.leverage(A.H, rank, rng=rng), A.shape[1]), k, rng)
+        return draw_distinct(np.asarray(_checked(self.leverage(A.H, rank, rng=rng), A.H)), k, rng)
 
 
 @frozen(kw_only=True)
@@ -129,9 +134,10 @@ class LeveragePivotSelector(ColumnSelector):
     sampling_factor: float = real(4.0, minimum=1.0)
 
     @override
+    @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
-        V = _leading_vectors(self.svd, A.H, check_rank(k, A), rng)
+        V = np.asarray(_leading_vectors(self.svd, A.H, check_rank(k, A), rng))
         scores, rank = column_norms(V.T) ** 2, V.shape[1]
         J, factor = np.arange(0), self.sampling_factor * math.log(k + 2)
         while len(J) < rank:
@@ -154,8 +160,8 @@ def _leading_vectors(svd: SVDecomposer, A: Operator, k: int, rng: Generator) -> 
     ]
 
 
-def _checked(scores: Array, length: int) -> Array:
-    scores = check_finite(as_array(scores, "the result of leverage"), "the result of leverage")
-    if scores.shape != (length,) or (scores < 0).any():
-        raise ValueError(f"leverage must return {length} non-negative scores")
+def _checked(scores: Array, A: Operator) -> Array:
+    scores = check_finite(A._as_block(scores, "the result of leverage"), "the result of leverage")
+    if scores.shape != A.shape[:1] or blocks.norm(np.minimum(scores, 0)[:, None]):
+        raise ValueError(f"leverage must return {A.shape[0]} non-negative scores")
     return scores

@@ -99,7 +99,7 @@ class _IndependentEntries(SketchOp):
 
     def __init__(self, entries: Entries, key: Key, dtype: DType, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape)
-        self._entries, self._key, self._may_lose_rank = entries, key, entries is _signs
+        self._draw, self._key, self._may_lose_rank = entries, key, entries is _signs
         self._tile = max(1, _TILE_ENTRIES // shape[0])
 
     @override
@@ -108,7 +108,7 @@ class _IndependentEntries(SketchOp):
         columns = np.empty((stop - start, d), self.dtype)
 
         def fill(rng: Generator, skip: int, target: slice) -> None:
-            drawn = self._entries(rng, (skip + target.stop - target.start, d), self.dtype)
+            drawn = self._draw(rng, (skip + target.stop - target.start, d), self.dtype)
             np.multiply(drawn[skip:], 1 / math.sqrt(d), out=columns[target])
 
         fill_tiles(self._key, self._tile, start, stop, fill)

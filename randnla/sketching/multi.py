@@ -6,37 +6,38 @@ the right is formed explicitly, as it should be narrow.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
+from randnla.core.events import observed
 from randnla.core.types import Array, MatrixLike
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
+from randnla.operators.sweeps import Sweep
 from randnla.sketching.base import as_sketch
 
 
+@observed
 def power_sketch(A: MatrixLike, S: MatrixLike) -> tuple[Array, Array]:
     """Return ``A S`` and ``Aᴴ A S``, in one read of A."""
     A = as_operator(A)
     X = _on_the_right(A, S, "S")
-    dtype = np.result_type(A.dtype, X.dtype)
-    Y, Z = np.empty((A.shape[0], X.shape[1]), dtype), np.zeros(X.shape, dtype)
-    for rows, band in A._bands():
-        Y[rows] = band @ X
-        Z += band.H @ Y[rows]
-    return Y, Z
+
+    def of_band(band: Operator, _: slice) -> tuple[Array, Array]:
+        return (Y := band @ X), band.H @ Y
+
+    return A._sweep(Sweep(of_band, has_long_output=True))
 
 
+@observed
 def quadratic_sketch(A: MatrixLike, S: MatrixLike) -> Array:
     """Return ``Aᴴ A S``, in one read of A and without keeping ``A S``. For ``A Aᴴ S``, pass Aᴴ."""
     A = as_operator(A)
     X = _on_the_right(A, S, "S")
-    return np.asarray(sum(band.gram_product(X) for _, band in A._bands()))
+    return A._sweep(Sweep(lambda band, _: (None, band.gram_product(X))))[1]
 
 
+@observed
 def two_sided_sketch(A: MatrixLike, S1: MatrixLike, S2: MatrixLike) -> tuple[Array, Array]:
     """Return ``A S1`` and ``S2 A``, in one read of A."""
     A = as_operator(A)
@@ -44,6 +45,7 @@ def two_sided_sketch(A: MatrixLike, S1: MatrixLike, S2: MatrixLike) -> tuple[Arr
     return Y1, Y2
 
 
+@observed
 def core_sketch(
     A: MatrixLike, S1: MatrixLike, S2: MatrixLike, S3: MatrixLike, S4: MatrixLike
 ) -> tuple[Array, Array, Array]:
@@ -57,14 +59,13 @@ def core_sketch(
 
 def _in_one_read(
     A: Operator, X: Array, pairs: Sequence[tuple[SketchOp, Array | None]]
-) -> tuple[Array, list[Array]]:
+) -> tuple[Array, Sequence[Array]]:
     """Return ``A X``, and ``S A`` or ``S A T`` for each pair."""
-    Y = np.empty((A.shape[0], X.shape[1]), np.result_type(A.dtype, X.dtype))
-    sums: list[Any] = [0] * len(pairs)
-    for rows, band in A._bands():
-        Y[rows] = band @ X
-        for i, (S, T) in enumerate(pairs):
-            sums[i] += S[:, rows] @ (band if T is None else band @ T)
+
+    def of_band(band: Operator, rows: slice) -> tuple[Array, tuple[Array, ...]]:
+        return band @ X, tuple(S[:, rows] @ (band if T is None else band @ T) for S, T in pairs)
+
+    Y, sums = A._sweep(Sweep(of_band, has_long_output=True))
     if not all(blocks.is_finite(total) for total in sums):
         raise ValueError("a sketch of A overflowed")
     return Y, sums

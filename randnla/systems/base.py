@@ -123,6 +123,10 @@ class Progress:
         x_norms = column_norms(self.x) if x_norms is None else x_norms
         return 2 * eps(self.dtype) * (column_norms(self._b) + self.size * x_norms)
 
+    def error(self) -> Array:
+        """Return the relative residuals."""
+        return ratio(column_norms(self.r), column_norms(self._b))
+
     def unfinished(self) -> Array:
         """Return the columns that have not reached their goal."""
         return np.flatnonzero(column_norms(self.r) > self.goal())

@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 from typing_extensions import override
 
 from randnla.core.checks import check_vectors
+from randnla.core.events import observed, report
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -80,6 +81,7 @@ class Factorization:
     _A: Operator
     _size: float
 
+    @observed
     def __call__(
         self, b: ArrayLike, *, tol: float | None = None, maxiter: int | None = None
     ) -> SolveResult:
@@ -94,11 +96,8 @@ class Factorization:
             with np.errstate(all="ignore"):
                 dx = self.factors.solve(progress.r[:, columns])
             change, progress.iterations = progress.correct(dx, columns, always=not step), step
-            if not len(
-                columns := np.intersect1d(
-                    columns[(change < 0.5) | (not step)], progress.unfinished()
-                )
-            ):
+            columns = np.intersect1d(columns[(change < 0.5) | (not step)], progress.unfinished())
+            if report(progress.error()) or not len(columns):
                 break
         return progress.result(self.algorithm, "Raise maxiter or tol.")
 
@@ -115,6 +114,7 @@ class DirectSolver(LinearSolver):
         return None
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import get_lapack_funcs, solve_triangular
 from typing_extensions import override
 
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
@@ -48,6 +49,7 @@ class _Restarted(LinearSolver):
         """Return a z that nearly minimises ‖Fz − r‖ in a Krylov space, and the steps taken."""
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -80,6 +82,8 @@ class _Restarted(LinearSolver):
             for j in progress.unfinished():
                 steps = stalls = 0
                 while j in progress.unfinished() and steps < most and stalls < _PATIENCE:
+                    if report(progress.error()):
+                        break
                     if stalls:
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
                     goal = _goal(progress, j, c if P is None else 0.0)

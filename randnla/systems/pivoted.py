@@ -11,6 +11,7 @@ from numpy.random import Generator
 from scipy.linalg import block_diag, get_lapack_funcs, lu_solve
 from typing_extensions import override
 
+from randnla.core.events import report
 from randnla.core.fields import component, count
 from randnla.core.scaling import column_norms
 from randnla.core.streams import standard_normal
@@ -79,6 +80,7 @@ def _eliminate(
         L[rows, start : len(I)], U[start : len(I), columns] = L_new, U_new
         S, rows, columns = S[np.ix_(i_left, j_left)], rows[i_left], columns[j_left]
         S -= L_new[i_left] @ U_new[:, j_left]
+        report()
     return L[I], U[:, J], I, J
 
 

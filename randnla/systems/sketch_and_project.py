@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from randnla.classical.span import Span
+from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
@@ -43,6 +44,7 @@ class SketchAndProject(LinearSolver):
     block_size: int = count(32)
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -76,6 +78,8 @@ class SketchAndProject(LinearSolver):
             if column_norms(r).min() > 1e-3:  # Later, that difference could be rounding error.
                 progress.size = max(progress.size, float(stretch.max()))
             progress.iterations += steps
+            if report(progress.error()):
+                break
         return progress.result(self, "Raise maxiter or block_size, or use RandomizedGMRES.")
 
 

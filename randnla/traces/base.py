@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed, report
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -69,6 +70,7 @@ class Staged(ABC):
     def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
         """Return the state of one call."""
 
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -91,7 +93,7 @@ class Staged(ABC):
             else:
                 mean = run(total)
             is_final = is_exact or 3 * total > 2 * most or not np.any(mean.spread)
-            if tol is None or mean.meets(tol) or is_final:
+            if report(mean.relative_radius()) or tol is None or mean.meets(tol) or is_final:
                 return judged(self, mean, A.matvecs, tol, is_exact=is_exact)
             total = min(2 * total, most)
 
@@ -139,6 +141,7 @@ class DirectTrace(TraceEstimator):
     """
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -155,6 +158,7 @@ class DirectDiag(DiagonalEstimator):
     """Read the diagonal, as `DirectTrace` does. It answers only for the entries that it reads."""
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,

@@ -5,6 +5,7 @@ import math
 from numpy.random import Generator
 
 from randnla.classical.lanczos import Lanczos
+from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.types import Array
 from randnla.kernels.blas import quiet_blas
@@ -58,7 +59,8 @@ class Sampler:
                 spent + sum(run.steps * len(run.lengths) for run in runs),
             )
             if (
-                f is None
+                report()
+                or f is None
                 or depth == deepest
                 or self._is_deep_enough(f, min(limit, room / depth), tol)
             ):
@@ -73,6 +75,8 @@ class Sampler:
                 lanczos.advance(self.steps)
             self._batches.append(Rules.of(lanczos))
             self.count, self.matvecs = self.count + width, self.matvecs + width * lanczos.steps
+            if report():
+                return
 
     def spectrum(self, algorithm: object) -> SpectralDensity:
         """Return the rules so far, as a result of `algorithm`."""

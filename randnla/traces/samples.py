@@ -54,6 +54,10 @@ class Mean(NamedTuple):
         """Return the length of half of the 95% interval."""
         return norm(np.ravel(self.interval(0.95)[1] - self.value))
 
+    def relative_radius(self) -> float:
+        """Return that as a share of the estimate."""
+        return self.radius() / (norm(np.ravel(self.value)) or 1)
+
     def meets(self, tol: float) -> bool:
         """Tell whether that is within a relative `tol`."""
         return self.radius() <= tol * norm(np.ravel(self.value))

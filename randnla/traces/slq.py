@@ -7,7 +7,9 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_tolerance
+from randnla.core.events import observed
 from randnla.core.fields import choice, component, count
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
@@ -37,6 +39,7 @@ class _Quadrature(SpectralSumEstimator):
         """Return the state of one call."""
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -52,6 +55,8 @@ class _Quadrature(SpectralSumEstimator):
         limit = self.probes or (_MOST_PROBES if tol or matvecs else BATCH)
         sampler.start(f, limit, self.steps, most, tol)
         while sampler.count < limit and (room := (most - sampler.matvecs) / sampler.steps) >= 1:
+            if is_stopped():
+                break
             if tol is not None:
                 mean = sampler.spectrum(self)._mean(f)[0]
                 if mean.meets(tol):
@@ -74,6 +79,7 @@ class _Quadrature(SpectralSumEstimator):
             spectrum=spectrum,
         )
 
+    @observed
     def spectrum(
         self, A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
     ) -> SpectralDensity:

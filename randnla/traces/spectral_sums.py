@@ -8,6 +8,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.core.checks import check_count, check_tolerance
+from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -41,6 +42,7 @@ class DirectSpectralSum(SpectralSumEstimator):
     """Sum over LAPACK's eigenvalues. A full factorisation: a matrix-free A takes n products."""
 
     @override
+    @observed
     def __call__(
         self,
         A: MatrixLike,
@@ -57,6 +59,7 @@ class DirectSpectralSum(SpectralSumEstimator):
         )
         return judged(self, mean, spectrum.matvecs, check_tolerance(tol), is_exact=True, **more)
 
+    @observed
     def spectrum(
         self, A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
     ) -> SpectralDensity:
@@ -82,6 +85,7 @@ def dense_hermitian(A: Operator, matvecs: int | None) -> tuple[Array, int]:
 class DirectLogdet:
     """log det A by Cholesky. A full factorisation: a matrix-free A takes n products."""
 
+    @observed
     def __call__(
         self,
         A: MatrixLike,

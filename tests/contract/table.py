@@ -255,6 +255,8 @@ TABLE = [
 # Public functions that only make a view or evaluate a kernel, and have tests of their own.
 VIEWS = {
     "as_operator",
+    "chunked",
+    "monitor",
     "scaled",
     "centered",
     "matrix_function",

@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import attrs
+import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -18,6 +19,7 @@ from typing_extensions import is_protocol
 import randnla as rn
 from randnla.core import memory
 from randnla.kernels import jit
+from tests import storages
 from tests.contract import kinds, low_rank_kinds
 from tests.contract.containers import ARRAYS, OPERATORS
 from tests.contract.factorization_kinds import Factorization
@@ -146,6 +148,24 @@ def test_containers(row, dtype):
             before = None if name in OPERATORS else _contents(given)
             assert all(type(output) is np.ndarray for output in check(row, A, given)), name
             assert before is None or _contents(given) == before, f"{name} was written to"
+
+
+_ON_OPERATORS = [row for row in TABLE if row.keeps("operators")]
+
+
+@pytest.mark.parametrize(
+    ("row", "store"),
+    [
+        *every(3, itertools.product(_ON_OPERATORS, [storages.in_bands, storages.in_tiles])),
+        *every(12, itertools.product(_ON_OPERATORS, [storages.on_dask])),
+    ],
+    ids=lambda value: getattr(value, "name", None),
+)
+def test_storages_beyond_memory(row, store):
+    with dask.config.set(scheduler="synchronous"):
+        for shape, dtype in every(2, zip(row.kind.shapes[:2], ["f8", "c16"], strict=True)):
+            A = row.kind.matrix(*shape, allowed(row, dtype))
+            check(row, A, store(A))
 
 
 def _contents(A):

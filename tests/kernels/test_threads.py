@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import randnla as rn
+from randnla.kernels import blas
 from randnla.kernels.blas import quiet_blas, thread_count
 from randnla.kernels.threads import parallel_map
 from tests.matrices import distance, gaussian
@@ -106,3 +107,21 @@ def test_a_long_call_answers_ctrl_c(compiled):
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
     assert rn.SPIR()(A, A[:, 0], rng=0).converged
+
+
+def test_the_limit_is_restored_by_whichever_thread_leaves_last():
+    entered, leave = threading.Event(), threading.Event()
+
+    def hold():
+        with blas.quiet_blas(2**30):
+            entered.set()
+            leave.wait(10)
+
+    with threadpoolctl.threadpool_limits(2):
+        with blas.quiet_blas(2**30):
+            (other := threading.Thread(target=hold)).start()
+            entered.wait(10)
+        assert set(blas._current_limits()) == {1}
+        leave.set()
+        other.join()
+        assert set(blas._current_limits()) == {2}

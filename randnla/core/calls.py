@@ -1,0 +1,36 @@
+"""The call that is running in this thread, and what it shares with its components."""
+
+from contextvars import ContextVar
+
+
+class Run:
+    """The state of one call by the user."""
+
+    def __init__(self) -> None:
+        self.passes: float | None = None
+        self.is_stopped = False
+
+
+class Call:
+    """One algorithm's part in a run."""
+
+    __slots__ = ("algorithm", "depth", "run", "steps")
+
+    def __init__(self, algorithm: object, outer: "Call | None") -> None:
+        self.algorithm, self.steps = algorithm, 0
+        self.depth: int = outer.depth + 1 if outer else 0
+        self.run: Run = outer.run if outer else Run()
+
+
+current: ContextVar[Call | None] = ContextVar("current", default=None)
+
+
+def is_stopped() -> bool:
+    """Tell whether a monitor has asked for the run to stop."""
+    return (call := current.get()) is not None and call.run.is_stopped
+
+
+def count_passes(share: float) -> None:
+    """Note that so much of the matrix has been read."""
+    if (call := current.get()) is not None:
+        call.run.passes = (call.run.passes or 0.0) + share

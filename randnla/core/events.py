@@ -1,0 +1,138 @@
+"""Watching a run: progress events, stopping early, and what the result is told of both."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import numpy as np
+from attrs import frozen
+
+from randnla.core.calls import Call, Run, current
+from randnla.core.errors import warn_unconverged
+from randnla.core.remote import RemoteBlock
+from randnla.core.results import Result
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+@frozen(kw_only=True)
+class Event:
+    """One moment in a run, as a `monitor` sees it.
+
+    Attributes
+    ----------
+    algorithm
+        The object, or the one-line function, that is running.
+    kind
+        ``"start"``, ``"step"`` or ``"end"``. A call that raises has its end too.
+    depth
+        0 for what the user called, 1 for its components, and so on.
+    step, total
+        The steps that this call has reported so far, and how many it will take, if it knows.
+    error
+        The relative error or residual that it is working on, if it has one at hand.
+    """
+
+    algorithm: Any
+    kind: Literal["start", "step", "end"]
+    depth: int
+    step: int = 0
+    total: int | None = None
+    error: float | None = None
+
+
+Callback = Callable[[Event], object]
+
+
+_callbacks: ContextVar[tuple[Callback, ...]] = ContextVar("callbacks", default=())
+
+
+@contextmanager
+def monitor(callback: Callback) -> Iterator[None]:
+    """Pass every `Event` of this thread's calls to `callback`, inside a ``with`` block.
+
+    If it returns ``True``, the run stops at its next chance. The answer is then the best so far,
+    with ``converged=False`` and a `ConvergenceWarning`. A full factorisation has no answer until
+    its end, and runs on; to abandon any run, raise an exception.
+    """
+    if not callable(callback):
+        raise TypeError(f"callback must be a function of an Event, not {callback!r}")
+    token = _callbacks.set((*_callbacks.get(), callback))
+    try:
+        yield
+    finally:
+        _callbacks.reset(token)
+
+
+def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Have a function, or an algorithm's method, send events and report its passes."""
+    is_method = "." in call.__qualname__
+
+    @wraps(call)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        this = Call(args[0] if is_method else wrapper, current.get())
+        token, run, before = current.set(this), this.run, this.run.passes or 0.0
+        try:
+            _send(this, "start")
+            result: Any = call(*args, **kwargs)
+        finally:
+            current.reset(token)
+            _send(this, "end")
+        if run.passes is not None:
+            result = _amended(result, passes=round(run.passes - before, 6))
+        return result if this.depth else _concluded(result, run)
+
+    return wrapper
+
+
+def report(error: Any = None, total: int | None = None) -> bool:
+    """Count a step of the current call, and tell whether it should stop there.
+
+    Of several errors, as for several right-hand sides, the largest is sent.
+    """
+    if not _callbacks.get() or (this := current.get()) is None:
+        return False
+    this.steps += 1
+    _send(this, "step", total=total, error=None if error is None else float(np.max(error)))
+    return this.run.is_stopped
+
+
+def _send(this: Call, kind: Any, **details: Any) -> None:
+    if not (callbacks := _callbacks.get()):
+        return
+    event = Event(algorithm=this.algorithm, kind=kind, depth=this.depth, step=this.steps, **details)
+    tokens = _callbacks.set(()), current.set(None)  # A callback may call the library itself.
+    try:
+        answers = [callback(event) for callback in callbacks]
+    finally:
+        _callbacks.reset(tokens[0])
+        current.reset(tokens[1])
+    if any(answer is True or answer is np.True_ for answer in answers):
+        this.run.is_stopped |= kind != "end" or this.depth > 0
+
+
+def _amended(result: Any, **changes: Any) -> Any:
+    return result._with(**changes) if hasattr(type(result), "_with") else result
+
+
+def _concluded(result: Any, run: Run) -> Any:
+    """Hand the answer to the user."""
+    if run.is_stopped:
+        warn_unconverged("A monitor stopped the run. The result is the best found until then.")
+        result = _amended(result, converged=False) if hasattr(result, "converged") else result
+    return exported(result)
+
+
+def exported(value: Any) -> Any:
+    """Turn the remote blocks of an answer into arrays of the user's own library."""
+    if isinstance(value, RemoteBlock):
+        return value.exported()
+    if isinstance(value, Result):
+        remote = {name: x for name, x in value._fields().items() if isinstance(x, RemoteBlock)}
+        return (
+            value._with(**{name: x.exported() for name, x in remote.items()}) if remote else value
+        )
+    return tuple(map(exported, value)) if type(value) is tuple else value

@@ -1,0 +1,50 @@
+"""Where the entries of a matrix are, and so where the blocks that are as long as it should be."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from attrs import frozen
+
+from randnla.core.checks import as_array
+from randnla.core.types import Array
+
+
+@frozen(kw_only=True)
+class Medium:
+    """By default, this process's memory. A view of an operator has that operator's medium.
+
+    Attributes
+    ----------
+    is_slow
+        Whether a pass over the matrix costs far more than streaming it from memory would.
+    is_held
+        Whether the entries are in the memory of some process, and need not be fetched or computed.
+    room
+        The bytes of the matrix that may be held here at once.
+    band_passes
+        What reading all of it by bands of rows costs, in passes.
+    is_counted
+        Whether reads are reported to the running call.
+    """
+
+    is_slow: bool = False
+    is_held: bool = True
+    room: float = math.inf
+    band_passes: float = 1.0
+    is_counted: bool = False
+
+    def holds(self, length: int) -> bool:
+        """Tell whether blocks of this length are kept in this process."""
+        return True
+
+    def block(self, length: int, rows: Callable[[int, int], Array]) -> Array:
+        """Make a block, in its proper place, from a function of the start and stop of any band."""
+        return rows(0, length)
+
+    def adopt(self, value: Any, name: str) -> Array:
+        """Return `value` in a working dtype, and in its proper place."""
+        return as_array(value, name)
+
+
+MEMORY = Medium()

@@ -1,0 +1,70 @@
+"""One pass over bands of rows, described as data so that any storage can run it anywhere."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from randnla.core.types import Array
+
+if TYPE_CHECKING:
+    from randnla.operators.base import Operator
+
+
+def add_up(first: Any, second: Any) -> Any:
+    """Add two summaries: arrays, ``None``, or tuples of those."""
+    if isinstance(first, tuple):
+        return tuple(map(add_up, first, second))
+    return None if first is None or second is None else first + second
+
+
+class Sweep(NamedTuple):
+    """Work for each band. It may be pickled, so it must not refer to the whole matrix.
+
+    Attributes
+    ----------
+    work
+        ``work(band, rows, *parts)`` gets the band as an operator, its place as a slice, and those
+        rows of each aligned block. It returns its rows of the long output, and a summary.
+    aligned
+        Blocks as tall as the matrix, or ``None`` in place of one.
+    combine
+        Merges the summaries of two neighbouring stretches of rows, without changing either.
+    has_long_output
+        If not, `work` returns ``None`` in its place.
+    height
+        If given, bands are dense and no taller. If not, they are what suits the storage, and a
+        matrix-free operator is a single one.
+    """
+
+    work: Callable[..., tuple[Any, Any]]
+    aligned: tuple[Any, ...] = ()
+    combine: Callable[[Any, Any], Any] = add_up
+    has_long_output: bool = False
+    height: int | None = None
+
+    def over(
+        self, bands: Iterable[tuple[slice, "Operator"]], length: int, origin: int = 0
+    ) -> tuple[Any, Any]:
+        """Run here, on bands that make up `length` rows from `origin`. Return output and total."""
+        Y: Any = None
+        total: Any = None
+        for rows, band in bands:
+            parts = (None if X is None else X[rows] for X in self.aligned)
+            part, summary = self.work(band, slice(origin + rows.start, origin + rows.stop), *parts)
+            total = self.combine(total, summary) if rows.start else summary
+            if self.has_long_output:
+                Y = part if len(part) == length else _placed(part, rows, Y, length)
+            del band, part, summary
+        return Y, total
+
+    def through(self, view: Callable[["Operator", slice], "Operator"]) -> "Sweep":
+        """Return the sweep that does this one's work on a view of each band."""
+        work = self.work
+        return self._replace(work=lambda band, rows, *parts: work(view(band, rows), rows, *parts))
+
+
+def _placed(part: Array, rows: slice, Y: Array | None, length: int) -> Array:
+    Y = np.empty((length, *part.shape[1:]), part.dtype, order="F") if Y is None else Y
+    Y[rows] = part
+    return Y

@@ -1,0 +1,91 @@
+"""What the storages beyond memory share: every verb is one pass over a grid of tiles."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from typing_extensions import override
+
+from randnla.core.scaling import norm
+from randnla.core.types import Array, Sparse
+from randnla.operators.base import Operator, merged_deviations
+from randnla.operators.sweeps import Sweep, add_up
+
+if TYPE_CHECKING:
+    from randnla.operators.sketch import SketchOp
+
+
+class Tiled(Operator):
+    """A matrix that is read a tile at a time. The work on a tile must not refer to the whole."""
+
+    @abstractmethod
+    def _down_columns(
+        self, work: Callable[..., Any], combine: Callable[[Any, Any], Any], *aligned: Any
+    ) -> list[Any]:
+        """Combine ``work(tile, rows, columns, *parts)`` down each column of tiles."""
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return np.vstack(self._down_columns(_adjoint_of_tile, add_up, Y))
+
+    @override
+    def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
+        if self._medium.band_passes > 1:
+            return super()._weighted(X, B, w)
+        return self._sweep(Sweep(partial(_fused_band, X), (B, w), has_long_output=B is not None))
+
+    @override
+    def _sparse_product(self, X: Sparse) -> Array:
+        return self._product(X.toarray())
+
+    @override
+    def _sketched(self, S: "SketchOp") -> Array:
+        if not S._long_axis:
+            return self._adjoint_product(S.H.toarray()).conj().T
+        return np.hstack(self._down_columns(partial(_sketch_of_tile, S), add_up))
+
+    @override
+    def _deviations(self, centre: Array) -> tuple[Array, Array]:
+        work = partial(_deviations_of_tile, centre, self.shape[0])
+        means, norms = zip(*self._down_columns(work, merged_deviations), strict=True)
+        return np.concatenate(means), np.concatenate(norms)
+
+    @override
+    def _diagonal(self) -> Array:
+        return np.concatenate(self._down_columns(_diagonal_of_tile, add_up))[: min(self.shape)]
+
+    @override
+    def _frobenius_norm(self) -> float:
+        return norm(np.array(self._down_columns(_norm_of_tile, math.hypot)))
+
+
+def _adjoint_of_tile(tile: Operator, _rows: slice, _columns: slice, Y: Array) -> Array:
+    return tile._adjoint_product(Y)
+
+
+def _fused_band(X: Array, band: Operator, _: slice, B: Any, w: Any) -> tuple[Any, Array]:
+    return band._weighted(X, B, w)
+
+
+def _sketch_of_tile(S: "SketchOp", tile: Operator, rows: slice, _: slice) -> Array:
+    return tile._sketched(S[:, rows])
+
+
+def _deviations_of_tile(centre: Array, m: int, tile: Any, _: slice, columns: slice) -> Any:
+    mean, norms = tile._deviations(centre[columns])
+    return mean * (tile.shape[0] / m), norms
+
+
+def _diagonal_of_tile(tile: Operator, rows: slice, columns: slice) -> Array:
+    diagonal = np.zeros(tile.shape[1], tile.dtype)
+    if len(shared := np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))):
+        I, J = shared - rows.start, shared - columns.start
+        diagonal[J] = tile._band(I[0], I[-1] + 1)[I - I[0], J]
+    return diagonal
+
+
+def _norm_of_tile(tile: Operator, *_: slice) -> float | None:
+    return tile._frobenius_norm()
