@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all test-install test-oldest stress lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -14,18 +15,35 @@ test: $(VENV)/installed
 test-all:
 	RANDNLA_THOROUGH=1 $(MAKE) test
 
+test-install:
+	PYTHON=$(PYTHON) bash .ci/install
+
+test-oldest:
+	mkdir -p $(VENV)-oldest
+	$(PYTHON) .ci/oldest.py > $(VENV)-oldest/constraints.txt
+	$(MAKE) test VENV=$(VENV)-oldest PIP_OPTIONS="--constraint $(VENV)-oldest/constraints.txt"
+
+# For fewer seeds, or some of the cases: make stress SEEDS=100 CASES="svd eigh"
+SEEDS ?= 1000
+stress: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.stress $(SEEDS) $(CASES)
+
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/installed
+	$(INSTALL) --editable ".[docs]"
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
 # For some of the cases: make bench CASES="svd saso"
 bench: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	$(INSTALL) --editable ".[bench]"
 	$(BIN)/python -m benchmarks $(CASES)
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[fast,dask,dev]"
+	$(INSTALL) $(PIP_OPTIONS) --editable ".[fast,dask,sklearn,plot,dev]"
 	touch $@

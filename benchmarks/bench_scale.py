@@ -146,22 +146,29 @@ def dask_svd():
 
     with cluster("6 GB"):
         A = _spread(D, 12_500)
-        timing, peers = measure("rn.svd", ours, accuracy), []
-        # The peer gets its best settings, and need only meet our promise of 1e-3, not our error.
-        for q, extra in _least_settings(s):
-            name = f"svd_compressed, {q} iterations, {extra} extra"
-            peers.append(measure(name, partial(theirs, q, extra), accuracy, repeats=1))
-    compare(timing, min(peers, key=lambda peer: peer.seconds), 2)
+        timing = measure("rn.svd", ours, accuracy)
+        for error, target in [(np.abs(timing.answer / s[:50] - 1).max(), 2), (1e-3, 1)]:
+            print(f"  The peer at its best, for an error of {error:.1e}:")
+            peers = [
+                measure(
+                    f"svd_compressed, q={q}, {extra} extra",
+                    partial(theirs, q, extra),
+                    accuracy,
+                    repeats=1,
+                )
+                for q, extra in _least_settings(s, error)
+            ]
+            compare(timing, min(peers, key=lambda peer: peer.seconds), target)
 
 
-def _least_settings(s):
+def _least_settings(s, error):
     """Find the fewest iterations for each oversampling on diag(s), which has the same errors."""
-    for extra in (25, 50, 100):
+    for extra in (50, 100):
         for q in range(20):
             values = randomized_svd(np.diag(s), 50, n_oversamples=extra, n_iter=q, random_state=0)[
                 1
             ]
-            if np.abs(values / s[:50] - 1).max() <= 1e-3:
+            if np.abs(values / s[:50] - 1).max() <= error:
                 yield q, extra
                 break
 

@@ -7,408 +7,154 @@ Call a function, such as `lstsq` or `svd`, for an answer; or compose algorithm o
 the Field With an Eye to Software*, arXiv:2302.11474v2, also called "the monograph".
 """
 
-from randnla import tensor
-from randnla.applications.dmd import DMD, DMDResult
-from randnla.applications.nmf import NMF, NMFResult
-from randnla.applications.sparse_pca import SparsePCA, SparsePCAResult
-from randnla.classical.block_lsqr import BlockLSQR
-from randnla.classical.cgls import CGLS
-from randnla.classical.iterative import Iterate, IterativeSolver
-from randnla.classical.lsmr import LSMR
-from randnla.classical.lsqr import LSQR
-from randnla.classical.momentum import Chebyshev, HeavyBall
-from randnla.classical.normal_cg import NormalCG
-from randnla.classical.orthogonalization import (
-    CholeskyOrth,
-    HouseholderOrth,
-    LUStabilizer,
-    Orth,
-    Stabilizer,
-)
-from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
-from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
-from randnla.core.errors import ConvergenceWarning
-from randnla.core.events import Event, monitor
-from randnla.factorizations.base import (
-    DirectPivotedQR,
-    DirectQR,
-    PivotedQRDecomposer,
-    PivotedQRResult,
-    QRDecomposer,
-    QRResult,
-)
-from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyOrth, RandomizedCholeskyQR
-from randnla.factorizations.hqrrp import HQRRP
-from randnla.factorizations.sketched_qr import RandomizedGramSchmidt, SketchedQR
-from randnla.factorizations.utv import QLP, DirectUTV, PowerURV, RandUTV, UTVDecomposer, UTVResult
-from randnla.functions.factorizations import qr, utv
-from randnla.functions.least_squares import lstsq, ridge_path, saddle
-from randnla.functions.leverage import coherence, leverage_scores
-from randnla.functions.low_rank import eigh, numerical_rank, pca, svd
-from randnla.functions.norms import norm
-from randnla.functions.quadratics import solve_psd
-from randnla.functions.skeletons import column_id, cur, row_id
-from randnla.functions.systems import solve
-from randnla.functions.traces import diag, logdet, spectral_density, trace
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
-from randnla.leastsquares.direct import DirectLstsq
-from randnla.leastsquares.low_rank_ridge import LowRankRidge
-from randnla.leastsquares.normal import NormalLstsq
-from randnla.leastsquares.preconditioners import (
-    CholeskyPreconditioner,
-    PivotedQRPreconditioner,
-    Preconditioner,
-    PreconditionerGen,
-    QRPreconditioner,
-    SVDPreconditioner,
-)
-from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult
-from randnla.leastsquares.saddle import SPS2, PreparedSaddle, SaddlePCG, SaddleResult, SaddleSolver
-from randnla.leastsquares.sketch_and_precondition import SPIR, SPO1
-from randnla.leastsquares.sketch_and_solve import SketchAndSolve, SketchAndSolveResult
-from randnla.leastsquares.unpreconditioned import IterativeLstsq
-from randnla.lowrank.adaptive_id import AdaptiveID
-from randnla.lowrank.column_id import (
-    OSID1,
-    QBID,
-    ROCS1,
-    ColumnID,
-    ColumnIDResult,
-    PivotedID,
-    ProjectedID,
-)
-from randnla.lowrank.cur import CURD1, CURDecomposer, CURResult, SubsetCUR
-from randnla.lowrank.evd import QBEVD, DirectEVD, EVDecomposer
-from randnla.lowrank.from_id import IDEVD, IDSVD
-from randnla.lowrank.krylov_evd import KrylovEVD
-from randnla.lowrank.krylov_svd import KrylovSVD
-from randnla.lowrank.nystrom import NystromEVD
-from randnla.lowrank.oblique import (
-    GeneralizedNystrom,
-    LowRankLU,
-    LowRankLUResult,
-    ObliqueProjector,
-    ObliqueResult,
-)
-from randnla.lowrank.one_pass_qb import QB3, SinglePassQB
-from randnla.lowrank.one_pass_spectral import SinglePassEVD, SinglePassSVD
-from randnla.lowrank.one_sided import OneSidedSVD, OneSidedSVDResult
-from randnla.lowrank.pca import PCAResult, PrincipalComponents
-from randnla.lowrank.power import TSOG1, TallSketchOpGen
-from randnla.lowrank.qb import QB1, QB2, QBDecomposer
-from randnla.lowrank.range_finders import RF1, KrylovRF, RangeFinder
-from randnla.lowrank.results import EVDResult, QBResult, SVDResult
-from randnla.lowrank.rpcholesky import RPCholesky, RPCholeskyResult
-from randnla.lowrank.streaming import StreamingSVD
-from randnla.lowrank.svd import QBSVD, DirectSVD, SVDecomposer
-from randnla.lowrank.two_sided_id import RowID, RowIDResult, TwoSidedID, TwoSidedIDResult
-from randnla.norms.direct import DirectNorm
-from randnla.norms.estimate import Estimate, NormEstimator
-from randnla.norms.frobenius import FrobeniusNorm
-from randnla.norms.leave_one_out import leave_one_out_error
-from randnla.norms.schatten import KongValiant, SchattenNorm
-from randnla.norms.spectral import SpectralNorm, SpectralNormBound
-from randnla.operators.base import Operator
-from randnla.operators.centered import centered
-from randnla.operators.chunked import chunked
-from randnla.operators.convert import as_operator
-from randnla.operators.kernel_functions import RBF, Laplace, Matern, Polynomial
-from randnla.operators.kernel_matrix import KernelMatrix
-from randnla.operators.scaled import scaled
-from randnla.operators.sketch import SketchOp
-from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver
-from randnla.quadratics.direct import DirectPSD
-from randnla.quadratics.nystrom_pcg import NystromPCG
-from randnla.quadratics.sketch_and_solve import NystromSketchAndSolve, SubspaceSketchAndSolve
-from randnla.sampling.dpp import DPP, KDPP, DPPSampler
-from randnla.sampling.fast_dpp import IntermediateDPP, IntermediateKDPP, SwapChainDPP
-from randnla.sampling.leverage import ExactLeverage, LeverageEstimator, SketchedLeverage
-from randnla.sampling.lewis import LewisWeights
-from randnla.sampling.ridge import (
-    AdaptiveRidgeLeverage,
-    ExactRidgeLeverage,
-    NystromRidgeLeverage,
-    RecursiveRidgeLeverage,
-    RidgeLeverageEstimator,
-)
-from randnla.sampling.subspace import (
-    LeveragePivotSelector,
-    LeverageSelector,
-    PowerLeverage,
-    SubspaceLeverageEstimator,
-    SVDLeverage,
-)
-from randnla.sketching.base import SketchOpGen
-from randnla.sketching.composed import Composed
-from randnla.sketching.dense import Gaussian, Haar, Rademacher, Uniform
-from randnla.sketching.laso import LASO, Sampling
-from randnla.sketching.multi import core_sketch, power_sketch, quadratic_sketch, two_sided_sketch
-from randnla.sketching.quality import distortion, effective_distortion
-from randnla.sketching.saso import SASO
-from randnla.sketching.srft import SRFT, BlockSRFT
-from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult
-from randnla.systems.butterfly import ButterflyFactors, ButterflyLDL, ButterflyLU
-from randnla.systems.direct import Factorization, LDLFactors, LUFactors
-from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES
-from randnla.systems.pivoted import DirectLU, RandomizedLDL, RandomizedLU
-from randnla.systems.sketch_and_project import SketchAndProject
-from randnla.traces.base import DiagonalEstimator, DirectDiag, DirectTrace, TraceEstimator
-from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
-from randnla.traces.hutchinson import AdaptiveHutchPP, CompressAndTrace, GirardHutchinson, HutchPP
-from randnla.traces.matrix_function import matrix_function
-from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
-from randnla.traces.slq import SLQ, DeflatedSLQ
-from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum, SpectralSumEstimator
+import sys as _sys
+from importlib import import_module as _import_module
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "CGLS",
-    "CQRRPT",
-    "CURD1",
-    "DMD",
-    "DPP",
-    "HQRRP",
-    "IDEVD",
-    "IDSVD",
-    "KDPP",
-    "LASO",
-    "LSMR",
-    "LSQR",
-    "LUPP",
-    "NMF",
-    "OSID1",
-    "PCG",
-    "QB1",
-    "QB2",
-    "QB3",
-    "QBEVD",
-    "QBID",
-    "QBSVD",
-    "QLP",
-    "QRCP",
-    "RBF",
-    "RF1",
-    "ROCS1",
-    "SASO",
-    "SLQ",
-    "SPIR",
-    "SPO1",
-    "SPS2",
-    "SRFT",
-    "TSOG1",
-    "AdaptiveHutchPP",
-    "AdaptiveID",
-    "AdaptiveRidgeLeverage",
-    "BlockLSQR",
-    "BlockPCG",
-    "BlockSRFT",
-    "ButterflyFactors",
-    "ButterflyLDL",
-    "ButterflyLU",
-    "CURDecomposer",
-    "CURResult",
-    "Chebyshev",
-    "CholeskyOrth",
-    "CholeskyPreconditioner",
-    "ColumnID",
-    "ColumnIDResult",
-    "ColumnSelector",
-    "Composed",
-    "CompressAndTrace",
-    "ConvergenceWarning",
-    "DMDResult",
-    "DPPSampler",
-    "DeflatedSLQ",
-    "DiagonalEstimator",
-    "DirectDiag",
-    "DirectEVD",
-    "DirectLU",
-    "DirectLogdet",
-    "DirectLstsq",
-    "DirectNorm",
-    "DirectPSD",
-    "DirectPivotedQR",
-    "DirectQR",
-    "DirectSVD",
-    "DirectSpectralSum",
-    "DirectTrace",
-    "DirectUTV",
-    "EVDResult",
-    "EVDecomposer",
-    "Estimate",
-    "Event",
-    "ExactLeverage",
-    "ExactRidgeLeverage",
-    "Factorization",
-    "FrobeniusNorm",
-    "Gaussian",
-    "GeneralizedNystrom",
-    "GirardHutchinson",
-    "Haar",
-    "HeavyBall",
-    "HouseholderOrth",
-    "HutchPP",
-    "HutchinsonDiag",
-    "IntermediateDPP",
-    "IntermediateKDPP",
-    "Iterate",
-    "IterativeLstsq",
-    "IterativeSolver",
-    "KernelMatrix",
-    "KongValiant",
-    "KrylovEVD",
-    "KrylovRF",
-    "KrylovSVD",
-    "LDLFactors",
-    "LUFactors",
-    "LUStabilizer",
-    "Laplace",
-    "LeastSquaresResult",
-    "LeastSquaresSolver",
-    "LeverageEstimator",
-    "LeveragePivotSelector",
-    "LeverageSelector",
-    "LewisWeights",
-    "LinearSolver",
-    "LowRankLU",
-    "LowRankLUResult",
-    "LowRankRidge",
-    "Matern",
-    "NMFResult",
-    "NormEstimator",
-    "NormalCG",
-    "NormalLstsq",
-    "NystromEVD",
-    "NystromPCG",
-    "NystromRidgeLeverage",
-    "NystromSketchAndSolve",
-    "ObliqueProjector",
-    "ObliqueResult",
-    "OneSidedSVD",
-    "OneSidedSVDResult",
-    "Operator",
-    "Orth",
-    "PCAResult",
-    "PSDSolver",
-    "PivotedID",
-    "PivotedQRDecomposer",
-    "PivotedQRPreconditioner",
-    "PivotedQRResult",
-    "Pivoting",
-    "Polynomial",
-    "PowerLeverage",
-    "PowerURV",
-    "Preconditioner",
-    "PreconditionerGen",
-    "PreparedLstsq",
-    "PreparedQuadratic",
-    "PreparedSaddle",
-    "PreparedSolve",
-    "PrincipalComponents",
-    "ProjectedID",
-    "QBDecomposer",
-    "QBResult",
-    "QRDecomposer",
-    "QRPreconditioner",
-    "QRResult",
-    "QuadraticResult",
-    "QuadraticSolver",
-    "QuadratureEstimate",
-    "RPCholesky",
-    "RPCholeskyResult",
-    "Rademacher",
-    "RandUTV",
-    "RandomizedCholeskyOrth",
-    "RandomizedCholeskyQR",
-    "RandomizedGMRES",
-    "RandomizedGramSchmidt",
-    "RandomizedLDL",
-    "RandomizedLU",
-    "RangeFinder",
-    "RecursiveRidgeLeverage",
-    "RidgeLeverageEstimator",
-    "RidgePath",
-    "RidgePathResult",
-    "RowID",
-    "RowIDResult",
-    "SVDLeverage",
-    "SVDPreconditioner",
-    "SVDResult",
-    "SVDecomposer",
-    "SaddlePCG",
-    "SaddleResult",
-    "SaddleSolver",
-    "Sampling",
-    "SchattenNorm",
-    "SinglePassEVD",
-    "SinglePassQB",
-    "SinglePassSVD",
-    "SketchAndProject",
-    "SketchAndSolve",
-    "SketchAndSolveResult",
-    "SketchOp",
-    "SketchOpGen",
-    "SketchedGMRES",
-    "SketchedLeverage",
-    "SketchedQR",
-    "SolveResult",
-    "SparsePCA",
-    "SparsePCAResult",
-    "SpectralDensity",
-    "SpectralNorm",
-    "SpectralNormBound",
-    "SpectralSumEstimator",
-    "Stabilizer",
-    "StreamingSVD",
-    "StrongRRQR",
-    "SubsetCUR",
-    "SubspaceLeverageEstimator",
-    "SubspaceSketchAndSolve",
-    "SwapChainDPP",
-    "TallSketchOpGen",
-    "TraceEstimator",
-    "TwoSidedID",
-    "TwoSidedIDResult",
-    "UTVDecomposer",
-    "UTVResult",
-    "Uniform",
-    "XDiag",
-    "XNysTrace",
-    "XTrace",
-    "as_operator",
-    "centered",
-    "chunked",
-    "coherence",
-    "column_id",
-    "core_sketch",
-    "cur",
-    "diag",
-    "distortion",
-    "effective_distortion",
-    "eigh",
-    "leave_one_out_error",
-    "leverage_scores",
-    "logdet",
-    "lstsq",
-    "matrix_function",
-    "monitor",
-    "norm",
-    "numerical_rank",
-    "pca",
-    "power_sketch",
-    "qr",
-    "quadratic_sketch",
-    "ridge_path",
-    "row_id",
-    "saddle",
-    "scaled",
-    "solve",
-    "solve_psd",
-    "spectral_density",
-    "svd",
-    "tensor",
-    "trace",
-    "two_sided_sketch",
-    "utv",
-]
+# Making every class takes a third of a second, so each module is loaded when it is first needed.
+_NAMES = {
+    "applications.dmd": "DMD DMDResult",
+    "applications.nmf": "NMF NMFResult",
+    "applications.sparse_pca": "SparsePCA SparsePCAResult",
+    "classical.block_lsqr": "BlockLSQR",
+    "classical.cgls": "CGLS",
+    "classical.iterative": "Iterate IterativeSolver",
+    "classical.lsmr": "LSMR",
+    "classical.lsqr": "LSQR",
+    "classical.momentum": "Chebyshev HeavyBall",
+    "classical.normal_cg": "NormalCG",
+    "classical.orthogonalization": "CholeskyOrth HouseholderOrth LUStabilizer Orth Stabilizer",
+    "classical.pcg": "BlockPCG PCG PSDSolver",
+    "classical.pivoting": "ColumnSelector LUPP Pivoting QRCP StrongRRQR",
+    "core.algorithm": "replace",
+    "core.errors": "ConvergenceWarning",
+    "core.events": "Event monitor",
+    "core.types": "MatrixLike RNGLike",
+    "experiments.compare": "Comparison compare",
+    "experiments.progress": "progress",
+    "factorizations.base": (
+        "DirectPivotedQR DirectQR PivotedQRDecomposer PivotedQRResult QRDecomposer QRResult"
+    ),
+    "factorizations.cholesky_qr": "CQRRPT RandomizedCholeskyOrth RandomizedCholeskyQR",
+    "factorizations.hqrrp": "HQRRP",
+    "factorizations.sketched_qr": "RandomizedGramSchmidt SketchedQR",
+    "factorizations.utv": "DirectUTV PowerURV QLP RandUTV UTVDecomposer UTVResult",
+    "functions.factorizations": "qr utv",
+    "functions.least_squares": "lstsq ridge_path saddle",
+    "functions.leverage": "coherence leverage_scores",
+    "functions.low_rank": "eigh numerical_rank pca svd",
+    "functions.norms": "norm",
+    "functions.quadratics": "solve_psd",
+    "functions.skeletons": "column_id cur row_id",
+    "functions.systems": "solve",
+    "functions.traces": "diag logdet spectral_density trace",
+    "leastsquares.base": "LeastSquaresResult LeastSquaresSolver PreparedLstsq",
+    "leastsquares.direct": "DirectLstsq",
+    "leastsquares.low_rank_ridge": "LowRankRidge",
+    "leastsquares.normal": "NormalLstsq",
+    "leastsquares.preconditioners": (
+        "CholeskyPreconditioner PivotedQRPreconditioner Preconditioner PreconditionerGen "
+        "QRPreconditioner SVDPreconditioner"
+    ),
+    "leastsquares.ridge_path": "RidgePath RidgePathResult",
+    "leastsquares.saddle": "PreparedSaddle SPS2 SaddlePCG SaddleResult SaddleSolver",
+    "leastsquares.sketch_and_precondition": "SPIR SPO1",
+    "leastsquares.sketch_and_solve": "SketchAndSolve SketchAndSolveResult",
+    "leastsquares.unpreconditioned": "IterativeLstsq",
+    "lowrank.adaptive_id": "AdaptiveID",
+    "lowrank.column_id": "ColumnID ColumnIDResult OSID1 PivotedID ProjectedID QBID ROCS1",
+    "lowrank.cur": "CURD1 CURDecomposer CURResult SubsetCUR",
+    "lowrank.evd": "DirectEVD EVDecomposer QBEVD",
+    "lowrank.from_id": "IDEVD IDSVD",
+    "lowrank.krylov_evd": "KrylovEVD",
+    "lowrank.krylov_svd": "KrylovSVD",
+    "lowrank.nystrom": "NystromEVD",
+    "lowrank.oblique": (
+        "GeneralizedNystrom LowRankLU LowRankLUResult ObliqueProjector ObliqueResult"
+    ),
+    "lowrank.one_pass_qb": "QB3 SinglePassQB",
+    "lowrank.one_pass_spectral": "SinglePassEVD SinglePassSVD",
+    "lowrank.one_sided": "OneSidedSVD OneSidedSVDResult",
+    "lowrank.pca": "PCAResult PrincipalComponents",
+    "lowrank.power": "TSOG1 TallSketchOpGen",
+    "lowrank.qb": "QB1 QB2 QBDecomposer",
+    "lowrank.range_finders": "KrylovRF RF1 RangeFinder",
+    "lowrank.results": "EVDResult QBResult SVDResult",
+    "lowrank.rpcholesky": "RPCholesky RPCholeskyResult",
+    "lowrank.streaming": "StreamingSVD",
+    "lowrank.svd": "DirectSVD QBSVD SVDecomposer",
+    "lowrank.two_sided_id": "RowID RowIDResult TwoSidedID TwoSidedIDResult",
+    "norms.direct": "DirectNorm",
+    "norms.estimate": "Estimate NormEstimator",
+    "norms.frobenius": "FrobeniusNorm",
+    "norms.leave_one_out": "leave_one_out_error",
+    "norms.schatten": "KongValiant SchattenNorm",
+    "norms.spectral": "SpectralNorm SpectralNormBound",
+    "operators.base": "Operator",
+    "operators.centered": "centered",
+    "operators.chunked": "chunked",
+    "operators.convert": "as_operator",
+    "operators.counted": "CountedOperator counted",
+    "operators.kernel_functions": "Laplace Matern Polynomial RBF",
+    "operators.kernel_matrix": "KernelMatrix",
+    "operators.scaled": "scaled",
+    "operators.sketch": "SketchOp",
+    "quadratics.base": "PreparedQuadratic QuadraticResult QuadraticSolver",
+    "quadratics.direct": "DirectPSD",
+    "quadratics.nystrom_pcg": "NystromPCG",
+    "quadratics.sketch_and_solve": "NystromSketchAndSolve SubspaceSketchAndSolve",
+    "sampling.dpp": "DPP DPPSampler KDPP",
+    "sampling.fast_dpp": "IntermediateDPP IntermediateKDPP SwapChainDPP",
+    "sampling.leverage": "ExactLeverage LeverageEstimator SketchedLeverage",
+    "sampling.lewis": "LewisWeights",
+    "sampling.ridge": (
+        "AdaptiveRidgeLeverage ExactRidgeLeverage NystromRidgeLeverage RecursiveRidgeLeverage "
+        "RidgeLeverageEstimator"
+    ),
+    "sampling.subspace": (
+        "LeveragePivotSelector LeverageSelector PowerLeverage SVDLeverage SubspaceLeverageEstimator"
+    ),
+    "sketching.base": "SketchOpGen",
+    "sketching.composed": "Composed",
+    "sketching.dense": "Gaussian Haar Rademacher Uniform",
+    "sketching.laso": "LASO Sampling",
+    "sketching.multi": "core_sketch power_sketch quadratic_sketch two_sided_sketch",
+    "sketching.quality": "distortion effective_distortion",
+    "sketching.saso": "SASO",
+    "sketching.srft": "BlockSRFT SRFT",
+    "systems.base": "LinearSolver PreparedSolve SolveResult",
+    "systems.butterfly": "ButterflyFactors ButterflyLDL ButterflyLU",
+    "systems.direct": "Factorization LDLFactors LUFactors",
+    "systems.gmres": "RandomizedGMRES SketchedGMRES",
+    "systems.pivoted": "DirectLU RandomizedLDL RandomizedLU",
+    "systems.sketch_and_project": "SketchAndProject",
+    "traces.base": "DiagonalEstimator DirectDiag DirectTrace TraceEstimator",
+    "traces.exchangeable": "HutchinsonDiag XDiag XNysTrace XTrace",
+    "traces.hutchinson": "AdaptiveHutchPP CompressAndTrace GirardHutchinson HutchPP",
+    "traces.matrix_function": "matrix_function",
+    "traces.quadrature": "QuadratureEstimate SpectralDensity",
+    "traces.slq": "DeflatedSLQ SLQ",
+    "traces.spectral_sums": "DirectLogdet DirectSpectralSum SpectralSumEstimator",
+}
+_HOMES = {name: f"randnla.{home}" for home, names in _NAMES.items() for name in names.split()}
+_SUBMODULES = ("estimators", "plot", "tensor", "testing")
+
+__all__ = sorted([*_HOMES, "tensor"])
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return _import_module(f"randnla.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'randnla' has no attribute {name!r}")
+    value = getattr(_import_module(_HOMES[name]), name)
+    # Whatever came with it is published too, so that a repr can be evaluated in this namespace.
+    for other, home in _HOMES.items():
+        if hasattr(module := _sys.modules.get(home), other):
+            globals()[other] = getattr(module, other)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "testing", "__version__"})

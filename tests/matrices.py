@@ -1,6 +1,7 @@
 """Seeded problems, and independent measures of their solutions."""
 
 import collections
+import inspect
 import os
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import scipy.linalg
 import scipy.stats
 
 import randnla as rn
+from randnla import testing
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
@@ -19,34 +21,25 @@ def eps(dtype):
     return float(np.finfo(dtype).eps)
 
 
-def gaussian(shape, dtype=np.float64, seed=0):
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal(shape)
-    return (X + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else X).astype(dtype)
+def _seeded(make):
+    """The public makers, with a seed by default and their options by position."""
+
+    names = [*inspect.signature(make).parameters][:-1]
+
+    def seeded(*arguments, **options):
+        given = dict(zip([*names, "seed"], arguments, strict=False)) | options
+        return make(rng=given.pop("seed", 0), **given)
+
+    return seeded
 
 
-def orthonormal(m, n, dtype=np.float64, seed=0):
-    return np.linalg.qr(gaussian((m, n), np.result_type(dtype, np.float64), seed)).Q
-
-
-def with_spectrum(m, n, s, dtype=np.float64, seed=0):
-    U, V = (orthonormal(length, len(s), dtype, [seed, i]) for i, length in enumerate((m, n)))
-    return ((U * s) @ V.conj().T).astype(dtype)
-
-
-def least_squares_problem(m, n, cond, residual, dtype=np.float64, seed=0):
-    """Return A, b and the exact x, with ‖A‖ = ‖x‖ = 1 and the given residual norm."""
-    U, V = orthonormal(m, n + 1, dtype, [seed, 0]), orthonormal(n, n, dtype, [seed, 1])
-    A = (U[:, :n] * np.geomspace(1, 1 / cond, n)) @ V.conj().T
-    x = orthonormal(n, 1, dtype, [seed, 2])[:, 0]
-    return A.astype(dtype), (A @ x + residual * U[:, n]).astype(dtype), x
-
-
-def coherent(m, n, dtype=np.float64, seed=0):
-    """Nearly all of the weight is in the first n rows."""
-    A = 1e-12 * gaussian((m, n), dtype, seed)
-    A[:n] += np.diag(np.linspace(1, 2, n))
-    return A
+gaussian = _seeded(testing.gaussian)
+orthonormal = _seeded(testing.orthonormal)
+with_spectrum = _seeded(testing.with_spectrum)
+least_squares_problem = _seeded(testing.least_squares_problem)
+coherent = _seeded(testing.coherent)
+hermitian = _seeded(testing.hermitian)
+kahan = testing.kahan
 
 
 def double(X):
@@ -92,18 +85,6 @@ def data_file(name):
 
 def public_matrix(name):
     return scipy.io.mmread(data_file(f"{name}.mtx"), spmatrix=False)
-
-
-def hermitian(n, w, dtype=np.float64, seed=0):
-    V = orthonormal(n, len(w), dtype, seed)
-    A = (V * w) @ V.conj().T
-    return ((A + A.conj().T) / 2).astype(dtype)
-
-
-def kahan(n, theta=1.2):
-    """QRCP makes no swaps on it, and misses its one tiny singular value."""
-    R = np.eye(n) - np.cos(theta) * np.triu(np.ones((n, n)), 1)
-    return np.sin(theta) ** np.arange(n)[:, None] * R * (1 - 1e-10) ** np.arange(n)
 
 
 class Counted(rn.Operator):

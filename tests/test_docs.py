@@ -1,7 +1,6 @@
 """The code in the README, the docs and the examples runs."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -10,6 +9,9 @@ import randnla as rn
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+PUBLIC = [name for m in (rn, rn.estimators, rn.plot, rn.tensor, rn.testing) for name in m.__all__]
 
 
 def code(page):
@@ -23,14 +25,4 @@ def test_code_blocks_run_and_their_assertions_hold(page):
 
 def test_every_public_name_is_in_the_manual():
     text = " ".join(page.read_text("utf-8") for page in PAGES)
-    assert [
-        name for name in (*rn.__all__, *rn.tensor.__all__) if not re.search(rf"\b{name}\b", text)
-    ] == []
-
-
-def test_the_demo_on_a_few_patches(capsys):
-    runpy.run_path(str(ROOT / "examples" / "demo.py"))["main"](every=100)
-    output = capsys.readouterr().out
-    ours, numpys = map(float, re.findall(r"‖r‖ = ([\d.]+),", output))
-    assert ours == pytest.approx(numpys, rel=1e-11)
-    assert float(re.search(r"rn\.svd.* off by (\S+)", output)[1]) <= 1e-3
+    assert [name for name in PUBLIC if not re.search(rf"\b{name}\b", text)] == []

@@ -7,6 +7,7 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 
 from randnla.classical.dense_svd import small_svd
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
 from randnla.core.events import observed
@@ -58,7 +59,7 @@ class DMDResult(Result):
 
 
 @frozen(kw_only=True)
-class DMD:
+class DMD(Algorithm):
     """Compress all snapshots at once, X ≈ QB, and fit the map from each column of B to the next.
 
     Parameters

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from randnla.classical.dense_svd import wide_svd
+from randnla.core.algorithm import Algorithm
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
@@ -33,7 +34,7 @@ class NMFResult(LowRankResult, tuple[Array, Array]):
 
 
 @frozen(kw_only=True)
-class NMF:
+class NMF(Algorithm):
     """Non-negative W and H by alternating least squares on A ≈ QB, so that a sweep never reads A.
 
     It starts from the positive parts of the singular vectors and, as any such method, finds a local

@@ -7,6 +7,7 @@ from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.orthogonalization import fast_qr
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
@@ -36,7 +37,7 @@ class SparsePCAResult(PCAResult):
 
 
 @frozen(kw_only=True)
-class SparsePCA:
+class SparsePCA(Algorithm):
     """Minimise ‖X − XBAᴴ‖²/2 + α‖B‖₁ + β‖B‖²/2 over B and orthonormal A, on a compressed X.
 
     X is centred implicitly, as by `pca`. The components are the columns of B, normalised.

@@ -1,6 +1,6 @@
 """The interface of iterative least-squares solvers, and the loop that the built-in ones share."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +9,7 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
@@ -45,7 +46,7 @@ class Iterate(Result):
     history: Array | None = None
 
 
-class IterativeSolver(ABC):
+class IterativeSolver(Algorithm):
     """A solver of min ‖Fx − g‖, for an F that is already preconditioned."""
 
     @abstractmethod
@@ -150,7 +151,7 @@ class _Run:
             self.r, self.s = self.F.residual(self.x, self._g)
         self._history: list[Array] = []
         self._last_check = self._measure(blocks.column_norms(self.r), column_norms(self.s))
-        self.active, self._least = self._last_check > tol, self._last_check
+        self.active, self._least, self._best = self._last_check > tol, self._last_check, self.x
         self._given_up = np.zeros_like(self.active)
 
     @property
@@ -170,12 +171,22 @@ class _Run:
         self._history.append(measure)
         self.active &= measure > self._tol
         if self.F.singular_bounds is None:
-            # A singular F would draw x into its null space below rounding level, or on the rebound
-            # from just above it.
-            unit, self._least = eps(self.x.dtype), np.minimum(self._least, measure)
-            is_rebound = (self._least < 64 * unit) & (measure > self._least)
-            self.active &= (measure > 4 * unit) & ~is_rebound
+            self._guard_null_space(measure)
         return measure
+
+    def _guard_null_space(self, measure: Array) -> None:
+        """Keep a singular F from drawing x into its null space.
+
+        That happens below rounding level, or on the rebound from just above it, which is undone.
+        """
+        unit, is_best = eps(self.x.dtype), measure <= self._least
+        self._least = np.where(is_best, measure, self._least)
+        self._best = (
+            np.where(is_best, self.x, self._best) if (self._least < 64 * unit).any() else self.x
+        )
+        is_rebound = self.active & (self._least < 64 * unit) & (measure > 100 * self._least)
+        self.x = np.where(is_rebound, self._best, self.x) if is_rebound.any() else self.x
+        self.active &= (measure > 4 * unit) & ~is_rebound
 
     def confirm(self, always: bool) -> None:
         """Recompute the residual, from which recurrences drift, and reopen what it refutes.

@@ -1,7 +1,7 @@
 """Better-conditioned and orthonormal bases for the columns of a block."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 import scipy.linalg
@@ -9,13 +9,14 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.events import observed
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.types import Array, RNGLike, eps
 from randnla.operators import blocks
 
 
-class Stabilizer(ABC):
+class Stabilizer(Algorithm):
     """A way to keep the columns of a block from collapsing onto each other."""
 
     @abstractmethod

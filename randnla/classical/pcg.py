@@ -1,6 +1,6 @@
 """Preconditioned conjugate gradients for positive semidefinite systems."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +11,7 @@ from typing_extensions import override
 from randnla.classical.iterative import Iterate
 from randnla.classical.normal_cg import real_dots
 from randnla.classical.span import Span
+from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
@@ -25,7 +26,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_hermitian, check_semidefinite
 
 
-class PSDSolver(ABC):
+class PSDSolver(Algorithm):
     """A solver of Gx = h, for a Hermitian positive semidefinite G."""
 
     @abstractmethod

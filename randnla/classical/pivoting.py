@@ -1,12 +1,13 @@
 """Choosing columns by the pivots of a deterministic factorisation."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.fields import real
@@ -17,7 +18,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
-class ColumnSelector(ABC):
+class ColumnSelector(Algorithm):
     """A way to choose columns that nearly span the rest."""
 
     @abstractmethod

@@ -1,6 +1,8 @@
 """The call that is running in this thread, and what it shares with its components."""
 
+from collections.abc import Callable
 from contextvars import ContextVar
+from typing import Any
 
 
 class Run:
@@ -34,3 +36,12 @@ def count_passes(share: float) -> None:
     """Note that so much of the matrix has been read."""
     if (call := current.get()) is not None:
         call.run.passes = (call.run.passes or 0.0) + share
+
+
+def apart(read: Callable[[], Any]) -> tuple[Any, float | None]:
+    """Run `read` outside the current call. Return its value, and the passes that it reported."""
+    token = current.set(call := Call(read, None))
+    try:
+        return read(), call.run.passes
+    finally:
+        current.reset(token)

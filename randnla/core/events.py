@@ -43,6 +43,11 @@ class Event:
     total: int | None = None
     error: float | None = None
 
+    @property
+    def name(self) -> str:
+        """That of the algorithm's class, or of the function."""
+        return getattr(self.algorithm, "__name__", type(self.algorithm).__name__)
+
 
 Callback = Callable[[Event], object]
 

@@ -23,7 +23,7 @@ class Result:
     def __repr__(self) -> str:
         shown = [(name, value) for name, value in vars(self).items() if not name.startswith("_")]
         shown = shown[1:] + shown[: self.passes is not None]
-        fields = ", ".join(f"{name}={_brief(value)}" for name, value in shown)
+        fields = ", ".join(f"{name}={brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,9 +54,12 @@ def _rebuild(cls: type[Result], fields: dict[str, Any]) -> Result:
     return cls(**fields)
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any) -> str:
+    """Describe a value in a few characters."""
     if getattr(value, "ndim", 0) and hasattr(value, "dtype"):
         return f"<{'×'.join(map(str, value.shape))} {value.dtype}>"
+    if type(value) is tuple and value and hasattr(value[0], "shape"):
+        return f"({', '.join(map(brief, value))})"
     if isinstance(value, float):
         return f"{value:.3g}"
     if attrs.has(type(value)):

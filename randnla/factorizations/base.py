@@ -1,7 +1,7 @@
 """The interfaces of QR factorisations, their results, and LAPACK's own."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
@@ -19,7 +20,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
-class QRDecomposer(ABC):
+class QRDecomposer(Algorithm):
     """A way to compute the economic A = QR."""
 
     @abstractmethod
@@ -27,7 +28,7 @@ class QRDecomposer(ABC):
         """Return Q, with min(m, n) columns, and the upper triangular R."""
 
 
-class PivotedQRDecomposer(ABC):
+class PivotedQRDecomposer(Algorithm):
     """A way to compute A[:, J] = QR, with the large part of R first."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """UTV factorisations: A = U T Vᴴ with triangular T, whose diagonal follows the singular values."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.linalg import get_blas_funcs
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import completed
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_indices, check_rank, check_tolerance
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
@@ -31,7 +32,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
-class UTVDecomposer(ABC):
+class UTVDecomposer(Algorithm):
     """A way to compute A = U T Vᴴ, with orthonormal U and V and a square, triangular T."""
 
     @abstractmethod

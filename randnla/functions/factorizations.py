@@ -10,7 +10,11 @@ from randnla.factorizations.base import DirectPivotedQR, DirectQR
 from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyQR
 from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.utv import DirectUTV, RandUTV, UTVResult
+from randnla.functions.log import chosen
 from randnla.operators.convert import as_operator
+
+_TALL = "it is large and very tall"
+_NOTHING_TO_GAIN = "at this shape and size, nothing beats LAPACK"
 
 
 @observed
@@ -40,12 +44,18 @@ def qr(
     A, rng = as_operator(A), as_generator(rng)
     m, n = A.shape
     is_tall = mode == "economic" and m >= 16 * n and n >= 16 and m * n >= 2**19
-    if not pivoting:
-        return modes.unpivoted(RandomizedCholeskyQR() if is_tall else DirectQR(), A, mode, rng)
     is_large = min(m, n) >= 400 and m * n >= 2**20
-    return modes.pivoted(
-        CQRRPT(rank_tol=0) if is_tall else HQRRP() if is_large else DirectPivotedQR(), A, mode, rng
-    )
+    if not pivoting and is_tall:
+        return modes.unpivoted(chosen(RandomizedCholeskyQR(), A, _TALL), A, mode, rng)
+    if not pivoting:
+        return modes.unpivoted(chosen(DirectQR(), A, _NOTHING_TO_GAIN), A, mode, rng)
+    if is_tall:
+        return modes.pivoted(chosen(CQRRPT(rank_tol=0), A, _TALL), A, mode, rng)
+    if is_large:
+        return modes.pivoted(
+            chosen(HQRRP(), A, "it is large, so pivoting is the cost"), A, mode, rng
+        )
+    return modes.pivoted(chosen(DirectPivotedQR(), A, _NOTHING_TO_GAIN), A, mode, rng)
 
 
 @observed
@@ -57,4 +67,6 @@ def utv(A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
     """
     A = as_operator(A)
     n, m = sorted(A.shape)
-    return (RandUTV() if n >= 1500 and m <= 1.5 * n else DirectUTV())(A, rng=rng)
+    if n >= 1500 and m <= 1.5 * n:
+        return chosen(RandUTV(), A, "it is large and nearly square")(A, rng=rng)
+    return chosen(DirectUTV(), A, _NOTHING_TO_GAIN)(A, rng=rng)

@@ -12,6 +12,7 @@ from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import DType, MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.embedding import workspace
@@ -24,6 +25,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.sketching.saso import SASO
 
+_BEST_SIZE = "a sketch of this size should cost the least"
 _SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 
 
@@ -74,13 +76,14 @@ def lstsq(
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
     dtype = np.result_type(A.dtype, b.dtype)
-    solver = choose_solver(A, b.size // len(b), dtype)
+    solver, reason = _choose_solver(A, b.size // len(b), dtype)
+    chosen(solver, A, reason)
     if not isinstance(solver, DirectLstsq) and maxiter is None and _can_factor(A, dtype):
         with supervised():
             fit = solver(A, b, mu=mu, tol=tol, rng=rng)
         if fit.converged or is_stopped():
             return fit
-        solver = DirectLstsq()  # At the edge of numerical rank, refinement can stall.
+        solver = chosen(DirectLstsq(), A, "refinement stalled, as it can at the edge of rank")
     return solver(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
@@ -104,7 +107,8 @@ def saddle(
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
     factor, _ = _best_sketch(A, b.size // len(b), np.result_type(A.dtype, b.dtype))
-    return SaddlePCG(sampling_factor=factor)(A, b, c, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+    solver = chosen(SaddlePCG(sampling_factor=factor), A, _BEST_SIZE)
+    return solver(A, b, c, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
 @observed
@@ -123,27 +127,30 @@ def ridge_path(
     factor, cost = _best_sketch(A, vectors * len(check_penalties(mus)), dtype)
     if costs.has_all_entries(A) and costs.gram(m, n, dtype) + costs.band_read(A) < cost / 2:
         factor = math.ceil(m / n)  # No sketch at all.
-    fallback = choose_solver(A, vectors, dtype)
-    return RidgePath(sampling_factor=factor, fallback=fallback)(A, b, mus, rng=rng)
+    path = RidgePath(sampling_factor=factor, fallback=_choose_solver(A, vectors, dtype)[0])
+    return chosen(path, A, _BEST_SIZE)(A, b, mus, rng=rng)
 
 
-def choose_solver(A: Operator, vectors: int, dtype: DType) -> LeastSquaresSolver:
-    """Return the solver that the cost model expects to finish first."""
+def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquaresSolver, str]:
+    """Return the solver that the cost model expects to finish first, and why."""
     m, n = max(A.shape), min(A.shape)
     factor, cost = _best_sketch(A, vectors, dtype)
-    solver = SPIR(sampling_factor=factor) if cost < math.inf else IterativeLstsq()
+    if cost == math.inf and not _can_factor(A, dtype):
+        return IterativeLstsq(), "not even a square factor fits in memory"
+    robust: LeastSquaresSolver = SPIR(sampling_factor=factor)
     if not costs.has_all_entries(A) or not fits_in_memory(direct_workspace(m, n), dtype):
-        return solver
+        return robust, "it is sparse, implicit or too large to factor"
     direct = costs.qr(m, n, dtype) + costs.band_read(A) + costs.fused_pass(A, vectors, dtype)
     direct = direct if _can_factor(A, dtype) else math.inf
-    robust = DirectLstsq() if direct <= cost else solver
+    robust = DirectLstsq() if direct <= cost else robust
     normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)
+    reason = f"in flops, QR would cost {direct:.1e}, SPIR {cost:.1e} and Cholesky {normal:.1e}"
     if m < 3 * n or normal >= otherwise:
-        return robust
+        return robust, reason
     is_worth_sketching = (
         m >= 24 * n and costs.sketched_normal_equations(A, vectors, dtype) < otherwise
     )
-    return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust)
+    return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust), reason
 
 
 def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.functions.low_rank import choose_svd
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_hermitian
@@ -16,6 +17,8 @@ from randnla.sampling.leverage import ExactLeverage, SketchedLeverage
 from randnla.sampling.ridge import AdaptiveRidgeLeverage, ExactRidgeLeverage
 from randnla.sampling.subspace import SVDLeverage
 from randnla.sketching.saso import SASO
+
+_EXACT = "exact scores are asked for, or are as cheap"
 
 
 @observed
@@ -62,12 +65,15 @@ def leverage_scores(
         return SVDLeverage(svd=choose_svd(A, k, None, max(rtol / 50, 1e-15)))(A, k, rng=rng)
     if psd:
         is_exact = not rtol or (costs.is_dense(A) and A.shape[0] <= 500)
-        ridge = ExactRidgeLeverage() if is_exact else AdaptiveRidgeLeverage(rtol=rtol)
-        return ridge(A, mu=mu, rng=rng)
+        if is_exact:
+            return chosen(ExactRidgeLeverage(), A, _EXACT)(A, mu=mu)
+        ridge = AdaptiveRidgeLeverage(rtol=rtol)
+        return chosen(ridge, A, "a few columns may be enough")(A, mu=mu, rng=rng)
     nnz = math.ceil(8 / rtol) if rtol else math.inf
     if (A.stored_entries is not None and 4 * nnz > A.shape[1]) or not rtol:
-        return ExactLeverage()(A, mu=mu)
-    return SketchedLeverage(rtol=rtol, sketch=SASO(nnz=int(nnz)))(A, mu=mu, rng=rng)
+        return chosen(ExactLeverage(), A, _EXACT)(A, mu=mu)
+    sketched = SketchedLeverage(rtol=rtol, sketch=SASO(nnz=int(nnz)))
+    return chosen(sketched, A, "two sketches cost less than QR")(A, mu=mu, rng=rng)
 
 
 @observed
@@ -76,5 +82,6 @@ def coherence(A: MatrixLike) -> float:
 
     It lies between the rank and m. Uniform sampling needs about this many rows, times a logarithm.
     """
-    scores = ExactLeverage()(A)
+    A = as_operator(A)
+    scores = chosen(ExactLeverage(), A, "coherence is exact")(A)
     return len(scores) * float(np.max(scores))

@@ -7,6 +7,7 @@ from randnla.core.memory import fits_in_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.krylov_svd import KrylovSVD
@@ -17,6 +18,8 @@ from randnla.lowrank.svd import DirectSVD
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
+
+_DIRECT = "it is dense, and small or wanted to a good part of its rank"
 
 
 @observed
@@ -108,7 +111,9 @@ def eigh(
     )
     krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=block_size, fallback=fallback)
     is_direct = can_factor and costs.direct_evd_wins(n, cap if tol is None else 30)
-    return (direct if is_direct else krylov)(A, k, tol=tol, rng=rng)
+    if is_direct:
+        return chosen(direct, A, _DIRECT)(A, k, tol=tol, rng=rng)
+    return chosen(krylov, A, _why_krylov(A, can_factor=can_factor))(A, k, tol=tol, rng=rng)
 
 
 @observed
@@ -139,8 +144,8 @@ def pca(
         Anything that `numpy.random.default_rng` accepts.
     """
     X = as_operator(X, name="X")
-    chosen = choose_svd(X, k, variance_tolerance(k, variance, X), 1e-3)
-    return PrincipalComponents(svd=chosen, scale=scale)(X, k, variance=variance, rng=rng)
+    algorithm = choose_svd(X, k, variance_tolerance(k, variance, X), 1e-3)
+    return PrincipalComponents(svd=algorithm, scale=scale)(X, k, variance=variance, rng=rng)
 
 
 @observed
@@ -158,10 +163,10 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     A, rng = as_operator(A), as_generator(rng)
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
-        chosen = choose_svd(A, k, None, rtol)
-        if isinstance(chosen, DirectSVD):
+        algorithm = choose_svd(A, k, None, rtol)
+        if isinstance(algorithm, DirectSVD):
             return singular_values(A), 0.0, True
-        result = chosen(A, k, rng=rng)
+        result = algorithm(A, k, rng=rng)
         return result.s, rtol, result.converged
 
     return count_above(values, min(A.shape), check_real(tol, "tol", strict=True))
@@ -175,4 +180,12 @@ def choose_svd(A: Operator, k: int | None, tol: float | None, rtol: float) -> Di
     fallback = DirectSVD() if can_factor and tol is not None else None
     krylov = KrylovSVD(rtol=rtol, block_size=block_size, fallback=fallback)
     is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else 30)
-    return DirectSVD() if is_direct else krylov
+    if is_direct:
+        return chosen(DirectSVD(), A, _DIRECT)
+    return chosen(krylov, A, _why_krylov(A, can_factor=can_factor))
+
+
+def _why_krylov(A: Operator, *, can_factor: bool) -> str:
+    if A._medium.is_slow:
+        return "passes are slow, and wide blocks take few"
+    return "the rank is a small part of the full one" if can_factor else "it may not be made dense"

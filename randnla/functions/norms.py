@@ -7,6 +7,7 @@ from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.norms.direct import DirectNorm
 from randnla.norms.estimate import Estimate, NormEstimator
 from randnla.norms.frobenius import FrobeniusNorm
@@ -53,7 +54,8 @@ def norm(
         algorithm = DirectNorm() if can_factor and n <= 150 + 250 * n / m else SpectralNorm()
     else:
         algorithm = DirectNorm(p=p) if can_factor and n <= 1500 else SchattenNorm(p=p)
-    return algorithm(A, rng=rng)
+    reason = "that is cheap" if isinstance(algorithm, DirectNorm) else "it is large, or implicit"
+    return chosen(algorithm, A, reason)(A, rng=rng)
 
 
 def _power(ord: int | str, schatten: float | None) -> float:

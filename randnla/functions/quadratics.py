@@ -8,6 +8,7 @@ from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.lowrank.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
@@ -63,12 +64,20 @@ def _choose(G: Operator) -> QuadraticSolver:
     n = G.shape[0]
     if costs.is_dense(G) and fits_in_memory(4 * n * n, G.dtype):
         trial = NystromPCG(evd=RPCholesky(), max_rank=1 + n // 12, fallback=DirectPSD())
-        return trial if n > 3000 else DirectPSD()
+        if n <= 3000:
+            return chosen(DirectPSD(), G, "it is dense and small")
+        return chosen(trial, G, "it is dense, but may be nearly of low rank")
     room = max(1, _FACTOR_BYTES // (n * G.dtype.itemsize))
     if G.stored_entries is None:
-        return NystromPCG(max_rank=max(1, min(256, n // 4, room // 4)))
+        solver = NystromPCG(max_rank=max(1, min(256, n // 4, room // 4)))
+        return chosen(solver, G, "it has only products")
     per_row = G.stored_entries / n
     rank = max(1, min(int(min(12 * math.sqrt(per_row), 2 * per_row)), room))
-    if per_row < n / 4:
-        return NystromPCG(max_rank=max(1, min(rank, room // 4)))
-    return NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=0.3)
+    if per_row < n / 4 or G._medium.is_slow:
+        return chosen(
+            NystromPCG(max_rank=max(1, min(rank, room // 4))),
+            G,
+            "its products are cheap beside its columns",
+        )
+    solver = NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=0.3)
+    return chosen(solver, G, "its columns are cheap beside its products")

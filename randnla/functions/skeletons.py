@@ -4,6 +4,7 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.lowrank.adaptive_id import AdaptiveID
 from randnla.lowrank.column_id import ROCS1, ColumnIDResult, PivotedID, ProjectedID
 from randnla.lowrank.cur import CURD1, CURResult
@@ -69,7 +70,9 @@ def _choose_id(
 ) -> PivotedID | ProjectedID | AdaptiveID:
     n, (cap, _) = min(A.shape), check_target(k, tol, A)
     if costs.is_dense(A) and n <= 3 * (cap if tol is None else min(cap, 30)) + 30:
-        return PivotedID()
+        return chosen(PivotedID(), A, "it is dense, and small or to be kept nearly whole")
     if tol is not None:
-        return AdaptiveID(block_size=128) if A._medium.is_slow else AdaptiveID()
-    return ProjectedID(selector=ROCS1(tsog=TSOG1(p=1), s=10 + cap // 10))
+        adaptive = AdaptiveID(block_size=128) if A._medium.is_slow else AdaptiveID()
+        return chosen(adaptive, A, "the rank is not known")
+    selector = ROCS1(tsog=TSOG1(p=1), s=10 + cap // 10)
+    return chosen(ProjectedID(selector=selector), A, "the rank is known")

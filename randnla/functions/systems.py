@@ -6,6 +6,7 @@ from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.operators.hermitian import as_square
 from randnla.systems.base import LinearSolver, SolveResult
 from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES
@@ -53,8 +54,12 @@ def solve(
     """
     A = as_square(A)
     n = A.shape[0]
-    chosen: LinearSolver = DirectLU()
-    if not (costs.has_all_entries(A) and fits_in_memory(5 * n * n, A.dtype)):
+    solver: LinearSolver
+    if costs.has_all_entries(A) and fits_in_memory(5 * n * n, A.dtype):
+        solver = chosen(DirectLU(), A, "it is dense")
+    elif n <= 2000:
+        solver = chosen(RandomizedGMRES(restart=n), A, "it is small enough never to restart")
+    else:
         room = max(20, _BASIS_BYTES // (n * A.dtype.itemsize))
-        chosen = RandomizedGMRES(restart=n) if n <= 2000 else SketchedGMRES(restart=min(200, room))
-    return chosen(A, b, tol=tol, maxiter=maxiter, rng=rng)
+        solver = chosen(SketchedGMRES(restart=min(200, room)), A, "it is large, and not dense")
+    return solver(A, b, tol=tol, maxiter=maxiter, rng=rng)

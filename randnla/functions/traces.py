@@ -10,10 +10,11 @@ from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.functions import costs
+from randnla.functions.log import chosen
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Gram, as_hermitian, as_square, check_semidefinite
-from randnla.operators.views import Counted, tamed
+from randnla.operators.views import Budgeted, tamed
 from randnla.traces.base import DirectDiag, DirectTrace
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
 from randnla.traces.hutchinson import AdaptiveHutchPP
@@ -22,6 +23,9 @@ from randnla.traces.quadrature import SpectralDensity
 from randnla.traces.slq import SLQ, DeflatedSLQ
 from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum
 
+_STORED = "its entries are stored"
+_BUDGET = "that suits the budget of products, and the tolerance"
+_SMALL, _LARGE = "LAPACK is as cheap as the products", "it is too large for LAPACK"
 _USUAL_MATVECS = 1000  # about what quadrature takes by default
 
 
@@ -65,24 +69,20 @@ def trace(
     A = as_square(A)
     if f is not None:
         is_roomy = matvecs is None or check_count(matvecs, "matvecs") >= 1500
-        quadrature = (
-            DirectSpectralSum()
-            if _is_small(A, matvecs, 1000)
-            else DeflatedSLQ()
-            if is_roomy
-            else SLQ()
-        )
+        quadrature = _quadrature(A, matvecs, DeflatedSLQ() if is_roomy else SLQ())
         estimate = quadrature(A, f, matvecs=matvecs, tol=tol, rng=rng)
         if psd:
             check_semidefinite(estimate.spectrum.nodes, A)
         return estimate
     if A.stored_entries is not None:
-        return _checked_signs(A, psd, DirectTrace()(A, matvecs=matvecs, tol=tol))
+        return _checked_signs(
+            A, psd, chosen(DirectTrace(), A, _STORED)(A, matvecs=matvecs, tol=tol)
+        )
     # The exchangeable estimators keep every product, and work as the cube of their number.
     most = (math.inf if tol else 100) if matvecs is None else check_count(matvecs, "matvecs")
     is_few = 4 <= most <= min(600, 2**25 / A.shape[0])
     estimator = (XNysTrace() if psd else XTrace()) if is_few else AdaptiveHutchPP()
-    return estimator(A, matvecs=matvecs, tol=tol, rng=rng)
+    return chosen(estimator, A, _BUDGET)(A, matvecs=matvecs, tol=tol, rng=rng)
 
 
 @observed
@@ -104,10 +104,12 @@ def diag(
     is_few = matvecs is None or 4 <= check_count(matvecs, "matvecs") <= 600
     if f is None:
         if A.stored_entries is not None:
-            return _checked_signs(A, psd, DirectDiag()(A, matvecs=matvecs, tol=tol))
+            return _checked_signs(
+                A, psd, chosen(DirectDiag(), A, _STORED)(A, matvecs=matvecs, tol=tol)
+            )
         estimator = XDiag(psd=True) if psd and is_few and not tol else HutchinsonDiag()
-        return estimator(A, matvecs=matvecs, tol=tol, rng=rng)
-    rng, counted = as_generator(rng), Counted(A)
+        return chosen(estimator, A, _BUDGET)(A, matvecs=matvecs, tol=tol, rng=rng)
+    rng, counted = as_generator(rng), Budgeted(A)
     room = (
         None if matvecs is None else check_count(matvecs, "matvecs", 20) - 4
     )  # for the check of symmetry
@@ -117,7 +119,7 @@ def diag(
         as_hermitian(counted, rng), _guarded(check_function(f), A, psd), accuracy, steps
     )
     with supervised():  # The intervals allow for products that were cut short.
-        estimate = (HutchinsonDiag() if tol else XDiag())(
+        estimate = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)(
             fA, matvecs=room and room // steps, tol=tol, rng=rng
         )
     if not estimate.converged:
@@ -144,12 +146,12 @@ def logdet(
     A = as_square(A)
     if psd:
         if _is_small(A, matvecs, 3000):
-            return DirectLogdet()(A, matvecs=matvecs, tol=tol)
-        return SLQ()(A, np.log, matvecs=matvecs, tol=tol, rng=rng)
+            return chosen(DirectLogdet(), A, _SMALL)(A, matvecs=matvecs, tol=tol)
+        return chosen(SLQ(), A, _LARGE)(A, np.log, matvecs=matvecs, tol=tol, rng=rng)
     rng = as_generator(rng)
     pairs = None if matvecs is None else (check_count(matvecs, "matvecs", 5) - 1) // 2
     B, scale = tamed(A, rng)
-    quadrature = DirectSpectralSum() if _is_small(A, pairs, 1000) else SLQ()
+    quadrature = _quadrature(A, pairs, SLQ())
     estimate = quadrature(
         Gram(B), lambda x: np.log(x) / 2 - math.log(scale), matvecs=pairs, tol=tol, rng=rng
     )
@@ -166,9 +168,15 @@ def spectral_density(
     dense copy. The result has ``density(x)``, ``count(low, high)`` and ``trace(f)``.
     """
     A = as_square(A)
-    return (DirectSpectralSum() if _is_small(A, matvecs, 1000) else SLQ()).spectrum(
-        A, matvecs=matvecs, rng=rng
-    )
+    return _quadrature(A, matvecs, SLQ()).spectrum(A, matvecs=matvecs, rng=rng)
+
+
+def _quadrature(
+    A: Operator, matvecs: int | None, usual: SLQ | DeflatedSLQ
+) -> DirectSpectralSum | SLQ | DeflatedSLQ:
+    if _is_small(A, matvecs, 1000):
+        return chosen(DirectSpectralSum(), A, _SMALL)
+    return chosen(usual, A, _LARGE)
 
 
 def _is_small(A: Operator, matvecs: int | None, dense_order: int) -> bool:

@@ -1,12 +1,13 @@
 """The interface of least-squares drivers, and their result."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import partial
 from typing import Any, Protocol
 
 from attrs import frozen
 from numpy.typing import ArrayLike
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
 from randnla.core.results import Result
 from randnla.core.streams import as_generator
@@ -48,7 +49,7 @@ class LeastSquaresResult(Result):
     algorithm: Any
 
 
-class LeastSquaresSolver(ABC):
+class LeastSquaresSolver(Algorithm):
     """A way to minimise ‖Ax − b‖² + μ‖x‖²."""
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Preconditioners that orthonormalise a sketch, and so nearly orthonormalise the matrix."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +9,7 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_block, check_real
 from randnla.core.events import observed
 from randnla.core.types import Array
@@ -37,7 +38,7 @@ class Preconditioner(DenseOperator):
         return self.shape[1]
 
 
-class PreconditionerGen(ABC):
+class PreconditionerGen(Algorithm):
     """A way to turn a sketch of A into a right preconditioner for it."""
 
     @abstractmethod

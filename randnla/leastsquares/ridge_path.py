@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.normal_cg import conjugate_gradients
+from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.checks import as_array, check_real, check_vectors
 from randnla.core.events import observed
@@ -64,7 +65,7 @@ class RidgePathResult(tuple[LeastSquaresResult, ...]):
 
 
 @frozen(kw_only=True)
-class RidgePath:
+class RidgePath(Algorithm):
     """Minimise ‖Ax − b‖² + μ‖x‖² for many μ: one sketch, one SVD, and passes that all share.
 
     The SVD of the sketch gives a preconditioner for every μ, and conjugate gradients with

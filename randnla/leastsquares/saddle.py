@@ -1,6 +1,6 @@
 """Saddle point problems: least squares with a linear term, and their duals."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import partial
 from typing import Any, ClassVar, Protocol
 
@@ -13,6 +13,7 @@ from typing_extensions import override
 from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_maxiter, check_real, check_vectors
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import observed
@@ -66,7 +67,7 @@ class PreparedSaddle(Protocol):
         """Solve for one pair of right-hand sides, or several."""
 
 
-class SaddleSolver(ABC):
+class SaddleSolver(Algorithm):
     """A way to solve y + Ax = b, Aᴴy − μx = c.
 
     x minimises ‖Ax − b‖² + μ‖x‖² + 2 Re(cᴴx). y minimises ‖Aᴴy − c‖² + μ‖y − b‖² or, if μ = 0, is

@@ -121,7 +121,7 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
 
         if not isinstance(S, SketchOp) or (Sb := S._on_function(entries)) is None:
             raise TypeError(
-                f"b may be a function only if the sketch samples rows, unlike {self.sketch}"
+                f"b may be a function only if the sketch samples rows, unlike {self.sketch!r}"
             )
         fit = DirectLstsq()(SA := S @ A, Sb, mu=mu)
         W = QRPreconditioner()(SA, mu=mu)

@@ -1,6 +1,6 @@
 """Column interpolative decompositions, A ≈ A[:, J] X, from a choice of columns made at once."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting, pivoted_triangle
 from randnla.classical.span import Span
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_indices, check_rank, check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, count
@@ -28,7 +29,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
-class ColumnID(ABC):
+class ColumnID(Algorithm):
     """A way to compute A ≈ A[:, J] X."""
 
     @abstractmethod

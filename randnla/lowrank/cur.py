@@ -1,6 +1,6 @@
 """CUR decompositions: A ≈ A[:, J] U A[I]."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting
 from randnla.classical.span import Span
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import choice, component
@@ -23,7 +24,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
-class CURDecomposer(ABC):
+class CURDecomposer(Algorithm):
     """A way to compute A ≈ A[:, J] U A[I]."""
 
     @abstractmethod

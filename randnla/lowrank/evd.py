@@ -1,12 +1,13 @@
 """The interface of Hermitian EVDs, and the two that reduce A to a dense one at once."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
 from randnla.core.events import observed
@@ -29,7 +30,7 @@ from randnla.operators.hermitian import (
 )
 
 
-class EVDecomposer(ABC):
+class EVDecomposer(Algorithm):
     """A way to compute some eigenpairs of a Hermitian matrix."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """Oblique projections, A ≈ AS₁(S₂AS₁)†S₂A: cheap factors that are not orthogonal."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.classical.pivoting import pivoted_lu
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
@@ -29,7 +30,7 @@ from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
 
 
-class ObliqueProjector(ABC):
+class ObliqueProjector(Algorithm):
     """A way to compute A ≈ LR, with no promise that either factor is orthogonal."""
 
     @abstractmethod

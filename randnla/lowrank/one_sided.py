@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from randnla.classical.dense_svd import small_svd, wide_svd
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_level
 from randnla.core.events import observed
 from randnla.core.fields import component, real
@@ -69,7 +70,7 @@ class OneSidedSVDResult(TupleResult, tuple[Array, Array]):
 
 
 @frozen(kw_only=True)
-class OneSidedSVD:
+class OneSidedSVD(Algorithm):
     """Take the values and right vectors of a sketch SA for those of A: a rough answer in one read.
 
     For a very tall matrix. With d rows in the sketch, the values are off by about 1/√d of the

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import as_array, check_finite, check_rank, check_real
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import exported, observed
@@ -70,7 +71,7 @@ class PCAResult(Result):
 
 
 @frozen(kw_only=True)
-class PrincipalComponents:
+class PrincipalComponents(Algorithm):
     """PCA by any SVD of `centered` data, which is never formed.
 
     Parameters

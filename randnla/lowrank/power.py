@@ -1,7 +1,7 @@
 """Data-aware sketches, aligned with the leading right singular vectors."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
@@ -9,6 +9,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer, fast_qr
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
@@ -24,7 +25,7 @@ from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
 
 
-class TallSketchOpGen(ABC):
+class TallSketchOpGen(Algorithm):
     """A way to choose the matrix S of a column sketch AS."""
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """QB decompositions: A ≈ QB with orthonormal Q."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
@@ -9,6 +9,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import completed, orthogonalize
+from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_target
 from randnla.core.events import observed, report
@@ -26,7 +27,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.views import Deflated
 
 
-class QBDecomposer(ABC):
+class QBDecomposer(Algorithm):
     """A way to compute A ≈ QB, with orthonormal Q."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """Orthonormal bases for the dominant part of a matrix's range."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
@@ -8,6 +8,7 @@ from typing_extensions import override
 
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import CholeskyOrth, Orth
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
@@ -23,7 +24,7 @@ from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
 
 
-class RangeFinder(ABC):
+class RangeFinder(Algorithm):
     """A way to approximate the span of the leading left singular vectors."""
 
     @abstractmethod

@@ -117,7 +117,9 @@ class StreamingSVD:
             ("algorithms", self._algorithm, other._algorithm),
         ):
             if ours != theirs:
-                raise ValueError(f"cannot merge streams of different {name}: {ours} and {theirs}")
+                raise ValueError(
+                    f"cannot merge streams of different {name}: {ours!r} and {theirs!r}"
+                )
         if self._key != other._key:
             raise ValueError("cannot merge streams of different seeds; give each the same integer")
         if (added := other._snapshot()) is not None:

@@ -1,12 +1,13 @@
 """The interface of truncated SVDs, and the two that reduce A to a small dense SVD at once."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd, wide_svd
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
 from randnla.core.events import observed
@@ -24,7 +25,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
-class SVDecomposer(ABC):
+class SVDecomposer(Algorithm):
     """A way to compute a truncated singular value decomposition."""
 
     @abstractmethod

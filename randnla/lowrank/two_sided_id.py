@@ -6,6 +6,7 @@ from attrs import frozen
 from numpy.random import Generator
 
 from randnla.classical.pivoting import QRCP, Pivoting
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
 from randnla.core.events import observed
@@ -53,7 +54,7 @@ class TwoSidedIDResult(LowRankResult, tuple[Array, Array, Array, Array]):
 
 
 @frozen(kw_only=True)
-class RowID:
+class RowID(Algorithm):
     """A ≈ Z A[I], as a column ID of the adjoint. It takes `tol` alone if `column_id` does."""
 
     column_id: ColumnID = component(ColumnID, ProjectedID())
@@ -71,7 +72,7 @@ class RowID:
 
 
 @frozen(kw_only=True)
-class TwoSidedID:
+class TwoSidedID(Algorithm):
     """A ≈ Z A[I][:, J] X: a column ID, and then an exact row ID of the chosen columns.
 
     The second step adds only rounding errors. It takes `tol` alone if `column_id` does.

@@ -1,6 +1,6 @@
 """An estimated number, with what is known of its error."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, NamedTuple, Protocol
 
 import attrs
@@ -8,6 +8,7 @@ import numpy as np
 from attrs import frozen
 from scipy.special import stdtrit
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_level
 from randnla.core.results import Result
 from randnla.core.types import RNGLike
@@ -54,7 +55,7 @@ class Estimate(Result):
         return self._uncertainty.interval(check_level(level))
 
 
-class NormEstimator(ABC):
+class NormEstimator(Algorithm):
     """A way to estimate some norm of a matrix."""
 
     @abstractmethod

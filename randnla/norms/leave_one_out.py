@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.checks import check_block
+from randnla.core.events import observed
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, eps
 from randnla.norms.estimate import Estimate, Root, Student, estimate
 from randnla.operators import blocks
 
 
+@observed
 def leave_one_out_error(AS: ArrayLike, Y: ArrayLike | None = None) -> Estimate:
     """Estimate ‖A − QQᴴA‖_F, where Q spans a sketch of A, with no further product with A.
 

@@ -8,12 +8,13 @@ import numpy as np
 from typing_extensions import override
 
 from randnla.core.scaling import norm, ratio
-from randnla.core.types import Array, MatrixLike, eps, real_dtype
+from randnla.core.types import Array, DType, MatrixLike, eps, real_dtype
 from randnla.kernels import products
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator, RowwiseView, banded_deviations
 from randnla.operators.convert import as_operator
+from randnla.operators.sketch import SketchOp
 
 # A mean of more than so many standard deviations is subtracted from the entries, not the products.
 _LARGE_MEAN = 8
@@ -49,8 +50,7 @@ class Centre(NamedTuple):
     def of(cls, X: Operator, *, scale: bool) -> tuple["Centre", Array | None]:
         """Return the centre of `X`, and the norms of the centred columns if they are known."""
         (m, n), real = X.shape, real_dtype(X.dtype)
-        weights = X._medium.block(m, lambda start, stop: np.full((stop - start, 1), 1 / m, real))
-        rough, divisor = (X.T @ weights)[:, 0], np.ones(n, real)
+        rough, divisor = np.asarray(X.T @ _constant_column(X, 1 / m, real))[:, 0], np.ones(n, real)
         with np.errstate(all="ignore"):
             deviations = X._deviations(rough) or (banded_deviations(X, rough) if scale else None)
         if deviations is None:
@@ -100,6 +100,11 @@ class Centered(RowwiseView):
         return Y, self._corrected(Z, blocks.column_sums(Y))
 
     @override
+    def _sketched(self, S: SketchOp) -> Array:
+        sums = S @ _constant_column(self, 1.0, S.dtype)
+        return (self._A._sketched(S) - sums * self._mu) / self._D.T
+
+    @override
     def _rows(self, I: Array) -> Array:
         return (self._A._rows(I) - self._mu) / self._D.T
 
@@ -118,6 +123,10 @@ class Centered(RowwiseView):
 
     def _corrected(self, Z: Array, sums: Array) -> Array:
         return (Z - self._mu.conj().T * sums) / self._D
+
+
+def _constant_column(X: Operator, value: float, dtype: DType) -> Array:
+    return X._medium.block(X.shape[0], lambda start, stop: np.full((stop - start, 1), value, dtype))
 
 
 def _shifted(X: Operator, shift: Array) -> Operator:

@@ -107,7 +107,9 @@ def places(heights: Heights) -> list[slice]:
 
 def _expecting_operands() -> AbstractContextManager[Any]:
     """Dask warns of a graph over 10 MB, which one n×n factor makes; ours holds each only once."""
-    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
+    key = "distributed.admin.large-graph-warning-threshold"
+    # Undoing a key that was not there would also remove whatever an import has since put beside it.
+    return dask.config.set({} if dask.config.get(key, None) is None else {key: "1 TB"})
 
 
 def _on_one_core(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -73,6 +73,10 @@ class Scaled(Transposable, RowwiseView):
         return self._r[start:stop] * self._A._band(start, stop) * self._c.T
 
     @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return self._r[I] * self._A._submatrix(I, J) * self._c[J].T
+
+    @override
     def _diagonal(self) -> Array:
         length = min(self.shape)
         return self._r[:length, 0] * self._A._diagonal() * self._c[:length, 0]

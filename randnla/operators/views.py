@@ -151,8 +151,8 @@ class Preconditioned(Operator):
         return Y, self._M._adjoint_product(Z)
 
 
-class Counted(Operator):
-    """A, with a count of the vectors that it and its adjoint have been applied to."""
+class Budgeted(Operator):
+    """A, known only by its products, with a count of those for an estimator to budget by."""
 
     def __init__(self, A: Operator) -> None:
         super().__init__(A.dtype, A.shape, A._name)

@@ -1,6 +1,6 @@
 """The interface of solvers of (G + μI)x = h, and how their answers are judged."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import partial
 from typing import Any, Protocol
 
@@ -8,6 +8,7 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real, check_vectors
 from randnla.core.errors import warn_unconverged
 from randnla.core.results import Result
@@ -52,7 +53,7 @@ class PreparedQuadratic(Protocol):
         """Solve for one right-hand side, or several."""
 
 
-class QuadraticSolver(ABC):
+class QuadraticSolver(Algorithm):
     """A way to minimise xᴴ(G + μI)x − 2 Re(hᴴx), for a positive semidefinite G."""
 
     @abstractmethod

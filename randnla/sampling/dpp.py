@@ -1,6 +1,6 @@
 """Determinantal point processes: P(J) ∝ det L[J][:, J], for a positive semidefinite L."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
@@ -8,6 +8,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.pivoting import ColumnSelector
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator, draw_distinct, draw_weighted
@@ -21,7 +22,7 @@ from randnla.operators.hermitian import Gram, as_square
 from randnla.operators.views import tamed
 
 
-class DPPSampler(ABC):
+class DPPSampler(Algorithm):
     """A way to draw a set J, of any size, with probability det L[J][:, J]/det(L + I)."""
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Leverage scores of the rows of a matrix: the diagonal of A(AᴴA + μI)⁺Aᴴ."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
@@ -11,6 +11,7 @@ from scipy.special import fdtri
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
 from randnla.core.events import observed
 from randnla.core.fields import component, probability
@@ -35,7 +36,7 @@ from randnla.sketching.saso import SASO
 _FAILURE_PROBABILITY = 1e-4
 
 
-class LeverageEstimator(ABC):
+class LeverageEstimator(Algorithm):
     """A way to compute the leverage scores of a matrix's rows."""
 
     @abstractmethod

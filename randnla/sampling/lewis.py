@@ -3,6 +3,7 @@
 import numpy as np
 from attrs import frozen
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.fields import count, real
@@ -13,7 +14,7 @@ from randnla.sampling.leverage import ExactLeverage
 
 
 @frozen(kw_only=True)
-class LewisWeights:
+class LewisWeights(Algorithm):
     """The weights w that are the leverage scores of diag(w)^(1/2 − 1/p)·A, by iteration.
 
     Sampling rows by them preserves ‖Ax‖_p. Each step costs what `ExactLeverage` does, and moves

@@ -1,13 +1,14 @@
 """Ridge leverage scores of a positive semidefinite matrix: the diagonal of A(A + μI)⁺."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
 from randnla.core.events import observed, report
 from randnla.core.fields import choice, count, probability, real
@@ -32,7 +33,7 @@ from randnla.operators.views import deflated
 from randnla.sampling.leverage import ExactLeverage
 
 
-class RidgeLeverageEstimator(ABC):
+class RidgeLeverageEstimator(Algorithm):
     """A way to compute the ridge leverage scores of a positive semidefinite matrix."""
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Leverage scores of a rank-k approximation, and choosing columns by them."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
@@ -9,6 +9,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.pivoting import ColumnSelector, Pivoting, StrongRRQR
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_finite, check_rank
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
@@ -25,7 +26,7 @@ from randnla.operators.convert import as_operator
 from randnla.sampling.leverage import LeverageEstimator, SketchedLeverage
 
 
-class SubspaceLeverageEstimator(ABC):
+class SubspaceLeverageEstimator(Algorithm):
     """A way to compute the leverage scores of the rows of a near-best rank-k approximation."""
 
     @abstractmethod

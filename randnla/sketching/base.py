@@ -1,7 +1,7 @@
 """The interface of sketching distributions, and how a driver draws from one."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from numpy.random import Generator
@@ -9,7 +9,9 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csc_array, eye_array, issparse
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_finite
+from randnla.core.events import observed
 from randnla.core.streams import Key, draw_key
 from randnla.core.types import (
     Array,
@@ -24,7 +26,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 
 
-class SketchOpGen(ABC):
+class SketchOpGen(Algorithm):
     """A distribution over sketching operators."""
 
     @abstractmethod
@@ -45,6 +47,7 @@ class KeyedGen(SketchOpGen):
         """Return the d×m operator that `key` stands for."""
 
     @override
+    @observed
     def __call__(
         self, n_rows: int, n_cols: int, *, rng: RNGLike = None, dtype: DTypeLike = np.float64
     ) -> SketchOp:

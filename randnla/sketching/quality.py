@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from randnla.classical.dense_svd import small_svd
+from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import MatrixLike, eps
@@ -12,6 +13,7 @@ from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 
 
+@observed
 def distortion(S: MatrixLike, A: MatrixLike) -> float:
     """Return the least δ with (1 − δ)‖y‖ ≤ ‖Sy‖ ≤ (1 + δ)‖y‖ for all y in the range of A.
 
@@ -21,6 +23,7 @@ def distortion(S: MatrixLike, A: MatrixLike) -> float:
     return max(1 - low, high - 1)
 
 
+@observed
 def effective_distortion(S: MatrixLike, A: MatrixLike) -> float:
     """Return the least `distortion` of any multiple of S, from 0 to 1.
 

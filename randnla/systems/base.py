@@ -1,7 +1,7 @@
 """The interface of solvers of Ax = b, and the rule by which all of them stop."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import partial
 from typing import Any, Protocol
 
@@ -9,6 +9,7 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_maxiter, check_tolerance, check_vectors
 from randnla.core.errors import warn_unconverged
 from randnla.core.results import Result
@@ -52,7 +53,7 @@ class PreparedSolve(Protocol):
         """Solve for one right-hand side, or several."""
 
 
-class LinearSolver(ABC):
+class LinearSolver(Algorithm):
     """A way to solve Ax = b for a nonsingular A."""
 
     @abstractmethod

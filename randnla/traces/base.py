@@ -9,6 +9,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
@@ -18,7 +19,7 @@ from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
-from randnla.operators.views import Counted
+from randnla.operators.views import Budgeted
 from randnla.traces.samples import Mean, product_error
 
 DEFAULT_MATVECS = 100
@@ -28,7 +29,7 @@ _FIRST_MATVECS = 32
 Run = Callable[[int], Mean]
 
 
-class TraceEstimator(ABC):
+class TraceEstimator(Algorithm):
     """A way to estimate the trace of a square matrix from products with it."""
 
     @abstractmethod
@@ -46,7 +47,7 @@ class TraceEstimator(ABC):
         """
 
 
-class DiagonalEstimator(ABC):
+class DiagonalEstimator(Algorithm):
     """A way to estimate the diagonal of a square matrix from products with it."""
 
     @abstractmethod
@@ -67,7 +68,7 @@ class Staged(ABC):
     _least_matvecs: ClassVar[int]
 
     @abstractmethod
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         """Return the state of one call."""
 
     @observed
@@ -79,7 +80,7 @@ class Staged(ABC):
         tol: float | None = None,
         rng: RNGLike = None,
     ) -> Estimate:
-        A, tol = Counted(as_square(A)), check_tolerance(tol)
+        A, tol = Budgeted(as_square(A)), check_tolerance(tol)
         n, most = A.shape[0], A.shape[0] * 2 if tol else DEFAULT_MATVECS
         if matvecs is not None:
             most = check_count(matvecs, "matvecs", min(self._least_matvecs, n))

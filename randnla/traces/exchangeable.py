@@ -25,7 +25,7 @@ from randnla.norms.leave_one_out import lost_directions
 from randnla.operators import blocks
 from randnla.operators.basis import Basis
 from randnla.operators.hermitian import check_dense_symmetry, check_semidefinite
-from randnla.operators.views import Counted
+from randnla.operators.views import Budgeted
 from randnla.traces.base import DiagonalEstimator, Run, Staged, TraceEstimator, in_precision_of
 from randnla.traces.samples import Mean, draw_probes, form_error, forms, product_error
 
@@ -39,7 +39,7 @@ class _Sketch:
     """Probes Ω, Y = AΩ = QR, and Z = AQ or AᴴQ, all of which grow by columns."""
 
     def __init__(
-        self, A: Counted, distribution: str, rng: Generator, *, adjoint: bool = False
+        self, A: Budgeted, distribution: str, rng: Generator, *, adjoint: bool = False
     ) -> None:
         self._A, self._distribution, self._rng, self._adjoint = A, distribution, rng, adjoint
         self._parts = [Basis(A.shape[0], A.dtype) for _ in range(4)]
@@ -94,7 +94,7 @@ class XTrace(Staged, TraceEstimator):
     _least_matvecs: ClassVar = 4
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         sketch = _Sketch(A, "sphere", rng)
 
         def run(total: int) -> Mean:
@@ -116,7 +116,7 @@ class XNysTrace(Staged, TraceEstimator):
     _least_matvecs: ClassVar = 2
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         n = A.shape[0]
         Omega, Q, AQ = (Basis(n, A.dtype) for _ in range(3))
 
@@ -165,7 +165,7 @@ class HutchinsonDiag(Staged, DiagonalEstimator):
     _least_matvecs: ClassVar = 2
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         n, size = A.shape[0], 1
         means: list[Array] = []  # of equal batches of probes; these serve as the samples
 
@@ -206,7 +206,7 @@ class XDiag(Staged, DiagonalEstimator):
     psd: bool = flag(False)
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         sketch = _Sketch(A, "rademacher", rng, adjoint=not self.psd)
 
         def run(total: int) -> Mean:
@@ -229,7 +229,7 @@ def xdiag_samples(Omega: Array, Y: Array, Q: Array, AhQ: Array) -> Array:
     )
 
 
-def _diagonal_mean(A: Counted, samples: Array, inflation: float = 1.0) -> Mean:
+def _diagonal_mean(A: Budgeted, samples: Array, inflation: float = 1.0) -> Mean:
     sizes = np.abs(samples).max(axis=1).astype(np.float64)
     bias = 16 * eps(A.dtype) * (sizes + sizes.max()) + A.accuracy * norm(sizes)
     return in_precision_of(Mean.of(samples, bias, inflation), samples)

@@ -18,7 +18,7 @@ from randnla.core.types import Array
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.basis import Basis
-from randnla.operators.views import Counted
+from randnla.operators.views import Budgeted
 from randnla.traces.base import Run, Staged, TraceEstimator
 from randnla.traces.samples import Mean, draw_probes, form_error, forms, on_sphere
 
@@ -28,7 +28,7 @@ _BLOCK = 32
 class _Split:
     """tr A = tr QᴴAQ + E[zᴴAz], for probes z orthogonal to Q."""
 
-    def __init__(self, A: Counted, rng: Generator, distribution: str = "sphere") -> None:
+    def __init__(self, A: Budgeted, rng: Generator, distribution: str = "sphere") -> None:
         self.A, self._rng, self._distribution = A, rng, distribution
         self.Q, self.head, self._head_error = Basis(A.shape[0], A.dtype), 0.0, 0.0
         self._samples, self._error = np.zeros(0), 0.0
@@ -87,7 +87,7 @@ class GirardHutchinson(Staged, TraceEstimator):
     distribution: str = choice("rademacher", "gaussian", "sphere")
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         return _Split(A, rng, self.distribution).sample
 
 
@@ -106,7 +106,7 @@ class HutchPP(Staged, TraceEstimator):
     _least_matvecs: ClassVar = 4
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         split = _Split(A, rng)
 
         def run(total: int) -> Mean:
@@ -135,7 +135,7 @@ class AdaptiveHutchPP(Staged, TraceEstimator):
     block_size: int = count(4)
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         split, n = _Split(A, rng), A.shape[0]
         share = 1.0  # of the variance that one more direction would take away
 
@@ -180,7 +180,7 @@ class CompressAndTrace(Staged, TraceEstimator):
     q: int = count(1)
 
     @override
-    def _start(self, A: Counted, tol: float | None, rng: Generator) -> Run:
+    def _start(self, A: Budgeted, tol: float | None, rng: Generator) -> Run:
         split = _Split(A, rng)
 
         def run(total: int) -> Mean:

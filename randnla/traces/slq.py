@@ -17,7 +17,7 @@ from randnla.lowrank.range_finders import KrylovRF, RangeFinder
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Hermitian, as_square
-from randnla.operators.views import Counted
+from randnla.operators.views import Budgeted
 from randnla.traces.base import judged
 from randnla.traces.matrix_function import Function, check_function
 from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
@@ -147,7 +147,7 @@ class DeflatedSLQ(_Quadrature):
 
     @override
     def _sampler(self, A: Operator, rng: Generator) -> Sampler:
-        counted, k = Counted(Hermitian(A, None)), min(self.rank, A.shape[0] - 1)
+        counted, k = Budgeted(Hermitian(A, None)), min(self.rank, A.shape[0] - 1)
         Q = blocks.adopt(self.rf(counted, k, rng=rng), A, "rf") if k else None
         return Sampler(A, "gaussian", Q, counted.matvecs, rng)
 

@@ -1,12 +1,13 @@
 """The interface of estimators of tr f(A), and the exact ones, by LAPACK."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.events import observed
 from randnla.core.memory import require_memory
@@ -21,7 +22,7 @@ from randnla.traces.quadrature import QuadratureEstimate, Rules, SpectralDensity
 from randnla.traces.samples import Mean
 
 
-class SpectralSumEstimator(ABC):
+class SpectralSumEstimator(Algorithm):
     """A way to estimate tr f(A) = Σ f(λᵢ), for a Hermitian A."""
 
     @abstractmethod
@@ -82,7 +83,7 @@ def dense_hermitian(A: Operator, matvecs: int | None) -> tuple[Array, int]:
 
 
 @frozen(kw_only=True)
-class DirectLogdet:
+class DirectLogdet(Algorithm):
     """log det A by Cholesky. A full factorisation: a matrix-free A takes n products."""
 
     @observed

@@ -3,6 +3,7 @@ import pytest
 from scipy.sparse.linalg import lsmr, lsqr
 
 import randnla as rn
+from tests.effort import every
 from tests.matrices import distance, gaussian, least_squares_problem, with_spectrum
 
 SOLVERS = [
@@ -120,6 +121,15 @@ def test_asking_too_much_of_a_singular_matrix_does_not_spoil_least_norm(solver, 
         x = solver(F, G, tol=0, maxiter=2000).x
     for solution in (x, rn.IterativeLstsq(solver=solver)(F, G, rng=0).x):
         assert max(map(distance, solution.T, expected.T)) < 2000 * np.finfo(dtype).eps
+
+
+def test_block_lsqr_does_not_drift_on_the_rebound_from_rounding_level():
+    for seed in every(17, range(80)):
+        F = with_spectrum(400, 200, np.linspace(1, 5, 120), seed=seed)
+        G = np.column_stack([gaussian(400, seed=seed), F[:, 0]])
+        with pytest.warns(rn.ConvergenceWarning):
+            x = rn.BlockLSQR()(F, G, tol=0, maxiter=400).x
+        assert distance(x, np.linalg.pinv(F, rtol=1e-10) @ G) < 5e-13
 
 
 @solvers

@@ -252,11 +252,15 @@ TABLE = [
     Row(rn.SparsePCA(alpha=0, ridge=0), SparsePCA()),
 ]
 
-# Public functions that only make a view or evaluate a kernel, and have tests of their own.
+# Public functions that are views, kernels or tools, and have tests of their own.
 VIEWS = {
     "as_operator",
     "chunked",
     "monitor",
+    "progress",
+    "replace",
+    "counted",
+    "compare",
     "scaled",
     "centered",
     "matrix_function",

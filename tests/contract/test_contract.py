@@ -84,6 +84,15 @@ def test_algorithms_are_values(algorithm):
             attrs.evolve(algorithm, **{field.name: "nonsense"})
 
 
+@rows()
+def test_every_algorithm_tells_a_monitor_of_its_start_and_end(row):
+    events = []
+    with rn.monitor(events.append):
+        check(row, usual(row))
+    kinds = [event.kind for event in events if event.algorithm is row.algorithm]
+    assert (kinds[0], kinds[-1], kinds.count("start")) == ("start", "end", kinds.count("end"))
+
+
 # 1. Types
 
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.kernels import products
 from tests import storages
 from tests.effort import every
 from tests.matrices import backward_error, distance, gaussian, hermitian, with_spectrum
@@ -140,7 +141,7 @@ def test_the_next_tile_is_read_during_the_arithmetic(monkeypatch):
     source, second_read, multiply = (
         Logged(TALL),
         threading.Event(),
-        rn.operators.dense.products.multiply,
+        products.multiply,
     )
 
     class Signalling(Logged):
@@ -153,7 +154,7 @@ def test_the_next_tile_is_read_during_the_arithmetic(monkeypatch):
         assert second_read.wait(10)
         return multiply(*operands)
 
-    monkeypatch.setattr(rn.operators.dense.products, "multiply", waiting)
+    monkeypatch.setattr(products, "multiply", waiting)
     assert distance(rn.chunked(Signalling(TALL), memory=1e5) @ np.ones(24), TALL.sum(1)) < 1e-14
 
 

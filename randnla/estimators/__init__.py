@@ -1,0 +1,14 @@
+"""scikit-learn estimators, with their namesakes' parameters and meanings. They need ``sklearn``.
+
+Each also takes one of our objects as `algorithm`. A `random_state` of ``None`` draws fresh entropy,
+and leaves NumPy's global state alone.
+"""
+
+from randnla.core.extras import needs_extra
+
+with needs_extra("sklearn", "randnla.estimators"):
+    from randnla.estimators.decomposition import PCA, TruncatedSVD
+    from randnla.estimators.kernel import KernelRidge, Nystroem
+    from randnla.estimators.linear import LinearRegression, Ridge
+
+__all__ = ["PCA", "KernelRidge", "LinearRegression", "Nystroem", "Ridge", "TruncatedSVD"]

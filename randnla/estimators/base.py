@@ -1,0 +1,78 @@
+"""What the estimators share: checks, sample weights and tags."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from randnla.core.checks import check_real
+from randnla.core.types import Array
+
+FLOATS = (np.float64, np.float32)
+
+
+class Estimator(BaseEstimator):
+    """It takes dense and sparse data, and keeps single precision."""
+
+    algorithm: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = getattr(self, "kernel", None) == "precomputed"
+        return tags
+
+    def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+        return validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=FLOATS, **options)
+
+    def _new_data(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return self._validated(X, reset=False)
+
+    def _chosen(self, interface: Any, default: Callable[..., Any]) -> Callable[..., Any]:
+        """Return `algorithm`, which must implement the interface, or else the default."""
+        if self.algorithm is not None and not isinstance(self.algorithm, interface):
+            kinds = " or ".join(
+                kind.__name__ for kind in getattr(interface, "__args__", [interface])
+            )
+            raise TypeError(f"algorithm must be an instance of {kinds}, not {self.algorithm!r}")
+        return self.algorithm or default
+
+
+class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    """It has an output for each row of ``components_``."""
+
+    components_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.components_.shape[0]
+
+
+def sample_weights(given: Any, X: Any) -> Array | None:
+    """Check the weights, and return one for each sample, or ``None`` if they are all 1."""
+    if given is None:
+        return None
+    given = np.full(X.shape[0], given) if np.isscalar(given) else given
+    w = check_array(given, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
+    if w.shape != X.shape[:1]:
+        raise ValueError(f"sample_weight must have shape {X.shape[:1]}, not {w.shape}")
+    if (w < 0).any() or not w.any():
+        raise ValueError("sample_weight must not be negative, nor every weight zero")
+    return w
+
+
+def penalties(alpha: Any, targets: int) -> Iterator[tuple[float, Array]]:
+    """Yield each distinct penalty, and which targets have it."""
+    alphas = np.array([check_real(value, "alpha") for value in np.ravel(alpha).tolist()])
+    if len(alphas) not in (1, targets):
+        raise ValueError(f"there are {len(alphas)} penalties in alpha, for {targets} targets")
+    for value in np.unique(alphas):
+        yield float(value), np.broadcast_to(alphas == value, targets)

@@ -1,0 +1,192 @@
+"""Principal components, and the truncated SVD of data that is not centred."""
+
+import math
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from randnla.core.checks import check_count
+from randnla.core.scaling import ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, eps
+from randnla.estimators.base import FLOATS, Transformer
+from randnla.functions.low_rank import pca, svd
+from randnla.lowrank.pca import PrincipalComponents
+from randnla.lowrank.power import TSOG1
+from randnla.lowrank.qb import QB1
+from randnla.lowrank.range_finders import RF1
+from randnla.lowrank.svd import QBSVD, SVDecomposer, delegate
+from randnla.operators.centered import centered
+from randnla.operators.convert import as_operator
+
+
+class PCA(Transformer):
+    """Principal components, by `randnla.pca` or any `SVDecomposer`. Sparse data stays sparse.
+
+    `n_components` is a number, a share of the variance between 0 and 1, or ``None`` for all. It
+    sets ``components_``, ``explained_variance_``, ``explained_variance_ratio_``,
+    ``singular_values_``, ``mean_``, ``noise_variance_``, ``n_components_`` and ``n_samples_``.
+    """
+
+    def __init__(
+        self,
+        n_components: float | None = None,
+        *,
+        whiten: bool = False,
+        algorithm: SVDecomposer | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.algorithm = algorithm
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components."""
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Find the components, and return the scores of X."""
+        algorithm: Any = self._chosen(SVDecomposer, pca)
+        run = algorithm if self.algorithm is None else PrincipalComponents(svd=algorithm)
+        X = self._validated(X)
+        fit = run(X, **self._target(min(X.shape)), rng=self.random_state)
+        self._transform, self.components_, self.mean_ = (
+            fit._with(scores=None),
+            fit.components,
+            fit.mean,
+        )
+        variances, shares = fit.explained_variance, fit.explained_variance_ratio
+        self.explained_variance_, self.explained_variance_ratio_ = variances, shares
+        self.n_samples_, self.n_components_ = X.shape[0], len(variances)
+        self.singular_values_ = np.sqrt(variances * max(self.n_samples_ - 1, 1))
+        left = max(float(ratio(variances[:1], shares[:1]).sum() - variances.sum()), 0.0)
+        self.noise_variance_ = float(ratio(left, min(X.shape) - self.n_components_))
+        return fit.scores / self._units()
+
+    def transform(self, X: Any) -> Array:
+        """Return the scores of new samples."""
+        X = self._new_data(X)
+        return self._transform.transform(X) / self._units()
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the samples that have these scores and nothing else."""
+        check_is_fitted(self)
+        return self._transform.inverse_transform(check_array(X, dtype=FLOATS) * self._units())
+
+    def get_covariance(self) -> Array:
+        """Return the covariance of the probabilistic model."""
+        check_is_fitted(self)
+        V, noise = self.components_, self.noise_variance_
+        excess = np.maximum(self.explained_variance_ - noise, 0)
+        return V.T * excess @ V + noise * np.eye(V.shape[1], dtype=V.dtype)
+
+    def get_precision(self) -> Array:
+        """Return its inverse."""
+        return np.linalg.pinv(self.get_covariance(), hermitian=True)
+
+    def score_samples(self, X: Any) -> Array:
+        """Return the log-likelihood of each sample (Tipping and Bishop, 1999)."""
+        deviations = np.asarray(self._new_data(X) - self.mean_)
+        precision = self.get_precision()
+        constant = len(precision) * math.log(2 * math.pi) - np.linalg.slogdet(precision).logabsdet
+        return -(np.sum(deviations * (deviations @ precision), axis=1) + constant) / 2
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean log-likelihood."""
+        return float(self.score_samples(X).mean())
+
+    def _target(self, most: int) -> dict[str, Any]:
+        k: Any = most if self.n_components is None else self.n_components
+        if isinstance(k, Integral) and 1 <= int(k) <= most:
+            return {"k": k}
+        if isinstance(k, Real) and 0 < float(k) < 1:
+            return {"variance": k}
+        raise ValueError(
+            f"n_components={k!r} must be a share below 1, or an integer from 1 to "
+            f"min(n_samples, n_features)={most}"
+        )
+
+    def _units(self) -> Any:
+        deviations = np.sqrt(self.explained_variance_)
+        return np.maximum(deviations, eps(deviations.dtype)) if self.whiten else 1
+
+
+class TruncatedSVD(Transformer):
+    """The leading singular vectors of data that is not centred, as in latent semantic analysis.
+
+    It sets ``components_``, ``singular_values_``, ``explained_variance_`` and
+    ``explained_variance_ratio_``.
+
+    Parameters
+    ----------
+    n_components, random_state
+        As in scikit-learn.
+    algorithm
+        ``"randomized"`` and ``"arpack"`` both run `randnla.svd`, which certifies the singular
+        values to `tol`: by default to 1e-3 and to 1e-12. Or any `SVDecomposer`.
+    n_iter, n_oversamples
+        If either is given, ``"randomized"`` is scikit-learn's fixed pipeline instead.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        algorithm: str | SVDecomposer = "randomized",
+        n_iter: int | None = None,
+        n_oversamples: int | None = None,
+        random_state: Any = None,
+        tol: float = 0.0,
+    ) -> None:
+        self.n_components = n_components
+        self.algorithm = algorithm
+        self.n_iter = n_iter
+        self.n_oversamples = n_oversamples
+        self.random_state = random_state
+        self.tol = tol
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components."""
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Find the components, and return the coordinates of X."""
+        A = as_operator(self._validated(X), name="X")
+        (m, n), k = A.shape, check_count(self.n_components, "n_components")
+        if k > n:
+            raise ValueError(f"n_components={k} must be at most n_features={n}")
+        result = delegate(self._svd(), A, min(k, m), None, as_generator(self.random_state))
+        self.singular_values_, self.components_ = result.s, result.Vh
+        scores, total = A @ result.Vh.T, (centered(A).frobenius_norm() or 0.0) ** 2 / m
+        self.explained_variance_ = scores.var(axis=0)
+        self.explained_variance_ratio_ = ratio(self.explained_variance_, total)
+        return scores
+
+    def transform(self, X: Any) -> Array:
+        """Return the coordinates of new samples."""
+        return self._new_data(X) @ self.components_.T
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the samples that have these coordinates and nothing else."""
+        check_is_fitted(self)
+        return check_array(X, dtype=FLOATS) @ self.components_
+
+    def _svd(self) -> Any:
+        if isinstance(self.algorithm, SVDecomposer):
+            return self.algorithm
+        if self.algorithm not in ("randomized", "arpack"):
+            raise ValueError(
+                'algorithm must be "randomized", "arpack" or an SVDecomposer, '
+                f"not {self.algorithm!r}"
+            )
+        if self.algorithm == "arpack" or (self.n_iter is None and self.n_oversamples is None):
+            return partial(svd, rtol=self.tol or (1e-12 if self.algorithm == "arpack" else 1e-3))
+        p = 2 * check_count(5 if self.n_iter is None else self.n_iter, "n_iter", 0)
+        s = 10 if self.n_oversamples is None else self.n_oversamples
+        return QBSVD(qb=QB1(rf=RF1(tsog=TSOG1(p=p))), s=s)

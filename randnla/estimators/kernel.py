@@ -1,0 +1,174 @@
+"""Kernel ridge regression and Nyström features, on a kernel matrix that is never whole."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics.pairwise import pairwise_kernels
+
+from randnla.classical.pivoting import ColumnSelector
+from randnla.core.checks import check_count, check_real
+from randnla.core.streams import as_generator, draw_distinct
+from randnla.core.types import Array, eps
+from randnla.estimators.base import Estimator, Transformer, penalties, sample_weights
+from randnla.functions.least_squares import lstsq
+from randnla.functions.quadratics import solve_psd
+from randnla.lowrank.column_id import select
+from randnla.lowrank.rpcholesky import RPCholesky
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.kernel_functions import RBF, Laplace
+from randnla.operators.kernel_matrix import KernelMatrix
+from randnla.operators.scaled import scaled
+from randnla.quadratics.base import QuadraticSolver
+
+_SMALL = 1500  # samples, up to which LAPACK on the whole matrix is the fastest
+_INDEFINITE = ("sigmoid", "additive_chi2")
+
+
+class _KernelMethod:
+    kernel: Any
+    gamma: float | None
+    degree: float | None
+    coef0: float | None
+    kernel_params: dict[str, Any] | None
+
+    def _matrix(self, X: Any, Y: Any = None) -> Operator:
+        """Return the kernel between two sets of samples, or of one with itself."""
+        if self.kernel == "precomputed":
+            return as_operator(X, name="X")
+        options = dict(self.kernel_params or {})
+        if not callable(self.kernel):
+            given = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
+            options |= {name: value for name, value in given.items() if value is not None}
+        gamma = check_real(options.get("gamma", 1 / X.shape[1]), "gamma")
+        if self.kernel in ("rbf", "laplacian") and gamma and not (issparse(X) or issparse(Y)):
+            is_rbf = self.kernel == "rbf"
+            own = (
+                RBF(length_scale=(2 * gamma) ** -0.5) if is_rbf else Laplace(length_scale=1 / gamma)
+            )
+            return KernelMatrix(X, Y, kernel=own)
+        # To `KernelMatrix`, each point is just its index, so that samples can stay sparse.
+        left, right = (Z.tocsr() if issparse(Z) else Z for Z in (X, X if Y is None else Y))
+        pairs = partial(pairwise_kernels, metric=self.kernel, filter_params=True, **options)
+
+        def by_index(I: Array, J: Array) -> Array:
+            return pairs(left[I[:, 0].astype(np.intp)], right[J[:, 0].astype(np.intp)])
+
+        return KernelMatrix(np.arange(left.shape[0]), np.arange(right.shape[0]), kernel=by_index)
+
+
+class KernelRidge(MultiOutputMixin, RegressorMixin, _KernelMethod, Estimator):
+    """Kernel ridge regression, by `randnla.solve_psd` or any `QuadraticSolver`.
+
+    It takes all of scikit-learn's kernels; ``"rbf"`` and ``"laplacian"`` on dense data are the fast
+    ones. A kernel of your own, or a precomputed one, must be positive semidefinite. `tol` is the
+    relative residual, and by default working precision. It sets ``dual_coef_`` and ``X_fit_``.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1,
+        *,
+        kernel: Any = "linear",
+        gamma: float | None = None,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        tol: float | None = None,
+        algorithm: QuadraticSolver | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.tol = tol
+        self.algorithm = algorithm
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Solve for the dual coefficients."""
+        default = _solve_indefinite if self.kernel in _INDEFINITE else solve_psd
+        solver, rng = self._chosen(QuadraticSolver, default), as_generator(self.random_state)
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
+        K, w = self._matrix(X), sample_weights(sample_weight, X)
+        K = as_operator(K.toarray(), name="the kernel matrix") if len(y) <= _SMALL else K
+        root = np.ones(len(y), X.dtype) if w is None else np.sqrt(w)
+        K = K if w is None else scaled(K, rows=root, columns=root)
+        dual = root[:, None] * y.reshape(len(y), -1).astype(K.dtype)
+        for mu, targets in penalties(self.alpha, dual.shape[1]):
+            dual[:, targets] = solver(K, dual[:, targets], mu=mu, tol=self.tol, rng=rng).x
+        self.dual_coef_, self.X_fit_ = (root[:, None] * dual).reshape(y.shape), X
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the fitted values for new samples."""
+        return self._matrix(self._new_data(X), self.X_fit_) @ self.dual_coef_
+
+
+class Nystroem(_KernelMethod, Transformer):
+    """Features whose inner products approximate a kernel, from a few of the samples.
+
+    Those are the pivots of `RPCholesky`, which approximate far better than scikit-learn's uniform
+    choice; or the columns that any `ColumnSelector` takes of the kernel matrix. It sets
+    ``components_``, ``component_indices_`` and ``normalization_``.
+    """
+
+    def __init__(
+        self,
+        kernel: Any = "rbf",
+        *,
+        gamma: float | None = None,
+        coef0: float | None = None,
+        degree: float | None = None,
+        kernel_params: dict[str, Any] | None = None,
+        n_components: int = 100,
+        algorithm: RPCholesky | ColumnSelector | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.kernel = kernel
+        self.gamma = gamma
+        self.coef0 = coef0
+        self.degree = degree
+        self.kernel_params = kernel_params
+        self.n_components = n_components
+        self.algorithm = algorithm
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the samples."""
+        algorithm = self._chosen(RPCholesky | ColumnSelector, RPCholesky())
+        X, rng = self._validated(X), as_generator(self.random_state)
+        K, n, k = self._matrix(X), X.shape[0], check_count(self.n_components, "n_components")
+        if k > n:
+            warnings.warn(f"n_components={k} is cut to the {n} samples", stacklevel=2)
+        k, J = min(k, n), np.arange(0)
+        if isinstance(algorithm, ColumnSelector):
+            J = select(algorithm, K, k, rng)
+        elif self.kernel not in _INDEFINITE:
+            J = algorithm(K, k, rng=rng).pivots
+        J = np.append(J, draw_distinct(np.ones(n), k - len(J), rng, J))  # beyond the rank
+        w, V = np.linalg.eigh(K.submatrix(J, J))
+        kept = np.abs(w) > math.sqrt(k) * eps(w.dtype) * np.abs(w).max()
+        self.normalization_ = V[:, kept] / np.sqrt(np.abs(w[kept])) @ V[:, kept].T
+        self.components_, self.component_indices_ = X[J], J
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Return the features of new samples."""
+        K = self._matrix(self._new_data(X), self.components_)
+        C = K.columns(self.component_indices_) if self.kernel == "precomputed" else K.toarray()
+        return C @ self.normalization_
+
+
+def _solve_indefinite(K: Operator, h: Array, *, mu: float, **options: Any) -> Any:
+    G = K.toarray()
+    G[np.diag_indices(len(G))] += mu
+    return lstsq(G, h, **options)

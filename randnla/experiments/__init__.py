@@ -1,0 +1,1 @@
+"""Tools for watching algorithms run, and for comparing them."""

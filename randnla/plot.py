@@ -1,0 +1,143 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns them.
+
+They need the extra ``plot``. Further keywords go to the Matplotlib call that draws the data.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from randnla.core.checks import as_array
+from randnla.core.events import Event
+from randnla.core.extras import needs_extra
+from randnla.core.types import Array
+from randnla.traces.quadrature import SpectralDensity
+
+with needs_extra("plot", "randnla.plot"):
+    from matplotlib.axes import Axes
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+__all__ = ["convergence", "error_against_cost", "spectral_density", "spectrum"]
+
+_COSTS = {"seconds": "time (s)", "products": "products with A", "passes": "passes over A"}
+
+
+def spectrum(values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot singular values or eigenvalues by their index, on a log scale if none is negative.
+
+    `values` is a vector, or the result of `svd`, `eigh` or `pca`.
+    """
+    names = {"s": "singular value", "w": "eigenvalue", "explained_variance": "variance"}
+    field = next((name for name in names if hasattr(values, name)), None)
+    y = _real(getattr(values, field) if field else values, "values")
+    if y.ndim != 1:
+        raise ValueError(f"values must be a vector, but has shape {y.shape}")
+    ax = _axes(ax, "index", names.get(field or "", "value"))
+    ax.plot(np.arange(len(y)), y, **_style(style, marker="." if len(y) <= 100 else ""))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    is_positive = all((np.asarray(line.get_ydata()) >= 0).all() for line in ax.lines)
+    return _finished(ax, is_logarithmic=is_positive and y.any())
+
+
+def convergence(history: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot an error against the steps taken.
+
+    `history` is an `Iterate`; a vector, or a matrix with a column for each right-hand side; or the
+    events that a `monitor` received, of which each algorithm gets a line, broken between its calls.
+    """
+    history = getattr(history, "history", history)
+    if history is None:
+        raise ValueError("this result has no history; collect events with rn.monitor instead")
+    history = list(history)
+    is_of_events = bool(history) and isinstance(history[0], Event)
+    lines = _lines(history) if is_of_events else {None: (np.arange(len(history)) + 1, history)}
+    ax = _axes(ax, "step", "relative error")
+    for name, (steps, errors) in lines.items():
+        ax.plot(steps, _real(errors, "history"), **_style(style, marker=".", label=name))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _finished(ax, is_logarithmic=any(np.any(np.greater(e, 0)) for _, e in lines.values()))
+
+
+def error_against_cost(
+    table: Any, cost: str = "seconds", *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Plot each algorithm's median error and cost, with bars over the range of the seeds.
+
+    `table` comes from `compare`, or is a DataFrame of it. `cost` is ``"seconds"``, ``"products"``
+    or ``"passes"``.
+    """
+    if cost not in _COSTS:
+        raise ValueError(f"cost must be one of {tuple(_COSTS)}, not {cost!r}")
+    rows: list[Mapping[str, Any]] = table.to_dict("records") if hasattr(table, "to_dict") else table
+    ax = _axes(ax, _COSTS[cost], "relative error")
+    for i, name in enumerate(dict.fromkeys(row["algorithm"] for row in rows)):
+        runs = np.array([(row[cost], row["error"]) for row in rows if row["algorithm"] == name])
+        x, y = middle = np.median(runs, axis=0)
+        xerr, yerr = np.transpose([middle - runs.min(axis=0), runs.max(axis=0) - middle])[..., None]
+        usual = {"marker": "osD^vP"[i % 6], "linestyle": "", "capsize": 2, "label": str(name)}
+        ax.errorbar(x, y, yerr, xerr, **_style(style, **usual))
+    ax.set_xlim(0, 1.1 * (ax.dataLim.x1 if 0 < ax.dataLim.x1 < np.inf else 1))
+    errors = [row["error"] for row in rows if row["error"] > 0]
+    return _finished(ax, is_logarithmic=bool(errors) and max(errors) > 10 * min(errors))
+
+
+def spectral_density(
+    density: SpectralDensity, *, width: float | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Plot the result of `randnla.spectral_density`, smoothed by a Gaussian of this `width`."""
+    low, high = density.nodes[0], density.nodes[-1]
+    margin = 3 * (width or 0) + (0.07 * (high - low) or 0.01 * abs(high) or 0.5)
+    x = np.linspace(low - margin, high + margin, 600)
+    ax = _axes(ax, "eigenvalue", "density")
+    (line,) = ax.plot(x, y := density.density(x, width), **style)
+    ax.fill_between(x, y, alpha=0.15, color=line.get_color(), linewidth=0)
+    ax.set_ylim(0, 1.05 * ax.dataLim.y1)
+    return _finished(ax, is_logarithmic=False)
+
+
+def _style(given: dict[str, Any], **usual: Any) -> dict[str, Any]:
+    return normalize_kwargs(usual, Line2D) | normalize_kwargs(given, Line2D)
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=ax.get_xlabel() or xlabel, ylabel=ax.get_ylabel() or ylabel)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _finished(ax: Axes, *, is_logarithmic: Any) -> Axes:
+    if is_logarithmic:
+        ax.set_yscale("log", nonpositive="mask")
+    elif ax.dataLim.y0 < 0:
+        ax.set_yscale("linear")
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def _lines(events: Iterable[Event]) -> dict[Any, tuple[Any, Any]]:
+    """Put all the steps on one axis. NaN breaks a line where a call ends."""
+    points: dict[str, list[tuple[float, float]]] = {}
+    steps = 0
+    for event in events:
+        if event.kind == "step" and event.error is not None:
+            points.setdefault(event.name, []).append((steps := steps + 1, event.error))
+        elif event.kind == "end" and event.name in points:
+            points[event.name].append((np.nan, np.nan))
+    if not points:
+        raise ValueError("none of these events is a step with an error")
+    return {name: tuple(np.transpose(pairs)) for name, pairs in points.items()}
+
+
+def _real(values: Any, name: str) -> Array:
+    array = as_array(values, name)
+    if array.dtype.kind == "c" or not array.size:
+        raise ValueError(f"{name} must hold some real numbers")
+    return array

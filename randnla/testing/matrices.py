@@ -1,0 +1,111 @@
+"""Matrices whose answers are known. Each takes any LAPACK `dtype`, and the usual `rng`."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from randnla.core.checks import as_array, check_count, check_finite, check_real
+from randnla.core.types import Array, RNGLike, working_dtype
+
+
+def gaussian(
+    shape: int | tuple[int, ...], *, dtype: DTypeLike = np.float64, rng: RNGLike = None
+) -> Array:
+    """Return standard normal entries; of complex ones, both parts are."""
+    generator, dtype = np.random.default_rng(rng), working_dtype(dtype)
+    X = generator.standard_normal(shape)
+    return (X + 1j * generator.standard_normal(shape) if dtype.kind == "c" else X).astype(dtype)
+
+
+def orthonormal(m: int, n: int, *, dtype: DTypeLike = np.float64, rng: RNGLike = None) -> Array:
+    """Return n orthonormal columns of length m, whose span is uniformly random."""
+    if check_count(n, "n", 0) > check_count(m, "m"):
+        raise ValueError(f"there are no {n} orthonormal columns of length {m}")
+    return np.linalg.qr(gaussian((m, n), dtype=_double(dtype), rng=rng)).Q.astype(dtype)
+
+
+def with_spectrum(
+    m: int, n: int, s: ArrayLike, *, dtype: DTypeLike = np.float64, rng: RNGLike = None
+) -> Array:
+    """Return an m×n matrix with singular values `s`, the rest zero, and random vectors."""
+    s, (left, right) = _values(s, "s", min(m, n)), _streams(rng, 2)
+    U = orthonormal(m, len(s), dtype=_double(dtype), rng=left)
+    V = orthonormal(n, len(s), dtype=_double(dtype), rng=right)
+    return ((U * s) @ V.conj().T).astype(dtype)
+
+
+def hermitian(n: int, w: ArrayLike, *, dtype: DTypeLike = np.float64, rng: RNGLike = None) -> Array:
+    """Return a Hermitian matrix of order n with eigenvalues `w`, and the rest zero."""
+    w = _values(w, "w", n)
+    V = orthonormal(n, len(w), dtype=_double(dtype), rng=rng)
+    A = (V * w) @ V.conj().T
+    return ((A + A.conj().T) / 2).astype(dtype)
+
+
+def coherent(m: int, n: int, *, dtype: DTypeLike = np.float64, rng: RNGLike = None) -> Array:
+    """Return a tall matrix of condition 2, with all but 1e-12 of its weight in the first n rows."""
+    if check_count(n, "n") > check_count(m, "m"):
+        raise ValueError(f"m must be at least n, but they are {m} and {n}")
+    A = 1e-12 * gaussian((m, n), dtype=dtype, rng=rng)
+    A[:n] += np.diag(np.linspace(1, 2, n))
+    return A
+
+
+def kahan(n: int, theta: float = 1.2, *, dtype: DTypeLike = np.float64) -> Array:
+    """Return Kahan's triangle, on which pivoted QR makes no swap and misses a tiny singular value.
+
+    References
+    ----------
+    Kahan (1966). Numerical linear algebra.
+    """
+    i, theta = np.arange(check_count(n, "n")), check_real(theta, "theta")
+    R = np.eye(n) - math.cos(theta) * np.triu(np.ones((n, n)), 1)
+    nudge = max(1e-10, 10 * float(np.finfo(working_dtype(dtype)).eps))  # It breaks the ties.
+    return (math.sin(theta) ** i[:, None] * R * (1 - nudge) ** i).astype(dtype)
+
+
+def least_squares_problem(
+    m: int,
+    n: int,
+    *,
+    cond: float = 1e4,
+    residual: float = 1e-2,
+    dtype: DTypeLike = np.float64,
+    rng: RNGLike = None,
+) -> tuple[Array, Array, Array]:
+    """Return A, b and the solution x, with ‖A‖ = ‖x‖ = 1 and ‖b − Ax‖ = `residual`.
+
+    The singular values fall geometrically to 1/`cond`. x is that of the problem before it is
+    rounded to `dtype`, and is in double precision.
+    """
+    if check_count(n, "n") >= check_count(m, "m"):
+        raise ValueError(f"m must exceed n, to leave room for a residual, but they are {m} and {n}")
+    s, shapes = np.geomspace(1, 1 / check_real(cond, "cond", 1.0), n), [(m, n + 1), (n, n), (n, 1)]
+    U, V, x = (
+        orthonormal(*shape, dtype=_double(dtype), rng=stream)
+        for shape, stream in zip(shapes, _streams(rng, 3), strict=True)
+    )
+    A = (U[:, :n] * s) @ V.conj().T
+    b = A @ x[:, 0] + check_real(residual, "residual") * U[:, n]
+    return A.astype(dtype), b.astype(dtype), x[:, 0]
+
+
+def _streams(rng: RNGLike, count: int) -> list[RNGLike]:
+    """An integer gives each factor a seed of its own, so that none hangs on another's size."""
+    if isinstance(rng, int | np.integer):
+        return [[int(rng), i] for i in range(count)]
+    return [np.random.default_rng(rng)] * count
+
+
+def _values(values: ArrayLike, name: str, most: int) -> Array:
+    vector = check_finite(as_array(values, name), name)
+    if vector.ndim != 1 or len(vector) > most or vector.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must be at most {most} real numbers, but has shape {vector.shape}"
+        )
+    return vector
+
+
+def _double(dtype: DTypeLike) -> DTypeLike:
+    return np.result_type(working_dtype(dtype), np.float64)
