@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.sparse.linalg import gmres
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure
+from benchmarks.harness import case, compare, floor, measure
 from benchmarks.problems import convection_diffusion, with_spectrum
 
 
@@ -27,6 +27,10 @@ def _race(A, target, **options):
     ours = measure("rn.qr", partial(rn.qr, A, rng=0, **options), accuracy)
     run = partial(scipy.linalg.qr, np.asfortranarray(A), check_finite=False, **options)
     compare(ours, measure("scipy.linalg.qr", run, accuracy), target)
+    m, n = A.shape  # A tall one takes three triangular products, and a square one Householder QR.
+    floor(
+        ours, passes=5 if m > n else 2, nbytes=A.nbytes, flops=(3 if m > n else 4 / 3) * m * n * n
+    )
 
 
 @case

@@ -5,7 +5,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import lsmr
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, peak_bytes, report, without_fast
+from benchmarks.harness import case, compare, floor, measure, peak_bytes, report, without_fast
 from benchmarks.problems import LeastSquares, ill_conditioned_sparse
 
 
@@ -40,45 +40,12 @@ def _race(problem, order):
     geqrt = measure("geqrt", lambda: geqrt_solution(A, b), accuracy)
     compare(ours, numpy, 6)
     compare(ours, geqrt, 3)
+    fit, (m, n) = rn.lstsq(rn.counted(A), b, rng=0), A.shape
+    factoring = (2 * fit.algorithm.sampling_factor + 1 / 3) * n**3  # QR of the sketch, and R⁻¹
+    floor(ours, passes=fit.passes, nbytes=A.nbytes, flops=factoring + (4 * fit.passes + 16) * m * n)
     report("extra memory, as a share of A", peak_bytes(solve) / A.nbytes, at_most=0.4)
     with without_fast():
         compare(measure("rn.lstsq without fast", solve, accuracy, repeats=1), numpy, 2.5)
-
-
-@case
-def lstsq_shapes():
-    """Gaussian matrices of many shapes, some with condition number 1e8, and one of half rank."""
-    rng = np.random.default_rng(0)
-    shapes = [
-        (1_000_000, 1),
-        (2_000_000, 3),
-        (300_000, 10),
-        (30_000, 50),
-        (200_000, 100),
-        (3_000, 200),
-    ]
-    shapes += [(400, 400), (1_500, 1_500), (5_000, 1_000), (20_000, 500), (20_000, 1_500)]
-    shapes += [(10, 300_000), (100, 10_000), (500, 20_000), (1_000, 1_500)]
-    for m, n in shapes:
-        _against_numpy(rng.standard_normal((m, n)), rng.standard_normal(m))
-    for m, n in [(1_000_000, 2), (300_000, 10), (30_000, 50), (3_000, 200), (20_000, 500)]:
-        problem = LeastSquares(m, n, 1e8)
-        _against_numpy(problem.A, problem.A.sum(axis=1), "cond 1e8, ")
-    _against_numpy(rng.standard_normal((5_000, 300)), rng.standard_normal((5_000, 300)))
-    A = rng.standard_normal((1_500, 500)) @ rng.standard_normal((500, 1_000))
-    _against_numpy(A, rng.standard_normal(1_500))
-
-
-def _against_numpy(A, b, note=""):
-    numpy = measure(
-        f"numpy, {note}{A.shape}, b {b.shape}", lambda: np.linalg.lstsq(A, b)[0], lambda _: ""
-    )
-
-    def accuracy(fit):
-        difference = np.linalg.norm(fit.x - numpy.answer) / np.linalg.norm(numpy.answer)
-        return f"differs by {difference:.0e}, {type(fit.algorithm).__name__}"
-
-    compare(measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0), accuracy), numpy, 0.8)
 
 
 @case

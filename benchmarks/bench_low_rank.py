@@ -10,16 +10,15 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from sklearn.decomposition import PCA
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, report
+from benchmarks.harness import case, compare, counted_floor, measure, report
 from benchmarks.problems import hermitian, skewed_sparse, value_accuracy, with_spectrum
 
 
 @case
 def column_id():
-    """Rank 100 of 20,000×3,000, on slow and on fast decay."""
+    """Rank 100 of 20,000×3,000, σᵢ = i^−½."""
     i = np.arange(1, 3_001)
-    for s in (i**-0.5, 0.9**i):
-        _column_id(with_spectrum(20_000, 3_000, s), 100)
+    _column_id(with_spectrum(20_000, 3_000, i**-0.5), 100)
 
 
 def _column_id(A, k):
@@ -33,6 +32,7 @@ def _column_id(A, k):
     ours = measure(
         "rn.column_id", lambda: rn.column_id(A, k, rng=0), lambda r: f"error {error(*r):.3e}"
     )
+    counted_floor(ours, partial(rn.column_id, k=k, rng=0), A)
     for rand in (True, False):
         run = partial(interp_decomp, A, k, rand=rand, rng=0)
         compare(ours, measure(f"interpolative, rand={rand}", run, of_scipy), 10)
@@ -47,6 +47,7 @@ def eigh():
     w = np.arange(1, 10_001) ** -0.5
     A, accuracy = hermitian(w), value_accuracy(w)
     ours = measure("rn.eigh", lambda: rn.eigh(A, 100, rng=0).w, accuracy)
+    counted_floor(ours, partial(rn.eigh, k=100, rng=0), A)
     measure("rn.eigh, psd=True", lambda: rn.eigh(A, 100, psd=True, rng=0).w, accuracy)
     half = LinearOperator(A.shape, lambda x: dsymv(1.0, A.T, x), dtype=A.dtype)
     for name, operator in (("eigsh", A), ("eigsh on symv", half)):

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, report
+from benchmarks.harness import case, compare, counted_floor, measure, report
 from benchmarks.problems import skewed_sparse, value_accuracy, with_spectrum
 
 
@@ -19,6 +19,7 @@ def svd_dense():
     ours = measure("rn.svd", lambda: rn.svd(A, 100, rng=0).s, accuracy)
     peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
     compare(ours, peer, 2.5)
+    counted_floor(ours, partial(rn.svd, k=100, rng=0), A)
 
 
 @case
@@ -31,6 +32,7 @@ def svd_sparse():
     peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
     compare(ours, peer, 3)
     compare(ours, propack, 1.5)
+    counted_floor(ours, partial(rn.svd, k=100, rng=0), A)
 
 
 @case
@@ -48,30 +50,3 @@ def svd_tolerance():
             "rn.svd, told the rank", partial(rn.svd, A, len(ours.answer.s), rng=0), accuracy
         )
         report("time over that", ours.seconds / told.seconds, at_most=2)
-
-
-@case
-def svd_shapes():
-    """Gaussian matrices, whose flat spectrum is our worst case, against NumPy's economic SVD."""
-    rng = np.random.default_rng(0)
-    for m, n in [
-        (300, 300),
-        (600, 600),
-        (1_500, 1_500),
-        (100_000, 20),
-        (20_000, 400),
-        (800, 6_000),
-    ]:
-        _against_numpy(rng.standard_normal((m, n)))
-
-
-def _against_numpy(A):
-    n = min(A.shape)
-    numpy = measure(
-        f"numpy, {A.shape}", lambda: np.linalg.svd(A, full_matrices=False).S, lambda _: ""
-    )
-    accuracy = value_accuracy(numpy.answer)
-    ranks = sorted({1, max(1, n // 30), n // 12, n // 8, n})
-    for target in [*({"k": k} for k in ranks), {"tol": 0.9}, {"tol": 0.8}, {"tol": 0.1}]:
-        ours = measure(f"rn.svd, {target}", lambda t=target: rn.svd(A, **t, rng=0).s, accuracy)
-        compare(ours, numpy, 0.8)

@@ -6,8 +6,15 @@ import tracemalloc
 from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
+from timeit import repeat
 from typing import Any
 from unittest import mock
+
+import numpy as np
+from scipy.sparse import issparse
+
+import randnla as rn
 
 CASES: dict[str, Callable[[], None]] = {}
 
@@ -67,3 +74,29 @@ def without_fast():
         mock.patch("randnla.kernels.blas._libraries", return_value=None),
     ):
         yield
+
+
+@cache
+def machine():
+    """Return the speeds of a large gemm and of a gemv on 1.6 GB, in flops and bytes a second."""
+    B, C = np.ones((4_000, 4_000)), np.ones((100_000, 2_000))
+    gemm, gemv = (min(repeat(run, number=1, repeat=4)) for run in (lambda: B @ B, lambda: C @ C[0]))
+    print(f"  (gemm runs at {128 / gemm:.0f} GFLOP/s, and memory is read at {1.6 / gemv:.0f} GB/s)")
+    return 128e9 / gemm, 1.6e9 / gemv
+
+
+def floor(ours, *, passes, nbytes, flops):
+    """Print our time over that of its passes at memory bandwidth and its flops at gemm's speed."""
+    flop_rate, byte_rate = machine()
+    reading, arithmetic = passes * nbytes / byte_rate, flops / flop_rate
+    print(
+        f"    floor: {passes:.0f} passes, {reading:.2f} s, and {flops / 1e9:.0f} GFLOP, "
+        f"{arithmetic:.2f} s; we take {ours.seconds / (reading + arithmetic):.2f} times their sum"
+    )
+
+
+def counted_floor(ours, run, A):
+    """Count the passes and products of `run` on a dense or CSR matrix, and print its floor."""
+    run(view := rn.counted(A))
+    nbytes = A.data.nbytes + A.indices.nbytes if issparse(A) else A.nbytes
+    floor(ours, passes=view.passes, nbytes=nbytes, flops=2 * A.size * view.products)

@@ -12,3 +12,8 @@ napoleon_google_docstring = False
 napoleon_use_ivar = True
 html_theme, html_title = "furo", project
 html_show_copyright = False
+
+
+autodoc_default_options = {
+    "exclude-members": "set_fit_request, set_score_request"
+}  # scikit-learn's

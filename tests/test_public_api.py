@@ -1,4 +1,4 @@
-"""The public names and signatures are a promise. Running this module rewrites the record of them."""
+"""The public names and signatures are a promise. Running this module rewrites their record."""
 
 import ast
 import inspect

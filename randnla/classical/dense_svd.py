@@ -1,5 +1,7 @@
 """The SVD of a matrix that is small on at least one side."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 
@@ -20,10 +22,14 @@ def wide_svd(B: Array) -> tuple[Array, Array, Array]:
     return W, s, blocks.times(P, Zh.T).T
 
 
-def small_svd(B: Array) -> tuple[Array, Array, Array]:
-    """Return LAPACK's economic SVD, by the slower driver if divide and conquer fails."""
+def small_svd(B: Array, *, by_scipy: bool = False) -> tuple[Array, Array, Array]:
+    """Return LAPACK's economic SVD, by the slower driver if divide and conquer fails.
+
+    Next to a call of SciPy's, NumPy's would have to fight its idle threads: say `by_scipy` there.
+    """
+    svd = partial(scipy.linalg.svd, check_finite=False) if by_scipy else np.linalg.svd
     try:
-        W, s, Zh = np.linalg.svd(B, full_matrices=False)
+        W, s, Zh = svd(B, full_matrices=False)
     except np.linalg.LinAlgError:
         W, s, Zh = scipy.linalg.svd(B, full_matrices=False, lapack_driver="gesvd")
     return W, s, Zh
@@ -33,6 +39,7 @@ def singular_values(A: Operator) -> Array:
     """Return all singular values, from a dense copy."""
     m, n = A.shape
     require_memory(m * n + 2 * min(m, n) ** 2, A.dtype, f"The full SVD of a {m}×{n} matrix")
-    tall = (A if m >= n else A.T).toarray()
+    tall = (A if m >= n else A.T)._lapack_copy()
     is_oblong = len(tall) > 1.2 * tall.shape[1]
-    return np.linalg.svdvals(HouseholderQR(tall, overwrite=True).R if is_oblong else tall)
+    square = HouseholderQR(tall, overwrite=True).R if is_oblong else tall
+    return scipy.linalg.svdvals(square, overwrite_a=True, check_finite=False)

@@ -80,7 +80,7 @@ class DirectQR(QRDecomposer):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
-        Q, R = blocks.qr(dense_copy(as_operator(A), copies=3))
+        Q, R = blocks.qr(dense_copy(as_operator(A)), overwrite=True)
         return QRResult(Q=Q, R=R, algorithm=self)
 
 
@@ -104,10 +104,10 @@ class DirectPivotedQR(PivotedQRDecomposer):
 
 
 def dense_copy(A: Operator, copies: int = 2) -> Array:
-    """Return the entries, if there is room for so many copies of them."""
+    """Return the entries in Fortran order, if there is room for so many copies of them."""
     m, n = A.shape
     require_memory(copies * m * n, A.dtype, f"A full factorisation of a {m}×{n} matrix")
-    return A.toarray()
+    return A._lapack_copy()
 
 
 def rank_tolerance(A: Operator, rank_tol: float | None) -> float:

@@ -22,7 +22,6 @@ from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.factorizations.base import DirectPivotedQR, PivotedQRDecomposer, dense_copy
 from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.reflectors import Reflectors
-from randnla.kernels.householder import fortran_copy
 from randnla.kernels.lapack import apply_reflectors, reflect_panel
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.svd import DirectSVD
@@ -149,7 +148,7 @@ class RandUTV(UTVDecomposer):
         """Factor A, or stop at rank `k` or at relative Frobenius error `tol`."""
         A, tol, rng = as_operator(A), check_tolerance(tol), as_generator(rng)
         (m, n), cap = A.shape, min(A.shape) if k is None else check_rank(k, A)
-        T, i = fortran_copy(dense_copy(A, copies=4)), 0
+        T, i = dense_copy(A, copies=4), 0
         U, V, total = Reflectors(m, A.dtype), Reflectors(n, A.dtype), norm(T)
         lefts, rights = [], []
         while i < cap and not (tol and i and norm(T[i:, i:]) <= tol * total):

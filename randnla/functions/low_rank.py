@@ -12,7 +12,7 @@ from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.pca import PCAResult, PrincipalComponents, variance_tolerance
-from randnla.lowrank.rank import count_above
+from randnla.lowrank.rank import count_above, least_rank
 from randnla.lowrank.results import EVDResult, SVDResult
 from randnla.lowrank.svd import DirectSVD
 from randnla.operators.base import Operator
@@ -160,16 +160,19 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     ConvergenceWarning
         If `tol` is below 32 eps, where singular values are rounding errors.
     """
-    A, rng = as_operator(A), as_generator(rng)
+    A, rng, tol = as_operator(A), as_generator(rng), check_real(tol, "tol", strict=True)
+    n = min(A.shape)
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
-        algorithm = choose_svd(A, k, None, rtol)
-        if isinstance(algorithm, DirectSVD):
-            return singular_values(A), 0.0, True
-        result = algorithm(A, k, rng=rng)
-        return result.s, rtol, result.converged
+        algorithm = choose_svd(A, min(2 * k + 16, n), None, rtol)  # Values alone are cheap.
+        if isinstance(algorithm, KrylovSVD):
+            result = algorithm(A, k, rng=rng)
+            likely = least_rank(result.s, result.error, n, tol)
+            if likely <= 2 * k or isinstance(choose_svd(A, likely, None, rtol), KrylovSVD):
+                return result.s, rtol, result.converged
+        return singular_values(A), 0.0, True
 
-    return count_above(values, min(A.shape), check_real(tol, "tol", strict=True))
+    return count_above(values, n, tol)
 
 
 def choose_svd(A: Operator, k: int | None, tol: float | None, rtol: float) -> DirectSVD | KrylovSVD:

@@ -51,7 +51,7 @@ def norm(
     if p == 2:
         algorithm = FrobeniusNorm(probes=128) if A.stored_entries is None else DirectNorm(p=2)
     elif p == math.inf:
-        algorithm = DirectNorm() if can_factor and n <= 150 + 250 * n / m else SpectralNorm()
+        algorithm = DirectNorm() if can_factor and n <= 900 - 300 * n / m else SpectralNorm()
     else:
         algorithm = DirectNorm(p=p) if can_factor and n <= 1500 else SchattenNorm(p=p)
     reason = "that is cheap" if isinstance(algorithm, DirectNorm) else "it is large, or implicit"

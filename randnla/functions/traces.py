@@ -168,13 +168,13 @@ def spectral_density(
     dense copy. The result has ``density(x)``, ``count(low, high)`` and ``trace(f)``.
     """
     A = as_square(A)
-    return _quadrature(A, matvecs, SLQ()).spectrum(A, matvecs=matvecs, rng=rng)
+    return _quadrature(A, matvecs, SLQ(), dense_order=2500).spectrum(A, matvecs=matvecs, rng=rng)
 
 
 def _quadrature(
-    A: Operator, matvecs: int | None, usual: SLQ | DeflatedSLQ
+    A: Operator, matvecs: int | None, usual: SLQ | DeflatedSLQ, dense_order: int = 1000
 ) -> DirectSpectralSum | SLQ | DeflatedSLQ:
-    if _is_small(A, matvecs, 1000):
+    if _is_small(A, matvecs, dense_order if costs.is_dense(A) else 1000):
         return chosen(DirectSpectralSum(), A, _SMALL)
     return chosen(usual, A, _LARGE)
 

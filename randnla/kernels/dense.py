@@ -1,10 +1,11 @@
 """Products of two dense matrices of one dtype: our loops when one is narrow, else BLAS."""
 
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
-from randnla.core.types import Array
+from randnla.core.types import Array, DType
 from randnla.kernels import jit
 from randnla.kernels.blas import is_quiet, thread_count
 from randnla.kernels.threads import parallel_map, spans
@@ -25,18 +26,17 @@ def multiply(A: Array, X: Array) -> Array:
     from randnla.kernels import dense_loops
 
     (m, n), r = A.shape, X.shape[1]
-    P, ld, lanes = jit.flat(A), _leading_dimension(A), jit.lanes(32, A.dtype)
-    Xt = _as_rows(X, r + r % 2)
+    P, ld, shape = jit.flat(A), _leading_dimension(A), _tile_shape(r, A.dtype)
+    Xt = _as_rows(X, r + -r % len(shape[0]))
 
     def accumulate(rows: tuple[int, int], columns: tuple[int, int], Yt: Array) -> Array:
         by_dots = _has_contiguous_rows(A)
         tile = (rows, columns) if by_dots else (columns, rows)
         if r > 2 and (tile[1][1] - tile[1][0]) * A.itemsize >= _LONG_ROW_BYTES:
-            dense_loops.sweep(P, ld, *tile, Xt, Yt, by_dots, lanes)
+            dense_loops.sweep(P, ld, *tile, Xt, Yt, by_dots, shape)
         else:
-            (dense_loops.dots if by_dots else dense_loops.axpys)(
-                P, ld, *tile, Xt, Yt, 4 * ld, lanes
-            )
+            loop = dense_loops.dots if by_dots else dense_loops.axpys
+            loop(P, ld, *tile, Xt, Yt, 4 * ld, shape)
         return Yt
 
     def blank() -> Array:
@@ -59,10 +59,12 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
 
     (m, n), r = A.shape, X.shape[1]
     loops: ModuleType
+    shape: Any
     if r == 1 and n >= 4:
-        loops, count, heights, lanes = vector_loops, 1, (4, 128), jit.lanes(64, A.dtype)
+        loops, count, heights, shape = vector_loops, 1, (4, 128), jit.lanes(64, A.dtype)
     else:
-        loops, count, heights, lanes = dense_loops, r + r % 2, (8, 256), jit.lanes(32, A.dtype)
+        shape = _tile_shape(r, A.dtype)
+        loops, count, heights = dense_loops, r + -r % len(shape[0]), (8, 256)
     loop = loops.fused_by_rows if _has_contiguous_rows(A) else loops.fused_by_columns
     height = heights[0] if _has_contiguous_rows(A) else heights[1]
     P, ld, whole = jit.flat(A), _leading_dimension(A), m - m % height
@@ -71,7 +73,7 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
 
     def accumulate(rows: tuple[int, int]) -> Array:
         Zt = jit.aligned_zeros((count, n), A.dtype)
-        loop(P, ld, rows, height, Xt, Yt, Zt, weights, lanes)
+        loop(P, ld, rows, height, Xt, Yt, Zt, weights, shape)
         return Zt[:r].T.conj()
 
     parts = parallel_map(accumulate, _tasks(whole, n))
@@ -99,6 +101,14 @@ def _with_blas(A: Array, X: Array) -> Array:
     Yt = np.empty((r, m), A.dtype)
     parallel_map(lambda s: np.matmul(X.T, A[slice(*s)].T, out=Yt[:, slice(*s)]), _tasks(m, n))
     return Yt.T
+
+
+def _tile_shape(vectors: int, dtype: DType) -> tuple[jit.Lanes, jit.Lanes, int]:
+    """Four real vectors at a time take 32 wide registers. A strip that is reused stays in cache."""
+    is_wide = jit.has_wide_registers()
+    group = 4 if is_wide and dtype.kind != "c" and vectors > 2 else 2
+    lanes = jit.lanes(64 if is_wide else 32, dtype)
+    return (True,) * group, lanes, 128 * len(lanes) if vectors > group else 2**17 // dtype.itemsize
 
 
 def _is_ours_to_share(A: Array, X: Array) -> bool:

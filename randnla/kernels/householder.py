@@ -55,6 +55,9 @@ def stacked_triangle(R: Array, B: Array, *, triangular: bool = False) -> Array:
 def fortran_copy(X: Array, out: Array | None = None) -> Array:
     """Copy to Fortran order, by bands of rows so that a transposition stays in cache."""
     target = np.empty(X.shape, X.dtype, order="F") if out is None else out
+    if X.strides[0] == X.itemsize:
+        np.copyto(target, X)
+        return target
     bands = spans(len(X), max(128, 2**17 // max(1, X.shape[1])))
     parallel_map(lambda band: np.copyto(target[slice(*band)], X[slice(*band)]), bands)
     return target

@@ -25,6 +25,14 @@ def available() -> bool:
         return False
 
 
+@cache
+def has_wide_registers() -> bool:
+    """Tell whether the loops are compiled for AVX-512."""
+    given = import_module("numba").config.CPU_FEATURES
+    host = import_module("llvmlite.binding").get_host_cpu_features
+    return "+avx512f" in (host().flatten() if given is None else given)
+
+
 def worthwhile(entries: int) -> bool:
     """Tell whether a loop over so many entries should run compiled."""
     return entries >= MIN_ENTRIES and available()

@@ -48,10 +48,14 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
+def pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
+    """Emit the address of ``array[offset]``, for an array of this Numba type."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
-    """Emit the address of ``array[offset]``, these being the first two arguments."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), pointee.as_pointer())
+    return pointer(context, builder, signature.args[0], args[0], args[1], pointee)
 
 
 def _shuffle(builder: Any, v: Any, order: list[int]) -> Any:
@@ -62,6 +66,34 @@ def _fmuladd(builder: Any, vector: Vector, *operands: Any) -> Any:
     name = f"llvm.fmuladd.v{vector.llvm.count}f{vector.bits}"
     prototype = ir.FunctionType(vector.llvm, [vector.llvm] * 3)
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), operands)
+
+
+def emit_broadcast(
+    context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Vector
+) -> Any:
+    """Emit `broadcast`."""
+    address = pointer(context, builder, kind, array, offset, Vector(vector.dtype, 1).llvm)
+    return _shuffle(builder, builder.load(address, align=1), [*range(vector.parts)] * vector.count)
+
+
+def emit_fma(builder: Any, vector: Vector, x: Any, y: Any, z: Any) -> Any:
+    """Emit `fma`."""
+    if vector.parts == 1:
+        return _fmuladd(builder, vector, x, y, z)
+    slots = range(2 * vector.count)
+    real_x = _shuffle(builder, x, [slot & ~1 for slot in slots])
+    imag_x = _shuffle(builder, x, [slot | 1 for slot in slots])
+    swapped_y = _shuffle(builder, y, [slot ^ 1 for slot in slots])
+    i_times_y = builder.fmul(swapped_y, ir.Constant(vector.llvm, [-1.0, 1.0] * vector.count))
+    return _fmuladd(builder, vector, imag_x, i_times_y, _fmuladd(builder, vector, real_x, y, z))
+
+
+def emit_total(builder: Any, vector: Vector, v: Any) -> Any:
+    """Emit the sum of the lanes, as a vector of one."""
+    while (half := v.type.count // 2) >= vector.parts:
+        low = _shuffle(builder, v, list(range(half)))
+        v = builder.fadd(low, _shuffle(builder, v, list(range(half, 2 * half))))
+    return v
 
 
 @intrinsic
@@ -85,11 +117,10 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 @intrinsic
 def broadcast(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """Return ``array[offset]`` in every lane."""
-    vector, one = Vector(array.dtype, len(lanes)), Vector(array.dtype, 1)
+    vector = Vector(array.dtype, len(lanes))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        entry = builder.load(_address(context, builder, signature, args, one.llvm), align=1)
-        return _shuffle(builder, entry, list(range(vector.parts)) * vector.count)
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return emit_broadcast(context, builder, array, args[0], args[1], vector)
 
     return vector(array, types.intp, lanes), emit
 
@@ -107,19 +138,7 @@ def store(_: Any, array: Any, offset: Any, v: Any) -> Any:
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``, lane by lane."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        if c.parts == 1:
-            return _fmuladd(builder, c, *args)
-        x, y, z = args
-        slots = range(2 * c.count)
-        real_x = _shuffle(builder, x, [slot & ~1 for slot in slots])
-        imag_x = _shuffle(builder, x, [slot | 1 for slot in slots])
-        swapped_y = _shuffle(builder, y, [slot ^ 1 for slot in slots])
-        i_times_y = builder.fmul(swapped_y, ir.Constant(c.llvm, [-1.0, 1.0] * c.count))
-        return _fmuladd(builder, c, imag_x, i_times_y, _fmuladd(builder, c, real_x, y, z))
-
-    return c(a, b, c), emit
+    return c(a, b, c), lambda _context, builder, _signature, args: emit_fma(builder, c, *args)
 
 
 def _unary(builder: Any, vector: Vector, name: str, v: Any) -> Any:
@@ -189,10 +208,7 @@ def total(_: Any, v: Any) -> Any:
     """Return the sum of the lanes, of which there must be a power of two."""
 
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        partial = args[0]
-        while (half := partial.type.count // 2) >= v.parts:
-            low = _shuffle(builder, partial, list(range(half)))
-            partial = builder.fadd(low, _shuffle(builder, partial, list(range(half, 2 * half))))
+        partial = emit_total(builder, v, args[0])
         parts = [builder.extract_element(partial, _INT(slot)) for slot in range(v.parts)]
         if v.parts == 1:
             return parts[0]

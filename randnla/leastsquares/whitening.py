@@ -53,6 +53,12 @@ def whiten_by_cholesky(G: Array, delta: float) -> Array | None:
     return None if inverse is None else _unscaled(inverse, lengths)
 
 
+def has_full_rank(R: Array, cutoff: float) -> bool:
+    """Tell, in a few triangular solves, whether R is far from singular. When in doubt, say no."""
+    reciprocal = scipy.linalg.get_lapack_funcs("trcon", (R,))(R)[0]
+    return bool(reciprocal > 10 * cutoff)
+
+
 def whiten_by_qr(R: Array, cutoff: float) -> Array:
     """Return R⁻¹ if that exists numerically, and else turn to pivoting."""
     scaled, lengths = _equilibrated(R)

@@ -106,8 +106,8 @@ class KrylovSearch(ABC, Generic[Space]):
         return norm(rho[:, : self._rank or self._cap]) / (largest or 1)
 
     def _is_losing(self) -> bool:
-        """Tell whether `tol` is out of reach at an eighth of the full rank, on a generous guess."""
-        rank = self._n / 8
+        """Tell whether `tol` is out of reach at a rank that beats LAPACK, on a generous guess."""
+        rank = max(self._n / 8 - 45 * self._n / self._m, self._n / 16)
         if self._tol is None or self._rank is not None or self._steps < 3 or self._cap <= rank:
             return False
         s, error = np.abs(self._ritz.s), self._error.error

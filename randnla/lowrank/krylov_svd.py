@@ -42,7 +42,7 @@ class KrylovSVD(SVDecomposer):
     maxiter
         The most blocks to process once there are enough for the rank.
     fallback
-        Takes over if meeting `tol` turns out to need more than an eighth of the full rank, as
+        Takes over if meeting `tol` turns out to need more than about a tenth of the full rank, as
         `DirectSVD` then is faster for a dense matrix.
 
     References

@@ -29,3 +29,12 @@ def count_above(values: Values, full: int, tol: float) -> int:
     if not converged or (s[0] and tol < 32 * eps(s.dtype)):
         warn_unconverged(f"Singular values near tol={tol:.1e} could not be resolved. Raise tol.")
     return int(np.sum(s > tol * s[0]))
+
+
+def least_rank(s: Array, error: float, full: int, tol: float) -> int:
+    """Guess low at the count, from the leading values and the relative error that they leave."""
+    if not s[-1] > tol * s[0] or not error < 1:
+        return len(s)
+    s = s.astype(float) / s[0]
+    tail = (s @ s) * error**2 / (1 - error**2) - (full - len(s)) * tol**2
+    return int(min(len(s) + max(tail, 0) / s[-1] ** 2, full))

@@ -97,9 +97,9 @@ class DirectSVD(SVDecomposer):
         (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
         workspace = 2 * m * n + 6 * min(m, n) ** 2
         require_memory(workspace, A.dtype, f"The full SVD of a {m}×{n} matrix", "Use KrylovSVD.")
-        tall = (A if m >= n else A.T).toarray()
+        tall = (A if m >= n else A.T)._lapack_copy()
         Q = HouseholderQR(tall, overwrite=True) if len(tall) > 1.2 * tall.shape[1] else None
-        W, s, Zh = small_svd(tall if Q is None else Q.R)
+        W, s, Zh = small_svd(tall) if Q is None else small_svd(Q.R, by_scipy=True)
         cut = Cut.of_projection(s, RelativeError(0.0, 0.0), cap, tol)
         W, Zh = W[:, : cut.rank] if Q is None else Q.times(W[:, : cut.rank]), Zh[: cut.rank]
         U, Vh = (W, Zh) if m >= n else (Zh.T, W.T)

@@ -9,12 +9,14 @@ from typing_extensions import override
 from randnla.classical.dense_svd import singular_values
 from randnla.core.events import observed
 from randnla.core.fields import real
-from randnla.core.scaling import norm
+from randnla.core.memory import require_memory
+from randnla.core.scaling import norm, taming_scale
 from randnla.core.types import MatrixLike, RNGLike, eps
 from randnla.norms.estimate import Estimate, NormEstimator, exact
 from randnla.operators import blocks
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
+from randnla.operators.views import rescaled
 
 
 @frozen(kw_only=True)
@@ -41,9 +43,18 @@ def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:
             tall = A if A.shape[0] >= A.shape[1] else A.T
             parts = [blocks.norm(tall.columns(np.arange(*span))) for span in panels(tall.shape)]
             value = norm(np.array(parts))
+    elif p is None and A.stored_entries is not None:
+        value = _from_gram(A if A.shape[0] >= A.shape[1] else A.T)
     else:
         s = singular_values(A).astype(np.float64)
         value = float(s[0] * (np.sum((s / s[0]) ** p) ** (1 / p) if p and s[0] else 1))
     terms = min(A.shape) if p is not None and p < 2 else math.sqrt(max(A.shape))
     matvecs = min(A.shape) if A.stored_entries is None else 0
     return exact(algorithm, value, (16 + terms) * eps(A.dtype) * value, matvecs)
+
+
+def _from_gram(A: Operator) -> float:
+    """Squaring costs the largest singular value no digits, and saves most of the work."""
+    n, c = A.shape[1], taming_scale(A.frobenius_norm() or 1.0, A.dtype)
+    require_memory(3 * n * n, A.dtype, f"A {n}×{n} Gram matrix", "Use SpectralNorm.")
+    return math.sqrt(max(float(np.linalg.eigvalsh(rescaled(A, c)._gram(A.dtype))[-1]), 0)) / c

@@ -15,6 +15,7 @@ from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
+from randnla.kernels.householder import fortran_copy
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
@@ -307,6 +308,14 @@ class Operator(LinearOperator, ABC):
 
     def _as_block(self, value: Any, name: str) -> Array:
         return self._medium.adopt(value, name)
+
+    def _lapack_copy(self) -> Array:
+        """Do as `toarray` does, in Fortran order. An array is then copied only once."""
+        if self.stored_entries != self.shape[0] * self.shape[1] or self._medium.is_slow:
+            X = self.toarray()
+            return X if X.flags.f_contiguous else fortran_copy(X)
+        with np.errstate(all="ignore"):
+            return self._finite(fortran_copy(self._entries()))
 
     def _cheap_rows(self, count: int) -> Array:
         """Choose rows for a glance at the matrix: spread out, unless that would take a pass."""

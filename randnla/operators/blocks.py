@@ -66,11 +66,11 @@ def column_sums(X: Array) -> Array:
     return _folded(lambda X: np.ones(len(X), X.dtype) @ X, add_up, X)
 
 
-def qr(X: Array) -> tuple[Array, Array]:
+def qr(X: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
     """Return the economic Householder QR factors. The diagonal of R is not negative."""
     if isinstance(X, RemoteBlock):
         return _banded_qr(X)
-    factors = HouseholderQR(X)
+    factors = HouseholderQR(X, overwrite=overwrite)
     R = factors.R
     signs = np.where(R.diagonal().real < 0, -1, 1).astype(X.dtype)
     return factors.times(np.diag(signs)), signs[:, None] * R

@@ -87,10 +87,10 @@ class DenseOperator(Transposable):
 
     @override
     def _rows(self, I: Array) -> Array:
-        if self._array.flags.f_contiguous and len(I) * self.shape[1] >= _PANEL_ENTRIES:
-            return _gathered(self._array.T, I).T.astype(self.dtype, copy=False)
         if len(I) and (np.diff(I) == 1).all():  # A slice is far faster across the grain.
             return self._array[I[0] : I[-1] + 1].astype(self.dtype)
+        if self._array.flags.f_contiguous and len(I) * self.shape[1] >= _PANEL_ENTRIES:
+            return _gathered(self._array.T, I).T.astype(self.dtype, copy=False)
         return np.asarray(self._array[I].astype(self.dtype, copy=False))
 
     @override

@@ -19,12 +19,13 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, real_dtype
+from randnla.kernels.blas import quiet_blas
 from randnla.kernels.threads import spans
 from randnla.leastsquares.direct import reduced
 from randnla.leastsquares.embedding import embed
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import System
-from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, with_ridge
+from randnla.leastsquares.whitening import has_full_rank, rank_cutoff, whiten_by_qr, with_ridge
 from randnla.operators import blocks
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
@@ -48,13 +49,16 @@ class _ByWhitening(LeverageEstimator):
     """The scores are the squared norms of the rows of some product TW."""
 
     @abstractmethod
-    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array]:
-        """Return T and W."""
+    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array | None]:
+        """Return T and W, or the identity and ``None`` if every row is independent."""
 
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
         T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
+
+        if W is None:
+            return np.ones(T.shape[0], real_dtype(T.dtype))
 
         def of_band(band: Operator, _: slice) -> tuple[Array, None]:
             scores = np.zeros(band.shape[0])
@@ -62,12 +66,15 @@ class _ByWhitening(LeverageEstimator):
                 scores = scores + blocks.column_norms((band @ W[:, start:stop]).T) ** 2
             return np.minimum(scores, 1).astype(real_dtype(band.dtype)), None
 
-        return T._sweep(Sweep(of_band, has_long_output=True))[0]
+        with quiet_blas(T.stored_entries):
+            return T._sweep(Sweep(of_band, has_long_output=True))[0]
 
     @observed
     def factor(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
         """Return Ω with ΩΩᴴ ≈ A(AᴴA + μI)⁺Aᴴ. That matrix holds the cross-leverage scores."""
         T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
+        if W is None:
+            return T.toarray()
         require_memory(T._held_length() * W.shape[1], T.dtype, "The factor of the leverage scores")
         return T @ W
 
@@ -103,12 +110,14 @@ class ExactLeverage(_ByWhitening):
     """
 
     @override
-    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array]:
+    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array | None]:
         m, n = A.shape
+        R = _triangle(A if m >= n else A.H)
+        if m <= n and not mu and has_full_rank(R, rank_cutoff(n, A.dtype)):
+            return DenseOperator(np.eye(m, dtype=A.dtype)), None
         if m >= n:
-            R = with_ridge(_triangle(A), math.sqrt(mu))
-            return A, whiten_by_qr(R, rank_cutoff(m, A.dtype))
-        U, s, _ = small_svd(_triangle(A.H).conj().T)
+            return A, whiten_by_qr(with_ridge(R, math.sqrt(mu)), rank_cutoff(m, A.dtype))
+        U, s, _ = small_svd(R.conj().T, by_scipy=True)
         shares = ratio(s, np.hypot(s, math.sqrt(mu))) * (s > rank_cutoff(n, A.dtype) * s[0])
         return DenseOperator(U), np.diag(shares).astype(A.dtype)
 
@@ -132,7 +141,7 @@ class SketchedLeverage(_ByWhitening):
     sketch: SketchOpGen = component(SketchOpGen, SASO(nnz=16))
 
     @override
-    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array]:
+    def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array | None]:
         m, n = A.shape
         d1, d2 = self._sizes(m, n, is_ridge=mu > 0)
         if 2 * d1 > m:
@@ -170,5 +179,5 @@ def _triangle(A: Operator) -> Array:
     if A.stored_entries is None:
         require_memory(m * n, A.dtype, f"A dense {m}×{n} matrix", "Use SketchedLeverage.")
         A = DenseOperator(np.hstack([A.columns(np.arange(*span)) for span in panels(A.shape)]))
-    height = max(2**16 // n, min(m // 8, 10 * n), 1)
+    height = max(2**18 // n, min(m // 8, 10 * n), 1)
     return np.asfortranarray(reduced(System.of(A, 0.0, A.dtype), height=height)[0])

@@ -17,9 +17,8 @@ from randnla.sampling.leverage import ExactLeverage
 class LewisWeights(Algorithm):
     """The weights w that are the leverage scores of diag(w)^(1/2 − 1/p)·A, by iteration.
 
-    Sampling rows by them preserves ‖Ax‖_p. Each step costs what `ExactLeverage` does, and moves
-    log w by 2p/(p + 2) of the way, which near the solution gains a factor |p − 2|/(p + 2) for any
-    p.
+    Sampling rows by them preserves ‖Ax‖_p. Each step costs what `ExactLeverage` does, and moves log
+    w by 2p/(p + 2) of the way, which near the solution gains a factor abs(p − 2)/(p + 2) for any p.
 
     Parameters
     ----------

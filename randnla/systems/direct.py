@@ -17,6 +17,7 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.factorizations.base import dense_copy
+from randnla.kernels.blas import quiet_blas
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
@@ -95,7 +96,8 @@ class Factorization:
         for step in range(most + 1):
             with np.errstate(all="ignore"):
                 dx = self.factors.solve(progress.r[:, columns])
-            change, progress.iterations = progress.correct(dx, columns, always=not step), step
+            with quiet_blas(self._A.stored_entries):
+                change, progress.iterations = progress.correct(dx, columns, always=not step), step
             columns = np.intersect1d(columns[(change < 0.5) | (not step)], progress.unfinished())
             if report(progress.error()) or not len(columns):
                 break
@@ -136,7 +138,8 @@ class DirectSolver(LinearSolver):
         size = float(column_norms(X).max())
         with np.errstate(all="ignore"):
             factors = self._factor(X, A, rng)
-            drift, is_stable = _trial(factors, A, size, rng)
+            with quiet_blas(A.stored_entries):
+                drift, is_stable = _trial(factors, A, size, rng)
         if drift <= 0.05:
             return Factorization(factors=factors, algorithm=self, A=A, size=size)
         if (fallback := self._fallback(is_stable=is_stable)) is not None:

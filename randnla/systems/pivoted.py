@@ -16,7 +16,6 @@ from randnla.core.fields import component, count
 from randnla.core.scaling import column_norms
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
-from randnla.kernels.householder import fortran_copy
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import check_dense_symmetry
 from randnla.systems.base import LinearSolver
@@ -174,7 +173,6 @@ class DirectLU(DirectSolver):
 
     @override
     def _factor(self, X: Array, A: Operator, rng: Generator) -> "_PackedLU":
-        X = X if X.flags.f_contiguous else fortran_copy(X)
         return _PackedLU(*get_lapack_funcs("getrf", (X,))(X, overwrite_a=True)[:2])
 
     @override

@@ -11,7 +11,8 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.events import observed
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, norm
+from randnla.core.scaling import norm
+from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
@@ -98,18 +99,22 @@ class DirectLogdet(Algorithm):
         """Return it, for a positive definite A."""
         A = as_square(A)
         H, cost = dense_hermitian(A, matvecs)
-        try:
-            R = scipy.linalg.cholesky(H, overwrite_a=True, check_finite=False)
+        diagonal = H.diagonal().real.copy()
+        try:  # A Hermitian matrix and its transpose have one determinant, so nothing is copied.
+            R = scipy.linalg.cholesky(
+                H.T if H.flags.c_contiguous else H, overwrite_a=True, check_finite=False
+            )
         except np.linalg.LinAlgError:
             raise ValueError(
                 "A is not positive definite; for log|det A|, use rn.logdet with psd=False"
             ) from None
         logs = 2 * np.log(R.diagonal().real, dtype=np.float64)
-        # A change of eps in each entry of the equilibrated matrix moves it by about eps·tr(A⁻¹).
-        inverse = scipy.linalg.get_lapack_funcs("trtri", (R,))(R / column_norms(R).astype(R.dtype))[
-            0
-        ]
-        rounding = 8 * eps(A.dtype) * (norm(inverse) ** 2 + np.abs(logs).sum())
+        # A change of eps in each entry of the equilibrated matrix moves it by about eps·tr(A⁻¹),
+        # which probes estimate; they are taken four times over.
+        probes = standard_normal(as_generator(0), (len(R), 16), R.dtype)
+        probes *= (diagonal**0.5)[:, None]
+        solved = scipy.linalg.solve_triangular(R, probes, trans="C", check_finite=False)
+        rounding = 8 * eps(A.dtype) * (norm(solved) ** 2 / 4 + np.abs(logs).sum())
         return judged(
             self,
             Mean.of(np.full(2, logs.sum()), rounding),
