@@ -33,6 +33,7 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m pytest -q tests/typing_check.py
 
 docs: $(VENV)/installed
 	$(INSTALL) --editable ".[docs]"

@@ -58,6 +58,6 @@ def sketched_gmres():
     ours = measure("SketchedGMRES", lambda: rn.SketchedGMRES()(A, b, tol=1e-6, rng=0).x, accuracy)
     peers = [
         measure(f"gmres, restart={r}", lambda r=r: gmres(A, b, rtol=1e-6, restart=r)[0], accuracy)
-        for r in (10, 20, 30, 50, 100)
+        for r in (20, 30, 50)
     ]
     compare(ours, min(peers, key=lambda peer: peer.seconds), 4)

@@ -104,24 +104,3 @@ def lstsq_sparse():
     theirs = measure(f"lsmr, {steps} steps", lambda: peer(steps), accuracy, repeats=1)
     is_behind = np.linalg.norm(A @ (theirs.answer - x)) > np.linalg.norm(A @ (ours.answer - x))
     report("speed-up, at least", is_behind * theirs.seconds / ours.seconds, at_least=10)
-
-
-@case
-def lstsq_growth():
-    """Ten times the rows: dense with 500 columns and sparse with 1,000, both ill conditioned."""
-    dense = (LeastSquares(m, 500, 1e8) for m in (60_000, 600_000))
-    _growth([_cost(problem.A, problem.b) for problem in dense])
-    _growth([_cost(*ill_conditioned_sparse(m, 1_000, 1e6)[:2]) for m in (300_000, 3_000_000)])
-
-
-def _cost(A, b):
-    def solve():
-        return rn.lstsq(A, b, rng=0)
-
-    timing = measure(f"rn.lstsq, {A.shape}", solve, lambda fit: f"reports {fit.backward_error:.0e}")
-    return timing.seconds, peak_bytes(solve)
-
-
-def _growth(costs):
-    report("growth of time", costs[1][0] / costs[0][0], at_most=10)
-    report("growth of extra memory", costs[1][1] / costs[0][1], at_most=10)

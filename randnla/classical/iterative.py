@@ -177,15 +177,16 @@ class _Run:
     def _guard_null_space(self, measure: Array) -> None:
         """Keep a singular F from drawing x into its null space.
 
-        That happens below rounding level, or on the rebound from just above it, which is undone.
+        That happens below rounding level. If x doubles after coming near that, it is put back.
         """
-        unit, is_best = eps(self.x.dtype), measure <= self._least
-        self._least = np.where(is_best, measure, self._least)
-        self._best = (
-            np.where(is_best, self.x, self._best) if (self._least < 64 * unit).any() else self.x
-        )
-        is_rebound = self.active & (self._least < 64 * unit) & (measure > 100 * self._least)
-        self.x = np.where(is_rebound, self._best, self.x) if is_rebound.any() else self.x
+        unit = eps(self.x.dtype)
+        is_rebound = np.zeros_like(self.active)
+        if (is_best := (measure < 64 * unit) & (measure <= self._least)).any():
+            self._least = np.where(is_best, measure, self._least)
+            self._best = np.where(is_best, self.x, self._best)
+        if (is_near := self.active & (self._least < 64 * unit)).any():
+            is_rebound = is_near & (column_norms(self.x - self._best) > column_norms(self._best))
+            self.x = np.where(is_rebound, self._best, self.x)
         self.active &= (measure > 4 * unit) & ~is_rebound
 
     def confirm(self, always: bool) -> None:

@@ -123,6 +123,6 @@ def _routine(name: str, is_blas: bool) -> Callable[..., Any]:
     capsule, api = (cython_blas if is_blas else cython_lapack).__pyx_capi__[name], ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return ctypes.CFUNCTYPE(None)(
-        prototype(("PyCapsule_GetPointer", api))(capsule, get_name(capsule))
-    )
+    if b"int *" not in (signature := get_name(capsule)):
+        raise RuntimeError(f"SciPy's {name} does not take 32-bit integers, as we need: {signature}")
+    return ctypes.CFUNCTYPE(None)(prototype(("PyCapsule_GetPointer", api))(capsule, signature))

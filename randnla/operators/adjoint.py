@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 from typing_extensions import override
 
 from randnla.core.types import Array, Sparse
-from randnla.operators.base import Operator, RowwiseView, View
+from randnla.operators.base import Operator
+from randnla.operators.derived import RowwiseView, View
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp

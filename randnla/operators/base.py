@@ -13,13 +13,14 @@ from typing_extensions import override
 
 from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.scaling import unit_scale
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
 from randnla.kernels.householder import fortran_copy
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.medium import MEMORY, Medium
+from randnla.operators.moments import banded_deviations, banded_gram
 from randnla.operators.sweeps import Sweep
 
 if TYPE_CHECKING:
@@ -82,8 +83,7 @@ class Operator(LinearOperator, ABC):
         if self.stored_entries != m * n:
             units = (_unit_vectors(n, np.arange(*span), dtype) for span in panels(self.shape))
             return np.hstack([self._gram_columns(E) for E in units])
-        height = max(2**17 // n, min(m // 8, 4096))
-        return self._sweep(Sweep(partial(_band_gram, dtype), height=height))[1]
+        return banded_gram(self, dtype)
 
     def _gram_columns(self, E: Array) -> Array:
         """Return AᴴAE, scaled on the way so that a bad value is not mistaken for overflow."""
@@ -358,54 +358,10 @@ class Operator(LinearOperator, ABC):
         raise ValueError(f"{self._name} contains NaN or Inf, or a product with it overflowed")
 
 
-class View(Operator):
-    """An operator whose products each read another one once."""
-
-    def __init__(
-        self, A: Operator, *, dtype: DType | None = None, shape: tuple[int, int] | None = None
-    ) -> None:
-        super().__init__(A.dtype if dtype is None else dtype, shape or A.shape, A._name)
-        self._A, self.stored_entries, self._medium = A, A.stored_entries, A._medium
-
-
-class RowwiseView(View):
-    """A view each of whose rows depends on the same row of the other, so that sweeps go through."""
-
-    @abstractmethod
-    def _of_band(self) -> Callable[[Operator, slice], Operator]:
-        """Return how to take the same view of a band, as a function that does not refer to A."""
-
-    @override
-    def _sweep(self, job: Sweep) -> tuple[Any, Any]:
-        return self._A._sweep(job.through(self._of_band()))
-
-
 def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
     """Cut the columns of a matrix into spans that are cheap to hold densely."""
     m, n = shape
     return spans(n, max(2**14 // m, min(n // 8, _MAX_PANEL_ENTRIES // m)))
-
-
-def banded_deviations(A: Operator, centre: Array) -> tuple[Array, Array]:
-    """Do the work of `Operator._deviations` a band of rows at a time, in double precision."""
-    (m, n), centre = A.shape, centre.astype(np.result_type(centre, np.float64))
-
-    def of_band(band: Operator, _: slice) -> tuple[None, tuple[Array, Array]]:
-        D = band._entries() - centre
-        return None, (D.sum(axis=0) / m, column_norms(D))
-
-    height = max(2**13 // n, min(m // 32, 2**18 // n), 1)
-    return A._sweep(Sweep(of_band, combine=merged_deviations, height=height))[1]
-
-
-def merged_deviations(first: Any, second: Any) -> tuple[Array, Array]:
-    """Combine two shares of the means, and the norms that go with them."""
-    return first[0] + second[0], np.hypot(first[1], second[1])
-
-
-def _band_gram(dtype: DType, band: Operator, _: slice) -> tuple[None, Array]:
-    X = band._entries().astype(dtype, copy=False)
-    return None, blocks.inner(X, X)
 
 
 def _explicit_rows(S: "SketchOp", start: int, stop: int) -> Array:

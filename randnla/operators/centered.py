@@ -12,8 +12,10 @@ from randnla.core.types import Array, DType, MatrixLike, eps, real_dtype
 from randnla.kernels import products
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
-from randnla.operators.base import Operator, RowwiseView, banded_deviations
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.derived import RowwiseView
+from randnla.operators.moments import banded_deviations
 from randnla.operators.sketch import SketchOp
 
 # A mean of more than so many standard deviations is subtracted from the entries, not the products.

@@ -8,8 +8,9 @@ from typing_extensions import override
 
 from randnla.core.calls import apart, count_passes
 from randnla.core.types import Array, DType, MatrixLike, Sparse
-from randnla.operators.base import Operator, View
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.derived import View
 from randnla.operators.sweeps import Sweep
 
 if TYPE_CHECKING:

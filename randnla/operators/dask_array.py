@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from attrs import frozen
-from dask.task_spec import Alias, DataNode, TaskRef
+from dask.task_spec import Task
 from typing_extensions import override
 
 from randnla.core.calls import count_passes
@@ -219,7 +219,7 @@ def _is_held(array: da.Array) -> bool:
     if len(array.dask.layers) > 1:
         return False
     node = array.dask[(array.name, 0, 0)]
-    return isinstance(node, np.ndarray | DataNode | TaskRef | Alias)
+    return not (isinstance(node, Task) or (isinstance(node, tuple) and callable(node[0])))
 
 
 def _split(heights: Heights, most: int) -> Heights:

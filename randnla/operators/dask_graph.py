@@ -16,7 +16,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 from randnla.core.types import Array
 from randnla.kernels.blas import single_threaded
@@ -67,7 +67,7 @@ class Layer:
         """Return the lazy array of these bands. `like` is one with no rows."""
         for i, band in enumerate(bands):
             key = (self._name, i, *[0] * (like.ndim - 1))
-            self._tasks[key] = Alias(key, band.key)
+            self._tasks[key] = band.key  # an alias
         graph = HighLevelGraph.from_collections(self._name, self._tasks, self._inputs)
         chunks = (heights, *((length,) for length in like.shape[1:]))
         return da.Array(graph, self._name, chunks, meta=like)

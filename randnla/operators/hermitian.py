@@ -11,8 +11,9 @@ from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, MatrixLike, Sparse, eps
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
-from randnla.operators.base import Operator, View, panels
+from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
+from randnla.operators.derived import View
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp

@@ -11,8 +11,9 @@ from randnla.core.checks import as_array, check_finite
 from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, MatrixLike, Sparse, real_dtype, with_precision
 from randnla.operators.adjoint import Transposable
-from randnla.operators.base import Operator, RowwiseView
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.derived import RowwiseView
 from randnla.operators.sketch import SketchOp
 
 

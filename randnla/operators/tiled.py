@@ -11,7 +11,8 @@ from typing_extensions import override
 
 from randnla.core.scaling import norm
 from randnla.core.types import Array, Sparse
-from randnla.operators.base import Operator, merged_deviations
+from randnla.operators.base import Operator
+from randnla.operators.moments import merged_deviations
 from randnla.operators.sweeps import Sweep, add_up
 
 if TYPE_CHECKING:

@@ -12,8 +12,9 @@ from randnla.core.scaling import taming_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.operators import blocks
-from randnla.operators.base import Operator, RowwiseView
+from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
+from randnla.operators.derived import RowwiseView
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp

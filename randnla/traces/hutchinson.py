@@ -58,7 +58,7 @@ class _Split:
             AZ = self.A @ (Z := self.probes(stop - start))
             self._samples = np.append(self._samples, forms(Z, AZ))
             self._error += form_error(self.A, Z, AZ)
-        return Mean.of(
+        return Mean.of_forms(
             self.head + self._samples, self._head_error + self._error / len(self._samples)
         )
 

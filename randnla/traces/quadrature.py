@@ -149,7 +149,7 @@ class SpectralDensity(Result):
                 truncation + errors[0],
                 rounding + errors[1],
             )
-        return Mean.of(samples, truncation + rounding), truncation
+        return Mean.of_forms(samples, truncation + rounding), truncation
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)

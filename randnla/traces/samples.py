@@ -35,6 +35,14 @@ class Mean(NamedTuple):
         spread = spread + 1j * _spread(samples.imag) if np.iscomplexobj(samples) else spread
         return cls(samples.mean(axis=-1), inflation * spread, max(1, samples.shape[-1] - 1), bias)
 
+    @classmethod
+    def of_forms(cls, samples: Array, bias: Any) -> "Mean":
+        """Average quadratic forms. At worst they are χ²₁, whose skew a few samples do not show.
+
+        The factor is what simulation shows a 95% interval to need in that case.
+        """
+        return cls.of(samples, bias, 1 + 5 / len(samples))
+
     def widened(self, error: float) -> "Mean":
         """Add an independent source of error, in each part."""
         real = np.hypot(np.real(self.spread), error)

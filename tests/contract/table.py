@@ -246,7 +246,7 @@ TABLE = [
     Row(rn.DirectSpectralSum(), SpectralSum(), FULL_FACTORISATION),
     Row(rn.DirectLogdet(), Logdet(), FULL_FACTORISATION),
     Row(rn.logdet, Logdet(), {"no copy": "on a dense copy if A is small"}),
-    Row(rn.spectral_density, Density()),
+    Row(rn.spectral_density, Density(), {"no copy": "from a dense copy"}),
     Row(rn.DMD(), Dynamics()),
     Row(rn.NMF(s=8), NonNegative(), {"complex": "A must be real"}),
     Row(rn.SparsePCA(alpha=0, ridge=0), SparsePCA()),

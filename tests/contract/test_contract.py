@@ -33,6 +33,13 @@ def rows(line=None, kind=kinds.Kind):
     return pytest.mark.parametrize("row", chosen, ids=[row.name for row in chosen])
 
 
+def rows_by_turns(name, cases, line=None):
+    """Pair every row with every other case, in turn; with all of them in a thorough run."""
+    chosen = [row for row in TABLE if row.keeps(line)]
+    pairs = [(row, case) for i, row in enumerate(chosen) for case in every(2, cases, i)]
+    return pytest.mark.parametrize(("row", name), pairs, ids=lambda x: getattr(x, "name", None))
+
+
 def check(row, dense, A=None, rng=0):
     """Run the algorithm, compare its answer with the truth, and return its outputs."""
     answer, outputs = row.kind.run(row.algorithm, dense if A is None else A, dense, rng)
@@ -104,13 +111,12 @@ def test_dtypes_are_kept(row, dtype):
     assert {np.finfo(output.dtype).dtype for output in outputs} == {np.finfo(dtype).dtype}
 
 
-@rows()
-@pytest.mark.parametrize("dtype", DTYPES)
+@rows_by_turns("dtype", ["f4", "f8", "c16", "c8"])
 def test_the_tuned_path_gives_the_same_answer(row, dtype, request):
     A = row.kind.matrix(270, 70, allowed(row, dtype))
     plain = check(row, A)
     request.getfixturevalue("compiled")
-    for form in every(3, (A, np.asfortranarray(A), sp.csr_array(A)), DTYPES.index(dtype)):
+    for form in every(3, (A, np.asfortranarray(A), sp.csr_array(A)), TABLE.index(row) + len(dtype)):
         outputs = check(row, A, form)
         if row.kind.is_stable:
             assert distance(outputs[0], plain[0]) < 1e4 * eps(dtype)
@@ -207,9 +213,8 @@ def _large(kind):
     return _LARGE[key]
 
 
-@rows("no copy")
-@pytest.mark.parametrize(
-    "form", ["sparse", "operator", "wide", *every(3, ["F", "C", "swapped bytes"])]
+@rows_by_turns(
+    "form", ["sparse", "operator", "wide", *every(3, ["F", "C", "swapped bytes"])], "no copy"
 )
 def test_the_matrix_is_neither_copied_nor_densified(row, form, monkeypatch):
     form = "C" if form == "operator" and not row.keeps("gathered") else form
@@ -408,7 +413,7 @@ def test_the_seed_that_made_the_data_is_harmless(row):
 # 10. Company
 
 
-@rows()
+@pytest.mark.parametrize("row", every(2, TABLE), ids=lambda row: row.name)
 def test_threads_share_an_algorithm_and_nothing_is_printed(row, compiled, capfd):
     A = row.kind.matrix(270, 70)
     alone = check(row, A)

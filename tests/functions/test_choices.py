@@ -5,8 +5,12 @@ import pytest
 import scipy.sparse as sp
 
 import randnla as rn
-from randnla.functions.least_squares import choose_solver
+from randnla.functions.least_squares import _choose_solver
 from tests.matrices import distance, gaussian, with_spectrum
+
+
+def choose_solver(*problem):
+    return _choose_solver(*problem)[0]
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_graphs_do_not_grow_and_each_pass_reads_each_chunk_once():
     sizes, reads = [], []
 
     def scheduler(graph, keys, **options):
-        sizes.append(len(graph.__dask_graph__()))
+        sizes.append(len(graph if isinstance(graph, dict) else graph.__dask_graph__()))
         return dask.get(graph, keys, **options)
 
     A = da.from_array(TALL, (500, -1)).map_blocks(lambda X: reads.append(1) or X, meta=TALL[:0])

@@ -59,6 +59,12 @@ def test_the_fused_recurrence_is_the_plain_one(dtype, request):
             algorithm(wrong, np.log, rng=0)
 
 
+def test_a_few_probes_of_one_dominant_direction_are_covered():
+    A = np.eye(100) + hermitian(100, [1e4])
+    intervals = (rn.SLQ(probes=5, steps=3)(A, np.log, rng=seed).interval() for seed in range(500))
+    assert sum(low <= np.log(1e4 + 1) <= high for low, high in intervals) >= 460  # 95%, less 3σ
+
+
 def test_the_log_determinant_of_1138_bus():
     A = public_matrix("spd/1138_bus")
     truth = np.linalg.slogdet(A.toarray()).logabsdet

@@ -1,4 +1,7 @@
-"""A user's script passes `mypy --strict`, and fails it for a component in the wrong slot."""
+"""A user's script passes `mypy --strict`, and fails it for a component in the wrong slot.
+
+`make lint` runs this.
+"""
 
 import os
 import subprocess

@@ -1,0 +1,41 @@
+"""The first and second moments of the columns, a band of rows at a time."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from randnla.core.scaling import column_norms
+from randnla.core.types import Array, DType
+from randnla.operators import blocks
+from randnla.operators.sweeps import Sweep
+
+if TYPE_CHECKING:
+    from randnla.operators.base import Operator
+
+
+def banded_deviations(A: "Operator", centre: Array) -> tuple[Array, Array]:
+    """Do the work of `Operator._deviations` a band of rows at a time, in double precision."""
+    (m, n), centre = A.shape, centre.astype(np.result_type(centre, np.float64))
+
+    def of_band(band: "Operator", _: slice) -> tuple[None, tuple[Array, Array]]:
+        D = band._entries() - centre
+        return None, (D.sum(axis=0) / m, column_norms(D))
+
+    height = max(2**13 // n, min(m // 32, 2**18 // n), 1)
+    return A._sweep(Sweep(of_band, combine=merged_deviations, height=height))[1]
+
+
+def merged_deviations(first: Any, second: Any) -> tuple[Array, Array]:
+    """Combine two shares of the means, and the norms that go with them."""
+    return first[0] + second[0], np.hypot(first[1], second[1])
+
+
+def banded_gram(A: "Operator", dtype: DType) -> Array:
+    """Return AᴴA, computed in `dtype`."""
+
+    def of_band(band: "Operator", _: slice) -> tuple[None, Array]:
+        X = band._entries().astype(dtype, copy=False)
+        return None, blocks.inner(X, X)
+
+    m, n = A.shape
+    return A._sweep(Sweep(of_band, height=max(2**17 // n, min(m // 8, 4096), 1)))[1]
