@@ -51,6 +51,13 @@ def gram(m: int, n: int, dtype: DType) -> float:
     return _arithmetic(dtype) * m * n * (n + 60)
 
 
+def direct_least_squares(A: Operator, vectors: int, dtype: DType) -> float:
+    """`DirectLstsq`: QR, Qᴴb, and a pass for the residual."""
+    m, n = max(A.shape), min(A.shape)
+    reflecting = m * n * (4 * _READ + 6 * vectors * _arithmetic(dtype))  # with the copy
+    return qr(m, n, dtype) + reflecting + band_read(A) + fused_pass(A, vectors, dtype)
+
+
 def normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
     """`NormalLstsq`, when it succeeds."""
     m, n = max(A.shape), min(A.shape)
@@ -60,7 +67,7 @@ def normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
 def sketched_normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
     """`NormalLstsq`, when it has to precondition."""
     m, n = max(A.shape), min(A.shape)
-    products = 2.2 * gram(m, n, dtype) + band_read(A) + 5 * fused_pass(A, vectors, dtype)
+    products = 2.1 * gram(m, n, dtype) + band_read(A) + 5 * fused_pass(A, vectors, dtype)
     return 1e9 + _sketch(A, dtype) + qr(4 * n, n, dtype) + products
 
 

@@ -140,7 +140,7 @@ def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquare
     robust: LeastSquaresSolver = SPIR(sampling_factor=factor)
     if not costs.has_all_entries(A) or not fits_in_memory(direct_workspace(m, n), dtype):
         return robust, "it is sparse, implicit or too large to factor"
-    direct = costs.qr(m, n, dtype) + costs.band_read(A) + costs.fused_pass(A, vectors, dtype)
+    direct = costs.direct_least_squares(A, vectors, dtype)
     direct = direct if _can_factor(A, dtype) else math.inf
     robust = DirectLstsq() if direct <= cost else robust
     normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)

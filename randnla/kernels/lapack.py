@@ -15,6 +15,7 @@ from randnla.core.types import Array, real_dtype
 from randnla.kernels.blas import is_quiet
 from randnla.kernels.threads import parallel_map, spans
 
+_LEAF = 32
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
@@ -58,8 +59,23 @@ def apply_triangle(name: str, R: Array, X: Array) -> None:
 
     It is enough that either the columns or the rows of `X` be contiguous.
     """
-    (side, trans), B = ((b"R", b"N"), X) if _is_by_columns(X) else ((b"L", b"T"), X.T)
-    _call(name, side, b"U", trans, b"N", *B.shape, np.ones(1, X.dtype), *_block(R), *_block(B))
+    _apply_triangle(name, R, X, _is_by_columns(X))
+
+
+def _apply_triangle(name: str, R: Array, X: Array, by_columns: bool) -> None:
+    """Substitute by halves, so that most of it is ``gemm``, which is often far better tuned."""
+    one, h = np.ones(1, X.dtype), len(R) // 16 * 8
+    if name == "trsm" and len(R) > _LEAF:
+        left, right, corner = X[:, :h], X[:, h:], R[:h, h:]
+        _apply_triangle(name, R[:h, :h], left, by_columns)
+        trans, A, B, C = (
+            (b"N", left, corner, right) if by_columns else (b"T", corner, left.T, right.T)
+        )
+        _call("gemm", trans, b"N", *C.shape, h, -one, *_block(A), *_block(B), one, *_block(C))
+        _apply_triangle(name, R[h:, h:], right, by_columns)
+        return
+    (side, trans), B = ((b"R", b"N"), X) if by_columns else ((b"L", b"T"), X.T)
+    _call(name, side, b"U", trans, b"N", *B.shape, one, *_block(R), *_block(B))
 
 
 def upper_gram(X: Array) -> Array:
