@@ -64,7 +64,7 @@ def _choose(G: Operator) -> QuadraticSolver:
     n = G.shape[0]
     if costs.is_dense(G) and fits_in_memory(4 * n * n, G.dtype):
         trial = NystromPCG(evd=RPCholesky(), max_rank=1 + n // 12, fallback=DirectPSD())
-        if n <= 3000:
+        if n <= 4000:
             return chosen(DirectPSD(), G, "it is dense and small")
         return chosen(trial, G, "it is dense, but may be nearly of low rank")
     room = max(1, _FACTOR_BYTES // (n * G.dtype.itemsize))

@@ -12,6 +12,8 @@ from randnla.kernels.dense_loops import Span, turn
 from randnla.kernels.jit import Lanes
 from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store, total, zeros
 
+_AHEAD = 12  # strips of a Fortran-ordered matrix, too short for the processor to foresee
+
 
 @compiled
 def _dots_and_axpys(
@@ -21,13 +23,13 @@ def _dots_and_axpys(
     dotted: tuple[int, Array, int],
     added: tuple[int, Array, int],
     weights: Array,
-    wanted: int,
+    wanted: tuple[int, int],
     lanes: Lanes,
 ) -> tuple[Any, Any, Any, Any]:
     """Dot four rows with one vector while adding four others, weighted, to a second.
 
     `dotted` and `added` each give the rows' offset in `P`, the vector, and the offset in that.
-    Four rows from `wanted` are prefetched, unless it is 0.
+    Four rows are prefetched from each offset in `wanted` that is not 0.
     """
     (p, X, x), (q, Z, z) = dotted, added
     whole = length - length % len(lanes)
@@ -35,9 +37,10 @@ def _dots_and_axpys(
     w0, w1 = broadcast(weights, 0, lanes), broadcast(weights, 1, lanes)
     w2, w3 = broadcast(weights, 2, lanes), broadcast(weights, 3, lanes)
     for c in range(0, whole, len(lanes)):
-        if wanted:
-            for row in range(4):
-                prefetch(P, wanted + row * ld + c)
+        for offset in wanted:
+            if offset:
+                for row in range(4):
+                    prefetch(P, offset + row * ld + c)
         u, v = load(X, x + c, lanes), load(Z, z + c, lanes)
         s0 = fma(load(P, p + c, lanes), u, s0)
         s1 = fma(load(P, p + ld + c, lanes), u, s1)
@@ -68,7 +71,7 @@ def fused_by_rows(
     for i in range(rows[0], rows[1] + height, height):
         new, old = min(i, rows[1] - height), max(i - height, rows[0])
         dots = _dots_and_axpys(
-            P, ld, X.shape[1], (new * ld, X, 0), (old * ld, Z, 0), weights, 0, lanes
+            P, ld, X.shape[1], (new * ld, X, 0), (old * ld, Z, 0), weights, (0, 0), lanes
         )
         if i == new:
             for row in range(4):
@@ -97,7 +100,8 @@ def fused_by_columns(
             for row in range(4):
                 weights[row] = X[0, j + row] if i == new and j + row >= first else 0
             dotted, added = (j * ld + old, Y, old), (j * ld + new, Y, new)
-            dots = _dots_and_axpys(P, ld, height, dotted, added, weights, (j + 4) * ld + new, lanes)
+            wanted = (j + _AHEAD) * ld + new, (j + _AHEAD) * ld + old
+            dots = _dots_and_axpys(P, ld, height, dotted, added, weights, wanted, lanes)
             if i > old:
                 for row in range(first - j, 4):
                     Z[0, j + row] += dots[row]

@@ -124,7 +124,11 @@ class _SketchedSaddle(SaddleSolver):
     @override
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
         A = as_operator(A)
-        return partial(self._solve, A, self._embed(A, mu, A.dtype, as_generator(rng)))
+        return partial(self._resume, A, self._embed(A, mu, A.dtype, as_generator(rng)))
+
+    @observed
+    def _resume(self, *arguments: Any, **limits: Any) -> SaddleResult:
+        return self._solve(*arguments, **limits)
 
     def _embed(self, A: Operator, mu: float, precision: DType, rng: Generator) -> Embedding:
         system = System.of(A, mu, precision)

@@ -23,8 +23,8 @@ from randnla.operators.views import rescaled
 class DirectNorm(NormEstimator):
     """The exact Schatten p-norm, or the spectral norm if `p` is ``None``.
 
-    For p = 2, the Frobenius norm, it takes one pass. Otherwise it is a full factorisation, and
-    makes a dense copy.
+    For p = 2, the Frobenius norm, it takes one pass, and the spectral norm of a stored matrix takes
+    its Gram matrix. Otherwise it is a full factorisation, and makes a dense copy.
     """
 
     p: float | None = real(None, minimum=1.0)

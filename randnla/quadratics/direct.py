@@ -58,6 +58,7 @@ class DirectPSD(QuadraticSolver):
         check_dense_symmetry(H, G)
         return partial(self._solve, G, mu, norm(H), _inverse(H, mu, G))
 
+    @observed
     def _solve(
         self,
         G: Operator,

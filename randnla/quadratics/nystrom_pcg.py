@@ -110,6 +110,7 @@ class NystromPCG(QuadraticSolver):
             F = blocks.scale(V, np.sqrt(np.maximum(w, 0)))
         return _Preconditioner(F, mu)
 
+    @observed
     def _solve(
         self,
         G: Operator,

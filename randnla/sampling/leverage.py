@@ -179,5 +179,5 @@ def _triangle(A: Operator) -> Array:
     if A.stored_entries is None:
         require_memory(m * n, A.dtype, f"A dense {m}×{n} matrix", "Use SketchedLeverage.")
         A = DenseOperator(np.hstack([A.columns(np.arange(*span)) for span in panels(A.shape)]))
-    height = max(2**18 // n, min(m // 8, 10 * n), 1)
+    height = max(2**18 // n, min(m // 8, 10 * n), 4 * n)
     return np.asfortranarray(reduced(System.of(A, 0.0, A.dtype), height=height)[0])

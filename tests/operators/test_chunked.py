@@ -105,6 +105,8 @@ def test_each_call_reports_its_own_passes():
     assert rn.QB1(rf=rn.RF1(tsog=rn.TSOG1(p=2)))(A, 3).passes == 5  # and one for the norm
     assert rn.ridge_path(A, TALL[:, 0], [1, 2]).passes > 1
     assert rn.DirectLstsq().prepare(A)(TALL[:, 0]).passes == 1
+    assert rn.SaddlePCG().prepare(A)(TALL[:, 0], TALL[0]).passes > 1
+    assert rn.DirectPSD().prepare(storages.in_bands(np.eye(9)), mu=1)(np.ones(9)).passes == 1
     assert "passes=1" in repr(rn.SinglePassSVD()(A, 3))
     assert rn.svd(TALL, 3).passes is None
 
