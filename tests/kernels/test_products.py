@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.kernels import products
+from randnla.kernels import jit, products
 from tests.matrices import DTYPES, distance, eps, gaussian
 
 LAYOUTS = [np.asarray, np.asfortranarray, lambda A: np.pad(A, 3)[3:-3, 3:-3]]
@@ -35,6 +35,13 @@ def assert_products(A, dense, X, B):
 def test_dense(compiled, dtype, m, n, r, layout):
     A = layout(gaussian((m, n), dtype))
     assert_products(A, A, gaussian((n, r), dtype, 1), gaussian((m, r), dtype, 2))
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_both_shapes_of_tile_on_any_processor(compiled, is_wide, monkeypatch):
+    monkeypatch.setattr(jit, "has_wide_registers", lambda: is_wide)
+    for A in (gaussian((531, 270)), gaussian((270, 531)).T):
+        assert_products(A, A, gaussian((270, 7), seed=1), gaussian((531, 7), seed=2))
 
 
 @pytest.mark.parametrize("order", "CF")
