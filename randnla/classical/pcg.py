@@ -85,20 +85,27 @@ class _Conjugate(PSDSolver):
         with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
             while going.any() and len(history) < maxiter and not is_stopped():
                 before, active, y = column_norms(r), going.copy(), x
+                best, least = x, before
                 for change, recurred in self._steps(system, r, active):
                     y, sizes = y + change, column_norms(recurred)
+                    best, least = np.where(sizes < least, y, best), np.minimum(sizes, least)
                     history.append(ratio(sizes, lengths))
                     floor = np.minimum(system.rounding(y), before / 8)
                     active &= sizes > np.maximum(tol * lengths, floor)
                     if report(history[-1]) or not active.any() or len(history) == maxiter:
                         break
                 after = column_norms(s := b - G @ y)
-                # Unfinished, CG has lowered the energy even if not the residual.
-                is_better = (after < before) | (after > 100 * system.rounding(y))
+                # Cut short, CG has lowered the energy even if not the residual. But if h is outside
+                # the range of G, it diverges.
+                allowed = before * (100 if len(history) == maxiter or is_stopped() else 1)
+                if (has_diverged := after > allowed).any():
+                    y = np.where(has_diverged, best, y)
+                    after = column_norms(s := b - G @ y)
+                is_better = (after < before) | ((after > 100 * system.rounding(y)) & ~has_diverged)
                 x, r = np.where(is_better, y, x), np.where(is_better, s, r)
                 # Chasing rounding errors would send x along the null space, if there is one.
                 is_far = (after > 100 * tol * lengths) | (tol < 8 * eps(dtype))
-                is_hopeless = is_far & (after <= 4 * system.rounding(y))
+                is_hopeless = is_far & (after <= 4 * system.rounding(y)) & system.may_be_singular(y)
                 going &= (after > tol * lengths) & (after < before / 2) & ~is_hopeless
         worst = float(ratio(column_norms(r), lengths).max())
         if worst > tol:
@@ -138,6 +145,10 @@ class _System:
         """Tell which Rayleigh quotients exceed rounding; refuse plainly negative ones."""
         check_semidefinite(curvatures, self.G, self.size)
         return curvatures > eps(like.dtype) * self.size
+
+    def may_be_singular(self, like: Array) -> bool:
+        """Tell whether nothing is known that keeps the eigenvalues above rounding."""
+        return (self.G.singular_bounds or (0.0,))[0] <= 2 * eps(like.dtype) * self.size
 
     def rounding(self, x: Array) -> Array:
         """Return about the least residual that can be computed for `x`, if h has length 1."""

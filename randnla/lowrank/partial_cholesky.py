@@ -15,6 +15,8 @@ from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import check_dense_symmetry, check_semidefinite
 
+_GUARDED = 1000  # times rounding level
+
 
 class PartialCholesky:
     """A ≈ FFᴴ on some pivots, and the `residual` diagonal, with rounding errors set to zero."""
@@ -27,7 +29,7 @@ class PartialCholesky:
         check_dense_symmetry(A.submatrix(J, J), A)
         self.diagonal = A.diagonal().real.astype(np.float64)
         self._check_signs(self.diagonal)
-        self.diagonal = self.residual = np.maximum(self.diagonal, 0)
+        self.diagonal = self.residual = self._computed = np.maximum(self.diagonal, 0)
         self._traces: list[float] = []  # of each ffᴴ
         self._leading = (0, 0.0)  # a number of columns, and ‖FᴴF‖_F for those
 
@@ -51,22 +53,25 @@ class PartialCholesky:
     def extend(self, proposals: int, cap: int) -> None:
         """Propose so many pivots, and eliminate those that are accepted."""
         A, F, r = self._A, self.F, self.rank
-        S = draw_weighted(self.residual, min(proposals, 2 * (cap - r) + 2, len(F)), self._rng)
+        least = self._least_pivots()
+        weights = np.where(self.residual > least, self.residual, 0)
+        S = draw_weighted(weights, min(proposals, 2 * (cap - r) + 2, len(F)), self._rng)
         check_dense_symmetry(H := A.submatrix(S, S), A)
-        S, L = self._thin(S, H - F[S] @ F[S].conj().T, cap - r)
+        S, L = self._thin(S, H - F[S] @ F[S].conj().T, least[S], cap - r)
         if r + len(S) > self._F.shape[1]:
             self._F = self._allocate(min(cap, 2 * (r + len(S))))
             self._F[:, :r] = F
         if len(S):
-            residual = self.residual - self._eliminate(S, np.linalg.inv(L).conj())
-            self._check_signs(residual)
+            taken = self._eliminate(S, np.linalg.inv(L).conj())
+            self._computed, residual = self._computed - taken, self.residual - taken
+            self._check_signs(self._computed)
             self.pivots, residual[S] = np.append(self.pivots, S), 0
             self.residual = np.where(residual > self._noise(), residual, 0)
 
     def errors(self, norm_name: str) -> Array:
         """Bound the relative error at each rank from 0 up."""
         total, traces = self.diagonal.sum(), np.array(self._traces)
-        tails = self.residual.sum() + np.append(np.cumsum(traces[::-1])[::-1], 0)
+        tails = np.abs(self._computed).sum() + np.append(np.cumsum(traces[::-1])[::-1], 0)
         if norm_name == "fro":  # ‖A‖_F ≥ ‖FᴴF‖_F, most of which is in the first columns.
             if self._leading[0] < (count := min(self.rank, 64)):
                 self._leading = (
@@ -103,12 +108,13 @@ class PartialCholesky:
         self._traces += np.sum(parallel_map(on_band, bands), axis=0).tolist()
         return taken
 
-    def _thin(self, S: Array, H: Array, most: int) -> tuple[Array, Array]:
+    def _thin(self, S: Array, H: Array, least: Array, most: int) -> tuple[Array, Array]:
         """Accept each proposal by the share left of its diagonal; return those, and their L."""
-        noise, proposed = self._noise()[S], H.diagonal().real.copy()
-        self.residual = self.residual.copy()
-        self.residual[S[proposed <= noise]] = 0
-        bars = np.maximum(self._rng.random(len(S)) * proposed, noise)
+        proposed = H.diagonal().real.copy()
+        self.residual, is_small = self.residual.copy(), proposed <= least
+        left = np.where(proposed > self._noise()[S], proposed, 0)
+        self.residual[S[is_small]] = left[is_small]
+        bars = np.maximum(self._rng.random(len(S)) * proposed, least)
         kept: list[int] = []
         L = np.zeros((len(S), min(most, len(S))), H.dtype)
         for j in range(len(S)):
@@ -119,6 +125,14 @@ class PartialCholesky:
                 if len(kept) == most:
                     break
         return S[kept], L[kept, : len(kept)]
+
+    def _least_pivots(self) -> Array:
+        """Near rounding level, allow only pivots that are comparable to the largest.
+
+        A smaller one passes its relative error on to the larger entries, and that compounds.
+        """
+        noise = self._noise()
+        return np.clip(self.residual.max() / 4, noise, _GUARDED * noise)
 
     def _noise(self) -> Array:
         return (8 + math.sqrt(self.rank)) * eps(self._A.dtype) * self.diagonal

@@ -88,18 +88,37 @@ class DirectPSD(QuadraticSolver):
 def _inverse(H: Array, mu: float, G: Operator) -> Callable[[Array], Array]:
     """Factor H + μI, and return its inverse or pseudoinverse as a function. `H` is destroyed."""
     H[np.diag_indices(len(H))] += mu
-    diagonal, noise = H.diagonal().real.copy(), len(H) * eps(H.dtype)
+    diagonal, unit = H.diagonal().real, eps(H.dtype)
     try:
         R = scipy.linalg.cholesky(H, check_finite=False)
-        if (R.diagonal().real ** 2 > 16 * noise * diagonal).all():
-            return partial(scipy.linalg.cho_solve, (R, False), check_finite=False)
     except np.linalg.LinAlgError:
-        pass
+        return _pseudoinverse(H, mu, G)
+    inverse = partial(scipy.linalg.cho_solve, (R, False), check_finite=False)
+    is_ridged = mu > 16 * unit * diagonal.max()
+    if is_ridged or (R.diagonal().real ** 2 > 16 * len(H) * unit * diagonal).all():
+        return inverse
+    return partial(_better, G, mu, _pseudoinverse(H, mu, G), inverse)
+
+
+def _pseudoinverse(H: Array, mu: float, G: Operator) -> Callable[[Array], Array]:
     w, V = small_evd(H, "largest")
     check_semidefinite(w - mu, G, float(w[0]))
     kept = w > (8 + len(H) ** 0.5) * eps(H.dtype) * w[0]
     left, right = V[:, kept] / w[kept], V[:, kept].conj().T
     return lambda h: left @ (right @ h)
+
+
+def _better(
+    G: Operator,
+    mu: float,
+    pseudoinverse: Callable[[Array], Array],
+    inverse: Callable[[Array], Array],
+    h: Array,
+) -> Array:
+    """Take the solution of least norm, unless the eigenvalues that it drops prove to be real."""
+    short, full = pseudoinverse(h), inverse(h)
+    left, least = (_norms(h - G @ x - mu * x) for x in (short, full))
+    return np.where(left > np.maximum(4 * least, eps(G.dtype) ** 0.5 * _norms(h)), full, short)
 
 
 def _norms(X: Array) -> Array:

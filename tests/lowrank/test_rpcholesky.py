@@ -48,3 +48,15 @@ def test_it_reads_few_entries():
 def test_an_indefinite_matrix_is_refused(A):
     with pytest.raises(ValueError, match="not positive semidefinite"):
         rn.RPCholesky()(A, 30, rng=0)
+
+
+@pytest.mark.parametrize(("dtype", "features", "length"), [("f4", 4, 2.0), ("f8", 2, 1.0)])
+def test_pivots_near_rounding_level_do_no_harm(dtype, features, length):
+    X = np.random.default_rng(0).standard_normal((1500, features)).astype(dtype)
+    K = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=length))
+    whole = K.toarray().astype(float)
+    for seed in range(3):
+        result = rn.RPCholesky()(K, 800, rng=seed)
+        F = result.factor.astype(float)
+        error = np.linalg.norm(whole - F @ F.T) / np.linalg.norm(whole)
+        assert error <= result.error <= 100 * np.finfo(dtype).eps

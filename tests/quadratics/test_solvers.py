@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
+import scipy.sparse.csgraph
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.kernel_ridge import KernelRidge
@@ -125,3 +127,26 @@ def test_sketch_and_solve_drivers_are_their_formulas():
     assert (
         distance(fit.x, S @ np.linalg.solve(Y.conj().T @ Y + mu * S.T @ Y, Y.conj().T @ h)) < 1e-12
     )
+
+
+@pytest.mark.parametrize("form", ["ridge", "summed", "kernel"])
+def test_single_precision_is_as_accurate_as_cholesky(form):
+    rng = np.random.default_rng(0)
+    X, h, mu = rng.standard_normal((1000, 8), "f4"), rng.standard_normal(1000, "f4"), 2e-3
+    K = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=4.0))
+    H = K.toarray() + mu * np.eye(1000, dtype="f4")
+    truth = np.linalg.solve(H.astype(float), h)
+    theirs = scipy.linalg.cho_solve(scipy.linalg.cho_factor(H), h)
+    G, mu = {"ridge": (K.toarray(), mu), "summed": (H, 0.0), "kernel": (K, mu)}[form]
+    fit = rn.solve_psd(G, h, mu=mu, rng=0)
+    assert np.linalg.norm(fit.x - truth) <= 3 * np.linalg.norm(theirs - truth)
+
+
+@pytest.mark.parametrize("solver", [rn.PCG(), rn.BlockPCG()])
+def test_an_inconsistent_system_is_left_no_worse_than_at_zero(solver):
+    rng = np.random.default_rng(0)
+    W = scipy.sparse.random_array((300, 300), density=0.01, rng=rng)
+    L, h = scipy.sparse.csgraph.laplacian(W + W.T), rng.standard_normal(300)
+    with pytest.warns(rn.ConvergenceWarning):
+        fit = rn.NystromPCG(solver=solver, rank=8)(L, h, mu=0.0, rng=0)
+    assert fit.residual_norm < np.linalg.norm(h)
