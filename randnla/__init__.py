@@ -29,7 +29,7 @@ _NAMES = {
     "classical.pivoting": "ColumnSelector LUPP Pivoting QRCP StrongRRQR",
     "core.algorithm": "replace",
     "core.errors": "ConvergenceWarning",
-    "core.events": "Event monitor",
+    "core.events": "Event monitor observed report",
     "core.types": "MatrixLike RNGLike",
     "experiments.compare": "Comparison compare",
     "experiments.progress": "progress",

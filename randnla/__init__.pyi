@@ -25,7 +25,7 @@ from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
 from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
 from randnla.core.algorithm import replace
 from randnla.core.errors import ConvergenceWarning
-from randnla.core.events import Event, monitor
+from randnla.core.events import Event, monitor, observed, report
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.experiments.compare import Comparison, compare
 from randnla.experiments.progress import progress
@@ -402,12 +402,14 @@ __all__ = [
     "monitor",
     "norm",
     "numerical_rank",
+    "observed",
     "pca",
     "power_sketch",
     "progress",
     "qr",
     "quadratic_sketch",
     "replace",
+    "report",
     "ridge_path",
     "row_id",
     "saddle",

@@ -11,6 +11,7 @@ import numpy as np
 from randnla.core.checks import as_array
 from randnla.core.events import Event
 from randnla.core.extras import needs_extra
+from randnla.core.results import Result
 from randnla.core.types import Array
 from randnla.traces.quadrature import SpectralDensity
 
@@ -48,7 +49,7 @@ def convergence(history: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     `history` is an `Iterate`; a vector, or a matrix with a column for each right-hand side; or the
     events that a `monitor` received, of which each algorithm gets a line, broken between its calls.
     """
-    history = getattr(history, "history", history)
+    history = getattr(history, "history", None) if isinstance(history, Result) else history
     if history is None:
         raise ValueError("this result has no history; collect events with rn.monitor instead")
     history = list(history)

@@ -17,7 +17,7 @@ from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.kernels.products import multiply
-from randnla.leastsquares.whitening import rank_cutoff
+from randnla.leastsquares.whitening import significant
 from randnla.lowrank.accuracy import Cut, gauge_for
 from randnla.lowrank.qb import QB2, QBDecomposer, adopt_qb
 from randnla.lowrank.results import phases
@@ -97,7 +97,7 @@ class DMD(Algorithm):
             qb = self.qb(X, k and min(cap + self.s, *X.shape), tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, X, 1, rng)
         U, s, Vh = small_svd(B[:, :-1])
-        rank = min(cap, int(np.sum(s > rank_cutoff(max(X.shape), X.dtype) * s[0])))
+        rank = min(cap, int(np.sum(significant(s, max(X.shape)))))
         basis, C = blocks.times(Q, U[:, :rank]), U[:, :rank].conj().T @ B
         cut = Cut.of_factors(gauge_for(qb, X, tol, rng), basis, C, rank, tol)
         C, r, kind = C[: cut.rank], cut.rank, np.result_type(X.dtype, np.complex64)

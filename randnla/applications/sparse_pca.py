@@ -47,8 +47,9 @@ class SparsePCA(Algorithm):
     svd, s, scale
         The compression, its rank beyond k, and whether each column first gets unit variance.
     alpha, ridge
-        α and β, as shares of the largest squared singular value. A loading vanishes about when it
-        is below α over its component's share of that, so a weak component can vanish whole.
+        α and β, as shares of the largest squared singular value, and α also of the first principal
+        component's largest loading. A loading vanishes about when its share of that is below
+        `alpha` over its component's relative variance, so a weak component can vanish whole.
     rtol, maxiter
         It stops when B changes by less than this share, or after so many steps with a
         `ConvergenceWarning`.
@@ -62,7 +63,7 @@ class SparsePCA(Algorithm):
     svd: SVDecomposer = component(SVDecomposer, KrylovSVD(rtol=1e-2))
     s: int = count(10, minimum=0)
     scale: bool = flag(False)
-    alpha: float = real(0.01)
+    alpha: float = real(0.04)
     ridge: float = real(0.1)
     rtol: float = real(1e-5, strict=True)
     maxiter: int = count(20_000)
@@ -76,10 +77,11 @@ class SparsePCA(Algorithm):
         shares = pca.explained_variance_ratio
         Vh, w = pca.components, ratio(shares, shares[0])[:, None]
         B, steps, is_settled = Vh[:k].conj().T, 0, False
+        threshold = self.alpha * float(np.abs(Vh[0]).max()) / (1 + self.ridge)
         while not is_settled and steps < self.maxiter:
             U, _, Zh = small_svd(w * (C := Vh @ B))  # The best A is V U Zᴴ.
             Y = (B - Vh.conj().T @ (w * (C - U @ Zh))) / (1 + self.ridge)
-            B, before = np.sign(Y) * np.maximum(np.abs(Y) - self.alpha / (1 + self.ridge), 0), B
+            B, before = np.sign(Y) * np.maximum(np.abs(Y) - threshold, 0), B
             change, steps = norm(B - before) / max(norm(B), 1e-3), steps + 1
             is_settled = report(change) or change <= self.rtol
         if not is_settled:

@@ -69,6 +69,8 @@ def check_target(k: Any, tol: Any, A: _Shaped) -> tuple[int, float | None]:
 
 def as_numeric(value: Any, name: str) -> Array:
     """View `value` as a plain array of numbers, in whatever dtype it has."""
+    if np.ma.isMaskedArray(getattr(value, "_meta", None)):  # NumPy would drop a Dask array's mask.
+        value = value.compute()
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
     array = np.asarray(value)

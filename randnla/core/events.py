@@ -73,8 +73,11 @@ def monitor(callback: Callback) -> Iterator[None]:
 
 
 def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """Have a function, or an algorithm's method, send events and report its passes."""
-    is_method = "." in call.__qualname__
+    """Have an algorithm's method, or a function, send events to each `monitor`: a decorator.
+
+    It sends the start and the end, and `report` the steps between.
+    """
+    is_method = "." in call.__qualname__.rpartition("<locals>.")[2]
 
     @wraps(call)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
@@ -94,7 +97,7 @@ def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
 
 
 def report(error: Any = None, total: int | None = None) -> bool:
-    """Count a step of the current call, and tell whether it should stop there.
+    """Count a step of the innermost `observed` call, and tell whether it should stop there.
 
     Of several errors, as for several right-hand sides, the largest is sent.
     """

@@ -14,7 +14,8 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps
 from randnla.estimators.base import FLOATS, Transformer
 from randnla.functions.low_rank import pca, svd
-from randnla.lowrank.pca import PrincipalComponents
+from randnla.kernels.threads import spans
+from randnla.lowrank.pca import PCAResult, PrincipalComponents
 from randnla.lowrank.power import TSOG1
 from randnla.lowrank.qb import QB1
 from randnla.lowrank.range_finders import RF1
@@ -55,28 +56,28 @@ class PCA(Transformer):
         run = algorithm if self.algorithm is None else PrincipalComponents(svd=algorithm)
         X = self._validated(X)
         fit = run(X, **self._target(min(X.shape)), rng=self.random_state)
-        self._transform, self.components_, self.mean_ = (
-            fit._with(scores=None),
-            fit.components,
-            fit.mean,
-        )
+        self._fit = fit._with(scores=None)
+        self.components_, self.mean_ = fit.components, fit.mean.copy()
         variances, shares = fit.explained_variance, fit.explained_variance_ratio
         self.explained_variance_, self.explained_variance_ratio_ = variances, shares
         self.n_samples_, self.n_components_ = X.shape[0], len(variances)
         self.singular_values_ = np.sqrt(variances * max(self.n_samples_ - 1, 1))
-        left = max(float(ratio(variances[:1], shares[:1]).sum() - variances.sum()), 0.0)
+        total = float(ratio(variances[:1], shares[:1]).sum())
+        left = total - float(variances.sum())
+        if left < eps(X.dtype) ** 0.5 * total and self.n_components_ < min(X.shape):
+            left = self._distances(X, fit.scores).sum() / (len(fit.scores) - 1)  # It cancelled.
         self.noise_variance_ = float(ratio(left, min(X.shape) - self.n_components_))
         return fit.scores / self._units()
 
     def transform(self, X: Any) -> Array:
         """Return the scores of new samples."""
         X = self._new_data(X)
-        return self._transform.transform(X) / self._units()
+        return self._current().transform(X) / self._units()
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these scores and nothing else."""
         check_is_fitted(self)
-        return self._transform.inverse_transform(check_array(X, dtype=FLOATS) * self._units())
+        return self._current().inverse_transform(check_array(X, dtype=FLOATS) * self._units())
 
     def get_covariance(self) -> Array:
         """Return the covariance of the probabilistic model."""
@@ -86,19 +87,41 @@ class PCA(Transformer):
         return V.T * excess @ V + noise * np.eye(V.shape[1], dtype=V.dtype)
 
     def get_precision(self) -> Array:
-        """Return its inverse."""
-        return np.linalg.pinv(self.get_covariance(), hermitian=True)
+        """Return its inverse, or its pseudoinverse if there is no noise."""
+        check_is_fitted(self)
+        V, (inverses, beyond) = self.components_, self._precisions()
+        return V.T * (inverses - beyond) @ V + beyond * np.eye(V.shape[1], dtype=V.dtype)
 
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each sample (Tipping and Bishop, 1999)."""
-        deviations = np.asarray(self._new_data(X) - self.mean_)
-        precision = self.get_precision()
-        constant = len(precision) * math.log(2 * math.pi) - np.linalg.slogdet(precision).logabsdet
-        return -(np.sum(deviations * (deviations @ precision), axis=1) + constant) / 2
+        X = self._new_data(X)
+        scores, (inverses, beyond), n = self._current().transform(X), self._precisions(), X.shape[1]
+        every = np.append(inverses, np.full(n - len(inverses), beyond))
+        constant = n * math.log(2 * math.pi) - float(np.log(every[every > 0]).sum())
+        outside = beyond * self._distances(X, scores) if beyond else 0
+        return -(scores**2 @ inverses + outside + constant) / 2
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-likelihood."""
         return float(self.score_samples(X).mean())
+
+    def _current(self) -> PCAResult:
+        """Return the fit, with any changes that the user has made to the public attributes."""
+        centre, moved = self._fit._centre, self.mean_ - self._fit.mean
+        centre = centre._replace(rest=centre.rest + moved)
+        return self._fit._with(components=self.components_, mean=self.mean_, centre=centre)
+
+    def _precisions(self) -> tuple[Array, float]:
+        """Return one over the variance along each component, and in any direction beyond them."""
+        noise = self.noise_variance_
+        return ratio(1, np.maximum(self.explained_variance_, noise)), 1 / noise if noise else 0.0
+
+    def _distances(self, X: Any, scores: Array) -> Array:
+        """Return the squared distance of each sample from its projection."""
+        A, V = as_operator(X), self.components_.astype(np.float64)
+        bands = spans(len(scores), 1 + 2**20 // A.shape[1])
+        missed = (A.rows(np.arange(a, b)) - self.mean_ - scores[a:b] @ V for a, b in bands)
+        return np.concatenate([np.sum(E * E, axis=1) for E in missed]).astype(scores.dtype)
 
     def _target(self, most: int) -> dict[str, Any]:
         k: Any = most if self.n_components is None else self.n_components

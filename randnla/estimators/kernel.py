@@ -27,7 +27,6 @@ from randnla.operators.scaled import scaled
 from randnla.quadratics.base import QuadraticSolver
 
 _SMALL = 1500  # samples, up to which LAPACK on the whole matrix is the fastest
-_INDEFINITE = ("sigmoid", "additive_chi2")
 
 
 class _KernelMethod:
@@ -37,16 +36,27 @@ class _KernelMethod:
     coef0: float | None
     kernel_params: dict[str, Any] | None
 
+    def _options(self) -> dict[str, Any]:
+        if callable(self.kernel):
+            return dict(self.kernel_params or {})
+        given = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
+        # As in scikit-learn, only `Nystroem` passes `kernel_params` to a kernel that has a name.
+        more = (self.kernel_params or {}) if isinstance(self, Transformer) else {}
+        return {name: x for name, x in (*more.items(), *given.items()) if x is not None}
+
+    def _may_be_indefinite(self) -> bool:
+        if self.kernel not in ("poly", "polynomial"):
+            return self.kernel in ("sigmoid", "additive_chi2")
+        options = self._options()
+        return options.get("coef0", 1) < 0 or options.get("degree", 3) % 1 != 0
+
     def _matrix(self, X: Any, Y: Any = None) -> Operator:
         """Return the kernel between two sets of samples, or of one with itself."""
         if self.kernel == "precomputed":
             return as_operator(X, name="X")
-        options = dict(self.kernel_params or {})
-        if not callable(self.kernel):
-            given = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
-            options |= {name: value for name, value in given.items() if value is not None}
-        gamma = check_real(options.get("gamma", 1 / X.shape[1]), "gamma")
-        if self.kernel in ("rbf", "laplacian") and gamma and not (issparse(X) or issparse(Y)):
+        options = self._options()
+        is_ours = self.kernel in ("rbf", "laplacian") and not (issparse(X) or issparse(Y))
+        if is_ours and (gamma := check_real(options.get("gamma", 1 / X.shape[1]), "gamma")):
             is_rbf = self.kernel == "rbf"
             own = (
                 RBF(length_scale=(2 * gamma) ** -0.5) if is_rbf else Laplace(length_scale=1 / gamma)
@@ -95,7 +105,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, _KernelMethod, Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Solve for the dual coefficients."""
-        default = _solve_indefinite if self.kernel in _INDEFINITE else solve_psd
+        default = _solve_indefinite if self._may_be_indefinite() else solve_psd
         solver, rng = self._chosen(QuadraticSolver, default), as_generator(self.random_state)
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         K, w = self._matrix(X), sample_weights(sample_weight, X)
@@ -152,7 +162,7 @@ class Nystroem(_KernelMethod, Transformer):
         k, J = min(k, n), np.arange(0)
         if isinstance(algorithm, ColumnSelector):
             J = select(algorithm, K, k, rng)
-        elif self.kernel not in _INDEFINITE:
+        elif not self._may_be_indefinite():
             J = algorithm(K, k, rng=rng).pivots
         J = np.append(J, draw_distinct(np.ones(n), k - len(J), rng, J))  # beyond the rank
         w, V = np.linalg.eigh(K.submatrix(J, J))

@@ -1,12 +1,17 @@
 """Linear regression, with and without a ridge."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.random import Generator
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
+from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array
+from randnla.core.types import Array, eps
 from randnla.estimators.base import Estimator, penalties, sample_weights
 from randnla.functions.least_squares import lstsq
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
@@ -14,6 +19,9 @@ from randnla.operators.base import Operator
 from randnla.operators.centered import Centered, Centre
 from randnla.operators.convert import as_operator
 from randnla.operators.scaled import scaled
+from randnla.operators.views import Preconditioned
+from randnla.sketching.base import draw
+from randnla.sketching.saso import SASO
 
 
 class _Linear(MultiOutputMixin, RegressorMixin, Estimator):
@@ -35,9 +43,11 @@ class _Linear(MultiOutputMixin, RegressorMixin, Estimator):
             Y = centred.toarray()
         if w is not None:
             A, Y = scaled(A, rows=np.sqrt(w)), np.sqrt(w)[:, None] * Y
+        offsets = np.abs(x_mean) * math.sqrt(len(Y) if w is None else w.sum())
         coef, fits = np.empty((Y.shape[1], X.shape[1]), X.dtype), []
         for mu, targets in penalties(alpha, len(coef)):
-            fits.append(solver(A, Y[:, targets], mu=mu, rng=rng, **limits))
+            solve = partial(solver, mu=mu, rng=rng, **limits)
+            fits.append(_without_noise(solve, A, Y[:, targets], offsets, rng))
             coef[targets] = fits[-1].x.T
         intercept = y_mean - coef @ x_mean
         self.coef_ = coef[0] if y.ndim == 1 else coef
@@ -117,3 +127,25 @@ def _centred(X: Operator, w: Array | None) -> tuple[Operator, Array]:
             None,
         )
     return Centered(X, centre, norms), centre.shift + centre.rest
+
+
+def _without_noise(
+    solve: Callable[..., LeastSquaresResult], A: Operator, Y: Array, offsets: Array, rng: Generator
+) -> LeastSquaresResult:
+    """Solve, and again without the directions in which A is only rounding errors, if those show.
+
+    `offsets` are the norms of what centring took from the columns. It left their rounding errors,
+    which a solver would take for data.
+    """
+    fit, (m, n), unit = solve(A, Y), A.shape, eps(A.dtype)
+    if (unit * column_norms(offsets[:, None] * fit.x) <= 1e-4 * column_norms(Y)).all():
+        return fit
+    SA = draw(SASO(), min(4 * n + 8, m), m, rng, A.dtype) @ A
+    lengths = np.hypot(column_norms(SA), offsets)
+    _, s, Vh = np.linalg.svd(ratio(SA, lengths), full_matrices=False)
+    if (kept := s > 4 * unit).all():
+        return fit
+    V = np.linalg.qr(lengths[:, None] * Vh[kept].T).Q if kept.any() else np.zeros((n, 1))
+    V = V.astype(A.dtype)
+    fit = solve(Preconditioned(A, as_operator(V), None), Y)
+    return fit._with(x=V @ fit.x)

@@ -57,21 +57,24 @@ def compare(
     Parameters
     ----------
     algorithms
-        Objects or functions, by the names that the table is to show.
+        Objects or functions, by the names that the table is to show. They are given A as a
+        `~scipy.sparse.linalg.LinearOperator`; one that needs an array can call its ``toarray()``.
     A, arguments, options
         The problem.
     seeds
         The seeds, or how many.
     error
         A function of a result. By default, the error is measured here, alike for all: in the
-        Frobenius norm for a low-rank approximation or a basis, and as the residual for a square
-        system, both relative. For least squares it is the reported backward error, for an
-        `Estimate` the relative standard error, and otherwise NaN.
+        Frobenius norm for a factorisation or a basis, and as the residual for a square system, both
+        relative. For least squares it is the reported backward error, for PCA the root of the
+        variance's share that is left, for an `Estimate` the relative standard error, and otherwise
+        NaN.
     """
     if not isinstance(algorithms, Mapping) or not all(map(callable, algorithms.values())):
         raise TypeError('algorithms must map names to algorithms, as {"svd": rn.svd} does')
     chosen = list(range(check_count(seeds, "seeds")) if isinstance(seeds, Integral) else seeds)  # type: ignore[arg-type]
     table, operator = Comparison(), as_operator(A)
+    sides = (*arguments, *(options[name] for name in ("b", "h") if name in options))
 
     def run(algorithm: Callable[..., Any], seed: int) -> tuple[Any, dict[str, Any]]:
         takes_arrays = isinstance(algorithm, Stabilizer | Pivoting | PreconditionerGen)
@@ -88,9 +91,7 @@ def compare(
     for seed in chosen:  # By turns, so that a machine that drifts favours none.
         for name, algorithm in algorithms.items():
             result, costs = run(algorithm, seed)
-            missed = (
-                error(result) if error else default_error(algorithm, result, operator, arguments)
-            )
+            missed = error(result) if error else default_error(algorithm, result, operator, sides)
             converged = bool(getattr(result, "converged", True))
             row = {"algorithm": name, "seed": seed, "error": float(missed)}
             table.append(row | costs | {"converged": converged})

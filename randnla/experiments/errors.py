@@ -11,10 +11,14 @@ from randnla.core.checks import as_array
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array
+from randnla.factorizations.base import PivotedQRResult, QRResult
+from randnla.factorizations.utv import UTVResult
 from randnla.lowrank.column_id import ColumnID
 from randnla.lowrank.cur import CURDecomposer
 from randnla.lowrank.evd import EVDecomposer
 from randnla.lowrank.oblique import ObliqueProjector
+from randnla.lowrank.one_sided import OneSidedSVDResult
+from randnla.lowrank.pca import PCAResult
 from randnla.lowrank.qb import QBDecomposer
 from randnla.lowrank.range_finders import RangeFinder
 from randnla.lowrank.results import LowRankResult
@@ -29,6 +33,8 @@ def default_error(algorithm: object, result: Any, A: Operator, arguments: tuple[
     """Return the error that `compare` documents."""
     if (factors := _factors(algorithm, result, A)) is not None:
         return _distance(A, *factors)
+    if isinstance(result, PCAResult):
+        return math.sqrt(max(1 - float(result.explained_variance_ratio.sum()), 0))
     if isinstance(result, Estimate):
         return norm(np.ravel(result.stderr)) / (norm(np.ravel(result.value)) or 1)
     if getattr(result, "backward_error", None) is not None:
@@ -43,9 +49,15 @@ def _factors(algorithm: object, result: Any, A: Operator) -> tuple[Array, Array]
     """Return L and R of a low-rank approximation, even one that came as a plain tuple."""
     if isinstance(result, LowRankResult):
         return result._factors()
+    if isinstance(result, OneSidedSVDResult):
+        return A @ result.Vh.conj().T, result.Vh
+    if isinstance(result, QRResult | PivotedQRResult):
+        return result.Q, result.R[:, np.argsort(getattr(result, "J", range(A.shape[1])))]
+    if isinstance(result, UTVResult):
+        return result.U, result.T @ result.Vh
+    if isinstance(algorithm, SVDecomposer) or _is_svd(result, A):
+        return result[0], result[1][:, None] * result[2]
     match algorithm:
-        case SVDecomposer():
-            return result[0], result[1][:, None] * result[2]
         case EVDecomposer():
             return result[1], result[0][:, None] * result[1].conj().T
         case QBDecomposer() | ObliqueProjector():
@@ -58,6 +70,13 @@ def _factors(algorithm: object, result: Any, A: Operator) -> tuple[Array, Array]
             Q = result if isinstance(algorithm, RangeFinder) else Span(A.columns(result)).Q
             return Q, (A.H @ Q).conj().T
     return None
+
+
+def _is_svd(result: Any, A: Operator) -> bool:
+    if not isinstance(result, tuple) or len(result) != 3 or np.ndim(result[1]) != 1:
+        return False
+    (m, n), k = A.shape, len(result[1])
+    return (np.shape(result[0]), np.shape(result[2])) == ((m, k), (k, n))
 
 
 def _distance(A: Operator, L: Any, R: Any) -> float:

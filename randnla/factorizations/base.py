@@ -11,9 +11,10 @@ from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.events import observed
+from randnla.core.fields import real
 from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
-from randnla.core.scaling import column_norms
+from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -88,8 +89,10 @@ class DirectQR(QRDecomposer):
 class DirectPivotedQR(PivotedQRDecomposer):
     """LAPACK's ``geqp3``: for small matrices, or if R's diagonal must descend.
 
-    A full factorisation.
+    A full factorisation. `rank_tol` is that of `HQRRP`.
     """
+
+    rank_tol: float | None = real(None)
 
     @override
     @observed
@@ -97,7 +100,7 @@ class DirectPivotedQR(PivotedQRDecomposer):
         A = as_operator(A)
         options = {"mode": "economic", "overwrite_a": True, "check_finite": False}
         Q, R, J = scipy.linalg.qr(dense_copy(A), pivoting=True, **options)
-        rank, error = revealed_rank(R, A, None)
+        rank, error = revealed_rank(R, A, self.rank_tol)
         return PivotedQRResult(
             Q=Q[:, :rank], R=R[:rank], J=J.astype(np.intp), rank=rank, error=error, algorithm=self
         )
@@ -119,11 +122,17 @@ def rank_tolerance(A: Operator, rank_tol: float | None) -> float:
 
 
 def revealed_rank(R: Array, A: Operator, rank_tol: float | None) -> tuple[int, float]:
-    """Return the rank, and the relative error there, from the norms of the rows of a pivoted R.
+    """Return the least rank at which a pivoted R is within tolerance, and the error there.
 
-    They follow the singular values much more closely than its diagonal does.
+    It goes by the norms of the rows, which follow the singular values far better than the diagonal.
     """
     sizes = column_norms(R.T)
-    sizes /= sizes.max() or 1
-    rank = int(np.flatnonzero(sizes > rank_tolerance(A, rank_tol)).max(initial=-1)) + 1
-    return rank, float(np.linalg.norm(sizes[rank:]) / (np.linalg.norm(sizes) or 1))
+    sizes /= norm(sizes) or 1
+    errors = np.append(np.hypot.accumulate(sizes[::-1])[::-1], 0)
+    rank = int(np.argmax(errors <= rank_tolerance(A, rank_tol)))
+    if rank_tol is None:
+        # Repeated rows round alike, so their errors add up. What follows a cliff may be only that.
+        noise = (min(max(A.shape), 2048) / 2 + max(A.shape) / 256) * eps(A.dtype)
+        cliff = int(np.argmax(errors <= noise))
+        rank = cliff if 0 < cliff < rank and errors[cliff - 1] > 100 * noise else rank
+    return rank, float(errors[rank])

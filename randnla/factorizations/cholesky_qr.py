@@ -103,8 +103,7 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
     sketch, sampling_factor
         The distribution of the sketch, and its rows for each column.
     rank_tol
-        Rows of R below this share of the largest are left out. By default it is rounding level,
-        (8 + √m/2 + n/4)·eps.
+        As for `HQRRP`, but judged in the sketch.
 
     References
     ----------

@@ -60,8 +60,8 @@ class HQRRP(PivotedQRDecomposer):
     block_size, s
         The pivots in a block, and the spare ones proposed.
     rank_tol
-        Rows of R below this share of the largest are left out. By default it is rounding level,
-        (8 + √m/2 + n/4)·eps for m ≥ n.
+        The last rows of R are left out, up to this relative Frobenius error. By default it is
+        rounding level: (8 + √m/2 + n/4)·eps for m ≥ n, or about 1,000 eps after a steep drop.
 
     References
     ----------
@@ -86,7 +86,10 @@ class HQRRP(PivotedQRDecomposer):
         cap = min(A.shape) if k is None else check_rank(k, A)
         W, Q, J, done = packed = self._pack(A, cap, tol, as_generator(rng))
         R, left = packed.R(), norm(W[done:, done:]) if done < min(A.shape) else 0.0
-        sizes, rank = column_norms(R.T), revealed_rank(R, A, self.rank_tol)[0]
+        sizes = column_norms(R.T)
+        rank, error = revealed_rank(R, A, self.rank_tol)
+        if self.rank_tol is None and tol is not None and error > tol:
+            rank = len(R)
         missed = left / (np.hypot(norm(sizes), left) or 1)
         cut = Cut.of_projection(sizes, RelativeError(missed, missed), rank, tol)
         converged, r = cut.verdict(self, A)["converged"], cut.rank

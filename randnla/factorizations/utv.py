@@ -1,5 +1,6 @@
 """UTV factorisations: A = U T Vᴴ with triangular T, whose diagonal follows the singular values."""
 
+import math
 from abc import abstractmethod
 from typing import Any, ClassVar
 
@@ -79,16 +80,18 @@ class QLP(UTVDecomposer):
     Murray et al. (2023), §5.1.3.
     """
 
-    first: PivotedQRDecomposer = component(PivotedQRDecomposer, HQRRP())
-    second: PivotedQRDecomposer = component(PivotedQRDecomposer, DirectPivotedQR())
+    first: PivotedQRDecomposer = component(PivotedQRDecomposer, HQRRP(rank_tol=0))
+    second: PivotedQRDecomposer = component(PivotedQRDecomposer, DirectPivotedQR(rank_tol=0))
 
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         A, rng = as_operator(A), as_generator(rng)
-        Q1, R1, J1 = economic(self.first(A, rng=rng), A, rng)
-        Q2, R2, J2 = economic(self.second(Rh := as_operator(R1.conj().T), rng=rng), Rh, rng)
-        return _result(self, Q1[:, J2], R2.conj().T, Q2[np.argsort(J1)].conj().T)
+        Q1, R1, J1 = economic(first := self.first(A, rng=rng), A, rng)
+        Rh = as_operator(R1.conj().T)
+        Q2, R2, J2 = economic(second := self.second(Rh, rng=rng), Rh, rng)
+        error = math.hypot(getattr(first, "error", 0.0), getattr(second, "error", 0.0))
+        return _result(self, Q1[:, J2], R2.conj().T, Q2[np.argsort(J1)].conj().T, error=error)
 
 
 @frozen(kw_only=True)

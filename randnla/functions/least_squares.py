@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_vectors
+from randnla.core.checks import check_maxiter, check_real, check_vectors
 from randnla.core.errors import supervised
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
+from randnla.core.scaling import column_norms
+from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import DType, MatrixLike, RNGLike
 from randnla.functions import costs
 from randnla.functions.log import chosen
@@ -44,8 +46,9 @@ def lstsq(
     That is `SPIR` for a large matrix that is far from square, and for any sparse or matrix-free
     one; `NormalLstsq` for a dense one that is narrow, or has many right-hand sides; `DirectLstsq`
     for other dense ones, which it copies if they are wide or nearly square; and `IterativeLstsq`
-    where not even a square factor fits in memory. Rank is judged with the columns scaled to unit
-    length (the rows, if A is wide).
+    where not even a square factor fits in memory. If a sparse or matrix-free A would take long to
+    factor, `IterativeLstsq` gets a short trial first; it reports no rank. Rank is judged with the
+    columns scaled to unit length (the rows, if A is wide).
 
     Parameters
     ----------
@@ -76,7 +79,14 @@ def lstsq(
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
     dtype = np.result_type(A.dtype, b.dtype)
-    solver, reason = _choose_solver(A, b.size // len(b), dtype)
+    mu, maxiter, vectors = check_real(mu, "mu"), check_maxiter(maxiter), b.size // len(b)
+    if (steps := _trial_steps(A, mu, vectors, dtype)) and maxiter is None:
+        trial = chosen(IterativeLstsq(), A, f"{steps} steps cost little beside a factor")
+        with supervised():
+            fit = trial(A, b, mu=mu, tol=tol, maxiter=steps, rng=rng)
+        if fit.converged or is_stopped():
+            return fit
+    solver, reason = _choose_solver(A, vectors, dtype)
     chosen(solver, A, reason)
     if not isinstance(solver, DirectLstsq) and maxiter is None and _can_factor(A, dtype):
         with supervised():
@@ -151,6 +161,24 @@ def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquare
         m >= 24 * n and costs.sketched_normal_equations(A, vectors, dtype) < otherwise
     )
     return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust), reason
+
+
+def _trial_steps(A: Operator, mu: float, vectors: int, dtype: DType) -> int:
+    """Return how many plain iterations to try, for a tenth of the cost of sketching and factoring.
+
+    They cannot tell the rank. So without a ridge, there must be seconds to gain.
+    """
+    cost = _best_sketch(A, vectors, dtype)[1]
+    if costs.has_all_entries(A) or not (1e10 if mu else 2e11) < cost < math.inf:
+        return 0
+    steps = int(cost / 10 / costs.fused_pass(A, vectors, dtype))
+    if steps < 50:
+        return 0
+    # Nor can they undo a bad scaling, which would cost the short columns their digits.
+    tall = A if A.shape[0] >= A.shape[1] else A.H
+    probes = standard_normal(as_generator(0), (tall.shape[0], 4), A.dtype)
+    lengths = np.hypot(column_norms((tall.H @ probes).T) / 2, math.sqrt(mu))
+    return steps if lengths.max() <= 1e3 * lengths[lengths > 0].min(initial=math.inf) else 0
 
 
 def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from randnla.functions import costs
 from randnla.functions.log import chosen
 from randnla.functions.low_rank import choose_svd
 from randnla.operators.convert import as_operator
-from randnla.operators.hermitian import as_hermitian
+from randnla.operators.hermitian import as_hermitian, probe_semidefinite
 from randnla.sampling.leverage import ExactLeverage, SketchedLeverage
 from randnla.sampling.ridge import AdaptiveRidgeLeverage, ExactRidgeLeverage
 from randnla.sampling.subspace import SVDLeverage
@@ -62,6 +62,8 @@ def leverage_scores(
             raise ValueError("give a rank k or a ridge mu, not both")
         rng = as_generator(rng)
         A = as_hermitian(A, rng) if psd else A
+        if psd:
+            probe_semidefinite(A, rng)
         return SVDLeverage(svd=choose_svd(A, k, None, max(rtol / 50, 1e-15)))(A, k, rng=rng)
     if psd:
         is_exact = not rtol or (costs.is_dense(A) and A.shape[0] <= 500)

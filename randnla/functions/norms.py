@@ -53,7 +53,8 @@ def norm(
     elif p == math.inf:
         algorithm = DirectNorm() if can_factor and n <= 900 - 300 * n / m else SpectralNorm()
     else:
-        algorithm = DirectNorm(p=p) if can_factor and n <= 1500 else SchattenNorm(p=p)
+        is_tiny = n <= 512 and m * n <= 2**19  # Quadrature would take more than n products.
+        algorithm = DirectNorm(p=p) if is_tiny or (can_factor and n <= 1500) else SchattenNorm(p=p)
     reason = "that is cheap" if isinstance(algorithm, DirectNorm) else "it is large, or implicit"
     return chosen(algorithm, A, reason)(A, rng=rng)
 

@@ -21,7 +21,7 @@ from randnla.traces.hutchinson import AdaptiveHutchPP
 from randnla.traces.matrix_function import Function, MatrixFunction, check_function
 from randnla.traces.quadrature import SpectralDensity
 from randnla.traces.slq import SLQ, DeflatedSLQ
-from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum
+from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum, dense_function
 
 _STORED = "its entries are stored"
 _BUDGET = "that suits the budget of products, and the tolerance"
@@ -74,7 +74,7 @@ def trace(
         if psd:
             check_semidefinite(estimate.spectrum.nodes, A)
         return estimate
-    if A.stored_entries is not None:
+    if A._has_cheap_diagonal:
         return _checked_signs(
             A, psd, chosen(DirectTrace(), A, _STORED)(A, matvecs=matvecs, tol=tol)
         )
@@ -98,26 +98,28 @@ def diag(
     """Estimate the diagonal of A, or of f(A), with the arguments of `trace`.
 
     Each entry has its own interval, and `tol` is in the 2-norm. The diagonal of a stored matrix is
-    exact, and answers only for the entries that it reads.
+    exact, and answers only for the entries that it reads. So is that of f(A), from a dense copy, if
+    A is small.
     """
     A, tol = as_square(A), check_tolerance(tol)
     is_few = matvecs is None or 4 <= check_count(matvecs, "matvecs") <= 600
     if f is None:
-        if A.stored_entries is not None:
+        if A._has_cheap_diagonal:
             return _checked_signs(
                 A, psd, chosen(DirectDiag(), A, _STORED)(A, matvecs=matvecs, tol=tol)
             )
         estimator = XDiag(psd=True) if psd and is_few and not tol else HutchinsonDiag()
         return chosen(estimator, A, _BUDGET)(A, matvecs=matvecs, tol=tol, rng=rng)
+    f = _guarded(check_function(f), A, psd)
+    if _is_small(A, matvecs, 1000):
+        whole, cost = dense_function(A, f, matvecs)
+        return chosen(DirectDiag(), A, _SMALL)(whole, tol=tol)._with(matvecs=cost)
     rng, counted = as_generator(rng), Budgeted(A)
-    room = (
-        None if matvecs is None else check_count(matvecs, "matvecs", 20) - 4
-    )  # for the check of symmetry
+    # Four products go to the check of symmetry.
+    room = None if matvecs is None else check_count(matvecs, "matvecs", 20) - 4
     steps = 1000 if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
     accuracy = max(min(1e-6, (tol or 1) / 100), 100 * eps(A.dtype))
-    fA = MatrixFunction(
-        as_hermitian(counted, rng), _guarded(check_function(f), A, psd), accuracy, steps
-    )
+    fA = MatrixFunction(as_hermitian(counted, rng), f, accuracy, steps)
     with supervised():  # The intervals allow for products that were cut short.
         estimate = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)(
             fA, matvecs=room and room // steps, tol=tol, rng=rng
@@ -141,18 +143,17 @@ def logdet(
     """Estimate log det A for a positive definite A, with the arguments of `trace`.
 
     It runs `SLQ`, or `DirectLogdet` on a dense copy if A is small. With ``psd=False`` it is
-    log|det A| for any nonsingular A, through AᴴA, which squares the condition number.
+    log|det A|; `SLQ` then works on AᴴA, which squares the condition number.
     """
     A = as_square(A)
+    if _is_small(A, matvecs, 3000):
+        return chosen(DirectLogdet(psd=bool(psd)), A, _SMALL)(A, matvecs=matvecs, tol=tol)
     if psd:
-        if _is_small(A, matvecs, 3000):
-            return chosen(DirectLogdet(), A, _SMALL)(A, matvecs=matvecs, tol=tol)
         return chosen(SLQ(), A, _LARGE)(A, np.log, matvecs=matvecs, tol=tol, rng=rng)
     rng = as_generator(rng)
     pairs = None if matvecs is None else (check_count(matvecs, "matvecs", 5) - 1) // 2
     B, scale = tamed(A, rng)
-    quadrature = _quadrature(A, pairs, SLQ())
-    estimate = quadrature(
+    estimate = chosen(SLQ(), A, _LARGE)(
         Gram(B), lambda x: np.log(x) / 2 - math.log(scale), matvecs=pairs, tol=tol, rng=rng
     )
     return estimate._with(matvecs=2 * estimate.matvecs + 1)

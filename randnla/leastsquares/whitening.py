@@ -22,6 +22,16 @@ def rank_cutoff(rows: int, dtype: DType) -> float:
     return eps(dtype) * (16 + math.sqrt(rows))
 
 
+def significant(values: Array, rows: int, ridge: float = 0.0) -> Array:
+    """Tell which singular values to count: those above rounding, and any that a `ridge` resolves.
+
+    A ridge above rounding damps the noise by itself, and a cut near it would take real values.
+    """
+    largest = float(np.max(values, initial=0))
+    noise = rank_cutoff(rows, values.dtype) * largest
+    return values > (min(noise, ridge / 1000) if ridge > 4 * eps(values.dtype) * largest else noise)
+
+
 def triangular_factor(A: Array, delta: float) -> Array:
     """Return the square R factor of [A; δI]."""
     n = A.shape[1]

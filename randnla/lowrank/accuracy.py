@@ -117,3 +117,19 @@ def tighten(
         ):
             return answer, cut
         inner = max(floor, inner * min(0.7, max(0.05, 0.8 * tol / cut.bound)))
+
+
+def shortened(
+    best: tuple[Answer, Cut], of_rank: Callable[[int], tuple[Answer, Cut]]
+) -> tuple[Answer, Cut]:
+    """Bisect for a lower rank that meets the tolerance too, to within a third of the least.
+
+    On a floor of noise, the tighter tolerance of a component takes many times the rank needed.
+    """
+    short = best[1].rank // 2
+    while best[1].suffices and short and (trial := of_rank(short))[1].suffices:
+        best, short = trial, short // 2
+    while best[1].suffices and best[1].rank > 1.34 * short + 1:
+        trial = of_rank(r := (short + best[1].rank) // 2)
+        best, short = (trial, short) if trial[1].suffices else (best, r)
+    return best

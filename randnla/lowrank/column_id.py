@@ -19,7 +19,14 @@ from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, eps
 from randnla.kernels.householder import HouseholderQR
-from randnla.lowrank.accuracy import Cut, check_fixed_rank, gauge_for, require_rank, tighten
+from randnla.lowrank.accuracy import (
+    Cut,
+    check_fixed_rank,
+    gauge_for,
+    require_rank,
+    shortened,
+    tighten,
+)
 from randnla.lowrank.power import TSOG1, TallSketchOpGen, sample_range
 from randnla.lowrank.qb import QB2, QBDecomposer, adopt_qb, measure
 from randnla.lowrank.results import LowRankResult
@@ -207,8 +214,13 @@ class QBID(ColumnID):
             qb = self.qb(A, k and min(cap + self.s, *A.shape), tol=inner, rng=rng)
             B = adopt_qb(qb, A, cap if tol is None else 0, rng)[1]
             r = min(cap, len(B)) if inner is None else _rank_by_qrcp(B, cap, inner)
-            X, J = interpolate(self.pivoting, B, r, rng)
-            return (X, J), Cut.whole(gauge_for(qb, A, tol, rng), A.columns(J), X, tol)
+            gauge = gauge_for(qb, A, tol, rng)
+
+            def of_rank(r: int) -> tuple[tuple[Array, Array], Cut]:
+                X, J = interpolate(self.pivoting, B, r, rng)
+                return (X, J), Cut.whole(gauge, A.columns(J), X, tol)
+
+            return shortened(of_rank(r), of_rank)
 
         (X, J), cut = tighten(attempt, A, cap, tol)
         return id_result(self, A, X, J, cut)

@@ -15,10 +15,10 @@ from randnla.core.events import observed
 from randnla.core.fields import choice, component
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
-from randnla.lowrank.accuracy import Cut, check_fixed_rank, gauge_for, tighten
+from randnla.lowrank.accuracy import Cut, check_fixed_rank, gauge_for, shortened, tighten
 from randnla.lowrank.column_id import ROCS1, ColumnID, ProjectedID, adopt_id, select
 from randnla.lowrank.results import LowRankResult
-from randnla.norms.residual import FrobeniusGauge
+from randnla.norms.residual import FrobeniusGauge, Gauge
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -108,13 +108,19 @@ class CURD1(CURDecomposer):
         cap, tol = check_target(k, tol, A)
         tall = A if A.shape[0] >= A.shape[1] else A.H
 
-        def attempt(inner: float | None) -> tuple[_Link, Cut]:
-            X, J = adopt_id(result := self.column_id(tall, k, tol=inner, rng=rng), tall)
-            C = tall.columns(J)
+        def linked(C: Array, X: Array, J: Array, gauge: Gauge) -> tuple[_Link, Cut]:
             I = select(self.pivoting, C.conj().T, len(J), rng)
             link = _Link.of_id(C, X, J, tall.rows(I), I)
-            cut = Cut.whole(gauge_for(result, tall, tol, rng), link.left, link.right, tol)
-            return link, cut._replace(rank=len(J))
+            return link, Cut.whole(gauge, link.left, link.right, tol)._replace(rank=len(J))
+
+        def attempt(inner: float | None) -> tuple[_Link, Cut]:
+            X, J = adopt_id(result := self.column_id(tall, k, tol=inner, rng=rng), tall)
+            C, gauge = tall.columns(J), gauge_for(result, tall, tol, rng)
+
+            def on_first(r: int) -> tuple[_Link, Cut]:
+                return linked(C[:, :r], Span(C[:, :r]).solve(C) @ X, J[:r], gauge)
+
+            return shortened(linked(C, X, J, gauge), on_first)
 
         link, cut = tighten(attempt, A, cap, tol)
         return (link if tall is A else link.adjoint()).result(A, cut.verdict(self, A))

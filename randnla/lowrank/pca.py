@@ -33,7 +33,8 @@ class PCAResult(Result):
     components
         An orthonormal row for each component, whose largest entry is real and positive.
     explained_variance, explained_variance_ratio
-        The variance of each score, on m − 1 degrees of freedom, and its share of the total.
+        The variance of each score, on m − 1 degrees of freedom, and its share of the total. For a
+        matrix-free X, the total is an estimate, good to about 5%.
     mean, scale
         What was subtracted from each column, and what it was then divided by.
     scores

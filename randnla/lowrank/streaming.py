@@ -82,8 +82,11 @@ class StreamingSVD:
     def update(self, block: MatrixLike, *, row: int | None = None) -> None:
         """Add rows, or a single one, from `row` on; by default, after the last that were added.
 
-        A block that is refused leaves the stream as it was.
+        After a `merge`, that is the later of the two streams' places. A block that is refused
+        leaves the stream as it was.
         """
+        if np.shape(block) == (0, self._shape[1]):
+            return
         B = as_operator(
             as_array(block, "block")[None] if np.ndim(block) == 1 else block, name="block"
         )
@@ -132,6 +135,7 @@ class StreamingSVD:
                     )
                 else:
                     self._add(self._sums, slice(None), *added[2:])
+                self._next_row = max(self._next_row, other._next_row)
         return self
 
     def result(self) -> SVDResult:

@@ -50,6 +50,9 @@ class Estimate(Result):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return ``low, high``, which hold the truth with probability `level`."""
         return self._uncertainty.interval(check_level(level))

@@ -79,9 +79,10 @@ class SchattenNorm(NormEstimator):
                 if c >= 2 * _BLOCK and (converged or is_hopeless or is_spent):
                     break
         if not converged:
+            is_biased = 2 * bias > self.p * self.rtol * trace.mean
             warn_unconverged(
                 f"SchattenNorm missed rtol={self.rtol:.1e}; its interval still holds. Raise rtol, "
-                f"{'steps or the precision' if is_hopeless else 'probes'}, or use DirectNorm."
+                f"{'steps or the precision' if is_biased else 'probes'}, or use DirectNorm."
             )
         return estimate(self, value, root, terms.matvecs, converged)
 

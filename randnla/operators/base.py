@@ -163,6 +163,10 @@ class Operator(LinearOperator, ABC):
         parts = (self._columns(np.arange(a, b))[a:b].diagonal().copy() for a, b in pieces)
         return np.concatenate(list(parts))
 
+    @property
+    def _has_cheap_diagonal(self) -> bool:
+        return self.stored_entries is not None
+
     def _frobenius_norm(self) -> float | None:
         return None
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
 from itertools import compress
+from numbers import Integral
 from typing import Any
 
 import dask.array as da
@@ -24,7 +25,13 @@ _MOST_LAYERS = 12  # A block that is only ever added to is computed before its g
 
 
 class DaskBlock(RemoteBlock):
-    """A vector, or a matrix of one chunk across. It is computed, and kept, at its first fold."""
+    """A vector, or a matrix of one chunk across. It is computed, and kept, at its first fold.
+
+    As with an array, ``+=`` and the like change it in place, and through a transpose or a slice of
+    columns they change the block that it came from. Such a view does not follow later changes.
+    """
+
+    _write_back: Callable[["DaskBlock"], None] | None = None
 
     def __init__(self, array: da.Array, *, is_kept: bool = False) -> None:
         self._array, self._is_kept = array, is_kept
@@ -107,6 +114,7 @@ class DaskBlock(RemoteBlock):
         other = copy(self)
         other.shape = self.shape[::-1]
         other.is_transposed = self.ndim == 2 and not self.is_transposed
+        other._write_back = self._become
         return other
 
     def conj(self) -> Any:
@@ -115,21 +123,25 @@ class DaskBlock(RemoteBlock):
 
     def copy(self, order: str = "C") -> "DaskBlock":
         """Return a block that assignment to this one will not change."""
-        return copy(self)
+        other = copy(self)
+        other._write_back = None
+        return other
 
-    def astype(self, dtype: Any, order: str = "K", *, copy: bool = True) -> Any:
+    def astype(
+        self, dtype: Any, order: str = "K", casting: Any = "unsafe", *, copy: bool = True
+    ) -> Any:
         """Convert the entries."""
         if dtype == self.dtype:
             return self.copy() if copy else self
-        return _entrywise(lambda part: part.astype(dtype), self)
+        return _entrywise(lambda part: part.astype(dtype, casting=casting), self)
 
-    def reshape(self, *shape: Any) -> Any:
+    def reshape(self, *shape: Any, order: Any = "C") -> Any:
         """Turn a vector into a column or back; any other change gathers."""
         shape = np.broadcast_to(0, self.shape).reshape(*shape).shape
         if shape == self.shape:
             return self
         if self.is_transposed or len(shape) > 2 or shape[0] != len(self):
-            return np.asarray(self).reshape(shape)
+            return np.asarray(self).reshape(shape, order=order)
         return self[:, None] if self.ndim == 1 else self[:, 0]
 
     def __len__(self) -> int:
@@ -141,8 +153,11 @@ class DaskBlock(RemoteBlock):
         if isinstance(index, slice):
             return self._rows(index)
         if isinstance(index, tuple) and len(index) == 2 and _is_everything(index[0]):
-            columns = index[1]
-            return self.mapped(lambda _, part: part[:, columns], self)
+            columns = copy(index[1])
+            view = self.mapped(lambda _, part: part[:, columns], self)
+            if isinstance(columns, slice | Integral):
+                view._write_back = partial(self._set_columns, columns)
+            return view
         return np.asarray(self)[index]
 
     def _rows(self, index: slice) -> Any:
@@ -156,13 +171,19 @@ class DaskBlock(RemoteBlock):
         return DaskBlock(self.kept()[index]) if is_head else self.kept()[index].compute()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if options.get("out", (None,))[0] is self:  # An augmented assignment rebinds the name.
+        if isinstance(out := options.get("out", (None,))[0], DaskBlock):
             del options["out"]
+            result = getattr(ufunc, method)(*inputs, **options).astype(out.dtype, copy=False)
+            if isinstance(result, DaskBlock) and result.shape == out.shape:
+                out._become(result)
+            else:
+                out[...] = result
+            return out
         is_entrywise = method == "__call__" and ufunc.signature is None and ufunc.nout == 1
         if is_entrywise and not options and all(map(self._matches, inputs)):
             return _entrywise(ufunc, *inputs)
         if ufunc is np.matmul and not options and inputs[0] is self and self._multiplies(inputs[1]):
-            C = inputs[1]
+            C = inputs[1].copy("K")  # The product is lazy, and the caller may reuse the array.
             return self.mapped(lambda _, part: part @ C, self)
         gathered = (np.asarray(X) if isinstance(X, DaskBlock) else X for X in inputs)
         return getattr(ufunc, method)(*gathered, **options)
@@ -190,12 +211,21 @@ class DaskBlock(RemoteBlock):
         return getattr(np.asarray(self), name)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(np.asarray(self))
+        (X := np.asarray(self).view()).flags.writeable = False  # A write would be lost.
+        return iter(X)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        (X := np.asarray(self))[index] = value
-        self._array = DaskBlock.of(X.T if self.is_transposed else X, "", self.heights)._array
-        self._is_kept, self.known_norms = False, None
+        (X := np.array(self))[index] = value
+        self._become(DaskBlock.of(X.T if self.is_transposed else X, "", self.heights))
+
+    def _become(self, other: "DaskBlock") -> None:
+        """Take the bands of another block, whether or not either is seen transposed."""
+        self._array, self._is_kept, self.known_norms = other._array, other._is_kept, None
+        if self._write_back is not None:
+            self._write_back(self)
+
+    def _set_columns(self, columns: Any, values: "DaskBlock") -> None:
+        self._become(self.mapped(partial(_with_columns, columns), self, values))
 
     def __repr__(self) -> str:
         return f"<{'×'.join(map(str, self.shape))} {self.dtype} block on Dask>"
@@ -223,9 +253,20 @@ def _entrywise(function: Callable[..., Array], *operands: Any) -> Any:
     first = next(X for X in operands if isinstance(X, DaskBlock))
     if first.is_transposed:
         return _entrywise(function, *map(_transposed, operands)).T
+    operands = tuple(map(_snapshot, operands))
     is_long = [np.ndim(X) == first.ndim and len(X) == len(first) for X in operands]
     fixed = [None if long else X for long, X in zip(is_long, operands, strict=True)]
     return first.mapped(partial(_filled_in, function, fixed), *compress(operands, is_long))
+
+
+def _snapshot(X: Any) -> Any:
+    """Copy an array that its owner could change before the graph is run."""
+    return X.copy("K") if isinstance(X, np.ndarray) and X.flags.writeable else X
+
+
+def _with_columns(columns: Any, _: slice, part: Array, values: Array) -> Array:
+    (part := part.copy("K"))[:, columns] = values
+    return part
 
 
 def _transposed(X: Any) -> Any:

@@ -169,6 +169,13 @@ def check_semidefinite(w: Array, A: Operator, size: float = 0.0) -> None:
         )
 
 
+def probe_semidefinite(A: Operator, rng: Generator) -> None:
+    """Refuse a plainly indefinite matrix, by two products, where no algorithm would notice."""
+    G = standard_normal(rng, (A.shape[0], _PROBES), A.dtype)
+    Q = blocks.qr(blocks.join(G, A @ G))[0]
+    check_semidefinite(np.linalg.eigvalsh(blocks.inner(Q, A @ Q)), A)
+
+
 def _slack(dtype: DType) -> float:
     """Allow for a matrix that was itself computed with some loss of digits."""
     return float(eps(dtype) ** 0.4)

@@ -13,7 +13,7 @@ from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator, draw_distinct, draw_weighted
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.leastsquares.whitening import rank_cutoff
+from randnla.leastsquares.whitening import significant
 from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.svd import DirectSVD
 from randnla.operators.base import Operator
@@ -73,7 +73,7 @@ class DPP(DPPSampler):
     @override
     @observed
     def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
-        w, V = _eigenpairs(as_square(L, "L"))
+        w, V = _eigenpairs(as_square(L, "L"), ridge=1.0)
         rng = as_generator(rng)
         return np.sort(projection_sample(V[:, rng.random(len(w)) < w / (1 + w)], rng))
 
@@ -97,7 +97,7 @@ class KDPP(FixedSizeDPP):
     @override
     def _draw_columns(self, A: Operator, k: int, rng: Generator) -> Array:
         _, s, Vh = DirectSVD()(A, min(A.shape))
-        s = s[s > rank_cutoff(max(A.shape), A.dtype) * s[0]]
+        s = s[significant(s, max(A.shape))]
         return projection_sample(Vh[_subset_by_product(2 * np.log(s), k, rng)].T, rng)
 
 
@@ -113,10 +113,10 @@ def projection_sample(V: Array, rng: Generator) -> Array:
     return J
 
 
-def _eigenpairs(L: Operator) -> tuple[Array, Array]:
+def _eigenpairs(L: Operator, ridge: float = 0.0) -> tuple[Array, Array]:
     """Return the eigenpairs that are more than rounding errors."""
     w, V = DirectEVD(psd=True)(L, L.shape[0])
-    kept = w > rank_cutoff(len(w), L.dtype) * w[0]
+    kept = significant(w, len(w), ridge)
     return w[kept], V[:, kept]
 
 

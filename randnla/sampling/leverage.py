@@ -25,7 +25,13 @@ from randnla.leastsquares.direct import reduced
 from randnla.leastsquares.embedding import embed
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import System
-from randnla.leastsquares.whitening import has_full_rank, rank_cutoff, whiten_by_qr, with_ridge
+from randnla.leastsquares.whitening import (
+    has_full_rank,
+    rank_cutoff,
+    significant,
+    whiten_by_qr,
+    with_ridge,
+)
 from randnla.operators import blocks
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
@@ -118,7 +124,7 @@ class ExactLeverage(_ByWhitening):
         if m >= n:
             return A, whiten_by_qr(with_ridge(R, math.sqrt(mu)), rank_cutoff(m, A.dtype))
         U, s, _ = small_svd(R.conj().T, by_scipy=True)
-        shares = ratio(s, np.hypot(s, math.sqrt(mu))) * (s > rank_cutoff(n, A.dtype) * s[0])
+        shares = ratio(s, np.hypot(s, math.sqrt(mu))) * significant(s, n, math.sqrt(mu))
         return DenseOperator(U), np.diag(shares).astype(A.dtype)
 
 

@@ -16,7 +16,7 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, draw_distinct
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
 from randnla.kernels.threads import spans
-from randnla.leastsquares.whitening import rank_cutoff
+from randnla.leastsquares.whitening import significant
 from randnla.lowrank.evd import DirectEVD, small_evd
 from randnla.lowrank.nystrom import nystrom_factor
 from randnla.lowrank.partial_cholesky import PartialCholesky
@@ -50,7 +50,7 @@ class ExactRidgeLeverage(RidgeLeverageEstimator):
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         A, mu = as_square(A), check_real(mu, "mu")
         w, V = DirectEVD(psd=True)(A, A.shape[0])
-        return np.abs(V) ** 2 @ (ratio(w, w + mu) * (w > rank_cutoff(len(w), A.dtype) * w[0]))
+        return np.abs(V) ** 2 @ (ratio(w, w + mu) * significant(w, len(w), mu))
 
 
 @frozen(kw_only=True)

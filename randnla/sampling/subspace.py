@@ -16,7 +16,7 @@ from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
-from randnla.leastsquares.whitening import rank_cutoff
+from randnla.leastsquares.whitening import significant
 from randnla.lowrank.column_id import select
 from randnla.lowrank.power import TSOG1, TallSketchOpGen, sample_range
 from randnla.lowrank.svd import QBSVD, SVDecomposer
@@ -157,7 +157,7 @@ def _leading_vectors(svd: SVDecomposer, A: Operator, k: int, rng: Generator) -> 
     """Return up to k left singular vectors, without those whose values are rounding errors."""
     U, s, _ = svd(A, k, rng=rng)
     return blocks.adopt(U, A, "svd")[
-        :, s > rank_cutoff(max(A.shape), A.dtype) * np.max(s, initial=0)
+        :, significant(np.asarray(s, real_dtype(A.dtype)), max(A.shape))
     ]
 
 

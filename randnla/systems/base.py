@@ -122,7 +122,11 @@ class Progress:
         if self._tol is not None:
             return self._tol * column_norms(self._b)
         x_norms = column_norms(self.x) if x_norms is None else x_norms
-        return 2 * eps(self.dtype) * (column_norms(self._b) + self.size * x_norms)
+        return 2 * self._rounding(x_norms)
+
+    def _rounding(self, x_norms: Any) -> Array:
+        with np.errstate(over="ignore"):
+            return eps(self.dtype) * (column_norms(self._b) + self.size * x_norms)
 
     def error(self) -> Array:
         """Return the relative residuals."""
@@ -135,7 +139,7 @@ class Progress:
     def result(self, algorithm: object, advice: str) -> SolveResult:
         """Judge the solution, and warn if it falls short."""
         r, b, unit = column_norms(self.r), column_norms(self._b), eps(self.dtype)
-        rounding = (16 + math.sqrt(len(self.x))) * unit * (b + self.size * column_norms(self.x))
+        rounding = (16 + math.sqrt(len(self.x))) * self._rounding(column_norms(self.x))
         default = rounding if self.is_regular else np.minimum(rounding, unit**0.25 * b)
         if not (converged := bool((r <= (default if self._tol is None else self._tol * b)).all())):
             target = "working precision" if self._tol is None else f"tol={self._tol:.2e}"
@@ -148,7 +152,10 @@ class Progress:
             warn_unconverged(
                 f"{name} reached a relative residual of {worst:.2e}, not {target}. {advice}"
             )
-        x, r = blocks.scale(self.x, 1 / self._units), r / self._units
+        with np.errstate(over="ignore"):
+            x, r = blocks.scale(self.x, 1 / self._units), r / self._units
+        if not blocks.is_finite(x):
+            raise OverflowError(f"the solution is too large for {x.dtype}; rescale A or b")
         return SolveResult(
             x=x[:, 0] if self._given.ndim == 1 else x,
             residual_norm=float(r[0]) if self._given.ndim == 1 else r,

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
@@ -20,6 +21,7 @@ from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.factorizations.sketched_qr import SketchBasis
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR
+from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
@@ -36,6 +38,25 @@ _PATIENCE = 3  # cycles in a row without progress
 Goal = Callable[[float], float]
 
 
+class _Cycle(NamedTuple):
+    """A basis B with [F·B[:, :-1], r] = BH, and the coefficients that its sketch gave."""
+
+    B: Array
+    H: Array
+    y: Array
+
+    def correction(self, *, is_exact: bool) -> Array:
+        """Return z. A sketch cannot resolve a gain that is smaller than its distortion."""
+        y = self.y
+        if is_exact and len(y):
+            B, R = self.B[:, : len(y) + 1], self.B[:0, : len(y) + 1]
+            for start, stop in spans(len(B), max(4096, 16 * len(y))):
+                R = HouseholderQR(np.vstack([R, B[start:stop]])).R
+            problem = R @ self.H[: B.shape[1], [*range(len(y)), -1]]
+            y = _least_squares(problem, lambda _: 0.0, 1 / eps(R.dtype))[0]
+        return self.B[:, : len(y)] @ y[:, None]
+
+
 @frozen(kw_only=True)
 class _Restarted(LinearSolver):
     sketch: SketchOpGen = component(SketchOpGen, SASO(nnz=4))
@@ -45,8 +66,8 @@ class _Restarted(LinearSolver):
     @abstractmethod
     def _cycle(
         self, F: Operator, r: Array, S: SketchOp, goal: Goal, steps: int, rng: Generator
-    ) -> tuple[Array, int]:
-        """Return a z that nearly minimises ‖Fz − r‖ in a Krylov space, and the steps taken."""
+    ) -> _Cycle:
+        """Nearly minimise ‖Fz − r‖ in a Krylov space."""
 
     @override
     @observed
@@ -77,27 +98,30 @@ class _Restarted(LinearSolver):
         require_memory(
             (n + 3 * d) * (length + 1), progress.dtype, "The Krylov basis", "Lower restart."
         )
+        advice = "Raise maxiter or restart"
         with quiet_blas(n * length):
             S = stored(draw(self.sketch, d, n, rng, progress.dtype))
             for j in progress.unfinished():
-                steps = stalls = 0
+                steps, stalls, is_slow = 0, 0, False
                 while j in progress.unfinished() and steps < most and stalls < _PATIENCE:
                     if report(progress.error()):
                         break
                     if stalls:
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
                     goal = _goal(progress, j, c if P is None else 0.0)
-                    z, taken = self._cycle(
+                    cycle = self._cycle(
                         F, progress.r[:, [j]], S, goal, min(length, most - steps), rng
                     )
+                    z, steps = cycle.correction(is_exact=is_slow), steps + cycle.H.shape[1] - 1
+                    del cycle
                     change = progress.correct(
                         c * z if P is None else rescaled(P, c) @ z, np.array([j])
                     )[0]
-                    steps, stalls = steps + taken, 0 if change < 0.999 else stalls + 1
+                    stalls, is_slow = 0 if change < 0.9999 else stalls + 1, is_slow or change > 0.9
                 progress.iterations += steps
-        return progress.result(
-            self, "Raise maxiter or restart, or give a preconditioner M; A may be singular."
-        )
+                if stalls == _PATIENCE:
+                    advice = "It stalled. Raise restart"
+        return progress.result(self, f"{advice}, or give a preconditioner M; A may be singular.")
 
 
 def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
@@ -124,7 +148,7 @@ class RandomizedGMRES(_Restarted):
 
     Each step reads the basis once, where classical GMRES does two to four times, and the basis
     stays well conditioned for any matrix. The residual is within the sketch's distortion of the
-    least.
+    least; once a cycle gains under a tenth, later ones are solved without the sketch.
 
     Parameters
     ----------
@@ -142,7 +166,7 @@ class RandomizedGMRES(_Restarted):
     @override
     def _cycle(
         self, F: Operator, r: Array, S: SketchOp, goal: Goal, steps: int, rng: Generator
-    ) -> tuple[Array, int]:
+    ) -> _Cycle:
         basis, H = SketchBasis(S, steps + 1, rng), np.zeros((steps + 1, steps + 1), r.dtype)
         y, j = H[:0, 0], 0
         try:
@@ -162,7 +186,7 @@ class RandomizedGMRES(_Restarted):
                         break
         except np.linalg.LinAlgError:  # The sketch lost rank. The next cycle may get another.
             pass
-        return basis.Q[:, : len(y)] @ y[:, None], max(j, 1)
+        return _Cycle(basis.Q, H[:, [*range(max(j, 1)), -1]], y)
 
 
 @frozen(kw_only=True)
@@ -191,7 +215,7 @@ class SketchedGMRES(_Restarted):
     @override
     def _cycle(
         self, F: Operator, r: Array, S: SketchOp, goal: Goal, steps: int, rng: Generator
-    ) -> tuple[Array, int]:
+    ) -> _Cycle:
         B, H = np.empty((steps + 1, len(r)), r.dtype), np.zeros((steps + 1, steps), r.dtype)
         SB, beta, sketched = np.empty((S.shape[0], steps + 1), r.dtype), norm(r), 0
         B[0] = r[:, 0] / beta
@@ -212,7 +236,9 @@ class SketchedGMRES(_Restarted):
                 y, is_done = _least_squares(problem, goal, 0.01 / eps(r.dtype))
                 if is_done:
                     break
-        return (y @ B[: len(y)])[:, None], j
+        return _Cycle(
+            B[: j + 1].T, np.hstack([H[:, :j], beta * np.eye(len(H), 1, dtype=H.dtype)]), y
+        )
 
 
 def _least_squares(problem: Array, goal: Goal, worst_condition: float) -> tuple[Array, bool]:

@@ -80,7 +80,9 @@ class SketchAndProject(LinearSolver):
             progress.iterations += steps
             if report(progress.error()):
                 break
-        return progress.result(self, "Raise maxiter or block_size, or use RandomizedGMRES.")
+        return progress.result(
+            self, "Raise maxiter or block_size, or use RandomizedGMRES; A may be singular."
+        )
 
 
 def _least_norm(C: Array, r: Array) -> Array:

@@ -33,7 +33,7 @@ class _RowSample(StructuredOp):
     ) -> None:
         super().__init__(len(chances), dims, dtype)
         self.indices = tuple(indices)
-        self.weights = ((len(chances) * chances) ** -0.5).astype(real_dtype(dtype))
+        self.weights = (len(chances) * chances) ** -0.5  # They can overflow single precision.
 
     @override
     def _share(self, k: int, F: Operator) -> Array:
@@ -45,15 +45,15 @@ class _RowSample(StructuredOp):
 
     @override
     def _on_function(self, entries: Callable[..., Array]) -> Array:
-        return (self.weights * entries(*self.indices).T).T
+        values = entries(*self.indices)
+        return (self.weights * values.T).T.astype(np.result_type(self.dtype, values))
 
     @override
     def _piece(self, start: int, stop: int) -> Sparse:
         flat = np.ravel_multi_index(self.indices, self.dims)
         rows = np.flatnonzero((start <= flat) & (flat < stop))
-        return csc_array(
-            (self.weights[rows], (rows, flat[rows] - start)), shape=(len(flat), stop - start)
-        )
+        weights = self.weights[rows].astype(real_dtype(self.dtype))
+        return csc_array((weights, (rows, flat[rows] - start)), shape=(len(flat), stop - start))
 
     @override
     def _piece_length(self) -> int:

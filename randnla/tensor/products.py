@@ -122,6 +122,18 @@ class Kronecker(TensorProduct):
         norms: list[Any] = [F._frobenius_norm() for F in self.factors]
         return None if None in norms else math.prod(norms)
 
+    @property
+    @override
+    def _has_cheap_diagonal(self) -> bool:
+        return all(F._has_cheap_diagonal and F.shape[0] == F.shape[1] for F in self.factors)
+
+    @override
+    def _diagonal(self) -> Array:
+        if not self._has_cheap_diagonal:
+            return super()._diagonal()
+        self._require_vectors(1, "The diagonal of a product")
+        return np.array(reduce(np.kron, (F._diagonal() for F in self.factors)), self.dtype)
+
     @override
     def _adjoint(self) -> "Kronecker":
         return Kronecker([F.H for F in self.factors])

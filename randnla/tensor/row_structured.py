@@ -132,8 +132,9 @@ class TwoStageSketch(StructuredGen):
     dims
         The mode sizes.
     sizes
-        What each is reduced to, where it is longer. By default each keeps max(32, (16d)^(1/modes)),
-        and more if their product would be under d. The second stage holds that product.
+        What each is reduced to, where it is longer. By default each keeps 32, or fewer if their
+        product would pass about 2¹⁸, but at least (16d)^(1/modes). The second stage holds that
+        product.
     inner, outer
         The distributions of the two stages.
 
@@ -150,7 +151,8 @@ class TwoStageSketch(StructuredGen):
 
     @override
     def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
-        each = max(32, math.ceil((16 * d) ** (1 / len(self.dims))))
+        root = 1 / len(self.dims)
+        each = max(min(32, round(2 ** (18 * root))), math.ceil((16 * d) ** root))
         while math.prod(min(m, each) for m in self.dims) < d:
             each *= 2
         wanted = self.sizes or [each] * len(self.dims)

@@ -6,6 +6,7 @@ even a rough method is exact; an estimate need only cover the truth.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,8 @@ def _sketch(gen: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     shape = (1 + len(D) // 2, len(D)) if len(D) >= D.shape[1] else (D.shape[1], len(D))
     S = rn.as_operator(gen(*shape, rng=rng, dtype=D.dtype), name="the sketch").toarray()
     require(S.shape == shape, f"asked for shape {shape}, it gave {S.shape}")
-    require(S.any(), "the sketch is zero")
+    square = norm(S) ** 2 / max(shape)
+    require(1e-3 < square < 1e3, f"it stretches a long vector by about {square**0.5:.0e}, not 1")
     return [S]
 
 
@@ -106,6 +108,9 @@ def _product(algorithm: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     if isinstance(algorithm, rn.QBDecomposer):
         _orthonormal(L, D, "Q")
     _close(L @ R, D, D, "the factors do not give back a matrix of rank k")
+    with suppress(ValueError):  # which is how a method of fixed rank declines
+        missed = norm(np.matmul(*algorithm(A, tol=0.1, rng=rng)) - D)
+        require(missed <= 0.1 * norm(D), "given tol alone, it missed it")
     return [L, R]
 
 
@@ -162,7 +167,7 @@ def _utv(utv: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 
 def _preconditioner(gen: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    M = gen(A)
+    M = gen(A, mu=0.0)
     M = M.toarray() if hasattr(M, "toarray") else M
     require(len(M) == D.shape[1], f"M has {len(M)} rows, not {D.shape[1]}")
     _spans(D @ M, D, "A_sk M misses part of the range")
@@ -178,13 +183,34 @@ def _solved(result: Any, truth: Array, D: Array) -> list[Array]:
 
 def _iteration(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     """A driver hands a solver an easy system, which need not be solved to the last digit."""
+    limits: dict[str, Any] = {"tol": eps(D.dtype) ** 0.75, "maxiter": 2000}
     g = _side(D) if isinstance(solver, rn.IterativeSolver) else D @ _side(D)
-    return _solved(solver(A, g, tol=eps(D.dtype) ** 0.75, maxiter=2000), _pinv(D) @ g, D)
+    if isinstance(solver, rn.PSDSolver):
+        limits["M"] = rn.as_operator(np.diag(np.linspace(1, 2, len(D))).astype(D.dtype))
+    solved = _solved(solver(A, g, **limits), x := _pinv(D) @ g, D)
+    resumed = solver(A, g, x0=x.astype(D.dtype), **limits | {"maxiter": 1})
+    _close(resumed.x, x, D, "x, from an x0 that is the solution")
+    return solved
+
+
+def _consistent(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
+    B = D @ gaussian((D.shape[1], 2), dtype=D.dtype, rng=7)
+    _solved(solver(A, B, rng=rng), _pinv(D) @ B, D)
+    return _solved(solver(A, B[:, 0], rng=rng), _pinv(D) @ B[:, 0], D)
 
 
 def _least_squares(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    b = D @ _side(D, 1)
-    return _solved(solver(A, b, rng=rng), _pinv(D) @ b, D)
+    """With a residual or a ridge, a rough method need only come near the least value."""
+    solved = _consistent(solver, A, D, rng)
+    if 1e-6 < _size(D) < 1e6:
+        for delta in (0.0, 10 * _size(D)):
+            T = np.vstack([D, delta * np.eye(D.shape[1], dtype=D.dtype)])
+            b = np.pad(3 * D @ _side(D, 1) + _side(D) / 10, (0, D.shape[1]))
+            x = solver(A, b[: len(D)], mu=delta**2, rng=rng).x
+            ours, least = norm(T @ x - b), norm(T @ (_pinv(T) @ b) - b)
+            is_near = ours <= 1.5 * least + eps(D.dtype) ** 0.6 * norm(b)
+            require(is_near, f"at mu={delta**2:.2g} the residual is {ours:.2g}, not {least:.2g}")
+    return solved
 
 
 def _saddle(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
@@ -295,7 +321,7 @@ PROBLEMS = (
     Problem(rn.IterativeSolver, _iteration, _full_rank),
     Problem(rn.PSDSolver, _iteration, _definite),
     Problem(rn.LeastSquaresSolver, _least_squares, _full_rank),
-    Problem(rn.LinearSolver, _least_squares, _definite),
+    Problem(rn.LinearSolver, _consistent, _definite),
     Problem(rn.SaddleSolver, _saddle, _full_rank),
     Problem(rn.QuadraticSolver, _quadratic, _semidefinite),
     Problem(rn.TraceEstimator, _trace, _semidefinite),

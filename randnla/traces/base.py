@@ -174,7 +174,7 @@ class DirectDiag(DiagonalEstimator):
 def _read(
     algorithm: object, A: Operator, matvecs: int | None, tol: float | None, *, whole: bool
 ) -> Estimate:
-    cost = A.shape[0] if A.stored_entries is None else 0
+    cost = 0 if A._has_cheap_diagonal else A.shape[0]
     if matvecs is not None:
         check_count(matvecs, "matvecs", max(cost, 1))
     return judged(algorithm, exact(A, whole=whole), cost, check_tolerance(tol), is_exact=True)

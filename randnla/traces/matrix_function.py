@@ -16,6 +16,7 @@ from randnla.core.types import Array, DType, MatrixLike, eps
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import SelfAdjoint, as_hermitian
+from randnla.traces.unseen import unseen
 
 Function = Callable[[Array], ArrayLike]
 
@@ -76,16 +77,19 @@ class MatrixFunction(SelfAdjoint):
             change = column_norms(
                 (C - np.pad(before, ((0, 0), (0, len(basis) - before.shape[1])))).T
             )
-            errors, before = (
-                ratio(change, column_norms(C.T)) * (lanczos.coefficients()[1][:, -1] > 0),
-                C,
-            )
-            if (error := float(errors.max())) <= self._tol or lanczos.steps == self._maxiter:
+            alpha, beta = lanczos.coefficients()
+            sizes, going, before = column_norms(C.T), np.flatnonzero(beta[:, -1]), C
+            error = float(ratio(change, sizes)[going].max(initial=0))
+            if error <= self._tol and len(going):
+                i = going[np.argmin(sizes[going])]
+                hidden = unseen(self._f, alpha[i], beta[i]).in_product / 10
+                error = max(error, float(ratio(hidden, max(hidden, sizes[i]))))
+            if error <= self._tol or lanczos.steps == self._maxiter:
                 break
         if error > self._tol:
             self.accuracy = max(self.accuracy, 4 * error)
             warn_unconverged(
-                f"A product with f(A) still changed by {error:.1e} after {self._maxiter} steps. "
+                f"A product with f(A) may still be off by {error:.1e} after {self._maxiter} steps. "
                 "Raise maxiter or tol."
             )
         C = (C * lanczos.lengths[:, None]).astype(np.finfo(X.dtype).dtype)
@@ -113,9 +117,11 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
             f"f must map a real array to one of the same shape, not to {y.dtype} {y.shape}"
         )
     if not np.isfinite(y).all():
+        place = x[~np.isfinite(np.broadcast_to(y, x.shape))][0]
+        hint = " For a logarithm, A must be positive definite, and more than by rounding."
         raise ValueError(
-            f"f is not finite at {x[~np.isfinite(np.broadcast_to(y, x.shape))][0]:.6g}, which lies "
-            "within the spectrum of A. For a logarithm, A must be positive definite."
+            f"f is not finite at {place:.6g}, which lies within the spectrum of A."
+            + (hint if place <= 0 else "")
         )
     values = np.zeros(nodes.shape)
     values[used] = y

@@ -16,6 +16,7 @@ from randnla.norms.estimate import Estimate
 from randnla.traces.base import judged
 from randnla.traces.matrix_function import Function, blur, check_function, evaluate
 from randnla.traces.samples import Mean
+from randnla.traces.unseen import unseen
 
 _SAFETY = 1.5
 
@@ -25,6 +26,7 @@ class Rules(NamedTuple):
 
     nodes: Array  # 3 × vectors × steps, padded by nodes of weight zero
     weights: Array
+    recurrence: tuple[Array, Array] | None = None  # α and β of one vector that has not finished
 
     @classmethod
     def of(cls, lanczos: Lanczos) -> "Rules":
@@ -35,7 +37,8 @@ class Rules(NamedTuple):
             if depth:
                 both[:, level, :, :depth] = gauss_rule(alpha[:, :depth], beta[:, :depth])
         both[:, :2, beta[:, -1] == 0] = both[:, 2:, beta[:, -1] == 0]
-        return cls(both[0], both[1] * lanczos.lengths[:, None] ** 2)
+        recurrence = next(((a, b) for a, b in zip(alpha, beta, strict=True) if b[-1]), None)
+        return cls(both[0], both[1] * lanczos.lengths[:, None] ** 2, recurrence)
 
     @classmethod
     def exact(cls, w: Array, copies: int) -> "Rules":
@@ -48,15 +51,20 @@ class Rules(NamedTuple):
         """Put the rules of several batches together."""
         steps = max(part.nodes.shape[2] for part in parts)
         padded = (
-            [np.pad(x, ((0, 0), (0, 0), (0, steps - x.shape[2]))) for x in part] for part in parts
+            [np.pad(x, ((0, 0), (0, 0), (0, steps - x.shape[2]))) for x in part[:2]]
+            for part in parts
         )
-        return cls(*(np.concatenate(arrays, axis=1) for arrays in zip(*padded, strict=True)))
+        nodes, weights = (np.concatenate(arrays, axis=1) for arrays in zip(*padded, strict=True))
+        return cls(nodes, weights, parts[0].recurrence)
 
-    def integrate(self, f: Function, dtype: DType) -> tuple[Array, float, float]:
+    def integrate(
+        self, f: Function, dtype: DType, marks: Sequence[float] = ()
+    ) -> tuple[Array, float, float]:
         """Return each vector's form, and the truncation and rounding errors of their sum.
 
         The truncation error is what is left of a series whose terms are the changes as the depth
-        doubles, if they go on falling as they have. That overstates a geometric convergence.
+        doubles, if they go on falling as they have. That overstates a geometric convergence. It is
+        at least what the rules may not have seen.
         """
         used, shift = self.weights > 0, 4 * blur(self.nodes, dtype)
         values = evaluate(f, self.nodes, used, dtype)
@@ -69,10 +77,14 @@ class Rules(NamedTuple):
             weights * (np.abs(moved - values[2]) + 32 * eps(dtype) * np.abs(values[2]))
         )
         first, second = np.abs(half - quarter).sum(), np.abs(whole - half).sum()
-        if second <= rounding:
+        hidden = (
+            weights.sum() * unseen(f, *self.recurrence, marks).in_form if self.recurrence else 0.0
+        )
+        if max(second, hidden) <= rounding:
             return whole, 0.0, float(rounding + second)
         rate = min(second / first if first and used[0].any() else 1.0, 0.95)
-        return whole, float(_SAFETY * second * rate / (1 - rate)), float(rounding)
+        left = _SAFETY * second * rate / (1 - rate) if second > rounding else second
+        return whole, float(max(left, hidden)), float(rounding)
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -120,7 +132,8 @@ class SpectralDensity(Result):
 
     def count(self, low: float = -math.inf, high: float = math.inf) -> Estimate:
         """Estimate how many eigenvalues lie from `low` to `high`."""
-        return self.trace(lambda x: (low <= x) & (x <= high))
+        mean = self._mean(lambda x: (low <= x) & (x <= high), (low, high))[0]
+        return judged(self.algorithm, mean, self.matvecs, None)
 
     def density(self, x: ArrayLike, width: float | None = None) -> Array:
         """Return the density at `x`, with integral 1, smoothed by a Gaussian of deviation `width`.
@@ -138,12 +151,12 @@ class SpectralDensity(Result):
             ]
         return np.reshape(values, x.shape) / (self.weights.sum() * width * math.sqrt(2 * math.pi))
 
-    def _mean(self, f: Function) -> tuple[Mean, float]:
+    def _mean(self, f: Function, marks: Sequence[float] = ()) -> tuple[Mean, float]:
         """Return the estimate, and the part of its bias that more steps would take away."""
-        samples, truncation, rounding = self._sampled.integrate(f, self._dtype)
+        samples, truncation, rounding = self._sampled.integrate(f, self._dtype, marks)
         truncation, rounding = truncation / len(samples), rounding / len(samples)
         if self._summed is not None:
-            head, *errors = self._summed.integrate(f, self._dtype)
+            head, *errors = self._summed.integrate(f, self._dtype, marks)
             samples, truncation, rounding = (
                 samples + head.sum(),
                 truncation + errors[0],

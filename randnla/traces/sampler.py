@@ -33,9 +33,18 @@ class Sampler:
         self._summed: Rules | None = None
 
     def start(
-        self, f: Function | None, limit: int, steps: int | None, most: float, tol: float | None
-    ) -> None:
-        """Run the first batch, for so many steps or until that is deep enough for `f`."""
+        self,
+        f: Function | None,
+        limit: int,
+        steps: int | None,
+        most: float,
+        tol: float | None,
+        patience: float = math.inf,
+    ) -> bool:
+        """Run the first batch, for so many steps or until that is deep enough for `f`.
+
+        Return whether that took no more than `patience` steps; if not, it stops there.
+        """
         rank, room = 0 if self._Q is None else self._Q.shape[1], most - self.matvecs
         affordable = room / steps - rank if steps else max(2, math.sqrt(max(room, 0)) / 3)
         self.count = int(min(limit, BATCH, affordable))
@@ -64,8 +73,9 @@ class Sampler:
                 or depth == deepest
                 or self._is_deep_enough(f, min(limit, room / depth), tol)
             ):
-                return
-            depth = min(deepest, depth + depth // 2)
+                return True
+            if (depth := min(deepest, depth + depth // 2)) > patience:
+                return False
 
     def add(self, count: int) -> None:
         """Run more probes to the same depth."""

@@ -53,7 +53,16 @@ class _Quadrature(SpectralSumEstimator):
         sampler = self._sampler(A, as_generator(rng))
         most, n = math.inf if matvecs is None else check_count(matvecs, "matvecs", 2), A.shape[0]
         limit = self.probes or (_MOST_PROBES if tol or matvecs else BATCH)
-        sampler.start(f, limit, self.steps, most, tol)
+
+        def exactly() -> QuadratureEstimate:
+            exact = DirectSpectralSum()(A, f)
+            return exact._with(matvecs=exact.matvecs + sampler.matvecs, algorithm=self)
+
+        may_factor = n <= _MOST_EXACT and matvecs is None and self.probes is None
+        if not sampler.start(
+            f, limit, self.steps, most, tol, max(200, n / 8) if may_factor else math.inf
+        ):
+            return exactly()
         while sampler.count < limit and (room := (most - sampler.matvecs) / sampler.steps) >= 1:
             if is_stopped():
                 break
@@ -63,8 +72,7 @@ class _Quadrature(SpectralSumEstimator):
                     break
                 wanted = _probes_for(mean, tol) * sampler.count
                 if wanted * sampler.steps > n and n <= min(_MOST_EXACT, most - sampler.matvecs):
-                    exact = DirectSpectralSum()(A, f)
-                    return exact._with(matvecs=exact.matvecs + sampler.matvecs, algorithm=self)
+                    return exactly()
                 if wanted == math.inf:
                     break
                 room = min(room, sampler.count, max(8, wanted - sampler.count))
@@ -98,8 +106,9 @@ class SLQ(_Quadrature):
     """Average Gauss quadratures of zᴴf(A)z, with all probes z advancing together: the usual choice.
 
     The interval covers the quadrature's error, which is extrapolated from how the rules converge. A
-    Ritz value at which f is not finite raises. If meeting `tol` would take more than n products,
-    and n is at most 4,000, it copies A for `DirectSpectralSum` instead.
+    Ritz value at which f is not finite raises. Where n is at most 4,000, and meeting `tol` would
+    take more than n products or the depth would pass max(200, n/8), it copies A for
+    `DirectSpectralSum` instead.
 
     Parameters
     ----------

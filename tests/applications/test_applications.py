@@ -52,3 +52,10 @@ def test_sparse_pca_recovers_planted_supports(dtype):
             rn.pca(X, 3).explained_variance_ratio.sum(), rel=0.02
         )
         assert distance(fit.transform(fit.inverse_transform(fit.scores)), fit.scores) < 1e-4
+
+
+def test_sparse_pca_finds_a_support_of_any_size():
+    rng = np.random.default_rng(0)
+    X = 0.1 * rng.standard_normal((30, 20_000))
+    X[:, :12_000] += 3 * rng.standard_normal((30, 1))
+    assert np.flatnonzero(rn.SparsePCA()(X, 1, rng=0).components).tolist() == list(range(12_000))

@@ -257,6 +257,8 @@ VIEWS = {
     "as_operator",
     "chunked",
     "monitor",
+    "observed",
+    "report",
     "progress",
     "replace",
     "counted",

@@ -153,3 +153,22 @@ print(rn.svd([[3, 0], [0, 2]], 1).s, eval(repr(rn.QBSVD()), vars(rn)) == rn.QBSV
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     expected = ['"randnla[plot]"', '"randnla[sklearn]"', '"randnla[plot]"', "[3.]", "True"]
     assert (output.stdout.split(), output.stderr) == (expected, "")
+
+
+def test_a_users_component_can_report_and_be_stopped():
+    class Patient(rn.RangeFinder):
+        @rn.observed
+        def __call__(self, A, k, *, rng=None):
+            while not rn.report(0.5):
+                pass
+            return np.eye(A.shape[0], k)
+
+    seen = []
+
+    def callback(event):
+        seen.extend([event.kind] * (event.name == "Patient"))
+        return event.step == 2
+
+    with rn.monitor(callback), pytest.warns(rn.ConvergenceWarning, match="stopped"):
+        rn.QB1(rf=Patient())(np.eye(5), 2, rng=0)
+    assert seen == ["start", "step", "step", "end"]

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import sklearn.decomposition
+import sklearn.kernel_ridge
 from sklearn import decomposition, kernel_approximation, kernel_ridge, linear_model
-from sklearn.datasets import load_diabetes, load_digits
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.exceptions import SkipTestWarning
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV
@@ -132,3 +134,50 @@ def test_pipelines_grids_and_feature_names():
     assert search.best_estimator_[1].feature_names_in_.tolist() == [f"pca{i}" for i in range(9)]
     with pytest.raises(TypeError, match="LeastSquaresSolver"):
         estimators.Ridge(algorithm=rn.QBSVD()).fit(X, y)
+
+
+def test_regression_does_not_fit_the_rounding_errors_of_a_mean():
+    rng = np.random.default_rng(0)
+    (a, c, noise), ulps = rng.standard_normal((3, 500)), 2.0**-52 * rng.integers(2, size=500)
+    for X, clean in [
+        (np.c_[a, c, 1 + ulps], np.c_[a, c, 0 * a]),
+        (np.c_[a + 1000, c + 1000, a + c + 2000], np.c_[a, c, a + c]),
+        ((1 + ulps)[:, None], np.zeros((500, 1))),
+    ]:
+        truth = np.linalg.lstsq(clean - clean.mean(axis=0), a + noise)[0]
+        fit = rn.estimators.LinearRegression(random_state=0).fit(X, a + noise)
+        np.testing.assert_allclose(fit.coef_, truth, atol=1e-9)
+
+
+@pytest.mark.parametrize("k", [10, 20, 30])
+def test_the_likelihood_of_badly_scaled_single_precision_data(k):
+    X = load_breast_cancer().data.astype("f4")
+    ours = rn.estimators.PCA(k, random_state=0).fit(X)
+    theirs = sklearn.decomposition.PCA(k, svd_solver="full").fit(X.astype(float))
+    assert ours.noise_variance_ == pytest.approx(theirs.noise_variance_, rel=1e-2)
+    assert ours.score(X) == pytest.approx(theirs.score(X.astype(float)), abs=0.05)
+
+
+def test_pca_follows_its_public_attributes():
+    X = rn.testing.gaussian((30, 4), rng=0)
+    pca = rn.estimators.PCA(2).fit(X)
+    pca.components_, pca.mean_ = -pca.components_, pca.mean_ + 1
+    np.testing.assert_allclose(pca.transform(X), (X - pca.mean_) @ pca.components_.T)
+    np.testing.assert_allclose(pca.inverse_transform(np.zeros((1, 2)))[0], pca.mean_)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "poly", "coef0": -1, "degree": 2},
+        {"kernel": "laplacian", "kernel_params": {"gamma": 5}},
+        {"kernel": lambda x, y, gamma: x * gamma @ y, "kernel_params": {"gamma": np.ones(4)}},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Singular matrix in solving dual problem")
+def test_unusual_kernels_are_as_in_scikit_learn(options):
+    X, y = rn.testing.gaussian((30, 4), rng=0), rn.testing.gaussian(30, rng=1)
+    ours, theirs = (
+        module.KernelRidge(**options).fit(X, y) for module in (rn.estimators, sklearn.kernel_ridge)
+    )
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-9)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
 
 import randnla as rn
 from tests.matrices import distance, gaussian, with_spectrum
@@ -136,3 +136,15 @@ def test_compare_on_other_problems():
     assert not row["converged"]
     with pytest.raises(TypeError, match="names"):
         rn.compare([rn.svd], A, 3)
+
+
+def test_compare_measures_any_factorisation_itself():
+    s = 0.5 ** np.arange(12)
+    A = rn.testing.with_spectrum(60, 12, s, rng=0)
+    low_rank = {"ours": rn.OneSidedSVD(), "scipy": lambda A, k: svds(A, k)}
+    for row in rn.compare(low_rank, A, 3, seeds=1):
+        assert row["error"] == pytest.approx(np.linalg.norm(s[3:]) / np.linalg.norm(s), rel=0.1)
+    full = {"qr": rn.qr, "pivoted": rn.CQRRPT(), "utv": rn.utv}
+    assert all(0 < row["error"] < 1e-14 for row in rn.compare(full, A, seeds=1))
+    (row,) = rn.compare({"psd": rn.solve_psd}, A.T @ A, h=np.ones(12), mu=1.0, seeds=1)
+    assert row["error"] < 1e-14

@@ -186,3 +186,22 @@ def test_the_diagonal_of_a_utv_follows_the_singular_values(algorithm, factor):
         U, T, Vh = algorithm(A := with_spectrum(*shape, s), rng=seed)
         assert distance(U @ T @ Vh, A) < 1e-14
         assert np.abs(np.log(T.diagonal() / s)).max() < np.log(factor)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("distinct", [1, 3])
+def test_the_rank_of_repeated_rows(dtype, distinct):
+    rows = np.random.default_rng(0).standard_normal((distinct, 40)).astype(dtype)
+    A = np.repeat(rows, 15_000 // distinct, axis=0)
+    for seed in range(2):
+        assert rn.qr(A, pivoting=True, rng=seed).rank == distinct
+        assert rn.HQRRP()(A, rng=seed).rank == rn.CQRRPT()(A, rng=seed).rank == distinct
+
+
+def test_many_small_rows_are_not_taken_for_rounding_errors():
+    A = (1000 + np.random.default_rng(0).standard_normal((600, 600))).astype("f4")
+    U, T, Vh = rn.QLP()(A, rng=0)
+    assert np.linalg.norm(A - U @ T @ Vh) <= 20 * np.finfo("f4").eps * np.linalg.norm(A)
+    for tol, allowed in [(None, 3e-5), (3e-6, 4e-6)]:
+        Q, R, J = rn.HQRRP()(A, tol=tol, rng=0)
+        assert np.linalg.norm(A[:, J] - Q @ R) <= allowed * np.linalg.norm(A)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.sparse as sp
 
 import randnla as rn
@@ -51,3 +52,16 @@ def test_svd_turns_to_lapack_for_a_high_rank():
     targets = [{"k": 5}, {"tol": 0.7}, {"k": 200}, {"tol": 1e-4}]
     chosen = [type(rn.svd(A, **target, rng=0).algorithm) for target in targets]
     assert chosen == [rn.KrylovSVD, rn.KrylovSVD, rn.DirectSVD, rn.DirectSVD]
+
+
+def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails():
+    rng = np.random.default_rng(0)
+    A, b = scipy.sparse.random_array((3000, 1100), density=0.003, rng=rng), rng.random(3000)
+    for scales, mu, kind in [
+        (np.ones(1100), 1.0, rn.IterativeLstsq),
+        (np.geomspace(1, 300, 1100), 1e-6, rn.SPIR),
+    ]:
+        fit = rn.lstsq(B := A * scales, b, mu=mu, rng=0)
+        truth = np.linalg.solve((B.T @ B).toarray() + mu * np.eye(1100), B.T @ b)
+        assert type(fit.algorithm) is kind
+        np.testing.assert_allclose(fit.x, truth, atol=1e-9)

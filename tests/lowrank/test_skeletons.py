@@ -114,3 +114,11 @@ def test_generalized_nystrom_is_its_formula():
     result = rn.GeneralizedNystrom(sketch=Recorded())(A, 10)
     S2, S1 = drawn
     assert distance(result.toarray(), A @ S1 @ np.linalg.pinv(S2 @ A @ S1) @ S2 @ A) < 1e-12
+
+
+@pytest.mark.parametrize("algorithm", [rn.cur, rn.QBID()])
+def test_a_tolerance_just_above_the_noise_takes_few_columns(algorithm):
+    A = rn.testing.with_spectrum(400, 300, np.r_[np.ones(10), np.full(290, 0.009)], rng=0)
+    result = algorithm(A, tol=0.08, rng=0)
+    assert np.linalg.norm(A - result.toarray()) <= 0.08 * np.linalg.norm(A)
+    assert len(result.J) <= 40

@@ -112,3 +112,13 @@ def test_threads_share_a_stream():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda i: accumulator.update(D[i], row=i), range(120)))
     assert distance(accumulator.result().toarray(), fed(D).result().toarray()) < 1e-12
+
+
+def test_a_stream_goes_on_after_what_it_merged():
+    A = rn.testing.with_spectrum(30, 10, [3, 2, 1], rng=0)
+    first, second = (rn.StreamingSVD(A.shape, 3, rng=0) for _ in range(2))
+    first.update(A[:10])
+    second.update(A[10:20], row=10)
+    first.merge(second).update(A[20:])
+    first.update(A[30:])
+    np.testing.assert_allclose(first.result().toarray(), A, atol=1e-12)

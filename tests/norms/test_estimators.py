@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
 from tests.matrices import Counted, gaussian, with_spectrum
@@ -59,7 +60,7 @@ def test_the_spectral_norm_finds_a_lone_value():
     ],
 )
 def test_the_function(options, p, rtol):
-    A = with_spectrum(200, N, s := SPECTRA["decaying"], np.complex128)
+    A = with_spectrum(3600, N, s := SPECTRA["decaying"], np.complex128)
     exact = rn.norm(A, **options)
     assert (exact.value, exact.stderr, exact.matvecs) == (pytest.approx(np.linalg.norm(s, p)), 0, 0)
     estimate = pickle.loads(pickle.dumps(rn.norm(counted := Counted(A), **options, rng=0)))
@@ -106,3 +107,10 @@ def test_leave_one_out_is_unbiased_and_its_interval_covers(name):
 
 def test_leave_one_out_sees_an_exact_range():
     assert rn.leave_one_out_error(with_spectrum(50, 40, [2, 1]) @ gaussian((40, 5))).value < 1e-13
+
+
+def test_a_small_operator_has_an_exact_nuclear_norm():
+    s = 1 / np.arange(1, 101)
+    estimate = rn.norm(aslinearoperator(rn.testing.with_spectrum(150, 100, s, rng=0)), "nuc")
+    assert estimate.matvecs == 100
+    assert f"{estimate:.9f}" == f"{s.sum():.9f}"

@@ -200,3 +200,40 @@ def test_a_cluster_of_processes_survives_the_loss_of_a_worker():
         assert backward_error(D, b, fit.x) < 1e-15
         assert killed[0] not in client.run(os.getpid).values()
         assert_same(rn.svd(A, 3, rng=0), rn.svd(D, 3))
+
+
+def _by_gram_schmidt(Y, _):
+    for j in range(Y.shape[1]):
+        q = Y[:, j]
+        for i in range(j):
+            q -= Y[:, i] * np.vdot(Y[:, i], q)
+        q /= np.linalg.norm(q)
+    return Y
+
+
+def _through_aliases(Y, C):
+    alias, transposed = Y, Y.T
+    transposed += 1
+    alias *= 2
+    np.divide(Y, C[0], out=Y)
+    return Y
+
+
+def _with_a_reused_buffer(Y, C):
+    Z = Y @ C + Y * C[0]
+    C[:] = 0
+    return Z
+
+
+@pytest.mark.parametrize("work", [_by_gram_schmidt, _through_aliases, _with_a_reused_buffer])
+def test_work_in_place_on_a_block_is_as_on_an_array(work):
+    A, C = rn.testing.gaussian((40, 3), rng=0), rn.testing.gaussian((3, 3), rng=1)
+    block = rn.as_operator(da.from_array(A, chunks=(15, 3))) @ C
+    np.testing.assert_allclose(np.asarray(work(block, C.copy())), work(A @ C, C.copy()))
+    with pytest.raises(ValueError, match="read-only"):
+        next(iter(block.T))[0] = 1
+
+
+def test_a_masked_side_is_refused():
+    with pytest.raises(ValueError, match="masked"):
+        rn.lstsq(np.ones((4, 1)), da.ma.masked_greater(da.arange(4.0), 1))

@@ -133,3 +133,16 @@ def test_lewis_weights_are_their_own_fixed_point(p):
     np.testing.assert_allclose(forms ** (p / 2), w[:-1], rtol=1e-7)
     with pytest.warns(rn.ConvergenceWarning, match="Raise maxiter"):
         rn.LewisWeights(p=p, maxiter=1)(A)
+
+
+def test_a_ridge_above_rounding_keeps_small_values():
+    D = np.diag([1e6, 1, 1, 1]).astype("f4")
+    np.testing.assert_allclose(rn.leverage_scores(D, psd=True, mu=1), [1, 0.5, 0.5, 0.5], rtol=1e-5)
+    np.testing.assert_allclose(rn.leverage_scores(D[:3], mu=1), [1, 0.5, 0.5], rtol=1e-5)
+    sizes = [len(rn.DPP()(D, rng=seed)) for seed in range(200)]
+    assert np.mean(sizes) == pytest.approx(2.5, abs=0.25)
+
+
+def test_rank_k_scores_refuse_an_indefinite_matrix_given_as_semidefinite():
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        rn.leverage_scores(np.diag(np.linspace(-1, 1, 50)), k=3, psd=True, rng=0)

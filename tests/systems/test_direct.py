@@ -93,3 +93,9 @@ def test_bad_scaling_is_not_singularity_and_single_precision_is_refined(algorith
     assert distance(algorithm(single, single @ x, rng=0).x, x) < 1e-12
     with pytest.warns(rn.ConvergenceWarning, match="Raise tol"):
         assert not algorithm(A, x, tol=1e-20, rng=0).converged
+
+
+def test_solutions_at_the_ends_of_the_range():
+    np.testing.assert_allclose(rn.solve(np.diag([1e200, 1e-200]), np.ones(2)).x, [1e-200, 1e200])
+    with pytest.raises(OverflowError, match="too large"):
+        rn.solve(1e-200 * np.eye(3), np.full(3, 1e200))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg
 from scipy.sparse.linalg import LinearOperator, gmres, spilu
 
 import randnla as rn
@@ -52,7 +53,9 @@ def test_public_matrices(name):
 @pytest.mark.parametrize("algorithm", [*GMRES, rn.SketchAndProject(block_size=8)])
 def test_a_missed_tolerance_warns(algorithm):
     for G, maxiter in ((A, 3), (sp.diags_array(np.arange(20.0)), 200)):
-        with pytest.warns(rn.ConvergenceWarning, match="Raise maxiter") as caught:
+        with pytest.warns(
+            rn.ConvergenceWarning, match="Raise maxiter" if G is A else "singular"
+        ) as caught:
             fit = algorithm(G, np.ones(G.shape[0]), tol=1e-6, maxiter=maxiter, rng=0)
         assert not fit.converged
         assert fit.iterations <= maxiter
@@ -74,3 +77,13 @@ def test_projections_find_the_solution_of_least_norm(sketch):
     G, b = gaussian((40, 160), complex), gaussian((40, 2))
     fit = rn.SketchAndProject(sketch=sketch, block_size=10)(G, b, tol=1e-10, rng=0)
     assert distance(fit.x, np.linalg.pinv(G) @ b) < 1e-9
+
+
+@pytest.mark.parametrize("kind", [rn.SketchedGMRES, rn.RandomizedGMRES])
+def test_slow_cycles_gain_as_much_as_classical_ones(kind):
+    A = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(400, 400)).tocsr()
+    b = np.ones(400)
+    classical = scipy.sparse.linalg.gmres(A, b, restart=20, maxiter=50)[0]
+    with pytest.warns(rn.ConvergenceWarning, match="Raise maxiter"):
+        fit = kind(restart=20)(A, b, maxiter=1000, rng=0)
+    assert fit.residual_norm <= 1.1 * np.linalg.norm(b - A @ classical) < 0.8 * np.linalg.norm(b)

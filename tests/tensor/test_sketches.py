@@ -204,3 +204,12 @@ def test_the_examples_fit_as_well_as_tensorly():
     T = tucker["noisy_tensor"]((30, 25, 20), (3, 2, 2), np.random.default_rng(0))
     theirs = tucker["error"](T, *decomposition.tucker(T, (3, 2, 2)))
     assert tucker["error"](T, *tucker["tucker_als"](T, (3, 2, 2), rng=0)) < 1.05 * theirs
+
+
+@pytest.mark.parametrize("name", ["ProductLeverageSampling", "KhatriRaoLeverageSampling"])
+def test_weights_beyond_single_precision(name):
+    factors = [np.full((10_000, 1), 0.01, "f4")] * 20
+    A = rn.tensor.KhatriRao(factors)
+    SA = getattr(rn.tensor, name)(factors=factors)(20, A.shape[0], rng=0, dtype="f4") @ A
+    assert SA.dtype == "f4"
+    assert np.linalg.norm(SA) == pytest.approx(1, rel=1e-3)

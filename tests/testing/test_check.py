@@ -56,11 +56,32 @@ def _scribble(self, X, *, rng=None):
 
 class Boastful(rn.IterativeSolver):
     def __call__(self, F, g, *, x0=None, tol, maxiter):
-        x = rn.LSQR()(F, g, tol=tol, maxiter=maxiter).x
+        x = rn.LSQR()(F, g, x0=x0, tol=tol, maxiter=maxiter).x
         return rn.Iterate(x=x, iterations=1, converged=True)
 
 
+def _like(interface, call):
+    return type("Flawed", (interface,), {"__call__": staticmethod(call)})()
+
+
 FLAWS = [
+    (
+        _like(rn.LeastSquaresSolver, lambda A, b, mu=0, **more: rn.DirectLstsq()(A, b, **more)),
+        {"values"},
+        "at mu=",
+    ),
+    (
+        _like(rn.QBDecomposer, lambda A, k=None, tol=None, rng=None: rn.QB1()(A, k or 1, rng=rng)),
+        {"values"},
+        "tol alone",
+    ),
+    (
+        _like(rn.IterativeSolver, lambda F, g, x0=None, **limits: rn.LSQR()(F, g, **limits)),
+        {"values"},
+        "Warning|x0",
+    ),
+    (_like(rn.PreconditionerGen, np.linalg.pinv), {"values"}, "'mu'"),
+    (_like(rn.SketchOpGen, lambda *shape, **_: np.full(shape, 1e6)), {"values"}, "stretches"),
     (flawed(finish=lambda Y, A: Y), {"values"}, "Q is not orthonormal"),
     (flawed(finish=lambda Y, A: np.linalg.qr(Y.real).Q), {"complex"}, "in complex128"),
     (flawed(finish=lambda Y, A: np.linalg.qr(Y).Q + 0j), {"types"}, "returned complex128"),
