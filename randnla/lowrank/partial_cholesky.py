@@ -16,6 +16,7 @@ from randnla.operators.base import Operator
 from randnla.operators.hermitian import check_dense_symmetry, check_semidefinite
 
 _GUARDED = 1000  # times rounding level
+_CANCELLED = 1e-3  # of the pivot's entry in A
 
 
 class PartialCholesky:
@@ -112,7 +113,7 @@ class PartialCholesky:
         """Accept each proposal by the share left of its diagonal; return those, and their L."""
         proposed = H.diagonal().real.copy()
         self.residual, is_small = self.residual.copy(), proposed <= least
-        left = np.where(proposed > self._noise()[S], proposed, 0)
+        left = np.where(proposed > self._noise(S), proposed, 0)
         self.residual[S[is_small]] = left[is_small]
         bars = np.maximum(self._rng.random(len(S)) * proposed, least)
         kept: list[int] = []
@@ -120,7 +121,9 @@ class PartialCholesky:
         for j in range(len(S)):
             left = proposed[j] - np.vdot(L[j], L[j]).real
             if left > bars[j] and S[j] not in S[kept]:
-                L[j:, len(kept)] = (H[j:, j] - L[j:] @ L[j].conj()) / math.sqrt(left)
+                column = H[j:, j] - L[j:] @ L[j].conj()
+                column[0] = pivot = self._shifted(left, S[j])
+                L[j:, len(kept)] = column / math.sqrt(pivot)
                 kept.append(j)
                 if len(kept) == most:
                     break
@@ -134,8 +137,17 @@ class PartialCholesky:
         noise = self._noise()
         return np.clip(self.residual.max() / 4, noise, _GUARDED * noise)
 
-    def _noise(self) -> Array:
-        return (8 + math.sqrt(self.rank)) * eps(self._A.dtype) * self.diagonal
+    def _shifted(self, pivot: float, i: int) -> float:
+        """Raise a pivot that has lost digits to cancellation, by half its rounding level.
+
+        Rounding could else leave the pivots' block all but singular, and its inverse would magnify
+        the errors in every other row. The shift moves A by no more than rounding does.
+        """
+        is_cancelled = pivot < _CANCELLED * self.diagonal[i]
+        return pivot + float(self._noise(i)) / 2 if is_cancelled else pivot
+
+    def _noise(self, at: Array | int | slice = slice(None)) -> Array:
+        return (8 + math.sqrt(self.rank)) * eps(self._A.dtype) * self.diagonal[at]
 
     def _allocate(self, width: int) -> Array:
         n, dtype = self._A.shape[0], self._A.dtype

@@ -55,7 +55,7 @@ def test_pivots_near_rounding_level_do_no_harm(dtype, features, length):
     X = np.random.default_rng(0).standard_normal((1500, features)).astype(dtype)
     K = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=length))
     whole = K.toarray().astype(float)
-    for seed in range(3):
+    for seed in range(12):
         result = rn.RPCholesky()(K, 800, rng=seed)
         F = result.factor.astype(float)
         error = np.linalg.norm(whole - F @ F.T) / np.linalg.norm(whole)
