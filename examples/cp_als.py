@@ -7,7 +7,7 @@ from randnla.tensor import KhatriRao, KhatriRaoLeverageSampling
 
 
 def cp_als(T, rank, sweeps=25, rng=None):
-    """Return factors with T ≈ Σᵣ a_r ∘ b_r ∘ …, from about 50·rank fibres at each step."""
+    """Return factors with T ≈ Σᵣ a_r ∘ b_r ∘ …, from about 100·rank fibres at each step."""
     rng = np.random.default_rng(rng)
     factors = [
         rn.svd(np.moveaxis(T, k, 0).reshape(len_k, -1), rank, rng=rng).U
@@ -17,7 +17,7 @@ def cp_als(T, rank, sweeps=25, rng=None):
         for k in range(T.ndim):
             others, fibres = factors[:k] + factors[k + 1 :], np.moveaxis(T, k, -1)
             solve = rn.SketchAndSolve(
-                sketch=KhatriRaoLeverageSampling(factors=others), sampling_factor=50
+                sketch=KhatriRaoLeverageSampling(factors=others), sampling_factor=100
             )
             # The right-hand side is a function, so only the fibres that are drawn are read.
             factors[k] = solve(KhatriRao(others), lambda *at, F=fibres: F[at], rng=rng).x.T

@@ -24,7 +24,7 @@ def tucker_als(T, ranks, sweeps=8, rng=None):
 
     def sketch(modes, data):
         A = Kronecker([U[k] for k in modes])
-        S = TensorSketch(dims=A.dims)(min(40 * A.shape[1], A.shape[0]), A.shape[0], rng=rng)
+        S = TensorSketch(dims=A.dims)(min(60 * A.shape[1], A.shape[0]), A.shape[0], rng=rng)
         return modes, SketchedFactors(S, A), S @ data
 
     # One least-squares problem for each factor, and a last one for the core.

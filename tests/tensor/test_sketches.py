@@ -198,12 +198,13 @@ def test_the_examples_fit_as_well_as_tensorly():
         for name in ("cp", "tucker")
     )
     T = cp["noisy_tensor"]((30, 25, 20), 3, np.random.default_rng(0))
-    assert cp["error"](T, cp["cp_als"](T, 3, 12, rng=0)) < 1.03 * cp["error"](
-        T, decomposition.parafac(T, 3).factors
-    )
+    theirs = cp["error"](T, decomposition.parafac(T, 3).factors)
+    for seed in range(4):
+        assert cp["error"](T, cp["cp_als"](T, 3, 12, rng=seed)) < 1.03 * theirs
     T = tucker["noisy_tensor"]((30, 25, 20), (3, 2, 2), np.random.default_rng(0))
     theirs = tucker["error"](T, *decomposition.tucker(T, (3, 2, 2)))
-    assert tucker["error"](T, *tucker["tucker_als"](T, (3, 2, 2), rng=0)) < 1.05 * theirs
+    for seed in range(4):
+        assert tucker["error"](T, *tucker["tucker_als"](T, (3, 2, 2), rng=seed)) < 1.05 * theirs
 
 
 @pytest.mark.parametrize("name", ["ProductLeverageSampling", "KhatriRaoLeverageSampling"])
