@@ -16,6 +16,7 @@ from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.power import TSOG1, TallSketchOpGen, sample_range
+from randnla.lowrank.results import phases
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
@@ -86,5 +87,6 @@ class KrylovRF(RangeFinder):
             if report(total=self.depth + 1) or not remaining or Q.width == m:
                 break
             Y = A @ CholeskyOrth()(Z)
-        Wh = np.linalg.svd(blocks.qr(Bh.toarray())[1], full_matrices=False).Vh
-        return Q.times(Wh[:k].conj().T)
+        Wh = np.linalg.svd(blocks.qr(Bh.toarray())[1], full_matrices=False).Vh[:k]
+        # Signs come from the first block, since rounding errors can rotate the later ones.
+        return Q.times(Wh.conj().T * phases(Wh[:, :k]))

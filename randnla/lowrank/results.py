@@ -126,11 +126,12 @@ def evd_result(w: Array, V: Array, rank: int, verdict: dict[str, Any]) -> EVDRes
 
 
 def phases(Vh: Array) -> Array:
-    """Return the phase of the largest entry of each row.
+    """Return the phase of the largest entry of each row, or 1 for a row of zeros.
 
     Near-ties, which symmetry makes common, go to the first, so that rounding cannot flip a sign.
     """
     magnitudes = np.abs(Vh)
     first = np.argmax(magnitudes >= 0.9999 * magnitudes.max(axis=1, keepdims=True), axis=1)
     leading = Vh[np.arange(len(Vh)), first]
+    leading[leading == 0] = 1
     return np.asarray(leading / np.abs(leading))

@@ -169,3 +169,12 @@ def test_an_unreachable_tol_stops_at_rounding_level(algorithm):
     with pytest.warns(rn.ConvergenceWarning, match="Raise tol"):
         result = algorithm(with_spectrum(900, 800, [1, 0.5]), tol=1e-20, rng=0)
     assert result[0].shape[1] <= 64
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("rank", [4, 40])
+def test_rounding_does_not_flip_the_signs_of_a_krylov_basis(dtype, rank):
+    A = with_spectrum(90, 40, 0.8 ** np.arange(rank), dtype)
+    rounded = A * (1 + 1e-15 * gaussian(A.shape, seed=5))
+    for seed in range(40):
+        assert distance(*(rn.KrylovRF()(X, 4, rng=seed) for X in (A, rounded))) < 1e-12

@@ -79,7 +79,8 @@ def test_the_functions(dtype, nothing_tall_moves, monkeypatch):
 
 def test_wide_and_square_arrays_give_numpy_arrays():
     wide, w = da.from_array(TALL.T, (10, 600)), (-0.7) ** np.arange(90)
-    svd, eigh = rn.svd(wide, 3, rng=0), rn.eigh(da.from_array(hermitian(90, w), 40), 4, rng=0)
+    svd = rn.svd(wide, 3, rtol=1e-6, rng=0)
+    eigh = rn.eigh(da.from_array(hermitian(90, w), 40), 4, rtol=1e-6, rng=0)
     assert all(type(X) is np.ndarray for X in (*svd, *eigh))
     assert distance(svd.s, 0.8 ** np.arange(3)) < 1e-6
     assert distance(eigh.w, w[:4]) < 1e-6

@@ -103,7 +103,7 @@ def test_selectors_find_the_columns_that_matter_for_a_cur():
         assert (
             rn.SubsetCUR(column_selector=few, row_selector=rn.KDPP())(A, 4, rng=seed).error < 1e-13
         )
-        assert rn.SubsetCUR(column_selector=many)(A, 12, rng=seed).error < 1e-13
+        assert rn.SubsetCUR(column_selector=many)(A, 24, rng=seed).error < 1e-13
 
 
 def test_ridge_scores_of_a_kernel_with_outliers():

@@ -83,7 +83,7 @@ def test_unbiased_on_a_complex_matrix_that_is_not_hermitian(algorithm):
 def test_rates(algorithm, rate):
     A = hermitian(400, 1 / np.arange(1.0, 401))
     few, many = (
-        np.std([algorithm(A, matvecs=m, rng=seed).value for seed in range(40)]) for m in (12, 96)
+        np.std([algorithm(A, matvecs=m, rng=seed).value for seed in range(160)]) for m in (12, 96)
     )
     assert 0.8 * rate < np.log(few / many) / np.log(8) < 1.5 * rate
 
