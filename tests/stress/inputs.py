@@ -25,6 +25,11 @@ def _clustered(n):
     return np.r_[1.004, np.ones(11), np.full(12, 0.5), np.linspace(0.1, 0.05, n - 24)]
 
 
+def _stepped(n):
+    """Plateaus, on each of which a Krylov method seems to have converged."""
+    return np.r_[np.ones(3), np.full(15, 1e-3), np.full(n - 18, 1e-6)] * np.linspace(1.1, 1, n)
+
+
 def _heavy_rows(m, n):
     return coherent(m, n) * 0.7 ** np.minimum(np.arange(n), 20)
 
@@ -46,6 +51,7 @@ INPUTS = {
     "coherent": Input(_heavy_rows, _spiked_diagonal),
     "graded": _by_spectrum(lambda n: np.maximum(0.3 ** np.arange(n), 1e-10), 1e-6),
     "clustered": _by_spectrum(_clustered, 0),
+    "stepped": _by_spectrum(_stepped, 0),
     "nearly singular": _by_spectrum(
         lambda n: np.r_[0.8 ** np.minimum(np.arange(n - 2), 12), 1e-12, 1e-13], 1e-10
     ),
