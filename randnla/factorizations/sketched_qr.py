@@ -25,13 +25,14 @@ _PASSES = 4
 
 
 class SketchBasis:
-    """Columns Q, grown by randomized Gram–Schmidt, whose sketch P = SQ is orthonormal."""
+    """Columns Q, grown by randomized Gram–Schmidt, whose sketch P = SQ is orthonormal.
 
-    def __init__(self, S: SketchOp, room: int, rng: Generator) -> None:
+    They fill `room`, a Fortran-ordered array.
+    """
+
+    def __init__(self, S: SketchOp, room: Array, rng: Generator) -> None:
         self._S, self._rng, self.width = S, rng, 0
-        self._Q, self._P = (
-            np.empty((length, room), S.dtype, order="F") for length in S.shape[::-1]
-        )
+        self._Q, self._P = room, np.empty((S.shape[0], room.shape[1]), S.dtype, order="F")
 
     @property
     def Q(self) -> Array:
@@ -104,7 +105,8 @@ class _SketchOrthogonal(QRDecomposer):
         sketch, d = self.sketch, min(math.ceil(self.sampling_factor * n) + 8, m)
         while True:
             S = stored(draw(sketch, d, m, rng, A.dtype))
-            basis, R = SketchBasis(S, k, rng), np.zeros((k, n), A.dtype)
+            basis = SketchBasis(S, np.empty((m, k), S.dtype, order="F"), rng)
+            R = np.zeros((k, n), A.dtype)
             try:
                 for start, stop in spans(k, self._block_size(k)):
                     R[:stop, start:stop] = basis.append(X[:, start:stop])

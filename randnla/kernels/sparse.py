@@ -81,7 +81,8 @@ def _gather(A: Sparse, X: Array) -> Array:
     Y = np.empty((A.shape[0], r + -r % width), A.dtype)
 
     def on_panel(start: int, stop: int) -> None:
-        Xp = _panel(X[:, start:stop], width)
+        is_panel = r == 1 and X.flags.c_contiguous
+        Xp = jit.flat(X if is_panel else _panel(X[:, start:stop], width))
         parallel_map(lambda rows: sparse_loops.gather(arrays, rows, Xp, Y, start, lanes), tasks)
 
     for span in spans(r, width):
