@@ -27,12 +27,12 @@ _PASSES = 4
 class SketchBasis:
     """Columns Q, grown by randomized Gram–Schmidt, whose sketch P = SQ is orthonormal.
 
-    They fill `room`, a Fortran-ordered array.
+    They fill `buffer`, a Fortran-ordered array.
     """
 
-    def __init__(self, S: SketchOp, room: Array, rng: Generator) -> None:
+    def __init__(self, S: SketchOp, buffer: Array, rng: Generator) -> None:
         self._S, self._rng, self.width = S, rng, 0
-        self._Q, self._P = room, np.empty((S.shape[0], room.shape[1]), S.dtype, order="F")
+        self._Q, self._P = buffer, np.empty((S.shape[0], buffer.shape[1]), S.dtype, order="F")
 
     @property
     def Q(self) -> Array:

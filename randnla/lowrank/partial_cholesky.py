@@ -140,7 +140,7 @@ class PartialCholesky:
     def _shifted(self, pivot: float, i: int) -> float:
         """Raise a pivot that has lost digits to cancellation, by half its rounding level.
 
-        Rounding could else leave the pivots' block all but singular, and its inverse would magnify
+        Otherwise rounding can leave the pivots' block all but singular, and its inverse magnifies
         the errors in every other row. The shift moves A by no more than rounding does.
         """
         is_cancelled = pivot < _CANCELLED * self.diagonal[i]

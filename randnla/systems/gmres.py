@@ -65,9 +65,9 @@ class _Restarted(LinearSolver):
 
     @abstractmethod
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: Goal, room: Array, rng: Generator
+        self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
-        """Nearly minimise ‖Fz − r‖ in a Krylov space, whose basis goes in the rows of `room`."""
+        """Nearly minimise ‖Fz − r‖ in a Krylov space, with its basis in the rows of `buffer`."""
 
     @override
     @observed
@@ -99,7 +99,7 @@ class _Restarted(LinearSolver):
             (n + 3 * d) * (length + 1), progress.dtype, "The Krylov basis", "Lower restart."
         )
         advice = "Raise maxiter or restart"
-        room = np.empty((length + 1, n), progress.dtype)  # Shared, as fresh pages are slow.
+        buffer = np.empty((length + 1, n), progress.dtype)  # Reused: fresh pages are slow.
         with quiet_blas(n * length):
             S = stored(draw(self.sketch, d, n, rng, progress.dtype))
             for j in progress.unfinished():
@@ -111,7 +111,7 @@ class _Restarted(LinearSolver):
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
                     goal = _goal(progress, j, c if P is None else 0.0)
                     cycle = self._cycle(
-                        F, progress.r[:, [j]], S, goal, room[: most - steps + 1], rng
+                        F, progress.r[:, [j]], S, goal, buffer[: most - steps + 1], rng
                     )
                     z, steps = cycle.correction(is_exact=is_slow), steps + cycle.H.shape[1] - 1
                     change = progress.correct(
@@ -165,10 +165,10 @@ class RandomizedGMRES(_Restarted):
 
     @override
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: Goal, room: Array, rng: Generator
+        self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
-        steps = len(room) - 1
-        basis, H = SketchBasis(S, room.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
+        steps = len(buffer) - 1
+        basis, H = SketchBasis(S, buffer.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
         y, j = H[:0, 0], 0
         try:
             H[0, -1] = basis.append(r)[0, 0]  # The right-hand side stands in the last column.
@@ -215,9 +215,9 @@ class SketchedGMRES(_Restarted):
 
     @override
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: Goal, room: Array, rng: Generator
+        self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
-        B, steps = room, len(room) - 1
+        B, steps = buffer, len(buffer) - 1
         H = np.zeros((steps + 1, steps), r.dtype)
         SB, beta, sketched = np.empty((S.shape[0], steps + 1), r.dtype), norm(r), 0
         B[0] = r[:, 0] / beta

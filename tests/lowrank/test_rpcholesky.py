@@ -54,9 +54,11 @@ def test_an_indefinite_matrix_is_refused(A):
 def test_pivots_near_rounding_level_do_no_harm(dtype, features, length):
     X = np.random.default_rng(0).standard_normal((1500, features)).astype(dtype)
     K = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=length))
-    whole = K.toarray().astype(float)
+    whole, errors = K.toarray().astype(float), []
     for seed in range(12):
         result = rn.RPCholesky()(K, 800, rng=seed)
         F = result.factor.astype(float)
         error = np.linalg.norm(whole - F @ F.T) / np.linalg.norm(whole)
         assert error <= result.error <= 100 * np.finfo(dtype).eps
+        errors.append(error)
+    assert np.median(errors) <= 12 * np.finfo(dtype).eps

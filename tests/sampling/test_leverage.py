@@ -104,6 +104,8 @@ def test_selectors_find_the_columns_that_matter_for_a_cur():
             rn.SubsetCUR(column_selector=few, row_selector=rn.KDPP())(A, 4, rng=seed).error < 1e-13
         )
         assert rn.SubsetCUR(column_selector=many)(A, 24, rng=seed).error < 1e-13
+    # Each of the last three columns weighs as much as all the rest, so 12 draws seldom miss one.
+    assert sum({197, 198, 199} <= set(many(A, 12, rng=seed)) for seed in range(200)) >= 194
 
 
 def test_ridge_scores_of_a_kernel_with_outliers():
