@@ -1,0 +1,71 @@
+"""What a release has pickled loads, whole, and still works."""
+
+import inspect
+import lzma
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import randnla as rn
+from randnla.core.results import Result
+from tests.contract.table import TABLE
+from tests.matrices import distance, eps
+from tests.stored import samples
+
+FORMATS = {
+    path.name.partition(".")[0]: pickle.loads(lzma.decompress(path.read_bytes()))
+    for path in sorted(Path(__file__).parent.glob("version-*.pickle.xz"))
+}
+ROWS = {row.name: row for row in TABLE}
+
+
+def stored(*kinds):
+    cases = {
+        f"{version}-{kind}-{name}": (kind, *entry)
+        for version, entries in FORMATS.items()
+        for (kind, name), entry in entries.items()
+        if kind in kinds
+    }
+    return pytest.mark.parametrize(("kind", "data", "then"), cases.values(), ids=list(cases))
+
+
+@stored("result", "sketch", "stream", "estimator")
+def test_it_gives_what_it_gave_then(kind, data, then):
+    loaded = pickle.loads(data)
+    assert repr(loaded)
+    for sample in (pickle.loads(pickle.dumps(loaded)), loaded):
+        now = samples.KINDS[kind][1](sample)
+        for name, value in then.items():
+            dtype = np.asarray(value).dtype
+            assert (np.shape(now[name]), np.asarray(now[name]).dtype) == (np.shape(value), dtype)
+            tol = 1000 * eps(dtype) if dtype.kind in "fc" else 0
+            assert np.array_equal(now[name], value) or distance(now[name], value) <= tol, name
+
+
+@stored("algorithm")
+def test_an_algorithm_equals_its_twin_and_runs(kind, data, then):
+    algorithm = pickle.loads(data)
+    twin = samples.algorithms()[name := type(algorithm).__name__]
+    assert (algorithm, hash(algorithm), repr(algorithm)) == (twin, hash(twin), repr(twin))
+    if row := ROWS.get(name):
+        dense = row.kind.matrix(*row.kind.shapes[0], np.float64)
+        answer, _ = row.kind.run(algorithm, dense, dense, 0)
+        assert distance(answer, row.kind.truth(dense)) < 500 * eps(float)
+
+
+@stored("estimator")
+def test_an_estimator_can_be_fitted_again(kind, data, then):
+    model = pickle.loads(data)
+    for again in (clone(model), model):
+        now = samples.outputs(again.fit(samples.A, samples.b))
+        assert all(np.shape(now[name]) == np.shape(value) for name, value in then.items())
+        assert "predict" not in then or distance(now["predict"], then["predict"]) < 1e-10
+
+
+def test_every_kind_of_result_has_a_sample():
+    public = {x for name in rn.__all__ if inspect.isclass(x := getattr(rn, name))}
+    sampled = {type(result) for result in samples.results().values()}
+    assert {kind for kind in public if issubclass(kind, Result)} <= sampled
