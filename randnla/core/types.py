@@ -51,6 +51,16 @@ def with_precision(dtype: DType, like: DType) -> DType:
     return np.result_type(real, np.complex64) if dtype.kind == "c" else real
 
 
+def is_single(dtype: DType) -> bool:
+    """Tell float32 and complex64 from float64 and complex128."""
+    return dtype.char in "fF"
+
+
+def in_double(dtype: DType) -> DType:
+    """Return float64 or complex128, whichever holds `dtype`."""
+    return np.result_type(dtype, np.float64)
+
+
 def eps(dtype: DType) -> float:
     """Return the machine epsilon as a Python float, which never promotes an array."""
     return float(np.finfo(dtype).eps)

@@ -1,18 +1,24 @@
-"""Products of two dense matrices of one dtype: our loops when one is narrow, else BLAS."""
+"""Products of two dense matrices of one dtype: our loops when one is narrow, else BLAS.
 
+Where `suits_loops` says so, the larger may be in single precision and the other in double.
+"""
+
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from randnla.core.types import Array, DType
+from randnla.core.types import Array, DType, is_single
 from randnla.kernels import jit
 from randnla.kernels.blas import is_quiet, thread_count
+from randnla.kernels.sums import is_long, matmul, tree_sum
 from randnla.kernels.threads import parallel_map, spans
 
 # Beyond this many vectors, BLAS earns back the cost of packing.
 _MAX_VECTORS = 24
 _MIN_CONTIGUOUS = 64
+_MIN_LANES = 4
 _LONG_ROW_BYTES = 2**14
 _MAX_TASK_ENTRIES = 2**26
 
@@ -21,18 +27,24 @@ def multiply(A: Array, X: Array) -> Array:
     """Return ``A @ X``."""
     if A.size < X.size:
         return multiply(X.T, A.T).T
-    if not _suits_loops(A, X):
+    if not suits_loops(A, X):
         return _with_blas(A, X)
     from randnla.kernels import dense_loops
 
     (m, n), r = A.shape, X.shape[1]
-    P, ld, shape = jit.flat(A), _leading_dimension(A), _tile_shape(r, A.dtype)
+    P, ld, shape = jit.flat(A), _leading_dimension(A), _tile_shape(r, X.dtype)
     Xt = _as_rows(X, r + -r % len(shape[0]))
 
     def accumulate(rows: tuple[int, int], columns: tuple[int, int], Yt: Array) -> Array:
         by_dots = _has_contiguous_rows(A)
         tile = (rows, columns) if by_dots else (columns, rows)
-        if r > 2 and (tile[1][1] - tile[1][0]) * A.itemsize >= _LONG_ROW_BYTES:
+        has_long_rows = r > 2 and (tile[1][1] - tile[1][0]) * A.itemsize >= _LONG_ROW_BYTES
+        if is_long(n, X.dtype):
+            dense_loops.in_runs(
+                P, ld, *tile, Xt, Yt, totals := blank(), by_dots, has_long_rows, shape
+            )
+            Yt[:, slice(*rows)] += totals[:, slice(*rows)]
+        elif has_long_rows:
             dense_loops.sweep(P, ld, *tile, Xt, Yt, by_dots, shape)
         else:
             loop = dense_loops.dots if by_dots else dense_loops.axpys
@@ -40,66 +52,67 @@ def multiply(A: Array, X: Array) -> Array:
         return Yt
 
     def blank() -> Array:
-        return jit.aligned_zeros((len(Xt), m), A.dtype)
+        return jit.aligned_zeros((len(Xt), m), X.dtype)
 
-    Yt = blank()
     if m >= n:
+        Yt = blank()
         parallel_map(lambda rows: accumulate(rows, (0, n), Yt), _tasks(m, n))
     else:
-        for part in parallel_map(lambda span: accumulate((0, m), span, blank()), _tasks(n, m)):
-            Yt += part
+        Yt = tree_sum(parallel_map(lambda span: accumulate((0, m), span, blank()), _tasks(n, m)))
     return Yt[:r].T
 
 
 def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
     """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``, in one pass over `A` where the loops apply."""
-    if not _suits_loops(A, X):
-        return _in_two_passes(A, X, B, w)
+    if not suits_loops(A, X):
+        return _in_two_passes(A, X, B, w, _with_blas)
+    if is_long(A.shape[1] // (_MIN_LANES if _has_contiguous_rows(A) else 1), X.dtype):
+        return _in_two_passes(A, X, B, w, multiply)  # The fused loops add up a row in one run.
     from randnla.kernels import dense_loops, vector_loops
 
     (m, n), r = A.shape, X.shape[1]
     loops: ModuleType
     shape: Any
     if r == 1 and n >= 4:
-        loops, count, heights, shape = vector_loops, 1, (4, 128), jit.lanes(64, A.dtype)
+        loops, count, heights, shape = vector_loops, 1, (4, 128), jit.lanes(64, X.dtype)
     else:
-        shape = _tile_shape(r, A.dtype)
+        shape = _tile_shape(r, X.dtype)
         loops, count, heights = dense_loops, r + -r % len(shape[0]), (8, 256)
     loop = loops.fused_by_rows if _has_contiguous_rows(A) else loops.fused_by_columns
     height = heights[0] if _has_contiguous_rows(A) else heights[1]
     P, ld, whole = jit.flat(A), _leading_dimension(A), m - m % height
-    Xt, weights = _as_rows(X, count), jit.optional(w, A.dtype)
-    Yt = jit.aligned_zeros((count, m), A.dtype) if B is None else _as_rows(B, count)
+    Xt, weights = _as_rows(X, count), jit.optional(w, X.dtype)
+    Yt = jit.aligned_zeros((count, m), X.dtype) if B is None else _as_rows(B, count)
 
     def accumulate(rows: tuple[int, int]) -> Array:
-        Zt = jit.aligned_zeros((count, n), A.dtype)
-        loop(P, ld, rows, height, Xt, Yt, Zt, weights, shape)
-        return Zt[:r].T.conj()
+        Zt = jit.aligned_zeros((count, n), X.dtype)
+        totals = jit.aligned_zeros((r if is_single(X.dtype) else 0, n), X.dtype)
+        loop(P, ld, rows, height, Xt, Yt, Zt, totals, weights, shape)
+        return (totals + Zt[:r] if len(totals) else Zt[:r]).T.conj()
 
     parts = parallel_map(accumulate, _tasks(whole, n))
     Y = Yt[:r].T.conj()
     B, w = (None if part is None else part[whole:] for part in (B, w))
-    Y[whole:], Z = _in_two_passes(A[whole:], X, B, w)
-    return Y, sum(parts, Z)
+    Y[whole:], Z = _in_two_passes(A[whole:], X, B, w, _with_blas)
+    return Y, tree_sum([Z, *parts])
 
 
 def gram(X: Array) -> Array:
     """Return ``Xᴴ @ X``. NumPy spots the symmetry of a real one, and halves the work."""
     bands = _tasks(*X.shape) if _is_ours_to_share(X, X) else [(0, len(X))]
-    first, *others = parallel_map(lambda rows: (B := X[slice(*rows)]).conj().T @ B, bands)
-    return sum(others, first)
+    return tree_sum(parallel_map(lambda rows: matmul((B := X[slice(*rows)]).conj().T, B), bands))
 
 
 def _with_blas(A: Array, X: Array) -> Array:
     """Multiply into Fortran order, which is the faster for a tall, narrow product."""
     (m, n), r = A.shape, X.shape[1]
     if not _is_ours_to_share(A, X):
-        return (X.T @ A.T).T
+        return matmul(X.T, A.T).T
     if m < n:
-        first, *others = parallel_map(lambda s: X[slice(*s)].T @ A.T[slice(*s)], _tasks(n, m))
-        return sum(others, first).T
-    Yt = np.empty((r, m), A.dtype)
-    parallel_map(lambda s: np.matmul(X.T, A[slice(*s)].T, out=Yt[:, slice(*s)]), _tasks(m, n))
+        parts = parallel_map(lambda s: matmul(X[slice(*s)].T, A.T[slice(*s)]), _tasks(n, m))
+        return tree_sum(parts).T
+    Yt = np.empty((r, m), X.dtype)
+    parallel_map(lambda s: matmul(X.T, A[slice(*s)].T, out=Yt[:, slice(*s)]), _tasks(m, n))
     return Yt.T
 
 
@@ -115,19 +128,22 @@ def _is_ours_to_share(A: Array, X: Array) -> bool:
     return is_quiet() and A.size * (4 + X.shape[1]) >= 2**22
 
 
-def _in_two_passes(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
-    Y = _with_blas(A, X)
+def _in_two_passes(
+    A: Array, X: Array, B: Array | None, w: Array | None, product: Callable[[Array, Array], Array]
+) -> tuple[Array, Array]:
+    Y = product(A, X)
     if B is not None:
         Y += B
     if w is not None:
         Y *= w[:, None]
-    return Y, _with_blas(A.T, Y.conj()).conj()
+    return Y, product(A.T, Y.conj()).conj()
 
 
-def _suits_loops(A: Array, X: Array) -> bool:
+def suits_loops(A: Array, X: Array) -> bool:
+    """Tell whether our loops would make ``A @ X``, reading `A` where it lies."""
     axis = 1 if _has_contiguous_rows(A) else 0
     return (
-        0 < X.shape[1] * (2 if A.dtype.kind == "c" else 1) <= _MAX_VECTORS
+        0 < X.shape[1] * (2 if "c" in (A.dtype.kind, X.dtype.kind) else 1) <= _MAX_VECTORS
         and A.strides[axis] == A.itemsize
         and A.shape[axis] >= _MIN_CONTIGUOUS
         and jit.is_addressable(A)

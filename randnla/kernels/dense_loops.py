@@ -6,7 +6,8 @@ they go.
 
 `P` is a flat view of a matrix with contiguous rows `ld` apart; a Fortran-ordered matrix enters as
 its transpose. Vectors are the *rows* of C-ordered arrays, and there are whole groups of them.
-``rows`` and ``columns`` are the ``(start, stop)`` of the tile of `P` to work on.
+``rows`` and ``columns`` are the ``(start, stop)`` of the tile of `P` to work on. `P` may be in
+single precision while the vectors are in double.
 """
 
 from randnla.core.types import Array
@@ -28,6 +29,8 @@ Shape = tuple[Lanes, Lanes, int]
 
 _FOUR = (True,) * 4
 
+RUN = 256  # terms that are added one by one, in single precision, before their sum is carried
+
 
 @compiled
 def dots(
@@ -41,7 +44,7 @@ def dots(
         stop = min(start + strip, whole_columns)
         for i in range(rows[0], whole_rows, 4):
             for j in range(0, len(X), len(group)):
-                sums = zero_tile(P, group, _FOUR, lanes)
+                sums = zero_tile(X, group, _FOUR, lanes)
                 wanted = i * ld + ahead + (j // 2 % 4) * ld
                 for c in range(start, stop, len(lanes)):
                     for row in range(len(group) // 2):
@@ -50,9 +53,11 @@ def dots(
                     sums = add_outer(vectors, load_each(P, i * ld + c, ld, _FOUR, lanes), sums)
                 add_totals(Y, j * ldy + i, ldy, _FOUR, sums)
     for i in range(rows[0], rows[1]):
-        for c in range(whole_columns if i < whole_rows else columns[0], columns[1]):
-            for j in range(len(X)):
-                Y[j, i] += P[i * ld + c] * X[j, c]
+        for j in range(len(X)):
+            total = 0.0  # It is in double precision, since a whole row may be left over.
+            for c in range(whole_columns if i < whole_rows else columns[0], columns[1]):
+                total += P[i * ld + c] * X[j, c]
+            Y[j, i] += total
 
 
 @compiled
@@ -90,6 +95,20 @@ def turn(Y: Array, span: Span, w: Array) -> None:
 
 
 @compiled
+def carry(Z: Array, T: Array, span: Span) -> None:
+    """Move a span of the sums `Z` into the totals `T`, if there are any (Kahan, 1965).
+
+    What the addition rounds off stays in `Z`, so that ``T + Z`` does not change.
+    """
+    for j in range(len(T)):
+        sums, totals = Z[j, span[0] : span[1]], T[j, span[0] : span[1]]
+        for i in range(len(sums)):
+            total = totals[i] + sums[i]
+            sums[i] -= total - totals[i]
+            totals[i] = total
+
+
+@compiled
 def sweep(
     P: Array, ld: int, rows: Span, columns: Span, X: Array, Y: Array, by_dots: bool, shape: Shape
 ) -> None:
@@ -113,16 +132,57 @@ def sweep(
 
 
 @compiled
-def fused_by_rows(
-    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, w: Array, shape: Shape
+def in_runs(
+    P: Array,
+    ld: int,
+    rows: Span,
+    columns: Span,
+    X: Array,
+    Y: Array,
+    T: Array,
+    by_dots: bool,
+    has_long_rows: bool,
+    shape: Shape,
 ) -> None:
-    """Set ``Y = conj(w(Y + X @ P.T))`` and add ``Y @ P`` to `Z`, by cached panels."""
+    """Run `dots` or `axpys` on a stretch of the sums at a time, and `carry` each into `T`."""
+    group, lanes, strip = shape
+    if by_dots:  # Each lane has a sum of its own.
+        short, run = (group, lanes, min(strip, RUN * len(lanes))), 8 * RUN * len(lanes)
+        for start in range(columns[0], columns[1], run):
+            sweep(P, ld, rows, (start, min(start + run, columns[1])), X, Y, by_dots, short)
+            carry(Y, T, rows)
+        return
+    for start in range(rows[0], rows[1], RUN):
+        band = (start, min(start + RUN, rows[1]))
+        if has_long_rows:
+            sweep(P, ld, band, columns, X, Y, by_dots, shape)
+        else:
+            axpys(P, ld, band, columns, X, Y, 4 * ld, shape)
+        carry(Y, T, columns)
+
+
+@compiled
+def fused_by_rows(
+    P: Array,
+    ld: int,
+    rows: Span,
+    height: int,
+    X: Array,
+    Y: Array,
+    Z: Array,
+    T: Array,
+    w: Array,
+    shape: Shape,
+) -> None:
+    """Set ``Y = conj(w(Y + X @ P.T))`` and add ``Y @ P`` to ``T + Z``, by cached panels."""
     columns = (0, X.shape[1])
     for start in range(rows[0], rows[1], height):
         panel = (start, min(start + height, rows[1]))
         dots(P, ld, panel, columns, X, Y, 4 * ld, shape)
         turn(Y, panel, w)
         axpys(P, ld, panel, columns, Y, Z, height * ld, shape)
+        if panel[1] % RUN == 0:
+            carry(Z, T, columns)
 
 
 @compiled
@@ -134,6 +194,7 @@ def fused_by_columns(
     X: Array,
     Y: Array,
     Z: Array,
+    T: Array,
     w: Array,
     shape: Shape,
 ) -> None:
@@ -144,3 +205,4 @@ def fused_by_columns(
         axpys(P, ld, rows, panel, X, Y, 4 * ld, shape)
         turn(Y, panel, w)
         dots(P, ld, rows, panel, Y, Z, 4 * ld, shape)
+        carry(Z, T, rows)

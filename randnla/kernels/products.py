@@ -11,16 +11,22 @@ from randnla.kernels import dense, sparse
 
 
 def multiply(A: Array | Sparse, X: Array | Sparse) -> Array:
-    """Return ``A @ X`` as a dense array. The larger operand is never made complex."""
+    """Return ``A @ X`` as a dense array. The larger operand is never made complex.
+
+    Nor is it put in double precision, if it is sparse or our loops can read it.
+    """
     if A.dtype != X.dtype:
         if A.size < X.size:
             return multiply(X.T, A.T).T
-        if A.dtype == real_dtype(X.dtype):
+        if A.dtype.kind != "c" and X.dtype.kind == "c":
             if issparse(X):
                 return multiply(A, X.real.copy()) + 1j * multiply(A, X.imag.copy())
             return _as_complex(multiply(A, _as_real(X)))
         dtype = np.result_type(A.dtype, X.dtype)
-        A, X = A.astype(dtype, copy=False), X.astype(dtype, copy=False)
+        if not (issparse(X) and X.dtype.kind == dtype.kind):
+            X = X.astype(dtype, copy=False)
+        if not (issparse(A) or (not issparse(X) and dense.suits_loops(A, X))):
+            A = A.astype(dtype, copy=False)
     if issparse(A):
         return sparse.multiply_sparse(A, X) if issparse(X) else sparse.multiply(A, X)
     return sparse.multiply(X.T, A.T).T if issparse(X) else dense.multiply(A, X)
@@ -31,10 +37,10 @@ def fused(
 ) -> tuple[Array | None, Array]:
     """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``. Without `B`, Y may come back as ``None``.
 
-    `X` and `B` share a dtype: that of `A`, or its complex counterpart. `w` holds real weights
-    for the rows, in the same precision.
+    `X` and `B` share a dtype: that of `A`, or its complex counterpart. It may be the more precise
+    if `A` is sparse or suits our loops. `w` holds real weights for the rows.
     """
-    if A.dtype != X.dtype:
+    if A.dtype.kind != X.dtype.kind:
         Y, Z = fused(A, _as_real(X), None if B is None else _as_real(B), w)
         return (None if Y is None else _as_complex(Y)), _as_complex(Z)
     return sparse.fused(A, X, B, w) if issparse(A) else dense.fused(A, X, B, w)

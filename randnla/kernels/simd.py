@@ -78,6 +78,7 @@ def emit_broadcast(
 
 def emit_fma(builder: Any, vector: Vector, x: Any, y: Any, z: Any) -> Any:
     """Emit `fma`."""
+    x, y = (v if v.type == vector.llvm else builder.fpext(v, vector.llvm) for v in (x, y))
     if vector.parts == 1:
         return _fmuladd(builder, vector, x, y, z)
     slots = range(2 * vector.count)
@@ -94,6 +95,13 @@ def emit_total(builder: Any, vector: Vector, v: Any) -> Any:
         low = _shuffle(builder, v, list(range(half)))
         v = builder.fadd(low, _shuffle(builder, v, list(range(half, 2 * half))))
     return v
+
+
+@intrinsic
+def is_single(_: Any, array: Any) -> Any:
+    """Tell whether `array` is in single precision, as a constant that removes the other branch."""
+    answer = Vector(array.dtype, 1).bits == 32
+    return types.boolean(array), lambda *_: ir.Constant(ir.IntType(1), answer)
 
 
 @intrinsic
@@ -137,7 +145,7 @@ def store(_: Any, array: Any, offset: Any, v: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a * b + c``, lane by lane."""
+    """Return ``a * b + c``, lane by lane, in the precision of `c`, which may be the higher."""
     return c(a, b, c), lambda _context, builder, _signature, args: emit_fma(builder, c, *args)
 
 
@@ -145,6 +153,12 @@ def _unary(builder: Any, vector: Vector, name: str, v: Any) -> Any:
     prototype = ir.FunctionType(vector.llvm, [vector.llvm])
     name = f"llvm.{name}.v{vector.llvm.count}f{vector.bits}"
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), [v])
+
+
+@intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    """Return ``a + b``."""
+    return a(a, b), lambda _context, builder, _signature, args: builder.fadd(*args)
 
 
 @intrinsic

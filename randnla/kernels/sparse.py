@@ -1,16 +1,23 @@
-"""Dense products of a CSR or CSC matrix with a dense or sparse one of the same dtype."""
+"""Dense products of a CSR or CSC matrix with a dense or sparse one of the same dtype.
+
+A sparse operand may also be in single precision while the other is in double.
+"""
 
 from itertools import pairwise
+from operator import matmul
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from randnla.core.types import Array, Sparse
+from randnla.core.types import Array, DType, Sparse, in_double, is_single
 from randnla.kernels import jit
 from randnla.kernels.blas import thread_count
 from randnla.kernels.threads import parallel_map, spans
 
 _TILE_HEIGHT = 32
 _SCIPY_PANEL = 32
+_SCIPY_RUN = 2**9  # SciPy adds terms one by one, so a longer sum is made in double precision.
+_BAND_ENTRIES = 2**18  # of a matrix and its long operand, converted at a time
 
 
 def multiply(A: Sparse, X: Array) -> Array:
@@ -30,16 +37,16 @@ def fused(A: Sparse, X: Array, B: Array | None, w: Array | None) -> tuple[Array 
 
     n, r = A.shape[1], X.shape[1]
     arrays, conjugated, lanes = csr_arrays(A), jit.flat(A.data.conj()), _lanes(X)
-    width, tasks, weights = len(lanes), _row_tasks(A, thread_count()), jit.optional(w, A.dtype)
+    width, tasks, weights = len(lanes), _row_tasks(A, thread_count()), jit.optional(w, X.dtype)
 
     def on_panel(start: int, stop: int) -> tuple[Array, Array]:
         Xp = _panel(X[:, start:stop], width)
         Yp = _panel(Xp[:0] if B is None else B[:, start:stop], width)
 
         def accumulate(rows: tuple[int, int]) -> Array:
-            Zp = jit.aligned_zeros((n, width), A.dtype)
-            sparse_loops.fused(arrays, rows, Xp, Yp, Zp, weights, conjugated, lanes)
-            return Zp
+            Zp, totals = _blank_sums(n, width, X.dtype)
+            sparse_loops.fused(arrays, rows, Xp, Yp, Zp, totals, weights, conjugated, lanes)
+            return _summed([Zp, totals]) if len(totals) else Zp
 
         return Yp[:, : stop - start], _summed(parallel_map(accumulate, tasks))[:, : stop - start]
 
@@ -49,14 +56,19 @@ def fused(A: Sparse, X: Array, B: Array | None, w: Array | None) -> tuple[Array 
 
 def multiply_sparse(S: Sparse, A: Sparse) -> Array:
     """Return ``S @ A`` as a dense array."""
+    dtype = np.result_type(S.dtype, A.dtype)
     if not (S.nnz and A.nnz and jit.worthwhile(S.nnz + A.nnz)):
-        return np.asarray((S @ A).toarray())
+        S = S.astype(in_double(dtype), copy=False) if S.shape[1] > _SCIPY_RUN else S
+        return np.asarray((S @ A).astype(dtype, copy=False).toarray())
     from randnla.kernels import sparse_loops
 
-    S, out = S.tocsr(), np.zeros((S.shape[0], A.shape[1]), A.dtype)
+    S, out = S.tocsr(), np.empty((S.shape[0], A.shape[1]), dtype)
     left, right = csr_arrays(S), csr_arrays(A.tocsr())
-    tasks = _row_tasks(S, 8 * thread_count())
-    parallel_map(lambda rows: sparse_loops.times_sparse(left, right, rows, out), tasks)
+
+    def fill(rows: tuple[int, int]) -> None:
+        sparse_loops.times_sparse(left, right, rows, np.zeros(A.shape[1], in_double(dtype)), out)
+
+    parallel_map(fill, _row_tasks(S, 8 * thread_count()))
     return out
 
 
@@ -65,12 +77,43 @@ def _suits_loops(A: Sparse, X: Array) -> bool:
 
 
 def _with_scipy(A: Sparse, X: Array) -> Array:
+    product = _in_double if A.dtype != X.dtype or _has_long_sums(A) else matmul
     if X.flags.c_contiguous:
-        return np.asarray(A @ X)
+        return np.asarray(product(A, X))
     out = np.empty((A.shape[0], X.shape[1]), X.dtype, order="F")
     for start, stop in spans(X.shape[1], min(_SCIPY_PANEL, X.shape[1] // 8)):
-        out[:, start:stop] = A @ X[:, start:stop]  # SciPy copies what it is given to C order.
+        out[:, start:stop] = product(A, X[:, start:stop])  # SciPy copies it to C order.
     return out
+
+
+def _has_long_sums(A: Sparse) -> bool:
+    if not is_single(A.dtype) or min(A.shape[1], A.nnz) <= _SCIPY_RUN:
+        return False
+    return A.format != "csr" or bool(np.diff(A.indptr).max() > _SCIPY_RUN)
+
+
+def _in_double(A: Sparse, X: Array) -> Array:
+    """Return ``A @ X`` in the dtype of `X`, but computed in double precision, a band at a time."""
+    is_csr, double, r = A.format == "csr", in_double(X.dtype), X.shape[1]
+    M = A if is_csr else A.T
+    (m, n), work = M.shape, M.nnz + M.shape[0] * r
+
+    def band(start: int, stop: int) -> Sparse:
+        indptr = M.indptr[start : stop + 1]
+        stored = slice(indptr[0], indptr[-1])
+        arrays = M.data[stored].astype(double), M.indices[stored], indptr - indptr[0]
+        return csr_array(arrays, shape=(stop - start, n))
+
+    bands = _row_tasks(M, 1 + work // max(_BAND_ENTRIES, 4 * n * r))
+    if is_csr:
+        Y, X = np.empty((m, r), X.dtype), np.ascontiguousarray(X, double)
+        for start, stop in bands:
+            Y[start:stop] = band(start, stop) @ X
+        return Y
+    Z = np.zeros((n, r), double)
+    for start, stop in bands:
+        Z += band(start, stop).T @ np.ascontiguousarray(X[start:stop], double)
+    return Z.astype(X.dtype, copy=False)
 
 
 def _gather(A: Sparse, X: Array) -> Array:
@@ -78,7 +121,7 @@ def _gather(A: Sparse, X: Array) -> Array:
 
     arrays, lanes, r = csr_arrays(A), _lanes(X), X.shape[1]
     width, tasks = len(lanes), _row_tasks(A, 2 * thread_count())
-    Y = np.empty((A.shape[0], r + -r % width), A.dtype)
+    Y = np.empty((A.shape[0], r + -r % width), X.dtype)
 
     def on_panel(start: int, stop: int) -> None:
         is_panel = r == 1 and X.flags.c_contiguous
@@ -98,17 +141,17 @@ def _scatter(A: Sparse, Y: Array) -> Array:
     width, steps = len(lanes), (Y.strides[0] // Y.itemsize, Y.strides[1] // Y.itemsize)
     panels = spans(Y.shape[1], width)
     shares = _row_tasks(A, 1 if len(panels) >= 2 * thread_count() else thread_count())
-    Z = np.empty((n, Y.shape[1]), A.dtype)
+    Z = np.empty((n, Y.shape[1]), Y.dtype)
 
     def on_panel(span: tuple[int, int]) -> None:
         start, stop = span
         source = jit.flat(Y[:, start:stop])
 
         def accumulate(rows: tuple[int, int]) -> Array:
-            tile = jit.aligned_zeros((_TILE_HEIGHT, width), A.dtype)
-            Zp = jit.aligned_zeros((n, width), A.dtype)
-            sparse_loops.scatter(arrays, rows, source, steps, stop - start, tile, Zp, lanes)
-            return Zp
+            tile = jit.aligned_zeros((_TILE_HEIGHT, width), Y.dtype)
+            Zp, totals = _blank_sums(n, width, Y.dtype)
+            sparse_loops.scatter(arrays, rows, source, steps, stop - start, tile, Zp, totals, lanes)
+            return _summed([Zp, totals]) if len(totals) else Zp
 
         Z[:, start:stop] = _summed(parallel_map(accumulate, shares))[:, : stop - start]
 
@@ -140,6 +183,12 @@ def _panel(X: Array, width: int) -> Array:
     panel = jit.aligned_zeros((len(X), width), X.dtype)
     panel[:, : X.shape[1]] = X
     return panel
+
+
+def _blank_sums(n: int, width: int, dtype: DType) -> tuple[Array, Array]:
+    """Return a panel for running sums, and in single precision one to carry them into."""
+    carried = n if is_single(dtype) else 0
+    return jit.aligned_zeros((n, width), dtype), jit.aligned_zeros((carried, width), dtype)
 
 
 def _row_tasks(A: Sparse, count: int) -> list[tuple[int, int]]:

@@ -8,7 +8,7 @@ the panel before it, which is still in cache, so memory never idles. Arguments a
 from typing import Any
 
 from randnla.core.types import Array
-from randnla.kernels.dense_loops import Span, turn
+from randnla.kernels.dense_loops import RUN, Span, carry, turn
 from randnla.kernels.jit import Lanes
 from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store, total, zeros
 
@@ -33,7 +33,7 @@ def _dots_and_axpys(
     """
     (p, X, x), (q, Z, z) = dotted, added
     whole = length - length % len(lanes)
-    s0 = s1 = s2 = s3 = zeros(P, lanes)
+    s0 = s1 = s2 = s3 = zeros(X, lanes)
     w0, w1 = broadcast(weights, 0, lanes), broadcast(weights, 1, lanes)
     w2, w3 = broadcast(weights, 2, lanes), broadcast(weights, 3, lanes)
     for c in range(0, whole, len(lanes)):
@@ -63,10 +63,19 @@ def _dots_and_axpys(
 
 @compiled
 def fused_by_rows(
-    P: Array, ld: int, rows: Span, height: int, X: Array, Y: Array, Z: Array, w: Array, lanes: Lanes
+    P: Array,
+    ld: int,
+    rows: Span,
+    height: int,
+    X: Array,
+    Y: Array,
+    Z: Array,
+    T: Array,
+    w: Array,
+    lanes: Lanes,
 ) -> None:
     """Work on a C-ordered matrix. `height` is 4, and the span of rows is a multiple of it."""
-    weights = P[:4].copy()
+    weights = X[0, :4].copy()
     weights[:] = 0
     for i in range(rows[0], rows[1] + height, height):
         new, old = min(i, rows[1] - height), max(i - height, rows[0])
@@ -77,6 +86,8 @@ def fused_by_rows(
             for row in range(4):
                 y = Y[0, i + row] + dots[row]
                 weights[row] = Y[0, i + row] = (w[i + row] * y if len(w) else y).conjugate()
+        if i % RUN == 0:
+            carry(Z, T, (0, X.shape[1]))
 
 
 @compiled
@@ -88,11 +99,12 @@ def fused_by_columns(
     X: Array,
     Y: Array,
     Z: Array,
+    T: Array,
     w: Array,
     lanes: Lanes,
 ) -> None:
     """Work on a Fortran-ordered matrix. The span of columns is a multiple of `height`."""
-    n, weights = X.shape[1], P[:4].copy()
+    n, weights = X.shape[1], X[0, :4].copy()
     for i in range(columns[0], columns[1] + height, height):
         new, old = min(i, columns[1] - height), max(i - height, columns[0])
         for first in range(0, n, 4):
@@ -107,3 +119,5 @@ def fused_by_columns(
                     Z[0, j + row] += dots[row]
         if i == new:
             turn(Y, (i, i + height), w)
+        if i % (8 * RUN) == 0:  # A whole panel makes one term.
+            carry(Z, T, (0, n))

@@ -21,6 +21,7 @@ from randnla.core.types import Array, with_precision
 from randnla.kernels.dense import gram
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.products import multiply
+from randnla.kernels.sums import matmul
 from randnla.operators.sweeps import add_up
 
 
@@ -63,7 +64,7 @@ def norm(X: Array) -> float:
 
 def column_sums(X: Array) -> Array:
     """Return the sum of each column."""
-    return _folded(lambda X: np.ones(len(X), X.dtype) @ X, add_up, X)
+    return _folded(lambda X: matmul(np.ones((1, len(X)), X.dtype), X)[0], add_up, X)
 
 
 def qr(X: Array, *, overwrite: bool = False) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from typing_extensions import override
 from randnla.core.scaling import norm, ratio
 from randnla.core.types import Array, DType, MatrixLike, eps, real_dtype
 from randnla.kernels import products
+from randnla.kernels.sums import matmul, tree_sum
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -179,24 +181,22 @@ class _ShiftedBands(_Shifted):
 
     @override
     def _product(self, V: Array) -> Array:
-        return np.concatenate([band @ V for _, band in self._shifted_bands()])
+        return np.concatenate([matmul(band, V) for _, band in self._shifted_bands()])
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
-        return (
-            np.asarray(sum(Y[rows].conj().T @ band for rows, band in self._shifted_bands()))
-            .conj()
-            .T
-        )
+        terms = (matmul(Y[rows].conj().T, band) for rows, band in self._shifted_bands())
+        return tree_sum(terms).conj().T
 
     @override
     def _fused(self, V: Array, B: Array | None) -> tuple[Array | None, Array]:
         Y = np.zeros((self.shape[0], V.shape[1]), V.dtype) if B is None else B.astype(V.dtype)
-        Zh = np.zeros_like(V.T)
-        for rows, band in self._shifted_bands():
-            Y[rows] += band @ V
-            Zh += Y[rows].conj().T @ band
-        return Y, Zh.conj().T
+
+        def of_band(rows: slice, band: Array) -> Array:
+            Y[rows] += matmul(band, V)
+            return matmul(Y[rows].conj().T, band)
+
+        return Y, tree_sum(starmap(of_band, self._shifted_bands())).conj().T
 
     def _shifted_bands(self) -> Iterator[tuple[slice, Array]]:
         m, n = self.shape

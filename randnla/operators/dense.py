@@ -1,6 +1,7 @@
 """Matrices held in a NumPy array, which is never copied whole."""
 
 from collections.abc import Iterator
+from itertools import starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,8 @@ from typing_extensions import override
 
 from randnla.core.scaling import norm
 from randnla.core.types import Array, DType, Sparse, real_dtype, with_precision, working_dtype
-from randnla.kernels import jit, products
+from randnla.kernels import dense, jit, products
+from randnla.kernels.sums import tree_sum
 from randnla.kernels.threads import parallel_map, spans
 from randnla.operators import blocks
 from randnla.operators.adjoint import Transposable
@@ -24,7 +26,7 @@ class DenseOperator(Transposable):
     """An array. What BLAS cannot read in place is converted a panel at a time, at each product.
 
     That covers integers, half precision, a foreign byte order, strides on both axes, and single
-    precision against a double-precision operand.
+    precision against a double-precision operand that is too wide for our loops.
     """
 
     def __init__(self, array: Array, name: str = "A") -> None:
@@ -38,16 +40,15 @@ class DenseOperator(Transposable):
 
     @override
     def _product(self, X: Array) -> Array:
-        if self._suits(X.dtype):
+        if self._is_read_in_place(X):
             return products.multiply(self._array, X)
         m, n = self.shape
-        Y = np.zeros((m, X.shape[1]), np.result_type(self.dtype, X.dtype), order="F")
-        if m >= n:
-            for rows, panel in self._converted(self._array, X.dtype):
-                Y[rows] = products.multiply(panel, X)
-        else:
-            for columns, panel in self._converted(self._array.T, X.dtype):
-                Y += products.multiply(panel.T, X[columns])
+        if m < n:
+            panels = self._converted(self._array.T, X.dtype)
+            return tree_sum(products.multiply(panel.T, X[columns]) for columns, panel in panels)
+        Y = np.empty((m, X.shape[1]), np.result_type(self.dtype, X.dtype), order="F")
+        for rows, panel in self._converted(self._array, X.dtype):
+            Y[rows] = products.multiply(panel, X)
         return Y
 
     @override
@@ -57,17 +58,18 @@ class DenseOperator(Transposable):
     @override
     def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
-        if self._suits(X.dtype):
+        if self._is_read_in_place(X):
             return products.fused(self._array, X, B, w)
         Y = None if B is None else np.empty_like(B)
-        Z = np.zeros_like(X)
-        for rows, panel in self._converted(self._array, X.dtype):
+
+        def of_panel(rows: slice, panel: Array) -> Array:
             B_part, w_part = (None if part is None else part[rows] for part in (B, w))
             Y_part, Z_part = products.fused(panel, X, B_part, w_part)
-            Z += Z_part
             if Y is not None:
                 Y[rows] = Y_part
-        return Y, Z
+            return Z_part
+
+        return Y, tree_sum(starmap(of_panel, self._converted(self._array, X.dtype)))
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:
@@ -120,6 +122,12 @@ class DenseOperator(Transposable):
 
     def _suits(self, operand: DType) -> bool:
         return self._is_native and real_dtype(operand).itemsize <= real_dtype(self.dtype).itemsize
+
+    def _is_read_in_place(self, X: Array) -> bool:
+        if self._suits(X.dtype):
+            return True
+        is_narrow = isinstance(X, np.ndarray) and X.size <= self._array.size
+        return self._is_native and is_narrow and dense.suits_loops(self._array, X)
 
     def _converted(self, array: Array, operand: DType) -> Iterator[tuple[slice, Array]]:
         dtype = with_precision(self.dtype, np.result_type(self.dtype, operand))

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from typing_extensions import override
 
 from randnla.core.scaling import norm, unit_scale
-from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
+from randnla.core.types import Array, DType, Sparse, working_dtype
 from randnla.kernels import jit, products
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
@@ -70,8 +70,7 @@ class SparseOperator(Transposable):
     @override
     def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
-        matrix = self._matrix.astype(with_precision(self.dtype, X.dtype), copy=False)
-        return products.fused(matrix, X, B, w)
+        return products.fused(self._matrix, X, B, w)
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:

@@ -1,11 +1,13 @@
 """One pass over bands of rows, described as data so that any storage can run it anywhere."""
 
 from collections.abc import Callable, Iterable
+from itertools import starmap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from randnla.core.types import Array
+from randnla.kernels.sums import tree_sum
 
 if TYPE_CHECKING:
     from randnla.operators.base import Operator
@@ -48,14 +50,16 @@ class Sweep(NamedTuple):
     ) -> tuple[Any, Any]:
         """Run here, on bands that make up `length` rows from `origin`. Return output and total."""
         Y: Any = None
-        total: Any = None
-        for rows, band in bands:
+
+        def summarise(rows: slice, band: "Operator") -> Any:
+            nonlocal Y
             parts = (None if X is None else X[rows] for X in self.aligned)
             part, summary = self.work(band, slice(origin + rows.start, origin + rows.stop), *parts)
-            total = self.combine(total, summary) if rows.start else summary
             if self.has_long_output:
                 Y = part if len(part) == length else _placed(part, rows, Y, length)
-            del band, part, summary
+            return summary
+
+        total = tree_sum(starmap(summarise, bands), self.combine)
         return Y, total
 
     def through(self, view: Callable[["Operator", slice], "Operator"]) -> "Sweep":
