@@ -7,7 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import issparse
 
+from randnla.core.foreign import is_from, is_xarray, refuse_gaps, refuse_holders, unboxed
+from randnla.core.frames import column_entries, frame_entries, is_column, is_frame
 from randnla.core.remote import RemoteBlock
+from randnla.core.structure import check_structure
 from randnla.core.types import Array, working_dtype
 
 
@@ -67,29 +70,47 @@ def check_target(k: Any, tol: Any, A: _Shaped) -> tuple[int, float | None]:
     return min(A.shape) if k is None else check_rank(k, A), check_tolerance(tol)
 
 
+def screened(value: Any, name: str) -> Any:
+    """Refuse what NumPy or SciPy would misread, and take the entries out of pandas' containers."""
+    if issparse(value):
+        return check_structure(value, name)
+    if type(value) is np.ndarray and value.dtype != object:
+        return value
+    refuse_holders(value, name)
+    value = value.data if is_xarray(value) else value
+    if is_from("dask.base", value, "DaskMethodsMixin") and hasattr(value, "_meta"):
+        value = value.compute()  # NumPy would drop an array's mask, and box a frame's entries.
+    if is_frame(value):
+        return frame_entries(value, name)
+    if is_column(value):
+        return column_entries(value, name)
+    refuse_gaps(value, name)
+    return value
+
+
 def as_numeric(value: Any, name: str) -> Array:
     """View `value` as a plain array of numbers, in whatever dtype it has."""
-    if np.ma.isMaskedArray(getattr(value, "_meta", None)):  # NumPy would drop a Dask array's mask.
-        value = value.compute()
-    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them first")
-    array = np.asarray(value)
+    array = np.asanyarray(screened(value, name))
+    if array is not value and np.ma.isMaskedArray(array):  # as a netCDF variable reads
+        refuse_gaps(array, name)
+    array = np.asarray(array)
     if array.dtype == object:
-        if array.ndim == 0 and not isinstance(value, numbers.Number):
-            raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
-        is_complex = any(isinstance(entry, complex) for entry in array.flat)
-        try:
-            array = array.astype(complex if is_complex else float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} has entries that are missing or are not numbers") from error
+        if array.ndim == 0 and not isinstance(entry := array.item(), numbers.Number):
+            raise TypeError(f"{name} must be an array of numbers, not {type(entry).__name__}")
+        array = unboxed(array, name)
     working_dtype(array.dtype, name)
     return array
 
 
 def as_array(value: Any, name: str) -> Array:
     """Return `value` as a dense array in a working dtype, copying only if it is not one."""
-    array = as_numeric(value.toarray() if issparse(value) else value, name)
+    array = as_numeric(check_structure(value, name).toarray() if issparse(value) else value, name)
     return array.astype(working_dtype(array.dtype), copy=False)
+
+
+def count_axes(value: Any) -> int:
+    """Do as `numpy.ndim` does, which some arrays refuse, as Dask's expressions do."""
+    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
 
 
 def check_finite(array: Array, name: str) -> Array:

@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from randnla.core.checks import check_real
+from randnla.core.checks import check_real, screened
+from randnla.core.frames import is_frame, sparse_entries
 from randnla.core.types import Array
 
 FLOATS = (np.float64, np.float32)
+_NO_TARGET = "no_validation"  # as scikit-learn spells it
 
 
 class Estimator(BaseEstimator):
@@ -24,8 +27,20 @@ class Estimator(BaseEstimator):
         tags.input_tags.pairwise = getattr(self, "kernel", None) == "precomputed"
         return tags
 
-    def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
-        return validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=FLOATS, **options)
+    def _validated(self, X: Any, y: Any = _NO_TARGET, *, reset: bool = True, **more: Any) -> Any:
+        """Check as scikit-learn does, once we have refused or converted what it would misread."""
+        options = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS, **more}
+        if y is not _NO_TARGET:
+            y = screened(y, "y")
+            y = y.toarray() if issparse(y) else y
+        if not is_frame(X):
+            return validate_data(self, screened(X, "X"), y, reset=reset, **options)
+        validate_data(self, X, y, reset=reset, skip_check_array=True)  # the features' names
+        parts = sparse_entries(X, "X", may_fill=False)
+        X = parts[0].tocsr() if parts else screened(X, "X")
+        if y is _NO_TARGET:
+            return check_array(X, input_name="X", estimator=self, **options)
+        return check_X_y(X, y, estimator=self, **options)
 
     def _new_data(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -60,6 +75,7 @@ def sample_weights(given: Any, X: Any) -> Array | None:
     """Check the weights, and return one for each sample, or ``None`` if they are all 1."""
     if given is None:
         return None
+    given = screened(given, "sample_weight")
     given = np.full(X.shape[0], given) if np.isscalar(given) else given
     w = check_array(given, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
     if w.shape != X.shape[:1]:

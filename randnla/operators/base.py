@@ -14,6 +14,7 @@ from typing_extensions import override
 from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import unit_scale
+from randnla.core.structure import check_structure
 from randnla.core.types import Array, DType, Sparse, with_precision, working_dtype
 from randnla.kernels.householder import fortran_copy
 from randnla.kernels.lanczos import SparseRecurrence
@@ -257,34 +258,31 @@ class Operator(LinearOperator, ABC):
         """Return ``A @ x``."""
         if isinstance(x, Operator):
             return x._left_multiplied(self)
-        if isinstance(x, LinearOperator) or np.isscalar(x):
+        if isinstance(x, LinearOperator) or _is_number(x):
             return super().dot(x)
         if issparse(x) and x.ndim == 2:
-            self._check_length(x.shape, self.shape[1])
-            x = x if x.format in ("csr", "csc") else x.tocsr()
-            with np.errstate(all="ignore"):
-                product = self._sparse_product(x.astype(self._precise(x.dtype), copy=False))
-            return self._finite(product, x.data)
+            return self._times_sparse(check_structure(x, "the operand"))
         return self._apply(self._product, x, self.shape[1])
 
     @override
     def __matmul__(self, other: Any) -> Any:
-        if np.isscalar(other):
+        if _is_number(other):
             raise ValueError("Scalar operands are not allowed, use '*' instead")
         return self.dot(other)
 
     @override
     def __rmatmul__(self, other: Any) -> Any:
-        if isinstance(other, LinearOperator) or np.isscalar(other):
+        if isinstance(other, LinearOperator) or _is_number(other):
             return super().__rmatmul__(other)
-        other = other if issparse(other) else as_array(other, "the left operand")
+        is_sparse = issparse(other) and other.ndim == 2
+        other = (check_structure if is_sparse else as_array)(other, "the left operand")
         if other.shape[-1:] != self.shape[:1]:
             raise ValueError(f"cannot multiply shapes {other.shape} and {self.shape}")
-        return self.T.dot(other.T).T
+        return (self.T._times_sparse if is_sparse else self.T.dot)(other.T).T
 
     @override
     def __rmul__(self, other: Any) -> Any:
-        return super().__rmul__(other) if np.isscalar(other) else self.__rmatmul__(other)
+        return super().__rmul__(other) if _is_number(other) else self.__rmatmul__(other)
 
     @override
     def matmat(self, X: Any) -> Any:
@@ -304,6 +302,13 @@ class Operator(LinearOperator, ABC):
         with np.errstate(all="ignore"):
             Y = self._finite(product(_as_columns(X)), X)
         return Y[:, 0] if X.ndim == 1 else Y
+
+    def _times_sparse(self, X: Sparse) -> Array:
+        self._check_length(X.shape, self.shape[1])
+        X = X if X.format in ("csr", "csc") else X.tocsr()
+        with np.errstate(all="ignore"):
+            product = self._sparse_product(X.astype(self._precise(X.dtype), copy=False))
+        return self._finite(product, X.data)
 
     def _operand(self, X: ArrayLike, length: int) -> Array:
         X = self._as_block(X, "the operand")
@@ -366,6 +371,11 @@ def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
     """Cut the columns of a matrix into spans that are cheap to hold densely."""
     m, n = shape
     return spans(n, max(2**14 // m, min(n // 8, _MAX_PANEL_ENTRIES // m)))
+
+
+def _is_number(value: object) -> bool:
+    """NumPy takes a string for a scalar too, but here it is more likely a path."""
+    return np.isscalar(value) and not isinstance(value, str | bytes)
 
 
 def _explicit_rows(S: "SketchOp", start: int, stop: int) -> Array:

@@ -1,12 +1,12 @@
 """Matrices on disk, read a few of the file's own chunks at a time."""
 
 import math
-import mmap
-import sys
+import threading
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
-from itertools import product
+from itertools import accumulate, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ from typing_extensions import override
 
 from randnla.core.calls import count_passes
 from randnla.core.checks import as_numeric, check_real
-from randnla.core.types import Array, DType, working_dtype
-from randnla.kernels.threads import spans
+from randnla.core.foreign import refuse_holders
+from randnla.core.types import Array, DType, in_double, working_dtype
 from randnla.operators.adjoint import conjugate
 from randnla.operators.base import Operator
 from randnla.operators.dense import DenseOperator
+from randnla.operators.files import File, Region, chunks_of, holds_h5py_lock
 from randnla.operators.medium import Medium
 from randnla.operators.sweeps import Sweep
 from randnla.operators.tiled import Tiled
@@ -27,20 +28,24 @@ DEFAULT_MEMORY = 2**27
 _PAGE = 4096  # bytes: the least that is worth reading from a file that has no chunks
 
 Pair = tuple[int, int]
-Region = tuple[slice, slice]
+Reader = Callable[[Region], Array]
 
 
 def chunked(source: Any, *, memory: float = DEFAULT_MEMORY) -> Operator:
     """View a matrix on disk, to be read within a budget of memory.
 
-    A `numpy.memmap`, an h5py dataset or a Zarr array gets the default budget without this call.
-    The file must not change while it is in use. A failed read raises `OSError`, with its place.
+    A `numpy.memmap`, an h5py dataset or a view of one, a Zarr array, or an xarray array that is
+    not yet loaded gets the default budget without this call. The file must not change while it is
+    in use. A failed read raises `OSError`, with its place.
+
+    The view pickles as its file's name. The pickle holds the entries instead if the file has no
+    name, or if it is a memory map that fits in the budget.
 
     Parameters
     ----------
     source
         One of those, or anything else with a `shape`, a `dtype` and indexing by two slices. If it
-        has `chunks`, every read is of whole ones. It is read from a thread of ours.
+        has `chunks`, every read is of whole ones. It may be read from a thread of ours.
     memory
         The bytes of the matrix to hold at once: half for the tile at work, and half for the next,
         which is read meanwhile. A tile is never less than one chunk. A matrix that fits in the
@@ -49,41 +54,41 @@ def chunked(source: Any, *, memory: float = DEFAULT_MEMORY) -> Operator:
     return on_disk(source, check_real(memory, "memory", strict=True), "A")
 
 
-def is_on_disk(value: object) -> bool:
-    """Recognise the arrays of the usual libraries, without importing any."""
-    if isinstance(value, np.memmap):
-        return value.filename is not None  # A copy keeps the class, but has no file.
-    kinds = (("h5py", "Dataset"), ("zarr", "Array"))
-    return any(isinstance(value, getattr(sys.modules.get(m), name, ())) for m, name in kinds)
-
-
 def on_disk(source: Any, memory: float, name: str) -> Operator:
     """Do as `chunked` does, for a matrix that error messages call `name`."""
+    refuse_holders(source, name)
     if not all(hasattr(source, attribute) for attribute in ("shape", "dtype", "__getitem__")):
         raise TypeError(f"source must have a shape, a dtype and indexing, unlike {type(source)}")
     if len(shape := tuple(source.shape or ())) != 2 or 0 in shape:
         raise ValueError(f"{name} must be a non-empty matrix, but has shape {shape}")
     dtype = working_dtype(source.dtype, name)
-    page, chunks = _PAGE // np.dtype(source.dtype).itemsize, getattr(source, "chunks", None)
+    page, chunks = _PAGE // np.dtype(source.dtype).itemsize, chunks_of(source)
     by_columns = isinstance(source, np.ndarray) and abs(source.strides[0]) < abs(source.strides[1])
-    if not (chunks and all(isinstance(length, int | np.integer) for length in chunks)):
+    if not isinstance(chunks, tuple | list) or len(chunks) != 2 or not all(chunks):
         chunks = (page, 1) if by_columns else (1, page)
-    grain = (min(chunks[0], shape[0]), min(chunks[1], shape[1]))
-    grid = _Grid((shape[0], shape[1]), grain, max(1, int(memory / 2 / dtype.itemsize)), by_columns)
-    return ChunkedOperator(partial(_read, source, name), grid, dtype, memory, name)
+    height, width = (min(int(np.max(c)), length) for c, length in zip(chunks, shape, strict=True))
+    top, left = (tuple(accumulate(c, initial=0)) if np.ndim(c) else () for c in chunks)
+    budget = max(1, int(memory / 2 / dtype.itemsize))
+    grid = _Grid((shape[0], shape[1]), (height, width), budget, by_columns, (top, left))
+    return ChunkedOperator(partial(_read, File(source, memory), name), grid, dtype, memory, name)
 
 
 class _Grid(NamedTuple):
-    """The chunks of a file, and the most entries in a tile. Reads run along its own order."""
+    """The chunks of a file, and the most entries in a tile. Reads run along its own order.
+
+    Along an axis whose chunks may differ, `edges` has their bounds and `grain` the longest.
+    """
 
     shape: Pair
     grain: Pair
     budget: int
     by_columns: bool
+    edges: tuple[Sequence[int], Sequence[int]] = ((), ())
 
     @property
     def T(self) -> "_Grid":
-        return _Grid(self.shape[::-1], self.grain[::-1], self.budget, not self.by_columns)
+        shape, grain, edges = self.shape[::-1], self.grain[::-1], self.edges[::-1]
+        return _Grid(shape, grain, self.budget, not self.by_columns, edges)
 
     @property
     def band_height(self) -> int:
@@ -100,31 +105,44 @@ class _Grid(NamedTuple):
             return self.band_height, self.shape[1]
         return height, width * max(1, self.budget // (height * width))
 
+    def cut(self, axis: int, most: int, start: int = 0, stop: int | None = None) -> list[Pair]:
+        """Cut a stretch of an axis into pieces of at most `most`, between chunks if it can."""
+        edges, pieces = self._edges(axis), []
+        stop = self.shape[axis] if stop is None else min(stop, self.shape[axis])
+        while start < stop:
+            end = min(start + most, stop)
+            if end < stop and (edge := edges[bisect_right(edges, end) - 1]) > start:
+                end = edge
+            pieces.append((start, end))
+            start = end
+        return pieces
+
     def covering(self, indices: Array, axis: int) -> list[Pair]:
         """Return the stretches of chunks that hold some rows or columns, cut to the tile."""
-        step, chunks = self.grain[axis], np.unique(indices // self.grain[axis])
+        edges, most, step = self._edges(axis), self.tile[axis], self.grain[axis]
+        is_even = not self.edges[axis]
+        chunks = np.unique(indices // step if is_even else np.digitize(indices, edges) - 1)
         runs = np.split(chunks, np.flatnonzero(np.diff(chunks) > 1) + 1) if len(chunks) else []
-        bounds = [(run[0] * step, min((run[-1] + 1) * step, self.shape[axis])) for run in runs]
-        return [
-            (int(start + a), int(start + b))
-            for start, stop in bounds
-            for a, b in spans(stop - start, self.tile[axis])
-        ]
+        bounds = [(edges[run[0]], edges[run[-1] + 1]) for run in runs]
+        return [piece for start, stop in bounds for piece in self.cut(axis, most, start, stop)]
 
     def share(self, region: Region) -> float:
         """Return the part of the file that has to be read for a region."""
-        return math.prod(
-            (min(part.stop + -part.stop % step, length) - part.start // step * step) / length
-            for part, step, length in zip(region, self.grain, self.shape, strict=True)
-        )
+        share = 1.0
+        for axis, (part, length) in enumerate(zip(region, self.shape, strict=True)):
+            edges = self._edges(axis)
+            first, last = bisect_right(edges, part.start) - 1, bisect_left(edges, part.stop)
+            share *= (min(edges[last], length) - edges[first]) / length
+        return share
+
+    def _edges(self, axis: int) -> Sequence[int]:
+        return self.edges[axis] or range(0, self.shape[axis] + self.grain[axis], self.grain[axis])
 
 
 class ChunkedOperator(Tiled):
     """A matrix of which `read` returns any region."""
 
-    def __init__(
-        self, read: Callable[[Region], Array], grid: _Grid, dtype: DType, memory: float, name: str
-    ) -> None:
+    def __init__(self, read: Reader, grid: _Grid, dtype: DType, memory: float, name: str) -> None:
         super().__init__(dtype, grid.shape, name)
         self._read_region, self._grid, self.stored_entries = read, grid, math.prod(grid.shape)
         rereads = max(1.0, grid.grain[0] * grid.shape[1] / grid.budget)
@@ -134,10 +152,12 @@ class ChunkedOperator(Tiled):
 
     @override
     def _product(self, X: Array) -> Array:
-        Y = np.zeros((self.shape[0], X.shape[1]), np.result_type(self.dtype, X), order="F")
-        for (rows, columns), tile in self._tiles(*self._all_tiles()):
+        dtype, (bands, across) = np.result_type(self.dtype, X), self._all_tiles()
+        total = in_double(dtype) if len(across) > 1 else dtype
+        Y = np.zeros((self.shape[0], X.shape[1]), total, order="F")
+        for (rows, columns), tile in self._tiles(bands, across):
             Y[rows] += tile._product(X[columns])
-        return Y
+        return Y.astype(dtype, copy=False)
 
     @override
     def _down_columns(
@@ -156,7 +176,7 @@ class ChunkedOperator(Tiled):
         m, n = self.shape
         bands = (
             (slice(rows.start + part.start, rows.start + part.stop), band)
-            for (rows, _), tile in self._tiles(spans(m, self._grid.band_height), [(0, n)])
+            for (rows, _), tile in self._tiles(self._grid.cut(0, self._grid.band_height), [(0, n)])
             for part, band in tile._dense_bands(job.height or m)
         )
         return job.over(bands, m)
@@ -183,47 +203,84 @@ class ChunkedOperator(Tiled):
 
     @override
     def _minus(self, row: Array) -> Operator:
-        read, dtype = self._read_region, np.result_type(self.dtype, row)
-        return self._derived(lambda at: np.subtract(read(at), row[at[1]], dtype=dtype), dtype=dtype)
+        dtype = np.result_type(self.dtype, row)
+        return self._derived(partial(_read_minus, self._read_region, row, dtype), self._grid, dtype)
 
     @override
     def _transpose(self) -> Operator:
-        read = self._read_region
-        return self._derived(lambda at: read(at[::-1]).T, grid=self._grid.T)
+        return self._derived(partial(_read_transposed, self._read_region), self._grid.T, self.dtype)
 
     @override
     def _adjoint(self) -> Operator:
         return conjugate(self._transpose())
 
-    def _derived(
-        self, read: Callable[[Region], Array], grid: _Grid | None = None, dtype: DType | None = None
-    ) -> Operator:
-        dtype = self.dtype if dtype is None else dtype
-        return ChunkedOperator(read, grid or self._grid, dtype, self._medium.room, self._name)
+    def _derived(self, read: Reader, grid: _Grid, dtype: DType) -> Operator:
+        return ChunkedOperator(read, grid, dtype, self._medium.room, self._name)
 
     def _all_tiles(self) -> tuple[list[Pair], list[Pair]]:
-        (m, n), (height, width) = self.shape, self._grid.tile
-        return spans(m, height), spans(n, width)
+        height, width = self._grid.tile
+        return self._grid.cut(0, height), self._grid.cut(1, width)
 
     def _tiles(
         self, rows: Sequence[Pair], columns: Sequence[Pair]
     ) -> Iterator[tuple[Region, Operator]]:
         """Yield each tile while the next is read. It is emptied then, whoever still holds it."""
         regions = [(slice(*i), slice(*j)) for i, j in product(rows, columns)]
-        with ThreadPoolExecutor(1, thread_name_prefix="randnla-reader") as reader:
-            ahead = [reader.submit(self._read_region, region) for region in regions[:1]]
-            for i, region in enumerate(regions):
-                tile = DenseOperator(ahead.pop().result(), self._name)
-                ahead += [reader.submit(self._read_region, at) for at in regions[i + 1 : i + 2]]
+        reads = (_Read(self._read_region, region) for region in regions)
+        ahead = next(reads, None)
+        try:
+            while ahead is not None:
+                region, tile = ahead.region, DenseOperator(ahead.entries(), self._name)
+                if (ahead := next(reads, None)) is not None:
+                    ahead.begin()
                 count_passes(self._grid.share(region))
                 yield region, tile
                 del tile._array
+        finally:
+            if ahead is not None:
+                ahead.wait()
+
+
+class _Read:
+    """The read of one region: on a thread, if it could be begun there, and else when it is needed.
+
+    An executor would not do, as none takes work once the main thread has ended.
+    """
+
+    def __init__(self, read: Reader, region: Region) -> None:
+        self.region, self._read = region, read
+        self._thread: threading.Thread | None = None
+        self._outcome: list[Array | BaseException] = []
+
+    def begin(self) -> None:
+        if not holds_h5py_lock():
+            thread = threading.Thread(target=self._run, name="randnla-reader")
+            with suppress(RuntimeError):  # Python is shutting down, or has no more threads.
+                thread.start()
+                self._thread = thread
+
+    def wait(self) -> None:
+        if self._thread is not None and not holds_h5py_lock():
+            self._thread.join()
+
+    def entries(self) -> Array:
+        self.wait()
+        outcome = self._outcome.pop() if self._outcome else self._read(self.region)
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome
+
+    def _run(self) -> None:
+        try:
+            self._outcome.append(self._read(self.region))
+        except BaseException as error:
+            self._outcome.append(error)
 
 
 def _read(source: Any, name: str, region: Region) -> Array:
     rows, columns = region
     try:
-        entries = _copy_of_map(source, region) if isinstance(source, np.memmap) else source[region]
+        entries = source[region]
         if np.shape(entries) != (rows.stop - rows.start, columns.stop - columns.start):
             raise EOFError(f"it returned shape {np.shape(entries)}")
     except MemoryError:
@@ -236,11 +293,10 @@ def _read(source: Any, name: str, region: Region) -> Array:
     return as_numeric(entries, name)
 
 
-def _copy_of_map(source: Any, region: Region) -> Array:
-    """Touching a map beyond the end of its file would kill the process, so look first."""
-    root = source
-    while isinstance(root.base, np.memmap):
-        root = root.base
-    if isinstance(root.base, mmap.mmap) and root.base.size() < root.offset + root.nbytes:
-        raise EOFError(f"{root.filename} has been cut short")
-    return np.array(source[region])
+def _read_transposed(read: Reader, region: Region) -> Array:
+    return read(region[::-1]).T
+
+
+def _read_minus(read: Reader, row: Array, dtype: DType, region: Region) -> Array:
+    with np.errstate(all="ignore"):  # Each thread has its own state.
+        return np.subtract(read(region), row[region[1]], dtype=dtype)

@@ -5,37 +5,42 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from attrs import frozen
+from dask.array.core import Array as DaskArray
 from dask.task_spec import Task
 from typing_extensions import override
 
 from randnla.core.calls import count_passes
 from randnla.core.checks import as_array
+from randnla.core.foreign import is_xarray
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, working_dtype
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.dask_block import DaskBlock, bands_of, parts_of
-from randnla.operators.dask_graph import Heights, Layer, places
+from randnla.operators.dask_graph import Heights, Layer, imported, places
 from randnla.operators.medium import Medium
-from randnla.operators.sweeps import Sweep, add_up
-from randnla.operators.tiled import Tiled
+from randnla.operators.sweeps import Sweep
+from randnla.operators.tiled import Tiled, add_in_double
 
 _BAND_BYTES = 2**28  # the most that one task joins side by side
 _SHUFFLE_PASSES = 4.0  # about what it costs to make bands of chunks that are too tall for that
 
 
-def on_dask(value: Any, name: str) -> Operator:
-    """View a Dask array, or one of our blocks, whose reads are not passes over the matrix."""
+def on_dask(value: Any, name: str, *, may_keep_blocks: bool = True) -> Operator:
+    """View a Dask array, or one of our blocks, whose reads are not passes over the matrix.
+
+    Without `may_keep_blocks`, factors that are as long as the matrix are NumPy arrays.
+    """
     is_block = isinstance(value, DaskBlock)
-    array = value.exported() if is_block else value
+    array = value.held() if is_block else imported(value)
     if array.ndim != 2 or 0 in array.shape:
         raise ValueError(f"{name} must be a non-empty matrix, but has shape {array.shape}")
     array = array.rechunk((bands_of(array, name, 0), bands_of(array, name, 1)))
     m, n = array.shape
-    tall = DaskOperator(array if m >= n else array.T, name, m > n, is_counted=not is_block)
+    keeps_blocks = may_keep_blocks and m > n
+    tall = DaskOperator(array if m >= n else array.T, name, keeps_blocks, is_counted=not is_block)
     return tall if m >= n else tall.T
 
 
@@ -62,7 +67,8 @@ class _Cluster(Medium):
     def adopt(self, value: Any, name: str) -> Any:
         if isinstance(value, DaskBlock) and not (value.is_transposed or self.holds(len(value))):
             return value
-        if isinstance(value, da.Array) and value.ndim:
+        value = imported(value.data if is_xarray(value) else value)
+        if isinstance(value, DaskArray) and value.ndim:
             bands_of(value, name)
         else:
             value = as_array(value, name)
@@ -79,7 +85,7 @@ class DaskOperator(Tiled):
 
     def __init__(
         self,
-        array: da.Array,
+        array: DaskArray,
         name: str,
         keeps_blocks: bool,
         *,
@@ -112,10 +118,13 @@ class DaskOperator(Tiled):
         bands = [
             layer.combined(
                 [layer.run(work, *tile, piece) for tile, piece in zip(row, pieces, strict=True)],
-                add_up,
+                add_in_double,
             )
             for row in self._tiles(layer)
         ]
+        if len(pieces) > 1:
+            dtype = np.result_type(self.dtype, X.dtype)
+            bands = [layer.run(np.asarray, band, dtype, stage="round") for band in bands]
         return self._long_output(layer, bands, self._array.chunks[0], layer.share(None))[0]
 
     @override
@@ -214,7 +223,7 @@ class DaskOperator(Tiled):
             count_passes(share)
 
 
-def _is_held(array: da.Array) -> bool:
+def _is_held(array: DaskArray) -> bool:
     """Tell whether the graph is data, as after ``persist``, and not tasks that make it."""
     if len(array.dask.layers) > 1:
         return False

@@ -12,14 +12,22 @@ from itertools import compress
 from numbers import Integral
 from typing import Any
 
-import dask.array as da
 import numpy as np
+from dask.array.core import Array as DaskArray
 from typing_extensions import override
 
 from randnla.core.checks import as_array
 from randnla.core.remote import RemoteBlock
 from randnla.core.types import Array, working_dtype
-from randnla.operators.dask_graph import Heights, Layer, persisted, places
+from randnla.operators.dask_graph import (
+    Heights,
+    Layer,
+    computed,
+    exported,
+    imported,
+    persisted,
+    places,
+)
 
 _MOST_LAYERS = 12  # A block that is only ever added to is computed before its graph outgrows this.
 
@@ -33,7 +41,7 @@ class DaskBlock(RemoteBlock):
 
     _write_back: Callable[["DaskBlock"], None] | None = None
 
-    def __init__(self, array: da.Array, *, is_kept: bool = False) -> None:
+    def __init__(self, array: DaskArray, *, is_kept: bool = False) -> None:
         self._array, self._is_kept = array, is_kept
         self.shape, self.dtype = array.shape, array.dtype
         if len(array.dask.layers) > _MOST_LAYERS:
@@ -44,7 +52,7 @@ class DaskBlock(RemoteBlock):
         """Take a Dask array or a NumPy one, in a working dtype and cut into these bands."""
         if isinstance(value, DaskBlock):
             return value
-        if not isinstance(value, da.Array):
+        if not isinstance(value := imported(value), DaskArray):
             layer = Layer("spread")
             return cls(
                 layer.array(layer.cut(value, heights or ()), heights or (), value[:0].copy())
@@ -58,11 +66,15 @@ class DaskBlock(RemoteBlock):
         """The rows in each band."""
         return self._array.chunks[0]
 
-    def kept(self) -> da.Array:
+    def kept(self) -> DaskArray:
         """Return the array, untransposed, which from now on is held by the workers."""
         if not self._is_kept:
             self._array, self._is_kept = persisted(self._array), True
         return self._array
+
+    def held(self) -> DaskArray:
+        """Do as `kept` does, but transpose the array if the block is."""
+        return self.kept().T if self.is_transposed else self.kept()
 
     @override
     def mapped(self, work: Callable[..., Array], *blocks: Any, like: Array | None = None) -> Any:
@@ -86,8 +98,8 @@ class DaskBlock(RemoteBlock):
         return DaskBlock(layer.array(bands, (*self.heights, len(rows)), rows[:0].astype(dtype)))
 
     @override
-    def exported(self) -> da.Array:
-        return self.kept().T if self.is_transposed else self.kept()
+    def exported(self) -> Any:
+        return exported(self.held())
 
     def _on_bands(self, layer: Layer, work: Any, blocks: Any, *, keep: bool = True) -> list[Any]:
         shared, parts = (
@@ -168,7 +180,7 @@ class DaskBlock(RemoteBlock):
         if not rows:
             return np.empty((0, *self.shape[1:]), self.dtype)
         is_head = any(rows == range(place.stop) for place in places(self.heights))
-        return DaskBlock(self.kept()[index]) if is_head else self.kept()[index].compute()
+        return DaskBlock(self.kept()[index]) if is_head else computed(self.kept()[index])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if isinstance(out := options.get("out", (None,))[0], DaskBlock):
@@ -203,7 +215,7 @@ class DaskBlock(RemoteBlock):
     # The rest gathers.
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self.exported().compute(), dtype)
+        return np.asarray(computed(self.held()), dtype)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -241,7 +253,7 @@ def parts_of(X: Any, layer: Layer, heights: Heights, *, keep: bool = True) -> li
     return [ref for (ref,) in layer.chunks(array.rechunk({0: heights}))]
 
 
-def bands_of(array: da.Array, name: str, axis: int = 0) -> Heights:
+def bands_of(array: DaskArray, name: str, axis: int = 0) -> Heights:
     """Return the lengths of the chunks along an axis, but for any that are empty."""
     if np.isnan(array.shape).any():
         raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")

@@ -1,10 +1,11 @@
 """Matrices known only through the products of a SciPy ``LinearOperator``."""
 
 import numpy as np
+from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 from typing_extensions import override
 
-from randnla.core.checks import as_numeric
+from randnla.core.checks import as_numeric, screened
 from randnla.core.types import Array, working_dtype
 from randnla.operators.base import Operator
 
@@ -14,6 +15,7 @@ class MatrixFreeOperator(Operator):
 
     def __init__(self, operator: LinearOperator, name: str = "A") -> None:
         super().__init__(working_dtype(operator.dtype, name), operator.shape, name)
+        _screen_parts(operator, name)
         self._operator = operator
         self.singular_bounds = getattr(operator, "singular_bounds", None)
 
@@ -52,6 +54,15 @@ class MatrixFreeOperator(Operator):
         if product.shape != out.shape:
             raise ValueError(f"{self._name} returned shape {product.shape}, not {out.shape}")
         out[...] = product
+
+
+def _screen_parts(A: LinearOperator, name: str) -> None:
+    """Check the matrices inside SciPy's own wrappers, sums and products."""
+    for part in getattr(A, "args", ()) if type(A).__module__.startswith("scipy.") else ():
+        if isinstance(part, LinearOperator):
+            _screen_parts(part, name)
+        elif issparse(part) or np.ma.isMaskedArray(part):
+            screened(part, name)
 
 
 def _takes_blocks(A: LinearOperator, adjoint: bool) -> bool:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 from typing_extensions import override
 
+from randnla.core.checks import count_axes
 from randnla.core.memory import require_memory
-from randnla.core.types import Array, DType, Sparse
+from randnla.core.types import Array, DType, Sparse, in_double
 from randnla.kernels.products import multiply
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
@@ -71,9 +72,10 @@ class SketchOp(Operator):
         X = X if isinstance(X, np.ndarray) else X.tocsr()
         terms = (multiply(self._piece(start + a, start + b), X[a:b]) for a, b in pieces)
         total = next(terms)
+        dtype, total = total.dtype, total.astype(in_double(total.dtype), copy=False)
         for term in terms:
             total += term
-        return total
+        return total.astype(dtype, copy=False)
 
     def _transposed_window_product(self, start: int, stop: int, Y: Array | Sparse) -> Array:
         """Return ``S[:, start:stop].T @ Y``, for a wide operator."""
@@ -113,7 +115,7 @@ class SketchOp(Operator):
     @override
     def dot(self, x: Any) -> Any:
         """Return ``S @ x``."""
-        if not (isinstance(x, LinearOperator) or np.ndim(x) == 2) or not self.shape[1]:
+        if not (isinstance(x, LinearOperator) or count_axes(x) == 2) or not self.shape[1]:
             return super().dot(x)
         A = as_operator(x, name="the sketched matrix")
         self._check_length(A.shape, self.shape[1])
@@ -124,7 +126,7 @@ class SketchOp(Operator):
 
     @override
     def __rmatmul__(self, other: Any) -> Any:
-        if isinstance(other, LinearOperator) or np.ndim(other) == 2:
+        if isinstance(other, LinearOperator) or count_axes(other) == 2:
             return self._left_multiplied(as_operator(other, name="the sketched matrix"))
         return super().__rmatmul__(other)
 

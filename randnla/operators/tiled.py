@@ -10,7 +10,7 @@ import numpy as np
 from typing_extensions import override
 
 from randnla.core.scaling import norm
-from randnla.core.types import Array, Sparse
+from randnla.core.types import Array, Sparse, in_double
 from randnla.operators.base import Operator
 from randnla.operators.moments import merged_deviations
 from randnla.operators.sweeps import Sweep, add_up
@@ -30,13 +30,16 @@ class Tiled(Operator):
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
-        return np.vstack(self._down_columns(_adjoint_of_tile, add_up, Y))
+        sums = self._down_columns(_adjoint_of_tile, add_in_double, Y)
+        return np.vstack(sums, dtype=np.result_type(self.dtype, Y.dtype))
 
     @override
     def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         if self._medium.band_passes > 1:
             return super()._weighted(X, B, w)
-        return self._sweep(Sweep(partial(_fused_band, X), (B, w), has_long_output=B is not None))
+        job = Sweep(partial(_fused_band, X), (B, w), add_in_double, has_long_output=B is not None)
+        Y, Z = self._sweep(job)
+        return Y, Z.astype(np.result_type(self.dtype, X.dtype), copy=False)
 
     @override
     def _sparse_product(self, X: Sparse) -> Array:
@@ -46,7 +49,8 @@ class Tiled(Operator):
     def _sketched(self, S: "SketchOp") -> Array:
         if not S._long_axis:
             return self._adjoint_product(S.H.toarray()).conj().T
-        return np.hstack(self._down_columns(partial(_sketch_of_tile, S), add_up))
+        sums = self._down_columns(partial(_sketch_of_tile, S), add_in_double)
+        return np.hstack(sums, dtype=np.result_type(self.dtype, S.dtype))
 
     @override
     def _deviations(self, centre: Array) -> tuple[Array, Array]:
@@ -61,6 +65,11 @@ class Tiled(Operator):
     @override
     def _frobenius_norm(self) -> float:
         return norm(np.array(self._down_columns(_norm_of_tile, math.hypot)))
+
+
+def add_in_double(first: Array, second: Array) -> Array:
+    """Add the terms from two tiles so that, however many follow, the sum loses no digits."""
+    return np.add(first, second, dtype=in_double(np.result_type(first, second)))
 
 
 def _adjoint_of_tile(tile: Operator, _rows: slice, _columns: slice, Y: Array) -> Array:

@@ -184,7 +184,7 @@ def test_a_map_that_was_cut_short_raises_rather_than_crashes(tmp_path):
 
 def test_bad_sources_are_refused(tmp_path):
     with pytest.raises(TypeError, match="shape"):
-        rn.chunked("matrix.h5")
+        rn.chunked([[1.0]])
     with pytest.raises(ValueError, match=r"shape \(5,\)"):
         rn.svd(storages.hdf5(tmp_path, np.ones(5)), 1)
     with pytest.raises(TypeError, match="dtype"):

@@ -1,5 +1,9 @@
 import os
 import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -238,3 +242,51 @@ def test_work_in_place_on_a_block_is_as_on_an_array(work):
 def test_a_masked_side_is_refused():
     with pytest.raises(ValueError, match="masked"):
         rn.lstsq(np.ones((4, 1)), da.ma.masked_greater(da.arange(4.0), 1))
+
+
+_LIMIT = "distributed.admin.large-graph-warning-threshold"
+
+
+@pytest.mark.parametrize("user_sets", [None, "7 MB"])
+def test_overlapping_calls_leave_the_configuration_as_the_user_has_it(user_sets):
+    """The first call in is the first out, which nested ``with`` blocks cannot undo."""
+    inside, leave = [threading.Event(), threading.Event()], [threading.Event(), threading.Event()]
+
+    def call(i):
+        def chunk(X):
+            inside[i].set()
+            assert leave[i].wait(30)
+            return X
+
+        return rn.as_operator(da.ones((3, 3)).map_blocks(chunk, meta=TALL[:0])) @ np.ones(3)
+
+    with dask.config.set({_LIMIT: "5 MB"}), ThreadPoolExecutor(2) as pool:
+        calls = [(pool.submit(call, i), inside[i].wait(30))[0] for i in (0, 1)]
+        leave[0].set()
+        assert calls[0].result().tolist() == [3, 3, 3]
+        during = dask.config.get(_LIMIT)
+        dask.config.set({_LIMIT: user_sets} if user_sets else {})
+        leave[1].set()
+        calls[1].result()
+        assert during.endswith("TB")
+        assert dask.config.get(_LIMIT) == (user_sets or "5 MB")
+
+
+def test_arrays_that_are_expressions():
+    """Dask reads this setting once, as it is imported."""
+    code = """
+import dask, numpy as np
+dask.config.set({"array.query-planning": True, "scheduler": "synchronous"})
+import dask.array as da, randnla as rn
+D = rn.testing.with_spectrum(900, 12, 0.5 ** np.arange(12), rng=0)
+A = (2 * da.from_array(D / 2, (400, 7))).persist()
+for M, truth in ((A, D), ((A + 0).T, D.T)):
+    result = rn.svd(M, 12, rng=0)
+    assert isinstance(result.U, da.Array) == (M is A)
+    assert np.allclose(result.toarray(), truth)
+    assert np.allclose(result.as_operator() @ truth.T, truth @ truth.T)
+assert np.allclose((S := rn.SASO()(9, 900, rng=0)) @ A, S @ D)
+assert np.allclose(rn.lstsq(A, A.sum(axis=1), rng=0).x, 1)
+assert np.allclose((rn.leverage_scores(A, rng=0) + 1).sum().compute(), 912)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

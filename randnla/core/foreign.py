@@ -1,0 +1,90 @@
+"""Recognising other libraries' objects without importing them, and saying why one is no array."""
+
+import io
+import numbers
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from randnla.core.types import Array
+
+_MISSING = {"NoneType": "None", "NAType": "NA", "NaTType": "NaT"}  # by the name of the type
+_NAMES_SHOWN = 5
+
+
+def is_from(module: str, value: object, *classes: str) -> bool:
+    """Tell whether `value` is of one of a module's classes. If so, the module has been imported."""
+    found = sys.modules.get(module)
+    return found is not None and any(isinstance(value, getattr(found, c, ())) for c in classes)
+
+
+def is_xarray(value: object) -> bool:
+    """Tell whether `value` is one of xarray's arrays."""
+    return is_from("xarray", value, "DataArray", "Variable")
+
+
+def refuse_holders(value: Any, name: str) -> None:
+    """Refuse what names an array, or holds several, in place of the array itself."""
+    if isinstance(value, str | bytes | os.PathLike | io.IOBase):
+        what = "an open file" if isinstance(value, io.IOBase) else "a path or a string"
+        raise TypeError(
+            f"{name} must be an array, not {what} ({value!r:.80}); open the array first, as with "
+            "numpy.load(path, mmap_mode='r'), h5py.File(path)[name] or scipy.io.mmread(path)"
+        )
+    if is_from("h5py", value, "Group"):
+        what = "an HDF5 file or group; pass one of its datasets"
+    elif is_from("zarr", value, "Group"):
+        what = "a Zarr group; pass one of its arrays"
+    elif isinstance(value, np.lib.npyio.NpzFile):
+        is_sparse = {"format", "shape", "data"} <= set(value)
+        advice = "read it with scipy.sparse.load_npz" if is_sparse else "pass one of its arrays"
+        what = f"an .npz archive; {advice}"
+    elif isinstance(value, Mapping) and not hasattr(value, "shape"):  # The DOK format is a dict.
+        what = f"a {type(value).__name__}; pass one of its values"
+    else:
+        return
+    keys = list(islice(value, _NAMES_SHOWN + 1)) if value else []  # A closed file is false.
+    shown = [repr(key) for key in keys[:_NAMES_SHOWN]] + ["…"] * (len(keys) > _NAMES_SHOWN)
+    raise TypeError(f"{name} must be an array, not {what} (it holds {', '.join(shown) or 'none'})")
+
+
+def refuse_gaps(value: Any, name: str) -> None:
+    """Refuse masked and missing entries, which NumPy would take for numbers or turn into NaN."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    if is_from("pyarrow", value, "Table", "RecordBatch"):
+        entries = value.columns
+    elif is_from("pyarrow", value, "Array", "ChunkedArray") and value.null_count:
+        raise missing(name, "null")
+    elif isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
+        entries = value.ravel("K")
+    elif isinstance(value, Sequence) and not isinstance(value, str | bytes | memoryview):
+        entries = value
+    else:
+        return
+    kinds = set(map(type, entries))
+    for kind in kinds:
+        if kind.__name__ in _MISSING:
+            raise missing(name, _MISSING[kind.__name__])
+    if not all(issubclass(kind, numbers.Number | np.generic) for kind in kinds):
+        for entry in entries:
+            refuse_gaps(entry, name)
+
+
+def missing(name: str, what: str) -> ValueError:
+    """Return the error for missing entries, which are shown as `what`."""
+    return ValueError(f"{name} has missing entries ({what}); fill or drop them first")
+
+
+def unboxed(array: Array, name: str) -> Array:
+    """Convert an array of Python objects, none of them missing, to double precision."""
+    kinds = set(map(type, array.flat))
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    try:
+        return array.astype(complex if is_complex else float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} has entries that are not numbers: {error}") from error

@@ -1,0 +1,117 @@
+"""The entries of pandas' containers, with no number boxed and no sparse frame made dense.
+
+NumPy's own conversion makes a Python object of every entry, if one column is Boolean or is of one
+of pandas' own types.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, get_index_dtype
+
+from randnla.core.foreign import is_from, missing, unboxed
+from randnla.core.types import Array, DType, Sparse, working_dtype
+
+
+def is_frame(value: object) -> bool:
+    """Tell whether `value` is a DataFrame."""
+    return is_from("pandas", value, "DataFrame")
+
+
+def is_column(value: object) -> bool:
+    """Tell whether `value` is one of pandas' vectors."""
+    is_array = is_from("pandas.api.extensions", value, "ExtensionArray")
+    return is_array or is_from("pandas", value, "Series", "Index")
+
+
+def column_entries(column: Any, name: str) -> Array:
+    """Return one of pandas' vectors as an array."""
+    if _is_plain(column.dtype):
+        return np.asarray(column)
+    dtype = _checked_dtype(getattr(column, "array", column), name)
+    return np.asarray(column, working_dtype(dtype, name))
+
+
+def frame_entries(frame: Any, name: str) -> Array:
+    """Return a frame as an array: a view, if pandas holds it as one."""
+    dtypes = set(frame.dtypes)
+    is_uniform = len(dtypes) <= 1 and all(map(_is_plain, dtypes))
+    return frame.to_numpy(None if is_uniform else _common_dtype(frame, name))
+
+
+def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Array] | None:
+    """Return S and f with frame = S + 1fᵀ, or ``None`` if most columns would be stored whole.
+
+    f holds the fill values. Without `may_fill` it is zero, and a column that has another is stored
+    whole. So is one that is mostly not its fill value, as subtracting that could lose its digits.
+    """
+    if not any(map(_is_sparse, set(frame.dtypes))):
+        return None
+    (m, n), columns = frame.shape, [column.array for _, column in frame.items()]
+    dtype = _common_dtype(frame, name)
+    is_kept = [
+        _is_sparse(column.dtype) and (_fill(column) == 0 or (may_fill and 2 * column.npoints < m))
+        for column in columns
+    ]
+    if 2 * sum(is_kept) < n:
+        return None
+    counts = [c.npoints if kept else m for c, kept in zip(columns, is_kept, strict=True)]
+    index = get_index_dtype(maxval=max(m, n, sum(counts)))
+    indptr, fill = np.cumsum([0, *counts], dtype=index), np.zeros(n, dtype)
+    data, rows = np.empty(indptr[-1], dtype), np.empty(indptr[-1], index)
+    for j, column in enumerate(columns):
+        part = slice(indptr[j], indptr[j + 1])
+        if is_kept[j]:
+            fill[j], data[part] = _fill(column), column.sp_values
+            rows[part] = column.sp_index.to_int_index().indices
+            with np.errstate(all="ignore"):
+                data[part] -= fill[j]
+        else:
+            data[part], rows[part] = np.asarray(column, dtype), np.arange(m)
+    (S := csc_array((data, rows, indptr), (m, n))).eliminate_zeros()
+    return S, fill
+
+
+def _common_dtype(frame: Any, name: str) -> DType:
+    """Return the working dtype that holds every column, and refuse any that is not all numbers."""
+    dtypes = {
+        dtype
+        if _is_plain(dtype)
+        else _checked_dtype(frame.iloc[:, j].array, f"column {label!r} of {name}")
+        for j, (label, dtype) in enumerate(frame.dtypes.items())
+    }
+    return working_dtype(np.result_type(*dtypes), name)
+
+
+def _checked_dtype(column: Any, name: str) -> DType:
+    """Return the NumPy dtype for one of pandas' arrays, of which no entry may be missing."""
+    dtype = column.dtype
+    if _is_sparse(dtype):
+        if column.isna().any():
+            hint = f"; its fill value is {column.fill_value}" if _fill(column) != 0 else ""
+            raise missing(name, f"NaN or NA{hint}")
+        dtype = dtype.subtype
+    elif column.isna().any():
+        raise missing(name, "NaN, None or NA")
+    elif is_from("pandas", dtype, "CategoricalDtype"):
+        dtype = dtype.categories.dtype
+    if _is_plain(dtype := getattr(dtype, "numpy_dtype", dtype)):
+        return dtype
+    if dtype.kind in "mM":
+        raise ValueError(f"{name} has entries that are not numbers, but of type {column.dtype}")
+    return unboxed(np.asarray(column, object), name).dtype
+
+
+def _fill(column: Any) -> Any:
+    """Return the value of a sparse column's gaps: 0 if there is none, and NaN for NA."""
+    if column.npoints == len(column):
+        return 0
+    return column.fill_value if np.isscalar(column.fill_value) else np.nan
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _is_sparse(dtype: Any) -> bool:
+    return is_from("pandas", dtype, "SparseDtype")
