@@ -97,7 +97,7 @@ class DMD(Algorithm):
             qb = self.qb(X, k and min(cap + self.s, *X.shape), tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, X, 1, rng)
         U, s, Vh = small_svd(B[:, :-1])
-        rank = min(cap, int(np.sum(significant(s, max(X.shape)))))
+        rank = min(cap, int(np.sum(significant(s, B.shape[1]))))
         basis, C = blocks.times(Q, U[:, :rank]), U[:, :rank].conj().T @ B
         cut = Cut.of_factors(gauge_for(qb, X, tol, rng), basis, C, rank, tol)
         C, r, kind = C[: cut.rank], cut.rank, np.result_type(X.dtype, np.complex64)

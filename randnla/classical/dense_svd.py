@@ -7,10 +7,19 @@ import scipy.linalg
 
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.memory import require_memory
-from randnla.core.types import Array
+from randnla.core.types import Array, DType, eps
 from randnla.kernels.householder import HouseholderQR
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+
+# BLAS adds up the long sums of Householder QR a few hundred terms at a time. Equal terms, the
+# worst case, lose an eps for about twice this many rows.
+_ROWS_PER_EPS = 2048
+
+
+def direct_rounding(rows: int, dtype: DType) -> float:
+    """Bound the error in any singular value from LAPACK, relative to the largest."""
+    return eps(dtype) * (32 + rows / _ROWS_PER_EPS)
 
 
 def wide_svd(B: Array) -> tuple[Array, Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_array, check_is_fitted
 
+from randnla.classical.dense_svd import direct_rounding
 from randnla.core.checks import check_count
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
@@ -15,6 +16,7 @@ from randnla.core.types import Array, eps
 from randnla.estimators.base import FLOATS, Transformer
 from randnla.functions.low_rank import pca, svd
 from randnla.kernels.threads import spans
+from randnla.lowrank.krylov_search import ROUNDING
 from randnla.lowrank.pca import PCAResult, PrincipalComponents
 from randnla.lowrank.power import TSOG1
 from randnla.lowrank.qb import QB1
@@ -22,6 +24,15 @@ from randnla.lowrank.range_finders import RF1
 from randnla.lowrank.svd import QBSVD, SVDecomposer, delegate
 from randnla.operators.centered import centered
 from randnla.operators.convert import as_operator
+from randnla.operators.widened import widened
+
+# The variance that is left is a difference. Where the worst rounding of the total would be more
+# than this share of it, it is summed from the residuals instead.
+_NOISE_RTOL = 2e-3
+# Where a large mean could blur the scores by more than this share of their spread, their variances
+# are taken from centred data. Noise adds to a variance by its square.
+_SCORE_RTOL = 1e-2
+_BAND_ENTRIES = 2**20
 
 
 class PCA(Transformer):
@@ -30,6 +41,7 @@ class PCA(Transformer):
     `n_components` is a number, a share of the variance between 0 and 1, or ``None`` for all. It
     sets ``components_``, ``explained_variance_``, ``explained_variance_ratio_``,
     ``singular_values_``, ``mean_``, ``noise_variance_``, ``n_components_`` and ``n_samples_``.
+    By default the variances are as accurate as `randnla.pca` says.
     """
 
     def __init__(
@@ -63,9 +75,10 @@ class PCA(Transformer):
         self.n_samples_, self.n_components_ = X.shape[0], len(variances)
         self.singular_values_ = np.sqrt(variances * max(self.n_samples_ - 1, 1))
         total = float(ratio(variances[:1], shares[:1]).sum())
-        left = total - float(variances.sum())
-        if left < eps(X.dtype) ** 0.5 * total and self.n_components_ < min(X.shape):
-            left = self._distances(X, fit.scores).sum() / (len(fit.scores) - 1)  # It cancelled.
+        left = total - float(variances.sum(dtype=np.float64))
+        blur = direct_rounding(max(X.shape), X.dtype) * total
+        if _NOISE_RTOL * left < blur and self.n_components_ < min(X.shape):
+            left = self._distances(X).sum() / (self.n_samples_ - 1)
         self.noise_variance_ = float(ratio(left, min(X.shape) - self.n_components_))
         return fit.scores / self._units()
 
@@ -98,7 +111,7 @@ class PCA(Transformer):
         scores, (inverses, beyond), n = self._current().transform(X), self._precisions(), X.shape[1]
         every = np.append(inverses, np.full(n - len(inverses), beyond))
         constant = n * math.log(2 * math.pi) - float(np.log(every[every > 0]).sum())
-        outside = beyond * self._distances(X, scores) if beyond else 0
+        outside = beyond * self._distances(X).astype(scores.dtype) if beyond else 0
         return -(scores**2 @ inverses + outside + constant) / 2
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -116,12 +129,20 @@ class PCA(Transformer):
         noise = self.noise_variance_
         return ratio(1, np.maximum(self.explained_variance_, noise)), 1 / noise if noise else 0.0
 
-    def _distances(self, X: Any, scores: Array) -> Array:
-        """Return the squared distance of each sample from its projection."""
-        A, V = as_operator(X), self.components_.astype(np.float64)
-        bands = spans(len(scores), 1 + 2**20 // A.shape[1])
-        missed = (A.rows(np.arange(a, b)) - self.mean_ - scores[a:b] @ V for a, b in bands)
-        return np.concatenate([np.sum(E * E, axis=1) for E in missed]).astype(scores.dtype)
+    def _distances(self, X: Any) -> Array:
+        """Return the squared distance of each sample from its projection, in double precision."""
+        A, V, centre = as_operator(X), self.components_.astype(np.float64), self._current()._centre
+        dual = np.linalg.pinv(V @ V.T, hermitian=True) @ V  # Rounded, V is not quite orthonormal.
+
+        def of_band(start: int, stop: int) -> Array:
+            E = np.subtract(A.rows(np.arange(start, stop)), centre.shift, dtype=np.float64)
+            E -= centre.rest
+            for _ in range(2):  # A vast column leaves rounding errors along its own component.
+                E -= E @ V.T @ dual
+            return np.asarray(np.einsum("ij,ij->i", E, E))
+
+        bands = spans(A.shape[0], 1 + _BAND_ENTRIES // A.shape[1])
+        return np.concatenate([of_band(*band) for band in bands])
 
     def _target(self, most: int) -> dict[str, Any]:
         k: Any = most if self.n_components is None else self.n_components
@@ -151,7 +172,8 @@ class TruncatedSVD(Transformer):
         As in scikit-learn.
     algorithm
         ``"randomized"`` and ``"arpack"`` both run `randnla.svd`, which certifies the singular
-        values to `tol`: by default to 1e-3 and to 1e-12. Or any `SVDecomposer`.
+        values to `tol`: by default to 1e-3 and to 1e-12, with the allowance for
+        rounding that it states. Or any `SVDecomposer`.
     n_iter, n_oversamples
         If either is given, ``"randomized"`` is scikit-learn's fixed pipeline instead.
     """
@@ -186,9 +208,13 @@ class TruncatedSVD(Transformer):
             raise ValueError(f"n_components={k} must be at most n_features={n}")
         result = delegate(self._svd(), A, min(k, m), None, as_generator(self.random_state))
         self.singular_values_, self.components_ = result.s, result.Vh
-        scores, total = A @ result.Vh.T, (centered(A).frobenius_norm() or 0.0) ** 2 / m
-        self.explained_variance_ = scores.var(axis=0)
-        self.explained_variance_ratio_ = ratio(self.explained_variance_, total)
+        scores, C = A @ result.Vh.T, centered(A)
+        variances = scores.var(axis=0, dtype=np.float64)
+        if _SCORE_RTOL * math.sqrt(m * variances.min()) < ROUNDING * eps(A.dtype) * result.s[0]:
+            variances = (widened(C) @ result.Vh.T).var(axis=0)
+        shares = ratio(variances, (C.frobenius_norm() or 0.0) ** 2 / m)
+        self.explained_variance_ = variances.astype(scores.dtype)
+        self.explained_variance_ratio_ = shares.astype(scores.dtype)
         return scores
 
     def transform(self, X: Any) -> Array:

@@ -16,6 +16,13 @@ from randnla.operators.convert import as_operator
 _TALL = "it is large and very tall"
 _NOTHING_TO_GAIN = "at this shape and size, nothing beats LAPACK"
 
+# A sketch pays for itself on a matrix with this many rows for each column, and columns and entries.
+_TALL_RATIO, _TALL_COLUMNS, _TALL_ENTRIES = 16, 16, 2**19
+# From this shorter side and size, LAPACK's pivoting is bound by memory, and blocks of pivots win.
+_LARGE_SIDE, _LARGE_ENTRIES = 400, 2**20
+# `RandUTV` beats the SVD from this shorter side, unless QR would shrink the matrix first.
+_UTV_SIDE, _UTV_RATIO = 1500, 1.5
+
 
 @observed
 def qr(
@@ -43,8 +50,13 @@ def qr(
         raise ValueError(f"mode must be one of {modes.MODES}, not {mode!r}")
     A, rng = as_operator(A), as_generator(rng)
     m, n = A.shape
-    is_tall = mode == "economic" and m >= 16 * n and n >= 16 and m * n >= 2**19
-    is_large = min(m, n) >= 400 and m * n >= 2**20
+    is_tall = (
+        mode == "economic"
+        and m >= _TALL_RATIO * n
+        and n >= _TALL_COLUMNS
+        and m * n >= _TALL_ENTRIES
+    )
+    is_large = min(m, n) >= _LARGE_SIDE and m * n >= _LARGE_ENTRIES
     if not pivoting and is_tall:
         return modes.unpivoted(chosen(RandomizedCholeskyQR(), A, _TALL), A, mode, rng)
     if not pivoting:
@@ -67,6 +79,6 @@ def utv(A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
     """
     A = as_operator(A)
     n, m = sorted(A.shape)
-    if n >= 1500 and m <= 1.5 * n:
+    if n >= _UTV_SIDE and m <= _UTV_RATIO * n:
         return chosen(RandUTV(), A, "it is large and nearly square")(A, rng=rng)
     return chosen(DirectUTV(), A, _NOTHING_TO_GAIN)(A, rng=rng)

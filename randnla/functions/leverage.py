@@ -7,10 +7,10 @@ import numpy as np
 from randnla.core.checks import check_real
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
 from randnla.functions import costs
 from randnla.functions.log import chosen
-from randnla.functions.low_rank import choose_svd
+from randnla.functions.low_rank import with_svd
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_hermitian, probe_semidefinite
 from randnla.sampling.leverage import ExactLeverage, SketchedLeverage
@@ -19,6 +19,11 @@ from randnla.sampling.subspace import SVDLeverage
 from randnla.sketching.saso import SASO
 
 _EXACT = "exact scores are asked for, or are as cheap"
+
+_EXACT_ORDER = 500  # Up to it, factoring a dense semidefinite matrix beats sampling its columns.
+_NONZEROS = 8  # over rtol: what a column of a sparse sketch needs to act as a Gaussian one
+_COLUMNS_PER_NONZERO = 4  # With fewer, QR of the matrix costs less than sketching it.
+_VALUES_FINER = 50  # than rtol, for the singular values of a rank-k approximation
 
 
 @observed
@@ -50,7 +55,8 @@ def leverage_scores(
         it is copied.
     rtol
         With high probability, every score is within this relative distance of the true one. It is
-        below 1, and 0 is exact.
+        below 1, and 0 is exact. Directions at rounding level are left out, as `ExactLeverage`,
+        `SVDLeverage` and `ExactRidgeLeverage` say.
     rng
         Anything that `numpy.random.default_rng` accepts.
     """
@@ -64,15 +70,17 @@ def leverage_scores(
         A = as_hermitian(A, rng) if psd else A
         if psd:
             probe_semidefinite(A, rng)
-        return SVDLeverage(svd=choose_svd(A, k, None, max(rtol / 50, 1e-15)))(A, k, rng=rng)
+        finer = max(rtol / _VALUES_FINER, 1e-15)
+        scores = with_svd(lambda svd, A: SVDLeverage(svd=svd)(A, k, rng=rng), A, k, None, finer)
+        return scores.astype(real_dtype(A.dtype), copy=False)
     if psd:
-        is_exact = not rtol or (costs.is_dense(A) and A.shape[0] <= 500)
+        is_exact = not rtol or (costs.is_dense(A) and A.shape[0] <= _EXACT_ORDER)
         if is_exact:
             return chosen(ExactRidgeLeverage(), A, _EXACT)(A, mu=mu)
         ridge = AdaptiveRidgeLeverage(rtol=rtol)
         return chosen(ridge, A, "a few columns may be enough")(A, mu=mu, rng=rng)
-    nnz = math.ceil(8 / rtol) if rtol else math.inf
-    if (A.stored_entries is not None and 4 * nnz > A.shape[1]) or not rtol:
+    nnz = math.ceil(_NONZEROS / rtol) if rtol else math.inf
+    if (A.stored_entries is not None and _COLUMNS_PER_NONZERO * nnz > A.shape[1]) or not rtol:
         return chosen(ExactLeverage(), A, _EXACT)(A, mu=mu)
     sketched = SketchedLeverage(rtol=rtol, sketch=SASO(nnz=int(nnz)))
     return chosen(sketched, A, "two sketches cost less than QR")(A, mu=mu, rng=rng)

@@ -1,25 +1,44 @@
 """`svd`, `eigh`, `pca` and `numerical_rank`."""
 
-from randnla.classical.dense_svd import singular_values
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from randnla.classical.dense_svd import direct_rounding, singular_values
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real, check_target
 from randnla.core.events import observed
-from randnla.core.memory import fits_in_memory
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double
 from randnla.functions import costs
 from randnla.functions.log import chosen
+from randnla.functions.room import STALLED, has_room
 from randnla.lowrank.evd import DirectEVD
+from randnla.lowrank.grading import resolved
 from randnla.lowrank.krylov_evd import KrylovEVD
+from randnla.lowrank.krylov_search import ROUNDING, StalledError, giving_up
 from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.pca import PCAResult, PrincipalComponents, variance_tolerance
 from randnla.lowrank.rank import count_above, least_rank
 from randnla.lowrank.results import EVDResult, SVDResult
-from randnla.lowrank.svd import DirectSVD
+from randnla.lowrank.svd import DIRECT_RTOL, DirectSVD, narrowed
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
+from randnla.operators.widened import can_widen, widened
 
 _DIRECT = "it is dense, and small or wanted to a good part of its rank"
+
+# Given only `tol`, the rank is unknown. LAPACK runs at once if it would win even at the first of
+# these ranks, and slow passes take blocks that suit the second.
+_LOW_RANK, _USUAL_RANK = 30, 50
+
+_PCA_RTOL = 1e-3  # of each singular value, so 0.2% of each variance
+
+Answer = TypeVar("Answer")
 
 
 @observed
@@ -34,7 +53,8 @@ def svd(
     """Compute the leading singular triplets, with singular values that can be relied on.
 
     It runs `KrylovSVD`, or `DirectSVD` (which copies A) if A is dense and the rank is a good part
-    of the full one, or that is no more than a few hundred.
+    of the full one, or that is no more than a few hundred. If the iteration stalls, `DirectSVD`
+    takes over on any matrix whose dense copy fits in memory.
 
     Parameters
     ----------
@@ -43,11 +63,15 @@ def svd(
     k
         The rank; with `tol`, the highest rank allowed.
     tol
-        The relative Frobenius error to reach, down to 1e-13 in double precision. The rank is close
-        to the least that reaches it.
+        The relative Frobenius error to reach, down to 1e-13 (1e-5 in single precision). The rank
+        is close to the least that reaches it.
     rtol
         With high probability, on any spectrum, each singular value is within this relative
-        distance of the true one, or at the rounding level of the largest.
+        distance of the true one, or within 32 eps of the largest (from `DirectSVD`, one more for
+        each 2,048 rows). That is double precision's eps, 2.2e-16: single precision gives way to
+        double where it has to, and the result is rounded. Only an operator whose own products
+        are always in single keeps that eps, 1.2e-7. Given `k` alone, a few stored rows or columns
+        that dwarf all others do not count as the largest.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -62,7 +86,12 @@ def svd(
         If a tolerance is missed.
     """
     A = as_operator(A)
-    return choose_svd(A, k, tol, rtol)(A, k, tol=tol, rng=rng)
+
+    def run(algorithm: DirectSVD | KrylovSVD, A: Operator) -> SVDResult:
+        decompose = partial(algorithm, k=k, tol=tol, rng=rng)
+        return resolved(decompose, A) if tol is None else decompose(A)
+
+    return narrowed(with_svd(run, A, k, tol, rtol), A.dtype)
 
 
 @observed
@@ -78,14 +107,15 @@ def eigh(
 ) -> EVDResult:
     """Compute extreme eigenpairs of a Hermitian matrix, with eigenvalues that can be relied on.
 
-    It runs `KrylovEVD`, or `DirectEVD` (which copies A) if A is dense and that is faster.
+    It runs `KrylovEVD`, or `DirectEVD` (which copies A) if A is dense and that is faster, or if the
+    iteration stalls and a dense copy fits in memory.
 
     Parameters
     ----------
     A
         A Hermitian array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
     k, tol, rtol, rng
-        As for `svd`.
+        As for `svd`; so each value is within `rtol`, or within 32 eps of ‖A‖.
     which
         ``"magnitude"``, or the algebraically ``"largest"`` or ``"smallest"``.
     psd
@@ -103,17 +133,23 @@ def eigh(
     """
     A = as_square(A)
     n, (cap, _) = A.shape[0], check_target(k, tol, A)
-    can_factor = costs.is_dense(A) and fits_in_memory(5 * n * n, A.dtype)
+    fits = has_room(A, 5 * n * n)
+    can_factor = fits and costs.is_dense(A)
     direct = DirectEVD(which=which, psd=psd)
     block_size, fallback = (
-        costs.block_size(A, cap if tol is None else 50),
+        costs.block_size(A, cap if tol is None else _USUAL_RANK),
         direct if can_factor else None,
     )
     krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=block_size, fallback=fallback)
-    is_direct = can_factor and costs.direct_evd_wins(n, cap if tol is None else 30)
+    is_direct = can_factor and costs.direct_evd_wins(n, cap if tol is None else _LOW_RANK)
     if is_direct:
         return chosen(direct, A, _DIRECT)(A, k, tol=tol, rng=rng)
-    return chosen(krylov, A, _why_krylov(A, can_factor=can_factor))(A, k, tol=tol, rng=rng)
+    krylov = chosen(krylov, A, _why_krylov(A, can_factor=can_factor))
+    if not fits:
+        return krylov(A, k, tol=tol, rng=rng)
+    with suppress(StalledError), giving_up():
+        return krylov(A, k, tol=tol, rng=rng)
+    return chosen(direct, A, STALLED)(A, k, tol=tol, rng=rng)
 
 
 @observed
@@ -128,7 +164,10 @@ def pca(
     """Find the principal components of the rows of X, each variance to within 0.2%.
 
     It runs `PrincipalComponents`, with the SVD that `svd` would choose. Sparse data stays sparse,
-    and a mean that dwarfs the spread does no harm.
+    and a mean that dwarfs the spread does no harm, nor do a few columns that dwarf the others.
+
+    Rounding has the allowance that `svd` states, on the standard deviations. It outweighs the 0.2%
+    for variances below about 1e-22 of the largest, or 1e-5 if X multiplies only in single.
 
     Parameters
     ----------
@@ -137,15 +176,18 @@ def pca(
     k
         The number of components; with `variance`, the most allowed.
     variance
-        The share of the total variance to explain, up to 1.
+        The share of the total variance to explain, up to 1, of which (100 eps)² may be left.
     scale
         Give each column unit variance first.
     rng
         Anything that `numpy.random.default_rng` accepts.
     """
     X = as_operator(X, name="X")
-    algorithm = choose_svd(X, k, variance_tolerance(k, variance, X), 1e-3)
-    return PrincipalComponents(svd=algorithm, scale=scale)(X, k, variance=variance, rng=rng)
+
+    def run(svd: DirectSVD | KrylovSVD, X: Operator) -> PCAResult:
+        return PrincipalComponents(svd=svd, scale=scale)(X, k, variance=variance, rng=rng)
+
+    return with_svd(run, X, k, variance_tolerance(k, variance, X), _PCA_RTOL)
 
 
 @observed
@@ -153,39 +195,78 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     """Count the singular values above `tol` times the largest.
 
     The count is exact, but for a chance of about one in a million, and costs about as much as `svd`
-    at twice that rank. A dense matrix of high rank is copied for LAPACK.
+    at twice that rank. A dense matrix of high rank is copied for LAPACK. A value may fall on
+    either side if it is within `svd`'s allowance for rounding of the threshold, or agrees with it
+    to 12 digits (6 in single precision).
 
     Warns
     -----
     ConvergenceWarning
-        If `tol` is below 32 eps, where singular values are rounding errors.
+        If `tol` is below 32 eps, where singular values are rounding errors. That is double
+        precision's eps, unless A is matrix-free.
     """
     A, rng, tol = as_operator(A), as_generator(rng), check_real(tol, "tol", strict=True)
-    n = min(A.shape)
+    n, floor = min(A.shape), ROUNDING * eps(in_double(A.dtype) if can_widen(A) else A.dtype)
+
+    def all_values() -> Array:
+        s = singular_values(A)
+        is_in_doubt = (
+            np.abs(s - tol * s[0]).min() < 2 * direct_rounding(max(A.shape), A.dtype) * s[0]
+        )
+        return singular_values(widened(A)) if is_in_doubt and can_widen(A) else s
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
         algorithm = choose_svd(A, min(2 * k + 16, n), None, rtol)  # Values alone are cheap.
         if isinstance(algorithm, KrylovSVD):
             result = algorithm(A, k, rng=rng)
+            if not result.converged and _can_copy_for_svd(A) and not is_stopped():
+                return all_values(), 0.0, True
             likely = least_rank(result.s, result.error, n, tol)
             if likely <= 2 * k or isinstance(choose_svd(A, likely, None, rtol), KrylovSVD):
                 return result.s, rtol, result.converged
-        return singular_values(A), 0.0, True
+        return all_values(), 0.0, True
 
-    return count_above(values, n, tol)
+    return count_above(values, n, tol, floor)
+
+
+def with_svd(
+    run: Callable[[DirectSVD | KrylovSVD, Operator], Answer],
+    A: Operator,
+    k: int | None,
+    tol: float | None,
+    rtol: float,
+) -> Answer:
+    """Call `run` with the SVD that suits A, and again with LAPACK's if that one stalls.
+
+    It gets A in double precision if LAPACK may have to meet an `rtol` that it does not see to.
+    """
+    algorithm = choose_svd(A, k, tol, rtol)
+    is_reachable = tol is None or tol > ROUNDING * eps(A.dtype)
+    precise = widened(A) if rtol < DIRECT_RTOL and is_reachable and can_widen(A) else A
+    if isinstance(algorithm, DirectSVD):
+        return run(algorithm, precise)
+    if not _can_copy_for_svd(A):
+        return run(algorithm, A)
+    with suppress(StalledError), giving_up():
+        return run(algorithm, A if algorithm.fallback is None else precise)
+    return run(chosen(DirectSVD(), A, STALLED), precise)
 
 
 def choose_svd(A: Operator, k: int | None, tol: float | None, rtol: float) -> DirectSVD | KrylovSVD:
     """Return the algorithm that `svd` runs."""
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
-    can_factor = costs.is_dense(A) and fits_in_memory(2 * m * n + 6 * n * n, A.dtype)
-    block_size = costs.block_size(A, cap if tol is None else 50)
+    can_factor = costs.is_dense(A) and _can_copy_for_svd(A)
+    block_size = costs.block_size(A, cap if tol is None else _USUAL_RANK)
     fallback = DirectSVD() if can_factor and tol is not None else None
     krylov = KrylovSVD(rtol=rtol, block_size=block_size, fallback=fallback)
-    is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else 30)
+    is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else _LOW_RANK)
     if is_direct:
         return chosen(DirectSVD(), A, _DIRECT)
     return chosen(krylov, A, _why_krylov(A, can_factor=can_factor))
+
+
+def _can_copy_for_svd(A: Operator) -> bool:
+    return has_room(A, 2 * A.shape[0] * A.shape[1] + 6 * min(A.shape) ** 2)
 
 
 def _why_krylov(A: Operator, *, can_factor: bool) -> str:

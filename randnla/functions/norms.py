@@ -1,13 +1,16 @@
 """`norm`."""
 
 import math
+from contextlib import nullcontext
 
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
+from randnla.core.errors import supervised
 from randnla.core.events import observed
-from randnla.core.memory import fits_in_memory
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
 from randnla.functions.log import chosen
+from randnla.functions.room import STALLED, has_room
 from randnla.norms.direct import DirectNorm
 from randnla.norms.estimate import Estimate, NormEstimator
 from randnla.norms.frobenius import FrobeniusNorm
@@ -16,6 +19,14 @@ from randnla.norms.spectral import SpectralNorm
 from randnla.operators.convert import as_operator
 
 _POWERS = {"nuc": 1.0, "fro": 2.0, 2: math.inf}
+
+_PROBES = 128  # for a Frobenius norm within 6% of itself, as one standard error, on any spectrum
+# The shorter sides up to which a Gram matrix beats Lanczos: of a very tall matrix, and a square.
+_GRAM_TALL, _GRAM_SQUARE = 900, 600
+# The shorter side up to which LAPACK's singular values beat quadrature.
+_SVD_SIDE = 1500
+# Up to this side and size, quadrature would take more products than a dense copy of any storage.
+_TINY_SIDE, _TINY_ENTRIES = 512, 2**19
 
 
 @observed
@@ -26,7 +37,8 @@ def norm(
 
     The Frobenius norm of a stored matrix is exact, and so is any norm of a small dense one, which
     is copied. Otherwise the spectral norm is certified to 0.1%, and other Schatten norms are within
-    about 1%. The Frobenius norm of a matrix-free operator takes 128 products.
+    about 1%. The Frobenius norm of a matrix-free operator takes 128 products. If an iteration
+    stalls and a dense copy fits in memory, that gives the norm.
 
     Parameters
     ----------
@@ -46,17 +58,24 @@ def norm(
     """
     A, p = as_operator(A), _power(ord, schatten)
     m, n = sorted(A.shape, reverse=True)
-    can_factor = costs.is_dense(A) and fits_in_memory(m * n + 2 * n * n, A.dtype)
+    fits = has_room(A, m * n + 2 * n * n)
+    can_factor = fits and costs.is_dense(A)
     algorithm: NormEstimator
     if p == 2:
-        algorithm = FrobeniusNorm(probes=128) if A.stored_entries is None else DirectNorm(p=2)
+        algorithm = FrobeniusNorm(probes=_PROBES) if A.stored_entries is None else DirectNorm(p=2)
     elif p == math.inf:
-        algorithm = DirectNorm() if can_factor and n <= 900 - 300 * n / m else SpectralNorm()
+        is_narrow = n <= _GRAM_TALL - (_GRAM_TALL - _GRAM_SQUARE) * n / m
+        algorithm = DirectNorm() if can_factor and is_narrow else SpectralNorm()
     else:
-        is_tiny = n <= 512 and m * n <= 2**19  # Quadrature would take more than n products.
-        algorithm = DirectNorm(p=p) if is_tiny or (can_factor and n <= 1500) else SchattenNorm(p=p)
+        is_tiny = n <= _TINY_SIDE and m * n <= _TINY_ENTRIES
+        is_cheap = is_tiny or (can_factor and n <= _SVD_SIDE)
+        algorithm = DirectNorm(p=p) if is_cheap else SchattenNorm(p=p)
     reason = "that is cheap" if isinstance(algorithm, DirectNorm) else "it is large, or implicit"
-    return chosen(algorithm, A, reason)(A, rng=rng)
+    with supervised() if fits else nullcontext():
+        estimate = chosen(algorithm, A, reason)(A, rng=rng)
+    if estimate.converged or not fits or is_stopped():
+        return estimate
+    return chosen(DirectNorm(p=None if p == math.inf else p), A, STALLED)(A)
 
 
 def _power(ord: int | str, schatten: float | None) -> float:

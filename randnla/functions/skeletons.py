@@ -13,6 +13,11 @@ from randnla.lowrank.two_sided_id import RowID, RowIDResult
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
+# Pivoted QR of the whole wins while the shorter side is at most so many times the rank, plus a few.
+_PIVOTED_RATIO, _PIVOTED_SIDE = 3, 30
+_LOW_RANK = 30  # what is assumed, given only `tol`
+_SLOW_BLOCK = 128  # columns that share a slow pass
+
 
 @observed
 def column_id(
@@ -30,7 +35,7 @@ def column_id(
     k
         The number of columns; with `tol`, the most allowed.
     tol
-        The relative Frobenius error to reach, down to 1e-13 in double precision.
+        The relative Frobenius error to reach, down to 1e-13 (1e-5 in single precision).
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -69,10 +74,11 @@ def _choose_id(
     A: Operator, k: int | None, tol: float | None
 ) -> PivotedID | ProjectedID | AdaptiveID:
     n, (cap, _) = min(A.shape), check_target(k, tol, A)
-    if costs.is_dense(A) and n <= 3 * (cap if tol is None else min(cap, 30)) + 30:
+    rank = cap if tol is None else min(cap, _LOW_RANK)
+    if costs.is_dense(A) and n <= _PIVOTED_RATIO * rank + _PIVOTED_SIDE:
         return chosen(PivotedID(), A, "it is dense, and small or to be kept nearly whole")
     if tol is not None:
-        adaptive = AdaptiveID(block_size=128) if A._medium.is_slow else AdaptiveID()
+        adaptive = AdaptiveID(block_size=_SLOW_BLOCK) if A._medium.is_slow else AdaptiveID()
         return chosen(adaptive, A, "the rank is not known")
     selector = ROCS1(tsog=TSOG1(p=1), s=10 + cap // 10)
     return chosen(ProjectedID(selector=selector), A, "the rank is known")

@@ -44,7 +44,7 @@ def tree_sum(terms: Iterable[Term], combine: Callable[[Term, Term], Term] = add)
             size *= _FAN_IN
     while len(partial) > 1:
         partial[-2:] = [combine(*partial[-2:])]
-    return partial[0]  # type: ignore[no-any-return]
+    return partial[0]
 
 
 def matmul(L: Array, R: Array, out: Array | None = None) -> Array:

@@ -10,7 +10,7 @@ from randnla.core.checks import check_target
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import report
 from randnla.core.memory import require_memory
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, DType, eps
 from randnla.norms.residual import FrobeniusGauge, Gauge, RelativeError, SpectralGauge
 from randnla.operators.base import Operator
 
@@ -51,10 +51,16 @@ class Cut(NamedTuple):
     norm: str = "fro"
 
     @classmethod
-    def of_projection(cls, s: Array, error: RelativeError, cap: int, tol: float | None) -> "Cut":
-        """Keep the fewest leading parts of a projection, of sizes `s`, that meet `tol`."""
+    def of_projection(
+        cls, s: Array, error: RelativeError, cap: int, tol: float | None, dtype: DType | None = None
+    ) -> "Cut":
+        """Keep the fewest leading parts of a projection, of sizes `s`, that meet `tol`.
+
+        `dtype` is that of the factors, if they are to be less precise than `s`.
+        """
         errors, bounds = error.truncated(s)
-        rounding = 4 * eps(s.dtype) if s.any() else 0.0  # of forming and multiplying the factors
+        # Forming the factors, and multiplying them, rounds too.
+        rounding = 4 * eps(s.dtype if dtype is None else dtype) if s.any() else 0.0
         bounds, least = np.hypot(bounds, rounding), int(s.any())
         enough = np.flatnonzero(bounds[least:] <= (-1 if tol is None else tol)) + least
         rank = int(min(cap, len(s), *enough[:1]))

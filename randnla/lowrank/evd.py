@@ -15,7 +15,7 @@ from randnla.core.fields import choice, component, count, flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike, in_double, real_dtype
 from randnla.lowrank.accuracy import Cut, gauge_for
 from randnla.lowrank.qb import QB2, QBDecomposer, adopt_qb, is_plain_projection
 from randnla.lowrank.results import EVDResult, evd_result
@@ -88,7 +88,8 @@ class DirectEVD(EVDecomposer):
     """LAPACK's eigendecomposition, truncated: for small matrices, and a good part of the spectrum.
 
     A full factorisation: it makes a dense copy of A, whatever the storage. `which` and `psd` are
-    as for `KrylovEVD`.
+    as for `KrylovEVD`. It works in double precision, so each value is good to a few eps of that
+    times ‖A‖, before it is rounded to the dtype of A.
     """
 
     which: str = choice("magnitude", "largest", "smallest")
@@ -101,10 +102,13 @@ class DirectEVD(EVDecomposer):
     ) -> EVDResult:
         A = as_square(A)
         n, (cap, tol) = A.shape[0], check_target(k, tol, A)
-        require_memory(5 * n * n, A.dtype, f"The full EVD of a {n}×{n} matrix", "Use KrylovEVD.")
+        require_memory(
+            5 * n * n, in_double(A.dtype), f"The full EVD of a {n}×{n} matrix", "Use KrylovEVD."
+        )
         H = A.toarray()
         check_dense_symmetry(H, A)
-        w, V = small_evd(H, self.which)
+        w, V = small_evd(H.astype(in_double(H.dtype), copy=False), self.which)
+        w, V = w.astype(real_dtype(A.dtype), copy=False), V.astype(A.dtype, copy=False)
         if self.psd:
             check_semidefinite(w, A)
             w = np.maximum(w, 0)

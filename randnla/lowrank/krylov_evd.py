@@ -13,11 +13,11 @@ from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag, real
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.certificate import Claim
 from randnla.lowrank.evd import EVDecomposer, delegate, wanted_first
-from randnla.lowrank.krylov_search import ROUNDING, KrylovSearch
+from randnla.lowrank.krylov_search import KrylovSearch
 from randnla.lowrank.krylov_space import HermitianSpace
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.operators import blocks
@@ -30,7 +30,8 @@ class KrylovEVD(EVDecomposer):
     """Block Lanczos until every eigenvalue is certified: the usual best choice.
 
     It makes the promise of `KrylovSVD`, in the same way: each value is within `rtol` of the true
-    one, or within 32 eps of ‖A‖, on any spectrum, but for a chance of about one in a million.
+    one, or within 32 eps of ‖A‖, on any spectrum, but for a chance of about one in a million. As
+    there, eps is double precision's unless A is a matrix-free operator that works only in single.
 
     Parameters
     ----------
@@ -77,18 +78,25 @@ class _Search(KrylovSearch[HermitianSpace]):
     def __init__(
         self, settings: KrylovEVD, A: Operator, cap: int, tol: float | None, rng: Generator
     ) -> None:
-        super().__init__(settings, A, cap, tol, rng)
-        self._psd, self._size = settings.psd, 0.0
+        self._psd = settings.psd
         self._which = "largest" if self._psd and settings.which == "magnitude" else settings.which
-        order = partial(wanted_first, which=self._which)
-        self._space = HermitianSpace(self._A, self._gaussian(self._width), rng, order)
+        super().__init__(settings, A, cap, tol, rng)
+
+    @override
+    def _new_space(self) -> HermitianSpace:
+        self._size, order = 0.0, partial(wanted_first, which=self._which)
+        return HermitianSpace(self._A, self._gaussian(self._width), self._rng, order)
+
+    @override
+    def _largest(self) -> float:
+        return self._size
 
     @override
     def _look(self) -> None:
         theta, _, _ = self._ritz = self._space.ritz()
         self._size = max(self._size, float(np.abs(theta).max()))
         if self._psd:
-            check_semidefinite(theta, self._A, self._size)
+            check_semidefinite(theta, self._given, self._size)
         self._choose_rank(np.abs(theta), partial(self._projection, len(theta)))
 
     @override
@@ -103,7 +111,7 @@ class _Search(KrylovSearch[HermitianSpace]):
         self._previous, self._claims = reach, []
         if not self._size:
             return True
-        rounding = ROUNDING * eps(self._A.dtype) * self._size
+        rounding = self._rounding()
         allowance = np.maximum(rtol / (1 + rtol) * np.abs(theta[:k]), rounding)
         is_steady = len(previous) >= k and bool((reach[:k] - previous[:k] <= allowance).all())
         # Good values are not enough when the tail is tiny: the approximation must be good too.
@@ -144,7 +152,8 @@ class _Search(KrylovSearch[HermitianSpace]):
         if self._tol is None:
             theta = theta[:k]
             self._error = self._gauge.projection(norm(theta), partial(self._projection, k))
-        cut = Cut.of_projection(np.abs(theta), self._error, k, self._tol)
+        cut = Cut.of_projection(np.abs(theta), self._error, k, self._tol, self._given.dtype)
         w = (np.maximum(theta, 0) if self._psd else theta) / self._scale
         verdict = cut.verdict(self._settings, self._given, self._steps, converged=converged)
-        return evd_result(w, self._space.V.times(Y[:, :k]), cut.rank, verdict)
+        w, V = self._narrowed(w), self._narrowed(self._space.V.times(Y[:, :k]))
+        return evd_result(w, V, cut.rank, verdict)

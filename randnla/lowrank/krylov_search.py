@@ -1,7 +1,9 @@
 """The loop that the Krylov SVD and EVD share: grow, look, try for a certificate, restart."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -12,7 +14,7 @@ from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
-from randnla.core.types import Array
+from randnla.core.types import Array, eps, is_single, with_precision
 from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.certificate import Claim
@@ -21,11 +23,28 @@ from randnla.norms.residual import FrobeniusGauge
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.views import tamed
+from randnla.operators.widened import gains_from_double, widened
 
 ROUNDING = 32  # the allowance for every value, in eps times the largest
 
+_may_give_up = ContextVar("may_give_up", default=False)
+
 Space = TypeVar("Space", bound=KrylovSpace)
 Product = Callable[[Array], Array]
+
+
+class StalledError(Exception):
+    """A search inside `giving_up` has spent its iterations."""
+
+
+@contextmanager
+def giving_up() -> Iterator[None]:
+    """Have a search that stalls raise, and not warn, for a caller who knows another way."""
+    token = _may_give_up.set(True)
+    try:
+        yield
+    finally:
+        _may_give_up.reset(token)
 
 
 class Settings(Protocol):
@@ -42,7 +61,7 @@ class Settings(Protocol):
 
 
 class KrylovSearch(ABC, Generic[Space]):
-    """The state of one call. A subclass makes `_space`, and says what would certify it."""
+    """The state of one call. A subclass makes the space, and says what would certify it."""
 
     _space: Space
     _ritz: Ritz
@@ -51,21 +70,28 @@ class KrylovSearch(ABC, Generic[Space]):
         self, settings: Settings, A: Operator, cap: int, tol: float | None, rng: Generator
     ) -> None:
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
-        tall = A if A.shape[0] >= A.shape[1] else A.T
-        self._m, self._n = tall.shape
+        self._m, self._n = max(A.shape), min(A.shape)
         usual = 16 if tol is not None else 8 if cap <= 128 else 16 if cap <= 384 else 32
         self._width = min(settings.block_size or usual, self._n)
+        self._steps, self._may_widen = 0, is_single(A.dtype)
+        self._start(A)
+
+    def _start(self, A: Operator) -> None:
+        """Begin afresh on the given matrix, or on a view of it in double precision."""
+        cap, tol, rng, self._dtype = self._cap, self._tol, self._rng, A.dtype
+        tall = A if A.shape[0] >= A.shape[1] else A.T
         self._require_memory(cap if tol is None else self._width)
         self._A, self._scale = tamed(tall, rng, total := tall.frobenius_norm())
         total = total and total * self._scale
         self._gauge = FrobeniusGauge(self._A, rng, precise=tol is not None, total=total)
 
-        self._steps = self._refinements = self._refutations = 0
+        self._first, self._refinements, self._refutations = self._steps, 0, 0
         self._rank: int | None = None  # once the space is large enough to tell
         self._core = cap if tol is None else 0  # the vectors that a restart must keep
         self._previous = np.zeros(0)
         self._claims: list[tuple[Claim, Product]] = []
         self._witness: Array | None = None
+        self._space = self._new_space()
 
     def run(self) -> bool | None:
         """Tell whether the values were certified, or return ``None`` to call the fallback."""
@@ -78,9 +104,15 @@ class KrylovSearch(ABC, Generic[Space]):
                     return False
                 if self._rank is None:
                     continue
-                if self._has_settled() and self._is_certified():
+                before, has_settled = self._previous, self._has_settled()
+                if self._needs_double(before, has_settled=has_settled):
+                    self._start(widened(self._given))
+                    continue
+                if has_settled and self._is_certified():
                     return True
                 if self._refinements >= settings.maxiter:
+                    if _may_give_up.get():
+                        raise StalledError
                     warn_unconverged(
                         f"{type(settings).__name__} could not certify rtol={settings.rtol:.1e} in "
                         f"{settings.maxiter} iterations. Raise maxiter, block_size or rtol."
@@ -90,12 +122,43 @@ class KrylovSearch(ABC, Generic[Space]):
         return None
 
     @abstractmethod
+    def _new_space(self) -> Space:
+        """Return a space to start from."""
+
+    @abstractmethod
+    def _largest(self) -> float:
+        """Return the best guess at the norm of `_A`."""
+
+    @abstractmethod
     def _look(self) -> None:
         """Compute `_ritz`, and call `_choose_rank`."""
 
     @abstractmethod
     def _has_settled(self) -> bool:
         """Set `_claims`, and tell whether the evidence at hand makes them worth testing."""
+
+    def _rounding(self) -> float:
+        """Return the allowance for every value."""
+        return ROUNDING * eps(self._dtype) * self._largest()
+
+    def _needs_double(self, before: Array, *, has_settled: bool) -> bool:
+        """Tell whether rounding outweighs `rtol` on a wanted value, now or plainly in the end.
+
+        The matrix is asked only once whether double precision would help.
+        """
+        k, s = self._rank or 1, np.abs(self._ritz.s)
+        least = float(s[:k].min())
+        if not self._may_widen or self._settings.rtol * least >= self._rounding():
+            return False
+        is_slowing = len(before) >= k and least <= 1.25 * np.abs(before[:k]).min()
+        if not (has_settled or (is_slowing and 2 * self._settings.rtol * least < self._rounding())):
+            return False
+        self._may_widen = False
+        return gains_from_double(self._given, self._rng)
+
+    def _narrowed(self, X: Array) -> Array:
+        """Put part of the answer in the precision of the given matrix."""
+        return X.astype(with_precision(X.dtype, self._given.dtype), copy=False)
 
     def _progress(self) -> float:
         """Return the error while the rank is sought, and then the leading pairs' residual."""
@@ -108,7 +171,12 @@ class KrylovSearch(ABC, Generic[Space]):
     def _is_losing(self) -> bool:
         """Tell whether `tol` is out of reach at a rank that beats LAPACK, on a generous guess."""
         rank = max(self._n / 8 - 45 * self._n / self._m, self._n / 16)
-        if self._tol is None or self._rank is not None or self._steps < 3 or self._cap <= rank:
+        if (
+            self._tol is None
+            or self._rank is not None
+            or self._steps < self._first + 3
+            or self._cap <= rank
+        ):
             return False
         s, error = np.abs(self._ritz.s), self._error.error
         share = 2 * (1 - error**2) * float(s.max() / (norm(s) or 1)) ** 2
@@ -134,8 +202,8 @@ class KrylovSearch(ABC, Generic[Space]):
             self._rank = self._cap if len(s) >= self._cap else None
             return
         self._error = self._gauge.projection(norm(s), projection)
-        cut = Cut.of_projection(s, self._error, self._cap, self._tol)
-        if cut.suffices or len(s) >= self._cap or self._error.is_rounding(s.dtype):
+        cut = Cut.of_projection(s, self._error, self._cap, self._tol, self._given.dtype)
+        if cut.suffices or len(s) >= self._cap or self._error.is_rounding(self._given.dtype):
             self._rank, self._core = cut.rank, max(self._core or len(s), cut.rank)
         else:
             self._rank, self._core = None, 0
@@ -169,9 +237,7 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _require_memory(self, width: int) -> None:
         purpose = f"A decomposition of rank {width}"
-        require_memory(
-            (2 * self._given._held_length() + self._n) * width, self._given.dtype, purpose
-        )
+        require_memory((2 * self._given._held_length() + self._n) * width, self._dtype, purpose)
 
     def _gaussian(self, width: int) -> Array:
-        return standard_normal(self._rng, (self._n, width), self._given.dtype)
+        return standard_normal(self._rng, (self._n, width), self._dtype)

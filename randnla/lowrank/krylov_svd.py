@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_target
@@ -15,12 +14,11 @@ from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike, eps
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.certificate import Claim
-from randnla.lowrank.krylov_search import ROUNDING, KrylovSearch
+from randnla.lowrank.krylov_search import KrylovSearch
 from randnla.lowrank.krylov_space import GramSpace, Ritz, SingularSpace, TwoSidedSpace
 from randnla.lowrank.results import SVDResult, svd_result
 from randnla.lowrank.svd import SVDecomposer, delegate
 from randnla.operators import blocks
-from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
@@ -32,6 +30,10 @@ class KrylovSVD(SVDecomposer):
     spectrum, but for a chance of about one in a million. Small residuals are not taken as proof:
     fresh random probes must fail to find anything that was missed, and what they do find widens
     the block. Given `tol`, the same holds at the least rank that meets it.
+
+    That eps is double precision's: a single-precision matrix is worked on in double, without a
+    copy, if a wanted value needs it, and the result is then rounded. A matrix-free one is tried on
+    double-precision vectors, and keeps the eps of its dtype if its products are no better for it.
 
     Parameters
     ----------
@@ -73,12 +75,15 @@ class KrylovSVD(SVDecomposer):
 class _Search(KrylovSearch[SingularSpace]):
     """It works on the tall orientation of A, at a moderate scale."""
 
-    def __init__(
-        self, settings: KrylovSVD, A: Operator, cap: int, tol: float | None, rng: Generator
-    ) -> None:
-        super().__init__(settings, A, cap, tol, rng)
-        kind = GramSpace if tol is None or tol**2 > 1e4 * eps(A.dtype) else TwoSidedSpace
-        self._space = kind(self._A, self._gaussian(self._width), rng)
+    @override
+    def _new_space(self) -> SingularSpace:
+        can_square = self._tol is None or self._tol**2 > 1e4 * eps(self._dtype)
+        kind = GramSpace if can_square else TwoSidedSpace
+        return kind(self._A, self._gaussian(self._width), self._rng)
+
+    @override
+    def _largest(self) -> float:
+        return float(self._ritz.s[0])
 
     @override
     def _look(self) -> None:
@@ -97,7 +102,7 @@ class _Search(KrylovSearch[SingularSpace]):
         self._previous, self._claims = s, []
         if not s[0]:
             return True
-        rounding = ROUNDING * eps(self._A.dtype) * s[0]
+        rounding = self._rounding()
         allowance = np.maximum(self._settings.rtol * s[:k], rounding)
         claim = Claim(s**2, rho, (s[:k] + allowance) ** 2)
         self._claims = [(claim, self._A.gram_product)]
@@ -117,11 +122,12 @@ class _Search(KrylovSearch[SingularSpace]):
             )
         else:
             error, s = self._error, np.concatenate([s, self._ritz.s[len(s) :]])
-        cut = Cut.of_projection(s, error, len(Vh), self._tol)
+        cut = Cut.of_projection(s, error, len(Vh), self._tol, self._given.dtype)
         if self._given.shape[0] < self._given.shape[1]:
             U, Vh = Vh.T, U.T
+        U, s, Vh = map(self._narrowed, (U, s / self._scale, Vh))
         verdict = cut.verdict(self._settings, self._given, self._steps, converged=converged)
-        return svd_result(U, s / self._scale, Vh, cut.rank, verdict)
+        return svd_result(U, s, Vh, cut.rank, verdict)
 
     def _is_resolved(self, ritz: Ritz) -> bool:
         """Tell whether squaring has left the smallest wanted value enough digits."""

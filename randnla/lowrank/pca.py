@@ -1,6 +1,7 @@
 """Principal component analysis, as the SVD of implicitly centred data."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from randnla.core.results import Result
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.lowrank.grading import resolved
 from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.svd import SVDecomposer, delegate
 from randnla.operators import blocks
@@ -78,7 +80,8 @@ class PrincipalComponents(Algorithm):
     Parameters
     ----------
     svd
-        It must take `tol` if `variance` is to be asked for.
+        It must take `tol` if `variance` is to be asked for. It is called again if a few columns
+        are so wide that double precision loses the others.
     scale
         Give each column unit variance first.
     """
@@ -101,7 +104,8 @@ class PrincipalComponents(Algorithm):
         centre, norms = Centre.of(X, scale=self.scale)
         A = Centered(X, centre, norms)
         with supervised():
-            _, s, Vh = svd = delegate(self.svd, A, k, tol, rng)
+            decompose = partial(delegate, self.svd, k=k, tol=tol, rng=rng)
+            _, s, Vh = svd = resolved(decompose, A) if tol is None else decompose(A)
         total = A.frobenius_norm()
         if total is None:
             total = norm(s) / math.sqrt(max(1 - svd.error**2, eps(A.dtype)))

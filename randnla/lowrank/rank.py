@@ -12,21 +12,25 @@ from randnla.core.types import Array, eps
 Values = Callable[[int, float], tuple[Array, float, bool]]
 
 
-def count_above(values: Values, full: int, tol: float) -> int:
-    """Double k until a value falls short, then tighten rtol until none is in doubt."""
+def count_above(values: Values, full: int, tol: float, floor: float) -> int:
+    """Double k until a value falls short, then tighten rtol until none is in doubt.
+
+    Values below `floor` times the largest are rounding errors.
+    """
     k, rtol = min(16, full), 0.1
     while True:
         with supervised():
             s, slack, converged = values(k, rtol)
+        finest, s = eps(s.dtype) ** 0.75, s.astype(np.float64)
         least = int(np.sum(s > tol * s[0] * (1 + slack)))
         most = int(np.sum(s * (1 + slack) > tol * s[0]))
         if most == len(s) < full:
             k = min(2 * len(s), full)
-        elif least == most or rtol < eps(s.dtype) ** 0.75 or not converged:
+        elif least == most or rtol < finest or not converged:
             break
         else:
             k, rtol = min(most + 1, full), rtol / 100
-    if not converged or (s[0] and tol < 32 * eps(s.dtype)):
+    if not converged or (s[0] and tol < floor):
         warn_unconverged(f"Singular values near tol={tol:.1e} could not be resolved. Raise tol.")
     return int(np.sum(s > tol * s[0]))
 

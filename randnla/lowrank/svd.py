@@ -6,7 +6,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.dense_svd import small_svd, wide_svd
+from randnla.classical.dense_svd import direct_rounding, small_svd, wide_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.errors import supervised
@@ -14,7 +14,15 @@ from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import (
+    Array,
+    DType,
+    MatrixLike,
+    RNGLike,
+    is_single,
+    real_dtype,
+    with_precision,
+)
 from randnla.kernels.householder import HouseholderQR
 from randnla.lowrank.accuracy import Cut, gauge_for
 from randnla.lowrank.qb import QB2, QBDecomposer, adopt_qb, is_plain_projection, measure
@@ -23,6 +31,9 @@ from randnla.norms.residual import RelativeError
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.widened import widened
+
+DIRECT_RTOL = 1e-3  # what `DirectSVD` sees to, having no tolerance of its own
 
 
 class SVDecomposer(Algorithm):
@@ -86,6 +97,10 @@ class DirectSVD(SVDecomposer):
 
     A full factorisation: it makes a dense copy of A, whatever the storage. An oblong matrix is
     first reduced by QR, and only the singular vectors that are kept are formed.
+
+    Each value is within 0.1% of the true one, or within (32 + m/2048) eps of the largest, for a
+    longer side m. That eps is double precision's: where single would leave a kept value less
+    accurate, the factorisation is made again in double, and rounded.
     """
 
     @override
@@ -95,15 +110,36 @@ class DirectSVD(SVDecomposer):
     ) -> SVDResult:
         A = as_operator(A)
         (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
-        workspace = 2 * m * n + 6 * min(m, n) ** 2
-        require_memory(workspace, A.dtype, f"The full SVD of a {m}×{n} matrix", "Use KrylovSVD.")
-        tall = (A if m >= n else A.T)._lapack_copy()
-        Q = HouseholderQR(tall, overwrite=True) if len(tall) > 1.2 * tall.shape[1] else None
-        W, s, Zh = small_svd(tall) if Q is None else small_svd(Q.R, by_scipy=True)
+        Q, W, s, Zh = _factored(A)
         cut = Cut.of_projection(s, RelativeError(0.0, 0.0), cap, tol)
+        blur = direct_rounding(max(m, n), A.dtype) * s[0]
+        if is_single(A.dtype) and DIRECT_RTOL * s[max(cut.rank, 1) - 1] < blur:
+            del Q, W, Zh
+            Q, W, s, Zh = _factored(widened(A))
+            cut = Cut.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
         W, Zh = W[:, : cut.rank] if Q is None else Q.times(W[:, : cut.rank]), Zh[: cut.rank]
         U, Vh = (W, Zh) if m >= n else (Zh.T, W.T)
-        return svd_result(U, s, Vh, cut.rank, cut.verdict(self, A))
+        return narrowed(svd_result(U, s, Vh, cut.rank, cut.verdict(self, A)), A.dtype)
+
+
+def _factored(A: Operator) -> tuple[HouseholderQR | None, Array, Array, Array]:
+    """Return Q, W, s and Zᴴ, whose product is the tall orientation of A. Q may be left out."""
+    m, n = A.shape
+    workspace = 2 * m * n + 6 * min(m, n) ** 2
+    require_memory(workspace, A.dtype, f"The full SVD of a {m}×{n} matrix", "Use KrylovSVD.")
+    tall = (A if m >= n else A.T)._lapack_copy()
+    if len(tall) <= 1.2 * tall.shape[1]:
+        return None, *small_svd(tall)
+    Q = HouseholderQR(tall, overwrite=True)
+    return Q, *small_svd(Q.R, by_scipy=True)
+
+
+def narrowed(result: SVDResult, dtype: DType) -> SVDResult:
+    """Round the factors to the precision of `dtype`."""
+    if real_dtype(dtype) == result.s.dtype:
+        return result
+    U, s, Vh = (X.astype(with_precision(X.dtype, dtype), copy=False) for X in result)
+    return result._with(U=U, s=s, Vh=Vh)
 
 
 def delegate(

@@ -6,17 +6,21 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
-from randnla.classical.dense_svd import singular_values
+from randnla.classical.dense_svd import direct_rounding, singular_values
 from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm, taming_scale
-from randnla.core.types import MatrixLike, RNGLike, eps
+from randnla.core.types import MatrixLike, RNGLike, eps, is_single
+from randnla.kernels.sums import LONG
 from randnla.norms.estimate import Estimate, NormEstimator, exact
 from randnla.operators import blocks
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
 from randnla.operators.views import rescaled
+from randnla.operators.widened import widened
+
+_RTOL = 1e-4  # Where rounding in single precision could cost a norm more, it is made in double.
 
 
 @frozen(kw_only=True)
@@ -25,6 +29,8 @@ class DirectNorm(NormEstimator):
 
     For p = 2, the Frobenius norm, it takes one pass, and the spectral norm of a stored matrix takes
     its Gram matrix. Otherwise it is a full factorisation, and makes a dense copy.
+
+    Exact means to rounding, which its interval states, and which is never more than 1e-4.
     """
 
     p: float | None = real(None, minimum=1.0)
@@ -37,6 +43,8 @@ class DirectNorm(NormEstimator):
 
 def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:
     """Compute a norm. Estimators do too, when the matrix is no wider than their probes."""
+    terms = min(max(A.shape), LONG) if is_single(A.dtype) else max(A.shape)  # in one run
+    rounding = eps(A.dtype) * (16 + math.sqrt(terms))
     if p == 2:
         value = A.frobenius_norm()
         if value is None:
@@ -46,11 +54,20 @@ def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:
     elif p is None and A.stored_entries is not None:
         value = _from_gram(A if A.shape[0] >= A.shape[1] else A.T)
     else:
-        s = singular_values(A).astype(np.float64)
-        value = float(s[0] * (np.sum((s / s[0]) ** p) ** (1 / p) if p and s[0] else 1))
-    terms = min(A.shape) if p is not None and p < 2 else math.sqrt(max(A.shape))
+        value, blur = _from_values(A, p)
+        if blur > _RTOL and is_single(A.dtype):
+            value, blur = _from_values(widened(A), p)
+        rounding += blur
     matvecs = min(A.shape) if A.stored_entries is None else 0
-    return exact(algorithm, value, (16 + terms) * eps(A.dtype) * value, matvecs)
+    return exact(algorithm, value, rounding * value, matvecs)
+
+
+def _from_values(A: Operator, p: float | None) -> tuple[float, float]:
+    """Return the norm, and its relative error. Even the least values may be off by eps·‖A‖."""
+    s = singular_values(A).astype(np.float64)
+    factor = float(np.sum((s / s[0]) ** p) ** (1 / p)) if p and s[0] else 1.0
+    spread = len(s) ** (1 / p) / factor if p else 1.0
+    return float(s[0]) * factor, direct_rounding(max(A.shape), A.dtype) + eps(A.dtype) * spread
 
 
 def _from_gram(A: Operator) -> float:

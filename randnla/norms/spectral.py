@@ -35,7 +35,7 @@ class SpectralNorm(NormEstimator):
     """Lanczos on AᴴA from a random start, until the largest singular value is within `rtol`.
 
     That holds on any spectrum, but for a chance of one in a million. The value is never too high,
-    and is usually far closer than `rtol`.
+    and is usually far closer than `rtol`. Both allow 32 eps for rounding, as does its interval.
 
     References
     ----------

@@ -17,12 +17,14 @@ from randnla.core.checks import as_array, check_finite, check_matrix
 from randnla.core.checks import is_finite as is_finite
 from randnla.core.remote import RemoteBlock
 from randnla.core.streams import draw_key, normal_rows
-from randnla.core.types import Array, with_precision
+from randnla.core.types import Array, in_double, is_single, with_precision
 from randnla.kernels.dense import gram
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.products import multiply
 from randnla.kernels.sums import matmul
 from randnla.operators.sweeps import add_up
+
+_MAX_SINGLE_ROWS = 2**17  # Beyond this, LAPACK's sums can lose more than 32 eps.
 
 
 def inner(X: Array, Y: Array) -> Array:
@@ -71,6 +73,9 @@ def qr(X: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
     """Return the economic Householder QR factors. The diagonal of R is not negative."""
     if isinstance(X, RemoteBlock):
         return _banded_qr(X)
+    if len(X) > _MAX_SINGLE_ROWS and is_single(X.dtype):
+        Q, R = qr(X.astype(in_double(X.dtype), order="F"), overwrite=True)
+        return Q.astype(X.dtype), R.astype(X.dtype)
     factors = HouseholderQR(X, overwrite=overwrite)
     R = factors.R
     signs = np.where(R.diagonal().real < 0, -1, 1).astype(X.dtype)

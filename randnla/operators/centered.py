@@ -9,7 +9,7 @@ import numpy as np
 from typing_extensions import override
 
 from randnla.core.scaling import norm, ratio
-from randnla.core.types import Array, DType, MatrixLike, eps, real_dtype
+from randnla.core.types import Array, DType, MatrixLike, eps, is_single, real_dtype
 from randnla.kernels import products
 from randnla.kernels.sums import matmul, tree_sum
 from randnla.kernels.threads import spans
@@ -19,6 +19,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.derived import RowwiseView
 from randnla.operators.moments import banded_deviations
 from randnla.operators.sketch import SketchOp
+from randnla.operators.widened import widened
 
 # A mean of more than so many standard deviations is subtracted from the entries, not the products.
 _LARGE_MEAN = 8
@@ -79,7 +80,7 @@ class Centered(RowwiseView):
             rest = (centre.shift - mean) + rest
         super().__init__(moved or _shifted(X, centre.shift), dtype=np.result_type(X.dtype, rest))
         self.stored_entries, self._norms = X.stored_entries, norms
-        self._mu, self._D = rest[None], centre.divisor[:, None]
+        self._X, self._mu, self._D = X, rest[None], centre.divisor[:, None]
         size = math.sqrt(X.shape[0]) * norm(rest / centre.divisor)
         self._has_small_mean = norms is not None and size <= 4 * norms.max()
 
@@ -122,11 +123,27 @@ class Centered(RowwiseView):
         return lambda band, _: Centered(band, centre)
 
     @override
+    def _deviations(self, centre: Array) -> tuple[Array, Array] | None:
+        if self._norms is None:
+            return super()._deviations(centre)
+        return -centre, np.hypot(self._norms, math.sqrt(self.shape[0]) * np.abs(centre))
+
+    @override
     def _frobenius_norm(self) -> float | None:
         return None if self._norms is None else norm(self._norms)
 
     def _corrected(self, Z: Array, sums: Array) -> Array:
         return (Z - self._mu.conj().T * sums) / self._D
+
+
+@widened.register
+def _(A: Centered) -> Operator:
+    """Find the means again, since their rounding errors would pass for a component."""
+    if not is_single(A.dtype) or (A._norms is None and A.stored_entries is not None):
+        return widened.dispatch(Operator)(A)
+    centre, norms = Centre.of(X := widened(A._X), scale=False)
+    D = A._D[:, 0].astype(centre.divisor.dtype)
+    return Centered(X, centre._replace(divisor=D), None if norms is None else norms / D)
 
 
 def _constant_column(X: Operator, value: float, dtype: DType) -> Array:

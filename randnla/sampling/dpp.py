@@ -13,13 +13,12 @@ from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator, draw_distinct, draw_weighted
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.leastsquares.whitening import significant
-from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.svd import DirectSVD
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import Gram, as_square
 from randnla.operators.views import tamed
+from randnla.sampling.rank import real_eigenpairs, real_triplets
 
 
 class DPPSampler(Algorithm):
@@ -73,7 +72,7 @@ class DPP(DPPSampler):
     @override
     @observed
     def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
-        w, V = _eigenpairs(as_square(L, "L"), ridge=1.0)
+        w, V = real_eigenpairs(as_square(L, "L"), ridge=1.0)
         rng = as_generator(rng)
         return np.sort(projection_sample(V[:, rng.random(len(w)) < w / (1 + w)], rng))
 
@@ -91,13 +90,12 @@ class KDPP(FixedSizeDPP):
 
     @override
     def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
-        w, V = _eigenpairs(L)
+        w, V = real_eigenpairs(L)
         return projection_sample(V[:, _subset_by_product(np.log(w), k, rng)], rng)
 
     @override
     def _draw_columns(self, A: Operator, k: int, rng: Generator) -> Array:
-        _, s, Vh = DirectSVD()(A, min(A.shape))
-        s = s[significant(s, max(A.shape))]
+        _, s, Vh = real_triplets(lambda A: DirectSVD()(A, min(A.shape)), A)
         return projection_sample(Vh[_subset_by_product(2 * np.log(s), k, rng)].T, rng)
 
 
@@ -111,13 +109,6 @@ def projection_sample(V: Array, rng: Generator) -> Array:
         left = np.maximum(left - np.abs(C[:, t]) ** 2, 0)
         left[j] = 0
     return J
-
-
-def _eigenpairs(L: Operator, ridge: float = 0.0) -> tuple[Array, Array]:
-    """Return the eigenpairs that are more than rounding errors."""
-    w, V = DirectEVD(psd=True)(L, L.shape[0])
-    kept = significant(w, len(w), ridge)
-    return w[kept], V[:, kept]
 
 
 def _subset_by_product(log_w: Array, k: int, rng: Generator) -> Array:

@@ -10,15 +10,15 @@ from scipy.sparse import coo_array
 from scipy.special import fdtri
 from typing_extensions import override
 
-from randnla.classical.dense_svd import small_svd
+from randnla.classical.dense_svd import direct_rounding, small_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
 from randnla.core.events import observed
 from randnla.core.fields import component, probability
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, ratio
+from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, real_dtype
+from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, eps, real_dtype
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.threads import spans
 from randnla.leastsquares.direct import reduced
@@ -27,20 +27,24 @@ from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import System
 from randnla.leastsquares.whitening import (
     has_full_rank,
-    rank_cutoff,
     significant,
     whiten_by_qr,
     with_ridge,
 )
+from randnla.lowrank import grading
 from randnla.operators import blocks
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
 from randnla.operators.dense import DenseOperator
+from randnla.operators.scaled import scaled
 from randnla.operators.sweeps import Sweep
+from randnla.operators.widened import can_widen, widened
+from randnla.sampling.rank import entry_noise
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
 _FAILURE_PROBABILITY = 1e-4
+_EXACT_RTOL = 1e-3  # Where single precision could leave scores further off, double takes over.
 
 
 class LeverageEstimator(Algorithm):
@@ -61,16 +65,17 @@ class _ByWhitening(LeverageEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
-        T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
-
+        A = as_operator(A)
+        T, W = self._whitening(A, check_real(mu, "mu"), as_generator(rng))
+        dtype = real_dtype(A.dtype)
         if W is None:
-            return np.ones(T.shape[0], real_dtype(T.dtype))
+            return np.ones(T.shape[0], dtype)
 
         def of_band(band: Operator, _: slice) -> tuple[Array, None]:
             scores = np.zeros(band.shape[0])
             for start, stop in spans(W.shape[1], max(16, band.shape[1] // 4)):
                 scores = scores + blocks.column_norms((band @ W[:, start:stop]).T) ** 2
-            return np.minimum(scores, 1).astype(real_dtype(band.dtype)), None
+            return np.minimum(scores, 1).astype(dtype), None
 
         with quiet_blas(T.stored_entries):
             return T._sweep(Sweep(of_band, has_long_output=True))[0]
@@ -78,11 +83,12 @@ class _ByWhitening(LeverageEstimator):
     @observed
     def factor(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Array:
         """Return Ω with ΩΩᴴ ≈ A(AᴴA + μI)⁺Aᴴ. That matrix holds the cross-leverage scores."""
-        T, W = self._whitening(as_operator(A), check_real(mu, "mu"), as_generator(rng))
+        A = as_operator(A)
+        T, W = self._whitening(A, check_real(mu, "mu"), as_generator(rng))
         if W is None:
             return T.toarray()
         require_memory(T._held_length() * W.shape[1], T.dtype, "The factor of the leverage scores")
-        return T @ W
+        return (T @ W).astype(A.dtype, copy=False)
 
     def cross(
         self, A: MatrixLike, threshold: float, *, mu: float = 0.0, rng: RNGLike = None
@@ -111,21 +117,30 @@ class _ByWhitening(LeverageEstimator):
 class ExactLeverage(_ByWhitening):
     """Exact scores, from Householder QR of a band of rows at a time: O(mn²), and no copy of A.
 
-    Rank is judged as by `lstsq`, with the columns of a tall matrix scaled to unit length. The rows
-    of a matrix-free A cost a product each, so its columns are gathered into a dense copy instead.
+    Rank is judged with the columns scaled to unit length: a direction is left out if it is within
+    4 eps of a dependence in single precision, or a few dozen in double. Rounding moves a score by
+    about eps times the condition number of the rest; single precision gives way to double before
+    that reaches 0.1%. The rows of a matrix-free A cost a product each, so its columns are gathered
+    into a dense copy instead.
     """
 
     @override
     def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array | None]:
-        m, n = A.shape
+        (m, n), delta = A.shape, math.sqrt(mu)
+        A = _stored(A) if m >= n else _stored(A.H).H
         R = _triangle(A if m >= n else A.H)
-        if m <= n and not mu and has_full_rank(R, rank_cutoff(n, A.dtype)):
+        if m <= n and not mu and has_full_rank(R, _rounding(A)):
             return DenseOperator(np.eye(m, dtype=A.dtype)), None
-        if m >= n:
-            return A, whiten_by_qr(with_ridge(R, math.sqrt(mu)), rank_cutoff(m, A.dtype))
-        U, s, _ = small_svd(R.conj().T, by_scipy=True)
-        shares = ratio(s, np.hypot(s, math.sqrt(mu))) * significant(s, n, math.sqrt(mu))
-        return DenseOperator(U), np.diag(shares).astype(A.dtype)
+        if m < n:
+            return _whiten_wide(A, R, delta)
+        lengths = np.hypot(column_norms(R), delta)
+        W = whiten_by_qr(with_ridge(R, delta), _rounding(A))
+        is_short = W.shape[1] < np.count_nonzero(lengths)
+        if can_widen(A) and (is_short or eps(A.dtype) * norm(lengths[:, None] * W) > _EXACT_RTOL):
+            W = whiten_by_qr(
+                with_ridge(_triangle(widened(A)), delta), entry_noise(A.shape, A.dtype)
+            )
+        return A, W
 
 
 @frozen(kw_only=True)
@@ -135,7 +150,8 @@ class SketchedLeverage(_ByWhitening):
     Both are sized so that every score is within `rtol`, but for a chance of 1e-4. That is exact for
     a `Gaussian` S₁, where each ratio to the truth has an F distribution; a `SASO` needs about
     8/rtol nonzeros to behave as well. S₂ is left out where it would save nothing, and a matrix too
-    short to sketch gets `ExactLeverage`.
+    short to sketch gets `ExactLeverage`. Rank is judged much as there: a stored matrix that seems
+    to lack some in single precision is sketched again in double.
 
     References
     ----------
@@ -153,7 +169,13 @@ class SketchedLeverage(_ByWhitening):
         if 2 * d1 > m:
             return ExactLeverage()._whitening(A, mu, rng)
         embedding = embed(System.of(A, mu, A.dtype), self.sketch, d1 / n, QRPreconditioner(), rng)
-        (d1, _), rank = embedding.S.shape, embedding.M.shape[1]
+        T, M = embedding.system.data, embedding.M
+        if M.shape[1] < n and can_widen(A) and (lengths := grading.column_norms(A)) is not None:
+            system = System.of(wide := widened(A), mu, wide.dtype)
+            embedding = embed(system, self.sketch, d1 / n, QRPreconditioner(), rng)
+            T, lengths = embedding.system.data, embedding.system.scale * lengths
+            M = _without_noise(embedding.M, lengths, entry_noise(A.shape, A.dtype))
+        (d1, _), rank = embedding.S.shape, M.shape[1]
         if not rank:
             return A, np.zeros((n, 0), A.dtype)
         # Inverting a sketch inflates the scores by d/(d − rank − 1), or by less with a ridge.
@@ -163,7 +185,7 @@ class SketchedLeverage(_ByWhitening):
             if d2 < rank
             else np.eye(rank, dtype=A.dtype)
         )
-        return embedding.system.data, unbiased * (embedding.M @ S2)
+        return T, unbiased * (M @ S2)
 
     def _sizes(self, m: int, n: int, *, is_ridge: bool) -> tuple[int, int]:
         """Return the rows of S₁ and the columns of S₂, which is left out if it has n or more."""
@@ -178,12 +200,52 @@ class SketchedLeverage(_ByWhitening):
             d2 += d2 // 8
 
 
+def _whiten_wide(A: Operator, R: Array, delta: float) -> tuple[Operator, Array | None]:
+    """Whiten by the left singular vectors of A = RᴴQᴴ, once more if some are in doubt."""
+    U, s, _ = small_svd(R.conj().T, by_scipy=True)
+    dtype = A.dtype
+    if math.hypot(s[-1], delta) * _EXACT_RTOL < eps(dtype) * s[0]:
+        norms, A = grading.column_norms(A), widened(A)
+        if not delta and norms is not None:  # Then the scores do not depend on the columns' units.
+            A = scaled(A, columns=unit_scale(norms, A.dtype))
+        R = _triangle(A.H)
+        U, s, _ = small_svd(R.conj().T, by_scipy=True)
+        if not delta:
+            rank = whiten_by_qr(R, max(_rounding(A), entry_noise(R.shape, dtype))).shape[1]
+            return DenseOperator(U), np.eye(len(U), rank, dtype=U.dtype)
+    shares = ratio(s, np.hypot(s, delta)) * significant(s, _band_height(A), delta)
+    return DenseOperator(U), np.diag(shares).astype(U.dtype)
+
+
+def _without_noise(M: Operator, lengths: Array, noise: float) -> Operator:
+    """Drop the directions of a whitening that would magnify columns of these lengths too much."""
+    if not M.shape[1]:
+        return M
+    _, growth, Zh = small_svd(lengths[:, None] * (W := M.toarray()))
+    return DenseOperator(W @ Zh[growth * noise < 1].conj().T)
+
+
+def _stored(A: Operator) -> Operator:
+    """Gather a tall operator that is matrix-free."""
+    if A.stored_entries is not None:
+        return A
+    m, n = A.shape
+    require_memory(m * n, A.dtype, f"A dense {m}×{n} matrix", "Use SketchedLeverage.")
+    return DenseOperator(np.hstack([A.columns(np.arange(*span)) for span in panels(A.shape)]))
+
+
 def _triangle(A: Operator) -> Array:
     """Return the R factor of a tall operator."""
-    m, n = A.shape
+    n = A.shape[1]
     require_memory(4 * n * n, A.dtype, f"A triangular factor of order {n}")
-    if A.stored_entries is None:
-        require_memory(m * n, A.dtype, f"A dense {m}×{n} matrix", "Use SketchedLeverage.")
-        A = DenseOperator(np.hstack([A.columns(np.arange(*span)) for span in panels(A.shape)]))
-    height = max(2**18 // n, min(m // 8, 10 * n), 4 * n)
-    return np.asfortranarray(reduced(System.of(A, 0.0, A.dtype), height=height)[0])
+    return np.asfortranarray(reduced(System.of(A, 0.0, A.dtype), height=_band_height(A))[0])
+
+
+def _band_height(A: Operator) -> int:
+    m, n = max(A.shape), min(A.shape)
+    return min(m, max(2**18 // n, min(m // 8, 10 * n), 4 * n))
+
+
+def _rounding(A: Operator) -> float:
+    """Return what `_triangle` can leave of a zero singular value. Only a band's sums are long."""
+    return direct_rounding(_band_height(A), A.dtype) + eps(A.dtype) * math.sqrt(min(A.shape))

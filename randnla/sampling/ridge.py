@@ -16,8 +16,7 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, draw_distinct
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
 from randnla.kernels.threads import spans
-from randnla.leastsquares.whitening import significant
-from randnla.lowrank.evd import DirectEVD, small_evd
+from randnla.lowrank.evd import small_evd
 from randnla.lowrank.nystrom import nystrom_factor
 from randnla.lowrank.partial_cholesky import PartialCholesky
 from randnla.norms.spectral import SURE, bracket_norm
@@ -31,6 +30,7 @@ from randnla.operators.hermitian import (
 )
 from randnla.operators.views import deflated
 from randnla.sampling.leverage import ExactLeverage
+from randnla.sampling.rank import real_eigenpairs
 
 
 class RidgeLeverageEstimator(Algorithm):
@@ -43,14 +43,17 @@ class RidgeLeverageEstimator(Algorithm):
 
 @frozen(kw_only=True)
 class ExactRidgeLeverage(RidgeLeverageEstimator):
-    """Exact scores, from all eigenpairs. A full factorisation: it makes a dense copy of A."""
+    """Exact scores, from all eigenpairs. A full factorisation: it makes a dense copy of A.
+
+    Eigenvalues that rounding the entries could have made, of about √n eps, count as zero.
+    """
 
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         A, mu = as_square(A), check_real(mu, "mu")
-        w, V = DirectEVD(psd=True)(A, A.shape[0])
-        return np.abs(V) ** 2 @ (ratio(w, w + mu) * significant(w, len(w), mu))
+        w, V = real_eigenpairs(A, mu)
+        return np.abs(V) ** 2 @ ratio(w, w + mu)
 
 
 @frozen(kw_only=True)

@@ -16,7 +16,6 @@ from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
-from randnla.leastsquares.whitening import significant
 from randnla.lowrank.column_id import select
 from randnla.lowrank.power import TSOG1, TallSketchOpGen, sample_range
 from randnla.lowrank.svd import QBSVD, SVDecomposer
@@ -24,6 +23,7 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.sampling.leverage import LeverageEstimator, SketchedLeverage
+from randnla.sampling.rank import real_triplets
 
 
 class SubspaceLeverageEstimator(Algorithm):
@@ -37,6 +37,10 @@ class SubspaceLeverageEstimator(Algorithm):
 @frozen(kw_only=True)
 class SVDLeverage(SubspaceLeverageEstimator):
     """The exact scores of the approximation that any SVD finds: the usual choice.
+
+    Vectors of rounding errors are left out: those whose values are within `DirectSVD`'s allowance
+    of zero, or within 4 eps of the rows and columns that they draw on. If single precision leaves
+    that in doubt, `svd` is called again on a view of a stored A in double.
 
     References
     ----------
@@ -155,10 +159,7 @@ class LeveragePivotSelector(ColumnSelector):
 
 def _leading_vectors(svd: SVDecomposer, A: Operator, k: int, rng: Generator) -> Array:
     """Return up to k left singular vectors, without those whose values are rounding errors."""
-    U, s, _ = svd(A, k, rng=rng)
-    return blocks.adopt(U, A, "svd")[
-        :, significant(np.asarray(s, real_dtype(A.dtype)), max(A.shape))
-    ]
+    return blocks.adopt(real_triplets(lambda A: svd(A, k, rng=rng), A)[0], A, "svd")
 
 
 def _checked(scores: Array, A: Operator) -> Array:
