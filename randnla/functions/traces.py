@@ -1,32 +1,70 @@
 """`trace`, `diag`, `logdet` and `spectral_density`."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
+from numpy.random import Generator
 
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import observed
+from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.functions import costs
 from randnla.functions.log import chosen
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
-from randnla.operators.hermitian import Gram, as_hermitian, as_square, check_semidefinite
-from randnla.operators.views import Budgeted, tamed
-from randnla.traces.base import DirectDiag, DirectTrace
+from randnla.operators.hermitian import as_hermitian, as_square, check_semidefinite
+from randnla.operators.views import Budgeted
+from randnla.traces.base import DEFAULT_MATVECS, UNBOUNDED, DirectDiag, DirectTrace
+from randnla.traces.determinants import dense_work, sparse_work
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
 from randnla.traces.hutchinson import AdaptiveHutchPP
-from randnla.traces.matrix_function import Function, MatrixFunction, check_function
-from randnla.traces.quadrature import SpectralDensity
+from randnla.traces.matrix_function import Function, MatrixFunction, Unresolved, check_function
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
+from randnla.traces.sampled_logdet import sampled_logdet
+from randnla.traces.sampler import BATCH
 from randnla.traces.slq import SLQ, DeflatedSLQ
-from randnla.traces.spectral_sums import DirectLogdet, DirectSpectralSum, dense_function
+from randnla.traces.spectral_sums import (
+    DirectLogdet,
+    DirectSpectralSum,
+    dense_diagonal,
+    sparse_entries,
+)
+
+Answer = TypeVar("Answer", bound=Estimate)
 
 _STORED = "its entries are stored"
 _BUDGET = "that suits the budget of products, and the tolerance"
-_SMALL, _LARGE = "LAPACK is as cheap as the products", "it is too large for LAPACK"
-_USUAL_MATVECS = 1000  # about what quadrature takes by default
+_SMALL, _LARGE = "factoring is as cheap as the products", "products are cheaper than factoring"
+_FAILED = "the products did not settle it"
+
+# Up to these orders, LAPACK takes about a second at most.
+_EIGENVALUE_ORDER = 1000
+_DENSITY_ORDER = 2500  # A density takes more products than one function does.
+_FACTOR_ORDER = 3000
+_USUAL_MATVECS = 1000  # about what quadrature takes by default; reading an operator takes n
+
+# With no budget or tolerance, a sparse determinant is as exact as that of its dense copy, if such a
+# copy is thinkable and the factors take only seconds.
+_SPARSE_ORDER = 20_000
+_SPARSE_WORK = 2e11
+
+_EIGENVALUE_WORK = 16  # times that of Cholesky: four times the flops, at a quarter of the speed
+_MOST_WORK = 2e13  # minutes; beyond that, a wide interval is more use than the wait
+_LEAST_PATIENCE = 10_000  # products that a tolerance is given before A is factored
+_ROUGH = 0.05  # a relative error, beyond that of sampling, at which an answer has failed
+_SAMPLING = 6  # standard errors that the interval of a sound answer stays within
+
+_DEFLATING_MATVECS = 1500  # Deflation takes 16 runs and 64 products, which would starve the probes.
+_EXCHANGEABLE_MATVECS = range(4, 601)  # They work as the cube of the number of products,
+_EXCHANGEABLE_ENTRIES = 2**25  # and keep them all.
+_MOST_STEPS = 1000  # of a product with f(A)
 
 
 @observed
@@ -42,7 +80,9 @@ def trace(
     """Estimate tr A, or tr f(A) for a Hermitian A, with an interval that covers the whole error.
 
     The trace of a stored matrix is exact, and answers only for the entries that it reads. So is
-    that of f(A), from a dense copy, if A is small.
+    that of f(A), from a dense copy, if A is small, or if products do not settle it and no `matvecs`
+    limits the work. Within such a limit the interval may be infinite: near a pole of f, as of 1/x,
+    one eigenvalue can outweigh all the others, and it takes many steps to rule that out.
 
     Parameters
     ----------
@@ -66,11 +106,9 @@ def trace(
     Estimate
         It converts with ``float()``, and has ``interval(level)``.
     """
-    A = as_square(A)
+    A, matvecs = as_square(A), _checked_budget(matvecs)
     if f is not None:
-        is_roomy = matvecs is None or check_count(matvecs, "matvecs") >= 1500
-        quadrature = _quadrature(A, matvecs, DeflatedSLQ() if is_roomy else SLQ())
-        estimate = quadrature(A, f, matvecs=matvecs, tol=tol, rng=rng)
+        estimate = _spectral_sum(A, f, matvecs, check_tolerance(tol), rng)
         if psd:
             check_semidefinite(estimate.spectrum.nodes, A)
         return estimate
@@ -78,9 +116,8 @@ def trace(
         return _checked_signs(
             A, psd, chosen(DirectTrace(), A, _STORED)(A, matvecs=matvecs, tol=tol)
         )
-    # The exchangeable estimators keep every product, and work as the cube of their number.
-    most = (math.inf if tol else 100) if matvecs is None else check_count(matvecs, "matvecs")
-    is_few = 4 <= most <= min(600, 2**25 / A.shape[0])
+    most = (math.inf if tol else DEFAULT_MATVECS) if matvecs is None else matvecs
+    is_few = most in _EXCHANGEABLE_MATVECS and most * A.shape[0] <= _EXCHANGEABLE_ENTRIES
     estimator = (XNysTrace() if psd else XTrace()) if is_few else AdaptiveHutchPP()
     return chosen(estimator, A, _BUDGET)(A, matvecs=matvecs, tol=tol, rng=rng)
 
@@ -99,36 +136,27 @@ def diag(
 
     Each entry has its own interval, and `tol` is in the 2-norm. The diagonal of a stored matrix is
     exact, and answers only for the entries that it reads. So is that of f(A), from a dense copy, if
-    A is small.
+    A is small or products do not settle it.
     """
-    A, tol = as_square(A), check_tolerance(tol)
-    is_few = matvecs is None or 4 <= check_count(matvecs, "matvecs") <= 600
+    A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
     if f is None:
         if A._has_cheap_diagonal:
             return _checked_signs(
                 A, psd, chosen(DirectDiag(), A, _STORED)(A, matvecs=matvecs, tol=tol)
             )
+        is_few = matvecs is None or matvecs in _EXCHANGEABLE_MATVECS
         estimator = XDiag(psd=True) if psd and is_few and not tol else HutchinsonDiag()
         return chosen(estimator, A, _BUDGET)(A, matvecs=matvecs, tol=tol, rng=rng)
     f = _guarded(check_function(f), A, psd)
-    if _is_small(A, matvecs, 1000):
-        whole, cost = dense_function(A, f, matvecs)
-        return chosen(DirectDiag(), A, _SMALL)(whole, tol=tol)._with(matvecs=cost)
-    rng, counted = as_generator(rng), Budgeted(A)
-    # Four products go to the check of symmetry.
-    room = None if matvecs is None else check_count(matvecs, "matvecs", 20) - 4
-    steps = 1000 if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
-    accuracy = max(min(1e-6, (tol or 1) / 100), 100 * eps(A.dtype))
-    fA = MatrixFunction(as_hermitian(counted, rng), f, accuracy, steps)
-    with supervised():  # The intervals allow for products that were cut short.
-        estimate = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)(
-            fA, matvecs=room and room // steps, tol=tol, rng=rng
-        )
-    if not estimate.converged:
-        warn_unconverged(
-            f"diag missed tol={tol:.1e}; its intervals still hold. Raise matvecs or tol."
-        )
-    return estimate._with(matvecs=counted.matvecs)
+
+    def factor(reason: str) -> Estimate:
+        chosen(DirectDiag(), A, reason)
+        return dense_diagonal(A, f, matvecs, tol)
+
+    if _is_small(A, matvecs, _EIGENVALUE_ORDER):
+        return factor(_SMALL)
+    sample = partial(_sampled_diagonal, A, f, tol, as_generator(rng))
+    return _settled(A, sample, factor, lambda: 2 * _eigenvalue_work(A), matvecs, tol)
 
 
 @observed
@@ -142,21 +170,34 @@ def logdet(
 ) -> Estimate:
     """Estimate log det A for a positive definite A, with the arguments of `trace`.
 
-    It runs `SLQ`, or `DirectLogdet` on a dense copy if A is small. With ``psd=False`` it is
-    log|det A|; `SLQ` then works on AᴴA, which squares the condition number.
+    It is exact, by `DirectLogdet` on a dense copy if A is small. With neither `matvecs` nor `tol`,
+    that goes for any dense matrix, and for a sparse one up to order 20,000 whose factors take only
+    seconds. Otherwise it runs `SLQ`, and factors A after all if that does not settle it.
+
+    With ``psd=False`` it is log|det A|, for which `SLQ` works on AᴴA and needs many more steps.
     """
-    A = as_square(A)
-    if _is_small(A, matvecs, 3000):
-        return chosen(DirectLogdet(psd=bool(psd)), A, _SMALL)(A, matvecs=matvecs, tol=tol)
-    if psd:
-        return chosen(SLQ(), A, _LARGE)(A, np.log, matvecs=matvecs, tol=tol, rng=rng)
-    rng = as_generator(rng)
-    pairs = None if matvecs is None else (check_count(matvecs, "matvecs", 5) - 1) // 2
-    B, scale = tamed(A, rng)
-    estimate = chosen(SLQ(), A, _LARGE)(
-        Gram(B), lambda x: np.log(x) / 2 - math.log(scale), matvecs=pairs, tol=tol, rng=rng
-    )
-    return estimate._with(matvecs=2 * estimate.matvecs + 1)
+    A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
+
+    def factor(reason: str) -> Estimate:
+        return chosen(DirectLogdet(psd=bool(psd)), A, reason)(A, matvecs=matvecs, tol=tol)
+
+    def sample(budget: int | None) -> Estimate:
+        return sampled_logdet(chosen(SLQ(), A, _LARGE), A, bool(psd), budget, tol, rng)
+
+    @cache
+    def work() -> float:
+        S = sparse_entries(A)
+        return min(dense_work(A.shape[0], A.dtype), math.inf if S is None else sparse_work(S))
+
+    if _is_small(A, matvecs, _FACTOR_ORDER):
+        return factor(_SMALL)
+    is_open = matvecs is None and tol is None
+    if is_open and costs.is_dense(A) and work() < math.inf:
+        return factor(_SMALL)
+    most = _SPARSE_WORK if is_open else _FACTOR_ORDER**3 / 3
+    if A.shape[0] <= _SPARSE_ORDER and _is_in_memory(A) and work() <= most:
+        return factor(_SMALL)
+    return _settled(A, sample, factor, work, matvecs, tol, is_sharper=True)
 
 
 @observed
@@ -168,25 +209,105 @@ def spectral_density(
     By default it takes 32 probes to a depth of 64. A small matrix gets its eigenvalues, from a
     dense copy. The result has ``density(x)``, ``count(low, high)`` and ``trace(f)``.
     """
-    A = as_square(A)
-    return _quadrature(A, matvecs, SLQ(), dense_order=2500).spectrum(A, matvecs=matvecs, rng=rng)
+    A, matvecs = as_square(A), _checked_budget(matvecs)
+    if _is_small(A, matvecs, _DENSITY_ORDER):
+        return chosen(DirectSpectralSum(), A, _SMALL).spectrum(A, matvecs=matvecs)
+    return chosen(SLQ(), A, _LARGE).spectrum(A, matvecs=matvecs, rng=rng)
 
 
-def _quadrature(
-    A: Operator, matvecs: int | None, usual: SLQ | DeflatedSLQ, dense_order: int = 1000
-) -> DirectSpectralSum | SLQ | DeflatedSLQ:
-    if _is_small(A, matvecs, dense_order if costs.is_dense(A) else 1000):
-        return chosen(DirectSpectralSum(), A, _SMALL)
-    return chosen(usual, A, _LARGE)
+def _spectral_sum(
+    A: Operator, f: Function, matvecs: int | None, tol: float | None, rng: RNGLike
+) -> QuadratureEstimate:
+    def factor(reason: str) -> QuadratureEstimate:
+        return chosen(DirectSpectralSum(), A, reason)(A, f, matvecs=matvecs, tol=tol)
+
+    def sample(budget: int | None) -> QuadratureEstimate:
+        quadrature = DeflatedSLQ() if (budget or math.inf) >= _DEFLATING_MATVECS else SLQ()
+        return chosen(quadrature, A, _LARGE)(A, f, matvecs=budget, tol=tol, rng=rng)
+
+    if _is_small(A, matvecs, _EIGENVALUE_ORDER):
+        return factor(_SMALL)
+    return _settled(A, sample, factor, partial(_eigenvalue_work, A), matvecs, tol)
 
 
-def _is_small(A: Operator, matvecs: int | None, dense_order: int) -> bool:
-    """Tell whether LAPACK is as cheap as the products would be."""
-    n = A.shape[0]
-    budget = (
-        _USUAL_MATVECS if matvecs is None else min(check_count(matvecs, "matvecs"), dense_order)
+def _sampled_diagonal(
+    A: Operator, f: Function, tol: float | None, rng: Generator, budget: int | None
+) -> Estimate:
+    counted = Budgeted(A)
+    # Four products go to the check of symmetry.
+    room = None if budget is None else check_count(budget, "matvecs", 20) - 4
+    steps = _MOST_STEPS if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
+    accuracy = max(min(1e-6, (tol or 1) / 100), 100 * eps(A.dtype))
+    fA = MatrixFunction(as_hermitian(counted, rng), f, accuracy, steps)
+    with supervised():  # The intervals allow for products that were cut short.
+        estimate = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)(
+            fA, matvecs=room and room // steps, tol=tol, rng=rng
+        )
+    converged = estimate.converged and (budget is not None or fA.accuracy <= _ROUGH)
+    return estimate._with(matvecs=counted.matvecs, converged=converged)
+
+
+def _settled(
+    A: Operator,
+    sample: Callable[[int | None], Answer],
+    factor: Callable[[str], Answer],
+    work: Callable[[], float],
+    matvecs: int | None,
+    tol: float | None,
+    *,
+    is_sharper: bool = False,
+) -> Answer:
+    """Sample within a budget, and factor A after all if that fails and the `work` is bearable.
+
+    A tolerance is given products for about as long as factoring would take. The user's own budget
+    is final, unless it ends in no answer at all. Factors may resolve what products cannot if they
+    are in a wider precision, or if the method `is_sharper`.
+    """
+    budget = matvecs
+    if tol and not matvecs and work() <= _MOST_WORK:
+        product = costs.fused_pass(A, BATCH, A.dtype) / (2 * BATCH)
+        budget = max(_LEAST_PATIENCE, int(work() / product))
+    can_widen = A.stored_entries is not None and eps(A.dtype) > eps(np.dtype(float))
+    try:
+        with supervised():
+            estimate = sample(budget)
+    except Unresolved:
+        can_read = matvecs is None or A.stored_entries is not None
+        if (can_widen or (is_sharper and can_read)) and work() <= _MOST_WORK:
+            return factor(_FAILED)
+        raise
+    radius = max(norm(np.ravel(end - estimate.value)) for end in estimate.interval())
+    size, noise = norm(np.ravel(estimate.value)), norm(np.ravel(estimate.stderr))
+    is_blurred = can_widen and radius > max(_ROUGH * size, _SAMPLING * noise)
+    has_failed = (is_blurred or not estimate.converged) and not (matvecs or is_stopped())
+    if has_failed and work() <= _MOST_WORK:
+        exact = factor(_FAILED)
+        return exact._with(matvecs=exact.matvecs + estimate.matvecs)
+    if estimate.converged:
+        return estimate
+    warn_unconverged(
+        f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} about a size "
+        f"of {size:.2e}. {UNBOUNDED + ' ' if radius == math.inf else ''}"
+        f"Raise matvecs{' or tol' if tol else ''}."
     )
-    return n <= (dense_order if costs.is_dense(A) else budget)
+    return estimate
+
+
+def _is_small(A: Operator, matvecs: int | None, order: int) -> bool:
+    """Tell whether LAPACK is as cheap as the products would be."""
+    return A.shape[0] <= (order if _is_in_memory(A) else min(matvecs or _USUAL_MATVECS, order))
+
+
+def _is_in_memory(A: Operator) -> bool:
+    return costs.is_dense(A) or not (A.stored_entries is None or costs.has_all_entries(A))
+
+
+def _eigenvalue_work(A: Operator) -> float:
+    return _EIGENVALUE_WORK * dense_work(A.shape[0], A.dtype)
+
+
+def _checked_budget(matvecs: int | None) -> int | None:
+    return None if matvecs is None else check_count(matvecs, "matvecs")
 
 
 def _checked_signs(A: Operator, psd: bool, estimate: Estimate) -> Estimate:

@@ -31,7 +31,8 @@ class Estimate(Result):
     value
         The estimate.
     stderr
-        The typical size of its error; 0 if it is exact but for rounding.
+        The typical size of its error; 0 if it is exact but for rounding. A quadrature's own error
+        is not random, and shows only in `interval`, which can even be infinite.
     matvecs
         How many products with A or Aᴴ it took; 0 if it read the entries instead.
     converged

@@ -15,7 +15,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import DType, MatrixLike, RNGLike
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
@@ -24,6 +24,10 @@ from randnla.traces.samples import Mean, product_error
 
 DEFAULT_MATVECS = 100
 _FIRST_MATVECS = 32
+UNBOUNDED = (
+    "The interval is unbounded, as an eigenvalue may lie beside a pole of f. It takes more steps "
+    "to tell, or DirectSpectralSum."
+)
 
 # Given how many products it may have taken in all, it goes on, and returns the estimate so far.
 Run = Callable[[int], Mean]
@@ -105,12 +109,12 @@ def exact(A: Operator, *, whole: bool) -> Mean:
     errors = product_error(A) * np.maximum(np.abs(d, dtype=np.float64), A.accuracy and norm(d))
     values = np.asarray(d.sum(dtype=np.result_type(d, np.float64)) if whole else d)
     mean = Mean.of(np.stack([values, values], axis=-1), errors.sum() if whole else errors)
-    return mean if whole else in_precision_of(mean, d)
+    return mean if whole else in_precision_of(mean, d.dtype)
 
 
-def in_precision_of(mean: Mean, like: Array) -> Mean:
+def in_precision_of(mean: Mean, dtype: DType) -> Mean:
     """Give an estimate of a diagonal the dtype of the matrix."""
-    return mean._replace(value=mean.value.astype(like.dtype))
+    return mean._replace(value=mean.value.astype(dtype))
 
 
 def judged(
@@ -128,7 +132,7 @@ def judged(
         warn_unconverged(
             f"{type(algorithm).__name__} missed tol={tol:.1e}: after {matvecs} products, the 95% "
             f"interval is ±{mean.radius():.2e} about a size of {norm(np.ravel(mean.value)):.2e}. "
-            "Raise matvecs or tol."
+            + ("Raise matvecs or tol." if mean.is_bounded else f"{UNBOUNDED} Raise matvecs.")
         )
     return kind(**mean.fields(), matvecs=matvecs, converged=converged, algorithm=algorithm, **more)
 

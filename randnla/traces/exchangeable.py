@@ -66,7 +66,9 @@ def xtrace_samples(Omega: Array, Y: Array, Q: Array, AQ: Array) -> tuple[Array, 
     X = W - S * np.sum(S.conj() * W, axis=0)
     U = Omega - blocks.times(Q, X)
     lost, outside = forms(S, H @ S), forms(U, Y - blocks.times(AQ, X)) / column_norms(U) ** 2
-    return np.trace(H) - lost + (n - k + 1) * outside, _shared_error(S, lost - outside.mean())
+    return forms(Q, AQ).sum() - lost + (n - k + 1) * outside, _shared_error(
+        S, lost - outside.mean()
+    )
 
 
 def _shared_error(directions: Array, excess: Array) -> float:
@@ -174,7 +176,7 @@ class HutchinsonDiag(Staged, DiagonalEstimator):
             while (
                 count := min((total - A.matvecs) // size, 64 - len(means), max(1, 32 // size))
             ) > 0:
-                sums = np.zeros((count, n), A.dtype)
+                sums = np.zeros((count, n), np.result_type(A.dtype, np.float64))
                 for start, stop in spans(size, 32):
                     Z = draw_probes("rademacher", (n, count * (stop - start)), A.dtype, rng)
                     sums += (Z * (A @ Z)).T.reshape(count, -1, n).sum(axis=1)
@@ -232,4 +234,4 @@ def xdiag_samples(Omega: Array, Y: Array, Q: Array, AhQ: Array) -> Array:
 def _diagonal_mean(A: Budgeted, samples: Array, inflation: float = 1.0) -> Mean:
     sizes = np.abs(samples).max(axis=1).astype(np.float64)
     bias = 16 * eps(A.dtype) * (sizes + sizes.max()) + A.accuracy * norm(sizes)
-    return in_precision_of(Mean.of(samples, bias, inflation), samples)
+    return in_precision_of(Mean.of(samples, bias, inflation), A.dtype)

@@ -16,11 +16,16 @@ from randnla.core.types import Array, DType, MatrixLike, eps
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import SelfAdjoint, as_hermitian
-from randnla.traces.unseen import unseen
+from randnla.traces.unseen import Room, Unseen
 
 Function = Callable[[Array], ArrayLike]
 
 _BASIS_ENTRIES = 2**26
+_WORST_ERROR = 2.0**52  # stands for infinity in `accuracy`, which others multiply by zero
+
+
+class Unresolved(ValueError):
+    """A is singular to the precision of one method. Another may tell it from a singular matrix."""
 
 
 def matrix_function(
@@ -80,10 +85,9 @@ class MatrixFunction(SelfAdjoint):
             alpha, beta = lanczos.coefficients()
             sizes, going, before = column_norms(C.T), np.flatnonzero(beta[:, -1]), C
             error = float(ratio(change, sizes)[going].max(initial=0))
-            if error <= self._tol and len(going):
-                i = going[np.argmin(sizes[going])]
-                hidden = unseen(self._f, alpha[i], beta[i]).in_product / 10
-                error = max(error, float(ratio(hidden, max(hidden, sizes[i]))))
+            if len(going) and (error <= self._tol or lanczos.steps == self._maxiter):
+                rows = (part[going] for part in (alpha, beta, nodes, sizes))
+                error = max(error, self._unseen_error(*rows))
             if error <= self._tol or lanczos.steps == self._maxiter:
                 break
         if error > self._tol:
@@ -94,6 +98,18 @@ class MatrixFunction(SelfAdjoint):
             )
         C = (C * lanczos.lengths[:, None]).astype(np.finfo(X.dtype).dtype)
         return np.asarray(sum(V * c for V, c in zip(basis, C.T, strict=True)))
+
+    def _unseen_error(self, alpha: Array, beta: Array, nodes: Array, sizes: Array) -> float:
+        """Return the relative error that the changes do not show.
+
+        The vectors are taken to be random, but not to be independent of each other.
+        """
+        shares = np.full(len(sizes), self.shape[0] / len(sizes))
+        unseen, i = Unseen(self._f, Room(alpha, beta, nodes, shares, 1)), np.argmin(sizes)
+        hidden = unseen.in_products()
+        hidden[i] = max(hidden[i], unseen.elsewhere(alpha[i], beta[i])[0] / 10)
+        with np.errstate(all="ignore"):
+            return float(np.where(hidden > 0, hidden / sizes, 0).max().clip(max=_WORST_ERROR))
 
 
 def check_function(f: Function) -> Function:
@@ -119,7 +135,9 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
     if not np.isfinite(y).all():
         place = x[~np.isfinite(np.broadcast_to(y, x.shape))][0]
         hint = " For a logarithm, A must be positive definite, and more than by rounding."
-        raise ValueError(
+        if not place and eps(dtype) > eps(np.dtype(float)):
+            hint += " Double precision may resolve it."
+        raise (ValueError if place else Unresolved)(
             f"f is not finite at {place:.6g}, which lies within the spectrum of A."
             + (hint if place <= 0 else "")
         )

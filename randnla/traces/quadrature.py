@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from randnla.classical.lanczos import Lanczos, gauss_rule
 from randnla.core.checks import as_array, check_real
 from randnla.core.results import Result
 from randnla.core.types import Array, DType, eps
 from randnla.norms.estimate import Estimate
-from randnla.traces.base import judged
+from randnla.traces.base import UNBOUNDED, judged
 from randnla.traces.matrix_function import Function, blur, check_function, evaluate
 from randnla.traces.samples import Mean
-from randnla.traces.unseen import unseen
+from randnla.traces.unseen import Room, Unseen
 
 _SAFETY = 1.5
+_LEAST_WEIGHT = 0.01  # in one probe; a lighter node may be only passing through a gap
 
 
 class Rules(NamedTuple):
@@ -26,7 +28,7 @@ class Rules(NamedTuple):
 
     nodes: Array  # 3 × vectors × steps, padded by nodes of weight zero
     weights: Array
-    recurrence: tuple[Array, Array] | None = None  # α and β of one vector that has not finished
+    recurrence: tuple[Array, Array] | None = None  # α and β of the first batch, if not finished
 
     @classmethod
     def of(cls, lanczos: Lanczos) -> "Rules":
@@ -37,7 +39,7 @@ class Rules(NamedTuple):
             if depth:
                 both[:, level, :, :depth] = gauss_rule(alpha[:, :depth], beta[:, :depth])
         both[:, :2, beta[:, -1] == 0] = both[:, 2:, beta[:, -1] == 0]
-        recurrence = next(((a, b) for a, b in zip(alpha, beta, strict=True) if b[-1]), None)
+        recurrence = None if lanczos.is_finished else (alpha, beta)
         return cls(both[0], both[1] * lanczos.lengths[:, None] ** 2, recurrence)
 
     @classmethod
@@ -57,8 +59,17 @@ class Rules(NamedTuple):
         nodes, weights = (np.concatenate(arrays, axis=1) for arrays in zip(*padded, strict=True))
         return cls(nodes, weights, parts[0].recurrence)
 
+    def unfinished(self) -> tuple[Array, Array, Array, Array] | None:
+        """Return α, β, the nodes and ‖z‖² of the vectors of the first batch that are going on."""
+        if self.recurrence is None:
+            return None
+        alpha, beta = np.atleast_2d(*self.recurrence)
+        going = np.flatnonzero(beta[:, -1])
+        nodes, weights = (part[2, going, : alpha.shape[1]] for part in (self.nodes, self.weights))
+        return alpha[going], beta[going], nodes, weights.sum(axis=1)
+
     def integrate(
-        self, f: Function, dtype: DType, marks: Sequence[float] = ()
+        self, f: Function, dtype: DType, unseen: Unseen | None, marks: Sequence[float]
     ) -> tuple[Array, float, float]:
         """Return each vector's form, and the truncation and rounding errors of their sum.
 
@@ -77,9 +88,9 @@ class Rules(NamedTuple):
             weights * (np.abs(moved - values[2]) + 32 * eps(dtype) * np.abs(values[2]))
         )
         first, second = np.abs(half - quarter).sum(), np.abs(whole - half).sum()
-        hidden = (
-            weights.sum() * unseen(f, *self.recurrence, marks).in_form if self.recurrence else 0.0
-        )
+        hidden = 0.0
+        if unseen and (rows := self.unfinished()):
+            hidden = float(weights.sum()) * unseen.elsewhere(rows[0][0], rows[1][0], marks)[1]
         if max(second, hidden) <= rounding:
             return whole, 0.0, float(rounding + second)
         rate = min(second / first if first and used[0].any() else 1.0, 0.95)
@@ -153,16 +164,46 @@ class SpectralDensity(Result):
 
     def _mean(self, f: Function, marks: Sequence[float] = ()) -> tuple[Mean, float]:
         """Return the estimate, and the part of its bias that more steps would take away."""
-        samples, truncation, rounding = self._sampled.integrate(f, self._dtype, marks)
+        unseen = Unseen(f, room) if (room := self._room()) else None
+        samples, truncation, rounding = self._sampled.integrate(f, self._dtype, unseen, marks)
         truncation, rounding = truncation / len(samples), rounding / len(samples)
         if self._summed is not None:
-            head, *errors = self._summed.integrate(f, self._dtype, marks)
+            head, *errors = self._summed.integrate(f, self._dtype, unseen, marks)
             samples, truncation, rounding = (
                 samples + head.sum(),
                 truncation + errors[0],
                 rounding + errors[1],
             )
-        return Mean.of_forms(samples, truncation + rounding), truncation
+        beyond = np.maximum(unseen.in_trace() - truncation, 0) if unseen else np.zeros(2)
+        mean = Mean.of_forms(samples, truncation + rounding)
+        spread = max(mean.spread, self._shortfall(f) / 2)
+        below, above = beyond.tolist()
+        return mean._replace(spread=spread, below=below, above=above), truncation
+
+    def _shortfall(self, f: Function) -> float:
+        """Return by how much the estimate falls short of counting f's extremes once in full.
+
+        When one eigenvalue dominates and the probes all weigh it lightly, their spread is as much
+        too small as their mean.
+        """
+        values = evaluate(f, self.nodes, self.weights > 0, self._dtype)
+        deviations = values - values @ (self.weights / self.weights.sum())
+        is_real = self.weights * self._sampled.nodes.shape[1] > _LEAST_WEIGHT
+        parts = np.maximum([deviations, -deviations], 0)
+        return float(np.max(parts[:, is_real].max(axis=1, initial=0) - parts @ self.weights))
+
+    def _room(self) -> Room | None:
+        """Return where eigenvalues may yet lie, unless every rule is exact."""
+        parts, probes = [], 1
+        if sampled := self._sampled.unfinished():
+            probes = len(sampled[3])
+            parts.append((*sampled[:3], sampled[3] / probes))
+        if summed := self._summed and self._summed.unfinished():
+            parts.append(summed)
+        if not parts:
+            return None
+        alpha, beta, nodes, shares = map(np.concatenate, zip(*parts, strict=True))
+        return Room(alpha, beta, nodes, shares, probes)
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -170,3 +211,8 @@ class QuadratureEstimate(Estimate):
     """An `Estimate` of tr f(A), whose `spectrum` gives those of other functions for free."""
 
     spectrum: SpectralDensity
+
+    @override
+    def __repr__(self) -> str:
+        is_bounded = np.isfinite(self.interval()).all()
+        return super().__repr__() + ("" if is_bounded else f"\n{UNBOUNDED}")

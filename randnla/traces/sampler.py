@@ -28,7 +28,7 @@ class Sampler:
         self, A: Operator, distribution: str, Q: Array | None, matvecs: int, rng: Generator
     ) -> None:
         self._A, self._distribution, self._Q, self._rng = A, distribution, Q, rng
-        self.matvecs, self.count, self.steps = matvecs, 0, 0
+        self.matvecs, self.count, self.steps, self.is_deep = matvecs, 0, 0, False
         self._batches: list[Rules] = []
         self._summed: Rules | None = None
 
@@ -67,14 +67,12 @@ class Sampler:
                 runs[0].steps,
                 spent + sum(run.steps * len(run.lengths) for run in runs),
             )
-            if (
-                report()
-                or f is None
-                or depth == deepest
-                or self._is_deep_enough(f, min(limit, room / depth), tol)
-            ):
+            probes = min(limit, room / depth)
+            more = 0 if f is None or steps else self._steps_wanted(f, probes, tol)
+            self.is_deep = not more
+            if report() or self.is_deep or depth == deepest:
                 return True
-            if (depth := min(deepest, depth + depth // 2)) > patience:
+            if (depth := min(deepest, depth + more)) > patience:
                 return False
 
     def add(self, count: int) -> None:
@@ -93,13 +91,16 @@ class Sampler:
         rules = Rules.joined(self._batches)
         return SpectralDensity._of(rules, self._summed, self._A.dtype, self.matvecs, algorithm)
 
-    def _is_deep_enough(self, f: Function, probes: float, tol: float | None) -> bool:
+    def _steps_wanted(self, f: Function, probes: float, tol: float | None) -> int:
+        """Return how much deeper to go, for errors that are small beside that of sampling."""
         mean, truncation = self.spectrum(None)._mean(f)
         sampling = mean.spread * math.sqrt(self.count / probes)
-        goal = max(
-            sampling / 3, (tol / 4 if tol else 1e-6) * abs(mean.value), mean.bias - truncation
-        )
-        return bool(truncation <= goal)
+        goal = max((tol / 4 if tol else 1e-6) * abs(mean.value), mean.bias - truncation)
+        # What may hide at a singularity is a worst case, and widens only one side.
+        hidden, allowed = max(mean.below, mean.above), max(goal, sampling)
+        if truncation > max(goal, sampling / 3) or hidden > 4 * allowed:
+            return max(4, self.steps // 2)
+        return max(2, self.steps // 5) if hidden > allowed else 0
 
     def _probes(self, count: int) -> Array:
         n = self._A.shape[0]

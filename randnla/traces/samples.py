@@ -17,13 +17,17 @@ from randnla.operators.base import Operator
 class Mean(NamedTuple):
     """An estimate, real or complex, and a number or a vector. `spread` is its standard error.
 
-    The parts of a complex one have their own spreads, as its real and imaginary parts.
+    The parts of a complex one have their own spreads, as its real and imaginary parts. `bias`
+    bounds its systematic error; the truth may lie further off by `below` on one side and `above`
+    on the other, which can be infinite.
     """
 
     value: Any
     spread: Any
     freedom: float
     bias: Any
+    below: float = 0.0
+    above: float = 0.0
 
     @classmethod
     def of(cls, samples: Array, bias: Any, inflation: float = 1.0) -> "Mean":
@@ -54,13 +58,19 @@ class Mean(NamedTuple):
     def interval(self, level: float) -> tuple[Any, Any]:
         """Return the bounds; for a complex estimate, opposite corners of a rectangle."""
         if not np.iscomplexobj(self.value):
-            return Student(*self).interval(level)
+            low, high = Student(*self[:4]).interval(level)
+            return low - self.below, high + self.above
         each, bias = (1 + level) / 2, self.bias * (1 + 1j)
         return Student(self.value, self.spread, self.freedom, bias).interval(each)
 
     def radius(self) -> float:
-        """Return the length of half of the 95% interval."""
-        return norm(np.ravel(self.interval(0.95)[1] - self.value))
+        """Return how far the 95% interval reaches from the estimate."""
+        return max(norm(np.ravel(end - self.value)) for end in self.interval(0.95))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether both ends of its intervals are finite, as far as the singularities go."""
+        return max(self.below, self.above) < math.inf
 
     def relative_radius(self) -> float:
         """Return that as a share of the estimate."""

@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_tolerance
+from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count
 from randnla.core.streams import as_generator
@@ -18,7 +19,7 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Hermitian, as_square
 from randnla.operators.views import Budgeted
-from randnla.traces.base import judged
+from randnla.traces.base import UNBOUNDED, judged
 from randnla.traces.matrix_function import Function, check_function
 from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
 from randnla.traces.sampler import BATCH, Sampler
@@ -26,6 +27,7 @@ from randnla.traces.samples import Mean
 from randnla.traces.spectral_sums import DirectSpectralSum, SpectralSumEstimator
 
 _MOST_PROBES = 2**14
+_ROUGH = 0.01  # a relative error of quadrature that is worth a warning, though no tol was set
 _MOST_EXACT = 4000  # the largest order at which LAPACK may be the way to a tolerance
 
 
@@ -78,14 +80,17 @@ class _Quadrature(SpectralSumEstimator):
                 room = min(room, sampler.count, max(8, wanted - sampler.count))
             sampler.add(int(min(room, limit - sampler.count)))
         spectrum = sampler.spectrum(self)
-        return judged(
-            self,
-            spectrum._mean(f)[0],
-            spectrum.matvecs,
-            tol,
-            kind=QuadratureEstimate,
-            spectrum=spectrum,
+        mean, truncation = spectrum._mean(f)
+        more = {"kind": QuadratureEstimate, "spectrum": spectrum}
+        estimate: QuadratureEstimate = judged(self, mean, spectrum.matvecs, tol, **more)
+        error = truncation + max(mean.below, mean.above)
+        if tol or matvecs or self.steps or sampler.is_deep or error <= _ROUGH * abs(mean.value):
+            return estimate
+        advice = "Use DirectSpectralSum, or set steps." if mean.is_bounded else UNBOUNDED
+        warn_unconverged(
+            f"After {sampler.steps} steps, quadrature may be {error:.2e} off. {advice}"
         )
+        return estimate._with(converged=False)
 
     @observed
     def spectrum(
@@ -105,8 +110,11 @@ class _Quadrature(SpectralSumEstimator):
 class SLQ(_Quadrature):
     """Average Gauss quadratures of zᴴf(A)z, with all probes z advancing together: the usual choice.
 
-    The interval covers the quadrature's error, which is extrapolated from how the rules converge. A
-    Ritz value at which f is not finite raises. Where n is at most 4,000, and meeting `tol` would
+    The interval covers the quadrature's error, which is extrapolated from how the rules converge,
+    and eigenvalues that may still hide beside a singularity of f. At a pole, as of 1/x, it is
+    therefore infinite until the depth has ruled them out or found them.
+
+    A Ritz value at which f is not finite raises. Where n is at most 4,000, and meeting `tol` would
     take more than n products or the depth would pass max(200, n/8), it copies A for
     `DirectSpectralSum` instead.
 
@@ -163,5 +171,5 @@ class DeflatedSLQ(_Quadrature):
 
 def _probes_for(mean: Mean, tol: float) -> float:
     """Return by what factor the probes must grow to meet `tol`."""
-    room = tol * abs(mean.value) - mean.bias
+    room = tol * abs(mean.value) - mean.bias - max(mean.below, mean.above)
     return float(min(2.1 * mean.spread / room, 1e9) ** 2) if room > 0 else math.inf

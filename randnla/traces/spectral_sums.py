@@ -1,10 +1,15 @@
 """The interface of estimators of tr f(A), and the exact ones, by LAPACK."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg
 from attrs import frozen
+from scipy.sparse import issparse
 from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
@@ -12,17 +17,21 @@ from randnla.core.checks import check_count, check_tolerance
 from randnla.core.events import observed
 from randnla.core.fields import flag
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
-from randnla.operators.dense import DenseOperator
-from randnla.operators.hermitian import as_square, check_dense_symmetry
-from randnla.traces.base import judged
-from randnla.traces.matrix_function import Function, blur, check_function, evaluate
+from randnla.operators.hermitian import as_square, check_dense_symmetry, check_symmetry
+from randnla.traces.base import DirectDiag, in_precision_of, judged
+from randnla.traces.determinants import by_cholesky, by_lu, dense_work, sparse_work
+from randnla.traces.matrix_function import Function, Unresolved, blur, check_function, evaluate
 from randnla.traces.quadrature import QuadratureEstimate, Rules, SpectralDensity
 from randnla.traces.samples import Mean
+
+Answer = TypeVar("Answer", bound=Estimate)
+
+_SINGLE_SUFFICES = 1e-3  # A bound on rounding is pessimistic: the error itself is far below it.
 
 
 class SpectralSumEstimator(Algorithm):
@@ -43,7 +52,10 @@ class SpectralSumEstimator(Algorithm):
 
 @frozen(kw_only=True)
 class DirectSpectralSum(SpectralSumEstimator):
-    """Sum over LAPACK's eigenvalues. A full factorisation: a matrix-free A takes n products."""
+    """Sum over LAPACK's eigenvalues. A full factorisation: a matrix-free A takes n products.
+
+    Single precision gives way to double where it cannot vouch for three digits.
+    """
 
     @override
     @observed
@@ -56,12 +68,14 @@ class DirectSpectralSum(SpectralSumEstimator):
         tol: float | None = None,
         rng: RNGLike = None,
     ) -> QuadratureEstimate:
-        spectrum = self.spectrum(A, matvecs=matvecs)
-        mean, more = (
-            spectrum._mean(check_function(f))[0],
-            {"kind": QuadratureEstimate, "spectrum": spectrum},
-        )
-        return judged(self, mean, spectrum.matvecs, check_tolerance(tol), is_exact=True, **more)
+        A, f, tol = as_square(A), check_function(f), check_tolerance(tol)
+
+        def attempt(dtype: DType) -> QuadratureEstimate:
+            spectrum = self._spectrum(A, matvecs, dtype)
+            more = {"kind": QuadratureEstimate, "spectrum": spectrum}
+            return judged(self, spectrum._mean(f)[0], spectrum.matvecs, tol, is_exact=True, **more)
+
+        return _precisely(attempt, A, tol)
 
     @observed
     def spectrum(
@@ -69,45 +83,77 @@ class DirectSpectralSum(SpectralSumEstimator):
     ) -> SpectralDensity:
         """Return the eigenvalues, as a measure."""
         A = as_square(A)
-        H, cost = dense_hermitian(A, matvecs)
+        return self._spectrum(A, matvecs, A.dtype)
+
+    def _spectrum(self, A: Operator, matvecs: int | None, dtype: DType) -> SpectralDensity:
+        cost = _cost(A, matvecs)
+        check_dense_symmetry(H := _dense(A, dtype), A)
         w = scipy.linalg.eigvalsh(H, overwrite_a=True, check_finite=False)
-        return SpectralDensity._of(Rules.exact(w, 2), None, A.dtype, cost, self)
+        return SpectralDensity._of(Rules.exact(w, 2), None, dtype, cost, self)
 
 
-def dense_hermitian(A: Operator, matvecs: int | None) -> tuple[Array, int]:
-    """Return a checked copy, and the products that it took."""
-    H, cost = _dense(A, matvecs)
-    check_dense_symmetry(H, A)
-    return H, cost
+def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | None) -> Estimate:
+    """Return the diagonal of f(A), from LAPACK's eigenpairs."""
+    cost = _cost(A, matvecs)
+
+    def attempt(dtype: DType) -> Estimate:
+        check_dense_symmetry(H := _dense(A, dtype), A)
+        w, V = scipy.linalg.eigh(H, overwrite_a=True, check_finite=False)
+        shift, used = 4 * blur(w, dtype), np.ones(len(w), bool)
+        nearby = w + shift * np.where(w < w[-1] - shift, 1, -1)
+        values, moved = (evaluate(f, x.astype(np.float64), used, dtype) for x in (w, nearby))
+        d = np.abs(V, dtype=np.float64) ** 2 @ values
+        error = np.abs(moved - values).max() + eps(dtype) * (16 + len(w) ** 0.5) * norm(d)
+        mean = Mean.of(np.column_stack([d, d]), error + eps(A.dtype) * np.abs(d))
+        return judged(DirectDiag(), in_precision_of(mean, A.dtype), cost, tol, is_exact=True)
+
+    return _precisely(attempt, A, tol)
 
 
-def _dense(A: Operator, matvecs: int | None) -> tuple[Array, int]:
+def sparse_entries(A: Operator) -> Sparse | None:
+    """Return a CSR copy, if that is how A is stored."""
     n = A.shape[0]
-    cost = n if A.stored_entries is None else 0
+    if A.stored_entries in (None, n * n) or not issparse(A.rows([0], keep_sparse=True)):
+        return None
+    return A.rows(np.arange(n), keep_sparse=True)
+
+
+def _precisely(attempt: Callable[[DType], Answer], A: Operator, tol: float | None) -> Answer:
+    """Work in the precision of A, and again in double if its entries allow a better answer."""
+    wide = np.result_type(A.dtype, np.float64)
+    if wide == A.dtype or A.stored_entries is None or dense_work(A.shape[0], wide) == math.inf:
+        return attempt(A.dtype)
+    try:
+        rough = attempt(A.dtype)
+    except Unresolved:
+        return attempt(wide)
+    radius = norm(np.ravel(rough.interval()[1] - rough.value))
+    if radius > min(tol or 1, _SINGLE_SUFFICES) * norm(np.ravel(rough.value)):
+        with suppress(ValueError):  # A root, say, of what is semidefinite only to single precision
+            return attempt(wide)
+    return rough
+
+
+def _cost(A: Operator, matvecs: int | None) -> int:
+    """Return the products that reading all of A takes, which `matvecs` must allow."""
+    cost = A.shape[0] if A.stored_entries is None else 0
     if matvecs is not None:
         check_count(matvecs, "matvecs", max(cost, 1))
-    require_memory(3 * n * n, A.dtype, f"Factoring a {n}×{n} matrix", "Use SLQ.")
-    return A.toarray(), cost
+    return cost
 
 
-def dense_function(A: Operator, f: Function, matvecs: int | None) -> tuple[Operator, int]:
-    """Return f(A), from LAPACK's eigenpairs, and the products that it took."""
-    H, cost = dense_hermitian(A, matvecs)
-    w, V = scipy.linalg.eigh(H, overwrite_a=True, check_finite=False)
-    shift, used = 4 * blur(w, A.dtype), np.ones(len(w), bool)
-    nearby = w + shift * np.where(w < w[-1] - shift, 1, -1)
-    values, moved = (evaluate(f, x.astype(np.float64), used, A.dtype) for x in (w, nearby))
-    fA = DenseOperator((V * values.astype(w.dtype)) @ V.conj().T, "f(A)")
-    change = ratio(np.abs(moved - values).max(), norm(fA.diagonal()))
-    fA.accuracy = float(change) + eps(A.dtype) * len(w) ** 0.5
-    return fA, cost
+def _dense(A: Operator, dtype: DType) -> Array:
+    n = A.shape[0]
+    require_memory(3 * n * n, dtype, f"Factoring a {n}×{n} matrix", "Use SLQ.")
+    return A.toarray().astype(dtype, copy=False)
 
 
 @frozen(kw_only=True)
 class DirectLogdet(Algorithm):
     """log det A by Cholesky or, without `psd`, log|det A| by LU.
 
-    A full factorisation: a matrix-free A takes n products.
+    A full factorisation: a matrix-free A takes n products. A sparse one goes to SuperLU, unless it
+    would fill in. Single precision gives way to double where it cannot vouch for three digits.
     """
 
     psd: bool = flag(True)
@@ -122,39 +168,25 @@ class DirectLogdet(Algorithm):
         rng: RNGLike = None,
     ) -> Estimate:
         """Return it, with an interval for its rounding errors."""
-        A = as_square(A)
-        X, cost = (dense_hermitian if self.psd else _dense)(A, matvecs)
-        probes = standard_normal(as_generator(0), (len(X), 16), X.dtype)
-        logs, sensitivity = (_by_cholesky if self.psd else _by_lu)(X, probes)
-        rounding = 8 * eps(A.dtype) * (sensitivity + np.abs(logs).sum())
-        mean = Mean.of(np.full(2, logs.sum()), rounding)
-        return judged(self, mean, cost, check_tolerance(tol), is_exact=True)
+        A, tol = as_square(A), check_tolerance(tol)
+        cost, S = _cost(A, matvecs), sparse_entries(A)
+        if S is not None and not sparse_work(S) < dense_work(A.shape[0], A.dtype):
+            S = None
+
+        def attempt(dtype: DType) -> Estimate:
+            X = _dense(A, dtype) if S is None else S.astype(dtype)
+            if self.psd:
+                (check_dense_symmetry if S is None else _check_sparse_symmetry)(X, A)
+            with np.errstate(all="ignore"):
+                logdet = (by_cholesky if self.psd else by_lu)(X)
+            mean = Mean.of(np.full(2, logdet.value), logdet.error(dtype))
+            return judged(self, mean, cost, tol, is_exact=True)
+
+        if S is None:
+            return _precisely(attempt, A, tol)
+        return attempt(np.result_type(A.dtype, np.float64))
 
 
-def _by_cholesky(H: Array, probes: Array) -> tuple[Array, float]:
-    """Return the terms of the sum, and how far relative changes of the entries can move it."""
-    probes = probes * np.sqrt(np.abs(H.diagonal()))[:, None]
-    try:  # A Hermitian matrix and its transpose have one determinant, so nothing is copied.
-        R = scipy.linalg.cholesky(
-            H.T if H.flags.c_contiguous else H, overwrite_a=True, check_finite=False
-        )
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "A is not positive definite; for log|det A|, use rn.logdet with psd=False"
-        ) from None
-    # That is about tr(A⁻¹) after equilibration, which is taken four times over.
-    solved = scipy.linalg.solve_triangular(R, probes, trans="C", check_finite=False)
-    return 2 * np.log(R.diagonal().real, dtype=np.float64), norm(solved) ** 2 / 4
-
-
-def _by_lu(X: Array, probes: Array) -> tuple[Array, float]:
-    """Do as `_by_cholesky` does."""
-    X *= (rows := unit_scale(column_norms(X.T), X.dtype))[:, None]
-    X *= (columns := unit_scale(column_norms(X), X.dtype))
-    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (X,))
-    LU, pivots, is_singular = getrf(X.T, overwrite_a=True)
-    growths = column_norms(getrs(LU, pivots, probes)[0].T) / 4  # the norms of the inverse's rows
-    if is_singular or not eps(X.dtype) * growths.max() < 0.5:
-        raise ValueError("A is singular to working precision, so it has no log-determinant")
-    factors = np.array([np.abs(LU.diagonal()), rows, columns], np.float64)
-    return np.array([1, -1, -1]) @ np.log(factors), float(growths.sum())
+def _check_sparse_symmetry(S: Sparse, A: Operator) -> None:
+    probes = standard_normal(as_generator(0), (S.shape[0], 8), A.dtype)
+    check_symmetry(probes, A @ probes, A._name)

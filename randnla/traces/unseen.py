@@ -4,67 +4,146 @@ Successive rules can agree and be wrong: Lanczos stalls on one cluster while it 
 and f may vary only where there is no node yet. But the coefficients limit the mass that can lie at
 any x, to the Christoffel function 1/Σpⱼ(x)², and the error there is that of interpolating f.
 
+At a pole of f, any mass at all is too much. But eigenvalues are whole: each has a weight of about 1
+in a random probe, so none lies where the probes leave room for much less. Until Lanczos has cleared
+the pole in that way, no product so far tells A from a matrix with an eigenvalue right beside it.
+
 References
 ----------
 Golub and Meurant (2010). Matrices, Moments and Quadrature with Applications.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from randnla.classical.lanczos import tridiagonal_eigenpairs
 from randnla.core.scaling import ratio
 from randnla.core.types import Array
+from randnla.traces.singularities import Sampled, singularities, tolerant
 
 _POINTS = 4096
+_OVERLOOKED = 1e-4  # the chance that the probes weigh an eigenvalue too lightly to be allowed for
+_NEAREST = 2.0**-50  # Nearer to a singularity than this share of ‖A‖, an eigenvalue is on it.
 
 
-class Unseen(NamedTuple):
-    """About the most that one place can add to the error, for a unit vector z."""
+class Room(NamedTuple):
+    """Where unfinished recurrences, one in each row, leave room for eigenvalues."""
 
-    in_product: float  # f(A)z
-    in_form: float  # zᴴf(A)z
+    alpha: Array
+    beta: Array
+    nodes: Array
+    shares: Array  # what turns each row's mass into its part of a count of eigenvalues
+    probes: int  # how many independent random vectors that count averages
 
+    def masses(self, x: Array) -> Array:
+        """Return the most mass that each row can have at each x; 0 if no eigenvalue fits there."""
+        squares = sum(p * p for p in _polynomials(self.alpha, self.beta, x))
+        masses = np.nan_to_num(1 / squares)
+        least = gammaincinv(self.probes / 2, _OVERLOOKED) * 2 / self.probes  # of a mean of χ²₁
+        return np.asarray(masses * (self.shares @ masses >= least))
 
-def unseen(
-    f: Callable[[Array], Any], alpha: Array, beta: Array, marks: Sequence[float] = ()
-) -> Unseen:
-    """Search for that place, given an unfinished recurrence. `marks` are places worth a look."""
-    nodes, Y = (part[0] for part in tridiagonal_eigenpairs(alpha[None], beta[None]))
-    below, above = beta[-1] * np.abs(Y[-1, [0, -1]])  # the residuals of the extreme Ritz pairs
-    knots = np.r_[nodes[0] - below, nodes, nodes[-1] + above]
-    x = np.interp(np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots)
-    x = np.append(x, [mark for mark in marks if knots[0] <= mark <= knots[-1]])
-    x = x[np.abs(x) > np.abs(nodes).min() / 10]  # Closer to a pole at 0, the worst case is useless.
-    with np.errstate(all="ignore"):
-        at_nodes, values = np.nan_to_num(_values(f, nodes)), np.empty_like(x)
-        for part in (x < nodes[0], x > nodes[-1], (nodes[0] <= x) & (x <= nodes[-1])):
-            values[part] = _values(f, x[part])
-        interpolant, mass = _expansion(Y @ (Y[0] * at_nodes), alpha, beta, x)
-        missed = np.abs(values - interpolant)
-        after = np.searchsorted(nodes, x)
-        change = np.abs(values - at_nodes[np.clip([after - 1, after], 0, len(nodes) - 1)])
-        # Quadrature has twice the order of interpolation, so the share that is missed counts twice.
-        share = np.where(missed < change.max(axis=0), ratio(missed, change.max(axis=0)), 1)
-        share *= change.any(axis=0)
-        errors = np.array([mass**0.5 * missed, mass * missed * share])
-    return Unseen(*np.where(np.isfinite(errors), errors, 0).max(axis=1, initial=0).tolist())
+    def ends(self) -> Array:
+        """Return bounds on the spectrum. Beyond the nodes, the masses only fall."""
+        ends, outwards = np.array([self.nodes.min(), self.nodes.max()]), np.array([-1, 1])
+        unit = np.full(2, max(np.abs(ends).max(), self.beta.max()))
+        for factors in (4.0 ** np.arange(-26, 12), np.linspace(0.25, 1, 13)):
+            x = ends[:, None] + np.outer(outwards * unit, factors)
+            is_open = self.masses(x.ravel()).any(axis=0).reshape(x.shape)
+            unit = unit * factors[np.minimum(is_open.sum(axis=1), len(factors) - 1)]
+        return np.nan_to_num(ends + outwards * unit)
 
 
-def _values(f: Callable[[Array], Any], x: Array) -> Array:
-    """Evaluate, with NaN for no answer: f need not be defined beyond the spectrum."""
-    with suppress(ValueError, ArithmeticError):
-        return np.broadcast_to(np.real(f(x.copy())), x.shape).astype(float) if len(x) else x
-    return np.full_like(x, np.nan)
+class Unseen:
+    """A search for the places that can add most to the error."""
+
+    def __init__(self, f: Callable[[Array], Any], room: Room) -> None:
+        self._room, self._f = room, tolerant(f, float(room.nodes.max()))
+        self._floor = _NEAREST * float(np.abs(room.nodes).max())
+        with np.errstate(all="ignore"):
+            self._low, self._high = room.ends()
+            self._places = singularities(self._f, self._low, self._high, self._floor / 2)
+
+    def elsewhere(
+        self, alpha: Array, beta: Array, marks: Sequence[float] = ()
+    ) -> tuple[float, float]:
+        """Return about the most that one regular place adds to f(A)z and to zᴴf(A)z.
+
+        z is the unit vector of this recurrence, and `marks` are places worth a look.
+        """
+        nodes, Y = (part[0] for part in tridiagonal_eigenpairs(alpha[None], beta[None]))
+        knots = np.r_[self._low, nodes, self._high]
+        with np.errstate(all="ignore"):
+            x = np.interp(np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots)
+            for place in self._places:
+                x = x[np.abs(x - place) > np.abs(nodes - place).min() / 10]
+            x = np.append(x, [mark for mark in marks if knots[0] <= mark <= knots[-1]])
+            at_nodes, values = np.nan_to_num(self._f(nodes)), self._f(x)
+            interpolant, squares = np.zeros((2, len(x)))
+            coefficients = np.append(Y @ (Y[0] * at_nodes), 0)
+            for c, (p,) in zip(coefficients, _polynomials(alpha[None], beta[None], x), strict=True):
+                interpolant, squares = interpolant + c * p, squares + p * p
+            missed, after = np.abs(values - interpolant), np.searchsorted(nodes, x)
+            change = np.abs(values - at_nodes[np.clip([after - 1, after], 0, len(nodes) - 1)])
+            # Quadrature has twice the order of interpolation, so the share missed counts twice.
+            share = np.where(missed < change.max(axis=0), ratio(missed, change.max(axis=0)), 1)
+            share *= change.any(axis=0)
+            errors = np.array([missed / squares**0.5, missed * share / squares])
+        in_product, in_form = np.where(np.isfinite(errors), errors, 0).max(axis=1, initial=0)
+        return float(in_product), float(in_form)
+
+    def in_trace(self) -> Array:
+        """Return how far eigenvalues beside the singularities can lower and raise tr f(A)."""
+        total = np.zeros(2)
+        with np.errstate(all="ignore"):
+            for masses, changes in map(self._approach, self._places):
+                errors = self._room.shares @ (masses * changes)
+                total += np.fmax.reduce([-errors, errors], axis=1, initial=0)
+        return total
+
+    def in_products(self) -> Array:
+        """Return how far they can move f(A)z, for the unit vector z of each row."""
+        total = np.zeros(len(self._room.nodes))
+        with np.errstate(all="ignore"):
+            for masses, changes in map(self._approach, self._places):
+                total += (masses**0.5 * np.abs(changes)).max(axis=1)
+        return total
+
+    def _approach(self, place: float) -> tuple[Array, Array]:
+        """Walk up to a singularity from both sides, from each row's last node before it.
+
+        Return the masses on the way, and by how much f differs from its value at that node.
+        """
+        nodes, distances = self._room.nodes, self._floor * 2.0 ** np.arange(54)
+        sides = []
+        for side in (-1, 1):
+            offsets = side * (nodes - place)
+            gaps = np.where(offsets > -self._floor, offsets, np.inf)
+            last = np.where(gaps.min(axis=1) < np.inf, gaps.argmin(axis=1), offsets.argmax(axis=1))
+            at_last = self._f(nodes[np.arange(len(nodes)), last])
+            changes = _with_pole(self._f, place + side * distances) - at_last[:, None]
+            sides.append(np.where(distances < gaps.min(axis=1)[:, None], changes, 0))
+        masses, changes = self._room.masses(place + np.r_[-distances, distances]), np.hstack(sides)
+        return masses, np.where((masses > 0) & ~np.isnan(changes), changes, 0)
 
 
-def _expansion(c: Array, alpha: Array, beta: Array, x: Array) -> tuple[Array, Array]:
-    """Return Σcⱼpⱼ(x) and 1/Σpⱼ(x)², for the orthonormal polynomials of the recurrence."""
-    p, before, total, squares = np.ones_like(x), *np.zeros((3, len(x)))
-    for j in range(len(alpha)):
-        total, squares = total + c[j] * p, squares + p * p
-        p, before = ((x - alpha[j]) * p - beta[j - 1] * before) / beta[j], p
-    return total, 1 / (squares + p * p)
+def _with_pole(f: Sampled, x: Array) -> Array:
+    """Evaluate f at distances that double, with infinity first if it grows there as a power.
+
+    A logarithm grows by equal steps, and is taken at its word.
+    """
+    y = f(x)
+    if abs(y[0] - y[4]) > max(1.5 * abs(y[4] - y[8]), abs(y[0]) / 4):
+        y[0] = np.copysign(np.inf, y[0] - y[4])
+    return y
+
+
+def _polynomials(alpha: Array, beta: Array, x: Array) -> Iterator[Array]:
+    """Yield the values at x of the orthonormal polynomials of each row, degree by degree."""
+    p, before = np.ones((len(alpha), len(x))), 0.0
+    for a, b in zip(alpha.T[:, :, None], beta.T[:, :, None], strict=True):
+        yield p
+        p, before = ((x - a) * p - before) / b, b * p
+    yield p

@@ -1,0 +1,197 @@
+"""Log-determinants from triangular factors, dense or sparse, with their rounding errors."""
+
+import math
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csc_array, csr_array, eye_array, issparse
+from scipy.sparse.csgraph import (
+    connected_components,
+    maximum_bipartite_matching,
+    reverse_cuthill_mckee,
+)
+from scipy.sparse.linalg import splu
+
+from randnla.core.memory import fits_in_memory
+from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, DType, Sparse, eps
+from randnla.traces.matrix_function import Unresolved
+
+_PROBES = 16
+_SUPERLU_FLOP = 10  # LAPACK's flops that take as long as one within an envelope
+_SUPERLU_ENTRY = 6  # numbers held for each entry of an envelope: two factors, indices and a copy
+_SWEEPS = 100  # of balancing, where one is not enough
+_JOLT = 8  # units of rounding by which the entries are moved, to see what that does
+_NOISE = 0.25  # If that moves the logarithm so far, some pivot is only rounding error.
+
+_INDEFINITE = "A is not positive definite; for log|det A|, use rn.logdet with psd=False"
+_SINGULAR = "A is singular to working precision, so it has no log-determinant"
+
+
+class Logdet(NamedTuple):
+    """The terms of the sum, and how many times eps rounding the entries could move it."""
+
+    terms: Array
+    sensitivity: float
+
+    @property
+    def value(self) -> float:
+        """The sum."""
+        return float(self.terms.sum())
+
+    def error(self, dtype: DType) -> float:
+        """Bound the effect of rounding errors in that precision."""
+        return float(8 * eps(dtype) * (self.sensitivity + np.abs(self.terms).sum()))
+
+
+def dense_work(n: int, dtype: DType) -> float:
+    """Return the flops of Cholesky, or infinity unless the copies that it takes fit in memory."""
+    return n**3 / 3 if fits_in_memory(3 * n * n, dtype) else math.inf
+
+
+def sparse_work(S: Sparse) -> float:
+    """Do likewise for SuperLU, by the envelope of a banded order, which its own seldom exceeds."""
+    n = S.shape[0]
+    links = csr_array((np.ones(S.nnz, bool), S.indices, S.indptr), S.shape)
+    links = csr_array(links + links.T + eye_array(n, dtype=bool))
+    position = np.empty(n, np.intp)
+    position[reverse_cuthill_mckee(links, symmetric_mode=True)] = np.arange(n)
+    first = np.minimum.reduceat(position[links.indices], links.indptr[:-1])
+    fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0) + 1  # the heights of the columns
+    fits = fits_in_memory(_SUPERLU_ENTRY * fronts.sum(), np.result_type(S.dtype, np.float64))
+    return _SUPERLU_FLOP * float(fronts @ fronts) if fits else math.inf
+
+
+def by_cholesky(H: Array | Sparse) -> Logdet:
+    """Factor a Hermitian matrix, in place if it is dense."""
+    if not (d := H.diagonal().real.copy()).min() > 0:
+        raise ValueError(_INDEFINITE)
+    probes = _probes(H) * np.sqrt(d)[:, None]
+    if issparse(H):
+        # Pivots on the diagonal make this LDLᴴ, which needs no scaling but to keep it in range.
+        units = unit_scale(np.sqrt(d), H.dtype)
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True, "Equil": False}}
+        lu = _superlu(_scaled(H, units, units), permc_spec="MMD_AT_PLUS_A", **options)
+        if not (lu and (lu.perm_r == lu.perm_c).all() and (D := lu.U.diagonal().real).min() > 0):
+            raise Unresolved(_INDEFINITE)
+        probes *= units[:, None]
+        terms, forms = np.log(D) - 2 * np.log(units), abs(np.vdot(probes, lu.solve(probes)))
+    else:
+        try:  # A Hermitian matrix and its transpose have one determinant, so nothing is copied.
+            R = scipy.linalg.cholesky(
+                H.T if H.flags.c_contiguous else H, overwrite_a=True, check_finite=False
+            )
+        except np.linalg.LinAlgError:
+            raise Unresolved(_INDEFINITE) from None
+        solved = scipy.linalg.solve_triangular(R, probes, trans="C", check_finite=False)
+        terms, forms = 2 * np.log(R.diagonal().real, dtype=np.float64), norm(solved) ** 2
+    return Logdet(terms, 4 * forms / _PROBES)  # about tr(A⁻¹) after equilibration, four times over
+
+
+def by_lu(X: Array | Sparse) -> Logdet:
+    """Factor any square matrix.
+
+    The inverse bounds the error, but is huge also if the scaling is poor. So then it scales with
+    more care, and jolts the entries to see how far the answer moves.
+    """
+    trusted = X.shape[0] / math.sqrt(eps(X.dtype))  # Each pivot keeps half of its digits.
+    if not issparse(X):
+        with suppress(Unresolved):
+            logdet = _balanced_lu(X, *balance(X, 1))
+            if logdet.sensitivity < trusted:
+                return logdet
+    rows, columns = balance(X := irreducible(X))
+    logdet = _balanced_lu(X, rows, columns)
+    if logdet.sensitivity < trusted:
+        return logdet
+    rng, change = as_generator(0), 0.0
+    for _ in range(3):
+        jolted = X.copy()
+        entries = jolted.data if issparse(jolted) else jolted
+        entries *= 1 + _JOLT * eps(X.dtype) * standard_normal(rng, entries.shape, X.dtype)
+        change = max(change, abs(_balanced_lu(jolted, rows, columns).value - logdet.value))
+    if not change < _NOISE:
+        raise Unresolved(_SINGULAR)
+    return logdet._replace(sensitivity=X.shape[0] + change / eps(X.dtype))
+
+
+def irreducible(X: Array | Sparse) -> Any:
+    """Drop the entries outside the diagonal blocks of the block triangular form.
+
+    They are in no term of the determinant, but pivoting on them can ruin it.
+    """
+    if not issparse(X) and X.all():
+        return X
+    links = csr_array(X != 0)
+    if (partners := maximum_bipartite_matching(links)).min() < 0:
+        raise ValueError(_SINGULAR)
+    of_columns = connected_components(links[partners], connection="strong")[1]
+    of_rows = of_columns[np.argsort(partners)]
+    if not issparse(X):
+        return X * (of_rows[:, None] == of_columns)
+    X = X.copy()
+    X.data[np.repeat(of_rows, np.diff(X.indptr)) != of_columns[X.indices]] = 0
+    X.eliminate_zeros()
+    return X
+
+
+def balance(X: Array | Sparse, sweeps: int = _SWEEPS) -> tuple[Array, Array]:
+    """Return powers of two for the rows and columns of |X|, that bring their sums near to 1.
+
+    References
+    ----------
+    Sinkhorn and Knopp (1967). Concerning nonnegative matrices and doubly stochastic matrices.
+    """
+    sizes, limit = abs(X), 1 / np.finfo(X.dtype).tiny
+    columns = np.full(X.shape[0], 1 / X.shape[0], sizes.dtype)  # so that no sum overflows
+    for _ in range(sweeps):
+        before, rows = columns, ratio(1, sizes @ columns).clip(max=limit)
+        columns = ratio(1, rows @ sizes).clip(max=limit)
+        if (np.abs(columns - before) <= before / 8).all():
+            break
+    return 1 / unit_scale(rows, X.dtype), 1 / unit_scale(columns, X.dtype)
+
+
+def _scaled(X: Array | Sparse, rows: Array, columns: Array) -> Any:
+    """Return a copy of an array or a CSR matrix, with its rows and columns scaled."""
+    if not issparse(X):
+        Y = X * rows[:, None]
+        Y *= columns
+        return Y
+    entries = X.data * np.repeat(rows, np.diff(X.indptr)) * columns[X.indices]
+    return csr_array((entries, X.indices.copy(), X.indptr.copy()), X.shape)
+
+
+def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array) -> Logdet:
+    """Factor a scaled copy, with partial pivoting."""
+    X = _scaled(X, rows, columns)
+    if issparse(X):
+        if not (lu := _superlu(X, options={"Equil": False})):
+            raise Unresolved(_SINGULAR)
+        pivots, solved = lu.U.diagonal(), lu.solve(_probes(X))
+    else:
+        getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (X,))
+        LU, order, is_singular = getrf(X.T if X.flags.c_contiguous else X, overwrite_a=True)
+        if is_singular:
+            raise Unresolved(_SINGULAR)
+        pivots, solved = LU.diagonal(), getrs(LU, order, _probes(X))[0]
+    growths = column_norms(solved.T) / _PROBES**0.5  # the norms of the inverse's rows
+    logs = np.log(np.abs([pivots, rows, columns]), dtype=np.float64)
+    return Logdet(np.array([1, -1, -1]) @ logs, float(growths.sum()))
+
+
+def _superlu(S: Sparse, **options: Any) -> Any:
+    """Return the factors, or ``None`` if a pivot is exactly zero."""
+    try:
+        return splu(csc_array(S), **options)
+    except RuntimeError as error:
+        if "singular" in str(error) or "failed to factorize" in str(error):
+            return None
+        raise
+
+
+def _probes(X: Array | Sparse) -> Array:
+    return standard_normal(as_generator(0), (X.shape[0], _PROBES), X.dtype)
