@@ -149,7 +149,11 @@ def test_young1c(name):
     A = A if like is GENERAL or like.shape != (130, 130) else A.conj().T @ A
     result = algorithm(A, 10, rng=0)
     assert result.toarray().dtype == np.complex128
-    assert result.error == pytest.approx(distance(result.toarray(), A.toarray()), rel=0.15)
+    # Twelve complex probes estimate ‖E‖_F with this relative deviation: 1.5% for a flat residual,
+    # but 5% for that of an oblique projection, which has a few large directions.
+    E = A.toarray() - result.toarray()
+    deviation = np.linalg.norm(E.conj().T @ E) / np.linalg.norm(E) ** 2 / (2 * 12**0.5)
+    assert result.error == pytest.approx(distance(result.toarray(), A.toarray()), rel=5 * deviation)
 
 
 @given(

@@ -143,11 +143,15 @@ def test_the_effective_distortion_of_a_gaussian(factor):
 def test_uniform_sampling_fails_on_a_coherent_matrix_and_the_others_do_not():
     A = coherent(2000, 10)
 
-    def distortions(generator):
-        return [rn.distortion(generator(160, 2000, rng=seed), A) for seed in range(10)]
+    def distortions(generator, d=160):
+        return [rn.distortion(generator(d, 2000, rng=seed), A) for seed in range(10)]
 
-    assert min(distortions(rn.Sampling())) > 0.999
+    # Sampling has to collect every direction, and so needs a logarithm more rows. By the matrix
+    # Chernoff bound, each draw fails with a chance below 10·exp(−0.4·d/10), which is 5e-8 here.
+    scores, d = (A**2).sum(axis=1), 480
+    assert min(distortions(rn.Sampling(), d)) > 0.999
+    assert max(distortions(rn.Sampling(probabilities=scores), d)) < 0.5
     dense = [rn.Gaussian(), rn.Rademacher(), rn.Uniform(), rn.Haar(), rn.Composed()]
     fast = [rn.SASO(), rn.SRFT(), rn.SRFT(transform="hadamard"), rn.BlockSRFT()]
-    weighted = [kind(probabilities=(A**2).sum(axis=1)) for kind in (rn.LASO, rn.Sampling)]
+    weighted = [rn.LASO(probabilities=scores)]
     assert max(max(distortions(generator)) for generator in dense + fast + weighted) < 0.5

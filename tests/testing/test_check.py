@@ -64,6 +64,10 @@ def _like(interface, call):
     return type("Flawed", (interface,), {"__call__": staticmethod(call)})()
 
 
+def _reading(entries):
+    return _like(rn.Orth, lambda X, rng=None: np.linalg.qr(entries(X)).Q)
+
+
 FLAWS = [
     (
         _like(rn.LeastSquaresSolver, lambda A, b, mu=0, **more: rn.DirectLstsq()(A, b, **more)),
@@ -97,7 +101,21 @@ FLAWS = [
         "global random state",
     ),
     (flawed(sketch=lambda A, k, rng: rng.random((max(A.shape[1], 2), k))), {"shapes"}, r"\(7, 1\)"),
-    (type("Scribbler", (rn.Orth,), {"__call__": _scribble})(), {"inputs", "containers"}, "wrote"),
+    (type("Scribbler", (rn.Orth,), {"__call__": _scribble})(), {"inputs"}, "wrote"),
+    (_reading(lambda X: X.ravel("K").reshape(X.shape)), {"containers"}, "in Fortran order"),
+    (_reading(lambda X: X if X.flags.forc else X.base[: len(X)]), {"containers"}, "strided"),
+    (
+        flawed(
+            finish=lambda Y, A: np.linalg.qr(Y * np.isfinite(A.rows([0], keep_sparse=True)).all()).Q
+        ),
+        {"containers"},
+        "is sparse",
+    ),
+    (
+        flawed(finish=lambda Y, A: np.linalg.qr(Y * (A.frobenius_norm() >= 0)).Q),
+        {"containers"},
+        "matrix-free",
+    ),
     (Boastful(), {"honesty"}, "claims to have converged"),
 ]
 
@@ -106,7 +124,7 @@ FLAWS = [
 def test_each_flaw_is_named(component, lines, words):
     with pytest.raises(testing.ContractError, match=words) as caught:
         testing.check(component)
-    assert lines - {"containers"} == set(caught.value.failures) - {"containers"}
+    assert lines == set(caught.value.failures)
     if "values" not in lines:
         testing.check(component, skip=lines)
 
