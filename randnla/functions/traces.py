@@ -14,7 +14,7 @@ from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import observed
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, MatrixLike, RNGLike, eps, is_single
 from randnla.functions import costs
 from randnla.functions.log import chosen
 from randnla.norms.estimate import Estimate
@@ -36,6 +36,7 @@ from randnla.traces.spectral_sums import (
     dense_diagonal,
     sparse_entries,
 )
+from randnla.traces.views import InDouble
 
 Answer = TypeVar("Answer", bound=Estimate)
 
@@ -56,7 +57,9 @@ _SPARSE_ORDER = 20_000
 _SPARSE_WORK = 2e11
 
 _EIGENVALUE_WORK = 16  # times that of Cholesky: four times the flops, at a quarter of the speed
+_VECTOR_WORK = 2  # times that of eigenvalues alone
 _MOST_WORK = 2e13  # minutes; beyond that, a wide interval is more use than the wait
+_STEP_SHARE = 1 / 8  # of a batch's fused pass, that one Lanczos vector costs with its bookkeeping
 _LEAST_PATIENCE = 10_000  # products that a tolerance is given before A is factored
 _ROUGH = 0.05  # a relative error, beyond that of sampling, at which an answer has failed
 _SAMPLING = 6  # standard errors that the interval of a sound answer stays within
@@ -64,7 +67,8 @@ _SAMPLING = 6  # standard errors that the interval of a sound answer stays withi
 _DEFLATING_MATVECS = 1500  # Deflation takes 16 runs and 64 products, which would starve the probes.
 _EXCHANGEABLE_MATVECS = range(4, 601)  # They work as the cube of the number of products,
 _EXCHANGEABLE_ENTRIES = 2**25  # and keep them all.
-_MOST_STEPS = 1000  # of a product with f(A)
+_MOST_STEPS = 1000  # of a product with f(A), as for `matrix_function`
+_PRODUCT_ERROR = 1e-6  # of such a product: small beside the sampling error of each entry
 
 
 @observed
@@ -153,10 +157,13 @@ def diag(
         chosen(DirectDiag(), A, reason)
         return dense_diagonal(A, f, matvecs, tol)
 
+    def sample(B: Operator, budget: int | None) -> Estimate:
+        estimate = _sampled_diagonal(B, f, budget, tol, as_generator(rng))
+        return estimate._with(value=estimate.value.astype(A.dtype))
+
     if _is_small(A, matvecs, _EIGENVALUE_ORDER):
         return factor(_SMALL)
-    sample = partial(_sampled_diagonal, A, f, tol, as_generator(rng))
-    return _settled(A, sample, factor, lambda: 2 * _eigenvalue_work(A), matvecs, tol)
+    return _settled(A, sample, factor, lambda: _VECTOR_WORK * _eigenvalue_work(A), matvecs, tol)
 
 
 @observed
@@ -181,8 +188,8 @@ def logdet(
     def factor(reason: str) -> Estimate:
         return chosen(DirectLogdet(psd=bool(psd)), A, reason)(A, matvecs=matvecs, tol=tol)
 
-    def sample(budget: int | None) -> Estimate:
-        return sampled_logdet(chosen(SLQ(), A, _LARGE), A, bool(psd), budget, tol, rng)
+    def sample(B: Operator, budget: int | None) -> Estimate:
+        return sampled_logdet(chosen(SLQ(), A, _LARGE), B, bool(psd), budget, tol, rng)
 
     @cache
     def work() -> float:
@@ -221,9 +228,9 @@ def _spectral_sum(
     def factor(reason: str) -> QuadratureEstimate:
         return chosen(DirectSpectralSum(), A, reason)(A, f, matvecs=matvecs, tol=tol)
 
-    def sample(budget: int | None) -> QuadratureEstimate:
+    def sample(B: Operator, budget: int | None) -> QuadratureEstimate:
         quadrature = DeflatedSLQ() if (budget or math.inf) >= _DEFLATING_MATVECS else SLQ()
-        return chosen(quadrature, A, _LARGE)(A, f, matvecs=budget, tol=tol, rng=rng)
+        return chosen(quadrature, A, _LARGE)(B, f, matvecs=budget, tol=tol, rng=rng)
 
     if _is_small(A, matvecs, _EIGENVALUE_ORDER):
         return factor(_SMALL)
@@ -231,25 +238,24 @@ def _spectral_sum(
 
 
 def _sampled_diagonal(
-    A: Operator, f: Function, tol: float | None, rng: Generator, budget: int | None
+    A: Operator, f: Function, budget: int | None, tol: float | None, rng: Generator
 ) -> Estimate:
     counted = Budgeted(A)
     # Four products go to the check of symmetry.
     room = None if budget is None else check_count(budget, "matvecs", 20) - 4
     steps = _MOST_STEPS if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
-    accuracy = max(min(1e-6, (tol or 1) / 100), 100 * eps(A.dtype))
+    accuracy = max(min(_PRODUCT_ERROR, (tol or 1) / 100), 100 * eps(A.dtype))
     fA = MatrixFunction(as_hermitian(counted, rng), f, accuracy, steps)
-    with supervised():  # The intervals allow for products that were cut short.
-        estimate = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)(
-            fA, matvecs=room and room // steps, tol=tol, rng=rng
-        )
+    estimator = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)
+    # The intervals allow for products that were cut short.
+    estimate = estimator(fA, matvecs=room and room // steps, tol=tol, rng=rng)
     converged = estimate.converged and (budget is not None or fA.accuracy <= _ROUGH)
     return estimate._with(matvecs=counted.matvecs, converged=converged)
 
 
 def _settled(
     A: Operator,
-    sample: Callable[[int | None], Answer],
+    sample: Callable[[Operator, int | None], Answer],
     factor: Callable[[str], Answer],
     work: Callable[[], float],
     matvecs: int | None,
@@ -260,37 +266,51 @@ def _settled(
     """Sample within a budget, and factor A after all if that fails and the `work` is bearable.
 
     A tolerance is given products for about as long as factoring would take. The user's own budget
-    is final, unless it ends in no answer at all. Factors may resolve what products cannot if they
-    are in a wider precision, or if the method `is_sharper`.
+    is final, unless it ends in no answer at all. A matrix that quadrature cannot tell from a
+    singular one is worth factoring only in a wider precision, or by a method that `is_sharper`.
     """
-    budget = matvecs
+    budget, can_widen = matvecs, A.stored_entries is not None and is_single(A.dtype)
     if tol and not matvecs and work() <= _MOST_WORK:
-        product = costs.fused_pass(A, BATCH, A.dtype) / (2 * BATCH)
+        product = costs.fused_pass(A, BATCH, A.dtype) * _STEP_SHARE
         budget = max(_LEAST_PATIENCE, int(work() / product))
-    can_widen = A.stored_entries is not None and eps(A.dtype) > eps(np.dtype(float))
-    try:
-        with supervised():
-            estimate = sample(budget)
-    except Unresolved:
-        can_read = matvecs is None or A.stored_entries is not None
-        if (can_widen or (is_sharper and can_read)) and work() <= _MOST_WORK:
-            return factor(_FAILED)
-        raise
-    radius = max(norm(np.ravel(end - estimate.value)) for end in estimate.interval())
-    size, noise = norm(np.ravel(estimate.value)), norm(np.ravel(estimate.stderr))
-    is_blurred = can_widen and radius > max(_ROUGH * size, _SAMPLING * noise)
-    has_failed = (is_blurred or not estimate.converged) and not (matvecs or is_stopped())
-    if has_failed and work() <= _MOST_WORK:
-        exact = factor(_FAILED)
-        return exact._with(matvecs=exact.matvecs + estimate.matvecs)
-    if estimate.converged:
-        return estimate
-    warn_unconverged(
-        f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} about a size "
-        f"of {size:.2e}. {UNBOUNDED + ' ' if radius == math.inf else ''}"
-        f"Raise matvecs{' or tol' if tol else ''}."
-    )
+    with supervised():
+        try:
+            estimate = sample(A, budget)
+            is_blurred = can_widen and _is_rough(estimate)
+        except Unresolved:
+            can_read = matvecs is None or A.stored_entries is not None
+            if (can_widen or (is_sharper and can_read)) and work() <= _MOST_WORK:
+                return factor(_FAILED)
+            if matvecs or not can_widen:
+                raise
+            estimate, is_blurred = sample(InDouble(A), budget), False
+        if (is_blurred or not estimate.converged) and not (matvecs or is_stopped()):
+            spent = estimate.matvecs
+            if work() <= _MOST_WORK:
+                estimate = factor(_FAILED)
+            elif is_blurred:
+                estimate = sample(InDouble(A), budget)
+            else:
+                spent = 0
+            estimate = estimate._with(matvecs=spent + estimate.matvecs)
+    if not estimate.converged:
+        radius = _radius(estimate)
+        warn_unconverged(
+            f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} about a "
+            f"size of {norm(np.ravel(estimate.value)):.2e}. "
+            + (f"{UNBOUNDED} " if radius == math.inf else "")
+            + ("Raise matvecs or tol." if tol else "Set matvecs to accept that.")
+        )
     return estimate
+
+
+def _is_rough(estimate: Estimate) -> bool:
+    size, noise = norm(np.ravel(estimate.value)), norm(np.ravel(estimate.stderr))
+    return _radius(estimate) > max(_ROUGH * size, _SAMPLING * noise)
+
+
+def _radius(estimate: Estimate) -> float:
+    return max(norm(np.ravel(end - estimate.value)) for end in estimate.interval())
 
 
 def _is_small(A: Operator, matvecs: int | None, order: int) -> bool:

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, Sparse, eps
+from randnla.core.types import Array, DType, Sparse, eps, in_double
 from randnla.traces.matrix_function import Unresolved
 
 _PROBES = 16
@@ -61,7 +61,7 @@ def sparse_work(S: Sparse) -> float:
     position[reverse_cuthill_mckee(links, symmetric_mode=True)] = np.arange(n)
     first = np.minimum.reduceat(position[links.indices], links.indptr[:-1])
     fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0) + 1  # the heights of the columns
-    fits = fits_in_memory(_SUPERLU_ENTRY * fronts.sum(), np.result_type(S.dtype, np.float64))
+    fits = fits_in_memory(_SUPERLU_ENTRY * fronts.sum(), in_double(S.dtype))
     return _SUPERLU_FLOP * float(fronts @ fronts) if fits else math.inf
 
 

@@ -18,7 +18,7 @@ from randnla.classical.gram_schmidt import orthogonalize
 from randnla.core.fields import flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, eps, in_double
 from randnla.kernels.threads import spans
 from randnla.lowrank.evd import small_evd
 from randnla.norms.leave_one_out import lost_directions
@@ -176,7 +176,7 @@ class HutchinsonDiag(Staged, DiagonalEstimator):
             while (
                 count := min((total - A.matvecs) // size, 64 - len(means), max(1, 32 // size))
             ) > 0:
-                sums = np.zeros((count, n), np.result_type(A.dtype, np.float64))
+                sums = np.zeros((count, n), in_double(A.dtype))
                 for start, stop in spans(size, 32):
                     Z = draw_probes("rademacher", (n, count * (stop - start)), A.dtype, rng)
                     sums += (Z * (A @ Z)).T.reshape(count, -1, n).sum(axis=1)

@@ -12,7 +12,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, DType, MatrixLike, eps
+from randnla.core.types import Array, DType, MatrixLike, eps, is_single
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import SelfAdjoint, as_hermitian
@@ -135,7 +135,7 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
     if not np.isfinite(y).all():
         place = x[~np.isfinite(np.broadcast_to(y, x.shape))][0]
         hint = " For a logarithm, A must be positive definite, and more than by rounding."
-        if not place and eps(dtype) > eps(np.dtype(float)):
+        if not place and is_single(dtype):
             hint += " Double precision may resolve it."
         raise (ValueError if place else Unresolved)(
             f"f is not finite at {place:.6g}, which lies within the spectrum of A."

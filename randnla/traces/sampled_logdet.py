@@ -3,18 +3,18 @@
 import math
 
 import numpy as np
-from typing_extensions import override
 
 from randnla.core.checks import check_count
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, RNGLike
+from randnla.core.types import RNGLike
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Gram
 from randnla.operators.views import tamed
 from randnla.traces.determinants import balance
 from randnla.traces.spectral_sums import SpectralSumEstimator, sparse_entries
+from randnla.traces.views import Equilibrated
 
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
 
@@ -58,18 +58,4 @@ def _equilibrated(A: Operator, psd: bool) -> tuple[Operator, float]:
     logs = np.log([rows, columns], dtype=np.float64)
     if np.ptp(logs, axis=1).sum() < math.log(_GRADED):
         return A, 0.0
-    return _Scaled(A, rows, columns), float(logs.mean(axis=1).sum())
-
-
-class _Scaled(Operator):
-    def __init__(self, A: Operator, rows: Array, columns: Array) -> None:
-        super().__init__(A.dtype, A.shape, A._name)
-        self._A, self._left, self._right = A, rows[:, None], columns[:, None]
-
-    @override
-    def _product(self, X: Array) -> Array:
-        return np.asarray(self._left * self._A._product(self._right * X))
-
-    @override
-    def _adjoint_product(self, Y: Array) -> Array:
-        return np.asarray(self._right * self._A._adjoint_product(self._left * Y))
+    return Equilibrated(A, rows, columns), float(logs.mean(axis=1).sum())

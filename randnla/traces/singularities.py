@@ -13,7 +13,7 @@ Sampled = Callable[[Array], Array]
 _CELLS = 1024
 _MOST_PLACES = 8
 _ZOOM = 16
-_ORDER = 4  # of the differences: at each zoom they fall 16⁴-fold if f is smooth, 16-fold at a kink
+_ORDER = 4  # of the differences: at each zoom they fall 16⁴-fold if f is smooth, about 16 at a kink
 _FALL = 8  # so a lesser fall than this marks a singularity
 _NOISE = 1e-6  # of values that were computed in single precision
 

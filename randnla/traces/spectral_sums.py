@@ -19,7 +19,7 @@ from randnla.core.fields import flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, in_double
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square, check_dense_symmetry, check_symmetry
@@ -120,7 +120,7 @@ def sparse_entries(A: Operator) -> Sparse | None:
 
 def _precisely(attempt: Callable[[DType], Answer], A: Operator, tol: float | None) -> Answer:
     """Work in the precision of A, and again in double if its entries allow a better answer."""
-    wide = np.result_type(A.dtype, np.float64)
+    wide = in_double(A.dtype)
     if wide == A.dtype or A.stored_entries is None or dense_work(A.shape[0], wide) == math.inf:
         return attempt(A.dtype)
     try:
@@ -184,7 +184,7 @@ class DirectLogdet(Algorithm):
 
         if S is None:
             return _precisely(attempt, A, tol)
-        return attempt(np.result_type(A.dtype, np.float64))
+        return attempt(in_double(A.dtype))
 
 
 def _check_sparse_symmetry(S: Sparse, A: Operator) -> None:

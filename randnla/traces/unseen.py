@@ -26,6 +26,7 @@ from randnla.traces.singularities import Sampled, singularities, tolerant
 
 _POINTS = 4096
 _OVERLOOKED = 1e-4  # the chance that the probes weigh an eigenvalue too lightly to be allowed for
+_WHOLE = 1.25  # one eigenvalue, and a margin for a peak of f that falls between two samples
 _NEAREST = 2.0**-50  # Nearer to a singularity than this share of ‖A‖, an eigenvalue is on it.
 
 
@@ -99,7 +100,9 @@ class Unseen:
         total = np.zeros(2)
         with np.errstate(all="ignore"):
             for masses, changes in map(self._approach, self._places):
-                errors = self._room.shares @ (masses * changes)
+                # An eigenvalue counts in full, however lightly the probes weigh it.
+                lift = np.maximum(1, ratio(_WHOLE, self._room.shares @ masses))
+                errors = lift * (self._room.shares @ (masses * changes))
                 total += np.fmax.reduce([-errors, errors], axis=1, initial=0)
         return total
 

@@ -8,12 +8,8 @@ import scipy.sparse as sp
 import randnla as rn
 from tests.effort import every
 from tests.matrices import Counted, distance, gaussian, hermitian, public_matrix
+from tests.traces.spectra import holds
 from tests.traces.test_estimators import SPECTRA, assert_calibrated
-
-
-def holds(estimate, truth, level=0.999):
-    low, high = estimate.interval(level)
-    return np.all((low <= truth) & (truth <= high))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,146 @@
+"""Both sides of each threshold of `trace`, `diag`, `logdet` and `spectral_density`."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import randnla as rn
+from randnla.functions import traces
+from randnla.traces import sampler
+from tests.effort import THOROUGH, every
+from tests.matrices import distance
+from tests.traces.spectra import grid, holds, rotated
+
+SIDES = pytest.mark.parametrize("side", [0, 1])
+FORMS = [sp.csr_array, sp.csr_array.toarray, aslinearoperator]
+
+
+def hard(n, least=1e-9):
+    """One tiny eigenvalue, and others over three decades."""
+    w = np.r_[least, np.geomspace(1e-3, 1, n - 1)]
+    return rotated(w), w
+
+
+def name(result):
+    return type(result.algorithm).__name__
+
+
+@SIDES
+@pytest.mark.parametrize("form", every(3, FORMS))
+def test_the_order_for_eigenvalues(side, form):
+    A, w = hard(traces._EIGENVALUE_ORDER + side)
+    estimate = rn.trace(form(A), np.reciprocal, tol=0.01, rng=0)
+    assert float(estimate) == pytest.approx(np.sum(1 / w), rel=1e-5)
+    assert (estimate.matvecs > len(w)) == side
+
+
+@SIDES
+def test_the_order_for_eigenvectors(side):
+    w = np.r_[1e-9, np.linspace(0.5, 1, traces._EIGENVALUE_ORDER + side - 1)]
+    estimate = rn.diag(sp.diags_array(w), np.reciprocal, rng=0)
+    assert name(estimate) == ["DirectDiag", "XDiag"][side]
+    assert distance(estimate.value, 1 / w) < 1e-5
+
+
+@pytest.mark.parametrize("side", every(2, [0, 1], 1))
+def test_the_order_for_a_density(side):
+    A, w = hard(traces._DENSITY_ORDER + side)
+    spectrum = rn.spectral_density(A, rng=0)
+    assert name(spectrum) == ["DirectSpectralSum", "SLQ"][side]
+    assert holds(spectrum.trace(np.reciprocal), np.sum(1 / w))
+    assert float(spectrum.trace(np.sqrt)) == pytest.approx(np.sqrt(w).sum(), rel=0.02)
+
+
+@SIDES
+def test_an_operator_is_read_only_within_its_budget(side):
+    A, w = hard(300 + side)
+    estimate = rn.logdet(aslinearoperator(A), matvecs=300, rng=0)
+    assert name(estimate) == ["DirectLogdet", "SLQ"][side]
+    assert estimate.matvecs <= 300
+    assert holds(estimate, np.log(w).sum())
+
+
+@SIDES
+def test_the_order_for_a_dense_determinant(side):
+    A, w = hard(traces._FACTOR_ORDER + side, 1e-4)
+    dense, truth = A.toarray(), np.log(w).sum()
+    budgeted = rn.logdet(dense, matvecs=40, rng=0)
+    assert name(budgeted) == ["DirectLogdet", "SLQ"][side]
+    assert holds(budgeted, truth)
+    assert float(rn.logdet(A, matvecs=40, rng=0)) == pytest.approx(truth, rel=1e-12)
+    if side:
+        assert float(rn.logdet(dense, rng=0)) == pytest.approx(truth, rel=1e-12)
+
+
+@SIDES
+@pytest.mark.parametrize("psd", [False, True])
+def test_the_order_for_a_sparse_determinant(side, psd):
+    n = traces._SPARSE_ORDER + side
+    T, d = sp.diags_array([-1.0, 5, -1], offsets=[-1, 0, 1], shape=(n, n)), np.logspace(0, 12, n)
+    A = sp.diags_array(d) @ T @ sp.diags_array(d if psd else d[::-1])
+    w = 5 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    estimate, truth = rn.logdet(A, psd=psd, rng=0), np.log(w * d * d).sum()
+    assert name(estimate) == ["DirectLogdet", "SLQ"][side]
+    assert holds(estimate, truth)
+    assert float(estimate) == pytest.approx(truth, rel=1e-3)
+
+
+@pytest.mark.parametrize("psd", [False, True])
+def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
+    if not THOROUGH:
+        monkeypatch.setattr(sampler, "_MOST_STEPS", 12)
+    w = np.geomspace(1e-10, 1, traces._SPARSE_ORDER + 8)
+    assert float(rn.logdet(rotated(w), psd=psd, rng=0)) == pytest.approx(np.log(w).sum(), rel=1e-8)
+
+
+@SIDES
+def test_the_work_for_a_sparse_determinant(side, monkeypatch):
+    A, w = grid(56, 1e-8)
+    monkeypatch.setattr(traces, "_SPARSE_WORK", traces.sparse_work(A) - side)
+    estimate = rn.logdet(A, rng=0)
+    assert name(estimate) == ["DirectLogdet", "SLQ"][side]
+    assert holds(estimate, np.log(w).sum())
+    assert float(estimate) == pytest.approx(np.log(w).sum(), rel=0.02)
+
+
+@SIDES
+def test_the_most_work(side, monkeypatch):
+    """Beyond it, single precision is widened in the products, and a failure is reported."""
+    monkeypatch.setattr(traces, "_MOST_WORK", traces._EIGENVALUE_WORK * 1001**3 / 3 * (1.1 - side))
+    w = np.r_[1e-9, np.linspace(0.5, 1, 1000)].astype("f4")
+    estimate = rn.trace(sp.diags_array(w), np.reciprocal, rng=0)
+    assert name(estimate) == ["DirectSpectralSum", "DeflatedSLQ"][side]
+    assert holds(estimate, np.sum(1 / w.astype(float)))
+    assert np.ptp(estimate.interval()) < 3e9
+    monkeypatch.setattr(traces, "_MOST_STEPS", 4)
+    if side:
+        with pytest.warns(rn.ConvergenceWarning, match="interval is still"):
+            assert not rn.diag(hard(1001)[0], np.reciprocal, rng=0).converged
+
+
+@SIDES
+def test_the_budget_for_deflation(side):
+    A, w = hard(2000)
+    estimate = rn.trace(A, np.log, matvecs=traces._DEFLATING_MATVECS - 1 + side, rng=0)
+    assert name(estimate) == ["SLQ", "DeflatedSLQ"][side]
+    assert holds(estimate, np.log(w).sum())
+    assert float(estimate) == pytest.approx(np.log(w).sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("matvecs", [3, 4, 600, 601])
+def test_the_budgets_for_exchangeable_estimators(matvecs):
+    A = rotated(1 / np.arange(1.0, 705))
+    for function, truth in ((rn.trace, A.trace()), (rn.diag, A.diagonal())):
+        estimate = function(aslinearoperator(A), matvecs=matvecs, psd=True, rng=0)
+        assert name(estimate).startswith("X") == (matvecs in traces._EXCHANGEABLE_MATVECS)
+        assert distance(estimate.value, truth) < (3 if matvecs < 5 else 0.1)
+
+
+@SIDES
+def test_the_memory_for_exchangeable_estimators(side, monkeypatch):
+    monkeypatch.setattr(traces, "_EXCHANGEABLE_ENTRIES", 100 * 2000)
+    A = rotated(w := np.arange(1.0, 2001 + side) ** -2)
+    estimate = rn.trace(aslinearoperator(A), rng=0)
+    assert name(estimate) == ["XTrace", "AdaptiveHutchPP"][side]
+    assert float(estimate) == pytest.approx(w.sum(), rel=0.01)
