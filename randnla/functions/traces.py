@@ -14,7 +14,7 @@ from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import observed
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps, is_single
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.functions import costs
 from randnla.functions.log import chosen
 from randnla.norms.estimate import Estimate
@@ -33,6 +33,7 @@ from randnla.traces.slq import SLQ, DeflatedSLQ
 from randnla.traces.spectral_sums import (
     DirectLogdet,
     DirectSpectralSum,
+    can_widen,
     dense_diagonal,
     sparse_entries,
 )
@@ -181,7 +182,8 @@ def logdet(
     that goes for any dense matrix, and for a sparse one up to order 20,000 whose factors take only
     seconds. Otherwise it runs `SLQ`, and factors A after all if that does not settle it.
 
-    With ``psd=False`` it is log|det A|, for which `SLQ` works on AᴴA and needs many more steps.
+    With ``psd=False`` it is log|det A|, and a sparse A of any order is factored if that is cheap.
+    `SLQ` has to work on AᴴA, and gives no lower bound until it has ruled out a singular A.
     """
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
 
@@ -201,8 +203,10 @@ def logdet(
     is_open = matvecs is None and tol is None
     if is_open and costs.is_dense(A) and work() < math.inf:
         return factor(_SMALL)
+    # Quadrature on AᴴA squares the condition number, so it is the last resort.
+    is_short = A.shape[0] <= _SPARSE_ORDER or not psd
     most = _SPARSE_WORK if is_open else _FACTOR_ORDER**3 / 3
-    if A.shape[0] <= _SPARSE_ORDER and _is_in_memory(A) and work() <= most:
+    if is_short and _is_in_memory(A) and work() <= most:
         return factor(_SMALL)
     return _settled(A, sample, factor, work, matvecs, tol, is_sharper=True)
 
@@ -269,19 +273,19 @@ def _settled(
     is final, unless it ends in no answer at all. A matrix that quadrature cannot tell from a
     singular one is worth factoring only in a wider precision, or by a method that `is_sharper`.
     """
-    budget, can_widen = matvecs, A.stored_entries is not None and is_single(A.dtype)
+    budget, may_widen = matvecs, can_widen(A)
     if tol and not matvecs and work() <= _MOST_WORK:
         product = costs.fused_pass(A, BATCH, A.dtype) * _STEP_SHARE
         budget = max(_LEAST_PATIENCE, int(work() / product))
     with supervised():
         try:
             estimate = sample(A, budget)
-            is_blurred = can_widen and _is_rough(estimate)
+            is_blurred = may_widen and _is_rough(estimate)
         except Unresolved:
             can_read = matvecs is None or A.stored_entries is not None
-            if (can_widen or (is_sharper and can_read)) and work() <= _MOST_WORK:
+            if (may_widen or (is_sharper and can_read)) and work() <= _MOST_WORK:
                 return factor(_FAILED)
-            if matvecs or not can_widen:
+            if matvecs or not may_widen:
                 raise
             estimate, is_blurred = sample(InDouble(A), budget), False
         if (is_blurred or not estimate.converged) and not (matvecs or is_stopped()):

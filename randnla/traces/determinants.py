@@ -118,7 +118,7 @@ def by_lu(X: Array | Sparse) -> Logdet:
     return logdet._replace(sensitivity=X.shape[0] + change / eps(X.dtype))
 
 
-def irreducible(X: Array | Sparse) -> Any:
+def irreducible(X: Any) -> Any:
     """Drop the entries outside the diagonal blocks of the block triangular form.
 
     They are in no term of the determinant, but pivoting on them can ruin it.
@@ -155,7 +155,7 @@ def balance(X: Array | Sparse, sweeps: int = _SWEEPS) -> tuple[Array, Array]:
     return 1 / unit_scale(rows, X.dtype), 1 / unit_scale(columns, X.dtype)
 
 
-def _scaled(X: Array | Sparse, rows: Array, columns: Array) -> Any:
+def _scaled(X: Any, rows: Array, columns: Array) -> Any:
     """Return a copy of an array or a CSR matrix, with its rows and columns scaled."""
     if not issparse(X):
         Y = X * rows[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 from randnla.core.checks import check_count
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
-from randnla.core.types import RNGLike
+from randnla.core.types import Array, RNGLike
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Gram
@@ -36,9 +36,12 @@ def sampled_logdet(
         pairs = None if matvecs is None else (check_count(matvecs, "matvecs", 5) - 1) // 2
         C, scale = tamed(B, rng)
         shift += math.log(scale)
-        estimate = estimator(
-            Gram(C), lambda x: np.log(x) / 2 - shift, matvecs=pairs, tol=tol, rng=rng
-        )
+
+        def f(x: Array) -> Array:
+            # A tame matrix can have a singular value of 10⁻¹⁰⁰⁰, so no floor may be assumed here.
+            return np.where(x > 0, np.log(x) / 2 - shift, -np.inf)
+
+        estimate = estimator(Gram(C), f, matvecs=pairs, tol=tol, rng=rng)
         estimate = estimate._with(matvecs=2 * estimate.matvecs + 1)
     if B is A:
         return estimate

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 from attrs import frozen
 from numpy.random import Generator
@@ -81,7 +82,7 @@ class _Quadrature(SpectralSumEstimator):
             sampler.add(int(min(room, limit - sampler.count)))
         spectrum = sampler.spectrum(self)
         mean, truncation = spectrum._mean(f)
-        more = {"kind": QuadratureEstimate, "spectrum": spectrum}
+        more: dict[str, Any] = {"kind": QuadratureEstimate, "spectrum": spectrum}
         estimate: QuadratureEstimate = judged(self, mean, spectrum.matvecs, tol, **more)
         error = truncation + max(mean.below, mean.above)
         if tol or matvecs or self.steps or sampler.is_deep or error <= _ROUGH * abs(mean.value):

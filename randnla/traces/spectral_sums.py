@@ -19,7 +19,7 @@ from randnla.core.fields import flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, in_double
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, in_double, is_single
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square, check_dense_symmetry, check_symmetry
@@ -112,16 +112,22 @@ def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | N
 
 def sparse_entries(A: Operator) -> Sparse | None:
     """Return a CSR copy, if that is how A is stored."""
-    n = A.shape[0]
-    if A.stored_entries in (None, n * n) or not issparse(A.rows([0], keep_sparse=True)):
-        return None
-    return A.rows(np.arange(n), keep_sparse=True)
+    return A.rows(np.arange(A.shape[0]), keep_sparse=True) if _is_sparse(A) else None
+
+
+def can_widen(A: Operator) -> bool:
+    """Tell whether A is single, and has entries of its own that double precision takes exactly."""
+    return is_single(A.dtype) and (A.stored_entries == math.prod(A.shape) or _is_sparse(A))
+
+
+def _is_sparse(A: Operator) -> bool:
+    is_partial = A.stored_entries not in (None, math.prod(A.shape))
+    return is_partial and issparse(A.rows([0], keep_sparse=True))
 
 
 def _precisely(attempt: Callable[[DType], Answer], A: Operator, tol: float | None) -> Answer:
     """Work in the precision of A, and again in double if its entries allow a better answer."""
-    wide = in_double(A.dtype)
-    if wide == A.dtype or A.stored_entries is None or dense_work(A.shape[0], wide) == math.inf:
+    if not can_widen(A) or dense_work(A.shape[0], wide := in_double(A.dtype)) == math.inf:
         return attempt(A.dtype)
     try:
         rough = attempt(A.dtype)

@@ -75,19 +75,31 @@ def test_the_order_for_a_dense_determinant(side):
 
 @SIDES
 @pytest.mark.parametrize("psd", [False, True])
-def test_the_order_for_a_sparse_determinant(side, psd):
+def test_the_order_for_a_sparse_determinant(side, psd, monkeypatch):
     n = traces._SPARSE_ORDER + side
     T, d = sp.diags_array([-1.0, 5, -1], offsets=[-1, 0, 1], shape=(n, n)), np.logspace(0, 12, n)
     A = sp.diags_array(d) @ T @ sp.diags_array(d if psd else d[::-1])
     w = 5 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
     estimate, truth = rn.logdet(A, psd=psd, rng=0), np.log(w * d * d).sum()
-    assert name(estimate) == ["DirectLogdet", "SLQ"][side]
+    assert name(estimate) == ["DirectLogdet", "SLQ"][side and psd]
+    assert holds(estimate, truth)
+    assert float(estimate) == pytest.approx(truth, rel=1e-3)
+    monkeypatch.setattr(traces, "_SPARSE_WORK", 0)
+    assert name(estimate := rn.logdet(A, psd=psd, rng=0)) == "SLQ"
     assert holds(estimate, truth)
     assert float(estimate) == pytest.approx(truth, rel=1e-3)
 
 
+def test_a_tame_matrix_with_an_exponentially_small_singular_value():
+    A, truth = sp.diags_array([1.1, 3], offsets=[0, 1], shape=(1100, 1100)), 1100 * np.log(1.1)
+    assert holds(rn.logdet(aslinearoperator(A), psd=False, matvecs=40, rng=0), truth)
+    for form in (A, aslinearoperator(A)):
+        assert float(rn.logdet(form, psd=False, rng=0)) == pytest.approx(truth)
+
+
 @pytest.mark.parametrize("psd", [False, True])
 def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
+    monkeypatch.setattr(traces, "_SPARSE_WORK", 0)
     if not THOROUGH:
         monkeypatch.setattr(sampler, "_MOST_STEPS", 12)
     w = np.geomspace(1e-10, 1, traces._SPARSE_ORDER + 8)
