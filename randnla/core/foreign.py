@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ _NAMES_SHOWN = 5
 
 def is_from(module: str, value: object, *classes: str) -> bool:
     """Tell whether `value` is of one of a module's classes. If so, the module has been imported."""
-    found = sys.modules.get(module)
-    return found is not None and any(isinstance(value, getattr(found, c, ())) for c in classes)
+    if (found := sys.modules.get(module)) is None:
+        return False
+    return isinstance(value, tuple([getattr(found, name, ()) for name in classes]))
 
 
 def is_xarray(value: object) -> bool:
@@ -54,19 +55,22 @@ def refuse_holders(value: Any, name: str) -> None:
 
 def refuse_gaps(value: Any, name: str) -> None:
     """Refuse masked and missing entries, which NumPy would take for numbers or turn into NaN."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
-    if is_from("pyarrow", value, "Table", "RecordBatch"):
+    if isinstance(value, np.ndarray):
+        entries: Any = value.ravel("K") if value.dtype == object and value.ndim else ()
+    elif is_from("pyarrow", value, "Table", "RecordBatch"):
         entries = value.columns
     elif is_from("pyarrow", value, "Array", "ChunkedArray") and value.null_count:
         raise missing(name, "null")
-    elif isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
-        entries = value.ravel("K")
     elif isinstance(value, Sequence) and not isinstance(value, str | bytes | memoryview):
         entries = value
     else:
         return
-    kinds = set(map(type, entries))
+    if (kinds := set(map(type, entries))) <= {list, tuple}:  # Rows are far faster taken together.
+        kinds = set(map(type, chain.from_iterable(entries)))
     for kind in kinds:
         if kind.__name__ in _MISSING:
             raise missing(name, _MISSING[kind.__name__])

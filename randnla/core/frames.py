@@ -4,6 +4,8 @@ NumPy's own conversion makes a Python object of every entry, if one column is Bo
 of pandas' own types.
 """
 
+import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,8 @@ def is_frame(value: object) -> bool:
 
 def is_column(value: object) -> bool:
     """Tell whether `value` is one of pandas' vectors."""
+    if is_from("pandas", value, "MultiIndex"):
+        return False
     is_array = is_from("pandas.api.extensions", value, "ExtensionArray")
     return is_array or is_from("pandas", value, "Series", "Index")
 
@@ -34,9 +38,11 @@ def column_entries(column: Any, name: str) -> Array:
 
 def frame_entries(frame: Any, name: str) -> Array:
     """Return a frame as an array: a view, if pandas holds it as one."""
-    dtypes = set(frame.dtypes)
-    is_uniform = len(dtypes) <= 1 and all(map(_is_plain, dtypes))
-    return frame.to_numpy(None if is_uniform else _common_dtype(frame, name))
+    dtypes = frame.dtypes.tolist()
+    if len(set(dtypes)) <= 1 and all(map(_is_plain, dtypes[:1])):
+        return frame.to_numpy()
+    columns = (None if _is_plain(d) else frame.iloc[:, j].array for j, d in enumerate(dtypes))
+    return frame.to_numpy(_common_dtype(frame, columns, name))
 
 
 def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Array] | None:
@@ -45,10 +51,11 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
     f holds the fill values. Without `may_fill` it is zero, and a column that has another is stored
     whole. So is one that is mostly not its fill value, as subtracting that could lose its digits.
     """
-    if not any(map(_is_sparse, set(frame.dtypes))):
+    kinds = {type(dtype): dtype for dtype in frame.dtypes.tolist()}  # Hashing a dtype is slow.
+    if not any(map(_is_sparse, kinds.values())):
         return None
     (m, n), columns = frame.shape, [column.array for _, column in frame.items()]
-    dtype = _common_dtype(frame, name)
+    dtype = _common_dtype(frame, columns, name)
     is_kept = [
         _is_sparse(column.dtype) and (_fill(column) == 0 or (may_fill and 2 * column.npoints < m))
         for column in columns
@@ -64,21 +71,20 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
         if is_kept[j]:
             fill[j], data[part] = _fill(column), column.sp_values
             rows[part] = column.sp_index.to_int_index().indices
-            with np.errstate(all="ignore"):
-                data[part] -= fill[j]
         else:
             data[part], rows[part] = np.asarray(column, dtype), np.arange(m)
+    if fill.any():
+        with np.errstate(all="ignore"):
+            data -= np.repeat(fill, counts)
     (S := csc_array((data, rows, indptr), (m, n))).eliminate_zeros()
     return S, fill
 
 
-def _common_dtype(frame: Any, name: str) -> DType:
-    """Return the working dtype that holds every column, and refuse any that is not all numbers."""
+def _common_dtype(frame: Any, columns: Iterable[Any], name: str) -> DType:
+    """Return the working dtype that holds every column. Only those of pandas' types are read."""
     dtypes = {
-        dtype
-        if _is_plain(dtype)
-        else _checked_dtype(frame.iloc[:, j].array, f"column {label!r} of {name}")
-        for j, (label, dtype) in enumerate(frame.dtypes.items())
+        dtype if _is_plain(dtype) else _checked_dtype(column, f"column {label!r} of {name}")
+        for (label, dtype), column in zip(frame.dtypes.items(), columns, strict=True)
     }
     return working_dtype(np.result_type(*dtypes), name)
 
@@ -87,9 +93,10 @@ def _checked_dtype(column: Any, name: str) -> DType:
     """Return the NumPy dtype for one of pandas' arrays, of which no entry may be missing."""
     dtype = column.dtype
     if _is_sparse(dtype):
-        if column.isna().any():
-            hint = f"; its fill value is {column.fill_value}" if _fill(column) != 0 else ""
-            raise missing(name, f"NaN or NA{hint}")
+        if (fill := _fill(column)) != fill:
+            raise missing(name, f"its fill value is {column.fill_value}")
+        if sys.modules["pandas"].isna(column.sp_values).any():
+            raise missing(name, "NaN, None or NA")
         dtype = dtype.subtype
     elif column.isna().any():
         raise missing(name, "NaN, None or NA")

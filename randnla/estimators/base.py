@@ -33,10 +33,10 @@ class Estimator(BaseEstimator):
         if y is not _NO_TARGET:
             y = screened(y, "y")
             y = y.toarray() if issparse(y) else y
-        if not is_frame(X):
+        if not hasattr(X, "columns"):
             return validate_data(self, screened(X, "X"), y, reset=reset, **options)
         validate_data(self, X, y, reset=reset, skip_check_array=True)  # the features' names
-        parts = sparse_entries(X, "X", may_fill=False)
+        parts = is_frame(X) and sparse_entries(X, "X", may_fill=False)
         X = parts[0].tocsr() if parts else screened(X, "X")
         if y is _NO_TARGET:
             return check_array(X, input_name="X", estimator=self, **options)

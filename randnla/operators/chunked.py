@@ -229,6 +229,8 @@ class ChunkedOperator(Tiled):
         reads = (_Read(self._read_region, region) for region in regions)
         ahead = next(reads, None)
         try:
+            if ahead is not None and len(regions) > 1:
+                ahead.begin()  # On the same heap as the rest, whose memory is then reused.
             while ahead is not None:
                 region, tile = ahead.region, DenseOperator(ahead.entries(), self._name)
                 if (ahead := next(reads, None)) is not None:

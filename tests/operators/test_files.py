@@ -17,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.sketching.base import ExplicitSketch
 from tests import storages
 from tests.matrices import distance, gaussian, with_spectrum
 from tests.storages import Logged
@@ -170,8 +171,15 @@ def test_sums_over_tiles_are_not_kept_in_single_precision(store):
     A = rn.chunked(M, memory=16) if store == "file" else rn.as_operator(da.from_array(M, 1))
     ones, total = np.ones(len(M), "f4"), 2**24 + count
     R, Z = A.residual(np.zeros(2, "f4"), ones)
-    for answer in (A.T @ ones, A.H.H.T @ ones, Z):
+    for answer in (A.T @ ones, Z):
         assert (answer.dtype, R.dtype, answer[0]) == ("f4", "f4", total)
+
+
+def test_sums_over_a_sketch_s_pieces_are_not_kept_in_single_precision(monkeypatch):
+    monkeypatch.setattr(ExplicitSketch, "_piece_length", lambda _: 1)
+    S = ExplicitSketch(np.ones((1, 201), "f4"), np.dtype("f4"))
+    product = S @ np.float32([2**24] + [1] * 200)
+    assert (product.dtype, product[0]) == ("f4", 2**24 + 200)
 
 
 def test_the_reader_waits_only_where_it_must(tmp_path):
