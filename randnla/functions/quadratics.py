@@ -2,21 +2,32 @@
 
 import math
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from randnla.core.checks import check_real
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
+from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.fallback import attempt, iterate_or_factor
 from randnla.functions.log import chosen
 from randnla.lowrank.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
-from randnla.operators.hermitian import as_square
-from randnla.quadratics.base import QuadraticResult, QuadraticSolver
+from randnla.operators.hermitian import Regularised, as_square
+from randnla.quadratics.base import QuadraticResult, QuadraticSolver, check_side
 from randnla.quadratics.direct import DirectPSD
+from randnla.quadratics.equilibration import sparse_entries
 from randnla.quadratics.nystrom_pcg import NystromPCG
 
+_SMALL = 4000  # the order up to which Cholesky is as fast as a successful trial of low rank
+_DENSE_COPIES = 4  # of G, that `DirectPSD` may hold
+_TRIAL_SHARE = 12  # A trial of rank n/12 that fails adds under a tenth to Cholesky's flops.
 _FACTOR_BYTES = 2**31
+_SKETCH_COPIES = 4  # of its factor, that `NystromEVD` holds
+_MATRIX_FREE_RANK = 256  # Each unit of rank costs as much there as a step does.
+_SPARSE_SHARE = 4  # With under a quarter of its entries, products are cheaper than columns.
 
 
 @observed
@@ -32,7 +43,9 @@ def solve_psd(
     """Solve (G + μI)x = h for a positive semidefinite G, such as a `KernelMatrix`.
 
     It runs `NystromPCG`, with a preconditioner of at most 2 GB. A dense G goes to `DirectPSD`,
-    which copies it, if it is small or turns out to be far from low rank.
+    which copies it, if it is small or turns out to be far from low rank; so does a sparse G
+    whose factors are cheap. If the iteration has not converged for about the cost of `DirectPSD`,
+    and that fits in memory, it takes over, whatever G is.
 
     Parameters
     ----------
@@ -43,9 +56,10 @@ def solve_psd(
     mu
         The ridge. If it is 0 and G is singular, h must be in the range of G.
     tol
-        The relative residual to reach; by default, working precision.
+        The relative residual to reach, both as the rows are and after equilibrating them. By
+        default, working precision: (16 + √n)·eps of the size of h and of the terms of Gx.
     maxiter
-        The most iterations.
+        The most iterations. If a factorisation would cost more than these, it does not take over.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -54,28 +68,48 @@ def solve_psd(
     ConvergenceWarning
         If the recomputed residual misses the tolerance.
     """
-    G = as_square(G, "G")
-    solver = _choose(G)
-    return solver(G, h, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+    G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)
+    h, n = check_side(h, G), G.shape[0]
+    if n <= _SMALL and _can_copy(G):
+        solver = chosen(DirectPSD(), G, "it is dense and small")
+        return solver(G, h, mu=mu, tol=tol, maxiter=maxiter)
+
+    def iterate(steps: int | None) -> QuadraticResult:
+        return _iteration(G)(G, h, mu=mu, tol=tol, maxiter=steps, rng=rng)
+
+    def factor(reason: str) -> QuadraticResult:
+        direct = chosen(DirectPSD(), G, reason)
+        if sparse_entries(G) is None:
+            return direct(G, h, mu=mu, tol=tol, maxiter=maxiter)
+        try:
+            return direct._prepare_sparse(G, mu)(h, tol=tol, maxiter=maxiter)
+        except np.linalg.LinAlgError:  # It is singular, and eigenvectors are the last resort.
+            if n > _SMALL:
+                raise
+        return attempt(lambda: iterate(n)) or direct(G, h, mu=mu, tol=tol, maxiter=maxiter)
+
+    return iterate_or_factor(Regularised(G, mu, 0.0), h, tol, maxiter, iterate, factor)
 
 
-def _choose(G: Operator) -> QuadraticSolver:
+def _can_copy(G: Operator) -> bool:
+    return costs.is_dense(G) and fits_in_memory(_DENSE_COPIES * G.shape[0] ** 2, G.dtype)
+
+
+def _iteration(G: Operator) -> QuadraticSolver:
     """Let a preconditioner cost about twenty products to build, and at most a few to apply."""
     n = G.shape[0]
-    if costs.is_dense(G) and fits_in_memory(4 * n * n, G.dtype):
-        trial = NystromPCG(evd=RPCholesky(), max_rank=1 + n // 12, fallback=DirectPSD())
-        if n <= 4000:
-            return chosen(DirectPSD(), G, "it is dense and small")
+    if _can_copy(G):
+        trial = NystromPCG(evd=RPCholesky(), max_rank=1 + n // _TRIAL_SHARE, fallback=DirectPSD())
         return chosen(trial, G, "it is dense, but may be nearly of low rank")
     room = max(1, _FACTOR_BYTES // (n * G.dtype.itemsize))
     if G.stored_entries is None:
-        solver = NystromPCG(max_rank=max(1, min(256, n // 4, room // 4)))
+        solver = NystromPCG(max_rank=max(1, min(_MATRIX_FREE_RANK, n // 4, room // _SKETCH_COPIES)))
         return chosen(solver, G, "it has only products")
     per_row = G.stored_entries / n
     rank = max(1, min(int(min(12 * math.sqrt(per_row), 2 * per_row)), room))
-    if per_row < n / 4 or G._medium.is_slow:
+    if per_row < n / _SPARSE_SHARE or G._medium.is_slow:
         return chosen(
-            NystromPCG(max_rank=max(1, min(rank, room // 4))),
+            NystromPCG(max_rank=max(1, min(rank, room // _SKETCH_COPIES))),
             G,
             "its products are cheap beside its columns",
         )

@@ -2,17 +2,24 @@
 
 from numpy.typing import ArrayLike
 
+from randnla.core.checks import check_vectors
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
+from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.functions import costs
+from randnla.functions.fallback import iterate_or_factor
 from randnla.functions.log import chosen
+from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
 from randnla.systems.base import LinearSolver, SolveResult
 from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES
 from randnla.systems.pivoted import DirectLU
 
+_DENSE_COPIES = 5  # of A, that `DirectLU` and its fallback may hold
+_NEVER_RESTART = 2000  # the order up to which a whole Krylov basis is cheap: 32 MB
 _BASIS_BYTES = 2**30
+_RESTARTS = (20, 200)  # Shorter cycles stall; in longer ones the small problem is the cost.
 
 
 @observed
@@ -26,8 +33,10 @@ def solve(
 ) -> SolveResult:
     """Solve a square system Ax = b, and check the answer.
 
-    A dense A goes to `DirectLU`, a full factorisation. Any other goes to GMRES, unpreconditioned
-    and with a basis of at most 1 GB; for a hard system, call `SketchedGMRES` with a preconditioner.
+    A dense A goes to `DirectLU`, a full factorisation, and so does a sparse one whose factors are
+    cheap. Any other goes to GMRES, with a basis of at most 1 GB. If that has not converged for
+    about the cost of `DirectLU`, and the factors fit in memory, they take over: sparse ones for a
+    sparse A, and otherwise those of a dense copy. Badly scaled rows and columns are equilibrated.
 
     Parameters
     ----------
@@ -36,9 +45,11 @@ def solve(
     b
         A vector, or a matrix whose columns are right-hand sides.
     tol
-        The relative residual to reach; by default, working precision.
+        The relative residual to reach, both as the rows are and after equilibrating them. By
+        default, working precision: (16 + √n)·eps of the size of b and of the terms of Ax.
     maxiter
-        The most steps of GMRES for each right-hand side, or of refinement.
+        The most steps of GMRES for each right-hand side, or of refinement. If a factorisation
+        would cost more than these, none is made.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -53,13 +64,21 @@ def solve(
         If the recomputed residual misses the tolerance.
     """
     A = as_square(A)
-    n = A.shape[0]
-    solver: LinearSolver
-    if costs.has_all_entries(A) and fits_in_memory(5 * n * n, A.dtype):
-        solver = chosen(DirectLU(), A, "it is dense")
-    elif n <= 2000:
-        solver = chosen(RandomizedGMRES(restart=n), A, "it is small enough never to restart")
-    else:
-        room = max(20, _BASIS_BYTES // (n * A.dtype.itemsize))
-        solver = chosen(SketchedGMRES(restart=min(200, room)), A, "it is large, and not dense")
-    return solver(A, b, tol=tol, maxiter=maxiter, rng=rng)
+    if costs.has_all_entries(A) and fits_in_memory(_DENSE_COPIES * A.shape[0] ** 2, A.dtype):
+        return chosen(DirectLU(), A, "it is dense")(A, b, tol=tol, maxiter=maxiter, rng=rng)
+    b, rng = check_vectors(b, "b", A.shape[0], A), as_generator(rng)
+
+    def iterate(steps: int | None) -> SolveResult:
+        return _iteration(A)(A, b, tol=tol, maxiter=steps, rng=rng)
+
+    def factor(reason: str) -> SolveResult:
+        return chosen(DirectLU(), A, reason)(A, b, tol=tol, maxiter=maxiter, rng=rng)
+
+    return iterate_or_factor(A, b, tol, maxiter, iterate, factor)
+
+
+def _iteration(A: Operator) -> LinearSolver:
+    if (n := A.shape[0]) <= _NEVER_RESTART:
+        return chosen(RandomizedGMRES(restart=n), A, "it is small enough never to restart")
+    restart = min(max(_BASIS_BYTES // (n * A.dtype.itemsize), _RESTARTS[0]), _RESTARTS[1])
+    return chosen(SketchedGMRES(restart=restart), A, "it is large, and not dense")

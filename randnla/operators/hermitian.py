@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse import csr_array
 from typing_extensions import override
 
 from randnla.core.scaling import norm, unit_scale
@@ -65,6 +66,10 @@ class Hermitian(SelfAdjoint, View):
         return self._A._columns(J)
 
     @override
+    def _stored_rows(self, I: Array) -> Array | Sparse:
+        return self._A._stored_columns(I).conj().T
+
+    @override
     def _stored_columns(self, J: Array) -> Array | Sparse:
         return self._A._stored_columns(J)
 
@@ -96,6 +101,27 @@ class Regularised(SelfAdjoint, View):
     @override
     def _diagonal(self) -> Array:
         return self._A._diagonal() + self._mu
+
+    @override
+    def _rows(self, I: Array) -> Array:
+        return self._columns(I).conj().T
+
+    @override
+    def _columns(self, J: Array) -> Array:
+        C = np.array(self._A._columns(J))
+        C[J, np.arange(len(J))] += self._mu
+        return C
+
+    @override
+    def _submatrix(self, I: Array, J: Array) -> Array:
+        return self._A._submatrix(I, J) + self.dtype.type(self._mu) * np.equal.outer(I, J)
+
+    @override
+    def _stored_rows(self, I: Array) -> Array | Sparse:
+        if isinstance(rows := self._A._stored_rows(I), np.ndarray):
+            return self._rows(I)
+        ridge = np.full(len(I), self._mu, self.dtype), (np.arange(len(I)), I)
+        return rows + csr_array(ridge, rows.shape)
 
 
 class Gram(SelfAdjoint, View):
@@ -151,6 +177,11 @@ def check_dense_symmetry(H: Array, A: Operator) -> None:
     _check_skew(2 * norm(np.array(parts)), norm(H), A.dtype, A._name)
 
 
+def check_sparse_symmetry(H: Sparse, A: Operator) -> None:
+    """Refuse a matrix that is plainly not Hermitian, given its nonzero entries."""
+    _check_skew(2 * norm((H / 2 - H.conj().T / 2).data), norm(H.data), A.dtype, A._name)
+
+
 def _check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
     """Refuse a matrix for which ‖A − Aᴴ‖ is `skew` and ‖A‖ is `size`, unless that is rounding."""
     if skew > _slack(dtype) * size:
@@ -160,9 +191,14 @@ def _check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
         )
 
 
-def check_semidefinite(w: Array, A: Operator, size: float = 0.0) -> None:
+def is_semidefinite(w: Array, A: Operator, size: float = 0.0, unit: float = 0.0) -> bool:
+    """Tell whether no Rayleigh quotient in `w` is plainly negative, for entries good to `unit`."""
+    return not w.min(initial=0) < -_slack(A.dtype, unit) * max(size, np.abs(w).max(initial=0))
+
+
+def check_semidefinite(w: Array, A: Operator, size: float = 0.0, unit: float = 0.0) -> None:
     """Refuse a matrix with a plainly negative Rayleigh quotient among `w`."""
-    if w.min(initial=0) < -_slack(A.dtype) * max(size, np.abs(w).max(initial=0)):
+    if not is_semidefinite(w, A, size, unit):
         raise ValueError(
             f"{A._name} is not positive semidefinite. For an indefinite matrix, use rn.eigh "
             "without psd, or rn.solve."
@@ -176,6 +212,6 @@ def probe_semidefinite(A: Operator, rng: Generator) -> None:
     check_semidefinite(np.linalg.eigvalsh(blocks.inner(Q, A @ Q)), A)
 
 
-def _slack(dtype: DType) -> float:
+def _slack(dtype: DType, unit: float = 0.0) -> float:
     """Allow for a matrix that was itself computed with some loss of digits."""
-    return float(eps(dtype) ** 0.4)
+    return float(max(eps(dtype), unit) ** 0.4)

@@ -70,6 +70,16 @@ class Scaled(Transposable, RowwiseView):
         return self._r[I] * self._A._rows(I) * self._c.T
 
     @override
+    def _stored_rows(self, I: Array) -> Array | Sparse:
+        if isinstance(rows := self._A._stored_rows(I), np.ndarray):
+            return self._r[I] * rows * self._c.T
+        return (diags_array(self._r[I, 0]) @ rows @ diags_array(self._c[:, 0])).tocsr()
+
+    @override
+    def _stored_columns(self, J: Array) -> Array | Sparse:
+        return self._transpose()._stored_rows(J).T
+
+    @override
     def _band(self, start: int, stop: int) -> Array:
         return self._r[start:stop] * self._A._band(start, stop) * self._c.T
 

@@ -1,4 +1,4 @@
-"""The interface of solvers of (G + μI)x = h, and how their answers are judged."""
+"""The interface of solvers of (G + μI)x = h."""
 
 from abc import abstractmethod
 from functools import partial
@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real, check_vectors
-from randnla.core.errors import warn_unconverged
 from randnla.core.results import Result
-from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
 
@@ -82,37 +80,3 @@ def check_side(h: ArrayLike, G: Operator) -> Array:
     """Check a right-hand side, and put it in the dtype of the solution."""
     h = check_vectors(h, "h", G.shape[0], G)
     return h.astype(np.result_type(G.dtype, h), copy=False)
-
-
-def judge(
-    algorithm: object,
-    G: Operator,
-    mu: float,
-    h: Array,
-    x: Array,
-    tol: float | None,
-    size: float,
-    advice: str,
-) -> dict[str, Any]:
-    """Recompute the residual, and warn if it misses `tol`. `size` is about ‖G‖.
-
-    Without `tol` it must be at rounding level. It must also be small beside h, for a huge x would
-    put any residual at that level.
-    """
-    Gx = G @ x
-    r, h_norm, x_norm, Gx_norm = (
-        column_norms(v.reshape(len(h), -1)) for v in (h - Gx - mu * x, h, x, Gx)
-    )
-    size, unit = max(size, float(ratio(Gx_norm, x_norm).max())) + mu, eps(x.dtype)
-    rounding = (16 + len(h) ** 0.5) * unit * (h_norm + size * x_norm)
-    limit = np.minimum(rounding, unit**0.25 * h_norm) if tol is None else tol * h_norm
-    if not (converged := bool((r <= limit).all())):
-        if (r <= rounding).all():
-            advice = "That is rounding level: G + μI is too near singular. Raise mu or tol."
-        target = "working precision" if tol is None else f"tol={tol:.2e}"
-        warn_unconverged(
-            f"{type(algorithm).__name__} reached a relative residual of "
-            f"{ratio(r, h_norm).max():.2e}, not {target}. {advice}"
-        )
-    residual = float(r[0]) if h.ndim == 1 else r
-    return {"x": x, "residual_norm": residual, "converged": converged, "algorithm": algorithm}

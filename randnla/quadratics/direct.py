@@ -1,37 +1,52 @@
-"""LAPACK's Cholesky factorisation, behind the interface of quadratic solvers."""
+"""Cholesky factorisation, dense or sparse, behind the interface of quadratic solvers."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
 from attrs import frozen
 from numpy.typing import ArrayLike
+from scipy.sparse import diags_array
 from typing_extensions import override
 
-from randnla.core.checks import check_maxiter, check_real, check_tolerance
+from randnla.core.checks import check_real
 from randnla.core.events import observed
-from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, norm
+from randnla.core.memory import fits_in_memory, require_memory
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.evd import small_evd
 from randnla.operators.base import Operator
-from randnla.operators.hermitian import as_square, check_dense_symmetry, check_semidefinite
-from randnla.quadratics.base import (
-    PreparedQuadratic,
-    QuadraticResult,
-    QuadraticSolver,
-    check_side,
-    judge,
+from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import (
+    Regularised,
+    as_square,
+    check_dense_symmetry,
+    check_semidefinite,
+    check_sparse_symmetry,
 )
+from randnla.operators.scaled import Scaled
+from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver, check_side
+from randnla.quadratics.equilibration import Gauge, is_graded, sparse_entries, weights
+from randnla.quadratics.factoring import REGULAR, RESOLVED, SparseLU, trial
+from randnla.quadratics.progress import Progress
+
+_NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of its sum
+_CLEARLY = 4  # Eigenvalues that are noise lower the residual by less than this factor.
+
+Inverse = Callable[[Array], Array]
 
 
 @frozen(kw_only=True)
 class DirectPSD(QuadraticSolver):
     """Cholesky factorisation of G + μI: for small matrices, and those far from low rank.
 
-    A full factorisation: it makes a dense copy of G. If that is singular, it takes the solution of
-    least norm from the eigenvectors. `maxiter` caps the steps of iterative refinement.
+    A full factorisation: it makes a dense copy of G, or gives a sparse one to SuperLU. It turns to
+    double precision where single would lose more than three digits. If G + μI is singular, it takes
+    the solution of least norm from the eigenvectors of a dense copy. `maxiter` caps the steps of
+    iterative refinement.
     """
 
     @override
@@ -52,11 +67,39 @@ class DirectPSD(QuadraticSolver):
     @override
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
         G, mu = as_square(G, "G"), check_real(mu, "mu")
+        with suppress(np.linalg.LinAlgError):
+            return self._prepare_sparse(G, mu)
         n = G.shape[0]
         require_memory(3 * n * n, G.dtype, f"Factoring a {n}×{n} matrix", "Use NystromPCG.")
         H = G.toarray()
         check_dense_symmetry(H, G)
-        return partial(self._solve, G, mu, norm(H), _inverse(H, mu, G))
+        H[np.diag_indices(n)] += mu
+        size, diagonal, double = norm(H), H.diagonal().real, np.result_type(H, np.float64)
+        gauge = Gauge.of(Regularised(G, mu, 0.0)) if is_graded(np.abs(diagonal)) else None
+        solve = partial(self._solve, G, mu, size, gauge=gauge)
+        inverse, pivots = _cholesky(H)
+        is_ridged = pivots.all() and mu > _NOISE * eps(H.dtype) * diagonal.max()
+        is_regular = is_ridged or _are_sound(pivots, diagonal)
+        is_resolved = H.dtype == double or (is_regular and _drift(inverse, H) <= RESOLVED)
+        if not is_resolved and fits_in_memory(4 * n * n, double):
+            H = G.toarray().astype(double)
+            H[np.diag_indices(n)] += mu
+            (inverse, pivots), solve = _cholesky(H), partial(solve, in_double=True)
+        if is_regular and pivots.all():
+            return partial(solve, inverse)
+        return partial(solve, _NearlySingular(H, mu, G, inverse if pivots.all() else None))
+
+    def _prepare_sparse(self, G: Operator, mu: float) -> PreparedQuadratic:
+        """Use SuperLU, or raise `LinAlgError` unless G is sparse and G + μI clearly definite."""
+        if (entries := sparse_entries(G)) is None:
+            raise np.linalg.LinAlgError("G is not sparse")
+        check_sparse_symmetry(entries, G)
+        check_semidefinite(diagonal := entries.diagonal().real.astype(np.float64), G)
+        lu, diagonal = SparseLU(entries + diags_array(np.full(G.shape[0], mu)), True), diagonal + mu
+        if not _are_sound(lu.pivots(), diagonal):
+            raise np.linalg.LinAlgError("G + μI is singular or indefinite")
+        gauge = Gauge.of(Regularised(G, mu, 0.0))
+        return partial(self._solve, G, mu, gauge.size, lu.solve, gauge=gauge, in_double=True)
 
     @observed
     def _solve(
@@ -64,62 +107,105 @@ class DirectPSD(QuadraticSolver):
         G: Operator,
         mu: float,
         size: float,
-        inverse: Callable[[Array], Array],
+        inverse: "Inverse | _NearlySingular",
         h: ArrayLike,
         *,
         tol: float | None = None,
         maxiter: int | None = None,
+        gauge: Gauge | None = None,
+        in_double: bool = False,
     ) -> QuadraticResult:
-        h, tol, maxiter = check_side(h, G), check_tolerance(tol), check_maxiter(maxiter)
-        x, steps = inverse(h).astype(h.dtype), 0
-        # Refinement matters only for an h more precise than G, or a tolerance near rounding.
-        needs_more = tol is not None or eps(h.dtype) < eps(G.dtype)
-        while needs_more and steps < (5 if maxiter is None else maxiter):
-            r = h - G @ x - mu * x
-            if (_norms(r) <= (tol or eps(h.dtype)) * _norms(h)).all():
-                break
-            x, steps = x + inverse(r), steps + 1
+        h, H, gauge = check_side(h, G), Regularised(G, mu, 0.0), gauge or Gauge(columns=(size,))
+
+        def refined(inverse: Inverse) -> Progress:
+            progress = Progress(H, h, tol, maxiter, gauge)
+            progress.in_double = in_double
+            progress.refine(inverse)
+            if progress.best_error().any():
+                progress.trust_if_settled(inverse, REGULAR)
+            return progress
+
+        if isinstance(inverse, _NearlySingular):
+            progress = inverse.best(refined)
+        else:
+            progress = refined(inverse)
         advice = "G + μI is singular and h is not in its range. Raise mu, or use rn.lstsq."
-        return QuadraticResult(
-            rank=None, iterations=steps, **judge(self, G, mu, h, x, tol, size, advice)
-        )
+        return QuadraticResult(rank=None, **progress.verdict(self, advice))
 
 
-def _inverse(H: Array, mu: float, G: Operator) -> Callable[[Array], Array]:
-    """Factor H + μI, and return its inverse or pseudoinverse as a function. `H` is destroyed."""
-    H[np.diag_indices(len(H))] += mu
-    diagonal, unit = H.diagonal().real, eps(H.dtype)
-    try:
-        R = scipy.linalg.cholesky(H, check_finite=False)
-    except np.linalg.LinAlgError:
-        return _pseudoinverse(H, mu, G)
-    inverse = partial(scipy.linalg.cho_solve, (R, False), check_finite=False)
-    is_ridged = mu > 16 * unit * diagonal.max()
-    if is_ridged or (R.diagonal().real ** 2 > 16 * len(H) * unit * diagonal).all():
-        return inverse
-    return partial(_better, G, mu, _pseudoinverse(H, mu, G), inverse)
+class _NearlySingular:
+    """H = G + μI, whose least eigenvalues may or may not be rounding errors."""
+
+    def __init__(self, H: Array, mu: float, G: Operator, cholesky: Inverse | None) -> None:
+        self._H, self._mu, self._G, self._cholesky = H, mu, G, cholesky
+        diagonal = np.abs(H.diagonal())[:, None]
+        self._s = np.sqrt(weights(diagonal, H.dtype)) if is_graded(diagonal) else None
+        if cholesky is None:
+            self._eigenpairs  # noqa: B018 (They show whether G is indefinite.)
+
+    def best(self, refined: Callable[[Inverse], Progress]) -> Progress:
+        """Take the solution of least norm, unless the eigenvalues that it drops prove to be real.
+
+        A ridge says that they are meant to be.
+        """
+        full = self._cholesky or self._inverse
+        if self._mu and self._cholesky and not (first := refined(full)).best_error().any():
+            return first
+        best = refined(self._pseudoinverse)
+        if self._s is not None and not self._mu:
+            best = _better(refined(self._least_norm), best, 1)
+        return _better(best, refined(full), _CLEARLY) if best.best_error().any() else best
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Array, Array, Array]:
+        """Return w and V with H⁻¹ = V diag(1/w) Vᴴ, and which of w are above the noise."""
+        s, n = self._s, len(self._H)
+        w, V = small_evd(self._H if s is None else s * self._H * s.T, "largest")
+        if s is None:
+            check_semidefinite(w - self._mu, self._G, float(w[0]))
+        else:
+            V = s * V
+            check_semidefinite(w / column_norms(V) ** 2, self._G, norm(self._H))
+        return w, V, w > max((8 + n**0.5) * eps(self._G.dtype) * w[0], -2 * w[-1])
+
+    @cached_property
+    def _null_space(self) -> Array:
+        _, V, kept = self._eigenpairs
+        return np.linalg.qr(V[:, ~kept]).Q
+
+    def _inverse(self, h: Array) -> Array:
+        w, V, _ = self._eigenpairs
+        return V @ ratio(V.conj().T @ h, w[:, None])
+
+    def _pseudoinverse(self, h: Array) -> Array:
+        w, V, kept = self._eigenpairs
+        return V @ ratio(V.conj().T @ h, (w * kept)[:, None])
+
+    def _least_norm(self, h: Array) -> Array:
+        """Scaling changes which solution is the shortest, so take the null space out again."""
+        N = self._null_space
+        x = self._pseudoinverse(h - N @ (N.conj().T @ h))
+        return x - N @ (N.conj().T @ x)
 
 
-def _pseudoinverse(H: Array, mu: float, G: Operator) -> Callable[[Array], Array]:
-    w, V = small_evd(H, "largest")
-    check_semidefinite(w - mu, G, float(w[0]))
-    kept = w > (8 + len(H) ** 0.5) * eps(H.dtype) * w[0]
-    left, right = V[:, kept] / w[kept], V[:, kept].conj().T
-    return lambda h: left @ (right @ h)
+def _better(first: Progress, second: Progress, margin: float) -> Progress:
+    """Prefer the first, unless the second is better by this factor."""
+    return second if margin * second.best_error().max() < first.best_error().max() else first
 
 
-def _better(
-    G: Operator,
-    mu: float,
-    pseudoinverse: Callable[[Array], Array],
-    inverse: Callable[[Array], Array],
-    h: Array,
-) -> Array:
-    """Take the solution of least norm, unless the eigenvalues that it drops prove to be real."""
-    short, full = pseudoinverse(h), inverse(h)
-    left, least = (_norms(h - G @ x - mu * x) for x in (short, full))
-    return np.where(left > np.maximum(4 * least, eps(G.dtype) ** 0.5 * _norms(h)), full, short)
+def _cholesky(H: Array) -> tuple[Inverse, Array]:
+    """Return the inverse as a function, and the pivots, which are zeros if it broke down."""
+    R, info = scipy.linalg.get_lapack_funcs("potrf", (H,))(H)
+    pivots = R.diagonal().real ** 2 if not info else np.zeros(len(H), R.real.dtype)
+    return partial(scipy.linalg.cho_solve, (R, False), check_finite=False), pivots
 
 
-def _norms(X: Array) -> Array:
-    return column_norms(X.reshape(len(X), -1))
+def _are_sound(pivots: Array, diagonal: Array) -> bool:
+    """Tell whether every pivot is more than what rounding leaves of its diagonal entry."""
+    return bool((pivots > _NOISE * len(pivots) * eps(pivots.dtype) * np.abs(diagonal)).all())
+
+
+def _drift(inverse: Inverse, H: Array) -> float:
+    s = np.sqrt(weights(H.diagonal().real[:, None], H.dtype))
+    unit = Scaled(as_operator(H), s, s)
+    return trial(lambda B: inverse(B / s) / s, unit, len(H) ** 0.5, as_generator(0))[0]

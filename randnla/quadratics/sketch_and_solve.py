@@ -22,9 +22,16 @@ from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.leastsquares.base import LeastSquaresSolver
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.lowrank.evd import small_evd
-from randnla.operators.hermitian import as_hermitian, check_dense_symmetry, check_semidefinite
+from randnla.operators.hermitian import (
+    Regularised,
+    as_hermitian,
+    check_dense_symmetry,
+    check_semidefinite,
+)
 from randnla.operators.sketch import SketchOp
-from randnla.quadratics.base import QuadraticResult, QuadraticSolver, check_side, judge
+from randnla.quadratics.base import QuadraticResult, QuadraticSolver, check_side
+from randnla.quadratics.equilibration import Gauge
+from randnla.quadratics.progress import Progress
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
 
@@ -70,8 +77,11 @@ class _FromOneSketch(QuadraticSolver):
         verdict: dict[str, Any]
         verdict = {"x": x, "residual_norm": None, "converged": converged, "algorithm": self}
         if tol is not None and converged:
-            verdict = judge(self, G, mu, h, x, tol, 0.0, "Raise rank, or use NystromPCG.")
-        return QuadraticResult(rank=int(kept.sum()), iterations=steps, **verdict)
+            H = Regularised(G, mu, 0.0)
+            progress = Progress(H, h, tol, maxiter, Gauge.of_definite(H, float(d[0]) + mu))
+            verdict |= progress.judge(x, self, "Raise rank, or use NystromPCG.")
+        verdict["iterations"] = steps
+        return QuadraticResult(rank=int(kept.sum()), **verdict)
 
 
 @frozen(kw_only=True)

@@ -1,6 +1,7 @@
 """LU and LDLᴴ without pivoting, after mixing by random butterflies."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 from attrs import frozen
@@ -100,6 +101,7 @@ class ButterflyLU(DirectSolver):
 
     depth: int | None = count(None)
     fallback: LinearSolver = component(LinearSolver, RandomizedLU())
+    _equilibrates: ClassVar[bool] = False  # Mixing would undo what that gains for small entries.
 
     @override
     def _factor(self, X: Array, A: Operator, rng: Generator) -> ButterflyFactors:
@@ -122,6 +124,7 @@ class ButterflyLDL(DirectSolver):
 
     depth: int | None = count(None)
     fallback: LinearSolver = component(LinearSolver, RandomizedLDL())
+    _equilibrates: ClassVar[bool] = False
 
     @override
     def _factor(self, X: Array, A: Operator, rng: Generator) -> ButterflyFactors:

@@ -1,7 +1,7 @@
 """What the direct solvers share: checking a factorisation, and iterative refinement."""
 
 from abc import abstractmethod
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -9,21 +9,26 @@ from attrs import frozen
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
+from scipy.sparse import diags_array, issparse
 from typing_extensions import override
 
 from randnla.core.checks import check_vectors
-from randnla.core.events import observed, report
-from randnla.core.scaling import column_norms, ratio
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.events import observed
+from randnla.core.memory import fits_in_memory
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
 from randnla.factorizations.base import dense_copy
 from randnla.kernels.blas import quiet_blas
-from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
-from randnla.systems.base import LinearSolver, PreparedSolve, Progress, SolveResult
+from randnla.operators.scaled import Scaled
+from randnla.quadratics.equilibration import Gauge, equilibrate
+from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
+from randnla.quadratics.progress import Progress
+from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult
 
-_PROBES = 4
+_COPIES = 5  # of A, that a factorisation may hold at once
+_GRADED = 1e4  # Refinement alone makes up for rows and columns that spread by less.
 
 
 class Factors(Protocol):
@@ -31,6 +36,19 @@ class Factors(Protocol):
 
     def solve(self, B: Array) -> Array:
         """Apply the inverse, as it stands. A zero pivot gives Inf, NaN or `LinAlgError`."""
+
+
+@frozen(kw_only=True, eq=False)
+class ScaledFactors:
+    """The factors `core` of diag(rows)·A·diag(columns), standing for those of A."""
+
+    core: Factors
+    rows: Array
+    columns: Array
+
+    def solve(self, B: Array) -> Array:
+        """Apply the inverse, without refinement."""
+        return self.columns * self.core.solve(self.rows * B)
 
 
 @frozen(kw_only=True, eq=False)
@@ -46,6 +64,11 @@ class LUFactors:
         """Apply the inverse, without refinement."""
         Y = solve_triangular(self.L, B[self.I], lower=True, unit_diagonal=True, check_finite=False)
         return solve_triangular(self.U, Y, check_finite=False)[np.argsort(self.J)]
+
+    def unscaled(self, rows: Array, columns: Array) -> "LUFactors":
+        """Return the factors of A, if these are of diag(rows)·A·diag(columns)."""
+        r, c = rows[self.I], columns[self.J]
+        return LUFactors(L=self.L * r.T / r, U=self.U / r / c.T, I=self.I, J=self.J)
 
 
 @frozen(kw_only=True, eq=False)
@@ -64,6 +87,11 @@ class LDLFactors:
         Y = scipy.linalg.solve_banded((1, 1), np.array(bands), Y, check_finite=False)
         return solve_triangular(self.L, Y, trans="C", **options)[np.argsort(self.I)]
 
+    def unscaled(self, weights: Array) -> "LDLFactors":
+        """Return the factors of A, if these are of diag(weights)·A·diag(weights)."""
+        s = weights[self.I]
+        return LDLFactors(L=self.L * s.T / s, D=self.D / s / s.T, I=self.I)
+
 
 @frozen(kw_only=True, eq=False, repr=False)
 class Factorization:
@@ -80,36 +108,38 @@ class Factorization:
     factors: Factors
     algorithm: object
     _A: Operator
-    _size: float
+    _gauge: Gauge
+    _in_double: bool
 
     @observed
     def __call__(
         self, b: ArrayLike, *, tol: float | None = None, maxiter: int | None = None
     ) -> SolveResult:
         """Solve for one right-hand side, or several, in at most `maxiter` steps of refinement."""
-        progress = Progress(self._A, b, tol, maxiter)
-        progress.size, progress.is_regular = self._size, True
-        most, columns = (
-            30 if progress.maxiter is None else progress.maxiter,
-            np.arange(progress.x.shape[1]),
-        )
-        for step in range(most + 1):
-            with np.errstate(all="ignore"):
-                dx = self.factors.solve(progress.r[:, columns])
-            with quiet_blas(self._A.stored_entries):
-                change, progress.iterations = progress.correct(dx, columns, always=not step), step
-            columns = np.intersect1d(columns[(change < 0.5) | (not step)], progress.unfinished())
-            if report(progress.error()) or not len(columns):
-                break
-        return progress.result(self.algorithm, "Raise maxiter or tol.")
+        # An older pickle has neither a gauge nor a choice of precision.
+        progress = Progress(self._A, b, tol, maxiter, getattr(self, "_gauge", None))
+        progress.is_regular, progress.in_double = True, getattr(self, "_in_double", False)
+        progress.refine(self.factors.solve)
+        return SolveResult(**progress.verdict(self.algorithm, "Raise maxiter or tol."))
 
 
 class DirectSolver(LinearSolver):
     """A solver given by its factorisation, and by another to turn to if that proves unstable."""
 
+    _is_hermitian: ClassVar[bool] = False
+    _equilibrates: ClassVar[bool] = True
+
+    def _entries(self, A: Operator) -> Array | Sparse:
+        """Return a copy of A, in the form that `_factor` takes."""
+        return dense_copy(A, copies=_COPIES)
+
     @abstractmethod
     def _factor(self, X: Array, A: Operator, rng: Generator) -> Factors:
-        """Factor `X`, a copy of A that may be destroyed."""
+        """Factor `X`, a copy of A, perhaps equilibrated, that may be destroyed."""
+
+    def _unscaled(self, factors: Any, rows: Array, columns: Array) -> Factors:
+        """Return the factors of A, given those of diag(rows)·A·diag(columns)."""
+        return ScaledFactors(core=factors, rows=rows, columns=columns)
 
     def _fallback(self, *, is_stable: bool) -> LinearSolver | None:
         """Return the solver that is to decide, once the trial has failed, or ``None`` to raise."""
@@ -134,36 +164,35 @@ class DirectSolver(LinearSolver):
     def prepare(self, A: MatrixLike, *, rng: RNGLike = None) -> PreparedSolve:
         """Return a `Factorization`, or raise `numpy.linalg.LinAlgError` if A is singular."""
         A, rng = as_square(A), as_generator(rng)
-        X = dense_copy(A, copies=5)
-        size = float(column_norms(X).max())
-        with np.errstate(all="ignore"):
-            factors = self._factor(X, A, rng)
-            with quiet_blas(A.stored_entries):
-                drift, is_stable = _trial(factors, A, size, rng)
-        if drift <= 0.05:
-            return Factorization(factors=factors, algorithm=self, A=A, size=size)
+        X, double = self._entries(A), np.result_type(A.dtype, np.float64)
+        gauge = Gauge.of(A) if issparse(X) else Gauge.of_dense(A, X)
+        in_double = A.dtype != double and issparse(X)
+        factors, drift, is_stable = self._attempt(X, A, gauge, rng)
+        is_unresolved = A.dtype != double and not in_double and not drift <= RESOLVED
+        if is_unresolved and fits_in_memory(_COPIES * X.size, double):
+            X, in_double = self._entries(A).astype(double), True
+            factors, drift, is_stable = self._attempt(X, A, gauge, rng)
+        if drift <= REGULAR:
+            return Factorization(
+                factors=factors, algorithm=self, A=A, gauge=gauge, in_double=in_double
+            )
         if (fallback := self._fallback(is_stable=is_stable)) is not None:
             return fallback.prepare(A, rng=rng)
         raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
 
-
-def _trial(factors: Factors, A: Operator, size: float, rng: Generator) -> tuple[float, bool]:
-    """Solve for random vectors. Return how far refinement moves them, and whether that was stable.
-
-    They barely move if the factors can be trusted, however badly A is scaled. If they move although
-    the solve was backward stable, A is singular.
-    """
-    G = blocks.scale(standard_normal(rng, (A.shape[0], _PROBES), A.dtype), size**0.5)
-    try:
-        Z = factors.solve(G)
-        if not (size and blocks.is_finite(Z)):
-            return np.inf, False
-        R = G - A @ Z
-        moved = column_norms(factors.solve(R))
-    except np.linalg.LinAlgError:
-        return np.inf, False
-    lengths = column_norms(Z)
-    is_stable = bool((column_norms(R) <= A.shape[0] * eps(A.dtype) * size * lengths).all())
-    # Growth can make refinement look settled although the residual is as large as ever.
-    is_useful = is_stable or bool((column_norms(R) <= 0.05 * column_norms(G)).all())
-    return float(ratio(moved, lengths).max()) if is_useful else np.inf, is_stable
+    def _attempt(
+        self, X: Any, A: Operator, gauge: Gauge, rng: Generator
+    ) -> tuple[Factors, float, bool]:
+        """Equilibrate `X` if it needs that, and factor it. Return the outcome of a `trial` too."""
+        is_plain = not self._equilibrates or gauge.spread <= _GRADED
+        with np.errstate(all="ignore"):
+            if is_plain:
+                B, size = A, gauge.size
+            else:
+                r, c = equilibrate(abs(X), is_hermitian=self._is_hermitian)
+                B, size = Scaled(A, r, c), 1.0
+                X = diags_array(r[:, 0]) @ X @ diags_array(c[:, 0]) if issparse(X) else r * X * c.T
+            factors = self._factor(X, A, rng)
+            with quiet_blas(A.stored_entries):
+                outcome = trial(factors.solve, B, size, rng)
+            return factors if is_plain else self._unscaled(factors, r, c), *outcome

@@ -10,12 +10,13 @@ from attrs import frozen
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.linalg import get_lapack_funcs, solve_triangular
+from scipy.sparse import diags_array
 from typing_extensions import override
 
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, norm
+from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.factorizations.sketched_qr import SketchBasis
@@ -25,14 +26,18 @@ from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
+from randnla.operators.scaled import Scaled
 from randnla.operators.sketch import SketchOp
 from randnla.operators.views import Preconditioned, rescaled, tamed
+from randnla.quadratics.equilibration import balance
+from randnla.quadratics.progress import Progress
 from randnla.sketching.base import SketchOpGen, draw, stored
 from randnla.sketching.saso import SASO
-from randnla.systems.base import LinearSolver, Progress, SolveResult
+from randnla.systems.base import LinearSolver, SolveResult
 
 _BATCH = 16  # steps between looks at the residual
 _PATIENCE = 3  # cycles in a row without progress
+_SLOW = 0.9  # A cycle that leaves more of the residual gains less than a sketch can resolve.
 
 # Given the length of a correction, the residual that would be enough with it.
 Goal = Callable[[float], float]
@@ -55,6 +60,54 @@ class _Cycle(NamedTuple):
             problem = R @ self.H[: B.shape[1], [*range(len(y)), -1]]
             y = _least_squares(problem, lambda _: 0.0, 1 / eps(R.dtype))[0]
         return self.B[:, : len(y)] @ y[:, None]
+
+
+class _Form:
+    """One way to pose the system: F = diag(rows)·A·P. `rate` is what its last cycle left."""
+
+    def __init__(
+        self, A: Operator, rows: Array | None, P: Operator | None, rate: float, rng: Generator
+    ) -> None:
+        F = A if P is None else Preconditioned(A, P, None)
+        F = F if rows is None else Scaled(F, rows, np.ones_like(rows))
+        G = standard_normal(rng, (F.shape[1], 1), F.dtype)
+        size = norm(F @ G) / norm(G)
+        self.F, self._c = tamed(F, rng, size)
+        self._rows, self._P, self._size, self.rate = rows, P, self._c * size, rate
+
+    def side(self, r: Array) -> tuple[Array, float]:
+        """Return a residual as F sees it, at about unit length, and the factor that took."""
+        r = r if self._rows is None else self._rows * r
+        unit = unit_scale(norm(r), r.dtype)
+        return unit * r, float(unit)
+
+    def goal(self, r: Array, excess: float) -> Goal:
+        """Aim a little low, as a sketched residual can be short. Rounding limits one cycle."""
+        unit = eps(r.dtype)
+        least = max(0.7 / excess, unit**0.75) * norm(r)
+        return lambda length: max(least, unit * self._size * length)
+
+    def change(self, z: Array) -> Array:
+        """Return the change of x for a solution z."""
+        return self._c * z if self._P is None else rescaled(self._P, self._c) @ z
+
+
+def _forms(progress: Progress, M: MatrixLike | None, rng: Generator) -> list[_Form]:
+    """Pose a badly scaled system in two ways, to use whichever has been converging faster.
+
+    Equilibration usually gathers the eigenvalues, but scatters any that were in clusters already.
+    """
+    A, rows = progress.A, progress.gauge.rows
+    if M is not None:
+        P = _checked_preconditioner(M, progress)
+        if rows is not None:  # A similarity, which keeps the eigenvalues of AM.
+            return [_Form(A, rows, Scaled(P, np.ones_like(rows), 1 / rows), 0.0, rng)]
+        return [_Form(A, None, P, 0.0, rng)]
+    if progress.gauge.is_even:
+        return [_Form(A, None, None, 0.0, rng)]
+    r, c = balance(A, progress.gauge)
+    C = as_operator(diags_array(c[:, 0]))
+    return [_Form(A, r, C, 0.0, rng), _Form(A, None, None, 0.01, rng)]
 
 
 @frozen(kw_only=True)
@@ -89,10 +142,7 @@ class _Restarted(LinearSolver):
         A, rng = as_square(A), as_generator(rng)
         progress, n = Progress(A, b, tol, maxiter), A.shape[0]
         progress.start_from(x0)
-        P = None if M is None else _checked_preconditioner(M, progress)
-        G = standard_normal(rng, (n, 1), progress.dtype)
-        progress.size = norm(A @ G) / norm(G)
-        F, c = tamed(A if P is None else Preconditioned(A, P, None), rng)
+        forms = _forms(progress, M, rng)
         length, most = min(self.restart, n), 10 * n + 1000 if maxiter is None else maxiter
         d = min(math.ceil(self.sampling_factor * (length + 1)) + 8, n)
         require_memory(
@@ -103,25 +153,30 @@ class _Restarted(LinearSolver):
         with quiet_blas(n * length):
             S = stored(draw(self.sketch, d, n, rng, progress.dtype))
             for j in progress.unfinished():
-                steps, stalls, is_slow = 0, 0, False
-                while j in progress.unfinished() and steps < most and stalls < _PATIENCE:
+                steps, stalls, is_slow, patience = 0, 0, False, _PATIENCE * len(forms)
+                is_short = False  # whether a slow cycle was cut short by its basis
+                while j in progress.unfinished() and steps < most and stalls < patience:
                     if report(progress.error()):
                         break
                     if stalls:
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
-                    goal = _goal(progress, j, c if P is None else 0.0)
-                    cycle = self._cycle(
-                        F, progress.r[:, [j]], S, goal, buffer[: most - steps + 1], rng
-                    )
+                    form = min(forms, key=lambda form: form.rate)
+                    r, unit = form.side(progress.r[:, [j]])
+                    goal = form.goal(r, progress.excess()[j])
+                    run = _orthogonal_cycle if is_short else self._cycle
+                    cycle = run(form.F, r, S, goal, buffer[: most - steps + 1], rng)
                     z, steps = cycle.correction(is_exact=is_slow), steps + cycle.H.shape[1] - 1
-                    change = progress.correct(
-                        c * z if P is None else rescaled(P, c) @ z, np.array([j])
-                    )[0]
-                    stalls, is_slow = 0 if change < 0.9999 else stalls + 1, is_slow or change > 0.9
+                    left = norm(r - form.F @ z) / norm(r) if len(forms) > 1 else 1.0
+                    dx = form.change(z) / unit
+                    change = progress.correct(dx, np.array([j]), always=left < _SLOW)[0]
+                    stalls = 0 if change < 0.9999 else stalls + 1
+                    form.rate, is_slow = min(change, 1) + stalls, is_slow or change > _SLOW
+                    is_short = is_short or (change > _SLOW and len(cycle.y) < length)
                 progress.iterations += steps
-                if stalls == _PATIENCE:
+                if stalls == patience:
                     advice = "It stalled. Raise restart"
-        return progress.result(self, f"{advice}, or give a preconditioner M; A may be singular.")
+        advice = f"{advice}, or give a preconditioner M; A may be singular."
+        return SolveResult(**progress.verdict(self, advice))
 
 
 def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
@@ -131,15 +186,6 @@ def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
     if P.dtype.kind == "c" and progress.dtype.kind != "c":
         raise TypeError("M is complex, but A and b are real")
     return P
-
-
-def _goal(progress: Progress, j: int, scale: float) -> Goal:
-    """Aim a little low, as a sketched residual can be short. `scale` turns z into a change of x."""
-    x_norms = column_norms(progress.x)
-    reach = eps(progress.dtype) ** 0.75 * norm(progress.r[:, j])  # Rounding limits one cycle.
-    return lambda length: max(
-        0.7 * float(progress.goal(np.maximum(x_norms, scale * length))[j]), reach
-    )
 
 
 @frozen(kw_only=True)
@@ -167,27 +213,33 @@ class RandomizedGMRES(_Restarted):
     def _cycle(
         self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
-        steps = len(buffer) - 1
-        basis, H = SketchBasis(S, buffer.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
-        y, j = H[:0, 0], 0
-        try:
-            H[0, -1] = basis.append(r)[0, 0]  # The right-hand side stands in the last column.
-            for j in range(1, steps + 1):
-                w = F @ basis.Q[:, -1:]
-                H[: j + (j < len(r)), j - 1 : j] = (
-                    basis.append(w) if j < len(r) else basis.Q.conj().T @ w
-                )
-                if (
-                    j == steps
-                    or j % _BATCH in (0, 4)
-                    or abs(H[j, j - 1]) <= eps(r.dtype) ** 0.5 * norm(w)
-                ):
-                    y, is_done = _least_squares(H[: j + 1, [*range(j), -1]], goal, 1 / eps(r.dtype))
-                    if is_done:
-                        break
-        except np.linalg.LinAlgError:  # The sketch lost rank. The next cycle may get another.
-            pass
-        return _Cycle(basis.Q, H[:, [*range(max(j, 1)), -1]], y)
+        return _orthogonal_cycle(F, r, S, goal, buffer, rng)
+
+
+def _orthogonal_cycle(
+    F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
+) -> _Cycle:
+    steps = len(buffer) - 1
+    basis, H = SketchBasis(S, buffer.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
+    y, j = H[:0, 0], 0
+    try:
+        H[0, -1] = basis.append(r)[0, 0]  # The right-hand side stands in the last column.
+        for j in range(1, steps + 1):
+            w = F @ basis.Q[:, -1:]
+            H[: j + (j < len(r)), j - 1 : j] = (
+                basis.append(w) if j < len(r) else basis.Q.conj().T @ w
+            )
+            if (
+                j == steps
+                or j % _BATCH in (0, 4)
+                or abs(H[j, j - 1]) <= eps(r.dtype) ** 0.5 * norm(w)
+            ):
+                y, is_done = _least_squares(H[: j + 1, [*range(j), -1]], goal, 1 / eps(r.dtype))
+                if is_done:
+                    break
+    except np.linalg.LinAlgError:  # The sketch lost rank. The next cycle may get another.
+        pass
+    return _Cycle(basis.Q, H[:, [*range(max(j, 1)), -1]], y)
 
 
 @frozen(kw_only=True)
@@ -196,7 +248,7 @@ class SketchedGMRES(_Restarted):
 
     The least-squares problem is solved in the sketch, so a step costs a product and O(n). Such a
     basis grows ill conditioned, soon if A is far from Hermitian; it restarts when the sketch shows
-    that. Where restarting stalls, use `RandomizedGMRES`.
+    that. If such short cycles gain under a tenth, it goes on as `RandomizedGMRES` does.
 
     Parameters
     ----------

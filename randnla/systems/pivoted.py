@@ -3,21 +3,24 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 from scipy.linalg import block_diag, get_lapack_funcs, lu_solve
+from scipy.sparse import issparse
 from typing_extensions import override
 
 from randnla.core.events import report
 from randnla.core.fields import component, count
 from randnla.core.scaling import column_norms
 from randnla.core.streams import standard_normal
-from randnla.core.types import Array
+from randnla.core.types import Array, Sparse
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import check_dense_symmetry
+from randnla.quadratics.equilibration import sparse_entries
+from randnla.quadratics.factoring import SparseLU
 from randnla.systems.base import LinearSolver
 from randnla.systems.direct import DirectSolver, LDLFactors, LUFactors
 
@@ -112,6 +115,10 @@ class RandomizedLU(DirectSolver):
         L, U, I, J = _eliminate(X, _lu_step, self.block_size, self.probes, rng)
         return LUFactors(L=L, U=U, I=I, J=J)
 
+    @override
+    def _unscaled(self, factors: LUFactors, rows: Array, columns: Array) -> LUFactors:
+        return factors.unscaled(rows, columns)
+
 
 def _lu_step(panel: _Panel) -> tuple[list[int], list[int]]:
     c = panel.column(j := panel.longest())
@@ -135,6 +142,7 @@ class RandomizedLDL(DirectSolver):
 
     probes: int = count(8)
     block_size: int = count(128)
+    _is_hermitian: ClassVar[bool] = True
 
     @override
     def _factor(self, X: Array, A: Operator, rng: Generator) -> LDLFactors:
@@ -142,6 +150,10 @@ class RandomizedLDL(DirectSolver):
         pivots: list[Array] = []
         L, _, I, _ = _eliminate(X, partial(_ldl_step, pivots), self.block_size, self.probes, rng)
         return LDLFactors(L=L, D=block_diag(*pivots), I=I)
+
+    @override
+    def _unscaled(self, factors: LDLFactors, rows: Array, columns: Array) -> LDLFactors:
+        return factors.unscaled(rows)
 
 
 def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]:
@@ -163,16 +175,23 @@ def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]
 
 @frozen(kw_only=True)
 class DirectLU(DirectSolver):
-    """LAPACK's LU with partial pivoting, checked and refined: the fastest on a CPU.
+    """LU with partial pivoting, checked and refined: the fastest on a CPU.
 
-    If random trial solves show that growth has ruined it, `fallback` takes over. A full
-    factorisation, which stays in LAPACK's packed form.
+    It is LAPACK's, or for a sparse matrix SuperLU's. If random trial solves show that growth has
+    ruined it, `fallback` takes over. A full factorisation, which stays in its packed form.
     """
 
     fallback: LinearSolver = component(LinearSolver, RandomizedLU())
 
     @override
-    def _factor(self, X: Array, A: Operator, rng: Generator) -> "_PackedLU":
+    def _entries(self, A: Operator) -> Array | Sparse:
+        entries = sparse_entries(A)
+        return super()._entries(A) if entries is None else entries
+
+    @override
+    def _factor(self, X: Array, A: Operator, rng: Generator) -> "_PackedLU | SparseLU":
+        if issparse(X):
+            return SparseLU(X)
         return _PackedLU(*get_lapack_funcs("getrf", (X,))(X, overwrite_a=True)[:2])
 
     @override

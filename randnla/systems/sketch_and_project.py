@@ -8,15 +8,17 @@ from typing_extensions import override
 from randnla.classical.span import Span
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
-from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
+from randnla.operators.scaled import scaled
+from randnla.quadratics.progress import Progress
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.laso import Sampling
-from randnla.systems.base import LinearSolver, Progress, SolveResult
+from randnla.systems.base import LinearSolver, SolveResult
 
 
 @frozen(kw_only=True)
@@ -63,26 +65,24 @@ class SketchAndProject(LinearSolver):
             min(self.block_size, A.shape[0]),
         )
         progress.start_from(x0)
+        rows = progress.gauge.rows  # Scaling the equations does not change their solutions.
+        F, weights = (A, 1) if rows is None else (scaled(A, rows=rows[:, 0]), rows)
         sweep, batch = -(-m // s), max(1, min(m // 8, 2**20 // n) // s)
         most = 1000 * sweep if maxiter is None else maxiter
         while len(columns := progress.unfinished()) and progress.iterations < most:
-            r, dx = progress.r[:, columns], np.zeros((n, len(columns)), progress.dtype)
+            r, dx = weights * progress.r[:, columns], np.zeros((n, len(columns)), progress.dtype)
             for start, stop in spans(steps := min(sweep, most - progress.iterations), batch):
                 S = draw(self.sketch, s * (stop - start), m, rng, A.dtype)
-                SA, Sr = S @ A, S @ r
-                for rows in (slice(*span) for span in spans(len(SA), s)):
-                    dx += _least_norm(SA[rows], Sr[rows] - SA[rows] @ dx)
+                SA, Sr = S @ F, S @ r
+                for i in (slice(*span) for span in spans(len(SA), s)):
+                    dx += _least_norm(SA[i], Sr[i] - SA[i] @ dx)
             # Each step lowers the error, though not always the residual.
             progress.correct(dx, columns, always=True)
-            stretch = ratio(column_norms(r - progress.r[:, columns]), column_norms(dx))
-            if column_norms(r).min() > 1e-3:  # Later, that difference could be rounding error.
-                progress.size = max(progress.size, float(stretch.max()))
             progress.iterations += steps
             if report(progress.error()):
                 break
-        return progress.result(
-            self, "Raise maxiter or block_size, or use RandomizedGMRES; A may be singular."
-        )
+        advice = "Raise maxiter or block_size, or use RandomizedGMRES; A may be singular."
+        return SolveResult(**progress.verdict(self, advice))
 
 
 def _least_norm(C: Array, r: Array) -> Array:

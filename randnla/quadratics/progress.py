@@ -1,0 +1,199 @@
+"""The rule by which every solver of a square system stops, and iterative refinement."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randnla.core.checks import check_maxiter, check_tolerance, check_vectors
+from randnla.core.errors import warn_unconverged
+from randnla.core.events import report
+from randnla.core.scaling import ratio, unit_scale
+from randnla.core.types import Array, eps
+from randnla.kernels.blas import quiet_blas
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.quadratics.equilibration import Gauge
+
+_REFINEMENTS = 30
+
+
+class Progress:
+    """An iterate `x` with its recomputed residual `r`, and the best so far, for a rescaled b.
+
+    The residual must meet `tol` in each norm of the gauge, though in the equilibrated one rounding
+    level will do. Without `tol` it must be at rounding level in each. Unless A `is_regular`, it
+    must then be below eps^¼ of b too, for a huge x would put any residual at that level.
+    """
+
+    def __init__(
+        self,
+        A: Operator,
+        b: ArrayLike,
+        tol: float | None,
+        maxiter: int | None,
+        gauge: Gauge | None = None,
+    ) -> None:
+        self._given = check_vectors(b, "b", A.shape[0], A)
+        self.A, self._tol, self.maxiter = A, check_tolerance(tol), check_maxiter(maxiter)
+        self.dtype, self.gauge = np.result_type(A.dtype, self._given), gauge or Gauge.of(A)
+        columns = self._given.astype(self.dtype).reshape(A.shape[0], -1)
+        # Where the rows are graded, b and x share the range between them.
+        self._units = unit_scale(np.sqrt(self.gauge.norms(columns))[[0, -1]].prod(0), self.dtype)
+        self._b = blocks.scale(columns, self._units)
+        self.x, self.r = np.zeros((A.shape[1], columns.shape[1]), self.dtype), self._b.copy()
+        self.is_regular, self.in_double, self.iterations = False, False, 0
+        # Each has a row for each norm, and a column for each right-hand side.
+        self._b_norms = self.gauge.norms(self._b)
+        self._r_norms, self._least = self._b_norms.copy(), self._b_norms.copy()
+        self._rounding = eps(self.dtype) * self._b_norms
+        self._best = self.x.copy(), self._r_norms.copy(), self._rounding.copy()
+
+    def start_from(self, x0: ArrayLike | None) -> None:
+        """Take a guess, where it is better than zero."""
+        if x0 is not None:
+            x0 = check_vectors(x0, "x0", self.A.shape[1], self.A)
+            if x0.shape[1:] != self._given.shape[1:] or not np.can_cast(
+                x0.dtype, self.dtype, "same_kind"
+            ):
+                raise ValueError(f"x0, a {x0.dtype} of shape {x0.shape}, does not go with A and b")
+            guess = blocks.scale(x0.astype(self.dtype).reshape(len(x0), -1), self._units)
+            self.correct(guess, np.arange(guess.shape[1]))
+
+    def correct(self, dx: Array, columns: Array, *, always: bool = False) -> Array:
+        """Add a correction where it helps, or `always`.
+
+        Return the new residuals over the least so far, in the norm that gained the most.
+        """
+        with np.errstate(all="ignore"):
+            x = (self.x[:, columns] + dx).astype(self.dtype, copy=False)
+        if not blocks.is_finite(x):
+            return np.full(len(columns), np.inf)
+        precise = np.result_type(x, np.float64) if self.in_double else self.dtype
+        r = self._b[:, columns] - self.A @ x.astype(precise, copy=False)
+        norms = self.gauge.norms(r)
+        rounding = eps(self.dtype) * (self._b_norms[:, columns] + self.gauge.terms(self.A, x))
+        change = ratio(norms, self._least[:, columns]).min(axis=0)
+        kept = always | (change < 1) | self._passes(norms, rounding, columns)
+        J = columns[kept]
+        self.x[:, J], self.r[:, J] = x[:, kept], r[:, kept]
+        self._r_norms[:, J], self._rounding[:, J] = norms[:, kept], rounding[:, kept]
+        self._least = np.minimum(self._least, self._r_norms)
+        self._remember(
+            self._badness(self._r_norms, self._rounding) < self._badness(*self._best[1:])
+        )
+        return np.asarray(change)
+
+    def refine(self, inverse: Callable[[Array], Array]) -> None:
+        """Solve by an approximate inverse, and correct for as long as that halves the residual."""
+        columns = np.arange(self.x.shape[1])
+        for step in range(1 + (_REFINEMENTS if self.maxiter is None else self.maxiter)):
+            with np.errstate(all="ignore"):
+                dx = inverse(self.r[:, columns])
+            with quiet_blas(self.A.stored_entries):
+                change, self.iterations = self.correct(dx, columns, always=not step), step
+            if self.is_regular and not step:  # It is nearer than zero, whatever its residual.
+                self._remember(columns)
+            columns = np.intersect1d(columns[(change < 0.5) | (not step)], self.unfinished())
+            if report(self.error()) or not len(columns):
+                break
+
+    def trust_if_settled(self, inverse: Callable[[Array], Array], drift: float) -> None:
+        """Take A to be regular if refinement would move no solution by more than `drift` of it.
+
+        In single precision, the rounding of x alone may have undone the solve, so b must show it.
+        """
+        with np.errstate(all="ignore"):
+            dx = inverse(self.r)
+        moved, whole = (self.gauge.terms(self.A, x)[-1] for x in (dx, self.x))
+        is_solved = self._r_norms[-1] <= drift * self._b_norms[-1]
+        if (moved <= drift * whole).all() and (self.gauge.rows is not None or is_solved.all()):
+            self.is_regular = True
+            self._remember(self._passes(self._r_norms, self._rounding))
+
+    def excess(self) -> Array:
+        """Return the factor by which each residual has yet to fall."""
+        goal = 2 * self._rounding
+        if self._tol is not None:
+            goal[0] = 0
+            goal = np.maximum(goal, self._tol * self._b_norms)
+        return np.asarray(ratio(self._r_norms, np.maximum(goal, 1e-300)).max(axis=0))
+
+    def unfinished(self) -> Array:
+        """Return the columns that have not met `tol`, or else the least that can be computed."""
+        return np.flatnonzero(self.excess() > 1)
+
+    def error(self) -> Array:
+        """Return the relative residuals, each in its worse norm."""
+        return np.asarray(ratio(self._r_norms, self._b_norms).max(axis=0))
+
+    def best_error(self) -> Array:
+        """Return those of the best iterates, or 0 where they have converged."""
+        return np.maximum(self._badness(*self._best[1:]), 0)
+
+    def is_spent(self) -> bool:
+        """Tell whether every column has reached working precision, whatever `tol` is."""
+        return bool((self._best[1] <= self._floor(self._best[2])).all())
+
+    def verdict(self, algorithm: object, advice: str) -> dict[str, Any]:
+        """Judge the best solution, warn if it falls short, and return the fields of a result."""
+        x, r, rounding = self._best
+        if not (converged := bool(self._passes(r, rounding).all())):
+            if (r <= self._allowance * rounding).all():
+                advice = "That is rounding level for this matrix, which may be singular. Raise tol."
+            plain, scaled = ratio(r, self._b_norms).max(axis=1)[[0, -1]]
+            aside = f" ({scaled:.2e} with its rows equilibrated)" if scaled > plain else ""
+            target = "working precision" if self._tol is None else f"tol={self._tol:.2e}"
+            warn_unconverged(
+                f"{type(algorithm).__name__} reached a relative residual of {plain:.2e}{aside}, "
+                f"not {target}. {advice}"
+            )
+        with np.errstate(over="ignore"):
+            x, residual = blocks.scale(x, 1 / self._units), r[0] / self._units
+        if not blocks.is_finite(x):
+            raise OverflowError(f"the solution is too large for {x.dtype}; rescale the system")
+        return {
+            "x": x[:, 0] if self._given.ndim == 1 else x,
+            "residual_norm": float(residual[0]) if self._given.ndim == 1 else residual,
+            "iterations": self.iterations,
+            "converged": converged,
+            "algorithm": algorithm,
+        }
+
+    def judge(self, x: Array, algorithm: object, advice: str) -> dict[str, Any]:
+        """Give the `verdict` on a solution that was found elsewhere, however poor it is."""
+        columns = np.arange(self.x.shape[1])
+        self.correct(blocks.scale(x.reshape(len(x), -1), self._units), columns, always=True)
+        self._remember(columns)
+        return self.verdict(algorithm, advice)
+
+    def _remember(self, columns: Array) -> None:
+        for best, now in zip(self._best, (self.x, self._r_norms, self._rounding), strict=True):
+            best[:, columns] = now[:, columns]
+
+    @property
+    def _allowance(self) -> float:
+        """Allow for the rounding of sums of n terms."""
+        return 16 + math.sqrt(len(self.x))
+
+    def _floor(self, rounding: Array, columns: Array | slice = slice(None)) -> Array:
+        floor = self._allowance * rounding
+        if not self.is_regular:
+            floor[-1] = np.minimum(floor[-1], eps(self.dtype) ** 0.25 * self._b_norms[-1, columns])
+        return floor
+
+    def _passes(self, r: Array, rounding: Array, columns: Array | slice = slice(None)) -> Array:
+        limit = self._floor(rounding, columns)
+        if self._tol is not None:
+            limit[0] = 0
+            limit = np.maximum(limit, self._tol * self._b_norms[:, columns])
+        return np.asarray((r <= limit).all(axis=0))
+
+    def _badness(self, r: Array, rounding: Array) -> Array:
+        """Rank iterates by relative residual, with those that pass below zero."""
+        beyond = r.copy()
+        beyond[:-1] -= self._allowance * rounding[:-1]  # Huge rows may never do better.
+        errors = ratio(beyond, self._b_norms).max(axis=0)
+        return np.where(self._passes(r, rounding), -1 / np.maximum(errors, 1e-300), errors)
