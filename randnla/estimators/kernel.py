@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -12,6 +13,8 @@ from sklearn.metrics.pairwise import pairwise_kernels
 
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.checks import check_count, check_real
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, draw_distinct
 from randnla.core.types import Array, eps
 from randnla.estimators.base import Estimator, Transformer, penalties, sample_weights
@@ -27,6 +30,8 @@ from randnla.operators.scaled import scaled
 from randnla.quadratics.base import QuadraticSolver
 
 _SMALL = 1500  # samples, up to which LAPACK on the whole matrix is the fastest
+_SINGLE_ERROR = 1e-3  # the share of y by which single precision may be allowed to move predictions
+_MISFIT = 1e-2  # A residual below this share of y is lost in the noise of any regression.
 
 
 class _KernelMethod:
@@ -77,7 +82,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, _KernelMethod, Estimator):
 
     It takes all of scikit-learn's kernels; ``"rbf"`` and ``"laplacian"`` on dense data are the fast
     ones. A kernel of your own, or a precomputed one, must be positive semidefinite. `tol` is the
-    relative residual, and by default working precision. It sets ``dual_coef_`` and ``X_fit_``.
+    relative residual, and by default working precision; where the kernel is too ill conditioned
+    for that, it warns only of a residual above 1%. It sets ``dual_coef_`` and ``X_fit_``.
+
+    For float32 data the coefficients are float64 if `alpha` is too small, beside the kernel, for
+    single precision to give predictions to three digits.
     """
 
     def __init__(
@@ -105,22 +114,38 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, _KernelMethod, Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Solve for the dual coefficients."""
-        default = _solve_indefinite if self._may_be_indefinite() else solve_psd
+        default = _solve_indefinite if self._may_be_indefinite() else _solve_definite
         solver, rng = self._chosen(QuadraticSolver, default), as_generator(self.random_state)
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         K, w = self._matrix(X), sample_weights(sample_weight, X)
+        self.X_fit_ = X
+        if X.dtype == np.float32 and not self._suits_single(K, w):
+            X = X.astype(np.float64)
+            K, w = self._matrix(X), sample_weights(sample_weight, X)
         K = as_operator(K.toarray(), name="the kernel matrix") if len(y) <= _SMALL else K
         root = np.ones(len(y), X.dtype) if w is None else np.sqrt(w)
         K = K if w is None else scaled(K, rows=root, columns=root)
         dual = root[:, None] * y.reshape(len(y), -1).astype(K.dtype)
         for mu, targets in penalties(self.alpha, dual.shape[1]):
             dual[:, targets] = solver(K, dual[:, targets], mu=mu, tol=self.tol, rng=rng).x
-        self.dual_coef_, self.X_fit_ = (root[:, None] * dual).reshape(y.shape), X
+        self.dual_coef_ = (root[:, None] * dual).reshape(y.shape)
         return self
 
     def predict(self, X: Any) -> Array:
         """Return the fitted values for new samples."""
-        return self._matrix(self._new_data(X), self.X_fit_) @ self.dual_coef_
+        X = self._new_data(X)
+        given = np.result_type(X.dtype, self.X_fit_.dtype)
+        # Large coefficients cancel, and need a kernel as precise as they are.
+        X = X.astype(np.result_type(given, self.dual_coef_), copy=False)
+        Y = None if self.kernel == "precomputed" else self.X_fit_.astype(X.dtype, copy=False)
+        return (self._matrix(X, Y) @ self.dual_coef_).astype(given, copy=False)
+
+    def _suits_single(self, K: Operator, w: Array | None) -> bool:
+        """Bound what rounding the kernel does to predictions, by coefficients of at most y/α."""
+        alpha = min(mu for mu, _ in penalties(self.alpha, np.size(self.alpha)))
+        with np.errstate(over="ignore"):
+            diagonal = K._diagonal().astype(np.float64) * (1 if w is None else w)
+        return bool(eps(K.dtype) * norm(diagonal) <= _SINGLE_ERROR * alpha)
 
 
 class Nystroem(_KernelMethod, Transformer):
@@ -166,7 +191,10 @@ class Nystroem(_KernelMethod, Transformer):
             J = algorithm(K, k, rng=rng).pivots
         J = np.append(J, draw_distinct(np.ones(n), k - len(J), rng, J))  # beyond the rank
         w, V = np.linalg.eigh(K.submatrix(J, J))
-        kept = np.abs(w) > math.sqrt(k) * eps(w.dtype) * np.abs(w).max()
+        noise = math.sqrt(k) * eps(w.dtype) * np.abs(w).max()
+        if -w[0] <= math.sqrt(k) * eps(np.dtype(np.float32)) * w[-1]:
+            noise = max(noise, -2 * w[0])  # Entries that were rounded show their errors so.
+        kept = np.abs(w) > noise
         self.normalization_ = V[:, kept] / np.sqrt(np.abs(w[kept])) @ V[:, kept].T
         self.components_, self.component_indices_ = X[J], J
         return self
@@ -176,6 +204,19 @@ class Nystroem(_KernelMethod, Transformer):
         K = self._matrix(self._new_data(X), self.components_)
         C = K.columns(self.component_indices_) if self.kernel == "precomputed" else K.toarray()
         return C @ self.normalization_
+
+
+def _solve_definite(K: Operator, h: Array, *, mu: float, tol: float | None, rng: Any) -> Any:
+    """Judge by the fitted values, which the residual moves, and not by the coefficients."""
+    with supervised() if tol is None else nullcontext():
+        fit = solve_psd(K, h, mu=mu, tol=tol, rng=rng)
+    misfit = float(ratio(fit.residual_norm, column_norms(h)).max())
+    if tol is None and not fit.converged and misfit > _MISFIT:
+        warn_unconverged(
+            f"KernelRidge left a relative residual of {misfit:.2e}: alpha={mu:.2e} is too small "
+            "beside the kernel matrix. Raise alpha, or scale the features."
+        )
+    return fit
 
 
 def _solve_indefinite(K: Operator, h: Array, *, mu: float, **options: Any) -> Any:

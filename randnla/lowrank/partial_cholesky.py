@@ -13,24 +13,33 @@ from randnla.kernels.blas import is_quiet, quiet_blas
 from randnla.kernels.products import multiply
 from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
-from randnla.operators.hermitian import check_dense_symmetry, check_semidefinite
+from randnla.operators.hermitian import check_dense_symmetry, check_semidefinite, is_semidefinite
 
 _GUARDED = 1000  # times rounding level
 _CANCELLED = 1e-3  # of the pivot's entry in A
+_SINGLE = eps(np.dtype(np.float32))
 
 
 class PartialCholesky:
-    """A ≈ FFᴴ on some pivots, and the `residual` diagonal, with rounding errors set to zero."""
+    """A ≈ FFᴴ on some pivots, and the `residual` diagonal, with rounding errors set to zero.
+
+    A residual that turns negative by more than rounding may show that A was once held in single
+    precision. It then starts again, with that as its rounding level.
+    """
 
     def __init__(self, A: Operator, room: int, rng: Generator) -> None:
         # A stream of its own: how much it draws hangs on rounding errors.
         self._A, self._rng, n = A, as_generator(rng), A.shape[0]
-        self._F, self.pivots = self._allocate(room), np.arange(0)
+        self._F, self._unit = self._allocate(room), eps(A.dtype)
         J = self._rng.choice(n, min(n, 32), replace=False)
         check_dense_symmetry(A.submatrix(J, J), A)
         self.diagonal = A.diagonal().real.astype(np.float64)
         self._check_signs(self.diagonal)
-        self.diagonal = self.residual = self._computed = np.maximum(self.diagonal, 0)
+        self.diagonal = np.maximum(self.diagonal, 0)
+        self._start()
+
+    def _start(self) -> None:
+        self.pivots, self.residual, self._computed = np.arange(0), self.diagonal, self.diagonal
         self._traces: list[float] = []  # of each ffᴴ
         self._leading = (0, 0.0)  # a number of columns, and ‖FᴴF‖_F for those
 
@@ -65,6 +74,10 @@ class PartialCholesky:
         if len(S):
             taken = self._eliminate(S, np.linalg.inv(L).conj())
             self._computed, residual = self._computed - taken, self.residual - taken
+            if self._unit < _SINGLE and not is_semidefinite(self._computed, A, self._size):
+                self._unit = _SINGLE
+                self._start()
+                return
             self._check_signs(self._computed)
             self.pivots, residual[S] = np.append(self.pivots, S), 0
             self.residual = np.where(residual > self._noise(), residual, 0)
@@ -82,13 +95,14 @@ class PartialCholesky:
             size = max(math.hypot(self._leading[1], norm(traces[count:])), norm(self.diagonal))
         else:
             size = total
-        return np.minimum((tails + 8 * eps(self._A.dtype) * total) / (size or 1), 1)
+        return np.minimum((tails + 8 * self._unit * total) / (size or 1), 1)
 
     def check_exhaustion(self) -> None:
         """If the residual diagonal has vanished, require that of a few whole columns too."""
         if not self.residual.any():
             J = self._rng.choice(len(self.F), min(len(self.F), 4), replace=False)
-            self._check_signs(-np.abs(self._A.columns(J) - self.F @ self.F[J].conj().T).ravel())
+            left = np.abs(self._A.columns(J) - self.F @ self.F[J].conj().T)
+            self._check_signs(-left.ravel())
 
     def _eliminate(self, S: Array, inverse: Array) -> Array:
         """Append (A − FFᴴ)[:, S]·inverseᵀ to F, and return what that takes from the diagonal.
@@ -147,12 +161,16 @@ class PartialCholesky:
         return pivot + float(self._noise(i)) / 2 if is_cancelled else pivot
 
     def _noise(self, at: Array | int | slice = slice(None)) -> Array:
-        return (8 + math.sqrt(self.rank)) * eps(self._A.dtype) * self.diagonal[at]
+        return (8 + math.sqrt(self.rank)) * self._unit * self.diagonal[at]
 
     def _allocate(self, width: int) -> Array:
         n, dtype = self._A.shape[0], self._A.dtype
         require_memory(n * (width + min(width, 256)), dtype, f"A Cholesky factor of rank {width}")
         return np.empty((n, width), dtype, order="F")
 
+    @property
+    def _size(self) -> float:
+        return float(self.diagonal.max())
+
     def _check_signs(self, values: Array) -> None:
-        check_semidefinite(values, self._A, float(self.diagonal.max()))
+        check_semidefinite(values, self._A, self._size, self._unit)
