@@ -65,7 +65,7 @@ class LUFactors:
         Y = solve_triangular(self.L, B[self.I], lower=True, unit_diagonal=True, check_finite=False)
         return solve_triangular(self.U, Y, check_finite=False)[np.argsort(self.J)]
 
-    def unscaled(self, rows: Array, columns: Array) -> "LUFactors":
+    def _of_given(self, rows: Array, columns: Array) -> "LUFactors":
         """Return the factors of A, if these are of diag(rows)·A·diag(columns)."""
         r, c = rows[self.I], columns[self.J]
         return LUFactors(L=self.L * r.T / r, U=self.U / r / c.T, I=self.I, J=self.J)
@@ -87,7 +87,7 @@ class LDLFactors:
         Y = scipy.linalg.solve_banded((1, 1), np.array(bands), Y, check_finite=False)
         return solve_triangular(self.L, Y, trans="C", **options)[np.argsort(self.I)]
 
-    def unscaled(self, weights: Array) -> "LDLFactors":
+    def _of_given(self, weights: Array) -> "LDLFactors":
         """Return the factors of A, if these are of diag(weights)·A·diag(weights)."""
         s = weights[self.I]
         return LDLFactors(L=self.L * s.T / s, D=self.D / s / s.T, I=self.I)

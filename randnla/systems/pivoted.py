@@ -117,7 +117,7 @@ class RandomizedLU(DirectSolver):
 
     @override
     def _unscaled(self, factors: LUFactors, rows: Array, columns: Array) -> LUFactors:
-        return factors.unscaled(rows, columns)
+        return factors._of_given(rows, columns)
 
 
 def _lu_step(panel: _Panel) -> tuple[list[int], list[int]]:
@@ -153,7 +153,7 @@ class RandomizedLDL(DirectSolver):
 
     @override
     def _unscaled(self, factors: LDLFactors, rows: Array, columns: Array) -> LDLFactors:
-        return factors.unscaled(rows)
+        return factors._of_given(rows)
 
 
 def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]:
