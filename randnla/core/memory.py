@@ -1,26 +1,28 @@
 """Refusing a workspace that cannot fit, before it is allocated."""
 
+import ctypes
 import math
+import mmap
 import os
+import re
+import sys
+import time
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from functools import lru_cache
+from pathlib import Path, PurePosixPath
 
 from randnla.core.types import DType
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+if sys.platform != "win32":
+    import resource
+
+_PROCESS = Path("/proc/self")
 
 
-@cache
 def machine_memory() -> float:
-    """Return the bytes that this process could ever hold, or infinity if the system won't say."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)
+    """Return the most bytes that a new workspace could take, or infinity if nothing says."""
+    return min(_resident_limit(int(time.monotonic())), _address_space_left())
 
 
 def fits_in_memory(entries: float, dtype: DType) -> bool:
@@ -33,8 +35,75 @@ def require_memory(entries: float, dtype: DType, purpose: str, advice: str = "")
     if not fits_in_memory(entries, dtype):
         raise MemoryError(
             f"{purpose} needs {_readable(entries * dtype.itemsize)}, but this machine has "
-            f"{_readable(machine_memory())}. {advice}".rstrip()
+            f"{_readable(machine_memory())} for this process. {advice}".rstrip()
         )
+
+
+@lru_cache(maxsize=1)
+def _resident_limit(second: int) -> float:
+    """The least of the machine's memory and its control groups' limits, read once a `second`."""
+    return min(limit for limit in (math.inf, _physical_memory(), *_cgroup_limits()) if limit > 0)
+
+
+def _physical_memory() -> float:
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if windows := getattr(ctypes, "windll", None):
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which opens with its own size
+        if windows.kernel32.GlobalMemoryStatusEx(status):
+            return min(status[1], status[3], status[5])  # physical, committable and addressable
+    return math.inf
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits of our control groups and their ancestors: Slurm's is several levels up."""
+    for mount, group in _cgroups():
+        for folder in (mount / level for level in (group, *group.parents)):
+            for name in ("memory.max", "memory.limit_in_bytes"):
+                if (limit := _read(folder / name).strip()).isdecimal():
+                    yield int(limit)
+        # Version 1 also tells of ancestors that a container cannot see.
+        statistics = _read(mount / group / "memory.stat")
+        yield from map(int, re.findall(r"hierarchical_memory_limit (\d+)", statistics))
+
+
+def _cgroups() -> Iterator[tuple[Path, PurePosixPath]]:
+    """Yield where each hierarchy that governs memory is mounted, and our path below that."""
+    memberships, mounts = _read(_PROCESS / "cgroup"), _read(_PROCESS / "mountinfo")
+    for membership, filesystem in (
+        (r"0::", r"cgroup2 "),
+        (r"\d+:[^:]*\bmemory\b[^:]*:", r"cgroup \S+ \S*\bmemory\b"),
+    ):
+        for path in map(PurePosixPath, re.findall(rf"(?m)^{membership}(.*)", memberships)):
+            for fields in re.findall(rf"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - {filesystem}", mounts):
+                root, mount = map(_unescaped, fields)
+                is_below = path.is_relative_to(root) and ".." not in path.parts
+                yield Path(mount), path.relative_to(root) if is_below else PurePosixPath()
+
+
+def _address_space_left() -> float:
+    """What ``ulimit -v`` and ``-d`` leave. Libraries and threads take much of it, untouched."""
+    left = math.inf
+    if sys.platform != "win32":
+        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY:
+                continue
+            if pages := _read(_PROCESS / "statm").split():
+                left = min(left, max(0, limit - int(pages[column]) * mmap.PAGESIZE))
+            elif kind == resource.RLIMIT_AS:  # Only Linux counts large arrays as data.
+                left = limit
+    return left
+
+
+def _read(path: Path) -> str:
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
+
+
+def _unescaped(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
 
 
 def _readable(nbytes: float) -> str:
