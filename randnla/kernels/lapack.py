@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.linalg import cython_blas, cython_lapack
 
 from randnla.core.types import Array, real_dtype
@@ -115,7 +116,7 @@ def _block(X: Array) -> tuple[Array, int]:
 def _call(name: str, *arguments: bytes | int | Array) -> None:
     """Call a routine for the dtype of its last array."""
     dtype = [argument.dtype for argument in arguments if isinstance(argument, np.ndarray)][-1]
-    routine, info = _PREFIXES[dtype.char] + name, ctypes.c_int(0)
+    routine, info = _PREFIXES[dtype.char] + name, _integer()(0)
     is_blas = routine in cython_blas.__pyx_capi__
     _routine(routine, is_blas)(
         *map(_pointer, arguments), *([] if is_blas else [ctypes.byref(info)])
@@ -129,9 +130,16 @@ def _pointer(argument: bytes | int | Array) -> Any:
         return ctypes.c_void_p(argument.ctypes.data)
     if isinstance(argument, bytes):
         return argument
-    if argument >= 2**31:
+    if (integer := _integer()(argument)).value != argument:
         raise OverflowError(f"a dimension of {argument} is beyond LAPACK's 32-bit integers")
-    return ctypes.byref(ctypes.c_int(argument))
+    return ctypes.byref(integer)
+
+
+@cache
+def _integer() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
+    """From 1.18, SciPy can be built to export routines that take 64-bit integers."""
+    build = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    return ctypes.c_int64 if build.get("cython blas ilp64") else ctypes.c_int32
 
 
 @cache
@@ -139,6 +147,5 @@ def _routine(name: str, is_blas: bool) -> Callable[..., Any]:
     capsule, api = (cython_blas if is_blas else cython_lapack).__pyx_capi__[name], ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    if b"int *" not in (signature := get_name(capsule)):
-        raise RuntimeError(f"SciPy's {name} does not take 32-bit integers, as we need: {signature}")
-    return ctypes.CFUNCTYPE(None)(prototype(("PyCapsule_GetPointer", api))(capsule, signature))
+    get_pointer = prototype(("PyCapsule_GetPointer", api))
+    return ctypes.CFUNCTYPE(None)(get_pointer(capsule, get_name(capsule)))
