@@ -6,42 +6,54 @@ need. One small threaded product between two of ours costs a third of their spee
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, wraps
 from typing import Any
+
+from randnla.kernels.blas_limits import Limit, find_limits
 
 _MIN_ENTRIES = 2**19
 
 _is_alone = ContextVar("is_alone", default=False)
-_lock = threading.Lock()
-_holders: list[int] = []  # the threads inside `quiet_blas`
-_limits: list[int] = []  # what the libraries were set to when the first of them entered
+_is_inside = ContextVar("is_inside", default=False)  # `quiet_blas`, or a task that it shared out
+_lock = threading.RLock()
+# The threads inside `quiet_blas`, each with the limits that it had for itself.
+_holders: dict[int, list[int]] = {}
+# While there are any, the user's values of the limits that the whole process shares.
+_suspended: dict[Limit, int] = {}
+
+
+def _libraries() -> list[Limit] | None:
+    with _lock:  # Only once, and no fork may leave a child waiting for the end of the import.
+        return _found()
 
 
 @cache
-def _libraries() -> list[Any] | None:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _found() -> list[Limit] | None:
+    limits = find_limits()
+    for kind in {type(limit.controller) for limit in limits or () if not limit.is_per_thread}:
+        kind.get_num_threads = _reading_past_us(kind.get_num_threads)
+        kind.set_num_threads = _writing_past_us(kind.set_num_threads)
+    return limits
 
 
 def thread_count() -> int:
-    """Return the user's BLAS thread limit, or 1 without threadpoolctl to read it."""
+    """Return this thread's BLAS limit as the user set it, or 1 without threadpoolctl to read it."""
     libraries = _libraries()
     if libraries is None or _is_alone.get():
         return 1
     if libraries:
         with _lock:
-            return max(1, min(_limits or _current_limits()))
+            own = _holders.get(threading.get_ident()) or [x.get() for x in _limits(per_thread=True)]
+            return min(own + [_suspended.get(x) or x.get() for x in _limits(per_thread=False)])
     # A BLAS that threadpoolctl cannot see, such as Accelerate, is limited by the environment.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     for variable in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         with suppress(KeyError, ValueError):
-            return max(1, int(os.environ[variable]))
-    return os.cpu_count() or 1
+            return max(1, min(int(os.environ[variable].partition(",")[0]), cores or 1))
+    return cores or 1
 
 
 def is_quiet() -> bool:
@@ -53,22 +65,21 @@ def is_quiet() -> bool:
 def quiet_blas(entries: int | None) -> Iterator[None]:
     """Hold BLAS to one thread, around products with a large stored matrix, which we share out.
 
-    The limit is the whole process's. Overlapping calls share it, and the last one restores it.
+    Where the limit is the whole process's, overlapping calls share it, and the last restores it.
     """
-    if entries is None or entries < _MIN_ENTRIES or not _libraries():
+    if entries is None or entries < _MIN_ENTRIES or is_quiet() or not _libraries():
         yield
         return
-    try:
+    with ExitStack() as undo:
+        undo.callback(_is_inside.reset, _is_inside.set(True))
+        undo.callback(_leave)
         with _lock:
-            _holders.append(threading.get_ident())
-            if not _limits:
-                _limits.extend(_current_limits())
-                _set_limits([1] * len(_limits))
+            _holders[threading.get_ident()] = [limit.get() for limit in _limits(per_thread=True)]
+            if not _suspended:
+                _suspend()
+        for limit in _limits(per_thread=True):
+            undo.callback(limit.swap, limit.swap(1))
         yield
-    finally:
-        with _lock:
-            _holders.remove(threading.get_ident())
-            _restore_if_free()
 
 
 @contextmanager
@@ -82,30 +93,72 @@ def single_threaded() -> Iterator[None]:
         _is_alone.reset(token)
 
 
+def limit_this_thread() -> None:
+    """Hold a thread of our pool to one core for good, where each thread has a limit of its own."""
+    for limit in _limits(per_thread=True):
+        limit.swap(1)
+
+
+def _limits(*, per_thread: bool) -> list[Limit]:
+    return [limit for limit in _libraries() or () if limit.is_per_thread == per_thread]
+
+
 def _current_limits() -> list[int]:
-    return [int(library.num_threads or 1) for library in _libraries() or ()]
+    return [limit.get() for limit in _libraries() or ()]
 
 
-def _set_limits(limits: list[int]) -> None:
-    for library, limit in zip(_libraries() or (), limits, strict=True):
-        # From 3.8, threadpoolctl ignores all but the first thread to set OpenBLAS's limit, until
-        # told to forget it. We have our own lock, and any thread may be the last to leave.
-        forget = getattr(library, "clear_controlling_thread", lambda force: None)
-        forget(force=True)
-        library.set_num_threads(limit)
-        forget(force=True)
+def _leave() -> None:
+    with _lock:
+        _holders.pop(threading.get_ident(), None)
+        if not _holders:
+            _resume()
 
 
-def _restore_if_free() -> None:
-    if _limits and not _holders:
-        _set_limits(_limits)
-        _limits.clear()
+def _suspend() -> None:
+    for limit in _limits(per_thread=False):
+        _suspended[limit] = limit.get()
+        limit.swap(1)
+
+
+def _resume() -> None:
+    for limit, users in _suspended.items():
+        if limit.get() == 1:  # Otherwise it has been set since, and not through threadpoolctl.
+            limit.swap(users)
+    _suspended.clear()
+
+
+# Another thread's `threadpool_limits` would take our 1 for the limit to go back to, and we would
+# undo what it had set. No library tells of a change, so its two calls are led past our hold.
+
+
+def _reading_past_us(get: Callable[[Any], int]) -> Callable[[Any], int]:
+    @wraps(get)
+    def get_num_threads(controller: Any) -> int:
+        with _lock:
+            users = {limit.controller.filepath: n for limit, n in _suspended.items()}
+            return (not _is_inside.get() and users.get(controller.filepath)) or get(controller)
+
+    return get_num_threads
+
+
+def _writing_past_us(set_: Callable[[Any, int], object]) -> Callable[[Any, int], object]:
+    @wraps(set_)
+    def set_num_threads(controller: Any, num_threads: int) -> object:
+        with _lock, ExitStack() as afterwards:
+            if _suspended and not _is_inside.get():
+                afterwards.callback(_suspend)
+                _resume()
+            return set_(controller, num_threads)
+
+    return set_num_threads
 
 
 def _forget_other_threads() -> None:
     _lock.release()
-    _holders[:] = [holder for holder in _holders if holder == threading.get_ident()]
-    _restore_if_free()
+    for holder in set(_holders) - {threading.get_ident()}:
+        del _holders[holder]
+    if not _holders:
+        _resume()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,29 +1,64 @@
 """A thread pool for work that releases the GIL, as wide as the user lets BLAS be.
 
-An ordinary pool avoids the fork and re-entrancy hazards of Numba's ``parallel=True``.
+An ordinary pool avoids the fork and re-entrancy hazards of Numba's ``parallel=True``. It is not
+a ``ThreadPoolExecutor``, which can be neither imported nor used once the main thread has ended.
 """
 
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
+from queue import SimpleQueue
+from threading import Thread
 from typing import TypeVar
 
 from randnla.core.types import Array
-from randnla.kernels.blas import thread_count
+from randnla.kernels.blas import limit_this_thread, thread_count
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="randnla")
+class _Pool:
+    """Daemon threads, as many as the widest call has wanted. They are idle between calls."""
 
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[tuple[Future[None], Callable[[], None]]] = SimpleQueue()
+        self._size = 0
+
+    def grow(self, size: int) -> int:
+        """Start threads until there are `size`, and return how many of them there are."""
+        with suppress(RuntimeError):  # The system has no more, or the interpreter is exiting.
+            while self._size < size:
+                Thread(target=self._serve, name=f"randnla_{self._size}", daemon=True).start()
+                self._size += 1
+        return min(size, self._size)
+
+    def submit(self, future: Future[None], job: Callable[[], None]) -> None:
+        """Have `job` run in the caller's context, unless `future` is cancelled first."""
+        self._jobs.put((future, partial(copy_context().run, job)))
+
+    def _serve(self) -> None:
+        limit_this_thread()
+        while True:
+            self._run(*self._jobs.get())
+
+    @staticmethod
+    def _run(future: Future[None], job: Callable[[], None]) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                job()
+            except BaseException as error:
+                future.set_exception(error)
+            else:
+                future.set_result(None)
+
+
+_pool = cache(_Pool)
 
 if hasattr(os, "register_at_fork"):  # A child inherits the pool but none of its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
@@ -50,11 +85,11 @@ def parallel_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list
                 return
             outcomes[index] = work(task)
 
-    helpers: list[Future[None]] = []
+    count = _pool().grow(min(thread_count(), len(tasks)) - 1) if len(tasks) > 1 else 0
+    helpers: list[Future[None]] = [Future() for _ in range(count)]
     try:
-        with suppress(RuntimeError):  # The pool takes no work while the interpreter exits.
-            for _ in range(min(thread_count(), len(tasks)) - 1 if len(tasks) > 1 else 0):
-                helpers.append(_pool().submit(copy_context().run, drain))  # noqa: PERF401
+        for helper in helpers:
+            _pool().submit(helper, drain)
         drain()
     finally:
         queue.clear()

@@ -1,15 +1,16 @@
 import signal
-import subprocess
 import sys
 import threading
+import weakref
 
 import numpy as np
 import pytest
 
 import randnla as rn
-from randnla.kernels import blas
+from randnla.kernels import threads
 from randnla.kernels.blas import quiet_blas, thread_count
 from randnla.kernels.threads import parallel_map
+from tests.kernels.processes import run_python
 from tests.matrices import distance, gaussian
 
 threadpoolctl = pytest.importorskip("threadpoolctl")
@@ -60,10 +61,6 @@ def test_threads_do_not_change_the_answer(compiled):
     assert max(map(distance, *answers)) < 1e-9
 
 
-def run_python(code):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-
-
 def test_it_works_without_the_extras_and_draws_the_same_sketch(compiled):
     code = """
 import sys
@@ -72,7 +69,7 @@ import numpy as np, randnla as rn
 A = np.random.default_rng(0).standard_normal((30_000, 80))
 print((rn.SASO()(200, len(A), rng=1) @ A)[3, 4], rn.SPIR()(A, A[:, 2], rng=0).x[2])
 """
-    entry, coefficient = map(float, run_python(code).stdout.split())
+    entry, coefficient = map(float, run_python(code).split())
     A = gaussian((30_000, 80))
     assert entry == pytest.approx((rn.SASO()(200, len(A), rng=1) @ A)[3, 4], rel=1e-12)
     assert coefficient == pytest.approx(1, rel=1e-14)
@@ -85,7 +82,7 @@ A = np.random.default_rng(0).standard_normal((2000, 300))
 rn.SPIR()(A, A[:, 0]), rn.svd(A, 5)
 print("numba" in sys.modules)
 """
-    assert run_python(code).stdout == "False\n"
+    assert run_python(code) == "False\n"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -109,19 +106,36 @@ def test_a_long_call_answers_ctrl_c(compiled):
     assert rn.SPIR()(A, A[:, 0], rng=0).converged
 
 
-def test_the_limit_is_restored_by_whichever_thread_leaves_last():
-    entered, leave = threading.Event(), threading.Event()
+def test_the_pool_keeps_its_width_once_the_main_thread_has_ended():
+    code = """
+import atexit, threading, threadpoolctl, numpy
+from randnla.kernels.threads import parallel_map
 
-    def hold():
-        with blas.quiet_blas(2**30):
-            entered.set()
-            leave.wait(10)
-
+def meet():
+    meeting = threading.Barrier(2, timeout=30)
     with threadpoolctl.threadpool_limits(2):
-        with blas.quiet_blas(2**30):
-            (other := threading.Thread(target=hold)).start()
-            entered.wait(10)
-        assert set(blas._current_limits()) == {1}
-        leave.set()
-        other.join()
-        assert set(blas._current_limits()) == {2}
+        print(sorted(parallel_map(lambda _: meeting.wait(), range(2))))
+
+meet()
+atexit.register(meet)
+"""
+    assert run_python(code) == "[0, 1]\n" * 2
+
+
+def test_the_caller_does_the_work_if_no_thread_will_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threads, "_pool", threads._Pool)
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with threadpoolctl.threadpool_limits(2):
+        assert parallel_map(abs, [-1, -2, 3]) == [1, 2, 3]
+
+
+def test_an_idle_pool_holds_on_to_nothing():
+    meeting, freed, A = threading.Barrier(2, timeout=30), threading.Event(), np.ones(3)
+    weakref.finalize(A, freed.set)
+    with threadpoolctl.threadpool_limits(2):
+        parallel_map(lambda _, A=A: (meeting.wait(), A), range(2))
+    del A
+    assert freed.wait(30)
