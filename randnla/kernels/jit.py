@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from randnla.core.types import Array, DType
+from randnla.kernels import compiler
 
 # Below this many entries, NumPy is done before a second thread has woken, let alone Numba.
 MIN_ENTRIES = 2**21
@@ -16,13 +17,9 @@ CACHE_LINE = 64
 Lanes = tuple[bool, ...]
 
 
-@cache
 def available() -> bool:
     """Tell whether the ``fast`` extra is installed and allowed to compile."""
-    try:
-        return not import_module("numba").config.DISABLE_JIT
-    except ImportError:
-        return False
+    return compiler.load()
 
 
 @cache
