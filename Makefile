@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-all test-install test-oldest stress lint docs bench
+.PHONY: demo test test-all test-install test-oldest test-newest test-blas stress lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -22,6 +22,12 @@ test-oldest:
 	mkdir -p $(VENV)-oldest
 	$(PYTHON) .ci/oldest.py > $(VENV)-oldest/constraints.txt
 	$(MAKE) test VENV=$(VENV)-oldest PIP_OPTIONS="--constraint $(VENV)-oldest/constraints.txt"
+
+test-newest:
+	PYTHON=$(PYTHON) bash .ci/newest
+
+test-blas:
+	bash .ci/blas
 
 # For fewer seeds, or some of the cases: make stress SEEDS=100 CASES="svd eigh"
 SEEDS ?= 1000
