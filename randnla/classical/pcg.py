@@ -25,6 +25,8 @@ from randnla.operators.blocks import add, inner, scale
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_hermitian, check_semidefinite
 
+_GRADED = 1e4  # A diagonal that spans less cannot hide much of the residual.
+
 
 class PSDSolver(Algorithm):
     """A solver of Gx = h, for a Hermitian positive semidefinite G."""
@@ -114,6 +116,12 @@ class _Conjugate(PSDSolver):
                 f"{type(self).__name__} reached a relative residual of {worst:.2e}, not "
                 f"tol={tol:.2e}, in {len(history)} steps. Raise {limit}."
             )
+        elif (hidden := system.equilibrated_error(r, b)) > max(tol, eps(dtype)) ** 0.5:
+            worst = hidden
+            warn_unconverged(
+                f"{type(self).__name__} met tol={tol:.2e} only in the largest rows of G: with the "
+                f"rows equilibrated, the relative residual is {hidden:.2e}. Use rn.solve_psd."
+            )
         solution, log = (
             scale(x, 1 / units).reshape(h.shape),
             np.reshape(history, (-1, *h.shape[1:])),
@@ -150,6 +158,17 @@ class _System:
         """Tell whether nothing is known that keeps the eigenvalues above rounding."""
         return (self.G.singular_bounds or (0.0,))[0] <= 2 * eps(like.dtype) * self.size
 
+    def equilibrated_error(self, r: Array, b: Array) -> float:
+        """Return the relative residual for a unit diagonal, if that is far from G's; else 0."""
+        if not self.G._has_cheap_diagonal:
+            return 0.0
+        d = np.abs(self.G.diagonal()).astype(np.float64)[:, None]
+        if (least := d.min(initial=np.inf, where=d > 0)) >= d.max() / _GRADED:
+            return 0.0
+        with np.errstate(under="ignore"):
+            weights = ratio(least, d)
+            return float(ratio(column_norms(weights * r), column_norms(weights * b)).max())
+
     def rounding(self, x: Array) -> Array:
         """Return about the least residual that can be computed for `x`, if h has length 1."""
         return 2 * eps(x.dtype) * (3 + self.size * column_norms(x))
@@ -160,7 +179,8 @@ class PCG(_Conjugate):
     """Preconditioned conjugate gradients: the usual choice.
 
     Several right-hand sides share each product, but nothing else. It holds only a few vectors, and
-    `converged` rests on the recomputed residual.
+    `converged` rests on the recomputed residual. It is withheld if G has stored entries, and
+    equilibrating its rows leaves a residual above √tol: then a few huge rows hid the others.
 
     References
     ----------

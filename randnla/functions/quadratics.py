@@ -18,8 +18,8 @@ from randnla.operators.base import Operator
 from randnla.operators.hermitian import Regularised, as_square
 from randnla.quadratics.base import QuadraticResult, QuadraticSolver, check_side
 from randnla.quadratics.direct import DirectPSD
-from randnla.quadratics.equilibration import sparse_entries
-from randnla.quadratics.nystrom_pcg import NystromPCG
+from randnla.quadratics.equilibration import sparse_entries, spread
+from randnla.quadratics.nystrom_pcg import HARD, NystromPCG
 
 _SMALL = 4000  # the order up to which Cholesky is as fast as a successful trial of low rank
 _DENSE_COPIES = 4  # of G, that `DirectPSD` may hold
@@ -86,7 +86,9 @@ def solve_psd(
         except np.linalg.LinAlgError:  # It is singular, and eigenvectors are the last resort.
             if n > _SMALL:
                 raise
-        return attempt(lambda: iterate(n)) or direct(G, h, mu=mu, tol=tol, maxiter=maxiter)
+        # An iteration that had to scale G would not find the solution of least norm.
+        fit = attempt(lambda: iterate(n)) if spread(np.abs(G.diagonal())) <= HARD else None
+        return fit or direct(G, h, mu=mu, tol=tol, maxiter=maxiter)
 
     return iterate_or_factor(Regularised(G, mu, 0.0), h, tol, maxiter, iterate, factor)
 

@@ -40,7 +40,7 @@ from randnla.quadratics.equilibration import Gauge, balance_definite, spread
 from randnla.quadratics.progress import Progress
 
 _FIRST_RANK = 32
-_HARD = 1e4  # a condition number at which CG takes some hundreds of steps
+HARD = 1e4  # a condition number at which CG takes some hundreds of steps
 
 
 @frozen(kw_only=True)
@@ -102,9 +102,9 @@ class NystromPCG(QuadraticSolver):
         H = Regularised(G, mu, 0.0)
         gauge = None if H._has_cheap_diagonal else Gauge.of(H)
         s = None if gauge and gauge.is_even else balance_definite(H)
-        is_graded = s is not None and spread(s) > _HARD**0.5
+        is_graded = s is not None and spread(s) > HARD**0.5
         M = None if is_graded and not mu else self._approximate(G, mu, rng)
-        if s is not None and is_graded and (M is None or M.left > _HARD * mu):
+        if s is not None and is_graded and (M is None or M.left > HARD * mu):
             del M
             M = self._approximate(Hermitian(Scaled(H, s, s), None), 0.0, rng)
         else:

@@ -65,6 +65,14 @@ def test_projections_and_a_preconditioner_are_not_fooled_by_a_penalty():
         assert not rn.NystromSketchAndSolve(rank=20)(A, b, mu=1e-3, tol=1e-3, rng=0).converged
 
 
+@pytest.mark.parametrize("solver", [rn.PCG(), rn.BlockPCG()])
+def test_plain_cg_owns_up_to_a_penalty(solver):
+    with pytest.warns(rn.ConvergenceWarning, match="largest rows"):
+        assert not solver(*penalised(1e20, 1)[:2], tol=1e-8, maxiter=500).converged
+    A, b, _ = penalised(1e5, 1)
+    assert distance(solver(A, b, tol=1e-12, maxiter=500).x, np.linalg.solve(A, b)) < 1e-6
+
+
 def graded(seed, decades):
     """Return diag(r)·B·diag(c) for a tame B, a right-hand side, c, and c times the solution."""
     rng = np.random.default_rng(seed)
@@ -110,7 +118,9 @@ def test_a_graded_singular_matrix_keeps_its_rank_and_gets_the_least_norm():
     s, B = np.geomspace(1, 1e4, 30), gaussian((30, 25))
     G = s[:, None] * (B @ B.T) * s
     x = s * (B @ gaussian(25, seed=1))
-    assert distance(rn.solve_psd(G, G @ x).x, x) < 1e-6
+    G, x = scipy.linalg.block_diag(G, GRID), np.r_[x, np.ones(81)]
+    for form in FORMS[:2]:
+        assert distance(rn.solve_psd(form(G), G @ x, rng=0).x, x) < 1e-6
 
 
 @pytest.mark.parametrize(
