@@ -1,12 +1,15 @@
 """Solve and factor with an installed copy, on a matrix large enough for the compiled kernels."""
 
+import os
 import sys
 from pathlib import Path
 
 import numpy as np
 
 import randnla as rn
+from randnla.kernels import ledger
 
+os.environ[ledger.AT_ONCE] = "1"
 A, b, x = rn.testing.least_squares_problem(8000, 600, cond=1e3, rng=0)
 np.testing.assert_allclose(rn.lstsq(A, b, rng=0).x, x, atol=1e-9)
 np.testing.assert_allclose(rn.svd(A, 5, rng=0).s, np.geomspace(1, 1e-3, 600)[:5], rtol=1e-3)

@@ -6,6 +6,7 @@ import sys
 import tempfile
 
 from benchmarks.harness import case, report
+from randnla.kernels import ledger
 
 IMPORT = """
 import time, numpy, scipy.fft, scipy.linalg, scipy.sparse.linalg, scipy.special
@@ -15,33 +16,63 @@ middle = time.perf_counter()
 rn.lstsq, rn.svd
 print(middle - start, time.perf_counter() - middle)
 """
-FIRST_CALL = """
-import time, numpy as np
-A = np.random.default_rng(0).standard_normal((30_000, 1_000)) / np.arange(1, 1_001)
+CALLS = """
+import sys, time, numpy as np, scipy.sparse as sp
+sys.modules.update(dict.fromkeys({missing}))
+rng = np.random.default_rng(0)
+A = {matrix}
+b = rng.standard_normal(A.shape[0])
 import randnla as rn
-for _ in range(2):
+for _ in range({count}):
     start = time.perf_counter()
     {call}
     print(time.perf_counter() - start)
 """
+DENSE = "rng.standard_normal((30_000, 1_000)) / np.arange(1, 1_001)"
+SPARSE = "sp.random_array((200_000, 5_000), density=3e-3, format='csr', rng=rng)"
+WORK = [
+    ("SPIR", DENSE, "rn.SPIR()(A, b, rng=0)"),
+    ("svd", DENSE, "rn.svd(A, 20, rng=0)"),
+    ("sparse svd", SPARSE, "rn.svd(A, 20, rng=0)"),
+    ("solve_psd", "rng.standard_normal((4_000, 8))", "rn.solve_psd(rn.KernelMatrix(A), b, mu=1.0)"),
+]
 
 
 def seconds(script, **environment):
-    inherited = {name: x for name, x in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    dropped = ("PYTHONDONTWRITEBYTECODE", ledger.AT_ONCE)
+    inherited = {name: x for name, x in os.environ.items() if name not in dropped}
     output = subprocess.check_output([sys.executable, "-c", script], env=inherited | environment)
     return [float(word) for word in output.split()]
 
 
+def calls(matrix, call, count, cache=None, **environment):
+    """Time each call of a new process: without `fast` if there is no folder for a cache."""
+    missing = [] if cache else ["numba", "threadpoolctl"]
+    script = CALLS.format(missing=missing, matrix=matrix, count=count, call=call)
+    return seconds(script, NUMBA_CACHE_DIR=cache or "", **environment)
+
+
+def first_call(matrix, call, cache=None):
+    """The best of three processes, each with an empty cache if `cache` is ``"cold"``."""
+    times = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as empty:
+            times += calls(matrix, call, 1, empty if cache == "cold" else cache)
+    return min(times)
+
+
 @case
 def startup():
-    """The import beyond SciPy's; a first and a second call on 30,000×1,000."""
+    """The import beyond SciPy's; one call with and without `fast`; a process that goes on."""
     bare, names = min(seconds(IMPORT) for _ in range(4))
     print(f"  import randnla {bare:.3f} s; loading lstsq and svd {names:.3f} s")
     report("import, s", bare, at_most=0.15)
-    for call in ("rn.SPIR()(A, A[:, 0] + 1, rng=0)", "rn.svd(A, 20, rng=0)"):
+    for name, matrix, call in WORK:
+        print(f"  {name}, one call without fast: {(plain := first_call(matrix, call)):.2f} s")
         with tempfile.TemporaryDirectory() as cache:
-            # With only IPython's locator, Numba finds nowhere to write, even for root.
-            nowhere = {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-            for state, more in [("cold", {}), ("warm", {}), ("unwritable", nowhere)]:
-                first, second = seconds(FIRST_CALL.format(call=call), NUMBA_CACHE_DIR=cache, **more)
-                print(f"  {call}, cache {state}: {first:.1f} s, then {second:.1f} s")
+            for state, folder in (("cold", "cold"), ("warm", cache)):
+                ratio = first_call(matrix, call, folder) / plain
+                report(f"with fast, cache {state}, over that", ratio, at_most=1.1)
+                times = " ".join(f"{time:.2f}" for time in calls(matrix, call, 10, cache))
+                print(f"    ten calls, cache {state}: {times} s")
+                calls(matrix, call, 1, cache, **{ledger.AT_ONCE: "1"})

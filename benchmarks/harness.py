@@ -1,6 +1,7 @@
 """Registering, timing and printing benchmark cases."""
 
 import gc
+import os
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -15,6 +16,10 @@ import numpy as np
 from scipy.sparse import issparse
 
 import randnla as rn
+from randnla.kernels import ledger
+
+# Measure a process that has earned its kernels, here and in workers. `startup` measures a new one.
+os.environ[ledger.AT_ONCE] = "1"
 
 CASES: dict[str, Callable[[], None]] = {}
 

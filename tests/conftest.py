@@ -1,7 +1,12 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
-from randnla.kernels import blas, jit
+from randnla.kernels import blas, jit, ledger
+
+# Otherwise a test's route would depend on how much the tests before it had done.
+os.environ[ledger.AT_ONCE] = "1"
 
 settings.register_profile(
     "quick",

@@ -8,6 +8,7 @@ import threading
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from typing import Any
 
 from randnla import kernels
 
@@ -24,25 +25,34 @@ def load() -> bool:
     if _is_torn:
         return False
     with _lock:
-        return _loaded()
+        return bool(_loops())
+
+
+def has_cached_loops() -> bool:
+    """Load, and tell whether an earlier process has left any loop compiled."""
+    if not load():
+        return False
+    from randnla.kernels.loop_cache import is_filled
+
+    return any(is_filled(loop._cache) for loop in _loops())
 
 
 @cache
-def _loaded() -> bool:
+def _loops() -> set[Any]:
     try:
         numba = import_module("numba")
     except (ImportError, OSError):  # llvmlite raises the second if its library will not load.
-        return False
+        return set()
     if numba.config.DISABLE_JIT:
-        return False
+        return set()
     from randnla.kernels.loop_cache import cache_for
 
-    for module in pkgutil.iter_modules(kernels.__path__):
-        if module.name.endswith("_loops"):
-            for loop in vars(import_module(f"{kernels.__name__}.{module.name}")).values():
-                if numba.extending.is_jitted(loop):
-                    loop._cache = cache_for(loop.py_func)
-    return True
+    names = [module.name for module in pkgutil.iter_modules(kernels.__path__)]
+    modules = [import_module(f"{__package__}.{name}") for name in names if name.endswith("_loops")]
+    loops = {x for module in modules for x in vars(module).values() if numba.extending.is_jitted(x)}
+    for loop in loops:
+        loop._cache = cache_for(loop.py_func)
+    return loops
 
 
 def _wait_for_the_compiler() -> None:

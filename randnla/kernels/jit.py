@@ -8,13 +8,17 @@ from numpy.lib.stride_tricks import as_strided
 
 from randnla.core.types import Array, DType
 from randnla.kernels import compiler
+from randnla.kernels.ledger import Ledger
 
 # Below this many entries, NumPy is done before a second thread has woken, let alone Numba.
+# At 1, everything runs compiled, earned or not.
 MIN_ENTRIES = 2**21
 
 CACHE_LINE = 64
 
 Lanes = tuple[bool, ...]
+
+_ledger = Ledger()
 
 
 def available() -> bool:
@@ -30,9 +34,15 @@ def has_wide_registers() -> bool:
     return "+avx512f" in (host().flatten() if given is None else given)
 
 
-def worthwhile(entries: int) -> bool:
-    """Tell whether a loop over so many entries should run compiled."""
-    return entries >= MIN_ENTRIES and available()
+def worthwhile(entries: int, *, work: int | None = None) -> bool:
+    """Tell whether a loop over so many entries should run compiled.
+
+    If not, what NumPy does instead counts towards that: `work`, in the ledger's unit, where that
+    is not `entries`.
+    """
+    if entries < MIN_ENTRIES:
+        return False
+    return (MIN_ENTRIES <= 1 or _ledger.earns(entries if work is None else work)) and available()
 
 
 def lanes(nbytes: int, dtype: DType) -> Lanes:

@@ -24,6 +24,13 @@ def cache_for(function: Any) -> Any:
         return NullCache()
 
 
+def is_filled(loop_cache: Any) -> bool:
+    """Tell whether a cache lists machine code made from today's sources."""
+    with suppress(Exception):
+        return bool(loop_cache._cache_file._load_index())
+    return False
+
+
 @cache
 def _sources() -> bytes:
     """Digest this folder, which holds all that a loop can inline. A frozen program has none."""

@@ -77,7 +77,9 @@ def test_entries_that_two_processes_have_crossed_are_not_run(folder):
 @pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
 def test_a_full_disk_neither_raises_nor_revives_old_code(folder, monkeypatch, suffix):
     assert not is_loaded()
+    assert loop_cache.is_filled(loop_cache.cache_for(halve))
     monkeypatch.setattr(loop_cache, "_sources", lambda: b"the next release")
+    assert not loop_cache.is_filled(loop_cache.cache_for(halve))
     with monkeypatch.context() as full:
         fill_the_disk(full, suffix)
         assert [is_loaded(), is_loaded()] == [False, False]
@@ -119,16 +121,16 @@ def test_a_change_to_a_helper_alone_reaches_the_loop(tmp_path):
         "@compiled\ndef advance(x):\n    return x + STEP\n"
     )
     code = """
-from randnla.kernels import jit
-assert jit.available()
+from randnla.kernels import compiler
+is_warm = compiler.has_cached_loops()
 from randnla.kernels.trial_loops import advance
-print(advance(0), len(advance.stats.cache_hits))
+print(advance(0), is_warm, len(advance.stats.cache_hits))
 """
     simd, outputs = (home / "simd.py").read_text("utf-8"), []
     for step in (1, 20, 20):
         (home / "simd.py").write_text(f"{simd}\nSTEP = {step}\n", "utf-8")
         outputs.append(run_python(code, home=tmp_path, NUMBA_CACHE_DIR=tmp_path / "cache"))
-    assert outputs == ["1 0\n", "20 0\n", "20 1\n"]
+    assert outputs == ["1 False 0\n", "20 False 0\n", "20 True 1\n"]
 
 
 FORK = """

@@ -106,6 +106,22 @@ def test_a_long_call_answers_ctrl_c(compiled):
     assert rn.SPIR()(A, A[:, 0], rng=0).converged
 
 
+def test_it_works_once_the_main_thread_has_ended():
+    code = """
+import atexit, threading
+
+def solve():
+    import numpy as np, threadpoolctl, randnla as rn
+    A = np.random.default_rng(0).standard_normal((20_000, 40))
+    with threadpoolctl.threadpool_limits(2):
+        print(rn.SPIR()(A, A[:, 2], rng=0).x[2])
+
+threading.Thread(target=lambda: (threading.main_thread().join(), solve())).start()
+atexit.register(solve)
+"""
+    assert list(map(float, run_python(code).split())) == pytest.approx([1, 1], rel=1e-13)
+
+
 def test_the_pool_keeps_its_width_once_the_main_thread_has_ended():
     code = """
 import atexit, threading, threadpoolctl, numpy
