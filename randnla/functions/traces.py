@@ -21,6 +21,7 @@ from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_hermitian, as_square, check_semidefinite
 from randnla.operators.views import Budgeted
+from randnla.operators.widened import widened
 from randnla.traces.base import DEFAULT_MATVECS, UNBOUNDED, DirectDiag, DirectTrace
 from randnla.traces.determinants import dense_work, sparse_work
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
@@ -33,11 +34,10 @@ from randnla.traces.slq import SLQ, DeflatedSLQ
 from randnla.traces.spectral_sums import (
     DirectLogdet,
     DirectSpectralSum,
-    can_widen,
     dense_diagonal,
+    has_single_entries,
     sparse_entries,
 )
-from randnla.traces.views import InDouble
 
 Answer = TypeVar("Answer", bound=Estimate)
 
@@ -191,7 +191,7 @@ def logdet(
         return chosen(DirectLogdet(psd=bool(psd)), A, reason)(A, matvecs=matvecs, tol=tol)
 
     def sample(B: Operator, budget: int | None) -> Estimate:
-        return sampled_logdet(chosen(SLQ(), A, _LARGE), B, bool(psd), budget, tol, rng)
+        return sampled_logdet(chosen(SLQ(), A, _LARGE), A, B, bool(psd), budget, tol, rng)
 
     @cache
     def work() -> float:
@@ -273,7 +273,7 @@ def _settled(
     is final, unless it ends in no answer at all. A matrix that quadrature cannot tell from a
     singular one is worth factoring only in a wider precision, or by a method that `is_sharper`.
     """
-    budget, may_widen = matvecs, can_widen(A)
+    budget, may_widen = matvecs, has_single_entries(A)
     if tol and not matvecs and work() <= _MOST_WORK:
         product = costs.fused_pass(A, BATCH, A.dtype) * _STEP_SHARE
         budget = max(_LEAST_PATIENCE, int(work() / product))
@@ -287,13 +287,13 @@ def _settled(
                 return factor(_FAILED)
             if matvecs or not may_widen:
                 raise
-            estimate, is_blurred = sample(InDouble(A), budget), False
+            estimate, is_blurred = sample(widened(A), budget), False
         if (is_blurred or not estimate.converged) and not (matvecs or is_stopped()):
             spent = estimate.matvecs
             if work() <= _MOST_WORK:
                 estimate = factor(_FAILED)
             elif is_blurred:
-                estimate = sample(InDouble(A), budget)
+                estimate = sample(widened(A), budget)
             else:
                 spent = 0
             estimate = estimate._with(matvecs=spent + estimate.matvecs)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from typing_extensions import override
 
 from randnla.core.checks import check_count
 from randnla.core.scaling import unit_scale
@@ -14,7 +15,6 @@ from randnla.operators.hermitian import Gram
 from randnla.operators.views import tamed
 from randnla.traces.determinants import balance
 from randnla.traces.spectral_sums import SpectralSumEstimator, sparse_entries
-from randnla.traces.views import Equilibrated
 
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
 
@@ -22,13 +22,16 @@ _GRADED = 2**10  # Scales that spread less than this cost few steps, and are lef
 def sampled_logdet(
     estimator: SpectralSumEstimator,
     A: Operator,
+    view: Operator,
     psd: bool,
     matvecs: int | None,
     tol: float | None,
     rng: RNGLike,
 ) -> Estimate:
-    """Estimate log det A or, without `psd`, log|det A| from AᴴA."""
-    B, shift = _equilibrated(A, psd)
+    """Estimate log det A or, without `psd`, log|det A| from AᴴA, by products with a `view` of A."""
+    scales = _scales(A, psd)
+    B = _Equilibrated(view, *scales) if scales else view
+    shift = float(np.log(scales, dtype=np.float64).mean(axis=1).sum()) if scales else 0.0
     if psd:
         estimate = estimator(B, lambda x: np.log(x) - shift, matvecs=matvecs, tol=tol, rng=rng)
     else:
@@ -43,22 +46,35 @@ def sampled_logdet(
 
         estimate = estimator(Gram(C), f, matvecs=pairs, tol=tol, rng=rng)
         estimate = estimate._with(matvecs=2 * estimate.matvecs + 1)
-    if B is A:
+    if not scales:
         return estimate
     fields = estimate._fields()
     fields.pop("spectrum", None)  # It is not that of A.
     return Estimate(**fields)
 
 
-def _equilibrated(A: Operator, psd: bool) -> tuple[Operator, float]:
-    """Scale rows and columns, if that is cheap and matters. Also return the mean log of that."""
+def _scales(A: Operator, psd: bool) -> tuple[Array, Array] | None:
+    """Return factors for the rows and the columns, if they are cheap to find and would matter."""
     if psd and A._has_cheap_diagonal and (d := A.diagonal().real).min() > 0:
         rows = columns = unit_scale(np.sqrt(d), A.dtype)
     elif not psd and (S := sparse_entries(A)) is not None:
-        rows, columns = balance(S)
+        with np.errstate(all="ignore"):
+            rows, columns = balance(S)
     else:
-        return A, 0.0
-    logs = np.log([rows, columns], dtype=np.float64)
-    if np.ptp(logs, axis=1).sum() < math.log(_GRADED):
-        return A, 0.0
-    return Equilibrated(A, rows, columns), float(logs.mean(axis=1).sum())
+        return None
+    spread = np.ptp(np.log([rows, columns]), axis=1).sum()
+    return (rows, columns) if spread >= math.log(_GRADED) else None
+
+
+class _Equilibrated(Operator):
+    def __init__(self, A: Operator, rows: Array, columns: Array) -> None:
+        super().__init__(A.dtype, A.shape, A._name)
+        self._A, self._left, self._right = A, rows[:, None], columns[:, None]
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return np.asarray(self._left * self._A._product(self._right * X))
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return np.asarray(self._right * self._A._adjoint_product(self._left * Y))

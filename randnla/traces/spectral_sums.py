@@ -115,7 +115,7 @@ def sparse_entries(A: Operator) -> Sparse | None:
     return A.rows(np.arange(A.shape[0]), keep_sparse=True) if _is_sparse(A) else None
 
 
-def can_widen(A: Operator) -> bool:
+def has_single_entries(A: Operator) -> bool:
     """Tell whether A is single, and has entries of its own that double precision takes exactly."""
     return is_single(A.dtype) and (A.stored_entries == math.prod(A.shape) or _is_sparse(A))
 
@@ -127,7 +127,7 @@ def _is_sparse(A: Operator) -> bool:
 
 def _precisely(attempt: Callable[[DType], Answer], A: Operator, tol: float | None) -> Answer:
     """Work in the precision of A, and again in double if its entries allow a better answer."""
-    if not can_widen(A) or dense_work(A.shape[0], wide := in_double(A.dtype)) == math.inf:
+    if not has_single_entries(A) or dense_work(A.shape[0], wide := in_double(A.dtype)) == math.inf:
         return attempt(A.dtype)
     try:
         rough = attempt(A.dtype)
