@@ -28,6 +28,10 @@ _FACTOR_BYTES = 2**31
 _SKETCH_COPIES = 4  # of its factor, that `NystromEVD` holds
 _MATRIX_FREE_RANK = 256  # Each unit of rank costs as much there as a step does.
 _SPARSE_SHARE = 4  # With under a quarter of its entries, products are cheaper than columns.
+_RANK_SHARE = 4  # Beyond a rank of n/4, an approximation costs as much as factoring would.
+_TO_BUILD = 12  # times the root of a row's entries: the rank that twenty products pay for
+_TO_APPLY = 2  # times a row's entries: the rank that takes a few products to apply
+_PIVOTED_LEVEL = 0.3  # of μ. Pivots miss more than a sketch does, so they go further down.
 
 
 @observed
@@ -105,15 +109,17 @@ def _iteration(G: Operator) -> QuadraticSolver:
         return chosen(trial, G, "it is dense, but may be nearly of low rank")
     room = max(1, _FACTOR_BYTES // (n * G.dtype.itemsize))
     if G.stored_entries is None:
-        solver = NystromPCG(max_rank=max(1, min(_MATRIX_FREE_RANK, n // 4, room // _SKETCH_COPIES)))
+        solver = NystromPCG(
+            max_rank=max(1, min(_MATRIX_FREE_RANK, n // _RANK_SHARE, room // _SKETCH_COPIES))
+        )
         return chosen(solver, G, "it has only products")
     per_row = G.stored_entries / n
-    rank = max(1, min(int(min(12 * math.sqrt(per_row), 2 * per_row)), room))
+    rank = max(1, min(int(min(_TO_BUILD * math.sqrt(per_row), _TO_APPLY * per_row)), room))
     if per_row < n / _SPARSE_SHARE or G._medium.is_slow:
         return chosen(
             NystromPCG(max_rank=max(1, min(rank, room // _SKETCH_COPIES))),
             G,
             "its products are cheap beside its columns",
         )
-    solver = NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=0.3)
+    solver = NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=_PIVOTED_LEVEL)
     return chosen(solver, G, "its columns are cheap beside its products")

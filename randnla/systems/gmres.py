@@ -171,12 +171,18 @@ class _Restarted(LinearSolver):
                     change = progress.correct(dx, np.array([j]), always=left < _SLOW)[0]
                     stalls = 0 if change < 0.9999 else stalls + 1
                     form.rate, is_slow = min(change, 1) + stalls, is_slow or change > _SLOW
-                    is_short = is_short or (change > _SLOW and len(cycle.y) < length)
+                    if not is_short and _was_cut_short(len(cycle.y) / length, change):
+                        is_short, form.rate = True, 0.0  # The basis was at fault, not the form.
                 progress.iterations += steps
                 if stalls == patience:
                     advice = "It stalled. Raise restart"
         advice = f"{advice}, or give a preconditioner M; A may be singular."
         return SolveResult(**progress.verdict(self, advice))
+
+
+def _was_cut_short(share: float, change: float) -> bool:
+    """Tell whether a cycle that used this share of its basis gained too little to go on so."""
+    return (share < 1 and change > _SLOW) or (share < 0.5 and change > 0.5)
 
 
 def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
@@ -248,7 +254,7 @@ class SketchedGMRES(_Restarted):
 
     The least-squares problem is solved in the sketch, so a step costs a product and O(n). Such a
     basis grows ill conditioned, soon if A is far from Hermitian; it restarts when the sketch shows
-    that. If such short cycles gain under a tenth, it goes on as `RandomizedGMRES` does.
+    that. If such short cycles gain little, it goes on as `RandomizedGMRES` does.
 
     Parameters
     ----------

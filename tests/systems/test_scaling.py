@@ -136,7 +136,7 @@ def test_a_public_matrix_gets_a_small_componentwise_backward_error(name, error):
         assert distance(fit.x, x) < error
 
 
-@pytest.mark.parametrize("name", ["square/temp", "square/Pd"])
+@pytest.mark.parametrize("name", ["square/temp", "square/Pd", *every(2, ["complex/young1c"], 1)])
 def test_sketched_gmres_does_not_stall(name):
     A = public_matrix(name).tocsr()
     b = A @ (x := gaussian(A.shape[0]))
