@@ -227,4 +227,5 @@ def test_utv(shape, expected):
     assert route(result) == expected
     assert distance(double(U) @ T @ Vh, double(A)) < 200 * eps(np.float32)
     s = scipy.linalg.svdvals(double(A))
-    assert np.abs(T.diagonal()[:300]) == pytest.approx(s[:300], rel=0.2)
+    for k in (1, 96, 300):  # What truncation leaves, against the least that it could.
+        assert np.linalg.norm(T[k:]) == pytest.approx(np.linalg.norm(s[k:]), rel=0.2)

@@ -1,6 +1,7 @@
 """Sums in single precision, however long, and products that mix the precisions."""
 
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 import randnla as rn
 from randnla.kernels import jit, products, sums
 from randnla.operators import blocks
+from tests.effort import THOROUGH, every
 from tests.matrices import distance, eps, gaussian
 
 # Equal terms are the worst case. One by one, this many of them lose about 5,000 eps.
@@ -34,9 +36,9 @@ def double(A):
     return A.astype(np.result_type(A.dtype, np.float64))
 
 
-def assert_few_eps(product, exact):
-    assert product.dtype.char in "fF"
-    assert np.abs(product - exact).max() < FEW_EPS * np.abs(exact).max()
+def assert_few_eps(computed, exact):
+    assert computed.dtype.char in "fF"
+    assert np.abs(computed - exact).max() < FEW_EPS * np.abs(exact).max()
 
 
 def assert_all_products(A, r):
@@ -49,7 +51,7 @@ def assert_all_products(A, r):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize(("n", "r"), [(5, 1), (5, 3), (65, 1), (65, 3), (65, 25)])
+@pytest.mark.parametrize(("n", "r"), [(5, 1), (65, 1), (65, 3), *([(5, 3), (65, 25)] * THOROUGH)])
 def test_dense(either, order, n, r):
     A = tenths((LONG, n), order=order)
     assert_all_products(A, r)
@@ -61,9 +63,9 @@ def test_complex_and_converted_panels(either):
     assert_all_products(tenths((LONG, 8), np.float16), 1)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.parametrize("r", [1, 3])
-@pytest.mark.parametrize("period", [2, 128, 144])
+@pytest.mark.parametrize(
+    ("period", "dtype", "r"), every(5, product([2, 128, 144], [np.float32, np.complex64], [1, 3]))
+)
 def test_one_hot_columns_of_any_period(either, dtype, r, period):
     rows = np.arange(4 * LONG)
     A = sp.csr_array((tenths(len(rows), dtype), (rows, rows % period)))

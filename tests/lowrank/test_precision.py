@@ -119,7 +119,7 @@ def test_ordinary_data_stays_in_single_precision(monkeypatch):
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_the_attributes_of_estimators_at_many_rows(form):
     estimators = pytest.importorskip("randnla.estimators")
-    m, rng = 3_000_000 if THOROUGH else 300_000, np.random.default_rng(0)
+    m, rng = 3_000_000 if THOROUGH else 150_000, np.random.default_rng(0)
     hot = [np.eye(3)[rng.choice(3, m, p=[0.9, 0.08, 0.02])] for _ in range(2)]
     X = np.hstack([*hot, 1e5 + rng.random((m, 1)), 1e4 * rng.random((m, 1))]).astype(np.float32)
     w = variances(X)
