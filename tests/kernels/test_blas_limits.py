@@ -47,6 +47,7 @@ def limits(request, monkeypatch):
     if request.param != "installed":
         native = MKL() if request.param == "mkl" else OpenMP()
         model = SimpleNamespace(internal_api=request.param, threading_layer="openmp", dynlib=native)
+        model.get_num_threads = lambda: 4
         found, pool = [limit_of(model)], threads._Pool()
         monkeypatch.setattr(blas, "_libraries", lambda: found)
         monkeypatch.setattr(threads, "_pool", lambda: pool)
@@ -107,6 +108,13 @@ def test_a_thread_follows_mkls_own_setting_again_afterwards(monkeypatch):
         assert (in_force(), thread_count()) == ({1}, 4)
     monkeypatch.setattr(MKL, "for_all", 3)
     assert thread_count() == 3
+
+
+def test_openblass_own_limit_counts_beside_openmps():
+    model = SimpleNamespace(internal_api="openblas", threading_layer="openmp", dynlib=OpenMP())
+    model.get_num_threads = lambda: 3
+    limit = limit_of(model)
+    assert (limit.get(), limit.swap(1), limit.get()) == (3, 4, 1)
 
 
 @pytest.mark.parametrize("limits", ["installed"], indirect=True)
