@@ -1,4 +1,4 @@
-"""Backward errors of least-squares solutions, from a factor that stands in for the matrix.
+"""The backward error of a least-squares solution, in a way that scaling cannot fool.
 
 References
 ----------
@@ -8,11 +8,13 @@ be just as accurate and stable as classical direct solvers.
 """
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from typing_extensions import override
 
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, eps
@@ -28,79 +30,146 @@ class Assessment(NamedTuple):
     x: Array
     r: Array
     gradient: Array  # Tᴴr − c; for a wide system, r itself
-    w: Array  # Wᴴ·gradient: as long as the error in Tx, or for a wide system in x
+    w: Array  # as long as the error in Tx, or for a wide system in x
+    split: tuple[Array, Array] | None = None  # ‖u‖ and Tᴴ(r − u), for some short u
 
 
-class Yardstick:
-    """What judging a solution takes: a W that nearly orthonormalises T, and T's column norms."""
+class Yardstick(ABC):
+    """Judges solutions of a system, from T's column norms and whatever else is known of T.
 
-    def __init__(self, system: System, W: Array, lengths: Array) -> None:
-        self.system, self.W, self.lengths, self._W = system, DenseOperator(W), lengths, W
-        self.rank, self.size = W.shape[1], norm(lengths)
-        self.condition = norm(lengths * column_norms(W.T))  # after column scaling, roughly
+    With λ = ‖T‖_F‖r‖/‖data‖ and ‖data‖² = ‖b‖² + ‖T‖_F²‖x‖², the backward error is about
+    ‖(TᴴT + λ²I)^(−1/2) Tᴴr‖/‖data‖. A subclass supplies that damped norm, or a bound on it.
+
+    Attributes
+    ----------
+    lengths
+        The column norms, as a column; or one column for each right-hand side, if δ varies.
+    condition
+        Roughly that of T, with its columns scaled to unit length; 0 if nothing is known.
+    unit
+        The relative accuracy to aim for.
+    """
+
+    _GRADED: ClassVar[float] = 4  # the spread of `lengths` from which their units matter
+    misses_short_columns = False  # whether corrections can stall for want of scaling
+
+    def __init__(self, system: System, lengths: Array, rank: int | None, condition: Any) -> None:
+        self.system, self.T, self.delta = system, system.T, np.asarray(system.delta)
+        self.lengths, self.size = lengths, column_norms(lengths)
+        self.rank, self.condition = rank, condition
+        # A widened system is solved until x is right to the precision that it is returned in.
+        needed = eps(system.precision) / max(1.0, float(np.max(condition)))
+        self.unit = max(eps(system.dtype), needed)
+
+    @abstractmethod
+    def whitened(self, gradient: Array, r: Array) -> Array:
+        """Return the w of an `Assessment`."""
+
+    @abstractmethod
+    def _damped_norms(self, state: Assessment, units: Array, shift: Array, goal: Array) -> Array:
+        """Bound the damped norm for T·diag(units)⁻¹, sharply unless it is below `goal`."""
 
     def assess(self, x: Array, b: Array, c: Array | None = None) -> Assessment:
         """Recompute the residual of `x`. `c` is the linear term of a saddle point problem."""
         if self.system.is_wide:
-            r = gradient = b - self.system.T.H @ x
+            r = gradient = b - self.T.H @ x
         else:
-            r, gradient = self.system.T.residual(x, b)
+            r, gradient = self.T.residual(x, b)
         gradient = gradient if c is None else gradient - c
-        return Assessment(x, r, gradient, self.W.H @ gradient)
+        return Assessment(x, r, gradient, self.whitened(gradient, r))
+
+    def at_zero(self, b: Array) -> Assessment:
+        """Assess x = 0, by at most one product."""
+        is_wide = self.system.is_wide
+        x = np.zeros((self.T.shape[not is_wide], b.shape[1]), b.dtype)
+        gradient = b if is_wide else self.T.H @ b
+        return Assessment(x, b, gradient, self.whitened(gradient, b))
+
+    def advance(self, state: Assessment, dx: Array, b: Array, c: Array | None) -> Assessment:
+        """Assess a corrected solution."""
+        return self.assess(blocks.add(state.x, dx), b, c)
+
+    def terms(self, x: Array, b: Array) -> Array:
+        """Return the size of what is summed in a residual, whose rounding errors go with it."""
+        if self.system.is_wide:
+            return np.hypot(column_norms(b), self.size * blocks.column_norms(x))
+        return np.hypot(blocks.column_norms(b), column_norms(self.lengths * x))
 
     def rounding(self, x: Array, b: Array) -> Array:
         """Return the ‖w‖ that comes of rounding, which in QR grows with the columns."""
         if self.system.is_wide:
-            return eps(x.dtype) * blocks.column_norms(x)
-        data = np.hypot(blocks.column_norms(b), column_norms(self.lengths[:, None] * x))
-        return np.asarray(eps(x.dtype) * max(1, math.sqrt(len(x)) / 10) * data)
+            return self.unit * blocks.column_norms(x)
+        return self.unit * max(1, math.sqrt(len(x)) / 10) * self.terms(x, b)
 
-    def backward_error(self, state: Assessment, b: Array) -> Array:
-        """Estimate the backward error, relative to ‖T‖_F and ‖b‖."""
-        return self._error(state, b, np.ones_like(self.lengths))
+    def errors(self, state: Assessment, b: Array) -> tuple[Array, Array]:
+        """Return the backward error, and the worse of that and the one with the columns alike.
 
-    def worst_error(self, state: Assessment, b: Array, normwise: Array) -> Array:
-        """Add the backward error with T's columns scaled alike, which QR keeps small as well."""
-        lengths = self.lengths[self.lengths > 0]
-        if not self.rank or lengths.max() <= 4 * lengths.min():
-            return normwise
-        if self.system.is_wide and self.rank < len(self.lengths):
-            return normwise  # Scaling the equations of an inconsistent system changes its solution.
-        units = np.where(self.lengths > 0, self.lengths, lengths.max())
-        return np.asarray(np.maximum(normwise, self._error(state, b, units)))
+        The first alone would pass any x whose large entries go with short columns.
+        """
+        normwise = self._error(state, b, np.ones_like(self.lengths))
+        # Scaling the equations of an inconsistent system would change its solution.
+        may_scale = not self.system.is_wide or self.rank == len(self.lengths)
+        if not (may_scale and self.is_graded):
+            return normwise, normwise
+        units = np.where(self.lengths > 0, self.lengths, self.lengths.max())
+        return normwise, np.maximum(normwise, self._error(state, b, units))
 
-    def damped(self, w: Array, level: float) -> Array:
-        """Filter out of `w` the directions whose scaled singular values are below `level`."""
-        R = self._damping_factor(level * self.lengths[:, None])
-        half = solve_triangular(R, w, trans="C", check_finite=False)
-        return solve_triangular(R, half, check_finite=False)
+    @cached_property
+    def is_graded(self) -> bool:
+        shortest = self.lengths.min(axis=0, where=self.lengths > 0, initial=np.inf)
+        return bool((self.lengths.max(axis=0) / self._GRADED > shortest).any())
 
     def _error(self, state: Assessment, b: Array, units: Array) -> Array:
         """Estimate the backward error for T·diag(units)⁻¹."""
-        x, r, gradient, w = state
-        size, units = norm(self.lengths / units), units[:, None]
-        if not self.rank:
+        x, r, size = state.x, state.r, column_norms(self.lengths / units)
+        if self.rank == 0:
             return np.zeros(b.shape[1])
         if self.system.is_wide:
             data = np.hypot(column_norms(b / units), size * blocks.column_norms(x))
             return ratio(column_norms(self._in_range(r) / units), data)
         data = np.hypot(blocks.column_norms(b), size * column_norms(x * units))
         shift = ratio(size * blocks.column_norms(r), data)
-        goal = 4 * eps(x.dtype) * data
-        return ratio(self._damped_norms(w, gradient, units, shift, goal), data)
+        return ratio(self._damped_norms(state, units, shift, 4 * self.unit * data), data)
 
-    def _damped_norms(
-        self, w: Array, gradient: Array, units: Array, shift: Array, goal: Array
-    ) -> Array:
-        """Return ‖(TᴴT + λ²I)^(−1/2) Tᴴr‖ = ‖(I + λ²WᴴW)^(−1/2) w‖, or a bound that is as good.
+    def _in_range(self, r: Array) -> Array:
+        return r
+
+
+def simple_bound(state: Assessment, units: Array, shift: Array) -> Array:
+    """Bound the damped norm by leaving out either λ or T."""
+    plain = column_norms(state.w)
+    damped = ratio(column_norms(state.gradient / units), shift)
+    return np.where(shift > 0, np.minimum(plain, damped), plain)
+
+
+class FactorYardstick(Yardstick):
+    """Judges by a W that nearly orthonormalises T."""
+
+    rank: int
+
+    def __init__(self, system: System, W: Array, lengths: Array) -> None:
+        super().__init__(system, lengths[:, None], W.shape[1], norm(lengths * column_norms(W.T)))
+        self.W, self._W = DenseOperator(W), W
+
+    @override
+    def whitened(self, gradient: Array, r: Array) -> Array:
+        return self.W.H @ gradient
+
+    def damped(self, w: Array, level: float) -> Array:
+        """Filter out of `w` the directions whose scaled singular values are below `level`."""
+        R = self._damping_factor(level * self.lengths)
+        half = solve_triangular(R, w, trans="C", check_finite=False)
+        return solve_triangular(R, half, check_finite=False)
+
+    @override
+    def _damped_norms(self, state: Assessment, units: Array, shift: Array, goal: Array) -> Array:
+        """Return ‖(I + λ²WᴴW)^(−1/2) w‖, or a bound that is as good.
 
         Only where the cheap bounds are far apart and above `goal` is anything factored, and then
         once for all the shifts λ that are within a factor of 2 or so.
         """
-        plain = column_norms(w)
-        damped = np.where(shift > 0, ratio(column_norms(gradient / units), shift), plain)
-        upper = np.minimum(plain, damped)
-        stretched = shift * column_norms(units * (self.W @ w))
+        w, upper = state.w, simple_bound(state, units, shift)
+        plain, stretched = column_norms(w), shift * column_norms(units * (self.W @ w))
         lower = plain * ratio(plain, np.hypot(plain, stretched))  # by Jensen's inequality
         pending = np.flatnonzero((upper > goal) & (upper > 1.5 * lower))
         groups = np.floor(np.log2(shift[pending]) / 1.5)
@@ -109,7 +178,7 @@ class Yardstick:
             R = self._damping_factor(math.exp(np.log(shift[members]).mean()) * units)
             solved = solve_triangular(R, w[:, members], trans="C", check_finite=False)
             upper[members] = np.minimum(upper[members], column_norms(solved))
-        return np.asarray(upper)
+        return upper
 
     def _damping_factor(self, weights: Array) -> Array:
         """Return the R factor of [I; diag(weights)·W]."""
@@ -117,6 +186,7 @@ class Yardstick:
         identity = np.eye(self.rank, dtype=B.dtype, order="F")
         return stacked_triangle(identity, B, triangular=self._is_triangular)
 
+    @override
     def _in_range(self, r: Array) -> Array:
         if self.rank == len(r):
             return r

@@ -6,28 +6,26 @@ from functools import partial
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from typing_extensions import override
 
 from randnla.classical.orthogonalization import fast_qr
-from randnla.core.checks import check_vectors
-from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms
-from randnla.core.types import Array, DType, MatrixLike, RNGLike
+from randnla.core.types import Array, DType
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR, fortran_copy
 from randnla.kernels.threads import spans
-from randnla.leastsquares.backward_error import Yardstick
+from randnla.leastsquares.backward_error import FactorYardstick
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.embedding import centring_scale
+from randnla.leastsquares.corrections import by_seminormal_equations
+from randnla.leastsquares.embedding import centring_scale, full_condition
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr
+from randnla.leastsquares.refinement import Refinement
+from randnla.leastsquares.whitening import whiten_by_qr
 from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.operators.convert import as_operator
 from randnla.operators.sweeps import Sweep
 
 _ADVICE = "Use SPIR or IterativeLstsq."
@@ -40,32 +38,16 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
     """Householder QR: for matrices that are small, nearly square or very narrow.
 
     A full factorisation, which makes dense copies whatever the storage: of a band of rows at a time
-    if A is tall, and of all of it if wide or prepared. It takes no iterations, so `tol` only sets
-    `converged`.
+    if A is tall, and of all of it if wide or prepared. It takes no iterations, but corrects the
+    solution with its factor if that misses `tol`.
     """
 
     @override
-    @observed
-    def __call__(
-        self,
-        A: MatrixLike,
-        b: ArrayLike,
-        *,
-        mu: float = 0.0,
-        tol: float | None = None,
-        maxiter: int | None = None,
-        rng: RNGLike = None,
-    ) -> LeastSquaresResult:
-        A = as_operator(A)
-        b = check_vectors(b, "b", A.shape[0], A)
-        problem = Problem.on(System.of(A, mu, b.dtype), b, tol, maxiter)
-        system, (m, n) = problem.system, A.shape
-        if system.is_wide:
+    def _solve_once(self, problem: Problem, rng: Generator) -> LeastSquaresResult:
+        if (system := problem.system).is_wide:
             return self._solve(_factor(system), problem)
-        require_memory(direct_workspace(m, n), system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
         with _suitable_threads(system):
-            R, c = reduced(system, problem.b)
-            triangle = _Triangle(system, R)
+            triangle, c = _factor_by_bands(system, problem.b)
             return self._result(problem, triangle.stick, triangle.solve(c))
 
     @override
@@ -82,20 +64,12 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
                 x = triangle.solve(Q.adjoint_times(np.asarray(b)))
             return self._result(problem, triangle.stick, x)
 
-    def _result(self, problem: Problem, stick: Yardstick, x: Array) -> LeastSquaresResult:
-        state = stick.assess(x, problem.b)
-        error = stick.backward_error(state, problem.b)
-        return problem.result(
-            self,
-            stick.system,
-            x,
-            state.r,
-            rank=stick.rank,
-            error=error,
-            converged=bool((error <= (problem.tol or 10 * problem.stable_error)).all()),
-            size=stick.size,
-            advice="Raise tol, or use a wider dtype.",
-        )
+    def _result(self, problem: Problem, stick: FactorYardstick, x: Array) -> LeastSquaresResult:
+        solution = Refinement(problem, stick, x)
+        goal = None if stick.system.is_widened else solution.tolerance
+        solution.finish(by_seminormal_equations(stick), patience=0, goal=goal)
+        solution.tolerance *= 1 if problem.tol else 10  # Nothing is more stable to fall back on.
+        return solution.result(self, "Raise tol, or use a wider dtype.")
 
 
 def direct_workspace(m: int, n: int) -> int:
@@ -109,8 +83,9 @@ class _Triangle:
     def __init__(self, system: System, R: Array) -> None:
         c = centring_scale(lengths := column_norms(R), system)
         self._R = R = c * R
-        self._Q = self._W = W = whiten_by_qr(R, rank_cutoff(system.data.shape[0], R.dtype))
-        self.stick = Yardstick(system.times(c), W, c * lengths)
+        cutoff = system.cutoff(system.data.shape[0])
+        self._Q = self._W = W = whiten_by_qr(R, cutoff, keep_range=system.is_wide)
+        self.stick = FactorYardstick(system.times(c), W, c * lengths)
         if 0 < W.shape[1] < len(R):
             self._Q, T = fast_qr(blocks.times(R, W))  # RW is orthonormal only to eps·κ.
             self._W = blocks.times(W, np.linalg.inv(T))
@@ -141,7 +116,21 @@ def _factor(system: System) -> _Factors:
             fortran_copy(np.asarray(system.data.columns(np.arange(start, stop))), T[:m, start:stop])
         np.fill_diagonal(T[m:], system.delta)
         Q = HouseholderQR(T, overwrite=True)
-        return Q, _Triangle(system, Q.R)
+        triangle = _Triangle(system, Q.R)
+    if (wider := system.widened_for(full_condition(triangle.stick))) is None:
+        return Q, triangle
+    del Q, T, triangle
+    return _factor(wider)
+
+
+def _factor_by_bands(system: System, b: Array) -> tuple[_Triangle, Array]:
+    """Factor T, and keep Qᴴb in place of Q."""
+    m, n = system.data.shape
+    require_memory(direct_workspace(m, n), system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
+    R, c = reduced(system, b)
+    triangle = _Triangle(system, R)
+    wider = system.widened_for(full_condition(triangle.stick))
+    return (triangle, c) if wider is None else _factor_by_bands(wider, b)
 
 
 def _suitable_threads(system: System) -> AbstractContextManager[None]:

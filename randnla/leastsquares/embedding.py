@@ -12,10 +12,10 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio, taming_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, real_dtype
-from randnla.leastsquares.backward_error import Yardstick
-from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
+from randnla.leastsquares.backward_error import FactorYardstick
+from randnla.leastsquares.preconditioners import PreconditionerGen
 from randnla.leastsquares.problem import System
-from randnla.leastsquares.whitening import rank_cutoff
+from randnla.leastsquares.whitening import triangular_factor, whiten_by_qr
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -46,10 +46,14 @@ class Embedding:
 
         sketch.flags.writeable = False
         M = _as_matrix(preconditioner(sketch, mu=system.delta**2), system)
+        stick, is_whitener = FactorYardstick(system, M, lengths), self._whitens(M, rng)
+        cutoff = system.cutoff(len(sketch))
+        if not is_whitener or _needs_own_rank(stick, cutoff):
+            R = triangular_factor(sketch, system.delta)
+            W = whiten_by_qr(R, cutoff, keep_range=system.is_wide)
+            stick, M = FactorYardstick(system, W, lengths), W if is_whitener else M
         self.M: Operator = DenseOperator(M, "the preconditioner")
-        is_whitener = self._whitens(self.M, rng)
-        W = M if is_whitener else _as_matrix(QRPreconditioner()(sketch, mu=system.delta**2), system)
-        self.yardstick = Yardstick(system, W, lengths)
+        self.yardstick = stick
         self.F = Preconditioned(system.T, self.M, self._bounds() if is_whitener else None)
 
     def sketch_and_solve(self, b: Array) -> Array:
@@ -85,18 +89,18 @@ class Embedding:
     def is_sound(self, rng: Generator) -> bool:
         """Tell, by one product with T, whether the sketch is an embedding of any use."""
         (d, m), stick, dtype = self.S.shape, self.yardstick, self.system.dtype
-        cutoff, n = rank_cutoff(d, dtype), len(stick.lengths)
+        cutoff, n = self.system.cutoff(d), len(stick.lengths)
         if d == m:
             return True
         if d * d < 2 * m and eps(dtype) * math.sqrt(2 * m / d) * stick.condition > 0.05:
             return False  # So few rows hold such long sums that their rounding could pass for rank.
         # A preconditioned direction, one that the sketch annihilates, and the columns it zeroed.
         z, g = (standard_normal(rng, (length, 1), dtype) for length in (stick.rank, n))
-        x = blocks.scale(g.T, ratio(1, stick.lengths)).T
+        x = blocks.scale(g, ratio(1, stick.lengths))
         null = x - self._solve_sketched(self._K @ x) if stick.rank < n else 0 * x
-        probes = np.hstack([stick.W @ z, null, g * (stick.lengths == 0)[:, None]])
+        probes = np.hstack([stick.W @ z, null, g * (stick.lengths == 0)])
         stretched, lost, zeroed = blocks.column_norms(self.system.T @ probes)
-        size = sum(norm(stick.lengths[:, None] * v) for v in (x, null))
+        size = sum(norm(stick.lengths * v) for v in (x, null))
         return bool(stretched <= 100 * norm(z) and lost <= 30 * cutoff * size and not zeroed)
 
     def _solve_sketched(self, b: Array) -> Array:
@@ -110,9 +114,9 @@ class Embedding:
             x, previous = x + W @ w, norm(w)
         return x
 
-    def _whitens(self, M: Operator, rng: Generator) -> bool:
+    def _whitens(self, M: Array, rng: Generator) -> bool:
         """Tell whether KM is orthonormal, by power iteration on its departure from that."""
-        KM = Preconditioned(self._K, M, None)
+        KM = Preconditioned(self._K, DenseOperator(M), None)
         z, defect = standard_normal(rng, (M.shape[1], 1), M.dtype), 0.0
         for _ in range(3):
             z = blocks.scale(z, ratio(1, norm(z)))
@@ -135,17 +139,35 @@ def embed(
     preconditioner: PreconditionerGen,
     rng: Generator,
 ) -> Embedding:
-    """Sketch and precondition. A sketch that lost rank gives way to a `SASO`, larger if need be."""
+    """Sketch and precondition, in double precision if single cannot resolve the system.
+
+    A sketch that lost rank gives way to a `SASO`, larger if need be.
+    """
     m, n = system.data.shape
     d = min(math.ceil(sampling_factor * n), m)
     while True:
         advice = "Lower sampling_factor, or use IterativeLstsq."
         require_memory(workspace(d, n), system.dtype, f"Factoring a {d}×{n} sketch", advice)
         embedding = Embedding(system, draw(sketch, d, m, rng, system.dtype), preconditioner, rng)
-        if embedding.is_sound(rng):
+        if wider := system.widened_for(full_condition(embedding.yardstick)):
+            system = wider
+        elif embedding.is_sound(rng):
             return embedding
+        else:
+            sketch, d = SASO(), min(max(2 * d, math.ceil(math.sqrt(2 * m))), m)
         del embedding
-        sketch, d = SASO(), min(max(2 * d, math.ceil(math.sqrt(2 * m))), m)
+
+
+def full_condition(stick: FactorYardstick) -> float:
+    """Return the condition number of the nonzero columns, which is infinite if rank was cut."""
+    return stick.condition if stick.rank >= np.count_nonzero(stick.lengths) else math.inf
+
+
+def _needs_own_rank(stick: FactorYardstick, cutoff: float) -> bool:
+    """Tell whether the rank depends on something that a `PreconditionerGen` is not told."""
+    if stick.system.is_widened and full_condition(stick) * cutoff > 1:
+        return True
+    return stick.system.is_wide and stick.is_graded and full_condition(stick) == math.inf
 
 
 def workspace(d: int, n: int) -> int:

@@ -70,7 +70,7 @@ class LowRankRidge(TwoPhaseSolver[Unfactored]):
 
     @override
     def _solve(self, unfactored: Unfactored, problem: Problem, /) -> LeastSquaresResult:
-        return unfactored.solve(problem, self.solver, self, "Raise maxiter or rank, or use SPIR.")
+        return unfactored.solve(problem, self.solver, self, "Raise rank, or use SPIR.")
 
 
 class _Flattening(Operator):

@@ -9,33 +9,33 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.calls import is_stopped
-from randnla.core.events import report
 from randnla.core.fields import component
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import MatrixLike, RNGLike
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.triangular import gram_of_product
-from randnla.leastsquares.backward_error import Assessment, Yardstick
+from randnla.leastsquares.backward_error import FactorYardstick
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
+from randnla.leastsquares.corrections import by_seminormal_equations
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.whitening import whiten_by_cholesky
+from randnla.leastsquares.refinement import Refinement
+from randnla.leastsquares.whitening import whiten_by_cholesky, whiten_by_eigenvalues
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 from randnla.operators.sweeps import Sweep
 from randnla.sketching.base import SketchOpGen
 
-_MAX_REFINEMENTS = 8
+_USUAL_CORRECTIONS = 2  # the solve, and one that is enough up to a condition number of 1e4 or so
 _SAMPLING_FACTOR = 2
 
 
 class _Factor(NamedTuple):
-    stick: Yardstick | None
+    stick: FactorYardstick | None
     embedding: Embedding | None
     fallback: PreparedLstsq
 
@@ -45,9 +45,10 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     """Cholesky on AᴴA, with refinement: the fastest for narrow, well-conditioned, dense A.
 
     It also suits many right-hand sides, as it takes only a few passes. It is as accurate as QR,
-    because it checks that it was: if the condition number after column scaling is over about 1e6
-    (100 in single precision), or the backward error falls short, `fallback` solves the problem.
-    A sample of rows usually shows that before AᴴA is formed.
+    because it checks that it was: if the condition number after column scaling is over about 1e6,
+    or the backward error falls short, `fallback` solves the problem. A sample of rows usually shows
+    that before AᴴA is formed. In single precision the limit is 100, and beyond it AᴴA is formed in
+    double, which is then enough for any rank.
 
     Parameters
     ----------
@@ -71,6 +72,8 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
         n = system.data.shape[1]
         require_memory(5 * n * n, system.dtype, f"A {n}×{n} Gram matrix", "Use IterativeLstsq.")
         stick = _yardstick(system) if _is_promising(system) else None
+        if stick is None and (wider := system.widened()):
+            stick = _yardstick(wider)
         embedding = None
         if stick is None and self.sketch is not None and not system.is_wide:
             embedding = embed(system, self.sketch, _SAMPLING_FACTOR, QRPreconditioner(), rng)
@@ -90,19 +93,11 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     def _solve(self, factor: _Factor, problem: Problem, /) -> LeastSquaresResult:
         if (stick := factor.stick) is not None:
             with quiet_blas(stick.system.data.stored_entries):
-                state = _refined(stick, problem.b, factor.embedding)
-            error = stick.backward_error(state, problem.b)
-            worst = stick.worst_error(state, problem.b, error)
-            if (worst <= (problem.tol or problem.stable_error)).all() or is_stopped():
-                return problem.result(
-                    self,
-                    stick.system,
-                    state.x,
-                    state.r,
-                    rank=stick.rank,
-                    error=error,
-                    size=stick.size,
-                )
+                start = factor.embedding and factor.embedding.sketch_and_solve(problem.b)
+                solution = Refinement(problem, stick, start)
+                solution.finish(by_seminormal_equations(stick), patience=_USUAL_CORRECTIONS)
+            if solution.is_converged().all() or is_stopped():
+                return solution.result(self)
         return factor.fallback(problem.given, tol=problem.tol, maxiter=problem.maxiter)
 
 
@@ -119,15 +114,22 @@ def _is_promising(system: System) -> bool:
     return not G.size or whiten_by_cholesky(G, system.delta) is not None
 
 
-def _yardstick(system: System) -> Yardstick | None:
+def _yardstick(system: System) -> FactorYardstick | None:
     with np.errstate(all="ignore"):
         G = system.data._gram(system.dtype)
-    if (W := whiten_by_cholesky(G, system.delta)) is None:
+    cutoff = system.cutoff(system.data.shape[0])
+    W = whiten_by_cholesky(G, system.delta, cutoff if system.is_widened else 0.0)
+    if W is None and system.is_widened and np.isfinite(G).all():
+        # The square of what single precision can resolve is still resolved in double.
+        W = whiten_by_eigenvalues(G, system.delta, cutoff, keep_range=system.is_wide)
+    if W is None:
         return None
-    return Yardstick(system, W, np.hypot(np.sqrt(G.diagonal().real, dtype=float), system.delta))
+    return FactorYardstick(
+        system, W, np.hypot(np.sqrt(G.diagonal().real, dtype=float), system.delta)
+    )
 
 
-def _sharpened(stick: Yardstick) -> Yardstick | None:
+def _sharpened(stick: FactorYardstick) -> FactorYardstick | None:
     """Make TW orthonormal, where it was only well conditioned, from one pass over bands of T."""
     system, W = stick.system, stick.W.toarray()
     if not stick.rank:
@@ -139,21 +141,6 @@ def _sharpened(stick: Yardstick) -> Yardstick | None:
     if system.delta:
         G += blocks.inner(ridge := system.delta * W, ridge)
     correction = whiten_by_cholesky(G, 0.0)
-    return None if correction is None else Yardstick(system, W @ correction, stick.lengths)
-
-
-def _refined(stick: Yardstick, b: Array, embedding: Embedding | None) -> Assessment:
-    """Refine until each column is at rounding level or has stopped gaining."""
-    T, W, is_wide = stick.system.T, stick.W, stick.system.is_wide
-    x = None if embedding is None else embedding.sketch_and_solve(b)
-    w = W.H @ (b if is_wide else T.H @ b) if x is None else stick.assess(x, b).w
-    pending = np.ones(b.shape[1], bool)
-    for _ in range(_MAX_REFINEMENTS):
-        dx = T @ (W @ w) if is_wide else W @ w
-        state = stick.assess(x := dx if x is None else blocks.add(x, dx), b)
-        distance = column_norms(state.w)
-        pending &= (distance > 4 * stick.rounding(x, b)) & (distance < column_norms(w) / 10)
-        if report(distance) or not pending.any():
-            break
-        w = state.w
-    return state
+    return (
+        None if correction is None else FactorYardstick(system, W @ correction, stick.lengths[:, 0])
+    )

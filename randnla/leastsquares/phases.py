@@ -13,6 +13,7 @@ from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
+from randnla.leastsquares.equilibration import with_rows_alike
 from randnla.leastsquares.problem import Problem, System
 from randnla.operators.convert import as_operator
 
@@ -32,6 +33,10 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
     def _solve(self, state: State, problem: Problem, /) -> LeastSquaresResult:
         """Do the rest, without changing `state`."""
 
+    def _solve_once(self, problem: Problem, rng: Generator) -> LeastSquaresResult:
+        """Do both, for a problem that will not come again."""
+        return self._solve(self._prepare(problem.system, rng), problem)
+
     @override
     @observed
     def __call__(
@@ -47,7 +52,8 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         A = as_operator(A)
         b = check_vectors(b, "b", A.shape[0], A)
         problem = Problem.on(self._pose(A, mu, b.dtype), b, tol, maxiter)
-        return self._solve(self._prepare(problem.system, as_generator(rng)), problem)
+        solve = partial(self._solve_once, rng=as_generator(rng))
+        return with_rows_alike(solve(problem), problem, solve)
 
     @override
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
@@ -66,4 +72,6 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         maxiter: int | None = None,
     ) -> LeastSquaresResult:
         b = check_vectors(b, "b", system.matrix.shape[0], system.matrix)
-        return self._solve(state, Problem.on(system, b, tol, maxiter))
+        problem = Problem.on(system, b, tol, maxiter)
+        afresh = partial(self._solve_once, rng=as_generator(0))
+        return with_rows_alike(self._solve(state, problem), problem, afresh)

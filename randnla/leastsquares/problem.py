@@ -9,11 +9,17 @@ from attrs import evolve, frozen
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.errors import warn_unconverged
 from randnla.core.scaling import unit_scale
+from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, eps, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.whitening import rank_cutoff
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.views import augmented, rescaled
+
+# The error in x grows as eps·κ², which in single precision leaves no digit soon after this.
+_SINGLE_CONDITION = 1e3
+_LONGEST_SINGLE_SUM = 2**14  # In single precision, longer sums go by blocks.
 
 
 @frozen(kw_only=True, eq=False)
@@ -22,6 +28,7 @@ class System:
 
     For a tall A, ``data`` is A, and x minimises ‖Tx − [b; 0]‖. For a wide one it is Aᴴ, and x is
     the head of the least-norm solution of Tᴴx = b. Both are multiplied by `scale`.
+    A system that `is_widened` has single-precision entries, but is worked on in double precision.
     """
 
     data: Operator
@@ -29,6 +36,7 @@ class System:
     is_wide: bool
     dtype: DType
     scale: float = 1.0
+    is_widened: bool = False
 
     @classmethod
     def of(cls, A: Operator, mu: float, precision: DType) -> Self:
@@ -53,6 +61,34 @@ class System:
     def T(self) -> Operator:
         return augmented(self.data, self.delta)
 
+    @property
+    def precision(self) -> DType:
+        """The dtype of the entries and of the answer."""
+        return with_precision(self.dtype, np.dtype(np.float32)) if self.is_widened else self.dtype
+
+    def cutoff(self, rows: int) -> float:
+        """Return the `rank_cutoff` for a factorisation whose sums run over so many rows."""
+        if not self.is_widened:
+            return rank_cutoff(rows, self.dtype)
+        # Only the rounding of the entries is left, which is at most √n·eps/2 in norm.
+        return eps(self.precision) * (2 + math.sqrt(self.data.shape[1]) / 2)
+
+    def widened(self) -> Self | None:
+        """Return the system in double precision, if it is in single and its products allow that."""
+        dtype = np.result_type(self.dtype, np.float64)
+        if dtype == self.dtype:
+            return None
+        if self.data.stored_entries is None:  # It may round inside, and is then not linear.
+            X = standard_normal(as_generator(0), (self.data.shape[1], 1), dtype)
+            Y = self.data @ (X * [1, 3])
+            if blocks.norm(blocks.times(Y, np.array([[3], [-1]]))) > 1e-12 * blocks.norm(Y):
+                return None
+        return evolve(self, dtype=dtype, is_widened=True)
+
+    def widened_for(self, condition: float) -> Self | None:
+        """Do as `widened` does, if single precision cannot resolve such a condition number."""
+        return self.widened() if condition > _SINGLE_CONDITION else None
+
     def _as_block(self, value: Any, name: str) -> Array:
         return self.data._as_block(value, name)
 
@@ -74,7 +110,7 @@ class Problem:
     @classmethod
     def on(cls, system: System, b: Array, tol: Any, maxiter: Any, least: Any = 0) -> Self:
         """Pose the problem. `least` is a size for columns whose residual will be longer than b."""
-        dtype = np.result_type(system.dtype, with_precision(b.dtype, system.dtype))
+        dtype = np.result_type(system.precision, with_precision(b.dtype, system.precision))
         columns = b.reshape(len(b), -1)
         b_scale = unit_scale(
             np.maximum(blocks.column_norms(columns), least), np.result_type(dtype, b.dtype)
@@ -100,11 +136,17 @@ class Problem:
     @property
     def stable_error(self) -> float:
         """The backward error that rounding can leave in Householder QR, or in measuring it."""
-        return eps(self.system.dtype) * max(10, math.sqrt(self.system.data.shape[0]) / 4)
+        rows, unit = self.system.data.shape[0], eps(self.b.dtype)
+        rows = rows if unit == eps(np.dtype(float)) else min(rows, _LONGEST_SINGLE_SUM)
+        return unit * max(10, math.sqrt(rows) / 4)
 
     def shaped(self, X: Array) -> Array:
         """Drop the last axis if the user gave a single vector."""
         return X[..., 0] if self.is_vector else X
+
+    def per_side(self, values: Array) -> Any:
+        """Return a number for each right-hand side, bare if the user gave a single vector."""
+        return float(values[0]) if self.is_vector else values
 
     def result(
         self,
@@ -135,9 +177,9 @@ class Problem:
         residual_norm = blocks.column_norms(r) / self.b_scale
         return LeastSquaresResult(
             x=self.shaped(self.unscaled(x, system)),
-            residual_norm=float(residual_norm[0]) if self.is_vector else residual_norm,
+            residual_norm=self.per_side(residual_norm),
             rank=rank,
-            backward_error=float(error[0]) if self.is_vector else error,
+            backward_error=self.per_side(error),
             iterations=iterations,
             converged=converged,
             algorithm=algorithm,

@@ -1,35 +1,37 @@
-"""Correcting a solution with an iterative solver on the preconditioned system."""
+"""Iterative refinement: the one loop by which every driver corrects and judges its solution."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from randnla.classical.iterative import IterativeSolver, solve_columns
-from randnla.classical.normal_cg import conjugate_gradients
+from randnla.classical.normal_cg import real_dots
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised
 from randnla.core.events import report
 from randnla.core.scaling import column_norms, ratio
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, eps, with_precision
 from randnla.kernels.blas import quiet_blas
-from randnla.leastsquares.backward_error import Assessment
+from randnla.leastsquares.backward_error import Assessment, Yardstick
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.embedding import Embedding
 from randnla.leastsquares.problem import Problem
+from randnla.leastsquares.rows import STIFF, row_terms, unmet
 from randnla.operators import blocks
 
 _DEFAULT_MAXITER = 1000  # for each solve
 _MAX_CORRECTIONS = 12
+_REFINABLE = 1e-3  # the most that eps·κ may be for corrections to be sure to converge
+_SPLITTER = 2.0**29 + 1  # Veltkamp's, which cuts a double's 53 bits to a single's 24
 
 
 class Request(NamedTuple):
-    """How far a correction should go, for each column."""
+    """What a correction should remove, and how far it should go, for each column."""
 
+    state: Assessment
     distance: Array  # ‖w‖ now
     target: Array  # ‖w‖ wanted
-    noise: float  # the relative accuracy beyond which one solve is only fitting rounding errors
+    noise: Any  # the relative accuracy beyond which one solve is only fitting rounding errors
     maxiter: int
 
     def aim(self, lengths: Array) -> Array:
@@ -37,147 +39,219 @@ class Request(NamedTuple):
         return np.maximum(self.target, np.minimum(self.noise * lengths, self.distance / 100))
 
 
+# It returns the change to x, and the iterations that it took.
 Corrector = Callable[["Refinement", Request], tuple[Array, int]]
 
 
-def by_least_squares(solver: IterativeSolver) -> Corrector:
-    """Find each correction as the minimiser of ‖Fz − g‖."""
+class _Best(NamedTuple):
+    """The best iterate so far, for each column."""
 
-    def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
-        F, pending = solution.embedding.F, request.distance > request.target
-        g = blocks.scale(solution.right_hand_side(), pending)
-        lengths = blocks.column_norms(g)
-        tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
-        return solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
-
-    return correction
-
-
-def by_normal_equations(solution: "Refinement", request: Request) -> tuple[Array, int]:
-    """Find a correction by conjugate gradients on FᴴFz = Mᴴ(Tᴴr − c)."""
-    F, h = solution.embedding.F, solution.embedding.M.H @ solution.state.gradient
-    share = ratio(request.aim(request.distance), request.distance).clip(eps(h.dtype))
-    targets = share * column_norms(h) / 2
-    return conjugate_gradients(lambda P, _: F.gram_product(P), h, targets, request.maxiter)
+    x: Array
+    objective: Array
+    doubt: Array  # the rounding error in `objective`
+    error: Array  # infinite if it was never measured
 
 
 class Refinement:
-    """A solution on its way from sketch-and-solve to the tolerance."""
+    """A solution on its way to the tolerance. It never ends worse than it has been, or than zero.
 
-    def __init__(self, problem: Problem, embedding: Embedding, c: Array | None = None) -> None:
-        self.problem, self.embedding, self._c = problem, embedding, c
-        self._stick, self._b, self._is_wide = embedding.yardstick, problem.b, problem.system.is_wide
+    Parameters
+    ----------
+    x, c
+        Where to start, if not from zero; and the linear term of a saddle point problem.
+    maxiter
+        The most iterations that the corrections may take in all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        stick: Yardstick,
+        x: Array | None = None,
+        c: Array | None = None,
+        *,
+        maxiter: int | None = None,
+    ) -> None:
+        self.problem, self.stick, self.c, self._maxiter = problem, stick, c, maxiter
+        self.b = b = problem.b.astype(
+            with_precision(problem.b.dtype, stick.system.dtype), copy=False
+        )
+        self._errors: tuple[Array, Array] | None
         self.iterations = self.corrections = 0
-        self._errors: tuple[Array, Array] | None = None
-        self._best = np.full((2, self._b.shape[1]), np.inf)
-        W = self._stick.W
-        if self._is_wide:
-            x = np.zeros((embedding.F.shape[0], self._b.shape[1]), self._b.dtype)
-            self.state = Assessment(x, self._b, self._b, W.H @ self._b)
-        else:
-            x = embedding.sketch_and_solve(self._b)
-            self.state = self._stick.assess(x if c is None else x - W @ (W.H @ c), self._b, c)
-        self._first_distance = column_norms(self.state.w)
-        self._size = self._first_distance if self._is_wide else blocks.column_norms(self._b)
+        self.tolerance: Any = problem.tol or problem.stable_error
+        self._move_to(stick.at_zero(b) if x is None else stick.assess(x, b, c))
+        self.first_distance, self._b_norm = column_norms(self.state.w), blocks.column_norms(b)
+        square, never = self._b_norm**2, np.full(b.shape[1], np.inf)
+        self._best = _Best(0 * self.state.x, square, 2 * problem.stable_error * square, never)
+        self._is_unsettled = np.zeros(b.shape[1], bool)
 
-    def finish(self, corrector: Corrector) -> None:
-        """Correct until that is needless, useless or not allowed."""
-        for _ in range(_MAX_CORRECTIONS):
-            if is_stopped() or self._is_finished():
+    def finish(self, corrector: Corrector, *, patience: int = 2, goal: float | None = None) -> None:
+        """Correct until that is needless, useless or not allowed.
+
+        The backward error, which can be dear to measure, is left alone for `patience` corrections.
+        Without a `tol`, it is brought to `goal`, by default a few eps.
+        """
+        tol, least = self.problem.tol, np.full((2, self.b.shape[1]), np.inf)
+        goal = goal or (tol / 2 if tol else 4 * self.stick.unit)
+        while self._may_go_on():
+            distance = column_norms(self.state.w)
+            pending = distance > 2 * self._target()
+            if pending.any() and self.corrections >= patience:
+                progress = np.array([distance, worst := self.errors()[1]])
+                pending &= (worst > goal) & (progress < least / 2).any(axis=0)
+                least = np.minimum(least, progress)
+            if not pending.any():
                 break
             self.correct(corrector)
+        self.settle(corrector)
 
     def correct(self, corrector: Corrector, *, to_target: bool = False) -> None:
         """Solve for the error, as far as one solve can be trusted or else all the way."""
-        maxiter, embedding = self.problem.maxiter, self.embedding
-        distance, target = column_norms(self.state.w), self._target()
-        budget = _DEFAULT_MAXITER if maxiter is None else maxiter - self.iterations
+        self._correct(corrector, self.state, self._target(), to_target)
+
+    def settle(self, corrector: Corrector) -> None:
+        """Take the best iterate, and go on while heavy rows hide the errors of light ones."""
+        self._return_to_best()
+        stick, least = self.stick, np.inf
+        if stick.system.is_wide or np.max(stick.condition) * eps(self.b.dtype) > _REFINABLE:
+            return
+        while (light := self._light_part()) is not None and self._may_go_on():
+            state, target = light
+            pull = column_norms(ratio(state.gradient, stick.lengths))
+            if is_gaining := (pull < least / 2)[self._is_unsettled].any():
+                self._correct(corrector, state, target, to_target=False)
+            if not is_gaining or self._return_to_best():
+                # The heavy rows' own rounding errors may be what holds the light ones back.
+                self._is_unsettled &= stick.misses_short_columns
+                break
+            least = np.where(self._is_unsettled, pull, least)
+
+    def errors(self) -> tuple[Array, Array]:
+        """Return what `Yardstick.errors` does, for the present solution."""
+        if self._errors is None:
+            self._errors = self.stick.errors(self.state, self.b)
+        return self._errors
+
+    def is_converged(self) -> Array:
+        """Tell which columns meet the tolerance."""
+        return np.asarray((self.errors()[1] <= self.tolerance) & ~self._is_unsettled)
+
+    def rounded(self) -> Assessment:
+        """Round the solution to the precision in which it is returned, and assess that."""
+        if self.stick.system.is_widened:
+            x = self.state.x
+            self._move_to(self.stick.assess(_SPLITTER * x - (_SPLITTER * x - x), self.b, self.c))
+        return self.state
+
+    def result(self, algorithm: object, advice: str = "") -> LeastSquaresResult:
+        """Return the solution in the user's terms, with a warning if it falls short."""
+        state, stick = self.rounded(), self.stick
+        if self._is_unsettled.any():
+            advice = f"Some rows are so heavy that they hide the errors of others. {advice}"
+        elif self.iterations == self._maxiter:
+            advice = f"Raise maxiter. {advice}"
+        return self.problem.result(
+            algorithm,
+            stick.system,
+            state.x,
+            state.r,
+            rank=stick.rank,
+            error=self.errors()[0],
+            converged=bool(self.is_converged().all()),
+            iterations=self.iterations,
+            size=float(stick.size[0]) if self.c is None else math.inf,
+            advice=advice,
+        )
+
+    def _may_go_on(self) -> bool:
+        is_spent = self.corrections == _MAX_CORRECTIONS or self.iterations == self._maxiter
+        return not (is_spent or is_stopped())
+
+    def _correct(
+        self, corrector: Corrector, state: Assessment, target: Array, to_target: bool
+    ) -> None:
+        stick, distance = self.stick, column_norms(state.w)
+        budget = _DEFAULT_MAXITER if self._maxiter is None else self._maxiter - self.iterations
         if not (distance > target).any() or not budget:
             return
-        noise = 0.0 if to_target else 0.04 * eps(self._b.dtype) * self._stick.condition
-        with supervised(), quiet_blas(embedding.system.data.stored_entries):
-            z, steps = corrector(self, Request(distance, target, noise, budget))
-            x = blocks.add(self.state.x, (embedding.F if self._is_wide else embedding.M) @ z)
-            self.state, self._errors = self._stick.assess(x, self._b, self._c), None
+        self._offer()
+        noise = 0.0 if to_target else 0.04 * eps(self.b.dtype) * stick.condition
+        with supervised(), quiet_blas(stick.system.data.stored_entries):
+            dx, steps = corrector(self, Request(state, distance, target, noise, budget))
+            self._move_to(stick.advance(self.state, dx, self.b, self.c))
         self.iterations += steps
         self.corrections += 1
-        report(ratio(column_norms(self.state.w), self._size))
+        size = self.first_distance if stick.system.is_wide else self._b_norm
+        report(ratio(column_norms(self.state.w), size))
 
-    def _is_finished(self) -> bool:
-        distance = column_norms(self.state.w)
-        pending = distance > 2 * self._target()
-        if not pending.any() or self.iterations == self.problem.maxiter:
-            return True
-        if self.corrections < 2:
-            return False
-        goal = 4 * eps(self._b.dtype) if self.problem.tol is None else self.problem.tol / 2
-        pending &= self._measure()[1] > goal
-        progress = np.array([distance, self._measure()[1]])
-        pending &= (progress < self._best / 2).any(axis=0)
-        self._best = np.minimum(self._best, progress)
-        return not pending.any()
-
-    def forward_stable_error(self) -> Array:
-        """Return the backward error of a solution that is merely as close to the truth as QR's."""
-        condition = eps(self._b.dtype) * self._stick.condition
-        x, r = self.state.x, self.state.r
-        if self._is_wide:
-            return np.full(x.shape[1], condition)
-        data = np.hypot(
-            blocks.column_norms(self._b), column_norms(self._stick.lengths[:, None] * x)
-        )
-        left = condition * blocks.column_norms(r) + eps(x.dtype) * self._first_distance
-        return np.minimum(ratio(left, data), math.sqrt(eps(x.dtype)))
-
-    def result(self, algorithm: object, default_tol: Array | float) -> LeastSquaresResult:
-        """Judge the solution by the user's tolerance, or else by `default_tol`."""
-        problem, (error, worst) = self.problem, self._measure()
-        if problem.tol is not None:
-            converged = (error <= problem.tol).all()
-        else:
-            converged = (worst <= default_tol).all()
-        out_of_steps = self.iterations == problem.maxiter
-        return problem.result(
-            algorithm,
-            self.embedding.system,
-            self.state.x,
-            self.state.r,
-            rank=self._stick.rank,
-            error=error,
-            converged=bool(converged),
-            iterations=self.iterations,
-            size=self._stick.size if self._c is None else math.inf,
-            advice="Raise maxiter or sampling_factor."
-            if out_of_steps
-            else "Raise tol or sampling_factor, or use rn.lstsq or DirectLstsq.",
-        )
-
-    def right_hand_side(self) -> Array:
-        """Return a g for which min ‖Fz − g‖ gives the correction.
-
-        Fᴴr carries an error of eps·κ·‖r‖, however small it is. Once r is nearly orthogonal to the
-        range, a short g with the same gradient keeps any solver clear of that noise.
-        """
-        w = self.state.w
-        if not self._is_wide:
-            return (
-                self.state.r if self._c is None and not self.corrections else self.embedding.lift(w)
-            )
-        if self.corrections >= 2:
-            # Chasing the rounding errors of r into the weak directions would undo the strong ones.
-            w = self._stick.damped(w, eps(w.dtype) / self._measure()[1].max())
-        return self.embedding.lift(w)
+    def _move_to(self, state: Assessment) -> None:
+        self.state, self._errors = state, None
 
     def _target(self) -> Array:
         """Return the ‖w‖ to aim for. It meets the tolerance however short x turns out to be."""
-        x, w, tol = self.state.x, self.state.w, self.problem.tol or 0.0
-        if self._is_wide:
-            length = np.maximum(blocks.column_norms(x), 0 if self.corrections else column_norms(w))
-            return np.asarray((eps(x.dtype) + tol / 4) * length)
-        return np.asarray(self._stick.rounding(x, self._b) + tol / 4 * blocks.column_norms(self._b))
+        x, w, stick, tol = self.state.x, self.state.w, self.stick, self.problem.tol or 0.0
+        if not stick.system.is_wide:
+            return np.asarray(stick.rounding(x, self.b) + tol / 4 * self._b_norm)
+        length = np.maximum(blocks.column_norms(x), 0 if self.corrections else column_norms(w))
+        beats_zero = ratio(self._b_norm, stick.size)
+        return np.asarray(stick.unit * length + np.minimum(tol * length, beats_zero) / 4)
 
-    def _measure(self) -> tuple[Array, Array]:
-        if self._errors is None:
-            error = self._stick.backward_error(self.state, self._b)
-            self._errors = error, self._stick.worst_error(self.state, self._b, error)
-        return self._errors
+    def _offer(self) -> Array:
+        """Keep the present iterate in the columns where it is the best, and tell which those are.
+
+        The objective decides, since a huge x cannot flatter it; within rounding, the error does.
+        """
+        (x, r), best, unit = self.state[:2], self._best, self.problem.stable_error
+        residual, rounding = blocks.column_norms(r), unit * self.stick.terms(x, self.b)
+        with np.errstate(over="ignore"):
+            objective, doubt = residual**2, rounding * (2 * residual + rounding)
+        if self.c is not None:
+            objective = objective + 2 * real_dots(self.c, x)
+            doubt = doubt + 2 * unit * real_dots(np.abs(self.c), np.abs(x))
+        error = np.maximum(np.inf if self._errors is None else self._errors[1], self.tolerance)
+        margin = np.minimum(doubt, best.doubt) * np.where(error <= best.error, 1, -1)
+        wins = objective <= best.objective + margin
+        self._best = _Best(
+            x if wins.all() else blocks.add(blocks.scale(x, wins), best.x, ~wins),
+            *np.where(wins, np.broadcast_arrays(objective, doubt, error), best[1:]),
+        )
+        return np.asarray(wins)
+
+    def _return_to_best(self) -> bool:
+        """Go back where an earlier iterate was better, and tell whether any was."""
+        self.errors()
+        if is_worse := not self._offer().all():
+            self._move_to(self.stick.assess(self._best.x, self.b, self.c))
+        return is_worse
+
+    def _light_part(self) -> tuple[Assessment, Array] | None:
+        """Set aside heavy rows that are met to their own rounding errors, and test the rest alone.
+
+        If they fail, return their state, and the ‖w‖ to aim for.
+        """
+        (x, r, gradient), stick, A = self.state[:3], self.stick, self.stick.system.data
+        tol = self.problem.tol or self.problem.stable_error
+        # Free of any pass: would the step that an unknown calls for move x beyond the tolerance?
+        steps = ratio(ratio(np.abs(gradient), stick.lengths), stick.lengths)
+        is_open = steps.max(axis=0) > 10 * tol * np.abs(x).max(axis=0)
+        is_open &= self.errors()[1] <= self.tolerance
+        self._is_unsettled[:] = False
+        if not is_open.any():
+            return None
+        terms = row_terms(A, x)
+        terms = blocks.stack(terms, stick.delta * np.abs(x)) if stick.delta.any() else terms
+        terms = terms + np.abs(self.b)
+        is_light = terms <= blocks.column_norms(terms * unmet(r, terms, tol))
+        size = blocks.column_norms(terms * is_light)
+        if self.c is not None:
+            size = np.hypot(size, column_norms(ratio(self.c, stick.lengths)))
+        if not (is_open := is_open & (STIFF * size < stick.terms(x, self.b)) & (size > 0)).any():
+            return None
+        r = blocks.scale(r * is_light, is_open)
+        gradient = stick.T.H @ r - (0 if self.c is None else self.c * is_open)
+        pull = column_norms(ratio(gradient, stick.lengths))
+        self._is_unsettled = pull > tol * math.sqrt(len(x)) * size
+        if not self._is_unsettled.any():
+            return None
+        target = (stick.unit + (self.problem.tol or 0) / 4) * size
+        return Assessment(x, r, gradient, stick.whitened(gradient, r)), target

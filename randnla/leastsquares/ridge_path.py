@@ -1,7 +1,7 @@
 """Ridge regression for many penalties, from one sketch."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from attrs import evolve, frozen
@@ -17,22 +17,24 @@ from randnla.core.checks import as_array, check_real, check_vectors
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
-from randnla.core.scaling import column_norms, ratio, taming_scale
+from randnla.core.scaling import column_norms, taming_scale
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, MatrixLike, RNGLike, eps, real_dtype
 from randnla.kernels.blas import quiet_blas
+from randnla.leastsquares.backward_error import Assessment, Yardstick, simple_bound
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import reduced
 from randnla.leastsquares.embedding import workspace
 from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.refinement import Refinement, Request
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.whitening import triangular_factor
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
+from randnla.operators.views import Augmented
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
-_MAX_CORRECTIONS = 6
 _MAX_STEPS = 300
 
 
@@ -97,7 +99,9 @@ class RidgePath(Algorithm):
         A, rng, penalties = as_operator(A), as_generator(rng), check_penalties(mus)
         b = check_vectors(b, "b", A.shape[0], A)
         problem = Problem.on(System.of(A, 0.0, b.dtype), b, None, None)
-        spectrum = self._spectrum(problem.system, math.sqrt(penalties.min()), rng)
+        spectrum = self._spectrum(problem.system, least := math.sqrt(penalties.min()), rng)
+        if wider := problem.system.widened_for(spectrum.condition(least)):
+            spectrum = self._spectrum(wider, least, rng)
         deltas = np.sqrt(penalties) * spectrum.system.scale
         chosen = np.flatnonzero(spectrum.resolves(deltas)).tolist()
         with quiet_blas(A.stored_entries):
@@ -108,7 +112,7 @@ class RidgePath(Algorithm):
         )
 
     def _spectrum(self, system: System, least: float, rng: Generator) -> "_Spectrum":
-        (m, n), precision = system.data.shape, eps(system.dtype)
+        m, n = system.data.shape
         d = min(math.ceil(self.sampling_factor * n), m)
         require_memory(
             workspace(d if d < m else 2 * n, n), system.dtype, f"The SVD of a {d}×{n} sketch"
@@ -122,7 +126,8 @@ class RidgePath(Algorithm):
             R = reduced(system)[0]
         _, s, Vh = small_svd(R)
         c = taming_scale(float(s[0]), system.dtype)
-        return _Spectrum(system.times(c), c * s.astype(float), Vh.conj().T, precision ** (2 / 3))
+        floor = max(eps(system.dtype) ** (2 / 3), system.cutoff(d))
+        return _Spectrum(system.times(c), c * s.astype(float), Vh.conj().T, floor)
 
 
 def check_penalties(mus: ArrayLike) -> Array:
@@ -141,6 +146,10 @@ class _Spectrum(NamedTuple):
     V: Array
     floor: float
 
+    def condition(self, delta: float) -> float:
+        smallest = math.hypot(self.s[-1], delta * self.system.scale)
+        return float(self.s[0]) / smallest if smallest else math.inf
+
     def resolves(self, deltas: Array) -> Array:
         return np.hypot(self.s[-1], deltas) > self.floor * self.s[0]
 
@@ -153,7 +162,8 @@ def _from_gram(system: System) -> _Spectrum | None:
         return None
     theta, V = np.linalg.eigh(G)
     s = np.sqrt(theta[::-1].clip(0), dtype=float)
-    return _Spectrum(system, s, np.ascontiguousarray(V[:, ::-1]), math.sqrt(1e3 * limits.eps))
+    floor = max(math.sqrt(1e3 * limits.eps), system.cutoff(len(G)))
+    return _Spectrum(system, s, np.ascontiguousarray(V[:, ::-1]), floor)
 
 
 def _solve(
@@ -163,80 +173,64 @@ def _solve(
     if not len(deltas):
         return []
     count, system = problem.b.shape[1], spectrum.system
-    require_memory(
-        4 * system.data._held_length() * count * len(deltas), problem.b.dtype, "The path"
-    )
-    path = _Path(spectrum, blocks.join(*[problem.b] * len(deltas)), np.repeat(deltas, count))
-    for _ in range(_MAX_CORRECTIONS):
-        if not path.correct() or is_stopped():
-            break
+    require_memory(6 * system.data._held_length() * count * len(deltas), system.dtype, "The path")
+    path, b = _Path(spectrum, np.repeat(deltas, count)), blocks.join(*[problem.b] * len(deltas))
+    b = b if system.is_wide else blocks.stack(b, np.zeros((path.rank, b.shape[1]), b.dtype))
+    solution = Refinement(evolve(problem, b=b), path)
+    solution.finish(path.correction)
+    (x, r), errors = solution.rounded()[:2], solution.errors()[0]
     fits: list[LeastSquaresResult | None] = []
-    for i in range(len(deltas)):
+    for i, delta in enumerate(deltas.tolist()):
         own = slice(i * count, (i + 1) * count)
-        x, r, error = path.x[:, own], path.r[:, own], path.error[own]
-        fit = problem.result(algorithm, system, x, r, rank=len(spectrum.s), error=error)
-        is_stable = (error <= problem.stable_error).all() or is_stopped()
-        fits.append(evolve(fit, iterations=path.steps) if is_stable else None)
+        fit = problem.result(
+            algorithm,
+            evolve(system, delta=delta),
+            x[:, own],
+            r[:, own],
+            rank=path.rank,
+            error=errors[own],
+            iterations=solution.iterations,
+        )
+        fits.append(fit if solution.is_converged()[own].all() or is_stopped() else None)
     return fits
 
 
-class _Path:
-    """A column for each pair of penalty and right-hand side.
+class _Path(Yardstick):
+    """A column for each pair of penalty and right-hand side, and so a T = [data; δI] for each.
 
-    With T the tall orientation of A, each solves (TᴴT + δ²I)y = h. For tall A, h = Tᴴb and x = y;
-    for wide A, h = b and x = Ty.
+    With the data's V and s, W = V diag(s² + δ²)^(−1/2) whitens each T.
     """
 
-    def __init__(self, spectrum: _Spectrum, b: Array, deltas: Array) -> None:
-        self._T, self._is_wide, self._V = spectrum.system.data, spectrum.system.is_wide, spectrum.V
-        self._b, self._deltas, self._s = b, deltas, np.hypot(spectrum.s[:, None], deltas)
-        self._y = np.zeros((len(self._V), b.shape[1]), b.dtype)
-        self.x = np.zeros((self._T.shape[0], b.shape[1]), b.dtype) if self._is_wide else self._y
-        self._pending, self.steps = np.ones(b.shape[1], bool), 0
-        self._w = self._whiten(b if self._is_wide else self._T.H @ b, slice(None))
-        self._target, self._is_first = eps(b.dtype) * column_norms(self._w), True
+    rank: int
 
-    def correct(self) -> bool:
-        """Correct every column that needs it, and tell whether any still does."""
-        distance = column_norms(self._w)
-        noise = 0.1 * eps(self._b.dtype) * self._s[0] / self._s[-1] * distance
-        targets = np.where(self._pending, np.maximum(self._target, noise), np.inf)
-        z, steps = conjugate_gradients(self._product, self._w, targets, _MAX_STEPS)
-        dy = self._precondition(z, slice(None))
-        self._y, self.steps = self._y + dy, self.steps + steps
-        self.x = blocks.add(self.x, self._T @ dy) if self._is_wide else self._y
-        self._assess()
-        left = column_norms(self._w)
-        self._pending &= (left > 4 * self._target) & (left < distance / 4)
-        self._pending &= self._is_first | (self.error > 2 * eps(self._b.dtype))
-        self._is_first = False
-        return bool(self._pending.any())
+    def __init__(self, spectrum: _Spectrum, deltas: Array) -> None:
+        system, s, self._V = spectrum[:3]
+        self._s = np.hypot(s[:, None], deltas)
+        lengths = np.hypot(column_norms((self._V * s).T)[:, None], deltas)
+        super().__init__(system, lengths, len(s), self._s[0] / self._s[-1])
+        self.delta = deltas.astype(real_dtype(system.dtype))
+        self.T = Augmented(system.data, cast(float, self.delta))  # It broadcasts over the columns.
 
-    def _assess(self) -> None:
-        """Recompute residuals, and the Karlson–Waldén errors that the SVD makes cheap."""
-        penalty = self._deltas * column_norms(self._y)
-        size, b_norm = column_norms(self._s), blocks.column_norms(self._b)
-        if self._is_wide:
-            self.r = self._b - self._T.H @ self.x
-            gradient = self.r - self._penalised(self._y, slice(None))
-            x_norm = np.hypot(blocks.column_norms(self.x), penalty)
-            self._w, rounding = self._whiten(gradient, slice(None)), x_norm
-            self.error = ratio(column_norms(gradient), np.hypot(b_norm, size * x_norm))
-        else:
-            self.r, gradient = self._T.residual(self.x, self._b)
-            self._w = self._whiten(gradient - self._penalised(self._y, slice(None)), slice(None))
-            data = np.hypot(b_norm, size * column_norms(self.x))
-            shift = ratio(size * np.hypot(blocks.column_norms(self.r), penalty), data)
-            self.error = ratio(column_norms(self._w * self._s / np.hypot(self._s, shift)), data)
-            rounding = np.hypot(b_norm, size / math.sqrt(len(self._s)) * column_norms(self.x))
-        self._target = eps(self._b.dtype) * rounding
+    def correction(self, _: Refinement, request: Request) -> tuple[Array, int]:
+        """Solve WᴴTᴴTWz = w by conjugate gradients, for all columns in the same passes."""
+        w, targets = request.state.w, request.aim(request.distance)
+        z, steps = conjugate_gradients(self._product, w, targets, min(request.maxiter, _MAX_STEPS))
+        y = self._precondition(z, slice(None))
+        return self.T @ y if self.system.is_wide else y, steps
+
+    @override
+    def whitened(self, gradient: Array, r: Array) -> Array:
+        return self._whiten(gradient, slice(None))
+
+    @override
+    def _damped_norms(self, state: Assessment, units: Array, shift: Array, goal: Array) -> Array:
+        """The SVD gives it exactly if the units are alike, and else a bound from the least."""
+        damping = self._s / np.hypot(self._s, shift * units.min(axis=0))
+        return np.minimum(simple_bound(state, units, shift), column_norms(state.w * damping))
 
     def _product(self, P: Array, columns: Array) -> Array:
-        Y = self._precondition(P, columns)
-        return self._whiten(self._T.gram_product(Y) + self._penalised(Y, columns), columns)
-
-    def _penalised(self, Y: Array, columns: Array | slice) -> Array:
-        return blocks.scale(blocks.scale(Y, self._deltas[columns]), self._deltas[columns])
+        Y, delta = self._precondition(P, columns), self.delta[columns]
+        return self._whiten(self.system.data.gram_product(Y) + delta * (delta * Y), columns)
 
     def _precondition(self, Z: Array, columns: Array | slice) -> Array:
         return blocks.times(self._V, Z / self._s[:, columns])

@@ -23,6 +23,7 @@ from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.corrections import by_least_squares, by_normal_equations, from_sketch
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.preconditioners import (
     PreconditionerGen,
@@ -30,12 +31,7 @@ from randnla.leastsquares.preconditioners import (
     SVDPreconditioner,
 )
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.refinement import (
-    Corrector,
-    Refinement,
-    by_least_squares,
-    by_normal_equations,
-)
+from randnla.leastsquares.refinement import Corrector
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -100,7 +96,7 @@ class _SketchedSaddle(SaddleSolver):
     preconditioner: PreconditionerGen = component(PreconditionerGen, QRPreconditioner())
 
     @abstractmethod
-    def _corrector(self, is_wide: bool) -> Corrector:
+    def _corrector(self, embedding: Embedding) -> Corrector:
         """Return the way to solve for the error of an iterate."""
 
     @override
@@ -193,11 +189,11 @@ class _SketchedSaddle(SaddleSolver):
     def _finish(
         self, problem: Problem, embedding: Embedding, c: Array | None = None
     ) -> tuple[LeastSquaresResult, Array]:
-        solution = Refinement(problem, embedding, c)
-        solution.finish(self._corrector(embedding.system.is_wide))
+        solution = from_sketch(problem, embedding, c)
+        solution.finish(self._corrector(embedding))
+        fit = solution.result(self)
         r = problem.users_residual(embedding.system, solution.state.x, solution.state.r)
-        r = (r / problem.b_scale).astype(r.dtype, copy=False)
-        return solution.result(self, problem.stable_error), problem.shaped(r)
+        return fit, problem.shaped((r / problem.b_scale).astype(problem.b.dtype, copy=False))
 
 
 @frozen(kw_only=True)
@@ -217,8 +213,8 @@ class SPS2(_SketchedSaddle):
     solver: IterativeSolver = component(IterativeSolver, LSQR())
 
     @override
-    def _corrector(self, is_wide: bool) -> Corrector:
-        return by_least_squares(self.solver)
+    def _corrector(self, embedding: Embedding) -> Corrector:
+        return by_least_squares(self.solver, embedding)
 
 
 @frozen(kw_only=True)
@@ -234,8 +230,10 @@ class SaddlePCG(_SketchedSaddle):
     """
 
     @override
-    def _corrector(self, is_wide: bool) -> Corrector:
-        return by_least_squares(NormalCG()) if is_wide else by_normal_equations
+    def _corrector(self, embedding: Embedding) -> Corrector:
+        if embedding.system.is_wide:
+            return by_least_squares(NormalCG(), embedding)
+        return by_normal_equations(embedding)
 
 
 def _check_sides(A: Operator, b: ArrayLike, c: ArrayLike) -> tuple[Array, Array]:

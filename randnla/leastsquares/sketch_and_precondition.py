@@ -9,13 +9,15 @@ from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
 from randnla.core.fields import component, real
 from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.corrections import by_least_squares, forward_stable_error, from_sketch
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.refinement import Refinement, by_least_squares
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
+
+_ADVICE = "Raise tol or sampling_factor, or use rn.lstsq or DirectLstsq."
 
 
 @frozen(kw_only=True)
@@ -37,7 +39,8 @@ class SPO1(_SketchAndPrecondition):
     The classic scheme. Its solution is about as close to the true one as QR's, and without `tol`
     that is all it asks of itself. It is not backward stable when A is ill conditioned: `SPIR` is,
     for little more work. The parameters are those of `SPIR`, but the default solver is `LSQR`.
-    Unlike the monograph's, it takes wide and rank-deficient matrices.
+    Unlike the monograph's, it takes wide and rank-deficient matrices, and solves again if heavy
+    rows hid the errors of light ones.
 
     References
     ----------
@@ -47,9 +50,12 @@ class SPO1(_SketchAndPrecondition):
 
     @override
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
-        solution = Refinement(problem, embedding)
-        solution.correct(by_least_squares(self.solver), to_target=True)
-        return solution.result(self, problem.stable_error + 10 * solution.forward_stable_error())
+        solution = from_sketch(problem, embedding)
+        solution.correct(corrector := by_least_squares(self.solver, embedding), to_target=True)
+        if problem.tol is None:
+            solution.tolerance += 10 * forward_stable_error(solution)
+        solution.settle(corrector)
+        return solution.result(self, _ADVICE)
 
 
 @frozen(kw_only=True)
@@ -79,6 +85,6 @@ class SPIR(_SketchAndPrecondition):
 
     @override
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
-        solution = Refinement(problem, embedding)
-        solution.finish(by_least_squares(self.solver))
-        return solution.result(self, problem.stable_error)
+        solution = from_sketch(problem, embedding)
+        solution.finish(by_least_squares(self.solver, embedding))
+        return solution.result(self, _ADVICE)

@@ -19,6 +19,7 @@ from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.corrections import from_sketch
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
@@ -147,18 +148,17 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
         if not isinstance(state, Embedding):
             fit = attrs.evolve(DirectLstsq()._solve(state, problem), algorithm=self)
             return _extended(fit, np.zeros((1, 1)), np.zeros((1, problem.b.shape[1])), 1)
-        stick, b, (d, m) = state.yardstick, problem.b, state.S.shape
-        x = state.sketch_and_solve(b)
-        assessment = stick.assess(x, b)
-        error = stick.backward_error(assessment, b)
+        stick, (d, m) = state.yardstick, state.S.shape
+        solution = from_sketch(problem, state)
+        assessment, (error, worst) = solution.rounded(), solution.errors()
         fit = problem.result(
             self,
             state.system,
-            x,
+            assessment.x,
             assessment.r,
             rank=stick.rank,
             error=error,
-            converged=problem.tol is None or bool((error <= problem.tol).all()),
+            converged=problem.tol is None or bool((worst <= problem.tol).all()),
             advice="Raise tol, or use SPIR.",
         )
         Q = state.whitened_sketch()

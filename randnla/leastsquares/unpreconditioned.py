@@ -1,30 +1,32 @@
 """Least squares by an iterative solver alone."""
 
 import math
+from functools import partial
 
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
+from scipy.sparse import diags_array
 from typing_extensions import override
 
 from randnla.classical.iterative import IterativeSolver, solve_columns
 from randnla.classical.lsqr import LSQR
 from randnla.core.errors import supervised
-from randnla.core.events import report
 from randnla.core.fields import component
-from randnla.core.scaling import column_norms, ratio, taming_scale
-from randnla.core.streams import standard_normal
-from randnla.core.types import Array, eps
-from randnla.kernels.blas import quiet_blas
+from randnla.core.scaling import column_norms, norm, ratio, taming_scale
+from randnla.core.streams import draw_key, normal_rows, standard_normal
+from randnla.core.types import Array, eps, real_dtype
+from randnla.leastsquares.backward_error import Assessment, Yardstick, simple_bound
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.refinement import Refinement, Request
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
 from randnla.operators.views import Preconditioned
 
-_MAX_SOLVES = 5
-_PROBES = 8
+_PROBES = 8  # Each column's norm then comes out within a factor of about 3.
 
 
 @frozen(kw_only=True)
@@ -32,8 +34,10 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     """An iterative solver on A itself, for when not even an n×n factor fits in memory.
 
     It holds only a few vectors, but its iterations grow with the condition number, and it cannot
-    tell the rank or undo a bad scaling of the columns. `maxiter` is by default 4·min(m, n), and at
-    least 2,000. The backward error that it reports is an upper bound.
+    tell the rank. Columns that differ in length by over 1,000 times are scaled alike, if that
+    leaves the solution as it is: given a ridge, or once a trial solve shows that A has full rank.
+    `maxiter` is by default 4·min(m, n), and at least 2,000. The backward error that it reports is
+    an upper bound.
     """
 
     solver: IterativeSolver = component(IterativeSolver, LSQR())
@@ -42,72 +46,86 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
 
     @override
     def _prepare(self, system: System, rng: Generator) -> "Unfactored":
-        return Unfactored(system, rng)
+        unfactored = Unfactored(system, rng)
+        if unfactored.is_graded:
+            unfactored.equilibrate(self.solver, rng)
+        return unfactored
 
     @override
     def _solve(self, unfactored: "Unfactored", problem: Problem, /) -> LeastSquaresResult:
-        advice = "Raise maxiter, tol or mu, or scale the columns of A to like lengths."
+        advice = "Raise tol or mu, or use a driver that factors A or its sketch."
         return unfactored.solve(problem, self.solver, self, advice)
 
 
-class Unfactored:
-    """A system at a moderate scale, with its norm and perhaps a preconditioner."""
+class Unfactored(Yardstick):
+    """A system at a moderate scale, with its column norms and perhaps a preconditioner M."""
+
+    _GRADED = 1e3  # well clear of the errors in estimated norms
 
     def __init__(self, system: System, rng: Generator) -> None:
-        A = system.data
-        probes = standard_normal(rng, (A.shape[1], _PROBES), A.dtype)
-        size = A.frobenius_norm() or blocks.norm(A @ probes) / math.sqrt(_PROBES)
-        size = math.hypot(size, system.delta * math.sqrt(A.shape[1]))
-        self.system = system.times(taming_scale(size, system.dtype))
-        self._size = size * self.system.scale
+        A, delta = system.data, system.delta
+        probes = A._medium.block(A.shape[0], partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
+        lengths = column_norms(np.asarray(A.H @ probes).T) / math.sqrt(_PROBES)
+        if size := A.frobenius_norm():
+            lengths *= size / norm(lengths)
+        c = taming_scale(norm(lengths := np.hypot(lengths, delta)), system.dtype)
+        super().__init__(system.times(c), c * lengths[:, None], None, 0.0)
         self.M: Operator | None = None
+        self.misses_short_columns = self.is_graded
+
+    def equilibrate(self, solver: IterativeSolver, rng: Generator) -> None:
+        """Precondition by the column norms, unless that would choose among many solutions."""
+        A, dtype = self.system.data, self.system.dtype
+        if not self.delta and A.shape[0] < A.shape[1]:
+            return
+        exact = A._deviations(np.zeros(A.shape[1]))
+        lengths = self.lengths[:, 0] if exact is None else np.hypot(exact[1], self.delta)
+        M = as_operator(diags_array(ratio(1, lengths).astype(real_dtype(dtype))))
+        if not self.delta:  # A random z is recovered from Fz only if F has no null space.
+            F = Preconditioned(A, M, None)
+            z = standard_normal(rng, (A.shape[1], 1), dtype) * (lengths > 0)[:, None]
+            with supervised():
+                found, _ = solve_columns(solver, F, F @ z, True, eps(dtype), self._usual_maxiter())
+            if norm(found - z) > eps(dtype) ** (1 / 3):
+                return
+        self.M, self.misses_short_columns = M, False
 
     def solve(
         self, problem: Problem, solver: IterativeSolver, algorithm: object, advice: str
     ) -> LeastSquaresResult:
         """Solve and refine until a bound on the backward error meets the tolerance."""
-        T, M, b, size = self.system.T, self.M, problem.b, self._size
-        F = T if M is None else Preconditioned(T, M, None)
-        usual = max(2000, 4 * min(self.system.data.shape))
-        budget = usual if problem.maxiter is None else problem.maxiter
-        goal, steps = problem.tol or problem.stable_error, 0
-        x, tol = np.zeros((T.shape[1], b.shape[1]), b.dtype), max(goal / 8, eps(b.dtype))
-        for remaining in range(_MAX_SOLVES, -1, -1):
-            r, s = T.residual(x, b)
-            error = _error_bound(size, b, x, r, 0 * r, s)
-            if report(error) or (error <= goal).all() or steps == budget or not remaining:
-                break
-            with supervised(), quiet_blas(self.system.data.stored_entries):
-                z, taken = solve_columns(solver, F, r, problem.is_vector, tol, budget - steps)
-            dx, steps = z if M is None else M @ z, steps + taken
-            error = np.minimum(error, _error_by_correction(T, size, b, x, r, dx))
-            if (error <= goal).all():
-                break
-            x = x + dx
-        return problem.result(
-            algorithm,
-            self.system,
-            x,
-            r,
-            rank=None,
-            error=error,
-            converged=bool((error <= goal).all()),
-            iterations=steps,
-            advice=advice,
-            size=size,
-        )
+        F = self.T if self.M is None else Preconditioned(self.T, self.M, None)
 
+        def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
+            r, tol = request.state.r, max(solution.tolerance / 8, self.unit)
+            z, steps = solve_columns(solver, F, r, problem.is_vector, tol, request.maxiter)
+            return z if self.M is None else self.M @ z, steps
 
-def _error_by_correction(
-    T: Operator, size: float, b: Array, x: Array, r: Array, dx: Array
-) -> Array:
-    rest, s = T.residual(dx, r)
-    return _error_bound(size, b, x, r, blocks.add(r, rest, -1.0), s)
+        maxiter = self._usual_maxiter() if problem.maxiter is None else problem.maxiter
+        solution = Refinement(problem, self, maxiter=maxiter)
+        solution.finish(correction, patience=0, goal=solution.tolerance)
+        return solution.result(algorithm, advice)
 
+    @override
+    def whitened(self, gradient: Array, r: Array) -> Array:
+        return blocks.column_norms(r)[None]  # The error in Tx is no longer than the residual.
 
-def _error_bound(size: float, b: Array, x: Array, r: Array, u: Array, s: Array) -> Array:
-    """Bound the Karlson–Waldén estimate, given any u and s = Tᴴ(r − u)."""
-    data = np.hypot(blocks.column_norms(b), size * column_norms(x))
-    residual = blocks.column_norms(r)
-    split = np.hypot(ratio(blocks.column_norms(u), data), ratio(column_norms(s), size * residual))
-    return np.asarray(np.minimum(ratio(residual, data), split))
+    @override
+    def advance(self, state: Assessment, dx: Array, b: Array, c: Array | None) -> Assessment:
+        """Also update r, as the solver did. Its gradient is then free of the rounding of x."""
+        moved = super().advance(state, dx, b, c)
+        if not state.x.any():
+            return moved
+        r, gradient = self.T.residual(dx, state.r)
+        return moved._replace(split=(blocks.column_norms(moved.r - r), gradient))
+
+    @override
+    def _damped_norms(self, state: Assessment, units: Array, shift: Array, goal: Array) -> Array:
+        bound = simple_bound(state, units, shift)
+        if state.split is None:
+            return bound
+        short, gradient = state.split
+        return np.minimum(bound, short + ratio(column_norms(gradient / units), shift))
+
+    def _usual_maxiter(self) -> int:
+        return max(2000, 4 * min(self.system.data.shape))

@@ -2,19 +2,29 @@
 
 Rank is judged with the columns scaled to unit length, so that it does not depend on their units.
 The range of W is the row space in the *unscaled* variables, where least norm is asked for.
+
+The two can conflict. If the columns are graded, and the null space is known only roughly,
+projecting it out magnifies that doubt until RW is far from orthonormal. Then the norm that is made
+least counts the longest columns' variables for more, which leaves the residual as it is. A wide
+system needs the range itself: with `keep_range`, the shortest columns count for less in the rank.
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import solve_triangular
 
 from randnla.classical.dense_svd import small_svd
-from randnla.core.scaling import column_norms, norm
+from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, DType, eps, real_dtype
 from randnla.kernels.householder import HouseholderQR, stacked_triangle
 from randnla.operators import blocks
+
+_MILD_SPREAD = 16  # of the column norms, which a projection may safely ignore
+_MOST_DOUBT = 1e-2  # in the null space, as a projection magnifies it
 
 
 def rank_cutoff(rows: int, dtype: DType) -> float:
@@ -46,7 +56,7 @@ def with_ridge(R: Array, delta: float) -> Array:
     return stacked_triangle(R, delta * np.eye(len(R), dtype=R.dtype, order="F"), triangular=True)
 
 
-def whiten_by_cholesky(G: Array, delta: float) -> Array | None:
+def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | None:
     """Return R⁻¹ for RᴴR = G + δ²I, or ``None`` if squaring lost too many digits or the range."""
     limits = np.finfo(G.dtype)
     squares = G.diagonal().real.astype(np.float64) + delta * delta
@@ -59,7 +69,7 @@ def whiten_by_cholesky(G: Array, delta: float) -> Array | None:
         R = scipy.linalg.cholesky(scaled, overwrite_a=True, check_finite=False)
     except np.linalg.LinAlgError:
         return None
-    inverse = _bounded_inverse(R, math.sqrt(1e3 * eps(G.dtype)))
+    inverse = _bounded_inverse(R, max(cutoff, math.sqrt(1e3 * eps(G.dtype))))
     return None if inverse is None else _unscaled(inverse, lengths)
 
 
@@ -69,43 +79,117 @@ def has_full_rank(R: Array, cutoff: float) -> bool:
     return bool(reciprocal > 10 * cutoff)
 
 
-def whiten_by_qr(R: Array, cutoff: float) -> Array:
+def whiten_by_eigenvalues(G: Array, delta: float, cutoff: float, *, keep_range: bool) -> Array:
+    """Whiten from G + δ²I at any rank, for a `cutoff` whose square stands above rounding."""
+    lengths = np.sqrt(G.diagonal().real)
+    w, V = np.linalg.eigh(ratio(ratio(G, lengths), lengths[:, None]))
+    root = np.sqrt(w.clip(0))[:, None] * V.conj().T * lengths
+    return whiten_by_qr(triangular_factor(root, delta), cutoff, keep_range=keep_range)
+
+
+def whiten_by_qr(R: Array, cutoff: float, *, keep_range: bool = False) -> Array:
     """Return R⁻¹ if that exists numerically, and else turn to pivoting."""
-    scaled, lengths = _equilibrated(R)
-    inverse = _bounded_inverse(scaled, cutoff)
-    return whiten_by_pivoting(R, cutoff) if inverse is None else _unscaled(inverse, lengths)
+    lengths = _lengths(R)
+    if (inverse := _bounded_inverse(R / lengths, cutoff)) is not None:
+        return _unscaled(inverse, lengths)
+    if not keep_range:
+        return whiten_by_pivoting(R, cutoff)
+    bases = (_by_pivoting(R, np.maximum(lengths, floor), cutoff) for floor in _floors(lengths))
+    return next(W for basis in bases if (W := basis.projected(basis.lengths)) is not None)
 
 
 def whiten_by_pivoting(R: Array, cutoff: float) -> Array:
     """Whiten by column-pivoted QR, or by the SVD where that leaves the rank in doubt."""
-    scaled, lengths = _equilibrated(R)
-    T, order = scipy.linalg.qr(scaled, mode="r", pivoting=True, check_finite=False)
-    rank = int(np.sum(np.abs(T.diagonal()) > cutoff))
-    inverse = _bounded_inverse(T[:rank, :rank], cutoff)
-    if inverse is None:
-        return whiten_by_svd(R, cutoff)
-    W = np.zeros((len(R), rank), R.dtype)
-    W[order[:rank]] = inverse
-    return _least_norm(W, T[:rank], order, scaled, lengths, cutoff)
+    return _by_pivoting(R, _lengths(R), cutoff).of_least_norm()
 
 
 def whiten_by_svd(R: Array, cutoff: float) -> Array:
     """Return VΣ⁻¹ for the singular values that stand above rounding."""
-    scaled, lengths = _equilibrated(R)
-    _, s, Vh = small_svd(scaled)
+    return _by_svd(R, _lengths(R), cutoff).of_least_norm()
+
+
+class _Basis(NamedTuple):
+    """For R·diag(lengths)⁻¹: a W that whitens it, and null vectors N that complete W to a basis."""
+
+    W: Array
+    N: Array
+    lengths: Array
+    cutoff: float
+
+    def of_least_norm(self) -> Array:
+        """Return the unscaled W, projected in the norm nearest to the user's that is safe."""
+        norms = (np.minimum(self.lengths, 1 / floor) for floor in _floors(1 / self.lengths))
+        return next(W for units in norms if (W := self.projected(units)) is not None)
+
+    def projected(self, units: Array) -> Array | None:
+        """Project N out of W, both divided by `units`, unless that is unsafe; and unscale."""
+        if not self.W.size or not self.N.size:
+            return _unscaled(self.W, self.lengths)
+        is_graded, weights = _is_graded(units), (units.min() / units)[:, None]
+        N = blocks.scale(self.N, weights)
+        Q = _orthonormal_by_rows(N) if is_graded else blocks.qr(N)[0]
+        if is_graded:
+            with np.errstate(all="ignore"):
+                growth = np.max(column_norms(Q / weights) * column_norms(Q * weights))
+            if not growth <= max(_MILD_SPREAD, _MOST_DOUBT / (self.cutoff * norm(self.W))):
+                return None
+        W = _unscaled(self.W, units)
+        for _ in range(1 + is_graded):
+            W -= Q @ (Q.conj().T @ W)
+        return _unscaled(W, self.lengths / units)
+
+
+def _by_pivoting(R: Array, lengths: Array, cutoff: float) -> _Basis:
+    T, order = scipy.linalg.qr(R / lengths, mode="r", pivoting=True, check_finite=False)
+    rank = int(np.sum(np.abs(T.diagonal()) > cutoff))
+    inverse = _bounded_inverse(T[:rank, :rank], cutoff)
+    if inverse is None:
+        return _by_svd(R, lengths, cutoff)
+    W = np.zeros((len(R), rank), R.dtype)
+    W[order[:rank]] = inverse
+    return _completed(W, T[:rank], order, R, lengths, cutoff)
+
+
+def _by_svd(R: Array, lengths: Array, cutoff: float) -> _Basis:
+    _, s, Vh = small_svd(R / lengths)
     cutoff += 2 * eps(R.dtype) * float(s[0])
     rank = int(np.sum(s > cutoff))
     W = Vh[:rank].conj().T / s[:rank]
     if rank in (0, len(R)):
-        return _unscaled(W, lengths)
+        return _Basis(W, W[:, :0], lengths, cutoff)
     T, order = scipy.linalg.qr(Vh[:rank], mode="r", pivoting=True, check_finite=False)
-    return _least_norm(W, T, order, scaled, lengths, cutoff)
+    return _completed(W, T, order, R, lengths, cutoff)
 
 
-def _equilibrated(R: Array) -> tuple[Array, Array]:
+def _completed(W: Array, T: Array, order: Array, R: Array, lengths: Array, cutoff: float) -> _Basis:
+    """Find the null vectors. `T` is a pivoted basis of the scaled R's rows."""
+    n, rank = W.shape
+    if rank in (0, n):
+        return _Basis(W, W[:, :0], lengths, cutoff)
+    N = np.zeros((n, n - rank), W.dtype)
+    N[order[:rank]] = -solve_triangular(T[:, :rank], T[:, rank:], check_finite=False)
+    N[order[rank:], np.arange(n - rank)] = 1
+    if _is_graded(lengths):
+        N = _without_noise(N, W, order[:rank], R / lengths, cutoff)
+    return _Basis(W, N, lengths, cutoff)
+
+
+def _lengths(R: Array) -> Array:
     lengths = column_norms(R).astype(real_dtype(R.dtype))
     lengths[lengths == 0] = lengths.max() or 1
-    return R / lengths, lengths
+    return lengths
+
+
+def _is_graded(lengths: Array) -> bool:
+    return bool(lengths.max() / _MILD_SPREAD > lengths.min())
+
+
+def _floors(values: Array) -> Iterator[float]:
+    """Yield the least value, and then ever higher floors that each halve the decades above."""
+    floor, top = float(values.min()), float(values.max())
+    while True:
+        yield floor
+        floor = math.sqrt(floor) * math.sqrt(top)
 
 
 def _unscaled(W: Array, lengths: Array) -> Array:
@@ -128,24 +212,6 @@ def _bounded_inverse(R: Array, cutoff: float) -> Array | None:
     if 1 <= size < math.sqrt(len(R)):  # The Frobenius norm cannot decide.
         size = norm((cutoff * inverse) @ (cutoff * inverse).conj().T) ** 0.5
     return inverse if size < 1 else None
-
-
-def _least_norm(W: Array, T: Array, order: Array, R: Array, lengths: Array, cutoff: float) -> Array:
-    """Unscale W and project the null space out of it. `T` is a pivoted basis of R's rows."""
-    n, rank = W.shape
-    if rank in (0, n):
-        return _unscaled(W, lengths)
-    N = np.zeros((n, n - rank), W.dtype)
-    N[order[:rank]] = -solve_triangular(T[:, :rank], T[:, rank:], check_finite=False)
-    N[order[rank:], np.arange(n - rank)] = 1
-    is_graded = lengths.max() > 16 * lengths.min()
-    N = _without_noise(N, W, order[:rank], R, cutoff) if is_graded else N
-    N = blocks.scale(N.T, lengths.min() / lengths).T
-    Q = _orthonormal_by_rows(N) if is_graded else blocks.qr(N)[0]
-    W = _unscaled(W, lengths)
-    for _ in range(1 + is_graded):
-        W -= Q @ (Q.conj().T @ W)
-    return W
 
 
 def _without_noise(N: Array, W: Array, basic: Array, R: Array, cutoff: float) -> Array:

@@ -1,0 +1,87 @@
+"""Ways to solve for the error of an iterate, given a factor or an embedding."""
+
+import math
+
+import numpy as np
+
+from randnla.classical.iterative import IterativeSolver, solve_columns
+from randnla.classical.normal_cg import conjugate_gradients
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.types import Array, eps
+from randnla.leastsquares.backward_error import FactorYardstick
+from randnla.leastsquares.embedding import Embedding
+from randnla.leastsquares.problem import Problem
+from randnla.leastsquares.refinement import Corrector, Refinement, Request
+from randnla.operators import blocks
+
+
+def from_sketch(problem: Problem, embedding: Embedding, c: Array | None = None) -> Refinement:
+    """Start from the sketch-and-solve solution, or for a wide system from zero."""
+    stick, x = embedding.yardstick, None
+    if not problem.system.is_wide:
+        x = embedding.sketch_and_solve(problem.b)
+        x = x if c is None else x - stick.W @ (stick.W.H @ c)
+    return Refinement(problem, stick, x, c, maxiter=problem.maxiter)
+
+
+def forward_stable_error(solution: Refinement) -> Array:
+    """Return the backward error of a solution that is merely as close to the truth as QR's."""
+    (x, r), stick, unit = solution.state[:2], solution.stick, eps(solution.b.dtype)
+    if stick.system.is_wide:
+        return np.full(x.shape[1], min(unit * stick.condition, math.sqrt(unit)))
+    left = unit * (stick.condition * blocks.column_norms(r) + solution.first_distance)
+    return np.minimum(ratio(left, stick.terms(x, solution.b)), math.sqrt(unit))
+
+
+def by_least_squares(solver: IterativeSolver, embedding: Embedding) -> Corrector:
+    """Find each correction from the minimiser of ‖Fz − g‖."""
+
+    def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
+        F, pending = embedding.F, request.distance > request.target
+        g = blocks.scale(_right_hand_side(embedding, solution, request), pending)
+        lengths = blocks.column_norms(g)
+        tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
+        z, steps = solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
+        return (F if embedding.system.is_wide else embedding.M) @ z, steps
+
+    return correction
+
+
+def by_normal_equations(embedding: Embedding) -> Corrector:
+    """Find each correction by conjugate gradients on FᴴFz = Mᴴ(Tᴴr − c)."""
+
+    def correction(_: Refinement, request: Request) -> tuple[Array, int]:
+        F, M = embedding.F, embedding.M
+        h = M.H @ request.state.gradient
+        share = ratio(request.aim(request.distance), request.distance).clip(eps(h.dtype))
+        targets = share * column_norms(h) / 2
+        z, steps = conjugate_gradients(lambda P, _: F.gram_product(P), h, targets, request.maxiter)
+        return M @ z, steps
+
+    return correction
+
+
+def by_seminormal_equations(stick: FactorYardstick) -> Corrector:
+    """Take WWᴴ for the inverse of TᴴT, as it is if the factor came from all of T."""
+
+    def correction(_: Refinement, request: Request) -> tuple[Array, int]:
+        y = stick.W @ request.state.w
+        return stick.T @ y if stick.system.is_wide else y, 0
+
+    return correction
+
+
+def _right_hand_side(embedding: Embedding, solution: Refinement, request: Request) -> Array:
+    """Return a g for which min ‖Fz − g‖ gives the correction.
+
+    Fᴴr carries an error of eps·κ·‖r‖, however small it is. Once r is nearly orthogonal to the
+    range, a short g with the same gradient keeps any solver clear of that noise.
+    """
+    w = request.state.w
+    if not embedding.system.is_wide:
+        is_first = request.state is solution.state and not solution.corrections
+        return request.state.r if is_first and solution.c is None else embedding.lift(w)
+    if solution.corrections >= 2:
+        # Chasing the rounding errors of r into the weak directions would undo the strong ones.
+        w = embedding.yardstick.damped(w, eps(w.dtype) / solution.errors()[1].max())
+    return embedding.lift(w)

@@ -1,0 +1,68 @@
+"""Solving a consistent system again with its rows scaled alike, which leaves its solution as it is.
+
+Where a few rows dwarf the rest, a solution can meet every test in norm and still be far off, or
+huge: the light rows are lost in the rounding errors of the heavy ones, and so is their rank.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import evolve
+
+from randnla.core.calls import is_stopped
+from randnla.core.errors import supervised
+from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.types import Array
+from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.problem import Problem
+from randnla.leastsquares.rows import STIFF, row_terms, unmet
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.scaled import scaled
+
+
+def with_rows_alike(
+    fit: LeastSquaresResult, problem: Problem, solve: Callable[[Problem], LeastSquaresResult]
+) -> LeastSquaresResult:
+    """Return `fit`, or where it misses light rows, a solution that meets every row by itself."""
+    A, tol = problem.system.matrix, problem.tol or problem.stable_error
+    (m, n), b = A.shape, problem.given.reshape(A.shape[0], -1)
+    if problem.system.delta or m < n or not fit.converged or is_stopped():
+        return fit
+    most, x = STIFF * tol * blocks.column_norms(b), fit.x.reshape(n, -1)
+    is_open = np.atleast_1d(fit.residual_norm) <= most
+    if not (is_open.any() and (is_open := is_open & _misses(A, x, b, tol)[1]).any()):
+        return fit
+
+    # The rows' sizes depend on the units of x: try the user's, and those that x itself suggests.
+    units = np.column_stack([np.ones(n), np.abs(x[:, is_open.argmax()])]).astype(x.real.dtype)
+    sizes = np.asarray(row_terms(A, units))
+    for size in sizes.T:
+        if size.max() <= STIFF * size.min(where=size > 0, initial=np.inf) or not is_open.any():
+            continue
+        w = unit_scale(np.where(size > 0, size, size.max()), x.dtype)
+        left = None if problem.maxiter is None else problem.maxiter - fit.iterations
+        alike, wb = evolve(problem.system, data=scaled(A, rows=w)), w[:, None] * b
+        with supervised():
+            other = solve(Problem.on(alike, problem.shaped(wb), problem.tol, left))
+        residuals, misses = _misses(A, y := other.x.reshape(n, -1), b, tol)
+        wins = is_open & ~misses & (residuals <= most)
+        data = np.hypot(blocks.column_norms(b), norm(sizes[:, 0]) * column_norms(y))
+        x, is_open = np.where(wins, y, x), is_open & ~wins
+        fit = fit._with(
+            x=problem.shaped(x),
+            residual_norm=problem.per_side(np.where(wins, residuals, fit.residual_norm)),
+            backward_error=problem.per_side(
+                np.where(wins, ratio(residuals, data), fit.backward_error)
+            ),
+            rank=other.rank if wins.any() else fit.rank,
+            iterations=fit.iterations + other.iterations,
+        )
+    return fit
+
+
+def _misses(A: Operator, x: Array, b: Array, tol: float) -> tuple[Array, Array]:
+    """Return the norms of the residuals, and whether each misses any equation."""
+    r = b - A @ x
+    missed = r * unmet(r, row_terms(A, x) + np.abs(b), tol)
+    return blocks.column_norms(r), blocks.column_norms(missed) > 0
