@@ -23,6 +23,11 @@ from randnla.operators.views import Preconditioned
 from randnla.sketching.base import draw
 from randnla.sketching.saso import SASO
 
+_VISIBLE = 1e-5  # the share of y from which the rounding of the means is worth a look
+_SAMPLING_FACTOR = 16  # The sketch then has A's singular values to within a quarter.
+_NOISE_ULPS = 1.0  # One rounding has a standard deviation of 0.29 units in the last place.
+_SIGNIFICANT = 5.0  # standard errors, which a direction of pure noise reaches once in a million
+
 
 class _Linear(MultiOutputMixin, RegressorMixin, Estimator):
     fit_intercept: bool
@@ -34,22 +39,24 @@ class _Linear(MultiOutputMixin, RegressorMixin, Estimator):
         """Set the coefficients and the intercept. X is centred and weighted without a copy."""
         solver, rng = self._chosen(LeastSquaresSolver, lstsq), as_generator(self.random_state)
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
-        Y, w = y.reshape(len(y), -1).astype(X.dtype), sample_weights(weight, X)
+        Y, w = y.reshape(len(y), -1), sample_weights(weight, X)
         if w is not None and not w.all():  # A feature may be constant on the other samples.
             X, Y, w = X[w > 0], Y[w > 0], w[w > 0]
-        A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1], X.dtype), 0 * Y[0]
-        if self.fit_intercept:
+        A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1]), np.zeros(Y.shape[1])
+        if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
             (A, x_mean), (centred, y_mean) = _centred(A, w), _centred(as_operator(Y), w)
             Y = centred.toarray()
+        Y = Y.astype(X.dtype, copy=False)
         if w is not None:
             A, Y = scaled(A, rows=np.sqrt(w)), np.sqrt(w)[:, None] * Y
-        offsets = np.abs(x_mean) * math.sqrt(len(Y) if w is None else w.sum())
+        total = len(Y) if w is None else w.sum(dtype=float)
+        noise = np.spacing(np.abs(x_mean).astype(X.dtype)) * math.sqrt(total) * (x_mean != 0)
         coef, fits = np.empty((Y.shape[1], X.shape[1]), X.dtype), []
         for mu, targets in penalties(alpha, len(coef)):
-            solve = partial(solver, mu=mu, rng=rng, **limits)
-            fits.append(_without_noise(solve, A, Y[:, targets], offsets, rng))
+            solve, B = partial(solver, mu=mu, rng=rng, **limits), Y[:, targets]
+            fits.append(solve(A, B) if mu else _without_noise(solve, A, B, noise, rng))
             coef[targets] = fits[-1].x.T
-        intercept = y_mean - coef @ x_mean
+        intercept = (y_mean - coef @ x_mean).astype(X.dtype)
         self.coef_ = coef[0] if y.ndim == 1 else coef
         self.intercept_ = (
             (intercept[0] if y.ndim == 1 else intercept) if self.fit_intercept else 0.0
@@ -65,6 +72,8 @@ class LinearRegression(_Linear):
     """Ordinary least squares, by `randnla.lstsq` or any `LeastSquaresSolver`.
 
     It sets ``coef_``, ``intercept_`` and ``rank_``. Sparse data is solved to working precision too.
+    A combination of features that varies by less than the last digit of their means, and explains
+    no more of y than chance would, counts as constant.
     """
 
     def __init__(
@@ -119,33 +128,33 @@ class Ridge(_Linear):
 
 
 def _centred(X: Operator, w: Array | None) -> tuple[Operator, Array]:
-    """Return X less its weighted mean, which is found as a correction to the plain one."""
+    """Return X less its weighted mean, and that mean in double precision."""
     centre, norms = Centre.of(X, scale=False)
-    if w is not None:
-        centre, norms = (
-            centre._replace(rest=centre.rest + (w / w.sum()) @ Centered(X, centre)),
-            None,
-        )
-    return Centered(X, centre, norms), centre.shift + centre.rest
+    if w is not None:  # It is found as a correction to the plain one.
+        shares = (w / w.sum(dtype=float)).astype(X.dtype)
+        centre, norms = centre._replace(rest=centre.rest + shares @ Centered(X, centre)), None
+    return Centered(X, centre, norms), centre.shift.astype(float) + centre.rest
 
 
 def _without_noise(
-    solve: Callable[..., LeastSquaresResult], A: Operator, Y: Array, offsets: Array, rng: Generator
+    solve: Callable[..., LeastSquaresResult], A: Operator, Y: Array, noise: Array, rng: Generator
 ) -> LeastSquaresResult:
-    """Solve, and again without the directions in which A is only rounding errors, if those show.
+    """Solve, and again without any directions in which A is only the rounding errors of its means.
 
-    `offsets` are the norms of what centring took from the columns. It left their rounding errors,
-    which a solver would take for data.
+    Centring leaves those errors, and a solver would take them for data. `noise` is the norm of an
+    error of one unit in the last place throughout each column. A direction that explains Y stays.
     """
-    fit, (m, n), unit = solve(A, Y), A.shape, eps(A.dtype)
-    if (unit * column_norms(offsets[:, None] * fit.x) <= 1e-4 * column_norms(Y)).all():
+    fit, (m, n) = solve(A, Y), A.shape
+    if (column_norms(noise[:, None] * fit.x) <= _VISIBLE * column_norms(Y)).all():
         return fit
-    SA = draw(SASO(), min(4 * n + 8, m), m, rng, A.dtype) @ A
-    lengths = np.hypot(column_norms(SA), offsets)
-    _, s, Vh = np.linalg.svd(ratio(SA, lengths), full_matrices=False)
-    if (kept := s > 4 * unit).all():
+    SA = draw(SASO(), min(_SAMPLING_FACTOR * (n + 2), m), m, rng, A.dtype) @ A
+    units = np.hypot(noise, 4 * eps(A.dtype) * column_norms(SA))
+    _, s, Vh = np.linalg.svd(ratio(SA, units), full_matrices=False)
+    explained = s[:, None] * np.abs(Vh @ (units[:, None] * fit.x))
+    chance = fit.residual_norm / math.sqrt(m - n - 1) if m > n + 1 else math.inf
+    if (kept := (s > _NOISE_ULPS) | (explained > _SIGNIFICANT * chance).any(axis=1)).all():
         return fit
-    V = np.linalg.qr(lengths[:, None] * Vh[kept].T).Q if kept.any() else np.zeros((n, 1))
+    V = np.linalg.qr(units[:, None] * Vh[kept].T).Q if kept.any() else np.zeros((n, 1))
     V = V.astype(A.dtype)
     fit = solve(Preconditioned(A, as_operator(V), None), Y)
     return fit._with(x=V @ fit.x)

@@ -28,7 +28,16 @@ from randnla.operators.convert import as_operator
 from randnla.sketching.saso import SASO
 
 _BEST_SIZE = "a sketch of this size should cost the least"
+_STALLED = "refinement stalled, as it can at the edge of rank"
 _SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
+_NORMAL_ASPECT = 3  # rows for each column, below which AᴴA saves too little to risk a failure
+_SKETCHED_ASPECT = 24  # rows for each column, from which a sample foretells that failure
+_TRIAL_SHARE = 0.1  # of the cost of a factor, which plain iteration may spend first
+_TRIAL_STEPS = 50  # the fewest with which it has a chance
+# The cost from which to try it. It cannot tell the rank, so without a ridge that must be seconds.
+_TRIAL_COST, _TRIAL_COST_WITH_RIDGE = 2e11, 1e10
+_TRIAL_SPREAD = 1e3  # of the column norms, beyond which it would only waste its steps
+_MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 
 
 @observed
@@ -47,8 +56,12 @@ def lstsq(
     one; `NormalLstsq` for a dense one that is narrow, or has many right-hand sides; `DirectLstsq`
     for other dense ones, which it copies if they are wide or nearly square; and `IterativeLstsq`
     where not even a square factor fits in memory. If a sparse or matrix-free A would take long to
-    factor, `IterativeLstsq` gets a short trial first; it reports no rank. Rank is judged with the
-    columns scaled to unit length (the rows, if A is wide).
+    factor, `IterativeLstsq` gets a short trial first; it reports no rank. If refinement stalls,
+    `DirectLstsq` takes over wherever it fits in memory, whatever the storage.
+
+    Rank is judged with the columns scaled to unit length (the rows, if A is wide). A singular value
+    then counts as zero below (16 + √m)·eps, for m rows. In single precision that is (2 + √n/2)·eps,
+    for n columns: the work is done in double if the condition number is over 1,000.
 
     Parameters
     ----------
@@ -60,7 +73,9 @@ def lstsq(
     mu
         The ridge penalty.
     tol
-        The backward error to reach. By default, that of Householder QR.
+        The backward error to reach, both for A and with its columns scaled alike. By default it is
+        that of Householder QR: usually eps, and at most max(10, √m/4)·eps, or 32·eps in single
+        precision. `DirectLstsq`, the last resort, is allowed ten times as much.
     maxiter
         The most iterations to take, in all.
     rng
@@ -88,12 +103,12 @@ def lstsq(
             return fit
     solver, reason = _choose_solver(A, vectors, dtype)
     chosen(solver, A, reason)
-    if not isinstance(solver, DirectLstsq) and maxiter is None and _can_factor(A, dtype):
+    if not isinstance(solver, DirectLstsq) and maxiter is None and _can_fall_back(A, dtype):
         with supervised():
             fit = solver(A, b, mu=mu, tol=tol, rng=rng)
         if fit.converged or is_stopped():
             return fit
-        solver = chosen(DirectLstsq(), A, "refinement stalled, as it can at the edge of rank")
+        solver = chosen(DirectLstsq(), A, _STALLED)
     return solver(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
@@ -116,8 +131,15 @@ def saddle(
     """
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
-    factor, _ = _best_sketch(A, b.size // len(b), np.result_type(A.dtype, b.dtype))
+    factor, _ = _best_sketch(A, b.size // len(b), dtype := np.result_type(A.dtype, b.dtype))
     solver = chosen(SaddlePCG(sampling_factor=factor), A, _BEST_SIZE)
+    m, n = max(A.shape), min(A.shape)
+    if maxiter is None and factor * n < m and _can_fall_back(A, dtype, workspace(m, n)):
+        with supervised():
+            result = solver(A, b, c, mu=mu, tol=tol, rng=rng)
+        if result.converged or is_stopped():
+            return result
+        solver = chosen(SaddlePCG(sampling_factor=m), A, "it stalled, so A is factored whole")
     return solver(A, b, c, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 
@@ -138,7 +160,14 @@ def ridge_path(
     if costs.has_all_entries(A) and costs.gram(m, n, dtype) + costs.band_read(A) < cost / 2:
         factor = math.ceil(m / n)  # No sketch at all.
     path = RidgePath(sampling_factor=factor, fallback=_choose_solver(A, vectors, dtype)[0])
-    return chosen(path, A, _BEST_SIZE)(A, b, mus, rng=rng)
+    if not _can_fall_back(A, dtype):
+        return chosen(path, A, _BEST_SIZE)(A, b, mus, rng=rng)
+    with supervised():
+        fits = chosen(path, A, _BEST_SIZE)(A, b, mus, rng=rng)
+    return RidgePathResult(
+        fit if fit.converged or is_stopped() else chosen(DirectLstsq(), A, _STALLED)(A, b, mu=mu)
+        for fit, mu in zip(fits, check_penalties(mus).tolist(), strict=True)
+    )
 
 
 def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquaresSolver, str]:
@@ -155,30 +184,28 @@ def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquare
     robust = DirectLstsq() if direct <= cost else robust
     normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)
     reason = f"in flops, QR would cost {direct:.1e}, SPIR {cost:.1e} and Cholesky {normal:.1e}"
-    if m < 3 * n or normal >= otherwise:
+    if m < _NORMAL_ASPECT * n or normal >= otherwise:
         return robust, reason
     is_worth_sketching = (
-        m >= 24 * n and costs.sketched_normal_equations(A, vectors, dtype) < otherwise
+        m >= _SKETCHED_ASPECT * n and costs.sketched_normal_equations(A, vectors, dtype) < otherwise
     )
     return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust), reason
 
 
 def _trial_steps(A: Operator, mu: float, vectors: int, dtype: DType) -> int:
-    """Return how many plain iterations to try, for a tenth of the cost of sketching and factoring.
-
-    They cannot tell the rank. So without a ridge, there must be seconds to gain.
-    """
+    """Return how many plain iterations to try, before sketching and factoring."""
     cost = _best_sketch(A, vectors, dtype)[1]
-    if costs.has_all_entries(A) or not (1e10 if mu else 2e11) < cost < math.inf:
+    least = _TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST
+    if costs.has_all_entries(A) or not least < cost < math.inf:
         return 0
-    steps = int(cost / 10 / costs.fused_pass(A, vectors, dtype))
-    if steps < 50:
+    steps = int(_TRIAL_SHARE * cost / costs.fused_pass(A, vectors, dtype))
+    if steps < _TRIAL_STEPS:
         return 0
-    # Nor can they undo a bad scaling, which would cost the short columns their digits.
     tall = A if A.shape[0] >= A.shape[1] else A.H
     probes = standard_normal(as_generator(0), (tall.shape[0], 4), A.dtype)
     lengths = np.hypot(column_norms((tall.H @ probes).T) / 2, math.sqrt(mu))
-    return steps if lengths.max() <= 1e3 * lengths[lengths > 0].min(initial=math.inf) else 0
+    shortest = lengths[lengths > 0].min(initial=math.inf)
+    return steps if lengths.max() <= _TRIAL_SPREAD * shortest else 0
 
 
 def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]:
@@ -199,3 +226,12 @@ def _can_factor(A: Operator, dtype: DType) -> bool:
     """QR takes a tall matrix a band at a time, but a wide one whole."""
     can_read = costs.has_all_entries(A) if A.shape[0] >= A.shape[1] else costs.is_dense(A)
     return can_read and fits_in_memory(direct_workspace(*A.shape), dtype)
+
+
+def _can_fall_back(A: Operator, dtype: DType, entries: int | None = None) -> bool:
+    """Tell whether A can be factored, by `DirectLstsq` unless another workspace is given."""
+    if costs.has_all_entries(A) and entries is None:
+        return _can_factor(A, dtype)
+    entries = entries or direct_workspace(*A.shape)
+    can_read = A.stored_entries is not None or max(A.shape) <= _MOST_PRODUCTS
+    return can_read and not A._medium.is_slow and fits_in_memory(2 * entries, dtype)
