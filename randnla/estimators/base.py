@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    MultiOutputMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from randnla.core.checks import check_real, screened
@@ -54,6 +60,14 @@ class Estimator(BaseEstimator):
             )
             raise TypeError(f"algorithm must be an instance of {kinds}, not {self.algorithm!r}")
         return self.algorithm or default
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
+    """It predicts one target or several."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination of the predictions."""
+        return super().score(X, screened(y, "y"), screened(sample_weight, "sample_weight"))
 
 
 class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from randnla.classical.dense_svd import direct_rounding
-from randnla.core.checks import check_count
+from randnla.core.checks import check_count, screened
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps
@@ -90,7 +90,9 @@ class PCA(Transformer):
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these scores and nothing else."""
         check_is_fitted(self)
-        return self._current().inverse_transform(check_array(X, dtype=FLOATS) * self._units())
+        return self._current().inverse_transform(
+            check_array(screened(X, "X"), dtype=FLOATS) * self._units()
+        )
 
     def get_covariance(self) -> Array:
         """Return the covariance of the probabilistic model."""
@@ -224,7 +226,7 @@ class TruncatedSVD(Transformer):
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these coordinates and nothing else."""
         check_is_fitted(self)
-        return check_array(X, dtype=FLOATS) @ self.components_
+        return check_array(screened(X, "X"), dtype=FLOATS) @ self.components_
 
     def _svd(self) -> Any:
         if isinstance(self.algorithm, SVDecomposer):

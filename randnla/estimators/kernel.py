@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import issparse
-from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics.pairwise import pairwise_kernels
 
 from randnla.classical.pivoting import ColumnSelector
@@ -17,7 +16,7 @@ from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, draw_distinct
 from randnla.core.types import Array, eps
-from randnla.estimators.base import Estimator, Transformer, penalties, sample_weights
+from randnla.estimators.base import Regressor, Transformer, penalties, sample_weights
 from randnla.functions.least_squares import lstsq
 from randnla.functions.quadratics import solve_psd
 from randnla.lowrank.column_id import select
@@ -77,7 +76,7 @@ class _KernelMethod:
         return KernelMatrix(np.arange(left.shape[0]), np.arange(right.shape[0]), kernel=by_index)
 
 
-class KernelRidge(MultiOutputMixin, RegressorMixin, _KernelMethod, Estimator):
+class KernelRidge(_KernelMethod, Regressor):
     """Kernel ridge regression, by `randnla.solve_psd` or any `QuadraticSolver`.
 
     It takes all of scikit-learn's kernels; ``"rbf"`` and ``"laplacian"`` on dense data are the fast

@@ -7,12 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
-from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps
-from randnla.estimators.base import Estimator, penalties, sample_weights
+from randnla.estimators.base import Regressor, penalties, sample_weights
 from randnla.functions.least_squares import lstsq
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.operators.base import Operator
@@ -29,7 +28,7 @@ _NOISE_ULPS = 1.0  # One rounding has a standard deviation of 0.29 units in the 
 _SIGNIFICANT = 5.0  # standard errors, which a direction of pure noise reaches once in a million
 
 
-class _Linear(MultiOutputMixin, RegressorMixin, Estimator):
+class _Linear(Regressor):
     fit_intercept: bool
     random_state: Any
 

@@ -259,7 +259,7 @@ def id_result(
     algorithm: object, A: Operator, X: Array, J: Array, cut: Cut, steps: int = 0
 ) -> ColumnIDResult:
     """Assemble the result, with the chosen columns as they are stored."""
-    C = A.columns(J, keep_sparse=True)
+    C = A.columns(J, keep_sparse=A._has_sparse_skeletons)
     return ColumnIDResult(X=X, J=J, C=C, bound=cut.bound, **cut.verdict(algorithm, A, steps))
 
 

@@ -79,7 +79,10 @@ class _Link(NamedTuple):
         return _Link(self.I, self.U.conj().T, self.J, self.right.conj().T, self.left.conj().T)
 
     def result(self, A: Operator, verdict: dict[str, Any]) -> CURResult:
-        C, R = A.columns(self.J, keep_sparse=True), A.rows(self.I, keep_sparse=True)
+        C, R = (
+            A.columns(self.J, keep_sparse=A._has_sparse_skeletons),
+            A.rows(self.I, keep_sparse=A._has_sparse_skeletons),
+        )
         return CURResult(**self._asdict() | verdict, C=C, R=R)
 
 

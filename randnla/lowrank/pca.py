@@ -9,7 +9,7 @@ from attrs import frozen
 from numpy.typing import ArrayLike
 
 from randnla.core.algorithm import Algorithm
-from randnla.core.checks import as_array, check_finite, check_rank, check_real
+from randnla.core.checks import as_array, check_finite, check_rank, check_real, count_axes
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import exported, observed
 from randnla.core.fields import component, flag
@@ -58,7 +58,7 @@ class PCAResult(Result):
 
     def transform(self, X: MatrixLike) -> Array:
         """Return the scores of other samples, or of one. Sparse data stays sparse."""
-        if np.ndim(X) == 1:
+        if count_axes(X) == 1:
             return np.asarray(self.transform(as_array(X, "X")[None])[0])
         X = as_operator(X, name="X")
         if X.shape[1] != len(self.mean):

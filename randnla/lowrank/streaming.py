@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from randnla.core.checks import as_array, check_count, check_rank
+from randnla.core.checks import as_array, check_count, check_rank, count_axes
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator, draw_key
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -85,10 +85,10 @@ class StreamingSVD:
         After a `merge`, that is the later of the two streams' places. A block that is refused
         leaves the stream as it was.
         """
-        if np.shape(block) == (0, self._shape[1]):
+        if getattr(block, "shape", None) == (0, self._shape[1]):
             return
         B = as_operator(
-            as_array(block, "block")[None] if np.ndim(block) == 1 else block, name="block"
+            as_array(block, "block")[None] if count_axes(block) == 1 else block, name="block"
         )
         with self._lock:
             start = self._next_row if row is None else check_count(row, "row", 0)

@@ -67,7 +67,7 @@ class RowID(Algorithm):
         A, rng = as_operator(A), as_generator(rng)
         check_target(k, tol, A)
         X, I, cut, steps = _column_id(self.column_id, A.H, k, tol, rng)
-        R = A.rows(I, keep_sparse=True)
+        R = A.rows(I, keep_sparse=A._has_sparse_skeletons)
         return RowIDResult(Z=X.conj().T, I=I, R=R, **cut.verdict(self, A, steps))
 
 

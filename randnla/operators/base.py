@@ -53,6 +53,7 @@ class Operator(LinearOperator, ABC):
     stored_entries: int | None = None
     accuracy: float = 0.0
     _medium: Medium = MEMORY
+    _has_sparse_skeletons = True  # whether an ID or CUR keeps sparse rows and columns sparse
 
     def __init__(self, dtype: DType, shape: tuple[int, int], name: str = "A") -> None:
         super().__init__(dtype, (int(shape[0]), int(shape[1])))

@@ -45,8 +45,10 @@ def as_operator(A: MatrixLike, *, name: str = "A") -> Operator:
         return on_dask(matrix, name, may_keep_blocks=not is_xarray(A))
     if is_frame(matrix) and (parts := sparse_entries(matrix, name, may_fill=True)):
         matrix, fill = parts
-        if fill.any():
-            return Filled(SparseOperator(matrix, name), fill)
+        if matrix.shape[0]:
+            S = SparseOperator(matrix, name)
+            S._has_sparse_skeletons = False  # Any frame's are arrays.
+            return Filled(S, fill) if fill.any() else S
     elif issparse(matrix):
         check_structure(matrix, name)
     elif hasattr(matrix, "matvec") and hasattr(matrix, "shape"):

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, eye_array, issparse
 from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
-from randnla.core.checks import check_count, check_finite
+from randnla.core.checks import check_count, check_finite, screened
 from randnla.core.events import observed
 from randnla.core.streams import Key, draw_key
 from randnla.core.types import (
@@ -108,6 +108,7 @@ def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: D
         raise TypeError("sketch returned a complex operator for real data")
     if isinstance(S, SketchOp):
         return S
+    S = screened(S, "the sketch")  # SciPy follows the indices to transpose some formats.
     wide = _standardised(S if n_rows < n_cols else np.transpose(S), dtype)
     return wide if n_rows < n_cols else wide.T
 

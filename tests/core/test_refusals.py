@@ -156,6 +156,10 @@ def test_masked_entries_elsewhere():
         lambda: rn.lstsq(D, list(row)),
         lambda: Ridge().fit(D, D[0], sample_weight=abs(row)),
         lambda: Ridge().fit(D, D[0]).predict(MASKED),
+        lambda: Ridge().fit(D, D[0]).score(D, row),
+        lambda: KernelRidge().fit(D, D[0]).score(D, D[0], abs(row)),
+        lambda: PCA().fit(D).inverse_transform(MASKED),
+        lambda: TruncatedSVD(6).fit(D).inverse_transform(MASKED),
         lambda: TruncatedSVD().fit(MASKED),
         lambda: Nystroem(n_components=2).fit(D).transform(MASKED),
     ):

@@ -285,6 +285,8 @@ for M, truth in ((A, D), ((A + 0).T, D.T)):
     assert isinstance(result.U, da.Array) == (M is A)
     assert np.allclose(result.toarray(), truth)
     assert np.allclose(result.as_operator() @ truth.T, truth @ truth.T)
+fit = rn.pca(A, 2, rng=0)
+assert np.allclose(fit.transform(A).compute(), fit.scores.compute())
 assert np.allclose((S := rn.SASO()(9, 900, rng=0)) @ A, S @ D)
 assert np.allclose(rn.lstsq(A, A.sum(axis=1), rng=0).x, 1)
 assert np.allclose((rn.leverage_scores(A, rng=0) + 1).sum().compute(), 912)

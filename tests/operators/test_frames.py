@@ -133,6 +133,13 @@ def test_a_frame_of_mostly_dense_columns_is_dense(sparse, stays):
     np.testing.assert_array_equal(rows.toarray() if stays else rows, D)
 
 
+def test_the_skeleton_of_a_sparse_frame_is_arrays():
+    frame, D = frame_of(["sparse"] * 4, 40)
+    cur, columns, rows = (call(frame, 2, rng=0) for call in (rn.cur, rn.column_id, rn.row_id))
+    assert {type(X) for X in (cur.C, cur.R, columns.C, rows.R)} == {np.ndarray}
+    np.testing.assert_array_equal(cur.C, D[:, cur.J])
+
+
 def test_estimators_keep_names_and_single_precision():
     frame, D = frame_of(["float32", "bool", "Float32", "sparse"], 40)
     model = estimators.PCA(2).fit(frame)
