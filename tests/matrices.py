@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.sparse
 import scipy.stats
 
 import randnla as rn
@@ -40,6 +41,16 @@ least_squares_problem = _seeded(testing.least_squares_problem)
 coherent = _seeded(testing.coherent)
 hermitian = _seeded(testing.hermitian)
 kahan = testing.kahan
+
+
+def one_hot(m, levels, seed=0):
+    """Blocks of indicators, in CSR format, whose levels are as uneven as words are."""
+    rng, blocks = np.random.default_rng(seed), []
+    for count in levels:
+        shares = 1 / np.arange(1, count + 1)
+        chosen = rng.choice(count, m, p=shares / shares.sum())
+        blocks.append(scipy.sparse.csr_array((np.ones(m), (np.arange(m), chosen)), (m, count)))
+    return scipy.sparse.hstack(blocks, format="csr")
 
 
 def double(X):

@@ -23,7 +23,6 @@ from randnla.leastsquares.embedding import centring_scale, full_condition
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement
-from randnla.leastsquares.whitening import whiten_by_qr
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.sweeps import Sweep
@@ -83,8 +82,7 @@ class _Triangle:
     def __init__(self, system: System, R: Array) -> None:
         c = centring_scale(lengths := column_norms(R), system)
         self._R = R = c * R
-        cutoff = system.cutoff(system.data.shape[0])
-        self._Q = self._W = W = whiten_by_qr(R, cutoff, keep_range=system.is_wide)
+        self._Q = self._W = W = system.whitener(R, system.data.shape[0])
         self.stick = FactorYardstick(system.times(c), W, c * lengths)
         if 0 < W.shape[1] < len(R):
             self._Q, T = fast_qr(blocks.times(R, W))  # RW is orthonormal only to eps·κ.

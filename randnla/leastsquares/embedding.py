@@ -15,7 +15,7 @@ from randnla.core.types import Array, eps, real_dtype
 from randnla.leastsquares.backward_error import FactorYardstick
 from randnla.leastsquares.preconditioners import PreconditionerGen
 from randnla.leastsquares.problem import System
-from randnla.leastsquares.whitening import triangular_factor, whiten_by_qr
+from randnla.leastsquares.whitening import triangular_factor
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -26,6 +26,7 @@ from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
 _REFINEMENTS = 6
+_MOST_STRETCH = 100  # beyond which an inner solver's relative tolerance says too little
 
 
 class Embedding:
@@ -47,10 +48,8 @@ class Embedding:
         sketch.flags.writeable = False
         M = _as_matrix(preconditioner(sketch, mu=system.delta**2), system)
         stick, is_whitener = FactorYardstick(system, M, lengths), self._whitens(M, rng)
-        cutoff = system.cutoff(len(sketch))
-        if not is_whitener or _needs_own_rank(stick, cutoff):
-            R = triangular_factor(sketch, system.delta)
-            W = whiten_by_qr(R, cutoff, keep_range=system.is_wide)
+        if not is_whitener or _needs_own_rank(stick, system.cutoff(len(sketch))):
+            W = system.whitener(triangular_factor(sketch, system.delta), len(sketch))
             stick, M = FactorYardstick(system, W, lengths), W if is_whitener else M
         self.M: Operator = DenseOperator(M, "the preconditioner")
         self.yardstick = stick
@@ -96,12 +95,17 @@ class Embedding:
             return False  # So few rows hold such long sums that their rounding could pass for rank.
         # A preconditioned direction, one that the sketch annihilates, and the columns it zeroed.
         z, g = (standard_normal(rng, (length, 1), dtype) for length in (stick.rank, n))
+        if stick.rank and self._bounds() is None:
+            # So small a sketch often all but loses one direction, which a random z could miss.
+            z = Preconditioned(self.system.T, stick.W, None).gram_product(z)
         x = blocks.scale(g, ratio(1, stick.lengths))
         null = x - self._solve_sketched(self._K @ x) if stick.rank < n else 0 * x
         probes = np.hstack([stick.W @ z, null, g * (stick.lengths == 0)])
         stretched, lost, zeroed = blocks.column_norms(self.system.T @ probes)
         size = sum(norm(stick.lengths * v) for v in (x, null))
-        return bool(stretched <= 100 * norm(z) and lost <= 30 * cutoff * size and not zeroed)
+        return bool(
+            stretched <= _MOST_STRETCH * norm(z) and lost <= 30 * cutoff * size and not zeroed
+        )
 
     def _solve_sketched(self, b: Array) -> Array:
         """Solve min ‖Kx − b‖ by the corrected seminormal equations."""
@@ -167,7 +171,8 @@ def _needs_own_rank(stick: FactorYardstick, cutoff: float) -> bool:
     """Tell whether the rank depends on something that a `PreconditionerGen` is not told."""
     if stick.system.is_widened and full_condition(stick) * cutoff > 1:
         return True
-    return stick.system.is_wide and stick.is_graded and full_condition(stick) == math.inf
+    is_cut = stick.system.is_ranked_as_given or full_condition(stick) == math.inf
+    return stick.system.is_wide and stick.is_graded and is_cut
 
 
 def workspace(d: int, n: int) -> int:

@@ -1,4 +1,4 @@
-"""Solving a consistent system again with its rows scaled alike, which leaves its solution as it is.
+"""Second attempts, for problems whose rows are on very different scales.
 
 Where a few rows dwarf the rest, a solution can meet every test in norm and still be far off, or
 huge: the light rows are lost in the rounding errors of the heavy ones, and so is their rank.
@@ -20,16 +20,33 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.scaled import scaled
 
+Solve = Callable[[Problem], LeastSquaresResult]
 
-def with_rows_alike(
-    fit: LeastSquaresResult, problem: Problem, solve: Callable[[Problem], LeastSquaresResult]
-) -> LeastSquaresResult:
-    """Return `fit`, or where it misses light rows, a solution that meets every row by itself."""
+
+def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSquaresResult:
+    """Run `solve`, and then `afresh` on another form of the problem if the rows call for it."""
+    if not problem.system.is_wide or problem.maxiter is not None:
+        return _with_rows_alike(solve(problem), problem, afresh)
+    with supervised():
+        fit = solve(problem)
+    if fit.converged or is_stopped():
+        return fit
+    # What the short rows need of x may be so large that its rounding errors ruin the long ones.
+    return afresh(evolve(problem, system=evolve(problem.system, is_ranked_as_given=True)))
+
+
+def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) -> LeastSquaresResult:
+    """Return `fit`, or where it misses light rows, a solution that meets every row by itself.
+
+    Scaling the rows of a consistent system leaves its solution as it is.
+    """
     A, tol = problem.system.matrix, problem.tol or problem.stable_error
     (m, n), b = A.shape, problem.given.reshape(A.shape[0], -1)
     if problem.system.delta or m < n or not fit.converged or is_stopped():
         return fit
     most, x = STIFF * tol * blocks.column_norms(b), fit.x.reshape(n, -1)
+    if m == n and fit.rank != n:  # With its rank restored, it would be consistent.
+        most = np.maximum(most, fit.residual_norm)
     is_open = np.atleast_1d(fit.residual_norm) <= most
     if not (is_open.any() and (is_open := is_open & _misses(A, x, b, tol)[1]).any()):
         return fit

@@ -24,7 +24,7 @@ from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement
-from randnla.leastsquares.whitening import whiten_by_cholesky, whiten_by_eigenvalues
+from randnla.leastsquares.whitening import factor_of_gram, whiten_by_cholesky
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 from randnla.operators.sweeps import Sweep
@@ -121,7 +121,7 @@ def _yardstick(system: System) -> FactorYardstick | None:
     W = whiten_by_cholesky(G, system.delta, cutoff if system.is_widened else 0.0)
     if W is None and system.is_widened and np.isfinite(G).all():
         # The square of what single precision can resolve is still resolved in double.
-        W = whiten_by_eigenvalues(G, system.delta, cutoff, keep_range=system.is_wide)
+        W = system.whitener(factor_of_gram(G, system.delta), system.data.shape[0])
     if W is None:
         return None
     return FactorYardstick(

@@ -13,7 +13,7 @@ from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
-from randnla.leastsquares.equilibration import with_rows_alike
+from randnla.leastsquares.equilibration import solve_at_any_scale
 from randnla.leastsquares.problem import Problem, System
 from randnla.operators.convert import as_operator
 
@@ -53,7 +53,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         b = check_vectors(b, "b", A.shape[0], A)
         problem = Problem.on(self._pose(A, mu, b.dtype), b, tol, maxiter)
         solve = partial(self._solve_once, rng=as_generator(rng))
-        return with_rows_alike(solve(problem), problem, solve)
+        return solve_at_any_scale(problem, solve, solve)
 
     @override
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
@@ -74,4 +74,4 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         b = check_vectors(b, "b", system.matrix.shape[0], system.matrix)
         problem = Problem.on(system, b, tol, maxiter)
         afresh = partial(self._solve_once, rng=as_generator(0))
-        return with_rows_alike(self._solve(state, problem), problem, afresh)
+        return solve_at_any_scale(problem, partial(self._solve, state), afresh)

@@ -9,13 +9,14 @@ from attrs import evolve, frozen
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.errors import warn_unconverged
 from randnla.core.scaling import unit_scale
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, eps, with_precision
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.whitening import rank_cutoff
+from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, whiten_unscaled
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.views import augmented, rescaled
+from randnla.operators.widened import gains_from_double, widened
 
 # The error in x grows as eps·κ², which in single precision leaves no digit soon after this.
 _SINGLE_CONDITION = 1e3
@@ -37,6 +38,7 @@ class System:
     dtype: DType
     scale: float = 1.0
     is_widened: bool = False
+    is_ranked_as_given: bool = False  # rather than with T's columns scaled alike
 
     @classmethod
     def of(cls, A: Operator, mu: float, precision: DType) -> Self:
@@ -73,17 +75,19 @@ class System:
         # Only the rounding of the entries is left, which is at most √n·eps/2 in norm.
         return eps(self.precision) * (2 + math.sqrt(self.data.shape[1]) / 2)
 
+    def whitener(self, R: Array, rows: int) -> Array:
+        """Return the W that makes RW orthonormal, for a triangular factor of T or of its sketch."""
+        if self.is_ranked_as_given:
+            return whiten_unscaled(R, self.cutoff(rows))
+        return whiten_by_qr(R, self.cutoff(rows), keep_range=self.is_wide)
+
     def widened(self) -> Self | None:
         """Return the system in double precision, if it is in single and its products allow that."""
-        dtype = np.result_type(self.dtype, np.float64)
-        if dtype == self.dtype:
+        if not is_single(self.dtype) or not gains_from_double(self.data, as_generator(0)):
             return None
-        if self.data.stored_entries is None:  # It may round inside, and is then not linear.
-            X = standard_normal(as_generator(0), (self.data.shape[1], 1), dtype)
-            Y = self.data @ (X * [1, 3])
-            if blocks.norm(blocks.times(Y, np.array([[3], [-1]]))) > 1e-12 * blocks.norm(Y):
-                return None
-        return evolve(self, dtype=dtype, is_widened=True)
+        A = widened(self.matrix)
+        data, dtype = A.H if self.is_wide else A, in_double(self.dtype)
+        return evolve(self, data=data, dtype=dtype, is_widened=True)
 
     def widened_for(self, condition: float) -> Self | None:
         """Do as `widened` does, if single precision cannot resolve such a condition number."""
@@ -136,9 +140,9 @@ class Problem:
     @property
     def stable_error(self) -> float:
         """The backward error that rounding can leave in Householder QR, or in measuring it."""
-        rows, unit = self.system.data.shape[0], eps(self.b.dtype)
-        rows = rows if unit == eps(np.dtype(float)) else min(rows, _LONGEST_SINGLE_SUM)
-        return unit * max(10, math.sqrt(rows) / 4)
+        rows, dtype = self.system.data.shape[0], self.b.dtype
+        rows = min(rows, _LONGEST_SINGLE_SUM) if is_single(dtype) else rows
+        return eps(dtype) * max(10, math.sqrt(rows) / 4)
 
     def shaped(self, X: Array) -> Array:
         """Drop the last axis if the user gave a single vector."""

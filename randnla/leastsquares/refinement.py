@@ -81,8 +81,8 @@ class Refinement:
         self.tolerance: Any = problem.tol or problem.stable_error
         self._move_to(stick.at_zero(b) if x is None else stick.assess(x, b, c))
         self.first_distance, self._b_norm = column_norms(self.state.w), blocks.column_norms(b)
-        square, never = self._b_norm**2, np.full(b.shape[1], np.inf)
-        self._best = _Best(0 * self.state.x, square, 2 * problem.stable_error * square, never)
+        zero = 0 * self.state.x
+        self._best = _Best(zero, *self._objective(zero, b), np.full(b.shape[1], np.inf))
         self._is_unsettled = np.zeros(b.shape[1], bool)
 
     def finish(self, corrector: Corrector, *, patience: int = 2, goal: float | None = None) -> None:
@@ -196,18 +196,23 @@ class Refinement:
         beats_zero = ratio(self._b_norm, stick.size)
         return np.asarray(stick.unit * length + np.minimum(tol * length, beats_zero) / 4)
 
+    def _objective(self, x: Array, r: Array) -> tuple[Array, Array]:
+        """Return ‖r‖, or for a saddle point ‖r‖² + 2 Re(cᴴx); and its rounding error."""
+        residual, terms = blocks.column_norms(r), self.stick.terms(x, self.b)
+        unit = self.problem.stable_error
+        if self.c is None:
+            return residual, unit * terms
+        with np.errstate(over="ignore"):
+            doubt = terms * (2 * residual + unit * terms) + 2 * real_dots(np.abs(self.c), np.abs(x))
+            return residual**2 + 2 * real_dots(self.c, x), unit * doubt
+
     def _offer(self) -> Array:
         """Keep the present iterate in the columns where it is the best, and tell which those are.
 
         The objective decides, since a huge x cannot flatter it; within rounding, the error does.
         """
-        (x, r), best, unit = self.state[:2], self._best, self.problem.stable_error
-        residual, rounding = blocks.column_norms(r), unit * self.stick.terms(x, self.b)
-        with np.errstate(over="ignore"):
-            objective, doubt = residual**2, rounding * (2 * residual + rounding)
-        if self.c is not None:
-            objective = objective + 2 * real_dots(self.c, x)
-            doubt = doubt + 2 * unit * real_dots(np.abs(self.c), np.abs(x))
+        (x, r), best = self.state[:2], self._best
+        objective, doubt = self._objective(x, r)
         error = np.maximum(np.inf if self._errors is None else self._errors[1], self.tolerance)
         margin = np.minimum(doubt, best.doubt) * np.where(error <= best.error, 1, -1)
         wins = objective <= best.objective + margin
@@ -239,7 +244,7 @@ class Refinement:
         if not is_open.any():
             return None
         terms = row_terms(A, x)
-        terms = blocks.stack(terms, stick.delta * np.abs(x)) if stick.delta.any() else terms
+        terms = blocks.stack(terms, stick.delta * np.abs(x)) if len(self.b) > A.shape[0] else terms
         terms = terms + np.abs(self.b)
         is_light = terms <= blocks.column_norms(terms * unmet(r, terms, tol))
         size = blocks.column_norms(terms * is_light)
@@ -247,7 +252,7 @@ class Refinement:
             size = np.hypot(size, column_norms(ratio(self.c, stick.lengths)))
         if not (is_open := is_open & (STIFF * size < stick.terms(x, self.b)) & (size > 0)).any():
             return None
-        r = blocks.scale(r * is_light, is_open)
+        r = blocks.scale(r * (is_light | (np.abs(r) > 4 * eps(r.dtype) * terms)), is_open)
         gradient = stick.T.H @ r - (0 if self.c is None else self.c * is_open)
         pull = column_norms(ratio(gradient, stick.lengths))
         self._is_unsettled = pull > tol * math.sqrt(len(x)) * size

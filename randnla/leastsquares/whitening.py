@@ -79,12 +79,11 @@ def has_full_rank(R: Array, cutoff: float) -> bool:
     return bool(reciprocal > 10 * cutoff)
 
 
-def whiten_by_eigenvalues(G: Array, delta: float, cutoff: float, *, keep_range: bool) -> Array:
-    """Whiten from G + δ²I at any rank, for a `cutoff` whose square stands above rounding."""
+def factor_of_gram(G: Array, delta: float) -> Array:
+    """Return an R with RᴴR = G + δ²I at any rank. Its singular values are good to √eps."""
     lengths = np.sqrt(G.diagonal().real)
     w, V = np.linalg.eigh(ratio(ratio(G, lengths), lengths[:, None]))
-    root = np.sqrt(w.clip(0))[:, None] * V.conj().T * lengths
-    return whiten_by_qr(triangular_factor(root, delta), cutoff, keep_range=keep_range)
+    return triangular_factor(np.sqrt(w.clip(0))[:, None] * V.conj().T * lengths, delta)
 
 
 def whiten_by_qr(R: Array, cutoff: float, *, keep_range: bool = False) -> Array:
@@ -106,6 +105,12 @@ def whiten_by_pivoting(R: Array, cutoff: float) -> Array:
 def whiten_by_svd(R: Array, cutoff: float) -> Array:
     """Return VΣ⁻¹ for the singular values that stand above rounding."""
     return _by_svd(R, _lengths(R), cutoff).of_least_norm()
+
+
+def whiten_unscaled(R: Array, cutoff: float) -> Array:
+    """Do as `whiten_by_svd` does, but judge the rank in the units given, as LAPACK does."""
+    longest = np.full(len(R), _lengths(R).max())
+    return _by_svd(R, longest, 10 * cutoff).of_least_norm()
 
 
 class _Basis(NamedTuple):

@@ -96,7 +96,8 @@ class Centered(RowwiseView):
     def _fused(self, V: Array, B: Array | None) -> tuple[Array | None, Array]:
         V = (V / self._D).astype(np.result_type(self.dtype, V), copy=False)
         offset, m = self._mu @ V, self.shape[0]
-        if B is None and self._has_small_mean:  # Then XᴴX − mμ̄μᵀ cancels little, and needs no Y.
+        # XᴴX − mμ̄μᵀ needs no Y. It serves if it cancels little, and μ is as precise as V.
+        if B is None and self._has_small_mean and eps(V.dtype) == eps(self.dtype):
             return None, self._corrected(self._A._fused(V, None)[1], m * offset)
         Y: Any
         Y, Z = self._A._fused(

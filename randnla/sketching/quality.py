@@ -8,7 +8,7 @@ from randnla.classical.dense_svd import small_svd
 from randnla.core.events import observed
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, unit_scale
-from randnla.core.types import MatrixLike, eps
+from randnla.core.types import MatrixLike, eps, in_double
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 
@@ -39,10 +39,11 @@ def _extreme_stretches(S: MatrixLike, A: MatrixLike) -> tuple[float, float]:
     m, n = A.shape
     if S.shape[1] != m:
         raise ValueError(f"S must have {m} columns, but has shape {S.shape}")
-    require_memory(4 * m * n, A.dtype, f"A basis for the range of a {m}×{n} matrix")
-    X = A.toarray()
+    require_memory(4 * m * n, in_double(A.dtype), f"A basis for the range of a {m}×{n} matrix")
+    X = A.toarray().astype(in_double(A.dtype), copy=False)
     U, s, _ = small_svd(blocks.scale(X, unit_scale(column_norms(X), X.dtype)))
-    U = U[:, s > eps(A.dtype) * (16 + math.sqrt(m)) * s[0]]
+    rounding = max(eps(X.dtype) * (16 + math.sqrt(m)) * s[0], eps(A.dtype) * (2 + math.sqrt(n) / 2))
+    U = U[:, s > rounding]
     if not U.size:
         return 1.0, 1.0
     stretches = np.linalg.svdvals(S @ U)
