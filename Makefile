@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo test test-all test-install test-oldest test-newest test-blas stress lint docs bench
 
 demo: $(VENV)/installed
-	RANDNLA_COMPILE_AT_ONCE=1 $(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo.py
 
 # The tests run one process per core, so each gets one BLAS thread.
 test: $(VENV)/installed

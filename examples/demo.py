@@ -1,5 +1,6 @@
 """Race NumPy and scikit-learn on the colour patches of a photograph that scikit-learn ships."""
 
+import os
 import time
 
 import numpy as np
@@ -32,6 +33,7 @@ def race(contestants, accuracy):
 
 
 def main(every=2):
+    os.environ["RANDNLA_COMPILE_AT_ONCE"] = "1"  # Show a process that has earned its kernels.
     A, b = patches(every)
     print("Warming up; the first run on a machine compiles the kernels.")
     rn.SPIR()(A[:20_000], b[:20_000], rng=0)

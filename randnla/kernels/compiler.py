@@ -45,14 +45,9 @@ def _loops() -> set[Any]:
         return set()
     if numba.config.DISABLE_JIT:
         return set()
-    from randnla.kernels.loop_cache import cache_for
-
     names = [module.name for module in pkgutil.iter_modules(kernels.__path__)]
     modules = [import_module(f"{__package__}.{name}") for name in names if name.endswith("_loops")]
-    loops = {x for module in modules for x in vars(module).values() if numba.extending.is_jitted(x)}
-    for loop in loops:
-        loop._cache = cache_for(loop.py_func)
-    return loops
+    return {x for module in modules for x in vars(module).values() if numba.extending.is_jitted(x)}
 
 
 def _wait_for_the_compiler() -> None:

@@ -14,17 +14,17 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from randnla.kernels.loop_cache import cache_for
+
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 _INT = ir.IntType(32)
 
 
 def compiled(loop: Loop) -> Loop:
     """Compile `loop` on first use, free of the GIL, and cache it on disk where that is possible."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Loop, njit(cache=True, **options)(loop))
-    except RuntimeError:  # No writable cache directory.
-        return cast(Loop, njit(**options)(loop))
+    dispatcher = njit(nogil=True, error_model="numpy")(loop)
+    dispatcher._cache = cache_for(loop)
+    return cast(Loop, dispatcher)
 
 
 class Vector(types.Type):

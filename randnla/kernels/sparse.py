@@ -73,7 +73,8 @@ def multiply_sparse(S: Sparse, A: Sparse) -> Array:
 
 
 def _suits_loops(A: Sparse, X: Array) -> bool:
-    return X.size > 0 and jit.worthwhile(A.nnz * (7 + X.shape[1]) // 8)
+    r = X.shape[1]  # SciPy, on one core, takes twice as long over an entry as BLAS does.
+    return X.size > 0 and jit.worthwhile(A.nnz * (7 + r) // 8, work=A.nnz * (1 + r))
 
 
 def _with_scipy(A: Sparse, X: Array) -> Array:

@@ -71,7 +71,8 @@ class _Radial(BuiltInKernel):
     @override
     def _tile(self, X: Array, Y: Array, entries: int) -> Array:
         form = self._profile(self._length(X.dtype))
-        return radial.tile(X, Y, form, is_compiled=jit.worthwhile(entries))
+        work = len(X) * len(Y) * (16 + X.shape[1])  # An exponential costs as much as 16 products.
+        return radial.tile(X, Y, form, is_compiled=jit.worthwhile(entries, work=work))
 
     @override
     def _diagonal(self, X: Array) -> Array:

@@ -67,9 +67,8 @@ class KernelMatrix(Operator):
         # The points count too, which tells the cost models that this is no array to be factored.
         self.stored_entries = len(P) * len(Q) + P.size
         form = None if self._built_in is None else self._built_in._form(self._X.dtype)
-        is_cheap = form and self._X.shape[1] <= 32 and jit.worthwhile(self.stored_entries)
-        self._form = form if is_cheap else None
-        self._cache = _TileCache(check_real(memory, "memory") * (not is_cheap))
+        self._form = form if self._X.shape[1] <= 32 else None
+        self._cache = _TileCache(check_real(memory, "memory") * (not self._is_cheap()))
 
     @override
     def _product(self, X: Array) -> Array:
@@ -124,9 +123,18 @@ class KernelMatrix(Operator):
         with np.errstate(all="ignore"), quiet_blas(self.stored_entries):
             return norm(np.array(parallel_map(of_band, spans(self.shape[0], _SIDE))))
 
+    def _is_cheap(self) -> bool:
+        """Tell whether compiled loops evaluate tiles about as fast as kept ones could be read."""
+        return self._form is not None and jit.worthwhile(self.stored_entries or 0, work=0)
+
     def _apply_tiles(self, V: Array, *, adjoint: bool) -> Array:
         dtype, bands = np.result_type(self.dtype, V), spans(self.shape[0], _SIDE)
-        if self._form and dtype == self.dtype and V.shape[1] <= _MAX_FUSED_VECTORS:
+        if (
+            self._form
+            and dtype == self.dtype
+            and V.shape[1] <= _MAX_FUSED_VECTORS
+            and self._is_cheap()
+        ):
             X, Y = (self._Y, self._X) if adjoint else (self._X, self._Y)
             return radial.product(X, Y, self._form, V)
         V, shape = np.ascontiguousarray(V, dtype), (self.shape[adjoint], V.shape[1])

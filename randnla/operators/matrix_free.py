@@ -2,12 +2,14 @@
 
 import numpy as np
 from scipy.sparse import issparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from typing_extensions import override
 
 from randnla.core.checks import as_numeric, screened
 from randnla.core.types import Array, working_dtype
 from randnla.operators.base import Operator
+
+_OF_A_MATRIX = type(aslinearoperator(np.eye(1)))
 
 
 class MatrixFreeOperator(Operator):
@@ -40,7 +42,9 @@ class MatrixFreeOperator(Operator):
         A, dtype = self._operator, np.result_type(self.dtype, X.dtype)
         Y = np.empty((self.shape[adjoint], X.shape[1]), dtype, order="F")
         # The user's code gets copies, since it may work in place.
-        if X.shape[1] > 1 and _takes_blocks(A, adjoint):
+        if adjoint and type(A) is _OF_A_MATRIX:  # From 1.18, SciPy's adjoint copies the matrix.
+            self._store((A.A.T @ X.astype(dtype).conj()).conj(), Y)
+        elif X.shape[1] > 1 and _takes_blocks(A, adjoint):
             self._store((A.rmatmat if adjoint else A.matmat)(X.astype(dtype)), Y)
         else:
             for x, y in zip(X.T, Y.T, strict=True):

@@ -4,7 +4,7 @@ import io
 import pickle
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from typing import Any
@@ -180,7 +180,7 @@ class _Examiner:
     def _keeps_company(self, D: Array) -> None:
         with redirect_stdout(output := io.StringIO()), redirect_stderr(output):
             alone = self._run(D)
-            with ThreadPoolExecutor(3) as pool:
+            with futures.ThreadPoolExecutor(3) as pool:
                 together = list(pool.map(self._run, [D, 2 * D, D]))
         require(not output.getvalue(), f"it printed {output.getvalue()[:40]!r}")
         require(all(_are_alike(alone, X) for X in together[::2]), "threads change its answer")

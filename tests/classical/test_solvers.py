@@ -76,7 +76,7 @@ def test_several_right_hand_sides_some_dependent(solver):
     G[:, 1], G[:, 2], G[:, 3] = 0, 1e30 * G[:, 0], F[:, 0]
     iterate = solver(F, G, tol=1e-14, maxiter=999)
     assert iterate.history.shape == (iterate.iterations, 6)
-    assert max(map(distance, iterate.x.T, (np.linalg.pinv(F) @ G).T)) < 1e-12
+    assert max(map(distance, iterate.x.T, (np.linalg.pinv(F, rtol=1e-8) @ G).T)) < 1e-12
 
 
 def test_block_lsqr_minimises_over_the_shared_krylov_space():

@@ -57,7 +57,7 @@ def test_both_ends_of_erdos971(which):
 
 def test_the_null_space_of_a_laplacian():
     ring = 2 * np.eye(60) - np.roll(np.eye(60), 1, 0) - np.roll(np.eye(60), -1, 0)
-    A = sp.block_diag([ring] * 3 + [2 * ring] * 4)
+    A = sp.block_diag([sp.coo_array(ring)] * 3 + [2 * ring] * 4)
     result = rn.eigh(A, 9, which="smallest", psd=True, rng=0)
     assert_promise(result, np.linalg.eigvalsh(A.toarray()), "smallest")
 
