@@ -158,6 +158,9 @@ def _by_pivoting(R: Array, lengths: Array, cutoff: float) -> _Basis:
 def _by_svd(R: Array, lengths: Array, cutoff: float) -> _Basis:
     _, s, Vh = small_svd(R / lengths)
     cutoff += 2 * eps(R.dtype) * float(s[0])
+    if np.any((cutoff < s) & (s < cutoff + 256 * eps(R.dtype) * s[0])):
+        # Divide and conquer, as NumPy 2.5 has it, can be off by 60 eps·σ₁: all of such a value.
+        _, s, Vh = scipy.linalg.svd(scaled, check_finite=False, lapack_driver="gesvd")
     rank = int(np.sum(s > cutoff))
     W = Vh[:rank].conj().T / s[:rank]
     if rank in (0, len(R)):
