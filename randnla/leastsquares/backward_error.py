@@ -122,7 +122,7 @@ class Yardstick(ABC):
     def _error(self, state: Assessment, b: Array, units: Array) -> Array:
         """Estimate the backward error for T·diag(units)⁻¹."""
         x, r, size = state.x, state.r, column_norms(self.lengths / units)
-        if self.rank == 0:
+        if self.rank == 0 or not self.lengths.any():
             return np.zeros(b.shape[1])
         if self.system.is_wide:
             data = np.hypot(column_norms(b / units), size * blocks.column_norms(x))

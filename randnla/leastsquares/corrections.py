@@ -33,6 +33,15 @@ def forward_stable_error(solution: Refinement) -> Array:
     return np.minimum(ratio(left, stick.terms(x, solution.b)), math.sqrt(unit))
 
 
+def is_flattered(solution: Refinement) -> bool:
+    """Tell whether a wide system's backward error is far less than its relative residual."""
+    if not solution.stick.system.is_wide:
+        return False
+    x, b = solution.state.x, solution.b
+    unmet = solution.errors()[0] * solution.stick.terms(x, b)
+    return bool((unmet > math.sqrt(eps(b.dtype)) * column_norms(b)).any())
+
+
 def by_least_squares(solver: IterativeSolver, embedding: Embedding) -> Corrector:
     """Find each correction from the minimiser of ‖Fz − g‖."""
 

@@ -4,6 +4,7 @@ Where a few rows dwarf the rest, a solution can meet every test in norm and stil
 huge: the light rows are lost in the rounding errors of the heavy ones, and so is their rank.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,13 +13,15 @@ from attrs import evolve
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
-from randnla.core.types import Array
+from randnla.core.types import Array, eps
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.problem import Problem
 from randnla.leastsquares.rows import STIFF, row_terms, unmet
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.scaled import scaled
+
+_UNEVEN = 1e3  # which Gaussian entries reach once in a thousand times
 
 Solve = Callable[[Problem], LeastSquaresResult]
 
@@ -32,7 +35,8 @@ def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSq
     if fit.converged or is_stopped():
         return fit
     # What the short rows need of x may be so large that its rounding errors ruin the long ones.
-    return afresh(evolve(problem, system=evolve(problem.system, is_ranked_as_given=True)))
+    other = afresh(evolve(problem, system=evolve(problem.system, is_ranked_as_given=True)))
+    return other if other.converged or np.all(other.residual_norm <= fit.residual_norm) else fit
 
 
 def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) -> LeastSquaresResult:
@@ -45,9 +49,11 @@ def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) ->
     if problem.system.delta or m < n or not fit.converged or is_stopped():
         return fit
     most, x = STIFF * tol * blocks.column_norms(b), fit.x.reshape(n, -1)
-    if m == n and fit.rank != n:  # With its rank restored, it would be consistent.
+    if is_singular := m == n and fit.rank != n:  # With its rank restored, it would be consistent.
         most = np.maximum(most, fit.residual_norm)
     is_open = np.atleast_1d(fit.residual_norm) <= most
+    if is_open.any() and not is_singular:
+        is_open &= _has_small_entries(problem.b)
     if not (is_open.any() and (is_open := is_open & _misses(A, x, b, tol)[1]).any()):
         return fit
 
@@ -76,6 +82,13 @@ def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) ->
             iterations=fit.iterations + other.iterations,
         )
     return fit
+
+
+def _has_small_entries(b: Array) -> Array:
+    """Tell, with no pass over A, where a row may be light: if b's harmonic mean is far too low."""
+    typical = blocks.column_norms(b) / math.sqrt(len(b))
+    shares = blocks.scale(np.abs(b), ratio(1, typical)) + eps(b.dtype)
+    return blocks.column_norms(shares**-0.5) ** 2 > _UNEVEN * len(b)
 
 
 def _misses(A: Operator, x: Array, b: Array, tol: float) -> tuple[Array, Array]:

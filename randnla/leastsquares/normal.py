@@ -93,7 +93,8 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     def _solve(self, factor: _Factor, problem: Problem, /) -> LeastSquaresResult:
         if (stick := factor.stick) is not None:
             with quiet_blas(stick.system.data.stored_entries):
-                start = factor.embedding and factor.embedding.sketch_and_solve(problem.b)
+                embedding = factor.embedding
+                start = None if embedding is None else embedding.sketch_and_solve(problem.b)
                 solution = Refinement(problem, stick, start)
                 solution.finish(by_seminormal_equations(stick), patience=_USUAL_CORRECTIONS)
             if solution.is_converged().all() or is_stopped():

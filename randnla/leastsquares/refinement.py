@@ -112,7 +112,7 @@ class Refinement:
     def settle(self, corrector: Corrector) -> None:
         """Take the best iterate, and go on while heavy rows hide the errors of light ones."""
         self._return_to_best()
-        stick, least = self.stick, np.inf
+        stick, least = self.stick, np.full(self.b.shape[1], np.inf)
         if stick.system.is_wide or np.max(stick.condition) * eps(self.b.dtype) > _REFINABLE:
             return
         while (light := self._light_part()) is not None and self._may_go_on():

@@ -9,7 +9,12 @@ from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
 from randnla.core.fields import component, real
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.corrections import by_least_squares, forward_stable_error, from_sketch
+from randnla.leastsquares.corrections import (
+    by_least_squares,
+    forward_stable_error,
+    from_sketch,
+    is_flattered,
+)
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
@@ -40,7 +45,7 @@ class SPO1(_SketchAndPrecondition):
     that is all it asks of itself. It is not backward stable when A is ill conditioned: `SPIR` is,
     for little more work. The parameters are those of `SPIR`, but the default solver is `LSQR`.
     Unlike the monograph's, it takes wide and rank-deficient matrices, and solves again if heavy
-    rows hid the errors of light ones.
+    rows hid the errors of light ones, or a huge x hid the residual of a wide system.
 
     References
     ----------
@@ -52,7 +57,9 @@ class SPO1(_SketchAndPrecondition):
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
         solution = from_sketch(problem, embedding)
         solution.correct(corrector := by_least_squares(self.solver, embedding), to_target=True)
-        if problem.tol is None:
+        if problem.tol is None and is_flattered(solution):
+            solution.finish(corrector)
+        elif problem.tol is None:
             solution.tolerance += 10 * forward_stable_error(solution)
         solution.settle(corrector)
         return solution.result(self, _ADVICE)

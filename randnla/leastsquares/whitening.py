@@ -110,7 +110,7 @@ def whiten_by_svd(R: Array, cutoff: float) -> Array:
 def whiten_unscaled(R: Array, cutoff: float) -> Array:
     """Do as `whiten_by_svd` does, but judge the rank in the units given, as LAPACK does."""
     longest = np.full(len(R), _lengths(R).max())
-    return _by_svd(R, longest, 10 * cutoff).of_least_norm()
+    return _by_svd(R, longest, cutoff).of_least_norm()
 
 
 class _Basis(NamedTuple):
@@ -160,7 +160,7 @@ def _by_svd(R: Array, lengths: Array, cutoff: float) -> _Basis:
     cutoff += 2 * eps(R.dtype) * float(s[0])
     if np.any((cutoff < s) & (s < cutoff + 256 * eps(R.dtype) * s[0])):
         # Divide and conquer, as NumPy 2.5 has it, can be off by 60 eps·σ₁: all of such a value.
-        _, s, Vh = scipy.linalg.svd(scaled, check_finite=False, lapack_driver="gesvd")
+        _, s, Vh = scipy.linalg.svd(R / lengths, check_finite=False, lapack_driver="gesvd")
     rank = int(np.sum(s > cutoff))
     W = Vh[:rank].conj().T / s[:rank]
     if rank in (0, len(R)):
