@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import TypeVar
 
@@ -28,7 +29,7 @@ from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
 from randnla.traces.hutchinson import AdaptiveHutchPP
 from randnla.traces.matrix_function import Function, MatrixFunction, Unresolved, check_function
 from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
-from randnla.traces.sampled_logdet import sampled_logdet
+from randnla.traces.sampled_logdet import sampled_logdet, with_rough_spectrum
 from randnla.traces.sampler import BATCH
 from randnla.traces.slq import SLQ, DeflatedSLQ
 from randnla.traces.spectral_sums import (
@@ -52,10 +53,13 @@ _DENSITY_ORDER = 2500  # A density takes more products than one function does.
 _FACTOR_ORDER = 3000
 _USUAL_MATVECS = 1000  # about what quadrature takes by default; reading an operator takes n
 
-# With no budget or tolerance, a sparse determinant is as exact as that of its dense copy, if such a
+# With no budget or tolerance, a sparse determinant is as sharp as that of its dense copy, if such a
 # copy is thinkable and the factors take only seconds.
 _SPARSE_ORDER = 20_000
 _SPARSE_WORK = 2e11
+_SHARP = 0.01  # the relative radius of an interval that saves a determinant from being factored
+_TRIAL_GRACE = 4  # A Lanczos step on a matrix in memory is this much quicker than its model.
+_SLIGHT_WORK = 4e8  # about ten milliseconds, which no quadrature beats
 
 _EIGENVALUE_WORK = 16  # times that of Cholesky: four times the flops, at a quarter of the speed
 _VECTOR_WORK = 2  # times that of eigenvalues alone
@@ -178,37 +182,52 @@ def logdet(
 ) -> Estimate:
     """Estimate log det A for a positive definite A, with the arguments of `trace`.
 
-    It is exact, by `DirectLogdet` on a dense copy if A is small. With neither `matvecs` nor `tol`,
-    that goes for any dense matrix, and for a sparse one up to order 20,000 whose factors take only
-    seconds. Otherwise it runs `SLQ`, and factors A after all if that does not settle it.
+    It is exact, by `DirectLogdet` on a dense copy, if A is small. Otherwise it runs `SLQ`, and
+    factors A if that costs next to nothing, or if products do not settle it. With neither `matvecs`
+    nor `tol`, they must soon give 1% for a dense matrix, and for a sparse one up to order 20,000
+    whose factors take only seconds. Unless A is small, the result is a `QuadratureEstimate`.
 
-    With ``psd=False`` it is log|det A|, and a sparse A of any order is factored if that is cheap.
-    `SLQ` has to work on AᴴA, and gives no lower bound until it has ruled out a singular A.
+    With ``psd=False`` it is log|det A|, and the order of a sparse A does not matter. `SLQ` has to
+    work on AᴴA, and gives no lower bound until it has ruled out a singular A.
     """
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
+    direct, rng = DirectLogdet(psd=(psd := bool(psd))), as_generator(rng)
+    n, is_dense = A.shape[0], costs.is_dense(A)
+    if n <= _FACTOR_ORDER and (is_dense or n <= (matvecs or _USUAL_MATVECS)):
+        return chosen(direct, A, _SMALL)(A, matvecs=matvecs, tol=tol)
+    samples: list[QuadratureEstimate] = []
 
-    def factor(reason: str) -> Estimate:
-        return chosen(DirectLogdet(psd=bool(psd)), A, reason)(A, matvecs=matvecs, tol=tol)
+    def sample(B: Operator, budget: int | None, probes: int | None = None) -> QuadratureEstimate:
+        slq = chosen(SLQ(probes=probes), A, _LARGE)
+        samples.append(sampled_logdet(slq, A, B, psd, budget, tol, rng))
+        return samples[-1]
 
-    def sample(B: Operator, budget: int | None) -> Estimate:
-        return sampled_logdet(chosen(SLQ(), A, _LARGE), A, B, bool(psd), budget, tol, rng)
+    def factor(reason: str) -> QuadratureEstimate:
+        exact = chosen(direct, A, reason)(A, matvecs=matvecs, tol=tol)
+        if not samples:
+            return with_rough_spectrum(exact, A, psd, matvecs, rng)
+        return QuadratureEstimate(**exact._fields(), spectrum=samples[-1].spectrum)
 
     @cache
     def work() -> float:
         S = sparse_entries(A)
         return min(dense_work(A.shape[0], A.dtype), math.inf if S is None else sparse_work(S))
 
-    if _is_small(A, matvecs, _FACTOR_ORDER):
-        return factor(_SMALL)
     is_open = matvecs is None and tol is None
-    if is_open and costs.is_dense(A) and work() < math.inf:
+    most = (_MOST_WORK if is_dense else _SPARSE_WORK) if is_open else _FACTOR_ORDER**3 / 3
+    # Quadrature on AᴴA squares the condition number, so then factors are worth a look at any order.
+    is_short = n <= _SPARSE_ORDER or not psd or is_dense
+    if not (is_short and _is_in_memory(A) and work() <= most):
+        return _settled(A, sample, factor, work, matvecs, tol, is_sharper=True)
+    if work() <= _SLIGHT_WORK:
         return factor(_SMALL)
-    # Quadrature on AᴴA squares the condition number, so it is the last resort.
-    is_short = A.shape[0] <= _SPARSE_ORDER or not psd
-    most = _SPARSE_WORK if is_open else _FACTOR_ORDER**3 / 3
-    if is_short and _is_in_memory(A) and work() <= most:
-        return factor(_SMALL)
-    return _settled(A, sample, factor, work, matvecs, tol, is_sharper=True)
+    budget = matvecs or max(_USUAL_MATVECS, _TRIAL_GRACE * _products_worth(A, work()))
+    with supervised(), suppress(Unresolved):
+        trial = sample(A, budget, BATCH if is_open else None)
+        if _is_sharp(trial, tol) or is_stopped():
+            return trial
+    exact = factor(_FAILED)
+    return exact._with(matvecs=samples[0].matvecs) if samples else exact
 
 
 @observed
@@ -275,8 +294,7 @@ def _settled(
     """
     budget, may_widen = matvecs, has_single_entries(A)
     if tol and not matvecs and work() <= _MOST_WORK:
-        product = costs.fused_pass(A, BATCH, A.dtype) * _STEP_SHARE
-        budget = max(_LEAST_PATIENCE, int(work() / product))
+        budget = max(_LEAST_PATIENCE, _products_worth(A, work()))
     with supervised():
         try:
             estimate = sample(A, budget)
@@ -306,6 +324,16 @@ def _settled(
             + ("Raise matvecs or tol." if tol else "Set matvecs to accept that.")
         )
     return estimate
+
+
+def _products_worth(A: Operator, work: float) -> int:
+    return int(work / (costs.fused_pass(A, BATCH, A.dtype) * _STEP_SHARE))
+
+
+def _is_sharp(estimate: Estimate, tol: float | None) -> bool:
+    if tol:
+        return estimate.converged
+    return _radius(estimate) <= _SHARP * abs(float(estimate.value))
 
 
 def _is_rough(estimate: Estimate) -> bool:

@@ -3,40 +3,46 @@
 import math
 
 import numpy as np
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_count
 from randnla.core.scaling import unit_scale
-from randnla.core.streams import as_generator
-from randnla.core.types import Array, RNGLike
+from randnla.core.types import Array
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Gram
 from randnla.operators.views import tamed
 from randnla.traces.determinants import balance
-from randnla.traces.spectral_sums import SpectralSumEstimator, sparse_entries
+from randnla.traces.quadrature import QuadratureEstimate
+from randnla.traces.sampler import BATCH
+from randnla.traces.slq import SLQ
+from randnla.traces.spectral_sums import sparse_entries
 
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
+_ROUGH_MATVECS = 512  # about what quadrature takes on a well-conditioned matrix
+_LEAST_MATVECS = 5
 
 
 def sampled_logdet(
-    estimator: SpectralSumEstimator,
+    estimator: SLQ,
     A: Operator,
     view: Operator,
     psd: bool,
     matvecs: int | None,
     tol: float | None,
-    rng: RNGLike,
-) -> Estimate:
+    rng: Generator,
+) -> QuadratureEstimate:
     """Estimate log det A or, without `psd`, log|det A| from AᴴA, by products with a `view` of A."""
-    scales = _scales(A, psd)
-    B = _Equilibrated(view, *scales) if scales else view
-    shift = float(np.log(scales, dtype=np.float64).mean(axis=1).sum()) if scales else 0.0
+    aside = matvecs and min(matvecs // 4, _ROUGH_MATVECS)  # for the spectrum, which scaling changes
+    scales = _scales(A, psd) if aside is None or aside >= _LEAST_MATVECS else None
+    B, shift = view, 0.0
+    if scales:
+        B, matvecs = _Equilibrated(view, *scales), matvecs and aside and matvecs - aside
+        shift = float(np.log(scales, dtype=np.float64).mean(axis=1).sum())
     if psd:
         estimate = estimator(B, lambda x: np.log(x) - shift, matvecs=matvecs, tol=tol, rng=rng)
     else:
-        rng = as_generator(rng)
-        pairs = None if matvecs is None else (check_count(matvecs, "matvecs", 5) - 1) // 2
         C, scale = tamed(B, rng)
         shift += math.log(scale)
 
@@ -44,13 +50,28 @@ def sampled_logdet(
             # A tame matrix can have a singular value of 10⁻¹⁰⁰⁰, so no floor may be assumed here.
             return np.where(x > 0, np.log(x) / 2 - shift, -np.inf)
 
-        estimate = estimator(Gram(C), f, matvecs=pairs, tol=tol, rng=rng)
+        estimate = estimator(Gram(C), f, matvecs=_pairs(matvecs), tol=tol, rng=rng)
         estimate = estimate._with(matvecs=2 * estimate.matvecs + 1)
-    if not scales:
-        return estimate
-    fields = estimate._fields()
-    fields.pop("spectrum", None)  # It is not that of A.
-    return Estimate(**fields)
+    return with_rough_spectrum(estimate, view, psd, aside, rng) if scales else estimate
+
+
+def with_rough_spectrum(
+    estimate: Estimate, A: Operator, psd: bool, matvecs: int | None, rng: Generator
+) -> QuadratureEstimate:
+    """Add the spectrum of A, or without `psd` of AᴴA, to an estimate that was made without it."""
+    most = min(matvecs or _ROUGH_MATVECS, _ROUGH_MATVECS)
+    slq = SLQ(steps=_ROUGH_MATVECS // BATCH) if most == _ROUGH_MATVECS else SLQ()
+    if psd:
+        spectrum = slq.spectrum(A, matvecs=most, rng=rng)
+    else:
+        spectrum = slq.spectrum(Gram(tamed(A, rng)[0]), matvecs=_pairs(most), rng=rng)
+    spent = estimate.matvecs + (spectrum.matvecs if psd else 2 * spectrum.matvecs + 1)
+    return QuadratureEstimate(**estimate._fields() | {"spectrum": spectrum, "matvecs": spent})
+
+
+def _pairs(matvecs: int | None) -> int | None:
+    """Return the products with AᴴA that are left when one with A has found its scale."""
+    return None if matvecs is None else (check_count(matvecs, "matvecs", _LEAST_MATVECS) - 1) // 2
 
 
 def _scales(A: Operator, psd: bool) -> tuple[Array, Array] | None:

@@ -1,5 +1,7 @@
 """Both sides of each threshold of `trace`, `diag`, `logdet` and `spectral_density`."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -88,6 +90,40 @@ def test_the_order_for_a_sparse_determinant(side, psd, monkeypatch):
     assert name(estimate := rn.logdet(A, psd=psd, rng=0)) == "SLQ"
     assert holds(estimate, truth)
     assert float(estimate) == pytest.approx(truth, rel=1e-3)
+
+
+@SIDES
+def test_the_work_that_is_too_slight_to_sample_first(side, monkeypatch):
+    A, w = grid(40, 1.0)
+    monkeypatch.setattr(traces, "_SLIGHT_WORK", traces.sparse_work(A) - side)
+    estimate = rn.logdet(A, rng=0)
+    assert name(estimate) == ["DirectLogdet", "SLQ"][side]
+    assert holds(estimate, np.log(w).sum())
+
+
+@pytest.mark.parametrize("psd", [False, True])
+@pytest.mark.parametrize(("scale", "expected"), [(1, "SLQ"), (0.222, "DirectLogdet")])
+def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd, monkeypatch):
+    monkeypatch.setattr(traces, "_SLIGHT_WORK", 0)
+    A, w = grid(40, 1.0)
+    estimate, truth = rn.logdet(scale * A, psd=psd, rng=0), np.log(scale * w).sum()
+    assert name(estimate) == expected
+    assert estimate.interval() == pytest.approx((truth, truth), rel=0.02)
+
+
+@pytest.mark.parametrize("matvecs", [None, 5, 20, 900])
+@pytest.mark.parametrize("psd", [False, True])
+@pytest.mark.parametrize("slight", [0, np.inf])
+@pytest.mark.parametrize("top", [2, 1e4])  # The second is equilibrated.
+def test_a_large_determinant_has_a_spectrum_by_any_route(top, slight, psd, matvecs, monkeypatch):
+    monkeypatch.setattr(traces, "_SLIGHT_WORK", slight)
+    A = sp.diags_array(w := np.geomspace(1, top, 1001))
+    estimate = pickle.loads(pickle.dumps(rn.logdet(A, matvecs=matvecs, psd=psd, rng=0)))
+    assert isinstance(estimate, rn.QuadratureEstimate)
+    assert estimate.spectrum.matvecs <= estimate.matvecs <= (matvecs or 2000)
+    assert holds(estimate, np.log(w).sum())
+    moment = float(estimate.spectrum.trace(np.positive))  # Signs give it exactly, for a diagonal.
+    assert moment == pytest.approx(np.sum(w if psd else w**2))
 
 
 def test_a_tame_matrix_with_an_exponentially_small_singular_value():
