@@ -16,6 +16,7 @@ from randnla.norms.estimate import Estimate, NormEstimator
 from randnla.norms.frobenius import FrobeniusNorm
 from randnla.norms.schatten import SchattenNorm
 from randnla.norms.spectral import SpectralNorm
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 _POWERS = {"nuc": 1.0, "fro": 2.0, 2: math.inf}
@@ -27,6 +28,9 @@ _GRAM_TALL, _GRAM_SQUARE = 900, 600
 _SVD_SIDE = 1500
 # Up to this side and size, quadrature would take more products than a dense copy of any storage.
 _TINY_SIDE, _TINY_ENTRIES = 512, 2**19
+_SVD_WORK = 12  # times n³: the singular values of a triangle, at the speed of a product
+_FIRST_PROBES, _MOST_PROBES = 48, 256  # The leading directions are among the first.
+_LEAST_STEPS = 16
 
 
 @observed
@@ -38,7 +42,7 @@ def norm(
     The Frobenius norm of a stored matrix is exact, and so is any norm of a small dense one, which
     is copied. Otherwise the spectral norm is certified to 0.1%, and other Schatten norms are within
     about 1%. The Frobenius norm of a matrix-free operator takes 128 products. If an iteration
-    stalls and a dense copy fits in memory, that gives the norm.
+    stalls, or quadrature outlasts LAPACK, a dense copy gives the norm if it fits in memory.
 
     Parameters
     ----------
@@ -69,13 +73,23 @@ def norm(
     else:
         is_tiny = n <= _TINY_SIDE and m * n <= _TINY_ENTRIES
         is_cheap = is_tiny or (can_factor and n <= _SVD_SIDE)
-        algorithm = DirectNorm(p=p) if is_cheap else SchattenNorm(p=p)
+        algorithm = DirectNorm(p=p) if is_cheap else _quadrature(A, p, has_fallback=fits)
     reason = "that is cheap" if isinstance(algorithm, DirectNorm) else "it is large, or implicit"
     with supervised() if fits else nullcontext():
         estimate = chosen(algorithm, A, reason)(A, rng=rng)
     if estimate.converged or not fits or is_stopped():
         return estimate
     return chosen(DirectNorm(p=None if p == math.inf else p), A, STALLED)(A)
+
+
+def _quadrature(A: Operator, p: float, *, has_fallback: bool) -> SchattenNorm:
+    """If LAPACK can take over, allow the first probes only the depth that costs as much as it."""
+    (m, n), full = sorted(A.shape, reverse=True), SchattenNorm(p=p)
+    work = costs.qr(m, n, A.dtype) + _SVD_WORK * n**3
+    steps = max(_LEAST_STEPS, int(work / costs.fused_pass(A, _FIRST_PROBES, A.dtype)))
+    if not has_fallback or steps >= full.steps:
+        return full
+    return SchattenNorm(p=p, steps=steps, probes=_MOST_PROBES)
 
 
 def _power(ord: int | str, schatten: float | None) -> float:
