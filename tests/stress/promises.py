@@ -16,10 +16,16 @@ EPS = eps(float)
 
 
 class Promise(NamedTuple):
-    """`prepare` takes an input, and returns a test of one seed. `chance` is that of a miss."""
+    """`prepare` takes an input, and returns a test of one seed. `chance` is that of a miss.
+
+    It runs on one seed in `cost`, and must reach the routes named for `dense` and `sparse` input.
+    """
 
     prepare: Callable
     chance: float
+    cost: int = 1
+    dense: str | None = ""
+    sparse: str | None = ""
 
 
 PROMISES = {}

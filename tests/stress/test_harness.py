@@ -1,8 +1,14 @@
 """`make stress` is too long for the quick tests, which only see that it runs and can fail."""
 
+from collections import Counter
+
+import numpy as np
 import pytest
 
+import randnla as rn
 from tests.stress import __main__ as stress
+from tests.stress.data import FORMS, Draw
+from tests.stress.explicit import CASES, backward_error, dense_table, stable_level, target
 from tests.stress.inputs import INPUTS
 from tests.stress.promises import PROMISES, Promise
 
@@ -10,9 +16,35 @@ from tests.stress.promises import PROMISES, Promise
 @pytest.mark.parametrize("name", PROMISES)
 def test_one_seed_of_each_promise(name):
     kind = list(INPUTS)[list(PROMISES).index(name) % len(INPUTS)]
-    assert stress.tally(name, kind, 1)["silent"] <= stress.allowance(name, 1)
+    silent = stress.tally("operators", name, kind, 1).silent
+    assert len(silent) <= stress.allowance(PROMISES[name], 1)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name].cost <= 2])
+def test_one_seed_of_each_small_explicit_case(name):
+    case = CASES[name]
+    forms = [form for form in FORMS if getattr(case, stress.storage(form)) is not None]
+    result = stress.tally("explicit", name, form := forms[list(CASES).index(name) % len(forms)], 1)
+    assert result.silent == result.warned == []
+    assert list(result.routes) == getattr(case, stress.storage(form)).split()
 
 
 def test_a_silent_miss_is_counted(monkeypatch):
-    monkeypatch.setitem(PROMISES, "flaky", Promise(lambda kind: lambda seed: seed % 3, 0))
-    assert stress.tally("flaky", "graded", 9) == {"sound": 6, "silent": 3}
+    monkeypatch.setitem(PROMISES, "flaky", flaky := Promise(lambda kind: lambda seed: seed % 3, 0))
+    result = stress.tally("operators", "flaky", "graded", 9)
+    assert result.silent == [0, 3, 6]
+    assert len(list(stress.faults(flaky, {"graded": result}, 9))) == 1
+
+
+def test_a_route_that_was_not_reached_is_a_fault():
+    row = {form: stress.Tally([], [], Counter(DirectSVD=1)) for form in FORMS}
+    assert list(stress.faults(CASES["svd, small"], row, 1)) == [
+        "sparse input never reached KrylovSVD"
+    ]
+
+
+def test_a_wrong_coefficient_beside_a_timestamp_is_seen():
+    A, X = dense_table(draw := Draw(FORMS["C, 64"], 0), 300, 20)
+    x = rn.lstsq(A, b := target(draw, X), rng=0).x
+    x[np.linalg.norm(X, axis=0).argmin()] *= 1 + 1e-7
+    assert backward_error(X, b, x) > stable_level(draw, 300)

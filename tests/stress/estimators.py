@@ -1,0 +1,83 @@
+"""What the six estimators promise, on the same data. Importing this adds their cases."""
+
+import numpy as np
+import scipy.linalg
+from scipy.spatial.distance import cdist
+
+from randnla.estimators import PCA, KernelRidge, LinearRegression, Nystroem, Ridge, TruncatedSVD
+from tests.matrices import distance, double
+from tests.stress.explicit import (
+    are_certified,
+    at_each_svd_size,
+    backward_error,
+    case,
+    centred_values,
+    dense_table,
+    stable_level,
+    target,
+)
+
+
+def _centred(X):
+    C = X - X.mean(axis=0)
+    return C - C.mean(axis=0)
+
+
+@case("LinearRegression, small", 600, 40, False, dense="DirectLstsq", sparse="SPIR")
+@case("LinearRegression, narrow", 19_000, 20, False, dense="NormalLstsq", sparse="SPIR", cost=3)
+@case("Ridge, small", 600, 40, True, dense="DirectLstsq", sparse="SPIR")
+@case("Ridge, narrow", 19_000, 20, True, dense="NormalLstsq", sparse="SPIR", cost=3)
+def _(draw, m, n, has_ridge):
+    """The coefficients are those of `lstsq` on centred data, and the intercept goes with them."""
+    A, X = dense_table(draw, m, n)
+    y, alpha = target(draw, X), draw.pick(1e-6, 1.0) * has_ridge
+    model = Ridge(alpha) if has_ridge else LinearRegression()
+    w = double(model.set_params(random_state=draw.seed).fit(A, y).coef_)
+    y, means, level = double(y), X.mean(axis=0), stable_level(draw, m)
+    offset = abs(y.mean() - means @ w - model.intercept_)
+    return (
+        offset <= level * (np.abs(y).mean() + np.abs(X).mean(axis=0) @ np.abs(w))
+        and backward_error(_centred(X), _centred(y), w, alpha) <= level
+    )
+
+
+@at_each_svd_size("PCA")
+def _(draw, m, n):
+    A, X = dense_table(draw, m, n)
+    model = PCA(draw.pick(1, 5, 12), random_state=draw.seed).fit(A)
+    return are_certified(np.sqrt((m - 1) * double(model.explained_variance_)), centred_values(X), m)
+
+
+@at_each_svd_size("TruncatedSVD")
+def _(draw, m, n):
+    A, X = dense_table(draw, m, n)
+    model = TruncatedSVD(draw.pick(1, 5, 12), random_state=draw.seed).fit(A)
+    return are_certified(model.singular_values_, np.linalg.svdvals(X), m)
+
+
+def _gaussian_kernel(X):
+    """Return it, with the usual width: that of the median distance."""
+    squares = cdist(X, X, "sqeuclidean")
+    gamma = 1 / float(np.median(squares[::7, ::5]))
+    return np.exp(-gamma * squares), gamma
+
+
+@case("KernelRidge, small", 200, dense="DirectPSD", sparse="DirectPSD")
+@case("KernelRidge, large", 1501, dense="NystromPCG", sparse="NystromPCG", cost=50)
+def _(draw, m):
+    """Predictions have three digits."""
+    A, X = dense_table(draw, m, 12)
+    (K, gamma), y, alpha = _gaussian_kernel(X), target(draw, X), draw.pick(1.0, 1e-3)
+    model = KernelRidge(alpha, kernel="rbf", gamma=gamma, random_state=draw.seed).fit(A, y)
+    truth = K @ scipy.linalg.solve(K + alpha * np.eye(m), double(y), assume_a="pos")
+    return np.linalg.norm(model.predict(A) - truth) <= 1e-3 * np.linalg.norm(double(y))
+
+
+@case("Nystroem")
+def _(draw):
+    """No accuracy is promised. Ours is that the chosen columns are reproduced to three digits."""
+    A, X = dense_table(draw, 300, 12)
+    K, gamma = _gaussian_kernel(X)
+    model = Nystroem(gamma=gamma, n_components=20, random_state=draw.seed).fit(A)
+    F, J = double(model.transform(A)), model.component_indices_
+    return distance(F @ F[J].T, K[:, J]) <= 1e-3
