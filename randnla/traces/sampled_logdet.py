@@ -66,7 +66,9 @@ def with_rough_spectrum(
     else:
         spectrum = slq.spectrum(Gram(tamed(A, rng)[0]), matvecs=_pairs(most), rng=rng)
     spent = estimate.matvecs + (spectrum.matvecs if psd else 2 * spectrum.matvecs + 1)
-    return QuadratureEstimate(**estimate._fields() | {"spectrum": spectrum, "matvecs": spent})
+    fields = estimate._fields()
+    fields.update(spectrum=spectrum, matvecs=spent)
+    return QuadratureEstimate(**fields)
 
 
 def _pairs(matvecs: int | None) -> int | None:
