@@ -70,7 +70,7 @@ def check_target(k: Any, tol: Any, A: _Shaped) -> tuple[int, float | None]:
     return min(A.shape) if k is None else check_rank(k, A), check_tolerance(tol)
 
 
-def screened(value: Any, name: str) -> Any:
+def screened(value: Any, name: str, *, as_features: bool = True) -> Any:
     """Refuse what NumPy or SciPy would misread, and take the entries out of pandas' containers."""
     if issparse(value):
         return check_structure(value, name)
@@ -81,7 +81,7 @@ def screened(value: Any, name: str) -> Any:
     if is_from("dask.base", value, "DaskMethodsMixin") and hasattr(value, "_meta"):
         value = value.compute()  # NumPy would drop an array's mask, and box a frame's entries.
     if is_frame(value):
-        return frame_entries(value, name)
+        return frame_entries(value, name, as_features=as_features)
     if is_column(value):
         return column_entries(value, name)
     refuse_gaps(value, name)
@@ -90,7 +90,7 @@ def screened(value: Any, name: str) -> Any:
 
 def as_numeric(value: Any, name: str) -> Array:
     """View `value` as a plain array of numbers, in whatever dtype it has."""
-    array = np.asanyarray(screened(value, name))
+    array = np.asanyarray(screened(value, name, as_features=False))
     if array is not value and np.ma.isMaskedArray(array):  # as a netCDF variable reads
         refuse_gaps(array, name)
     array = np.asarray(array)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array, get_index_dtype
 
 from randnla.core.foreign import is_from, missing, unboxed
-from randnla.core.types import Array, DType, Sparse, working_dtype
+from randnla.core.types import Array, DType, Sparse, in_double, working_dtype
 
 
 def is_frame(value: object) -> bool:
@@ -33,16 +33,19 @@ def column_entries(column: Any, name: str) -> Array:
     if _is_plain(column.dtype):
         return np.asarray(column)
     dtype = _checked_dtype(getattr(column, "array", column), name)
-    return np.asarray(column, working_dtype(dtype, name))
+    return np.asarray(column, None if _is_sparse(column.dtype) else working_dtype(dtype, name))
 
 
-def frame_entries(frame: Any, name: str) -> Array:
-    """Return a frame as an array: a view, if pandas holds it as one."""
+def frame_entries(frame: Any, name: str, *, as_features: bool) -> Array:
+    """Return a frame as an array: a view, if pandas holds it as one.
+
+    It is in the precision that NumPy would give it, or `as_features`, scikit-learn.
+    """
     dtypes = frame.dtypes.tolist()
     if len(set(dtypes)) <= 1 and all(map(_is_plain, dtypes[:1])):
         return frame.to_numpy()
     columns = (None if _is_plain(d) else frame.iloc[:, j].array for j, d in enumerate(dtypes))
-    return frame.to_numpy(_common_dtype(frame, columns, name))
+    return frame.to_numpy(_common_dtype(frame, columns, name, as_features))
 
 
 def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Array] | None:
@@ -55,7 +58,7 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
     if not any(map(_is_sparse, kinds.values())):
         return None
     (m, n), columns = frame.shape, [column.array for _, column in frame.items()]
-    dtype = _common_dtype(frame, columns, name)
+    dtype = _common_dtype(frame, columns, name, as_features=not may_fill)
     is_kept = [
         _is_sparse(column.dtype) and (_fill(column) == 0 or (may_fill and 2 * column.npoints < m))
         for column in columns
@@ -80,13 +83,28 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
     return S, fill
 
 
-def _common_dtype(frame: Any, columns: Iterable[Any], name: str) -> DType:
+def _common_dtype(frame: Any, columns: Iterable[Any], name: str, as_features: bool) -> DType:
     """Return the working dtype that holds every column. Only those of pandas' types are read."""
     dtypes = {
         dtype if _is_plain(dtype) else _checked_dtype(column, f"column {label!r} of {name}")
         for (label, dtype), column in zip(frame.dtypes.items(), columns, strict=True)
     }
-    return working_dtype(np.result_type(*dtypes), name)
+    common, given = np.result_type(*dtypes), frame.dtypes.tolist()
+    if as_features and all(map(_is_sparse, given)):
+        is_kept = common == np.float32
+    elif as_features:
+        is_kept = common == np.float32 and all(map(_is_plain, given))
+    else:  # pandas would box these, and boxed numbers are read as doubles.
+        is_kept = len(given) == 1 or not any(map(_is_boxed, given))
+    return working_dtype(common, name) if is_kept else in_double(working_dtype(common, name))
+
+
+def _is_boxed(dtype: Any) -> bool:
+    """Tell whether a column of this type makes objects of a frame's entries."""
+    if is_from("pandas", dtype, "CategoricalDtype"):
+        dtype = dtype.categories.dtype
+    dtype = dtype.subtype if _is_sparse(dtype) else dtype
+    return not _is_plain(dtype) or dtype.kind == "b"
 
 
 def _checked_dtype(column: Any, name: str) -> DType:

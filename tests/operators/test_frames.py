@@ -13,21 +13,21 @@ import randnla as rn
 from randnla import estimators
 from tests.matrices import distance, gaussian
 
-# For each kind of column: how to make it from small whole numbers, and if it fits in float32.
+# For each kind of column: how to make it from small whole numbers, and if it keeps float32.
 COLUMNS = {
     "float64": (lambda x: x / 3, False),
     "float32": (lambda x: x.astype("f4"), True),
     "int64": (lambda x: x, False),
     "uint8": (lambda x: x.astype("u1"), True),
-    "bool": (lambda x: x > 1, True),
+    "bool": (lambda x: x > 1, False),
     "Int64": (lambda x: pd.array(x, "Int64"), False),
-    "Float32": (lambda x: pd.array(x, "Float32"), True),
-    "boolean": (lambda x: pd.array(x > 1, "boolean"), True),
-    "Arrow float": (lambda x: pd.array(x, "float32[pyarrow]"), True),
-    "Arrow bool": (lambda x: pd.array(x > 1, "bool[pyarrow]"), True),
+    "Float32": (lambda x: pd.array(x, "Float32"), False),
+    "boolean": (lambda x: pd.array(x > 1, "boolean"), False),
+    "Arrow float": (lambda x: pd.array(x, "float32[pyarrow]"), False),
+    "Arrow bool": (lambda x: pd.array(x > 1, "bool[pyarrow]"), False),
     "categorical": (lambda x: pd.Categorical(10 * x, [30, 0, 20, 10]), False),
     "sparse": (lambda x: pd.arrays.SparseArray(x.astype("f4"), fill_value=0), True),
-    "sparse bool": (lambda x: pd.arrays.SparseArray(x > 1, kind="block"), True),
+    "sparse bool": (lambda x: pd.arrays.SparseArray(x > 1, kind="block"), False),
     "filled": (lambda x: pd.arrays.SparseArray(x + 2.5, fill_value=2.5), False),
     "filled, with no gap": (lambda x: pd.arrays.SparseArray(x / 3), False),
     "seldom filled": (lambda x: pd.arrays.SparseArray(x / 3, fill_value=1e20), False),
@@ -140,10 +140,12 @@ def test_the_skeleton_of_a_sparse_frame_is_arrays():
     np.testing.assert_array_equal(cur.C, D[:, cur.J])
 
 
-def test_estimators_keep_names_and_single_precision():
-    frame, D = frame_of(["float32", "bool", "Float32", "sparse"], 40)
+@pytest.mark.parametrize("kind", ["bool", "uint8", "Float32", "boolean", "sparse"])
+def test_estimators_keep_names_and_the_precision_of_scikit_learn(kind):
+    frame, D = frame_of(["float32", "float32", kind], 40)
     model = estimators.PCA(2).fit(frame)
-    assert model.components_.dtype == model.transform(frame).dtype == "f4"
+    assert model.components_.dtype == model.transform(frame).dtype
+    assert model.components_.dtype == ("f4" if kind in ("bool", "uint8") else "f8")
     assert distance(model.mean_, D.mean(0)) < 1e-6
     assert list(model.feature_names_in_) == list(frame.columns)
     with pytest.raises(ValueError, match="feature names"):
