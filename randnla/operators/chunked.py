@@ -39,7 +39,7 @@ def chunked(source: Any, *, memory: float = DEFAULT_MEMORY) -> Operator:
     in use. A failed read raises `OSError`, with its place.
 
     The view pickles as its file's name. The pickle holds the entries instead if the file has no
-    name, or if it is a memory map that fits in the budget.
+    name, or if it is a memory map of which two copies fit in the machine's memory.
 
     Parameters
     ----------
@@ -70,7 +70,7 @@ def on_disk(source: Any, memory: float, name: str) -> Operator:
     top, left = (tuple(accumulate(c, initial=0)) if np.ndim(c) else () for c in chunks)
     budget = max(1, int(memory / 2 / dtype.itemsize))
     grid = _Grid((shape[0], shape[1]), (height, width), budget, by_columns, (top, left))
-    return ChunkedOperator(partial(_read, File(source, memory), name), grid, dtype, memory, name)
+    return ChunkedOperator(partial(_read, File(source), name), grid, dtype, memory, name)
 
 
 class _Grid(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from randnla.core.foreign import is_from, is_xarray
+from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array
 
 Region = tuple[slice, slice]
@@ -58,12 +59,12 @@ def holds_h5py_lock() -> bool:
 class File:
     """A source of regions. It pickles as its file's name where the source would not.
 
-    h5py's objects refuse to be pickled, and a map would be pickled whole. That is left to happen
-    if the map fits in `memory`, or if its name does not lead to the same entries.
+    h5py's objects refuse to be pickled, and a map would be pickled whole. That is left to happen,
+    as the pickle then outlives the file, unless memory is too small and the name leads to the map.
     """
 
-    def __init__(self, source: Any, memory: float) -> None:
-        self._source, self._memory = source, memory
+    def __init__(self, source: Any) -> None:
+        self._source = source
 
     def __getitem__(self, region: Region) -> Any:
         if not isinstance(source := self._source, np.memmap):
@@ -77,16 +78,16 @@ class File:
         source, dataset = self._source, _dataset(self._source)
         if dataset is not None:
             opener = _dataset_opener(source, dataset)
-        elif isinstance(source, np.memmap) and source.nbytes > self._memory:
+        elif isinstance(source, np.memmap) and not fits_in_memory(2 * source.size, source.dtype):
             opener = _map_opener(source)
         else:
             opener = None
         if opener is not None:
-            recipe = (opener, self._memory, self._fingerprint())
+            recipe = (opener, self._fingerprint())
             with suppress(OSError):
                 _reopened(*recipe)
                 return _reopened, recipe
-        return File, (source if dataset is None else source[:, :], self._memory)
+        return File, (source if dataset is None else source[:, :],)
 
     def _fingerprint(self) -> tuple[Any, ...]:
         shape, checksum = tuple(self._source.shape), 0
@@ -96,9 +97,9 @@ class File:
         return shape, checksum
 
 
-def _reopened(opener: Any, memory: float, fingerprint: tuple[Any, ...]) -> File:
+def _reopened(opener: Any, fingerprint: tuple[Any, ...]) -> File:
     try:
-        if (file := File(opener(), memory))._fingerprint() == fingerprint:
+        if (file := File(opener()))._fingerprint() == fingerprint:
             return file
         raise ValueError("the entries differ")
     except (KeyError, TypeError, ValueError) as error:

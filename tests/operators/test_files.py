@@ -78,7 +78,8 @@ NAMELESS = {"temporary map", "private map", "deleted map", "HDF5 in memory"}
 
 
 @pytest.mark.parametrize("kind", SOURCES)
-def test_a_file_is_read_as_one_and_its_views_pickle(kind, tmp_path):
+def test_a_file_is_read_as_one_and_its_views_pickle(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("randnla.operators.files.fits_in_memory", lambda *_: False)
     source, x, w = SOURCES[kind](tmp_path), gaussian(12), gaussian(600)
     result = rn.svd(source, 2, rng=0)
     assert result.passes >= 1
@@ -97,14 +98,19 @@ def test_a_file_is_read_as_one_and_its_views_pickle(kind, tmp_path):
     assert not getattr(source, "_in_memory", False)
 
 
-def test_a_pickle_never_stands_for_other_entries(tmp_path):
+def test_a_pickle_never_stands_for_other_entries(tmp_path, monkeypatch):
     mapped = storages.memmap(tmp_path, D)
-    named, whole = (pickle.dumps(rn.chunked(mapped, memory=D.nbytes - less)) for less in (1, 0))
     A = rn.chunked(mapped, memory=SMALL)
+    monkeypatch.setattr("randnla.core.memory.machine_memory", lambda: 2 * D.nbytes)
+    whole = pickle.dumps(A)
+    monkeypatch.setattr("randnla.core.memory.machine_memory", lambda: 2 * D.nbytes - 1)
+    named = pickle.dumps(A)
     os.replace(storages.memmap(tmp_path, 2 * D).filename, mapped.filename)
     with pytest.raises(OSError, match="no longer holds"):
         pickle.loads(named)
-    for stored in (whole, pickle.dumps(A)):
+    moved = pickle.dumps(A)
+    monkeypatch.undo()
+    for stored in (whole, moved):
         np.testing.assert_array_equal(pickle.loads(stored).toarray(), D)
 
 
