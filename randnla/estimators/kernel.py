@@ -84,9 +84,12 @@ class KernelRidge(_KernelMethod, Regressor):
     relative residual, and by default working precision; where the kernel is too ill conditioned
     for that, it warns only of a residual above 1%. It sets ``dual_coef_`` and ``X_fit_``.
 
-    For float32 data the coefficients are float64 if `alpha` is too small, beside the kernel, for
-    single precision to give predictions to three digits.
+    Float32 data is fitted in double precision if `alpha` is too small, beside the kernel, for
+    single to give predictions to three digits. ``dual_coef_`` is float32 even so, unless rounding
+    it would move the fitted values by over 1%.
     """
+
+    _dual_rest: Array | None = None  # what rounding took from `dual_coef_`
 
     def __init__(
         self,
@@ -125,9 +128,15 @@ class KernelRidge(_KernelMethod, Regressor):
         root = np.ones(len(y), X.dtype) if w is None else np.sqrt(w)
         K = K if w is None else scaled(K, rows=root, columns=root)
         dual = root[:, None] * y.reshape(len(y), -1).astype(K.dtype)
+        sizes = column_norms(dual)
         for mu, targets in penalties(self.alpha, dual.shape[1]):
             dual[:, targets] = solver(K, dual[:, targets], mu=mu, tol=self.tol, rng=rng).x
-        self.dual_coef_ = (root[:, None] * dual).reshape(y.shape)
+        self.dual_coef_, self._dual_rest = (root[:, None] * dual).reshape(y.shape), None
+        if X.dtype != self.X_fit_.dtype:
+            rest = self.dual_coef_ - (single := self.dual_coef_.astype(np.float32))
+            moved = K @ ratio(rest.reshape(dual.shape), root[:, None])
+            if (column_norms(moved) <= _MISFIT * sizes).all():
+                self.dual_coef_, self._dual_rest = single, rest
         return self
 
     def predict(self, X: Any) -> Array:
@@ -135,9 +144,10 @@ class KernelRidge(_KernelMethod, Regressor):
         X = self._new_data(X)
         given = np.result_type(X.dtype, self.X_fit_.dtype)
         # Large coefficients cancel, and need a kernel as precise as they are.
-        X = X.astype(np.result_type(given, self.dual_coef_), copy=False)
+        dual = self.dual_coef_ if self._dual_rest is None else self.dual_coef_ + self._dual_rest
+        X = X.astype(np.result_type(given, dual), copy=False)
         Y = None if self.kernel == "precomputed" else self.X_fit_.astype(X.dtype, copy=False)
-        return (self._matrix(X, Y) @ self.dual_coef_).astype(given, copy=False)
+        return (self._matrix(X, Y) @ dual).astype(given, copy=False)
 
     def _suits_single(self, K: Operator, w: Array | None) -> bool:
         """Bound what rounding the kernel does to predictions, by coefficients of at most y/α."""

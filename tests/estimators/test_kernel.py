@@ -25,6 +25,17 @@ def test_raw_single_precision_features_with_duplicates_and_weights(kernel, monke
     assert distance(ours.predict(RAW.astype("f4")), theirs.predict(RAW)) < 1e-4
 
 
+@pytest.mark.parametrize(("kernel", "dtype"), [("rbf", "f4"), ("poly", "f8")])
+def test_coefficients_stay_single_unless_that_spoils_them(kernel, dtype):
+    X, options = RAW.astype("f4"), {"alpha": 1e-4, "kernel": kernel, "gamma": 1e-3}
+    ours = KernelRidge(**options, random_state=0).fit(X, TARGET)
+    theirs = kernel_ridge.KernelRidge(**options).fit(X.astype(float), TARGET)
+    truth, theirs.dual_coef_ = theirs.predict(X.astype(float)), ours.dual_coef_
+    assert ours.dual_coef_.dtype == dtype
+    assert distance(ours.predict(X), truth) < 1e-4
+    assert distance(theirs.predict(X.astype(float)), truth) < 1e-2
+
+
 @pytest.mark.parametrize("seed", every(4, range(12)))
 @pytest.mark.parametrize("factor", [1, 0.3])
 def test_a_kernel_that_was_once_rounded_to_single_precision(seed, factor):
