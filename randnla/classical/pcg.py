@@ -159,14 +159,13 @@ class _System:
         return (self.G.singular_bounds or (0.0,))[0] <= 2 * eps(like.dtype) * self.size
 
     def equilibrated_error(self, r: Array, b: Array) -> float:
-        """Return the relative residual for a unit diagonal, if that is far from G's; else 0."""
-        if not self.G._has_cheap_diagonal:
+        """Return the relative residual with the rows alike, if G's are far from it; else 0."""
+        if (d := self.G._known_row_sizes()) is None:
             return 0.0
-        d = np.abs(self.G.diagonal()).astype(np.float64)[:, None]
         if (least := d.min(initial=np.inf, where=d > 0)) >= d.max() / _GRADED:
             return 0.0
         with np.errstate(under="ignore"):
-            weights = ratio(least, d)
+            weights = ratio(least, d[:, None])
             return float(ratio(column_norms(weights * r), column_norms(weights * b)).max())
 
     def rounding(self, x: Array) -> Array:
@@ -179,8 +178,8 @@ class PCG(_Conjugate):
     """Preconditioned conjugate gradients: the usual choice.
 
     Several right-hand sides share each product, but nothing else. It holds only a few vectors, and
-    `converged` rests on the recomputed residual. It is withheld if G has stored entries, and
-    equilibrating its rows leaves a residual above √tol: then a few huge rows hid the others.
+    `converged` rests on the recomputed residual. It is withheld if equilibrating the rows of G
+    leaves a residual above √tol: then a few huge rows hid the others.
 
     References
     ----------

@@ -169,6 +169,10 @@ class Operator(LinearOperator, ABC):
     def _has_cheap_diagonal(self) -> bool:
         return self.stored_entries is not None
 
+    def _known_row_sizes(self) -> Array | None:
+        """Return the rough sizes of a semidefinite matrix's rows, if that takes no product."""
+        return np.abs(self.diagonal()).astype(np.float64) if self._has_cheap_diagonal else None
+
     def _frobenius_norm(self) -> float | None:
         return None
 

@@ -37,6 +37,8 @@ class SelfAdjoint(Operator):
 class Hermitian(SelfAdjoint, View):
     """A, standing in for Aᴴ as well. A few random vectors ride with its first product to check."""
 
+    _probed_sizes: Array | None = None  # of the rows, which those vectors show too
+
     def __init__(self, A: Operator, probes: Array | None) -> None:
         super().__init__(A)
         self.singular_bounds = A.singular_bounds
@@ -49,7 +51,13 @@ class Hermitian(SelfAdjoint, View):
         Y = self._finite(self._A._product(blocks.join(X, G)), X)
         check_symmetry(G, Y[:, X.shape[1] :], self._name)
         self._probes = None
+        if self.stored_entries is None and isinstance(Y, np.ndarray):
+            self._probed_sizes = np.abs(Y[:, X.shape[1] :]).mean(axis=1, dtype=np.float64)
         return Y[:, : X.shape[1]]
+
+    @override
+    def _known_row_sizes(self) -> Array | None:
+        return super()._known_row_sizes() if self._probed_sizes is None else self._probed_sizes
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:

@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 from attrs import frozen
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import structural_rank
 
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -144,12 +146,13 @@ def equilibrate(magnitudes: Array | Sparse, *, is_hermitian: bool = False) -> tu
 
 def balance(A: Operator, gauge: Gauge) -> tuple[Array, Array]:
     """Return weights for the rows and the columns of any operator, for an iteration to use."""
-    ones = np.ones((A.shape[0], 1), real_dtype(A.dtype))
+    c = np.ones((A.shape[0], 1), real_dtype(A.dtype))
+    r = c if gauge.rows is None else gauge.rows
     if gauge.columns is None:
-        return ones if gauge.rows is None else gauge.rows, ones
+        return r, c
     if (entries := sparse_entries(A)) is not None:
-        return equilibrate(abs(entries))
-    r, c = ones if gauge.rows is None else gauge.rows, ones
+        # Where the pattern alone makes A singular there is no balance, and the weights diverge.
+        return equilibrate(abs(entries)) if _has_regular_pattern(entries) else (r, c)
     if not is_graded(row_sizes(A.H, r)):
         return r, c
     for _ in range(_SWEEPS // 4):  # as `equilibrate` does, from estimates
@@ -180,6 +183,15 @@ def sparse_entries(A: Operator) -> Sparse | None:
     if isinstance(A.rows(np.arange(1), keep_sparse=True), np.ndarray):
         return None
     return A.rows(np.arange(m), keep_sparse=True)
+
+
+def _has_regular_pattern(entries: Sparse) -> bool:
+    if entries.diagonal().all():
+        return True
+    # By way of coordinates, as older SciPy matches only with indices of 32 bits.
+    at = tuple(index.astype(np.int32) for index in entries.nonzero())
+    pattern = csr_array((np.ones(len(at[0]), bool), at), entries.shape)
+    return bool(structural_rank(pattern) == entries.shape[0])
 
 
 def _probes(length: int, count: int, dtype: DType) -> Array:

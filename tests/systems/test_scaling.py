@@ -66,11 +66,24 @@ def test_projections_and_a_preconditioner_are_not_fooled_by_a_penalty():
 
 
 @pytest.mark.parametrize("solver", [rn.PCG(), rn.BlockPCG()])
-def test_plain_cg_owns_up_to_a_penalty(solver):
+@pytest.mark.parametrize("form", FORMS)
+def test_plain_cg_owns_up_to_a_penalty(solver, form):
+    A, b, _ = penalised(1e20, 1)
     with pytest.warns(rn.ConvergenceWarning, match="largest rows"):
-        assert not solver(*penalised(1e20, 1)[:2], tol=1e-8, maxiter=500).converged
+        assert not solver(form(A), b, tol=1e-8, maxiter=500).converged
     A, b, _ = penalised(1e5, 1)
-    assert distance(solver(A, b, tol=1e-12, maxiter=500).x, np.linalg.solve(A, b)) < 1e-6
+    assert distance(solver(form(A), b, tol=1e-12, maxiter=500).x, np.linalg.solve(A, b)) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_consistent_system_whose_pattern_is_singular(dtype):
+    """The leaves of a hub have equal rows, so no scaling balances this graph."""
+    edges = sp.random_array((60, 60), density=0.1, rng=np.random.default_rng(0)).toarray() > 0
+    A = np.zeros((100, 100), dtype)
+    A[:60, :60], A[0, 60:] = edges, 1
+    A = sp.csr_array(A + A.T)
+    b = A @ gaussian(100, dtype)
+    assert distance(A @ rn.solve(A, b, rng=0).x, b) < 1000 * eps(dtype)
 
 
 def graded(seed, decades):
