@@ -73,6 +73,7 @@ _DEFLATING_MATVECS = 1500  # Deflation takes 16 runs and 64 products, which woul
 _EXCHANGEABLE_MATVECS = range(4, 601)  # They work as the cube of the number of products,
 _EXCHANGEABLE_ENTRIES = 2**25  # and keep them all.
 _MOST_STEPS = 1000  # of a product with f(A), as for `matrix_function`
+_LEAST_STEPS = 100  # that such a product is given, however cheap factoring would be
 _PRODUCT_ERROR = 1e-6  # of such a product: small beside the sampling error of each entry
 
 
@@ -162,13 +163,18 @@ def diag(
         chosen(DirectDiag(), A, reason)
         return dense_diagonal(A, f, matvecs, tol)
 
+    def work() -> float:
+        return _VECTOR_WORK * _eigenvalue_work(A)
+
     def sample(B: Operator, budget: int | None) -> Estimate:
-        estimate = _sampled_diagonal(B, f, budget, tol, as_generator(rng))
+        worth = _products_worth(A, work()) if work() <= _MOST_WORK else math.inf
+        steps = int(min(_MOST_STEPS, max(_LEAST_STEPS, worth / DEFAULT_MATVECS)))
+        estimate = _sampled_diagonal(B, f, budget, tol, steps, as_generator(rng))
         return estimate._with(value=estimate.value.astype(A.dtype))
 
     if _is_small(A, matvecs, _EIGENVALUE_ORDER):
         return factor(_SMALL)
-    return _settled(A, sample, factor, lambda: _VECTOR_WORK * _eigenvalue_work(A), matvecs, tol)
+    return _settled(A, sample, factor, work, matvecs, tol)
 
 
 @observed
@@ -191,21 +197,22 @@ def logdet(
     work on AᴴA, and gives no lower bound until it has ruled out a singular A.
     """
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
-    direct, rng = DirectLogdet(psd=(psd := bool(psd))), as_generator(rng)
-    n, is_dense = A.shape[0], costs.is_dense(A)
+    n, is_dense, psd = A.shape[0], costs.is_dense(A), bool(psd)
+    direct = DirectLogdet(psd=psd)
     if n <= _FACTOR_ORDER and (is_dense or n <= (matvecs or _USUAL_MATVECS)):
         return chosen(direct, A, _SMALL)(A, matvecs=matvecs, tol=tol)
+    generator = as_generator(rng)
     samples: list[QuadratureEstimate] = []
 
     def sample(B: Operator, budget: int | None, probes: int | None = None) -> QuadratureEstimate:
         slq = chosen(SLQ(probes=probes), A, _LARGE)
-        samples.append(sampled_logdet(slq, A, B, psd, budget, tol, rng))
+        samples.append(sampled_logdet(slq, A, B, psd, budget, tol, generator))
         return samples[-1]
 
     def factor(reason: str) -> QuadratureEstimate:
         exact = chosen(direct, A, reason)(A, matvecs=matvecs, tol=tol)
         if not samples:
-            return with_rough_spectrum(exact, A, psd, matvecs, rng)
+            return with_rough_spectrum(exact, A, psd, matvecs, generator)
         return QuadratureEstimate(**exact._fields(), spectrum=samples[-1].spectrum)
 
     @cache
@@ -261,18 +268,20 @@ def _spectral_sum(
 
 
 def _sampled_diagonal(
-    A: Operator, f: Function, budget: int | None, tol: float | None, rng: Generator
+    A: Operator, f: Function, budget: int | None, tol: float | None, depth: int, rng: Generator
 ) -> Estimate:
+    """Without a budget, go to that `depth`. Short of `_MOST_STEPS`, factors are the alternative."""
     counted = Budgeted(A)
     # Four products go to the check of symmetry.
     room = None if budget is None else check_count(budget, "matvecs", 20) - 4
-    steps = _MOST_STEPS if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
+    steps = depth if room is None else min(int(1.5 * math.sqrt(room)), room // 4)
     accuracy = max(min(_PRODUCT_ERROR, (tol or 1) / 100), 100 * eps(A.dtype))
     fA = MatrixFunction(as_hermitian(counted, rng), f, accuracy, steps)
     estimator = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)
     # The intervals allow for products that were cut short.
     estimate = estimator(fA, matvecs=room and room // steps, tol=tol, rng=rng)
-    converged = estimate.converged and (budget is not None or fA.accuracy <= _ROUGH)
+    enough = _ROUGH if depth == _MOST_STEPS else accuracy
+    converged = estimate.converged and (budget is not None or fA.accuracy <= enough)
     return estimate._with(matvecs=counted.matvecs, converged=converged)
 
 

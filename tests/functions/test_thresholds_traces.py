@@ -45,6 +45,13 @@ def test_the_order_for_eigenvectors(side):
     assert distance(estimate.value, 1 / w) < 1e-5
 
 
+def test_a_diagonal_whose_products_outlast_the_eigenvectors():
+    w = np.geomspace(1, 1e6, traces._EIGENVALUE_ORDER + 1)
+    estimate = rn.diag(sp.diags_array(w), np.sqrt, rng=0)
+    assert estimate.matvecs < 11 * len(w)
+    assert estimate.value == pytest.approx(np.sqrt(w), rel=1e-8)
+
+
 @pytest.mark.parametrize("side", every(2, [0, 1], 1))
 def test_the_order_for_a_density(side):
     A, w = hard(traces._DENSITY_ORDER + side)
