@@ -195,6 +195,22 @@ def _(draw, m, n):
     return are_certified(np.sqrt((m - 1) * double(variances)), centred_values(X), m)
 
 
+@at_each_svd_size("pca, scaled")
+def _(draw, m, n):
+    A, X = dense_table(draw, m, n)
+    variances = rn.pca(A, draw.pick(1, 5, 12), scale=True, rng=draw.seed).explained_variance
+    deviations = X.std(axis=0, ddof=1)
+    truth = centred_values((X - X.mean(axis=0)) / np.where(deviations, deviations, 1))
+    return are_certified(np.sqrt((m - 1) * double(variances)), truth, m)
+
+
+@case("pca to a share", dense="DirectSVD", sparse="KrylovSVD", cost=2)
+def _(draw):
+    (A, X), share = dense_table(draw, 300, 100), draw.pick(0.5, 0.9, 0.999)
+    V, C = double(rn.pca(A, variance=share, rng=draw.seed).components), X - X.mean(axis=0)
+    return distance(C @ V.T @ V, C) ** 2 <= 1 - share + (100 * draw.eps) ** 2
+
+
 @case("numerical_rank, small", 300, 100, dense="DirectSVD", sparse="KrylovSVD")
 @case("numerical_rank, large", 1000, 900, dense="KrylovSVD", sparse="KrylovSVD", cost=10)
 def _(draw, m, n):
@@ -290,6 +306,15 @@ def _(draw, n, rtol):
     return (np.abs(rn.leverage_scores(A, rng=draw.seed) - truth) <= rtol * truth).all()
 
 
+@case("leverage, to a rank", dense="DirectSVD", sparse="KrylovSVD", cost=2)
+def _(draw):
+    """Values within 1% fix no vectors on a flat spectrum, so this asks for the whole rank."""
+    A, X = dense_table(draw, 600, 20)
+    truth = _leverage(X)
+    scores = rn.leverage_scores(A, k=round(truth.sum()), rng=draw.seed)
+    return np.abs(scores - truth).max() <= 0.01 * truth.max()
+
+
 @case("leverage, psd small", 200, dense="ExactRidgeLeverage", sparse="AdaptiveRidgeLeverage")
 @case("leverage, psd large", 501, dense="AdaptiveRidgeLeverage", sparse=None, cost=4)
 def _(draw, n):
@@ -354,7 +379,7 @@ def _(draw, n, matvecs):
 
 
 @case("diag of f, small", 200, **_both("DirectDiag"))
-@case("diag of f, large", 1001, **_both("XDiag", cost=100, chance=0.05))
+@case("diag of f, large", 1001, **_both("XDiag", cost=20, chance=0.05))
 def _(draw, n):
     """Each entry has its own interval, so each seed looks at one."""
     (A, S), i = draw.definite(n), draw.rng.integers(n)
