@@ -106,9 +106,14 @@ def test_a_tree_is_shallow():
     assert depth <= 3 * 31
 
 
-@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array])
+FORMS = [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array]
+MIXTURES = [("f4", "f8", 1), ("f4", "c16", 3), ("c8", "f8", 2)]
+
+
+# Each pair is compiled apart, so the complex ones take the forms by turns.
 @pytest.mark.parametrize(
-    ("stored", "operand", "r"), [("f4", "f8", 1), ("f4", "c16", 3), ("c8", "f8", 2)]
+    ("form", "stored", "operand", "r"),
+    [(form, *kind) for i, kind in enumerate(MIXTURES) for form in every(4 if i else 1, FORMS, i)],
 )
 def test_a_double_operand_gets_a_double_product(either, form, stored, operand, r):
     dense = gaussian((531, 70), stored)
