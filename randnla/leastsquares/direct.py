@@ -107,7 +107,8 @@ _Factors = tuple[HouseholderQR, _Triangle]
 def _factor(system: System) -> _Factors:
     """Factor all of T, and keep Q."""
     m, n = system.data.shape
-    require_memory(m * n + 6 * n * n, system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
+    entries = m * n + 6 * n * n
+    require_memory(entries, system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
     T = np.zeros(system.T.shape, system.dtype, order="F")
     with _suitable_threads(system):
         for start, stop in spans(n, max(32, n // 16)):
@@ -115,7 +116,7 @@ def _factor(system: System) -> _Factors:
         np.fill_diagonal(T[m:], system.delta)
         Q = HouseholderQR(T, overwrite=True)
         triangle = _Triangle(system, Q.R)
-    if (wider := system.widened_for(full_condition(triangle.stick))) is None:
+    if (wider := system.widened_for(full_condition(triangle.stick), entries)) is None:
         return Q, triangle
     del Q, T, triangle
     return _factor(wider)
@@ -127,7 +128,7 @@ def _factor_by_bands(system: System, b: Array) -> tuple[_Triangle, Array]:
     require_memory(direct_workspace(m, n), system.dtype, f"QR of a {m}×{n} matrix", _ADVICE)
     R, c = reduced(system, b)
     triangle = _Triangle(system, R)
-    wider = system.widened_for(full_condition(triangle.stick))
+    wider = system.widened_for(full_condition(triangle.stick), direct_workspace(m, n))
     return (triangle, c) if wider is None else _factor_by_bands(wider, b)
 
 

@@ -153,7 +153,7 @@ def embed(
         advice = "Lower sampling_factor, or use IterativeLstsq."
         require_memory(workspace(d, n), system.dtype, f"Factoring a {d}×{n} sketch", advice)
         embedding = Embedding(system, draw(sketch, d, m, rng, system.dtype), preconditioner, rng)
-        if wider := system.widened_for(full_condition(embedding.yardstick)):
+        if wider := system.widened_for(full_condition(embedding.yardstick), workspace(d, n)):
             system = wider
         elif embedding.is_sound(rng):
             return embedding

@@ -1,5 +1,6 @@
 """Least squares by the normal equations, refined and verified."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
         n = system.data.shape[1]
         require_memory(5 * n * n, system.dtype, f"A {n}×{n} Gram matrix", "Use IterativeLstsq.")
         stick = _yardstick(system) if _is_promising(system) else None
-        if stick is None and (wider := system.widened()):
+        if stick is None and (wider := system.widened_for(math.inf, 5 * n * n)):
             stick = _yardstick(wider)
         embedding = None
         if stick is None and self.sketch is not None and not system.is_wide:

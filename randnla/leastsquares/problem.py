@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.errors import warn_unconverged
+from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
@@ -81,17 +82,20 @@ class System:
             return whiten_unscaled(R, self.cutoff(rows))
         return whiten_by_qr(R, self.cutoff(rows), keep_range=self.is_wide)
 
-    def widened(self) -> Self | None:
-        """Return the system in double precision, if it is in single and its products allow that."""
-        if not is_single(self.dtype) or not gains_from_double(self.data, as_generator(0)):
+    def widened_for(self, condition: float, workspace: int) -> Self | None:
+        """Return the system in double precision, if single cannot resolve that condition number.
+
+        Its products must allow that, and a workspace of so many numbers must still fit.
+        """
+        dtype = in_double(self.dtype)
+        if dtype == self.dtype or condition <= _SINGLE_CONDITION:
+            return None
+        if not fits_in_memory(workspace, dtype) or not gains_from_double(
+            self.data, as_generator(0)
+        ):
             return None
         A = widened(self.matrix)
-        data, dtype = A.H if self.is_wide else A, in_double(self.dtype)
-        return evolve(self, data=data, dtype=dtype, is_widened=True)
-
-    def widened_for(self, condition: float) -> Self | None:
-        """Do as `widened` does, if single precision cannot resolve such a condition number."""
-        return self.widened() if condition > _SINGLE_CONDITION else None
+        return evolve(self, data=A.H if self.is_wide else A, dtype=dtype, is_widened=True)
 
     def _as_block(self, value: Any, name: str) -> Array:
         return self.data._as_block(value, name)

@@ -100,7 +100,8 @@ class RidgePath(Algorithm):
         b = check_vectors(b, "b", A.shape[0], A)
         problem = Problem.on(System.of(A, 0.0, b.dtype), b, None, None)
         spectrum = self._spectrum(problem.system, least := math.sqrt(penalties.min()), rng)
-        if wider := problem.system.widened_for(spectrum.condition(least)):
+        entries = self._workspace(*problem.system.data.shape)
+        if wider := problem.system.widened_for(spectrum.condition(least), entries):
             spectrum = self._spectrum(wider, least, rng)
         deltas = np.sqrt(penalties) * spectrum.system.scale
         chosen = np.flatnonzero(spectrum.resolves(deltas)).tolist()
@@ -111,12 +112,14 @@ class RidgePath(Algorithm):
             for i, mu in enumerate(penalties)
         )
 
+    def _workspace(self, m: int, n: int) -> int:
+        d = math.ceil(self.sampling_factor * n)
+        return workspace(d if d < m else 2 * n, n)
+
     def _spectrum(self, system: System, least: float, rng: Generator) -> "_Spectrum":
         m, n = system.data.shape
         d = min(math.ceil(self.sampling_factor * n), m)
-        require_memory(
-            workspace(d if d < m else 2 * n, n), system.dtype, f"The SVD of a {d}×{n} sketch"
-        )
+        require_memory(self._workspace(m, n), system.dtype, f"The SVD of a {d}×{n} sketch")
         if d < m:
             sketch = draw(self.sketch, d, m, rng, system.dtype) @ system.data
             R = triangular_factor(np.asarray(sketch, system.dtype), 0.0)

@@ -86,6 +86,12 @@ def test_an_operator_that_rounds_inside_stays_in_single_precision():
     assert distance(fit.x, np.linalg.pinv(double(A), rtol=1e-5) @ b) < 1e-5
 
 
+def test_a_factor_that_fits_only_in_single_precision_stays_in_it(monkeypatch):
+    A, b, _ = least_squares_problem(400, 50, 1e4, 0.1, "f4")
+    monkeypatch.setattr("randnla.core.memory.machine_memory", lambda: 1.5e5)
+    assert backward_error(A, b, rn.SPIR()(A, b, rng=0).x) < 10 * eps("f4")
+
+
 def centred_solution(X, y, alpha, w=None):
     X, y, w = double(X), double(y), np.ones(len(y)) if w is None else double(w)
     C, t = (np.sqrt(w) * (Z - np.average(Z, axis=0, weights=w)).T for Z in (X, y))
