@@ -43,7 +43,8 @@ class _Linear(Regressor):
             X, Y, w = X[w > 0], Y[w > 0], w[w > 0]
         A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1]), np.zeros(Y.shape[1])
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
-            (A, x_mean), (centred, y_mean) = _centred(A, w), _centred(as_operator(Y), w)
+            A, x_mean = _centred(A, w, exactly=not np.all(alpha))
+            centred, y_mean = _centred(as_operator(Y), w)
             Y = centred.toarray()
         Y = Y.astype(X.dtype, copy=False)
         if w is not None:
@@ -126,13 +127,19 @@ class Ridge(_Linear):
         return self
 
 
-def _centred(X: Operator, w: Array | None) -> tuple[Operator, Array]:
-    """Return X less its weighted mean, and that mean in double precision."""
+def _centred(X: Operator, w: Array | None, *, exactly: bool = False) -> tuple[Operator, Array]:
+    """Return X less its weighted mean, and that mean in double precision.
+
+    Centring makes a block of indicators dependent, but only as `exactly` as it finds their means.
+    """
     centre, norms = Centre.of(X, scale=False)
-    if w is not None:  # It is found as a correction to the plain one.
-        shares = (w / w.sum(dtype=float)).astype(X.dtype)
-        centre, norms = centre._replace(rest=centre.rest + shares @ Centered(X, centre)), None
-    return Centered(X, centre, norms), centre.shift.astype(float) + centre.rest
+    if w is not None or exactly:
+        shares = np.ones(X.shape[0]) if w is None else w.astype(float)
+        coarse = (1.0 + (shares := shares / shares.sum())) - 1.0  # Any sum of these is exact.
+        error = (np.stack([coarse, shares - coarse]) @ Centered(X, centre)).sum(axis=0)
+        centre = centre._replace(rest=(centre.rest + error).astype(X.dtype))
+    mean = centre.shift.astype(float) + centre.rest
+    return Centered(X, centre, norms if w is None else None), mean
 
 
 def _without_noise(

@@ -82,7 +82,7 @@ class _Triangle:
     def __init__(self, system: System, R: Array) -> None:
         c = centring_scale(lengths := column_norms(R), system)
         self._R = R = c * R
-        self._Q = self._W = W = system.whitener(R, system.data.shape[0])
+        self._Q = self._W = W = system.whitener(R)
         self.stick = FactorYardstick(system.times(c), W, c * lengths)
         if 0 < W.shape[1] < len(R):
             self._Q, T = fast_qr(blocks.times(R, W))  # RW is orthonormal only to eps·κ.

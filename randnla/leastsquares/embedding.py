@@ -48,8 +48,8 @@ class Embedding:
         sketch.flags.writeable = False
         M = _as_matrix(preconditioner(sketch, mu=system.delta**2), system)
         stick, is_whitener = FactorYardstick(system, M, lengths), self._whitens(M, rng)
-        if not is_whitener or _needs_own_rank(stick, system.cutoff(len(sketch))):
-            W = system.whitener(triangular_factor(sketch, system.delta), len(sketch))
+        if not is_whitener or _needs_own_rank(stick):
+            W = system.whitener(triangular_factor(sketch, system.delta))
             stick, M = FactorYardstick(system, W, lengths), W if is_whitener else M
         self.M: Operator = DenseOperator(M, "the preconditioner")
         self.yardstick = stick
@@ -88,7 +88,7 @@ class Embedding:
     def is_sound(self, rng: Generator) -> bool:
         """Tell, by one product with T, whether the sketch is an embedding of any use."""
         (d, m), stick, dtype = self.S.shape, self.yardstick, self.system.dtype
-        cutoff, n = self.system.cutoff(d), len(stick.lengths)
+        cutoff, n = self.system.cutoff, len(stick.lengths)
         if d == m:
             return True
         if d * d < 2 * m and eps(dtype) * math.sqrt(2 * m / d) * stick.condition > 0.05:
@@ -167,9 +167,9 @@ def full_condition(stick: FactorYardstick) -> float:
     return stick.condition if stick.rank >= np.count_nonzero(stick.lengths) else math.inf
 
 
-def _needs_own_rank(stick: FactorYardstick, cutoff: float) -> bool:
+def _needs_own_rank(stick: FactorYardstick) -> bool:
     """Tell whether the rank depends on something that a `PreconditionerGen` is not told."""
-    if stick.system.is_widened and full_condition(stick) * cutoff > 1:
+    if stick.condition * stick.system.cutoff > 1:  # A's own rounding is more than its sketch's.
         return True
     is_cut = stick.system.is_ranked_as_given or full_condition(stick) == math.inf
     return stick.system.is_wide and stick.is_graded and is_cut

@@ -5,14 +5,15 @@ huge: the light rows are lost in the rounding errors of the heavy ones, and so i
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from attrs import evolve
 
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised
-from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, eps
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.problem import Problem
@@ -40,48 +41,61 @@ def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSq
 
 
 def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) -> LeastSquaresResult:
-    """Return `fit`, or where it misses light rows, a solution that meets every row by itself.
+    """Return `fit`, or where it may have lost light rows, the solution with other row weights.
 
-    Scaling the rows of a consistent system leaves its solution as it is.
+    That is a solution here too if it meets every row whose weight was changed.
     """
     A, tol = problem.system.matrix, problem.tol or problem.stable_error
     (m, n), b = A.shape, problem.given.reshape(A.shape[0], -1)
     if problem.system.delta or m < n or not fit.converged or is_stopped():
         return fit
     most, x = STIFF * tol * blocks.column_norms(b), fit.x.reshape(n, -1)
-    if is_singular := m == n and fit.rank != n:  # With its rank restored, it would be consistent.
-        most = np.maximum(most, fit.residual_norm)
-    is_open = np.atleast_1d(fit.residual_norm) <= most
-    if is_open.any() and not is_singular:
-        is_open &= _has_small_entries(problem.b)
-    if not (is_open.any() and (is_open := is_open & _misses(A, x, b, tol)[1]).any()):
+    is_cut = fit.rank not in (None, n)
+    is_consistent = (fit.residual_norm <= most) | (is_cut and m == n)
+    if not (is_cut or (is_consistent.any() and _has_small_entries(problem.b).any())):
         return fit
+    is_open = np.ones_like(is_consistent)
+    if is_consistent.any():
+        is_open = _misses(A, x, b, tol)[1]
+    if not is_open.any():
+        return fit
+    most = np.maximum(most, fit.residual_norm)
 
     # The rows' sizes depend on the units of x: try the user's, and those that x itself suggests.
     units = np.column_stack([np.ones(n), np.abs(x[:, is_open.argmax()])]).astype(x.real.dtype)
-    sizes = np.asarray(row_terms(A, units))
-    for size in sizes.T:
-        if size.max() <= STIFF * size.min(where=size > 0, initial=np.inf) or not is_open.any():
-            continue
-        w = unit_scale(np.where(size > 0, size, size.max()), x.dtype)
+    sizes = np.asarray(row_terms(A, units if is_consistent.any() else units[:, :1]))
+    for w, changed in _weightings(sizes, is_consistent.any()):
         left = None if problem.maxiter is None else problem.maxiter - fit.iterations
         alike, wb = evolve(problem.system, data=scaled(A, rows=w)), w[:, None] * b
         with supervised():
             other = solve(Problem.on(alike, problem.shaped(wb), problem.tol, left))
-        residuals, misses = _misses(A, y := other.x.reshape(n, -1), b, tol)
-        wins = is_open & ~misses & (residuals <= most)
-        data = np.hypot(blocks.column_norms(b), norm(sizes[:, 0]) * column_norms(y))
+        residuals, misses = _misses(A, y := other.x.reshape(n, -1), b, tol, changed)
+        wins = is_open & ~misses & (residuals <= most) & other.converged
         x, is_open = np.where(wins, y, x), is_open & ~wins
         fit = fit._with(
             x=problem.shaped(x),
             residual_norm=problem.per_side(np.where(wins, residuals, fit.residual_norm)),
             backward_error=problem.per_side(
-                np.where(wins, ratio(residuals, data), fit.backward_error)
+                np.where(wins, other.backward_error, fit.backward_error)
             ),
             rank=other.rank if wins.any() else fit.rank,
             iterations=fit.iterations + other.iterations,
         )
+        if not is_open.any():
+            break
     return fit
+
+
+def _weightings(sizes: Array, is_consistent: bool) -> Iterator[tuple[Array, Any]]:
+    """Yield weights for the rows, from each column of their sizes; and which rows must be met."""
+    for size in sizes.T if is_consistent else ():
+        if size.max() / STIFF > size.min(where=size > 0, initial=np.inf):
+            yield unit_scale(np.where(size > 0, size, size.max()), size.dtype), True
+    # A row that weighs 1/√eps times the others is met to rounding, so no row needs to weigh more.
+    if (size := sizes[:, 0]).any():
+        cap = np.median(size[size > 0]) / math.sqrt(eps(size.dtype))
+        if size.max() / STIFF > cap:
+            yield unit_scale(np.maximum(size, cap), size.dtype), (size > cap)[:, None]
 
 
 def _has_small_entries(b: Array) -> Array:
@@ -91,8 +105,8 @@ def _has_small_entries(b: Array) -> Array:
     return blocks.column_norms(shares**-0.5) ** 2 > _UNEVEN * len(b)
 
 
-def _misses(A: Operator, x: Array, b: Array, tol: float) -> tuple[Array, Array]:
-    """Return the norms of the residuals, and whether each misses any equation."""
+def _misses(A: Operator, x: Array, b: Array, tol: float, rows: Any = True) -> tuple[Array, Array]:
+    """Return the norms of the residuals, and whether each misses the equation of any of `rows`."""
     r = b - A @ x
-    missed = r * unmet(r, row_terms(A, x) + np.abs(b), tol)
+    missed = r * unmet(r, row_terms(A, x) + np.abs(b), tol) * rows
     return blocks.column_norms(r), blocks.column_norms(missed) > 0

@@ -119,11 +119,10 @@ def _is_promising(system: System) -> bool:
 def _yardstick(system: System) -> FactorYardstick | None:
     with np.errstate(all="ignore"):
         G = system.data._gram(system.dtype)
-    cutoff = system.cutoff(system.data.shape[0])
-    W = whiten_by_cholesky(G, system.delta, cutoff if system.is_widened else 0.0)
+    W = whiten_by_cholesky(G, system.delta, system.cutoff)
     if W is None and system.is_widened and np.isfinite(G).all():
         # The square of what single precision can resolve is still resolved in double.
-        W = system.whitener(factor_of_gram(G, system.delta), system.data.shape[0])
+        W = system.whitener(factor_of_gram(G, system.delta))
     if W is None:
         return None
     return FactorYardstick(

@@ -69,18 +69,25 @@ class System:
         """The dtype of the entries and of the answer."""
         return with_precision(self.dtype, np.dtype(np.float32)) if self.is_widened else self.dtype
 
-    def cutoff(self, rows: int) -> float:
-        """Return the `rank_cutoff` for a factorisation whose sums run over so many rows."""
+    @property
+    def longest_sum(self) -> int:
+        """How many terms' rounding errors can pile up in one sum."""
+        rows = self.data.shape[0]
+        return min(rows, _LONGEST_SINGLE_SUM) if is_single(self.precision) else rows
+
+    @property
+    def cutoff(self) -> float:
+        """The singular value that counts as zero, when the columns have unit length."""
         if not self.is_widened:
-            return rank_cutoff(rows, self.dtype)
+            return rank_cutoff(self.longest_sum, self.dtype)
         # Only the rounding of the entries is left, which is at most √n·eps/2 in norm.
         return eps(self.precision) * (2 + math.sqrt(self.data.shape[1]) / 2)
 
-    def whitener(self, R: Array, rows: int) -> Array:
+    def whitener(self, R: Array) -> Array:
         """Return the W that makes RW orthonormal, for a triangular factor of T or of its sketch."""
         if self.is_ranked_as_given:
-            return whiten_unscaled(R, self.cutoff(rows))
-        return whiten_by_qr(R, self.cutoff(rows), keep_range=self.is_wide)
+            return whiten_unscaled(R, self.cutoff)
+        return whiten_by_qr(R, self.cutoff, keep_range=self.is_wide)
 
     def widened_for(self, condition: float, workspace: int) -> Self | None:
         """Return the system in double precision, if single cannot resolve that condition number.
@@ -90,9 +97,8 @@ class System:
         dtype = in_double(self.dtype)
         if dtype == self.dtype or condition <= _SINGLE_CONDITION:
             return None
-        if not fits_in_memory(workspace, dtype) or not gains_from_double(
-            self.data, as_generator(0)
-        ):
+        rng = as_generator(0)
+        if not (fits_in_memory(workspace, dtype) and gains_from_double(self.data, rng)):
             return None
         A = widened(self.matrix)
         return evolve(self, data=A.H if self.is_wide else A, dtype=dtype, is_widened=True)
@@ -144,9 +150,7 @@ class Problem:
     @property
     def stable_error(self) -> float:
         """The backward error that rounding can leave in Householder QR, or in measuring it."""
-        rows, dtype = self.system.data.shape[0], self.b.dtype
-        rows = min(rows, _LONGEST_SINGLE_SUM) if is_single(dtype) else rows
-        return eps(dtype) * max(10, math.sqrt(rows) / 4)
+        return eps(self.b.dtype) * max(10, math.sqrt(self.system.longest_sum) / 4)
 
     def shaped(self, X: Array) -> Array:
         """Drop the last axis if the user gave a single vector."""

@@ -129,7 +129,7 @@ class RidgePath(Algorithm):
             R = reduced(system)[0]
         _, s, Vh = small_svd(R)
         c = taming_scale(float(s[0]), system.dtype)
-        floor = max(eps(system.dtype) ** (2 / 3), system.cutoff(d))
+        floor = max(eps(system.dtype) ** (2 / 3), system.cutoff)
         return _Spectrum(system.times(c), c * s.astype(float), Vh.conj().T, floor)
 
 
@@ -165,7 +165,7 @@ def _from_gram(system: System) -> _Spectrum | None:
         return None
     theta, V = np.linalg.eigh(G)
     s = np.sqrt(theta[::-1].clip(0), dtype=float)
-    floor = max(math.sqrt(1e3 * limits.eps), system.cutoff(len(G)))
+    floor = max(math.sqrt(1e3 * limits.eps), system.cutoff)
     return _Spectrum(system, s, np.ascontiguousarray(V[:, ::-1]), floor)
 
 

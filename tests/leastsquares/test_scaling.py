@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -80,6 +81,17 @@ def test_constraints_by_penalty_on_noisy_data(solve, penalty):
     free = np.linalg.lstsq(A[:, 3:], B - A[:, :3] @ fixed)[0]
     stacked = np.vstack([A, penalty * np.eye(3, 12)]), np.vstack([B, penalty * fixed])
     assert distance(solve(*stacked, rng=0).x, np.vstack([fixed, free])) < 1e-11
+
+
+@stable
+@pytest.mark.parametrize(("penalty", "dtype"), [(1e16, "f8"), (1e40, "f8"), (1e9, "f4")])
+def test_constraints_that_each_hold_every_unknown(solve, penalty, dtype):
+    A, b = gaussian((300, 12)), gaussian(300, seed=1)
+    x = scipy.linalg.lapack.dgglse(A[3:], A[:3], b[3:], b[:3])[3]
+    w = np.where(np.arange(300) < 3, penalty, 1)
+    fit = solve((w[:, None] * A).astype(dtype), (w * b).astype(dtype), rng=0)
+    assert fit.rank == 12
+    assert distance(fit.x, x) < 200 * eps(dtype)
 
 
 @drivers

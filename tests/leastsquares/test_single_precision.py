@@ -121,3 +121,17 @@ def test_the_regressors_on_one_hot_blocks(alpha, form):
     coef = model.fit(form(X.astype("f4")), y).coef_
     assert distance(coef, centred_solution(X.toarray(), y, alpha)) < 1e-4
     assert np.max(getattr(model, "n_iter_", 0)) < 100
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csr_array.toarray])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_centred_indicators_lose_one_dimension_for_each_block(dtype, form, weighted):
+    for seed in range(2):
+        X, y = one_hot(30_000, (5, 3), seed), gaussian(30_000, dtype, seed)
+        X = X[np.argsort(X.indices[::2])] if seed else X  # Sorted rows add up the worst.
+        w = 1 + np.arange(30_000) % 3 if weighted else None
+        model = LinearRegression(random_state=seed).fit(form(X.astype(dtype)), y, w)
+        assert model.rank_ == 6
+        truth = centred_solution(X.toarray(), y, 0, w)
+        assert distance(model.coef_, truth) < (1e-4 if dtype == "f4" else 1e-11)
