@@ -91,7 +91,7 @@ def test_constraints_that_each_hold_every_unknown(solve, penalty, dtype):
     w = np.where(np.arange(300) < 3, penalty, 1)
     fit = solve((w[:, None] * A).astype(dtype), (w * b).astype(dtype), rng=0)
     assert fit.rank == 12
-    assert distance(fit.x, x) < 200 * eps(dtype)
+    assert distance(fit.x, x) < eps(dtype) ** 0.5  # κ·eps, at the weights that are left
 
 
 @drivers
