@@ -188,7 +188,7 @@ def logdet(
 ) -> Estimate:
     """Estimate log det A for a positive definite A, with the arguments of `trace`.
 
-    It is exact, by `DirectLogdet` on a dense copy, if A is small. Otherwise it runs `SLQ`, and
+    It is exact, by `DirectLogdet` on a dense copy if A is small. Otherwise it runs `SLQ`, and
     factors A if that costs next to nothing, or if products do not settle it. With neither `matvecs`
     nor `tol`, they must soon give 1% for a dense matrix, and for a sparse one up to order 20,000
     whose factors take only seconds. Unless A is small, the result is a `QuadratureEstimate`.
