@@ -13,10 +13,11 @@ from sklearn.metrics.pairwise import pairwise_kernels
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.checks import check_count, check_real
 from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.frames import is_frame
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, draw_distinct
 from randnla.core.types import Array, eps
-from randnla.estimators.base import Regressor, Transformer, penalties, sample_weights
+from randnla.estimators.base import Estimator, Regressor, Transformer, penalties, sample_weights
 from randnla.functions.least_squares import lstsq
 from randnla.functions.quadratics import solve_psd
 from randnla.lowrank.column_id import select
@@ -33,7 +34,7 @@ _SINGLE_ERROR = 1e-3  # the share of y by which single precision may be allowed 
 _MISFIT = 1e-2  # A residual below this share of y is lost in the noise of any regression.
 
 
-class _KernelMethod:
+class _KernelMethod(Estimator):
     kernel: Any
     gamma: float | None
     degree: float | None
@@ -53,6 +54,15 @@ class _KernelMethod:
             return self.kernel in ("sigmoid", "additive_chi2")
         options = self._options()
         return options.get("coef0", 1) < 0 or options.get("degree", 3) % 1 != 0
+
+    def _validated(self, X: Any, *targets: Any, **options: Any) -> Any:
+        """Make a partly sparse frame dense, as scikit-learn does: some kernels take no other."""
+        checked = super()._validated(X, *targets, **options)
+        if not is_frame(X) or hasattr(X, "sparse"):
+            return checked
+        X, *rest = checked if targets else (checked,)
+        X = X.toarray() if issparse(X) else X
+        return (X, *rest) if targets else X
 
     def _matrix(self, X: Any, Y: Any = None) -> Operator:
         """Return the kernel between two sets of samples, or of one with itself."""
@@ -76,7 +86,7 @@ class _KernelMethod:
         return KernelMatrix(np.arange(left.shape[0]), np.arange(right.shape[0]), kernel=by_index)
 
 
-class KernelRidge(_KernelMethod, Regressor):
+class KernelRidge(Regressor, _KernelMethod):
     """Kernel ridge regression, by `randnla.solve_psd` or any `QuadraticSolver`.
 
     It takes all of scikit-learn's kernels; ``"rbf"`` and ``"laplacian"`` on dense data are the fast
@@ -157,7 +167,7 @@ class KernelRidge(_KernelMethod, Regressor):
         return bool(eps(K.dtype) * norm(diagonal) <= _SINGLE_ERROR * alpha)
 
 
-class Nystroem(_KernelMethod, Transformer):
+class Nystroem(Transformer, _KernelMethod):
     """Features whose inner products approximate a kernel, from a few of the samples.
 
     Those are the pivots of `RPCholesky`, which approximate far better than scikit-learn's uniform

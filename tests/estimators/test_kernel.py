@@ -1,6 +1,7 @@
 """The kernel estimators on data as it comes: unscaled, weighted, and once rounded."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import kernel_ridge
 
@@ -34,6 +35,15 @@ def test_coefficients_stay_single_unless_that_spoils_them(kernel, dtype):
     assert ours.dual_coef_.dtype == dtype
     assert distance(ours.predict(X), truth) < 1e-4
     assert distance(theirs.predict(X.astype(float)), truth) < 1e-2
+
+
+def test_a_partly_sparse_frame_suits_a_kernel_that_needs_dense_data():
+    X, y = RAW[:40] * (RAW[:40] > [50, 30, 0]), TARGET[:40]
+    frame = pd.DataFrame(X).astype(dict.fromkeys([0, 1], pd.SparseDtype(float, 0)))
+    truth = kernel_ridge.KernelRidge(kernel="chi2", gamma=1).fit(X, y).predict(X)
+    assert distance(KernelRidge(kernel="chi2", gamma=1).fit(frame, y).predict(frame), truth) < 1e-10
+    model = Nystroem(n_components=5, random_state=0).fit(frame)
+    np.testing.assert_array_equal(model.components_, X[model.component_indices_])
 
 
 @pytest.mark.parametrize("seed", every(4, range(12)))

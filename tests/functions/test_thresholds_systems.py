@@ -136,7 +136,7 @@ def test_the_alpha_below_which_kernel_ridge_leaves_single_precision(alpha, dtype
     X, y = gaussian((300, 2), "f4"), gaussian(300, "f4", seed=1)
     model = KernelRidge(alpha, kernel="rbf", gamma=0.5).fit(X, y)
     K = rn.RBF()(X.astype(float), X.astype(float))
-    assert model.dual_coef_.dtype == dtype
+    assert (model._dual_rest is None and model.dual_coef_.dtype == "f4") == (dtype == "f4")
     assert distance(model.predict(X), K @ np.linalg.solve(K + alpha * np.eye(300), y)) < 3e-3
 
 
