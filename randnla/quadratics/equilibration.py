@@ -19,6 +19,7 @@ _PROBES = 8
 _FINE_PROBES = 32  # for weights: noise in those spreads the spectrum that an iteration sees
 _SWEEPS = 64  # A sparse matrix may gain only a bit or two in each; a dense one is done in three.
 _BALANCED = 1.25
+_DOMINANT = 2.001  # times the diagonal: the sum of a Laplacian's row, with room for rounding
 
 
 @frozen(kw_only=True, eq=False)
@@ -151,8 +152,7 @@ def balance(A: Operator, gauge: Gauge) -> tuple[Array, Array]:
     if gauge.columns is None:
         return r, c
     if (entries := sparse_entries(A)) is not None:
-        # Where the pattern alone makes A singular there is no balance, and the weights diverge.
-        return equilibrate(abs(entries)) if _has_regular_pattern(entries) else (r, c)
+        return _balance_entries(abs(entries), r)
     if not is_graded(row_sizes(A.H, r)):
         return r, c
     for _ in range(_SWEEPS // 4):  # as `equilibrate` does, from estimates
@@ -185,9 +185,20 @@ def sparse_entries(A: Operator) -> Sparse | None:
     return A.rows(np.arange(m), keep_sparse=True)
 
 
+def _balance_entries(magnitudes: Sparse, rows: Array) -> tuple[Array, Array]:
+    """Equilibrate, unless the diagonal dominates: dividing by that gathers the eigenvalues."""
+    diagonal, ones, dtype = magnitudes.diagonal()[:, None], np.ones_like(rows), magnitudes.dtype
+    if diagonal.all():
+        if (magnitudes @ ones / _DOMINANT <= diagonal).all():
+            return weights(diagonal, dtype), ones
+        if (magnitudes.T @ ones / _DOMINANT <= diagonal).all():
+            return rows, weights(rows * diagonal, dtype)
+    elif not _has_regular_pattern(magnitudes):  # There is no balance, and the weights diverge.
+        return rows, ones
+    return equilibrate(magnitudes)
+
+
 def _has_regular_pattern(entries: Sparse) -> bool:
-    if entries.diagonal().all():
-        return True
     # By way of coordinates, as older SciPy matches only with indices of 32 bits.
     at = tuple(index.astype(np.int32) for index in entries.nonzero())
     pattern = csr_array((np.ones(len(at[0]), bool), at), entries.shape)

@@ -86,6 +86,16 @@ def test_a_consistent_system_whose_pattern_is_singular(dtype):
     assert distance(A @ rn.solve(A, b, rng=0).x, b) < 1000 * eps(dtype)
 
 
+def test_scaling_leaves_the_eigenvalues_of_pagerank_together():
+    rng, n = np.random.default_rng(0), 2000
+    links = (rng.zipf(1.2, 3 * n) % n, np.arange(3 * n) % n)
+    W = sp.csr_array((np.ones(3 * n), links), (n, n))
+    A = sp.eye_array(n) - 0.5 * (W + W.T) / (W + W.T).sum(axis=0)
+    fit = rn.RandomizedGMRES()(A, A @ (x := gaussian(n)), tol=1e-8, rng=0)
+    assert distance(fit.x, x) < 1e-6
+    assert fit.iterations <= 32  # They are within ½ of 1, so each step halves the error.
+
+
 def graded(seed, decades):
     """Return diag(r)·B·diag(c) for a tame B, a right-hand side, c, and c times the solution."""
     rng = np.random.default_rng(seed)
