@@ -13,6 +13,7 @@ from tests.stress.explicit import (
     case,
     centred_values,
     dense_table,
+    is_shortest,
     stable_level,
     target,
 )
@@ -38,6 +39,7 @@ def _(draw, m, n, has_ridge):
     return (
         offset <= level * (np.abs(y).mean() + np.abs(X).mean(axis=0) @ np.abs(w))
         and backward_error(_centred(X), _centred(y), w, alpha) <= level
+        and (has_ridge or is_shortest(draw, _centred(X), w, model.rank_))
     )
 
 

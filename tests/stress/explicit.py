@@ -19,6 +19,8 @@ from tests.stress.routes import answered
 
 CASES = {}
 
+_DEPENDENT = 1e-12  # With unit columns, the data has no singular value anywhere near this.
+
 
 def case(name, *arguments, dense="", sparse="", cost=1, chance=0.0):
     """Register ``holds(draw, *arguments)``. A storage whose routes are ``None`` is left out."""
@@ -65,6 +67,24 @@ def backward_error(X, b, x, mu=0.0):
     return max(in_units(1.0), in_units(np.where(lengths, lengths, 1)))
 
 
+def _range(X):
+    """Return an orthonormal basis, in which, unlike in U, light rows have their own digits."""
+    lengths = np.linalg.norm(X, axis=0)
+    X = X[:, lengths > 0] / lengths[lengths > 0]
+    _, s, Vh = np.linalg.svd(X, full_matrices=False)
+    return X @ (Vh[s > _DEPENDENT].T / s[s > _DEPENDENT])
+
+
+def is_shortest(draw, X, x, rank):
+    """A vast x along a dependence is backward stable. We allow √eps of it there."""
+    units = np.linalg.norm(R := np.linalg.qr(X, mode="r"), axis=0)
+    units[units == 0] = 1
+    _, s, Vh = np.linalg.svd(R / units)
+    null = np.linalg.qr((Vh[s < _DEPENDENT] / units).T).Q
+    is_short = np.linalg.norm(x @ null) <= draw.eps**0.5 * np.linalg.norm(x)
+    return is_short and rank in (None, np.sum(s >= _DEPENDENT))
+
+
 def stable_level(draw, m, algorithm=None):
     """Return the backward error that `lstsq` promises."""
     units = 32 if draw.eps > EPS else max(10, m**0.5 / 4)
@@ -79,7 +99,8 @@ def _(draw, m, n):
     A, X = dense_table(draw, m, n)
     b, mu = target(draw, X), (0.0, 1e-6, 0.0, 1.0)[draw.turn % 4]
     fit = answered(rn.lstsq(A, b, mu=mu, rng=draw.seed))
-    return backward_error(X, b, fit.x, mu) <= stable_level(draw, m, fit.algorithm)
+    is_stable = backward_error(X, b, fit.x, mu) <= stable_level(draw, m, fit.algorithm)
+    return is_stable and (mu or is_shortest(draw, X, fit.x, fit.rank))
 
 
 @case("lstsq, wide", dense="DirectLstsq", sparse="SPIR")
@@ -87,7 +108,11 @@ def _(draw):
     A, X = dense_table(draw, 600, 40)
     b = (X.T @ draw.vector(600)).astype(draw.form.dtype)
     fit = answered(rn.lstsq(A.T, b, rng=draw.seed))
-    return backward_error(X.T, b, fit.x) <= stable_level(draw, 600, fit.algorithm)
+    Q, is_stable = (
+        _range(X),
+        backward_error(X.T, b, fit.x) <= stable_level(draw, 600, fit.algorithm),
+    )
+    return is_stable and distance(Q @ (fit.x @ Q), fit.x) <= draw.eps**0.5
 
 
 @case("lstsq, very sparse", dense=None, sparse="IterativeLstsq", cost=60)
@@ -117,6 +142,7 @@ def _(draw):
     b, mus = target(draw, X), [0, 1e-6, 1, 1e8]
     return all(
         backward_error(X, b, fit.x, mu) <= stable_level(draw, 2000, fit.algorithm)
+        and (mu or is_shortest(draw, X, fit.x, fit.rank))
         for fit, mu in zip(rn.ridge_path(A, b, mus, rng=draw.seed), mus, strict=True)
     )
 
@@ -284,11 +310,7 @@ def _(draw, m, n):
 
 
 def _leverage(X):
-    lengths = np.linalg.norm(X, axis=0)
-    X = X[:, lengths > 0] / lengths[lengths > 0]
-    _, s, Vh = np.linalg.svd(X, full_matrices=False)
-    Q = X @ (Vh[s > 1e-12].T / s[s > 1e-12])
-    return np.sum(Q**2, axis=1)  # Unlike those of U, the light rows of Q have their own digits.
+    return np.sum(_range(X) ** 2, axis=1)
 
 
 @case("leverage, narrow", 30, 1e-3, dense="ExactLeverage", sparse="ExactLeverage")
