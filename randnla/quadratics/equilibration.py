@@ -191,7 +191,8 @@ def _balance_entries(magnitudes: Sparse, rows: Array) -> tuple[Array, Array]:
     if diagonal.all():
         if (magnitudes @ ones / _DOMINANT <= diagonal).all():
             return weights(diagonal, dtype), ones
-        if (magnitudes.T @ ones / _DOMINANT <= diagonal).all():
+        # This is a similarity. With graded columns it would be too far from a unitary one.
+        if not is_graded(diagonal) and (magnitudes.T @ ones / _DOMINANT <= diagonal).all():
             return rows, weights(rows * diagonal, dtype)
     elif not _has_regular_pattern(magnitudes):  # There is no balance, and the weights diverge.
         return rows, ones

@@ -96,6 +96,15 @@ def test_scaling_leaves_the_eigenvalues_of_pagerank_together():
     assert fit.iterations <= 32  # They are within ½ of 1, so each step halves the error.
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_graded_columns_with_a_dominant_diagonal(seed):
+    rng, y = np.random.default_rng(seed), gaussian(200)
+    B = sp.random_array((200, 200), density=0.03, rng=rng).toarray()
+    B, c = B + np.diag(B.sum(axis=0) + 0.01), 10 ** rng.uniform(-12, 12, 200)
+    fit = rn.SketchedGMRES()(sp.csr_array(B * c), B @ y, maxiter=300, rng=0)
+    assert distance(c * fit.x, y) < 1e-10
+
+
 def graded(seed, decades):
     """Return diag(r)·B·diag(c) for a tame B, a right-hand side, c, and c times the solution."""
     rng = np.random.default_rng(seed)
