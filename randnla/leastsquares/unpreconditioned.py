@@ -27,6 +27,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.views import Preconditioned
 
 _PROBES = 8  # Each column's norm then comes out within a factor of about 3.
+_EXTRA_ACCURACY = 1e3  # in double precision; each further digit costs as many steps as the first
 
 
 @frozen(kw_only=True)
@@ -69,7 +70,10 @@ class Unfactored(Yardstick):
         if size := A.frobenius_norm():
             lengths *= size / norm(lengths)
         c = taming_scale(norm(lengths := np.hypot(lengths, delta)), system.dtype)
-        super().__init__(system.times(c), c * lengths[:, None], None, 0.0)
+        # Without a ridge, double precision would take the rounding of the entries for rank.
+        wider = system.widened_for(norm(lengths) / delta, 0) if delta else None
+        condition = _EXTRA_ACCURACY if wider else 0.0
+        super().__init__((wider or system).times(c), c * lengths[:, None], None, condition)
         self.M: Operator | None = None
         self.misses_short_columns = self.is_graded
 
@@ -96,14 +100,16 @@ class Unfactored(Yardstick):
         """Solve and refine until a bound on the backward error meets the tolerance."""
         F = self.T if self.M is None else Preconditioned(self.T, self.M, None)
 
-        def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
-            r, tol = request.state.r, max(solution.tolerance / 8, self.unit)
+        goal = problem.tol or problem.stable_error * self.unit / eps(self.system.precision)
+
+        def correction(_: Refinement, request: Request) -> tuple[Array, int]:
+            r, tol = request.state.r, max(goal / 8, self.unit)
             z, steps = solve_columns(solver, F, r, problem.is_vector, tol, request.maxiter)
             return z if self.M is None else self.M @ z, steps
 
         maxiter = self._usual_maxiter() if problem.maxiter is None else problem.maxiter
         solution = Refinement(problem, self, maxiter=maxiter)
-        solution.finish(correction, patience=0, goal=solution.tolerance)
+        solution.finish(correction, patience=0, goal=goal)
         return solution.result(algorithm, advice)
 
     @override

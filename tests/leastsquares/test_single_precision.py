@@ -16,6 +16,7 @@ from tests.matrices import (
     gaussian,
     least_squares_problem,
     one_hot,
+    ridge_solution,
     with_spectrum,
 )
 
@@ -84,6 +85,16 @@ def test_an_operator_that_rounds_inside_stays_in_single_precision():
     fit = rn.lstsq(LinearOperator(A.shape, dtype="f4", **products), b, rng=0)
     assert fit.rank == 5
     assert distance(fit.x, np.linalg.pinv(double(A), rtol=1e-5) @ b) < 1e-5
+
+
+@pytest.mark.parametrize("solve", [rn.IterativeLstsq(), rn.LowRankRidge()], ids=["plain", "flat"])
+@pytest.mark.parametrize("mu", [1e-6, 1e-3, 10])
+def test_iteration_with_a_small_ridge_resolves_two_close_columns(solve, mu):
+    A, b = gaussian((3000, 30)), gaussian(3000, "f4", 1)
+    A[:, 1] = A[:, 0] + 1e-3 * A[:, 1]
+    fit = solve(A := A.astype("f4"), b, mu=mu, rng=0)
+    assert fit.x.dtype == np.float32
+    assert distance(fit.x, ridge_solution(A, double(b), mu)) < 1e-3
 
 
 def test_a_factor_that_fits_only_in_single_precision_stays_in_it(monkeypatch):
