@@ -67,6 +67,7 @@ _NAMES = {
     "lowrank.cur": "CURD1 CURDecomposer CURResult SubsetCUR",
     "lowrank.evd": "DirectEVD EVDecomposer QBEVD",
     "lowrank.from_id": "IDEVD IDSVD",
+    "lowrank.gram_svd": "GramSVD",
     "lowrank.krylov_evd": "KrylovEVD",
     "lowrank.krylov_svd": "KrylovSVD",
     "lowrank.nystrom": "NystromEVD",

@@ -80,6 +80,7 @@ from randnla.lowrank.column_id import (
 from randnla.lowrank.cur import CURD1, CURDecomposer, CURResult, SubsetCUR
 from randnla.lowrank.evd import QBEVD, DirectEVD, EVDecomposer
 from randnla.lowrank.from_id import IDEVD, IDSVD
+from randnla.lowrank.gram_svd import GramSVD
 from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.nystrom import NystromEVD
@@ -248,6 +249,7 @@ __all__ = [
     "Gaussian",
     "GeneralizedNystrom",
     "GirardHutchinson",
+    "GramSVD",
     "Haar",
     "HeavyBall",
     "HouseholderOrth",

@@ -48,9 +48,9 @@ class Estimator(BaseEstimator):
             return check_array(X, input_name="X", estimator=self, **options)
         return check_X_y(X, y, estimator=self, **options)
 
-    def _new_data(self, X: Any) -> Any:
+    def _new_data(self, X: Any, **more: Any) -> Any:
         check_is_fitted(self)
-        return self._validated(X, reset=False)
+        return self._validated(X, reset=False, **more)
 
     def _chosen(self, interface: Any, default: Callable[..., Any]) -> Callable[..., Any]:
         """Return `algorithm`, which must implement the interface, or else the default."""

@@ -6,15 +6,16 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from randnla.classical.dense_svd import direct_rounding
 from randnla.core.checks import check_count, screened
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, eps, is_single
 from randnla.estimators.base import FLOATS, Transformer
-from randnla.functions.low_rank import pca, svd
+from randnla.functions.low_rank import fit_pca, svd
 from randnla.kernels.threads import spans
 from randnla.lowrank.krylov_search import ROUNDING
 from randnla.lowrank.pca import PCAResult, PrincipalComponents
@@ -34,6 +35,13 @@ _NOISE_RTOL = 2e-3
 _SCORE_RTOL = 1e-2
 _BAND_ENTRIES = 2**20
 
+# An axis whose variance is 0.1% from its neighbours' is to be within 1e-3. Iteration leaves an
+# angle whose square is the variance's error over that gap; a Gram matrix, that ratio itself.
+_ITERATED_RTOL, _SQUARED_RTOL = 1e-10, 5e-7
+_USUAL_RTOL = 1e-3
+
+_UNREAD: dict[str, Any] = {"ensure_all_finite": False}  # The products will show a bad value.
+
 
 class PCA(Transformer):
     """Principal components, by `randnla.pca` or any `SVDecomposer`. Sparse data stays sparse.
@@ -41,7 +49,9 @@ class PCA(Transformer):
     `n_components` is a number, a share of the variance between 0 and 1, or ``None`` for all. It
     sets ``components_``, ``explained_variance_``, ``explained_variance_ratio_``,
     ``singular_values_``, ``mean_``, ``noise_variance_``, ``n_components_`` and ``n_samples_``.
-    By default the variances are as accurate as `randnla.pca` says.
+
+    By default the variances are as accurate as `randnla.pca` says. Wherever scikit-learn's default
+    solver is exact, an axis whose variance is 0.1% from its neighbours' is within 1e-3 too.
     """
 
     def __init__(
@@ -59,15 +69,23 @@ class PCA(Transformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components."""
-        self.fit_transform(X)
+        self._fitted(X, with_scores=False)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the components, and return the scores of X."""
-        algorithm: Any = self._chosen(SVDecomposer, pca)
-        run = algorithm if self.algorithm is None else PrincipalComponents(svd=algorithm)
-        X = self._validated(X)
-        fit = run(X, **self._target(min(X.shape)), rng=self.random_state)
+        return self._in_units(self._fitted(X, with_scores=True))
+
+    def _fitted(self, X: Any, *, with_scores: bool) -> Array:
+        algorithm: Any = self._chosen(SVDecomposer, fit_pca)
+        X = self._validated(X, **_UNREAD)
+        A, (k, variance) = as_operator(X, name="X"), self._target(min(X.shape))
+        if self.algorithm is None:
+            accuracy = _accuracy(X, k)
+            fit = fit_pca(A, k, variance, self.random_state, with_scores=with_scores, **accuracy)
+        else:
+            pipeline = PrincipalComponents(svd=algorithm)
+            fit = pipeline._fit(A, k, variance, self.random_state, with_scores)
         self._fit = fit._with(scores=None)
         self.components_, self.mean_ = fit.components, fit.mean.copy()
         variances, shares = fit.explained_variance, fit.explained_variance_ratio
@@ -80,12 +98,12 @@ class PCA(Transformer):
         if _NOISE_RTOL * left < blur and self.n_components_ < min(X.shape):
             left = self._distances(X).sum() / (self.n_samples_ - 1)
         self.noise_variance_ = float(ratio(left, min(X.shape) - self.n_components_))
-        return fit.scores / self._units()
+        return fit.scores
 
     def transform(self, X: Any) -> Array:
         """Return the scores of new samples."""
-        X = self._new_data(X)
-        return self._current().transform(X) / self._units()
+        X = self._new_data(X, **_UNREAD)
+        return self._in_units(self._current().transform(X))
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these scores and nothing else."""
@@ -146,20 +164,34 @@ class PCA(Transformer):
         bands = spans(A.shape[0], 1 + _BAND_ENTRIES // A.shape[1])
         return np.concatenate([of_band(*band) for band in bands])
 
-    def _target(self, most: int) -> dict[str, Any]:
+    def _target(self, most: int) -> tuple[Any, Any]:
         k: Any = most if self.n_components is None else self.n_components
         if isinstance(k, Integral) and 1 <= int(k) <= most:
-            return {"k": k}
+            return k, None
         if isinstance(k, Real) and 0 < float(k) < 1:
-            return {"variance": k}
+            return None, k
         raise ValueError(
             f"n_components={k!r} must be a share below 1, or an integer from 1 to "
             f"min(n_samples, n_features)={most}"
         )
 
+    def _in_units(self, scores: Array) -> Array:
+        return scores / self._units() if self.whiten else scores
+
     def _units(self) -> Any:
         deviations = np.sqrt(self.explained_variance_)
         return np.maximum(deviations, eps(deviations.dtype)) if self.whiten else 1
+
+
+def _accuracy(X: Any, k: int | None) -> dict[str, Any]:
+    """Return tolerances that give exact axes wherever scikit-learn's default solver does."""
+    m, n = X.shape
+    is_squared = not issparse(X) and n <= 1000 and m >= 10 * n
+    if not (is_squared or issparse(X) or k is None or k >= 0.8 * min(m, n) or max(m, n) <= 500):
+        return {"rtol": _USUAL_RTOL}
+    # Where it squares in single precision, so may we: our sums are shorter, and centred.
+    is_rough = is_squared and is_single(X.dtype)
+    return {"rtol": _ITERATED_RTOL, "gram_rtol": _USUAL_RTOL if is_rough else _SQUARED_RTOL}
 
 
 class TruncatedSVD(Transformer):
@@ -204,7 +236,7 @@ class TruncatedSVD(Transformer):
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the components, and return the coordinates of X."""
-        A = as_operator(self._validated(X), name="X")
+        A = as_operator(self._validated(X, **_UNREAD), name="X")
         (m, n), k = A.shape, check_count(self.n_components, "n_components")
         if k > n:
             raise ValueError(f"n_components={k} must be at most n_features={n}")
@@ -221,7 +253,7 @@ class TruncatedSVD(Transformer):
 
     def transform(self, X: Any) -> Array:
         """Return the coordinates of new samples."""
-        return self._new_data(X) @ self.components_.T
+        return as_operator(self._new_data(X, **_UNREAD), name="X") @ self.components_.T
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these coordinates and nothing else."""

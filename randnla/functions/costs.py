@@ -7,7 +7,7 @@ nothing depends on the extras, so a problem gets the same pipeline, and the same
 
 import math
 
-from randnla.core.types import DType, eps
+from randnla.core.types import DType, eps, in_double
 from randnla.operators.base import Operator
 
 _READ = 16  # streaming one float64 from memory
@@ -15,6 +15,7 @@ _SLOW_READ = 320  # fetching one float64 from a fast disk or over a network
 _ROUND = 5e9  # a scheduler's share of one pass
 _SPARSE_READ = 70  # one nonzero of a sparse product
 _SCATTER = 100  # sketching one entry with eight nonzeros
+_EIGH = 6  # an n×n Hermitian eigenproblem, over n³
 _CALL = 1e7  # the interpreter's share of one iteration
 
 
@@ -101,6 +102,13 @@ def sketch_and_precondition(A: Operator, vectors: int, factor: float, dtype: DTy
 def direct_svd_wins(m: int, n: int, k: int) -> bool:
     """Tell whether LAPACK beats block Krylov iteration on a flat spectrum, its hardest case."""
     return 10 * k + 120 + 240 * n / m >= n
+
+
+def gram_svd_wins(A: Operator, k: int) -> bool:
+    """Tell whether squaring A beats block Krylov iteration on the slow decay that data has."""
+    m, n = max(A.shape), min(A.shape)
+    squaring = gram(m, n, A.dtype) + band_read(A) + _EIGH * n**3 * _arithmetic(in_double(A.dtype))
+    return squaring <= _arithmetic(A.dtype) * m * n * (16 * k + 560) + 6 * _fetch(A)
 
 
 def direct_evd_wins(n: int, k: int) -> bool:

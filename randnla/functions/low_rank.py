@@ -18,10 +18,11 @@ from randnla.functions.log import chosen
 from randnla.functions.room import STALLED, has_room
 from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.grading import resolved
+from randnla.lowrank.gram_svd import SQUARES, GramSVD
 from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.krylov_search import ROUNDING, StalledError, giving_up
 from randnla.lowrank.krylov_svd import KrylovSVD
-from randnla.lowrank.pca import PCAResult, PrincipalComponents, variance_tolerance
+from randnla.lowrank.pca import PCAResult, PrincipalComponents, narrowed_fit, variance_tolerance
 from randnla.lowrank.rank import count_above, least_rank
 from randnla.lowrank.results import EVDResult, SVDResult
 from randnla.lowrank.svd import DIRECT_RTOL, DirectSVD, narrowed
@@ -30,15 +31,20 @@ from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
 from randnla.operators.widened import can_widen, widened
 
+_GRAM = "it is dense, with a short side"
 _DIRECT = "it is dense, and small or wanted to a good part of its rank"
 
 # Given only `tol`, the rank is unknown. LAPACK runs at once if it would win even at the first of
 # these ranks, and slow passes take blocks that suit the second.
 _LOW_RANK, _USUAL_RANK = 30, 50
 
-_PCA_RTOL = 1e-3  # of each singular value, so 0.2% of each variance
+# Below so many entries LAPACK takes milliseconds. Below this shape the Gram matrix is no smaller.
+_MIN_GRAM_ENTRIES, _MIN_GRAM_ASPECT = 2**19, 2
+_MIN_GRAM_TOL = 1e-5  # of `tol`, and squared of `rtol`: squaring is sure to spoil a finer one
+_GRAM_MEMORY = 0.3  # of A, for the square arrays; a band takes a twelfth more
 
 Answer = TypeVar("Answer")
+Choice = DirectSVD | GramSVD | KrylovSVD
 
 
 @observed
@@ -52,9 +58,10 @@ def svd(
 ) -> SVDResult:
     """Compute the leading singular triplets, with singular values that can be relied on.
 
-    It runs `KrylovSVD`, or `DirectSVD` (which copies A) if A is dense and the rank is a good part
-    of the full one, or that is no more than a few hundred. If the iteration stalls, `DirectSVD`
-    takes over on any matrix whose dense copy fits in memory.
+    It runs `GramSVD` if A is dense and has a short side, and otherwise, or if squaring spoils a
+    wanted value, `KrylovSVD`; or `DirectSVD` (which copies A) if A is dense and the rank is a good
+    part of the full one, or that is no more than a few hundred. If the iteration stalls,
+    `DirectSVD` takes over on any matrix whose dense copy fits in memory.
 
     Parameters
     ----------
@@ -87,7 +94,7 @@ def svd(
     """
     A = as_operator(A)
 
-    def run(algorithm: DirectSVD | KrylovSVD, A: Operator) -> SVDResult:
+    def run(algorithm: Choice, A: Operator) -> SVDResult:
         decompose = partial(algorithm, k=k, tol=tol, rng=rng)
         return resolved(decompose, A) if tol is None else decompose(A)
 
@@ -159,9 +166,10 @@ def pca(
     *,
     variance: float | None = None,
     scale: bool = False,
+    rtol: float = 1e-3,
     rng: RNGLike = None,
 ) -> PCAResult:
-    """Find the principal components of the rows of X, each variance to within 0.2%.
+    """Find the principal components of the rows of X, by default each variance to within 0.2%.
 
     It runs `PrincipalComponents`, with the SVD that `svd` would choose. Sparse data stays sparse,
     and a mean that dwarfs the spread does no harm, nor do a few columns that dwarf the others.
@@ -179,15 +187,33 @@ def pca(
         The share of the total variance to explain, up to 1, of which (100 eps)² may be left.
     scale
         Give each column unit variance first.
+    rtol
+        The relative accuracy of each standard deviation. Lower it for more accurate axes: at
+        1e-10, one whose variance is 0.1% from its neighbours' is within 1e-3.
     rng
         Anything that `numpy.random.default_rng` accepts.
     """
-    X = as_operator(X, name="X")
+    return fit_pca(as_operator(X, name="X"), k, variance, rng, scale=scale, rtol=rtol)
 
-    def run(svd: DirectSVD | KrylovSVD, X: Operator) -> PCAResult:
-        return PrincipalComponents(svd=svd, scale=scale)(X, k, variance=variance, rng=rng)
 
-    return with_svd(run, X, k, variance_tolerance(k, variance, X), _PCA_RTOL)
+def fit_pca(
+    X: Operator,
+    k: int | None,
+    variance: float | None,
+    rng: RNGLike,
+    *,
+    rtol: float,
+    gram_rtol: float | None = None,
+    scale: bool = False,
+    with_scores: bool = True,
+) -> PCAResult:
+    """Do as `pca` does. `GramSVD` may have its own tolerance, as its axes are the better for it."""
+
+    def run(svd: Choice, X: Operator) -> PCAResult:
+        return PrincipalComponents(svd=svd, scale=scale)._fit(X, k, variance, rng, with_scores)
+
+    tol = variance_tolerance(k, variance, X)
+    return narrowed_fit(with_svd(run, X, k, tol, rtol, gram_rtol), X.dtype)
 
 
 @observed
@@ -216,13 +242,13 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
         return singular_values(widened(A)) if is_in_doubt and can_widen(A) else s
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
-        algorithm = choose_svd(A, min(2 * k + 16, n), None, rtol)  # Values alone are cheap.
+        algorithm = _unsquared(A, min(2 * k + 16, n), None, rtol)  # Values alone are cheap.
         if isinstance(algorithm, KrylovSVD):
             result = algorithm(A, k, rng=rng)
             if not result.converged and _can_copy_for_svd(A) and not is_stopped():
                 return all_values(), 0.0, True
             likely = least_rank(result.s, result.error, n, tol)
-            if likely <= 2 * k or isinstance(choose_svd(A, likely, None, rtol), KrylovSVD):
+            if likely <= 2 * k or isinstance(_unsquared(A, likely, None, rtol), KrylovSVD):
                 return result.s, rtol, result.converged
         return all_values(), 0.0, True
 
@@ -230,30 +256,49 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
 
 
 def with_svd(
-    run: Callable[[DirectSVD | KrylovSVD, Operator], Answer],
+    run: Callable[[Choice, Operator], Answer],
     A: Operator,
     k: int | None,
     tol: float | None,
     rtol: float,
+    gram_rtol: float | None = None,
 ) -> Answer:
     """Call `run` with the SVD that suits A, and again with LAPACK's if that one stalls.
 
     It gets A in double precision if LAPACK may have to meet an `rtol` that it does not see to.
     """
-    algorithm = choose_svd(A, k, tol, rtol)
+    algorithm: Choice = _unsquared(A, k, tol, rtol)
     is_reachable = tol is None or tol > ROUNDING * eps(A.dtype)
     precise = widened(A) if rtol < DIRECT_RTOL and is_reachable and can_widen(A) else A
-    if isinstance(algorithm, DirectSVD):
-        return run(algorithm, precise)
-    if not _can_copy_for_svd(A):
-        return run(algorithm, A)
+    is_direct = isinstance(algorithm, DirectSVD)
+    given = precise if is_direct or getattr(algorithm, "fallback", None) else A
+    if _suits_gram(A, k, tol, gram_rtol or rtol, may_copy=is_direct):
+        algorithm = chosen(GramSVD(rtol=gram_rtol or rtol, fallback=algorithm), A, _GRAM)
+        given = given if (gram_rtol or rtol) < DIRECT_RTOL else A
+    if is_direct or not _can_copy_for_svd(A):
+        return run(algorithm, given)
     with suppress(StalledError), giving_up():
-        return run(algorithm, A if algorithm.fallback is None else precise)
+        return run(algorithm, given)
     return run(chosen(DirectSVD(), A, STALLED), precise)
 
 
-def choose_svd(A: Operator, k: int | None, tol: float | None, rtol: float) -> DirectSVD | KrylovSVD:
-    """Return the algorithm that `svd` runs."""
+def _suits_gram(
+    A: Operator, k: int | None, tol: float | None, rtol: float, *, may_copy: bool
+) -> bool:
+    """Tell whether to try `GramSVD` first. If LAPACK would copy A, it is faster and holds less."""
+    (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
+    is_oblong = m * n >= _MIN_GRAM_ENTRIES and m >= _MIN_GRAM_ASPECT * n
+    is_coarse = rtol >= _MIN_GRAM_TOL**2 and (tol is None or tol >= _MIN_GRAM_TOL)
+    if not (costs.has_all_entries(A) and is_oblong and is_coarse):
+        return False
+    room = _GRAM_MEMORY * min(m * n * A.dtype.itemsize, A._medium.room)
+    fits = SQUARES * n * n * in_double(A.dtype).itemsize <= room
+    rank = cap if tol is None else min(cap, 2 * _USUAL_RANK)
+    return may_copy or (fits and costs.gram_svd_wins(A, rank))
+
+
+def _unsquared(A: Operator, k: int | None, tol: float | None, rtol: float) -> DirectSVD | KrylovSVD:
+    """Return the better of the two algorithms that serve any spectrum."""
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
     can_factor = costs.is_dense(A) and _can_copy_for_svd(A)
     block_size = costs.block_size(A, cap if tol is None else _USUAL_RANK)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from randnla.core.algorithm import Algorithm
@@ -16,10 +17,10 @@ from randnla.core.fields import component, flag
 from randnla.core.results import Result
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, with_precision
 from randnla.lowrank.grading import resolved
 from randnla.lowrank.krylov_svd import KrylovSVD
-from randnla.lowrank.svd import SVDecomposer, delegate
+from randnla.lowrank.svd import Axes, SVDecomposer, delegate
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.centered import Centered, Centre
@@ -89,7 +90,6 @@ class PrincipalComponents(Algorithm):
     svd: SVDecomposer = component(SVDecomposer, KrylovSVD())
     scale: bool = flag(False)
 
-    @observed
     def __call__(
         self,
         X: MatrixLike,
@@ -99,18 +99,18 @@ class PrincipalComponents(Algorithm):
         rng: RNGLike = None,
     ) -> PCAResult:
         """Find `k` components, or enough for a share `variance`; with both, `k` is a cap."""
+        return self._fit(X, k, variance, rng, with_scores=True)
+
+    @observed
+    def _fit(
+        self, X: MatrixLike, k: int | None, variance: float | None, rng: RNGLike, with_scores: bool
+    ) -> PCAResult:
         X, rng = as_operator(X, name="X"), as_generator(rng)
         tol = variance_tolerance(k, variance, X)
-        centre, norms = Centre.of(X, scale=self.scale)
-        A = Centered(X, centre, norms)
         with supervised():
-            decompose = partial(delegate, self.svd, k=k, tol=tol, rng=rng)
-            _, s, Vh = svd = resolved(decompose, A) if tol is None else decompose(A)
-        total = A.frobenius_norm()
-        if total is None:
-            total = norm(s) / math.sqrt(max(1 - svd.error**2, eps(A.dtype)))
+            centre, norms, s, Vh, total, verdict = self._axes(X, k, tol, rng)
         shares = (s / (total or 1)) ** 2
-        if not svd.converged:
+        if not verdict["converged"]:
             warn_unconverged(
                 f"The SVD missed its tolerance; {len(s)} components explain {shares.sum():.4g} of "
                 "the variance. Raise k, or the SVD's maxiter."
@@ -123,12 +123,39 @@ class PrincipalComponents(Algorithm):
             explained_variance_ratio=shares,
             mean=centre.shift + centre.rest,
             scale=centre.divisor,
-            scores=A @ Vh.conj().T,
-            converged=svd.converged,
-            iterations=svd.iterations,
+            scores=Centered(X, centre, norms) @ Vh.conj().T if with_scores else Vh[:0, :0],
+            converged=verdict["converged"],
+            iterations=verdict["iterations"],
             algorithm=self,
             centre=centre,
         )
+
+    def _axes(self, X: Operator, k: int | None, tol: float | None, rng: Generator) -> Axes:
+        if isinstance(svd := self.svd._for_pca(X, k, tol, rng, scale=self.scale), Axes):
+            return svd
+        centre, norms = Centre.of(X, scale=self.scale)
+        A, decompose = Centered(X, centre, norms), partial(delegate, svd, k=k, tol=tol, rng=rng)
+        _, s, Vh = result = resolved(decompose, A) if tol is None else decompose(A)
+        total = A.frobenius_norm()
+        if total is None:
+            total = norm(s) / math.sqrt(max(1 - result.error**2, eps(A.dtype)))
+        verdict = {"converged": result.converged, "iterations": result.iterations}
+        return Axes(centre, norms, s, Vh, total, verdict)
+
+
+def narrowed_fit(fit: PCAResult, dtype: DType) -> PCAResult:
+    """Round a fit to the precision of `dtype`, which is that of the data."""
+    if fit.components.dtype == dtype:
+        return fit
+
+    def rounded(X: Array) -> Array:
+        with np.errstate(over="ignore", under="ignore"):
+            return X.astype(with_precision(X.dtype, dtype))
+
+    shift, rest, divisor = fit._centre
+    centre = Centre(rounded(shift), rounded(shift - rounded(shift) + rest), rounded(divisor))
+    arrays = {name: rounded(x) for name, x in fit._fields().items() if getattr(x, "ndim", 0)}
+    return fit._with(**arrays, centre=centre)
 
 
 def variance_tolerance(k: int | None, variance: float | None, X: Operator) -> float | None:

@@ -1,6 +1,7 @@
 """The interface of truncated SVDs, and the two that reduce A to a small dense SVD at once."""
 
 from abc import abstractmethod
+from typing import Any, NamedTuple
 
 from attrs import frozen
 from numpy.random import Generator
@@ -30,10 +31,22 @@ from randnla.lowrank.results import QBResult, SVDResult, svd_result
 from randnla.norms.residual import RelativeError
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.centered import Centre
 from randnla.operators.convert import as_operator
 from randnla.operators.widened import widened
 
 DIRECT_RTOL = 1e-3  # what `DirectSVD` sees to, having no tolerance of its own
+
+
+class Axes(NamedTuple):
+    """What PCA needs of an SVD: no U, but the centre and the norms of the centred data."""
+
+    centre: Centre
+    norms: Array | None
+    s: Array
+    Vh: Array
+    total: float
+    verdict: dict[str, Any]
 
 
 class SVDecomposer(Algorithm):
@@ -44,6 +57,12 @@ class SVDecomposer(Algorithm):
         self, A: Operator, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> tuple[Array, Array, Array]:
         """Return U, s and Vh, of rank `k` or of relative error `tol`; with both, `k` is a cap."""
+
+    def _for_pca(
+        self, X: Operator, k: int | None, tol: float | None, rng: Generator, *, scale: bool
+    ) -> "Axes | SVDecomposer":
+        """Return the axes, if X can be centred on the way; or else what to call once it is."""
+        return self
 
 
 @frozen(kw_only=True)
@@ -136,7 +155,7 @@ def _factored(A: Operator) -> tuple[HouseholderQR | None, Array, Array, Array]:
 
 def narrowed(result: SVDResult, dtype: DType) -> SVDResult:
     """Round the factors to the precision of `dtype`."""
-    if real_dtype(dtype) == result.s.dtype:
+    if real_dtype(dtype) == result.s.dtype == real_dtype(result.Vh.dtype):
         return result
     U, s, Vh = (X.astype(with_precision(X.dtype, dtype), copy=False) for X in result)
     return result._with(U=U, s=s, Vh=Vh)

@@ -55,19 +55,26 @@ class Centre(NamedTuple):
     def of(cls, X: Operator, *, scale: bool) -> tuple["Centre", Array | None]:
         """Return the centre of `X`, and the norms of the centred columns if they are known."""
         (m, n), real = X.shape, real_dtype(X.dtype)
-        rough, divisor = np.asarray(X.T @ _constant_column(X, 1 / m, real))[:, 0], np.ones(n, real)
+        rough = np.asarray(X.T @ _constant_column(X, 1 / m, real))[:, 0]
         with np.errstate(all="ignore"):
             deviations = X._deviations(rough) or (banded_deviations(X, rough) if scale else None)
         if deviations is None:
-            return cls(np.zeros_like(rough), rough, divisor), None
+            return cls(np.zeros_like(rough), rough, np.ones(n, real)), None
         offset, norms = (X._finite(part) for part in deviations)
         norms = norms * np.sqrt(np.maximum(1 - m * ratio(np.abs(offset), norms) ** 2, 0))
+        return cls.of_moments(X, rough, offset, norms, scale=scale)
+
+    @classmethod
+    def of_moments(
+        cls, X: Operator, rough: Array, offset: Array, norms: Array, *, scale: bool
+    ) -> tuple["Centre", Array]:
+        """Do as `of` does, given the means as `rough` + `offset`, and the norms about them."""
+        m, real = X.shape[0], real_dtype(X.dtype)
         mean, spread = (rough + offset).astype(X.dtype), norms / math.sqrt(max(m - 1, 1))
         is_constant = spread <= eps(real) / m * np.abs(mean)
         shift = np.where(np.abs(mean) > _LARGE_MEAN * spread, mean, 0)
         rest = np.where(is_constant, 0, (rough - shift) + offset).astype(X.dtype)
-        if scale:
-            divisor = np.where(is_constant, 1, spread).astype(real)
+        divisor = np.where(is_constant | (not scale), 1, spread).astype(real)
         return cls(shift, rest, divisor), np.where(is_constant, 0, norms / divisor)
 
 

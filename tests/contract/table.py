@@ -133,6 +133,7 @@ TABLE = [
     Row(rn.QB2(block_size=3), QB()),
     Row(rn.QBSVD(), SVD()),
     Row(rn.KrylovSVD(), SVD()),
+    Row(rn.GramSVD(), SVD()),
     Row(rn.DirectSVD(), SVD(), FULL_FACTORISATION | {"adjoint": "makes a dense copy"}),
     Row(rn.svd, SVD()),
     Row(rn.QB3(block_size=3), QB()),

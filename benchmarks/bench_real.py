@@ -1,0 +1,151 @@
+"""Dense data as people have it, against the fastest line that they could type instead.
+
+GPT-2's weights are downloaded from Hugging Face at the first run: 550 MB.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import cache, partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import svds
+from sklearn import decomposition
+from sklearn.datasets import load_sample_image
+from sklearn.feature_extraction.image import extract_patches_2d
+from sklearn.utils.extmath import randomized_svd
+
+import randnla as rn
+from benchmarks.harness import case, compare, measure, peak_bytes, report
+from randnla import estimators
+from randnla.kernels import ledger
+
+timed = partial(measure, patience=2.0)
+
+
+@cache
+def gpt2(name):
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    with safe_open(hf_hub_download("openai-community/gpt2", "model.safetensors"), "np") as weights:
+        return weights.get_tensor(name)
+
+
+def patches():
+    photograph = load_sample_image("china.jpg") / 255
+    found = extract_patches_2d(photograph, (15, 15), max_patches=125_000, random_state=0)
+    return found.reshape(len(found), -1)
+
+
+def true_values(X, *, centre):
+    """Double precision has digits to spare for the leading values, even squared."""
+    X = X - X.mean(axis=0, dtype=float) if centre else X.astype(float)
+    return np.sqrt(np.abs(np.linalg.eigvalsh(X.T @ X if len(X) > X.shape[1] else X @ X.T)))[::-1]
+
+
+def accuracy_against(truth):
+    return lambda s: f"{len(s)} values, off by {np.abs(s / truth[: len(s)] - 1).max():.0e}"
+
+
+def general_solvers(k):
+    """Name the truncated SVDs of an array. Each returns the values, having made the vectors too."""
+    solvers = {
+        "randomized_svd": lambda A: randomized_svd(A, k, random_state=0)[1],
+        "PROPACK": lambda A: np.sort(svds(A, k, solver="propack", rng=0)[1])[::-1],
+    }
+    if find_spec("torch"):
+        import torch
+
+        solvers["torch.svd_lowrank"] = lambda A: torch.svd_lowrank(torch.from_numpy(A), k + 10)[1][
+            :k
+        ].numpy()
+    return solvers
+
+
+def floor(X):
+    tall = X if len(X) > X.shape[1] else X.T
+    timed("floor: a bare AᴴA and eigh", lambda: np.linalg.eigh(tall.T @ tall), lambda _: "")
+
+
+def race_pca(X, n_components, target):
+    accuracy = accuracy_against(true_values(X, centre=True))
+
+    def fit(module, data):
+        model = module.PCA(n_components, random_state=0)
+        model.fit_transform(data)
+        return model.singular_values_
+
+    general = [
+        timed(f"centring and {name}", lambda f=f: f(X - X.mean(axis=0)), accuracy, repeats=1)
+        for name, f in (general_solvers(n_components) if n_components >= 1 else {}).items()
+    ]
+    for form, data in [("array", X), ("DataFrame", pd.DataFrame(np.asfortranarray(X)))]:
+        ours = timed(f"rn.estimators.PCA, {form}", partial(fit, estimators, data), accuracy)
+        peer = timed(f"scikit-learn, {form}", partial(fit, decomposition, data), accuracy)
+        compare(ours, min([peer, *general], key=lambda timing: timing.seconds), target)
+    floor(X)
+    held = peak_bytes(lambda: estimators.PCA(n_components).fit(X))
+    report("extra memory of fit, over the data's", held / X.nbytes, at_most=0.4)
+
+
+@case
+def real_embedding():
+    """PCA(50).fit_transform of GPT-2's token embedding, 50,257×768 in float32."""
+    race_pca(gpt2("wte.weight"), 50, 1.2)
+
+
+@case
+def real_embedding_share():
+    """PCA(0.9).fit_transform of the same."""
+    race_pca(gpt2("wte.weight"), 0.9, 1.2)
+
+
+@case
+def real_patches():
+    """PCA(50).fit_transform of 15×15×3 patches of a photograph, 125,000×675 in float64."""
+    race_pca(patches(), 50, 2)
+
+
+@case
+def real_weight():
+    """Rank 64 of one of GPT-2's MLP weights, 768×3,072 in float32."""
+    A = gpt2("h.5.mlp.c_fc.weight")
+    accuracy, frame = accuracy_against(true_values(A, centre=False)), pd.DataFrame(A)
+    peers = [timed(name, partial(f, A), accuracy) for name, f in general_solvers(64).items()]
+    for form, data in [("array", A), ("DataFrame", frame)]:
+        ours = timed(f"rn.svd, {form}", lambda data=data: rn.svd(data, 64, rng=0).s, accuracy)
+        compare(ours, min(peers, key=lambda timing: timing.seconds), 1.5)
+    floor(A)
+
+
+FIRST_FIT = """
+import sys, time, numpy
+from {} import PCA
+X = numpy.load(sys.argv[1])
+start = time.perf_counter()
+PCA(50).fit(X)
+print(time.perf_counter() - start)
+"""
+
+
+@case
+def real_first_fit():
+    """The first PCA(50).fit of the embedding in a new process, with nothing compiled."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "embedding.npy"), gpt2("wte.weight"))
+        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        del environment[ledger.AT_ONCE]
+
+        def seconds(module):
+            command = [sys.executable, "-c", FIRST_FIT.format(module), path]
+            best = min(float(subprocess.check_output(command, env=environment)) for _ in range(3))
+            print(f"  {module:<44}{best:9.3f} s", flush=True)
+            return best
+
+        ours, peer = seconds("randnla.estimators"), seconds("sklearn.decomposition")
+    report("speed-up over scikit-learn", peer / ours, at_least=1)

@@ -1,0 +1,179 @@
+"""The truncated SVD from the Gram matrix, wherever squaring can be shown to have done no harm."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from attrs import frozen
+from numpy.random import Generator
+from scipy.special import gammaincinv
+from typing_extensions import override
+
+from randnla.classical.dense_svd import small_svd
+from randnla.classical.orthogonalization import fast_qr
+from randnla.core.checks import check_target
+from randnla.core.events import observed
+from randnla.core.fields import component, real
+from randnla.core.memory import fits_in_memory
+from randnla.core.scaling import norm
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, in_double, is_single
+from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.accuracy import Cut
+from randnla.lowrank.krylov_search import ROUNDING
+from randnla.lowrank.krylov_svd import KrylovSVD
+from randnla.lowrank.results import SVDResult, phases, svd_result
+from randnla.lowrank.svd import Axes, SVDecomposer, delegate, narrowed
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.centered import Centered, Centre
+from randnla.operators.convert import as_operator
+from randnla.operators.scatter import Scatter
+from randnla.operators.widened import widened
+
+SQUARES = 4  # n×n arrays in double precision that are held at once
+
+_MIN_SINGLE_WIDTH = 128  # Narrower bands cost little more in double precision.
+_PROBES, _FAILURE_PROBABILITY = 16, 1e-7
+_MIN_TAIL = 30  # times its rounding error, for the error of the approximation to be known
+_FEW = 6  # LAPACK is faster for a subset of the eigenvectors, up to one in so many.
+
+
+@frozen(kw_only=True)
+class GramSVD(SVDecomposer):
+    """The eigenvectors of AᴴA, checked: the fastest for a dense matrix with one short side.
+
+    One pass over bands of A forms the Gram matrix, and a second gives U. In `PrincipalComponents`
+    the first finds the means too. A is not copied, and may be on disk or on Dask.
+
+    Rounding errors of norm δ in the Gram matrix move each eigenvalue by at most δ, so it is known
+    which values are within `rtol`. If a wanted one is not, single precision gives way to double,
+    and double to `fallback`.
+
+    Parameters
+    ----------
+    rtol
+        The relative accuracy of each singular value.
+    fallback
+        Takes over where squaring spoils a wanted value or hides the error, as it does at or beyond
+        the rank of A; and for a sparse or matrix-free A. It works to its own tolerance.
+    """
+
+    rtol: float = real(1e-3, strict=True)
+    fallback: SVDecomposer = component(SVDecomposer, KrylovSVD())
+
+    @override
+    @observed
+    def __call__(
+        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+    ) -> SVDResult:
+        A, rng = as_operator(A), as_generator(rng)
+        cap, tol = check_target(k, tol, A)
+        tall = A if A.shape[0] >= A.shape[1] else A.T
+        for dtype in self._precisions(tall, tol):
+            scatter = Scatter.of(tall, dtype, centre=False)
+            # Projecting can double the error of an eigenvalue, and the root halves it.
+            if pairs := scatter and _trusted(scatter, tall, cap, tol, self.rtol, rng):
+                break
+        else:
+            scatter = None
+            return delegate(self.fallback, A, k, tol, rng)
+        del scatter
+        w, V, cut = pairs
+        if self.rtol * math.sqrt(w[-1] / w[0]) < 10 * ROUNDING * eps(A.dtype):
+            tall = widened(tall)
+        U, R = fast_qr(tall @ V.astype(tall.dtype))
+        W, s, Zh = small_svd(R.astype(V.dtype))
+        U, Vh = blocks.times(U, W), (Zh @ V.conj().T).astype(tall.dtype)
+        U, Vh = (U, Vh) if A.shape[0] >= A.shape[1] else (Vh.T, U.T)
+        return narrowed(svd_result(U, s, Vh, cut.rank, cut.verdict(self, A)), A.dtype)
+
+    @override
+    def _for_pca(
+        self, X: Operator, k: int | None, tol: float | None, rng: Generator, *, scale: bool
+    ) -> Axes | SVDecomposer:
+        (m, n), (cap, tol) = X.shape, check_target(k, tol, X)
+        if m <= n:
+            return self
+        for dtype in self._precisions(X, tol):
+            if (scatter := Scatter.of(X, dtype, centre=True)) is None:
+                continue
+            G, origin, offset, _ = scatter
+            lengths = np.sqrt(np.maximum(G.diagonal().real, 0))
+            centre, norms = Centre.of_moments(X, origin, offset, lengths, scale=scale)
+            if scale:
+                G /= centre.divisor
+                G /= centre.divisor[:, None]
+            A, rtol = Centered(X, centre, norms), 2 * self.rtol / (1 + self.rtol)
+            if pairs := _trusted(scatter, A, cap, tol, rtol, rng):
+                Vh = (pairs.V * phases(pairs.V.T).conj()).conj().T.astype(X.dtype, order="C")
+                s = np.sqrt(pairs.w).astype(centre.divisor.dtype)
+                return Axes(centre, norms, s, Vh, norm(norms), pairs.cut.verdict(self, A))
+        return self.fallback
+
+    def _precisions(self, A: Operator, tol: float | None) -> Iterator[DType]:
+        """Yield the precisions in which squaring a tall A has a chance, the cheaper first."""
+        (m, n), double = A.shape, in_double(A.dtype)
+        if A.stored_entries == m * n and fits_in_memory(SQUARES * n * n, double):
+            finest = min(self.rtol, 1 if tol is None else tol**2)
+            if is_single(A.dtype) and n >= _MIN_SINGLE_WIDTH and finest > 1e3 * eps(A.dtype):
+                yield A.dtype
+            yield double
+
+
+class _Pairs(NamedTuple):
+    w: Array
+    V: Array
+    cut: Cut
+
+
+def _trusted(
+    scatter: Scatter, A: Operator, cap: int, tol: float | None, rtol: float, rng: Generator
+) -> _Pairs | None:
+    """Return the wanted eigenpairs of AᴴA, if each value is within `rtol` and the tail is known."""
+    G, loss, n = scatter.G, scatter.loss, A.shape[1]
+    if not (total := float(G.diagonal().real.sum())) > 0:
+        return None
+    w, V = _leading_pairs(G, cap)
+    tails = np.maximum(1 - np.cumsum(w) / total, 0)
+    bounds = tails + loss
+    if len(w) == n:  # A full basis leaves only the rounding of the factors.
+        tails[-1], bounds[-1] = 0, (ROUNDING * eps(A.dtype)) ** 2
+    enough = np.flatnonzero(bounds <= (-1 if tol is None else tol**2))
+    k = int(enough[0]) + 1 if len(enough) else cap
+    is_rank_in_doubt = tol is not None and tol**2 < _MIN_TAIL * loss
+    if is_rank_in_doubt or (k < n and tails[k - 1] < _MIN_TAIL * loss):
+        return None
+    allowance, blur = rtol * w[k - 1], loss * norm(G)
+    if allowance < blur:
+        # In single precision the usual error is so far below the worst that it is worth a pass.
+        may_pass = loss > eps(np.dtype(np.float32)) and allowance > eps(A.dtype) * w[0] / 4
+        if not may_pass or allowance < _measured_blur(G, A, rng):
+            return None
+    cut = Cut(k, math.sqrt(tails[k - 1]), math.sqrt(bounds[k - 1]), tol)
+    return _Pairs(w[:k], V[:, :k].copy(), cut)
+
+
+def _leading_pairs(G: Array, k: int) -> tuple[Array, Array]:
+    """Return the k largest eigenvalues, descending, and their vectors."""
+    n = len(G)
+    if _FEW * k <= n:
+        # SciPy's BLAS would have to fight the idle threads of NumPy's.
+        with suppress(np.linalg.LinAlgError), quiet_blas(SQUARES * G.size):
+            w, V = scipy.linalg.eigh(G, subset_by_index=(n - k, n - 1), check_finite=False)
+            if len(w) == k:  # In a tight cluster, it can lose count.
+                return w[::-1], fast_qr(V[:, ::-1].copy())[0]
+    w, V = np.linalg.eigh(G)
+    return w[::-1][:k], V[:, ::-1][:, :k]
+
+
+def _measured_blur(G: Array, A: Operator, rng: Generator) -> float:
+    """Bound ‖G − AᴴA‖₂, with high probability, by products in double precision."""
+    probes = standard_normal(rng, (len(G), _PROBES), np.dtype(np.float64)).astype(G.dtype)
+    # Real probes have this much squared weight on the real or the imaginary part of a unit vector.
+    least_weight = float(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY))
+    least_weight *= 1 if G.dtype.kind == "c" else 2
+    return norm(G @ probes - A.gram_product(probes)) / math.sqrt(least_weight)

@@ -1,0 +1,93 @@
+"""The Gram matrix of a stored matrix, or of its centred rows, from one pass over bands.
+
+Each band is squared in the precision asked for, and the bands are added up in double. To centre, a
+band is first moved to about its own mean, so nothing cancels however the rows are sorted, and the
+scatter between the bands is added at the end (Chan, Golub and LeVeque, 1983).
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from randnla.core.types import Array, DType, eps, in_double, is_single
+from randnla.operators.base import Operator
+from randnla.operators.sweeps import Sweep
+
+_MAX_HEIGHT = 4096
+_SAMPLE = 64  # rows of a band, whose mean it is moved by
+_MAX_SQUARE = 1e120  # It will be squared again, for a norm.
+
+# A run of k like terms, the worst case, loses under k/4 eps. BLAS cuts a large product into runs of
+# a few hundred, but may take a narrow one, which is never made in single precision, in one.
+_SINGLE_LOSS, _DOUBLE_LOSS = 128, _MAX_HEIGHT // 4
+
+
+class Scatter(NamedTuple):
+    """G = (A − 1μᵀ)ᴴ(A − 1μᵀ), in double precision. The mean μ is `origin` + `offset`, or zero.
+
+    Attributes
+    ----------
+    loss
+        The rounding errors in G are at most this share of it, in Frobenius norm and in trace.
+    """
+
+    G: Array
+    origin: Array
+    offset: Array
+    loss: float
+
+    @classmethod
+    def of(cls, A: Operator, dtype: DType, *, centre: bool) -> "Scatter | None":
+        """Square bands of A in `dtype`. Return ``None`` if its range cannot hold the squares."""
+        (m, n), work = A.shape, partial(_of_band, dtype, centre)
+        most = min(_MAX_HEIGHT, A._medium.room / (16 * n * dtype.itemsize))
+        height = int(max(1, min(most, max(m // 12, 2**13 // n))))
+        with np.errstate(all="ignore"):
+            G, moves = A._sweep(Sweep(work, combine=_merged, height=height))[1]
+        G = G.astype(in_double(dtype), copy=False)
+        if not G.diagonal().real.max() < _MAX_SQUARE:
+            return None
+        loss = eps(dtype) * (_SINGLE_LOSS if is_single(dtype) else _DOUBLE_LOSS)
+        if not centre:
+            return cls(G, *np.zeros((2, n), G.dtype), loss)
+
+        counts, shifts, sums = (np.array(part) for part in zip(*moves, strict=True))
+        roots, origin = np.sqrt(counts)[:, None], shifts[0].astype(G.dtype)
+        with np.errstate(all="ignore"):
+            means = (shifts - origin) + sums / counts[:, None]
+            offset, squared = counts @ means / m, G.diagonal().real.copy()
+            within, between = sums / roots, (means - offset) * roots
+            G += np.vstack([between, -within]).conj().T @ np.vstack([between, within])
+            squares = G.diagonal().real
+        if not squares.max() < _MAX_SQUARE:
+            return None
+        # A sample that misses a band's mean leaves larger squares, and so larger errors.
+        excess = (squared[squares > 0] / squares[squares > 0]).max(initial=1)
+        return cls(G, origin, offset, loss * float(excess))
+
+
+def _of_band(dtype: DType, centre: bool, band: Operator, _: slice) -> tuple[None, Any]:
+    """Return its Gram matrix; and if it is centred, its height, shift and sums after the shift."""
+    X, (m, n) = band._entries(), band.shape
+    with np.errstate(all="ignore"):
+        if centre:
+            sample = X[:: max(1, m // _SAMPLE) | 1]  # An odd step resonates with fewer layouts.
+            shift = (X[0] + (sample - X[0]).mean(axis=0)).astype(X.dtype)
+            D = np.empty_like(X, dtype, shape=(m, n + 1))
+            np.subtract(X, shift, out=D[:, :n], dtype=dtype)
+            D[:, n] = 1  # The product then sums the columns too.
+        else:
+            D = X.astype(dtype, copy=False)
+        G = D.conj().T @ D if dtype.kind == "c" else D.T @ D
+        faint = np.flatnonzero(
+            G.diagonal().real < max(np.finfo(dtype).tiny ** 0.6, 1 / _MAX_SQUARE)
+        )
+        if D[:, faint].any():  # Its squares may have underflowed.
+            G[0, 0] = np.nan
+    return None, (G[:n, :n], [(m, shift, G[n, :n].astype(in_double(dtype)))] if centre else [])
+
+
+def _merged(top: Any, bottom: Any) -> tuple[Array, list[Any]]:
+    with np.errstate(all="ignore"):
+        return np.add(top[0], bottom[0], dtype=in_double(top[0].dtype)), top[1] + bottom[1]

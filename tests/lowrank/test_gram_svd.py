@@ -1,0 +1,232 @@
+"""The Gram route: right where it answers, and silent where squaring spoils."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import randnla as rn
+from randnla.operators.scatter import Scatter
+from tests.matrices import distance, double, eps, gaussian, orthogonality_loss, with_spectrum
+
+GRAM = rn.GramSVD(fallback=rn.DirectSVD())
+
+
+def centred(X):
+    X = double(X) - double(X)[0]
+    return X - X.mean(axis=0)
+
+
+def table(kind, m=3000, n=140):
+    X = gaussian((m, n)) / np.sqrt(np.arange(1, n + 1))
+    if kind == "timestamp":
+        X[:, 3] = 1.7e9 + 1e6 * np.sort(X[:, 3])
+    elif kind == "means":
+        X += 1e4 * np.arange(n)
+    elif kind == "one-hot":
+        X[:, :40] = 0.7 * np.eye(40)[np.sort(np.arange(m) ** 2 % 37)]
+    elif kind == "periodic":
+        X[:, :6] = 9.1 * (np.arange(m)[:, None] % np.arange(2, 8) == 0)
+    elif kind == "constant":
+        X[:, 1], X[:, 2] = 0.1, 0
+    elif kind == "tiny":
+        X[:, 5] *= 1e-25
+    return X
+
+
+KINDS = ["plain", "timestamp", "means", "one-hot", "periodic", "constant", "tiny"]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("kind", KINDS)
+def test_awkward_columns(kind, dtype):
+    X = table(kind).astype(dtype, order="F" if kind in KINDS[::2] else "C")
+    X *= 1 + 2j if dtype == np.complex64 else 1
+    for A in (X, X.T):
+        U, s, Vh = result = GRAM(A, 12, rng=0)
+        assert U.dtype == Vh.dtype == dtype
+        assert s == pytest.approx(np.linalg.svdvals(double(A))[:12], rel=1e-3)
+        assert max(orthogonality_loss(U), orthogonality_loss(Vh.T)) < 100 * eps(dtype)
+        assert result.error == pytest.approx(distance(result.toarray(), double(A)), 0.02, 1e-6)
+    for scale in (False, True):
+        fit, C = rn.PrincipalComponents(svd=GRAM, scale=scale)(X, 12, rng=0), centred(X)
+        spread = C.std(axis=0, ddof=1)
+        C /= np.where(spread > 0, spread, 1) if scale else 1
+        variances = np.linalg.svdvals(C) ** 2 / (len(X) - 1)
+        assert fit.explained_variance == pytest.approx(variances[:12], rel=2e-3)
+        assert fit.explained_variance_ratio == pytest.approx(variances[:12] / variances.sum(), 2e-3)
+        assert distance(fit.scores, C @ double(fit.components).conj().T) < 100 * eps(dtype)
+        errors = np.abs(fit.mean - double(X).mean(axis=0))
+        assert (errors <= 1e3 * eps(dtype) * (spread + np.abs(fit.mean))).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("centre", [False, True])
+def test_like_terms_lose_no_more_than_is_allowed_for(dtype, centre):
+    signs = np.where(np.arange(50_000) % 2, 1, -1)[:, None]
+    for value in (0.1, 0.7, 1.9):
+        X = np.repeat((value * signs).astype(dtype), 128, axis=1)
+        G, _, _, loss = Scatter.of(rn.as_operator(X), X.dtype, centre=centre)
+        assert np.abs(G / (len(X) * float(X[0, 0]) ** 2) - 1).max() <= loss
+
+
+@pytest.mark.parametrize(
+    ("dtype", "least", "passes", "expected"),
+    [
+        (np.float32, 0.4, 2, "GramSVD"),  # by the worst case
+        (np.float32, 0.06, 3, "GramSVD"),  # by probes
+        (np.float32, 1e-3, 3, "GramSVD"),  # in double
+        (np.float64, 1e-4, 2, "GramSVD"),
+        (np.float64, 1e-6, None, "DirectSVD"),
+        (np.float32, 1e-6, None, "DirectSVD"),
+    ],
+)
+def test_each_stage_takes_what_it_can_vouch_for(dtype, least, passes, expected):
+    A = with_spectrum(2000, 130, np.r_[1, np.linspace(least, least / 2, 129)]).astype(dtype)
+    if least == 0.06:
+        A[:, 0] *= 1.5
+    k = 130 if least <= 1e-3 else 5
+    result = GRAM(rn.counted(A), k, rng=0)
+    assert type(result.algorithm).__name__ == expected
+    assert passes in (None, result.passes)
+    assert result.s == pytest.approx(np.linalg.svdvals(double(A))[:k], rel=1e-3)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(
+    st.sampled_from([np.float32, np.float64, np.complex128]),
+    st.sampled_from([1, 7, 130]),
+    st.floats(0, 9),
+    st.floats(0.3, 4.5),
+    st.sampled_from([1e-3, 1e-6]),
+    st.sampled_from([1e-22, 1, 1e22]),
+)
+def test_any_decay_to_any_tolerance(dtype, n, decades, digits, rtol, size):
+    A = (with_spectrum(400, n, np.logspace(0, -decades, n), dtype) * size).astype(dtype)
+    s, tol = np.linalg.svdvals(double(A)), 10**-digits
+    result = rn.GramSVD(rtol=rtol, fallback=rn.KrylovSVD(rtol=rtol))(A, tol=tol, rng=0)
+    assert distance(result.toarray(), double(A)) <= tol
+    assert result.s == pytest.approx(s[: len(result.s)], rel=rtol, abs=0)
+    assert np.linalg.norm(s[len(result.s) - 1 :]) > 0.4 * tol * np.linalg.norm(s)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "expected"),
+    [
+        ((8192, 64), {"k": 3}, "GramSVD"),
+        ((8191, 64), {"k": 3}, "DirectSVD"),
+        ((64, 8192), {"k": 3}, "GramSVD"),
+        ((1040, 520), {"k": 60}, "GramSVD"),
+        ((1039, 520), {"k": 60}, "DirectSVD"),
+        ((4000, 300), {"k": 3}, "GramSVD"),
+        ((3999, 300), {"k": 3}, "KrylovSVD"),
+        ((6000, 450), {"k": 7}, "GramSVD"),
+        ((6000, 450), {"k": 6}, "KrylovSVD"),
+        ((8192, 64), {"tol": 1e-5}, "GramSVD"),
+        ((8192, 64), {"tol": 9e-6}, "DirectSVD"),
+        ((8192, 64), {"k": 3, "rtol": 2e-10}, "GramSVD"),
+        ((8192, 64), {"k": 3, "rtol": 9e-11}, "DirectSVD"),
+    ],
+)
+def test_both_sides_of_each_threshold(shape, options, expected):
+    A = gaussian(shape) * 0.99 ** np.arange(shape[1])
+    result = rn.svd(A, **options, rng=0)
+    assert type(result.algorithm).__name__ == expected
+    truth = np.linalg.svdvals(A)[: len(result.s)]
+    assert result.s == pytest.approx(truth, rel=options.get("rtol", 1e-3))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_timestamp_in_nanoseconds_is_handed_on(dtype):
+    X = table("plain", 9000, 60)
+    X[:, 0] = 1.7e18 + 1e16 * X[:, 0]
+    X = X.astype(dtype)
+    fit, R = rn.pca(X, 5, rng=0), np.linalg.qr(centred(X), mode="r")
+    assert type(fit.algorithm.svd) is rn.GramSVD
+    truth = np.linalg.svdvals(R[1:, 1:])[:4] ** 2 / 8999
+    assert fit.explained_variance[1:] == pytest.approx(truth, rel=2e-3)
+
+
+@pytest.mark.parametrize("storage", ["file", "dask"])
+def test_one_pass_finds_the_axes_and_one_the_scores(storage, tmp_path):
+    X = table("means", 9000, 60).astype(np.float32)
+    if storage == "file":
+        np.save(tmp_path / "X.npy", X)
+        stored = rn.chunked(np.load(tmp_path / "X.npy", mmap_mode="r"), memory=1e6)
+    else:
+        stored = pytest.importorskip("dask.array").from_array(X, chunks=(2500, 40))
+    fit, s = rn.pca(stored, variance=0.5, rng=0), np.linalg.svdvals(centred(X))
+    assert fit.passes == 2
+    assert fit.explained_variance == pytest.approx(s[: len(fit.components)] ** 2 / 8999, rel=1e-5)
+    assert distance(np.asarray(fit.scores), centred(X) @ fit.components.T) < 1e-5
+    U, s, Vh = result = rn.svd(stored, 1, rng=0)
+    assert distance(np.asarray(U) * s, double(X) @ Vh.T) < 1e-5
+    assert s == pytest.approx(np.linalg.norm(double(X), 2), rel=1e-5)
+    assert result.converged
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("n", [100, 200])
+def test_little_memory(order, n):
+    X = (gaussian((8000, n)) + 100).astype(np.float32, order=order)
+    rn.pca(X, 5)
+    tracemalloc.start()
+    fit = rn.pca(X, 5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert type(fit.algorithm.svd) is rn.GramSVD
+    assert peak < 0.4 * X.nbytes
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_bad_values_are_refused(bad):
+    estimators = pytest.importorskip("randnla.estimators")
+    X = gaussian((9000, 60))
+    models = [kind(3).fit(X) for kind in (estimators.PCA, estimators.TruncatedSVD)]
+    X[5000, 7] = bad
+    for call in (f for model in models for f in (model.transform, model.fit)):
+        for data in (X, sp.csr_array(X[4990:5010])):
+            with pytest.raises(ValueError, match="X contains NaN or Inf"):
+                call(data)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("shape", "form", "k"),
+    [
+        ((4000, 300), np.asarray, 20),
+        ((3000, 300), np.asarray, 10),
+        ((500, 400), np.asarray, 5),
+        ((1500, 300), sp.csr_array, 10),
+        ((2000, 300), np.asarray, 0.1),
+    ],
+)
+def test_axes_are_exact_where_scikit_learn_s_are(shape, form, k, dtype):
+    estimators = pytest.importorskip("randnla.estimators")
+    rng = np.random.default_rng(0)
+    X = np.log1p(rng.poisson(rng.gamma(2, 0.3, shape[1]), shape)).astype(dtype)
+    _, s, Vh = np.linalg.svd(centred(X), full_matrices=False)
+    model = estimators.PCA(k, random_state=0)
+    scores, k = model.fit_transform(form(X)), model.n_components_
+    gaps = -np.diff(s[: k + 1] ** 2) / s[:k] ** 2
+    is_apart = np.minimum(gaps, np.r_[1, gaps[:-1]]) >= 1e-3
+    signs = np.sign(np.sum(model.components_ * Vh[:k], axis=1))[:, None]
+    assert scores.dtype == model.components_.dtype == model.mean_.dtype == dtype
+    assert np.linalg.norm(model.components_ - signs * Vh[:k], axis=1)[is_apart].max() < 1e-3
+    assert distance(model.transform(form(X)), scores) < 100 * eps(dtype)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("m", [600, 9000])
+def test_pca_takes_rtol(form, m):
+    X = table("means", m, 60).astype(np.float32)
+    fit = rn.pca(form(X), 6, rtol=1e-6, rng=0)
+    assert fit.scores.dtype == fit.explained_variance.dtype == np.float32
+    truth = np.linalg.svdvals(centred(X))[:6] ** 2 / (m - 1)
+    assert fit.explained_variance == pytest.approx(truth, rel=2e-6)
+    assert distance(fit.transform(X), centred(X) @ fit.components.T) < 1e-5
+    with pytest.raises(ValueError, match="rtol"):
+        rn.pca(X, 6, rtol=0)
