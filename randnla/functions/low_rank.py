@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,7 +31,6 @@ from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import as_square
 from randnla.operators.widened import can_widen, widened
 
-_GRAM = "it is dense, with a short side"
 _DIRECT = "it is dense, and small or wanted to a good part of its rank"
 
 # Given only `tol`, the rank is unknown. LAPACK runs at once if it would win even at the first of
@@ -242,13 +241,13 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
         return singular_values(widened(A)) if is_in_doubt and can_widen(A) else s
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
-        algorithm = _unsquared(A, min(2 * k + 16, n), None, rtol)  # Values alone are cheap.
+        algorithm = choose_svd(A, min(2 * k + 16, n), None, rtol)  # Values alone are cheap.
         if isinstance(algorithm, KrylovSVD):
             result = algorithm(A, k, rng=rng)
             if not result.converged and _can_copy_for_svd(A) and not is_stopped():
                 return all_values(), 0.0, True
             likely = least_rank(result.s, result.error, n, tol)
-            if likely <= 2 * k or isinstance(_unsquared(A, likely, None, rtol), KrylovSVD):
+            if likely <= 2 * k or isinstance(choose_svd(A, likely, None, rtol), KrylovSVD):
                 return result.s, rtol, result.converged
         return all_values(), 0.0, True
 
@@ -267,14 +266,14 @@ def with_svd(
 
     It gets A in double precision if LAPACK may have to meet an `rtol` that it does not see to.
     """
-    algorithm: Choice = _unsquared(A, k, tol, rtol)
+    gram_rtol = gram_rtol or rtol
+    algorithm = choose_svd(A, k, tol, rtol, gram_rtol)
+    general: Any = algorithm.fallback if isinstance(algorithm, GramSVD) else algorithm
     is_reachable = tol is None or tol > ROUNDING * eps(A.dtype)
     precise = widened(A) if rtol < DIRECT_RTOL and is_reachable and can_widen(A) else A
-    is_direct = isinstance(algorithm, DirectSVD)
-    given = precise if is_direct or getattr(algorithm, "fallback", None) else A
-    if _suits_gram(A, k, tol, gram_rtol or rtol, may_copy=is_direct):
-        algorithm = chosen(GramSVD(rtol=gram_rtol or rtol, fallback=algorithm), A, _GRAM)
-        given = given if (gram_rtol or rtol) < DIRECT_RTOL else A
+    is_direct = isinstance(general, DirectSVD)
+    is_rough = general is not algorithm and gram_rtol >= DIRECT_RTOL
+    given = precise if (is_direct or general.fallback) and not is_rough else A
     if is_direct or not _can_copy_for_svd(A):
         return run(algorithm, given)
     with suppress(StalledError), giving_up():
@@ -291,20 +290,25 @@ def _suits_gram(
     is_coarse = rtol >= _MIN_GRAM_TOL**2 and (tol is None or tol >= _MIN_GRAM_TOL)
     if not (costs.has_all_entries(A) and is_oblong and is_coarse):
         return False
-    room = _GRAM_MEMORY * min(m * n * A.dtype.itemsize, A._medium.room)
+    room = _GRAM_MEMORY * min(m * n * A.dtype.itemsize, A._medium.room or np.inf)
     fits = SQUARES * n * n * in_double(A.dtype).itemsize <= room
     rank = cap if tol is None else min(cap, 2 * _USUAL_RANK)
     return may_copy or (fits and costs.gram_svd_wins(A, rank))
 
 
-def _unsquared(A: Operator, k: int | None, tol: float | None, rtol: float) -> DirectSVD | KrylovSVD:
-    """Return the better of the two algorithms that serve any spectrum."""
+def choose_svd(
+    A: Operator, k: int | None, tol: float | None, rtol: float, gram_rtol: float | None = None
+) -> Choice:
+    """Return the algorithm that `svd` runs. `GramSVD` is a candidate only with a `gram_rtol`."""
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
     can_factor = costs.is_dense(A) and _can_copy_for_svd(A)
     block_size = costs.block_size(A, cap if tol is None else _USUAL_RANK)
     fallback = DirectSVD() if can_factor and tol is not None else None
     krylov = KrylovSVD(rtol=rtol, block_size=block_size, fallback=fallback)
     is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else _LOW_RANK)
+    if gram_rtol and _suits_gram(A, k, tol, gram_rtol, may_copy=is_direct):
+        gram = GramSVD(rtol=gram_rtol, fallback=DirectSVD() if is_direct else krylov)
+        return chosen(gram, A, "it is dense, with a short side")
     if is_direct:
         return chosen(DirectSVD(), A, _DIRECT)
     return chosen(krylov, A, _why_krylov(A, can_factor=can_factor))

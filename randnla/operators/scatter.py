@@ -41,7 +41,8 @@ class Scatter(NamedTuple):
     def of(cls, A: Operator, dtype: DType, *, centre: bool) -> "Scatter | None":
         """Square bands of A in `dtype`. Return ``None`` if its range cannot hold the squares."""
         (m, n), work = A.shape, partial(_of_band, dtype, centre)
-        most = min(_MAX_HEIGHT, A._medium.room / (16 * n * dtype.itemsize))
+        # A file limits what is held. A cluster has no room here, and its bands are elsewhere.
+        most = min(_MAX_HEIGHT, (A._medium.room or np.inf) / (16 * n * dtype.itemsize))
         height = int(max(1, min(most, max(m // 12, 2**13 // n))))
         with np.errstate(all="ignore"):
             G, moves = A._sweep(Sweep(work, combine=_merged, height=height))[1]

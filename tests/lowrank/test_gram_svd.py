@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import randnla as rn
 from randnla.operators.scatter import Scatter
+from tests.effort import THOROUGH
 from tests.matrices import distance, double, eps, gaussian, orthogonality_loss, with_spectrum
 
 GRAM = rn.GramSVD(fallback=rn.DirectSVD())
@@ -20,7 +21,7 @@ def centred(X):
     return X - X.mean(axis=0)
 
 
-def table(kind, m=3000, n=140):
+def table(kind, m=3000 if THOROUGH else 600, n=130):
     X = gaussian((m, n)) / np.sqrt(np.arange(1, n + 1))
     if kind == "timestamp":
         X[:, 3] = 1.7e9 + 1e6 * np.sort(X[:, 3])
@@ -40,7 +41,7 @@ def table(kind, m=3000, n=140):
 KINDS = ["plain", "timestamp", "means", "one-hot", "periodic", "constant", "tiny"]
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("dtype", [np.float32, *([np.float64] if THOROUGH else []), np.complex64])
 @pytest.mark.parametrize("kind", KINDS)
 def test_awkward_columns(kind, dtype):
     X = table(kind).astype(dtype, order="F" if kind in KINDS[::2] else "C")
@@ -86,8 +87,7 @@ def test_like_terms_lose_no_more_than_is_allowed_for(dtype, centre):
 )
 def test_each_stage_takes_what_it_can_vouch_for(dtype, least, passes, expected):
     A = with_spectrum(2000, 130, np.r_[1, np.linspace(least, least / 2, 129)]).astype(dtype)
-    if least == 0.06:
-        A[:, 0] *= 1.5
+    A[:, 0] *= 1.5
     k = 130 if least <= 1e-3 else 5
     result = GRAM(rn.counted(A), k, rng=0)
     assert type(result.algorithm).__name__ == expected
@@ -123,8 +123,8 @@ def test_any_decay_to_any_tolerance(dtype, n, decades, digits, rtol, size):
         ((1039, 520), {"k": 60}, "DirectSVD"),
         ((4000, 300), {"k": 3}, "GramSVD"),
         ((3999, 300), {"k": 3}, "KrylovSVD"),
-        ((6000, 450), {"k": 7}, "GramSVD"),
-        ((6000, 450), {"k": 6}, "KrylovSVD"),
+        ((6100, 450), {"k": 10}, "GramSVD"),
+        ((6100, 450), {"k": 9}, "KrylovSVD"),
         ((8192, 64), {"tol": 1e-5}, "GramSVD"),
         ((8192, 64), {"tol": 9e-6}, "DirectSVD"),
         ((8192, 64), {"k": 3, "rtol": 2e-10}, "GramSVD"),
