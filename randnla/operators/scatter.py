@@ -51,7 +51,7 @@ class Scatter(NamedTuple):
             return None
         loss = eps(dtype) * (_SINGLE_LOSS if is_single(dtype) else _DOUBLE_LOSS)
         if not centre:
-            return cls(G, *np.zeros((2, n), G.dtype), loss)
+            return cls(G, np.zeros(n, G.dtype), np.zeros(n, G.dtype), loss)
 
         counts, shifts, sums = (np.array(part) for part in zip(*moves, strict=True))
         roots, origin = np.sqrt(counts)[:, None], shifts[0].astype(G.dtype)
