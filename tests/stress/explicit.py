@@ -195,7 +195,8 @@ def centred_values(X):
 SVD_SIZES = {
     "small": ((300, 100), {"dense": "DirectSVD", "sparse": "KrylovSVD"}),
     "large": ((600, 450), {"dense": "KrylovSVD", "sparse": "KrylovSVD", "cost": 3}),
-    "tall": ((20_000, 60), {"sparse": "KrylovSVD", "cost": 6}),
+    "tall": ((9000, 60), {"dense": "GramSVD", "sparse": "KrylovSVD", "cost": 4}),
+    "broad": ((10_000, 300), {"dense": "GramSVD", "sparse": None, "cost": 30}),
 }
 
 
@@ -273,6 +274,7 @@ case("svd to tol, small", rn.svd, 300, 100, dense="DirectSVD", sparse="KrylovSVD
 case("svd to tol, large", rn.svd, 700, 680, dense="KrylovSVD", sparse="KrylovSVD", cost=15)(
     _meets_a_tolerance
 )
+case("svd to tol, tall", rn.svd, 9000, 60, dense="GramSVD", sparse=None, cost=4)(_meets_a_tolerance)
 for _function in (rn.column_id, rn.row_id, rn.cur):
     _skeleton = partial(case, sparse="AdaptiveID", cost=2)
     _name = _function.__name__
