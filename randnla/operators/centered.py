@@ -23,6 +23,7 @@ from randnla.operators.widened import widened
 
 # A mean of more than so many standard deviations is subtracted from the entries, not the products.
 _LARGE_MEAN = 8
+_CACHED_ENTRIES = 2**19
 
 
 def centered(X: MatrixLike, *, scale: bool = False) -> Operator:
@@ -93,7 +94,10 @@ class Centered(RowwiseView):
 
     @override
     def _product(self, V: Array) -> Array:
-        return blocks.add(self._A._product(V := V / self._D), -(self._mu @ V))
+        Y, offset = self._A._product(V := V / self._D), self._mu @ V
+        if isinstance(Y, np.ndarray) and Y.dtype == offset.dtype:
+            return np.asarray(np.subtract(Y, offset, out=Y))  # Fresh memory costs more than this.
+        return blocks.add(Y, -offset)
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
@@ -192,7 +196,11 @@ class _ShiftedColumns(_Shifted):
     @override
     def _product(self, V: Array) -> Array:
         others = self._X._product(np.where(self._shift[:, None], 0, V))
-        return blocks.add(others, products.multiply(self._moved, V[self._J]))
+        if not (isinstance(others, np.ndarray) and others.dtype == np.result_type(self.dtype, V)):
+            return blocks.add(others, products.multiply(self._moved, V[self._J]))
+        for start, stop in spans(len(others), 1 + _CACHED_ENTRIES // max(1, V.shape[1])):
+            others[start:stop] += products.multiply(self._moved[start:stop], V[self._J])
+        return others
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
