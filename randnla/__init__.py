@@ -12,6 +12,9 @@ from importlib import import_module as _import_module
 
 __version__ = "0.1.0"
 
+# SciPy imports this from 1.18, which fails if it is first done after the main thread has ended.
+_import_module("concurrent.futures.thread")
+
 # Making every class takes a third of a second, so each module is loaded when it is first needed.
 _NAMES = {
     "applications.dmd": "DMD DMDResult",

@@ -109,7 +109,7 @@ def test_a_long_call_answers_ctrl_c(compiled):
 def test_it_works_once_the_main_thread_has_ended():
     code = """
 import atexit, threading
-import scipy  # From 1.18, it cannot itself be imported so late.
+import randnla
 
 def solve():
     import numpy as np, threadpoolctl, randnla as rn
