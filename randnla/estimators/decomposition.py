@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from randnla.classical.dense_svd import direct_rounding
 from randnla.core.checks import check_count, screened
-from randnla.core.scaling import ratio
-from randnla.core.streams import as_generator
+from randnla.core.scaling import norm, ratio
+from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, eps, is_single
 from randnla.estimators.base import FLOATS, Transformer
 from randnla.functions.low_rank import fit_pca, svd
@@ -23,6 +23,7 @@ from randnla.lowrank.power import TSOG1
 from randnla.lowrank.qb import QB1
 from randnla.lowrank.range_finders import RF1
 from randnla.lowrank.svd import QBSVD, SVDecomposer, delegate
+from randnla.operators import blocks
 from randnla.operators.centered import centered
 from randnla.operators.convert import as_operator
 from randnla.operators.widened import widened
@@ -33,6 +34,7 @@ _NOISE_RTOL = 2e-3
 # Where a large mean could blur the scores by more than this share of their spread, their variances
 # are taken from centred data. Noise adds to a variance by its square.
 _SCORE_RTOL = 1e-2
+_MIN_CENTRED_SHARE = 0.1  # of the sum of squares, for the variance to be taken by difference
 _BAND_ENTRIES = 2**20
 
 # An axis whose variance is 0.1% from its neighbours' is to be within 1e-3. Iteration leaves an
@@ -240,13 +242,21 @@ class TruncatedSVD(Transformer):
         (m, n), k = A.shape, check_count(self.n_components, "n_components")
         if k > n:
             raise ValueError(f"n_components={k} must be at most n_features={n}")
-        result = delegate(self._svd(), A, min(k, m), None, as_generator(self.random_state))
-        self.singular_values_, self.components_ = result.s, result.Vh
-        scores, C = A @ result.Vh.T, centered(A)
-        variances = scores.var(axis=0, dtype=np.float64)
-        if _SCORE_RTOL * math.sqrt(m * variances.min()) < ROUNDING * eps(A.dtype) * result.s[0]:
-            variances = (widened(C) @ result.Vh.T).var(axis=0)
-        shares = ratio(variances, (C.frobenius_norm() or 0.0) ** 2 / m)
+        rng = as_generator(self.random_state)
+        U, s, Vh = delegate(self._svd(), A, min(k, m), None, rng)
+        self.singular_values_, self.components_ = s, Vh
+        # One pass sums the columns, and tells by a probe whether the scores AV are US already.
+        probe, rounding = standard_normal(rng, (m, 1), A.dtype), ROUNDING * eps(A.dtype) * s[0]
+        sums, probed = (A.T @ np.hstack([np.ones_like(probe), probe])).T
+        mismatch = norm(Vh @ probed - blocks.inner(U, probe)[:, 0] * s)
+        scores = U * s if mismatch <= min(rounding, _SCORE_RTOL**2 * s[-1]) else A @ Vh.T
+        variances, size = scores.var(axis=0, dtype=np.float64), A.frobenius_norm() or 0.0
+        is_blurred = _SCORE_RTOL * math.sqrt(m * variances.min()) < rounding
+        left = 1 - float(ratio(norm(sums), size)) ** 2 / m
+        if is_blurred or left < _MIN_CENTRED_SHARE:
+            size, left = (C := centered(A)).frobenius_norm() or 0.0, 1.0
+            variances = (widened(C) @ Vh.T).var(axis=0) if is_blurred else variances
+        shares = ratio(variances, left * size**2 / m)
         self.explained_variance_ = variances.astype(scores.dtype)
         self.explained_variance_ratio_ = shares.astype(scores.dtype)
         return scores

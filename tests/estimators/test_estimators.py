@@ -181,3 +181,16 @@ def test_unusual_kernels_are_as_in_scikit_learn(options):
         module.KernelRidge(**options).fit(X, y) for module in (rn.estimators, sklearn.kernel_ridge)
     )
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("mean", [0, 2.5, 3.5])  # The variance is a tenth of the squares at 3.
+@pytest.mark.parametrize("options", [{}, {"n_iter": 0}])
+def test_truncated_svd_returns_the_projection_whichever_way_it_is_made(dtype, mean, options):
+    X = (np.random.default_rng(0).standard_normal((9000, 60)) + mean).astype(dtype)
+    model, eps = estimators.TruncatedSVD(4, random_state=0, **options), float(np.finfo(dtype).eps)
+    scores, truth = model.fit_transform(X), X.astype(float) @ model.components_.T
+    assert scores.dtype == dtype
+    assert np.linalg.norm(scores - truth) < 100 * eps * np.linalg.norm(truth)
+    shares = truth.var(axis=0) / X.var(axis=0, dtype=float).sum()
+    assert model.explained_variance_ratio_ == pytest.approx(shares, rel=1e3 * eps)
