@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,18 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import fits_in_memory
-from randnla.core.scaling import norm
+from randnla.core.scaling import norm, ratio
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, in_double, is_single
+from randnla.core.types import (
+    Array,
+    DType,
+    MatrixLike,
+    RNGLike,
+    eps,
+    in_double,
+    is_single,
+    with_precision,
+)
 from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.krylov_search import ROUNDING
@@ -36,8 +46,12 @@ from randnla.operators.widened import widened
 
 SQUARES = 4  # n×n arrays in double precision that are held at once
 
+_SINGLE_EPS = eps(np.dtype(np.float32))
 _MIN_SINGLE_WIDTH = 128  # Narrower bands cost little more in double precision.
 _PROBES, _FAILURE_PROBABILITY = 16, 1e-7
+_MIN_MIXED_WIDTH = 200  # beyond four times that of the last step, which single precision must earn
+_MIN_MIXED_SHARE = 1e-5  # of the largest eigenvalue. Rows with heavy tails make a sample's too low.
+_CLOSE = 1e-3  # the least relative gap between eigenvalues at which their vectors are vouched for
 _MIN_TAIL = 30  # times its rounding error, for the error of the approximation to be known
 _FEW = 6  # LAPACK is faster for a subset of the eigenvectors, up to one in so many.
 
@@ -51,7 +65,8 @@ class GramSVD(SVDecomposer):
 
     Rounding errors of norm δ in the Gram matrix move each eigenvalue by at most δ, so it is known
     which values are within `rtol`. If a wanted one is not, single precision gives way to double,
-    and double to `fallback`.
+    and double to `fallback`. Double-precision data is squared in single too, if it is in memory
+    and k is a small part of its width; the second pass then ends the work in double.
 
     Parameters
     ----------
@@ -73,7 +88,7 @@ class GramSVD(SVDecomposer):
         A, rng = as_operator(A), as_generator(rng)
         cap, tol = check_target(k, tol, A)
         tall = A if A.shape[0] >= A.shape[1] else A.T
-        for dtype in self._precisions(tall, tol):
+        for dtype in self._precisions(tall, cap, tol):
             scatter = Scatter.of(tall, dtype, centre=False)
             # Projecting can double the error of an eigenvalue, and the root halves it.
             if pairs := scatter and _trusted(scatter, tall, cap, tol, self.rtol, rng):
@@ -82,7 +97,7 @@ class GramSVD(SVDecomposer):
             scatter = None
             return delegate(self.fallback, A, k, tol, rng)
         del scatter
-        w, V, cut = pairs
+        w, V, cut, _ = pairs
         if self.rtol * math.sqrt(w[-1] / w[0]) < 10 * ROUNDING * eps(A.dtype):
             tall = widened(tall)
         U, R = fast_qr(tall @ V.astype(tall.dtype))
@@ -98,7 +113,7 @@ class GramSVD(SVDecomposer):
         (m, n), (cap, tol) = X.shape, check_target(k, tol, X)
         if m <= n:
             return self
-        for dtype in self._precisions(X, tol):
+        for dtype in self._precisions(X, cap, tol, centre=True, scale=scale):
             if (scatter := Scatter.of(X, dtype, centre=True)) is None:
                 continue
             G, origin, offset, _ = scatter
@@ -108,39 +123,66 @@ class GramSVD(SVDecomposer):
                 G /= centre.divisor
                 G /= centre.divisor[:, None]
             A, rtol = Centered(X, centre, norms), 2 * self.rtol / (1 + self.rtol)
-            if pairs := _trusted(scatter, A, cap, tol, rtol, rng):
-                Vh = (pairs.V * phases(pairs.V.T).conj()).conj().T.astype(X.dtype, order="C")
-                s = np.sqrt(pairs.w).astype(centre.divisor.dtype)
-                return Axes(centre, norms, s, Vh, norm(norms), pairs.cut.verdict(self, A))
+            is_mixed = eps(dtype) > eps(X.dtype)
+            if pairs := _trusted(scatter, A, cap, tol, rtol, rng, refine=is_mixed):
+                signs = phases(pairs.V.T).conj()
+                Vh = (pairs.V * signs).conj().T.astype(X.dtype, order="C")
+                s, verdict = (
+                    np.sqrt(pairs.w).astype(centre.divisor.dtype),
+                    pairs.cut.verdict(self, A),
+                )
+                scores = pairs.AV and partial(blocks.times, pairs.AV[0], pairs.AV[1] * signs)
+                return Axes(centre, norms, s, Vh, norm(norms), verdict, scores)
         return self.fallback
 
-    def _precisions(self, A: Operator, tol: float | None) -> Iterator[DType]:
+    def _precisions(
+        self, A: Operator, k: int, tol: float | None, *, centre: bool = False, scale: bool = False
+    ) -> Iterator[DType]:
         """Yield the precisions in which squaring a tall A has a chance, the cheaper first."""
         (m, n), double = A.shape, in_double(A.dtype)
-        if A.stored_entries == m * n and fits_in_memory(SQUARES * n * n, double):
-            finest = min(self.rtol, 1 if tol is None else tol**2)
-            if is_single(A.dtype) and n >= _MIN_SINGLE_WIDTH and finest > 1e3 * eps(A.dtype):
-                yield A.dtype
-            yield double
+        if not (A.stored_entries == m * n and fits_in_memory(SQUARES * n * n, double)):
+            return
+        single = with_precision(A.dtype, np.dtype(np.float32))
+        is_coarse = min(self.rtol, 1 if tol is None else tol**2) > 1e3 * _SINGLE_EPS
+        if is_single(A.dtype):
+            has_a_chance = is_coarse and n >= _MIN_SINGLE_WIDTH
+        else:
+            has_a_chance = (
+                (is_coarse or (centre and self.rtol > _SINGLE_EPS))
+                and (tol is None and not A._medium.is_slow)
+                and m / 8 >= n >= _MIN_MIXED_WIDTH + 4 * (k + _spare(k) + _PROBES)
+                and _sampled_share(A, k, centre=centre, scale=scale) > _MIN_MIXED_SHARE
+            )
+        yield from [single, double] if has_a_chance else [double]
 
 
 class _Pairs(NamedTuple):
+    """Eigenpairs of AᴴA, where they were cut, and two factors of AV if that has been made."""
+
     w: Array
     V: Array
     cut: Cut
+    AV: tuple[Array, Array] | None = None
 
 
 def _trusted(
-    scatter: Scatter, A: Operator, cap: int, tol: float | None, rtol: float, rng: Generator
+    scatter: Scatter,
+    A: Operator,
+    cap: int,
+    tol: float | None,
+    rtol: float,
+    rng: Generator,
+    *,
+    refine: bool = False,
 ) -> _Pairs | None:
     """Return the wanted eigenpairs of AᴴA, if each value is within `rtol` and the tail is known."""
     G, loss, n = scatter.G, scatter.loss, A.shape[1]
     if not (total := float(G.diagonal().real.sum())) > 0:
         return None
-    w, V = _leading_pairs(G, cap)
-    tails = np.maximum(1 - np.cumsum(w) / total, 0)
+    w, V = _leading_pairs(G, cap + _spare(cap) + 1 if refine else cap)
+    tails = np.maximum(1 - np.cumsum(w[:cap]) / total, 0)
     bounds = tails + loss
-    if len(w) == n:  # A full basis leaves only the rounding of the factors.
+    if cap == n:  # A full basis leaves only the rounding of the factors.
         tails[-1], bounds[-1] = 0, (ROUNDING * eps(A.dtype)) ** 2
     enough = np.flatnonzero(bounds <= (-1 if tol is None else tol**2))
     k = int(enough[0]) + 1 if len(enough) else cap
@@ -148,13 +190,56 @@ def _trusted(
     if is_rank_in_doubt or (k < n and tails[k - 1] < _MIN_TAIL * loss):
         return None
     allowance, blur = rtol * w[k - 1], loss * norm(G)
-    if allowance < blur:
-        # In single precision the usual error is so far below the worst that it is worth a pass.
-        may_pass = loss > eps(np.dtype(np.float32)) and allowance > eps(A.dtype) * w[0] / 4
-        if not may_pass or allowance < _measured_blur(G, A, rng):
-            return None
+    bearable = max(allowance, (w[k - 1] - w[-1]) / 2) if refine else allowance
+    # In single precision the usual error is so far below the worst that it is worth a pass.
+    if blur > bearable > _SINGLE_EPS * w[0] / 4 and loss > _SINGLE_EPS:
+        blur = _measured_blur(G, A, rng)
+    if blur > bearable:
+        return None
     cut = Cut(k, math.sqrt(tails[k - 1]), math.sqrt(bounds[k - 1]), tol)
-    return _Pairs(w[:k], V[:, :k].copy(), cut)
+    if not refine:
+        return _Pairs(w[:k], V[:, :k].copy(), cut)
+    pairs, error = _refined(A, V[:, :-1], w[-1] + blur, cut, rng)
+    return pairs if min(error, blur / w[k - 1]) <= rtol else None
+
+
+def _refined(
+    A: Operator, V: Array, beyond: float, cut: Cut, rng: Generator
+) -> tuple[_Pairs, float]:
+    """Take a Rayleigh–Ritz step in one pass, and bound the relative error of what is kept.
+
+    Outside the span of V, AᴴA is at most `beyond`. Let the Ritz values be Θ, the least that is kept
+    be η above `beyond`, and the residuals be R. By the Schur complement, each value is then within
+    ε = ‖RΘ^−½‖²/η of the truth. Its vector has turned by about ε/g towards another at a relative
+    gap of g, and by √(εθ/η) out of the span. Probes that ride with V measure R.
+    """
+    k, width, probes = cut.rank, V.shape[1], _probes(len(V), V.dtype, rng)
+    Y = A @ np.hstack([V, probes - V @ (V.conj().T @ probes)])
+    H = blocks.inner(Y, Y)
+    theta, W = (part[..., ::-1] for part in np.linalg.eigh(H[:width, :width]))
+    pairs = _Pairs(theta[:k], V @ W[:, :k], cut, (Y[:, :width], W[:, :k]))
+    if not min(gap := theta[k - 1] - beyond, theta[-1]) > 0:
+        return pairs, math.inf
+    seen = np.linalg.norm(H[width:, :width] @ W / np.sqrt(theta), 2)
+    error = seen**2 / _least_weight(V.dtype) / gap
+    return pairs, max(error, _CLOSE * math.sqrt(error * theta[k - 1] / gap))
+
+
+def _spare(k: int) -> int:
+    """Return how many more vectors make a gap between the wanted values and those left out."""
+    return max(8, k // 5)
+
+
+def _sampled_share(A: Operator, k: int, *, centre: bool, scale: bool) -> float:
+    """Guess the k-th eigenvalue of AᴴA over the first, from a few rows."""
+    X = A.rows(np.linspace(0, A.shape[0] - 1, 3 * k + 64).astype(int))
+    with np.errstate(all="ignore"):
+        X = X - X.mean(axis=0) if centre else X
+        X = ratio(X, np.abs(X).max(axis=0 if scale else None))
+    if not np.isfinite(X).all():
+        return 0.0
+    w = np.linalg.eigvalsh(X @ X.conj().T)
+    return float(ratio(w[-k], w[-1]))
 
 
 def _leading_pairs(G: Array, k: int) -> tuple[Array, Array]:
@@ -172,8 +257,14 @@ def _leading_pairs(G: Array, k: int) -> tuple[Array, Array]:
 
 def _measured_blur(G: Array, A: Operator, rng: Generator) -> float:
     """Bound ‖G − AᴴA‖₂, with high probability, by products in double precision."""
-    probes = standard_normal(rng, (len(G), _PROBES), np.dtype(np.float64)).astype(G.dtype)
-    # Real probes have this much squared weight on the real or the imaginary part of a unit vector.
-    least_weight = float(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY))
-    least_weight *= 1 if G.dtype.kind == "c" else 2
-    return norm(G @ probes - A.gram_product(probes)) / math.sqrt(least_weight)
+    probes = _probes(len(G), G.dtype, rng)
+    return norm(G @ probes - A.gram_product(probes)) / math.sqrt(_least_weight(G.dtype))
+
+
+def _probes(n: int, dtype: DType, rng: Generator) -> Array:
+    return standard_normal(rng, (n, _PROBES), np.dtype(np.float64)).astype(dtype)
+
+
+def _least_weight(dtype: DType) -> float:
+    """Real probes have this much squared weight on a unit vector, or on its larger part."""
+    return float(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY)) * (1 if dtype.kind == "c" else 2)

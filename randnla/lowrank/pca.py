@@ -108,7 +108,8 @@ class PrincipalComponents(Algorithm):
         X, rng = as_operator(X, name="X"), as_generator(rng)
         tol = variance_tolerance(k, variance, X)
         with supervised():
-            centre, norms, s, Vh, total, verdict = self._axes(X, k, tol, rng)
+            centre, norms, s, Vh, total, verdict, project = self._axes(X, k, tol, rng)
+        project = project or (lambda: Centered(X, centre, norms) @ Vh.conj().T)
         shares = (s / (total or 1)) ** 2
         if not verdict["converged"]:
             warn_unconverged(
@@ -123,7 +124,7 @@ class PrincipalComponents(Algorithm):
             explained_variance_ratio=shares,
             mean=centre.shift + centre.rest,
             scale=centre.divisor,
-            scores=Centered(X, centre, norms) @ Vh.conj().T if with_scores else Vh[:0, :0],
+            scores=project() if with_scores else Vh[:0, :0],
             converged=verdict["converged"],
             iterations=verdict["iterations"],
             algorithm=self,

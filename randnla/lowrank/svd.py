@@ -1,6 +1,7 @@
 """The interface of truncated SVDs, and the two that reduce A to a small dense SVD at once."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from attrs import frozen
@@ -39,7 +40,10 @@ DIRECT_RTOL = 1e-3  # what `DirectSVD` sees to, having no tolerance of its own
 
 
 class Axes(NamedTuple):
-    """What PCA needs of an SVD: no U, but the centre and the norms of the centred data."""
+    """What PCA needs of an SVD: no U, but the centre and the norms of the centred data.
+
+    If the scores have been all but made on the way, `scores` finishes them.
+    """
 
     centre: Centre
     norms: Array | None
@@ -47,6 +51,7 @@ class Axes(NamedTuple):
     Vh: Array
     total: float
     verdict: dict[str, Any]
+    scores: Callable[[], Array] | None = None
 
 
 class SVDecomposer(Algorithm):

@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randnla.core.types import Array, DType, eps, in_double, is_single
+from randnla.kernels.blas import quiet_blas, thread_count
+from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.sweeps import Sweep
 
 _MAX_HEIGHT = 4096
+_CACHED_ENTRIES = 2**16
 _SAMPLE = 64  # rows of a band, whose mean it is moved by
 _MAX_SQUARE = 1e120  # It will be squared again, for a norm.
 
@@ -30,6 +33,7 @@ class Scatter(NamedTuple):
     ----------
     loss
         The rounding errors in G are at most this share of it, in Frobenius norm and in trace.
+        If it is centred, the mean and the diagonal are as precise as A, whatever the rest is.
     """
 
     G: Array
@@ -40,12 +44,10 @@ class Scatter(NamedTuple):
     @classmethod
     def of(cls, A: Operator, dtype: DType, *, centre: bool) -> "Scatter | None":
         """Square bands of A in `dtype`. Return ``None`` if its range cannot hold the squares."""
-        (m, n), work = A.shape, partial(_of_band, dtype, centre)
-        # A file limits what is held. A cluster has no room here, and its bands are elsewhere.
-        most = min(_MAX_HEIGHT, (A._medium.room or np.inf) / (16 * n * dtype.itemsize))
-        height = int(max(1, min(most, max(m // 12, 2**13 // n))))
-        with np.errstate(all="ignore"):
-            G, moves = A._sweep(Sweep(work, combine=_merged, height=height))[1]
+        (m, n), (height, at_once) = A.shape, _banding(A, dtype)
+        job = Sweep(partial(_of_band, dtype, centre), (), _merged, height=height, at_once=at_once)
+        with np.errstate(all="ignore"), quiet_blas(m * n if at_once > 1 else None):
+            G, moves = A._sweep(job)[1]
         G = G.astype(in_double(dtype), copy=False)
         if not G.diagonal().real.max() < _MAX_SQUARE:
             return None
@@ -53,12 +55,13 @@ class Scatter(NamedTuple):
         if not centre:
             return cls(G, np.zeros(n, G.dtype), np.zeros(n, G.dtype), loss)
 
-        counts, shifts, sums = (np.array(part) for part in zip(*moves, strict=True))
+        counts, shifts, sums, missing = (np.array(part) for part in zip(*moves, strict=True))
         roots, origin = np.sqrt(counts)[:, None], shifts[0].astype(G.dtype)
         with np.errstate(all="ignore"):
             means = (shifts - origin) + sums / counts[:, None]
             offset, squared = counts @ means / m, G.diagonal().real.copy()
             within, between = sums / roots, (means - offset) * roots
+            G[np.diag_indices(n)] += missing.sum(axis=0)
             G += np.vstack([between, -within]).conj().T @ np.vstack([between, within])
             squares = G.diagonal().real
         if not squares.max() < _MAX_SQUARE:
@@ -68,25 +71,62 @@ class Scatter(NamedTuple):
         return cls(G, origin, offset, loss * float(excess))
 
 
+def _banding(A: Operator, dtype: DType) -> tuple[int, int]:
+    """Return the height of a band, and how many to take at once: an eighth of A, at most."""
+    (m, n), threads = A.shape, thread_count()
+    if A._medium.is_slow:  # A file limits what is held. A cluster has no room here.
+        most = min(_MAX_HEIGHT, (A._medium.room or np.inf) / (16 * n * dtype.itemsize))
+        return int(max(1, min(most, max(m // 12, 2**13 // n)))), 1
+    # With a band for each thread, the copying is shared out too, and no thread waits for another.
+    rounds = max(8, -(-m // (threads * _MAX_HEIGHT)))
+    height = -(-m // (threads * rounds))
+    if threads > 1 and height >= max(n, _CACHED_ENTRIES // n):
+        return height, threads
+    return min(_MAX_HEIGHT, max(m // 12, n, 2**13 // n)), 1
+
+
 def _of_band(dtype: DType, centre: bool, band: Operator, _: slice) -> tuple[None, Any]:
-    """Return its Gram matrix; and if it is centred, its height, shift and sums after the shift."""
+    """Return its Gram matrix; and if centred, its height, shift, sums and the diagonal's error."""
     X, (m, n) = band._entries(), band.shape
     with np.errstate(all="ignore"):
-        if centre:
-            sample = X[:: max(1, m // _SAMPLE) | 1]  # An odd step resonates with fewer layouts.
-            shift = (X[0] + (sample - X[0]).mean(axis=0)).astype(X.dtype)
-            D = np.empty_like(X, dtype, shape=(m, n + 1))
-            np.subtract(X, shift, out=D[:, :n], dtype=dtype)
-            D[:, n] = 1  # The product then sums the columns too.
-        else:
-            D = X.astype(dtype, copy=False)
-        G = D.conj().T @ D if dtype.kind == "c" else D.T @ D
-        faint = np.flatnonzero(
-            G.diagonal().real < max(np.finfo(dtype).tiny ** 0.6, 1 / _MAX_SQUARE)
-        )
-        if D[:, faint].any():  # Its squares may have underflowed.
-            G[0, 0] = np.nan
-    return None, (G[:n, :n], [(m, shift, G[n, :n].astype(in_double(dtype)))] if centre else [])
+        if not centre:
+            return None, (_squared(X.astype(dtype, copy=False)), [])
+        sample = X[:: max(1, m // _SAMPLE) | 1]  # An odd step resonates with fewer layouts.
+        shift = (X[0] + (sample - X[0]).mean(axis=0)).astype(X.dtype)
+        if eps(dtype) > eps(X.dtype):
+            D, sums, squares = _rounded(X, shift, dtype)
+            G = _squared(D)
+            return None, (G, [(m, shift, sums, squares - G.diagonal().real)])
+        D = np.empty_like(X, dtype, shape=(m, n + 1))
+        np.subtract(X, shift, out=D[:, :n], dtype=dtype)
+        D[:, n] = 1  # The product then sums the columns too.
+        G = _squared(D)
+    return None, (G[:n, :n], [(m, shift, G[n, :n].astype(in_double(dtype)), np.zeros(n))])
+
+
+def _squared(D: Array) -> Array:
+    """Return DᴴD, with a NaN in it if the squares of a column may have underflowed."""
+    G = D.conj().T @ D if D.dtype.kind == "c" else D.T @ D
+    is_faint = G.diagonal().real < max(np.finfo(D.dtype).tiny ** 0.6, 1 / _MAX_SQUARE)
+    if D[:, is_faint].any():
+        G[0, 0] = np.nan
+    return np.asarray(G)
+
+
+def _rounded(X: Array, shift: Array, dtype: DType) -> tuple[Array, Array, Array]:
+    """Return X − shift in `dtype`, and the sums and squared norms of its columns before that."""
+    (m, n), D = X.shape, np.empty_like(X, dtype)
+    sums, squares = np.zeros(n, X.dtype), np.zeros(n)
+    tiles: list[tuple[slice, slice]]
+    if D.flags.c_contiguous:
+        tiles = [np.s_[a:b, :] for a, b in spans(m, _CACHED_ENTRIES // n)]
+    else:
+        tiles = [np.s_[:, a:b] for a, b in spans(n, _CACHED_ENTRIES // m)]
+    for I, J in tiles:
+        D[I, J] = E = X[I, J] - shift[J]
+        sums[J] += np.ones(len(E)) @ E
+        squares[J] += np.einsum("ij,ij->j", E.conj() if dtype.kind == "c" else E, E).real
+    return D, sums, squares
 
 
 def _merged(top: Any, bottom: Any) -> tuple[Array, list[Any]]:

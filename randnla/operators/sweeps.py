@@ -1,13 +1,14 @@
 """One pass over bands of rows, described as data so that any storage can run it anywhere."""
 
-from collections.abc import Callable, Iterable
-from itertools import starmap
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice, starmap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from randnla.core.types import Array
 from randnla.kernels.sums import tree_sum
+from randnla.kernels.threads import parallel_map
 
 if TYPE_CHECKING:
     from randnla.operators.base import Operator
@@ -37,6 +38,9 @@ class Sweep(NamedTuple):
     height
         If given, bands are dense and no taller. If not, they are what suits the storage, and a
         matrix-free operator is a single one.
+    at_once
+        So many bands are held and worked on together, on our threads. It is only for a matrix in
+        memory, whose bands outlive each other, and for work without a long output.
     """
 
     work: Callable[..., tuple[Any, Any]]
@@ -44,6 +48,7 @@ class Sweep(NamedTuple):
     combine: Callable[[Any, Any], Any] = add_up
     has_long_output: bool = False
     height: int | None = None
+    at_once: int = 1
 
     def over(
         self, bands: Iterable[tuple[slice, "Operator"]], length: int, origin: int = 0
@@ -59,7 +64,12 @@ class Sweep(NamedTuple):
                 Y = part if len(part) == length else _placed(part, rows, Y, length)
             return summary
 
-        total = tree_sum(starmap(summarise, bands), self.combine)
+        def together(bands: Iterator[tuple[slice, "Operator"]]) -> Iterator[Any]:
+            while batch := list(islice(bands, self.at_once)):
+                yield from parallel_map(lambda band: summarise(*band), batch)
+
+        summaries = starmap(summarise, bands) if self.at_once == 1 else together(iter(bands))
+        total = tree_sum(summaries, self.combine)
         return Y, total
 
     def through(self, view: Callable[["Operator", slice], "Operator"]) -> "Sweep":

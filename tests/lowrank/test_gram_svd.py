@@ -1,6 +1,8 @@
 """The Gram route: right where it answers, and silent where squaring spoils."""
 
+import math
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.operators.scatter import Scatter
+from randnla.lowrank.accuracy import Cut
+from randnla.lowrank.gram_svd import _refined
+from randnla.operators.scatter import Scatter, _banding
 from tests.effort import THOROUGH
 from tests.matrices import distance, double, eps, gaussian, orthogonality_loss, with_spectrum
 
@@ -230,3 +234,108 @@ def test_pca_takes_rtol(form, m):
     assert distance(fit.transform(X), centred(X) @ fit.components.T) < 1e-5
     with pytest.raises(ValueError, match="rtol"):
         rn.pca(X, 6, rtol=0)
+
+
+@pytest.fixture
+def squarings(monkeypatch):
+    """The bits of each precision in which a Gram matrix is made."""
+    seen, of = [], Scatter.of
+
+    def spy(A, dtype, *, centre):
+        seen.append(np.finfo(dtype).bits)
+        return of(A, dtype, centre=centre)
+
+    monkeypatch.setattr(Scatter, "of", spy)
+    return seen
+
+
+def assert_axes_are_within(rtol, fit, X, *, scale=False):
+    C, k = centred(X), len(fit.components)
+    C /= C.std(axis=0, ddof=1) if scale else 1
+    _, s, Vh = np.linalg.svd(np.linalg.qr(C, mode="r"))
+    gaps = -np.diff(s[: k + 1] ** 2) / s[:k] ** 2
+    is_apart = np.minimum(gaps, np.r_[1, gaps[:-1]]) >= 1e-3
+    turned = fit.components - Vh[:k] * np.sum(fit.components * Vh[:k].conj(), axis=1)[:, None]
+    assert np.linalg.norm(turned, axis=1)[is_apart].max() < 2e3 * rtol
+    assert fit.explained_variance == pytest.approx(s[:k] ** 2 / (len(X) - 1), rel=2 * rtol)
+    assert distance(fit.scores, C @ fit.components.conj().T) < 1e-13
+    return s
+
+
+@pytest.mark.parametrize(
+    ("kind", "scale"), [("plain", False), ("means", True), ("periodic", False), ("complex", False)]
+)
+def test_double_precision_data_is_squared_in_single_and_finished_in_double(kind, scale, squarings):
+    X = table(kind, 2600, 320) + (1j * table(kind, 2600, 320)[::-1] if kind == "complex" else 0)
+    X = np.asarray(X, order="F" if scale else "C")
+    fit = rn.PrincipalComponents(svd=rn.GramSVD(rtol=5e-7), scale=scale)(X, 6, rng=0)
+    assert squarings == [32]
+    s = assert_axes_are_within(5e-7, fit, X, scale=scale)
+    assert fit.explained_variance_ratio == pytest.approx(s[:6] ** 2 / np.sum(s**2), rel=1e-10)
+    assert fit.mean == pytest.approx(X.mean(axis=0), rel=1e-13, abs=1e-14)
+    assert fit.scale == pytest.approx(X.std(axis=0, ddof=1) if scale else 1, rel=1e-13)
+    assert orthogonality_loss(fit.components.T) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "options", "expected"),
+    [
+        ((2560, 320), 6, {}, [32]),
+        ((2559, 320), 6, {}, [64]),
+        ((2560, 320), 7, {}, [64]),
+        ((2560, 320), 6, {"tol": 0.1}, [64]),
+        ((2560, 320), 6, {"rtol": 1e-4}, [64]),
+    ],
+)
+def test_both_sides_of_mixed_precision(shape, k, options, expected, squarings):
+    A, tol = table("plain", *shape), options.get("tol")
+    with pytest.warns(rn.ConvergenceWarning) if tol else nullcontext():
+        U, s, Vh = rn.GramSVD(rtol=options.get("rtol", 1e-3))(A, k, tol=tol, rng=0)
+    assert squarings == expected
+    assert s == pytest.approx(np.linalg.svdvals(A)[:k], rel=1e-10)
+    assert distance(U * s, A @ Vh.T) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("least", "decay", "size", "rtol", "expected"),
+    [
+        (1e-1, 0.5, 1, 5e-7, [32]),
+        (7e-3, 0.25, 1, 1e-4, [32]),  # once the rounding has been measured
+        (7e-3, 0.25, 1, 5e-7, [32, 64]),  # The last step cannot vouch for the axes.
+        (4e-3, 0, 1, 5e-7, [32, 64]),  # No gap parts the wanted values from the rest.
+        (1e-4, 0.5, 1, 5e-7, [64]),  # A sample shows it.
+        (1e-1, 0.5, 1e-30, 5e-7, [32, 64]),
+        (1e-1, 0.5, 1e30, 5e-7, [32, 64]),
+    ],
+)
+def test_single_precision_gives_way_to_double(least, decay, size, rtol, expected, squarings):
+    X = size * with_spectrum(2600, 320, np.r_[1, least * np.arange(1, 320.0) ** -decay])
+    fit = rn.PrincipalComponents(svd=rn.GramSVD(rtol=rtol, fallback=rn.DirectSVD()))(X, 3, rng=0)
+    assert squarings == expected
+    assert_axes_are_within(rtol, fit, X)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_last_step_bounds_its_own_error(dtype):
+    A = with_spectrum(300, 60, np.arange(1, 61.0) ** -1, dtype)
+    w, V = (part[..., ::-1] for part in np.linalg.eigh(A.conj().T @ A))
+    for seed, turn in enumerate(np.geomspace(1e-6, 1e-2, 40)):
+        rng = np.random.default_rng(seed)
+        Q = np.linalg.qr(V[:, :12] + turn * rng.standard_normal((60, 12)), mode="complete").Q
+        beyond = np.linalg.norm(A @ Q[:, 12:], 2) ** 2
+        pairs, bound = _refined(rn.as_operator(A), Q[:, :12], beyond, Cut(5, 0, 0, None), rng)
+        turned = pairs.V - V[:, :5] * np.sum(pairs.V * V[:, :5].conj(), axis=0)
+        error = max(np.max(1 - pairs.w / w[:5]), 1e-3 * np.linalg.norm(turned, axis=0).max())
+        assert error <= bound < math.inf
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_bands_are_shared_out_among_threads(dtype):
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    X = table("means", 16_000, 70).astype(dtype)
+    with threadpoolctl.threadpool_limits(2):
+        assert _banding(rn.as_operator(X), X.dtype) == (1000, 2)
+        assert _banding(rn.as_operator(X[:14_000]), X.dtype)[1] == 1
+        G, origin, offset, loss = Scatter.of(rn.as_operator(X), np.dtype("f4"), centre=True)
+    assert distance(G, centred(X).T @ centred(X)) < loss
+    assert origin + offset == pytest.approx(double(X).mean(axis=0), 1e-13, 10 * eps(dtype))
