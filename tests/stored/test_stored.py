@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import stdtr, stdtrit
 from sklearn.base import clone
 
 import randnla as rn
@@ -32,6 +33,11 @@ def stored(*kinds):
     return pytest.mark.parametrize(("kind", "data", "then"), cases.values(), ids=list(cases))
 
 
+# An interval is made afresh from Student's quantile, which an older SciPy finds to fewer digits.
+FREEDOMS = np.arange(1, 100)
+QUANTILE_ERROR = 10 * np.abs(stdtrit(FREEDOMS, stdtr(FREEDOMS, 2.3)) / 2.3 - 1).max()
+
+
 @stored("result", "sketch", "stream", "estimator")
 def test_it_gives_what_it_gave_then(kind, data, then):
     loaded = pickle.loads(data)
@@ -42,7 +48,9 @@ def test_it_gives_what_it_gave_then(kind, data, then):
             dtype = np.asarray(value).dtype
             assert (np.shape(now[name]), np.asarray(now[name]).dtype) == (np.shape(value), dtype)
             tol = 1000 * eps(dtype) if dtype.kind in "fc" else 0
-            assert np.array_equal(now[name], value) or distance(now[name], value) <= tol, name
+            tol += QUANTILE_ERROR if name == "interval" else 0
+            found, value = np.asarray(now[name]), np.asarray(value)
+            assert np.array_equal(found, value) or distance(found, value) <= tol, name
 
 
 @stored("algorithm")
