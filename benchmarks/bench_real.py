@@ -3,6 +3,7 @@
 GPT-2's weights are downloaded from Hugging Face at the first run: 550 MB.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -112,15 +113,34 @@ def real_patches():
 
 
 @case
+def real_few_components():
+    """PCA(2), as for a plot, and PCA(10), of the embedding and of the patches."""
+    for X, k in itertools.product([gpt2("wte.weight"), patches()], [2, 10]):
+        race_pca(X, k, 1)
+
+
+def race_svd(A, k, target):
+    accuracy, frame = accuracy_against(true_values(A, centre=False)), pd.DataFrame(A)
+    peers = [timed(name, partial(f, A), accuracy) for name, f in general_solvers(k).items()]
+    for form, data in [("array", A), ("DataFrame", frame)]:
+        ours = timed(f"rn.svd, {form}", lambda data=data: rn.svd(data, k, rng=0).s, accuracy)
+        compare(ours, peers[0], target)
+        if (fastest := min(peers, key=lambda timing: timing.seconds)) is not peers[0]:
+            compare(ours, fastest, 1)
+    floor(A)
+
+
+@case
 def real_weight():
     """Rank 64 of one of GPT-2's MLP weights, 768×3,072 in float32."""
-    A = gpt2("h.5.mlp.c_fc.weight")
-    accuracy, frame = accuracy_against(true_values(A, centre=False)), pd.DataFrame(A)
-    peers = [timed(name, partial(f, A), accuracy) for name, f in general_solvers(64).items()]
-    for form, data in [("array", A), ("DataFrame", frame)]:
-        ours = timed(f"rn.svd, {form}", lambda data=data: rn.svd(data, 64, rng=0).s, accuracy)
-        compare(ours, min(peers, key=lambda timing: timing.seconds), 1.5)
-    floor(A)
+    race_svd(gpt2("h.5.mlp.c_fc.weight"), 64, 1.5)
+
+
+@case
+def real_svd():
+    """Rank 50 of the embedding, and of the patches."""
+    for A in (gpt2("wte.weight"), patches()):
+        race_svd(A, 50, 1.5)
 
 
 FIRST_FIT = """

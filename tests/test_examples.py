@@ -23,9 +23,11 @@ def run(capsys):
 
 
 def test_demo(run):
-    (ours, numpys, error, _) = run("demo", r"(?: ‖r‖ = |off by )([\d.e-]+)", 100)
-    assert ours == pytest.approx(numpys, rel=1e-11)
-    assert error <= 1e-3
+    pca, ridge, lstsq, svd, _ = np.split(
+        run("demo", r"(?: = |off by )([\d.e-]+)", 200), [2, 4, 6, 7]
+    )
+    assert (ridge[0], lstsq[0]) == pytest.approx((ridge[1], lstsq[1]), rel=1e-11)
+    assert max(pca[0], svd[0]) <= 1e-3
 
 
 def test_image_compression(run):
