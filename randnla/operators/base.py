@@ -59,6 +59,15 @@ class Operator(LinearOperator, ABC):
         super().__init__(dtype, (int(shape[0]), int(shape[1])))
         self._name = name
 
+    # What SciPy keeps in a LinearOperator varies by version, and so stays out of pickles.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_xp"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        LinearOperator.__init__(self, self.dtype, self.shape)
+
     # The hooks. Blocks are two-dimensional, and at least as precise as the operator.
 
     @abstractmethod
