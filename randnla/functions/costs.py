@@ -15,6 +15,7 @@ _SLOW_READ = 320  # fetching one float64 from a fast disk or over a network
 _ROUND = 5e9  # a scheduler's share of one pass
 _SPARSE_READ = 70  # one nonzero of a sparse product
 _SCATTER = 100  # sketching one entry with eight nonzeros
+_CENTRING = 300  # the mean and the spread, for one entry
 _EIGH = 6  # an n×n Hermitian eigenproblem, over n³
 _CALL = 1e7  # the interpreter's share of one iteration
 
@@ -104,11 +105,15 @@ def direct_svd_wins(m: int, n: int, k: int) -> bool:
     return 10 * k + 120 + 240 * n / m >= n
 
 
-def gram_svd_wins(A: Operator, k: int) -> bool:
-    """Tell whether squaring A beats block Krylov iteration on the slow decay that data has."""
+def gram_svd_wins(A: Operator, k: int, rtol: float, *, centre: bool) -> bool:
+    """Tell whether squaring A beats block Krylov iteration on the slow decay that data has.
+
+    Iteration pays for each digit of `rtol`, and to `centre` it needs two passes of its own.
+    """
     m, n = max(A.shape), min(A.shape)
     squaring = gram(m, n, A.dtype) + band_read(A) + _EIGH * n**3 * _arithmetic(in_double(A.dtype))
-    return squaring <= _arithmetic(A.dtype) * m * n * (16 * k + 560) + 6 * _fetch(A)
+    iterating = (16 * k + 650) * max(1, -math.log10(rtol) / 3) + centre * _CENTRING
+    return squaring <= _arithmetic(A.dtype) * m * n * iterating + 6 * _fetch(A)
 
 
 def direct_evd_wins(n: int, k: int) -> bool:

@@ -18,7 +18,7 @@ from randnla.functions.log import chosen
 from randnla.functions.room import STALLED, has_room
 from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.grading import resolved
-from randnla.lowrank.gram_svd import SQUARES, GramSVD
+from randnla.lowrank.gram_svd import GramSVD
 from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.krylov_search import ROUNDING, StalledError, giving_up
 from randnla.lowrank.krylov_svd import KrylovSVD
@@ -40,7 +40,7 @@ _LOW_RANK, _USUAL_RANK = 30, 50
 # Below so many entries LAPACK takes milliseconds. Below this shape the Gram matrix is no smaller.
 _MIN_GRAM_ENTRIES, _MIN_GRAM_ASPECT = 2**19, 2
 _MIN_GRAM_TOL = 1e-5  # of `tol`, and squared of `rtol`: squaring is sure to spoil a finer one
-_GRAM_MEMORY = 0.3  # of A, for the square arrays; a band takes a twelfth more
+_GRAM_MEMORY = 0.4  # of A
 
 Answer = TypeVar("Answer")
 Choice = DirectSVD | GramSVD | KrylovSVD
@@ -212,7 +212,7 @@ def fit_pca(
         return PrincipalComponents(svd=svd, scale=scale)._fit(X, k, variance, rng, with_scores)
 
     tol = variance_tolerance(k, variance, X)
-    return narrowed_fit(with_svd(run, X, k, tol, rtol, gram_rtol), X.dtype)
+    return narrowed_fit(with_svd(run, X, k, tol, rtol, gram_rtol, centre=True), X.dtype)
 
 
 @observed
@@ -261,13 +261,15 @@ def with_svd(
     tol: float | None,
     rtol: float,
     gram_rtol: float | None = None,
+    *,
+    centre: bool = False,
 ) -> Answer:
     """Call `run` with the SVD that suits A, and again with LAPACK's if that one stalls.
 
     It gets A in double precision if LAPACK may have to meet an `rtol` that it does not see to.
     """
     gram_rtol = gram_rtol or rtol
-    algorithm = choose_svd(A, k, tol, rtol, gram_rtol)
+    algorithm = choose_svd(A, k, tol, rtol, gram_rtol, centre=centre)
     general: Any = algorithm.fallback if isinstance(algorithm, GramSVD) else algorithm
     is_reachable = tol is None or tol > ROUNDING * eps(A.dtype)
     precise = widened(A) if rtol < DIRECT_RTOL and is_reachable and can_widen(A) else A
@@ -281,23 +283,28 @@ def with_svd(
     return run(chosen(DirectSVD(), A, STALLED), precise)
 
 
-def _suits_gram(
-    A: Operator, k: int | None, tol: float | None, rtol: float, *, may_copy: bool
-) -> bool:
-    """Tell whether to try `GramSVD` first. If LAPACK would copy A, it is faster and holds less."""
-    (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
+def _can_square(A: Operator, tol: float | None, rtol: float) -> bool:
+    m, n = sorted(A.shape, reverse=True)
     is_oblong = m * n >= _MIN_GRAM_ENTRIES and m >= _MIN_GRAM_ASPECT * n
     is_coarse = rtol >= _MIN_GRAM_TOL**2 and (tol is None or tol >= _MIN_GRAM_TOL)
-    if not (costs.has_all_entries(A) and is_oblong and is_coarse):
-        return False
+    return costs.has_all_entries(A) and is_oblong and is_coarse
+
+
+def _is_square_small(A: Operator) -> bool:
+    """Count the sum, a band's own square, and a band that is no taller than wide."""
+    m, n = sorted(A.shape, reverse=True)
     room = _GRAM_MEMORY * min(m * n * A.dtype.itemsize, A._medium.room or np.inf)
-    fits = SQUARES * n * n * in_double(A.dtype).itemsize <= room
-    rank = cap if tol is None else min(cap, 2 * _USUAL_RANK)
-    return may_copy or (fits and costs.gram_svd_wins(A, rank))
+    return bool(n * n * (in_double(A.dtype).itemsize + 2 * A.dtype.itemsize) <= room)
 
 
 def choose_svd(
-    A: Operator, k: int | None, tol: float | None, rtol: float, gram_rtol: float | None = None
+    A: Operator,
+    k: int | None,
+    tol: float | None,
+    rtol: float,
+    gram_rtol: float | None = None,
+    *,
+    centre: bool = False,
 ) -> Choice:
     """Return the algorithm that `svd` runs. `GramSVD` is a candidate only with a `gram_rtol`."""
     (m, n), (cap, _) = sorted(A.shape, reverse=True), check_target(k, tol, A)
@@ -306,7 +313,10 @@ def choose_svd(
     fallback = DirectSVD() if can_factor and tol is not None else None
     krylov = KrylovSVD(rtol=rtol, block_size=block_size, fallback=fallback)
     is_direct = can_factor and costs.direct_svd_wins(m, n, cap if tol is None else _LOW_RANK)
-    if gram_rtol and _suits_gram(A, k, tol, gram_rtol, may_copy=is_direct):
+    rank = cap if tol is None else min(cap, 2 * _USUAL_RANK)
+    # Where LAPACK would copy A, squaring is faster and holds less.
+    pays = is_direct or (_is_square_small(A) and costs.gram_svd_wins(A, rank, rtol, centre=centre))
+    if gram_rtol and pays and _can_square(A, tol, gram_rtol):
         gram = GramSVD(rtol=gram_rtol, fallback=DirectSVD() if is_direct else krylov)
         return chosen(gram, A, "it is dense, with a short side")
     if is_direct:

@@ -97,12 +97,16 @@ class GramSVD(SVDecomposer):
             scatter = None
             return delegate(self.fallback, A, k, tol, rng)
         del scatter
-        w, V, cut, _ = pairs
-        if self.rtol * math.sqrt(w[-1] / w[0]) < 10 * ROUNDING * eps(A.dtype):
+        w, V, cut, image = pairs
+        del pairs
+        if not image and self.rtol * math.sqrt(w[-1] / w[0]) < 10 * ROUNDING * eps(A.dtype):
             tall = widened(tall)
-        U, R = fast_qr(tall @ V.astype(tall.dtype))
-        W, s, Zh = small_svd(R.astype(V.dtype))
-        U, Vh = blocks.times(U, W), (Zh @ V.conj().T).astype(tall.dtype)
+        with quiet_blas(_shared(tall, len(w))):
+            U = blocks.times(*image) if image else tall @ V.astype(tall.dtype)
+            del image
+            U, R = fast_qr(U)
+            W, s, Zh = small_svd(R.astype(V.dtype))
+            U, Vh = blocks.times(U, W), (Zh @ V.conj().T).astype(tall.dtype)
         U, Vh = (U, Vh) if A.shape[0] >= A.shape[1] else (Vh.T, U.T)
         return narrowed(svd_result(U, s, Vh, cut.rank, cut.verdict(self, A)), A.dtype)
 
@@ -131,7 +135,7 @@ class GramSVD(SVDecomposer):
                     np.sqrt(pairs.w).astype(centre.divisor.dtype),
                     pairs.cut.verdict(self, A),
                 )
-                scores = pairs.AV and partial(blocks.times, pairs.AV[0], pairs.AV[1] * signs)
+                scores = partial(_scores, A, Vh, pairs.AV and (pairs.AV[0], pairs.AV[1] * signs))
                 return Axes(centre, norms, s, Vh, norm(norms), verdict, scores)
         return self.fallback
 
@@ -149,8 +153,7 @@ class GramSVD(SVDecomposer):
         else:
             has_a_chance = (
                 (is_coarse or (centre and self.rtol > _SINGLE_EPS))
-                and (tol is None and not A._medium.is_slow)
-                and m / 8 >= n >= _MIN_MIXED_WIDTH + 4 * (k + _spare(k) + _PROBES)
+                and (m >= 8 * n and _can_refine(A, k, tol))
                 and _sampled_share(A, k, centre=centre, scale=scale) > _MIN_MIXED_SHARE
             )
         yield from [single, double] if has_a_chance else [double]
@@ -175,11 +178,15 @@ def _trusted(
     *,
     refine: bool = False,
 ) -> _Pairs | None:
-    """Return the wanted eigenpairs of AᴴA, if each value is within `rtol` and the tail is known."""
+    """Return the wanted eigenpairs of AᴴA, if each value is within `rtol` and the tail is known.
+
+    They take a last step on A if told to `refine`, or if single precision leaves a doubt.
+    """
     G, loss, n = scatter.G, scatter.loss, A.shape[1]
     if not (total := float(G.diagonal().real.sum())) > 0:
         return None
-    w, V = _leading_pairs(G, cap + _spare(cap) + 1 if refine else cap)
+    has_spares = refine or (loss > _SINGLE_EPS and _can_refine(A, cap, tol))
+    w, V = _leading_pairs(G, cap + _spare(cap) + 1 if has_spares else cap)
     tails = np.maximum(1 - np.cumsum(w[:cap]) / total, 0)
     bounds = tails + loss
     if cap == n:  # A full basis leaves only the rounding of the factors.
@@ -190,17 +197,17 @@ def _trusted(
     if is_rank_in_doubt or (k < n and tails[k - 1] < _MIN_TAIL * loss):
         return None
     allowance, blur = rtol * w[k - 1], loss * norm(G)
-    bearable = max(allowance, (w[k - 1] - w[-1]) / 2) if refine else allowance
+    bearable = max(allowance, (w[k - 1] - w[-1]) / 2) if has_spares else allowance
     # In single precision the usual error is so far below the worst that it is worth a pass.
     if blur > bearable > _SINGLE_EPS * w[0] / 4 and loss > _SINGLE_EPS:
         blur = _measured_blur(G, A, rng)
     if blur > bearable:
         return None
     cut = Cut(k, math.sqrt(tails[k - 1]), math.sqrt(bounds[k - 1]), tol)
-    if not refine:
+    if blur <= allowance and not refine:
         return _Pairs(w[:k], V[:, :k].copy(), cut)
     pairs, error = _refined(A, V[:, :-1], w[-1] + blur, cut, rng)
-    return pairs if min(error, blur / w[k - 1]) <= rtol else None
+    return pairs if (error <= rtol or blur <= allowance) else None
 
 
 def _refined(
@@ -214,15 +221,33 @@ def _refined(
     gap of g, and by √(εθ/η) out of the span. Probes that ride with V measure R.
     """
     k, width, probes = cut.rank, V.shape[1], _probes(len(V), V.dtype, rng)
-    Y = A @ np.hstack([V, probes - V @ (V.conj().T @ probes)])
-    H = blocks.inner(Y, Y)
-    theta, W = (part[..., ::-1] for part in np.linalg.eigh(H[:width, :width]))
-    pairs = _Pairs(theta[:k], V @ W[:, :k], cut, (Y[:, :width], W[:, :k]))
+    with quiet_blas(A.stored_entries):
+        Y = A @ np.hstack([V, probes - V @ (V.conj().T @ probes)]).astype(A.dtype)
+        H = blocks.inner(Y, Y).astype(V.dtype)
+        theta, W = (part[..., ::-1] for part in np.linalg.eigh(H[:width, :width]))
+        pairs = _Pairs(theta[:k], V @ W[:, :k], cut, (Y[:, :width], W[:, :k]))
     if not min(gap := theta[k - 1] - beyond, theta[-1]) > 0:
         return pairs, math.inf
     seen = np.linalg.norm(H[width:, :width] @ W / np.sqrt(theta), 2)
     error = seen**2 / _least_weight(V.dtype) / gap
-    return pairs, max(error, _CLOSE * math.sqrt(error * theta[k - 1] / gap))
+    rounding = 2 * ROUNDING * eps(A.dtype) * math.sqrt(theta[0] / theta[k - 1])
+    return pairs, max(error + rounding, _CLOSE * math.sqrt(error * theta[k - 1] / gap))
+
+
+def _can_refine(A: Operator, k: int, tol: float | None) -> bool:
+    """Tell whether a last step costs less than squaring in double precision would have."""
+    is_narrow = A.shape[1] >= _MIN_MIXED_WIDTH + 4 * (k + _spare(k) + _PROBES)
+    return is_narrow and tol is None and not A._medium.is_slow
+
+
+def _scores(A: Operator, Vh: Array, image: tuple[Array, Array] | None) -> Array:
+    with quiet_blas(_shared(A, len(Vh))):
+        return blocks.times(*image) if image else A @ Vh.conj().T
+
+
+def _shared(A: Operator, k: int) -> int | None:
+    """Return the entries whose products our threads share: not after BLAS's have just been busy."""
+    return A.stored_entries if _FEW * k <= A.shape[1] else None
 
 
 def _spare(k: int) -> int:
@@ -238,7 +263,8 @@ def _sampled_share(A: Operator, k: int, *, centre: bool, scale: bool) -> float:
         X = ratio(X, np.abs(X).max(axis=0 if scale else None))
     if not np.isfinite(X).all():
         return 0.0
-    w = np.linalg.eigvalsh(X @ X.conj().T)
+    with quiet_blas(A.stored_entries):  # BLAS's threads would spin on into the pass that follows.
+        w = np.linalg.eigvalsh(X @ X.conj().T)
     return float(ratio(w[-k], w[-1]))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from randnla.core.types import Array, DType, eps, in_double, is_single
 from randnla.kernels.blas import quiet_blas, thread_count
+from randnla.kernels.rounding import shifted_and_rounded
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.sweeps import Sweep
@@ -45,7 +46,8 @@ class Scatter(NamedTuple):
     def of(cls, A: Operator, dtype: DType, *, centre: bool) -> "Scatter | None":
         """Square bands of A in `dtype`. Return ``None`` if its range cannot hold the squares."""
         (m, n), (height, at_once) = A.shape, _banding(A, dtype)
-        job = Sweep(partial(_of_band, dtype, centre), (), _merged, height=height, at_once=at_once)
+        merge = partial(_merged, in_place=not A._medium.is_slow)  # A cluster may run a task twice.
+        job = Sweep(partial(_of_band, dtype, centre), (), merge, height=height, at_once=at_once)
         with np.errstate(all="ignore"), quiet_blas(m * n if at_once > 1 else None):
             G, moves = A._sweep(job)[1]
         G = G.astype(in_double(dtype), copy=False)
@@ -57,12 +59,14 @@ class Scatter(NamedTuple):
 
         counts, shifts, sums, missing = (np.array(part) for part in zip(*moves, strict=True))
         roots, origin = np.sqrt(counts)[:, None], shifts[0].astype(G.dtype)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), quiet_blas(m * n if at_once > 1 else None):
             means = (shifts - origin) + sums / counts[:, None]
             offset, squared = counts @ means / m, G.diagonal().real.copy()
             within, between = sums / roots, (means - offset) * roots
             G[np.diag_indices(n)] += missing.sum(axis=0)
-            G += np.vstack([between, -within]).conj().T @ np.vstack([between, within])
+            left, right = np.vstack([between, -within]).conj().T, np.vstack([between, within])
+            for start, stop in spans(n, _CACHED_ENTRIES // n):
+                G[start:stop] += left[start:stop] @ right
             squares = G.diagonal().real
         if not squares.max() < _MAX_SQUARE:
             return None
@@ -94,7 +98,7 @@ def _of_band(dtype: DType, centre: bool, band: Operator, _: slice) -> tuple[None
         sample = X[:: max(1, m // _SAMPLE) | 1]  # An odd step resonates with fewer layouts.
         shift = (X[0] + (sample - X[0]).mean(axis=0)).astype(X.dtype)
         if eps(dtype) > eps(X.dtype):
-            D, sums, squares = _rounded(X, shift, dtype)
+            D, sums, squares = shifted_and_rounded(X, shift, dtype)
             G = _squared(D)
             return None, (G, [(m, shift, sums, squares - G.diagonal().real)])
         D = np.empty_like(X, dtype, shape=(m, n + 1))
@@ -113,22 +117,8 @@ def _squared(D: Array) -> Array:
     return np.asarray(G)
 
 
-def _rounded(X: Array, shift: Array, dtype: DType) -> tuple[Array, Array, Array]:
-    """Return X − shift in `dtype`, and the sums and squared norms of its columns before that."""
-    (m, n), D = X.shape, np.empty_like(X, dtype)
-    sums, squares = np.zeros(n, X.dtype), np.zeros(n)
-    tiles: list[tuple[slice, slice]]
-    if D.flags.c_contiguous:
-        tiles = [np.s_[a:b, :] for a, b in spans(m, _CACHED_ENTRIES // n)]
-    else:
-        tiles = [np.s_[:, a:b] for a, b in spans(n, _CACHED_ENTRIES // m)]
-    for I, J in tiles:
-        D[I, J] = E = X[I, J] - shift[J]
-        sums[J] += np.ones(len(E)) @ E
-        squares[J] += np.einsum("ij,ij->j", E.conj() if dtype.kind == "c" else E, E).real
-    return D, sums, squares
-
-
-def _merged(top: Any, bottom: Any) -> tuple[Array, list[Any]]:
+def _merged(top: Any, bottom: Any, *, in_place: bool) -> tuple[Array, list[Any]]:
+    G = top[0].astype(in_double(top[0].dtype), copy=not in_place)
     with np.errstate(all="ignore"):
-        return np.add(top[0], bottom[0], dtype=in_double(top[0].dtype)), top[1] + bottom[1]
+        G += bottom[0]
+    return G, top[1] + bottom[1]

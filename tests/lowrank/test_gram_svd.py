@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.kernels.rounding import shifted_and_rounded
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.gram_svd import _refined
 from randnla.operators.scatter import Scatter, _banding
@@ -125,10 +126,11 @@ def test_any_decay_to_any_tolerance(dtype, n, decades, digits, rtol, size):
         ((64, 8192), {"k": 3}, "GramSVD"),
         ((1040, 520), {"k": 60}, "GramSVD"),
         ((1039, 520), {"k": 60}, "DirectSVD"),
-        ((4000, 300), {"k": 3}, "GramSVD"),
-        ((3999, 300), {"k": 3}, "KrylovSVD"),
-        ((6100, 450), {"k": 10}, "GramSVD"),
-        ((6100, 450), {"k": 9}, "KrylovSVD"),
+        ((2250, 300), {"k": 3}, "GramSVD"),
+        ((2249, 300), {"k": 3}, "KrylovSVD"),
+        ((6100, 450), {"k": 4}, "GramSVD"),
+        ((6100, 450), {"k": 3}, "KrylovSVD"),
+        ((6100, 450), {"k": 3, "rtol": 1e-4}, "GramSVD"),
         ((8192, 64), {"tol": 1e-5}, "GramSVD"),
         ((8192, 64), {"tol": 9e-6}, "DirectSVD"),
         ((8192, 64), {"k": 3, "rtol": 2e-10}, "GramSVD"),
@@ -141,6 +143,13 @@ def test_both_sides_of_each_threshold(shape, options, expected):
     assert type(result.algorithm).__name__ == expected
     truth = np.linalg.svdvals(A)[: len(result.s)]
     assert result.s == pytest.approx(truth, rel=options.get("rtol", 1e-3))
+
+
+def test_centring_tips_the_choice_towards_squaring():
+    X = table("means", 6100, 450)
+    fit = rn.pca(X, 3, rng=0)
+    assert type(fit.algorithm.svd) is rn.GramSVD
+    assert_axes_are_within(1e-3, fit, X)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -313,6 +322,32 @@ def test_single_precision_gives_way_to_double(least, decay, size, rtol, expected
     fit = rn.PrincipalComponents(svd=rn.GramSVD(rtol=rtol, fallback=rn.DirectSVD()))(X, 3, rng=0)
     assert squarings == expected
     assert_axes_are_within(rtol, fit, X)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+def test_a_last_step_settles_what_the_worst_rounding_leaves_in_doubt(dtype, squarings):
+    A = with_spectrum(2600, 320, np.r_[1, 0.05 * np.arange(1, 320.0) ** -0.5], dtype)
+    U, s, Vh = result = GRAM(rn.counted(A), 4, rng=0)
+    assert (squarings, U.dtype, Vh.dtype) == ([32], dtype, dtype)
+    assert result.passes < 2.1
+    assert s == pytest.approx(np.linalg.svdvals(double(A))[:4], rel=1e-5)
+    assert distance(U * s, double(A) @ Vh.conj().T) < 100 * eps(dtype)
+    assert max(orthogonality_loss(U), orthogonality_loss(Vh.T)) < 100 * eps(dtype)
+    fit = rn.PrincipalComponents(svd=GRAM)(X := A + 0.01, 4, rng=0)
+    truth = np.linalg.svdvals(centred(X))[:4] ** 2 / 2599
+    assert (squarings, fit.scores.dtype) == ([32, 32], dtype)
+    assert fit.explained_variance == pytest.approx(truth, rel=1e-5)
+    assert distance(fit.scores, centred(X) @ fit.components.conj().T) < 100 * eps(dtype)
+
+
+@pytest.mark.parametrize("view", [np.s_[:, :], np.s_[3:, 2:-1], np.s_[::2], np.s_[:, ::-1]])
+@pytest.mark.parametrize("order", "CF")
+def test_a_band_is_rounded_after_its_moments_are_taken(compiled, order, view):
+    X = np.asarray(table("means", 203, 37), order=order)[view]
+    D, sums, squares = shifted_and_rounded(X, X[0].copy(), np.dtype(np.float32))
+    assert np.array_equal(D, (X - X[0]).astype(np.float32))
+    assert sums == pytest.approx((X - X[0]).sum(axis=0), rel=1e-13)
+    assert squares == pytest.approx(((X - X[0]) ** 2).sum(axis=0), rel=1e-13)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])

@@ -1,0 +1,30 @@
+"""A copy of a band in a lower precision, with the moments that rounding would spoil."""
+
+import numpy as np
+
+from randnla.core.types import Array, DType
+from randnla.kernels import jit
+from randnla.kernels.threads import spans
+
+_CACHED_ENTRIES = 2**16
+_SHARE = 8  # A band is a part of a pass, and at most so much of the matrix.
+
+
+def shifted_and_rounded(X: Array, shift: Array, dtype: DType) -> tuple[Array, Array, Array]:
+    """Return X − shift in `dtype`, and the sums and squared norms of its columns before that."""
+    (m, n), D = X.shape, np.empty_like(X, dtype)
+    sums, squares, by_rows = np.zeros(n, X.dtype), np.zeros(n), D.flags.c_contiguous
+    lines = X if by_rows else X.T
+    is_plain = X.dtype == np.float64 and jit.is_addressable(X) and lines.strides[1] == X.itemsize
+    if is_plain and jit.worthwhile(_SHARE * X.size, work=X.size):
+        from randnla.kernels import rounding_loops as loops
+
+        loop, out = (loops.by_rows, D) if by_rows else (loops.by_columns, D.T)
+        loop(jit.flat(lines), lines.strides[0] // X.itemsize, shift, out, sums, squares)
+        return D, sums, squares
+    for span in spans(len(lines), _CACHED_ENTRIES // lines.shape[1]):
+        I, J = (slice(*span), slice(n)) if by_rows else (slice(m), slice(*span))
+        D[I, J] = E = X[I, J] - shift[J]
+        sums[J] += np.ones(len(E)) @ E
+        squares[J] += np.einsum("ij,ij->j", E.conj() if dtype.kind == "c" else E, E).real
+    return D, sums, squares
