@@ -1,6 +1,7 @@
 """Products of two dense matrices of one dtype: our loops when one is narrow, else BLAS.
 
-Where `suits_loops` says so, the larger may be in single precision and the other in double.
+Where `suits_loops` says so, the larger may be in single precision and the other in double; and
+where `suits_packing` does, the other way round.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,9 @@ from randnla.kernels.threads import parallel_map, spans
 
 # Beyond this many vectors, BLAS earns back the cost of packing.
 _MAX_VECTORS = 24
+# In single precision, packing pays for more vectors than fill one register, and whenever it rounds.
+_PACKED_VECTORS = 8, 16
+_PACKED_COLUMNS = range(192, 2**15)  # Padding wastes a narrower panel; a wider leaves the cache.
 _MIN_CONTIGUOUS = 64
 _MIN_LANES = 4
 _LONG_ROW_BYTES = 2**14
@@ -64,6 +68,8 @@ def multiply(A: Array, X: Array) -> Array:
 
 def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
     """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``, in one pass over `A` where the loops apply."""
+    if suits_packing(A, X):
+        return _packed(A, X, B, w)
     if not suits_loops(A, X):
         return _in_two_passes(A, X, B, w, _with_blas)
     if is_long(A.shape[1] // (_MIN_LANES if _has_contiguous_rows(A) else 1), X.dtype):
@@ -95,6 +101,36 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
     B, w = (None if part is None else part[whole:] for part in (B, w))
     Y[whole:], Z = _in_two_passes(A[whole:], X, B, w, _with_blas)
     return Y, tree_sum([Z, *parts])
+
+
+def _packed(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
+    from randnla.kernels import packed_loops as loops
+
+    (m, n), r, by_rows = A.shape, X.shape[1], _has_contiguous_rows(A)
+    height, width = (loops.LINES, loops.LENGTH) if by_rows else (loops.LENGTH, loops.LINES)
+    P, ld, lanes = jit.flat(A), _leading_dimension(A), min(c for c in _PACKED_VECTORS if c >= r)
+    # Twelve registers of sums keep the multipliers busy, and leave room for the operands.
+    tile = 12 if jit.has_wide_registers() else 12 * 8 // lanes
+    shape, weights = ((True,) * tile, (True,) * lanes), jit.optional(w, X.dtype)
+    columns, lines = np.divmod(np.arange(2 * height * width // tile), loops.LINES)
+    offsets = (lines * ld + columns * tile // 2).reshape(2, -1)  # They cover a block, by columns.
+
+    def padded(block: Array | None, length: int, step: int) -> Array:
+        out = jit.aligned_zeros((length + -length % step, lanes), X.dtype)
+        if block is not None:
+            out[:length, :r] = block
+        return out
+
+    X, Y = padded(X, n, width), padded(B, m, height)
+
+    def accumulate(rows: tuple[int, int]) -> Array:
+        Z, panel = padded(None, n, width), jit.aligned_zeros((height, len(X)), X.dtype).ravel()
+        T = jit.aligned_zeros((1, Z.size), X.dtype)
+        loops.fused(P, ld, by_rows, rows, n, X, Y, Z, T, weights, panel, offsets, shape)
+        return Z + T.reshape(Z.shape)
+
+    Z = tree_sum(parallel_map(accumulate, _tasks(m, n, height)))
+    return Y[:m, :r], Z[:n, :r]
 
 
 def gram(X: Array) -> Array:
@@ -151,6 +187,14 @@ def suits_loops(A: Array, X: Array) -> bool:
     )
 
 
+def suits_packing(A: Array, X: Array) -> bool:
+    """Tell whether `fused` would pack `A` as it goes, and round it if it is the more precise."""
+    few, most = _PACKED_VECTORS
+    is_real = X.dtype == np.float32 and A.dtype in (np.float32, np.float64)
+    pays = X.shape[1] <= most and (X.shape[1] > few or A.dtype != X.dtype)
+    return is_real and pays and A.shape[1] in _PACKED_COLUMNS and suits_loops(A, X)
+
+
 def _has_contiguous_rows(A: Array) -> bool:
     return A.strides[1] == A.itemsize and A.shape[1] > 1
 
@@ -165,7 +209,7 @@ def _as_rows(X: Array, count: int) -> Array:
     return Xt
 
 
-def _tasks(length: int, breadth: int) -> list[tuple[int, int]]:
+def _tasks(length: int, breadth: int, panel: int = 256) -> list[tuple[int, int]]:
     """Share out an axis in whole panels: enough tasks to balance the load and to answer Ctrl-C."""
     count = max(2 * thread_count(), length * breadth // _MAX_TASK_ENTRIES)
-    return spans(length, 256 * -(-length // (256 * count)))
+    return spans(length, panel * -(-length // (panel * count)))

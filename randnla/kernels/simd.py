@@ -135,13 +135,12 @@ def broadcast(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, v: Any) -> Any:
-    """Write `v` from ``array[offset]`` on, in the precision of `array`."""
+    """Write `v` from ``array[offset]`` on, rounded to the precision of `array`."""
     stored = Vector(array.dtype, v.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        convert = builder.fptrunc if stored.bits < v.bits else builder.fpext
         address = _address(context, builder, signature, args, stored.llvm)
-        builder.store(convert(args[2], stored.llvm), address, align=1)
+        builder.store(builder.fptrunc(args[2], stored.llvm), address, align=1)
 
     return types.void(array, types.intp, v), emit
 

@@ -71,17 +71,17 @@ class KrylovSearch(ABC, Generic[Space]):
     ) -> None:
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
         self._m, self._n = max(A.shape), min(A.shape)
-        usual = 16 if tol is not None else 8 if cap <= 128 else 16 if cap <= 384 else 32
-        self._width = min(settings.block_size or usual, self._n)
         self._steps, self._may_widen = 0, is_single(A.dtype)
         self._start(A)
 
     def _start(self, A: Operator) -> None:
         """Begin afresh on the given matrix, or on a view of it in double precision."""
         cap, tol, rng, self._dtype = self._cap, self._tol, self._rng, A.dtype
-        tall = A if A.shape[0] >= A.shape[1] else A.T
         self._require_memory(cap if tol is None else self._width)
-        self._A, self._scale = tamed(tall, rng, total := tall.frobenius_norm())
+        tall = A if A.shape[0] >= A.shape[1] else A.T
+        tall = self._iterated(tall, total := tall.frobenius_norm())
+        self._dtype = tall.dtype
+        self._A, self._scale = tamed(tall, rng, total)
         total = total and total * self._scale
         self._gauge = FrobeniusGauge(self._A, rng, precise=tol is not None, total=total)
 
@@ -121,6 +121,18 @@ class KrylovSearch(ABC, Generic[Space]):
                 self._regroup()
         return None
 
+    @property
+    def _width(self) -> int:
+        """The vectors in a block. In single precision, sixteen keep up with a dense matrix."""
+        cap, is_dense = self._cap, self._given.stored_entries == self._m * self._n
+        is_narrow = self._tol is None and cap <= 128 and not (is_dense and is_single(self._dtype))
+        usual = 8 if is_narrow else 16 if self._tol is not None or cap <= 384 else 32
+        return min(self._settings.block_size or usual, self._n)
+
+    def _iterated(self, A: Operator, total: float | None) -> Operator:
+        """Return what to build the space on, given a tall A and its Frobenius norm."""
+        return A
+
     @abstractmethod
     def _new_space(self) -> Space:
         """Return a space to start from."""
@@ -150,11 +162,16 @@ class KrylovSearch(ABC, Generic[Space]):
         least = float(s[:k].min())
         if not self._may_widen or self._settings.rtol * least >= self._rounding():
             return False
-        is_slowing = len(before) >= k and least <= 1.25 * np.abs(before[:k]).min()
+        is_slowing = self._is_slowing(before, k)
         if not (has_settled or (is_slowing and 2 * self._settings.rtol * least < self._rounding())):
             return False
         self._may_widen = False
         return gains_from_double(self._given, self._rng)
+
+    def _is_slowing(self, before: Array, k: int) -> bool:
+        """Tell whether the least of k values has about found its size since the look `before`."""
+        least = np.abs(self._ritz.s[:k]).min()
+        return len(before) >= k and bool(least <= 1.25 * np.abs(before[:k]).min())
 
     def _narrowed(self, X: Array) -> Array:
         """Put part of the answer in the precision of the given matrix."""

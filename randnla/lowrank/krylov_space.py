@@ -14,7 +14,8 @@ from typing_extensions import override
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import fast_qr
-from randnla.core.types import Array, eps
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.types import Array, eps, is_single
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.basis import Basis
@@ -118,14 +119,16 @@ class SingularSpace(KrylovSpace):
 class GramSpace(SingularSpace):
     """Block Lanczos on G: one fused pass a step, and no tall block is orthogonalised.
 
-    It resolves singular values only down to √eps of the largest. It keeps AV, which saves a last
-    product, for as long as that is small beside an A that is in memory.
+    It may resolve singular values only down to √eps of the largest, though `growth` usually shows
+    that it does far better. If told to, it keeps AV, which saves a last product, for as long as
+    that is small beside an A that is in memory.
     """
 
-    def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
+    def __init__(self, A: Operator, start: Array, rng: Generator, *, keeps_image: bool) -> None:
         super().__init__(A, start, rng)
         self._T = np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴGV
-        self._AV: list[Array] | None = None if A._medium.is_slow else []
+        self._AV: list[Array] | None = [] if keeps_image and not A._medium.is_slow else None
+        self._errors = np.zeros(0)  # in each column of GV, over eps·‖A‖
 
     @override
     def expand(self) -> None:
@@ -136,6 +139,10 @@ class GramSpace(SingularSpace):
             AF, Z = self.A.residual(-self.F, np.zeros((m, width), self.A.dtype, order="F"))
             self._AV.append(AF)
         self._T = _bordered(self._T, self._advance(Z))
+        self._errors = np.append(self._errors, np.sqrt(np.abs(self._T.diagonal()[-width:])))
+        if self.F.shape[1] and is_single(self.A.dtype):  # Keep strong and weak directions apart.
+            W = small_svd(self._coupling[:, -width:])[0]
+            self.F, self._coupling = blocks.times(self.F, W), W.conj().T @ self._coupling
 
     @override
     def ritz(self) -> Ritz:
@@ -146,6 +153,7 @@ class GramSpace(SingularSpace):
     @override
     def restart(self, keep: int) -> None:
         self.V.rotate(self._Y[:, :keep])
+        self._errors = self._ritz_errors()[:keep]
         if self._AV is not None:
             self._AV = [self._image(self._Y[:, :keep])]
         self._T = np.diag(self._theta[:keep]).astype(self.A.dtype)
@@ -153,9 +161,7 @@ class GramSpace(SingularSpace):
 
     @override
     def triplets(self, k: int) -> tuple[Array, Array, Array]:
-        Q, R = fast_qr(self._image(self._Y[:, :k]))
-        W, s, Zh = small_svd(R)
-        return blocks.times(Q, W), s, self.V.times(self._Y[:, :k] @ Zh.conj().T).conj().T
+        return projected_svd(self._image(self._Y[:, :k]), self.V.times(self._Y[:, :k]))
 
     @override
     def noise(self, s: Array) -> float:
@@ -164,6 +170,19 @@ class GramSpace(SingularSpace):
     @override
     def projection(self, X: Array) -> Array:
         return self._image(self.V.inner(X))
+
+    def growth(self, least: float) -> float:
+        """Return how many times squaring magnifies the rounding of the values from `least` up.
+
+        The product Aᴴ(Av) is off by about eps·‖A‖·‖Av‖, so a value s whose vector is made of such
+        v is off by eps·‖A‖ times their typical ‖Av‖/s. That ratio is ‖A‖/s at worst. But Lanczos
+        finds the strong directions first, and weak Ritz vectors hold little of those.
+        """
+        s = np.maximum(np.sqrt(np.abs(self._theta)), least)
+        return float(ratio(self._ritz_errors(), s).max(initial=1))
+
+    def _ritz_errors(self) -> Array:
+        return column_norms(self._errors[:, None] * self._Y)
 
     def _image(self, C: Array) -> Array:
         """Return A V C."""
@@ -211,6 +230,13 @@ class TwoSidedSpace(SingularSpace):
     @override
     def projection(self, X: Array) -> Array:
         return self._U.times(self._B @ self.V.inner(X))
+
+
+def projected_svd(AV: Array, V: Array) -> tuple[Array, Array, Array]:
+    """Return the SVD of A V Vᴴ, for an orthonormal V."""
+    Q, R = fast_qr(AV)
+    W, s, Zh = small_svd(R)
+    return blocks.times(Q, W), s, blocks.times(V, Zh.conj().T).conj().T
 
 
 def _bordered(T: Array, columns: Array) -> Array:

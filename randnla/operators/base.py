@@ -169,6 +169,10 @@ class Operator(LinearOperator, ABC):
         """Return A with `row` taken from each of its rows as they are read, if that is cheap."""
         return None
 
+    def _rounded(self) -> "Operator | None":
+        """Return A with its entries rounded to single precision as they are read, if that pays."""
+        return None
+
     def _diagonal(self) -> Array:
         pieces = panels((self.shape[0], min(self.shape)))
         parts = (self._columns(np.arange(a, b))[a:b].diagonal().copy() for a, b in pieces)

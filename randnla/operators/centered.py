@@ -24,6 +24,7 @@ from randnla.operators.widened import widened
 # A mean of more than so many standard deviations is subtracted from the entries, not the products.
 _LARGE_MEAN = 8
 _CACHED_ENTRIES = 2**19
+_MAX_ROUNDED_EXPONENT = 32  # of a column's divisor, for single precision to hold the column
 
 
 def centered(X: MatrixLike, *, scale: bool = False) -> Operator:
@@ -107,8 +108,8 @@ class Centered(RowwiseView):
     def _fused(self, V: Array, B: Array | None) -> tuple[Array | None, Array]:
         V = (V / self._D).astype(np.result_type(self.dtype, V), copy=False)
         offset, m = self._mu @ V, self.shape[0]
-        # XᴴX − mμ̄μᵀ needs no Y. It serves if it cancels little, and μ is as precise as V.
-        if B is None and self._has_small_mean and eps(V.dtype) == eps(self.dtype):
+        # XᴴX − mμ̄μᵀ needs no Y. It serves if it cancels little, and has digits to spare.
+        if B is None and self._has_small_mean and not is_single(self.dtype):
             return None, self._corrected(self._A._fused(V, None)[1], m * offset)
         Y: Any
         Y, Z = self._A._fused(
@@ -143,6 +144,14 @@ class Centered(RowwiseView):
     @override
     def _frobenius_norm(self) -> float | None:
         return None if self._norms is None else norm(self._norms)
+
+    @override
+    def _rounded(self) -> Operator | None:
+        is_in_range = np.abs(np.log2(self._D)).max() <= _MAX_ROUNDED_EXPONENT
+        if not (is_in_range and self._norms is not None and (X := self._A._rounded())):
+            return None
+        rest, divisor = self._mu[0].astype(X.dtype), self._D[:, 0].astype(X.dtype)
+        return Centered(X, Centre(0 * rest, rest, divisor), self._norms)
 
     def _corrected(self, Z: Array, sums: Array) -> Array:
         return (Z - self._mu.conj().T * sums) / self._D

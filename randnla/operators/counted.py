@@ -156,6 +156,11 @@ class _CountedStorage(CountedOperator):
         return moved and _CountedStorage(moved, self._counts)
 
     @override
+    def _rounded(self) -> Operator | None:
+        single = self._A._rounded()
+        return single and _CountedStorage(single, self._counts)
+
+    @override
     def _adjoint(self) -> Operator:
         return _CountedStorage(self._A.H, self._counts)
 

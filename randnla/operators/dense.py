@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 _PANEL_ENTRIES = 2**20
+_MIN_ROUNDED_ENTRIES = 2**21  # A smaller matrix is not where the time goes.
 
 
 class DenseOperator(Transposable):
@@ -29,8 +30,9 @@ class DenseOperator(Transposable):
     precision against a double-precision operand that is too wide for our loops.
     """
 
-    def __init__(self, array: Array, name: str = "A") -> None:
-        super().__init__(working_dtype(array.dtype), (array.shape[0], array.shape[1]), name)
+    def __init__(self, array: Array, name: str = "A", dtype: DType | None = None) -> None:
+        dtype = working_dtype(array.dtype) if dtype is None else dtype
+        super().__init__(dtype, (array.shape[0], array.shape[1]), name)
         self._array, self.stored_entries = array, array.size
         self._is_native = (
             array.dtype == self.dtype
@@ -58,7 +60,7 @@ class DenseOperator(Transposable):
     @override
     def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
-        if self._is_read_in_place(X):
+        if dense.suits_packing(self._array, X) or self._is_read_in_place(X):
             return products.fused(self._array, X, B, w)
         Y = None if B is None else np.empty_like(B)
 
@@ -117,8 +119,14 @@ class DenseOperator(Transposable):
         return norm(np.array(parallel_map(of_panel, _row_panels(lines))))
 
     @override
+    def _rounded(self) -> Operator | None:
+        if self.dtype != np.float64 or self._array.size < _MIN_ROUNDED_ENTRIES:
+            return None
+        return DenseOperator(self._array, self._name, np.dtype(np.float32))
+
+    @override
     def _transpose(self) -> Operator:
-        return DenseOperator(self._array.T, self._name)
+        return DenseOperator(self._array.T, self._name, self.dtype)
 
     def _suits(self, operand: DType) -> bool:
         return self._is_native and real_dtype(operand).itemsize <= real_dtype(self.dtype).itemsize

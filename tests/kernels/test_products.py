@@ -1,5 +1,7 @@
 """The compiled loops against NumPy and SciPy."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 import randnla as rn
 from randnla.kernels import jit, products
+from randnla.kernels.dense import suits_packing
 from tests.matrices import DTYPES, distance, eps, gaussian
 
 LAYOUTS = [np.asarray, np.asfortranarray, lambda A: np.pad(A, 3)[3:-3, 3:-3]]
@@ -42,6 +45,27 @@ def test_both_shapes_of_tile_on_any_processor(compiled, is_wide, monkeypatch):
     monkeypatch.setattr(jit, "has_wide_registers", lambda: is_wide)
     for A in (gaussian((531, 270)), gaussian((270, 531)).T):
         assert_products(A, A, gaussian((270, 7), seed=1), gaussian((531, 7), seed=2))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "r", "is_wide"), [("f4", 11, True), ("f8", 3, False), ("f8", 16, False)]
+)
+def test_packed_panels(compiled, monkeypatch, dtype, r, is_wide):
+    monkeypatch.setattr(jit, "has_wide_registers", lambda: is_wide)
+    for (m, n), layout in product([(1, 192), (96, 192), (1031, 263), (9000, 200)], LAYOUTS):
+        A, w = layout(gaussian((m, n), dtype)), gaussian((m,), "f4", 3)
+        X, B = gaussian((n, r), "f4", 1), gaussian((m, r), "f4", 2)
+        if suits_packing(A, X):
+            Y, Z = products.fused(A, X, B, w)
+            truth = w[:, None] * (A @ X.astype(float) + B)
+            assert Y.dtype == Z.dtype == np.float32
+            sizes = abs(w)[:, None] * (abs(A) @ abs(X) + abs(B))
+            assert (abs(Y - truth) <= 4 * eps("f4") * sizes).all()
+            assert (abs(Z - A.T @ Y.astype(float)) <= 4 * eps("f4") * abs(A.T) @ abs(Y)).all()
+    A = np.zeros((100, 192), dtype)
+    A[99, 191] = np.nan
+    assert [suits_packing(M, X[: M.shape[1]]) for M in (A, A.T.copy().T, A[:, 1:])] == [1, 1, 0]
+    assert np.isnan(products.fused(A, X[:192], None)[1]).any()
 
 
 @pytest.mark.parametrize("order", "CF")
