@@ -24,27 +24,31 @@ def _race(A, target, **options):
         loss = np.linalg.norm(Q.T @ (Q @ G) - G) / np.linalg.norm(G)
         return f"residual {residual:.1e}, orthogonality {loss:.1e}"
 
-    ours = measure("rn.qr", partial(rn.qr, A, rng=0, **options), accuracy)
+    label = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    ours = measure(f"rn.qr, {label}", partial(rn.qr, A, rng=0, **options), accuracy)
     run = partial(scipy.linalg.qr, np.asfortranarray(A), check_finite=False, **options)
     compare(ours, measure("scipy.linalg.qr", run, accuracy), target)
-    m, n = A.shape  # A tall one takes three triangular products, and a square one Householder QR.
-    floor(
-        ours, passes=5 if m > n else 2, nbytes=A.nbytes, flops=(3 if m > n else 4 / 3) * m * n * n
-    )
+    # A tall one takes two triangular products, and a square one Householder QR; more for Q.
+    (m, n), with_q = A.shape, options["mode"] != "r"
+    passes, work = (4 + with_q, 2 + with_q) if m > n else (2 + with_q, 4 / 3 * (1 + with_q))
+    floor(ours, passes=passes, nbytes=A.nbytes, flops=work * m * n * n)
 
 
 @case
 def qr_tall():
     """100,000×500 at condition 1e10, pivoted and not. SciPy gets Fortran order, and we C order."""
     A = with_spectrum(100_000, 500, np.geomspace(1, 1e-10, 500))
+    _race(A, 4, pivoting=True, mode="r")
     _race(A, 4, pivoting=True, mode="economic")
     _race(A, 2, mode="economic")
 
 
 @case
 def qr_square():
-    """Pivoted 4,000×4,000, R alone."""
-    _race(np.random.default_rng(0).standard_normal((4_000, 4_000)), 2.5, pivoting=True, mode="r")
+    """Pivoted 3,000×3,000: R alone, and with Q."""
+    A = np.random.default_rng(0).standard_normal((3_000, 3_000))
+    _race(A, 2.5, pivoting=True, mode="r")
+    _race(A, 2, pivoting=True, mode="economic")
 
 
 @case

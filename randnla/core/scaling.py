@@ -7,12 +7,16 @@ import numpy as np
 
 from randnla.core.types import Array, DType, real_dtype
 
+_TINY, _HUGE = 1e-140, 1e140  # Between these, no square that matters to a norm is out of range.
+# BLAS adds up a run on one thread, and a piece that is put in double precision stays in cache.
+_RUN, _PIECE = 2**12, 2**16
+
 
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column, in float64."""
     with np.errstate(all="ignore"):
         norms = np.sqrt(_sums_of_squares(X))
-        doubtful = np.flatnonzero(~((norms > 1e-140) & (norms < 1e140)))
+        doubtful = np.flatnonzero(~((norms > _TINY) & (norms < _HUGE)))
         if len(X):
             for j in doubtful:
                 magnitudes = np.abs(X[:, j : j + 1], dtype=np.float64)
@@ -23,6 +27,8 @@ def column_norms(X: Array) -> Array:
 
 def norm(X: Array) -> float:
     """Return the 2-norm of a vector or the Frobenius norm of a matrix."""
+    if X.size >= _PIECE and X.flags.forc and _TINY < (plain := _plain_norm(X)) < _HUGE:
+        return plain
     if X.ndim == 2:
         X = column_norms(X if len(X) >= X.shape[1] else X.T)
     return float(column_norms(X[:, None])[0])
@@ -45,6 +51,20 @@ def taming_scale(magnitude: float, dtype: DType) -> float:
     """Return `unit_scale` if the fourth power of `magnitude` is at risk in `dtype`, and else 1."""
     is_tame = abs(math.frexp(magnitude)[1]) <= np.finfo(dtype).maxexp // 16
     return 1.0 if is_tame else float(unit_scale(magnitude, dtype))
+
+
+def _plain_norm(X: Array) -> float:
+    """Add up the squares of a contiguous array in double precision, as fast as it can be read."""
+    x = X.ravel("K")
+    x = x.view(x.real.dtype)
+    whole, total = len(x) - len(x) % _RUN, 0.0
+    step = whole if x.dtype == np.float64 else _PIECE
+    with np.errstate(all="ignore"):
+        for start in range(0, whole, step):
+            piece = x[start : min(start + step, whole)]
+            runs = piece.astype(np.float64, copy=False).reshape(-1, _RUN)
+            total += np.vecdot(runs, runs).sum()
+        return math.sqrt(total + np.square(x[whole:], dtype=np.float64).sum())
 
 
 def _sums_of_squares(X: Array) -> Array:

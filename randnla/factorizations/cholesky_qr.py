@@ -73,11 +73,15 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
         A = as_operator(A)
-        if (SA := self._sketched(A, as_generator(rng))) is not None:
-            R_sk = HouseholderQR(SA).R
-            if factors := _preconditioned_cholesky_qr(A, np.arange(A.shape[1]), R_sk):
-                return QRResult(Q=factors[0], R=factors[1], algorithm=self)
+        if factors := self._factors(A, as_generator(rng), with_q=True):
+            return QRResult(Q=factors[0], R=factors[1], algorithm=self)
         return DirectQR()(A)._with(algorithm=self)
+
+    def _factors(self, A: Operator, rng: Generator, *, with_q: bool) -> tuple[Array, Array] | None:
+        if (SA := self._sketched(A, rng)) is None:
+            return None
+        J = np.arange(A.shape[1])
+        return _preconditioned_cholesky_qr(A, J, HouseholderQR(SA).R, with_q=with_q)
 
 
 @frozen(kw_only=True)
@@ -133,8 +137,13 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
         return missed <= 4 * max(rank_tolerance(A, self.rank_tol), 8 * eps(A.dtype)) * norm(R)
 
 
-def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Array, Array] | None:
-    """Return the Q of ``A[:, J]`` and an R as wide as `R_sk`, or ``None`` if they would be poor."""
+def _preconditioned_cholesky_qr(
+    A: Operator, J: Array, R_sk: Array, *, with_q: bool = True
+) -> tuple[Array, Array] | None:
+    """Return the Q of ``A[:, J]`` and an R as wide as `R_sk`, or ``None`` if they would be poor.
+
+    Unless `with_q`, Q is left unfinished.
+    """
     R, leading = R_sk, R_sk[:, : len(J)]
     if not leading.diagonal().all():
         return None
@@ -151,7 +160,9 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
                 return None
             inverse = scipy.linalg.solve_triangular(C, np.eye(len(C), dtype=C.dtype))
             is_last = column_norms(inverse.T).max() * column_norms(C).max() <= 4
-            Q, R = divide(Q, C, by_inverse=is_last), C @ R
+            R = C @ R
+            if with_q or not is_last:
+                Q = divide(Q, C)
             if is_last:
                 return Q, R
     return None

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from scipy.linalg import get_blas_funcs
 from typing_extensions import override
 
-from randnla.classical.pivoting import LUPP, Pivoting, pivoted_triangle
+from randnla.classical.pivoting import LUPP, Pivoting
 from randnla.core.checks import check_rank, check_tolerance
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
@@ -17,10 +16,9 @@ from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.factorizations.base import PivotedQRDecomposer, PivotedQRResult, revealed_rank
+from randnla.factorizations.elimination import Elimination
 from randnla.factorizations.reflectors import Reflectors
 from randnla.kernels.blas import quiet_blas
-from randnla.kernels.householder import fortran_copy
-from randnla.kernels.lapack import apply_reflectors, reflect_panel
 from randnla.lowrank.accuracy import Cut
 from randnla.lowrank.column_id import select
 from randnla.norms.residual import RelativeError
@@ -110,32 +108,10 @@ class HQRRP(PivotedQRDecomposer):
     def _reflect(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
         (m, n), d = A.shape, min(self.block_size + self.s, *A.shape)
         require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
-        # Gᴴ stands beside A, where each reflector reaches it too, so GA is easily updated.
-        W, J, Q = np.empty((m, n + d), A.dtype, order="F"), np.arange(n), Reflectors(m, A.dtype)
-        fortran_copy(A._entries() if A.stored_entries == m * n else A.toarray(), out=W[:, :n])
-        W[:, n:] = standard_normal(rng, (m, d), A.dtype) / m**0.5
-        gemm, target = get_blas_funcs("gemm", (W,)), (tol or 0) * norm(W[:, :n]) if tol else -1.0
-        Y, i = A._finite(gemm(1, W[:, n:], W[:, :n], trans_a=2)), 0
-        while i < cap and not (tol and i and norm(W[i:, i:n]) <= target):
-            b = min(self.block_size, cap - i)
-            proposed = i + select(self.pivoting, Y[:, i:], min(d, n - i), rng)
-            chosen = proposed[pivoted_triangle(W[i:].T[proposed].T, overwrite=True)[1][:b]]
-            _bring_forward(chosen, i, W, Y, J[None])
-            V = W[i:, i : (i := i + len(chosen))]
-            Q.append(V, T := reflect_panel(V))
-            apply_reflectors(V, T, rest := W[m - len(V) :, i:], adjoint=True)
+        work = Elimination(A, standard_normal(rng, (m, d), A.dtype) / m**0.5)
+        Q, target = Reflectors(m, A.dtype), tol * work.remainder() if tol else 0.0
+        while (i := work.done) < cap and not (tol and i and work.remainder() <= target):
+            proposed = select(self.pivoting, work.sketch, min(d, n - i), rng)
+            Q.append(*work.eliminate(proposed, min(self.block_size, cap - i)))
             report(total=-(-cap // self.block_size))
-            if i < cap:
-                Y[:, i:] -= gemm(
-                    1, rest[: len(chosen), n - i :], rest[: len(chosen), : n - i], trans_a=2
-                )
-        return Packed(W[:, :n], Q, J, i)
-
-
-def _bring_forward(chosen: Array, start: int, *arrays: Array) -> None:
-    """Put the chosen columns in order from `start` on, moving as few others as can be."""
-    front = np.arange(start, start + len(chosen))
-    places = np.append(front, np.setdiff1d(chosen, front))
-    sources = np.append(chosen, np.setdiff1d(front, chosen))
-    for X in arrays:
-        X[:, places] = X[:, sources]
+        return Packed(work.finished(), Q, work.J, work.done)

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.linalg
 from numpy.random import Generator
 
+from randnla.classical.gram_schmidt import completed
+from randnla.classical.pivoting import pivoted_triangle
 from randnla.core.memory import require_memory
 from randnla.core.types import Array
 from randnla.factorizations.base import (
@@ -18,7 +20,6 @@ from randnla.factorizations.base import (
 )
 from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyQR
 from randnla.factorizations.hqrrp import HQRRP
-from randnla.factorizations.utv import economic
 from randnla.kernels.householder import HouseholderQR
 from randnla.operators.base import Operator
 
@@ -42,8 +43,9 @@ def pivoted(
 ) -> tuple[Any, ...]:
     """Return the outputs of a mode. `CQRRPT` has only the economic one."""
     if isinstance(algorithm, CQRRPT):
-        result = algorithm(A, rng=rng)
-        Q, R, _ = economic(result, A, rng)
+        Q, R, _ = result = algorithm(A, rng=rng)
+        k = min(A.shape)
+        Q, R = completed(Q, k, rng), np.pad(R, ((0, k - len(R)), (0, 0)))
         return result._with(Q=Q, R=R, rank=revealed_rank(R, A, None)[0])
     if isinstance(algorithm, DirectPivotedQR):
         outputs = _by_scipy(A, mode, pivoting=True)
@@ -62,6 +64,13 @@ def pivoted(
         Q = packed.Q.columns(len(R))
     rank = revealed_rank(R, A, None)[0]
     return PivotedQRResult(Q=Q, R=R, J=J, rank=rank, error=0.0, algorithm=algorithm)
+
+
+def pivoted_r(algorithm: RandomizedCholeskyQR, A: Operator, rng: Generator) -> tuple[Array, Array]:
+    """Return R and J for a tall matrix. Any triangular factor of A has the same pivots as A."""
+    factors = algorithm._factors(A, rng, with_q=False)
+    R, J = pivoted_triangle(factors[1] if factors else dense_copy(A), overwrite=True)
+    return _as_tall_as(A, R), J
 
 
 def _by_scipy(A: Operator, mode: str, *, pivoting: bool) -> tuple[Any, ...]:

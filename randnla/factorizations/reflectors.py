@@ -3,7 +3,12 @@
 import numpy as np
 
 from randnla.core.types import Array, DType
+from randnla.kernels.blas import is_quiet, quiet_blas
 from randnla.kernels.lapack import apply_reflectors
+from randnla.kernels.threads import parallel_map, spans
+
+_WIDTH = 384  # columns of Q that a thread takes through all the panels
+_MIN_SHARED = 1024  # columns, below which BLAS's own threads do as well
 
 
 class Reflectors:
@@ -26,13 +31,16 @@ class Reflectors:
         Q = np.eye(self._length, count, dtype=self._dtype, order="F")
         start = 0
         for block in blocks or ():
-            Q[start : start + len(block), start : start + len(block)], start = (
-                block,
-                start + len(block),
-            )
-        for V, T in reversed(self._panels):
-            start = self._length - len(V)
-            apply_reflectors(V, T, Q[start:, start:])
+            rows = slice(start, start := start + len(block))
+            Q[rows, rows] = block
+
+        def form(span: tuple[int, int]) -> None:
+            for V, T in reversed(self._panels):
+                top = self._length - len(V)  # Earlier columns are still zero from here down.
+                apply_reflectors(V, T, Q[top:, max(top, span[0]) : span[1]])
+
+        with quiet_blas(Q.size if count >= _MIN_SHARED else None):
+            parallel_map(form, spans(count, _WIDTH if is_quiet() else count)[::-1])
         return Q
 
     def times(self, C: Array, blocks: list[Array]) -> Array:

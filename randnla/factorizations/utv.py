@@ -87,9 +87,9 @@ class QLP(UTVDecomposer):
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         A, rng = as_operator(A), as_generator(rng)
-        Q1, R1, J1 = economic(first := self.first(A, rng=rng), A, rng)
+        Q1, R1, J1 = _economic(first := self.first(A, rng=rng), A, rng)
         Rh = as_operator(R1.conj().T)
-        Q2, R2, J2 = economic(second := self.second(Rh, rng=rng), Rh, rng)
+        Q2, R2, J2 = _economic(second := self.second(Rh, rng=rng), Rh, rng)
         error = math.hypot(getattr(first, "error", 0.0), getattr(second, "error", 0.0))
         return _result(self, Q1[:, J2], R2.conj().T, Q2[np.argsort(J1)].conj().T, error=error)
 
@@ -191,7 +191,7 @@ class RandUTV(UTVDecomposer):
         return Y
 
 
-def economic(
+def _economic(
     factors: tuple[Array, Array, Array], A: Operator, rng: Generator
 ) -> tuple[Array, Array, Array]:
     """Check a pivoted QR, and pad it to min(m, n) columns with zero rows of R."""

@@ -50,12 +50,10 @@ def qr(
         raise ValueError(f"mode must be one of {modes.MODES}, not {mode!r}")
     A, rng = as_operator(A), as_generator(rng)
     m, n = A.shape
-    is_tall = (
-        mode == "economic"
-        and m >= _TALL_RATIO * n
-        and n >= _TALL_COLUMNS
-        and m * n >= _TALL_ENTRIES
-    )
+    is_tall = m >= _TALL_RATIO * n and n >= _TALL_COLUMNS and m * n >= _TALL_ENTRIES
+    if pivoting and is_tall and mode == "r":
+        return modes.pivoted_r(chosen(RandomizedCholeskyQR(), A, _TALL), A, rng)
+    is_tall = is_tall and mode == "economic"
     is_large = min(m, n) >= _LARGE_SIDE and m * n >= _LARGE_ENTRIES
     if not pivoting and is_tall:
         return modes.unpivoted(chosen(RandomizedCholeskyQR(), A, _TALL), A, mode, rng)

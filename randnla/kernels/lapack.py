@@ -13,10 +13,7 @@ import scipy
 from scipy.linalg import cython_blas, cython_lapack
 
 from randnla.core.types import Array, real_dtype
-from randnla.kernels.blas import is_quiet
-from randnla.kernels.threads import parallel_map, spans
 
-_LEAF = 32
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
@@ -32,27 +29,36 @@ def apply_reflectors(
     V: Array, T: Array, C: Array, *, adjoint: bool = False, right: bool = False
 ) -> None:
     """Overwrite `C` with QC, or with CQ if `right`, for the Q, or Qᴴ, of `reflect_panel`."""
-    k, trans = len(T), _adjoint_flag(C) if adjoint else b"N"
+    if C.size:
+        k, trans = len(T), _adjoint_flag(C) if adjoint else b"N"
+        side, work = b"R" if right else b"L", np.empty(k * C.shape[not right], C.dtype)
+        _call("gemqrt", side, trans, *C.shape, k, k, *_block(V), *_block(T), *_block(C), work)
 
-    def apply(part: Array) -> None:
-        work = np.empty(k * part.shape[not right], C.dtype)
-        _call(
-            "gemqrt",
-            b"R" if right else b"L",
-            trans,
-            *part.shape,
-            k,
-            k,
-            *_block(V),
-            *_block(T),
-            *_block(part),
-            work,
-        )
 
-    if C.size and is_quiet() and not right:  # Panels that stay in cache beat BLAS's own threads.
-        parallel_map(apply, [C[:, start:stop] for start, stop in spans(C.shape[1], 256)])
-    elif C.size:
-        apply(C)
+def add_product(
+    C: Array, alpha: float, A: Array, B: Array, *, adjoint: str = "", keep: bool = True
+) -> None:
+    """Add αAB to `C`, or overwrite it unless `keep`. `adjoint` names operands to take that of."""
+    flags = [_adjoint_flag(C) if name in adjoint else b"N" for name in "AB"]
+    inner, scalars = A.shape["A" not in adjoint], np.array([[alpha], [keep]], C.dtype)
+    if C.size and inner:
+        operands = (scalars[0], *_block(A), *_block(B), scalars[1], *_block(C))
+        _call("gemm", *flags, *C.shape, inner, *operands)
+
+
+def subtract_product(C: Array, X: Array, R: Array) -> None:
+    """Subtract X R from `C`. Either the columns or the rows of both `C` and `X` are contiguous."""
+    if _is_by_columns(X):
+        add_product(C, -1, X, R)
+    else:
+        one, operands = np.ones(1, C.dtype), (*_block(R), *_block(X.T))
+        _call("gemm", b"T", b"N", *C.T.shape, len(R), -one, *operands, one, *_block(C.T))
+
+
+def permute_columns(X: Array, J: Array) -> None:
+    """Overwrite `X` with ``X[:, J]``, touching only the columns that move."""
+    if X.size:
+        _call("lapmt", True, *X.shape, *_block(X), (J + 1).astype(_integer()))
 
 
 def apply_triangle(name: str, R: Array, X: Array) -> None:
@@ -60,23 +66,8 @@ def apply_triangle(name: str, R: Array, X: Array) -> None:
 
     It is enough that either the columns or the rows of `X` be contiguous.
     """
-    _apply_triangle(name, R, X, _is_by_columns(X))
-
-
-def _apply_triangle(name: str, R: Array, X: Array, by_columns: bool) -> None:
-    """Substitute by halves, so that most of it is ``gemm``, which is often far better tuned."""
-    one, h = np.ones(1, X.dtype), len(R) // 16 * 8
-    if name == "trsm" and len(R) > _LEAF:
-        left, right, corner = X[:, :h], X[:, h:], R[:h, h:]
-        _apply_triangle(name, R[:h, :h], left, by_columns)
-        trans, A, B, C = (
-            (b"N", left, corner, right) if by_columns else (b"T", corner, left.T, right.T)
-        )
-        _call("gemm", trans, b"N", *C.shape, h, -one, *_block(A), *_block(B), one, *_block(C))
-        _apply_triangle(name, R[h:, h:], right, by_columns)
-        return
-    (side, trans), B = ((b"R", b"N"), X) if by_columns else ((b"L", b"T"), X.T)
-    _call(name, side, b"U", trans, b"N", *B.shape, one, *_block(R), *_block(B))
+    (side, trans), B = ((b"R", b"N"), X) if _is_by_columns(X) else ((b"L", b"T"), X.T)
+    _call(name, side, b"U", trans, b"N", *B.shape, np.ones(1, X.dtype), *_block(R), *_block(B))
 
 
 def upper_gram(X: Array) -> Array:
@@ -114,12 +105,13 @@ def _block(X: Array) -> tuple[Array, int]:
 
 
 def _call(name: str, *arguments: bytes | int | Array) -> None:
-    """Call a routine for the dtype of its last array."""
-    dtype = [argument.dtype for argument in arguments if isinstance(argument, np.ndarray)][-1]
-    routine, info = _PREFIXES[dtype.char] + name, _integer()(0)
+    """Call a routine for the dtype of its last array of floating-point numbers."""
+    kinds = [argument.dtype.char for argument in arguments if isinstance(argument, np.ndarray)]
+    prefix = next(_PREFIXES[kind] for kind in reversed(kinds) if kind in _PREFIXES)
+    routine, info = prefix + name, _integer()(0)
     is_blas = routine in cython_blas.__pyx_capi__
     _routine(routine, is_blas)(
-        *map(_pointer, arguments), *([] if is_blas else [ctypes.byref(info)])
+        *map(_pointer, arguments), *([] if is_blas or name == "lapmt" else [ctypes.byref(info)])
     )
     if info.value:
         raise RuntimeError(f"LAPACK's {name} rejected argument {-info.value}")

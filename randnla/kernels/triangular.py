@@ -4,13 +4,17 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from randnla.core.scaling import column_norms
 from randnla.core.types import Array
 from randnla.kernels import lapack
 from randnla.kernels.blas import is_quiet
 from randnla.kernels.products import multiply
 from randnla.kernels.threads import parallel_map, spans, summed_over
+
+_LEAF = 32  # Halving a narrower triangle gains nothing.
+_TALL = 4  # rows for each column, from which inverses cost little beside the division
+_GROWTH = 1.5  # An inverse may leave this many times what a product with no cancellation does.
 
 
 def gram_of_product(W: Array) -> Callable[[Array], Array]:
@@ -21,17 +25,64 @@ def gram_of_product(W: Array) -> Callable[[Array], Array]:
     if W.shape[0] != W.shape[1] or np.tril(W, -1).any():
         return lambda X: upper_gram(multiply(X, W))
     R = np.array(W, order="F")
-    return lambda X: upper_gram(_by_bands("trmm", np.require(R, None, "W"), np.array(X, R.dtype)))
+
+    def gram(X: Array) -> Array:
+        X, triangle = np.array(X, R.dtype), np.require(R, None, "W")
+        parallel_map(partial(lapack.apply_triangle, "trmm", triangle), _bands(X))
+        return upper_gram(X)
+
+    return gram
 
 
-def divide(X: Array, R: Array, *, by_inverse: bool = False) -> Array:
+def divide(X: Array, R: Array) -> Array:
     """Return X R⁻¹ for an upper triangular `R`, in the memory of `X` if that is contiguous.
 
-    Multiplying by the inverse is faster, but only substitution is backward stable for any R.
+    It is as backward stable, column by column, as substitution, if the columns of the result are
+    about equally long.
     """
     X = X if X.flags.forc and X.flags.writeable and X.flags.aligned else X.copy()
-    R = solve_triangular(R, np.eye(len(R)), check_finite=False) if by_inverse else R
-    return _by_bands("trmm" if by_inverse else "trsm", np.array(R, X.dtype, order="F"), X)
+    R = np.array(R, X.dtype, order="F")
+    parallel_map(_division(R, column_norms(R), len(X) >= _TALL * len(R)), _bands(X))
+    return X
+
+
+def _division(R: Array, lengths: Array, may_invert: bool) -> Callable[[Array], None]:
+    """Return what divides in place by a diagonal block of a triangle with such long columns.
+
+    BLAS multiplies by a triangle twice as fast as it substitutes. So the block is inverted where
+    that is harmless, and otherwise halved, which leaves most of the work to ``gemm``.
+    """
+    if may_invert and (inverse := _harmless_inverse(R, lengths)) is not None:
+        return partial(lapack.apply_triangle, "trmm", inverse)
+    if len(R) <= _LEAF:
+        return partial(lapack.apply_triangle, "trsm", R)
+    h = len(R) // 16 * 8
+    first = _division(R[:h, :h], lengths[:h], may_invert)
+    second = _division(R[h:, h:], lengths[h:], may_invert)
+
+    def by_halves(X: Array) -> None:
+        first(X[:, :h])
+        lapack.subtract_product(X[:, h:], X[:, :h], R[:h, h:])
+        second(X[:, h:])
+
+    return by_halves
+
+
+def _harmless_inverse(R: Array, lengths: Array) -> Array | None:
+    """Return W = R⁻¹, unless the product Y = XW would leave too much of X − YR.
+
+    That is within about eps·|X||W||R|, where the columns of X are as long as those of R.
+
+    References
+    ----------
+    Higham (2002). Accuracy and Stability of Numerical Algorithms, §13.3 and §14.2.
+    """
+    W = np.eye(len(R), dtype=R.dtype, order="F")
+    lapack.apply_triangle("trsm", R, W)  # From the right, so that it is WR − I that is small.
+    with np.errstate(all="ignore"):
+        cancellation = column_norms(column_norms(R)[:, None] * W)
+        growth = column_norms(cancellation[:, None] * (R / lengths))
+    return W if growth.max(initial=0) <= _GROWTH else None
 
 
 def upper_gram(X: Array) -> Array:
@@ -44,11 +95,6 @@ def upper_gram(X: Array) -> Array:
     return summed_over(
         len(bands), add, lambda: np.zeros((X.shape[1], X.shape[1]), X.dtype, order="F")
     )
-
-
-def _by_bands(name: str, R: Array, X: Array) -> Array:
-    parallel_map(partial(lapack.apply_triangle, name, R), _bands(X))
-    return X
 
 
 def _bands(X: Array) -> list[Array]:

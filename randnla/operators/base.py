@@ -65,7 +65,8 @@ class Operator(LinearOperator, ABC):
         return {name: value for name, value in vars(self).items() if name != "_xp"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        for name, value in state.items():
+            setattr(self, name, value)
         LinearOperator.__init__(self, self.dtype, self.shape)
 
     # The hooks. Blocks are two-dimensional, and at least as precise as the operator.

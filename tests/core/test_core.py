@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import randnla as rn
-from randnla.core.scaling import column_norms
+from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator
 from tests.matrices import gaussian
 
@@ -55,3 +55,15 @@ def test_numbers_out_of_range_are_refused(options):
 def test_what_is_not_numeric_is_refused(A):
     with pytest.raises(TypeError, match="A "):
         rn.as_operator(A)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8", "f8", "c16"])
+@pytest.mark.parametrize("shape", [(255, 257), (256, 256), (301, 499)])
+def test_the_norm_of_a_large_array_is_summed_in_double_at_any_scale(shape, dtype):
+    entry = np.array(1.1 + 0.7j if "c" in dtype else 1.1, dtype)
+    for power in (-80, 0, 80) if dtype in ("f4", "c8") else (-700, -520, 0, 700):
+        X = np.full(shape, entry * 2.0**power, order="F")
+        truth = abs(complex(entry)) * X.size**0.5 * 2.0**power
+        assert [norm(X), norm(X.T), norm(X.T.ravel())] == pytest.approx([truth] * 3, 1e-12, 0)
+    X[-1, -1] = np.nan
+    assert np.isnan(norm(X))

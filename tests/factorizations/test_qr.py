@@ -6,10 +6,13 @@ from hypothesis import strategies as st
 
 import randnla as rn
 from randnla.factorizations import modes
+from randnla.kernels import lapack
+from randnla.kernels.triangular import divide
 from tests.effort import every
 from tests.matrices import (
     coherent,
     distance,
+    double,
     eps,
     gaussian,
     kahan,
@@ -205,3 +208,59 @@ def test_many_small_rows_are_not_taken_for_rounding_errors():
     for tol, allowed in [(None, 3e-5), (3e-6, 4e-6)]:
         Q, R, J = rn.HQRRP()(A, tol=tol, rng=0)
         assert np.linalg.norm(A[:, J] - Q @ R) <= allowed * np.linalg.norm(A)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("dtype", "scale"), [("f8", 1e200), ("c16", 1e-200), ("f4", 1e-25)])
+def test_only_harmless_blocks_of_a_triangle_are_inverted(monkeypatch, order, dtype, scale):
+    Y, apply, inverted = gaussian((800, 130), dtype), lapack.apply_triangle, []
+
+    def spy(name, R, X):
+        inverted.extend([len(R)] * (name == "trmm"))
+        apply(name, R, X)
+
+    monkeypatch.setattr(lapack, "apply_triangle", spy)
+    mixing = np.linalg.qr(gaussian((520, 130), dtype), mode="r")
+    decaying = np.linalg.qr(with_spectrum(130, 130, np.geomspace(1, 1e-6, 130), dtype), mode="r")
+    for R, least, most in [
+        (mixing * np.geomspace(1e-3, 1e3, 130), 130, 130),
+        (decaying, 64, 129),
+        (kahan(130, 1.2), 0, 32),  # Its last rows are too small to matter.
+    ]:
+        inverted.clear()
+        X, R = (Y @ R * scale).astype(dtype), (R * scale).astype(dtype)
+        quotient = double(divide(np.array(X, order=order), R))
+        limit = 4 * eps(dtype) * max(1, np.abs(quotient).max() / np.abs(Y).max())
+        assert max(map(distance, (quotient @ R).T, double(X).T)) < limit
+        assert least <= max(inverted, default=0) <= most
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [("f8", 1), ("f8", 1e200), ("c16", 1e-160), ("f4", 1)])
+@pytest.mark.parametrize("power", [0.2, 0.3, 0.8])
+def test_a_block_has_lapacks_pivots_whether_or_not_squaring_loses_them(dtype, scale, power):
+    A = scale * with_spectrum(90, 40, np.geomspace(1, eps(dtype) ** power, 40), dtype)
+    assert np.array_equal(rn.HQRRP()(A, rng=0).J[:32], scipy.linalg.qr(A, pivoting=True)[2][:32])
+
+
+def test_a_large_q_is_formed_by_panels():
+    A = gaussian((1040, 1030), "f4")
+    assert_factors(rn.qr(A, pivoting=True, rng=0), A)
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [("f8", 1e200), ("c16", 1e-200), ("f4", 1e25)])
+def test_r_alone_of_a_tall_matrix_has_lapacks_pivots(dtype, scale):
+    A = with_spectrum(2**14, 32, np.geomspace(1, eps(dtype) ** 0.6, 32), dtype)
+    dependent = A.copy()
+    dependent[:, 3], dependent[:, 4] = 0, 3 * A[:, 9]
+    for X in (A, dependent, A * np.geomspace(1e-4, 1, len(A), dtype="f4")[:, None]):
+        R, J = rn.qr(scale * X, pivoting=True, mode="r", rng=0)
+        assert (R.shape, R.dtype, np.tril(R, -1).any()) == (X.shape, X.dtype, False)
+        R, B = double(R[:32]) / scale, double(X[:, J])
+        assert distance(R.conj().T @ R, B.conj().T @ B) < 20 * eps(dtype)
+        T, order = scipy.linalg.qr(double(X), mode="r", pivoting=True)
+        assert np.array_equal(J[:16], order[:16])
+        floor = 20 * eps(dtype)
+        assert np.abs(R.diagonal()) == pytest.approx(np.abs(T.diagonal()), rel=0.05, abs=floor)
+    A[5, 5] = np.nan
+    with pytest.raises(ValueError, match="A contains NaN"):
+        rn.qr(A, pivoting=True, mode="r")
