@@ -18,8 +18,12 @@ def svd_dense():
     A, accuracy = with_spectrum(20_000, 3_000, s), value_accuracy(s)
     ours = measure("rn.svd", lambda: rn.svd(A, 100, rng=0).s, accuracy)
     peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
-    compare(ours, peer, 2.5)
+    compare(ours, peer, 4)
     counted_floor(ours, partial(rn.svd, k=100, rng=0), A)
+    A = A.astype(np.float32)
+    ours = measure("rn.svd, float32", lambda: rn.svd(A, 100, rng=0).s, accuracy)
+    peer = measure("scikit-learn", lambda: randomized_svd(A, 100, random_state=0)[1], accuracy)
+    compare(ours, peer, 2.5)
 
 
 @case

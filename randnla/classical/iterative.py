@@ -61,6 +61,15 @@ class IterativeSolver(Algorithm):
         ``F.singular_bounds``.
         """
 
+    def _from_gradient(
+        self, F: Operator, s: Array, targets: Array, maxiter: int
+    ) -> tuple[Array, int] | None:
+        """Solve for a well-conditioned F, given only s = Fᴴg, until ‖Fᴴr‖ is down to `targets`.
+
+        Return the solution and the steps; or ``None``, if the method needs g itself.
+        """
+        return None
+
 
 def solve_columns(
     solver: IterativeSolver, F: Operator, g: Array, as_vector: bool, tol: float, maxiter: int

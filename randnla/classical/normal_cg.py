@@ -7,7 +7,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.classical.iterative import Step, StepwiseSolver
-from randnla.core.events import report
+from randnla.core.events import observed, report
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
 from randnla.operators import blocks
@@ -26,6 +26,13 @@ class NormalCG(StepwiseSolver):
     ----------
     Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear systems.
     """
+
+    @override
+    @observed
+    def _from_gradient(
+        self, F: Operator, s: Array, targets: Array, maxiter: int
+    ) -> tuple[Array, int]:
+        return conjugate_gradients(lambda P, _: F.gram_product(P), s, targets, maxiter)
 
     @override
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:

@@ -7,13 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse import issparse
+from sklearn.utils import assert_all_finite
 
+from randnla.core.checks import is_finite
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps
 from randnla.estimators.base import Regressor, penalties, sample_weights
-from randnla.functions.least_squares import lstsq
+from randnla.functions.least_squares import begins_by_squaring, lstsq
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.leastsquares.centred import Features, mean_beyond
+from randnla.leastsquares.problem import System
+from randnla.leastsquares.squaring import GLANCE_ASPECT, gram_precision
 from randnla.operators.base import Operator
 from randnla.operators.centered import Centered, Centre
 from randnla.operators.convert import as_operator
@@ -22,6 +28,9 @@ from randnla.operators.views import Preconditioned
 from randnla.sketching.base import draw
 from randnla.sketching.saso import SASO
 
+_FEW_ROWS = 64  # whose mean is near enough for a glance at the condition number
+# One row in so many tells which means are large: they have at most four times the true spread.
+_STEP, _MANY_ROWS = 15, 2**12
 _VISIBLE = 1e-5  # the share of y from which the rounding of the means is worth a look
 _SAMPLING_FACTOR = 16  # The sketch then has A's singular values to within a quarter.
 _NOISE_ULPS = 1.0  # One rounding has a standard deviation of 0.29 units in the last place.
@@ -37,14 +46,19 @@ class _Linear(Regressor):
     ) -> list[LeastSquaresResult]:
         """Set the coefficients and the intercept. X is centred and weighted without a copy."""
         solver, rng = self._chosen(LeastSquaresSolver, lstsq), as_generator(self.random_state)
-        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
+        is_all_read = weight is None and self.algorithm is None  # Products then show a bad value.
+        X, y = self._validated(
+            X, y, multi_output=True, y_numeric=True, ensure_all_finite=not is_all_read
+        )
         Y, w = y.reshape(len(y), -1), sample_weights(weight, X)
         if w is not None and not w.all():  # A feature may be constant on the other samples.
             X, Y, w = X[w > 0], Y[w > 0], w[w > 0]
         A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1]), np.zeros(Y.shape[1])
+        groups = list(penalties(alpha, Y.shape[1]))
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
-            A, x_mean = _centred(A, w, exactly=not np.all(alpha))
-            centred, y_mean = _centred(as_operator(Y), w)
+            squared = _squared(X, groups[0][0], Y.shape[1]) if is_all_read else None
+            A, x_mean = squared or _centred(X, w)
+            centred, y_mean = _centred(Y, w)
             Y = centred.toarray()
         Y = Y.astype(X.dtype, copy=False)
         if w is not None:
@@ -52,7 +66,7 @@ class _Linear(Regressor):
         total = len(Y) if w is None else w.sum(dtype=float)
         noise = np.spacing(np.abs(x_mean).astype(X.dtype)) * math.sqrt(total) * (x_mean != 0)
         coef, fits = np.empty((Y.shape[1], X.shape[1]), X.dtype), []
-        for mu, targets in penalties(alpha, len(coef)):
+        for mu, targets in groups:
             solve, B = partial(solver, mu=mu, rng=rng, **limits), Y[:, targets]
             fits.append(solve(A, B) if mu else _without_noise(solve, A, B, noise, rng))
             coef[targets] = fits[-1].x.T
@@ -65,7 +79,12 @@ class _Linear(Regressor):
 
     def predict(self, X: Any) -> Array:
         """Return the fitted values for new samples."""
-        return self._new_data(X) @ self.coef_.T + self.intercept_
+        X = self._new_data(X, ensure_all_finite=False)
+        with np.errstate(invalid="ignore"):
+            fitted: Array = X @ self.coef_.T + self.intercept_
+        if not is_finite(fitted):  # Only then can X hold a bad value.
+            assert_all_finite(X, input_name="X")
+        return fitted
 
 
 class LinearRegression(_Linear):
@@ -127,19 +146,27 @@ class Ridge(_Linear):
         return self
 
 
-def _centred(X: Operator, w: Array | None, *, exactly: bool = False) -> tuple[Operator, Array]:
-    """Return X less its weighted mean, and that mean in double precision.
+def _squared(X: Any, mu: float, sides: int) -> tuple[Operator, Array] | None:
+    """Do as `_centred` does, but in the pass that makes AᴴA, if `lstsq` would begin with that."""
+    A, (m, n) = as_operator(X, name="X"), X.shape
+    if m < GLANCE_ASPECT * n or issparse(X) or not begins_by_squaring(A, sides):
+        return None
+    shift, rest, ones = Centre.of(as_operator(X[:: 1 + m // _FEW_ROWS], name="X"), scale=False)[0]
+    roughly = Centered(A, Centre(0 * shift, shift + rest, ones))
+    dtype = gram_precision(System.of(roughly, mu, A.dtype), sides)
+    features = None if dtype is None else Features.by_squaring(A, dtype)
+    return None if features is None else (features, features.shift + features.rest)
 
-    Centring makes a block of indicators dependent, but only as `exactly` as it finds their means.
-    """
-    centre, norms = Centre.of(X, scale=False)
-    if w is not None or exactly:
-        shares = np.ones(X.shape[0]) if w is None else w.astype(float)
-        coarse = (1.0 + (shares := shares / shares.sum())) - 1.0  # Any sum of these is exact.
-        error = (np.stack([coarse, shares - coarse]) @ Centered(X, centre)).sum(axis=0)
-        centre = centre._replace(rest=(centre.rest + error).astype(X.dtype))
-    mean = centre.shift.astype(float) + centre.rest
-    return Centered(X, centre, norms if w is None else None), mean
+
+def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
+    """Return X less its weighted mean, and that mean in double precision."""
+    A, step = as_operator(X, name="X"), 1 if issparse(X) or len(X) < _MANY_ROWS else _STEP
+    shift = Centre.of(A if step == 1 else as_operator(X[::step], name="X"), scale=False)[0].shift
+    rest = mean_beyond(A, shift, w)
+    if w is None:
+        return Features(A, shift, rest), shift + rest
+    ones = np.ones(len(shift), A.dtype)
+    return Centered(A, Centre(shift, rest.astype(A.dtype), ones)), shift + rest
 
 
 def _without_noise(

@@ -7,7 +7,7 @@ nothing depends on the extras, so a problem gets the same pipeline, and the same
 
 import math
 
-from randnla.core.types import DType, eps, in_double
+from randnla.core.types import DType, eps, in_double, is_single
 from randnla.operators.base import Operator
 
 _READ = 16  # streaming one float64 from memory
@@ -17,6 +17,7 @@ _SPARSE_READ = 70  # one nonzero of a sparse product
 _SCATTER = 100  # sketching one entry with eight nonzeros
 _CENTRING = 300  # the mean and the spread, for one entry
 _EIGH = 6  # an n×n Hermitian eigenproblem, over n³
+_MIN_SQUARED_SKETCH = 256  # columns, below which its QR is a small part of the time
 _CALL = 1e7  # the interpreter's share of one iteration
 
 
@@ -85,19 +86,23 @@ def fused_pass(A: Operator, vectors: int, dtype: DType) -> float:
     return _CALL + entries * (_SPARSE_READ + 5 * arithmetic)
 
 
-def sketch_and_precondition(A: Operator, vectors: int, factor: float, dtype: DType) -> float:
+def sketch_and_precondition(
+    A: Operator, vectors: int, factor: float, dtype: DType, *, is_squared: bool
+) -> float:
     """SPIR to working precision, with a sketch of `factor` rows for each column."""
     n = min(A.shape)
     iterations = 2 * math.log(1 / eps(dtype)) / math.log(factor)
     iteration = fused_pass(A, vectors, dtype) + 2 * n * n * (_READ + 3 * vectors)
     checks = 12 * factor * n * n * (_READ + 3 * vectors)
-    return (
-        1e9
-        + _sketch(A, dtype)
-        + checks
-        + qr(int(factor * n), n, dtype)
-        + (iterations + 8) * iteration
-    )
+    d = int(factor * n)
+    # Half as much again allows for columns that Cholesky has to leave to QR.
+    factoring = 1.5 * gram(d, n, dtype) if is_squared else qr(d, n, dtype)
+    return 1e9 + _sketch(A, dtype) + checks + factoring + (iterations + 8) * iteration
+
+
+def squares_sketch(n: int, dtype: DType) -> bool:
+    """Tell whether to factor a sketch by Cholesky. In single precision that too often fails."""
+    return n >= _MIN_SQUARED_SKETCH and not is_single(dtype)
 
 
 def direct_svd_wins(m: int, n: int, k: int) -> bool:

@@ -19,6 +19,7 @@ from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.embedding import workspace
 from randnla.leastsquares.normal import NormalLstsq
+from randnla.leastsquares.preconditioners import CholeskyPreconditioner, QRPreconditioner
 from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult, check_penalties
 from randnla.leastsquares.saddle import SaddlePCG, SaddleResult
 from randnla.leastsquares.sketch_and_precondition import SPIR
@@ -170,13 +171,20 @@ def ridge_path(
     )
 
 
+def begins_by_squaring(A: Operator, vectors: int) -> bool:
+    """Tell whether `lstsq` would make AᴴA, so that the same pass can serve another end."""
+    return isinstance(_choose_solver(A, vectors, A.dtype)[0], NormalLstsq)
+
+
 def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquaresSolver, str]:
     """Return the solver that the cost model expects to finish first, and why."""
     m, n = max(A.shape), min(A.shape)
-    factor, cost = _best_sketch(A, vectors, dtype)
+    is_squared = costs.squares_sketch(n, dtype)
+    factor, cost = _best_sketch(A, vectors, dtype, is_squared=is_squared)
     if cost == math.inf and not _can_factor(A, dtype):
         return IterativeLstsq(), "not even a square factor fits in memory"
-    robust: LeastSquaresSolver = SPIR(sampling_factor=factor)
+    factoring = CholeskyPreconditioner() if is_squared else QRPreconditioner()
+    robust: LeastSquaresSolver = SPIR(sampling_factor=factor, preconditioner=factoring)
     if not costs.has_all_entries(A) or not fits_in_memory(direct_workspace(m, n), dtype):
         return robust, "it is sparse, implicit or too large to factor"
     direct = costs.direct_least_squares(A, vectors, dtype)
@@ -208,13 +216,15 @@ def _trial_steps(A: Operator, mu: float, vectors: int, dtype: DType) -> int:
     return steps if lengths.max() <= _TRIAL_SPREAD * shortest else 0
 
 
-def _best_sketch(A: Operator, vectors: int, dtype: DType) -> tuple[float, float]:
+def _best_sketch(
+    A: Operator, vectors: int, dtype: DType, *, is_squared: bool = False
+) -> tuple[float, float]:
     """Return the best sampling factor and its cost, which is infinite if no sketch fits."""
     m, n = max(A.shape), min(A.shape)
     # A sketch and its factored copy stay within a third of the dense size, where there is room.
     rows = min(m / 6, max(A._medium.room, 2**27) / (2 * n * dtype.itemsize))
     times = {
-        factor: costs.sketch_and_precondition(A, vectors, factor, dtype)
+        factor: costs.sketch_and_precondition(A, vectors, factor, dtype, is_squared=is_squared)
         for factor in _SAMPLING_FACTORS
         if factor <= max(rows / n, 4 if m >= 16 * n else 2)
         and fits_in_memory((2 if factor > 2 else 1) * workspace(min(factor * n, m), n), dtype)

@@ -75,17 +75,8 @@ def upper_gram(X: Array) -> Array:
     (m, n), one = X.shape, np.ones(1, real_dtype(X.dtype))
     trans, B = (_adjoint_flag(X), X) if _is_by_columns(X) else (b"N", X.T)
     G = np.zeros((n, n), X.dtype, order="F")
-    _call(
-        "herk" if X.dtype.kind == "c" else "syrk",
-        b"U",
-        trans,
-        n,
-        m,
-        one,
-        *_block(B),
-        one,
-        *_block(G),
-    )
+    name = "herk" if X.dtype.kind == "c" else "syrk"
+    _call(name, b"U", trans, n, m, one, *_block(B, is_written=False), one, *_block(G))
     return G if B is X else G.conj()
 
 
@@ -97,9 +88,9 @@ def _adjoint_flag(X: Array) -> bytes:
     return b"C" if X.dtype.kind == "c" else b"T"
 
 
-def _block(X: Array) -> tuple[Array, int]:
+def _block(X: Array, *, is_written: bool = True) -> tuple[Array, int]:
     """Return a block with its leading dimension."""
-    if not X.flags.writeable or (len(X) > 1 and X.strides[0] != X.itemsize):
+    if (is_written and not X.flags.writeable) or (len(X) > 1 and X.strides[0] != X.itemsize):
         raise ValueError("LAPACK needs a writeable block with contiguous columns")
     return X, X.strides[1] // X.itemsize if X.shape[1] > 1 else len(X)
 

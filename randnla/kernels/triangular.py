@@ -1,5 +1,6 @@
 """Products that NumPy cannot express at their true cost, through SciPy's BLAS."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -8,9 +9,9 @@ import numpy as np
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array
 from randnla.kernels import lapack
-from randnla.kernels.blas import is_quiet
+from randnla.kernels.blas import is_quiet, thread_count
 from randnla.kernels.products import multiply
-from randnla.kernels.threads import parallel_map, spans, summed_over
+from randnla.kernels.threads import parallel_map, summed_over
 
 _LEAF = 32  # Halving a narrower triangle gains nothing.
 _TALL = 4  # rows for each column, from which inverses cost little beside the division
@@ -98,6 +99,7 @@ def upper_gram(X: Array) -> Array:
 
 
 def _bands(X: Array) -> list[Array]:
-    """Cut into bands of rows if the threads are ours to use."""
-    height = max(4096, 2**19 // max(1, X.shape[1])) if is_quiet() else len(X)
-    return [X[start:stop] for start, stop in spans(len(X) if X.size else 0, height)]
+    """Cut into bands of rows, as many for each thread, if the threads are ours to use."""
+    count = math.ceil(len(X) / max(4096, 2**19 // max(1, X.shape[1]))) if is_quiet() else 1
+    count += -count % thread_count() if count > 1 else 0
+    return np.array_split(X, count) if X.size else []

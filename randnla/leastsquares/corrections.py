@@ -46,11 +46,19 @@ def by_least_squares(solver: IterativeSolver, embedding: Embedding) -> Corrector
     """Find each correction from the minimiser of ‖Fz − g‖."""
 
     def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
-        F, pending = embedding.F, request.distance > request.target
-        g = blocks.scale(_right_hand_side(embedding, solution, request), pending)
-        lengths = blocks.column_norms(g)
-        tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
-        z, steps = solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
+        F, r, w = embedding.F, request.state.r, request.state.w
+        pending, found = request.distance > request.target, None
+        if F.singular_bounds is not None and not embedding.system.is_wide:
+            # Then w is Fᴴg, and a solver that needs no more saves the passes that make g and Fᴴg.
+            lengths = blocks.column_norms(r) if _is_first(solution, request) else request.distance
+            aim = np.maximum(request.aim(lengths), eps(w.dtype) * lengths) * F.singular_bounds[1]
+            found = solver._from_gradient(F, blocks.scale(w, pending), aim / 2, request.maxiter)
+        if found is None:
+            g = blocks.scale(_right_hand_side(embedding, solution, request), pending)
+            lengths = blocks.column_norms(g)
+            tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
+            found = solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
+        z, steps = found
         return (F if embedding.system.is_wide else embedding.M) @ z, steps
 
     return correction
@@ -88,9 +96,13 @@ def _right_hand_side(embedding: Embedding, solution: Refinement, request: Reques
     """
     w = request.state.w
     if not embedding.system.is_wide:
-        is_first = request.state is solution.state and not solution.corrections
-        return request.state.r if is_first and solution.c is None else embedding.lift(w)
+        return request.state.r if _is_first(solution, request) else embedding.lift(w)
     if solution.corrections >= 2:
         # Chasing the rounding errors of r into the weak directions would undo the strong ones.
         w = embedding.yardstick.damped(w, eps(w.dtype) / solution.errors()[1].max())
     return embedding.lift(w)
+
+
+def _is_first(solution: Refinement, request: Request) -> bool:
+    """Tell whether the residual itself can serve as g."""
+    return request.state is solution.state and not solution.corrections and solution.c is None

@@ -13,11 +13,12 @@ from randnla.core.calls import is_stopped
 from randnla.core.fields import component
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.types import MatrixLike, RNGLike, is_single
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.triangular import gram_of_product
 from randnla.leastsquares.backward_error import FactorYardstick
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
+from randnla.leastsquares.centred import SINGLE_WIDTH
 from randnla.leastsquares.corrections import by_seminormal_equations
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.embedding import Embedding, embed
@@ -25,7 +26,14 @@ from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement
-from randnla.leastsquares.whitening import factor_of_gram, whiten_by_cholesky
+from randnla.leastsquares.squaring import (
+    SQUARES,
+    by_own_precision,
+    by_single_precision,
+    corrections_for,
+    gram_precision,
+)
+from randnla.leastsquares.whitening import whiten_by_cholesky
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 from randnla.operators.sweeps import Sweep
@@ -37,6 +45,7 @@ _SAMPLING_FACTOR = 2
 
 class _Factor(NamedTuple):
     stick: FactorYardstick | None
+    defect: float  # what each correction leaves of the error, if that is known to be much
     embedding: Embedding | None
     fallback: PreparedLstsq
 
@@ -49,7 +58,8 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     because it checks that it was: if the condition number after column scaling is over about 1e6,
     or the backward error falls short, `fallback` solves the problem. A sample of rows usually shows
     that before AᴴA is formed. In single precision the limit is 100, and beyond it AᴴA is formed in
-    double, which is then enough for any rank.
+    double, which is then enough for any rank. Where it pays, well-conditioned float64 data is
+    squared in single, and refinement recovers the digits.
 
     Parameters
     ----------
@@ -69,18 +79,21 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
     fallback: LeastSquaresSolver = component(LeastSquaresSolver, DirectLstsq())
 
     @override
-    def _prepare(self, system: System, rng: Generator) -> _Factor:
+    def _solve_once(self, problem: Problem, rng: Generator) -> LeastSquaresResult:
+        return self._solve(self._prepare(problem.system, rng, problem.b.shape[1]), problem)
+
+    @override
+    def _prepare(self, system: System, rng: Generator, sides: int | None = None) -> _Factor:
         n = system.data.shape[1]
-        require_memory(5 * n * n, system.dtype, f"A {n}×{n} Gram matrix", "Use IterativeLstsq.")
-        stick = _yardstick(system) if _is_promising(system) else None
-        if stick is None and (wider := system.widened_for(math.inf, 5 * n * n)):
-            stick = _yardstick(wider)
+        advice = "Use IterativeLstsq."
+        require_memory(SQUARES * n * n, system.dtype, f"A {n}×{n} Gram matrix", advice)
+        stick, defect = _squared(system, sides, rng)
         embedding = None
         if stick is None and self.sketch is not None and not system.is_wide:
             embedding = embed(system, self.sketch, _SAMPLING_FACTOR, QRPreconditioner(), rng)
             stick = _sharpened(embedding.yardstick)
         fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
-        return _Factor(stick, embedding, fallback)
+        return _Factor(stick, defect, embedding, fallback)
 
     @override
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
@@ -97,37 +110,29 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
                 embedding = factor.embedding
                 start = None if embedding is None else embedding.sketch_and_solve(problem.b)
                 solution = Refinement(problem, stick, start)
-                solution.finish(by_seminormal_equations(stick), patience=_USUAL_CORRECTIONS)
+                patience = max(_USUAL_CORRECTIONS, corrections_for(factor.defect, stick.unit))
+                solution.finish(by_seminormal_equations(stick), patience=patience)
             if solution.is_converged().all() or is_stopped():
                 return solution.result(self)
         return factor.fallback(problem.given, tol=problem.tol, maxiter=problem.maxiter)
 
 
-def _is_promising(system: System) -> bool:
-    """Try a few rows, where they cost little beside the whole."""
-    m, n = system.data.shape
-    if m < 24 * n or system.data.stored_entries is None:
-        return True
-    rows = system.data._cheap_rows(min(max(2 * n, 200), m))
-    sample = system.data.rows(rows).astype(system.dtype)
-    sample = sample[:, sample.any(axis=0)]  # A rare feature is no sign of dependence.
-    with np.errstate(all="ignore"):
-        G = blocks.inner(sample, sample) * (m / len(rows))
-    return not G.size or whiten_by_cholesky(G, system.delta) is not None
-
-
-def _yardstick(system: System) -> FactorYardstick | None:
-    with np.errstate(all="ignore"):
-        G = system.data._gram(system.dtype)
-    W = whiten_by_cholesky(G, system.delta, system.cutoff)
-    if W is None and system.is_widened and np.isfinite(G).all():
-        # The square of what single precision can resolve is still resolved in double.
-        W = system.whitener(factor_of_gram(G, system.delta))
-    if W is None:
-        return None
-    return FactorYardstick(
-        system, W, np.hypot(np.sqrt(G.diagonal().real, dtype=float), system.delta)
-    )
+def _squared(
+    system: System, sides: int | None, rng: Generator
+) -> tuple[FactorYardstick | None, float]:
+    """Factor TᴴT in one precision after another. Return the yardstick and its known defect."""
+    (m, n), dtype = system.data.shape, gram_precision(system, sides)
+    if dtype is None:
+        return None, 0.0
+    # Bands in single precision are added up in double, which resolves more than their own would.
+    is_banded = is_single(dtype) and system.data.stored_entries == m * n and n >= SINGLE_WIDTH
+    if is_banded and (found := by_single_precision(system, rng)):
+        return found
+    is_tried = is_single(system.dtype) and (is_banded or not is_single(dtype))
+    stick = None if is_tried else by_own_precision(system)
+    if stick is None and (wider := system.widened_for(math.inf, SQUARES * n * n)):
+        stick = by_own_precision(wider)
+    return stick, 0.0
 
 
 def _sharpened(stick: FactorYardstick) -> FactorYardstick | None:

@@ -13,6 +13,9 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_block, check_real
 from randnla.core.events import observed
 from randnla.core.types import Array
+from randnla.kernels.blas import quiet_blas
+from randnla.kernels.triangular import upper_gram
+from randnla.leastsquares.gram_factor import pivoted_factor
 from randnla.leastsquares.whitening import (
     rank_cutoff,
     triangular_factor,
@@ -21,7 +24,6 @@ from randnla.leastsquares.whitening import (
     whiten_by_qr,
     whiten_by_svd,
 )
-from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.dense import DenseOperator
 
@@ -105,20 +107,26 @@ class PivotedQRPreconditioner(PreconditionerGen):
 
 @frozen(kw_only=True)
 class CholeskyPreconditioner(PreconditionerGen):
-    """M = R⁻¹ from the Cholesky factor of the sketch's Gram matrix: for well-conditioned A.
+    """M = R⁻¹ from the Cholesky factor of the sketch's Gram matrix: the fastest for a large A.
 
     It takes a third of the time of `QRPreconditioner`, but leaves A_sk M orthonormal only to
-    eps·κ². Where that would exceed about 1e-3, it is `QRPreconditioner` after all.
+    eps·κ². Where that would exceed about 1e-3, the columns that squaring spoils are projected and
+    go to Householder QR, which leaves about a percent; if most do, it is `QRPreconditioner`.
     """
 
     @override
     @observed
     def __call__(self, A_sk: ArrayLike, *, mu: float = 0.0) -> Preconditioner:
-        A_sk = check_block(A_sk, "A_sk")
-        with np.errstate(all="ignore"):
-            G = blocks.inner(A_sk, A_sk)
-        W = whiten_by_cholesky(G, math.sqrt(check_real(mu, "mu")))
-        return QRPreconditioner()(A_sk, mu=mu) if W is None else Preconditioner(W)
+        A_sk, delta = check_block(A_sk, "A_sk"), math.sqrt(check_real(mu, "mu"))
+        with np.errstate(all="ignore"), quiet_blas(A_sk.size):
+            G = upper_gram(A_sk if A_sk.flags.forc and A_sk.flags.aligned else A_sk.copy())
+        if (W := whiten_by_cholesky(G, delta)) is not None:
+            return Preconditioner(W)
+        if (factor := pivoted_factor(A_sk, G, delta)) is None:
+            return QRPreconditioner()(A_sk, mu=mu)
+        del G
+        R, J = factor
+        return Preconditioner(whiten_by_qr(R, rank_cutoff(len(A_sk), R.dtype))[np.argsort(J)])
 
 
 def _from_triangle(

@@ -21,8 +21,10 @@ from randnla.classical.dense_svd import small_svd
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, DType, eps, real_dtype
 from randnla.kernels.householder import HouseholderQR, stacked_triangle
+from randnla.kernels.threads import spans
 from randnla.operators import blocks
 
+_INVERTED_AT_ONCE = 512  # columns
 _MILD_SPREAD = 16  # of the column norms, which a projection may safely ignore
 _MOST_DOUBT = 1e-2  # in the null space, as a projection magnifies it
 
@@ -56,20 +58,34 @@ def with_ridge(R: Array, delta: float) -> Array:
     return stacked_triangle(R, delta * np.eye(len(R), dtype=R.dtype, order="F"), triangular=True)
 
 
-def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | None:
-    """Return R⁻¹ for RᴴR = G + δ²I, or ``None`` if squaring lost too many digits or the range."""
+def most_for_cholesky(dtype: DType) -> float:
+    """Return the ‖R⁻¹‖, for columns of unit length, at which squaring leaves three digits."""
+    return 1 / math.sqrt(1e3 * eps(dtype))
+
+
+def unit_gram(G: Array, delta: float) -> tuple[Array, Array] | None:
+    """Return G + δ²I scaled to a unit diagonal, and the scales; ``None`` if out of range."""
     limits = np.finfo(G.dtype)
     squares = G.diagonal().real.astype(np.float64) + delta * delta
     if not ((squares > limits.tiny / limits.eps**2) & (squares < limits.max / 4)).all():
         return None
     lengths = np.sqrt(squares).astype(limits.dtype)
-    scaled = G / lengths / lengths[:, None]
+    scaled = G / lengths
+    scaled /= lengths[:, None]
     np.fill_diagonal(scaled, 1)
+    return scaled, lengths
+
+
+def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | None:
+    """Return R⁻¹ for RᴴR = G + δ²I, or ``None`` if squaring lost too many digits or the range."""
+    if (unit := unit_gram(G, delta)) is None:
+        return None
+    scaled, lengths = unit
     try:
         R = scipy.linalg.cholesky(scaled, overwrite_a=True, check_finite=False)
     except np.linalg.LinAlgError:
         return None
-    inverse = _bounded_inverse(R, max(cutoff, math.sqrt(1e3 * eps(G.dtype))))
+    inverse = _bounded_inverse(R, max(cutoff, 1 / most_for_cholesky(G.dtype)))
     return None if inverse is None else _unscaled(inverse, lengths)
 
 
@@ -214,8 +230,10 @@ def _bounded_inverse(R: Array, cutoff: float) -> Array | None:
         return R
     if not np.abs(R.diagonal()).min() > cutoff:
         return None
-    identity = np.eye(len(R), dtype=R.dtype, order="F")
-    inverse: Array = solve_triangular(R, identity, overwrite_b=True, check_finite=False)
+    inverse = np.eye(len(R), dtype=R.dtype, order="F")
+    for start, stop in spans(len(R), _INVERTED_AT_ONCE):  # The rows after `stop` stay zero.
+        block = inverse[:stop, start:stop]
+        block[:] = solve_triangular(R[:stop, :stop], block, check_finite=False)
     size = norm(inverse) * cutoff
     if 1 <= size < math.sqrt(len(R)):  # The Frobenius norm cannot decide.
         size = norm((cutoff * inverse) @ (cutoff * inverse).conj().T) ** 0.5
