@@ -8,8 +8,9 @@ import numpy as np
 from randnla.core.types import Array, DType, real_dtype
 
 _TINY, _HUGE = 1e-140, 1e140  # Between these, no square that matters to a norm is out of range.
-# BLAS adds up a run on one thread, and a piece that is put in double precision stays in cache.
-_RUN, _PIECE = 2**12, 2**16
+# BLAS adds up a run on one thread, and NumPy lets go of the GIL only for over 500 runs. A piece
+# that is put in double precision stays in cache.
+_RUN, _PIECE = 2**8, 2**17
 
 
 def column_norms(X: Array) -> Array:
@@ -17,7 +18,7 @@ def column_norms(X: Array) -> Array:
     with np.errstate(all="ignore"):
         norms = np.sqrt(_sums_of_squares(X))
         doubtful = np.flatnonzero(~((norms > _TINY) & (norms < _HUGE)))
-        if len(X):
+        if len(doubtful) and X.any():
             for j in doubtful:
                 magnitudes = np.abs(X[:, j : j + 1], dtype=np.float64)
                 if 0 < (peak := magnitudes.max()) < np.inf:

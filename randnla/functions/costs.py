@@ -18,6 +18,7 @@ _SCATTER = 100  # sketching one entry with eight nonzeros
 _CENTRING = 300  # the mean and the spread, for one entry
 _EIGH = 6  # an n×n Hermitian eigenproblem, over n³
 _MIN_SQUARED_SKETCH = 256  # columns, below which its QR is a small part of the time
+_MIN_MIXED, _MIXED_SHARE = 400, 0.75  # From so many columns, AᴴA is often in single precision.
 _CALL = 1e7  # the interpreter's share of one iteration
 
 
@@ -64,7 +65,9 @@ def direct_least_squares(A: Operator, vectors: int, dtype: DType) -> float:
 def normal_equations(A: Operator, vectors: int, dtype: DType) -> float:
     """`NormalLstsq`, when it succeeds."""
     m, n = max(A.shape), min(A.shape)
-    return 1e8 + gram(m + 8 * n, n, dtype) + band_read(A) + 3 * fused_pass(A, vectors, dtype)
+    share = _MIXED_SHARE if n >= _MIN_MIXED and not is_single(dtype) else 1
+    squaring = share * gram(m, n, dtype) + gram(4 * n, n, dtype)
+    return 1e8 + squaring + band_read(A) + 3 * fused_pass(A, vectors, dtype)
 
 
 def sketched_normal_equations(A: Operator, vectors: int, dtype: DType) -> float:

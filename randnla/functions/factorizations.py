@@ -19,7 +19,7 @@ _NOTHING_TO_GAIN = "at this shape and size, nothing beats LAPACK"
 # A sketch pays for itself on a matrix with this many rows for each column, and columns and entries.
 _TALL_RATIO, _TALL_COLUMNS, _TALL_ENTRIES = 16, 16, 2**19
 # From this shorter side and size, LAPACK's pivoting is bound by memory, and blocks of pivots win.
-_LARGE_SIDE, _LARGE_ENTRIES = 400, 2**20
+_LARGE_SIDE, _LARGE_BYTES = 400, 2**23
 # `RandUTV` beats the SVD from this shorter side, unless QR would shrink the matrix first.
 _UTV_SIDE, _UTV_RATIO = 1500, 1.5
 
@@ -54,7 +54,7 @@ def qr(
     if pivoting and is_tall and mode == "r":
         return modes.pivoted_r(chosen(RandomizedCholeskyQR(), A, _TALL), A, rng)
     is_tall = is_tall and mode == "economic"
-    is_large = min(m, n) >= _LARGE_SIDE and m * n >= _LARGE_ENTRIES
+    is_large = min(m, n) >= _LARGE_SIDE and m * n * min(A.dtype.itemsize, 8) >= _LARGE_BYTES
     if not pivoting and is_tall:
         return modes.unpivoted(chosen(RandomizedCholeskyQR(), A, _TALL), A, mode, rng)
     if not pivoting:

@@ -64,9 +64,10 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
             return self._result(problem, triangle.stick, x)
 
     def _result(self, problem: Problem, stick: FactorYardstick, x: Array) -> LeastSquaresResult:
-        solution = Refinement(problem, stick, x)
-        goal = None if stick.system.is_widened else solution.tolerance
-        solution.finish(by_seminormal_equations(stick), patience=0, goal=goal)
+        with quiet_blas(problem.system.data.stored_entries):  # Else NumPy's threads fight SciPy's.
+            solution = Refinement(problem, stick, x)
+            goal = None if stick.system.is_widened else solution.tolerance
+            solution.finish(by_seminormal_equations(stick), patience=0, goal=goal)
         solution.tolerance *= 1 if problem.tol else 10  # Nothing is more stable to fall back on.
         return solution.result(self, "Raise tol, or use a wider dtype.")
 

@@ -21,6 +21,7 @@ from randnla.operators.views import Preconditioned
 GLANCE_ASPECT = 24  # rows for each column, from which a sample costs little beside the whole
 SQUARES = 5  # n×n arrays that are held at once
 
+_SHARED_ASPECT = 12  # rows for each column, from which four squares are a third of A
 _SINGLE = np.dtype(np.float32)
 _PASS, _VECTOR = 22, 6  # A pass over an entry, and each vector in it, in flops of double precision.
 _MOST_DEFECT = 0.05  # in WᴴTᴴTW = I, beyond which the corrections would be too many
@@ -60,9 +61,11 @@ def corrections_for(defect: float, unit: float) -> int:
 
 def by_own_precision(system: System) -> FactorYardstick | None:
     """Square in the dtype of the system, and factor unless that lost too many digits."""
-    with np.errstate(all="ignore"):
+    m, n = system.data.shape
+    # On our threads, NumPy's are not left spinning while SciPy's factor. But each holds squares.
+    with np.errstate(all="ignore"), quiet_blas(m * n if m >= _SHARED_ASPECT * n else None):
         G = system.data._gram(system.dtype)
-    with quiet_blas(SQUARES * G.size):
+    with quiet_blas(max(m * n, SQUARES * G.size)):
         W = whiten_by_cholesky(G, system.delta, system.cutoff)
     if W is None and system.is_widened and np.isfinite(G).all():
         # The square of what single precision can resolve is still resolved in double.

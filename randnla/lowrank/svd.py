@@ -134,10 +134,11 @@ class DirectSVD(SVDecomposer):
     ) -> SVDResult:
         A = as_operator(A)
         (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
-        Q, W, s, Zh = _factored(A)
-        cut = Cut.of_projection(s, RelativeError(0.0, 0.0), cap, tol)
+        # NumPy's SVD is in double precision whatever it is given, so only QR gains from single.
+        Q, W, s, Zh = _factored(A if _is_oblong(A) else widened(A))
+        cut = Cut.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
         blur = direct_rounding(max(m, n), A.dtype) * s[0]
-        if is_single(A.dtype) and DIRECT_RTOL * s[max(cut.rank, 1) - 1] < blur:
+        if is_single(s.dtype) and DIRECT_RTOL * s[max(cut.rank, 1) - 1] < blur:
             del Q, W, Zh
             Q, W, s, Zh = _factored(widened(A))
             cut = Cut.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
@@ -146,13 +147,17 @@ class DirectSVD(SVDecomposer):
         return narrowed(svd_result(U, s, Vh, cut.rank, cut.verdict(self, A)), A.dtype)
 
 
+def _is_oblong(A: Operator) -> bool:
+    return max(A.shape) > 1.2 * min(A.shape)
+
+
 def _factored(A: Operator) -> tuple[HouseholderQR | None, Array, Array, Array]:
     """Return Q, W, s and Zᴴ, whose product is the tall orientation of A. Q may be left out."""
     m, n = A.shape
     workspace = 2 * m * n + 6 * min(m, n) ** 2
     require_memory(workspace, A.dtype, f"The full SVD of a {m}×{n} matrix", "Use KrylovSVD.")
     tall = (A if m >= n else A.T)._lapack_copy()
-    if len(tall) <= 1.2 * tall.shape[1]:
+    if not _is_oblong(A):
         return None, *small_svd(tall)
     Q = HouseholderQR(tall, overwrite=True)
     return Q, *small_svd(Q.R, by_scipy=True)

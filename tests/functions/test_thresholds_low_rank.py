@@ -200,8 +200,8 @@ def test_ridge_leverage(logged, n, expected):
         ((35000, 15), False, "DirectQR"),
         ((2912, 182), True, "CQRRPT"),
         ((2911, 182), True, "DirectPivotedQR"),
-        ((2622, 400), True, "HQRRP"),
-        *every(2, [((2621, 400), True, "DirectPivotedQR"), ((2630, 399), True, "DirectPivotedQR")]),
+        ((5243, 400), True, "HQRRP"),
+        *every(2, [((5242, 400), True, "DirectPivotedQR"), ((5260, 399), True, "DirectPivotedQR")]),
     ],
 )
 def test_qr_is_accurate_in_every_column(logged, shape, pivoting, expected):
