@@ -9,11 +9,15 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 # The tests run one process per core, so each gets one BLAS thread.
-test: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-test-all:
-	RANDNLA_THOROUGH=1 $(MAKE) test
+# Of a test with many cases, this runs half. For the other half: make test HALF=1
+HALF ?= 0
+test: $(VENV)/installed
+	$(PYTEST) --half $(HALF)
+
+test-all: $(VENV)/installed
+	RANDNLA_THOROUGH=1 $(PYTEST)
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install

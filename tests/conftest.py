@@ -1,4 +1,6 @@
+import gc
 import os
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,6 +19,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+_MANY_CASES = 6
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--half", type=int, choices=(0, 1), help="of the cases of each test that has many"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if (half := config.getoption("half")) is not None:
+        tests = [item.nodeid.partition("[")[0] for item in items]
+        counts, seen, kept, others = Counter(tests), Counter(), [], []
+        for test, item in zip(tests, items, strict=True):
+            # The Thue–Morse sequence is balanced, and keeps in step with no parameter.
+            is_kept = counts[test] < _MANY_CASES or seen[test].bit_count() % 2 == half
+            (kept if is_kept else others).append(item)
+            seen[test] += 1
+        config.hook.pytest_deselected(items=others)
+        items[:] = kept
+    gc.freeze()  # Or every full collection would walk through all that has been collected.
 
 
 @pytest.fixture
