@@ -4,35 +4,37 @@ import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import NullLocator
 
 DOCS = Path(__file__).parent.parent / "docs"
+COLOURS = {"real data": "C1", "generated": "C0"}
+TICKS = [0.5, 1, 2, 5, 10, 20]
 
 
 def races():
-    """Yield the name, ratio and goal of each row that has both."""
-    work = ""
+    """Yield the name, kind of data and ratio of each row that has a peer."""
+    case = work = ""
     for line in (DOCS / "performance.md").read_text("utf-8").splitlines():
-        cells = [cell.strip(" *") for cell in line.replace("`", "").split("|")[1:-1]]
-        if len(cells) == 6 and all(re.fullmatch(r"[\d.]+×", cell) for cell in cells[4:]):
-            work, peer = cells[1] or work, re.sub(r",? [\d.]+ s$", "", cells[3])
-            yield f"{work} / {peer}", float(cells[4][:-1]), float(cells[5][:-1])
+        cells = [cell.strip() for cell in line.replace("`", "").split("|")[1:-1]]
+        if len(cells) >= 5 and re.fullmatch(r"[\d.]+×", cells[4]):
+            case, work = cells[0] or case, cells[1] or work
+            peer = re.sub(r",? [\d.]+ s$", "", cells[3])
+            kind = "real data" if case.startswith("real_") else "generated"
+            yield f"{work} / {peer}", kind, float(cells[4][:-1])
 
 
 def main():
-    names, ratios, goals = zip(*races(), strict=True)
-    figure = Figure((9, 1 + 0.24 * len(names)), layout="constrained")
+    names, kinds, ratios = zip(*races(), strict=True)
+    figure = Figure((9, 1 + 0.22 * len(names)), layout="constrained")
     ax, rows = figure.subplots(), range(len(names))
-    colours = ["C0" if ratio >= goal else "C3" for ratio, goal in zip(ratios, goals, strict=True)]
-    ax.barh(rows, [ratio - 1 for ratio in ratios], left=1, color=colours)
-    ax.scatter(goals, rows, marker="|", color="black", label="goal", zorder=3)
-    ax.set(
-        xscale="log", xlabel="times as fast as the peer; red misses its goal", ylim=(len(names), -1)
-    )
+    ax.barh(rows, [ratio - 1 for ratio in ratios], left=1, color=[COLOURS[kind] for kind in kinds])
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(xscale="log", xlabel="times as fast as the peer", ylim=(len(names), -1))
     ax.set_yticks(rows, names, fontsize=8)
-    ax.set_xticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
+    ax.set_xticks(TICKS, map(str, TICKS))
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.legend()
+    ax.legend(handles=[Patch(color=colour, label=kind) for kind, colour in COLOURS.items()])
     figure.savefig(DOCS / "speed.png", dpi=100, metadata={"Software": None})
 
 
