@@ -24,6 +24,7 @@ _PACKED_COLUMNS = range(192, 2**15)  # Padding wastes a narrower panel; a wider 
 _MIN_CONTIGUOUS = 64
 _MIN_LANES = 4
 _LONG_ROW_BYTES = 2**14
+_STRIP_BYTES = 2**11  # of a Fortran-ordered column: memory delivers shorter strips at half speed
 _MAX_TASK_ENTRIES = 2**26
 
 
@@ -80,7 +81,7 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
     loops: ModuleType
     shape: Any
     if r == 1 and n >= 4:
-        loops, count, heights, shape = vector_loops, 1, (4, 128), jit.lanes(64, X.dtype)
+        loops, count, heights, shape = vector_loops, 1, (4, _strip(A)), jit.lanes(64, X.dtype)
     else:
         shape = _tile_shape(r, X.dtype)
         loops, count, heights = dense_loops, r + -r % len(shape[0]), (8, 256)
@@ -96,7 +97,7 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
         loop(P, ld, rows, height, Xt, Yt, Zt, totals, weights, shape)
         return (totals + Zt[:r] if len(totals) else Zt[:r]).T.conj()
 
-    parts = parallel_map(accumulate, _tasks(whole, n))
+    parts = parallel_map(accumulate, _tasks(whole, n, max(height, 256)))
     Y = Yt[:r].T.conj()
     B, w = (None if part is None else part[whole:] for part in (B, w))
     Y[whole:], Z = _in_two_passes(A[whole:], X, B, w, _with_blas)
@@ -158,6 +159,12 @@ def _tile_shape(vectors: int, dtype: DType) -> tuple[jit.Lanes, jit.Lanes, int]:
     group = 4 if is_wide and dtype.kind != "c" and vectors > 2 else 2
     lanes = jit.lanes(64 if is_wide else 32, dtype)
     return (True,) * group, lanes, 128 * len(lanes) if vectors > group else 2**17 // dtype.itemsize
+
+
+def _strip(A: Array) -> int:
+    """Return the rows in a panel of columns: fewer if many would be left over, for BLAS to copy."""
+    rows = _STRIP_BYTES // A.itemsize
+    return rows if len(A) >= 16 * rows else 128
 
 
 def _is_ours_to_share(A: Array, X: Array) -> bool:

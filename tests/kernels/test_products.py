@@ -76,6 +76,13 @@ def test_rows_longer_than_a_strip(compiled, order, r):
         assert_products(A, A, gaussian((n, r), seed=1), gaussian((m, r), seed=2))
 
 
+@pytest.mark.parametrize("dtypes", [("f4", "f4"), ("f4", "f8"), ("f8", "f8"), ("c8", "c8")])
+def test_short_and_tall_panels_of_columns(compiled, dtypes):
+    for m in (4095, 4096, 8191, 8192, 21_300):
+        A = np.asfortranarray(gaussian((m, 67), dtypes[0]))
+        assert_products(A, A, gaussian((67, 1), dtypes[1], 1), gaussian((m, 1), dtypes[1], 2))
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @given(
     m=sizes,
