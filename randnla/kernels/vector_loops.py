@@ -12,7 +12,7 @@ from randnla.kernels.dense_loops import RUN, Span, carry, turn
 from randnla.kernels.jit import Lanes
 from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store, total, zeros
 
-_AHEAD = 12  # strips of a Fortran-ordered matrix, too short for the processor to foresee
+_AHEAD = 4  # strips of a Fortran-ordered matrix, too short for the processor to foresee
 
 
 @compiled
