@@ -147,18 +147,16 @@ def dask_svd():
     with cluster("6 GB"):
         A = _spread(D, 12_500)
         timing = measure("rn.svd", ours, accuracy)
-        for error, target in [(np.abs(timing.answer / s[:50] - 1).max(), 2), (1e-3, 1)]:
-            print(f"  The peer at its best, for an error of {error:.1e}:")
-            peers = [
-                measure(
-                    f"svd_compressed, q={q}, {extra} extra",
-                    partial(theirs, q, extra),
-                    accuracy,
-                    repeats=1,
-                )
-                for q, extra in _least_settings(s, error)
-            ]
-            compare(timing, min(peers, key=lambda peer: peer.seconds), target)
+        peers = [  # They are tuned to the 1e-3 that we promise, and no further.
+            measure(
+                f"svd_compressed, q={q}, {extra} extra",
+                partial(theirs, q, extra),
+                accuracy,
+                repeats=1,
+            )
+            for q, extra in _least_settings(s, 1e-3)
+        ]
+        compare(timing, min(peers, key=lambda peer: peer.seconds), 2)
 
 
 def _least_settings(s, error):

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 
+import numpy as np
+
 from benchmarks.harness import case, report
 from randnla.kernels import ledger
 
@@ -52,13 +54,13 @@ def calls(matrix, call, count, cache=None, **environment):
     return seconds(script, NUMBA_CACHE_DIR=cache or "", **environment)
 
 
-def first_call(matrix, call, cache=None):
-    """The best of three processes, each with an empty cache if `cache` is ``"cold"``."""
-    times = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as empty:
-            times += calls(matrix, call, 1, empty if cache == "cold" else cache)
-    return min(times)
+def first_calls(matrix, call, warm):
+    """The median first call without `fast`, and with a cold and a warm cache. They take turns."""
+    rounds = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as cold:
+            rounds.append([calls(matrix, call, 1, cache)[0] for cache in (None, cold, warm)])
+    return np.median(rounds, axis=0)
 
 
 @case
@@ -68,11 +70,12 @@ def startup():
     print(f"  import randnla {bare:.3f} s; loading lstsq and svd {names:.3f} s")
     report("import, s", bare, at_most=0.15)
     for name, matrix, call in WORK:
-        print(f"  {name}, one call without fast: {(plain := first_call(matrix, call)):.2f} s")
         with tempfile.TemporaryDirectory() as cache:
-            for state, folder in (("cold", "cold"), ("warm", cache)):
-                ratio = first_call(matrix, call, folder) / plain
-                report(f"with fast, cache {state}, over that", ratio, at_most=1.1)
+            for state in ("cold", "warm"):
                 times = " ".join(f"{time:.2f}" for time in calls(matrix, call, 10, cache))
-                print(f"    ten calls, cache {state}: {times} s")
+                print(f"  {name}, ten calls, cache {state}: {times} s")
                 calls(matrix, call, 1, cache, **{ledger.AT_ONCE: "1"})
+            plain, cold, warm = first_calls(matrix, call, cache)
+        print(f"  {name}, one call without fast: {plain:.2f} s")
+        report("with fast, cache cold, over that", cold / plain, at_most=1.1)
+        report("with fast, cache warm, over that", warm / plain, at_most=1.1)
