@@ -26,6 +26,7 @@ from randnla.operators.widened import widened
 
 _GAP = 1e5  # what is left of it: the values move by 1e-10, and rounding costs them about as much
 _LEAST_GAIN = 16  # in the allowance for rounding, to be worth another SVD
+_CLIFF = 0.1 / DIRECT_RTOL  # Vast lines leave a drop of ten times this, even down to rounding.
 
 Decompose = Callable[[Operator], SVDResult]
 
@@ -36,6 +37,8 @@ def resolved(svd: Decompose, A: Operator) -> SVDResult:
     s = result.s.astype(np.float64)
     floor = direct_rounding(max(A.shape), in_double(A.dtype)) / DIRECT_RTOL * s[0]
     if s[-1] >= floor or not result.converged or is_stopped():
+        return result
+    if not ((s[:-1] >= floor) & (s[:-1] > _CLIFF * s[1:])).any():
         return result
     for by_rows in (False, True):
         if (norms := column_norms(A.T if by_rows else A)) is None:

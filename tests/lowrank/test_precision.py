@@ -98,6 +98,24 @@ def test_a_timestamp_in_nanoseconds(dtype, n):
 
 
 @pytest.mark.parametrize("n", [40, 300])
+@pytest.mark.parametrize("widths", [[1e10], [1e13], [1e22, 1e11], [1e17, 1e15, 1e13]], ids=str)
+def test_vast_columns_of_any_width_hide_nothing(n, widths):
+    X, j = decaying(900, n), len(widths)
+    Q, R = np.linalg.qr(X[:, :j])
+    rest = np.linalg.svdvals(X[:, j:] - Q @ (Q.T @ X[:, j:]))
+    X[:, :j] *= widths
+    truth = np.append(np.abs(R.diagonal()) * widths, rest)[:6]
+    assert rn.svd(np.roll(X, 11, axis=1), 6, rng=0).s == pytest.approx(truth, rel=1e-3)
+
+
+def test_a_smooth_spectrum_is_not_searched_for_vast_columns(monkeypatch):
+    monkeypatch.setattr("randnla.lowrank.grading.column_norms", None)
+    s = 0.5 ** np.arange(60)
+    U, V = (np.linalg.qr(gaussian((m, 60), seed=m)).Q for m in (400, 300))
+    assert rn.svd(U * s @ V.T, 45, rng=0).s == pytest.approx(s[:45], rel=1e-3, abs=1e-14)
+
+
+@pytest.mark.parametrize("n", [40, 300])
 def test_a_tight_rtol_is_met_in_single_precision(n):
     A = (gaussian((900, n)) * 0.6 ** np.arange(n)) @ np.linalg.qr(gaussian((n, n), seed=1)).Q
     A = A.astype(np.float32)
