@@ -1,6 +1,7 @@
 """Matrices held in a NumPy array, which is never copied whole."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from itertools import starmap
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from typing_extensions import override
 from randnla.core.scaling import norm
 from randnla.core.types import Array, DType, Sparse, real_dtype, with_precision, working_dtype
 from randnla.kernels import dense, jit, products
+from randnla.kernels.blas import is_quiet, single_threaded, thread_count
 from randnla.kernels.sums import tree_sum
 from randnla.kernels.threads import parallel_map, spans
 from randnla.operators import blocks
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 _PANEL_ENTRIES = 2**20
+_MIN_SHARE = 8  # panels for each thread, so that their buffers take an eighth of A's entries
 _MIN_ROUNDED_ENTRIES = 2**21  # A smaller matrix is not where the time goes.
 
 
@@ -71,7 +74,14 @@ class DenseOperator(Transposable):
                 Y[rows] = Y_part
             return Z_part
 
-        return Y, tree_sum(starmap(of_panel, self._converted(self._array, X.dtype)))
+        def of_share(panels: list[tuple[int, int]]) -> Array:
+            with single_threaded() if count > 1 else nullcontext():
+                return tree_sum(starmap(of_panel, self._converted(self._array, X.dtype, panels)))
+
+        # A thread that converts its own panels finds them in its cache, and waits for no other.
+        panels = _row_panels(self._array)
+        count = max(1, min(thread_count(), len(panels) // _MIN_SHARE)) if is_quiet() else 1
+        return Y, tree_sum(parallel_map(of_share, [panels[i::count] for i in range(count)]))
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:
@@ -137,10 +147,12 @@ class DenseOperator(Transposable):
         is_narrow = isinstance(X, np.ndarray) and X.size <= self._array.size
         return self._is_native and is_narrow and dense.suits_loops(self._array, X)
 
-    def _converted(self, array: Array, operand: DType) -> Iterator[tuple[slice, Array]]:
+    def _converted(
+        self, array: Array, operand: DType, panels: list[tuple[int, int]] | None = None
+    ) -> Iterator[tuple[slice, Array]]:
         dtype = with_precision(self.dtype, np.result_type(self.dtype, operand))
-        panels = _row_panels(array)
-        buffer = np.empty_like(array[: panels[0][1]], dtype)  # Fresh memory costs more than a copy.
+        panels = panels or _row_panels(array)
+        buffer = np.empty_like(array[slice(*panels[0])], dtype)  # Fresh memory costs more to fill.
         for start, stop in panels:
             np.copyto(panel := buffer[: stop - start], array[start:stop], casting="unsafe")
             yield slice(start, stop), panel

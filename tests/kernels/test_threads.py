@@ -51,6 +51,17 @@ def test_an_error_in_any_task_reaches_the_caller():
         parallel_map(lambda i: 1 // (i - 7), range(10))
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_threads_convert_panels_of_their_own(order):
+    A = np.asarray(gaussian((9001, 70)), np.float16, order=order)
+    X, B = gaussian((70, 3), seed=1), gaussian((9001, 3), seed=2)
+    with threadpoolctl.threadpool_limits(2), quiet_blas(A.size):
+        (Y, Z), again = (rn.as_operator(A)._fused(X, B) for _ in range(2))
+    assert distance(Y, A @ X + B) < 1e-14
+    assert distance(Z, A.T @ Y) < 1e-14
+    assert np.array_equal(Z, again[1])
+
+
 def test_threads_do_not_change_the_answer(compiled):
     A, b, answers = gaussian((9000, 150)), gaussian((9000, 30), seed=1), []
     for limit in (1, 2):
