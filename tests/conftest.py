@@ -3,7 +3,8 @@ import os
 from collections import Counter
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from randnla.kernels import blas, jit, ledger
 
@@ -40,6 +41,8 @@ def pytest_collection_modifyitems(config, items):
             seen[test] += 1
         config.hook.pytest_deselected(items=others)
         items[:] = kept
+    # Hypothesis's first run checks who holds its generator, and cannot see a frozen holder.
+    given(st.none())(lambda _: None)()
     gc.freeze()  # Or every full collection would walk through all that has been collected.
 
 
