@@ -80,6 +80,11 @@ def solve_columns(
     return x.reshape(len(x), -1).astype(g.dtype, copy=False), int(iterate.iterations)
 
 
+def is_vector(X: Array) -> bool:
+    """Tell whether a block is one column in memory."""
+    return isinstance(X, np.ndarray) and X.shape[1] == 1
+
+
 class Step(NamedTuple):
     """A correction, with estimates for each column of the norms that judge it."""
 
@@ -118,11 +123,8 @@ class StepwiseSolver(IterativeSolver):
         with np.errstate(all="ignore"):
             while run.active.any() and run.iterations < maxiter and not is_stopped():
                 for step in self._steps(run.F, run.r, run.s, run.active):
-                    if (
-                        report(run.record(step))
-                        or not run.active.any()
-                        or run.iterations == maxiter
-                    ):
+                    is_last = report(run.record(step)) or run.iterations == maxiter
+                    if is_last or not np.count_nonzero(run.active):
                         break
                 run.confirm(self._drifts)
         if not run.converged:
@@ -158,6 +160,7 @@ class _Run:
         self.x[:, self._g_norm == 0] = 0  # No other start could meet a relative tolerance.
         if self.x.any():
             self.r, self.s = self.F.residual(self.x, self._g)
+        self._near_rounding = 64 * eps(dtype)
         self._history: list[Array] = []
         self._last_check = self._measure(blocks.column_norms(self.r), column_norms(self.s))
         self.active, self._least, self._best = self._last_check > tol, self._last_check, self.x
@@ -173,11 +176,18 @@ class _Run:
 
     def record(self, step: Step) -> Array:
         """Step in the active columns, retire those that are done, and return the errors."""
-        self.x = np.where(self.active, self._base + step.x, self.x)
-        self._F_norm = max(self._F_norm, float(step.stretch[self.active].max()))
-        before = self._history[-1] if self._history else self._last_check
-        measure = np.where(self.active, self._measure(step.residual, step.gradient), before)
-        self._history.append(measure)
+        if isinstance(step.residual, float):  # One column, so that nothing needs a mask.
+            self.x, self._F_norm = self._base + step.x, max(self._F_norm, float(step.stretch))
+            error = self._measure(step.residual, step.gradient, 0)
+            self._history.append(measure := np.array([error]))
+            if error > max(self._tol, self._near_rounding) and self._least[0] >= self._near_rounding:
+                return measure
+        else:
+            self.x = np.where(self.active, self._base + step.x, self.x)
+            self._F_norm = max(self._F_norm, float(step.stretch[self.active].max()))
+            before = self._history[-1] if self._history else self._last_check
+            measure = np.where(self.active, self._measure(step.residual, step.gradient), before)
+            self._history.append(measure)
         self.active &= measure > self._tol
         if self.F.singular_bounds is None:
             self._guard_null_space(measure)
@@ -190,10 +200,10 @@ class _Run:
         """
         unit = eps(self.x.dtype)
         is_rebound = np.zeros_like(self.active)
-        if (is_best := (measure < 64 * unit) & (measure <= self._least)).any():
+        if (is_best := (measure < self._near_rounding) & (measure <= self._least)).any():
             self._least = np.where(is_best, measure, self._least)
             self._best = np.where(is_best, self.x, self._best)
-        if (is_near := self.active & (self._least < 64 * unit)).any():
+        if (is_near := self.active & (self._least < self._near_rounding)).any():
             is_rebound = is_near & (column_norms(self.x - self._best) > column_norms(self._best))
             self.x = np.where(is_rebound, self._best, self.x)
         self.active &= (measure > 4 * unit) & ~is_rebound
@@ -226,12 +236,12 @@ class _Run:
         history = np.array(self._history).reshape(self.iterations, *self._shape[1:])
         return Iterate(x=x, iterations=self.iterations, converged=self.converged, history=history)
 
-    def _data_norm(self) -> Array:
-        return np.asarray(self._g_norm + self._F_norm * column_norms(self.x))
+    def _data_norm(self, columns: int | slice = slice(None)) -> Any:
+        return self._g_norm[columns] + self._F_norm * column_norms(self.x)[columns]
 
-    def _measure(self, residual: Array, gradient: Array) -> Any:
+    def _measure(self, residual: Array, gradient: Array, columns: int | slice = slice(None)) -> Any:
         """Return the smaller of the two backward errors of Paige and Saunders."""
-        consistent = ratio(residual, self._data_norm())
+        consistent = ratio(residual, self._data_norm(columns))
         return np.minimum(consistent, ratio(gradient, self._F_norm * residual))
 
 

@@ -1,6 +1,7 @@
 """LSMR."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -30,8 +31,8 @@ class LSMR(StepwiseSolver):
         process = golub_kahan(F, r, s, active)
         phi, alpha_bar, h = next(process)
         x, h_bar, zeta_bar = np.zeros_like(h), np.zeros_like(h), alpha_bar * phi
-        rho = rho_bar = c_bar = np.ones_like(phi)
-        s_bar, excess = np.zeros_like(phi), _Excess(phi)
+        rho = rho_bar = c_bar = 1 + 0 * phi
+        s_bar, excess = 0 * phi, _Excess()
         for beta, alpha, v in process:
             before = rho * rho_bar
             rho = np.hypot(alpha_bar, beta)  # The first rotation is LSQR's.
@@ -51,9 +52,9 @@ class LSMR(StepwiseSolver):
 class _Excess:
     """The part of LSMR's residual that LSQR's lacks, by a third rotation (the paper's §3.2)."""
 
-    def __init__(self, like: Array) -> None:
-        self._rho: Array = np.ones_like(like)
-        self._beta = self._tau = self._theta = self._zeta = np.zeros_like(like)
+    def __init__(self) -> None:
+        self._rho: Any = 1.0
+        self._beta = self._tau = self._theta = self._zeta = 0 * self._rho
 
     def after(self, fitted: Array, theta_bar: Array, rho_bar: Array, zeta: Array) -> Array:
         length = np.hypot(self._rho, theta_bar)

@@ -1,12 +1,13 @@
 """LSQR, and the Golub–Kahan bidiagonalisation behind it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
-from randnla.classical.iterative import Step, StepwiseSolver
+from randnla.classical.iterative import Step, StepwiseSolver, is_vector
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array
 from randnla.operators import blocks
@@ -45,15 +46,24 @@ def golub_kahan(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield β, α and v for each column, where βu = Fv − αu and αv = Fᴴu − βv, from βu = r.
 
-    The long vector u is kept as a multiple of itself, to be scaled only once per step.
+    The long vector u is kept as a multiple of itself, to be scaled only once per step. For one
+    column, β and α are plain numbers, whose arithmetic is ten times quicker than that of arrays.
     """
-    beta = blocks.column_norms(r)
-    u_factor, v = ratio(1, beta), scale(s, ratio(1, beta))
+    pick = 0 if is_vector(r) else slice(None)
+    beta = blocks.column_norms(r)[pick]
+    u_factor, v = ratio(1.0, beta), scale(s, ratio(1.0, beta))
     while True:
-        alpha = column_norms(v)
-        v = scale(v, ratio(active, alpha))
+        alpha, going = column_norms(v)[pick], 1.0 if pick == 0 else active
+        v = scale(v, ratio(going, alpha))
         yield beta, alpha, v
-        r, s = F.residual(v, scale(r, alpha * u_factor * active))
-        beta = blocks.column_norms(r)
-        u_factor = -ratio(1, beta)
+        u = scale(r, alpha * u_factor * going)
+        r, s = _unchecked_residual(F, v, u) if pick == 0 else F.residual(v, u)
+        beta = blocks.column_norms(r)[pick]
+        u_factor = -ratio(1.0, beta)
         v = add(scale(s, u_factor), v, -beta)
+
+
+def _unchecked_residual(F: Operator, x: Array, b: Array) -> tuple[Any, Array]:
+    """Do as `Operator.residual` does, but check only Fᴴr, to which any bad value spreads."""
+    r, s = F._fused(-x, b)
+    return r, F._finite(s, x, b)

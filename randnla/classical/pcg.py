@@ -1,7 +1,9 @@
 """Preconditioned conjugate gradients for positive semidefinite systems."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -11,6 +13,7 @@ from typing_extensions import override
 from randnla.classical.iterative import Iterate
 from randnla.classical.normal_cg import real_dots
 from randnla.classical.span import Span
+from randnla.classical.vectors import Vectors
 from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
@@ -23,9 +26,11 @@ from randnla.kernels.blas import quiet_blas
 from randnla.operators.base import Operator
 from randnla.operators.blocks import add, inner, scale
 from randnla.operators.convert import as_operator
-from randnla.operators.hermitian import as_hermitian, check_semidefinite
+from randnla.operators.hermitian import SelfAdjoint, as_hermitian, check_semidefinite
 
 _GRADED = 1e4  # A diagonal that spans less cannot hide much of the residual.
+_LEAST_PATIENCE = 10  # The first steps say little about the rate.
+_PATIENCE_SHARE = 16  # A trial that fails takes so small a share of its budget.
 
 
 class PSDSolver(Algorithm):
@@ -59,6 +64,23 @@ class _Conjugate(PSDSolver):
         The caller switches columns off in `active` as they finish.
         """
 
+    def _gives_up(self, history: list[Any], tol: float) -> bool:
+        """Tell whether to stop early, after these relative residuals."""
+        return False
+
+    def _sweep(self, system: "_System", x: Array, r: Array, aim: "_Aim") -> tuple[Array, Array]:
+        """Run the recurrence once. Return its last iterate, and that of the least residual."""
+        before, active = column_norms(r), aim.going.copy()
+        best, least = x, before
+        for change, recurred in self._steps(system, r, active):
+            x, sizes = x + change, column_norms(recurred)
+            best, least = np.where(sizes < least, x, best), np.minimum(sizes, least)
+            floor = np.minimum(system.rounding(x), before / 8)
+            active &= sizes > np.maximum(aim.tol * aim.lengths, floor)
+            if aim.ends_with(ratio(sizes, aim.lengths)) or not active.any():
+                break
+        return x, best
+
     @override
     @observed
     def __call__(
@@ -82,24 +104,16 @@ class _Conjugate(PSDSolver):
         units = unit_scale(column_norms(b), dtype)
         b, x = scale(b, units), scale(x, units * b.any(axis=0))
         r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
-        history: list[Array] = []
         going = column_norms(r) > tol * lengths
+        aim = _Aim(going, lengths, tol, maxiter, self._gives_up)
+        history = aim.history
         with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
-            while going.any() and len(history) < maxiter and not is_stopped():
-                before, active, y = column_norms(r), going.copy(), x
-                best, least = x, before
-                for change, recurred in self._steps(system, r, active):
-                    y, sizes = y + change, column_norms(recurred)
-                    best, least = np.where(sizes < least, y, best), np.minimum(sizes, least)
-                    history.append(ratio(sizes, lengths))
-                    floor = np.minimum(system.rounding(y), before / 8)
-                    active &= sizes > np.maximum(tol * lengths, floor)
-                    if report(history[-1]) or not active.any() or len(history) == maxiter:
-                        break
+            while going.any() and not aim.is_over:
+                before, (y, best) = column_norms(r), self._sweep(system, x, r, aim)
                 after = column_norms(s := b - G @ y)
                 # Cut short, CG has lowered the energy even if not the residual. But if h is outside
                 # the range of G, it diverges.
-                allowed = before * (100 if len(history) == maxiter or is_stopped() else 1)
+                allowed = before * (100 if aim.is_over else 1)
                 if (has_diverged := after > allowed).any():
                     y = np.where(has_diverged, best, y)
                     after = column_norms(s := b - G @ y)
@@ -122,26 +136,46 @@ class _Conjugate(PSDSolver):
                 f"{type(self).__name__} met tol={tol:.2e} only in the largest rows of G: with the "
                 f"rows equilibrated, the relative residual is {hidden:.2e}. Use rn.solve_psd."
             )
-        solution, log = (
-            scale(x, 1 / units).reshape(h.shape),
-            np.reshape(history, (-1, *h.shape[1:])),
-        )
+        solution = scale(x, 1 / units).reshape(h.shape)
+        log = np.hstack([[], *history]).reshape(-1, *h.shape[1:])
         return Iterate(x=solution, iterations=len(history), converged=worst <= tol, history=log)
+
+
+class _Aim:
+    """When a solve is to end: columns that are `going` need residuals of `tol` times `lengths`."""
+
+    def __init__(
+        self, going: Array, lengths: Array, tol: float, maxiter: int, gives_up: Callable[..., bool]
+    ) -> None:
+        self.going, self.lengths, self.tol = going, lengths, tol
+        self._maxiter, self._gives_up = maxiter, gives_up
+        self.history: list[Any] = []
+        self.is_over = not maxiter or is_stopped()
+
+    def ends_with(self, errors: Any) -> bool:
+        """Record the relative residuals of a step, and tell whether it has to be the last."""
+        self.history.append(errors)
+        self.is_over = (
+            report(errors)
+            or len(self.history) == self._maxiter
+            or self._gives_up(self.history, self.tol)
+        )
+        return self.is_over
 
 
 class _System:
     """G and M, and the most that G has been seen to stretch a vector."""
 
     def __init__(self, G: MatrixLike, M: MatrixLike | None) -> None:
-        self.G = as_hermitian(G, as_generator(0), "G")
-        self._M = None if M is None else as_operator(M, name="M")
-        if self._M is not None and self._M.shape != self.G.shape:
-            raise ValueError(f"M must have the shape of G, {self.G.shape}, not {self._M.shape}")
+        self.G = G if isinstance(G, SelfAdjoint) else as_hermitian(G, as_generator(0), "G")
+        self.M = None if M is None else as_operator(M, name="M")
+        if self.M is not None and self.M.shape != self.G.shape:
+            raise ValueError(f"M must have the shape of G, {self.G.shape}, not {self.M.shape}")
         self.size = self.G.singular_bounds[1] / 2 if self.G.singular_bounds else 0.0
 
     def direction(self, r: Array) -> Array:
         """Return Mr, in columns of about unit length."""
-        return _normalised(r if self._M is None else (self._M @ _normalised(r)).astype(r.dtype))
+        return _normalised(r if self.M is None else (self.M @ _normalised(r)).astype(r.dtype))
 
     def product(self, P: Array) -> Array:
         """Return GP, for columns of at most unit length."""
@@ -198,6 +232,29 @@ class PCG(_Conjugate):
             z = system.direction(r)
             p = _normalised(add(z, p, -ratio(real_dots(q, z), curvature * active)))
 
+    @override
+    def _sweep(self, system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            ends = _vector_sweep(system, x, r, aim) if r.shape[1] == 1 else None
+        return ends or super()._sweep(system, x, r, aim)
+
+
+@frozen(kw_only=True)
+class ImpatientPCG(PCG):
+    """PCG on trial: it gives up once its rate says that it needs over `budget` more steps."""
+
+    budget: int
+
+    @override
+    def _gives_up(self, history: list[Any], tol: float) -> bool:
+        steps, patience = len(history), max(_LEAST_PATIENCE, self.budget // _PATIENCE_SHARE)
+        if steps < patience or steps % (1 + patience // 4):
+            return False
+        errors = np.minimum.accumulate(np.hstack(history).reshape(steps, -1).max(axis=1))
+        gain = math.log(errors[steps // 2] / errors[-1]) if errors[-1] else math.inf
+        needed = math.log(max(errors[-1] / tol, 1)) * steps / 2
+        return needed > gain * self.budget or steps > 2 * self.budget
+
 
 @frozen(kw_only=True)
 class BlockPCG(_Conjugate):
@@ -224,6 +281,42 @@ class BlockPCG(_Conjugate):
             yield P @ alpha, (r := r - Q @ alpha)
             Z = system.direction(r[:, columns])
             Z = Z - P @ (inner(Q, Z) / d)
+
+
+def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array, Array] | None:
+    """Do as `PCG` does for one column, in place. Decline if G or M is near overflow or underflow."""
+    G, M, v, unit = system.G, system.M, Vectors(r.dtype), eps(r.dtype)
+    dot, length, before = v.dot, float(aim.lengths[0]), float(column_norms(r)[0])
+    x, r = x[:, 0].copy(), r[:, 0] / before  # x takes its steps `before` times as long.
+    p = r.copy() if M is None else v.flat(M._product(r[:, None]))
+    q = v.flat(G._product(p[:, None]))
+    if not (v.is_tame(dot(p, p)) and v.is_tame(dot(q, q))):
+        return None
+    best, least, size = x, before, before
+    while square := dot(p, p):
+        curvature, stretch = dot(p, q), math.sqrt(dot(q, q) / square)
+        if not math.isfinite(stretch):
+            system.product(system.direction(r[:, None]))  # The checks say what is wrong.
+            break
+        system.size = max(system.size, stretch)
+        if curvature <= unit * system.size * square:
+            system.usable(np.array([curvature / square]), r)
+            break
+        alpha = dot(p, r) / curvature
+        v.add(r, q, -alpha)
+        if (size := before * math.sqrt(dot(r, r))) < least:
+            best, least = x, size
+        elif best is x:
+            best = x.copy()
+        v.add(x, p, alpha * before)
+        floor = min(2 * unit * (3 + system.size * math.sqrt(dot(x, x))), before / 8)
+        if aim.ends_with(size / length) or size <= max(aim.tol * length, floor):
+            break
+        z = r if M is None else v.flat(M._product(r[:, None]))
+        v.scale(p, -dot(q, z) / curvature)
+        v.add(p, z, 1.0)
+        q = v.flat(G._product(p[:, None]))
+    return x[:, None], best[:, None]
 
 
 def _normalised(X: Array) -> Array:

@@ -11,10 +11,14 @@ _TINY, _HUGE = 1e-140, 1e140  # Between these, no square that matters to a norm 
 # BLAS adds up a run on one thread, and NumPy lets go of the GIL only for over 500 runs. A piece
 # that is put in double precision stays in cache.
 _RUN, _PIECE = 2**8, 2**17
+_SHORT = 10_000  # OpenBLAS takes a shorter inner product on one thread, in a microsecond.
 
 
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column, in float64."""
+    is_short = X.shape[1] == 1 and len(X) < _SHORT and X.dtype.char in "dD"
+    if is_short and _TINY < (length := math.sqrt(np.vdot(X, X).real)) < _HUGE:
+        return np.array([length])
     with np.errstate(all="ignore"):
         norms = np.sqrt(_sums_of_squares(X))
         doubtful = np.flatnonzero(~((norms > _TINY) & (norms < _HUGE)))
@@ -37,6 +41,8 @@ def norm(X: Array) -> float:
 
 def ratio(numerator: Any, denominator: Any) -> Array:
     """Divide entry by entry, giving 0 wherever the denominator is 0."""
+    if isinstance(denominator, float) and isinstance(numerator, float):
+        return np.float64(float(numerator) / float(denominator) if denominator else 0)  # type: ignore[return-value]
     with np.errstate(all="ignore"):
         return np.where(denominator == 0, 0, np.divide(numerator, denominator))
 

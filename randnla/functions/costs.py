@@ -1,8 +1,8 @@
 """A model of running time, by which the one-line functions choose.
 
 The unit is one flop at the speed of a large matrix product. The weights were fitted on one
-machine, but only their ratios matter, and those vary little. Nothing is timed at run time and
-nothing depends on the extras, so a problem gets the same pipeline, and the same answer, everywhere.
+machine, but only their ratios matter, and those vary little. Nothing is timed at run time, and
+only `ApproximateCholesky` depends on an extra, so a problem gets the same pipeline everywhere.
 """
 
 import math
@@ -20,6 +20,11 @@ _EIGH = 6  # an n×n Hermitian eigenproblem, over n³
 _MIN_SQUARED_SKETCH = 256  # columns, below which its QR is a small part of the time
 _MIN_MIXED, _MIXED_SHARE = 400, 0.75  # From so many columns, AᴴA is often in single precision.
 _CALL = 1e7  # the interpreter's share of one iteration
+
+# Nanoseconds, in a step of CG: for the interpreter, for a nonzero, and for an entry of x.
+_STEP_TIME, _NONZERO_TIME, _VECTOR_TIME = 3e4, 1.5, 8
+SLIGHT_TIME = 4e7  # No trial of an iteration could save much of so short a factorisation.
+FEWEST_STEPS = 30  # Hardly any iteration is done sooner, so cheaper factors are made at once.
 
 
 def has_all_entries(A: Operator) -> bool:
@@ -143,3 +148,14 @@ def _fetch(A: Operator) -> float:
 
 def _arithmetic(dtype: DType) -> float:
     return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
+
+
+def step_time(A: Operator, vectors: int = 1) -> float:
+    """Return the nanoseconds of a step of CG on a sparse matrix, the unit of sparse factors."""
+    product = _NONZERO_TIME * (A.stored_entries or 0) * in_panels(vectors)
+    return _STEP_TIME + product + _VECTOR_TIME * A.shape[0] * vectors * (1 if vectors == 1 else 3)
+
+
+def in_panels(vectors: int) -> float:
+    """Return how many times as long a sparse matrix takes over so many vectors as over one."""
+    return (2 + vectors) / 3

@@ -5,21 +5,27 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randnla.core.checks import check_real
+from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions import costs
 from randnla.functions.fallback import attempt, iterate_or_factor
 from randnla.functions.log import chosen
+from randnla.functions.sparse_routes import SparseRoutes
 from randnla.lowrank.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Regularised, as_square
+from randnla.operators.sparse import sparse_entries
+from randnla.operators.sparse_hermitian import checked_hermitian
+from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
+from randnla.preconditioning.cholesky import SparseCholesky
 from randnla.quadratics.base import QuadraticResult, QuadraticSolver, check_side
 from randnla.quadratics.direct import DirectPSD
-from randnla.quadratics.equilibration import sparse_entries, spread
+from randnla.quadratics.equilibration import spread
 from randnla.quadratics.nystrom_pcg import HARD, NystromPCG
+from randnla.quadratics.preconditioned import PreconditionedPSD
 
 _SMALL = 4000  # the order up to which Cholesky is as fast as a successful trial of low rank
 _DENSE_COPIES = 4  # of G, that `DirectPSD` may hold
@@ -40,6 +46,7 @@ def solve_psd(
     h: ArrayLike,
     *,
     mu: float = 0.0,
+    M: MatrixLike | PSDPreconditioner | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
     rng: RNGLike = None,
@@ -47,9 +54,12 @@ def solve_psd(
     """Solve (G + μI)x = h for a positive semidefinite G, such as a `KernelMatrix`.
 
     It runs `NystromPCG`, with a preconditioner of at most 2 GB. A dense G goes to `DirectPSD`,
-    which copies it, if it is small or turns out to be far from low rank; so does a sparse G
-    whose factors are cheap. If the iteration has not converged for about the cost of `DirectPSD`,
-    and that fits in memory, it takes over, whatever G is.
+    which copies it, if it is small or turns out to be far from low rank. If the iteration has not
+    converged for about the cost of `DirectPSD`, and that fits in memory, it takes over.
+
+    A sparse G is factored if that is cheap. Otherwise `Jacobi` runs for as long as it promises to
+    be the quickest; then `ApproximateCholesky`, if G is diagonally dominant; then the factors, if
+    they fit; and last `NystromPCG`. For a Laplacian, x is the solution of least norm.
 
     Parameters
     ----------
@@ -59,6 +69,9 @@ def solve_psd(
         A vector, or a matrix whose columns are right-hand sides.
     mu
         The ridge. If it is 0 and G is singular, h must be in the range of G.
+    M
+        A preconditioner to use, and no other method: a matrix or operator near (G + μI)⁻¹, such as
+        PyAMG's, or a `PSDPreconditioner`.
     tol
         The relative residual to reach, both as the rows are and after equilibrating them. By
         default, working precision: (16 + √n)·eps of the size of h and of the terms of Gx.
@@ -74,27 +87,40 @@ def solve_psd(
     """
     G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)
     h, n = check_side(h, G), G.shape[0]
+    tol, maxiter = check_tolerance(tol), check_maxiter(maxiter)
+
+    def run(solver: QuadraticSolver, h: Array = h, steps: int | None = maxiter) -> QuadraticResult:
+        return solver(G, h, mu=mu, tol=tol, maxiter=steps, rng=rng)
+
+    if M is not None:
+        solver = PreconditionedPSD(preconditioner=as_preconditioner(M))
+        return run(chosen(solver, G, "M is given"))
     if n <= _SMALL and _can_copy(G):
-        solver = chosen(DirectPSD(), G, "it is dense and small")
-        return solver(G, h, mu=mu, tol=tol, maxiter=maxiter)
+        return run(chosen(DirectPSD(), G, "it is dense and small"))
+    if (entries := sparse_entries(G)) is None:
+        return iterate_or_factor(
+            Regularised(G, mu, 0.0),
+            h,
+            tol,
+            maxiter,
+            lambda steps: run(_iteration(G), steps=steps),
+            lambda reason: run(chosen(DirectPSD(), G, reason)),
+        )
+    G = checked_hermitian(entries, G._name)
+    routes = SparseRoutes(G, mu, tol, maxiter, rng)
 
-    def iterate(steps: int | None) -> QuadraticResult:
-        return _iteration(G)(G, h, mu=mu, tol=tol, maxiter=steps, rng=rng)
-
-    def factor(reason: str) -> QuadraticResult:
-        direct = chosen(DirectPSD(), G, reason)
-        if sparse_entries(G) is None:
-            return direct(G, h, mu=mu, tol=tol, maxiter=maxiter)
-        try:
-            return direct._prepare_sparse(G, mu)(h, tol=tol, maxiter=maxiter)
-        except np.linalg.LinAlgError:  # It is singular, and eigenvectors are the last resort.
-            if n > _SMALL:
-                raise
+    def last_resort(h: Array) -> QuadraticResult:
+        if not routes.is_irregular:
+            return run(_iteration(G), h)
+        reason = "it is singular or indefinite"
+        if n > _SMALL:
+            return run(chosen(PreconditionedPSD(preconditioner=SparseCholesky()), G, reason), h)
         # An iteration that had to scale G would not find the solution of least norm.
-        fit = attempt(lambda: iterate(n)) if spread(np.abs(G.diagonal())) <= HARD else None
-        return fit or direct(G, h, mu=mu, tol=tol, maxiter=maxiter)
+        is_even = spread(np.abs(G.diagonal())) <= HARD
+        fit = attempt(lambda: run(_iteration(G), h, n)) if is_even else None
+        return fit or run(chosen(DirectPSD(), G, reason), h)
 
-    return iterate_or_factor(Regularised(G, mu, 0.0), h, tol, maxiter, iterate, factor)
+    return routes.solve(h, last_resort)
 
 
 def _can_copy(G: Operator) -> bool:

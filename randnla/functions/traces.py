@@ -53,10 +53,10 @@ _DENSITY_ORDER = 2500  # A density takes more products than one function does.
 _FACTOR_ORDER = 3000
 _USUAL_MATVECS = 1000  # about what quadrature takes by default; reading an operator takes n
 
-# With no budget or tolerance, a sparse determinant is as sharp as that of its dense copy, if such a
-# copy is thinkable and the factors take only seconds.
-_SPARSE_ORDER = 20_000
+# With no budget or tolerance, a sparse determinant is sharp if its factors take only seconds, and
+# exact if they take under one, or no longer than quadrature would.
 _SPARSE_WORK = 2e11
+_CHEAP_WORK, _CHEAP_PER_NONZERO = 4e10, 1e5
 _SHARP = 0.01  # the relative radius of an interval that saves a determinant from being factored
 _TRIAL_GRACE = 4  # A Lanczos step on a matrix in memory is this much quicker than its model.
 _SLIGHT_WORK = 4e8  # about ten milliseconds, which no quadrature beats
@@ -190,11 +190,12 @@ def logdet(
 
     It is exact, by `DirectLogdet` on a dense copy if A is small. Otherwise it runs `SLQ`, and
     factors A if that costs next to nothing, or if products do not settle it. With neither `matvecs`
-    nor `tol`, they must soon give 1% for a dense matrix, and for a sparse one up to order 20,000
-    whose factors take only seconds. Unless A is small, the result is a `QuadratureEstimate`.
+    nor `tol`, a sparse matrix whose factors are cheap is factored at once; and products must soon
+    give 1% for a dense matrix, or a sparse one whose factors take only seconds. Unless A is small,
+    the result is a `QuadratureEstimate`.
 
-    With ``psd=False`` it is log|det A|, and the order of a sparse A does not matter. `SLQ` has to
-    work on AᴴA, and gives no lower bound until it has ruled out a singular A.
+    With ``psd=False`` it is log|det A|. `SLQ` then has to work on AᴴA, and gives no lower bound
+    until it has ruled out a singular A.
     """
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
     n, is_dense, psd = A.shape[0], costs.is_dense(A), bool(psd)
@@ -217,16 +218,15 @@ def logdet(
 
     @cache
     def work() -> float:
-        S = sparse_entries(A)
-        return min(dense_work(A.shape[0], A.dtype), math.inf if S is None else sparse_work(S))
+        S = sparse_entries(A, may_be_full=True)
+        return min(dense_work(n, A.dtype), math.inf if S is None else sparse_work(S, psd))
 
     is_open = matvecs is None and tol is None
     most = (_MOST_WORK if is_dense else _SPARSE_WORK) if is_open else _FACTOR_ORDER**3 / 3
-    # Quadrature on AᴴA squares the condition number, so then factors are worth a look at any order.
-    is_short = n <= _SPARSE_ORDER or not psd or is_dense
-    if not (is_short and _is_in_memory(A) and work() <= most):
+    if not (_is_in_memory(A) and work() <= most):
         return _settled(A, sample, factor, work, matvecs, tol, is_sharper=True)
-    if work() <= _SLIGHT_WORK:
+    cheap = max(_CHEAP_WORK, _CHEAP_PER_NONZERO * (A.stored_entries or 0))
+    if work() <= (cheap if is_open and not is_dense else _SLIGHT_WORK):
         return factor(_SMALL)
     budget = matvecs or max(_USUAL_MATVECS, _TRIAL_GRACE * _products_worth(A, work()))
     with supervised(), suppress(Unresolved):

@@ -15,6 +15,8 @@ def multiply(A: Array | Sparse, X: Array | Sparse) -> Array:
 
     Nor is it put in double precision, if it is sparse or our loops can read it.
     """
+    if isinstance(X, np.ndarray) and sparse.is_slight(A, X):
+        return np.asarray(A @ X)
     if A.dtype != X.dtype:
         if A.size < X.size:
             return multiply(X.T, A.T).T

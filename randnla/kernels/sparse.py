@@ -27,6 +27,12 @@ def multiply(A: Sparse, X: Array) -> Array:
     return _gather(A, X) if A.format == "csr" else _scatter(A.T, X)
 
 
+def is_slight(A: Array | Sparse, X: Array) -> bool:
+    """Tell whether SciPy would be done with the product before a method had been chosen."""
+    is_plain = X.shape[1] == 1 and X.dtype.char in "dD" and not isinstance(A, np.ndarray)
+    return is_plain and A.data.dtype == X.dtype and 64 * A.data.size < jit.MIN_ENTRIES
+
+
 def fused(A: Sparse, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
     """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``. Without `B`, Y need not be formed."""
     if not (A.format == "csr" and _suits_loops(A, X)):
@@ -73,8 +79,8 @@ def multiply_sparse(S: Sparse, A: Sparse) -> Array:
 
 
 def _suits_loops(A: Sparse, X: Array) -> bool:
-    r = X.shape[1]  # SciPy, on one core, takes twice as long over an entry as BLAS does.
-    return X.size > 0 and jit.worthwhile(A.nnz * (7 + r) // 8, work=A.nnz * (1 + r))
+    r = X.shape[1]  # For one column, SciPy takes four times as long over an entry as BLAS does.
+    return X.size > 0 and jit.worthwhile(A.nnz * (31 + r) // 8, work=A.nnz * (1 + r))
 
 
 def _with_scipy(A: Sparse, X: Array) -> Array:

@@ -160,6 +160,12 @@ class Operator(LinearOperator, ABC):
     def _stored_columns(self, J: Array) -> Array | Sparse:
         return self._columns(J)
 
+    def _nonzeros(self) -> Sparse | None:
+        """Return a CSR matrix, which may be shared, if the storage is sparse."""
+        if self.stored_entries is None or isinstance(self._stored_rows(np.arange(1)), np.ndarray):
+            return None
+        return self._stored_rows(np.arange(self.shape[0])).tocsr()  # type: ignore[union-attr]
+
     def _deviations(self, centre: Array) -> tuple[Array, Array] | None:
         """Return the mean and the norm of each column of A − centre, if that takes one pass."""
         if self.stored_entries != self.shape[0] * self.shape[1]:

@@ -42,7 +42,7 @@ def times(X: Array, C: Array) -> Array:
 
 def scale(X: Array, factors: Any) -> Array:
     """Multiply by a number, or each column by its own, in the precision of `X`."""
-    return X * _like(factors, X)
+    return X * (float(factors) if isinstance(factors, float) else _like(factors, X))
 
 
 def add(X: Array, Y: Array, factors: Any = None) -> Array:
@@ -52,6 +52,8 @@ def add(X: Array, Y: Array, factors: Any = None) -> Array:
 
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column in float64, at any scale."""
+    if isinstance(X, np.ndarray):
+        return scaling.column_norms(X)
     if isinstance(X, RemoteBlock) and X.is_transposed:
         return _mapped(lambda X: scaling.column_norms(X.T), X.T)
     if isinstance(X, RemoteBlock) and X.known_norms is not None:

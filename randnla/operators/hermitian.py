@@ -82,6 +82,10 @@ class Hermitian(SelfAdjoint, View):
         return self._A._stored_columns(J)
 
     @override
+    def _nonzeros(self) -> Sparse | None:
+        return self._A._nonzeros()
+
+    @override
     def _submatrix(self, I: Array, J: Array) -> Array:
         return self._A._submatrix(I, J)
 

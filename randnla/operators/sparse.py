@@ -1,9 +1,10 @@
 """Matrices held in any SciPy sparse format."""
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 _BAND_ENTRIES = 2**20
+_SMALL = 2**15  # So few nonzeros stay in cache, and nothing is gained by fusing two products.
 
 
 class _Compressed:
@@ -45,6 +47,14 @@ class _Compressed:
             matrix.sum_duplicates()
         return matrix
 
+    @cached_property
+    def wide(self) -> Sparse:
+        """The transpose: a view, which takes as long to make as a small product does."""
+        return self.tall.T
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "wide"}
+
 
 class SparseOperator(Transposable):
     """A sparse matrix. Products with it are dense, but it is never densified itself."""
@@ -57,11 +67,16 @@ class SparseOperator(Transposable):
 
     @property
     def _matrix(self) -> Sparse:
-        return self._compressed.tall if self._is_tall else self._compressed.tall.T
+        return self._compressed.tall if self._is_tall else self._compressed.wide
 
     @override
     def _product(self, X: Array) -> Array:
         return products.multiply(self._matrix, X)
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        transposed = self._compressed.wide if self._is_tall else self._compressed.tall
+        return products.multiply(transposed, Y.conj()).conj()
 
     @override
     def _sparse_product(self, X: Sparse) -> Array:
@@ -70,6 +85,8 @@ class SparseOperator(Transposable):
     @override
     def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
+        if self._compressed.tall.data.size < _SMALL:
+            return super()._weighted(X, B, w)
         return products.fused(self._matrix, X, B, w)
 
     @override
@@ -93,6 +110,10 @@ class SparseOperator(Transposable):
     @override
     def _stored_columns(self, J: Array) -> Sparse:
         return self._matrix[:, J].tocsc()
+
+    @override
+    def _nonzeros(self) -> Sparse:
+        return self._matrix.tocsr()
 
     @override
     def _deviations(self, centre: Array) -> tuple[Array, Array]:
@@ -135,3 +156,13 @@ class SparseOperator(Transposable):
         transposed = copy(self)
         transposed.shape, transposed._is_tall = (self.shape[1], self.shape[0]), not self._is_tall
         return transposed
+
+
+def sparse_entries(A: Operator, *, may_be_full: bool = False) -> Sparse | None:
+    """Return A as a CSR matrix, not to be written to, if it is stored sparsely and is sparse."""
+    if A.stored_entries is None or (2 * A.stored_entries > math.prod(A.shape) and not may_be_full):
+        return None
+    with np.errstate(all="ignore"):
+        if (entries := A._nonzeros()) is not None:
+            A._finite(entries.data)
+    return entries

@@ -28,12 +28,14 @@ from randnla.operators.hermitian import (
     check_sparse_symmetry,
 )
 from randnla.operators.scaled import Scaled
+from randnla.operators.sparse import sparse_entries
+from randnla.preconditioning.base import reciprocals
+from randnla.preconditioning.superlu import NOISE, SparseLU, are_sound
 from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver, check_side
-from randnla.quadratics.equilibration import Gauge, is_graded, sparse_entries, weights
-from randnla.quadratics.factoring import REGULAR, RESOLVED, SparseLU, trial
+from randnla.quadratics.equilibration import Gauge, is_graded
+from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
 from randnla.quadratics.progress import Progress
 
-_NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of its sum
 _CLEARLY = 4  # Eigenvalues that are noise lower the residual by less than this factor.
 
 Inverse = Callable[[Array], Array]
@@ -69,6 +71,9 @@ class DirectPSD(QuadraticSolver):
         G, mu = as_square(G, "G"), check_real(mu, "mu")
         with suppress(np.linalg.LinAlgError):
             return self._prepare_sparse(G, mu)
+        return self._prepare_dense(G, mu)
+
+    def _prepare_dense(self, G: Operator, mu: float) -> PreparedQuadratic:
         n = G.shape[0]
         require_memory(3 * n * n, G.dtype, f"Factoring a {n}×{n} matrix", "Use NystromPCG.")
         H = G.toarray()
@@ -78,8 +83,8 @@ class DirectPSD(QuadraticSolver):
         gauge = Gauge.of(Regularised(G, mu, 0.0)) if is_graded(np.abs(diagonal)) else None
         solve = partial(self._solve, G, mu, size, gauge=gauge)
         inverse, pivots = _cholesky(H)
-        is_ridged = pivots.all() and mu > _NOISE * eps(H.dtype) * diagonal.max()
-        is_regular = is_ridged or _are_sound(pivots, diagonal)
+        is_ridged = pivots.all() and mu > NOISE * eps(H.dtype) * diagonal.max()
+        is_regular = is_ridged or are_sound(pivots, diagonal)
         is_resolved = H.dtype == double or (is_regular and _drift(inverse, H) <= RESOLVED)
         if not is_resolved and fits_in_memory(4 * n * n, double):
             H = G.toarray().astype(double)
@@ -96,7 +101,7 @@ class DirectPSD(QuadraticSolver):
         check_sparse_symmetry(entries, G)
         check_semidefinite(diagonal := entries.diagonal().real.astype(np.float64), G)
         lu, diagonal = SparseLU(entries + diags_array(np.full(G.shape[0], mu)), True), diagonal + mu
-        if not _are_sound(lu.pivots(), diagonal):
+        if not are_sound(lu.pivots(), diagonal):
             raise np.linalg.LinAlgError("G + μI is singular or indefinite")
         gauge = Gauge.of(Regularised(G, mu, 0.0))
         return partial(self._solve, G, mu, gauge.size, lu.solve, gauge=gauge, in_double=True)
@@ -139,7 +144,7 @@ class _NearlySingular:
     def __init__(self, H: Array, mu: float, G: Operator, cholesky: Inverse | None) -> None:
         self._H, self._mu, self._G, self._cholesky = H, mu, G, cholesky
         diagonal = np.abs(H.diagonal())[:, None]
-        self._s = np.sqrt(weights(diagonal, H.dtype)) if is_graded(diagonal) else None
+        self._s = np.sqrt(reciprocals(diagonal, H.dtype)) if is_graded(diagonal) else None
         if cholesky is None:
             self._eigenpairs  # noqa: B018 (They show whether G is indefinite.)
 
@@ -200,12 +205,7 @@ def _cholesky(H: Array) -> tuple[Inverse, Array]:
     return partial(scipy.linalg.cho_solve, (R, False), check_finite=False), pivots
 
 
-def _are_sound(pivots: Array, diagonal: Array) -> bool:
-    """Tell whether every pivot is more than what rounding leaves of its diagonal entry."""
-    return bool((pivots > _NOISE * len(pivots) * eps(pivots.dtype) * np.abs(diagonal)).all())
-
-
 def _drift(inverse: Inverse, H: Array) -> float:
-    s = np.sqrt(weights(H.diagonal().real[:, None], H.dtype))
+    s = np.sqrt(reciprocals(H.diagonal().real[:, None], H.dtype))
     unit = Scaled(as_operator(H), s, s)
     return trial(lambda B: inverse(B / s) / s, unit, len(H) ** 0.5, as_generator(0))[0]

@@ -13,6 +13,8 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, Sparse, real_dtype
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.sparse import sparse_entries
+from randnla.preconditioning.base import reciprocals
 
 _EVEN = 32  # Sizes within this factor are alike. Estimates of equal ones spread by up to 20.
 _PROBES = 8
@@ -45,15 +47,25 @@ class Gauge:
     @classmethod
     def of(cls, A: Operator, size: float = 0.0) -> Self:
         """Measure A, whose norm is at least `size`."""
+        if (entries := sparse_entries(A)) is not None:
+            return cls._of_magnitudes(abs(entries), size)
         sizes, rows = row_sizes(A), None
         if is_graded(sizes):
-            rows = weights(row_sizes(A, probes=_FINE_PROBES), A.dtype)
+            rows = reciprocals(row_sizes(A, probes=_FINE_PROBES), A.dtype)
         with suppress(TypeError):  # A may have no adjoint.
             plain = row_sizes(A.H)
             if rows is not None:
                 return cls(rows=rows, columns=(plain, row_sizes(A.H, rows)))
             return cls(columns=(plain if is_graded(plain) else max(size, float(plain.mean())),))
         return cls(rows=rows, columns=None)
+
+    @classmethod
+    def _of_magnitudes(cls, S: Sparse, size: float) -> Self:
+        sizes, plain = (M @ np.ones((M.shape[1], 1)) for M in (S, S.T))
+        if is_graded(sizes):
+            rows = reciprocals(sizes, S.dtype)
+            return cls(rows=rows, columns=(plain, S.T @ rows.astype(np.float64)))
+        return cls(columns=(plain if is_graded(plain) else max(size, float(plain.mean())),))
 
     @classmethod
     def of_dense(cls, A: Operator, X: Array) -> Self:
@@ -119,12 +131,6 @@ def is_graded(sizes: Array) -> bool:
     return spread(sizes) > _EVEN
 
 
-def weights(sizes: Array, dtype: DType) -> Array:
-    """Return the reciprocals, within the range of `dtype`. A zero counts as the least size."""
-    least, tiny = sizes.min(initial=sizes.max() or 1, where=sizes > 0), float(np.finfo(dtype).tiny)
-    return np.asarray(1 / np.clip(np.maximum(sizes, least), tiny, 1 / tiny), real_dtype(dtype))
-
-
 def equilibrate(magnitudes: Array | Sparse, *, is_hermitian: bool = False) -> tuple[Array, Array]:
     """Return powers of two, as columns, that give each row and column of |A| a sum near 1.
 
@@ -134,10 +140,10 @@ def equilibrate(magnitudes: Array | Sparse, *, is_hermitian: bool = False) -> tu
     """
     dtype = magnitudes.dtype
     with np.errstate(over="ignore", under="ignore"):
-        r = weights(magnitudes @ np.ones((magnitudes.shape[1], 1), dtype), dtype)
+        r = reciprocals(magnitudes @ np.ones((magnitudes.shape[1], 1), dtype), dtype)
         for _ in range(_SWEEPS):
-            c = weights(magnitudes.T @ r, dtype)
-            r, before = weights(magnitudes @ c, dtype), r
+            c = reciprocals(magnitudes.T @ r, dtype)
+            r, before = reciprocals(magnitudes @ c, dtype), r
             if spread(r / before) < _BALANCED:
                 break
     if is_hermitian:
@@ -156,8 +162,8 @@ def balance(A: Operator, gauge: Gauge) -> tuple[Array, Array]:
     if not is_graded(row_sizes(A.H, r)):
         return r, c
     for _ in range(_SWEEPS // 4):  # as `equilibrate` does, from estimates
-        c = weights(row_sizes(A.H, r, _FINE_PROBES), A.dtype)
-        r, before = weights(row_sizes(A, c, _FINE_PROBES), A.dtype), r
+        c = reciprocals(row_sizes(A.H, r, _FINE_PROBES), A.dtype)
+        r, before = reciprocals(row_sizes(A, c, _FINE_PROBES), A.dtype), r
         if spread(r / before) < 2 * _BALANCED:
             break
     return r, c
@@ -166,23 +172,13 @@ def balance(A: Operator, gauge: Gauge) -> tuple[Array, Array]:
 def balance_definite(H: Operator) -> Array:
     """Return weights for both sides of a semidefinite matrix that bring its diagonal near 1."""
     if H._has_cheap_diagonal:
-        return np.sqrt(weights(np.abs(H.diagonal())[:, None], H.dtype))
+        return np.sqrt(reciprocals(np.abs(H.diagonal())[:, None], H.dtype))
     s = np.ones((H.shape[0], 1), real_dtype(H.dtype))
     for _ in range(8):  # Ruiz's iteration, which halves the exponents each time
-        s = np.sqrt(s) * np.sqrt(weights(sizes := row_sizes(H, s, _FINE_PROBES), H.dtype))
+        s = np.sqrt(s) * np.sqrt(reciprocals(sizes := row_sizes(H, s, _FINE_PROBES), H.dtype))
         if spread(s * sizes) < 4:
             break
     return s
-
-
-def sparse_entries(A: Operator) -> Sparse | None:
-    """Return A as a CSR matrix if it is stored sparsely, and is not mostly full."""
-    m, n = A.shape
-    if A.stored_entries is None or 2 * A.stored_entries > m * n:
-        return None
-    if isinstance(A.rows(np.arange(1), keep_sparse=True), np.ndarray):
-        return None
-    return A.rows(np.arange(m), keep_sparse=True)
 
 
 def _balance_entries(magnitudes: Sparse, rows: Array) -> tuple[Array, Array]:
@@ -190,10 +186,10 @@ def _balance_entries(magnitudes: Sparse, rows: Array) -> tuple[Array, Array]:
     diagonal, ones, dtype = magnitudes.diagonal()[:, None], np.ones_like(rows), magnitudes.dtype
     if diagonal.all():
         if (magnitudes @ ones / _DOMINANT <= diagonal).all():
-            return weights(diagonal, dtype), ones
+            return reciprocals(diagonal, dtype), ones
         # This is a similarity. With graded columns it would be too far from a unitary one.
         if not is_graded(diagonal) and (magnitudes.T @ ones / _DOMINANT <= diagonal).all():
-            return rows, weights(rows * diagonal, dtype)
+            return rows, reciprocals(rows * diagonal, dtype)
     elif not _has_regular_pattern(magnitudes):  # There is no balance, and the weights diverge.
         return rows, ones
     return equilibrate(magnitudes)

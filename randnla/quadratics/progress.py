@@ -37,7 +37,7 @@ class Progress:
         gauge: Gauge | None = None,
     ) -> None:
         self._given = check_vectors(b, "b", A.shape[0], A)
-        self.A, self._tol, self.maxiter = A, check_tolerance(tol), check_maxiter(maxiter)
+        self.A, self.tol, self.maxiter = A, check_tolerance(tol), check_maxiter(maxiter)
         self.dtype, self.gauge = np.result_type(A.dtype, self._given), gauge or Gauge.of(A)
         columns = self._given.astype(self.dtype).reshape(A.shape[0], -1)
         # Where the rows are graded, b and x share the range between them.
@@ -116,9 +116,9 @@ class Progress:
     def excess(self) -> Array:
         """Return the factor by which each residual has yet to fall."""
         goal = 2 * self._rounding
-        if self._tol is not None:
+        if self.tol is not None:
             goal[0] = 0
-            goal = np.maximum(goal, self._tol * self._b_norms)
+            goal = np.maximum(goal, self.tol * self._b_norms)
         return np.asarray(ratio(self._r_norms, np.maximum(goal, 1e-300)).max(axis=0))
 
     def unfinished(self) -> Array:
@@ -145,7 +145,7 @@ class Progress:
                 advice = "That is rounding level for this matrix, which may be singular. Raise tol."
             plain, scaled = ratio(r, self._b_norms).max(axis=1)[[0, -1]]
             aside = f" ({scaled:.2e} with its rows equilibrated)" if scaled > plain else ""
-            target = "working precision" if self._tol is None else f"tol={self._tol:.2e}"
+            target = "working precision" if self.tol is None else f"tol={self.tol:.2e}"
             warn_unconverged(
                 f"{type(algorithm).__name__} reached a relative residual of {plain:.2e}{aside}, "
                 f"not {target}. {advice}"
@@ -186,9 +186,9 @@ class Progress:
 
     def _passes(self, r: Array, rounding: Array, columns: Array | slice = slice(None)) -> Array:
         limit = self._floor(rounding, columns)
-        if self._tol is not None:
+        if self.tol is not None:
             limit[0] = 0
-            limit = np.maximum(limit, self._tol * self._b_norms[:, columns])
+            limit = np.maximum(limit, self.tol * self._b_norms[:, columns])
         return np.asarray((r <= limit).all(axis=0))
 
     def _badness(self, r: Array, rounding: Array) -> Array:

@@ -19,8 +19,8 @@ from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import check_dense_symmetry
-from randnla.quadratics.equilibration import sparse_entries
-from randnla.quadratics.factoring import SparseLU
+from randnla.operators.sparse import sparse_entries
+from randnla.preconditioning.superlu import SparseLU
 from randnla.systems.base import LinearSolver
 from randnla.systems.direct import DirectSolver, LDLFactors, LUFactors
 

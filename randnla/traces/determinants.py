@@ -6,23 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse import csc_array, csr_array, eye_array, issparse
+from scipy.sparse import csc_array, csr_array, issparse
 from scipy.sparse.csgraph import (
     connected_components,
     maximum_bipartite_matching,
-    reverse_cuthill_mckee,
 )
 from scipy.sparse.linalg import splu
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, Sparse, eps, in_double
+from randnla.core.types import Array, DType, Sparse, eps
+from randnla.preconditioning.fill import estimate_fill
 from randnla.traces.matrix_function import Unresolved
 
 _PROBES = 16
-_SUPERLU_FLOP = 10  # LAPACK's flops that take as long as one within an envelope
-_SUPERLU_ENTRY = 6  # numbers held for each entry of an envelope: two factors, indices and a copy
+_FLOP_TIME = 0.025  # nanoseconds, in LAPACK
 _SWEEPS = 100  # of balancing, where one is not enough
 _JOLT = 8  # units of rounding by which the entries are moved, to see what that does
 _NOISE = 0.25  # If that moves the logarithm so far, some pivot is only rounding error.
@@ -52,17 +51,9 @@ def dense_work(n: int, dtype: DType) -> float:
     return n**3 / 3 if fits_in_memory(3 * n * n, dtype) else math.inf
 
 
-def sparse_work(S: Sparse) -> float:
-    """Do likewise for SuperLU, by the envelope of a banded order, which its own seldom exceeds."""
-    n = S.shape[0]
-    links = csr_array((np.ones(S.nnz, bool), S.indices, S.indptr), S.shape)
-    links = csr_array(links + links.T + eye_array(n, dtype=bool))
-    position = np.empty(n, np.intp)
-    position[reverse_cuthill_mckee(links, symmetric_mode=True)] = np.arange(n)
-    first = np.minimum.reduceat(position[links.indices], links.indptr[:-1])
-    fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0) + 1  # the heights of the columns
-    fits = fits_in_memory(_SUPERLU_ENTRY * fronts.sum(), in_double(S.dtype))
-    return _SUPERLU_FLOP * float(fronts @ fronts) if fits else math.inf
+def sparse_work(S: Sparse, is_definite: bool = True) -> float:
+    """Do likewise for SuperLU, in as many of LAPACK's flops as take as long."""
+    return estimate_fill(S, is_definite=is_definite).time / _FLOP_TIME
 
 
 def by_cholesky(H: Array | Sparse) -> Logdet:

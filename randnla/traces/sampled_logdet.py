@@ -17,7 +17,7 @@ from randnla.traces.determinants import balance
 from randnla.traces.quadrature import QuadratureEstimate
 from randnla.traces.sampler import BATCH
 from randnla.traces.slq import SLQ
-from randnla.traces.spectral_sums import sparse_entries
+from randnla.operators.sparse import sparse_entries
 
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
 _ROUGH_MATVECS = 512  # about what quadrature takes on a well-conditioned matrix
@@ -80,7 +80,7 @@ def _scales(A: Operator, psd: bool) -> tuple[Array, Array] | None:
     """Return factors for the rows and the columns, if they are cheap to find and would matter."""
     if psd and A._has_cheap_diagonal and (d := A.diagonal().real).min() > 0:
         rows = columns = unit_scale(np.sqrt(d), A.dtype)
-    elif not psd and (S := sparse_entries(A)) is not None:
+    elif not psd and (S := sparse_entries(A, may_be_full=True)) is not None:
         with np.errstate(all="ignore"):
             rows, columns = balance(S)
     else:

@@ -23,6 +23,7 @@ from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, i
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square, check_dense_symmetry, check_symmetry
+from randnla.operators.sparse import sparse_entries
 from randnla.traces.base import DirectDiag, in_precision_of, judged
 from randnla.traces.determinants import by_cholesky, by_lu, dense_work, sparse_work
 from randnla.traces.matrix_function import Function, Unresolved, blur, check_function, evaluate
@@ -110,11 +111,6 @@ def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | N
     return _precisely(attempt, A, tol)
 
 
-def sparse_entries(A: Operator) -> Sparse | None:
-    """Return a CSR copy, if that is how A is stored."""
-    return A.rows(np.arange(A.shape[0]), keep_sparse=True) if _is_sparse(A) else None
-
-
 def has_single_entries(A: Operator) -> bool:
     """Tell whether A is single, and has entries of its own that double precision takes exactly."""
     return is_single(A.dtype) and (A.stored_entries == math.prod(A.shape) or _is_sparse(A))
@@ -175,8 +171,8 @@ class DirectLogdet(Algorithm):
     ) -> Estimate:
         """Return it, with an interval for its rounding errors."""
         A, tol = as_square(A), check_tolerance(tol)
-        cost, S = _cost(A, matvecs), sparse_entries(A)
-        if S is not None and not sparse_work(S) < dense_work(A.shape[0], A.dtype):
+        cost, S = _cost(A, matvecs), sparse_entries(A, may_be_full=True)
+        if S is not None and not sparse_work(S, self.psd) < dense_work(A.shape[0], A.dtype):
             S = None
 
         def attempt(dtype: DType) -> Estimate:

@@ -166,7 +166,7 @@ def _(draw, n):
 
 
 @case("solve_psd, small", 200, dense="DirectPSD", sparse="DirectPSD")
-@case("solve_psd, sparse", 1200, dense=None, sparse="NystromPCG", cost=2)
+@case("solve_psd, sparse", 1200, dense=None, sparse="PreconditionedPSD", cost=2)
 def _(draw, n):
     (A, S), b = draw.definite(n), draw.vector(n)
     return solves(draw, S, b, answered(rn.solve_psd(A, b, rng=draw.seed)).x)

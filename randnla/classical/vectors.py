@@ -1,0 +1,42 @@
+"""Sums and products of single columns, in place and at the least cost for each call.
+
+On a small matrix, a step of an iteration is over before NumPy has checked its arguments. These take
+C-ordered columns of one dtype, and real factors. Squares are not guarded against overflow.
+"""
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from randnla.core.types import Array, DType, is_single
+
+
+class Vectors:
+    """BLAS of the first level, for one dtype."""
+
+    def __init__(self, dtype: DType) -> None:
+        self.dtype, self._is_single = dtype, is_single(dtype)
+        names = "axpy", "scal", "dotc" if dtype.kind == "c" else "dot"
+        self._axpy, self._scal, self._dot = get_blas_funcs(names, dtype=dtype)
+        self._tame = float(np.finfo(dtype).max) ** 0.25
+
+    def flat(self, X: Array) -> Array:
+        """Return a column as a vector that the other methods take."""
+        return np.ascontiguousarray(X, self.dtype).reshape(-1)
+
+    def dot(self, x: Array, y: Array) -> float:
+        """Return Re(xᴴy), added up in double precision."""
+        if self._is_single:
+            return float(np.einsum("i,i", x.view("f4"), y.view("f4"), dtype=np.float64))
+        return self._dot(x, y).real  # type: ignore[no-any-return]
+
+    def add(self, y: Array, x: Array, factor: float) -> None:
+        """Add a multiple of x to y."""
+        self._axpy(x, y, len(x), factor)
+
+    def scale(self, x: Array, factor: float) -> None:
+        """Multiply x."""
+        self._scal(factor, x)
+
+    def is_tame(self, square: float) -> bool:
+        """Tell whether a squared length is far enough from the ends of the range."""
+        return self._tame**-2 < square < self._tame**2

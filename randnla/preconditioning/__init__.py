@@ -1,0 +1,1 @@
+"""Approximate inverses of semidefinite matrices, and the sparse factorisations behind them."""

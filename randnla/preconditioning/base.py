@@ -1,0 +1,94 @@
+"""The interface of preconditioners for G + μI, and the simplest of them."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+from typing_extensions import override
+
+from randnla.core.algorithm import Algorithm
+from randnla.core.checks import check_real
+from randnla.core.events import observed
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, real_dtype
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.hermitian import SelfAdjoint, as_square, check_semidefinite
+
+
+class PSDPreconditioner(Algorithm):
+    """A way to approximate (G + μI)⁺, for a Hermitian positive semidefinite G."""
+
+    @abstractmethod
+    def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
+        """Return a Hermitian operator M that is positive definite on the range of G + μI.
+
+        The nearer the nonzero eigenvalues of M(G + μI) are to each other, the better it is. A
+        subclass may return anything that `as_operator` takes.
+        """
+
+
+@frozen(kw_only=True)
+class Jacobi(PSDPreconditioner):
+    """The reciprocals of the diagonal: nearly free, and all that a well-connected graph needs.
+
+    No other scaling does much better. A matrix-free G pays a product for each entry.
+
+    References
+    ----------
+    van der Sluis (1969). Condition numbers and equilibration of matrices.
+    """
+
+    @override
+    @observed
+    def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
+        G, mu = as_square(G, "G"), check_real(mu, "mu")
+        as_generator(rng)
+        check_semidefinite(diagonal := G.diagonal().real.astype(np.float64), G)
+        return _Diagonal(reciprocals(np.maximum(diagonal, 0) + mu, G.dtype), G.dtype)
+
+
+@frozen(eq=False)
+class Given(PSDPreconditioner):
+    """An operator that the user has made already. A result that names it is pickled without it."""
+
+    M: Any = field(default=None, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Given, ()
+
+    @override
+    def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
+        return as_operator(self.M, name="M")
+
+
+def as_preconditioner(M: "MatrixLike | PSDPreconditioner") -> PSDPreconditioner:
+    """Take the argument `M` of a function: an approximate inverse, or a way to make one."""
+    return M if isinstance(M, PSDPreconditioner) else Given(M)
+
+
+def check_inverse(M: MatrixLike, G: Operator) -> Operator:
+    """View what is meant to be an approximate inverse of G."""
+    M = as_operator(M, name="M")
+    if M.shape != G.shape:
+        raise ValueError(f"M must have the shape of {G._name}, {G.shape}, not {M.shape}")
+    if M.dtype.kind == "c" and G.dtype.kind != "c":
+        raise TypeError(f"M is complex, but {G._name} is real; convert {G._name} to complex")
+    return M
+
+
+def reciprocals(sizes: Array, dtype: DType) -> Array:
+    """Return them within the range of `dtype`. A zero counts as the least size."""
+    least, tiny = sizes.min(initial=sizes.max() or 1, where=sizes > 0), float(np.finfo(dtype).tiny)
+    return np.asarray(1 / np.clip(np.maximum(sizes, least), tiny, 1 / tiny), real_dtype(dtype))
+
+
+class _Diagonal(SelfAdjoint):
+    def __init__(self, diagonal: Array, dtype: DType) -> None:
+        super().__init__(dtype, (len(diagonal),) * 2, "the preconditioner")
+        self._column = diagonal[:, None]
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._column * X

@@ -1,0 +1,209 @@
+"""Any iteration for a semidefinite system, with any preconditioner."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from attrs import frozen
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from randnla.classical.pcg import PCG, PSDSolver
+from randnla.core.calls import is_stopped
+from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
+from randnla.core.errors import supervised
+from randnla.core.events import observed
+from randnla.core.fields import component
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import Hermitian, Regularised, as_square
+from randnla.operators.scaled import Scaled
+from randnla.operators.sparse_hermitian import NullSpace, SparseHermitian, as_structured
+from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_inverse
+from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver, check_side
+from randnla.quadratics.equilibration import Gauge, balance_definite, spread
+from randnla.quadratics.progress import Progress
+
+_STALLED = 0.25  # A first solve that gains under this share of the digits has given up.
+_MOST_STEPS = 50_000
+_ADVICE = "Raise maxiter, or use a stronger preconditioner; if G + μI is singular, h must be in its range."
+
+Correction = Callable[[Array, float, int], tuple[Array, int]]
+
+
+@frozen(kw_only=True)
+class PreconditionedPSD(QuadraticSolver):
+    """An iteration and a preconditioner, joined. Without `tol` it goes on to working precision.
+
+    The answer rests on the recomputed residual, so a poor preconditioner costs only time. If G is
+    a sparse Laplacian and μ is 0, the solution is that of least norm, whatever the preconditioner;
+    an h outside the range then gets G⁺h, with a warning. A sparse G is iterated on in double
+    precision.
+
+    Parameters
+    ----------
+    preconditioner
+        Makes the approximate inverse, which `prepare` keeps.
+    solver
+        The iteration.
+    """
+
+    preconditioner: PSDPreconditioner = component(PSDPreconditioner, Jacobi())
+    solver: PSDSolver = component(PSDSolver, PCG())
+
+    @override
+    @observed
+    def __call__(
+        self,
+        G: MatrixLike,
+        h: ArrayLike,
+        *,
+        mu: float,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> QuadraticResult:
+        h = check_side(h, G := as_square(G, "G"))
+        tol, maxiter = check_tolerance(tol), check_maxiter(maxiter)
+        return self.prepare(G, mu=mu, rng=rng)(h, tol=tol, maxiter=maxiter)
+
+    @override
+    def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
+        mu, rng = check_real(mu, "mu"), as_generator(rng)
+        return self._prepare(DefiniteSystem(as_structured(G, rng), mu), rng)
+
+    def _prepare(self, system: "DefiniteSystem", rng: Generator) -> PreparedQuadratic:
+        M = check_inverse(self.preconditioner(system.G, mu=system.mu, rng=rng), system.G)
+        return partial(self._solve, system, M)
+
+    @observed
+    def _solve(
+        self,
+        system: "DefiniteSystem",
+        M: Operator,
+        h: ArrayLike,
+        *,
+        tol: float | None = None,
+        maxiter: int | None = None,
+    ) -> QuadraticResult:
+        def solve(h: Array) -> QuadraticResult:
+            progress = system.progress(h, tol, maxiter)
+            converge(progress, partial(self._correction, system, M, h.ndim == 1))
+            return QuadraticResult(rank=getattr(M, "rank", None), **progress.verdict(self, _ADVICE))
+
+        return system.solve_in_range(check_side(h, system.G), check_tolerance(tol), solve)
+
+    def _correction(
+        self, system: "DefiniteSystem", M: Operator, is_flat: bool, r: Array, aim: float, steps: int
+    ) -> tuple[Array, int]:
+        F, s, null = system.precise, system.weights, system.null
+        r = r.astype(np.result_type(r, F.dtype), copy=False)
+        if null is not None:  # What rounding has put outside the range is left with the large rows.
+            r = null.removed_from(r, system.null_weights)
+        if s is not None:
+            F, M, r = Hermitian(Scaled(F, s, s), None), Scaled(M, 1 / s, 1 / s), s * r
+        z, taken = run_solver(self.solver, F, M, is_flat, r, aim, steps)
+        z = z if s is None else s * z
+        return (z if null is None else null.removed_from(z)), taken
+
+
+class DefiniteSystem:
+    """G + μI, with all that an iteration needs to know of it, whatever the preconditioner.
+
+    Attributes
+    ----------
+    H, precise
+        G + μI, and the same in the precision of the iteration.
+    weights
+        For both sides, if the diagonal spans so much that small rows would pass for rounding.
+    """
+
+    def __init__(self, G: Operator, mu: float) -> None:
+        self.G, self.mu, self.null, self.weights = G, mu, None, None
+        self.H: Operator = Regularised(G, mu, 0.0)
+        self.precise = self.H
+        if isinstance(G, SparseHermitian):
+            self.precise = G.shifted(mu, in_double(G.dtype))
+            self.H = self.precise if self.precise.dtype == G.dtype else self.H
+            self.null = None if mu else G.null_space
+        self.gauge = Gauge.of(self.H)
+        if self.null is not None:
+            sizes = np.abs(G.diagonal())[:, None]
+            self.null_weights = np.where(sizes > 0, sizes / (sizes.max() or 1), 1)
+        if self.gauge.spread > eps(self.precise.dtype) ** -0.5:
+            s = balance_definite(self.precise)
+            self.weights = s if spread(s) > 1 else None
+
+    def progress(self, h: Array, tol: float | None, maxiter: int | None) -> Progress:
+        """Start on a right-hand side."""
+        progress = Progress(self.H, h, tol, maxiter, self.gauge)
+        progress.in_double = isinstance(self.G, SparseHermitian)
+        return progress
+
+    def solve_in_range(
+        self, h: Array, tol: float | None, solve: Callable[[Array], QuadraticResult]
+    ) -> QuadraticResult:
+        """Give `solve` the part of h that is in the range, and warn if the rest matters."""
+        if self.null is None or (outside := _share(self.null, h)) <= _slack(h, tol):
+            return solve(h)
+        with supervised():
+            fit = solve(self.null.removed_from(h))
+        advice = (
+            f"G is singular, and {outside:.1e} of h is outside its range, so x is the least-squares "
+            "solution. For a Laplacian, h must sum to zero on each component."
+        )
+        progress = self.progress(h, tol, None)
+        progress.iterations = fit.iterations
+        return fit._with(**progress.judge(fit.x, fit.algorithm, advice))
+
+
+def most_steps(n: int, maxiter: int | None) -> int:
+    """Return `maxiter`, or else the steps after which an iteration is not going to converge."""
+    return min(10 * n + 100, _MOST_STEPS) if maxiter is None else maxiter
+
+
+def converge(progress: Progress, correction: Correction) -> None:
+    """Solve, and again for the residual if one norm of the gauge has hidden it from another.
+
+    `correction` takes residuals, the factor to lower them by, and the most steps. It returns the
+    change of x, and the steps that it took.
+    """
+    most = most_steps(len(progress.x), progress.maxiter)
+    columns, is_first = progress.unfinished(), True
+    while len(columns) and progress.iterations < most and not is_stopped():
+        aim = (progress.tol or 0) if is_first else 0.1 / progress.excess()[columns].max()
+        aim = max(aim, eps(progress.dtype))
+        dx, steps = correction(progress.r[:, columns], aim, most - progress.iterations)
+        change = progress.correct(dx, columns, always=is_first)
+        progress.iterations += steps
+        if progress.gauge.is_even:  # The solver has done what can be done in its own norm.
+            break
+        going = (change < (aim**_STALLED if is_first else 0.5)) & (
+            progress.best_error()[columns] > 0
+        )
+        columns, is_first = np.intersect1d(columns[going], progress.unfinished()), False
+
+
+def run_solver(
+    solver: PSDSolver, F: Operator, M: Operator, is_flat: bool, g: Array, tol: float, maxiter: int
+) -> tuple[Array, int]:
+    """Run any solver on columns, flat if the user's were. Return checked columns, and the steps."""
+    with supervised():
+        iterate = solver(F, g[:, 0] if is_flat else g, M=M, tol=tol, maxiter=maxiter)
+    z = check_vectors(iterate.x, "the result of solver", len(g), F)
+    return z.reshape(g.shape), int(iterate.iterations)
+
+
+def _share(null: NullSpace, h: Array) -> float:
+    """Return the largest share of a column that lies in the null space."""
+    h = h.reshape(len(h), -1)
+    return float(ratio(column_norms(null.coordinates(h)), column_norms(h)).max())
+
+
+def _slack(h: Array, tol: float | None) -> float:
+    """Return the share of h that may lie outside the range, and leave the tolerance in reach."""
+    return max((tol or 0) / 2, (16 + math.sqrt(len(h))) * eps(h.dtype))
