@@ -64,6 +64,7 @@ _NAMES = {
     "leastsquares.saddle": "PreparedSaddle SPS2 SaddlePCG SaddleResult SaddleSolver",
     "leastsquares.sketch_and_precondition": "SPIR SPO1",
     "leastsquares.sketch_and_solve": "SketchAndSolve SketchAndSolveResult",
+    "leastsquares.sparse": "SparseLstsq",
     "leastsquares.unpreconditioned": "IterativeLstsq",
     "lowrank.adaptive_id": "AdaptiveID",
     "lowrank.column_id": "ColumnID ColumnIDResult OSID1 PivotedID ProjectedID QBID ROCS1",

@@ -180,7 +180,7 @@ class _Run:
             self.x, self._F_norm = self._base + step.x, max(self._F_norm, float(step.stretch))
             error = self._measure(step.residual, step.gradient, 0)
             self._history.append(measure := np.array([error]))
-            if error > max(self._tol, self._near_rounding) and self._least[0] >= self._near_rounding:
+            if error > self._tol and min(error, self._least[0]) >= self._near_rounding:
                 return measure
         else:
             self.x = np.where(self.active, self._base + step.x, self.x)

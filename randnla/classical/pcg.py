@@ -24,11 +24,14 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, eps
 from randnla.kernels.blas import quiet_blas
 from randnla.operators.base import Operator
-from randnla.operators.blocks import add, inner, scale
+from randnla.operators.blocks import add, inner, scale, times
 from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import SelfAdjoint, as_hermitian, check_semidefinite
 
 _GRADED = 1e4  # A diagonal that spans less cannot hide much of the residual.
+# The errors in the null space of a singular G keep the residual above rounding level, and then
+# make it grow. So a sweep also ends so near that level, once so many steps have brought nothing.
+_NEAR, _IDLE = 64, 16
 _LEAST_PATIENCE = 10  # The first steps say little about the rate.
 _PATIENCE_SHARE = 16  # A trial that fails takes so small a share of its budget.
 
@@ -71,14 +74,17 @@ class _Conjugate(PSDSolver):
     def _sweep(self, system: "_System", x: Array, r: Array, aim: "_Aim") -> tuple[Array, Array]:
         """Run the recurrence once. Return its last iterate, and that of the least residual."""
         before, active = column_norms(r), aim.going.copy()
-        best, least = x, before
+        best, least, idle = x, before, np.zeros(len(before))
         for change, recurred in self._steps(system, r, active):
             x, sizes = x + change, column_norms(recurred)
-            best, least = np.where(sizes < least, x, best), np.minimum(sizes, least)
-            floor = np.minimum(system.rounding(x), before / 8)
-            active &= sizes > np.maximum(aim.tol * aim.lengths, floor)
+            best = x if (is_best := sizes < least).all() else np.where(is_best, x, best)
+            least, idle = np.minimum(sizes, least), np.where(is_best, 0, idle + 1)
+            rounding = system.rounding(x)
+            is_stuck = (idle > _IDLE) & (_NEAR * least < np.minimum(_NEAR**2 * rounding, before))
+            active &= sizes > np.maximum(aim.tol * aim.lengths, np.minimum(rounding, before / 8))
+            active &= ~is_stuck
             if aim.ends_with(ratio(sizes, aim.lengths)) or not active.any():
-                break
+                return np.where(is_stuck, best, x), best
         return x, best
 
     @override
@@ -175,7 +181,8 @@ class _System:
 
     def direction(self, r: Array) -> Array:
         """Return Mr, in columns of about unit length."""
-        return _normalised(r if self.M is None else (self.M @ _normalised(r)).astype(r.dtype))
+        z = r if self.M is None else (self.M @ _normalised(r)).astype(r.dtype, copy=False)
+        return _normalised(z)
 
     def product(self, P: Array) -> Array:
         """Return GP, for columns of at most unit length."""
@@ -270,21 +277,25 @@ class BlockPCG(_Conjugate):
 
     @override
     def _steps(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
-        columns = active.copy()  # Finished ones stay on: dropping them would spoil the conjugacy.
-        Z = system.direction(r[:, columns])
-        while (P := Span(Z).Q).size:
+        # Finished columns stay on: dropping them would spoil the conjugacy.
+        columns = slice(None) if active.all() else active.copy()
+        share, first = active.astype(r.real.dtype), column_norms(r[:, columns])
+        Z, gains = system.direction(r[:, columns]), np.ones_like(first)
+        # A combination that has converged is only the first residual's rounding errors. If G is
+        # singular, they lead into its null space.
+        while (P := Span(Z, np.clip(gains, 1, eps(r.dtype) ** -0.9)).Q).size:
             d, W = np.linalg.eigh(inner(P, Q := system.product(P)))
             if not (kept := system.usable(d, P)).any():
                 return
-            P, Q, d = P @ W[:, kept], Q @ W[:, kept], d[kept, None]
-            alpha = inner(P, r) * columns / d
-            yield P @ alpha, (r := r - Q @ alpha)
-            Z = system.direction(r[:, columns])
-            Z = Z - P @ (inner(Q, Z) / d)
+            inverse = (W[:, kept] / d[kept]) @ W[:, kept].conj().T
+            alpha = inverse @ inner(P, r) * share
+            yield times(P, alpha), (r := r - times(Q, alpha))
+            Z, gains = system.direction(r[:, columns]), ratio(first, column_norms(r[:, columns]))
+            Z -= times(P, inverse @ inner(Q, Z))
 
 
 def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array, Array] | None:
-    """Do as `PCG` does for one column, in place. Decline if G or M is near overflow or underflow."""
+    """Do as `PCG` does for one column, in place. Decline if G or M is near the range's ends."""
     G, M, v, unit = system.G, system.M, Vectors(r.dtype), eps(r.dtype)
     dot, length, before = v.dot, float(aim.lengths[0]), float(column_norms(r)[0])
     x, r = x[:, 0].copy(), r[:, 0] / before  # x takes its steps `before` times as long.
@@ -292,7 +303,7 @@ def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array
     q = v.flat(G._product(p[:, None]))
     if not (v.is_tame(dot(p, p)) and v.is_tame(dot(q, q))):
         return None
-    best, least, size = x, before, before
+    best, least, size, idle = x, before, before, 0
     while square := dot(p, p):
         curvature, stretch = dot(p, q), math.sqrt(dot(q, q) / square)
         if not math.isfinite(stretch):
@@ -305,13 +316,15 @@ def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array
         alpha = dot(p, r) / curvature
         v.add(r, q, -alpha)
         if (size := before * math.sqrt(dot(r, r))) < least:
-            best, least = x, size
-        elif best is x:
-            best = x.copy()
+            best, least, idle = x, size, 0
+        else:
+            best, idle = x.copy() if best is x else best, idle + 1
         v.add(x, p, alpha * before)
-        floor = min(2 * unit * (3 + system.size * math.sqrt(dot(x, x))), before / 8)
-        if aim.ends_with(size / length) or size <= max(aim.tol * length, floor):
+        rounding = 2 * unit * (3 + system.size * math.sqrt(dot(x, x)))
+        if aim.ends_with(size / length) or size <= max(aim.tol * length, min(rounding, before / 8)):
             break
+        if idle > _IDLE and _NEAR * least < min(_NEAR**2 * rounding, before):
+            return best[:, None], best[:, None]
         z = r if M is None else v.flat(M._product(r[:, None]))
         v.scale(p, -dot(q, z) / curvature)
         v.add(p, z, 1.0)

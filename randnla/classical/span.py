@@ -15,16 +15,17 @@ class Span:
     """An orthonormal basis `Q` for the columns of C, and the way back from it to them.
 
     A column that is within rounding of the others, relative to its own length, is left out. So C†
-    is applied as ``coefficients(Qᴴ ·)``, which is backward stable, and is never formed.
+    is applied as ``coefficients(Qᴴ ·)``, which is backward stable, and is never formed. `noise`
+    says how many times the usual rounding errors each column carries.
     """
 
-    def __init__(self, C: Array) -> None:
+    def __init__(self, C: Array, noise: Array | float = 1.0) -> None:
         self._count = C.shape[1]
         if not self._count:
             self.Q, self._kept = C, np.arange(0)
             return
         Q, R = fast_qr(C)
-        self._units = unit_scale(column_norms(R), R.dtype)
+        self._units = unit_scale(noise * column_norms(R), R.dtype)
         W, T, order = scipy.linalg.qr(R * self._units, mode="economic", pivoting=True)
         rank = int(np.sum(np.abs(T.diagonal()) > (4 + math.sqrt(self._count)) * eps(C.dtype)))
         self.Q, self._T, self._kept = blocks.times(Q, W[:, :rank]), T[:rank, :rank], order[:rank]

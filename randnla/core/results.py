@@ -3,6 +3,7 @@
 Subclasses are declared with ``@frozen(kw_only=True, slots=False, eq=False, repr=False)``.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -27,7 +28,7 @@ class Result:
         return f"{type(self).__name__}({fields})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self._fields())
+        return _rebuild, (type(self), {name: _now(x) for name, x in self._fields().items()})
 
     def _with(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
@@ -35,7 +36,11 @@ class Result:
 
     def _fields(self) -> dict[str, Any]:
         """Return the constructor's arguments, in which private fields lose their underscore."""
-        return {field.alias: getattr(self, field.name) for field in attrs.fields(type(self))}
+        held = vars(self)  # What is deferred stays so.
+        return {
+            field.alias: held[field.name] if field.name in held else getattr(self, field.name)
+            for field in attrs.fields(type(self))
+        }
 
 
 class TupleResult(Result):
@@ -48,6 +53,39 @@ class TupleResult(Result):
 
     def __new__(cls, **fields: Any) -> Self:
         return tuple.__new__(cls, (fields.get(name) for name in cls._unpacks))  # type: ignore[type-var]
+
+
+class Deferred:
+    """A diagnostic that costs far more than the answer, and so waits until it is read or pickled.
+
+    `compute` must own all that it uses: the user may have changed the matrix by then.
+    """
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self._compute: Callable[[], Any] | None = compute
+
+    def get(self) -> Any:
+        """Return the value, and let go of what it was computed from."""
+        if (compute := self._compute) is not None:
+            self._value, self._compute = compute(), None
+        return self._value
+
+    def __repr__(self) -> str:
+        return "<on demand>" if self._compute else brief(self._value)
+
+
+def allow_deferred(cls: type[Result], name: str) -> None:
+    """Let that field be given a `Deferred`, whose value is then what is read."""
+    setattr(cls, name, property(lambda self: _now(vars(self)[name]), _held_as(name)))
+
+
+def _held_as(name: str) -> Callable[[Result, Any], None]:
+    """Return a setter, which only the constructor of a frozen class can reach."""
+    return lambda self, value: vars(self).__setitem__(name, value)
+
+
+def _now(value: Any) -> Any:
+    return value.get() if isinstance(value, Deferred) else value
 
 
 def _rebuild(cls: type[Result], fields: dict[str, Any]) -> Result:

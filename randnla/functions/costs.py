@@ -21,11 +21,6 @@ _MIN_SQUARED_SKETCH = 256  # columns, below which its QR is a small part of the 
 _MIN_MIXED, _MIXED_SHARE = 400, 0.75  # From so many columns, AᴴA is often in single precision.
 _CALL = 1e7  # the interpreter's share of one iteration
 
-# Nanoseconds, in a step of CG: for the interpreter, for a nonzero, and for an entry of x.
-_STEP_TIME, _NONZERO_TIME, _VECTOR_TIME = 3e4, 1.5, 8
-SLIGHT_TIME = 4e7  # No trial of an iteration could save much of so short a factorisation.
-FEWEST_STEPS = 30  # Hardly any iteration is done sooner, so cheaper factors are made at once.
-
 
 def has_all_entries(A: Operator) -> bool:
     """Tell whether every entry is stored somewhere, so that a band of rows is cheap to have."""
@@ -148,14 +143,3 @@ def _fetch(A: Operator) -> float:
 
 def _arithmetic(dtype: DType) -> float:
     return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
-
-
-def step_time(A: Operator, vectors: int = 1) -> float:
-    """Return the nanoseconds of a step of CG on a sparse matrix, the unit of sparse factors."""
-    product = _NONZERO_TIME * (A.stored_entries or 0) * in_panels(vectors)
-    return _STEP_TIME + product + _VECTOR_TIME * A.shape[0] * vectors * (1 if vectors == 1 else 3)
-
-
-def in_panels(vectors: int) -> float:
-    """Return how many times as long a sparse matrix takes over so many vectors as over one."""
-    return (2 + vectors) / 3

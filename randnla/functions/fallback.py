@@ -12,9 +12,9 @@ from randnla.core.checks import check_maxiter
 from randnla.core.errors import supervised
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array
-from randnla.functions import costs
 from randnla.operators.base import Operator
 from randnla.operators.sparse import sparse_entries
+from randnla.preconditioning import costs
 from randnla.preconditioning.fill import estimate_fill
 from randnla.quadratics.base import QuadraticResult
 from randnla.quadratics.progress import Progress

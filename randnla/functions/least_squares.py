@@ -1,6 +1,8 @@
 """`lstsq`, `saddle` and `ridge_path`."""
 
 import math
+from copy import deepcopy
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +12,10 @@ from randnla.core.checks import check_maxiter, check_real, check_vectors
 from randnla.core.errors import supervised
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
-from randnla.core.scaling import column_norms
+from randnla.core.results import Deferred
+from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import DType, MatrixLike, RNGLike
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, is_single
 from randnla.functions import costs
 from randnla.functions.log import chosen
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
@@ -20,11 +23,14 @@ from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.embedding import workspace
 from randnla.leastsquares.normal import NormalLstsq
 from randnla.leastsquares.preconditioners import CholeskyPreconditioner, QRPreconditioner
+from randnla.leastsquares.problem import System
 from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult, check_penalties
 from randnla.leastsquares.saddle import SaddlePCG, SaddleResult
 from randnla.leastsquares.sketch_and_precondition import SPIR
+from randnla.leastsquares.sparse import SparseLstsq
+from randnla.leastsquares.sparse_gram import is_cheap_to_square
 from randnla.leastsquares.unpreconditioned import IterativeLstsq
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, SparseForm
 from randnla.operators.convert import as_operator
 from randnla.sketching.saso import SASO
 
@@ -35,9 +41,14 @@ _NORMAL_ASPECT = 3  # rows for each column, below which AᴴA saves too little t
 _SKETCHED_ASPECT = 24  # rows for each column, from which a sample foretells that failure
 _TRIAL_SHARE = 0.1  # of the cost of a factor, which plain iteration may spend first
 _TRIAL_STEPS = 50  # the fewest with which it has a chance
-# The cost from which to try it. It cannot tell the rank, so without a ridge that must be seconds.
+_SLIGHT_COST = 2.5e9  # up to which a sparse matrix is sketched at once
+_GLANCE_STEPS = 24  # that cost as much as squaring
+_EVEN = 4  # Column norms that spread further leave so few steps no chance.
+# It cannot tell the rank. From this cost there is none; below it, only a sparse matrix is tried,
+# since a copy can be kept to find the rank from.
 _TRIAL_COST, _TRIAL_COST_WITH_RIDGE = 2e11, 1e10
 _TRIAL_SPREAD = 1e3  # of the column norms, beyond which it would only waste its steps
+_RECOVERED = 1e-8  # also the chance that z has so little in a null space
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 
 
@@ -53,12 +64,15 @@ def lstsq(
 ) -> LeastSquaresResult:
     """Minimise ‖Ax − b‖² + μ‖x‖², by the fastest method that is as accurate as LAPACK.
 
-    That is `SPIR` for a large matrix that is far from square, and for any sparse or matrix-free
-    one; `NormalLstsq` for a dense one that is narrow, or has many right-hand sides; `DirectLstsq`
-    for other dense ones, which it copies if they are wide or nearly square; and `IterativeLstsq`
-    where not even a square factor fits in memory. If a sparse or matrix-free A would take long to
-    factor, `IterativeLstsq` gets a short trial first; it reports no rank. If refinement stalls,
-    `DirectLstsq` takes over wherever it fits in memory, whatever the storage.
+    That is `SparseLstsq` for a sparse matrix with few entries in a row; `SPIR` for other sparse or
+    matrix-free ones, and for large dense ones that are far from square; `NormalLstsq` for a dense
+    one that is narrow, or has many right-hand sides; `DirectLstsq` for other dense ones, which it
+    copies if they are wide or nearly square; and `IterativeLstsq` where not even a square factor
+    fits in memory. If refinement stalls, `DirectLstsq` takes over wherever it fits in memory.
+
+    If a sparse or matrix-free A looks well conditioned, `IterativeLstsq` gets a short trial first.
+    The rank is then computed only when it is read, from a copy of A; or is ``None`` if that would
+    take many seconds.
 
     Rank is judged with the columns scaled to unit length (the rows, if A is wide). A singular value
     then counts as zero below (16 + √m)·eps, for m rows. In single precision that is (2 + √n/2)·eps,
@@ -96,21 +110,21 @@ def lstsq(
     b = check_vectors(b, "b", A.shape[0], A)
     dtype = np.result_type(A.dtype, b.dtype)
     mu, maxiter, vectors = check_real(mu, "mu"), check_maxiter(maxiter), b.size // len(b)
-    if (steps := _trial_steps(A, mu, vectors, dtype)) and maxiter is None:
+    solver, reason = _choose_solver(A, vectors, dtype)
+    cost = _best_sketch(A, vectors, dtype)[1]
+    form = A._sparse_form() if cost > _SLIGHT_COST and not costs.has_all_entries(A) else None
+    squares = form is not None and _suits_squaring(form, mu)
+    if squares:
+        solver, reason = SparseLstsq(fallback=solver), "its rows have few entries"
+    if maxiter is None and (steps := _trial_steps(A, mu, cost, form, squares, vectors, dtype)):
         trial = chosen(IterativeLstsq(), A, f"{steps} steps cost little beside a factor")
         with supervised():
             fit = trial(A, b, mu=mu, tol=tol, maxiter=steps, rng=rng)
         if fit.converged or is_stopped():
-            return fit
-    solver, reason = _choose_solver(A, vectors, dtype)
-    chosen(solver, A, reason)
-    if not isinstance(solver, DirectLstsq) and maxiter is None and _can_fall_back(A, dtype):
-        with supervised():
-            fit = solver(A, b, mu=mu, tol=tol, rng=rng)
-        if fit.converged or is_stopped():
-            return fit
-        solver = chosen(DirectLstsq(), A, _STALLED)
-    return solver(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+            if cost > (_TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST):
+                return fit
+            return fit._with(rank=Deferred(partial(_rank, solver, deepcopy(A), mu, dtype)))
+    return _solved(chosen(solver, A, reason), A, b, mu, tol, maxiter, rng)
 
 
 @observed
@@ -200,10 +214,58 @@ def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquare
     return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust), reason
 
 
-def _trial_steps(A: Operator, mu: float, vectors: int, dtype: DType) -> int:
-    """Return how many plain iterations to try, before sketching and factoring."""
-    cost = _best_sketch(A, vectors, dtype)[1]
-    least = _TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST
+def _solved(
+    solver: LeastSquaresSolver,
+    A: Operator,
+    b: Array,
+    mu: float,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    rng: RNGLike = 0,
+) -> LeastSquaresResult:
+    """Run the solver, and `DirectLstsq` after it if it stalls."""
+    dtype = np.result_type(A.dtype, b.dtype)
+    if not isinstance(solver, DirectLstsq) and maxiter is None and _can_fall_back(A, dtype):
+        with supervised():
+            fit = solver(A, b, mu=mu, tol=tol, rng=rng)
+        if fit.converged or is_stopped():
+            return fit
+        solver = chosen(DirectLstsq(), A, _STALLED)
+    return solver(A, b, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
+
+
+def _rank(solver: LeastSquaresSolver, A: Operator, mu: float, dtype: DType) -> int | None:
+    """Find the rank. It is full if a few steps recover a random z from Tz, for T = [A; √μI]."""
+    T = System.of(A, mu, dtype).T
+    z = standard_normal(as_generator(0), (T.shape[1], 1), dtype)
+    with supervised():
+        found = IterativeLstsq()(T, T @ z, maxiter=2 * _TRIAL_STEPS, rng=0).x
+    if not is_single(dtype) and norm(found - z) <= _RECOVERED:
+        return T.shape[1]
+    return _solved(solver, A, np.zeros(A.shape[0], dtype), mu).rank
+
+
+def _suits_squaring(form: SparseForm, mu: float) -> bool:
+    """Tell whether `SparseLstsq` is worth a try. A wide matrix has too large a null space."""
+    m, n = form.S.shape
+    return (m >= n or mu > 0) and is_cheap_to_square(form.S)
+
+
+def _trial_steps(
+    A: Operator,
+    mu: float,
+    cost: float,
+    form: SparseForm | None,
+    squares: bool,
+    vectors: int,
+    dtype: DType,
+) -> int:
+    """Return how many plain iterations to try, before squaring or a sketch that has this cost."""
+    if form is not None and squares:
+        lengths = np.bincount(form.S.indices, np.abs(form.S.data) ** 2, A.shape[1]) + mu
+        is_small = A.shape[1] ** 2 <= form.S.nnz
+        return 0 if is_small or _spread(lengths) > _EVEN**2 else _GLANCE_STEPS
+    least = _SLIGHT_COST if form else _TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST
     if costs.has_all_entries(A) or not least < cost < math.inf:
         return 0
     steps = int(_TRIAL_SHARE * cost / costs.fused_pass(A, vectors, dtype))
@@ -212,8 +274,11 @@ def _trial_steps(A: Operator, mu: float, vectors: int, dtype: DType) -> int:
     tall = A if A.shape[0] >= A.shape[1] else A.H
     probes = standard_normal(as_generator(0), (tall.shape[0], 4), A.dtype)
     lengths = np.hypot(column_norms((tall.H @ probes).T) / 2, math.sqrt(mu))
-    shortest = lengths[lengths > 0].min(initial=math.inf)
-    return steps if lengths.max() <= _TRIAL_SPREAD * shortest else 0
+    return steps if _spread(lengths) <= _TRIAL_SPREAD else 0
+
+
+def _spread(lengths: Array) -> float:
+    return float(lengths.max() / lengths.min(initial=math.inf, where=lengths > 0))
 
 
 def _best_sketch(

@@ -14,9 +14,9 @@ from randnla.core.errors import supervised
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import norm
 from randnla.core.types import Array, eps, in_double
-from randnla.functions import costs
 from randnla.functions.log import chosen
 from randnla.operators.sparse_hermitian import SparseHermitian
+from randnla.preconditioning import costs
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner
 from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
 from randnla.preconditioning.fill import Fill, estimate_fill
@@ -24,21 +24,15 @@ from randnla.quadratics.base import QuadraticResult
 from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.preconditioned import DefiniteSystem, PreconditionedPSD, most_steps
 
-# With fewer nonzeros, SuperLU is mostly done before Numba has loaded.
-LARGE = 2**17
-
 _FEW_SIDES = 4  # For so few, randomized elimination beats SuperLU on any large graph.
-_ELIMINATION = 200  # nanoseconds for each nonzero
-_ELIMINATED_STEPS = 40  # that PCG then takes
-_SOLVE = 3  # nanoseconds for each entry of a factor, of which elimination leaves one a nonzero
 _MOST_ELIMINATED_STEPS = 500  # The theory has failed if PCG needs more.
-_DENSE_FLOP = 0.02  # nanoseconds
+_DENSE_FLOP, _DENSE_ENTRY = 0.02, 30  # nanoseconds
 _DENSE_COPIES = 4
 
 
 def suits_elimination(G: SparseHermitian, mu: float) -> bool:
     """Tell whether `ApproximateCholesky` applies, and is worth its start."""
-    return G.entries.nnz >= LARGE and G.is_dominant(mu) and can_eliminate(G)
+    return G.entries.nnz >= costs.LARGE and G.is_dominant(mu) and can_eliminate(G)
 
 
 class SparseRoutes:
@@ -80,8 +74,7 @@ class SparseRoutes:
         """Yield preconditioners, with the steps that each is worth, or 0 for all that there are."""
         G, step = self._G, costs.step_time(self._G, sides)
         if suits_elimination(G, self._mu):
-            solves = _SOLVE * G.entries.nnz * costs.in_panels(sides)
-            time = _ELIMINATION * G.entries.nnz + _ELIMINATED_STEPS * (step + solves)
+            time = costs.elimination_time(G, sides)
             if sides <= _FEW_SIDES or time < self._direct_time(sides):
                 yield Jacobi(), int(time / step), "its graph may be well connected"
                 yield ApproximateCholesky(), _MOST_ELIMINATED_STEPS, "it is diagonally dominant"
@@ -123,7 +116,7 @@ class SparseRoutes:
         return direct._prepare_sparse(G, mu)(h, **limits)
 
     def _direct_time(self, sides: int) -> float:
-        solves = _SOLVE * self._fill.entries * sides
+        solves = costs.SOLVE_TIME * self._fill.entries * sides
         return min(self._fill.time + solves, self._dense_time)
 
     @cached_property
@@ -131,7 +124,7 @@ class SparseRoutes:
         n = self._G.shape[0]
         fits = fits_in_memory(_DENSE_COPIES * n * n, in_double(self._G.dtype))
         is_regular = self._mu or self._G.null_space is None
-        return _DENSE_FLOP * n**3 / 3 + 10 * _SOLVE * n * n if fits and is_regular else math.inf
+        return (_DENSE_FLOP * n / 3 + _DENSE_ENTRY) * n * n if fits and is_regular else math.inf
 
     @cached_property
     def _fill(self) -> Fill:

@@ -14,12 +14,13 @@ from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions import costs
 from randnla.functions.fallback import attempt, iterate_or_factor
 from randnla.functions.log import chosen
-from randnla.functions.sparse_routes import LARGE, SparseRoutes
+from randnla.functions.sparse_routes import SparseRoutes
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_square
 from randnla.operators.sparse import sparse_entries
 from randnla.operators.sparse_hermitian import checked_hermitian
 from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
+from randnla.preconditioning.costs import LARGE
 from randnla.quadratics.base import QuadraticResult, check_side
 from randnla.systems.base import SolveResult
 from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES

@@ -21,6 +21,7 @@ from randnla.functions.log import chosen
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_hermitian, as_square, check_semidefinite
+from randnla.operators.sparse import sparse_entries
 from randnla.operators.views import Budgeted
 from randnla.operators.widened import widened
 from randnla.traces.base import DEFAULT_MATVECS, UNBOUNDED, DirectDiag, DirectTrace
@@ -37,7 +38,6 @@ from randnla.traces.spectral_sums import (
     DirectSpectralSum,
     dense_diagonal,
     has_single_entries,
-    sparse_entries,
 )
 
 Answer = TypeVar("Answer", bound=Estimate)

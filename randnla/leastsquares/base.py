@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
-from randnla.core.results import Result
+from randnla.core.results import Result, allow_deferred
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.operators.convert import as_operator
@@ -47,6 +47,9 @@ class LeastSquaresResult(Result):
     iterations: int
     converged: bool
     algorithm: Any
+
+
+allow_deferred(LeastSquaresResult, "rank")
 
 
 class LeastSquaresSolver(Algorithm):

@@ -63,16 +63,13 @@ class Unfactored(Yardstick):
 
     _GRADED = 1e3  # well clear of the errors in estimated norms
 
-    def __init__(self, system: System, rng: Generator) -> None:
-        A, delta = system.data, system.delta
-        probes = A._medium.block(A.shape[0], partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
-        lengths = column_norms(np.asarray(A.H @ probes).T) / math.sqrt(_PROBES)
-        if size := A.frobenius_norm():
-            lengths *= size / norm(lengths)
+    def __init__(self, system: System, rng: Generator, lengths: Array | None = None) -> None:
+        delta = system.delta
+        lengths = _column_lengths(system.data, rng) if lengths is None else lengths
         c = taming_scale(norm(lengths := np.hypot(lengths, delta)), system.dtype)
         # Without a ridge, double precision would take the rounding of the entries for rank.
         wider = system.widened_for(norm(lengths) / delta, 0) if delta else None
-        condition = _EXTRA_ACCURACY if wider else 0.0
+        condition = _EXTRA_ACCURACY if (wider or system).is_widened else 0.0
         super().__init__((wider or system).times(c), c * lengths[:, None], None, condition)
         self.M: Operator | None = None
         self.misses_short_columns = self.is_graded
@@ -135,3 +132,9 @@ class Unfactored(Yardstick):
 
     def _usual_maxiter(self) -> int:
         return max(2000, 4 * min(self.system.data.shape))
+
+
+def _column_lengths(A: Operator, rng: Generator) -> Array:
+    probes = A._medium.block(A.shape[0], partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
+    lengths = column_norms(np.asarray(A.H @ probes).T) / math.sqrt(_PROBES)
+    return lengths * (size / norm(lengths)) if (size := A.frobenius_norm()) else lengths

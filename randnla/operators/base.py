@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,22 @@ if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 _MAX_PANEL_ENTRIES = 2**24
+
+
+class SparseForm(NamedTuple):
+    """S − uvᵀ, in double precision, with S in CSR form. Unless it is centred, u and v are zero."""
+
+    S: Sparse
+    u: Array
+    v: Array
+
+    def scaled(self, rows: Any, columns: Any) -> "SparseForm":
+        """Multiply the rows and the columns, each by a vector or a number."""
+        S = self.S
+        by_row = np.repeat(rows, np.diff(S.indptr)) if np.ndim(rows) else rows
+        data = S.data * by_row * (columns[S.indices] if np.ndim(columns) else columns)
+        S = type(S)((data, S.indices, S.indptr), S.shape)
+        return SparseForm(S, rows * self.u, columns * self.v)
 
 
 class Operator(LinearOperator, ABC):
@@ -165,6 +181,10 @@ class Operator(LinearOperator, ABC):
         if self.stored_entries is None or isinstance(self._stored_rows(np.arange(1)), np.ndarray):
             return None
         return self._stored_rows(np.arange(self.shape[0])).tocsr()  # type: ignore[union-attr]
+
+    def _sparse_form(self) -> "SparseForm | None":
+        """Return A as a sparse matrix less one of rank one, if it is held so in memory."""
+        return None
 
     def _deviations(self, centre: Array) -> tuple[Array, Array] | None:
         """Return the mean and the norm of each column of A − centre, if that takes one pass."""

@@ -6,15 +6,16 @@ from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from typing_extensions import override
 
 from randnla.core.scaling import norm, ratio
-from randnla.core.types import Array, DType, MatrixLike, eps, is_single, real_dtype
+from randnla.core.types import Array, DType, MatrixLike, eps, in_double, is_single, real_dtype
 from randnla.kernels import products
 from randnla.kernels.sums import matmul, tree_sum
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, SparseForm
 from randnla.operators.convert import as_operator
 from randnla.operators.derived import RowwiseView
 from randnla.operators.moments import banded_deviations
@@ -136,6 +137,13 @@ class Centered(RowwiseView):
         return lambda band, _: Centered(band, centre)
 
     @override
+    def _sparse_form(self) -> SparseForm | None:
+        if (form := self._A._sparse_form()) is None or form.v.any():
+            return None
+        form = SparseForm(form.S, np.ones(self.shape[0]), self._mu[0].astype(in_double(self.dtype)))
+        return form if (self._D == 1).all() else form.scaled(1.0, 1 / self._D[:, 0].astype(float))
+
+    @override
     def _deviations(self, centre: Array) -> tuple[Array, Array] | None:
         if self._norms is None:
             return super()._deviations(centre)
@@ -216,6 +224,14 @@ class _ShiftedColumns(_Shifted):
         Z = self._X._adjoint_product(Y).astype(np.result_type(self.dtype, Y), copy=False)
         Z[self._J] = blocks.inner(self._moved, Y)
         return Z
+
+    @override
+    def _sparse_form(self) -> SparseForm | None:
+        if (form := self._X._sparse_form()) is None:
+            return None
+        m, J = self.shape[0], self._J.astype(form.S.indices.dtype)
+        arrays = np.tile(self._shift[J], m), np.tile(J, m), len(J) * np.arange(m + 1)
+        return form._replace(S=form.S - csr_array(arrays, self.shape))
 
 
 class _ShiftedBands(_Shifted):

@@ -11,7 +11,7 @@ from randnla.core.checks import as_array, check_finite
 from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, MatrixLike, Sparse, real_dtype, with_precision
 from randnla.operators.adjoint import Transposable
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, SparseForm
 from randnla.operators.convert import as_operator
 from randnla.operators.derived import RowwiseView
 from randnla.operators.sketch import SketchOp
@@ -78,6 +78,11 @@ class Scaled(Transposable, RowwiseView):
     @override
     def _stored_columns(self, J: Array) -> Array | Sparse:
         return self._transpose()._stored_rows(J).T
+
+    @override
+    def _sparse_form(self) -> SparseForm | None:
+        form = self._A._sparse_form()
+        return form and form.scaled(self._r[:, 0], self._c[:, 0])
 
     @override
     def _band(self, start: int, stop: int) -> Array:

@@ -11,12 +11,12 @@ from scipy.sparse import csr_array
 from typing_extensions import override
 
 from randnla.core.scaling import norm, unit_scale
-from randnla.core.types import Array, DType, Sparse, working_dtype
+from randnla.core.types import Array, DType, Sparse, in_double, working_dtype
 from randnla.kernels import jit, products
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
 from randnla.operators.adjoint import Transposable
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, SparseForm
 
 if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
@@ -114,6 +114,11 @@ class SparseOperator(Transposable):
     @override
     def _nonzeros(self) -> Sparse:
         return self._matrix.tocsr()
+
+    @override
+    def _sparse_form(self) -> SparseForm:
+        S = self._matrix.tocsr().astype(in_double(self.dtype), copy=False)
+        return SparseForm(S, np.zeros(S.shape[0]), np.zeros(S.shape[1]))
 
     @override
     def _deviations(self, centre: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from randnla.core.scaling import taming_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.operators import blocks
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, SparseForm
 from randnla.operators.basis import Basis
 from randnla.operators.derived import RowwiseView
 
@@ -58,6 +58,11 @@ class Rescaled(RowwiseView):
     @override
     def _columns(self, J: Array) -> Array:
         return self._c * self._A._columns(J)
+
+    @override
+    def _sparse_form(self) -> SparseForm | None:
+        form = self._A._sparse_form()
+        return form and form.scaled(1.0, self._c)
 
     @override
     def _frobenius_norm(self) -> float | None:

@@ -10,7 +10,7 @@ from typing_extensions import override
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse, in_double, is_single
 from randnla.operators import blocks
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, SparseForm
 from randnla.operators.derived import RowwiseView, View
 from randnla.operators.hermitian import Hermitian, SelfAdjoint
 
@@ -88,6 +88,10 @@ class _Widened(RowwiseView):
     @override
     def _deviations(self, centre: Array) -> tuple[Array, Array] | None:
         return self._A._deviations(centre)
+
+    @override
+    def _sparse_form(self) -> SparseForm | None:
+        return self._A._sparse_form()
 
     @override
     def _minus(self, row: Array) -> Operator | None:

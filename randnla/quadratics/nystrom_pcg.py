@@ -112,7 +112,7 @@ class NystromPCG(QuadraticSolver):
         return partial(self._solve, G, mu, M, gauge=gauge, weights=s)
 
     def _approximate(self, G: Operator, mu: float, rng: Generator) -> Flattening | None:
-        """Return the preconditioner, or ``None`` if the rank falls short and there is a fallback."""
+        """Return the preconditioner, or ``None`` if the problem is left to `fallback`."""
         M = NystromPreconditioner(
             evd=self.evd, rank=self.rank, max_rank=self.max_rank, threshold=self.threshold
         )._flattening(G, mu, rng)

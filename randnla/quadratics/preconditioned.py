@@ -30,7 +30,7 @@ from randnla.quadratics.progress import Progress
 
 _STALLED = 0.25  # A first solve that gains under this share of the digits has given up.
 _MOST_STEPS = 50_000
-_ADVICE = "Raise maxiter, or use a stronger preconditioner; if G + μI is singular, h must be in its range."
+_ADVICE = "Raise maxiter, or precondition better; if G + μI is singular, h must be in its range."
 
 Correction = Callable[[Array, float, int], tuple[Array, int]]
 
@@ -153,8 +153,8 @@ class DefiniteSystem:
         with supervised():
             fit = solve(self.null.removed_from(h))
         advice = (
-            f"G is singular, and {outside:.1e} of h is outside its range, so x is the least-squares "
-            "solution. For a Laplacian, h must sum to zero on each component."
+            f"G is singular, and {outside:.1e} of h is outside its range, so x only minimises "
+            "the residual. For a Laplacian, h must sum to zero on each component."
         )
         progress = self.progress(h, tol, None)
         progress.iterations = fit.iterations

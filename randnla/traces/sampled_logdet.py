@@ -12,12 +12,12 @@ from randnla.core.types import Array
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import Gram
+from randnla.operators.sparse import sparse_entries
 from randnla.operators.views import tamed
 from randnla.traces.determinants import balance
 from randnla.traces.quadrature import QuadratureEstimate
 from randnla.traces.sampler import BATCH
 from randnla.traces.slq import SLQ
-from randnla.operators.sparse import sparse_entries
 
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
 _ROUGH_MATVECS = 512  # about what quadrature takes on a well-conditioned matrix

@@ -1,0 +1,113 @@
+"""The Gram matrix of a sparse one, and the Laplacian that indicator columns put in it."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+from typing_extensions import override
+
+from randnla.core.types import Array, Sparse
+from randnla.kernels.products import multiply
+from randnla.operators.base import Operator, SparseForm
+from randnla.operators.hermitian import SelfAdjoint
+from randnla.operators.sparse_hermitian import SparseHermitian
+
+# Products of two entries, for each nonzero, that take as long as a sketch and its iterations:
+# as SciPy makes them, and in our loop for a result that is small enough to be dense.
+_MOST_WORK, _MOST_DENSE_WORK = 24, 128
+_MOST_FILL = 8  # entries of AᴴA for each of A, beyond which steps on A itself are far quicker
+_FAINT = 1e-8  # of the largest entry: an edge whose ends may be apart, as rounding sees them
+_MOST_LEFT_OUT = 0.25  # of the columns, for the rest to be worth a preconditioner of their own
+
+
+def is_cheap_to_square(S: Sparse) -> bool:
+    """Tell from the lengths of the rows whether SᴴS costs less than a sketch would."""
+    counts, n = np.diff(S.indptr).astype(float), S.shape[1]
+    work = float(np.square(counts).sum())
+    if n * n <= S.nnz:
+        return work <= _MOST_DENSE_WORK * S.nnz
+    return work <= _MOST_WORK * S.nnz and min(work, n * n) <= _MOST_FILL * S.nnz
+
+
+class SparseGram:
+    """AᴴA for A = S − uvᵀ, held as SᴴS and a term of rank two.
+
+    Attributes
+    ----------
+    core
+        SᴴS. What preconditions it does so for AᴴA too, in one more step.
+    lengths
+        The norms of the columns of A.
+    """
+
+    def __init__(self, form: SparseForm) -> None:
+        (S, u, v), n = form, form.S.shape[1]
+        transposed = S.T.conj(copy=False).tocsr()
+        entries = csr_array(multiply(transposed, S) if n * n <= S.nnz else transposed @ S)
+        self._S, self.core = S, SparseHermitian(entries)
+        squares = self.core.diagonal().real
+        self._pair = None
+        if v.any():  # AᴴA = SᴴS − wvᵀ − v̄wᴴ
+            w = transposed @ u - np.vdot(u, u).real / 2 * v.conj()
+            self._pair, squares = np.stack([w, v.conj()]), squares - 2 * (w * v).real
+        self.lengths = np.sqrt(squares.clip(0))
+
+    def scaled(self, s: Array, mu: float) -> Operator:
+        """Return diag(s)(AᴴA + μI)diag(s)."""
+        G = self.core.entries
+        G = G + mu * eye_array(len(s), format="csr") if mu else G
+        data = G.data * np.repeat(s, np.diff(G.indptr)) * s[G.indices]
+        core = SparseHermitian(csr_array((data, G.indices, G.indptr), G.shape))
+        return core if self._pair is None else _Updated(core, s * self._pair)
+
+    @cached_property
+    def graph(self) -> tuple[Array, SparseHermitian] | None:
+        """Most of the columns, with a diagonally dominant Gram matrix; and that matrix.
+
+        Two blocks of indicators are the ends of edges. Beside covariates and coarser factors they
+        are the two rarest columns of each row.
+        """
+        S, n = self._S, self._S.shape[1]
+        if self.core.is_dominant():
+            return np.arange(n), self.core
+        rarity = np.argsort(np.argsort(np.bincount(S.indices, minlength=n), kind="stable"))
+        ranks, counts = rarity[S.indices], np.diff(S.indptr)
+        starts, counts = S.indptr[:-1][counts > 0], counts[counts > 0]
+        for _ in range(2):
+            ranks[ranks == np.repeat(np.minimum.reduceat(ranks, starts), counts)] = n
+        J = np.flatnonzero(np.bincount(S.indices[ranks < n], minlength=n) == 0)
+        if len(J) < (1 - _MOST_LEFT_OUT) * n:
+            return None
+        part = SparseHermitian(self.core.entries[J][:, J])
+        return (J, part) if part.is_dominant() else None
+
+    def is_plain_graph(self) -> bool:
+        """Tell whether the evident null space is all: AᴴA is dominant, and has no faint edge."""
+        if self._pair is not None or (self.core.excess < 0).any():
+            return False
+        sizes = np.abs(self.core.entries.data)
+        return bool(sizes.min(initial=np.inf, where=sizes > 0) > _FAINT * sizes.max())
+
+    def evident_null_space(self) -> Sparse | None:
+        """Return null vectors with disjoint supports, as from the components of the `graph`."""
+        n = len(self.lengths)
+        J, part = self.graph or (np.arange(n), self.core)
+        if (null := part.null_space) is None:
+            return None
+        return csr_array(eye_array(n, format="csc")[:, J] @ csr_array(null.basis))
+
+
+class _Updated(SelfAdjoint):
+    """G − abᴴ − baᴴ, for the two rows a and b of `pair`."""
+
+    def __init__(self, G: Operator, pair: Array) -> None:
+        super().__init__(G.dtype, G.shape, G._name)
+        self._G, self._pair, self.stored_entries = G, pair, G.stored_entries
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._G._product(X) - self._pair.T @ (self._pair.conj() @ X)[::-1]
+
+    @override
+    def _diagonal(self) -> Array:
+        return self._G._diagonal() - 2 * (self._pair[0] * self._pair[1].conj()).real
