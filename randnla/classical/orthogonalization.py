@@ -85,17 +85,27 @@ class LUStabilizer(Stabilizer):
 
 def fast_qr(X: Array) -> tuple[Array, Array]:
     """Return economic QR factors as accurate as Householder's, by Cholesky QR where that is so."""
-    if X.shape[0] >= X.shape[1] and (first := _cholesky_qr(X)):
-        Q, R, condition = first
+    P, C, R = unmultiplied_qr(X)
+    return (P if C is None else blocks.times(P, C)), R
+
+
+def unmultiplied_qr(X: Array) -> tuple[Array, Array | None, Array]:
+    """Do as `fast_qr` does, but return Q as P and a small C, for a caller who will rotate it anyway.
+
+    Q is PC, or P itself if C is ``None``.
+    """
+    if X.shape[0] >= X.shape[1] and (first := _cholesky_factor(X)):
+        C, R, condition = first
         if condition <= 2:
-            return Q, R
-        if (second := _cholesky_qr(Q)) and second[2] <= 2:
-            return second[0], second[1] @ R
-    return blocks.qr(X)
+            return X, C, R
+        if (second := _cholesky_factor(P := blocks.times(X, C))) and second[2] <= 2:
+            return P, second[0], second[1] @ R
+    Q, R = blocks.qr(X)
+    return Q, None, R
 
 
-def _cholesky_qr(X: Array) -> tuple[Array, Array, float] | None:
-    """Return Q, R and a condition number whose square is the loss of orthogonality in eps.
+def _cholesky_factor(X: Array) -> tuple[Array, Array, float] | None:
+    """Return R⁻¹, R and a condition number whose square is the loss of orthogonality in eps.
 
     Only NumPy's BLAS is called: alternating with SciPy's sets their idle threads fighting.
     """
@@ -117,4 +127,4 @@ def _cholesky_qr(X: Array) -> tuple[Array, Array, float] | None:
     if not (norm(sizes) < 0.1 / math.sqrt(eps(X.dtype)) and growth <= 8 + 2 * math.sqrt(k)):
         return None
     condition = math.sqrt(norm(inverse @ inverse.conj().T - np.eye(k)) + 1)
-    return blocks.times(X, inverse / lengths[:, None]), R * lengths, condition
+    return inverse / lengths[:, None], R * lengths, condition

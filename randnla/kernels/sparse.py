@@ -78,6 +78,15 @@ def multiply_sparse(S: Sparse, A: Sparse) -> Array:
     return out
 
 
+def is_free_of_duplicates(A: Sparse) -> bool:
+    """Tell whether a CSR matrix is known to store no entry twice, in far less time than a sort."""
+    if not jit.worthwhile(A.nnz):
+        return False
+    from randnla.kernels import sparse_loops
+
+    return not sparse_loops.has_duplicates(csr_arrays(A), np.full(A.shape[1], -1, A.indices.dtype))
+
+
 def _suits_loops(A: Sparse, X: Array) -> bool:
     r = X.shape[1]  # For one column, SciPy takes four times as long over an entry as BLAS does.
     return X.size > 0 and jit.worthwhile(A.nnz * (31 + r) // 8, work=A.nnz * (1 + r))

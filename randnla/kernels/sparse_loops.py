@@ -171,6 +171,18 @@ def fused(
 
 
 @compiled
+def has_duplicates(A: CSR, last_row: Array) -> bool:
+    """Tell whether a row names a column twice. `last_row` starts below zero for each column."""
+    indptr, indices, _ = A
+    repeats = 0
+    for i in range(len(indptr) - 1):
+        for t in _nonzeros(indptr, i):
+            repeats += last_row[np.uint64(indices[t])] == i
+            last_row[np.uint64(indices[t])] = i
+    return repeats > 0
+
+
+@compiled
 def times_sparse(S: CSR, A: CSR, rows: Span, row: Array, out: Array) -> None:
     """Write ``S @ A`` into `out`, by way of a cached `row` of zeros in double precision."""
     (s_indptr, s_indices, s_data), (indptr, indices, data) = S, A

@@ -27,6 +27,8 @@ from randnla.operators.convert import as_operator
 from randnla.operators.views import Preconditioned
 
 _PROBES = 8  # Each column's norm then comes out within a factor of about 3.
+_DIAGONAL_SHARE, _WORTH_DAMPING = 0.1, 30  # At that, the weights differ by a factor of 2.
+_MOST_WIDTH = 2  # nonzero columns for each row
 _EXTRA_ACCURACY = 1e3  # in double precision; each further digit costs as many steps as the first
 
 
@@ -50,6 +52,8 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
         unfactored = Unfactored(system, rng)
         if unfactored.is_graded:
             unfactored.equilibrate(self.solver, rng)
+        elif system.delta:
+            unfactored.damp_long_columns()
         return unfactored
 
     @override
@@ -90,6 +94,18 @@ class Unfactored(Yardstick):
             if norm(found - z) > eps(dtype) ** (1 / 3):
                 return
         self.M, self.misses_short_columns = M, False
+
+    def damp_long_columns(self) -> None:
+        """With a ridge, precondition by part of the diagonal, which halves the steps on text.
+
+        Scaling breaks up the eigenvalue μ that a null space gives, so it needs that to be small, or
+        μ large. See Hsia, Chiang and Lin (2018), on preconditioners for linear classification.
+        """
+        squares = self.lengths[:, 0] ** 2 / self.system.delta**2 - 1
+        is_tall = np.count_nonzero(squares > 0) <= _MOST_WIDTH * self.system.data.shape[0]
+        if squares.max() > _WORTH_DAMPING and is_tall:
+            weights = (1 + _DIAGONAL_SHARE * squares.clip(0)) ** -0.5
+            self.M = as_operator(diags_array(weights.astype(real_dtype(self.system.dtype))))
 
     def solve(
         self, problem: Problem, solver: IterativeSolver, algorithm: object, advice: str

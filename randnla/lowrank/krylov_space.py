@@ -13,7 +13,7 @@ from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.gram_schmidt import orthogonalize
-from randnla.classical.orthogonalization import fast_qr
+from randnla.classical.orthogonalization import unmultiplied_qr
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps, is_single
 from randnla.operators import blocks
@@ -232,11 +232,12 @@ class TwoSidedSpace(SingularSpace):
         return self._U.times(self._B @ self.V.inner(X))
 
 
-def projected_svd(AV: Array, V: Array) -> tuple[Array, Array, Array]:
-    """Return the SVD of A V Vᴴ, for an orthonormal V."""
-    Q, R = fast_qr(AV)
-    W, s, Zh = small_svd(R)
-    return blocks.times(Q, W), s, blocks.times(V, Zh.conj().T).conj().T
+def projected_svd(AV: Array, V: Array, C: Array | None = None) -> tuple[Array, Array, Array]:
+    """Return the SVD of A Q Qᴴ, where Q is orthonormal, and is V or else VC."""
+    P, D, R = unmultiplied_qr(AV)
+    W, s, Zh = small_svd(R if C is None else R @ C)
+    W, Z = W if D is None else D @ W, Zh.conj().T if C is None else C @ Zh.conj().T
+    return blocks.times(P, W), s, blocks.times(V, Z).conj().T
 
 
 def _bordered(T: Array, columns: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
-from randnla.classical.orthogonalization import fast_qr
+from randnla.classical.orthogonalization import unmultiplied_qr
 from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
@@ -43,7 +43,7 @@ class KrylovSVD(SVDecomposer):
     copy, if a wanted value needs it, and the result is then rounded. A matrix-free one is tried on
     double-precision vectors, and keeps the eps of its dtype if its products are no better for it.
 
-    Conversely, a large float64 array is rounded to single precision as it is read, if `rtol` is at
+    Conversely, a large float64 matrix is rounded to single precision (an array as it is read), if `rtol` is at
     least 1e-4 and the rounding, which the certificate counts, leaves half of it. One last product
     in double precision gives the triplets, and checks what the rounding did.
 
@@ -178,8 +178,8 @@ class _Search(KrylovSearch[SingularSpace]):
         if self._exact is None:
             return self._space.triplets(self._rank or 0)
         A, Y = self._exact.A, self._ritz.Y[:, : self._rank]
-        V = fast_qr(self._space.V.times(Y).astype(A.dtype))[0]
-        return projected_svd(A @ V, V)
+        V, C, _ = unmultiplied_qr(self._space.V.times(Y).astype(A.dtype))
+        return projected_svd(A @ V, V, C)
 
     def _can_square(self, dtype: DType) -> bool:
         return self._tol is None or self._tol**2 > 1e4 * eps(dtype)

@@ -42,12 +42,12 @@ class Basis:
         if total is None:
             return np.zeros((self.length, C.shape[1]), self.dtype)
         for term in terms:
-            total = blocks.add(total, term)
+            total = _added_to(total, term)
         return total
 
     def subtract(self, C: Array, X: Array) -> Array:
         """Return ``X − V C``."""
-        return blocks.add(X, self.times(-C)) if len(C) else X
+        return _added_to(self.times(-C), X) if len(C) else X
 
     def project_out(self, X: Array) -> Array:
         """Return ``X − V Vᴴ X``."""
@@ -79,3 +79,10 @@ class Basis:
                 pairs.append((panel[:, : len(rows)], rows))
             start += panel.shape[1]
         return pairs
+
+
+def _added_to(own: Array, X: Array) -> Array:
+    """Add in place if that can be done, since fresh memory costs more than the sum."""
+    if isinstance(own, np.ndarray) and isinstance(X, np.ndarray) and own.dtype == X.dtype:
+        return np.add(own, X, out=own)
+    return blocks.add(X, own)

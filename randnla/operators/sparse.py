@@ -10,11 +10,21 @@ import numpy as np
 from scipy.sparse import csr_array
 from typing_extensions import override
 
+from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import norm, unit_scale
-from randnla.core.types import Array, DType, Sparse, in_double, working_dtype
+from randnla.core.types import (
+    Array,
+    DType,
+    Sparse,
+    in_double,
+    is_single,
+    with_precision,
+    working_dtype,
+)
 from randnla.kernels import jit, products
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.threads import spans
+from randnla.kernels.sparse import is_free_of_duplicates
 from randnla.operators.adjoint import Transposable
 from randnla.operators.base import Operator, SparseForm
 
@@ -22,6 +32,10 @@ if TYPE_CHECKING:
     from randnla.operators.sketch import SketchOp
 
 _BAND_ENTRIES = 2**20
+_SQUARISH = 2  # Up to this aspect, no product would repay a transposition.
+_CANCELS = 1e-3  # A sum of squares that centring cuts to this share is taken again, with care.
+_MIN_ROUNDED = 2**20  # nonzeros, below which products are a small part of the time
+_ROUNDED_COPIES = 8  # numbers for each nonzero: two copies with their indices, and as much to spare
 _SMALL = 2**15  # So few nonzeros stay in cache, and nothing is gained by fusing two products.
 
 
@@ -29,31 +43,45 @@ class _Compressed:
     """A sparse matrix and, from its first use, the CSR form of its tall orientation.
 
     Compressing the long axis streams the long vectors, and leaves only the short ones to be
-    reached at random. A matrix already in that form is shared, not copied.
+    reached at random. A matrix already in that form is shared, not copied, and one that is nearly
+    square counts as tall in whichever way it is compressed.
     """
 
     def __init__(self, matrix: Sparse, dtype: DType) -> None:
         self.given, self.dtype = matrix, dtype
-        self.is_tall = matrix.shape[0] > matrix.shape[1] or (
-            matrix.shape[0] == matrix.shape[1] and matrix.format != "csc"
-        )
+        m, n = matrix.shape
+        is_kept = matrix.format in ("csr", "csc") and max(m, n) <= _SQUARISH * min(m, n)
+        self.is_tall = matrix.format == "csr" if is_kept else m >= n
 
     @cached_property
     def tall(self) -> Sparse:
+        """That form, with no entry stored twice. A large one may have rows that are out of order."""
         matrix = self.given if self.is_tall else self.given.T
         matrix = csr_array(matrix.astype(self.dtype, copy=False))
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        return matrix
+        return (
+            matrix
+            if matrix.has_canonical_format or is_free_of_duplicates(matrix)
+            else _sorted(matrix)
+        )
 
     @cached_property
     def wide(self) -> Sparse:
         """The transpose: a view, which takes as long to make as a small product does."""
         return self.tall.T
 
+    @cached_property
+    def canonical(self) -> Sparse:
+        """That form in order, without which some of SciPy's methods would sort the user's arrays."""
+        return self.tall if self.tall.has_canonical_format else _sorted(self.tall)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "wide"}
+
+
+def _sorted(matrix: Sparse) -> Sparse:
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix
 
 
 class SparseOperator(Transposable):
@@ -67,11 +95,16 @@ class SparseOperator(Transposable):
 
     @property
     def _matrix(self) -> Sparse:
+        return self._compressed.canonical if self._is_tall else self._compressed.canonical.T
+
+    @property
+    def _unsorted(self) -> Sparse:
+        """The matrix, for uses that take its entries in any order."""
         return self._compressed.tall if self._is_tall else self._compressed.wide
 
     @override
     def _product(self, X: Array) -> Array:
-        return products.multiply(self._matrix, X)
+        return products.multiply(self._unsorted, X)
 
     @override
     def _adjoint_product(self, Y: Array) -> Array:
@@ -87,7 +120,7 @@ class SparseOperator(Transposable):
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
         if self._compressed.tall.data.size < _SMALL:
             return super()._weighted(X, B, w)
-        return products.fused(self._matrix, X, B, w)
+        return products.fused(self._unsorted, X, B, w)
 
     @override
     def _sketched(self, S: "SketchOp") -> Array:
@@ -117,24 +150,38 @@ class SparseOperator(Transposable):
 
     @override
     def _sparse_form(self) -> SparseForm:
-        S = self._matrix.tocsr().astype(in_double(self.dtype), copy=False)
+        S = self._unsorted.tocsr()  # `astype` would sort it.
+        S = csr_array(
+            (S.data.astype(in_double(self.dtype), copy=False), S.indices, S.indptr), S.shape
+        )
         return SparseForm(S, np.zeros(S.shape[0]), np.zeros(S.shape[1]))
 
     @override
     def _deviations(self, centre: Array) -> tuple[Array, Array]:
-        (m, n), matrix = self.shape, self._matrix
-        is_csr = matrix.format == "csr"
-        J = matrix.indices if is_csr else np.repeat(np.arange(n), np.diff(matrix.indptr))
-        J, centre = J.astype(np.intp), centre.astype(np.result_type(centre, np.float64))
-        stored, zeros = matrix.data - centre[J], m - np.bincount(J, minlength=n)
-        total = np.bincount(J, stored.real, n) - zeros * centre
-        if self.dtype.kind == "c":
-            total = total + 1j * np.bincount(J, stored.imag, n)
-        sizes = np.abs(stored)
-        units = unit_scale(np.bincount(J, sizes, n), sizes.dtype)
-        sizes *= units[J]
-        norms = np.sqrt(np.bincount(J, sizes * sizes, n)) / units
-        return total / m, np.hypot(norms, np.sqrt(zeros) * np.abs(centre))
+        matrix, m = self._unsorted, self.shape[0]
+        centre, ones = centre.astype(in_double(centre.dtype)), np.ones((m, 1))
+        with np.errstate(all="ignore"):
+            sizes = matrix.data if self.dtype.kind != "c" else np.abs(matrix.data)
+            arrays = np.square(sizes, dtype=np.float64), matrix.indices, matrix.indptr
+            whole = products.multiply(type(matrix)(arrays, self.shape).T, ones)[:, 0]
+            mean = products.multiply(matrix.T, ones)[:, 0] / m
+            squares = whole + m * (np.abs(mean - centre) ** 2 - np.abs(mean) ** 2)
+            offsets, norms = mean - centre, np.sqrt(squares)
+        is_sound = (squares > _CANCELS * whole + np.finfo(float).tiny ** 0.5) & np.isfinite(norms)
+        if len(J := np.flatnonzero(~is_sound)):
+            offsets[J], norms[J] = _careful_deviations(matrix[:, J].tocsc(), centre[J])
+        return offsets, norms
+
+    @override
+    def _rounded(self) -> Operator | None:
+        is_worthwhile = (self.stored_entries or 0) >= _MIN_ROUNDED and jit.available()
+        if is_single(self.dtype) or not is_worthwhile:
+            return None
+        matrix, single = self._unsorted, with_precision(self.dtype, np.dtype(np.float32))
+        if not fits_in_memory(_ROUNDED_COPIES * matrix.nnz, single):
+            return None
+        arrays = matrix.data.astype(single), matrix.indices, matrix.indptr
+        return _BothWays(type(matrix)(arrays, self.shape), self._name)
 
     @override
     def _submatrix(self, I: Array, J: Array) -> Array:
@@ -154,13 +201,54 @@ class SparseOperator(Transposable):
 
     @override
     def _frobenius_norm(self) -> float:
-        return norm(self._matrix.data)
+        return norm(self._unsorted.data)
 
     @override
     def _transpose(self) -> Operator:
         transposed = copy(self)
         transposed.shape, transposed._is_tall = (self.shape[1], self.shape[0]), not self._is_tall
         return transposed
+
+
+class _BothWays(SparseOperator):
+    """A copy compressed by rows and by columns: gathering twice beats one pass that scatters."""
+
+    def __init__(self, matrix: Sparse, name: str) -> None:
+        super().__init__(matrix, name)
+        self._by_rows = matrix.tocsr(), matrix.T.tocsr()
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return products.multiply(self._by_rows[0], X)
+
+    @override
+    def _adjoint_product(self, Y: Array) -> Array:
+        return products.multiply(self._by_rows[1], Y.conj()).conj()
+
+    @override
+    def _weighted(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
+        return Operator._weighted(self, X, B, w)
+
+    @override
+    def _transpose(self) -> Operator:
+        transposed: Any = super()._transpose()
+        transposed._by_rows = self._by_rows[::-1]
+        return transposed  # type: ignore[no-any-return]
+
+
+def _careful_deviations(columns: Sparse, centre: Array) -> tuple[Array, Array]:
+    """Do as `Operator._deviations` does for a CSC matrix, with no cancellation or overflow."""
+    (m, n), counts = columns.shape, np.diff(columns.indptr)
+    J = np.repeat(np.arange(n), counts)
+    stored, zeros = columns.data - centre[J], m - counts
+    total = np.bincount(J, stored.real, n) - zeros * centre
+    if stored.dtype.kind == "c":
+        total = total + 1j * np.bincount(J, stored.imag, n)
+    sizes = np.abs(stored)
+    units = unit_scale(np.bincount(J, sizes, n), sizes.dtype)
+    sizes *= units[J]
+    norms = np.sqrt(np.bincount(J, sizes * sizes, n)) / units
+    return total / m, np.hypot(norms, np.sqrt(zeros) * np.abs(centre))
 
 
 def sparse_entries(A: Operator, *, may_be_full: bool = False) -> Sparse | None:
