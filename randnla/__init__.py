@@ -36,6 +36,8 @@ _NAMES = {
     "core.types": "MatrixLike RNGLike",
     "experiments.compare": "Comparison compare",
     "experiments.progress": "progress",
+    "eigen.lobpcg": "LOBPCG",
+    "eigen.shift_invert": "ShiftInvert",
     "factorizations.base": (
         "DirectPivotedQR DirectQR PivotedQRDecomposer PivotedQRResult QRDecomposer QRResult"
     ),

@@ -90,7 +90,7 @@ def fast_qr(X: Array) -> tuple[Array, Array]:
 
 
 def unmultiplied_qr(X: Array) -> tuple[Array, Array | None, Array]:
-    """Do as `fast_qr` does, but return Q as P and a small C, for a caller who will rotate it anyway.
+    """Do as `fast_qr` does, but return Q as P and a small C, for a caller who will rotate it.
 
     Q is PC, or P itself if C is ``None``.
     """

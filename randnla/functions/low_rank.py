@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.random import Generator
 
 from randnla.classical.dense_svd import direct_rounding, singular_values
 from randnla.core.calls import is_stopped
@@ -13,7 +14,10 @@ from randnla.core.checks import check_real, check_target
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double
-from randnla.functions import costs
+from randnla.eigen.lobpcg import LOBPCG
+from randnla.eigen.pencil import Pencil
+from randnla.eigen.shift_invert import check_shift
+from randnla.functions import costs, small_end
 from randnla.functions.log import chosen
 from randnla.functions.room import STALLED, has_room
 from randnla.lowrank.evd import DirectEVD
@@ -28,8 +32,10 @@ from randnla.lowrank.results import EVDResult, SVDResult
 from randnla.lowrank.svd import DIRECT_RTOL, DirectSVD, narrowed
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
-from randnla.operators.hermitian import as_square
+from randnla.operators.hermitian import as_square, check_semidefinite
+from randnla.operators.sparse import sparse_entries
 from randnla.operators.widened import can_widen, widened
+from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
 
 _DIRECT = "it is dense, and small or wanted to a good part of its rank"
 
@@ -53,6 +59,7 @@ def svd(
     *,
     tol: float | None = None,
     rtol: float = 1e-3,
+    which: str = "largest",
     rng: RNGLike = None,
 ) -> SVDResult:
     """Compute the leading singular triplets, with singular values that can be relied on.
@@ -78,6 +85,10 @@ def svd(
         double where it has to, and the result is rounded. Only an operator whose own products
         are always in single keeps that eps, 1.2e-7. Given `k` alone, a few stored rows or columns
         that dwarf all others do not count as the largest.
+    which
+        ``"smallest"`` gives the k smallest of the min(m, n) triplets instead, ascending, and takes
+        no `tol`. A large sparse A is squared and solved as in `eigh`, or if that would lose a
+        value, bordered by Aᴴ and factored. Any other is copied for LAPACK.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -92,6 +103,11 @@ def svd(
         If a tolerance is missed.
     """
     A = as_operator(A)
+    if which == "smallest":
+        rtol = check_real(rtol, "rtol", strict=True)
+        return small_end.smallest_svd(A, _count(k, tol, A), rtol, as_generator(rng))
+    if which != "largest":
+        raise ValueError(f"which must be one of ('largest', 'smallest'), not {which!r}")
 
     def run(algorithm: Choice, A: Operator) -> SVDResult:
         decompose = partial(algorithm, k=k, tol=tol, rng=rng)
@@ -109,12 +125,19 @@ def eigh(
     rtol: float = 1e-3,
     which: str = "magnitude",
     psd: bool = False,
+    sigma: float | None = None,
+    B: MatrixLike | None = None,
+    M: MatrixLike | PSDPreconditioner | None = None,
     rng: RNGLike = None,
 ) -> EVDResult:
     """Compute extreme eigenpairs of a Hermitian matrix, with eigenvalues that can be relied on.
 
     It runs `KrylovEVD`, or `DirectEVD` (which copies A) if A is dense and that is faster, or if the
     iteration stalls and a dense copy fits in memory.
+
+    The smallest pairs of a sparse semidefinite A come from `ShiftInvert` if its factors are cheap,
+    and else from `LOBPCG`, with `ApproximateCholesky` if A is diagonally dominant. `LOBPCG` alone
+    does not certify that no value was missed.
 
     Parameters
     ----------
@@ -126,6 +149,15 @@ def eigh(
         ``"magnitude"``, or the algebraically ``"largest"`` or ``"smallest"``.
     psd
         Take A to be positive semidefinite, which saves some work.
+    sigma
+        Find the k eigenvalues nearest to this instead, by `ShiftInvert` if A is sparse, and else
+        from a dense copy.
+    B
+        A positive definite matrix, for Ax = λBx. Then VᴴBV = I, and ``error`` is that of
+        BV diag(w) VᴴB. It is factored, unless `LOBPCG` runs.
+    M
+        With ``which="smallest"``, a preconditioner for `LOBPCG`, which is then the only method: a
+        matrix or operator near A⁺, such as PyAMG's, or a `PSDPreconditioner`.
 
     Returns
     -------
@@ -147,6 +179,17 @@ def eigh(
         direct if can_factor else None,
     )
     krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=block_size, fallback=fallback)
+    if not (sigma is None and B is None and M is None):
+        return _general_eigh(A, _count(k, tol, A), krylov, sigma, B, M, as_generator(rng))
+    if (
+        which == "smallest"
+        and tol is None
+        and n > small_end.MANY * cap
+        and sparse_entries(A) is not None
+    ):
+        pencil = Pencil(A, None, rng := as_generator(rng))
+        if fit := small_end.preconditioned(pencil, cap, krylov.rtol, rng):
+            return _semidefinite(fit, A, pencil.size) if psd else fit
     is_direct = can_factor and costs.direct_evd_wins(n, cap if tol is None else _LOW_RANK)
     if is_direct:
         return chosen(direct, A, _DIRECT)(A, k, tol=tol, rng=rng)
@@ -281,6 +324,34 @@ def with_svd(
     with suppress(StalledError), giving_up():
         return run(algorithm, given)
     return run(chosen(DirectSVD(), A, STALLED), precise)
+
+
+def _general_eigh(
+    A: Operator, k: int, settings: KrylovEVD, sigma: Any, B: Any, M: Any, rng: Generator
+) -> EVDResult:
+    which, rtol, sigma = settings.which, settings.rtol, check_shift(sigma)
+    if sigma is not None and (which != "magnitude" or M is not None):
+        raise ValueError("sigma asks for the nearest eigenvalues, so it takes neither which nor M")
+    if M is not None and which != "smallest":
+        raise ValueError('M is a preconditioner for which="smallest" only')
+    pencil = Pencil(A, B, rng)
+    if M is None:
+        fit = small_end.general(pencil, k, which, sigma, rtol, rng)
+    else:
+        solver = LOBPCG(preconditioner=as_preconditioner(M), rtol=rtol)
+        fit = chosen(solver, A, "M is given")._solve(pencil, k, rng)
+    return _semidefinite(fit, A, pencil.size) if settings.psd else fit
+
+
+def _semidefinite(fit: EVDResult, A: Operator, size: float) -> EVDResult:
+    check_semidefinite(fit.w, A, size)
+    return fit._with(w=np.maximum(fit.w, 0))
+
+
+def _count(k: int | None, tol: float | None, A: Operator) -> int:
+    if tol is not None:
+        raise ValueError("tol is the error of a low-rank approximation; here give k, and rtol")
+    return check_target(k, None, A)[0]
 
 
 def _can_square(A: Operator, tol: float | None, rtol: float) -> bool:

@@ -18,6 +18,7 @@ from randnla.kernels.threads import parallel_map, spans
 
 # Beyond this many vectors, BLAS earns back the cost of packing.
 _MAX_VECTORS = 24
+_FEW_VECTORS = 8  # It does beyond these, if they are not much smaller than the matrix.
 # In single precision, packing pays for more vectors than fill one register, and whenever it rounds.
 _PACKED_VECTORS = 8, 16
 _PACKED_COLUMNS = range(192, 2**15)  # Padding wastes a narrower panel; a wider leaves the cache.
@@ -32,8 +33,9 @@ def multiply(A: Array, X: Array) -> Array:
     """Return ``A @ X``."""
     if A.size < X.size:
         return multiply(X.T, A.T).T
-    if not suits_loops(A, X):
-        return _with_blas(A, X)
+    is_slender = A.dtype == X.dtype and X.shape[1] > _FEW_VECTORS and min(A.shape) < 4 * X.shape[1]
+    if is_slender or not suits_loops(A, X):
+        return with_blas(A, X)
     from randnla.kernels import dense_loops
 
     (m, n), r = A.shape, X.shape[1]
@@ -72,7 +74,7 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
     if suits_packing(A, X):
         return _packed(A, X, B, w)
     if not suits_loops(A, X):
-        return _in_two_passes(A, X, B, w, _with_blas)
+        return _in_two_passes(A, X, B, w, with_blas)
     if is_long(A.shape[1] // (_MIN_LANES if _has_contiguous_rows(A) else 1), X.dtype):
         return _in_two_passes(A, X, B, w, multiply)  # The fused loops add up a row in one run.
     from randnla.kernels import dense_loops, vector_loops
@@ -100,7 +102,7 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
     parts = parallel_map(accumulate, _tasks(whole, n, max(height, 256)))
     Y = Yt[:r].T.conj()
     B, w = (None if part is None else part[whole:] for part in (B, w))
-    Y[whole:], Z = _in_two_passes(A[whole:], X, B, w, _with_blas)
+    Y[whole:], Z = _in_two_passes(A[whole:], X, B, w, with_blas)
     return Y, tree_sum([Z, *parts])
 
 
@@ -140,15 +142,15 @@ def gram(X: Array) -> Array:
     return tree_sum(parallel_map(lambda rows: matmul((B := X[slice(*rows)]).conj().T, B), bands))
 
 
-def _with_blas(A: Array, X: Array) -> Array:
+def with_blas(A: Array, X: Array, out: Array | None = None) -> Array:
     """Multiply into Fortran order, which is the faster for a tall, narrow product."""
-    (m, n), r = A.shape, X.shape[1]
-    if not _is_ours_to_share(A, X):
-        return matmul(X.T, A.T).T
-    if m < n:
+    (m, n), r, is_ours = A.shape, X.shape[1], _is_ours_to_share(A, X)
+    if is_ours and m < n and out is None:
         parts = parallel_map(lambda s: matmul(X[slice(*s)].T, A.T[slice(*s)]), _tasks(n, m))
         return tree_sum(parts).T
-    Yt = np.empty((r, m), X.dtype)
+    if not is_ours:
+        return matmul(X.T, A.T, out=None if out is None else out.T).T
+    Yt = np.empty((r, m), X.dtype) if out is None else out.T
     parallel_map(lambda s: matmul(X.T, A[slice(*s)].T, out=Yt[:, slice(*s)]), _tasks(m, n))
     return Yt.T
 

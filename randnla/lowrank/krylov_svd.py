@@ -43,9 +43,10 @@ class KrylovSVD(SVDecomposer):
     copy, if a wanted value needs it, and the result is then rounded. A matrix-free one is tried on
     double-precision vectors, and keeps the eps of its dtype if its products are no better for it.
 
-    Conversely, a large float64 matrix is rounded to single precision (an array as it is read), if `rtol` is at
-    least 1e-4 and the rounding, which the certificate counts, leaves half of it. One last product
-    in double precision gives the triplets, and checks what the rounding did.
+    Conversely, a large float64 matrix is rounded to single precision (an array as it is read, a
+    sparse one in a copy), if `rtol` is at least 1e-4 and the rounding, which the certificate
+    counts, leaves half of it. One last product in double precision gives the triplets, and checks
+    what the rounding did.
 
     Parameters
     ----------

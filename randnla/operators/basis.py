@@ -6,6 +6,8 @@ from randnla.core.types import Array, DType
 from randnla.operators import blocks
 
 _PANEL_WIDTH = 64
+_LONG = 2**16  # rows
+_BAND = 2**12  # rows that stay in cache while they are transposed
 
 
 class Basis:
@@ -14,6 +16,7 @@ class Basis:
     def __init__(self, length: int, dtype: DType) -> None:
         self.length, self.dtype, self.width = length, dtype, 0
         self._panels: list[Array] = []
+        self._room: Array | None = None  # of which the last panel is the first columns
 
     @classmethod
     def of(cls, X: Array) -> "Basis":
@@ -26,7 +29,7 @@ class Basis:
         """Add the columns of `X`."""
         self.width += X.shape[1]
         if self._panels and self._panels[-1].shape[1] < _PANEL_WIDTH:
-            self._panels[-1] = blocks.join(self._panels[-1], X)
+            self._panels[-1] = self._extended(self._panels[-1], X)
         elif X.shape[1]:
             self._panels.append(blocks.join(X))
 
@@ -55,7 +58,7 @@ class Basis:
 
     def rotate(self, C: Array) -> None:
         """Replace the columns by ``V[:, :len(C)] @ C``."""
-        self._panels, self.width = [self.times(C)], C.shape[1]
+        self._panels, self.width, self._room = [self.times(C)], C.shape[1], None
 
     def tail(self, count: int) -> "Basis":
         """Return a view of the last `count` columns."""
@@ -71,6 +74,19 @@ class Basis:
         if not self._panels:
             return np.zeros((self.length, 0), self.dtype)
         return self._panels[0] if len(self._panels) == 1 else blocks.join(*self._panels)
+
+    def _extended(self, panel: Array, X: Array) -> Array:
+        """Join them. A long panel grows in place, as fresh memory costs more than its products."""
+        if not isinstance(panel, np.ndarray) or len(X) < _LONG or panel.dtype != X.dtype:
+            return blocks.join(panel, X)
+        (n, used), room = panel.shape, self._room
+        width = used + X.shape[1]
+        if room is None or panel.base is not room or room.shape[1] < width:
+            self._room = room = np.empty((n, max(width, _PANEL_WIDTH)), X.dtype, order="F")
+            room[:, :used] = panel
+        for start in range(0, n, _BAND):
+            room[start : start + _BAND, used:width] = X[start : start + _BAND]
+        return room[:, :width]
 
     def _paired(self, C: Array) -> list[tuple[Array, Array]]:
         pairs, start = [], 0

@@ -18,7 +18,7 @@ from randnla.core.checks import is_finite as is_finite
 from randnla.core.remote import RemoteBlock
 from randnla.core.streams import draw_key, normal_rows
 from randnla.core.types import Array, in_double, is_single, with_precision
-from randnla.kernels.dense import gram
+from randnla.kernels.dense import gram, with_blas
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.products import multiply
 from randnla.kernels.sums import matmul
@@ -38,6 +38,11 @@ def times(X: Array, C: Array) -> Array:
     """Return ``X @ C``, in the precision of `X`."""
     C = _like(C, X)
     return _mapped(lambda X: multiply(X, C), X)
+
+
+def times_into(X: Array, C: Array, out: Array) -> None:
+    """Write ``X @ C`` into an array in Fortran order, to spare the cost of fresh memory."""
+    with_blas(X, _like(C, X), out)
 
 
 def scale(X: Array, factors: Any) -> Array:

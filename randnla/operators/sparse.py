@@ -23,8 +23,8 @@ from randnla.core.types import (
 )
 from randnla.kernels import jit, products
 from randnla.kernels.lanczos import SparseRecurrence
-from randnla.kernels.threads import spans
 from randnla.kernels.sparse import is_free_of_duplicates
+from randnla.kernels.threads import spans
 from randnla.operators.adjoint import Transposable
 from randnla.operators.base import Operator, SparseForm
 
@@ -55,7 +55,7 @@ class _Compressed:
 
     @cached_property
     def tall(self) -> Sparse:
-        """That form, with no entry stored twice. A large one may have rows that are out of order."""
+        """That form, with no entry stored twice. A large one may have its rows out of order."""
         matrix = self.given if self.is_tall else self.given.T
         matrix = csr_array(matrix.astype(self.dtype, copy=False))
         return (
@@ -71,7 +71,7 @@ class _Compressed:
 
     @cached_property
     def canonical(self) -> Sparse:
-        """That form in order, without which some of SciPy's methods would sort the user's arrays."""
+        """That form in order, or some of SciPy's methods would sort the user's arrays."""
         return self.tall if self.tall.has_canonical_format else _sorted(self.tall)
 
     def __getstate__(self) -> dict[str, Any]:

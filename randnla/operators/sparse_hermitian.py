@@ -121,6 +121,8 @@ class NullSpace:
         if self._is_constant and weights is None and X.shape[1:] in ((), (1,)):
             return X - X.mean()
         C = self.coordinates(X)
+        if self._is_constant and weights is None:
+            return np.asarray(X - (self.basis[0, 0] * C[0]).astype(X.dtype))
         if weights is None:
             return (X - self.basis.dot(C)).astype(X.dtype, copy=False)
         C = ratio(C, abs(self.basis.T) ** 2 @ weights)

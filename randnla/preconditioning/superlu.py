@@ -1,14 +1,18 @@
 """SciPy's sparse LU, made safe to call and to pickle."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, diags_array
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from randnla.core.types import Array, Sparse, eps
+from randnla.kernels import jit
+from randnla.kernels.elimination import Factors
 
+_SOLVES = 100  # columns, that an eigensolver may be expected to ask for
 NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of its sum
 
 
@@ -44,6 +48,25 @@ class SparseLU:
         """Return the pivot of each row, or zeros if some were taken off the diagonal."""
         is_symmetric = np.array_equal(self._lu.perm_r, self._lu.perm_c)
         return np.asarray(self._lu.U.diagonal().real[self._lu.perm_c] * is_symmetric)
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the factors hold."""
+        return int(self._lu.nnz)
+
+    def root(self) -> Sparse:
+        """Return an F for which a definite matrix is FFᴴ."""
+        L = self._lu.L @ diags_array(np.sqrt(self._lu.U.diagonal().real))
+        return L.tocsr()[self._lu.perm_r]
+
+    def for_blocks(self) -> Callable[[Array], Array]:
+        """Return `solve`, or for large definite factors our own, which is faster on blocks."""
+        if not (self._is_definite and jit.worthwhile(self.entries, work=_SOLVES * self.entries)):
+            return self.solve
+        L, order = self._lu.L, np.argsort(self._lu.perm_r).astype(np.int32)
+        is_below = L.indices != np.repeat(np.arange(len(order)), np.diff(L.indptr))
+        columns = L.indptr.astype(np.int64), L.indices.astype(np.uint32), -L.data * is_below
+        return Factors(order, self.pivots()[order], columns).solve
 
     def solve(self, B: Array) -> Array:
         """Apply the inverse, without refinement."""

@@ -1,0 +1,1 @@
+"""The small end and the interior of a spectrum, and generalised eigenproblems."""

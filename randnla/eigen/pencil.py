@@ -1,0 +1,205 @@
+"""The problem Ax = λBx, checked and in double precision."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.random import Generator
+from scipy.sparse import csr_array, diags_array
+from typing_extensions import override
+
+from randnla.core.memory import require_memory
+from randnla.core.scaling import norm, ratio
+from randnla.core.streams import as_generator, standard_normal
+from randnla.core.types import Array, MatrixLike, Sparse, eps, in_double, real_dtype
+from randnla.kernels.products import multiply
+from randnla.lowrank.accuracy import Cut
+from randnla.lowrank.evd import cut_ritz_pairs, wanted_first
+from randnla.lowrank.krylov_search import ROUNDING
+from randnla.lowrank.results import EVDResult, evd_result
+from randnla.norms.residual import FrobeniusGauge
+from randnla.operators import blocks
+from randnla.operators.base import Operator
+from randnla.operators.hermitian import SelfAdjoint
+from randnla.operators.sparse import sparse_entries
+from randnla.operators.sparse_hermitian import SparseHermitian, as_structured
+from randnla.operators.widened import gains_from_double, widened
+from randnla.preconditioning.superlu import SparseLU, are_sound
+
+_POWER_STEPS = 4  # They find a norm to within a small factor.
+INDEFINITE = "B is not positive definite"
+
+
+class Pencil:
+    """A Hermitian A, and a positive definite B or else the identity.
+
+    Attributes
+    ----------
+    given
+        A in its own precision, in which the answer is returned.
+    """
+
+    def __init__(self, A: MatrixLike, B: MatrixLike | None, rng: Generator) -> None:
+        self.given = as_structured(A, rng, "A")
+        metric = None if B is None else as_structured(B, rng, "B")
+        if metric is not None and metric.shape != self.given.shape:
+            raise ValueError(f"B must have the shape of A, {self.given.shape}, not {metric.shape}")
+        given = [self.given] if metric is None else [self.given, metric]
+        self.n, self._answer = self.given.shape[0], np.result_type(*(M.dtype for M in given))
+        self.dtype = in_double(self._answer)
+        self.A, self.B = _in_double(self.given), None if metric is None else _in_double(metric)
+        self.unit = max(eps(self.dtype if gains_from_double(M, rng) else M.dtype) for M in given)
+
+    def weighed(self, X: Array) -> Array:
+        """Return BX."""
+        return X if self.B is None else self.B @ X
+
+    @cached_property
+    def weights(self) -> Array:
+        """The column of s that brings the diagonal of diag(s)·B·diag(s) to 1, or its norm."""
+        if self.B is None:
+            return np.ones((self.n, 1))
+        if self.B._has_cheap_diagonal or self.B.stored_entries is not None:
+            diagonal = self.B.diagonal().real
+        else:
+            diagonal = np.full(self.n, _norm(self.B, np.ones((self.n, 1))))
+        if diagonal.min() <= 0:
+            raise ValueError(INDEFINITE)
+        return np.asarray(diagonal[:, None] ** -0.5)
+
+    @cached_property
+    def size(self) -> float:
+        """About the largest magnitude of an eigenvalue, if B is near its diagonal."""
+        return _norm(self.A, self.weights)
+
+    @property
+    def rounding(self) -> float:
+        """The allowance for every eigenvalue."""
+        return ROUNDING * self.unit * self.size
+
+    def ritz_pairs(self, X: Array) -> tuple[Array, Array]:
+        """Return the ascending Ritz pairs on independent columns, with B-orthonormal vectors."""
+        for _ in range(2):
+            X = orthonormalised(X, self.weighed(X))
+        w, W = np.linalg.eigh(blocks.inner(X, self.A @ X))
+        return w, blocks.times(X, W)
+
+    def all_pairs(self) -> tuple[Array, Array]:
+        """Return every pair, ascending, from LAPACK on dense copies."""
+        n = self.n
+        require_memory(6 * n * n, self.dtype, f"The full EVD of a {n}×{n} matrix", "Use LOBPCG.")
+        try:
+            B = None if self.B is None else self.B.toarray()
+            return scipy.linalg.eigh(self.A.toarray(), B, overwrite_a=True, overwrite_b=True)  # type: ignore[no-any-return]
+        except np.linalg.LinAlgError:
+            raise ValueError(INDEFINITE) from None
+
+    @cached_property
+    def root(self) -> "Root":
+        """B, factored."""
+        return Root(self.B, self.n)
+
+    def result(
+        self, w: Array, V: Array, algorithm: object, steps: int, *, converged: bool = True
+    ) -> EVDResult:
+        """Return these pairs in the precision that was given."""
+        k, rng = len(w), as_generator(0)
+        if self.B is None:
+            cut = cut_ritz_pairs(self.A, w, V, k, None, rng)
+        else:
+            gauge = FrobeniusGauge(self.A, rng, precise=False)
+            cut = Cut.whole(gauge, self.B @ V, (self.B @ (V * w)).conj().T, None)
+        verdict = cut.verdict(algorithm, self.A, steps, converged=converged)
+        w, V = w.astype(real_dtype(self._answer)), V.astype(self._answer, copy=False)
+        return evd_result(w, V, k, verdict)
+
+
+class Root:
+    """B = FFᴴ, by which Ax = λBx becomes a standard problem for y = Fᴴx."""
+
+    def __init__(self, B: Operator | None, n: int) -> None:
+        self.entries = diags_array(np.ones(n), format="csr") if B is None else stored_sparsely(B)
+        self._lu: SparseLU | None = None
+        self._diagonal = self.entries.diagonal().real[:, None]
+        if self._diagonal.min() <= 0:
+            raise ValueError(INDEFINITE)
+        self.F: Sparse | None = (
+            None if B is None else diags_array(self._diagonal[:, 0] ** 0.5).tocsr()
+        )
+        if self.entries.nnz > n:
+            try:
+                self._lu = SparseLU(self.entries, is_definite=True)
+            except np.linalg.LinAlgError:
+                raise ValueError(INDEFINITE) from None
+            if not are_sound(self._lu.pivots(), self._diagonal[:, 0]):
+                raise ValueError(INDEFINITE)
+            self.F = self._lu.root()
+
+    def times(self, Y: Array) -> Array:
+        """Return FY."""
+        return Y if self.F is None else multiply(self.F, Y)
+
+    def adjoint_times(self, X: Array) -> Array:
+        """Return FᴴX."""
+        return X if self.F is None else multiply(self.F.T, X.conj()).conj()
+
+    def solve(self, X: Array) -> Array:
+        """Return B⁻¹X."""
+        return X / self._diagonal if self._lu is None else self._lu.solve(X)
+
+
+class Reduced(SelfAdjoint):
+    """F⁻¹AF⁻ᴴ, which has the eigenvalues of the pencil."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        super().__init__(pencil.dtype, pencil.A.shape, "A")
+        self._A, self._root = pencil.A, pencil.root
+
+    def vectors(self, Y: Array) -> Array:
+        """Return F⁻ᴴY."""
+        return self._root.solve(self._root.times(Y))
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._root.adjoint_times(self._root.solve(self._A @ self.vectors(X)))
+
+
+def wanted(w: Array, k: int, which: str, sigma: float | None = None) -> Array:
+    """Return the places of the k values that are wanted, the most wanted first."""
+    order = wanted_first(w, which) if sigma is None else wanted_first(abs(w - sigma), "smallest")
+    return order[:k]
+
+
+def orthonormalised(X: Array, BX: Array) -> Array:
+    """Return a basis that is B-orthonormal to √eps, without directions that squaring would lose.
+
+    References
+    ----------
+    Stathopoulos and Wu (2002). A block orthogonalization procedure with constant synchronization
+    requirements.
+    """
+    G = blocks.inner(X, BX)
+    s = ratio(1, np.sqrt(np.abs(G.diagonal())))[:, None]
+    d, W = np.linalg.eigh(s * G * s.T)
+    if d.min(initial=0) < -(eps(X.dtype) ** 0.25):
+        raise ValueError(INDEFINITE)
+    kept = d > eps(X.dtype) ** 0.75
+    return blocks.times(X, s * W[:, kept] / np.sqrt(d[kept]))
+
+
+def stored_sparsely(A: Operator) -> Sparse:
+    """Return the entries in CSR form, by way of a dense copy if need be."""
+    entries = sparse_entries(A, may_be_full=True)
+    return csr_array(A.toarray()) if entries is None else entries
+
+
+def _in_double(A: Any) -> Operator:
+    return A.shifted(0.0, in_double(A.dtype)) if isinstance(A, SparseHermitian) else widened(A)
+
+
+def _norm(A: Operator, s: Array) -> float:
+    x, size = standard_normal(as_generator(0), s.shape, A.dtype), 1.0
+    for _ in range(_POWER_STEPS):
+        size = norm(x := s * (A @ (s * ratio(x, norm(x)))))
+    return size

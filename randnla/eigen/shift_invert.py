@@ -1,0 +1,176 @@
+"""Eigenvalues near a shift, as the largest of an inverse."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from attrs import field, frozen
+from numpy.random import Generator
+from typing_extensions import override
+
+from randnla.core.calls import is_stopped
+from randnla.core.checks import check_real
+from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.events import observed
+from randnla.core.fields import count, real
+from randnla.core.scaling import unit_scale
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps
+from randnla.eigen.pencil import Pencil, stored_sparsely, wanted
+from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.accuracy import check_fixed_rank
+from randnla.lowrank.evd import EVDecomposer
+from randnla.lowrank.krylov_evd import KrylovEVD
+from randnla.lowrank.results import EVDResult
+from randnla.operators.basis import Basis
+from randnla.operators.hermitian import SelfAdjoint
+from randnla.preconditioning.superlu import SparseLU
+
+# Of ‖A‖: a shift that keeps a singular matrix regular. A thousandth of it is rounding.
+NUDGE = 2.0**-38
+_FINEST = 1e-11  # the least rtol that is asked of Lanczos
+_RESOLVED = 1e3  # eps of the largest value of an inverse: the error in the others, with a margin
+_NEGATIVE = 8  # eps times ‖A‖: how far rounding the entries can push an eigenvalue below zero
+
+Inverse = Callable[[Array], Array]
+
+
+class IndefiniteError(ValueError):
+    """The smallest eigenvalues are not those nearest to zero."""
+
+
+def check_shift(sigma: object) -> float | None:
+    """Take a real shift of either sign, or ``None``."""
+    return None if sigma is None else check_real(sigma, "sigma", -np.inf)
+
+
+@frozen(kw_only=True)
+class ShiftInvert(EVDecomposer):
+    """`KrylovEVD` on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
+
+    It makes the promise of `KrylovEVD`: each value is within `rtol`, or 32 eps of ‖A‖, and none is
+    missed, however often it is repeated. It asks for the square of `rtol`, so that the vectors are
+    about as good. The nearest value comes first.
+
+    Parameters
+    ----------
+    sigma
+        The shift. By default it finds the smallest eigenvalues of a semidefinite A, and refuses an
+        indefinite one.
+    rtol, maxiter
+        As for `KrylovEVD`.
+
+    References
+    ----------
+    Ericsson and Ruhe (1980). The spectral transformation Lanczos method for the numerical solution
+    of large sparse generalized symmetric eigenvalue problems.
+    """
+
+    sigma: float | None = field(default=None, converter=check_shift)
+    rtol: float = real(1e-3, strict=True)
+    maxiter: int = count(2000)
+
+    @override
+    @observed
+    def __call__(
+        self,
+        A: MatrixLike,
+        k: int | None = None,
+        *,
+        B: MatrixLike | None = None,
+        tol: float | None = None,
+        rng: RNGLike = None,
+    ) -> EVDResult:
+        """Return k pairs of Ax = λBx, with B-orthonormal vectors. B is the identity by default."""
+        pencil = Pencil(A, B, rng := as_generator(rng))
+        return self._solve(pencil, checked_count(k, tol, pencil, self), rng)
+
+    @property
+    def _lanczos_rtol(self) -> float:
+        return max(min(self.rtol / 2, self.rtol**2), _FINEST)
+
+    def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+        root, (shift, lu) = pencil.root, self._factored(pencil)
+        solve, unit = lu.for_blocks(), float(unit_scale(pencil.size or 1, pencil.dtype))
+
+        def lifted(Y: Array) -> Array:
+            return solve(root.times(Y) / unit)
+
+        inverse = Inverted(lambda Y: root.adjoint_times(lifted(Y)), pencil.n, pencil.dtype)
+        rtol, steps = self._lanczos_rtol, 0
+        with quiet_blas(lu.entries):
+            while True:
+                Y, taken, converged = inverse.dominant(k, rtol, self.maxiter, rng)
+                w, V = pencil.ritz_pairs(root.solve(root.times(Y)))
+                # A value that is far nearer to zero than to the shift needs more digits.
+                allowed = np.maximum(self.rtol * np.abs(w), pencil.rounding)
+                needed = float(np.min(allowed / np.maximum(np.abs(w - shift), 1e-300)))
+                steps += taken
+                if rtol <= max(needed, _FINEST) or not converged:
+                    break
+                rtol = max(needed / 2, _FINEST)
+        if not (converged or is_stopped()):
+            warn_unconverged(
+                f"ShiftInvert could not certify rtol={self.rtol:.1e} in {self.maxiter} iterations. "
+                "Raise maxiter or rtol, or move sigma nearer."
+            )
+        order = wanted(w, k, "smallest", self.sigma)
+        return pencil.result(w[order], V[:, order], self, steps, converged=converged)
+
+    def _factored(self, pencil: Pencil) -> tuple[float, SparseLU]:
+        """Return a shift just below the one asked for, and the factors there."""
+        A, B, size = stored_sparsely(pencil.A), pencil.root.entries, pencil.size or 1.0
+        sigma = self.sigma or 0.0
+        nudge = NUDGE * max(size, abs(sigma))
+        nudges = {nudge, max(nudge, _NEGATIVE * eps(pencil.given.dtype) * size)}
+        for shift in (sigma - nudge for nudge in sorted(nudges) if sigma <= 0):
+            with suppress(np.linalg.LinAlgError):
+                if (H := A - shift * B).diagonal().real.min() > 0 and (
+                    lu := SparseLU(H, is_definite=True)
+                ).pivots().min() > 0:
+                    return shift, lu
+        if self.sigma is None:
+            raise IndefiniteError("A is not positive semidefinite. Give sigma, or use KrylovEVD.")
+        with suppress(np.linalg.LinAlgError):
+            return sigma - nudge, SparseLU(A - (sigma - nudge) * B)
+        return sigma + nudge, SparseLU(A - (sigma + nudge) * B)
+
+
+class Inverted(SelfAdjoint):
+    """A Hermitian inverse, between projections that take out the eigenvectors already found."""
+
+    def __init__(self, inverse: Inverse, n: int, dtype: DType) -> None:
+        super().__init__(dtype, (n, n), "the inverse")
+        self._inverse, self._found = inverse, Basis(n, dtype)
+
+    def dominant(
+        self, k: int, rtol: float, maxiter: int, rng: Generator
+    ) -> tuple[Array, int, bool]:
+        """Return the vectors of the k largest magnitudes, the steps, and whether all are certified.
+
+        A value so large that its rounding errors would hide the rest is set aside first.
+        """
+        self._found, steps, converged = Basis(self.shape[0], self.dtype), 0, True
+        while (left := k - self._found.width) > 0:
+            with supervised():
+                fit = KrylovEVD(rtol=rtol, maxiter=maxiter)(self, left, rng=rng)
+            sizes, steps = np.abs(fit.w), steps + fit.iterations
+            converged &= fit.converged
+            least = min(_RESOLVED * eps(self.dtype) / rtol, 0.5) * sizes[0] if converged else 0.0
+            # One more solve clears the vectors of the far end, which A would magnify.
+            V = fit.V[:, sizes >= least]
+            V = np.linalg.qr(self._product(V) if sizes[0] and converged else V).Q
+            self._found.append(V)
+        return self._found.toarray(), steps, converged
+
+    @override
+    def _product(self, X: Array) -> Array:
+        purged = self._found.project_out
+        return purged(purged(self._inverse(purged(X))))
+
+
+def checked_count(k: int | None, tol: float | None, pencil: Pencil, algorithm: object) -> int:
+    """Check how many pairs are wanted. No tolerance on A − Â makes sense at this end."""
+    if tol is not None:
+        raise ValueError(f"{type(algorithm).__name__} takes a count k and rtol, but no tol")
+    return check_fixed_rank(k, None, pencil.A, algorithm, "KrylovEVD")[0]
