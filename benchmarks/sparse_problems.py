@@ -90,4 +90,6 @@ def neighbour_graph(k=10):
         nearest.append(np.argpartition(C, -k, axis=1)[:, -k:].copy())
         cosines.append(np.take_along_axis(C, nearest[-1], axis=1))
     i = np.repeat(np.arange(len(E)), k)
-    return laplacian(i, np.vstack(nearest).ravel(), np.vstack(cosines).ravel().astype(float), len(E))
+    return laplacian(
+        i, np.vstack(nearest).ravel(), np.vstack(cosines).ravel().astype(float), len(E)
+    )

@@ -36,6 +36,7 @@ _NAMES = {
     "core.types": "MatrixLike RNGLike",
     "experiments.compare": "Comparison compare",
     "experiments.progress": "progress",
+    "eigen.base": "Eigensolver",
     "eigen.lobpcg": "LOBPCG",
     "eigen.shift_invert": "ShiftInvert",
     "factorizations.base": (

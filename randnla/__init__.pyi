@@ -27,6 +27,9 @@ from randnla.core.algorithm import replace
 from randnla.core.errors import ConvergenceWarning
 from randnla.core.events import Event, monitor, observed, report
 from randnla.core.types import MatrixLike, RNGLike
+from randnla.eigen.base import Eigensolver
+from randnla.eigen.lobpcg import LOBPCG
+from randnla.eigen.shift_invert import ShiftInvert
 from randnla.experiments.compare import Comparison, compare
 from randnla.experiments.progress import progress
 from randnla.factorizations.base import (
@@ -66,6 +69,7 @@ from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult
 from randnla.leastsquares.saddle import SPS2, PreparedSaddle, SaddlePCG, SaddleResult, SaddleSolver
 from randnla.leastsquares.sketch_and_precondition import SPIR, SPO1
 from randnla.leastsquares.sketch_and_solve import SketchAndSolve, SketchAndSolveResult
+from randnla.leastsquares.sparse import SparseLstsq
 from randnla.leastsquares.unpreconditioned import IterativeLstsq
 from randnla.lowrank.adaptive_id import AdaptiveID
 from randnla.lowrank.column_id import (
@@ -118,9 +122,13 @@ from randnla.operators.kernel_functions import RBF, Laplace, Matern, Polynomial
 from randnla.operators.kernel_matrix import KernelMatrix
 from randnla.operators.scaled import scaled
 from randnla.operators.sketch import SketchOp
+from randnla.preconditioning.base import Jacobi, PSDPreconditioner
+from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky
+from randnla.preconditioning.nystrom import NystromPreconditioner
 from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver
 from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.nystrom_pcg import NystromPCG
+from randnla.quadratics.preconditioned import PreconditionedPSD
 from randnla.quadratics.sketch_and_solve import NystromSketchAndSolve, SubspaceSketchAndSolve
 from randnla.sampling.dpp import DPP, KDPP, DPPSampler
 from randnla.sampling.fast_dpp import IntermediateDPP, IntermediateKDPP, SwapChainDPP
@@ -175,6 +183,7 @@ __all__ = [
     "IDSVD",
     "KDPP",
     "LASO",
+    "LOBPCG",
     "LSMR",
     "LSQR",
     "LUPP",
@@ -202,6 +211,7 @@ __all__ = [
     "AdaptiveHutchPP",
     "AdaptiveID",
     "AdaptiveRidgeLeverage",
+    "ApproximateCholesky",
     "BlockLSQR",
     "BlockPCG",
     "BlockSRFT",
@@ -240,6 +250,7 @@ __all__ = [
     "DirectUTV",
     "EVDResult",
     "EVDecomposer",
+    "Eigensolver",
     "Estimate",
     "Event",
     "ExactLeverage",
@@ -260,6 +271,7 @@ __all__ = [
     "Iterate",
     "IterativeLstsq",
     "IterativeSolver",
+    "Jacobi",
     "KernelMatrix",
     "KongValiant",
     "KrylovEVD",
@@ -287,6 +299,7 @@ __all__ = [
     "NormalLstsq",
     "NystromEVD",
     "NystromPCG",
+    "NystromPreconditioner",
     "NystromRidgeLeverage",
     "NystromSketchAndSolve",
     "ObliqueProjector",
@@ -296,6 +309,7 @@ __all__ = [
     "Operator",
     "Orth",
     "PCAResult",
+    "PSDPreconditioner",
     "PSDSolver",
     "PivotedID",
     "PivotedQRDecomposer",
@@ -305,6 +319,7 @@ __all__ = [
     "Polynomial",
     "PowerLeverage",
     "PowerURV",
+    "PreconditionedPSD",
     "Preconditioner",
     "PreconditionerGen",
     "PreparedLstsq",
@@ -348,6 +363,7 @@ __all__ = [
     "SaddleSolver",
     "Sampling",
     "SchattenNorm",
+    "ShiftInvert",
     "SinglePassEVD",
     "SinglePassQB",
     "SinglePassSVD",
@@ -360,6 +376,8 @@ __all__ = [
     "SketchedLeverage",
     "SketchedQR",
     "SolveResult",
+    "SparseCholesky",
+    "SparseLstsq",
     "SparsePCA",
     "SparsePCAResult",
     "SpectralDensity",

@@ -1,7 +1,6 @@
 """LSMR."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -53,8 +52,9 @@ class _Excess:
     """The part of LSMR's residual that LSQR's lacks, by a third rotation (the paper's §3.2)."""
 
     def __init__(self) -> None:
-        self._rho: Any = 1.0
-        self._beta = self._tau = self._theta = self._zeta = 0 * self._rho
+        zero: Array = np.zeros(())
+        self._rho = zero + 1
+        self._beta = self._tau = self._theta = self._zeta = zero
 
     def after(self, fitted: Array, theta_bar: Array, rho_bar: Array, zeta: Array) -> Array:
         length = np.hypot(self._rho, theta_bar)

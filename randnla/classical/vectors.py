@@ -27,7 +27,7 @@ class Vectors:
         """Return Re(xᴴy), added up in double precision."""
         if self._is_single:
             return float(np.einsum("i,i", x.view("f4"), y.view("f4"), dtype=np.float64))
-        return self._dot(x, y).real  # type: ignore[no-any-return]
+        return self._dot(x, y).real
 
     def add(self, y: Array, x: Array, factor: float) -> None:
         """Add a multiple of x to y."""

@@ -8,16 +8,15 @@ from typing_extensions import override
 
 from randnla.core.calls import is_stopped
 from randnla.core.errors import warn_unconverged
-from randnla.core.events import observed, report
+from randnla.core.events import report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio, unit_scale
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array
+from randnla.eigen.base import PencilSolver
 from randnla.eigen.pencil import Pencil, orthonormalised
-from randnla.eigen.shift_invert import checked_count
 from randnla.kernels.blas import quiet_blas
-from randnla.lowrank.evd import EVDecomposer
 from randnla.lowrank.results import EVDResult
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -31,7 +30,7 @@ _PATIENCE = 200  # steps in which the residuals must halve
 
 
 @frozen(kw_only=True)
-class LOBPCG(EVDecomposer):
+class LOBPCG(PencilSolver):
     """The smallest eigenpairs, by Rayleigh–Ritz on vectors, their residuals and their last steps.
 
     It suits meshes in space and neighbour graphs, whose factors would fill in. It stops when the
@@ -59,20 +58,6 @@ class LOBPCG(EVDecomposer):
     maxiter: int = count(2000)
 
     @override
-    @observed
-    def __call__(
-        self,
-        A: MatrixLike,
-        k: int | None = None,
-        *,
-        B: MatrixLike | None = None,
-        tol: float | None = None,
-        rng: RNGLike = None,
-    ) -> EVDResult:
-        """Return k pairs of Ax = λBx, with B-orthonormal vectors. B is the identity by default."""
-        pencil = Pencil(A, B, rng := as_generator(rng))
-        return self._solve(pencil, checked_count(k, tol, pencil, self), rng)
-
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         M = check_inverse(self.preconditioner(pencil.given, mu=0.0, rng=rng), pencil.given)
         if 4 * (width := block_width(k)) > pencil.n:  # The three blocks would be most of the space.

@@ -91,7 +91,7 @@ class Pencil:
         require_memory(6 * n * n, self.dtype, f"The full EVD of a {n}×{n} matrix", "Use LOBPCG.")
         try:
             B = None if self.B is None else self.B.toarray()
-            return scipy.linalg.eigh(self.A.toarray(), B, overwrite_a=True, overwrite_b=True)  # type: ignore[no-any-return]
+            return scipy.linalg.eigh(self.A.toarray(), B, overwrite_a=True, overwrite_b=True)
         except np.linalg.LinAlgError:
             raise ValueError(INDEFINITE) from None
 

@@ -11,15 +11,12 @@ from typing_extensions import override
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
 from randnla.core.errors import supervised, warn_unconverged
-from randnla.core.events import observed
 from randnla.core.fields import count, real
 from randnla.core.scaling import unit_scale
-from randnla.core.streams import as_generator
-from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, DType, eps
+from randnla.eigen.base import PencilSolver
 from randnla.eigen.pencil import Pencil, stored_sparsely, wanted
 from randnla.kernels.blas import quiet_blas
-from randnla.lowrank.accuracy import check_fixed_rank
-from randnla.lowrank.evd import EVDecomposer
 from randnla.lowrank.krylov_evd import KrylovEVD
 from randnla.lowrank.results import EVDResult
 from randnla.operators.basis import Basis
@@ -45,12 +42,12 @@ def check_shift(sigma: object) -> float | None:
 
 
 @frozen(kw_only=True)
-class ShiftInvert(EVDecomposer):
+class ShiftInvert(PencilSolver):
     """`KrylovEVD` on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
 
     It makes the promise of `KrylovEVD`: each value is within `rtol`, or 32 eps of ‖A‖, and none is
     missed, however often it is repeated. It asks for the square of `rtol`, so that the vectors are
-    about as good. The nearest value comes first.
+    about as good. The nearest value comes first. A matrix that is not sparse gets a sparse copy.
 
     Parameters
     ----------
@@ -70,25 +67,11 @@ class ShiftInvert(EVDecomposer):
     rtol: float = real(1e-3, strict=True)
     maxiter: int = count(2000)
 
-    @override
-    @observed
-    def __call__(
-        self,
-        A: MatrixLike,
-        k: int | None = None,
-        *,
-        B: MatrixLike | None = None,
-        tol: float | None = None,
-        rng: RNGLike = None,
-    ) -> EVDResult:
-        """Return k pairs of Ax = λBx, with B-orthonormal vectors. B is the identity by default."""
-        pencil = Pencil(A, B, rng := as_generator(rng))
-        return self._solve(pencil, checked_count(k, tol, pencil, self), rng)
-
     @property
     def _lanczos_rtol(self) -> float:
         return max(min(self.rtol / 2, self.rtol**2), _FINEST)
 
+    @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         root, (shift, lu) = pencil.root, self._factored(pencil)
         solve, unit = lu.for_blocks(), float(unit_scale(pencil.size or 1, pencil.dtype))
@@ -167,10 +150,3 @@ class Inverted(SelfAdjoint):
     def _product(self, X: Array) -> Array:
         purged = self._found.project_out
         return purged(purged(self._inverse(purged(X))))
-
-
-def checked_count(k: int | None, tol: float | None, pencil: Pencil, algorithm: object) -> int:
-    """Check how many pairs are wanted. No tolerance on A − Â makes sense at this end."""
-    if tol is not None:
-        raise ValueError(f"{type(algorithm).__name__} takes a count k and rtol, but no tol")
-    return check_fixed_rank(k, None, pencil.A, algorithm, "KrylovEVD")[0]

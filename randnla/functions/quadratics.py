@@ -1,8 +1,10 @@
 """`solve_psd`."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
@@ -86,8 +88,14 @@ def solve_psd(
         If the recomputed residual misses the tolerance.
     """
     G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)
-    h, n = check_side(h, G), G.shape[0]
-    tol, maxiter = check_tolerance(tol), check_maxiter(maxiter)
+    h, tol, maxiter = check_side(h, G), check_tolerance(tol), check_maxiter(maxiter)
+    return _solve(G, h, mu, M, tol, maxiter, rng)
+
+
+def _solve(
+    G: Operator, h: Array, mu: float, M: Any, tol: float | None, maxiter: int | None, rng: Generator
+) -> QuadraticResult:
+    n = G.shape[0]
 
     def run(solver: QuadraticSolver, h: Array = h, steps: int | None = maxiter) -> QuadraticResult:
         return solver(G, h, mu=mu, tol=tol, maxiter=steps, rng=rng)

@@ -151,7 +151,11 @@ def _candidates(pencil: Pencil, k: int, rtol: float) -> Iterator[tuple[LOBPCG | 
     A, n, width = pencil.given, pencil.n, block_width(k)
     if not isinstance(A, SparseHermitian) or (diagonal := A.diagonal().real).min() < 0:
         return
-    pattern = A.entries if pencil.B is None else abs(A.entries) + abs(sparse_entries(pencil.B))
+    pattern = (
+        abs(A.entries) + abs(pencil.B.entries)
+        if isinstance(pencil.B, SparseHermitian)
+        else A.entries
+    )
     fill = estimate_fill(pattern, is_definite=True)
     factoring = fill.time + costs.SOLVE_TIME * fill.entries * 2 * width
     step = costs.step_time(A, width) + _LOBPCG_TIME * n * width**2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -105,7 +106,8 @@ class SparseRoutes:
         return self._maxiter >= max(steps, costs.FEWEST_STEPS)
 
     def _factored(self, h: Array) -> QuadraticResult:
-        G, mu, limits = self._G, self._mu, {"tol": self._tol, "maxiter": self._maxiter}
+        G, mu = self._G, self._mu
+        limits: dict[str, Any] = {"tol": self._tol, "maxiter": self._maxiter}
         reason = "the iteration fell short" if self._steps else "its factors are cheap"
         if not mu and G.null_space is not None:
             solver = chosen(PreconditionedPSD(preconditioner=SparseCholesky()), G, reason)

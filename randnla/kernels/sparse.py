@@ -29,8 +29,9 @@ def multiply(A: Sparse, X: Array) -> Array:
 
 def is_slight(A: Array | Sparse, X: Array) -> bool:
     """Tell whether SciPy would be done with the product before a method had been chosen."""
-    is_plain = X.shape[1] == 1 and X.dtype.char in "dD" and not isinstance(A, np.ndarray)
-    return is_plain and A.data.dtype == X.dtype and 64 * A.data.size < jit.MIN_ENTRIES
+    if isinstance(A, np.ndarray) or X.shape[1] != 1 or X.dtype.char not in "dD":
+        return False
+    return A.data.dtype == X.dtype and 64 * A.data.size < jit.MIN_ENTRIES
 
 
 def fused(A: Sparse, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:

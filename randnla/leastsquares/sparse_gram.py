@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from typing_extensions import override
 
+from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, Sparse
 from randnla.kernels.products import multiply
 from randnla.operators.base import Operator, SparseForm
@@ -15,6 +16,7 @@ from randnla.operators.sparse_hermitian import SparseHermitian
 # Products of two entries, for each nonzero, that take as long as a sketch and its iterations:
 # as SciPy makes them, and in our loop for a result that is small enough to be dense.
 _MOST_WORK, _MOST_DENSE_WORK = 24, 128
+_COPIES = 4  # numbers held for each entry of A and of AᴴA, with their indices
 _MOST_FILL = 8  # entries of AᴴA for each of A, beyond which steps on A itself are far quicker
 _FAINT = 1e-8  # of the largest entry: an edge whose ends may be apart, as rounding sees them
 _MOST_LEFT_OUT = 0.25  # of the columns, for the rest to be worth a preconditioner of their own
@@ -24,6 +26,8 @@ def is_cheap_to_square(S: Sparse) -> bool:
     """Tell from the lengths of the rows whether SᴴS costs less than a sketch would."""
     counts, n = np.diff(S.indptr).astype(float), S.shape[1]
     work = float(np.square(counts).sum())
+    if not fits_in_memory(_COPIES * (S.nnz + min(work, n * n)), S.dtype):
+        return False
     if n * n <= S.nnz:
         return work <= _MOST_DENSE_WORK * S.nnz
     return work <= _MOST_WORK * S.nnz and min(work, n * n) <= _MOST_FILL * S.nnz

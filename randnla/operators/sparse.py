@@ -233,7 +233,7 @@ class _BothWays(SparseOperator):
     def _transpose(self) -> Operator:
         transposed: Any = super()._transpose()
         transposed._by_rows = self._by_rows[::-1]
-        return transposed  # type: ignore[no-any-return]
+        return transposed
 
 
 def _careful_deviations(columns: Sparse, centre: Array) -> tuple[Array, Array]:

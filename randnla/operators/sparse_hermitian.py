@@ -130,12 +130,15 @@ class NullSpace:
 
 
 def as_structured(G: MatrixLike, rng: Generator, name: str = "G") -> Operator:
-    """View a matrix that has to be Hermitian: as a `SparseHermitian`, if it is sparse."""
+    """Check now that a matrix is Hermitian. View a sparse one as a `SparseHermitian`."""
     G = as_square(G, name)
     if isinstance(G, SparseHermitian):
         return G
-    entries = sparse_entries(G)
-    return as_hermitian(G, rng, name) if entries is None else checked_hermitian(entries, G._name)
+    if (entries := sparse_entries(G, may_be_full=True)) is not None:
+        return checked_hermitian(entries, G._name)
+    if (H := as_hermitian(G, rng, name)) is not G:
+        H.dot(np.zeros(G.shape[0], G.dtype))  # The check rides on the first product.
+    return H
 
 
 def checked_hermitian(entries: Sparse, name: str) -> SparseHermitian:
@@ -156,7 +159,7 @@ def _components(links: Sparse) -> tuple[int, Array]:
     )
     if len(breadth_first_order(graph, 0, return_predecessors=False)) == n:
         return 1, np.zeros(n, np.int32)
-    return connected_components(graph, connection="strong")  # type: ignore[no-any-return]
+    return connected_components(graph, connection="strong")
 
 
 def _phases(links: Sparse, roots: Array) -> Array:

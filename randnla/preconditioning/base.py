@@ -14,7 +14,8 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, real_dtype
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
-from randnla.operators.hermitian import SelfAdjoint, as_square, check_semidefinite
+from randnla.operators.hermitian import SelfAdjoint, check_semidefinite
+from randnla.operators.sparse_hermitian import as_structured
 
 
 class PSDPreconditioner(Algorithm):
@@ -43,8 +44,7 @@ class Jacobi(PSDPreconditioner):
     @override
     @observed
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
-        G, mu = as_square(G, "G"), check_real(mu, "mu")
-        as_generator(rng)
+        G, mu = as_structured(G, as_generator(rng)), check_real(mu, "mu")
         check_semidefinite(diagonal := G.diagonal().real.astype(np.float64), G)
         return _Diagonal(reciprocals(np.maximum(diagonal, 0) + mu, G.dtype), G.dtype)
 

@@ -27,7 +27,7 @@ class SparseCholesky(PSDPreconditioner):
 
     On meshes in space and on neighbour graphs the factors fill in, and take long to make. For a
     Laplacian with μ = 0 it is the pseudoinverse. If G + μI is singular in some other way, its
-    diagonal is raised a little.
+    diagonal is raised a little. A G that is not sparse gets a sparse copy.
 
     References
     ----------
@@ -50,7 +50,8 @@ class ApproximateCholesky(PSDPreconditioner):
     some tens of steps, whatever the weights. The entries may have any signs or phases. With μ = 0
     it approximates the pseudoinverse of a Laplacian, which may have any number of components.
 
-    Without the ``fast`` extra it eliminates exactly, as `SparseCholesky` does.
+    Without the ``fast`` extra it eliminates exactly, as `SparseCholesky` does. A G that is not
+    sparse gets a sparse copy.
 
     Raises
     ------
@@ -107,8 +108,10 @@ def _exact_inverse(G: SparseHermitian, mu: float) -> Operator:
     check_semidefinite(diagonal := G.diagonal().real.astype(np.float64), G)
     null = None if mu else G.null_space
     added = mu + _grounding(G, null)
-    # The second shift covers rounding, and the third a matrix that was computed with some loss.
-    shifts = 0.0, eps(G.dtype) ** 0.75 * diagonal, eps(G.dtype) ** 0.4 * diagonal.max()
+    # The second shift covers rounding: a smaller would magnify what that leaves in the null space
+    # until it drowned a residual. The third is for a matrix that was computed with some loss.
+    covering = max(eps(diagonal.dtype) ** 0.5, eps(G.dtype) ** 0.75)
+    shifts = 0.0, covering * diagonal, eps(G.dtype) ** 0.4 * diagonal.max()
     for attempt, shift in enumerate(shifts):
         with suppress(np.linalg.LinAlgError):
             lu = SparseLU(G.entries + diags_array(added + shift), is_definite=True)

@@ -132,6 +132,20 @@ def _evd(evd: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     return [V, w]
 
 
+def _eigenpairs(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
+    """Which pairs are wanted is the solver's own affair."""
+    w, V = solver(A, k := _rank(D), rng=rng)
+    require(len(w) == k, f"{len(w)} pairs, for k = {k}")
+    _orthonormal(V, D, "V")
+    require(norm(D @ V - V * w) <= 0.01 * norm(D @ V) + eps(D.dtype) * norm(D), "AV is not VΛ")
+    b = np.linspace(1, 2, len(D), dtype=w.dtype)[:, None]
+    theta, X = solver(A, k, B=np.diag(b[:, 0]), rng=rng)
+    _orthonormal(b**0.5 * X, D, "V, in the inner product of B,")
+    is_small = norm(D @ X - b * X * theta) <= 0.01 * norm(D @ X) + eps(D.dtype) * norm(D)
+    require(is_small, "AV is not BVΛ")
+    return [V, w]
+
+
 def _selection(selector: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     return [D[:, _indices(selector(A, k := _rank(D), rng=rng), D.shape[1], k)]]
 
@@ -172,6 +186,15 @@ def _preconditioner(gen: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     require(len(M) == D.shape[1], f"M has {len(M)} rows, not {D.shape[1]}")
     _spans(D @ M, D, "A_sk M misses part of the range")
     require(not M.size or np.linalg.cond(D @ M) < 1e3, "A_sk M is ill conditioned")
+    return [M]
+
+
+def _approximate_inverse(preconditioner: Any, A: Any, D: Array, rng: Any) -> list[Array]:
+    M = rn.as_operator(preconditioner(A, mu=_size(D), rng=rng), name="M").toarray()
+    require(M.shape == D.shape, f"M has shape {M.shape}, not {D.shape}")
+    _close(M, M.conj().T, D, "M is not Hermitian")
+    w = np.linalg.eigvalsh(M / _size(M))
+    require(w[0] > 1e-3 * w[-1], "M is not positive definite, or spoils a well-conditioned matrix")
     return [M]
 
 
@@ -291,6 +314,11 @@ def _definite(m: int, n: int, dtype: DType, rank: int = 0) -> Array:
     return _semidefinite(m, n, dtype, m)
 
 
+def _dominant(m: int, _: int, dtype: DType, rank: int = RANK) -> Array:
+    G = _semidefinite(m, m, dtype, rank)
+    return G + np.diag(np.abs(G).sum(axis=1))
+
+
 class Problem(NamedTuple):
     """``matrix(m, n, dtype, rank)`` makes an input. Some interfaces take only arrays."""
 
@@ -312,6 +340,7 @@ PROBLEMS = (
     Problem(rn.ObliqueProjector, _product, _low_rank),
     Problem(rn.SVDecomposer, _svd, _low_rank),
     Problem(rn.EVDecomposer, _evd, _semidefinite),
+    Problem(rn.Eigensolver, _eigenpairs, _definite),
     Problem(rn.ColumnSelector, _selection, _low_rank),
     Problem(rn.ColumnID, _column_id, _low_rank),
     Problem(rn.CURDecomposer, _cur, _low_rank),
@@ -323,6 +352,7 @@ PROBLEMS = (
     Problem(rn.LeastSquaresSolver, _least_squares, _full_rank),
     Problem(rn.LinearSolver, _consistent, _definite),
     Problem(rn.SaddleSolver, _saddle, _full_rank),
+    Problem(rn.PSDPreconditioner, _approximate_inverse, _dominant),
     Problem(rn.QuadraticSolver, _quadratic, _semidefinite),
     Problem(rn.TraceEstimator, _trace, _semidefinite),
     Problem(rn.DiagonalEstimator, _trace, _semidefinite),

@@ -103,7 +103,7 @@ def by_lu(X: Array | Sparse) -> Logdet:
         jolted = X.copy()
         entries = jolted.data if issparse(jolted) else jolted
         entries *= 1 + _JOLT * eps(X.dtype) * standard_normal(rng, entries.shape, X.dtype)
-        change = max(change, abs(_balanced_lu(jolted, rows, columns).value - logdet.value))
+        change = max(change, abs(_balanced_lu(jolted, rows, columns, 1).value - logdet.value))
     if not change < _NOISE:
         raise Unresolved(_SINGULAR)
     return logdet._replace(sensitivity=X.shape[0] + change / eps(X.dtype))
@@ -156,13 +156,13 @@ def _scaled(X: Any, rows: Array, columns: Array) -> Any:
     return csr_array((entries, X.indices.copy(), X.indptr.copy()), X.shape)
 
 
-def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array) -> Logdet:
-    """Factor a scaled copy, with partial pivoting."""
+def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array, probes: int = _PROBES) -> Logdet:
+    """Factor a scaled copy, with partial pivoting. Only `probes` tell the sensitivity."""
     X = _scaled(X, rows, columns)
     if issparse(X):
         if not (lu := _superlu(X, options={"Equil": False})):
             raise Unresolved(_SINGULAR)
-        pivots, solved = lu.U.diagonal(), lu.solve(_probes(X))
+        pivots, solved = lu.U.diagonal(), lu.solve(_probes(X, probes))
     else:
         getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (X,))
         LU, order, is_singular = getrf(X.T if X.flags.c_contiguous else X, overwrite_a=True)
@@ -184,5 +184,5 @@ def _superlu(S: Sparse, **options: Any) -> Any:
         raise
 
 
-def _probes(X: Array | Sparse) -> Array:
-    return standard_normal(as_generator(0), (X.shape[0], _PROBES), X.dtype)
+def _probes(X: Array | Sparse, count: int = _PROBES) -> Array:
+    return standard_normal(as_generator(0), (X.shape[0], count), X.dtype)

@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from randnla.classical.lanczos import Lanczos, gauss_rule
 from randnla.core.checks import as_array, check_real
-from randnla.core.results import Result
+from randnla.core.results import Result, allow_deferred
 from randnla.core.types import Array, DType, eps
 from randnla.norms.estimate import Estimate
 from randnla.traces.base import UNBOUNDED, judged
@@ -216,3 +216,6 @@ class QuadratureEstimate(Estimate):
     def __repr__(self) -> str:
         is_bounded = np.isfinite(self.interval()).all()
         return super().__repr__() + ("" if is_bounded else f"\n{UNBOUNDED}")
+
+
+allow_deferred(QuadratureEstimate, "spectrum")

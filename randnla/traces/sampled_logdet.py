@@ -1,21 +1,26 @@
 """A log-determinant as tr log of a definite matrix, with bad scaling taken out first."""
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_count
+from randnla.core.results import Deferred
 from randnla.core.scaling import unit_scale
-from randnla.core.types import Array
+from randnla.core.streams import as_generator, draw_key
+from randnla.core.types import Array, RNGLike
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
 from randnla.operators.hermitian import Gram
 from randnla.operators.sparse import sparse_entries
 from randnla.operators.views import tamed
 from randnla.traces.determinants import balance
-from randnla.traces.quadrature import QuadratureEstimate
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
 from randnla.traces.sampler import BATCH
 from randnla.traces.slq import SLQ
 
@@ -58,17 +63,30 @@ def sampled_logdet(
 def with_rough_spectrum(
     estimate: Estimate, A: Operator, psd: bool, matvecs: int | None, rng: Generator
 ) -> QuadratureEstimate:
-    """Add the spectrum of A, or without `psd` of AᴴA, to an estimate that was made without it."""
+    """Add the spectrum of A, or without `psd` of AᴴA, to an estimate that was made without it.
+
+    It can cost several times as much as sparse factors, so then it waits until it is read.
+    """
     most = min(matvecs or _ROUGH_MATVECS, _ROUGH_MATVECS)
-    slq = SLQ(steps=_ROUGH_MATVECS // BATCH) if most == _ROUGH_MATVECS else SLQ()
-    if psd:
-        spectrum = slq.spectrum(A, matvecs=most, rng=rng)
+    spectrum: Any
+    if (entries := sparse_entries(A)) is not None:
+        copy = as_operator(entries.copy(), name=A._name)
+        spectrum = Deferred(partial(_rough_spectrum, copy, psd, most, draw_key(rng)[0]))
     else:
-        spectrum = slq.spectrum(Gram(tamed(A, rng)[0]), matvecs=_pairs(most), rng=rng)
-    spent = estimate.matvecs + (spectrum.matvecs if psd else 2 * spectrum.matvecs + 1)
-    fields = estimate._fields()
-    fields.update(spectrum=spectrum, matvecs=spent)
+        spectrum = _rough_spectrum(A, psd, most, rng)
+        most = spectrum.matvecs if psd else 2 * spectrum.matvecs + 1
+    fields: dict[str, Any] = estimate._fields() | {
+        "spectrum": spectrum,
+        "matvecs": estimate.matvecs + most,
+    }
     return QuadratureEstimate(**fields)
+
+
+def _rough_spectrum(A: Operator, psd: bool, matvecs: int, rng: RNGLike) -> SpectralDensity:
+    slq, rng = SLQ(steps=matvecs // BATCH if matvecs == _ROUGH_MATVECS else None), as_generator(rng)
+    if psd:
+        return slq.spectrum(A, matvecs=matvecs, rng=rng)
+    return slq.spectrum(Gram(tamed(A, rng)[0]), matvecs=_pairs(matvecs), rng=rng)
 
 
 def _pairs(matvecs: int | None) -> int | None:

@@ -51,6 +51,7 @@ from tests.contract.sampling_kinds import (
     RoughQuadratic,
     SubspaceLeverage,
 )
+from tests.contract.sparse_kinds import DominantPreconditioner, Preconditioner, SmallEnd
 from tests.contract.trace_kinds import Density, Diagonal, Logdet, PSDTrace, SpectralSum, Trace
 
 
@@ -71,6 +72,7 @@ class Row:
 
 
 FULL_FACTORISATION = {"no copy": "A full factorisation"}
+SPARSE_COPY = {"no copy": "gets a sparse copy"}
 SAMPLES = {"every entry": "only for the entries that it reads"}
 ALWAYS_TO_ROUNDING = {"tol": "until each solution is backward stable"}
 
@@ -107,6 +109,7 @@ TABLE = [
     Row(rn.SVDPreconditioner(), Preconditioning()),
     Row(rn.SPO1(), LeastSquares()),
     Row(rn.SPIR(), LeastSquares()),
+    Row(rn.SparseLstsq(), LeastSquares()),
     Row(rn.IterativeLstsq(), LeastSquares(), {"workspace": "holds only a few vectors"}),
     Row(rn.DirectLstsq(), LeastSquares(), FULL_FACTORISATION),
     Row(
@@ -181,6 +184,13 @@ TABLE = [
     Row(rn.PCG(), PSDIteration()),
     Row(rn.BlockPCG(), PSDIteration()),
     Row(rn.NystromPCG(), Quadratic()),
+    Row(rn.PreconditionedPSD(preconditioner=rn.NystromPreconditioner()), Quadratic()),
+    Row(rn.Jacobi(), Preconditioner()),
+    Row(rn.NystromPreconditioner(), Preconditioner()),
+    Row(rn.SparseCholesky(), Preconditioner(), SPARSE_COPY),
+    Row(rn.ApproximateCholesky(), DominantPreconditioner(), SPARSE_COPY),
+    Row(rn.LOBPCG(rtol=1e-14), SmallEnd()),
+    Row(rn.ShiftInvert(rtol=1e-6), SmallEnd(), SPARSE_COPY),
     Row(rn.DirectPSD(), Quadratic(), FULL_FACTORISATION),
     Row(rn.solve_psd, Quadratic(), {"no copy": "which copies it"}),
     Row(rn.NystromSketchAndSolve(rank=30), Quadratic(), SAMPLES),

@@ -54,7 +54,8 @@ def test_svd_turns_to_lapack_for_a_high_rank():
     assert chosen == [rn.KrylovSVD, rn.KrylovSVD, rn.DirectSVD, rn.DirectSVD]
 
 
-def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails():
+def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails(monkeypatch):
+    monkeypatch.setattr("randnla.functions.least_squares.is_cheap_to_square", lambda S: False)
     rng = np.random.default_rng(0)
     A, b = scipy.sparse.random_array((3000, 1100), density=0.003, rng=rng), rng.random(3000)
     for scales, mu, kind in [

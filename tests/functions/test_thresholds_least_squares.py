@@ -72,7 +72,8 @@ def test_other_storages_do_as_well_as_an_array(form, dtype, m):
 @pytest.mark.parametrize(
     ("n", "spread", "is_tried"), [(900, 1, False), (1000, 1, True), (1000, 1e5, False)]
 )
-def test_the_trial_of_plain_iteration(n, spread, is_tried):
+def test_the_trial_of_plain_iteration(n, spread, is_tried, monkeypatch):
+    monkeypatch.setattr(least_squares, "_SLIGHT_COST", np.inf)  # No copy is kept for the rank.
     A = sp.random_array((3 * n, n), density=3 / n, rng=0) * np.geomspace(1, spread, n)
     fit = rn.lstsq(A, b := gaussian(3 * n), mu=1, rng=0)
     assert (type(fit.algorithm) is rn.IterativeLstsq) == is_tried

@@ -109,7 +109,7 @@ def impatient(monkeypatch):
 SPECTRUM = np.linspace(1, 1e-3, 520)
 STALLING = [
     (lambda A: rn.svd(A, 3, rng=0).s, SPECTRUM[:3]),
-    (lambda A: rn.eigh(A, 3, which="smallest", rng=0).w, SPECTRUM[:-4:-1]),
+    (lambda A: rn.eigh(-A, 3, which="largest", rng=0).w, -SPECTRUM[:-4:-1]),
     (lambda A: rn.numerical_rank(A, tol=0.99, rng=0), 6),
     (lambda A: float(rn.norm(A, 2, rng=0)), 1),
     (lambda A: float(rn.norm(A, "nuc", rng=0)), SPECTRUM.sum()),

@@ -82,17 +82,16 @@ def test_the_order_for_a_dense_determinant(side):
         assert float(rn.logdet(dense, rng=0)) == pytest.approx(truth, rel=1e-12)
 
 
-@SIDES
 @pytest.mark.parametrize("psd", [False, True])
-def test_the_order_for_a_sparse_determinant(side, psd, monkeypatch):
-    n = traces._SPARSE_ORDER + side
+def test_a_sparse_determinant_of_any_order_is_exact_if_the_factors_are_cheap(psd, monkeypatch):
+    n = 30_000
     T, d = sp.diags_array([-1.0, 5, -1], offsets=[-1, 0, 1], shape=(n, n)), np.logspace(0, 12, n)
     A = sp.diags_array(d) @ T @ sp.diags_array(d if psd else d[::-1])
     w = 5 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
     estimate, truth = rn.logdet(A, psd=psd, rng=0), np.log(w * d * d).sum()
-    assert name(estimate) == ["DirectLogdet", "SLQ"][side and psd]
+    assert name(estimate) == "DirectLogdet"
     assert holds(estimate, truth)
-    assert float(estimate) == pytest.approx(truth, rel=1e-3)
+    assert float(estimate) == pytest.approx(truth, rel=1e-13)
     monkeypatch.setattr(traces, "_SPARSE_WORK", 0)
     assert name(estimate := rn.logdet(A, psd=psd, rng=0)) == "SLQ"
     assert holds(estimate, truth)
@@ -100,18 +99,30 @@ def test_the_order_for_a_sparse_determinant(side, psd, monkeypatch):
 
 
 @SIDES
-def test_the_work_that_is_too_slight_to_sample_first(side, monkeypatch):
+@pytest.mark.parametrize(
+    ("limit", "options"), [("_SLIGHT_WORK", {"tol": 0.01}), ("_CHEAP_WORK", {})]
+)
+def test_the_work_that_is_too_slight_to_sample_first(side, limit, options, monkeypatch):
     A, w = grid(40, 1.0)
-    monkeypatch.setattr(traces, "_SLIGHT_WORK", traces.sparse_work(A) - side)
-    estimate = rn.logdet(A, rng=0)
+    monkeypatch.setattr(traces, "_CHEAP_PER_NONZERO", 0)
+    monkeypatch.setattr(traces, limit, traces.sparse_work(A) - side)
+    estimate = rn.logdet(A, rng=0, **options)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
     assert holds(estimate, np.log(w).sum())
+
+
+def test_the_spectrum_beside_sparse_factors_waits_until_it_is_read():
+    A = sp.diags_array(w := np.linspace(1, 2, 2000), format="csr")
+    estimate = rn.logdet(A, rng=0)
+    A.data[:] = 0
+    assert float(estimate.spectrum.trace(np.positive)) == pytest.approx(w.sum())
 
 
 @pytest.mark.parametrize("psd", [False, True])
 @pytest.mark.parametrize(("scale", "expected"), [(1, "SLQ"), (0.222, "DirectLogdet")])
 def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd, monkeypatch):
-    monkeypatch.setattr(traces, "_SLIGHT_WORK", 0)
+    for limit in ("_CHEAP_WORK", "_CHEAP_PER_NONZERO"):
+        monkeypatch.setattr(traces, limit, 0)
     A, w = grid(40, 1.0)
     estimate, truth = rn.logdet(scale * A, psd=psd, rng=0), np.log(scale * w).sum()
     assert name(estimate) == expected
@@ -123,7 +134,8 @@ def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd,
 @pytest.mark.parametrize("slight", [0, np.inf])
 @pytest.mark.parametrize("top", [2, 1e4])  # The second is equilibrated.
 def test_a_large_determinant_has_a_spectrum_by_any_route(top, slight, psd, matvecs, monkeypatch):
-    monkeypatch.setattr(traces, "_SLIGHT_WORK", slight)
+    for limit in ("_SLIGHT_WORK", "_CHEAP_WORK", "_CHEAP_PER_NONZERO"):
+        monkeypatch.setattr(traces, limit, slight)
     A = sp.diags_array(w := np.geomspace(1, top, 1001))
     estimate = pickle.loads(pickle.dumps(rn.logdet(A, matvecs=matvecs, psd=psd, rng=0)))
     assert isinstance(estimate, rn.QuadratureEstimate)
@@ -145,7 +157,7 @@ def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
     monkeypatch.setattr(traces, "_SPARSE_WORK", 0)
     if not THOROUGH:
         monkeypatch.setattr(sampler, "_MOST_STEPS", 12)
-    w = np.geomspace(1e-10, 1, traces._SPARSE_ORDER + 8)
+    w = np.geomspace(1e-10, 1, 20_008)
     assert float(rn.logdet(rotated(w), psd=psd, rng=0)) == pytest.approx(np.log(w).sum(), rel=1e-8)
 
 

@@ -167,7 +167,11 @@ def test_plain_iteration_scales_the_columns_only_where_the_solution_is_unique(mu
         distance(x * units, np.linalg.lstsq(np.vstack([A, ridge]), np.pad(b, (0, 10)))[0]) < 1e-11
     )
     A = with_spectrum(200, 10, np.ones(6)) * np.geomspace(1, 1e4, 10)
-    assert distance(rn.IterativeLstsq()(A, b, rng=0).x, np.linalg.lstsq(A, b)[0]) < 1e-8
+    for seed in range(20):  # Unscaled, the short columns end near the tolerance, on either side.
+        with warnings.catch_warnings(action="ignore", category=rn.ConvergenceWarning):
+            fit = rn.IterativeLstsq()(A, b := gaussian(200, seed=seed), rng=0)
+        assert distance(fit.x, np.linalg.lstsq(A, b)[0]) < 1e-8
+        assert fit.backward_error < 10 * np.finfo(float).eps
 
 
 @stable
