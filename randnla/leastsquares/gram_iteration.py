@@ -83,7 +83,8 @@ class GramIteration:
         if given < self.width < n:
             company = standard_normal(as_generator(0), (n, self.width - given), self.G.dtype)
             H = np.hstack([H, self.G @ company])
-        solver = BlockPCG() if 1 < (k := H.shape[1]) < n else PCG()
+        k = H.shape[1] if H.shape[1] < n and self._most_steps == MOST_STEPS else 1
+        solver = BlockPCG() if k > 1 else PCG()  # With exact factors there is nothing to share.
         most = min(maxiter, self._most_steps, 4 * math.ceil(n / k) + 2 * FEWEST_STEPS)
         with supervised():
             iterate = solver(self.G, H, M=self._M, tol=tol, maxiter=most)

@@ -20,7 +20,7 @@ from randnla.operators.base import Operator
 _SIGNAL = 1e-3
 _RISK = 1e-7  # of a rank that is too high
 _SPARE = 4
-_FEW = 32  # probes, which any matrix is allowed
+_FEW = 64  # probes, which any matrix is allowed
 _MOST_SHARE = 0.25  # of n: more probes than this cost more than a dense factor
 _COPIES = 12  # of a block, in a solve
 

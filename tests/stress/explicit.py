@@ -9,10 +9,13 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import randnla as rn
 from tests.matrices import distance, double, orthogonality_loss
+from tests.sparse.graphs import grid, laplacian, table
 from tests.stress.data import Draw
 from tests.stress.promises import EPS, Promise
 from tests.stress.routes import answered
@@ -93,7 +96,7 @@ def stable_level(draw, m, algorithm=None):
 
 @case("lstsq, small", 600, 40, dense="DirectLstsq", sparse="SPIR")
 @case("lstsq, narrow", 19_000, 20, dense="NormalLstsq", sparse="SPIR", cost=3)
-@case("lstsq, long", 86_000, 100, dense="NormalLstsq+sketch", sparse="SPIR", cost=60)
+@case("lstsq, long", 86_000, 100, dense="NormalLstsq+sketch", sparse="SparseLstsq", cost=60)
 @case("lstsq, broad", 13_000, 600, dense="SPIR", sparse=None, cost=100)
 def _(draw, m, n):
     A, X = dense_table(draw, m, n)
@@ -121,6 +124,15 @@ def _(draw):
     b = draw.vector(1300)
     fit = answered(rn.lstsq(A, b, mu=100.0, rng=draw.seed))
     return backward_error(S.toarray(), b, fit.x, 100.0) <= stable_level(draw, 1300, fit.algorithm)
+
+
+@case("lstsq, factors", dense=None, sparse="SparseLstsq", cost=10)
+def _(draw):
+    A, S = draw.held(table(5000, (400, 200), draw.pick(0, 2), draw.seed))
+    b, mu = target(draw, X := S.toarray()), (0.0, 1e-6, 0.0, 1.0)[draw.seed % 4]
+    fit = answered(rn.lstsq(A, b, mu=mu, rng=draw.seed))
+    is_stable = backward_error(X, b, fit.x, mu) <= stable_level(draw, 5000)
+    return is_stable and (mu or is_shortest(draw, X, fit.x, fit.rank))
 
 
 @case("saddle", dense="SaddlePCG", sparse="SaddlePCG")
@@ -170,6 +182,34 @@ def _(draw, n):
 def _(draw, n):
     (A, S), b = draw.definite(n), draw.vector(n)
     return solves(draw, S, b, answered(rn.solve_psd(A, b, rng=draw.seed)).x)
+
+
+def _graph(draw, side):
+    """Return the Laplacian of a mesh in space, in pieces, with whole weights over four decades."""
+    W = sp.triu(grid(side, side, side), 1).tocoo()
+    weights = np.round(10 ** draw.rng.uniform(0, 4, W.nnz)) * (draw.rng.random(W.nnz) < 0.8)
+    return draw.held(laplacian(*W.coords, weights, side**3))
+
+
+@case("solve_psd, Laplacian", dense=None, sparse="PreconditionedPSD", cost=5)
+def _(draw):
+    A, S = _graph(draw, 31)
+    b = (S @ np.round(draw.vector(31**3))).astype(draw.form.dtype)
+    x, labels = answered(rn.solve_psd(A, b, rng=draw.seed)).x, connected_components(S)[1]
+    is_least = np.abs(np.bincount(labels, x)).max() <= draw.eps**0.5 * np.linalg.norm(x)
+    return is_least and solves(draw, S[(rows := S.diagonal() > 0)], b[rows], x)
+
+
+for _name, _M in {
+    "Jacobi": rn.Jacobi(),
+    "exact": rn.SparseCholesky(),
+    "Nyström": rn.NystromPreconditioner(),
+}.items():
+
+    @case(f"solve_psd, {_name} M", _M, dense=None, sparse="PreconditionedPSD")
+    def _(draw, M):
+        (A, S), b = draw.definite(300), draw.vector(300)
+        return solves(draw, S, b, answered(rn.solve_psd(A, b, M=M, rng=draw.seed)).x)
 
 
 @case("solve_psd, low rank", dense="NystromPCG", sparse=None, cost=100)
@@ -252,6 +292,24 @@ def _(draw, n):
     (A, S), k = draw.definite(n), draw.pick(1, 4, 8)
     w = answered(rn.eigh(A, k, psd=draw.pick(False, True), rng=draw.seed)).w
     return are_certified(w, np.linalg.eigvalsh(S.toarray())[::-1])
+
+
+def _are_smallest(fit, S, B=None):
+    truth = scipy.linalg.eigvalsh(S.toarray(), B if B is None else B.toarray())
+    return are_certified(answered(fit).w, truth)
+
+
+@case("eigh, smallest", dense=None, sparse="ShiftInvert", cost=3)
+def _(draw):
+    A, S = draw.pick(draw.definite(500), _graph(draw, 8))
+    return _are_smallest(rn.eigh(A, draw.pick(1, 4, 12), which="smallest", rng=draw.seed), S)
+
+
+@case("eigh, preconditioned", dense=None, sparse="LOBPCG", cost=3)
+def _(draw):
+    (A, S), B = _graph(draw, 8), sp.diags_array(1 + draw.vector(512) ** 2)
+    options = {"which": "smallest", "B": B, "M": rn.ApproximateCholesky(), "rng": draw.seed}
+    return _are_smallest(rn.eigh(A, draw.pick(1, 4, 12), **options), S, B.astype(float))
 
 
 def _meets_a_tolerance(draw, function, m, n):
@@ -427,7 +485,7 @@ def _logdet(S):
 @case("logdet, small", 200, None, **_both("DirectLogdet"))
 @case("logdet, large", 3001, None, dense="SLQ", sparse="DirectLogdet", cost=50, chance=0.05)
 @case("logdet, budget", 3001, 300, dense="SLQ", sparse=None, cost=50, chance=0.05)
-@case("logdet, long", 20_001, None, dense=None, sparse="SLQ", cost=30, chance=0.05)
+@case("logdet, long", 20_001, None, dense=None, sparse="DirectLogdet", cost=30, chance=0.05)
 def _(draw, n, matvecs):
     psd = n > 3001 or draw.pick(True, True, False)
     A, S = (draw.definite if psd else draw.square)(n, reach=20)
