@@ -107,11 +107,11 @@ def race_to_solve(L, h, mu, *, with_factors):
     def accuracy(x):
         return f"residual {norm(h - H @ x) / norm(h):.0e}"
 
-    def cg(precondition):
-        return lambda: linalg.cg(H, h, M=precondition(), rtol=TOL, maxiter=3000)[0]
+    def cg(precondition, maxiter=3000):
+        return lambda: linalg.cg(H, h, M=precondition(), rtol=TOL, maxiter=maxiter)[0]
 
     def multigrid(method):
-        return cg(lambda: method(sp.csr_matrix(H)).aspreconditioner())
+        return cg(lambda: method(sp.csr_matrix(H)).aspreconditioner(), 200)
 
     peers = {
         "approx-chol and cg": cg(lambda: approx_chol.factorize(H)),
@@ -218,8 +218,8 @@ def sparse_overhead():
     ]:
         run = partial(algorithm, *arguments, tol=1e-14, maxiter=steps, **options)
         with warnings.catch_warnings(action="ignore", category=rn.ConvergenceWarning):
-            assert run().iterations == steps
-            report(type(algorithm).__name__, quickest(run) / quickest(peer), at_most=2)
+            share = quickest(run) / run().iterations / (quickest(peer) / steps)
+        report(type(algorithm).__name__, share, at_most=2)
 
 
 SOLVE_FILE = """

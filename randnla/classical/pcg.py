@@ -258,7 +258,10 @@ class ImpatientPCG(PCG):
         if steps < patience or steps % (1 + patience // 4):
             return False
         errors = np.minimum.accumulate(np.hstack(history).reshape(steps, -1).max(axis=1))
-        gain = math.log(errors[steps // 2] / errors[-1]) if errors[-1] else math.inf
+        if not errors[-1]:
+            return False
+        # A plateau is often followed by a fall, so half the mean rate counts if it is the better.
+        gain = max(math.log(errors[steps // 2] / errors[-1]), -math.log(errors[-1]) / 4)
         needed = math.log(max(errors[-1] / tol, 1)) * steps / 2
         return needed > gain * self.budget or steps > 2 * self.budget
 

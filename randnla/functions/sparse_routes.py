@@ -26,6 +26,7 @@ from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.preconditioned import DefiniteSystem, PreconditionedPSD, most_steps
 
 _FEW_SIDES = 4  # For so few, randomized elimination beats SuperLU on any large graph.
+_FILL_STEPS = 200  # that take about twice as long as `estimate_fill`
 _MOST_ELIMINATED_STEPS = 500  # The theory has failed if PCG needs more.
 _DENSE_FLOP, _DENSE_ENTRY = 0.02, 30  # nanoseconds
 _DENSE_COPIES = 4
@@ -80,6 +81,8 @@ class SparseRoutes:
                 yield Jacobi(), int(time / step), "its graph may be well connected"
                 yield ApproximateCholesky(), _MOST_ELIMINATED_STEPS, "it is diagonally dominant"
                 return
+        elif G.entries.nnz >= costs.LARGE:
+            yield Jacobi(), _FILL_STEPS, "it may be done before the fill could be estimated"
         if not self._may_factor(sides):
             budget = 0 if self._maxiter else most_steps(G.shape[0], None)
             yield Jacobi(), budget, "its factors would cost too much"

@@ -15,6 +15,7 @@ from randnla.kernels.blas import thread_count
 from randnla.kernels.threads import parallel_map, spans
 
 _TILE_HEIGHT = 32
+_SHORT_PASS = 2**21  # terms, below which more tasks cost more than an uneven load
 _SCIPY_PANEL = 32
 _SCIPY_RUN = 2**9  # SciPy adds terms one by one, so a longer sum is made in double precision.
 _BAND_ENTRIES = 2**18  # of a matrix and its long operand, converted at a time
@@ -137,8 +138,12 @@ def _gather(A: Sparse, X: Array) -> Array:
     from randnla.kernels import sparse_loops
 
     arrays, lanes, r = csr_arrays(A), _lanes(X), X.shape[1]
-    width, tasks = len(lanes), _row_tasks(A, 2 * thread_count())
+    width, tasks = len(lanes), _row_tasks(A, thread_count() * (1 if r * A.nnz < _SHORT_PASS else 2))
     Y = np.empty((A.shape[0], r + -r % width), X.dtype)
+    if r == 1 and A.nnz and not is_single(X.dtype):
+        x, y = jit.flat(np.ascontiguousarray(X)), Y[:, 0]
+        parallel_map(lambda rows: sparse_loops.gather_vector(arrays, rows, x, y), tasks)
+        return Y
 
     def on_panel(start: int, stop: int) -> None:
         is_panel = r == 1 and X.flags.c_contiguous

@@ -91,6 +91,25 @@ def gather(A: CSR, rows: Span, X: Array, Y: Array, column: int, lanes: Lanes) ->
 
 
 @compiled
+def gather_vector(A: CSR, rows: Span, x: Array, y: Array) -> None:
+    """Do as `gather` does for one column in double precision, and an A that is not empty.
+
+    Two sums halve the wait for each addition.
+    """
+    (indptr, indices, data), one = A, np.uint64(1)
+    last = np.uint64(len(data) - 1)
+    for i in range(rows[0], rows[1]):
+        t, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        even = odd = y.dtype.type(0)
+        while t + one < end:
+            even += data[t] * x[np.uint64(indices[t])]
+            odd += data[t + one] * x[np.uint64(indices[t + one])]
+            t += one + one
+        s = min(t, last)  # A last term is masked, since a branch would be as often mistaken.
+        y[np.uint64(i)] = even + odd + (t < end) * data[s] * x[np.uint64(indices[s])]
+
+
+@compiled
 def scatter(
     A: CSR,
     rows: Span,

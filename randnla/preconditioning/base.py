@@ -80,8 +80,11 @@ def check_inverse(M: MatrixLike, G: Operator) -> Operator:
 
 def reciprocals(sizes: Array, dtype: DType) -> Array:
     """Return them within the range of `dtype`. A zero counts as the least size."""
-    least, tiny = sizes.min(initial=sizes.max() or 1, where=sizes > 0), float(np.finfo(dtype).tiny)
-    return np.asarray(1 / np.clip(np.maximum(sizes, least), tiny, 1 / tiny), real_dtype(dtype))
+    least, most, tiny = sizes.min(), sizes.max(), float(np.finfo(dtype).tiny)
+    if not tiny <= least <= most <= 1 / tiny:
+        least = sizes.min(initial=most or 1, where=sizes > 0)
+        sizes = np.clip(np.maximum(sizes, least), tiny, 1 / tiny)
+    return np.asarray(1 / sizes, real_dtype(dtype))
 
 
 class _Diagonal(SelfAdjoint):

@@ -5,11 +5,11 @@ from randnla.operators.base import Operator
 LARGE = 2**17  # With fewer nonzeros, SuperLU is mostly done before Numba has loaded.
 SLIGHT_TIME = 4e7  # No trial of an iteration could save much of so short a factorisation.
 FEWEST_STEPS = 30  # Hardly any iteration is done sooner, so cheaper factors are made at once.
-SOLVE_TIME = 3  # for each entry of a factor, of which elimination leaves one for each nonzero
+SOLVE_TIME = 2  # for each entry of a factor, of which elimination leaves one for each nonzero
 
 # In a step of CG: for the interpreter, for a nonzero, and for an entry of x.
-_STEP_TIME, _NONZERO_TIME, _VECTOR_TIME = 3e4, 1.5, 8
-_ELIMINATION_TIME = 200  # for each nonzero
+_STEP_TIME, _NONZERO_TIME, _VECTOR_TIME = 3e4, 0.8, 5
+_ELIMINATION_TIME = 160  # for each nonzero
 _ELIMINATED_STEPS = 40  # that PCG then takes
 
 

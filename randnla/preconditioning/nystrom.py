@@ -20,6 +20,7 @@ from randnla.operators.hermitian import SelfAdjoint, as_hermitian, check_semidef
 from randnla.preconditioning.base import PSDPreconditioner
 
 _FIRST_RANK = 32
+_SMALL = 2**12  # entries of a factor, whose products take less time than choosing a kernel
 
 
 @frozen(kw_only=True)
@@ -101,6 +102,9 @@ class Flattening(SelfAdjoint):
 
     @override
     def _product(self, X: Array) -> Array:
+        if self._F.size < _SMALL and isinstance(self._F, np.ndarray):
+            C = self._W @ (self._W.conj().T @ (self._F.conj().T @ X))
+            return self.gain * (X - self._F @ C)
         if not self._W.size:
             return blocks.scale(X, self.gain)
         C = self._W @ (self._W.conj().T @ blocks.inner(self._F, X))

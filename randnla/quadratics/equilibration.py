@@ -138,11 +138,11 @@ def equilibrate(magnitudes: Array | Sparse, *, is_hermitian: bool = False) -> tu
     ----------
     Sinkhorn and Knopp (1967). Concerning nonnegative matrices and doubly stochastic matrices.
     """
-    dtype = magnitudes.dtype
+    dtype, transposed = magnitudes.dtype, magnitudes.T
     with np.errstate(over="ignore", under="ignore"):
         r = reciprocals(magnitudes @ np.ones((magnitudes.shape[1], 1), dtype), dtype)
         for _ in range(_SWEEPS):
-            c = reciprocals(magnitudes.T @ r, dtype)
+            c = reciprocals(transposed @ r, dtype)
             r, before = reciprocals(magnitudes @ c, dtype), r
             if spread(r / before) < _BALANCED:
                 break
