@@ -74,7 +74,8 @@ class _Conjugate(PSDSolver):
     def _sweep(self, system: "_System", x: Array, r: Array, aim: "_Aim") -> tuple[Array, Array]:
         """Run the recurrence once. Return its last iterate, and that of the least residual."""
         before, active = column_norms(r), aim.going.copy()
-        best, least, idle = x, before, np.zeros(len(before))
+        best, least, sizes, idle = x, before, before, np.zeros(len(before))
+        is_stuck = np.zeros_like(active)
         for change, recurred in self._steps(system, r, active):
             x, sizes = x + change, column_norms(recurred)
             best = x if (is_best := sizes < least).all() else np.where(is_best, x, best)
@@ -84,8 +85,10 @@ class _Conjugate(PSDSolver):
             active &= sizes > np.maximum(aim.tol * aim.lengths, np.minimum(rounding, before / 8))
             active &= ~is_stuck
             if aim.ends_with(ratio(sizes, aim.lengths)) or not active.any():
-                return np.where(is_stuck, best, x), best
-        return x, best
+                break
+        # So far down, an iterate that is much worse than the best has drifted into the null space.
+        has_drifted = (least < eps(x.dtype) ** 0.5 * before) & (sizes > _NEAR * least)
+        return np.where(is_stuck | has_drifted, best, x), best
 
     @override
     @observed
@@ -332,7 +335,8 @@ def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array
         v.scale(p, -dot(q, z) / curvature)
         v.add(p, z, 1.0)
         q = v.flat(G._product(p[:, None]))
-    return x[:, None], best[:, None]
+    has_drifted = least < unit**0.5 * before and size > _NEAR * least
+    return (best if has_drifted else x)[:, None], best[:, None]
 
 
 def _normalised(X: Array) -> Array:

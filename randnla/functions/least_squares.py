@@ -28,7 +28,7 @@ from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult, check_pe
 from randnla.leastsquares.saddle import SaddlePCG, SaddleResult
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.sparse import SparseLstsq
-from randnla.leastsquares.sparse_gram import is_cheap_to_square
+from randnla.leastsquares.sparse_gram import is_cheap_to_square, squaring_work
 from randnla.leastsquares.unpreconditioned import IterativeLstsq
 from randnla.operators.base import Operator, SparseForm
 from randnla.operators.convert import as_operator
@@ -42,8 +42,8 @@ _SKETCHED_ASPECT = 24  # rows for each column, from which a sample foretells tha
 _TRIAL_SHARE = 0.1  # of the cost of a factor, which plain iteration may spend first
 _TRIAL_STEPS = 50  # the fewest with which it has a chance
 _SLIGHT_COST = 2.5e9  # up to which a sparse matrix is sketched at once
-_GLANCE_STEPS = 24  # that cost as much as squaring
-_EVEN = 4  # Column norms that spread further leave so few steps no chance.
+_GLANCE_STEPS, _SHORT_ROW = 24, 6  # So many steps cost as much as squaring rows of that length.
+_EVEN = 1 / 6  # times the steps: column norms that spread further leave them no chance
 # It cannot tell the rank. From this cost there is none; below it, only a sparse matrix is tried,
 # since a copy can be kept to find the rank from.
 _TRIAL_COST, _TRIAL_COST_WITH_RIDGE = 2e11, 1e10
@@ -113,9 +113,9 @@ def lstsq(
     solver, reason = _choose_solver(A, vectors, dtype)
     cost = _best_sketch(A, vectors, dtype)[1]
     form = A._sparse_form() if cost > _SLIGHT_COST and not costs.has_all_entries(A) else None
-    squares = form is not None and _suits_squaring(form, mu)
+    squares = form is not None and _suits_squaring(form, mu, cost)
     if squares:
-        solver, reason = SparseLstsq(fallback=solver), "its rows have few entries"
+        solver, reason = SparseLstsq(fallback=solver), "its Gram matrix is cheap"
     if maxiter is None and (steps := _trial_steps(A, mu, cost, form, squares, vectors, dtype)):
         trial = chosen(IterativeLstsq(), A, f"{steps} steps cost little beside a factor")
         with supervised():
@@ -245,10 +245,10 @@ def _rank(solver: LeastSquaresSolver, A: Operator, mu: float, dtype: DType) -> i
     return _solved(solver, A, np.zeros(A.shape[0], dtype), mu).rank
 
 
-def _suits_squaring(form: SparseForm, mu: float) -> bool:
+def _suits_squaring(form: SparseForm, mu: float, cost: float) -> bool:
     """Tell whether `SparseLstsq` is worth a try. A wide matrix has too large a null space."""
     m, n = form.S.shape
-    return (m >= n or mu > 0) and is_cheap_to_square(form.S)
+    return (m >= n or mu > 0) and is_cheap_to_square(form.S, cost if cost < math.inf else 0)
 
 
 def _trial_steps(
@@ -264,7 +264,8 @@ def _trial_steps(
     if form is not None and squares:
         lengths = np.bincount(form.S.indices, np.abs(form.S.data) ** 2, A.shape[1]) + mu
         is_small = A.shape[1] ** 2 <= form.S.nnz
-        return 0 if is_small or _spread(lengths) > _EVEN**2 else _GLANCE_STEPS
+        steps = _GLANCE_STEPS * max(1, int(squaring_work(form.S) / (form.S.nnz or 1) / _SHORT_ROW))
+        return 0 if is_small or _spread(lengths) ** 0.5 > _EVEN * steps else steps
     least = _SLIGHT_COST if form else _TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST
     if costs.has_all_entries(A) or not least < cost < math.inf:
         return 0

@@ -20,9 +20,10 @@ from randnla.eigen.smallest_svd import Triplets, augmented_matrix, by_augmenting
 from randnla.functions.log import chosen
 from randnla.functions.room import STALLED, has_room
 from randnla.functions.sparse_routes import suits_elimination
+from randnla.leastsquares.sparse_gram import squaring_work
 from randnla.lowrank.evd import DirectEVD
 from randnla.lowrank.krylov_evd import KrylovEVD
-from randnla.lowrank.krylov_search import StalledError, giving_up
+from randnla.lowrank.krylov_search import ROUNDING, StalledError, giving_up
 from randnla.lowrank.krylov_space import projected_svd
 from randnla.lowrank.results import EVDResult, SVDResult, svd_result
 from randnla.lowrank.svd import DirectSVD
@@ -117,7 +118,7 @@ def _smallest_sparse(
 ) -> tuple[Triplets, dict[str, object]] | None:
     """Square S if that keeps the values, which is far the cheaper, and else augment it."""
     S.data *= (unit := float(unit_scale(np.abs(S.data).max(initial=0), S.dtype)))
-    work = min(float(np.square(np.diff(S.indptr), dtype=float).sum()), S.shape[1] ** 2)
+    work = min(squaring_work(S), S.shape[1] ** 2)
     squared = None
     if fits_in_memory(MANY * work, S.dtype):
         pencil = Pencil(csr_array(S.conj().T @ S), None, rng)
@@ -126,7 +127,9 @@ def _smallest_sparse(
                 pencil.A, k, rng=rng
             )
         U, s, Vh = projected_svd(S @ fit.V, fit.V)
-        is_kept = fit.converged and rtol * s[-1] ** 2 >= _SQUARED * eps(S.dtype) * pencil.size
+        is_resolved = rtol * s**2 >= _SQUARED * eps(S.dtype) * pencil.size
+        is_zero = s <= ROUNDING * eps(S.dtype) * math.sqrt(pencil.size)  # Each is an upper bound.
+        is_kept = fit.converged and bool((is_resolved | is_zero).all())
         verdict = {"converged": is_kept, "iterations": fit.iterations, "algorithm": fit.algorithm}
         squared = (U, s / unit, Vh), verdict
         if is_kept or is_stopped():

@@ -40,11 +40,12 @@ class GramIteration:
         self.G, self.width, self._most_steps = gram.scaled(s, mu), 1, MOST_STEPS
         self._gram, self._s, self._mu = gram, s[:, None], mu
         self._M: Operator | None = None
+        self._is_exact = False
 
     def tune(
         self, given: PSDPreconditioner | None, tol: float, rng: Generator
-    ) -> tuple[Array, Array] | None:
-        """Precondition, unless the scaling wins a trial: then return its z and x, Gx = Gz."""
+    ) -> tuple[Array, Iterate] | None:
+        """Precondition, unless the scaling wins a trial: then return Z, and the solve for GZ."""
         G, n, gram = self.G, len(self._s), self._gram
         del self._gram
         J, part, method, time = np.arange(n), gram.core, given or SparseCholesky(), 0.0
@@ -61,7 +62,7 @@ class GramIteration:
             solver = ImpatientPCG(budget=int(min(steps, _MOST_ALONE)))
             with supervised():
                 if (trial := solver(G, G @ Z[:, :1], tol=tol, maxiter=MOST_STEPS)).converged:
-                    return Z[:, :1], trial.x
+                    return Z[:, :1], trial
             self.width = _BLOCK
             if block_steps == MOST_STEPS:
                 return None
@@ -69,13 +70,18 @@ class GramIteration:
                 block_steps > _MOST_ALONE
                 and (trial := self(G @ Z, tol, int(block_steps))).converged
             ):
-                return Z, trial.x
+                return Z, trial
         M = check_inverse(method(part, mu=self._mu, rng=rng), part)
         M = M if len(J) == n else _OnSomeRows(M, J, self._s**2)
         self._M = Scaled(M, 1 / self._s, 1 / self._s)
         self.width = _BLOCK if n - len(J) > _MOST_ALONE else 1
-        self._most_steps = _FACTORED_STEPS if isinstance(method, SparseCholesky) else MOST_STEPS
+        self._is_exact = isinstance(method, SparseCholesky)
+        self._most_steps = _FACTORED_STEPS if self._is_exact else MOST_STEPS
         return None
+
+    def expect(self, steps: int) -> None:
+        """Note what a full solve took. One that takes far longer only stirs rounding errors."""
+        self._most_steps = min(self._most_steps, 2 * (steps + FEWEST_STEPS))
 
     def __call__(self, H: Array, tol: float, maxiter: int = MOST_STEPS) -> Iterate:
         """Solve GX = H. In exact arithmetic, k columns would span everything in n/k steps."""
@@ -83,7 +89,7 @@ class GramIteration:
         if given < self.width < n:
             company = standard_normal(as_generator(0), (n, self.width - given), self.G.dtype)
             H = np.hstack([H, self.G @ company])
-        k = H.shape[1] if H.shape[1] < n and self._most_steps == MOST_STEPS else 1
+        k = H.shape[1] if H.shape[1] < n and not self._is_exact else 1
         solver = BlockPCG() if k > 1 else PCG()  # With exact factors there is nothing to share.
         most = min(maxiter, self._most_steps, 4 * math.ceil(n / k) + 2 * FEWEST_STEPS)
         with supervised():

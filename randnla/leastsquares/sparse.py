@@ -11,6 +11,7 @@ from numpy.random import Generator
 from scipy.sparse import diags_array
 from typing_extensions import override
 
+from randnla.classical.iterative import Iterate
 from randnla.core.calls import is_stopped
 from randnla.core.fields import component
 from randnla.core.scaling import norm
@@ -30,6 +31,7 @@ from randnla.operators.convert import as_operator
 from randnla.preconditioning.base import PSDPreconditioner
 
 _FULL = 1e-13  # the relative residual of a solve that is about as good as squaring allows
+_NEARLY = 100  # Errors in the null space can stop it this far short.
 _FURTHER = 1e-3  # what a later correction leaves
 _LOOSEST = 1e-6  # Steps on AᴴA are cheap, so even a loose tolerance gets so many digits.
 _SLIGHT_RIDGE = 1e-8  # of a typical squared length: too little for CG to feel in the null space
@@ -119,8 +121,7 @@ class _Equations:
         evident = None if felt else gram.evident_null_space()
         self._kernel = Kernel(None if evident is None else diags_array(1 / s) @ evident, len(s))
         if not is_plain:
-            start = first or self._iteration.width
-            self._kernel.complete(self._iteration.G, self._solved_in_full, rng, start)
+            self._complete_kernel(first, rng)
         if not felt:
             self._confirm_rank(system, rng)
         self._users_kernel = self._kernel.scaled(s)
@@ -145,10 +146,19 @@ class _Equations:
         iterate = self._iteration(gradient, aim, request.maxiter)
         return self._users_kernel.removed_from(s * iterate.x), iterate.iterations
 
-    def _solved_in_full(self, H: Array) -> Array:
-        if not (iterate := self._iteration(H, _FULL)).converged:
-            raise Unresolved
-        return iterate.x
+    def _complete_kernel(self, trial: tuple[Array, Iterate] | None, rng: Generator) -> None:
+        iteration, G = self._iteration, self._iteration.G
+
+        def solved(H: Array, iterate: Iterate | None = None) -> Array:
+            iterate = iterate or iteration(H, _FULL)
+            if not iterate.converged and norm(H - G @ iterate.x) > _NEARLY * _FULL * norm(H):
+                raise Unresolved
+            if H.shape[1] <= iteration.width:
+                iteration.expect(iterate.iterations)
+            return iterate.x
+
+        first = (trial[0], solved(*trial)) if trial else iteration.width
+        self._kernel.complete(G, solved, rng, first)
 
     def _confirm_rank(self, system: System, rng: Generator) -> None:
         """Test both sides of the cutoff, since squaring cannot tell 10⁻⁸ from zero."""

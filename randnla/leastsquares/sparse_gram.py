@@ -11,26 +11,31 @@ from randnla.core.types import Array, Sparse
 from randnla.kernels.products import multiply
 from randnla.operators.base import Operator, SparseForm
 from randnla.operators.hermitian import SelfAdjoint
+from randnla.operators.sparse import SparseOperator
 from randnla.operators.sparse_hermitian import SparseHermitian
 
 # Products of two entries, for each nonzero, that take as long as a sketch and its iterations:
 # as SciPy makes them, and in our loop for a result that is small enough to be dense.
 _MOST_WORK, _MOST_DENSE_WORK = 24, 128
+_PRODUCT = 400  # flops of a dense factor that take as long as one of SciPy's products
+_MOST_SHARE = 0.05  # of the cost of that factor, which a failure would waste
 _COPIES = 4  # numbers held for each entry of A and of AᴴA, with their indices
-_MOST_FILL = 8  # entries of AᴴA for each of A, beyond which steps on A itself are far quicker
+_MOST_FILL = 3  # entries of AᴴA for each of A, beyond which steps on A itself are quicker
 _FAINT = 1e-8  # of the largest entry: an edge whose ends may be apart, as rounding sees them
 _MOST_LEFT_OUT = 0.25  # of the columns, for the rest to be worth a preconditioner of their own
 
 
-def is_cheap_to_square(S: Sparse) -> bool:
-    """Tell from the lengths of the rows whether SᴴS costs less than a sketch would."""
-    counts, n = np.diff(S.indptr).astype(float), S.shape[1]
-    work = float(np.square(counts).sum())
-    if not fits_in_memory(_COPIES * (S.nnz + min(work, n * n)), S.dtype):
-        return False
-    if n * n <= S.nnz:
-        return work <= _MOST_DENSE_WORK * S.nnz
-    return work <= _MOST_WORK * S.nnz and min(work, n * n) <= _MOST_FILL * S.nnz
+def squaring_work(S: Sparse) -> float:
+    """Count the products of two entries in SᴴS."""
+    return float(np.square(np.diff(S.indptr), dtype=float).sum())
+
+
+def is_cheap_to_square(S: Sparse, rival: float = 0.0) -> bool:
+    """Tell whether SᴴS costs less than a sketch, or little beside a `rival` of so many flops."""
+    work, n = squaring_work(S), S.shape[1]
+    most = (_MOST_DENSE_WORK if n * n <= S.nnz else _MOST_WORK) * S.nnz
+    fits = fits_in_memory(_COPIES * (S.nnz + min(work, n * n)), S.dtype)
+    return fits and work <= max(most, _MOST_SHARE * rival / _PRODUCT)
 
 
 class SparseGram:
@@ -59,9 +64,14 @@ class SparseGram:
     def scaled(self, s: Array, mu: float) -> Operator:
         """Return diag(s)(AᴴA + μI)diag(s)."""
         G = self.core.entries
-        G = G + mu * eye_array(len(s), format="csr") if mu else G
-        data = G.data * np.repeat(s, np.diff(G.indptr)) * s[G.indices]
-        core = SparseHermitian(csr_array((data, G.indices, G.indptr), G.shape))
+        core: Operator
+        if G.nnz > _MOST_FILL * self._S.nnz:
+            diagonal = (G.diagonal() + mu) * s**2
+            core = _Unformed(SparseForm(self._S, s[:0], s).scaled(1.0, s).S, mu * s**2, diagonal)
+        else:
+            G = G + mu * eye_array(len(s), format="csr") if mu else G
+            data = G.data * np.repeat(s, np.diff(G.indptr)) * s[G.indices]
+            core = SparseHermitian(csr_array((data, G.indices, G.indptr), G.shape))
         return core if self._pair is None else _Updated(core, s * self._pair)
 
     @cached_property
@@ -99,6 +109,23 @@ class SparseGram:
         if (null := part.null_space) is None:
             return None
         return csr_array(eye_array(n, format="csc")[:, J] @ csr_array(null.basis))
+
+
+class _Unformed(SelfAdjoint):
+    """SᴴS + diag(ridge), by a pass over S."""
+
+    def __init__(self, S: Sparse, ridge: Array, diagonal: Array) -> None:
+        super().__init__(S.dtype, (S.shape[1],) * 2, "A")
+        self._S, self._ridge, self._known_diagonal = SparseOperator(S), ridge[:, None], diagonal
+        self.stored_entries = 2 * S.nnz
+
+    @override
+    def _product(self, X: Array) -> Array:
+        return self._S._fused(X, None)[1] + self._ridge * X
+
+    @override
+    def _diagonal(self) -> Array:
+        return np.asarray(self._known_diagonal)
 
 
 class _Updated(SelfAdjoint):

@@ -15,17 +15,12 @@ _ELIMINATED_STEPS = 40  # that PCG then takes
 
 def step_time(G: Operator, vectors: int = 1) -> float:
     """One step of CG."""
-    product = _NONZERO_TIME * (G.stored_entries or 0) * _in_panels(vectors)
+    product = _NONZERO_TIME * (G.stored_entries or 0) * (2 + vectors) / 3
     return _STEP_TIME + product + _VECTOR_TIME * G.shape[0] * vectors * (1 if vectors == 1 else 3)
 
 
 def elimination_time(G: Operator, vectors: int = 1) -> float:
     """Randomized elimination, and a solve by it."""
     nonzeros = G.stored_entries or 0
-    step = step_time(G, vectors) + SOLVE_TIME * nonzeros * _in_panels(vectors)
-    return _ELIMINATION_TIME * nonzeros + _ELIMINATED_STEPS * step
-
-
-def _in_panels(vectors: int) -> float:
-    """Return how many times as long a sparse matrix takes over so many vectors as over one."""
-    return (2 + vectors) / 3
+    step = step_time(G) + SOLVE_TIME * nonzeros
+    return _ELIMINATION_TIME * nonzeros + _ELIMINATED_STEPS * step * vectors

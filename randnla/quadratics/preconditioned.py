@@ -29,6 +29,7 @@ from randnla.quadratics.equilibration import Gauge, balance_definite, spread
 from randnla.quadratics.progress import Progress
 
 _STALLED = 0.25  # A first solve that gains under this share of the digits has given up.
+_FEW_SIDES, _LONG = 8, 2**14  # So few long columns are quicker one by one, in place.
 _MOST_STEPS = 50_000
 _ADVICE = "Raise maxiter, or precondition better; if G + μI is singular, h must be in its range."
 
@@ -106,7 +107,10 @@ class PreconditionedPSD(QuadraticSolver):
             r = null.removed_from(r, system.null_weights)
         if s is not None:
             F, M, r = Hermitian(Scaled(F, s, s), None), Scaled(M, 1 / s, 1 / s), s * r
-        z, taken = run_solver(self.solver, F, M, is_flat, r, aim, steps)
+        is_apart = isinstance(self.solver, PCG) and r.shape[1] <= _FEW_SIDES and len(r) >= _LONG
+        parts = np.hsplit(r, r.shape[1] if is_apart and isinstance(F, SparseHermitian) else 1)
+        runs = [run_solver(self.solver, F, M, is_flat, part, aim, steps) for part in parts]
+        z, taken = np.hstack([z for z, _ in runs]), max(count for _, count in runs)
         z = z if s is None else s * z
         return (z if null is None else null.removed_from(z)), taken
 

@@ -55,7 +55,7 @@ def test_svd_turns_to_lapack_for_a_high_rank():
 
 
 def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails(monkeypatch):
-    monkeypatch.setattr("randnla.functions.least_squares.is_cheap_to_square", lambda S: False)
+    monkeypatch.setattr("randnla.functions.least_squares.is_cheap_to_square", lambda *_: False)
     rng = np.random.default_rng(0)
     A, b = scipy.sparse.random_array((3000, 1100), density=0.003, rng=rng), rng.random(3000)
     for scales, mu, kind in [

@@ -134,21 +134,26 @@ def test_after_plain_iteration_the_rank_waits_until_it_is_read(copies):
 
 
 @pytest.mark.parametrize(
-    ("shape", "length", "is_cheap"),
+    ("shape", "length", "rival", "is_cheap"),
     [
-        ((500, 500), 8, True),
-        ((500, 500), 25, False),
-        ((500, 5000), 9, False),
-        ((400, 200), 128, True),
-        ((400, 200), 129, False),
+        ((500, 500), 24, 0, True),
+        ((500, 500), 25, 2.4e9, False),
+        ((500, 500), 25, 2.6e9, True),
+        ((400, 200), 128, 0, True),
+        ((400, 200), 129, 0, False),
     ],
 )
-def test_the_rows_that_are_cheap_to_square(shape, length, is_cheap):
-    m = shape[0]
-    S = sp.csr_array(
-        (np.ones(m * length), np.tile(np.arange(length), m), length * np.arange(m + 1)), shape
-    )
-    assert is_cheap_to_square(S) == is_cheap
+def test_the_rows_that_are_cheap_to_square(shape, length, rival, is_cheap):
+    S = sp.csr_array(np.ones(shape) * (np.arange(shape[1]) < length))
+    assert is_cheap_to_square(S, rival) == is_cheap
+
+
+@pytest.mark.parametrize("mu", [0, 2])
+def test_a_gram_matrix_that_fills_in_is_not_iterated_on(mu):
+    A, b = table(2500, 12 * (60,), 1), gaussian(2500)
+    assert (A.T @ A).nnz > 3 * A.nnz
+    truth = ridge_solution(A.toarray(), b, mu) if mu else by_lapack(A, b)[0]
+    assert distance(ALONE(A, b, mu=mu, rng=0).x, truth) < 1e-10
 
 
 @pytest.mark.parametrize("side", [0, 1])
