@@ -20,7 +20,11 @@ def races():
         if len(cells) >= 5 and re.fullmatch(r"[\d.]+×", cells[4]):
             case, work = cells[0] or case, cells[1] or work
             peer = re.sub(r",? [\d.]+ s$", "", cells[3])
-            kind = "real data" if case.startswith(("real_", "nmf")) else "generated"
+            kind = (
+                "real data"
+                if case.startswith(("real_", "nmf", "sparse_")) and case != "sparse_grid"
+                else "generated"
+            )
             yield f"{work} / {peer}", kind, float(cells[4][:-1])
 
 

@@ -38,6 +38,11 @@ def test_principal_components(run):
     assert 0.95 <= run("principal_components", r"explain (\S+)", 4).item() < 0.96
 
 
+def test_segmentation(run):
+    inside, outside = run("segmentation", r"redness (\S+)", 4)
+    assert inside > 0.2 > 0 > outside
+
+
 def test_regression(run):
     assert (run("regression", r"(?:backward error|NumPy by) (\S+)", 8) < [1e-15, 1e-9]).all()
 

@@ -1,8 +1,8 @@
 """A model of running time, by which the one-line functions choose.
 
 The unit is one flop at the speed of a large matrix product. The weights were fitted on one
-machine, but only their ratios matter, and those vary little. Nothing is timed at run time, and
-only `ApproximateCholesky` depends on an extra, so a problem gets the same pipeline everywhere.
+machine, but only their ratios matter, and those vary little. Nothing is timed at run time and
+nothing depends on the extras, so a problem gets the same pipeline, and the same answer, everywhere.
 """
 
 import math

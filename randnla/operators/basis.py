@@ -13,10 +13,11 @@ _BAND = 2**12  # rows that stay in cache while they are transposed
 class Basis:
     """Columns kept in a few panels, so that appending does not copy them all."""
 
+    _room: Array | None = None  # of which the last panel is the first columns
+
     def __init__(self, length: int, dtype: DType) -> None:
         self.length, self.dtype, self.width = length, dtype, 0
         self._panels: list[Array] = []
-        self._room: Array | None = None  # of which the last panel is the first columns
 
     @classmethod
     def of(cls, X: Array) -> "Basis":
