@@ -52,9 +52,11 @@ class _Excess:
     """The part of LSMR's residual that LSQR's lacks, by a third rotation (the paper's §3.2)."""
 
     def __init__(self) -> None:
-        zero: Array = np.zeros(())
-        self._rho = zero + 1
-        self._beta = self._tau = self._theta = self._zeta = zero
+        self._rho: Any = 1.0
+        self._beta: Any = 0.0
+        self._tau: Any = 0.0
+        self._theta: Any = 0.0
+        self._zeta: Any = 0.0
 
     def after(self, fitted: Array, theta_bar: Array, rho_bar: Array, zeta: Array) -> Array:
         length = np.hypot(self._rho, theta_bar)

@@ -108,7 +108,8 @@ class Regularised(SelfAdjoint, View):
 
     @override
     def _product(self, X: Array) -> Array:
-        return blocks.add(self._A._product(X), X, self._mu)
+        Y = self._A._product(X)
+        return blocks.add(Y, X, self._mu) if self._mu else Y
 
     @override
     def _diagonal(self) -> Array:
