@@ -1,6 +1,7 @@
 """LSMR."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from attrs import frozen
