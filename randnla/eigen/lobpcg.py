@@ -43,7 +43,7 @@ class LOBPCG(PencilSolver):
     preconditioner
         For A, which then has to be semidefinite. `ApproximateCholesky` suits a Laplacian.
     rtol
-        The most that ‖Ax − λx‖ may be, over |λ|. The values are usually good to its square.
+        The most that ‖Ax − λx‖ may be, relative to λ. The values are usually good to its square.
     maxiter
         The most steps.
 
