@@ -9,6 +9,7 @@ the Field With an Eye to Software*, arXiv:2302.11474v2, also called "the monogra
 
 import sys as _sys
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 
 __version__ = "0.1.0"
 
@@ -33,8 +34,9 @@ _NAMES = {
     "core.algorithm": "replace",
     "core.errors": "ConvergenceWarning",
     "core.events": "Event monitor observed report",
+    "core.repairs": "literal",
     "core.types": "MatrixLike RNGLike",
-    "experiments.compare": "Comparison compare",
+    "experiments.compare": "Comparison compare sweep",
     "experiments.progress": "progress",
     "eigen.base": "Eigensolver",
     "eigen.lobpcg": "LOBPCG",
@@ -168,5 +170,14 @@ def __getattr__(name: str) -> object:
     return value
 
 
+def _is_installed(package: str) -> bool:
+    return (
+        _sys.modules[package] is not None if package in _sys.modules else bool(_find_spec(package))
+    )
+
+
 def __dir__() -> list[str]:
-    return sorted({*__all__, "testing", "__version__"})
+    """List a module with an extra only if that is installed, since `help` loads all it lists."""
+    extras = {"plot": "matplotlib", "estimators": "sklearn"}
+    usable = [name for name, package in extras.items() if _is_installed(package)]
+    return sorted({*__all__, *usable, "testing", "__version__"})

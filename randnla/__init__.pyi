@@ -26,11 +26,12 @@ from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, Str
 from randnla.core.algorithm import replace
 from randnla.core.errors import ConvergenceWarning
 from randnla.core.events import Event, monitor, observed, report
+from randnla.core.repairs import literal
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.eigen.base import Eigensolver
 from randnla.eigen.lobpcg import LOBPCG
 from randnla.eigen.shift_invert import ShiftInvert
-from randnla.experiments.compare import Comparison, compare
+from randnla.experiments.compare import Comparison, compare, sweep
 from randnla.experiments.progress import progress
 from randnla.factorizations.base import (
     DirectPivotedQR,
@@ -416,6 +417,7 @@ __all__ = [
     "eigh",
     "leave_one_out_error",
     "leverage_scores",
+    "literal",
     "logdet",
     "lstsq",
     "matrix_function",
@@ -438,6 +440,7 @@ __all__ = [
     "solve_psd",
     "spectral_density",
     "svd",
+    "sweep",
     "tensor",
     "trace",
     "two_sided_sketch",

@@ -3,11 +3,13 @@
 They need the extra ``plot``. Further keywords go to the Matplotlib call that draws the data.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from randnla.core.algorithm import Algorithm
 from randnla.core.checks import as_array
 from randnla.core.events import Event
 from randnla.core.extras import needs_extra
@@ -21,9 +23,11 @@ with needs_extra("plot", "randnla.plot"):
     from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["convergence", "error_against_cost", "spectral_density", "spectrum"]
+__all__ = ["convergence", "error_against_cost", "spectral_density", "spectrum", "sweep"]
 
 _COSTS = {"seconds": "time (s)", "products": "products with A", "passes": "passes over A"}
+_LABELS = _COSTS | {"error": "relative error"}
+_MEASURED = {*_LABELS, "algorithm", "seed", "converged", "iterations", "best"}
 
 
 def spectrum(values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -76,13 +80,55 @@ def error_against_cost(
     ax = _axes(ax, _COSTS[cost], "relative error")
     for i, name in enumerate(dict.fromkeys(row["algorithm"] for row in rows)):
         runs = np.array([(row[cost], row["error"]) for row in rows if row["algorithm"] == name])
+        runs[np.isinf(runs)] = np.nan  # An algorithm that broke down has no place.
         x, y = middle = np.median(runs, axis=0)
         xerr, yerr = np.transpose([middle - runs.min(axis=0), runs.max(axis=0) - middle])[..., None]
         usual = {"marker": "osD^vP"[i % 6], "linestyle": "", "capsize": 2, "label": str(name)}
         ax.errorbar(x, y, yerr, xerr, **_style(style, **usual))
     ax.set_xlim(0, 1.1 * (ax.dataLim.x1 if 0 < ax.dataLim.x1 < np.inf else 1))
-    errors = [row["error"] for row in rows if row["error"] > 0]
+    errors = [row["error"] for row in rows if 0 < row["error"] < np.inf]
     return _finished(ax, is_logarithmic=bool(errors) and max(errors) > 10 * min(errors))
+
+
+def sweep(
+    table: Any,
+    x: str,
+    y: str = "error",
+    *,
+    by: str | Iterable[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot one column's medians against another's, with a band over the range of the seeds.
+
+    Parameters
+    ----------
+    table
+        From `randnla.sweep` or `compare`, or a DataFrame of it.
+    x, y
+        Any columns. If y is the error, the best possible is a dashed line, where it is known.
+        Infinite values are left out.
+    by
+        The columns that tell the lines apart. By default those are the keys of the grid, but for x,
+        or if x is not one of them, for the last.
+    """
+    rows: list[Mapping[str, Any]] = table.to_dict("records") if hasattr(table, "to_dict") else table
+    keys = [name for name in rows[0] if name not in _MEASURED]
+    if by is None:
+        by = [key for key in keys if key != x] if x in keys else keys[:-1] if keys else "algorithm"
+    by = [by] if isinstance(by, str) else list(by)
+    if missing := [name for name in (x, y, *by) if name not in rows[0]]:
+        raise ValueError(f"there is no column {missing[0]!r}; there are {', '.join(rows[0])}")
+    ax = _axes(ax, _LABELS.get(x, x), _LABELS.get(y, y))
+    for label, line in _grouped(rows, lambda row: _label(row, by)).items():
+        at, (low, middle, high) = _curve(line, x, y, x if x in keys else "algorithm")
+        (drawn,) = ax.plot(at, middle, **_style(style, marker=".", label=label or None))
+        ax.fill_between(at, low, high, alpha=0.2, color=drawn.get_color(), linewidth=0)
+    if y == "error" and (known := [row for row in rows if row.get("best", np.nan) >= 0]):
+        at, (least, _, _) = _curve(known, x, "best", x if x in keys else "algorithm")
+        ax.plot(at, least, color="black", linestyle="--", linewidth=1, label="best possible")
+    values = [row[y] for row in rows if 0 < row[y] < np.inf]
+    return _finished(ax, is_logarithmic=bool(values) and max(values) > 10 * min(values))
 
 
 def spectral_density(
@@ -97,6 +143,39 @@ def spectral_density(
     ax.fill_between(x, y, alpha=0.15, color=line.get_color(), linewidth=0)
     ax.set_ylim(0, 1.05 * ax.dataLim.y1)
     return _finished(ax, is_logarithmic=False)
+
+
+def _grouped(rows: Iterable[Any], key: Callable[[Any], str]) -> dict[str, list[Any]]:
+    groups: dict[str, list[Any]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def _label(row: Mapping[str, Any], names: list[str]) -> str:
+    """Name a component or an algorithm by itself, and any other value with its key."""
+    return ", ".join(
+        _text(row[name])
+        if name == "algorithm" or isinstance(row[name], Algorithm)
+        else f"{name.rpartition('.')[2]} = {row[name]}"
+        for name in names
+    )
+
+
+def _text(value: Any) -> str:
+    return repr(value) if "\n" in str(value) else str(value)  # A pipeline prints as a tree.
+
+
+def _curve(rows: list[Any], x: str, y: str, point: str) -> tuple[list[Any], Array]:
+    """Return x, and the least, median and greatest y, of the rows that share each `point`."""
+    groups = list(_grouped(rows, lambda row: repr(row[point])).values())
+    at: list[Any] = [_text(group[0][x]) for group in groups]
+    if all(isinstance(row[x], Real) for row in rows):
+        groups.sort(key=lambda group: float(np.median([row[x] for row in group])))
+        at = [np.median([row[x] for row in group]) for group in groups]
+    values = ([float(row[y]) for row in group] for group in groups)
+    ranges = np.transpose([(min(v), np.median(v), max(v)) for v in values])
+    return at, np.where(np.isfinite(ranges), ranges, np.nan)
 
 
 def _style(given: dict[str, Any], **usual: Any) -> dict[str, Any]:

@@ -43,6 +43,20 @@ def test_segmentation(run):
     assert inside > 0.2 > 0 > outside
 
 
+def test_power_iteration(run):
+    errors = run("power_iteration", r"k=20 +(\S+)", 4)
+    assert (np.diff(errors) < 0).all()
+
+
+def test_sketch_distributions(run):
+    *mixing, uniform = run("sketch_distributions", r"too long by (\S+)", 2000, 20)
+    assert max(mixing) < 0.05 < 1 < uniform
+
+
+def test_sketch_size(run):
+    assert (np.diff(run("sketch_size", r"(\d+) iterations", 2000, 30)[::2]) < 0).all()
+
+
 def test_regression(run):
     assert (run("regression", r"(?:backward error|NumPy by) (\S+)", 8) < [1e-15, 1e-9]).all()
 

@@ -74,6 +74,7 @@ class NMF(Algorithm):
         Q, B = adopt_qb(self.qb(A, min(k + self.s, *A.shape), rng=rng), A, k, rng)
         gauge = FrobeniusGauge(A, rng, precise=tol is not None)
         lost = gauge.projection(size := norm(B), lambda G: Q @ (B @ G)).error
+        lost = 0.0 if gauge.is_off else lost
         B, goal = B / (size := size or 1.0), max((tol or 0) / 2, 30 * eps(A.dtype))
         (Wt, H), error, sweeps, is_settled = _positive_parts(Q, B, k), math.inf, 0, False
         while not is_settled and sweeps < self.maxiter:

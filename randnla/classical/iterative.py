@@ -123,14 +123,18 @@ class StepwiseSolver(IterativeSolver):
         with np.errstate(all="ignore"):
             while run.active.any() and run.iterations < maxiter and not is_stopped():
                 for step in self._steps(run.F, run.r, run.s, run.active):
-                    is_last = report(run.record(step)) or run.iterations == maxiter
+                    is_last = (
+                        report(run.record(step), iterate=run.solution) or run.iterations == maxiter
+                    )
                     if is_last or not np.count_nonzero(run.active):
                         break
                 run.confirm(self._drifts)
         if not run.converged:
+            is_spent = run.iterations == maxiter
+            advice = "Raise maxiter" if is_spent else "Rounding errors stopped it. Raise tol"
             warn_unconverged(
                 f"{type(self).__name__} did not reach tol={tol:.1e} in {run.iterations} "
-                "iterations. Raise maxiter, or precondition F, as rn.SPIR does."
+                f"iterations. {advice}, or precondition F, as rn.SPIR does."
             )
         return run.result()
 
@@ -231,8 +235,12 @@ class _Run:
         self.active[:], self._last_check = missed & ~self._given_up, measure
         self._least = np.full_like(measure, np.inf)
 
+    def solution(self) -> Array:
+        """Return the iterate, in the caller's units and shape."""
+        return np.asarray(self.x * self._F_scale / self._g_scale).reshape(self._shape)
+
     def result(self) -> Iterate:
-        x = (self.x * self._F_scale / self._g_scale).reshape(self._shape)
+        x = self.solution()
         history = np.array(self._history).reshape(self.iterations, *self._shape[1:])
         return Iterate(x=x, iterations=self.iterations, converged=self.converged, history=history)
 

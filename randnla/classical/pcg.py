@@ -84,7 +84,7 @@ class _Conjugate(PSDSolver):
             is_stuck = (idle > _IDLE) & (_NEAR * least < np.minimum(_NEAR**2 * rounding, before))
             active &= sizes > np.maximum(aim.tol * aim.lengths, np.minimum(rounding, before / 8))
             active &= ~is_stuck
-            if aim.ends_with(ratio(sizes, aim.lengths)) or not active.any():
+            if aim.ends_with(ratio(sizes, aim.lengths), x) or not active.any():
                 break
         # So far down, an iterate that is much worse than the best has drifted into the null space.
         has_drifted = (least < eps(x.dtype) ** 0.5 * before) & (sizes > _NEAR * least)
@@ -115,6 +115,7 @@ class _Conjugate(PSDSolver):
         r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
         going = column_norms(r) > tol * lengths
         aim = _Aim(going, lengths, tol, maxiter, self._gives_up)
+        aim.unscaled = lambda x: scale(x.reshape(len(h), -1), 1 / units).reshape(h.shape)
         history = aim.history
         with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
             while going.any() and not aim.is_over:
@@ -145,13 +146,15 @@ class _Conjugate(PSDSolver):
                 f"{type(self).__name__} met tol={tol:.2e} only in the largest rows of G: with the "
                 f"rows equilibrated, the relative residual is {hidden:.2e}. Use rn.solve_psd."
             )
-        solution = scale(x, 1 / units).reshape(h.shape)
+        solution = aim.unscaled(x)
         log = np.hstack([[], *history]).reshape(-1, *h.shape[1:])
         return Iterate(x=solution, iterations=len(history), converged=worst <= tol, history=log)
 
 
 class _Aim:
     """When a solve is to end: columns that are `going` need residuals of `tol` times `lengths`."""
+
+    unscaled: Callable[[Array], Array]  # puts an iterate in the caller's units and shape
 
     def __init__(
         self, going: Array, lengths: Array, tol: float, maxiter: int, gives_up: Callable[..., bool]
@@ -161,11 +164,11 @@ class _Aim:
         self.history: list[Any] = []
         self.is_over = not maxiter or is_stopped()
 
-    def ends_with(self, errors: Any) -> bool:
+    def ends_with(self, errors: Any, x: Array) -> bool:
         """Record the relative residuals of a step, and tell whether it has to be the last."""
         self.history.append(errors)
         self.is_over = (
-            report(errors)
+            report(errors, iterate=lambda: self.unscaled(x))
             or len(self.history) == self._maxiter
             or self._gives_up(self.history, self.tol)
         )
@@ -327,7 +330,9 @@ def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array
             best, idle = x.copy() if best is x else best, idle + 1
         v.add(x, p, alpha * before)
         rounding = 2 * unit * (3 + system.size * math.sqrt(dot(x, x)))
-        if aim.ends_with(size / length) or size <= max(aim.tol * length, min(rounding, before / 8)):
+        if aim.ends_with(size / length, x) or size <= max(
+            aim.tol * length, min(rounding, before / 8)
+        ):
             break
         if idle > _IDLE and _NEAR * least < min(_NEAR**2 * rounding, before):
             return best[:, None], best[:, None]

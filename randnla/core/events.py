@@ -7,11 +7,12 @@ from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from randnla.core.calls import Call, Run, current
 from randnla.core.errors import warn_unconverged
 from randnla.core.remote import RemoteBlock
+from randnla.core.repairs import keeping_promises, recording
 from randnla.core.results import Result
 
 Arguments = ParamSpec("Arguments")
@@ -34,6 +35,9 @@ class Event:
         The steps that this call has reported so far, and how many it will take, if it knows.
     error
         The relative error or residual that it is working on, if it has one at hand.
+    iterate
+        A copy of its solution or basis so far, if a `monitor` asked for that and it has one. A
+        component's is that of the problem which its driver gave it.
     """
 
     algorithm: Any
@@ -42,6 +46,7 @@ class Event:
     step: int = 0
     total: int | None = None
     error: float | None = None
+    iterate: Any = field(default=None, eq=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -53,22 +58,26 @@ Callback = Callable[[Event], object]
 
 
 _callbacks: ContextVar[tuple[Callback, ...]] = ContextVar("callbacks", default=())
+_wants_iterates = ContextVar("wants_iterates", default=False)
 
 
 @contextmanager
-def monitor(callback: Callback) -> Iterator[None]:
+def monitor(callback: Callback, *, iterates: bool = False) -> Iterator[None]:
     """Pass every `Event` of this thread's calls to `callback`, inside a ``with`` block.
 
     If it returns ``True``, the run stops at its next chance. The answer is then the best so far,
     with ``converged=False`` and a `ConvergenceWarning`. A full factorisation has no answer until
-    its end, and runs on; to abandon any run, raise an exception.
+    its end, and runs on; to abandon any run, raise an exception. With `iterates`, the steps of
+    iterative solvers, of refinement and of `QB2` carry a copy of the iterate.
     """
     if not callable(callback):
         raise TypeError(f"callback must be a function of an Event, not {callback!r}")
     token = _callbacks.set((*_callbacks.get(), callback))
+    wish = _wants_iterates.set(iterates or _wants_iterates.get())
     try:
         yield
     finally:
+        _wants_iterates.reset(wish)
         _callbacks.reset(token)
 
 
@@ -78,6 +87,8 @@ def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     It sends the start and the end, and `report` the steps between.
     """
     is_method = "." in call.__qualname__.rpartition("<locals>.")[2]
+    is_one_line = call.__module__.startswith("randnla.functions.")
+    run_call = keeping_promises(call) if is_one_line else call
 
     @wraps(call)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
@@ -85,10 +96,13 @@ def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
         token, run, before = current.set(this), this.run, this.run.passes or 0.0
         try:
             _send(this, "start")
-            result: Any = call(*args, **kwargs)
+            with recording() as repairs:
+                result: Any = run_call(*args, **kwargs)
         finally:
             current.reset(token)
             _send(this, "end")
+        if repairs and isinstance(result, Result):
+            result = result._with(repairs=tuple(dict.fromkeys([*repairs, *result.repairs])))
         if run.passes is not None:
             result = _amended(result, passes=round(run.passes - before, 6))
         return result if this.depth else _concluded(result, run)
@@ -96,15 +110,21 @@ def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     return wrapper
 
 
-def report(error: Any = None, total: int | None = None) -> bool:
+def report(error: Any = None, total: int | None = None, *, iterate: Any = None) -> bool:
     """Count a step of the innermost `observed` call, and tell whether it should stop there.
 
-    Of several errors, as for several right-hand sides, the largest is sent.
+    Of several errors, as for several right-hand sides, the largest is sent. `iterate` is an
+    array, or a function that makes one, which is called only if a monitor wants it.
     """
     if not _callbacks.get() or (this := current.get()) is None:
         return False
     this.steps += 1
-    _send(this, "step", total=total, error=None if error is None else float(np.max(error)))
+    worst = None if error is None or np.isnan(error).any() else float(np.max(error))
+    if iterate is not None and _wants_iterates.get():
+        iterate = np.array(iterate() if callable(iterate) else iterate)
+    else:
+        iterate = None
+    _send(this, "step", total=total, error=worst, iterate=iterate)
     return this.run.is_stopped
 
 

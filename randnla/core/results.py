@@ -17,13 +17,16 @@ class Result:
     ----------
     passes
         How many times the matrix was read, if it is on disk, on Dask or `counted`; else ``None``.
+    repairs
+        A line for each component that was replaced, and each fallback that was called.
     """
 
     passes: float | None = None
+    repairs: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         shown = [(name, value) for name, value in vars(self).items() if not name.startswith("_")]
-        shown = shown[1:] + shown[: self.passes is not None]
+        shown = shown[2:] + [(name, value) for name, value in shown[:2] if value not in (None, ())]
         fields = ", ".join(f"{name}={brief(value)}" for name, value in shown)
         return f"{type(self).__name__}({fields})"
 

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 from randnla.core.checks import check_real, screened
 from randnla.core.frames import is_frame, sparse_entries
+from randnla.core.repairs import keeping_promises
 from randnla.core.types import Array
 
 FLOATS = (np.float64, np.float32)
@@ -26,6 +27,12 @@ class Estimator(BaseEstimator):
     """It takes dense and sparse data, and keeps single precision."""
 
     algorithm: Any
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Have an estimator keep its promises inside `literal` too, as the functions do."""
+        for name in {"fit", "fit_transform"} & set(vars(cls)):
+            setattr(cls, name, keeping_promises(vars(cls)[name]))
+        super().__init_subclass__(**options)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

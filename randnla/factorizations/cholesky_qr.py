@@ -15,6 +15,7 @@ from randnla.core.checks import check_block
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
+from randnla.core.repairs import fall_back, may_repair
 from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -36,6 +37,8 @@ from randnla.operators.convert import as_operator
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
+_UNSKETCHED = "the sketch lost rank, or A has too few rows for one"
+
 
 @frozen(kw_only=True)
 class _Preconditioned:
@@ -47,7 +50,9 @@ class _Preconditioned:
         m, n = A.shape
         require_memory(m * n + 8 * min(m, n) ** 2, A.dtype, f"The QR factors of a {m}×{n} matrix")
         d = math.ceil(self.sampling_factor * n) + 8
-        return draw(self.sketch, d, m, rng, A.dtype) @ A if d < m else None
+        if d >= m and (may_repair() or m < n):
+            return None
+        return draw(self.sketch, min(d, m), m, rng, A.dtype) @ A
 
 
 @frozen(kw_only=True)
@@ -75,7 +80,7 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
         A = as_operator(A)
         if factors := self._factors(A, as_generator(rng), with_q=True):
             return QRResult(Q=factors[0], R=factors[1], algorithm=self)
-        return DirectQR()(A)._with(algorithm=self)
+        return fall_back(_UNSKETCHED, DirectQR())(A)._with(algorithm=self)
 
     def _factors(self, A: Operator, rng: Generator, *, with_q: bool) -> tuple[Array, Array] | None:
         if (SA := self._sketched(A, rng)) is None:
@@ -128,7 +133,9 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
             if factors and (k == len(J) or self._spans(A, *factors, J, rng)):
                 Q, R = factors
                 return PivotedQRResult(Q=Q, R=R, J=J, rank=k, error=error, algorithm=self)
-        return HQRRP(rank_tol=self.rank_tol)(A, rng=rng)._with(algorithm=self)
+        return fall_back(_UNSKETCHED, HQRRP(rank_tol=self.rank_tol))(A, rng=rng)._with(
+            algorithm=self
+        )
 
     def _spans(self, A: Operator, Q: Array, R: Array, J: Array, rng: Generator) -> bool:
         """Tell, by a few probes, whether the columns left out are as small as they seemed."""

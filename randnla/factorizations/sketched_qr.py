@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
+from randnla.core.repairs import repair
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -111,7 +112,8 @@ class _SketchOrthogonal(QRDecomposer):
                 for start, stop in spans(k, self._block_size(k)):
                     R[:stop, start:stop] = basis.append(X[:, start:stop])
             except np.linalg.LinAlgError:
-                if d == m:
+                fault = f"the {type(sketch).__name__} sketch lost rank"
+                if d == m or not repair(fault, "a larger SASO replaced it"):
                     raise
                 sketch, d = SASO(), min(2 * d, m)
             else:

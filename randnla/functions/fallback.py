@@ -12,6 +12,7 @@ from randnla.core.checks import check_maxiter
 from randnla.core.errors import supervised
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array
+from randnla.functions.log import Fault
 from randnla.operators.base import Operator
 from randnla.operators.sparse import sparse_entries
 from randnla.preconditioning import costs
@@ -51,7 +52,7 @@ def iterate_or_factor(
             fit = iterate(steps)
         if fit.converged or is_stopped():
             return fit
-        progress, reason = Progress(A, b, tol, None), "the iteration fell short"
+        progress, reason = Progress(A, b, tol, None), Fault("the iteration fell short")
         progress.start_from(fit.x)
         if tol is not None and progress.is_spent():  # Nothing could meet this tolerance.
             progress.verdict(fit.algorithm, "Raise tol.")

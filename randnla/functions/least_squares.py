@@ -17,7 +17,7 @@ from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, is_single
 from randnla.functions import costs
-from randnla.functions.log import chosen
+from randnla.functions.log import Fault, chosen
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.embedding import workspace
@@ -35,7 +35,7 @@ from randnla.operators.convert import as_operator
 from randnla.sketching.saso import SASO
 
 _BEST_SIZE = "a sketch of this size should cost the least"
-_STALLED = "refinement stalled, as it can at the edge of rank"
+_STALLED = Fault("refinement stalled, as it can at the edge of rank")
 _SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 _NORMAL_ASPECT = 3  # rows for each column, below which AᴴA saves too little to risk a failure
 _SKETCHED_ASPECT = 24  # rows for each column, from which a sample foretells that failure
@@ -154,7 +154,7 @@ def saddle(
             result = solver(A, b, c, mu=mu, tol=tol, rng=rng)
         if result.converged or is_stopped():
             return result
-        solver = chosen(SaddlePCG(sampling_factor=m), A, "it stalled, so A is factored whole")
+        solver = chosen(SaddlePCG(sampling_factor=m), A, Fault("it stalled on a sketch of A"))
     return solver(A, b, c, mu=mu, tol=tol, maxiter=maxiter, rng=rng)
 
 

@@ -2,9 +2,10 @@
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import in_double
+from randnla.functions.log import Fault
 from randnla.operators.base import Operator
 
-STALLED = "the iteration stalled, and a dense copy fits in memory"
+STALLED = Fault("the iteration stalled, and a dense copy fits in memory")
 
 
 def has_room(A: Operator, workspace: int) -> bool:

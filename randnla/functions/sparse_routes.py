@@ -15,7 +15,7 @@ from randnla.core.errors import supervised
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import norm
 from randnla.core.types import Array, eps, in_double
-from randnla.functions.log import chosen
+from randnla.functions.log import Fault, chosen
 from randnla.operators.sparse_hermitian import SparseHermitian
 from randnla.preconditioning import costs
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner
@@ -111,7 +111,7 @@ class SparseRoutes:
     def _factored(self, h: Array) -> QuadraticResult:
         G, mu = self._G, self._mu
         limits: dict[str, Any] = {"tol": self._tol, "maxiter": self._maxiter}
-        reason = "the iteration fell short" if self._steps else "its factors are cheap"
+        reason = Fault("the iteration fell short") if self._steps else "its factors are cheap"
         if not mu and G.null_space is not None:
             solver = chosen(PreconditionedPSD(preconditioner=SparseCholesky()), G, reason)
             return solver._prepare(self._system, self._rng)(h, **limits)

@@ -17,7 +17,7 @@ from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.functions import costs
-from randnla.functions.log import chosen
+from randnla.functions.log import Fault, chosen
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.hermitian import as_hermitian, as_square, check_semidefinite
@@ -45,7 +45,7 @@ Answer = TypeVar("Answer", bound=Estimate)
 _STORED = "its entries are stored"
 _BUDGET = "that suits the budget of products, and the tolerance"
 _SMALL, _LARGE = "factoring is as cheap as the products", "products are cheaper than factoring"
-_FAILED = "the products did not settle it"
+_FAILED = Fault("the products did not settle it")
 
 # Up to these orders, LAPACK takes about a second at most.
 _EIGENVALUE_ORDER = 1000

@@ -52,6 +52,7 @@ class Yardstick(ABC):
 
     _GRADED: ClassVar[float] = 4  # the spread of `lengths` from which their units matter
     misses_short_columns = False  # whether corrections can stall for want of scaling
+    is_rank_in_doubt = False  # whether what `rank` leaves out may be more than rounding
 
     def __init__(self, system: System, lengths: Array, rank: int | None, condition: Any) -> None:
         self.system, self.T, self.delta = system, system.T, np.asarray(system.delta)
@@ -122,6 +123,8 @@ class Yardstick(ABC):
     def _error(self, state: Assessment, b: Array, units: Array) -> Array:
         """Estimate the backward error for T·diag(units)⁻¹."""
         x, r, size = state.x, state.r, column_norms(self.lengths / units)
+        if self.is_rank_in_doubt:
+            return self._error_at_any_rank(state, b, units)
         if self.rank == 0 or not self.lengths.any():
             return np.zeros(b.shape[1])
         if self.system.is_wide:
@@ -130,6 +133,15 @@ class Yardstick(ABC):
         data = np.hypot(blocks.column_norms(b), size * column_norms(x * units))
         shift = ratio(size * blocks.column_norms(r), data)
         return ratio(self._damped_norms(state, units, shift, 4 * self.unit * data), data)
+
+    def _error_at_any_rank(self, state: Assessment, b: Array, units: Array) -> Array:
+        """Bound it from the residual and the gradient alone. A zero sketch does not know ‖T‖."""
+        size, residual = column_norms(self.lengths / units), blocks.column_norms(state.r)
+        x = state.x if (is_wide := self.system.is_wide) else state.x * units
+        data = np.hypot(blocks.column_norms(b), size * blocks.column_norms(x))
+        gradient = blocks.column_norms(self.T @ state.r if is_wide else state.gradient / units)
+        with np.errstate(all="ignore"):
+            return np.fmin(ratio(residual, data), np.where(gradient, gradient / size / residual, 0))
 
     def _in_range(self, r: Array) -> Array:
         return r

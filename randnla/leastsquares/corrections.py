@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from randnla.classical.iterative import IterativeSolver, solve_columns
+from randnla.classical.iterative import IterativeSolver, StepwiseSolver, solve_columns
 from randnla.classical.normal_cg import conjugate_gradients
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
@@ -13,6 +13,9 @@ from randnla.leastsquares.embedding import Embedding
 from randnla.leastsquares.problem import Problem
 from randnla.leastsquares.refinement import Corrector, Refinement, Request
 from randnla.operators import blocks
+
+_TEXTBOOK_MARGIN = 2  # above that level, for an iterate to be sure of stopping
+_LEAST_GAIN = 1e-2  # what any correction must at least leave of the error
 
 
 def from_sketch(problem: Problem, embedding: Embedding, c: Array | None = None) -> Refinement:
@@ -57,6 +60,10 @@ def by_least_squares(solver: IterativeSolver, embedding: Embedding) -> Corrector
             g = blocks.scale(_right_hand_side(embedding, solution, request), pending)
             lengths = blocks.column_norms(g)
             tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
+            if not isinstance(solver, StepwiseSolver):
+                # Fᴴr is good only to eps·κ. Ours stop there, but a textbook recurrence diverges.
+                floor = _TEXTBOOK_MARGIN * eps(g.dtype) * embedding.yardstick.condition
+                tol = max(tol, min(floor, _LEAST_GAIN))
             found = solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
         z, steps = found
         return (F if embedding.system.is_wide else embedding.M) @ z, steps

@@ -9,6 +9,7 @@ from attrs import evolve
 from numpy.random import Generator
 
 from randnla.core.memory import require_memory
+from randnla.core.repairs import may_probe, repair
 from randnla.core.scaling import column_norms, norm, ratio, taming_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, real_dtype
@@ -60,9 +61,13 @@ class Embedding:
         m = self.S.shape[1]
         return self._solve_sketched(np.concatenate([self.S @ b[:m], b[m:]]))
 
+    def sketched_product(self, X: Array) -> Array:
+        """Return SAX, without a product with A."""
+        return (self._K @ X)[: self.S.shape[0]]
+
     def whitened_sketch(self) -> Array:
         """Return the rows of KW that came from A."""
-        return (self._K @ self.yardstick.W.toarray())[: self.S.shape[0]]
+        return self.sketched_product(self.yardstick.W.toarray())
 
     def of_adjoint(self) -> Self:
         """Return the embedding of the adjoint's system, which has the same T."""
@@ -153,12 +158,17 @@ def embed(
         advice = "Lower sampling_factor, or use IterativeLstsq."
         require_memory(workspace(d, n), system.dtype, f"Factoring a {d}×{n} sketch", advice)
         embedding = Embedding(system, draw(sketch, d, m, rng, system.dtype), preconditioner, rng)
-        if wider := system.widened_for(full_condition(embedding.yardstick), workspace(d, n)):
+        condition, taller = full_condition(embedding.yardstick), max(2 * d, math.sqrt(2 * m))
+        wider = may_probe() and system.widened_for(condition, workspace(d, n))
+        if wider and repair("single precision could not resolve A", "it was sketched in double"):
             system = wider
-        elif embedding.is_sound(rng):
+        elif may_probe() and embedding.is_sound(rng):
             return embedding
+        elif repair(f"the {type(sketch).__name__} sketch lost rank", "a larger SASO replaced it"):
+            sketch, d = SASO(), min(math.ceil(taller), m)
         else:
-            sketch, d = SASO(), min(max(2 * d, math.ceil(math.sqrt(2 * m))), m)
+            embedding.yardstick.is_rank_in_doubt = d < m and embedding.yardstick.rank < n
+            return embedding
         del embedding
 
 

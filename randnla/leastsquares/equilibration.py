@@ -13,6 +13,7 @@ from attrs import evolve
 
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised
+from randnla.core.repairs import may_repair, repair
 from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, eps
 from randnla.leastsquares.base import LeastSquaresResult
@@ -29,6 +30,8 @@ Solve = Callable[[Problem], LeastSquaresResult]
 
 def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSquaresResult:
     """Run `solve`, and then `afresh` on another form of the problem if the rows call for it."""
+    if not may_repair():
+        return solve(problem)
     if not problem.system.is_wide or problem.maxiter is not None:
         return _with_rows_alike(solve(problem), problem, afresh)
     with supervised():
@@ -36,6 +39,7 @@ def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSq
     if fit.converged or is_stopped():
         return fit
     # What the short rows need of x may be so large that its rounding errors ruin the long ones.
+    repair("the equations were not met", "the rank was judged again without scaling")
     other = afresh(evolve(problem, system=evolve(problem.system, is_ranked_as_given=True)))
     return other if other.converged or np.all(other.residual_norm <= fit.residual_norm) else fit
 
@@ -71,6 +75,8 @@ def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) ->
             other = solve(Problem.on(alike, problem.shaped(wb), problem.tol, left))
         residuals, misses = _misses(A, y := other.x.reshape(n, -1), b, tol, changed)
         wins = is_open & ~misses & (residuals <= most) & other.converged
+        if wins.any():
+            repair("heavy rows hid light ones", "it was solved again with the rows alike")
         x, is_open = np.where(wins, y, x), is_open & ~wins
         fit = fit._with(
             x=problem.shaped(x),

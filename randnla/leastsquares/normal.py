@@ -12,6 +12,7 @@ from typing_extensions import override
 from randnla.core.calls import is_stopped
 from randnla.core.fields import component
 from randnla.core.memory import require_memory
+from randnla.core.repairs import fall_back, may_repair, prepares
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike, is_single
 from randnla.kernels.blas import quiet_blas
@@ -41,6 +42,7 @@ from randnla.sketching.base import SketchOpGen
 
 _USUAL_CORRECTIONS = 2  # the solve, and one that is enough up to a condition number of 1e4 or so
 _SAMPLING_FACTOR = 2
+_SPOILT = "A is too ill conditioned to square"
 
 
 class _Factor(NamedTuple):
@@ -96,11 +98,12 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
         return _Factor(stick, defect, embedding, fallback)
 
     @override
+    @prepares
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
         A, rng = as_operator(A), as_generator(rng)
         factor = self._prepare(system := System.of(A, mu, A.dtype), rng)
         if factor.stick is None:
-            return self.fallback.prepare(A, mu=mu, rng=rng)
+            return fall_back(_SPOILT, self.fallback).prepare(A, mu=mu, rng=rng)
         return partial(self._resume, system, factor)
 
     @override
@@ -112,8 +115,9 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
                 solution = Refinement(problem, stick, start)
                 patience = max(_USUAL_CORRECTIONS, corrections_for(factor.defect, stick.unit))
                 solution.finish(by_seminormal_equations(stick), patience=patience)
-            if solution.is_converged().all() or is_stopped():
+            if solution.is_converged().all() or is_stopped() or not may_repair():
                 return solution.result(self)
+        fall_back(_SPOILT, self.fallback)
         return factor.fallback(problem.given, tol=problem.tol, maxiter=problem.maxiter)
 
 

@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from randnla.core.checks import check_vectors
 from randnla.core.events import observed
+from randnla.core.repairs import prepares
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
@@ -56,6 +57,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         return solve_at_any_scale(problem, solve, solve)
 
     @override
+    @prepares
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
         A = as_operator(A)
         system = self._pose(A, mu, A.dtype)

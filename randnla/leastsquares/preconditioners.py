@@ -12,6 +12,7 @@ from typing_extensions import override
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_block, check_real
 from randnla.core.events import observed
+from randnla.core.repairs import fall_back
 from randnla.core.types import Array
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.triangular import upper_gram
@@ -123,7 +124,7 @@ class CholeskyPreconditioner(PreconditionerGen):
         if (W := whiten_by_cholesky(G, delta)) is not None:
             return Preconditioner(W)
         if (factor := pivoted_factor(A_sk, G, delta)) is None:
-            return QRPreconditioner()(A_sk, mu=mu)
+            return fall_back("squaring spoils the sketch", QRPreconditioner())(A_sk, mu=mu)
         del G
         R, J = factor
         return Preconditioner(whiten_by_qr(R, rank_cutoff(len(A_sk), R.dtype))[np.argsort(J)])

@@ -182,7 +182,11 @@ class Refinement:
         self.iterations += steps
         self.corrections += 1
         size = self.first_distance if stick.system.is_wide else self._b_norm
-        report(ratio(column_norms(self.state.w), size))
+        report(ratio(column_norms(self.state.w), size), iterate=self._solution)
+
+    def _solution(self) -> Array:
+        problem, system = self.problem, self.stick.system
+        return problem.shaped(problem.unscaled(self.state.x[: system.matrix.shape[1]], system))
 
     def _move_to(self, state: Assessment) -> None:
         self.state, self._errors = state, None

@@ -17,6 +17,7 @@ from randnla.core.checks import as_array, check_real, check_vectors
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
+from randnla.core.repairs import fall_back
 from randnla.core.scaling import column_norms, taming_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, real_dtype
@@ -108,7 +109,10 @@ class RidgePath(Algorithm):
         with quiet_blas(A.stored_entries):
             fits = dict(zip(chosen, _solve(self, problem, spectrum, deltas[chosen]), strict=True))
         return RidgePathResult(
-            fits.get(i) or self.fallback(A, b, mu=float(mu), rng=rng)
+            fits.get(i)
+            or fall_back("a penalty is too small to share", self.fallback)(
+                A, b, mu=float(mu), rng=rng
+            )
             for i, mu in enumerate(penalties)
         )
 

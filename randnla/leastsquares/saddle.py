@@ -18,6 +18,7 @@ from randnla.core.checks import check_maxiter, check_real, check_vectors
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.events import observed
 from randnla.core.fields import component, real
+from randnla.core.repairs import prepares
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.streams import as_generator
@@ -118,6 +119,7 @@ class _SketchedSaddle(SaddleSolver):
         return self._solve(A, embedding, b, c, tol=tol, maxiter=maxiter)
 
     @override
+    @prepares
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
         A = as_operator(A)
         return partial(self._resume, A, self._embed(A, mu, A.dtype, as_generator(rng)))

@@ -15,6 +15,7 @@ from randnla.core.checks import check_count, check_level, check_maxiter, check_r
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed
 from randnla.core.fields import component, real
+from randnla.core.repairs import may_probe, repair
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -140,6 +141,7 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
     def _prepare(self, system: System, rng: Generator) -> Any:
         m, n = system.matrix.shape
         if self.sampling_factor * n > m - 1:
+            repair("A has too few rows to sketch", "DirectLstsq solved it")  # as if S were I
             return DirectLstsq()._prepare(system, rng)
         return embed(system, self.sketch, self.sampling_factor, QRPreconditioner(), rng)
 
@@ -149,6 +151,25 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
             fit = attrs.evolve(DirectLstsq()._solve(state, problem), algorithm=self)
             return _extended(fit, np.zeros((1, 1)), np.zeros((1, problem.b.shape[1])), 1)
         stick, (d, m) = state.yardstick, state.S.shape
+        if may_probe() or problem.tol:
+            fit, sketched_residual = self._judged(state, problem)
+        else:
+            x = state.sketch_and_solve(problem.b)
+            sketched_residual = state.S @ problem.b[:m] - state.sketched_product(x)
+            unknown: dict[str, Any] = {"residual_norm": None, "backward_error": None}
+            x = problem.shaped(problem.unscaled(x, state.system))
+            fit = LeastSquaresResult(
+                x=x, rank=stick.rank, iterations=0, converged=True, algorithm=self, **unknown
+            )
+        Q = state.whitened_sketch()
+        leverage = np.minimum(column_norms(Q.T) ** 2, 1)
+        correction = ratio(d < m, np.sqrt(1 - leverage))[:, None]
+        residuals = sketched_residual * correction / problem.b_scale
+        influence = state.system.scale * (stick.W @ Q.conj().T)
+        return _extended(fit, influence, residuals, max(1, d - leverage.sum()))
+
+    def _judged(self, state: Embedding, problem: Problem) -> tuple[LeastSquaresResult, Array]:
+        """Solve, and pass over A for the residual. Return the result, and S times that."""
         solution = from_sketch(problem, state)
         assessment, (error, worst) = solution.rounded(), solution.errors()
         fit = problem.result(
@@ -156,17 +177,12 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
             state.system,
             assessment.x,
             assessment.r,
-            rank=stick.rank,
+            rank=state.yardstick.rank,
             error=error,
             converged=problem.tol is None or bool((worst <= problem.tol).all()),
             advice="Raise tol, or use SPIR.",
         )
-        Q = state.whitened_sketch()
-        leverage = np.minimum(column_norms(Q.T) ** 2, 1)
-        correction = ratio(d < m, np.sqrt(1 - leverage))[:, None]
-        residuals = (state.S @ assessment.r[:m]) * correction / problem.b_scale
-        influence = state.system.scale * (stick.W @ Q.conj().T)
-        return _extended(fit, influence, residuals, max(1, d - leverage.sum()))
+        return fit, state.S @ assessment.r[: state.S.shape[1]]
 
 
 def _keeps_rank(A: Operator, SA: Array, rng: Generator) -> bool:

@@ -14,6 +14,7 @@ from typing_extensions import override
 from randnla.classical.iterative import Iterate
 from randnla.core.calls import is_stopped
 from randnla.core.fields import component
+from randnla.core.repairs import fall_back, may_repair, prepares
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, is_single
@@ -31,6 +32,7 @@ from randnla.operators.convert import as_operator
 from randnla.preconditioning.base import PSDPreconditioner
 
 _FULL = 1e-13  # the relative residual of a solve that is about as good as squaring allows
+_UNFIT = "a sparse Gram matrix could not resolve A"
 _NEARLY = 100  # Errors in the null space can stop it this far short.
 _FURTHER = 1e-3  # what a later correction leaves
 _LOOSEST = 1e-6  # Steps on AᴴA are cheap, so even a loose tolerance gets so many digits.
@@ -80,11 +82,12 @@ class SparseLstsq(TwoPhaseSolver[_State]):
         return _State(None, fallback)
 
     @override
+    @prepares
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
         A, rng = as_operator(A), as_generator(rng)
         state = self._prepare(system := self._pose(A, mu, A.dtype), rng)
         if state.equations is None:
-            return self.fallback.prepare(A, mu=mu, rng=rng)
+            return fall_back(_UNFIT, self.fallback).prepare(A, mu=mu, rng=rng)
         return partial(self._resume, system, state)
 
     @override
@@ -96,8 +99,9 @@ class SparseLstsq(TwoPhaseSolver[_State]):
                 solution = Refinement(problem, equations.stick, maxiter=most)
                 solution.finish(equations.correction, patience=1, goal=goal)
             is_spent = solution.iterations == problem.maxiter
-            if solution.is_converged().all() or is_spent or is_stopped():
+            if solution.is_converged().all() or is_spent or is_stopped() or not may_repair():
                 return solution.result(self)
+        fall_back(_UNFIT, self.fallback)
         return state.fallback(problem.given, tol=problem.tol, maxiter=problem.maxiter)
 
 

@@ -1,5 +1,6 @@
 """What a low-rank call asks for, and the least rank that delivers it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -98,8 +99,18 @@ class Cut(NamedTuple):
                 f"{type(algorithm).__name__} can vouch for a relative error of {self.bound:.2e} at "
                 f"rank {self.rank}, not for tol={self.tol:.2e}. {advice}."
             )
-        diagnostics = {"error": self.error, "norm": self.norm, "converged": converged}
+        diagnostics = {"error": known(self.error), "norm": self.norm, "converged": converged}
         return diagnostics | {"iterations": steps, "algorithm": algorithm}
+
+
+def known(error: float) -> Any:
+    """Return an error as a result holds it: ``None``, if it was not measured."""
+    return None if math.isnan(error) else error
+
+
+def reported(error: float | None) -> float:
+    """Undo `known`."""
+    return math.nan if error is None else error
 
 
 def tighten(

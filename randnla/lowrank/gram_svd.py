@@ -19,6 +19,7 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import fits_in_memory
+from randnla.core.repairs import fall_back
 from randnla.core.scaling import norm, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import (
@@ -54,6 +55,8 @@ _MIN_MIXED_SHARE = 1e-5  # of the largest eigenvalue. Rows with heavy tails make
 _CLOSE = 1e-3  # the least relative gap between eigenvalues at which their vectors are vouched for
 _MIN_TAIL = 30  # times its rounding error, for the error of the approximation to be known
 _FEW = 6  # LAPACK is faster for a subset of the eigenvectors, up to one in so many.
+
+_SPOILT = "squaring spoils a wanted value"
 
 
 @frozen(kw_only=True)
@@ -95,7 +98,7 @@ class GramSVD(SVDecomposer):
                 break
         else:
             scatter = None
-            return delegate(self.fallback, A, k, tol, rng)
+            return delegate(fall_back(_SPOILT, self.fallback), A, k, tol, rng)
         del scatter
         w, V, cut, image = pairs
         del pairs
@@ -137,7 +140,7 @@ class GramSVD(SVDecomposer):
                 )
                 scores = partial(_scores, A, Vh, pairs.AV and (pairs.AV[0], pairs.AV[1] * signs))
                 return Axes(centre, norms, s, Vh, norm(norms), verdict, scores)
-        return self.fallback
+        return fall_back(_SPOILT, self.fallback)
 
     def _precisions(
         self, A: Operator, k: int, tol: float | None, *, centre: bool = False, scale: bool = False

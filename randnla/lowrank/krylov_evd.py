@@ -11,6 +11,7 @@ from typing_extensions import override
 from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag, real
+from randnla.core.repairs import fall_back
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -71,7 +72,9 @@ class KrylovEVD(EVDecomposer):
         if (converged := search.run()) is not None:
             return search.result(converged=converged)
         del search
-        return delegate(self.fallback or self, A, k, tol, rng)
+        return delegate(
+            fall_back("a full factorisation costs less", self.fallback or self), A, k, tol, rng
+        )
 
 
 class _Search(KrylovSearch[HermitianSpace]):

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.memory import require_memory
+from randnla.core.repairs import may_repair
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
@@ -97,7 +98,7 @@ class KrylovSearch(ABC, Generic[Space]):
         """Tell whether the values were certified, or return ``None`` to call the fallback."""
         settings = self._settings
         with quiet_blas(self._A.stored_entries):
-            while settings.fallback is None or not self._is_losing():
+            while settings.fallback is None or not may_repair() or not self._is_losing():
                 self._expand()
                 if report(self._progress()):
                     self._rank = self._rank or min(self._cap, len(self._ritz.s))

@@ -11,6 +11,7 @@ from randnla.classical.orthogonalization import unmultiplied_qr
 from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
+from randnla.core.repairs import fall_back
 from randnla.core.scaling import column_norms, norm, ratio, taming_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
@@ -82,7 +83,9 @@ class KrylovSVD(SVDecomposer):
         if (converged := search.run()) is not None:
             return search.result(converged=converged)
         del search
-        return delegate(self.fallback or self, A, k, tol, rng)
+        return delegate(
+            fall_back("a full factorisation costs less", self.fallback or self), A, k, tol, rng
+        )
 
 
 class _Search(KrylovSearch[SingularSpace]):

@@ -73,7 +73,8 @@ class NystromEVD(EVDecomposer):
             is_spent = width == most or F.shape[1] + self.s < width
             if report(error.error) or is_spent or error.bound <= (tol or 0):
                 break
-        _check_residual(gauge.probes, F, A)
+        if not gauge.is_off:
+            _check_residual(gauge.probes, F, A)
         w, V = factor_eigenpairs(F, cap if tol is None else 0, rng)
         cut = Cut.of_factors(gauge, V, (V * w).conj().T, cap, tol)
         return evd_result(w, V, cut.rank, cut.verdict(self, A, steps if tol else 0))

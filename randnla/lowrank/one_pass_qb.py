@@ -15,7 +15,7 @@ from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.kernels.threads import spans
-from randnla.lowrank.accuracy import Cut, check_fixed_rank
+from randnla.lowrank.accuracy import Cut, check_fixed_rank, known
 from randnla.lowrank.one_pass import OnePass
 from randnla.lowrank.power import TSOG1, TallSketchOpGen
 from randnla.lowrank.qb import QBDecomposer
@@ -73,7 +73,9 @@ class QB3(QBDecomposer):
                 if cut.suffices:
                     break
         B, verdict = Bh.toarray().conj().T, cut.verdict(self, A, steps)
-        return QBResult(Q=Q.toarray(), B=B, error_bound=cut.bound, probes=once.probes, **verdict)
+        return QBResult(
+            Q=Q.toarray(), B=B, error_bound=known(cut.bound), probes=once.probes, **verdict
+        )
 
 
 def _power_sketch(once: OnePass) -> tuple[Array, Array]:
@@ -132,7 +134,7 @@ class SinglePassQB(QBDecomposer):
         cut = Cut.whole(once.gauge, Q, B, tol)
         verdict = cut.verdict(self, A)
         return QBResult(
-            Q=Q, B=B, error_bound=cut.bound, projected=False, probes=once.probes, **verdict
+            Q=Q, B=B, error_bound=known(cut.bound), projected=False, probes=once.probes, **verdict
         )
 
 

@@ -129,7 +129,8 @@ class SinglePassEVD(EVDecomposer):
         S = draw(self.sketch, n, left_size(l, self.sampling_factor, n), rng, A.dtype)
         once = OnePass(A, S, tol, rng)
         once.read()
-        check_symmetry(once.probes.G, once.probes.AG, A._name)
+        if not once.gauge.is_off:
+            check_symmetry(once.probes.G, once.probes.AG, A._name)
         Q = wide_svd(once.Y.T)[2][:l].T
         # In the singular bases of QᴴS, min ‖C QᴴS − QᴴY‖ over Hermitian C falls apart by entries.
         U, s, Zh = small_svd(blocks.inner(Q, once.S))

@@ -18,6 +18,7 @@ from randnla.core.results import Result
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, with_precision
+from randnla.lowrank.accuracy import reported
 from randnla.lowrank.grading import resolved
 from randnla.lowrank.krylov_svd import KrylovSVD
 from randnla.lowrank.svd import Axes, SVDecomposer, delegate
@@ -139,7 +140,7 @@ class PrincipalComponents(Algorithm):
         _, s, Vh = result = resolved(decompose, A) if tol is None else decompose(A)
         total = A.frobenius_norm()
         if total is None:
-            total = norm(s) / math.sqrt(max(1 - result.error**2, eps(A.dtype)))
+            total = norm(s) / math.sqrt(max(1 - reported(result.error) ** 2, eps(A.dtype)))
         verdict = {"converged": result.converged, "iterations": result.iterations}
         return Axes(centre, norms, s, Vh, total, verdict)
 

@@ -13,6 +13,7 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
+from randnla.core.repairs import may_repair, repair
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -84,9 +85,10 @@ def sample_range(A: Operator, S: Array | SketchOp, rng: Generator) -> Array:
     columns, a Gaussian sketch takes its place, at the cost of one more product.
     """
     Y = blocks.adopt(A @ S, A, "the sketch")
-    if isinstance(S, SketchOp) and S._may_lose_rank and S.shape[1] < S.shape[0]:
+    if may_repair() and isinstance(S, SketchOp) and S._may_lose_rank and S.shape[1] < S.shape[0]:
         s = np.linalg.svdvals(fast_qr(Y)[1] * unit_scale(blocks.norm(Y), Y.dtype))
         if s[-1] <= eps(Y.dtype) * (16 + math.sqrt(max(A.shape))) * s[0]:
+            repair("the sketch gave dependent columns", "a Gaussian one replaced it")
             return A @ Gaussian()(*S.shape, rng=rng, dtype=A.dtype)
     return Y
 

@@ -1,6 +1,5 @@
 """QB decompositions: A ≈ QB with orthonormal Q."""
 
-import math
 from abc import abstractmethod
 
 import numpy as np
@@ -8,23 +7,26 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.gram_schmidt import completed, orthogonalize
+from randnla.classical.gram_schmidt import completed
+from randnla.classical.orthogonalization import CholeskyOrth
+from randnla.classical.span import Span
 from randnla.core.algorithm import Algorithm
-from randnla.core.calls import is_stopped
-from randnla.core.checks import check_target
-from randnla.core.events import observed, report
+from randnla.core.events import observed
 from randnla.core.fields import choice, component, count
+from randnla.core.repairs import may_probe, repair
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.lowrank.accuracy import Cut, check_fixed_rank, require_rank
-from randnla.lowrank.range_finders import RF1, RangeFinder
+from randnla.core.types import Array, MatrixLike, RNGLike, eps
+from randnla.lowrank.accuracy import Cut, check_fixed_rank, gauge_for, known
+from randnla.lowrank.partial_qb import PartialQB
+from randnla.lowrank.range_finders import RF1, KrylovRF, RangeFinder
 from randnla.lowrank.results import QBResult
-from randnla.norms.residual import FrobeniusGauge, RelativeError, SpectralGauge
+from randnla.norms.residual import FrobeniusGauge, RelativeError
 from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.operators.basis import Basis
 from randnla.operators.convert import as_operator
-from randnla.operators.views import Deflated
+
+_ORTHONORMAL_DIGITS = 0.75  # the share of them that QᴴQ must have right
+_SKEWED, _MENDED = "the Q from {} was not orthonormal", "it was orthonormalised"
 
 
 class QBDecomposer(Algorithm):
@@ -61,9 +63,16 @@ class QB1(QBDecomposer):
         A, rng = as_operator(A), as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
         Q = _find_range(self.rf, A, k, rng)
+        is_sound = _is_trusted(self.rf) or is_orthonormal(Q)
+        if not is_sound and (is_sound := repair(_SKEWED.format("rf"), _MENDED)):
+            Q = Span(Q).Q
         B = (A.H @ Q).conj().T
-        cut = Cut(len(B), *measure(A, Q, B, tol, rng), tol)
-        return QBResult(Q=Q, B=B, error_bound=cut.bound, **cut.verdict(self, A))
+        if is_sound:
+            cut = Cut(len(B), *measure(A, Q, B, tol, rng), tol)
+        else:
+            cut = Cut.whole(gauge_for(None, A, tol, rng), Q, B, tol)
+        verdict = cut.verdict(self, A)
+        return QBResult(Q=Q, B=B, error_bound=known(cut.bound), projected=is_sound, **verdict)
 
 
 @frozen(kw_only=True)
@@ -72,7 +81,11 @@ class QB2(QBDecomposer):
 
     The choice when the rank is not known. It reaches errors down to about 30 eps: where
     ‖A‖² − ‖B‖² would be noise, it probes the residual instead. `tol` is relative, where the
-    monograph's is absolute.
+    monograph's is absolute. Until A − QB is small enough, or Q has k columns::
+
+        Qᵢ = rf(A − QB, block_size)
+        Qᵢ = orth(Qᵢ − QQᴴQᵢ)
+        Q, B = [Q, Qᵢ], [B; QᵢᴴA]
 
     Parameters
     ----------
@@ -100,35 +113,12 @@ class QB2(QBDecomposer):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
         A, rng = as_operator(A), as_generator(rng)
-        (m, n), (k, tol) = A.shape, check_target(k, tol, A)
-        Q, Bh, captured, steps = Basis(m, A.dtype), Basis(n, A.dtype), 0.0, 0
-        is_spectral = self.norm == "spectral"
-        gauge = SpectralGauge(A, rng) if is_spectral else FrobeniusGauge(A, rng, precise=bool(tol))
-        while True:
-            width = min(self.block_size, k - Q.width)
-            require_rank(A, Q.width + width if tol else k)
-            Q_i = _find_range(self.rf, Deflated(A, Q, Bh) if Q.width else A, width, rng)
-            if Q_i.shape[1]:
-                Q.append(Q_i := orthogonalize(Q, Q_i, rng)[0])
-                Bh.append(Bh_i := A.H @ Q_i)
-                captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
-            exhausted = Q.width == k or not Q_i.shape[1] or is_stopped()
-            if tol is None:
-                exhausted |= report(total=-(-k // self.block_size))
-            if exhausted or tol is not None:
-                if isinstance(gauge, SpectralGauge):
-                    error = gauge.residual(Deflated(A, Q, Bh), None if exhausted else tol)
-                else:
-                    error = gauge.projection(captured, lambda G: Q.times(Bh.inner(G)))
-                cut = Cut(Q.width, *error, tol, self.norm)
-                if (
-                    (tol and report(cut.error))
-                    or exhausted
-                    or cut.suffices
-                    or error.is_rounding(A.dtype)
-                ):
-                    B, verdict = Bh.toarray().conj().T, cut.verdict(self, A, steps)
-                    return QBResult(Q=Q.toarray(), B=B, error_bound=cut.bound, **verdict)
+        qb = PartialQB(A, k, tol, self.norm, rng)
+        while not qb.is_finished(self.block_size):
+            Q_i = _find_range(self.rf, qb.residual, min(self.block_size, qb.room), rng)
+            Q_i = qb.orthogonalized(Q_i)
+            qb.append(Q_i, Bh_i=A.H @ Q_i)
+        return qb.result(self)
 
 
 def adopt_qb(
@@ -138,20 +128,38 @@ def adopt_qb(
     Q, B = (blocks.adopt(factor, A, "qb") for factor in qb)
     if (len(Q), Q.shape[1], B.shape[1]) != (A.shape[0], len(B), A.shape[1]):
         raise ValueError(f"qb returned shapes {Q.shape} and {B.shape} for a matrix of {A.shape}")
+    if not (isinstance(qb, QBResult) or is_orthonormal(Q)) and repair(
+        _SKEWED.format("qb"), _MENDED
+    ):
+        Q, R = blocks.qr(Q)
+        B = R @ B
     return completed(Q, width, rng), np.pad(B, ((0, max(0, width - len(B))), (0, 0)))
 
 
 def is_plain_projection(qb: tuple[Array, Array]) -> bool:
     """Tell whether B = QᴴA to rounding, with errors in the Frobenius norm, as in a plain tuple."""
-    return not isinstance(qb, QBResult) or (
-        qb.projected and qb.norm == "fro" and qb._probes is None
-    )
+    if isinstance(qb, QBResult):
+        return qb.projected and qb.norm == "fro" and qb._probes is None
+    return is_orthonormal(blocks.as_block(qb[0], "Q"))
+
+
+def is_orthonormal(Q: Array) -> bool:
+    """Check what ‖A‖² − ‖B‖² relies on. Inside `literal` there is no check."""
+    if not (may_probe() and Q.size):
+        return True
+    loss = np.abs(blocks.inner(Q, Q) - np.eye(Q.shape[1])).max()
+    return bool(loss <= eps(Q.dtype) ** _ORTHONORMAL_DIGITS)
 
 
 def measure(A: Operator, Q: Array, B: Array, tol: float | None, rng: Generator) -> RelativeError:
     """Measure A − QB, where B = QᴴA."""
     gauge = FrobeniusGauge(A, rng, precise=tol is not None)
     return gauge.projection(blocks.norm(B.T), lambda G: blocks.times(Q, B @ G))
+
+
+def _is_trusted(rf: RangeFinder) -> bool:
+    """Tell whether its Q is orthonormal by our own construction."""
+    return type(rf) is KrylovRF or (type(rf) is RF1 and type(rf.orth) is CholeskyOrth)
 
 
 def _find_range(rf: RangeFinder, A: Operator, k: int, rng: Generator) -> Array:

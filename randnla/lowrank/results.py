@@ -23,7 +23,7 @@ class LowRankResult(TupleResult):
     Attributes
     ----------
     error
-        ‖A − Â‖/‖A‖, computed or estimated.
+        ‖A − Â‖/‖A‖, computed or estimated; ``None`` at a fixed rank inside `literal`.
     norm
         The norm of `error` and of the tolerance: ``"fro"``, unless a component was set otherwise.
     converged

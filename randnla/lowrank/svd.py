@@ -26,8 +26,15 @@ from randnla.core.types import (
     with_precision,
 )
 from randnla.kernels.householder import HouseholderQR
-from randnla.lowrank.accuracy import Cut, gauge_for
-from randnla.lowrank.qb import QB2, QBDecomposer, adopt_qb, is_plain_projection, measure
+from randnla.lowrank.accuracy import Cut, gauge_for, reported
+from randnla.lowrank.qb import (
+    QB2,
+    QBDecomposer,
+    adopt_qb,
+    is_orthonormal,
+    is_plain_projection,
+    measure,
+)
 from randnla.lowrank.results import QBResult, SVDResult, svd_result
 from randnla.norms.residual import RelativeError
 from randnla.operators import blocks
@@ -109,7 +116,9 @@ class QBSVD(SVDecomposer):
         if not is_plain_projection(qb):
             cut = Cut.of_factors(gauge_for(qb, A, tol, rng), U, s[:, None] * Vh, cap, tol)
         elif isinstance(qb, QBResult):
-            cut = Cut.of_projection(s, RelativeError(qb.error, qb.error_bound), cap, tol)
+            cut = Cut.of_projection(
+                s, RelativeError(reported(qb.error), reported(qb.error_bound)), cap, tol
+            )
         else:
             cut = Cut.of_projection(s, measure(A, Q, B, tol, rng), cap, tol)
         return svd_result(U, s, Vh, cut.rank, cut.verdict(self, A, steps))
@@ -179,5 +188,8 @@ def delegate(
     if isinstance(result, SVDResult):
         return result
     U, s, Vh = result
-    cut = Cut.of_projection(s, measure(A, U, s[:, None] * Vh, tol, rng), len(s), tol)
+    if is_orthonormal(U):
+        cut = Cut.of_projection(s, measure(A, U, s[:, None] * Vh, tol, rng), len(s), tol)
+    else:
+        cut = Cut.whole(gauge_for(result, A, tol, rng), U, s[:, None] * Vh, tol)
     return svd_result(U, s, Vh, cut.rank, cut.verdict(svd, A))

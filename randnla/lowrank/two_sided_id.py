@@ -13,7 +13,7 @@ from randnla.core.events import observed
 from randnla.core.fields import component
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
-from randnla.lowrank.accuracy import Cut, gauge_for
+from randnla.lowrank.accuracy import Cut, gauge_for, reported
 from randnla.lowrank.column_id import ColumnID, ColumnIDResult, ProjectedID, adopt_id, interpolate
 from randnla.lowrank.results import LowRankResult
 from randnla.operators.base import Operator
@@ -109,4 +109,9 @@ def _column_id(
     X, J = adopt_id(result, A)
     if not isinstance(result, ColumnIDResult):
         return X, J, Cut.whole(gauge_for(result, A, tol, rng), A.columns(J), X, tol), 0
-    return X, J, Cut(len(J), result.error, result._bound, tol, result.norm), result.iterations
+    return (
+        X,
+        J,
+        Cut(len(J), reported(result.error), result._bound, tol, result.norm),
+        result.iterations,
+    )

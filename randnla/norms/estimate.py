@@ -1,5 +1,6 @@
 """An estimated number, with what is known of its error."""
 
+import math
 from abc import abstractmethod
 from typing import Any, NamedTuple, Protocol
 
@@ -26,6 +27,8 @@ class Uncertainty(Protocol):
 class Estimate(Result):
     """An estimate, which converts with ``float()``.
 
+    ``Estimate(value=, stderr=)`` is enough to make one. Its interval is then the normal one.
+
     Attributes
     ----------
     value
@@ -43,10 +46,10 @@ class Estimate(Result):
 
     value: Any
     stderr: Any
-    matvecs: int
+    matvecs: int = 0
     converged: bool = True
-    algorithm: Any
-    _uncertainty: Uncertainty = attrs.field(repr=False)
+    algorithm: Any = None
+    _uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -56,7 +59,8 @@ class Estimate(Result):
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return ``low, high``, which hold the truth with probability `level`."""
-        return self._uncertainty.interval(check_level(level))
+        uncertainty = self._uncertainty or Student(self.value, self.stderr, math.inf)
+        return uncertainty.interval(check_level(level))
 
 
 class NormEstimator(Algorithm):

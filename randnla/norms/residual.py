@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from randnla.core.repairs import may_probe
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps
@@ -18,6 +19,7 @@ from randnla.operators.base import Operator
 from randnla.operators.views import deflated
 
 _ROUNDING = 8  # eps
+_PROBES, _PRECISE_PROBES = 12, 32  # Their error bars are about a fifth, and an eighth, at worst.
 
 
 class RelativeError(NamedTuple):
@@ -39,6 +41,9 @@ class RelativeError(NamedTuple):
         tails = np.append(np.cumsum(shares[::-1])[::-1], 0)
         error, bound = (np.sqrt(e**2 + max(0, 1 - e**2) * tails) for e in self)
         return error, bound
+
+
+UNKNOWN = RelativeError(math.nan, math.nan)
 
 
 class Gauge(Protocol):
@@ -63,11 +68,15 @@ class Probes(NamedTuple):
 
 def draw_probes(A: Operator, rng: Generator, *, precise: bool) -> Array:
     """Draw the vectors for `Probes`: more if a tolerance hangs on them."""
-    return standard_normal(rng, (A.shape[1], 32 if precise else 12), A.dtype)
+    count = _PRECISE_PROBES if precise else _PROBES if may_probe() else 0
+    return standard_normal(rng, (A.shape[1], count), A.dtype)
 
 
 class FrobeniusGauge:
-    """Measures by probes, or as ‖A‖² − ‖Â‖² for a projection while that is more than noise."""
+    """Measures by probes, or as ‖A‖² − ‖Â‖² for a projection while that is more than noise.
+
+    Inside `literal` it `is_off`, unless it has to be `precise` for a tolerance.
+    """
 
     norm = "fro"
 
@@ -82,7 +91,8 @@ class FrobeniusGauge:
     ) -> None:
         self._A, self._rng, self._precise, self._given = A, rng, precise, probes
         self._total = total if probes is None else probes.total
-        if probes is None and total is None:
+        self.is_off = not (precise or may_probe()) if probes is None else not probes.G.size
+        if probes is None and total is None and not self.is_off:
             self._total = A.frobenius_norm()
         self._noise = eps(A.dtype) * (16 + math.sqrt(max(A.shape)))
 
@@ -96,6 +106,8 @@ class FrobeniusGauge:
 
     def projection(self, captured: float, product: Callable[[Array], Array]) -> RelativeError:
         """Measure an orthogonal projection Â of A, given its norm and its product."""
+        if self.is_off:
+            return UNKNOWN
         if self._total == 0:
             return RelativeError(0.0, 0.0)
         if self._total and (lost := 1 - (captured / self._total) ** 2) > 30 * self._noise:
@@ -108,6 +120,8 @@ class FrobeniusGauge:
 
     def approximation(self, product: Callable[[Array], Array]) -> RelativeError:
         """Measure any Â, given its product."""
+        if self.is_off:
+            return UNKNOWN
         total, least = self._size
         missed, most = self._missed(product, total)
         return RelativeError(missed / total, most / least) if total else RelativeError(0.0, 0.0)

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from scipy.sparse import csr_array
 from typing_extensions import override
 
+from randnla.core.repairs import may_probe
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, MatrixLike, Sparse, eps
@@ -174,7 +175,7 @@ def as_hermitian(A: MatrixLike, rng: Generator, name: str = "A") -> Operator:
     """View a matrix that has to be Hermitian. It then needs no ``rmatvec``."""
     A = as_square(A, name)
     probes = standard_normal(rng, (A.shape[0], _PROBES), A.dtype)
-    return A if isinstance(A, SelfAdjoint) else Hermitian(A, probes)
+    return A if isinstance(A, SelfAdjoint) else Hermitian(A, probes if may_probe() else None)
 
 
 def check_symmetry(G: Array, AG: Array, name: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.repairs import may_probe
 from randnla.core.scaling import taming_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
@@ -94,7 +95,9 @@ class Deflated(Operator):
 def tamed(A: Operator, rng: Generator, size: float | None = None) -> tuple[Operator, float]:
     """Return c·A and c, at a scale where squaring is safe. Without `size`, it takes a product."""
     probe = standard_normal(rng, (A.shape[1], 1), A.dtype)
-    c = taming_scale(blocks.norm(A @ probe) if size is None else size, A.dtype)
+    if size is None:
+        size = blocks.norm(A @ probe) if may_probe() else 1.0
+    c = taming_scale(size, A.dtype)
     return rescaled(A, c), c
 
 

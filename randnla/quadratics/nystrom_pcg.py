@@ -13,6 +13,7 @@ from randnla.core.calls import is_stopped
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
+from randnla.core.repairs import fall_back, may_repair, prepares
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.evd import EVDecomposer
@@ -92,6 +93,7 @@ class NystromPCG(QuadraticSolver):
         return self.prepare(G, mu=mu, rng=rng)(h, tol=tol, maxiter=maxiter)
 
     @override
+    @prepares
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
         mu, rng = check_real(mu, "mu"), as_generator(rng)
         G = as_hermitian(G, rng, "G")
@@ -106,7 +108,9 @@ class NystromPCG(QuadraticSolver):
         else:
             s = None
         if M is None:
-            return (self.fallback or self).prepare(G, mu=mu, rng=rng)
+            return fall_back("max_rank was not enough", self.fallback or self).prepare(
+                G, mu=mu, rng=rng
+            )
         if s is None and (gauge is None or gauge.is_even):
             gauge = Gauge(columns=(M.size + mu,)) if gauge else Gauge.of_definite(H, M.size + mu)
         return partial(self._solve, G, mu, M, gauge=gauge, weights=s)
@@ -116,7 +120,8 @@ class NystromPCG(QuadraticSolver):
         M = NystromPreconditioner(
             evd=self.evd, rank=self.rank, max_rank=self.max_rank, threshold=self.threshold
         )._flattening(G, mu, rng)
-        return M if M.is_enough or is_stopped() or self.rank or self.fallback is None else None
+        may_give_way = self.fallback is not None and may_repair()
+        return M if M.is_enough or is_stopped() or self.rank or not may_give_way else None
 
     @observed
     def _solve(

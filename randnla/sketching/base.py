@@ -2,17 +2,21 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import DTypeLike
 from scipy.sparse import csc_array, eye_array, issparse
+from scipy.sparse.linalg import LinearOperator
 from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_finite, screened
 from randnla.core.events import observed
-from randnla.core.streams import Key, draw_key
+from randnla.core.scaling import norm
+from randnla.core.streams import Key, as_generator, draw_key, standard_normal
 from randnla.core.types import (
     Array,
     DType,
@@ -22,8 +26,14 @@ from randnla.core.types import (
     with_precision,
     working_dtype,
 )
+from randnla.kernels.threads import spans
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
+
+_SCALE_PROBES = 8
+_SCALE_DOUBT = 4  # about six standard errors of their estimate, within which a scale is standard
+_PANEL_ENTRIES = 2**22
 
 
 class SketchOpGen(Algorithm):
@@ -94,6 +104,40 @@ class ProductSketch(SketchOp):
         return self._inner[:, start:stop].T._product(self._outer.T._product(Y))
 
 
+class OperatorSketch(SketchOp):
+    """A user's wide operator, known by its products, and brought to the standard scale."""
+
+    _has_cheap_pieces = False
+
+    def __init__(self, S: Operator, dtype: DType) -> None:
+        super().__init__(with_precision(S.dtype, dtype), S.shape)
+        probes = standard_normal(as_generator(0), (S.shape[1], _SCALE_PROBES), self.dtype)
+        stretch = norm(S @ probes) / norm(probes)
+        is_standard = abs(stretch - 1) <= _SCALE_DOUBT / math.sqrt(_SCALE_PROBES * S.shape[0])
+        self._S, self._factor = S, 1.0 if is_standard or not stretch else 1 / stretch
+
+    @override
+    def _piece(self, start: int, stop: int) -> Array:
+        return self._window_product(start, stop, eye_array(stop - start, dtype=self.dtype))
+
+    @override
+    def _window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
+        margins = (start, self.shape[1] - stop), (0, 0)
+        return self._by_panels(lambda X: self._S @ np.pad(X, margins), X, self.shape[0])
+
+    @override
+    def _transposed_window_product(self, start: int, stop: int, Y: Array | Sparse) -> Array:
+        return self._by_panels(lambda Y: (self._S.T @ Y)[start:stop], Y, stop - start)
+
+    def _by_panels(self, product: Callable[[Array], Array], X: Any, length: int) -> Array:
+        """Apply it to a few dense columns at a time, so that a sparse X stays sparse."""
+        X = X.tocsc() if issparse(X) else X
+        out = np.empty((length, X.shape[1]), np.result_type(self.dtype, X.dtype), order="F")
+        for a, b in spans(X.shape[1], _PANEL_ENTRIES // self.shape[1]):
+            out[:, a:b] = self._factor * product(X[:, a:b].toarray() if issparse(X) else X[:, a:b])
+        return out
+
+
 def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: DType) -> SketchOp:
     """Draw from any generator, and return a `SketchOp` at the standard scale.
 
@@ -108,6 +152,10 @@ def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: D
         raise TypeError("sketch returned a complex operator for real data")
     if isinstance(S, SketchOp):
         return S
+    if isinstance(S, LinearOperator):
+        operator = as_operator(S, name="the sketch")
+        fast = OperatorSketch(operator if n_rows < n_cols else operator.T, dtype)
+        return fast if n_rows < n_cols else fast.T
     S = screened(S, "the sketch")  # SciPy follows the indices to transpose some formats.
     wide = _standardised(S if n_rows < n_cols else np.transpose(S), dtype)
     return wide if n_rows < n_cols else wide.T

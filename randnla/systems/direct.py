@@ -15,6 +15,7 @@ from typing_extensions import override
 from randnla.core.checks import check_vectors
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
+from randnla.core.repairs import fall_back
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
 from randnla.factorizations.base import dense_copy
@@ -177,7 +178,7 @@ class DirectSolver(LinearSolver):
                 factors=factors, algorithm=self, A=A, gauge=gauge, in_double=in_double
             )
         if (fallback := self._fallback(is_stable=is_stable)) is not None:
-            return fallback.prepare(A, rng=rng)
+            return fall_back("the factors failed their trial", fallback).prepare(A, rng=rng)
         raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
 
     def _attempt(

@@ -16,6 +16,7 @@ from typing_extensions import override
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
+from randnla.core.repairs import repair
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -158,7 +159,7 @@ class _Restarted(LinearSolver):
                 while j in progress.unfinished() and steps < most and stalls < patience:
                     if report(progress.error()):
                         break
-                    if stalls:
+                    if stalls and repair("a cycle stalled", "a fresh SASO replaced the sketch"):
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
                     form = min(forms, key=lambda form: form.rate)
                     r, unit = form.side(progress.r[:, [j]])

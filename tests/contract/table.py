@@ -274,6 +274,8 @@ VIEWS = {
     "replace",
     "counted",
     "compare",
+    "literal",
+    "sweep",
     "scaled",
     "centered",
     "matrix_function",

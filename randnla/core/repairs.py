@@ -1,0 +1,136 @@
+"""What a pipeline may do beyond its pseudocode, and the record of what it did."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from enum import Enum, auto
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from randnla.core.calls import current
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+class Latitude(Enum):
+    """How far an algorithm may depart from its pseudocode."""
+
+    FULL = auto()
+    PROBES = auto()  # It measures itself, but mends nothing.
+    NONE = auto()
+
+
+_latitude = ContextVar("latitude", default=Latitude.FULL)
+_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
+
+
+def literal() -> AbstractContextManager[None]:
+    """Have pipelines do only what their pseudocode says, inside a ``with`` block.
+
+    Nothing is repaired, no fallback is called, and A is not probed for a diagnostic. So the counts
+    of products and passes are the paper's. What is then unknown, such as the error at a fixed rank,
+    is ``None``. An estimate that a `tol` hangs on is still made. An algorithm that cannot go on
+    without a repair raises `numpy.linalg.LinAlgError`. The one-line functions and the estimators
+    are not affected.
+
+    Examples
+    --------
+    >>> A = rn.counted(rn.testing.hermitian(200, 0.8 ** np.arange(200), rng=0))
+    >>> with rn.literal():
+    ...     result = rn.NystromEVD(s=10)(A, 20, rng=0)
+    >>> A.products, A.passes, result.error
+    (30, 1.0, None)
+    """
+    return allowing(Latitude.NONE)
+
+
+@contextmanager
+def allowing(latitude: Latitude) -> Iterator[None]:
+    """Set the latitude of this thread's calls."""
+    token = _latitude.set(latitude)
+    try:
+        yield
+    finally:
+        _latitude.reset(token)
+
+
+def keeping_promises(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Give a function that promises an answer full latitude, even inside `literal`."""
+
+    @wraps(call)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        with allowing(Latitude.FULL):
+            return call(*args, **kwargs)
+
+    return wrapper
+
+
+def may_probe() -> bool:
+    """Tell whether A may be read for a check or a diagnostic."""
+    return _latitude.get() is not Latitude.NONE
+
+
+def may_repair() -> bool:
+    """Tell whether a component may be replaced, or a fallback called."""
+    return _latitude.get() is Latitude.FULL
+
+
+def repair(fault: str, remedy: str) -> bool:
+    """Ask to make a repair. If that is allowed, it goes on the record."""
+    if is_allowed := may_repair():
+        algorithm = (call := current.get()) and call.algorithm
+        name = getattr(algorithm, "__name__", type(algorithm).__name__)
+        note(f"{name + ': ' if call else ''}{fault}, so {remedy}")
+    return is_allowed
+
+
+def require_repair(fault: str, remedy: str) -> None:
+    """Do as `repair` does, where there is no other way on."""
+    if not repair(fault, remedy):
+        raise np.linalg.LinAlgError(f"{fault}, and repairs are off; otherwise {remedy}")
+
+
+def fall_back(fault: str, fallback: Answer) -> Answer:
+    """Put a fallback on the record, and return it."""
+    require_repair(fault, f"{type(fallback).__name__} took over")
+    return fallback
+
+
+def note(*repairs: str) -> None:
+    """Add to the record of the call that is running."""
+    if (record := _record.get()) is not None:
+        record.extend(line for line in repairs if line not in record)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect the repairs made inside, which then go on the caller's record too."""
+    record: list[str] = []
+    token = _record.set(record)
+    try:
+        yield record
+    finally:
+        _record.reset(token)
+        note(*record)
+
+
+def prepares(prepare: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Have the solver that `prepare` returns list, in each result, the repairs made for it."""
+
+    @wraps(prepare)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        with recording() as repairs:
+            solve: Any = prepare(*args, **kwargs)
+        if repairs and isinstance(solve, partial):
+            solve = partial(_after, tuple(repairs), solve)
+        return solve
+
+    return wrapper
+
+
+def _after(repairs: tuple[str, ...], solve: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    result = solve(*args, **kwargs)
+    return result._with(repairs=tuple(dict.fromkeys(repairs + result.repairs)))
