@@ -32,7 +32,10 @@ def test_the_mean_of_the_factored_matrix_is_the_matrix(phases, fast):
 def test_a_tree_is_eliminated_exactly(fast):
     L = grid(200, decades=3)
     assert (
-        distance(rn.ApproximateCholesky()(L, rng=0).toarray(), np.linalg.pinv(L.toarray())) < 1e-4
+        distance(
+            rn.ApproximateCholesky()(L, rng=0).toarray(), np.linalg.pinv(L.toarray(), rtol=1e-12)
+        )
+        < 1e-4
     )
 
 
@@ -83,7 +86,7 @@ def test_a_right_hand_side_outside_the_range_gets_a_warning_and_the_pseudoinvers
     with pytest.warns(rn.ConvergenceWarning, match="outside its range"):
         fit = ELIMINATING(L, h, mu=0, rng=0)
     assert not fit.converged
-    assert distance(fit.x, np.linalg.pinv(L.toarray()) @ h) < 1e-9
+    assert distance(fit.x, np.linalg.pinv(L.toarray(), rtol=1e-12) @ h) < 1e-9
 
 
 def test_other_matrices_are_refused_by_naming_what_fits():
@@ -112,4 +115,4 @@ def test_a_singular_system_ends_near_rounding_and_does_not_wander(solver, seed):
     with pytest.warns(rn.ConvergenceWarning):
         iterate = solver(L, H, tol=1e-18, maxiter=5000)
     assert iterate.iterations < 1500
-    assert distance(iterate.x, np.linalg.pinv(L.toarray()) @ H) < 1e-8
+    assert distance(iterate.x, np.linalg.pinv(L.toarray(), rtol=1e-12) @ H) < 1e-8

@@ -175,7 +175,10 @@ def with_values(s, m, dtype):
     def turns(n, seed):
         rng = np.random.default_rng(seed)
         Q = np.linalg.qr(rng.standard_normal((n // 2, 2, 2))).Q.astype(dtype)
-        return sp.block_diag(Q * (1j if dtype is complex else 1), format="csr")[rng.permutation(n)]
+        pairs = sp.bsr_array(
+            (Q * (1j if dtype is complex else 1), range(n // 2), range(n // 2 + 1))
+        )
+        return pairs.tocsr()[rng.permutation(n)]
 
     n = len(s)
     return sp.csr_array(turns(m, 0) @ turns(m, 1) @ sp.diags_array(s, shape=(m, n)) @ turns(n, 2))
