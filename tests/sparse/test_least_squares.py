@@ -57,8 +57,10 @@ def test_lstsq_squares_a_table(mu, dtype):
     fit = rn.lstsq(A, b, mu=mu, rng=0)
     assert type(fit.algorithm) is rn.SparseLstsq
     assert fit.x.dtype == dtype
-    x, rank = by_lapack(A, b)
-    truth = ridge_solution(A.toarray().astype(float), b, mu) if mu > 1e-6 else x
+    # QR of [A; √μI] would leave eps/μ in the null space, where the true solution has nothing.
+    U, s, Vh = np.linalg.svd(A.toarray().astype(float), full_matrices=False)
+    rank = np.sum(s > 1e-11 * s[0])
+    truth = (s * (b @ U))[:rank] / (s[:rank] ** 2 + mu) @ Vh[:rank]
     assert distance(fit.x, truth) < (1e-9 if dtype == "f8" else 1e-6)
     assert fit.rank == (rank if not mu or (mu < 1e-6 and dtype == "f4") else A.shape[1])
 

@@ -118,7 +118,7 @@ def _(draw):
     return is_stable and distance(Q @ (fit.x @ Q), fit.x) <= draw.eps**0.5
 
 
-@case("lstsq, very sparse", dense=None, sparse="IterativeLstsq", cost=60)
+@case("lstsq, very sparse", dense=None, sparse="SparseLstsq", cost=60)
 def _(draw):
     A, S = draw.square(1300)
     b = draw.vector(1300)
