@@ -7,6 +7,7 @@ To record a format, run this with the release that wrote it on the path:
 The file maps each name to the sample's pickle and to what its use gave then. It is never rewritten.
 """
 
+import copy
 import lzma
 import pickle
 import sys
@@ -102,6 +103,17 @@ def results():
         "dmd": rn.DMD()(A, 2, rng=0),
         "nmf": rn.NMF()(np.abs(A), 2, rng=0),
         "sparse pca": rn.SparsePCA()(A, 2, rng=0),
+        "sparse lstsq": rn.SparseLstsq()(sp.csr_array(A), b, rng=0),
+        "repaired lstsq": rn.NormalLstsq()(A[:, [0, 1, 1]], b, rng=0),
+        "gram svd": rn.GramSVD()(A, 2, rng=0),
+        "shift and invert": rn.ShiftInvert()(sp.csr_array(G), 2, rng=0),
+        "lobpcg": rn.LOBPCG()(sp.csr_array(G), 2, rng=0),
+        "preconditioned": rn.PreconditionedPSD()(sp.csr_array(G), b, mu=1, rng=0),
+        "krill": rn.KRILL(rank=4)(G, b, mu=1, rng=0),
+        "cond": rn.cond(A, rng=0),
+        "estimated cond": rn.ConditionNumber(method="lanczos")(implicit(A), rng=0),
+        "sampled schatten norm": rn.KongValiant(probes=4)(A, rng=0),
+        "compressed logdet": rn.CompressAndTrace().logdet(implicit(G), mu=1, matvecs=12, rng=0),
     }
 
 
@@ -136,6 +148,33 @@ def sketches():
     }
 
 
+def sketched_factors():
+    product = tensor.KhatriRao(FACTORS)
+    S = tensor.KroneckerSRFT(dims=DIMS)(8, 24, rng=0)
+    return {"Khatri–Rao": tensor.SketchedFactors(S, product)}
+
+
+def updated_sketches(state):
+    return {"product": state.toarray(), "replaced": state.replace(1, A[5:8, :2]).toarray()}
+
+
+def factors():
+    square = A[:6] + 3 * np.eye(6)
+    return {
+        "lu": rn.RandomizedLU().prepare(square, rng=0).factors,
+        "ldl": rn.RandomizedLDL().prepare(square + square.T, rng=0).factors,
+        "butterfly": rn.ButterflyLU().prepare(square, rng=0).factors,
+    }
+
+
+def comparisons():
+    return {"svd": rn.compare({"qb": rn.QBSVD()}, A, 2, seeds=2)}
+
+
+def columns(table):
+    return {name: np.array([row[name] for row in table]) for name in ("seed", "error", "seconds")}
+
+
 def streams():
     empty, begun = (rn.StreamingSVD(A.shape, 2, rng=0) for _ in range(2))
     begun.update(A[:10])
@@ -157,8 +196,20 @@ def fitted_estimators():
         "KernelRidge": estimators.KernelRidge(kernel="rbf"),
         "KernelRidge, poly": estimators.KernelRidge(kernel="poly"),
         "Nystroem": estimators.Nystroem(n_components=4),
+        "KernelRidge on centres": estimators.KernelRidge(kernel="rbf", n_centers=6),
+        "positive Ridge": estimators.Ridge(0.5, positive=True),
     }
-    return {name: model.set_params(random_state=0).fit(A, b) for name, model in models.items()}
+    fitted = {name: model.set_params(random_state=0).fit(A, b) for name, model in models.items()}
+    return fitted | {"IncrementalPCA": estimators.IncrementalPCA(2).fit(A)}
+
+
+def batches():
+    """One has seen enough rows to keep their Gram matrix, and the other has not."""
+    return {f"{m} rows": estimators.IncrementalPCA(2).partial_fit(A[:m]) for m in (4, 16)}
+
+
+def after_another_batch(model):
+    return outputs(copy.deepcopy(model).partial_fit(A[16:]))
 
 
 def outputs(model):
@@ -173,7 +224,11 @@ KINDS = {
     "algorithm": (algorithms, lambda algorithm: {}),
     "result": (results, contents),
     "sketch": (sketches, lambda S: {"entries": S.toarray(), "product": S @ A}),
+    "sketched factors": (sketched_factors, updated_sketches),
+    "factors": (factors, lambda F: {"solution": F.solve(A[6:12])}),
+    "comparison": (comparisons, columns),
     "stream": (streams, finished),
+    "batches": (batches, after_another_batch),
     "estimator": (fitted_estimators, outputs),
 }
 

@@ -1,6 +1,7 @@
 """What a release has pickled loads, whole, and still works."""
 
 import inspect
+import io
 import lzma
 import pickle
 from pathlib import Path
@@ -11,7 +12,7 @@ from scipy.special import stdtr, stdtrit
 from sklearn.base import clone
 
 import randnla as rn
-from randnla.core.results import Result
+from randnla import estimators, tensor
 from tests.contract.table import TABLE
 from tests.matrices import distance, eps
 from tests.stored import samples
@@ -38,7 +39,7 @@ FREEDOMS = np.arange(1, 100)
 QUANTILE_ERROR = 10 * np.abs(stdtrit(FREEDOMS, stdtr(FREEDOMS, 2.3)) / 2.3 - 1).max()
 
 
-@stored("result", "sketch", "stream", "estimator")
+@stored(*samples.KINDS.keys() - {"algorithm"})
 def test_it_gives_what_it_gave_then(kind, data, then):
     loaded = pickle.loads(data)
     assert repr(loaded)
@@ -73,7 +74,49 @@ def test_an_estimator_can_be_fitted_again(kind, data, then):
         assert "predict" not in then or distance(now["predict"], then["predict"]) < 1e-10
 
 
-def test_every_kind_of_result_has_a_sample():
-    public = {x for name in rn.__all__ if inspect.isclass(x := getattr(rn, name))}
-    sampled = {type(result) for result in samples.results().values()}
-    assert {kind for kind in public if issubclass(kind, Result)} <= sampled
+# These pickle only to pass between the processes of one release, if at all.
+NOT_KEPT = {
+    rn.Operator,
+    rn.Medium,
+    rn.RowPass,
+    rn.Event,
+    rn.PreparedLstsq,
+    rn.PreparedSaddle,
+    rn.PreparedQuadratic,
+    rn.PreparedSolve,
+    rn.Factorization,
+    Exception,
+}
+# Name a new class here until the format of its first release has been recorded.
+UNRELEASED = set()
+
+
+def classes_in(data):
+    found = set()
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(kind := super().find_class(module, name))
+            return kind
+
+    Watcher(io.BytesIO(data)).load()
+    return found
+
+
+def missing_from(*formats):
+    """Name the classes that a user can store, but that no pickle of these formats holds."""
+    held = set()
+    for entries in formats:
+        for data, _ in entries.values():
+            held |= classes_in(data)
+    public = [getattr(home, name) for home in (rn, estimators, tensor) for name in home.__all__]
+    concrete = {x for x in public if inspect.isclass(x) and not inspect.isabstract(x)}
+    return {kind.__name__ for kind in concrete - held if NOT_KEPT.isdisjoint(kind.__mro__)}
+
+
+def test_the_newest_format_holds_every_class_that_can_be_stored():
+    assert missing_from(FORMATS[max(FORMATS, key=lambda name: (len(name), name))]) == UNRELEASED
+
+
+def test_a_class_without_a_stored_sample_is_noticed():
+    assert {"GramSVD", "KRILL", "IncrementalPCA"} <= missing_from(FORMATS["version-1"])
