@@ -306,7 +306,9 @@ GRADED = gaussian((60, 60)) * np.logspace(-14, 14, 60)[:, None]
 def test_a_square_solver_lists_what_prepare_repaired(solver, matrix, words):
     y, solve = matrix.sum(axis=1), pickle.loads(pickle.dumps(solver.prepare(matrix, rng=0)))
     for result in (solve(y), solve(y), solver(matrix, y, rng=0)):
-        assert [words in line for line in result.repairs] == [True]
+        # Whether GMRES then has to redraw a sketch of its own depends on the processor's rounding.
+        of_prepare = [line for line in result.repairs if not line.startswith("RandomizedGMRES: ")]
+        assert [words in line for line in of_prepare] == [True]
 
 
 @pytest.mark.parametrize("algorithm", [rn.KrylovSVD(), rn.KrylovEVD()])
