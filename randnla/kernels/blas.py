@@ -6,18 +6,16 @@ need. One small threaded product between two of ours costs a third of their spee
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, wraps
-from typing import Any
+from functools import cache
 
 from randnla.kernels.blas_limits import Limit, find_limits
 
 _MIN_ENTRIES = 2**19
 
 _is_alone = ContextVar("is_alone", default=False)
-_is_inside = ContextVar("is_inside", default=False)  # `quiet_blas`, or a task that it shared out
 _lock = threading.RLock()
 # The threads inside `quiet_blas`, each with the limits that it had for itself.
 _holders: dict[int, list[int]] = {}
@@ -25,18 +23,12 @@ _holders: dict[int, list[int]] = {}
 _suspended: dict[Limit, int] = {}
 
 
+_found = cache(find_limits)
+
+
 def _libraries() -> list[Limit] | None:
     with _lock:  # Only once, and no fork may leave a child waiting for the end of the import.
         return _found()
-
-
-@cache
-def _found() -> list[Limit] | None:
-    limits = find_limits()
-    for kind in {type(limit.controller) for limit in limits or () if not limit.is_per_thread}:
-        kind.get_num_threads = _reading_past_us(kind.get_num_threads)
-        kind.set_num_threads = _writing_past_us(kind.set_num_threads)
-    return limits
 
 
 def thread_count() -> int:
@@ -66,12 +58,12 @@ def quiet_blas(entries: int | None) -> Iterator[None]:
     """Hold BLAS to one thread, around products with a large stored matrix, which we share out.
 
     Where the limit is the whole process's, overlapping calls share it, and the last restores it.
+    No library tells of a change, so another thread that reads the limit meanwhile sees our 1.
     """
     if entries is None or entries < _MIN_ENTRIES or is_quiet() or not _libraries():
         yield
         return
     with ExitStack() as undo:
-        undo.callback(_is_inside.reset, _is_inside.set(True))
         undo.callback(_leave)
         with _lock:
             _holders[threading.get_ident()] = [limit.get() for limit in _limits(per_thread=True)]
@@ -122,35 +114,9 @@ def _suspend() -> None:
 
 def _resume() -> None:
     for limit, users in _suspended.items():
-        if limit.get() == 1:  # Otherwise it has been set since, and not through threadpoolctl.
+        if limit.get() == 1:  # Otherwise the user has set it since.
             limit.swap(users)
     _suspended.clear()
-
-
-# Another thread's `threadpool_limits` would take our 1 for the limit to go back to, and we would
-# undo what it had set. No library tells of a change, so its two calls are led past our hold.
-
-
-def _reading_past_us(get: Callable[[Any], int]) -> Callable[[Any], int]:
-    @wraps(get)
-    def get_num_threads(controller: Any) -> int:
-        with _lock:
-            users = {limit.controller.filepath: n for limit, n in _suspended.items()}
-            return (not _is_inside.get() and users.get(controller.filepath)) or get(controller)
-
-    return get_num_threads
-
-
-def _writing_past_us(set_: Callable[[Any, int], object]) -> Callable[[Any, int], object]:
-    @wraps(set_)
-    def set_num_threads(controller: Any, num_threads: int) -> object:
-        with _lock, ExitStack() as afterwards:
-            if _suspended and not _is_inside.get():
-                afterwards.callback(_suspend)
-                _resume()
-            return set_(controller, num_threads)
-
-    return set_num_threads
 
 
 def _forget_other_threads() -> None:

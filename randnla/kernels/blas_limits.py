@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 class Limit(NamedTuple):
     """One library's limit. ``swap(n)`` sets it, and returns the n that would set it back."""
 
-    controller: Any
     is_per_thread: bool
     get: Callable[[], int]
     swap: Callable[[int], int]
@@ -34,20 +33,20 @@ def limit_of(controller: Any) -> Limit:
     """Describe the library behind one of threadpoolctl's controllers."""
     native, api = controller.dynlib, controller.internal_api
     if api == "mkl":  # It hands back 0 for a thread that follows the process's limit.
-        return Limit(controller, True, native.MKL_Get_Max_Threads, native.MKL_Set_Num_Threads_Local)
+        return Limit(True, native.MKL_Get_Max_Threads, native.MKL_Set_Num_Threads_Local)
     # On Windows, where OpenMP's limit is the process's, a library does not show what it links to.
     is_openmp = api == "openblas" and controller.threading_layer == "openmp"
     if is_openmp and hasattr(native, "omp_set_num_threads"):
         own, write = native.omp_get_max_threads, native.omp_set_num_threads
         # An older threadpoolctl sets OpenBLAS's own limit, which need not reach OpenMP.
         reads = own, controller.get_num_threads
-        return Limit(controller, True, lambda: min(map(_get, reads)), partial(_swap, own, write))
+        return Limit(True, lambda: min(map(_get, reads)), partial(_swap, own, write))
     if api == "openblas":  # threadpoolctl 3.8 lets only one thread set it; any of ours may.
         name = next(name for name in controller.check_symbols if hasattr(native, name))
         read, write = getattr(native, name), getattr(native, name.replace("_get_", "_set_"))
     else:
         read, write = controller.get_num_threads, controller.set_num_threads
-    return Limit(controller, False, partial(_get, read), partial(_swap, read, write))
+    return Limit(False, partial(_get, read), partial(_swap, read, write))
 
 
 def _get(read: Callable[[], int | None]) -> int:

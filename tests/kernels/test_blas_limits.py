@@ -7,12 +7,11 @@ from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from randnla.kernels import blas, threads
 from randnla.kernels.blas import quiet_blas, thread_count
 from randnla.kernels.blas_limits import limit_of
+from tests.kernels.processes import run_python
 
 threadpoolctl = pytest.importorskip("threadpoolctl")
 
@@ -118,24 +117,39 @@ def test_openblass_own_limit_counts_beside_openmps():
 
 
 @pytest.mark.parametrize("limits", ["installed"], indirect=True)
-@given(steps=st.lists(st.sampled_from(["call", "limit 1", "limit 2", "unlimit"]), max_size=8))
-def test_a_users_limits_are_as_if_no_other_thread_made_calls(limits, steps):
-    expected, entered, call, is_calling = [2], [], ExitStack(), False
-    with other_thread() as there:
-        for step in [*steps, *["unlimit"] * len(steps)]:
-            if step == "call":
-                is_calling = not is_calling
-                there(call.enter_context, quiet_blas(LARGE)) if is_calling else there(call.close)
-            elif step != "unlimit":
-                expected.append(int(step[-1]))
-                entered.append(ExitStack())
-                entered[-1].enter_context(threadpoolctl.threadpool_limits(expected[-1], "blas"))
-            elif entered:
-                entered.pop().close(), expected.pop()
-            assert thread_count() == expected[-1]
-            assert there(in_force) == {1} if is_calling else in_force() == {expected[-1]}
+@pytest.mark.parametrize("we_leave_first", [True, False])
+def test_a_users_limit_that_began_before_our_call_is_undone(limits, we_leave_first):
+    with other_thread() as there, ExitStack() as call:
+        users = threadpoolctl.threadpool_limits(1, "blas")
+        there(call.enter_context, quiet_blas(LARGE))
+        if we_leave_first:
+            there(call.close)
+            assert in_force() == {1}
+        users.restore_original_limits()
         there(call.close)
     assert in_force() == reported() == {2}
+
+
+@pytest.mark.parametrize("limits", ["installed"], indirect=True)
+def test_a_users_limit_within_our_call_is_undone(limits):
+    with other_thread() as there, ExitStack() as call:
+        there(call.enter_context, quiet_blas(LARGE))
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            assert in_force() == {1}
+        there(call.close)
+    assert in_force() == reported() == {2}
+
+
+def test_threadpoolctl_is_left_as_it_was():
+    code = """
+import numpy, threadpoolctl
+kinds = [kind for kind in vars(threadpoolctl).values() if isinstance(kind, type)]
+before = [dict(vars(kind)) for kind in kinds]
+from randnla.kernels.blas import quiet_blas
+with quiet_blas(2**30):
+    print(before == [dict(vars(kind)) for kind in kinds])
+"""
+    assert run_python(code) == "True\n"
 
 
 @pytest.mark.parametrize("limits", ["installed"], indirect=True)
