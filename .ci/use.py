@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import randnla as rn
-from randnla.kernels import ledger
+from randnla.kernels import ledger, loader
 
 os.environ[ledger.AT_ONCE] = "1"
 A, b, x = rn.testing.least_squares_problem(8000, 600, cond=1e3, rng=0)
@@ -20,6 +20,6 @@ if not (
     and {"py.typed", "__init__.pyi"} <= {p.name for p in home.iterdir()}
 ):
     sys.exit(f"{home} is not a whole, installed copy")
-if ("numba" in sys.modules) != is_fast:
+if bool(loader._entries) != is_fast:
     sys.exit("the kernels ran without the extra, or did not with it")
 print(f"randnla {rn.__version__}{sys.argv[1]} works")

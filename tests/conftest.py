@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from randnla.kernels import blas, jit, ledger
 
-# Otherwise a test's route would depend on how much the tests before it had done.
+# Otherwise few tests would have enough work for the loops, until those before them had added up.
 os.environ[ledger.AT_ONCE] = "1"
 
 settings.register_profile(

@@ -37,19 +37,30 @@ class Recurrence(Protocol):
 class _ByProducts:
     def __init__(self, product: Product, start: Array, lengths: Array) -> None:
         self._multiply, self._V = product, scale(start, ratio(1.0, lengths))
-        self._before = self._V
+        self._before: Array | None = None
 
     def vectors(self, count: int) -> Array:
-        return self._V[:, :count]
+        return self._V[:, :count].copy()  # Its memory is used again.
 
     def step(self, beta: Array, negligible: Negligible) -> tuple[Array, Array]:
-        Z = add(self._multiply(self._V), self._before, -beta)
+        Z = self._multiply(self._V)
+        if self._before is not None:
+            Z = add(Z, self._before, -beta, spare=self._before)
         alpha = real_dots(self._V, Z)
-        beta = column_norms(Z := add(Z, self._V, -alpha))
+        Z = add(Z, self._V, -alpha, spare=self._before)
+        beta = column_norms(Z)
         beta[negligible(alpha, beta)] = 0
-        units = unit_scale(beta, Z.dtype)  # 1/β itself could overflow.
-        self._V, self._before = scale(scale(Z, units), ratio(1.0, beta * units)), self._V
+        self._before = self._V
+        self._V = _normalised(Z, beta)
         return alpha, beta
+
+
+def _normalised(Z: Array, lengths: Array) -> Array:
+    if lengths.min(initial=1, where=lengths > 0) < np.finfo(Z.dtype).tiny:  # 1/β would overflow.
+        units = unit_scale(lengths, Z.dtype)
+        Z = scale(Z, units)
+        lengths = lengths * units
+    return scale(Z, ratio(1.0, lengths), spare=Z)
 
 
 class Lanczos:

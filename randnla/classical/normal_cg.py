@@ -15,6 +15,8 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks import add, scale
 
+_LARGE = 2**16  # entries, beyond which an array of the products would not stay in cache
+
 
 @frozen(kw_only=True)
 class NormalCG(StepwiseSolver):
@@ -74,6 +76,8 @@ def real_dots(X: Array, Y: Array) -> Array:
     """Return Re(xᴴy) for each pair of columns, in float64."""
     if isinstance(X, RemoteBlock) or isinstance(Y, RemoteBlock):
         return blocks.column_dots(X, Y).real
+    if X.size >= _LARGE and X.dtype.kind == Y.dtype.kind == "f":
+        return np.asarray(np.einsum("i...,i...->...", X, Y, dtype=np.float64))
     return np.asarray((X.conj() * Y).real.sum(axis=0, dtype=np.float64))
 
 

@@ -5,12 +5,20 @@ from contextvars import ContextVar
 from typing import Any
 
 
+class Account:
+    """The work that a call has done, and foresees. Either may earn it the compiled loops."""
+
+    done = 0
+    expected = 0
+
+
 class Run:
     """The state of one call by the user."""
 
     def __init__(self) -> None:
         self.passes: float | None = None
         self.is_stopped = False
+        self.account = Account()
         self.medium: Any = None  # that of the first matrix, which has a say in the result
 
 
@@ -47,7 +55,10 @@ def note_medium(medium: object) -> None:
 
 def apart(read: Callable[[], Any]) -> tuple[Any, float | None]:
     """Run `read` outside the current call. Return its value, and the passes that it reported."""
-    token = current.set(call := Call(read, None))
+    call = Call(read, None)
+    if (outer := current.get()) is not None:
+        call.run.account = outer.run.account
+    token = current.set(call)
     try:
         return read(), call.run.passes
     finally:

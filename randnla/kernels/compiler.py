@@ -1,91 +1,80 @@
-"""Loading Numba and the loops, in one step that a fork cannot cut in two."""
+"""Compiling a loop to LLVM's language, behind an entry point that needs nothing of Numba.
 
-import logging  # noqa: F401  Its fork handler must run after ours, as the compiler logs.
-import os
-import pkgutil
-import sys
-import threading
-from contextlib import suppress
-from functools import cache
+The entry point takes the address of its arguments, as `randnla.kernels.loader` packs them. Numba
+calls every function in one way: with a place for the result and one for an exception, then its
+arguments; and it returns 0 if nothing was raised.
+"""
+
+from collections.abc import Iterator
 from importlib import import_module
+from itertools import count
 from typing import Any
 
-from randnla import kernels
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.extending import intrinsic
 
-# Longer than any of our loops takes to compile.
-_FORK_PATIENCE_SECONDS = 10
+from randnla.kernels.simd import compiled
 
-_lock = threading.RLock()
-_forking = threading.local()
-_is_torn = False
-
-
-def load() -> bool:
-    """Import Numba and the loops, and tell whether they can be used."""
-    if _is_torn:
-        return False
-    with _lock:
-        return bool(_loops())
+_WORD = ir.IntType(64)
 
 
-def has_cached_loops() -> bool:
-    """Load, and tell whether an earlier process has left any loop compiled."""
-    if not load():
-        return False
-    from randnla.kernels.loop_cache import is_filled
+def to_llvm(name: str, signature: Any) -> tuple[str, str]:
+    """Return the module for a loop, such as ``"dense_loops.dots"``, and its entry point's name."""
+    module, _, function = name.partition(".")
+    loop = getattr(import_module(f"{__package__}.{module}"), function)
+    argument_types = _numba_type(signature)
 
-    return any(is_filled(loop._cache) for loop in _loops())
+    @intrinsic
+    def unpack(_: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            first = builder.inttoptr(args[0], _WORD.as_pointer())
+            words = (builder.load(builder.gep(first, [_WORD(i)])) for i in count())
+            return _emit_argument(context, builder, argument_types, words)
 
+        return argument_types(address), emit
 
-@cache
-def _loops() -> set[Any]:
-    try:
-        numba = import_module("numba")
-    except (ImportError, OSError):  # llvmlite raises the second if its library will not load.
-        return set()
-    if numba.config.DISABLE_JIT:
-        return set()
-    names = [module.name for module in pkgutil.iter_modules(kernels.__path__)]
-    modules = [import_module(f"{__package__}.{name}") for name in names if name.endswith("_loops")]
-    return {x for module in modules for x in vars(module).values() if numba.extending.is_jitted(x)}
-
-
-def _wait_for_the_compiler() -> None:
-    """Let other threads finish importing and compiling, or a child would wait for them for ever."""
-    held = _forking.held = []
-    _forking.is_whole = False
-
-    def hold(lock: threading.RLock) -> bool:
-        if is_ours := lock.acquire(timeout=_FORK_PATIENCE_SECONDS):
-            held.append(lock)
-        return is_ours
-
-    if not hold(_lock):
-        return
-    locks = []
-    if sys.modules.get("numba"):  # The user's own code may be importing it, or compiling.
-        with suppress(ImportError, OSError, AttributeError):
-            import_module("numba")
-            locks.append(import_module("numba.core.compiler_lock").global_compiler_lock._lock)
-            locks.append(import_module("llvmlite.binding.ffi").lib._lock._lock)
-    _forking.is_whole = all(map(hold, locks))
+    entry: Any = compiled(lambda address: loop(*unpack(address)))
+    entry.compile((types.intp,))
+    [(entry_types, result)] = entry.overloads.items()
+    return entry.inspect_llvm(entry_types), result.fndesc.mangled_name
 
 
-def _release_the_compiler() -> None:
-    while held := getattr(_forking, "held", None):
-        held.pop().release()
+def _numba_type(signature: Any) -> Any:
+    match signature:
+        case "bool":
+            return types.boolean
+        case "int":
+            return types.int64
+        case ("token", length):
+            return types.Tuple([types.boolean] * length)
+        case ("array", dtype, ndim):
+            return types.Array(from_dtype(np.dtype(dtype)), ndim, "C")
+    return types.Tuple([_numba_type(member) for member in signature])
 
 
-def _start_child() -> None:
-    """If the wait was in vain, leave the child to NumPy."""
-    global _is_torn, _lock
-    _release_the_compiler()
-    _is_torn, _lock = _is_torn or not getattr(_forking, "is_whole", False), threading.RLock()
+def _emit_argument(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """Emit a value of this Numba type, from as many of the next words as it takes."""
+    if isinstance(kind, types.Array):
+        return _emit_array(context, builder, kind, words)
+    if not isinstance(kind, types.BaseTuple):
+        return context.cast(builder, next(words), types.int64, kind)
+    if all(member == types.boolean for member in kind):  # A token says all by its type.
+        return context.get_constant_null(kind)
+    members = [_emit_argument(context, builder, member, words) for member in kind]
+    return context.make_tuple(builder, kind, members)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_wait_for_the_compiler,
-        after_in_parent=_release_the_compiler,
-        after_in_child=_start_child,
+def _emit_array(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    array = context.make_array(kind)(context, builder)
+    data = builder.inttoptr(next(words), array.data.type)
+    shape = [next(words) for _ in range(kind.ndim)]
+    itemsize = _WORD(kind.dtype.bitwidth // 8)
+    strides = [itemsize]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
     )
+    return array._getvalue()

@@ -13,6 +13,8 @@ import numpy as np
 from randnla.core.types import Array, DType, is_single
 from randnla.kernels import jit
 from randnla.kernels.blas import is_quiet, thread_count
+from randnla.kernels.jit import BLOCK_LENGTH, BLOCK_LINES
+from randnla.kernels.loops import dense_loops, packed_loops, vector_loops
 from randnla.kernels.sums import is_long, matmul, tree_sum
 from randnla.kernels.threads import parallel_map, spans
 
@@ -44,7 +46,6 @@ def multiply(A: Array, X: Array) -> Array:
     is_slender = A.dtype == X.dtype and X.shape[1] > _FEW_VECTORS and min(A.shape) < 4 * X.shape[1]
     if is_slender or not suits_loops(A, X):
         return with_blas(A, X)
-    from randnla.kernels import dense_loops
 
     (m, n), r = A.shape, X.shape[1]
     P, ld, shape = jit.flat(A), _leading_dimension(A), _tile_shape(r, X.dtype)
@@ -85,13 +86,12 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
         return _in_two_passes(A, X, B, w, with_blas)
     if is_long(A.shape[1] // (_MIN_LANES if _has_contiguous_rows(A) else 1), X.dtype):
         return _in_two_passes(A, X, B, w, multiply)  # The fused loops add up a row in one run.
-    from randnla.kernels import dense_loops, vector_loops
 
     (m, n), r = A.shape, X.shape[1]
     loops: ModuleType
     shape: Any
     if r == 1 and n >= 4:
-        loops, count, heights, shape = vector_loops, 1, (4, _strip(A)), jit.lanes(_WIDE, X.dtype)
+        loops, count, heights, shape = vector_loops, 1, (4, _strip(A)), _register(X.dtype)
     else:
         shape = _tile_shape(r, X.dtype)
         loops, count, heights = dense_loops, r + -r % len(shape[0]), _PANEL_HEIGHTS
@@ -115,15 +115,13 @@ def fused(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, 
 
 
 def _packed(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array, Array]:
-    from randnla.kernels import packed_loops as loops
-
     (m, n), r, by_rows = A.shape, X.shape[1], _has_contiguous_rows(A)
-    height, width = (loops.LINES, loops.LENGTH) if by_rows else (loops.LENGTH, loops.LINES)
+    height, width = (BLOCK_LINES, BLOCK_LENGTH) if by_rows else (BLOCK_LENGTH, BLOCK_LINES)
     P, ld, lanes = jit.flat(A), _leading_dimension(A), min(c for c in _PACKED_VECTORS if c >= r)
     # A narrow register holds eight singles, so more lanes take more registers for each sum.
     tile = _SUM_REGISTERS if jit.has_wide_registers() else _SUM_REGISTERS * 8 // lanes
     shape, weights = ((True,) * tile, (True,) * lanes), jit.optional(w, X.dtype)
-    columns, lines = np.divmod(np.arange(2 * height * width // tile), loops.LINES)
+    columns, lines = np.divmod(np.arange(2 * height * width // tile), BLOCK_LINES)
     offsets = (lines * ld + columns * tile // 2).reshape(2, -1)  # They cover a block, by columns.
 
     def padded(block: Array | None, length: int, step: int) -> Array:
@@ -137,7 +135,8 @@ def _packed(A: Array, X: Array, B: Array | None, w: Array | None) -> tuple[Array
     def accumulate(rows: tuple[int, int]) -> Array:
         Z, panel = padded(None, n, width), jit.aligned_zeros((height, len(X)), X.dtype).ravel()
         T = jit.aligned_zeros((1, Z.size), X.dtype)
-        loops.fused(P, ld, by_rows, rows, n, X, Y, Z, T, weights, panel, offsets, shape)
+        flat_Z = Z.reshape(T.shape)
+        packed_loops.fused(P, ld, by_rows, rows, n, X, Y, flat_Z, T, weights, panel, offsets, shape)
         return Z + T.reshape(Z.shape)
 
     Z = tree_sum(parallel_map(accumulate, _tasks(m, n, height)))
@@ -167,12 +166,16 @@ def _tile_shape(vectors: int, dtype: DType) -> tuple[jit.Lanes, jit.Lanes, int]:
     """Four real vectors at a time take 32 wide registers. A strip that is reused stays in cache."""
     is_wide = jit.has_wide_registers()
     group = 4 if is_wide and dtype.kind != "c" and vectors > 2 else 2
-    lanes = jit.lanes(_WIDE if is_wide else _NARROW, dtype)
+    lanes = _register(dtype)
     return (
         (True,) * group,
         lanes,
         _REUSED_STRIP * len(lanes) if vectors > group else _LONG_STRIP // dtype.itemsize,
     )
+
+
+def _register(dtype: DType) -> jit.Lanes:
+    return jit.lanes(_WIDE if jit.has_wide_registers() else _NARROW, dtype)
 
 
 def _strip(A: Array) -> int:
@@ -204,7 +207,7 @@ def suits_loops(A: Array, X: Array) -> bool:
         and A.strides[axis] == A.itemsize
         and A.shape[axis] >= _MIN_CONTIGUOUS
         and jit.is_addressable(A)
-        and jit.worthwhile(A.size)
+        and jit.worthwhile(A.size, work=A.size * (3 + X.shape[1]) // 4)
     )
 
 

@@ -8,12 +8,14 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from randnla.core.types import Array, Sparse, in_double, with_precision
 from randnla.kernels import jit
+from randnla.kernels.loops import elimination_loops as loops
 from randnla.kernels.sparse import csr_arrays
 from randnla.kernels.threads import parallel_map, spans
 
 _USUAL_FILL = 4  # entries of the factor for each edge. Room that is not used is never touched.
 _PANEL_BYTES = 64  # A row of a panel is one cache line.
 _NEARBY = 2**11  # So many columns in a row touch entries that stay in cache.
+_CURSORS = 16  # lists walked at once: about the cache misses that a core can have under way
 _LONG = 32  # The end of a longer column is rare enough not to matter.
 
 
@@ -35,7 +37,6 @@ class Factors(NamedTuple):
             return self.solve(B.real) + 1j * self.solve(B.imag)
         if not jit.available():  # The factors were pickled elsewhere.
             return self._solve_by_scipy(B)
-        from randnla.kernels import elimination_loops as loops
 
         dtype, arrays = in_double(data.dtype), tuple(map(jit.flat, self.columns))
         B, conjugated = np.ascontiguousarray(B, dtype), jit.flat(data.conj())
@@ -64,16 +65,15 @@ def eliminate(A: Sparse, excess: Array, key: int) -> Factors:
     Each sweep takes vertices of no more than the mean degree, no two of them neighbours. That
     leaves about as little fill as the order of least degree, and reads memory far more in order.
     """
-    from randnla.kernels import elimination_loops as loops
-
     n, dtype = A.shape[0], in_double(A.dtype)
     m = loops.count_edges(arrays := csr_arrays(A)) + 1
     vertices = np.full((n, 4), -1, np.int32)
-    degrees = vertices[:, loops.DEGREE]
+    degrees = vertices[:, jit.DEGREE]
     degrees[:] = 0
     graph = vertices, excess.astype(np.float64), np.empty((2 * m, 2), np.int32), np.empty(m, dtype)
     loops.link(arrays, graph)
     stars = tuple((np.empty(n, np.int32), np.empty(n, dtype), np.empty(n)) for _ in range(2))
+    workspace = *stars, np.empty(_CURSORS, np.int32)
     order, pivots, indptr = np.empty(n, np.int32), np.empty(n), np.zeros(n + 1, np.int64)
     single = with_precision(dtype, np.dtype(np.float32))
     indices, data = np.empty(_USUAL_FILL * m, np.int32), np.empty(_USUAL_FILL * m, single)
@@ -82,13 +82,14 @@ def eliminate(A: Sparse, excess: Array, key: int) -> Factors:
         if indptr[done] + m > len(data):  # A sweep meets each edge at most once.
             indices, data = (np.concatenate([x, np.empty_like(x)]) for x in (indices, data))
         factor, d, start = (order, pivots, indptr, indices, data), degrees[left], done
-        done = loops.sweep(graph, left[d <= d.mean()], start, np.uint64(key), stars, factor, done)
+        done = loops.sweep(graph, left[d <= d.mean()], start, key, workspace, factor, done)
         regrouped.append(start + _by_length(np.diff(indptr[start : done + 1])))
         left = left[degrees[left] >= 0]
-    del graph, stars
+    del graph, stars, workspace
     steps, place = np.concatenate(regrouped), np.empty(n, np.uint32)
     place[order[steps]] = np.arange(n)
-    columns = loops.renumbered((indptr, indices, data), steps, place)
+    columns = np.empty_like(indptr), np.empty(indptr[-1], place.dtype), np.empty(indptr[-1], single)
+    loops.renumber((indptr, indices, data), steps, place, columns)
     # A pivot can be zero only by underflow.
     return Factors(order[steps], np.where(pivots > 0, pivots, pivots.max())[steps], columns)
 

@@ -12,21 +12,19 @@ import numpy as np
 
 from randnla.core.types import Array
 from randnla.kernels.dense_loops import Span
-from randnla.kernels.jit import Lanes
+from randnla.kernels.jit import DEGREE, HEAD, SLOT, SWEEP, Lanes
 from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store
 from randnla.kernels.sparse_loops import CSR
 
 Graph = tuple[Array, Array, Array, Array]  # vertices, excess, halves, weights
 Star = tuple[Array, Array, Array]  # for each neighbour: a half, the weight, and its size
 
-HEAD, DEGREE, SWEEP, SLOT = range(4)  # the columns of `vertices`
-NEXT, FAR = range(2)  # those of `halves`
+NEXT, FAR = range(2)  # the columns of `halves`
 _NONE = -1
 
 _CANCELLED = 16 * float(np.finfo(np.float64).eps)  # A smaller loss is the rounding of |w|.
-_AHEAD = 16  # lists walked at once: about the cache misses that a core can have under way
 _STREAM = 512  # entries of a factor between asking for one and using it
-_FEW = 200  # So many neighbours are compared in pairs, as vectors, faster than they are merged.
+_FEW = 200  # So many neighbours are compared in pairs, as vectors, faster than they are sifted.
 
 
 @compiled
@@ -58,7 +56,7 @@ def link(A: CSR, graph: Graph) -> None:
 
 @compiled
 def sweep(
-    graph: Graph, candidates: Array, mark: int, key: Any, stars: Any, factor: Any, done: int
+    graph: Graph, candidates: Array, mark: int, key: int, workspace: Any, factor: Any, done: int
 ) -> int:
     """Eliminate each candidate that has lost no neighbour in this sweep; return the count so far.
 
@@ -67,9 +65,9 @@ def sweep(
     """
     vertices, excess, halves, weights = graph
     order, pivots, indptr, indices, multipliers = factor
-    found, star = stars
+    found, star, cursors = workspace
     (spokes, values, sizes), heavier = star, found[2]
-    cursors, fetched = np.empty(_AHEAD, np.int32), 0
+    fetched = 0
     for c, v in enumerate(candidates):
         if vertices[v, SWEEP] == mark:
             continue
@@ -102,17 +100,16 @@ def sweep(
 
 
 @compiled
-def renumbered(L: CSR, steps: Array, place: Array) -> CSR:
-    """Return the columns in the order of `steps`, with each row given by its `place`."""
+def renumber(L: CSR, steps: Array, place: Array, out: CSR) -> None:
+    """Copy the columns in the order of `steps`, with each row given by its `place`."""
     indptr, indices, data = L
-    starts, filled = np.zeros_like(indptr), 0
-    rows, entries = np.empty(indptr[-1], place.dtype), np.empty(indptr[-1], data.dtype)
+    starts, rows, entries = out
+    starts[0] = filled = 0
     for k, step in enumerate(steps):
         for t in range(indptr[step], indptr[step + 1]):
             rows[filled], entries[filled] = place[indices[t]], data[t]
             filled += 1
         starts[k + 1] = filled
-    return starts, rows, entries
 
 
 @compiled
@@ -158,7 +155,7 @@ def _fetch(graph: Graph, candidates: Array, c: int, mark: int, cursors: Array) -
     """Walk the lists of the next few candidates side by side, so that cache misses overlap."""
     vertices, excess, halves, weights = graph
     count = 0
-    while count < _AHEAD and c < len(candidates):
+    while count < len(cursors) and c < len(candidates):
         cursors[count] = vertices[candidates[c], HEAD]
         count += (vertices[candidates[c], SWEEP] != mark) & (cursors[count] != _NONE)
         c += 1
@@ -214,7 +211,10 @@ def _sort(found: Star, count: int, star: Star) -> None:
     """Put the neighbours in order of size. A few are ranked by counting, which never branches."""
     sizes = found[2]
     if count > _FEW:
-        for rank, i in enumerate(np.argsort(sizes[:count], kind="mergesort")):
+        order = star[0]  # Each of its entries is read just before it is replaced.
+        _heap_sort(sizes, count, order)
+        for rank in range(count):
+            i = order[rank]
             star[0][rank], star[1][rank], star[2][rank] = found[0][i], found[1][i], sizes[i]
         return
     for i in range(count):
@@ -222,6 +222,36 @@ def _sort(found: Star, count: int, star: Star) -> None:
         for j in range(count):
             rank += (sizes[j] < size) | ((sizes[j] == size) & (j < i))
         star[0][rank], star[1][rank], star[2][rank] = found[0][i], found[1][i], size
+
+
+@compiled
+def _heap_sort(sizes: Array, count: int, order: Array) -> None:
+    """Write the order of the first `count` sizes. Equal ones stay as they came."""
+    for i in range(count):
+        order[i] = i
+    for root in range(count // 2 - 1, -1, -1):
+        _sift_down(sizes, order, root, count)
+    for last in range(count - 1, 0, -1):
+        order[0], order[last] = order[last], order[0]
+        _sift_down(sizes, order, 0, last)
+
+
+@compiled
+def _sift_down(sizes: Array, heap: Array, parent: int, count: int) -> None:
+    child = 2 * parent + 1
+    while child < count:
+        if child + 1 < count and _precedes(sizes, heap[child], heap[child + 1]):
+            child += 1
+        if not _precedes(sizes, heap[parent], heap[child]):
+            return
+        heap[parent], heap[child] = heap[child], heap[parent]
+        parent = child
+        child = 2 * parent + 1
+
+
+@compiled
+def _precedes(sizes: Array, i: int, j: int) -> bool:
+    return sizes[i] < sizes[j] or (sizes[i] == sizes[j] and i < j)
 
 
 @compiled
@@ -236,9 +266,9 @@ def _first_below(falling: Array, low: int, high: int, level: float) -> int:
 
 
 @compiled
-def _uniform(key: Any, counter: int) -> float:
+def _uniform(key: int, counter: int) -> float:
     """Return a number in [0, 1) by the SplitMix64 generator of Steele, Lea and Flood (2014)."""
-    z = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    z = np.uint64(key) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float(np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53

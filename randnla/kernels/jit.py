@@ -1,20 +1,21 @@
 """When the compiled loops are used, and how arrays are handed to them."""
 
-from functools import cache
-from importlib import import_module
-
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from randnla.core.types import Array, DType
-from randnla.kernels import compiler
+from randnla.kernels import loader
 from randnla.kernels.ledger import Ledger
 
-# Below this many entries, NumPy is done before a second thread has woken, let alone Numba.
+# Below this many entries, NumPy is done before a second thread has woken.
 # At 1, everything runs compiled, earned or not.
 MIN_ENTRIES = 2**21
 
 CACHE_LINE = 64
+
+# What the loops and their callers both have to know.
+BLOCK_LINES, BLOCK_LENGTH = 24, 96  # the shape of a block in `packed_loops`
+HEAD, DEGREE, SWEEP, SLOT = range(4)  # the columns of `vertices` in `elimination_loops`
 
 Lanes = tuple[bool, ...]
 
@@ -23,31 +24,28 @@ _ledger = Ledger()
 
 def available() -> bool:
     """Tell whether the ``fast`` extra is installed and allowed to compile."""
-    return compiler.load()
+    return loader.can_run()
 
 
-@cache
 def has_wide_registers() -> bool:
     """Tell whether the loops are compiled for AVX-512."""
-    given = import_module("numba").config.CPU_FEATURES
-    host = import_module("llvmlite.binding").get_host_cpu_features
-    return "+avx512f" in (host().flatten() if given is None else given)
+    return "+avx512f" in loader.processor()[1]
+
+
+def expect(work: int) -> None:
+    """Announce the least work, in the ledger's unit, that the running call is about to do."""
+    _ledger.expect(work)
 
 
 def worthwhile(entries: int, *, work: int | None = None) -> bool:
     """Tell whether a loop over so many entries should run compiled.
 
-    If not, what NumPy does instead counts towards that: `work`, in the ledger's unit, where that
+    What NumPy would do in its place counts towards that: `work`, in the ledger's unit, where that
     is not `entries`.
     """
     if entries < MIN_ENTRIES:
         return False
     return (MIN_ENTRIES <= 1 or _ledger.earns(entries if work is None else work)) and available()
-
-
-def is_running() -> bool:
-    """Tell whether a large loop would run compiled now, without counting any work towards that."""
-    return worthwhile(MIN_ENTRIES, work=0)
 
 
 def lanes(nbytes: int, dtype: DType) -> Lanes:

@@ -1,6 +1,7 @@
 """Lanczos steps for many vectors with a real sparse matrix, in two sweeps and no new memory."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, Sparse
 from randnla.kernels import jit
 from randnla.kernels.blas import thread_count
+from randnla.kernels.loops import lanczos_loops
 from randnla.kernels.sparse import csr_arrays
 from randnla.kernels.threads import parallel_map, spans
 
@@ -37,19 +39,26 @@ class SparseRecurrence:
 
     def step(self, beta: Array, negligible: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
         """Advance, given the last β, and return the new α and β, or 0 if that is `negligible`."""
-        from randnla.kernels import lanczos_loops as loops
-
-        V, W, count, lanes = self._V, self._W, self._count, self._lanes
+        V, W, count = self._V, self._W, self._count
         a, b = (self._unit * self._v).astype(V.dtype), -self._unit * self._w
         b[:count] *= beta
         b = b.astype(V.dtype)
-        dots = parallel_map(
-            lambda rows: loops.advance(self._arrays, rows, V, W, a, b, lanes), self._tasks
-        )
-        alpha = np.sum(dots, axis=0) * self._v
+        alpha = self._sweep(lanczos_loops.advance, self._arrays, V, W, a, b) * self._v
         c = (-alpha * self._v).astype(V.dtype)
-        squares = parallel_map(lambda rows: loops.purge(rows, V, W, c, lanes), self._tasks)
-        lengths = np.sqrt(np.sum(squares, axis=0))
+        lengths = np.sqrt(self._sweep(lanczos_loops.purge, V, W, c))
         lengths[:count][negligible(alpha[:count] / self._unit, lengths[:count] / self._unit)] = 0
         self._V, self._W, self._v, self._w = W, V, ratio(1.0, lengths), self._v
         return alpha[:count] / self._unit, lengths[:count] / self._unit
+
+    def _sweep(self, loop: Callable[..., None], *operands: Any) -> Array:
+        """Run a loop on all the rows, and return the sum that it makes for each column."""
+        width = self._V.shape[1]
+
+        def on_rows(rows: tuple[int, int]) -> Array:
+            totals = np.zeros(width)
+            # Whole cache lines, so that no two threads write to the same one.
+            part = jit.aligned_zeros((1, width), self._V.dtype)[0]
+            loop(*operands, rows, part, totals, self._lanes)
+            return totals
+
+        return np.sum(parallel_map(on_rows, self._tasks), axis=0)

@@ -1,6 +1,7 @@
 """The two sweeps of a Lanczos step, on C-ordered blocks whose rows are whole vectors.
 
-Sums are gathered a few rows at a time into double precision.
+Sums are gathered in `part`, a row of zeros, and moved to the double-precision `totals` every few
+rows.
 """
 
 import numpy as np
@@ -15,10 +16,19 @@ _ROWS = 64
 
 
 @compiled
-def advance(A: CSR, rows: Span, V: Array, W: Array, a: Array, b: Array, lanes: Lanes) -> Array:
-    """Set ``W = (A @ V) * a + W * b``, and return the columns' inner products with those of V."""
+def advance(
+    A: CSR,
+    V: Array,
+    W: Array,
+    a: Array,
+    b: Array,
+    rows: Span,
+    part: Array,
+    totals: Array,
+    lanes: Lanes,
+) -> None:
+    """Set ``W = (A @ V) * a + W * b``, and sum the columns' inner products with those of V."""
     (indptr, indices, data), width = A, V.shape[1]
-    totals, part = np.zeros(width), np.zeros(width, V.dtype)
     for start in range(rows[0], rows[1], _ROWS):
         for i in range(start, min(start + _ROWS, rows[1])):
             for j in range(0, width, len(lanes)):
@@ -31,14 +41,14 @@ def advance(A: CSR, rows: Span, V: Array, W: Array, a: Array, b: Array, lanes: L
                 store(part, j, fma(y, load(V, i * width + j, lanes), load(part, j, lanes)))
         for j in range(width):
             totals[j], part[j] = totals[j] + part[j], 0
-    return totals
 
 
 @compiled
-def purge(rows: Span, V: Array, W: Array, c: Array, lanes: Lanes) -> Array:
-    """Add ``V * c`` to `W`, and return the sums of squares of its columns."""
+def purge(
+    V: Array, W: Array, c: Array, rows: Span, part: Array, totals: Array, lanes: Lanes
+) -> None:
+    """Add ``V * c`` to `W`, and sum the squares of its columns."""
     width = V.shape[1]
-    totals, part = np.zeros(width), np.zeros(width, V.dtype)
     for start in range(rows[0], rows[1], _ROWS):
         for i in range(start * width, min(start + _ROWS, rows[1]) * width, width):
             for j in range(0, width, len(lanes)):
@@ -47,4 +57,3 @@ def purge(rows: Span, V: Array, W: Array, c: Array, lanes: Lanes) -> Array:
                 store(part, j, fma(y, y, load(part, j, lanes)))
         for j in range(width):
             totals[j], part[j] = totals[j] + part[j], 0
-    return totals

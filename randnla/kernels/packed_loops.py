@@ -10,6 +10,8 @@ long. Vectors are the *columns* of C-ordered arrays, which are padded to whole b
 
 from randnla.core.types import Array
 from randnla.kernels.dense_loops import Span, carry
+from randnla.kernels.jit import BLOCK_LENGTH as LENGTH
+from randnla.kernels.jit import BLOCK_LINES as LINES
 from randnla.kernels.jit import Lanes
 from randnla.kernels.simd import add, compiled, load, prefetch, store
 from randnla.kernels.tiles import add_outer, broadcast_tile, load_each, zero_tile
@@ -19,7 +21,6 @@ Shape = tuple[Lanes, Lanes]
 # An array, and an offset or a row in it.
 Place = tuple[Array, int]
 
-LINES, LENGTH = 24, 96
 _AHEAD = 2  # blocks
 _RUN = 32  # panels whose sums are added one by one before they are carried
 _ONE, _SIXTEEN = (True,), (True,) * 16
@@ -79,7 +80,10 @@ def fused(
     offsets: Array,
     shape: Shape,
 ) -> None:
-    """Set ``Y = w(Y + A @ X)`` and add ``A.T @ Y`` to ``T + Z``. A is `P`, or else ``P.T``."""
+    """Set ``Y = w(Y + A @ X)`` and add ``A.T @ Y`` to ``T + Z``. A is `P`, or else ``P.T``.
+
+    `T` and `Z` come flattened to a single row.
+    """
     height, width, down, right = (LINES, LENGTH, ld, 1) if by_rows else (LENGTH, LINES, 1, ld)
     for i in range(rows[0], rows[1] + height, height):
         for j in range(0, n, width):
@@ -99,4 +103,4 @@ def fused(
             for c in range(Y.shape[1]):
                 Y[row, c] *= w[row]
         if i // height % _RUN == 0:
-            carry(Z.reshape(1, Z.size), T, (0, Z.size))
+            carry(Z, T, (0, Z.size))

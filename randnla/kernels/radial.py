@@ -12,11 +12,13 @@ import numpy as np
 
 from randnla.core.types import Array, DType
 from randnla.kernels import jit
+from randnla.kernels.loops import radial_loops
 from randnla.kernels.threads import spans, summed_over
 
 _SIDE = 256
 _BAND = 1024  # rows whose sums are kept in their own precision
 _FAR = 1000  # exp(−r) is 0 by this r, and the cap keeps the polynomial finite.
+_EXP_WORK = 16  # An exponential costs as much as so many products.
 _LANE_BYTES, _WIDE_LANE_BYTES = 64, 256  # of a vector: for the distances, and for the profile
 _ROW_BYTES = 128  # A row of a tile is a multiple of this, so four rows are whole wide vectors.
 
@@ -34,6 +36,11 @@ class Profile(NamedTuple):
     b: float = 0.0
 
 
+def work(rows: int, columns: int, coordinates: int) -> int:
+    """Return what NumPy takes over so large a kernel matrix, in the ledger's unit."""
+    return rows * columns * (_EXP_WORK + coordinates)
+
+
 def tile(X: Array, Y: Array, form: Profile, *, is_compiled: bool) -> Array:
     """Return the kernel between the rows of two real arrays of one dtype."""
     if not is_compiled:
@@ -41,7 +48,6 @@ def tile(X: Array, Y: Array, form: Profile, *, is_compiled: bool) -> Array:
         r = np.minimum(np.sqrt(r) if form.takes_root else r, _FAR)
         K = np.exp(-r) * (1 + r * (form.a + form.b * r)) if form.a else np.exp(-r)
         return np.asarray(K, X.dtype)
-    from randnla.kernels import radial_loops
 
     padded, Yt = _padded(X, 4), np.ascontiguousarray(_padded(Y, _ROW_BYTES // X.itemsize).T)
     K = np.empty((len(padded), Yt.shape[1]), X.dtype)
@@ -51,8 +57,6 @@ def tile(X: Array, Y: Array, form: Profile, *, is_compiled: bool) -> Array:
 
 def product(X: Array, Y: Array, form: Profile, V: Array) -> Array:
     """Return the kernel times a few vectors, in compiled loops. `Y` may be `X`, which halves it."""
-    from randnla.kernels import radial_loops
-
     rows, settings = _padded(X, _SIDE), _settings(form, X.dtype)
     panels, Vt = _panels(Y), np.ascontiguousarray(_padded(V, _SIDE).T)
 
@@ -68,8 +72,6 @@ def fused(
     X: Array, Y: Array, form: Profile, V: Array, B: Array | None, w: Array | None
 ) -> tuple[Array, Array]:
     """Return U = diag(w)(KV + B) and KᵀU, in compiled loops that evaluate the kernel K once."""
-    from randnla.kernels import radial_loops
-
     panels, settings, bands = _panels(Y), _settings(form, X.dtype), spans(len(X), _BAND)
     Vt, U = np.ascontiguousarray(_padded(V, _SIDE).T), np.zeros((len(X), V.shape[1]), X.dtype)
     w = np.ones(len(X), X.dtype) if w is None else w.astype(X.dtype, copy=False)

@@ -1,4 +1,4 @@
-"""Compiled loops that shift a real matrix, round it, and sum its columns, in one reading.
+"""Compiled loops that round a real matrix, and shift and sum it, or transpose it, in one reading.
 
 `P` is as in `randnla.kernels.dense_loops`, and the C-ordered `D` has its shape. The sums and the
 squares are of the differences before they are rounded.
@@ -11,6 +11,7 @@ from randnla.kernels.simd import (
     compiled,
     fma,
     load,
+    prefetch,
     store,
     subtract,
     total,
@@ -18,6 +19,7 @@ from randnla.kernels.simd import (
 )
 
 _LANES = (True,) * 8
+_LINE = 16  # singles in a cache line
 
 
 @compiled
@@ -49,3 +51,21 @@ def by_columns(P: Array, ld: int, shift: Array, D: Array, sums: Array, squares: 
             out[i] = e = column[i] - shift[j]
             sums[j] += e
             squares[j] += e * e
+
+
+@compiled
+def transpose(P: Array, ld: int, out: Array) -> None:
+    """Set ``out = P.T``, a cache line of each of its rows at a time."""
+    m, n = out.shape
+    whole = n - n % _LINE
+    for first in range(0, whole, _LINE):
+        for i in range(m):
+            # Between them, these steps ask for all of the next columns, and for where they will go.
+            prefetch(P, (first + _LINE + i % _LINE) * ld + i - i % _LINE)
+            prefetch(P, (first + _LINE + i % _LINE) * ld + i - i % _LINE + _LINE // 2)
+            prefetch(out, i * n + first + 2 * _LINE)
+            for j in range(_LINE):
+                store(out, i * n + first + j, load(P, (first + j) * ld + i, (True,)))
+    for j in range(whole, n):
+        for i in range(m):
+            out[i, j] = P[j * ld + i]

@@ -14,17 +14,14 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from randnla.kernels.loop_cache import cache_for
-
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 _INT = ir.IntType(32)
 
 
 def compiled(loop: Loop) -> Loop:
-    """Compile `loop` on first use, free of the GIL, and cache it on disk where that is possible."""
-    dispatcher = njit(nogil=True, error_model="numpy")(loop)
-    dispatcher._cache = cache_for(loop)
-    return cast(Loop, dispatcher)
+    """Mark a loop for `randnla.kernels.compiler`, with no allocator and no wrapper for Python."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Loop, njit(error_model="numpy", **options)(loop))
 
 
 class Vector(types.Type):
@@ -131,6 +128,21 @@ def broadcast(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
         return emit_broadcast(context, builder, array, args[0], args[1], vector)
 
     return vector(array, types.intp, lanes), emit
+
+
+@intrinsic
+def repeat(_: Any, number: Any, lanes: Any) -> Any:
+    """Return `number` in every lane."""
+    vector = Vector(number, len(lanes))
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, args[0], 2) if vector.parts == 2 else args[:1]
+        one = ir.Constant(Vector(number, 1).llvm, None)
+        for slot, part in enumerate(parts):
+            one = builder.insert_element(one, part, _INT(slot))
+        return _shuffle(builder, one, [*range(vector.parts)] * vector.count)
+
+    return vector(number, lanes), emit
 
 
 @intrinsic

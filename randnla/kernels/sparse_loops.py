@@ -190,15 +190,15 @@ def fused(
 
 
 @compiled
-def has_duplicates(A: CSR, last_row: Array) -> bool:
-    """Tell whether a row names a column twice. `last_row` starts below zero for each column."""
+def count_duplicates(A: CSR, last_row: Array) -> int:
+    """Count the times that a row repeats a column. `last_row` starts below zero for each column."""
     indptr, indices, _ = A
     repeats = 0
     for i in range(len(indptr) - 1):
         for t in _nonzeros(indptr, i):
             repeats += last_row[np.uint64(indices[t])] == i
             last_row[np.uint64(indices[t])] = i
-    return repeats > 0
+    return repeats
 
 
 @compiled

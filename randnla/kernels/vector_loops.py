@@ -10,7 +10,7 @@ from typing import Any
 from randnla.core.types import Array
 from randnla.kernels.dense_loops import RUN, Span, carry, turn
 from randnla.kernels.jit import Lanes
-from randnla.kernels.simd import broadcast, compiled, fma, load, prefetch, store, total, zeros
+from randnla.kernels.simd import compiled, fma, load, prefetch, repeat, store, total, zeros
 
 _AHEAD = 4  # strips of a Fortran-ordered matrix, too short for the processor to foresee
 _CARRIED_ROWS = 8 * RUN  # between carries, in Fortran order, where a whole panel makes one term
@@ -23,7 +23,7 @@ def _dots_and_axpys(
     length: int,
     dotted: tuple[int, Array, int],
     added: tuple[int, Array, int],
-    weights: Array,
+    weights: tuple[Any, Any, Any, Any],
     wanted: tuple[int, int],
     lanes: Lanes,
 ) -> tuple[Any, Any, Any, Any]:
@@ -35,8 +35,8 @@ def _dots_and_axpys(
     (p, X, x), (q, Z, z) = dotted, added
     whole = length - length % len(lanes)
     s0 = s1 = s2 = s3 = zeros(X, lanes)
-    w0, w1 = broadcast(weights, 0, lanes), broadcast(weights, 1, lanes)
-    w2, w3 = broadcast(weights, 2, lanes), broadcast(weights, 3, lanes)
+    w0, w1 = repeat(weights[0], lanes), repeat(weights[1], lanes)
+    w2, w3 = repeat(weights[2], lanes), repeat(weights[3], lanes)
     for c in range(0, whole, len(lanes)):
         for offset in wanted:
             if offset:
@@ -63,6 +63,18 @@ def _dots_and_axpys(
 
 
 @compiled
+def _four_entries(X: Array, j: int, first: int) -> tuple[Any, Any, Any, Any]:
+    """Return the vector's entries from `j` on, with zeros for those before `first`."""
+    zero = X.dtype.type(0)
+    return (
+        X[0, j] if j >= first else zero,
+        X[0, j + 1] if j + 1 >= first else zero,
+        X[0, j + 2] if j + 2 >= first else zero,
+        X[0, j + 3] if j + 3 >= first else zero,
+    )
+
+
+@compiled
 def fused_by_rows(
     P: Array,
     ld: int,
@@ -76,17 +88,18 @@ def fused_by_rows(
     lanes: Lanes,
 ) -> None:
     """Work on a C-ordered matrix. `height` is 4, and the span of rows is a multiple of it."""
-    weights = X[0, :4].copy()
-    weights[:] = 0
+    zero = X.dtype.type(0)
+    weights = zero, zero, zero, zero
     for i in range(rows[0], rows[1] + height, height):
         new, old = min(i, rows[1] - height), max(i - height, rows[0])
-        dots = _dots_and_axpys(
-            P, ld, X.shape[1], (new * ld, X, 0), (old * ld, Z, 0), weights, (0, 0), lanes
-        )
+        dotted, added = (new * ld, X, 0), (old * ld, Z, 0)
+        wanted = (new + height) * ld, 0
+        dots = _dots_and_axpys(P, ld, X.shape[1], dotted, added, weights, wanted, lanes)
         if i == new:
             for row in range(4):
                 y = Y[0, i + row] + dots[row]
-                weights[row] = Y[0, i + row] = (w[i + row] * y if len(w) else y).conjugate()
+                Y[0, i + row] = (w[i + row] * y if len(w) else y).conjugate()
+            weights = Y[0, i], Y[0, i + 1], Y[0, i + 2], Y[0, i + 3]
         if i % RUN == 0:
             carry(Z, T, (0, X.shape[1]))
 
@@ -105,13 +118,12 @@ def fused_by_columns(
     lanes: Lanes,
 ) -> None:
     """Work on a Fortran-ordered matrix. The span of columns is a multiple of `height`."""
-    n, weights = X.shape[1], X[0, :4].copy()
+    n = X.shape[1]
     for i in range(columns[0], columns[1] + height, height):
         new, old = min(i, columns[1] - height), max(i - height, columns[0])
         for first in range(0, n, 4):
             j = min(first, n - 4)  # The last group may overlap the one before, at zero weight.
-            for row in range(4):
-                weights[row] = X[0, j + row] if i == new and j + row >= first else 0
+            weights = _four_entries(X, j, first if i == new else n)
             dotted, added = (j * ld + old, Y, old), (j * ld + new, Y, new)
             wanted = (j + _AHEAD) * ld + new, (j + _AHEAD) * ld + old
             dots = _dots_and_axpys(P, ld, height, dotted, added, weights, wanted, lanes)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randnla.core.types import Array, DType, eps, in_double, is_single
+from randnla.kernels import jit, rounding
 from randnla.kernels.blas import quiet_blas, thread_count
-from randnla.kernels.rounding import shifted_and_rounded
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.moments import SMALL_BAND
@@ -52,6 +52,8 @@ class Scatter(NamedTuple):
         if A.medium.has_own_moments and (own := cls._by_hooks(A, dtype, centre=centre)):
             return own if _is_in_range(own.G, dtype) else None
         (m, n), (height, at_once) = A.shape, _banding(A, dtype)
+        if centre and eps(dtype) > eps(A.dtype):
+            jit.expect(rounding.WORK * m * n)
         merge = partial(_merged, in_place=not A.medium.is_slow)  # A cluster may run a task twice.
         job = RowPass(partial(_of_band, dtype, centre), (), merge, height=height, at_once=at_once)
         with np.errstate(all="ignore"), quiet_blas(m * n if at_once > 1 else None):
@@ -135,7 +137,7 @@ def _of_band(dtype: DType, centre: bool, band: Operator, _: slice) -> tuple[None
         sample = X[:: max(1, m // _SAMPLE) | 1]  # An odd step resonates with fewer layouts.
         shift = (X[0] + (sample - X[0]).mean(axis=0)).astype(X.dtype)
         if eps(dtype) > eps(X.dtype):
-            D, sums, squares = shifted_and_rounded(X, shift, dtype)
+            D, sums, squares = rounding.shifted_and_rounded(X, shift, dtype)
             G = _squared(D)
             return None, (G, [(m, shift, sums, squares - G.diagonal().real)])
         D = np.empty_like(X, dtype, shape=(m, n + 1))

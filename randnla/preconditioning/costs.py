@@ -2,7 +2,7 @@
 
 from randnla.operators.base import Operator
 
-LARGE = 2**17  # With fewer nonzeros, SuperLU is mostly done before Numba has loaded.
+LARGE = 2**17  # With fewer nonzeros, SuperLU is quick, and never waits for a compiler.
 SLIGHT_TIME = 4e7  # No trial of an iteration could save much of so short a factorisation.
 FEWEST_STEPS = 30  # Hardly any iteration is done sooner, so cheaper factors are made at once.
 SOLVE_TIME = 2  # for each entry of a factor, of which elimination leaves one for each nonzero

@@ -140,7 +140,7 @@ def test_importing_loads_no_extra_and_a_missing_one_is_named():
 import sys
 import randnla as rn
 from randnla import *
-extras = "numba threadpoolctl dask sklearn matplotlib tqdm h5py zarr".split()
+extras = "numba llvmlite threadpoolctl dask sklearn matplotlib tqdm h5py zarr".split()
 assert not set(extras) & set(sys.modules)
 sys.modules.update(dict.fromkeys(extras))
 for use in (lambda: rn.plot, lambda: rn.estimators, rn.progress().__enter__):

@@ -1,81 +1,87 @@
-"""When a process stops using NumPy for the compiled loops."""
+"""Which calls get the compiled loops."""
 
 import numpy as np
 import pytest
 
 import randnla as rn
 from randnla.core.events import observed
-from randnla.kernels import compiler, jit, ledger
+from randnla.kernels import jit, ledger, loop_cache
 from randnla.kernels.ledger import COMPILING, LOADING
+from tests.effort import every
 from tests.kernels.processes import run_python
 from tests.matrices import distance, gaussian
 
-STEP = 2**26
+STEP = 2**24
+STEPS = LOADING // STEP
 
 
-@pytest.fixture(params=[LOADING, COMPILING], ids=["warm", "cold"])
-def price(request, monkeypatch):
-    """Be a new process, on two threads."""
+@pytest.fixture
+def new_process(monkeypatch):
     monkeypatch.delenv(ledger.AT_ONCE, raising=False)
     monkeypatch.setattr(jit, "_ledger", ledger.Ledger())
     monkeypatch.setattr(jit, "available", lambda: True)
-    monkeypatch.setattr(compiler, "has_cached_loops", lambda: request.param == LOADING)
-    monkeypatch.setattr(ledger, "thread_count", lambda: 2)
-    return request.param
+    monkeypatch.setattr(loop_cache, "is_lasting", lambda: True)
 
 
-def products(count):
+def products(count, foreseen=0):
+    jit.expect(foreseen)
     return [jit.worthwhile(STEP) for _ in range(count)]
 
 
-fit, transform = observed(products), observed(lambda count: products(count))
+fit = observed(products)
 
 
-def test_one_call_earns_the_wait_sixteen_times_over(price):
-    steps = 16 * price // STEP
-    assert fit(steps + 3) == [False] * steps + [True] * 3
+def test_work_that_is_about_to_be_done_counts(new_process):
+    assert observed(jit.worthwhile)(LOADING)
+    assert fit(2, foreseen=LOADING) == [True, True]
+    assert fit(2, foreseen=LOADING // 2) == [False, False]
 
 
-def test_the_parts_of_one_call_are_no_repetition(price):
-    assert not any(products(2) + fit(2 * price // STEP) + transform(2) + products(2))
+def test_equal_calls_take_equal_routes(new_process):
+    for _ in range(3):
+        assert fit(STEPS + 2) == [False] * (STEPS - 1) + [True] * 3
+        assert fit(2) == [False, False]
 
 
-def test_nor_are_the_reads_of_a_counted_view(price, monkeypatch):
-    asked = []
+def test_small_calls_get_them_once_they_have_lost_what_compiling_takes(new_process):
+    calls = COMPILING // STEP
+    assert [fit(1)[0] for _ in range(calls + 2)] == [False] * calls + [True] * 2
+
+
+def test_a_product_outside_any_algorithm_stands_alone(new_process):
+    assert not any(products(2 * STEPS))
+    assert [jit.worthwhile(LOADING), jit.worthwhile(STEP)] == [True, False]
+    assert products(2, foreseen=LOADING) == [True, True]
+
+
+def test_without_a_cache_a_call_has_to_be_worth_compiling(new_process, monkeypatch):
+    monkeypatch.setattr(loop_cache, "is_lasting", lambda: False)
+    assert fit(1, foreseen=COMPILING // 2) + fit(1, foreseen=COMPILING) == [False, True]
+
+
+def test_the_reads_of_a_counted_view_belong_to_the_call(new_process, monkeypatch):
+    answers = []
 
     def spy(_, work=None):
-        asked.append(jit._ledger.earns(price))
+        answers.append(jit._ledger.earns(LOADING // 2))
         return False
 
     monkeypatch.setattr(jit, "worthwhile", spy)
     rn.RF1()(rn.counted(gaussian((300, 70))), 5, rng=0)
-    assert len(asked) > 2
-    assert not any(asked)
+    assert len(answers) > 2
+    assert answers == [False] + [True] * (len(answers) - 1)
 
 
-def test_a_call_that_is_repeated_earns_it_once(price):
-    steps = price // STEP
-    assert fit(steps - 1) + fit(3) + transform(1) == [False] * steps + [True] * 3
-
-
-def test_so_does_a_loop_over_products(price):
-    assert products(price // STEP + 1) == [False] * (price // STEP) + [True]
-
-
-def test_only_work_that_is_done_and_that_the_loops_would_take_counts(price):
-    assert not any(jit.worthwhile(jit.MIN_ENTRIES - 1) for _ in range(2 * price // jit.MIN_ENTRIES))
-    assert not any(jit.worthwhile(price, work=0) for _ in range(99))
-    assert [jit.worthwhile(STEP, work=price), jit.worthwhile(STEP)] == [False, True]
+def test_a_small_product_neither_counts_nor_runs_compiled(new_process):
+    assert not any(jit.worthwhile(jit.MIN_ENTRIES - 1, work=COMPILING) for _ in range(2))
+    assert [jit.worthwhile(STEP), jit.worthwhile(LOADING)] == [False, True]
     assert not jit.worthwhile(jit.MIN_ENTRIES - 1)
 
 
-def test_the_wait_can_be_asked_for(price, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(jit, "MIN_ENTRIES", 1)
-        assert jit.worthwhile(1)
-    assert not jit.worthwhile(STEP)
+def test_they_can_be_asked_for(new_process, monkeypatch):
+    assert fit(1) == [False]
     monkeypatch.setenv(ledger.AT_ONCE, "1")
-    assert jit.worthwhile(STEP)
+    assert fit(1) == [True]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -92,16 +98,48 @@ def test_the_loops_may_take_over_at_any_product(compiled, monkeypatch, dtype):
         assert len(asked) > 1
 
 
-def test_a_script_imports_numba_only_if_it_keeps_working():
-    pytest.importorskip("numba")
-    code = """
-import sys, numpy as np, randnla as rn
-from randnla.kernels import ledger
-ledger.LOADING = ledger.COMPILING = 2**24
-A = np.random.default_rng(0).standard_normal((30_000, 80))
-first = rn.SPIR()(A, A[:, 0] ** 2, rng=0).x
-print("numba" in sys.modules)
-second = rn.SPIR()(A, A[:, 0] ** 2, rng=0).x
-print("numba" in sys.modules, np.allclose(first, second, rtol=0, atol=1e-14))
+SCRIPT = """
+import sys, numpy as np, scipy.sparse as sp, randnla as rn
+from randnla.kernels import loader
+rng = np.random.default_rng(0)
+dense = lambda m, n: rng.standard_normal((m, n)) / np.arange(1, n + 1)
+sparse = lambda m, n: sp.csr_array((rng.random(8 * m), rng.integers(n, size=8 * m) ** 2 // n,
+                                    np.arange(0, 8 * m + 1, 8)), (m, n))
+path = lambda n: sp.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
 """
-    assert run_python(code, **{ledger.AT_ONCE: ""}) == "False\nTrue True\n"
+LARGE = {
+    "lstsq": "rn.SPIR()(A := dense(30_000, 80), A[:, 0] ** 2, rng=0)",
+    "SLQ": "rn.SLQ(probes=30, steps=9)(path(200_000), np.log, rng=0)",
+    "solve_psd": "rn.solve_psd(rn.KernelMatrix(X := dense(5000, 2)), X[:, 0], mu=1, rng=0)",
+    "Ridge": "rn.estimators.Ridge(random_state=0).fit(A := sparse(300_000, 900), A.sum(axis=1))",
+    "svd": "rn.KrylovSVD()(dense(8000, 300), 5, rng=0)",
+    "pca": "rn.pca(sparse(140_000, 20_000), 2, rng=0)",
+}
+
+
+@pytest.mark.parametrize("name", ["lstsq", *every(2, list(LARGE)[1:])])
+def test_a_large_first_call_loads_all_that_it_will_ever_need(name):
+    pytest.importorskip("numba")
+    code = f"""{SCRIPT}
+for _ in range(2):
+    {LARGE[name]}
+    print(len(loader._entries))
+print("numba" in sys.modules)
+"""
+    first, second, _ = run_python(code, **{ledger.AT_ONCE: ""}).split()
+    assert int(first) == int(second) > 1
+    # The next script finds them all in the cache.
+    assert run_python(code, **{ledger.AT_ONCE: ""}).split() == [first, second, "False"]
+
+
+def test_a_small_call_loads_nothing():
+    code = f"""{SCRIPT}
+A = dense(2000, 300)
+rn.SPIR()(A, A[:, 0]), rn.svd(A, 5), rn.svd(sparse(3000, 500), 3)
+rn.solve_psd(path(2000), A[:, 0]), rn.SLQ(probes=8, steps=9)(path(2000), np.log)
+rn.RPCholesky()(rn.KernelMatrix(dense(9000, 2)), 10)
+A = dense(100_000, 30)  # Its entries would suit the loops, but a few passes are soon over.
+rn.lstsq(A, A[:, 0] ** 2), rn.pca(A, 2), rn.as_operator(A.reshape(-1, 300)) @ np.ones(300)
+print(sorted(sys.modules.keys() & {{"llvmlite", "numba"}}))
+"""
+    assert run_python(code, **{ledger.AT_ONCE: ""}) == "[]\n"

@@ -101,7 +101,7 @@ def test_sparse_times_dense(compiled, dtype, m, n, r, form, layout):
 @pytest.mark.parametrize(("per_row", "passes"), [(1, 12), (6, 2), (20, 1)])
 def test_scipy_takes_as_many_columns_at_a_time_as_a_row_has_nonzeros(per_row, passes, monkeypatch):
     A, X = sp.csr_array(gaussian((50, 20)) * (np.arange(20) < per_row)), gaussian((20, 12))
-    monkeypatch.setattr("randnla.kernels.sparse.matmul", spy := Mock(wraps=matmul))
+    monkeypatch.setattr("randnla.kernels.sparse_scipy._on_threads", spy := Mock(wraps=matmul))
     assert distance(products.multiply(A, np.asfortranarray(X)), A.toarray() @ X) < 1e-14
     assert spy.call_count == passes
 
@@ -137,3 +137,21 @@ def test_long_rows(compiled, dtype, order):
     for M in (A, A.T):
         X = gaussian((M.shape[1], 5), dtype, seed=1)
         assert distance(rn.as_operator(M) @ X, M @ X) < 100 * eps(dtype)
+
+
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@pytest.mark.parametrize("dtype", ["f8", "c8"])
+def test_scipys_products_on_our_threads(compiled, monkeypatch, form, dtype):
+    monkeypatch.setattr(jit, "available", lambda: False)
+    monkeypatch.setattr("randnla.kernels.sparse_scipy.thread_count", lambda: 3)
+    for m, n in [(40, 500), (500, 40), (1, 1), (700, 700)]:
+        A = sparse(m, n, dtype, 0).asformat(form)
+        assert_products(A, A.toarray(), gaussian((n, 5), dtype, 1), gaussian((m, 5), dtype, 2))
+
+
+def test_a_sparse_matrix_whose_arrays_are_not_aligned(compiled):
+    A = sparse(90, 70, float, 0)
+    dense = A.toarray()
+    A.data = np.frombuffer(b"-" + A.data.tobytes(), offset=1)
+    assert not A.data.flags.aligned
+    assert_products(A, dense, gaussian((70, 2), seed=1), gaussian((90, 2), seed=2))

@@ -86,16 +86,6 @@ print((rn.SASO()(200, len(A), rng=1) @ A)[3, 4], rn.SPIR()(A, A[:, 2], rng=0).x[
     assert coefficient == pytest.approx(1, rel=1e-14)
 
 
-def test_a_small_problem_does_not_load_numba():
-    code = """
-import sys, numpy as np, randnla as rn
-A = np.random.default_rng(0).standard_normal((2000, 300))
-rn.SPIR()(A, A[:, 0]), rn.svd(A, 5)
-print("numba" in sys.modules)
-"""
-    assert run_python(code) == "False\n"
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_long_call_answers_ctrl_c(compiled):
     A = gaussian((3000, 200))

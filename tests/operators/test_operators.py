@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 import randnla as rn
+from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.storage.factored import FactoredOperator
 from randnla.operators.views.composite import Augmented, Deflated, Preconditioned, Rescaled
@@ -119,3 +120,15 @@ def test_weights_keep_the_compiled_kernels(compiled, form, dtype, monkeypatch):
         distance(rn.SASO()(90, 700, rng=0) @ weighted, rn.SASO()(90, 700, rng=0).toarray() @ M)
         < 1e-14
     )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+def test_sums_of_long_blocks_are_numpys_to_the_bit(dtype):
+    X, Y, factors = gaussian((150_001, 7), dtype), gaussian((150_001, 7), dtype, 1), gaussian(7)
+    term = Y * factors.astype(Y.real.dtype)
+    np.testing.assert_array_equal(blocks.scale(Y, factors), term)
+    for which in range(3):
+        operands = [X.copy(), Y.copy(), None]
+        total = blocks.add(*operands[:2], factors, spare=operands[which])
+        np.testing.assert_array_equal(total, X + term)
+        assert [total is block for block in operands[:2]] == [which == 0, which == 1]

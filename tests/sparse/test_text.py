@@ -50,10 +50,9 @@ def test_the_svd_on_a_copy_in_single_precision(side, shape, scale, compiled, mon
 
 
 @pytest.mark.parametrize("shape", [(500, 700), (900, 300)])
-def test_that_copy_before_the_loops_run(shape, monkeypatch):
+def test_that_copy_in_a_call_too_small_for_the_loops(shape, monkeypatch):
     pytest.importorskip("numba")
     monkeypatch.setattr(sparse, "_MIN_ROUNDED", 1)
-    monkeypatch.setattr("randnla.kernels.jit.is_running", lambda: False)
     A = words(*shape) * (1 + 2j)
     rounded, (X, Y) = rn.as_operator(A).rounded(), (gaussian((k, 3), "c8") for k in shape[::-1])
     assert distance(rounded @ X, A @ X) < 1e-6

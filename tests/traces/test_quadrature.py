@@ -148,3 +148,11 @@ def test_a_matrix_function_is_an_operator(dtype):
     assert rn.eigh(fA, 2, rng=0).w == pytest.approx(np.linalg.eigvalsh(truth)[:-3:-1], rel=1e-3)
     with pytest.warns(rn.ConvergenceWarning, match="Raise maxiter"):
         rn.matrix_function(A, np.abs, maxiter=9) @ X
+
+
+def test_a_recurrence_on_long_blocks_that_reuses_its_memory():
+    d, X = np.linspace(1, 2, 40_000), np.random.default_rng(0).standard_normal((40_000, 30))
+    given = X.copy()
+    product = rn.matrix_function(sp.diags_array(d), np.exp) @ X
+    np.testing.assert_allclose(product, np.exp(d)[:, None] * X, atol=1e-6)
+    np.testing.assert_array_equal(X, given)

@@ -16,6 +16,7 @@ from randnla.core.repairs import may_repair, repair
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
+from randnla.kernels import jit
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.space import KrylovSpace, Ritz
@@ -41,6 +42,7 @@ _RESTART_SHARE = 3  # Beyond the core, a restart keeps one vector in so many.
 _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the space
 # LAPACK wins from a rank of n/8, less what QR saves it on a tall matrix, but never below n/16.
 _DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
+_LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its certificate included
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
 
 _may_give_up = ContextVar("may_give_up", default=False)
@@ -87,6 +89,7 @@ class KrylovSearch(ABC, Generic[Space]):
     ) -> None:
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
         self._m, self._n = max(A.shape), min(A.shape)
+        jit.expect(_LEAST_PRODUCTS * (A.stored_entries or 0))
         self._steps, self._may_widen = 0, is_single(A.dtype)
         self._is_certain = self._is_stopped = self.gives_way = False
         self._start(A)

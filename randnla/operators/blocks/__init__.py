@@ -43,14 +43,27 @@ def times_into(X: Array, C: Array, out: Array) -> None:
     with_blas(X, _like(C, X), out)
 
 
-def scale(X: Array, factors: Any) -> Array:
-    """Multiply by a number, or each column by its own, in the precision of `X`."""
-    return X * (float(factors) if isinstance(factors, float) else _like(factors, X))
+def scale(X: Array, factors: Any, *, spare: Array | None = None) -> Array:
+    """Multiply by a number, or each column by its own, in the precision of `X`.
+
+    The result may take the memory of `spare`: a block of its shape, which may be an operand.
+    """
+    if isinstance(factors, float):
+        return X * float(factors)
+    factors = _like(factors, X)
+    if local.is_worth_bands(X, factors):
+        return local.scaled_sum(None, X, factors, spare)
+    return X * factors
 
 
-def add(X: Array, Y: Array, factors: Any = None) -> Array:
-    """Return ``X + Y``, or ``X + scale(Y, factors)``."""
-    return X + (Y if factors is None else scale(Y, factors))
+def add(X: Array, Y: Array, factors: Any = None, *, spare: Array | None = None) -> Array:
+    """Return ``X + Y``, or ``X + scale(Y, factors)``. `spare` is as for `scale`."""
+    if factors is None:
+        return X + Y
+    is_alike = isinstance(factors, np.ndarray) and isinstance(X, np.ndarray) and X.shape == Y.shape
+    if is_alike and local.is_worth_bands(Y, factors):
+        return local.scaled_sum(X, Y, _like(factors, Y), spare)
+    return X + scale(Y, factors)
 
 
 def column_sums(X: Array) -> Array:

@@ -7,8 +7,12 @@ from randnla.kernels.dense import gram
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.products import multiply
 from randnla.kernels.sums import matmul
+from randnla.kernels.threads import parallel_map, spans
 
 _MAX_SINGLE_ROWS = 2**17  # Beyond this, LAPACK's sums can lose more than 32 eps.
+_BAND_ENTRIES = 2**15  # A few such bands stay in the level-two cache.
+_BANDS_PER_TASK = 32
+_MOST_COLUMNS = 2**8  # Along longer rows than this, NumPy broadcasts at full speed.
 
 
 def inner(X: Array, Y: Array | None = None) -> Array:
@@ -19,6 +23,35 @@ def inner(X: Array, Y: Array | None = None) -> Array:
 def column_sums(X: Array) -> Array:
     """Return the sum of each column."""
     return matmul(np.ones((1, len(X)), X.dtype), X)[0]
+
+
+def is_worth_bands(Y: Array, factors: Array) -> bool:
+    """Tell whether `scaled_sum` beats NumPy's broadcasting: on a long block of short rows."""
+    if not (isinstance(Y, np.ndarray) and Y.size >= _BANDS_PER_TASK * _BAND_ENTRIES):
+        return False
+    is_by_rows = Y.ndim == 2 and Y.flags.c_contiguous
+    return is_by_rows and factors.shape == Y.shape[1:] and Y.shape[1] <= _MOST_COLUMNS
+
+
+def scaled_sum(X: Array | None, Y: Array, factors: Array, spare: Array | None) -> Array:
+    """Return ``X + Y * factors``, or the product alone, by bands that stay in cache."""
+    height = _BAND_ENTRIES // Y.shape[1]
+    tiled = np.tile(factors, (height, 1))  # With equal shapes, NumPy sees one long row.
+    dtype = np.result_type(Y, factors, Y if X is None else X)
+    is_usable = isinstance(spare, np.ndarray) and spare.dtype == dtype and spare.flags.c_contiguous
+    out = spare if spare is not None and is_usable else np.empty(Y.shape, dtype)
+
+    def fill(rows: tuple[int, int]) -> None:
+        for start in range(*rows, height):
+            band = slice(start, min(start + height, len(Y)))
+            weights = tiled[: band.stop - start]
+            if X is None:
+                np.multiply(Y[band], weights, out=out[band])
+            else:
+                np.add(X[band], Y[band] * weights, out=out[band])
+
+    parallel_map(fill, spans(len(Y), _BANDS_PER_TASK * height))
+    return out
 
 
 def qr(X: Array, *, overwrite: bool = False) -> tuple[Array, Array]:

@@ -16,7 +16,6 @@ from randnla.core.types import Array, ArrayLike, DType, real_dtype
 from randnla.kernels import jit, radial
 from randnla.kernels.radial import Profile
 
-_EXP_WORK = 16  # An exponential costs as much as so many products.
 _MAX_NU = 30  # With a larger ν, K_ν could overflow where the Matérn kernel is not yet 1.
 _FAR = 2000  # That kernel is 0 by this r, and the cap keeps r^ν finite.
 
@@ -75,7 +74,7 @@ class _Radial(BuiltInKernel):
     @override
     def _tile(self, X: Array, Y: Array, entries: int) -> Array:
         form = self._profile(self._length(X.dtype))
-        work = len(X) * len(Y) * (_EXP_WORK + X.shape[1])
+        work = radial.work(len(X), len(Y), X.shape[1])
         return radial.tile(X, Y, form, is_compiled=jit.worthwhile(entries, work=work))
 
     @override

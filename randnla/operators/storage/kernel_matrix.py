@@ -77,7 +77,7 @@ class KernelMatrix(Operator):
         self.stored_entries = len(P) * len(Q) + P.size
         form = None if self._built_in is None else self._built_in._form(self._X.dtype)
         self._form = form if self._X.shape[1] <= _MAX_FUSED_COORDINATES else None
-        self._cache = _TileCache(check_real(memory, "memory") * (not self._is_cheap()))
+        self._cache = _TileCache(check_real(memory, "memory"))
 
     @override
     def product(self, X: Array) -> Array:
@@ -92,7 +92,8 @@ class KernelMatrix(Operator):
         self, X: Array, B: Array | None = None, w: Array | None = None
     ) -> tuple[Array | None, Array]:
         (m, n), dtype = self.shape, np.result_type(self.dtype, X, *([] if B is None else [B]))
-        if self._is_hermitian or n > _MAX_FUSED_WIDTH or self._cache.budget:
+        self._expect(*self.shape)
+        if self._is_hermitian or n > _MAX_FUSED_WIDTH or self._keeps_tiles():
             return super().fused_product(X, B, w)  # Half of the tiles, or kept ones, cost no more.
         if self._form and self._suits_loops(X) and dtype == self.dtype:
             return radial.fused(self._X, self._Y, self._form, X.astype(dtype, copy=False), B, w)
@@ -158,6 +159,13 @@ class KernelMatrix(Operator):
         """Tell whether compiled loops evaluate tiles about as fast as kept ones could be read."""
         return self._form is not None and jit.worthwhile(self.stored_entries or 0, work=0)
 
+    def _keeps_tiles(self) -> bool:
+        return self._cache.budget > 0 and not self._is_cheap()
+
+    def _expect(self, rows: int, columns: int) -> None:
+        if self._form is not None:
+            jit.expect(radial.work(rows, columns, self._X.shape[1]))
+
     def _suits_loops(self, V: Array) -> bool:
         is_alike = np.result_type(self.dtype, V) == self.dtype
         return is_alike and V.shape[1] <= _MAX_FUSED_VECTORS and self._is_cheap()
@@ -183,6 +191,7 @@ class KernelMatrix(Operator):
 
     def _apply_tiles(self, V: Array, *, adjoint: bool) -> Array:
         dtype, bands = np.result_type(self.dtype, V), spans(self.shape[0], _SIDE)
+        self._expect(*self.shape)
         if self._form and self._suits_loops(V):
             X, Y = (self._Y, self._X) if adjoint else (self._X, self._Y)
             return radial.product(X, Y, self._form, V)
@@ -205,12 +214,15 @@ class KernelMatrix(Operator):
         (m, n), X = self.shape, self._X[slice(*rows)]
         for start, stop in spans(n, _SIDE)[rows[0] // _SIDE if self._is_hermitian else 0 :]:
             if (K := self._cache.get((rows[0], start))) is None:
-                self._cache.offer((rows[0], start), K := self._tile(X, self._Y[start:stop], m * n))
+                K = self._tile(X, self._Y[start:stop], m * n)
+                if self._keeps_tiles():
+                    self._cache.offer((rows[0], start), K)
             yield slice(start, stop), K, self._is_hermitian and start > rows[0]
 
     def _block(self, X: Array, Y: Array) -> Array:
         require_memory(len(X) * len(Y), self.dtype, f"A {len(X)}×{len(Y)} block of a kernel matrix")
         out = np.empty((len(X), len(Y)), self.dtype)
+        self._expect(len(X), len(Y))
 
         def fill(tile: tuple[Span, Span]) -> None:
             i, j = (slice(*span) for span in tile)

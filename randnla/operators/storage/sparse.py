@@ -37,6 +37,7 @@ _MIN_ROUNDED = 2**20  # nonzeros, below which products are a small part of the t
 _ROUNDED_COPIES = 8  # numbers for each nonzero: two copies with their indices, and as much to spare
 _SMALL = 2**15  # So few nonzeros stay in cache, and nothing is gained by fusing two products.
 _TERMS_PER_ENTRY = 8  # of a product with a block, that count as one dense entry towards compiling
+_RECURRENCE_WORK = 64  # for each term: some twenty steps, with their vector sums
 
 
 class _Compressed:
@@ -196,10 +197,7 @@ class SparseOperator(Transposable):
 
 
 class _BothWays(SparseOperator):
-    """A copy compressed by rows and by columns: gathering twice beats one pass that scatters.
-
-    That holds for our loops. Until they run, SciPy does better to stream the long vectors.
-    """
+    """A copy compressed by rows and by columns: in our loops, two gathers beat one scatter."""
 
     def __init__(self, matrix: Sparse, name: str) -> None:
         super().__init__(matrix, name)
@@ -207,14 +205,10 @@ class _BothWays(SparseOperator):
 
     @override
     def product(self, X: Array) -> Array:
-        if not jit.is_running():
-            return super().product(X)
         return products.multiply(self._by_rows[0], X)
 
     @override
     def adjoint_product(self, Y: Array) -> Array:
-        if not jit.is_running():
-            return super().adjoint_product(Y)
         return products.multiply(self._by_rows[1], Y.conj()).conj()
 
     @override
@@ -273,7 +267,10 @@ def fused_recurrence(A: Operator, start: Array, lengths: Array) -> SparseRecurre
     if not isinstance(A, SparseOperator) or start.dtype != A.dtype or A.dtype.kind == "c":
         return None
     matrix = A._compressed.tall  # A real Hermitian matrix is its own transpose.
-    is_worthwhile = matrix.nnz and jit.worthwhile(matrix.nnz * start.shape[1] // _TERMS_PER_ENTRY)
+    terms = matrix.nnz * start.shape[1]
+    is_worthwhile = terms and jit.worthwhile(
+        terms // _TERMS_PER_ENTRY, work=_RECURRENCE_WORK * terms
+    )
     return SparseRecurrence(matrix, start, lengths) if is_worthwhile else None
 
 
