@@ -30,6 +30,11 @@ def lstsq(
     copies if they are wide or nearly square; and `IterativeLstsq` where not even a square factor
     fits in memory. If refinement stalls, `DirectLstsq` takes over wherever it fits in memory.
 
+    `SPIR` iterates on a copy of a dense float64 A in single precision, half as large as A, if A
+    takes at most a third of the machine's memory and its sketch shows a scaled condition number of
+    up to about 1e6. It refines on A itself, so the backward error is the same. To have no copy,
+    call ``SPIR()``.
+
     If a sparse or matrix-free A looks well conditioned, `IterativeLstsq` gets a short trial first.
     The rank is then computed only when it is read, from a copy of A; or is ``None`` if that would
     take many seconds.

@@ -13,6 +13,7 @@ from randnla.leastsquares.embedding import Embedding
 from randnla.leastsquares.problem import Problem
 from randnla.leastsquares.refinement import Corrector, Refinement, Request
 from randnla.operators import blocks
+from randnla.operators.base import Operator
 
 _TEXTBOOK_MARGIN = 2  # above that level, for an iterate to be sure of stopping
 _LEAST_GAIN = 1e-2  # what any correction must at least leave of the error
@@ -47,15 +48,18 @@ def is_flattered(solution: Refinement) -> bool:
     return bool((unmet > math.sqrt(eps(b.dtype)) * column_norms(b)).any())
 
 
-def by_least_squares(solver: IterativeSolver, embedding: Embedding) -> Corrector:
-    """Find each correction from the minimiser of ‖Fz − g‖."""
+def by_least_squares(
+    solver: IterativeSolver, embedding: Embedding, F: Operator | None = None
+) -> Corrector:
+    """Find each correction from the minimiser of ‖Fz − g‖, for the embedding's F or one like it."""
+    F = embedding.F if F is None else F
 
     def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
-        F, r, w = embedding.F, request.state.r, request.state.w
+        w = request.state.w
         pending, found = request.distance > request.target, None
         if F.singular_bounds is not None and not embedding.system.is_wide:
             # Then w is Fᴴg, and a solver that needs no more saves the passes that make g and Fᴴg.
-            lengths = blocks.column_norms(r) if _is_first(solution, request) else request.distance
+            lengths = right_hand_side_norms(solution, request)
             aim = np.maximum(request.aim(lengths), eps(w.dtype) * lengths) * F.singular_bounds[1]
             found = solver.from_gradient(F, blocks.scale(w, pending), aim / 2, request.maxiter)
         if found is None:
@@ -95,6 +99,13 @@ def by_seminormal_equations(estimator: FactorEstimator) -> Corrector:
         return estimator.system.step(estimator.T, y), 0
 
     return correction
+
+
+def right_hand_side_norms(solution: Refinement, request: Request) -> Array:
+    """Return about how long the g of a correction is, without forming it."""
+    if _is_first(solution, request) and not solution.estimator.system.is_wide:
+        return blocks.column_norms(request.state.r)
+    return request.distance
 
 
 def _right_hand_side(embedding: Embedding, solution: Refinement, request: Request) -> Array:

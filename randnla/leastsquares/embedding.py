@@ -159,7 +159,10 @@ class Embedding:
         x = blocks.scale(g, ratio(1, estimator.lengths))
         null = x - self._solve_sketched(self._K @ x) if estimator.rank < n else 0 * x
         probes = np.hstack([estimator.W @ z, null, g * (estimator.lengths == 0)])
-        stretched, lost, zeroed = blocks.column_norms(self.system.T @ probes)
+        images = np.zeros(3)
+        if (is_needed := probes.any(axis=0)).any():  # At full rank, only the first is.
+            images[is_needed] = blocks.column_norms(self.system.T @ probes[:, is_needed])
+        stretched, lost, zeroed = images
         size = sum(norm(estimator.lengths * v) for v in (x, null))
         return bool(
             stretched <= _MOST_STRETCH * norm(z)

@@ -126,6 +126,10 @@ class Refinement:
         """Solve for the error, as far as one solve can be trusted or else all the way."""
         self._correct(corrector, self.state, self._target(), to_target)
 
+    def reduction(self) -> float:
+        """Return the largest factor by which ‖w‖ still has to fall."""
+        return float(ratio(column_norms(self.state.w), self._target()).max())
+
     def last_step(self, corrector: Corrector, algorithm: object) -> LeastSquaresResult:
         """Solve for the error all the way, and take the solver's word for the outcome."""
         budget = _DEFAULT_MAXITER if self._maxiter is None else self._maxiter

@@ -7,9 +7,10 @@ from typing_extensions import override
 from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
-from randnla.core.fields import component, real
+from randnla.core.fields import component, flag, real
 from randnla.core.repairs import may_probe
 from randnla.core.types import Array
+from randnla.kernels import jit
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.corrections import (
     by_least_squares,
@@ -18,6 +19,7 @@ from randnla.leastsquares.corrections import (
     is_flattered,
 )
 from randnla.leastsquares.embedding import Embedding, embed
+from randnla.leastsquares.mixed_precision import by_single_copy
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
 from randnla.leastsquares.problem import Problem, System
@@ -25,6 +27,7 @@ from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
 _FORWARD_MARGIN = 10  # for the constants that a first-order bound leaves out
+_LEAST_PRODUCTS = 64  # with A or Aᴴ, that the sketch and the iterations are worth together
 _ADVICE = "Raise tol or sampling_factor, or use rn.lstsq or DirectLstsq."
 
 
@@ -37,6 +40,7 @@ class _SketchAndPrecondition(TwoPhaseSolver[Embedding]):
 
     @override
     def _prepare(self, system: System, rng: Generator) -> Embedding:
+        jit.expect(_LEAST_PRODUCTS * (system.data.stored_entries or 0))
         return embed(system, self.sketch, self.sampling_factor, self.preconditioner, rng)
 
     @override
@@ -115,20 +119,30 @@ class SPIR(_SketchAndPrecondition):
         the square root of it. A sketch that would be as tall as A is a dense copy of A instead.
     preconditioner, solver
         How to factor the sketch, and what to iterate with.
+    mixed_precision
+        Let `solver` iterate on a copy of A in single precision, which takes half of A's memory and
+        little more than half of the time. Residuals still come from A, so the backward error is the
+        same. The copy is made, for the length of one solve, only where it pays: with the ``fast``
+        extra, for a large dense float64 matrix that takes at most a third of the machine's memory,
+        if many steps lie ahead and the sketch shows a scaled condition number of up to about 1e6.
 
     References
     ----------
     Epperly, Meier and Nakatsukasa (2024). Fast randomized least-squares solvers can be just as
-    accurate and stable as classical direct solvers.
+    accurate and stable as classical direct solvers. Higham and Mary (2022). Mixed precision
+    algorithms in numerical linear algebra.
     """
 
     solver: IterativeSolver = component(IterativeSolver, NormalCG())
+    mixed_precision: bool = flag(False)
 
     @override
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
         solution = from_sketch(problem, embedding)
         corrector = by_least_squares(self.solver, embedding)
+        on_copy = by_single_copy(self.solver, embedding, solution) if self.mixed_precision else None
         while solution.needs_correction():
-            solution.correct(corrector)
+            # If the usual two corrections were not enough, the copy may be the cause.
+            solution.correct(on_copy if on_copy and solution.corrections < 2 else corrector)
         solution.settle(corrector)
         return solution.result(self, _ADVICE)

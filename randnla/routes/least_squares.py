@@ -163,7 +163,9 @@ def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquare
     if cost == math.inf and not _can_factor(A, dtype):
         return IterativeLstsq(), "not even a square factor fits in memory"
     factoring = CholeskyPreconditioner() if is_squared else QRPreconditioner()
-    robust: LeastSquaresSolver = SPIR(sampling_factor=factor, preconditioner=factoring)
+    robust: LeastSquaresSolver = SPIR(
+        sampling_factor=factor, preconditioner=factoring, mixed_precision=True
+    )
     if not costs.has_all_entries(A) or not fits_in_memory(direct_workspace(m, n), dtype):
         return robust, "it is sparse, implicit or too large to factor"
     direct = costs.direct_least_squares(A, vectors, dtype)

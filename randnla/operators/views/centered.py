@@ -167,7 +167,7 @@ class Centered(RowwiseView):
     @override
     def rounded(self) -> Operator | None:
         is_in_range = np.abs(np.log2(self._D)).max() <= _MAX_ROUNDED_EXPONENT
-        if not (is_in_range and self._norms is not None and (X := self._A.rounded())):
+        if not (is_in_range and (X := self._A.rounded())):
             return None
         rest, divisor = self._mu[0].astype(X.dtype), self._D[:, 0].astype(X.dtype)
         return Centered(X, Centre(0 * rest, rest, divisor), self._norms)

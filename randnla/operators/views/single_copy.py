@@ -1,0 +1,50 @@
+"""A copy of a dense matrix in single precision, whose products read half as much memory."""
+
+from functools import singledispatch
+
+import numpy as np
+
+from randnla.core.memory import fits_in_memory
+from randnla.core.types import Array
+from randnla.kernels import dense
+from randnla.kernels.rounding import round_into
+from randnla.kernels.threads import parallel_map, spans
+from randnla.operators.base import Operator
+from randnla.operators.storage.dense import DenseOperator
+from randnla.operators.views.counted import _CountedStorage
+from randnla.operators.views.widened import widened
+
+_PLENTY = 3  # Memory must hold A so many times. A and the copy then take at most half of it.
+_BAND_HEIGHT = 256  # rows: enough for whole pages of each column, if A is in Fortran order
+
+
+@singledispatch
+def single_copy(A: Operator, X: Array) -> Operator | None:
+    """Return A with its entries rounded, for products with blocks like X; or ``None``.
+
+    The copy is in C order, whatever A's is, and its products are summed in double precision. It is
+    made only if A has a rounded view, memory is plentiful, and the compiled loops can read it.
+    """
+    m, n = A.shape
+    is_dense = A.stored_entries == m * n and not A.medium.is_slow
+    if not (is_dense and fits_in_memory(_PLENTY * m * n, A.dtype)):
+        return None
+    if (rounded := A.rounded()) is None:
+        return None
+    entries = np.empty((m, n), rounded.dtype)  # It takes no memory until it is filled.
+    if not dense.suits_loops(entries, X):
+        return None
+
+    def fill(band: tuple[int, int]) -> None:
+        round_into(entries[slice(*band)], A.read_band(*band))
+
+    parallel_map(fill, spans(m, _BAND_HEIGHT))
+    return widened(DenseOperator(entries, A.name))
+
+
+@single_copy.register
+def _(A: _CountedStorage, X: Array) -> Operator | None:
+    """Making the copy counts as a pass, and so does each product with it."""
+    if (copy := single_copy(A._A, X)) is None:
+        return None
+    return A._count(lambda: _CountedStorage(copy, A._counts))
