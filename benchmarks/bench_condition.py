@@ -5,21 +5,17 @@ from scipy.sparse.linalg import LinearOperator, splu, svds
 
 import randnla as rn
 from benchmarks.bench_real import patches
-from benchmarks.harness import case, compare, measure
+from benchmarks.harness import Accuracy, case, compare, measure
 from benchmarks.problems import convection_diffusion, with_spectrum
 
 
 def _race(A, name, peer, target):
-    theirs = measure(name, peer, lambda kappa: f"κ = {kappa:.5e}")
-
-    def accuracy(kappa):
-        low, high = kappa.interval(1 - 1e-6)
-        return f"off by {abs(kappa.value / theirs.answer - 1):.0e}, certain to {high / low - 1:.0e}"
-
+    theirs = measure(name, peer, keep=True)
+    accuracy = Accuracy("off by", lambda kappa: abs(kappa.value / theirs.answer - 1), 1e-2)
     compare(measure("rn.cond", lambda: rn.cond(A, rng=0), accuracy), theirs, target)
 
 
-@case
+@case(runs=1)
 def cond_dense():
     """Gaussian 4,000×4,000; a photograph's patches, 125,000×675; 50,000×1,000 at 1e10; 300×300."""
     rng = np.random.default_rng(0)
@@ -32,7 +28,7 @@ def cond_dense():
         _race(A := make(), "numpy.linalg.cond", lambda A=A: np.linalg.cond(A), target)
 
 
-@case
+@case(runs=1)
 def cond_sparse():
     """Convection and diffusion on a 300×300 grid. SciPy's answer comes with no bounds."""
     A = convection_diffusion(300)

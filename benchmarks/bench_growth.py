@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import diags_array
 
 import randnla as rn
-from benchmarks.harness import case, measure, peak_bytes, report
+from benchmarks.harness import Accuracy, case, measure, peak_bytes, report
 from benchmarks.problems import ill_conditioned_sparse, orthonormal
 
 
@@ -31,17 +31,15 @@ def _sparse(m):
 
 
 def _costs(runs):
-    def verdict(result):
-        return f"converged: {result.converged}" if hasattr(result, "converged") else ""
-
+    # These have no peer to agree with. Each must at least pass its own checks.
+    accuracy = Accuracy("unconverged", lambda result: not getattr(result, "converged", True), 0)
     runs = {name: partial(run, rng=0) for name, run in runs.items()}
     return {
-        name: (measure(name, run, verdict, repeats=2, patience=4).seconds, peak_bytes(run))
-        for name, run in runs.items()
+        name: (measure(name, run, accuracy).seconds, peak_bytes(run)) for name, run in runs.items()
     }
 
 
-@case
+@case(runs=1)
 def growth():
     """Dense with 500 columns, from 40,000 rows; sparse with 1,000, from 200,000."""
     for make, m in [(_dense, 40_000), (_sparse, 200_000)]:

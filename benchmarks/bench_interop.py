@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from sklearn import decomposition
 
 import randnla as rn
-from benchmarks.bench_real import accuracy_against, gpt2, patches, true_values
-from benchmarks.harness import Timing, case, compare, measure, report
+from benchmarks.bench_real import gpt2, patches, true_values
+from benchmarks.harness import Timing, apart, case, compare, measure, report, require
+from benchmarks.problems import value_accuracy
 from randnla import estimators
 
 CELLS, GENES, BAND = 1_000_000, 2_000, 20_000
@@ -38,18 +39,20 @@ print(seconds, int(peak) * 1024, passes, *variances)
 """
 
 
-@case
+@case(runs=1)
 def incremental_pca():
     """50 components of the photograph's 125,000×675 patches, by `fit` and by batches."""
     X = patches()
-    accuracy = accuracy_against(true_values(X, centre=True))
+    accuracy = value_accuracy(true_values(X, centre=True))
 
     def by_batches(model):
         for start in range(0, len(X), 5 * X.shape[1]):  # scikit-learn's own size
             model.partial_fit(X[start : start + 5 * X.shape[1]])
         return model.singular_values_
 
-    peer = measure("IncrementalPCA", lambda: by_batches(decomposition.IncrementalPCA(50)), accuracy)
+    peer = measure(
+        "IncrementalPCA", lambda: by_batches(decomposition.IncrementalPCA(50)), accuracy.within(0.1)
+    )
     for name, run in (
         ("partial_fit", lambda: by_batches(estimators.IncrementalPCA(50))),
         ("fit", lambda: estimators.IncrementalPCA(50).fit(X).singular_values_),
@@ -82,45 +85,47 @@ def write_cells(path):
     return np.linalg.eigvalsh(G - np.outer(sums, sums) / CELLS)[::-1] / (CELLS - 1)
 
 
-@case
+@case(runs=1)
 def backed_cells():
     """50 components, with scores, of a simulated 1,000,000×2,000 CSR matrix in an HDF5 file."""
     with tempfile.TemporaryDirectory() as folder:
-        accuracy = accuracy_against(write_cells(path := Path(folder, "cells.h5")))
+        accuracy = value_accuracy(write_cells(path := Path(folder, "cells.h5")))
 
         def run(name, label):
             command = [sys.executable, "-c", CONTESTANT, str(path), name]
             seconds, peak, passes, *w = map(float, subprocess.check_output(command).split())
-            print(f"  {label:<44}{seconds:9.3f} s   {accuracy(np.array(w))}, {peak / 1e9:.2f} GB")
+            note = require(accuracy.name, accuracy.error(np.array(w)), accuracy.limit)
+            print(f"  {label:<44}{seconds:9.3f} s   {note}, {peak / 1e9:.2f} GB")
             return Timing(label, seconds, (peak, passes))
 
-        ours = min((run("ours", "rn.pca") for _ in range(2)), key=lambda timing: timing.seconds)
+        ours = run("ours", "rn.pca")
         peers = [run(name, f"load, and PCA by {name}") for name in ("arpack", "covariance_eigh")]
     compare(ours, min(peers, key=lambda timing: timing.seconds), 2)
     report("GB held by the process", ours.answer[0] / 1e9, at_most=1)
     report("passes", ours.answer[1], at_most=3)
 
 
-@case
+@case(runs=1)
 def torch_embedding():
     """Rank 50 of GPT-2's 50,257×768 float32 embedding, as a PyTorch tensor on the CPU."""
     import torch
 
     X = gpt2("wte.weight")
     A, truth = torch.from_numpy(X), true_values(X, centre=False)
-    accuracy = accuracy_against(truth)
+    accuracy = value_accuracy(truth)
     ours = measure("rn.svd", lambda: rn.svd(rn.on_device(A), 50, rng=0).s.numpy(), accuracy)
 
     def lowrank(q, niter):
         torch.manual_seed(0)
         return torch.svd_lowrank(A, q, niter)[1][:50].numpy()
 
-    measure("svd_lowrank, as it comes", lambda: lowrank(60, 2), accuracy)
+    def fewest_steps(q):
+        return next(n for n in range(1, 99) if accuracy.error(lowrank(q, n)) <= accuracy.limit)
+
+    measure("svd_lowrank, as it comes", lambda: lowrank(60, 2), accuracy.within(0.2))
     peers = []
     for q in (100, 150, 250):  # For each width, the fewest steps that reach our default 1e-3.
-        steps = next(
-            n for n in range(1, 99) if np.abs(lowrank(q, n) / truth[:50] - 1).max() <= 1e-3
-        )
+        steps = apart(partial(fewest_steps, q))
         peers.append(
             measure(f"svd_lowrank, q={q}, niter={steps}", partial(lowrank, q, steps), accuracy)
         )

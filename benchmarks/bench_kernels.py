@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -12,10 +13,12 @@ from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
+from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.pipeline import make_pipeline
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, peak_bytes, report
+from benchmarks.harness import Accuracy, apart, case, compare, measure, report
+from benchmarks.problems import distance_to
 
 KERNEL, MU = rn.RBF(length_scale=4.0), 0.01
 
@@ -27,68 +30,77 @@ def _data(n):
 
 
 def _fit(X, y, tol):
-    return rn.solve_psd(rn.KernelMatrix(X, kernel=KERNEL), y, mu=MU, tol=tol, rng=0)
+    return rn.solve_psd(rn.KernelMatrix(X, kernel=KERNEL), y, mu=MU, tol=tol, rng=0).x
 
 
-def _describe(fit, y):
-    residual = fit.residual_norm / np.linalg.norm(y)
-    return f"rank {fit.rank}, {fit.iterations} steps, relative residual {residual:.1e}"
+def _solves(X, y, mus):
+    """The claim that each row of an answer meets 1e-7, judged on a thousand of the equations."""
+
+    def residual(x):
+        x = np.atleast_2d(x)
+        r = y[:1000] - x @ rbf_kernel(X, X[:1000], gamma=1 / 32) - np.c_[mus] * x[:, :1000]
+        return np.linalg.norm(r, axis=1).max() / np.linalg.norm(y[:1000])
+
+    return Accuracy("residual", residual, 2e-7)  # with a margin for the sampling
 
 
-@case
+@case(runs=1)
 def kernel_ridge():
     """15,000 points with 8 Gaussian features, ℓ = 4, μ = 0.01."""
     X, y = _data(15_000)
     model = KernelRidge(alpha=MU, kernel="rbf", gamma=1 / 32)
-    peer = measure("scikit-learn", lambda: model.fit(X, y).dual_coef_, lambda _: "")
-
-    def accuracy(fit):
-        off = np.linalg.norm(fit.x - peer.answer) / np.linalg.norm(peer.answer)
-        return f"{_describe(fit, y)}, coefficients off by {off:.1e}"
-
+    solves = _solves(X, y, MU)
+    peer = measure("scikit-learn", lambda: model.fit(X, y).dual_coef_, solves, keep=True)
+    claims = solves, distance_to(peer.answer, 1e-6)
     for tol in (1e-7, None):
-        compare(measure(f"rn.solve_psd, tol={tol}", partial(_fit, X, y, tol), accuracy), peer, 8)
+        compare(measure(f"rn.solve_psd, tol={tol}", partial(_fit, X, y, tol), *claims), peer, 8)
 
 
-@case
+@case(runs=1)
 def kernel_ridge_large():
     """The same with 100,000 points, whose matrix would take 80 GB."""
-    (X, y), fits = _data(100_000), []
-    run = partial(peak_bytes, lambda: fits.append(_fit(X, y, 1e-7)))
-    peak = measure("rn.solve_psd, tol=1e-07", run, lambda _: _describe(fits[0], y)).answer
+    X, y = _data(100_000)
+
+    def run():
+        tracemalloc.start()
+        return _fit(X, y, 1e-7), tracemalloc.get_traced_memory()[1]
+
+    solves = _solves(X, y, MU)
+    accuracy = solves._replace(error=lambda answer: solves.error(answer[0]))
+    peak = measure("rn.solve_psd, tol=1e-07", run, accuracy, keep=True).answer[1]
     report("peak memory in GB", peak / 1e9, at_most=4)
 
 
-@case
+@case(runs=1)
 def kernel_ridge_path():
     """Ten μ from 0.01 to 10 on those 15,000 points, beside one solve for the least."""
     X, y = _data(15_000)
     K, mus = rn.KernelMatrix(X, kernel=KERNEL), np.geomspace(MU, 10, 10)
     for evd in (rn.NystromEVD(s=0), rn.RPCholesky()):
         solver, name = rn.NystromPCG(evd=evd), type(evd).__name__
-        runs = {
-            f"one μ, by {name}": lambda G, s=solver: [s(G, y, mu=MU, tol=1e-7, rng=0)],
-            f"ten μ, by {name}": lambda G, s=solver: s.path(G, y, mus, tol=1e-7, rng=0),
-        }
-        one, ten = (
-            measure(label, partial(run, K), lambda fits: _describe_all(fits, y))
-            for label, run in runs.items()
-        )
-        report("time, in solves", ten.seconds / one.seconds, at_most=3)
-        single, path = (rn.counted(K) for _ in runs)
-        for run, view in zip(runs.values(), (single, path), strict=True):
-            run(view)
-        report("passes, in solves", path.passes / single.passes, at_most=3)
-        print(f"    products: {path.products} for ten, and {single.products} for one")
-    rank = rn.NystromPreconditioner(max_rank=256)(
-        view := rn.counted(aslinearoperator(K)), rng=0
-    ).rank
+        one = partial(_one_solve, solver, y=y)
+        ten = partial(_path, solver, y=y, mus=mus)
+        single = measure(f"one μ, by {name}", partial(one, K), _solves(X, y, MU))
+        path = measure(f"ten μ, by {name}", partial(ten, K), _solves(X, y, mus))
+        report("time, in solves", path.seconds / single.seconds, at_most=3)
+        passes = [apart(partial(_passes, run, K)) for run in (one, ten)]
+        report("passes, in solves", passes[1] / passes[0], at_most=3)
+    view = rn.counted(aslinearoperator(K))
+    rank = rn.NystromPreconditioner(max_rank=256)(view, rng=0).rank
     report("products for each unit of rank", view.products / rank, at_most=1.05)
 
 
-def _describe_all(fits, y):
-    worst = max(fit.residual_norm for fit in fits) / np.linalg.norm(y)
-    return f"rank {fits[0].rank}, {fits[0].iterations} steps, worst residual {worst:.1e}"
+def _one_solve(solver, G, y):
+    return solver(G, y, mu=MU, tol=1e-7, rng=0).x
+
+
+def _path(solver, G, y, mus):
+    return np.array([fit.x for fit in solver.path(G, y, mus, tol=1e-7, rng=0)])
+
+
+def _passes(run, K):
+    run(view := rn.counted(K))
+    return view.passes
 
 
 def _on_centres(X, y, gamma, alpha, tests=20_000):
@@ -97,27 +109,22 @@ def _on_centres(X, y, gamma, alpha, tests=20_000):
     def error(model):
         return float(np.sqrt(np.mean((model.predict(X[-tests:]) - y[-tests:]) ** 2)))
 
-    models = {
-        "rn.estimators.KernelRidge": rn.estimators.KernelRidge(
-            alpha, kernel="rbf", gamma=gamma, n_centers=2_000, random_state=0
-        ),
-        "scikit-learn's Nystroem, Ridge": make_pipeline(
-            Nystroem(gamma=gamma, n_components=2_000, random_state=0),
-            Ridge(alpha, fit_intercept=False, copy_X=False),
-        ),
-    }
-    ours, peer = (
-        measure(
-            name, partial(model.fit, X[:-tests], y[:-tests]), lambda m: f"test error {error(m):.5f}"
-        )
-        for name, model in models.items()
+    ours = rn.estimators.KernelRidge(
+        alpha, kernel="rbf", gamma=gamma, n_centers=2_000, random_state=0
     )
-    compare(ours, peer, 3)
+    theirs = make_pipeline(
+        Nystroem(gamma=gamma, n_components=2_000, random_state=0),
+        Ridge(alpha, fit_intercept=False, copy_X=False),
+    )
+    data = X[:-tests], y[:-tests]
+    accuracy = Accuracy("test error", error, y.std())
+    peer = measure("Nystroem and Ridge", partial(theirs.fit, *data), accuracy, keep=True)
     # Each side draws its own centres, which moves the error by some tenths of a percent.
-    report("test error over the peer's", error(ours.answer) / error(peer.answer), at_most=1.01)
+    accuracy = accuracy.within(1.01 * error(peer.answer))
+    compare(measure("rn.estimators.KernelRidge", partial(ours.fit, *data), accuracy), peer, 3)
 
 
-@case
+@case(runs=1)
 def kernel_ridge_centres():
     """200,000 of those points, on 2,000 centres."""
     _on_centres(*_data(220_000), gamma=1 / 32, alpha=MU)
@@ -130,7 +137,7 @@ def _pixels(count):
     return np.delete(patches, 4, axis=1), patches[:, 4]
 
 
-@case
+@case(runs=1)
 def kernel_ridge_photograph():
     """200,000 pixels of a photograph, each from its eight neighbours, on 2,000 centres."""
     _on_centres(*_pixels(220_000), gamma=2.0, alpha=0.1)
@@ -147,7 +154,7 @@ print(np.sqrt(np.mean(misfit**2)), 1024 * int(peak))
 """
 
 
-@case
+@case(runs=1)
 def kernel_ridge_million():
     """10⁶ of the Gaussian points on 2,000 centres, in a process of their own, on Linux."""
 
@@ -157,11 +164,12 @@ def kernel_ridge_million():
             for word in subprocess.check_output([sys.executable, "-c", _MILLION]).split()
         ]
 
-    timing = measure("a whole process", run, lambda out: f"test error {out[0]:.5f}", repeats=1)
+    accuracy = Accuracy("test error", lambda out: out[0], 0.62)  # as on a fifth of the points
+    timing = measure("a whole process", run, accuracy, keep=True)
     report("its peak memory in GB", timing.answer[1] / 1e9, at_most=2)
 
 
-@case
+@case(runs=1)
 def rpcholesky():
     """Rank 1,000 of that matrix."""
     K = rn.KernelMatrix(_data(100_000)[0], kernel=KERNEL)
@@ -169,14 +177,14 @@ def rpcholesky():
         measure(
             f"accelerated={accelerated}",
             lambda a=accelerated: rn.RPCholesky(accelerated=a, norm="trace")(K, 1_000, rng=0).error,
-            lambda error: f"trace error {error:.2e}",
+            Accuracy("trace error", float, 3e-4),
         )
         for accelerated in (True, False)
     )
     compare(fast, simple, 5)
 
 
-@case
+@case(runs=1)
 def leverage_scores():
     """200,000×1,000, with heavy-tailed rows."""
     rng = np.random.default_rng(0)
@@ -186,9 +194,7 @@ def leverage_scores():
         Q = scipy.linalg.qr(A, mode="economic", check_finite=False)[0]
         return np.einsum("ij,ij->i", Q, Q)
 
-    peer = measure("scipy.linalg.qr", by_qr, lambda _: "")
+    peer = measure("scipy.linalg.qr", by_qr, keep=True)
 
-    def accuracy(scores):
-        return f"worst score off by {np.abs(scores / peer.answer - 1).max():.2f}"
-
+    accuracy = Accuracy("worst score off by", lambda x: np.abs(x / peer.answer - 1).max(), 0.5)
     compare(measure("rn.leverage_scores", partial(rn.leverage_scores, A, rng=0), accuracy), peer, 5)

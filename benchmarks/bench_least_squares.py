@@ -10,8 +10,18 @@ from sklearn import linear_model
 
 import randnla as rn
 from benchmarks.bench_real import patches
-from benchmarks.harness import case, compare, floor, measure, peak_bytes, report, without_fast
-from benchmarks.problems import LeastSquares, ill_conditioned_sparse
+from benchmarks.harness import (
+    Accuracy,
+    apart,
+    case,
+    compare,
+    floor,
+    measure,
+    peak_bytes,
+    report,
+    without_fast,
+)
+from benchmarks.problems import LeastSquares, distance_to, ill_conditioned_sparse
 from randnla import estimators
 
 
@@ -42,8 +52,9 @@ def _race_with_ridge(X, y):
     truth += np.linalg.solve(G, C.T @ (t - C @ truth) - truth)
     del C
 
-    def accuracy(coef):
-        return f"coefficients off by {np.linalg.norm(coef - truth) / np.linalg.norm(truth):.0e}"
+    # scikit-learn squares float32 data as it is, and loses most of the digits.
+    limit, theirs = (1e-12, 1e-8) if X.dtype == float else (1e-4, 0.2)
+    accuracy = distance_to(truth, limit)
 
     def fit(module, data):
         return module.Ridge().fit(data, y).coef_
@@ -51,45 +62,63 @@ def _race_with_ridge(X, y):
     for form, data in [("array", X), ("DataFrame", pd.DataFrame(np.asfortranarray(X), copy=False))]:
         name = f"{X.dtype} {form}"
         ours = measure(f"rn.estimators.Ridge, {name}", partial(fit, estimators, data), accuracy)
-        peer = measure(f"scikit-learn, {name}", partial(fit, linear_model, data), accuracy)
+        peer = measure(
+            f"scikit-learn, {name}", partial(fit, linear_model, data), accuracy.within(theirs)
+        )
         compare(ours, peer, 1.25)
     held = peak_bytes(partial(fit, estimators, X))
     report("extra memory, as a share of X", held / X.nbytes, at_most=0.4)
 
 
-@case
+@case(runs=2)
 def lstsq_dense():
-    """100,000×2,000, condition numbers 1e8 and 1e4, in C and in Fortran order."""
-    _race(1e8, 6)
-    _race(1e4, 8)
+    """100,000×2,000, condition numbers 1e4, 1e6 and 1e8, in C and in Fortran order."""
+    _race(1e4, target=8, later_target=10)
+    _race(1e6, target=None, later_target=8)
+    _race(1e8, target=5, later_target=None)
 
 
-def _race(cond, target):
-    """The peers begin with a copy in Fortran order, so they run once, and on that order."""
+def _race(cond, target, later_target):
+    """The peers begin with a copy in Fortran order, so they get that order."""
     problem = LeastSquares(100_000, 2_000, cond)
-    b, accuracy, (m, n) = problem.b, problem.accuracy, problem.A.shape
+    b, stable, (m, n), nbytes = problem.b, problem.stable(), problem.A.shape, problem.A.nbytes
+    is_copied = cond < 1e8
 
     def solve():
         return rn.lstsq(problem.A, b, rng=0).x
 
-    ours = measure(f"rn.lstsq, cond {cond:.0e}, C order", solve, accuracy)
-    fit, nbytes = rn.lstsq(rn.counted(problem.A), b, rng=0), problem.A.nbytes
+    def later_calls():
+        solve()
+        return measure("rn.lstsq, a later call", solve, stable, is_first=False)
+
+    ours = measure(f"rn.lstsq, cond {cond:.0e}, C order", solve, stable)
+    later = apart(later_calls)
+    fit = apart(lambda: rn.lstsq(rn.counted(problem.A), b, rng=0))
+    # A pass over the copy reads half as much, and so does writing it.
+    passes = fit.passes - is_copied * (fit.iterations - 1) / 2
     factoring = (fit.algorithm.sampling_factor + 2 / 3) * n**3  # Cholesky of the sketch, and R⁻¹
-    floor(ours, passes=fit.passes, nbytes=nbytes, flops=factoring + (4 * fit.passes + 16) * m * n)
-    report("extra memory, as a share of A", peak_bytes(solve) / nbytes, at_most=0.4)
-    with without_fast():
-        plain = measure("rn.lstsq without fast", solve, accuracy, repeats=1)
+    floor(ours, passes=passes, nbytes=nbytes, flops=factoring + (4 * fit.passes + 16) * m * n)
+    held = peak_bytes(solve) / nbytes
+    report("extra memory, as a share of A", held, at_most=0.4 + is_copied / 2)
+    if not is_copied:
+        with without_fast():
+            plain = measure("rn.lstsq without fast", solve, stable)
 
     problem.A = A = np.asfortranarray(problem.A)
-    fortran = measure("rn.lstsq, Fortran order", solve, accuracy)
-    report("Fortran order, in times of C order", fortran.seconds / ours.seconds, at_most=1.2)
-    numpy = measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], accuracy, repeats=1)
-    compare(ours, numpy, target)
-    compare(ours, measure("geqrt", lambda: geqrt_solution(A, b), accuracy, repeats=1), 3)
-    report("speed-up without fast", numpy.seconds / plain.seconds, at_least=2.5)
+    fortran = measure("rn.lstsq, Fortran order", solve, stable)
+    share = ours.seconds / fortran.seconds
+    report("its speed, over that of C order", share, at_least=0.9 if is_copied else 0.6)
+    numpy = measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], stable)
+    if target:
+        compare(ours, numpy, target)
+    if later_target:
+        report("the same, at a later call", numpy.seconds / later.seconds, at_least=later_target)
+    if not is_copied:
+        compare(ours, measure("geqrt", lambda: geqrt_solution(A, b), stable), 3)
+        report("speed-up without fast", numpy.seconds / plain.seconds, at_least=2.5)
 
 
-@case
+@case(runs=1)
 def lstsq_many_sides():
     """100,000×1,000 with 20 right-hand sides, well and ill conditioned."""
     for cond in (1e4, 1e8):
@@ -97,13 +126,13 @@ def lstsq_many_sides():
 
 
 def _race_with_sides(problem, cond):
-    A, b, accuracy = problem.A, problem.b, problem.accuracy
+    A, b, accuracy = problem.A, problem.b, problem.stable()
     ours = measure(f"rn.lstsq, cond {cond:.0e}", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
-    numpy = measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], accuracy, repeats=1)
+    numpy = measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], accuracy)
     compare(ours, numpy, 2)
 
 
-@case
+@case(runs=1)
 def ridge_path():
     """20 values of μ from 1e-12 to 1, condition number 1e8, against a single solve at 1e-6."""
     for shape in [(100_000, 1_000), (100_000, 2_000)]:
@@ -115,17 +144,17 @@ def _race_along_a_path(problem):
     single = measure(
         f"rn.lstsq, {A.shape}",
         lambda: rn.lstsq(A, b, mu=1e-6, rng=0).x,
-        lambda x: problem.accuracy(x, 1e-6),
+        problem.stable(1e-6),
     )
     path = measure(
         "rn.ridge_path",
-        lambda: rn.ridge_path(A, b, mus, rng=0).x,
-        lambda X: problem.accuracy(X.T, mus),
+        lambda: rn.ridge_path(A, b, mus, rng=0).x.T,
+        problem.stable(mus),
     )
     report("time, in single solves", path.seconds / single.seconds, at_most=5)
 
 
-@case
+@case(runs=1)
 def lstsq_sparse():
     """Sparse 1,000,000×1,000, condition number 1e6 after column scaling.
 
@@ -133,16 +162,15 @@ def lstsq_sparse():
     """
     A, b, x = ill_conditioned_sparse(1_000_000, 1_000, 1e6)
 
-    def accuracy(solution):
-        return f"‖A(x − x*)‖/‖b‖ = {np.linalg.norm(A @ (solution - x)) / np.linalg.norm(b):.1e}"
+    def error(solution):
+        return np.linalg.norm(A @ (solution - x)) / np.linalg.norm(b)
 
     def peer(steps):
         return lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=steps)[0]
 
-    ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
-    steps = int(
-        50 * 20 * ours.seconds / measure("lsmr, 50 steps", lambda: peer(50), accuracy).seconds
-    )
-    theirs = measure(f"lsmr, {steps} steps", lambda: peer(steps), accuracy, repeats=1)
-    is_behind = np.linalg.norm(A @ (theirs.answer - x)) > np.linalg.norm(A @ (ours.answer - x))
+    accuracy = Accuracy("‖A(x − x*)‖/‖b‖", error, 1e-9)
+    ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy, keep=True)
+    steps = int(50 * 20 * ours.seconds / measure("lsmr, 50 steps", lambda: peer(50)).seconds)
+    theirs = measure(f"lsmr, {steps} steps", lambda: peer(steps), accuracy.within(1e-2), keep=True)
+    is_behind = error(theirs.answer) > error(ours.answer)
     report("speed-up, at least", is_behind * theirs.seconds / ours.seconds, at_least=10)

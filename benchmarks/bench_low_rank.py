@@ -10,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from sklearn.decomposition import PCA
 
 import randnla as rn
-from benchmarks.harness import case, compare, counted_floor, measure, report
+from benchmarks.harness import Accuracy, case, compare, counted_floor, measure
 from benchmarks.problems import hermitian, skewed_sparse, value_accuracy, with_spectrum
 
 
-@case
+@case(runs=1)
 def column_id():
     """Rank 100 of 20,000×3,000, σᵢ = i^−½."""
     i = np.arange(1, 3_001)
@@ -22,26 +22,25 @@ def column_id():
 
 
 def _column_id(A, k):
-    def error(X, J):
-        return np.linalg.norm(A - A[:, J] @ X) / np.linalg.norm(A)
+    R = scipy.linalg.qr(np.linalg.qr(A, mode="r"), mode="r", pivoting=True)[0]
+    qrcp = np.linalg.norm(R[k:])
 
-    def of_scipy(answer):
-        J, T = answer
-        return f"error {error(np.hstack([np.eye(k), T])[:, np.argsort(J)], J[:k]):.3e}"
+    def error(answer):
+        X, J = answer
+        return np.linalg.norm(A - A[:, J] @ X) / qrcp
 
-    ours = measure(
-        "rn.column_id", lambda: rn.column_id(A, k, rng=0), lambda r: f"error {error(*r):.3e}"
-    )
+    def by_scipy(rand):
+        J, T = interp_decomp(A, k, rand=rand, rng=0)
+        return np.hstack([np.eye(k), T])[:, np.argsort(J)], J[:k]
+
+    accuracy = Accuracy("error over that of QRCP", error, 1.1)
+    ours = measure("rn.column_id", lambda: rn.column_id(A, k, rng=0), accuracy)
     counted_floor(ours, partial(rn.column_id, k=k, rng=0), A)
     for rand in (True, False):
-        run = partial(interp_decomp, A, k, rand=rand, rng=0)
-        compare(ours, measure(f"interpolative, rand={rand}", run, of_scipy), 10)
-    R = scipy.linalg.qr(np.linalg.qr(A, mode="r"), mode="r", pivoting=True)[0]
-    qrcp = np.linalg.norm(R[k:]) / np.linalg.norm(R)
-    report("error over that of QRCP", error(*ours.answer) / qrcp, at_most=1.1)
+        compare(ours, measure(f"interpolative, rand={rand}", partial(by_scipy, rand), accuracy), 10)
 
 
-@case
+@case(runs=1)
 def eigh():
     """100 eigenpairs of a dense 10,000×10,000, λᵢ = i^−½. ARPACK misses 1e-3 at tol=1e-2."""
     w = np.arange(1, 10_001) ** -0.5
@@ -54,10 +53,10 @@ def eigh():
         run = partial(
             eigsh, operator, 100, tol=3e-3, v0=np.random.default_rng(0).normal(size=len(A))
         )
-        compare(ours, measure(name, run, lambda answer: accuracy(answer[0])), 3)
+        compare(ours, measure(name, lambda run=run: run()[0], accuracy), 3)
 
 
-@case
+@case(runs=1)
 def pca():
     """50 components of a sparse 200,000×30,000, where ARPACK is scikit-learn's only fast solver."""
     X = skewed_sparse(200_000, 30_000, 5_000_000)
@@ -67,7 +66,7 @@ def pca():
         model.fit_transform(X)
         return model.explained_variance_**0.5
 
-    exact = measure("scikit-learn", partial(scikit_learn, 0), lambda _: "")
+    exact = measure("scikit-learn", partial(scikit_learn, 0), keep=True)
     accuracy = value_accuracy(exact.answer)
     ours = measure("rn.pca", lambda: rn.pca(X, 50, rng=0).explained_variance ** 0.5, accuracy)
     compare(ours, exact, 3)

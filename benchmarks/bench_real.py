@@ -4,13 +4,8 @@ GPT-2's weights are downloaded from Hugging Face at the first run: 550 MB.
 """
 
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
 from functools import cache, partial
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,10 +17,11 @@ from sklearn.utils.extmath import randomized_svd
 
 import randnla as rn
 from benchmarks.harness import case, compare, measure, peak_bytes, report
+from benchmarks.problems import value_accuracy
 from randnla import estimators
-from randnla.kernels import ledger
 
-timed = partial(measure, patience=2.0)
+# How far off each peer may be. Those with a fixed number of steps promise nothing.
+LIMITS = {"randomized_svd": 0.05, "PROPACK": 1e-3, "torch.svd_lowrank": 0.2}
 
 
 @cache
@@ -49,10 +45,6 @@ def true_values(X, *, centre):
     return np.sqrt(np.abs(np.linalg.eigvalsh(X.T @ X if len(X) > X.shape[1] else X @ X.T)))[::-1]
 
 
-def accuracy_against(truth):
-    return lambda s: f"{len(s)} values, off by {np.abs(s / truth[: len(s)] - 1).max():.0e}"
-
-
 def general_solvers(k):
     """Name the truncated SVDs of an array. Each returns the values, having made the vectors too."""
     solvers = {
@@ -70,11 +62,11 @@ def general_solvers(k):
 
 def floor(X):
     tall = X if len(X) > X.shape[1] else X.T
-    timed("floor: a bare AᴴA and eigh", lambda: np.linalg.eigh(tall.T @ tall), lambda _: "")
+    measure("floor: a bare AᴴA and eigh", lambda: np.linalg.eigh(tall.T @ tall))
 
 
 def race_pca(X, n_components, target):
-    accuracy = accuracy_against(true_values(X, centre=True))
+    accuracy = value_accuracy(true_values(X, centre=True))
 
     def fit(module, data):
         model = module.PCA(n_components, random_state=0)
@@ -82,12 +74,14 @@ def race_pca(X, n_components, target):
         return model.singular_values_
 
     general = [
-        timed(f"centring and {name}", lambda f=f: f(X - X.mean(axis=0)), accuracy, repeats=1)
+        measure(
+            f"centring and {name}", lambda f=f: f(X - X.mean(axis=0)), accuracy.within(LIMITS[name])
+        )
         for name, f in (general_solvers(n_components) if n_components >= 1 else {}).items()
     ]
     for form, data in [("array", X), ("DataFrame", pd.DataFrame(np.asfortranarray(X)))]:
-        ours = timed(f"rn.estimators.PCA, {form}", partial(fit, estimators, data), accuracy)
-        peer = timed(f"scikit-learn, {form}", partial(fit, decomposition, data), accuracy)
+        ours = measure(f"rn.estimators.PCA, {form}", partial(fit, estimators, data), accuracy)
+        peer = measure(f"scikit-learn, {form}", partial(fit, decomposition, data), accuracy)
         compare(ours, min([peer, *general], key=lambda timing: timing.seconds), target)
     floor(X)
     held = peak_bytes(lambda: estimators.PCA(n_components).fit(X))
@@ -106,13 +100,13 @@ def real_embedding_share():
     race_pca(gpt2("wte.weight"), 0.9, 1.2)
 
 
-@case
+@case(runs=2)
 def real_patches():
     """PCA(50).fit_transform of 15×15×3 patches of a photograph, 125,000×675 in float64."""
     race_pca(patches(), 50, 2)
 
 
-@case
+@case(runs=2)
 def real_few_components():
     """PCA(2), as for a plot, and PCA(10), of the embedding and of the patches."""
     for X, k in itertools.product([gpt2("wte.weight"), patches()], [2, 10]):
@@ -120,10 +114,13 @@ def real_few_components():
 
 
 def race_svd(A, k, target):
-    accuracy, frame = accuracy_against(true_values(A, centre=False)), pd.DataFrame(A)
-    peers = [timed(name, partial(f, A), accuracy) for name, f in general_solvers(k).items()]
+    accuracy, frame = value_accuracy(true_values(A, centre=False)), pd.DataFrame(A)
+    peers = [
+        measure(name, partial(f, A), accuracy.within(LIMITS[name]))
+        for name, f in general_solvers(k).items()
+    ]
     for form, data in [("array", A), ("DataFrame", frame)]:
-        ours = timed(f"rn.svd, {form}", lambda data=data: rn.svd(data, k, rng=0).s, accuracy)
+        ours = measure(f"rn.svd, {form}", lambda data=data: rn.svd(data, k, rng=0).s, accuracy)
         compare(ours, peers[0], target)
         if (fastest := min(peers, key=lambda timing: timing.seconds)) is not peers[0]:
             compare(ours, fastest, 1)
@@ -136,36 +133,8 @@ def real_weight():
     race_svd(gpt2("h.5.mlp.c_fc.weight"), 64, 1.5)
 
 
-@case
+@case(runs=2)
 def real_svd():
     """Rank 50 of the embedding, and of the patches."""
     for A in (gpt2("wte.weight"), patches()):
         race_svd(A, 50, 1.5)
-
-
-FIRST_FIT = """
-import sys, time, numpy
-from {} import PCA
-X = numpy.load(sys.argv[1])
-start = time.perf_counter()
-PCA(50).fit(X)
-print(time.perf_counter() - start)
-"""
-
-
-@case
-def real_first_fit():
-    """The first PCA(50).fit of the embedding in a new process, with nothing compiled."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "embedding.npy"), gpt2("wte.weight"))
-        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
-        del environment[ledger.AT_ONCE]
-
-        def seconds(module):
-            command = [sys.executable, "-c", FIRST_FIT.format(module), path]
-            best = min(float(subprocess.check_output(command, env=environment)) for _ in range(3))
-            print(f"  {module:<44}{best:9.3f} s", flush=True)
-            return best
-
-        ours, peer = seconds("randnla.estimators"), seconds("sklearn.decomposition")
-    report("speed-up over scikit-learn", peer / ours, at_least=1)

@@ -17,8 +17,11 @@ from distributed import Client, LocalCluster, wait
 from sklearn.utils.extmath import randomized_svd
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, report
-from benchmarks.problems import LeastSquares, orthonormal, value_accuracy, with_spectrum
+from benchmarks.harness import case, compare, measure, report, require
+from benchmarks.problems import EPS, LeastSquares, orthonormal, value_accuracy, with_spectrum
+
+# A client cannot be forked. We run first, and once, so that the workers are new to our code.
+on_the_cluster = partial(measure, is_first=False)
 
 
 def in_a_new_process(function, *arguments):
@@ -60,7 +63,8 @@ def _solve_from(path, work):
         result = rn.svd(A, 20, rng=0) if work == "svd" else rn.lstsq(A, b, rng=0)
         seconds, peak = time.perf_counter() - start, _peak_resident()
         if work == "svd":
-            return seconds, peak, result.passes, value_accuracy(s)(result.s)
+            error = value_accuracy(s).error(result.s)
+            return seconds, peak, result.passes, require("worst value off by", error, 1e-3)
         gradient, r = np.zeros(A.shape[1]), b.copy()
         for start in range(0, len(b), 10_000):
             band, rows = A[start : start + 10_000], slice(start, start + 10_000)
@@ -70,7 +74,7 @@ def _solve_from(path, work):
     error = np.linalg.norm(
         Vh @ gradient / np.hypot(s, np.linalg.norm(s) * np.linalg.norm(r) / data)
     )
-    return seconds, peak, result.passes, f"backward error {error / data:.0e}"
+    return seconds, peak, result.passes, require("backward error", error / data, 2 * EPS)
 
 
 def _peak_resident():
@@ -80,7 +84,7 @@ def _peak_resident():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-@case
+@case(runs=1)
 def disk():
     """A 4 GB HDF5 file, 500,000×1,000: rank 20 with σᵢ = 1/i, and least squares."""
     i = np.arange(1, 1_001)
@@ -96,7 +100,7 @@ def disk():
                 report("peak memory, MB", peak / 1e6, at_most=600)
 
 
-@case
+@case(runs=1)
 def dask_beyond_memory():
     """Rank 10 and least squares on up to 2,000,000×400, 6.4 GB, with 1.6 GB on the workers."""
     peaks = [in_a_new_process(_client_peak, m) for m in (200_000, 2_000_000)]
@@ -109,10 +113,13 @@ def _client_peak(m):
     A = da.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (m, 400), chunks=(10_000, -1)) * s
     with cluster("800 MB"):
         start, svd, fit = time.perf_counter(), rn.svd(A, 10, rng=0), rn.lstsq(A, A.sum(1), rng=0)
+        seconds = time.perf_counter() - start
+        # The sample's values approach √m·s, to within a few times 1/√m.
+        values = require("σ/√m off by", np.abs(svd.s / m**0.5 / s[:10] - 1).max(), 5 / m**0.5)
+        solution = require("x off by", np.abs(fit.x - 1).max(), 1e-10)
         print(
-            f"  m = {m:,}: {time.perf_counter() - start:.0f} s, {_peak_resident() / 1e6:.0f} MB\n"
-            f"    σ/√m within {np.abs(svd.s / m**0.5 / s[:10] - 1).max():.0e} of its limit, in "
-            f"{svd.passes:.0f} passes; x off by {np.abs(fit.x - 1).max():.0e}, in {fit.passes:.0f}"
+            f"  m = {m:,}: {seconds:.0f} s, {_peak_resident() / 1e6:.0f} MB\n"
+            f"    {values}, in {svd.passes:.0f} passes; {solution}, in {fit.passes:.0f}"
         )
     return _peak_resident()
 
@@ -128,7 +135,7 @@ def _spread(A, height):
     return whole
 
 
-@case
+@case(runs=1)
 def dask_svd():
     """Rank 50 of 200,000×1,000, σᵢ = i^−½, held by two workers. U is computed on both sides."""
     s = np.arange(1, 1_001) ** -0.5
@@ -146,13 +153,12 @@ def dask_svd():
 
     with cluster("6 GB"):
         A = _spread(D, 12_500)
-        timing = measure("rn.svd", ours, accuracy)
+        timing = on_the_cluster("rn.svd", ours, accuracy)
         peers = [  # They are tuned to the 1e-3 that we promise, and no further.
-            measure(
+            on_the_cluster(
                 f"svd_compressed, q={q}, {extra} extra",
                 partial(theirs, q, extra),
-                accuracy,
-                repeats=1,
+                accuracy.within(2e-3),  # Its draw is not the one that it was tuned on.
             )
             for q, extra in _least_settings(s, 1e-3)
         ]
@@ -171,19 +177,19 @@ def _least_settings(s, error):
                 break
 
 
-@case
+@case(runs=1)
 def dask_lstsq():
     """400,000×1,000, held by two workers, well and ill conditioned."""
     for cond in (1e4, 1e8):
         problem = LeastSquares(400_000, 1_000, cond)
         with cluster("8 GB"):
-            _race(_spread(problem.A, 25_000), _spread(problem.b, 25_000), problem.accuracy, cond)
+            _race(_spread(problem.A, 25_000), _spread(problem.b, 25_000), problem.stable(), cond)
         del problem
 
 
 def _race(A, b, accuracy, cond):
-    ours = measure(
-        f"rn.lstsq, cond {cond:.0e}", lambda: rn.lstsq(A, b, rng=0).x, accuracy, patience=30
+    ours = on_the_cluster(f"rn.lstsq, cond {cond:.0e}", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
+    peer = on_the_cluster(
+        "dask.array.linalg.lstsq", lambda: da.linalg.lstsq(A, b)[0].compute(), accuracy
     )
-    peer = measure("dask.array.linalg.lstsq", lambda: da.linalg.lstsq(A, b)[0].compute(), accuracy)
     compare(ours, peer, 3)

@@ -8,11 +8,11 @@ from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.harness import case, compare, measure
+from benchmarks.harness import Accuracy, case, compare, measure
 from examples.logistic_regression import irls
 
 
-@case
+@case(runs=1)
 def real_logistic():
     """Is the next pixel brighter than its neighbour? From 999 values of 200,000 patches."""
     photograph = load_sample_image("china.jpg")
@@ -23,7 +23,7 @@ def real_logistic():
     _race(A, y.astype(float))
 
 
-@case
+@case(runs=1)
 def logistic():
     """Logistic regression on 200,000×1,000, with correlated Gaussian features."""
     rng = np.random.default_rng(0)
@@ -34,20 +34,17 @@ def logistic():
 
 
 def _race(A, y):
-    def accuracy(x):
-        z = A @ x
-        gradient = np.linalg.norm(A.T @ (expit(z) - y) + x) / len(y)
-        loss = (np.logaddexp(0, z).sum() - y @ z + x @ x / 2) / len(y)
-        return f"loss {loss:.12f}, gradient {gradient:.0e}"
+    def gradient(x):
+        return np.linalg.norm(A.T @ (expit(A @ x) - y) + x) / len(y)
 
     def newton(tol):
         model = LogisticRegression(solver="newton-cholesky", fit_intercept=False, tol=tol)
         return model.fit(A, y).coef_[0]
 
-    # Ours ends with the smaller gradient at each pair of tolerances. The second is their default.
+    # The second tolerance is their default. Theirs bounds each entry, and ours must do as well.
     for own, tol in [(1e-10, 1e-8), (1e-6, 1e-4)]:
+        accuracy = Accuracy("gradient", gradient, tol * A.shape[1] ** 0.5)
+        peer = measure(f"newton-cholesky, tol={tol:.0e}", partial(newton, tol), accuracy, keep=True)
+        accuracy = accuracy.within(gradient(peer.answer))
         ours = measure(f"rn.SPIR in IRLS, tol={own:.0e}", partial(irls, A, y, tol=own), accuracy)
-        peer = measure(f"newton-cholesky, tol={tol:.0e}", partial(newton, tol), accuracy)
         compare(ours, peer, 2)
-        apart = np.linalg.norm(ours.answer - peer.answer) / np.linalg.norm(peer.answer)
-        print(f"    the coefficients differ by {apart:.0e}")

@@ -5,7 +5,8 @@ import scipy.linalg
 import scipy.sparse
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure
+from benchmarks.harness import Accuracy, case, compare, measure
+from benchmarks.problems import distance_to
 
 
 @case
@@ -13,9 +14,7 @@ def saso():
     """4,000 rows on 100,000×1,000. Only our time includes generating the operator."""
     A = np.random.default_rng(0).standard_normal((100_000, 1_000))
     S = rn.SASO()(4_000, len(A), rng=0)
-    pieces = [S[:, start : start + 5_000].toarray() for start in range(0, len(A), 5_000)]
-    explicit = scipy.sparse.hstack([scipy.sparse.csc_array(piece) for piece in pieces], "csc")
-    del pieces
+    explicit = S.piece(0, len(A))
     _race(S, explicit, A, "C", 4)
     _race(S, explicit, np.asfortranarray(A), "F", 6)
 
@@ -23,12 +22,10 @@ def saso():
 def _race(S, explicit, A, order, target):
     expected = explicit @ A
 
-    def accuracy(sketch):
-        return f"differs by {np.abs(sketch - expected).max():.0e}"
-
-    ours = measure(f"rn.SASO, {order} order", lambda: S @ A, accuracy, repeats=5)
+    accuracy = distance_to(expected, 1e-14)
+    ours = measure(f"rn.SASO, {order} order", lambda: S @ A, accuracy)
     peers = [
-        measure(f"SciPy {M.format}", lambda M=M: M @ A, accuracy, repeats=5)
+        measure(f"SciPy {M.format}", lambda M=M: M @ A, accuracy)
         for M in (explicit, explicit.tocsr())
     ]
     compare(ours, min(peers, key=lambda peer: peer.seconds), target)
@@ -39,8 +36,10 @@ def haar():
     """Drawing a 1,000×20,000 Haar operator, and applying it to 8 vectors."""
     d, X = 1_000, np.random.default_rng(0).standard_normal((20_000, 8))
 
-    def accuracy(sketch):
-        return f"norm off by {abs(np.linalg.norm(sketch) / np.linalg.norm(X) - 1):.3f}"
+    def change(sketch):
+        return abs(np.linalg.norm(sketch) / np.linalg.norm(X) - 1)
+
+    accuracy = Accuracy("norm off by", change, 0.04)  # five standard deviations
 
     def by_cholesky():
         G = np.random.default_rng(0).standard_normal((d, len(X)))

@@ -7,6 +7,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 from timeit import repeat
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,11 +16,14 @@ from sklearn.linear_model import Ridge
 
 import randnla as rn
 from benchmarks import sparse_problems as problems
-from benchmarks.harness import case, compare, measure, report, without_fast
+from benchmarks.harness import Accuracy, case, compare, measure, report, require, without_fast
+from benchmarks.problems import distance_to, value_accuracy
 from randnla import estimators
+from randnla.kernels import sparse_scipy
 
 norm = np.linalg.norm
 TOL = 1e-8
+REPEATS = 3  # of a later call on a small matrix
 
 
 def camera():
@@ -29,73 +33,89 @@ def camera():
 
 
 def quickest(run):
-    return min(repeat(run, number=1, repeat=7))
+    return min(repeat(run, number=1, repeat=REPEATS))
 
 
-@case
+@case(runs=1)
 def sparse_flights():
     """Arrival delay on aircraft, flight number, day and destination: 327,346×10,214."""
     A, b = problems.flights()
     units = linalg.norm(A, axis=0)
 
-    def accuracy(x):
-        gradient = norm(A.T @ (r := b - A @ x) / units) / norm(r)
-        return f"scaled gradient {gradient:.0e}, norm of x {norm(x):.7f}"
+    def gradient(x):
+        return norm(A.T @ (r := b - A @ x) / units) / norm(r)
+
+    accuracy = Accuracy("scaled gradient", gradient, 1e-13)
 
     def lsmr(A):
         return linalg.lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=50_000)[0]
 
-    ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
-    compare(ours, measure("lsmr", partial(lsmr, A), accuracy), 2)
+    peer = measure("lsmr", partial(lsmr, A), accuracy.within(1e-7), keep=True)
+    is_least = Accuracy("norm of x over lsmr's", lambda x: norm(x) / norm(peer.answer), 1.0001)
+    ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy, is_least)
+    compare(ours, peer, 2)
     scaled = measure("lsmr, scaled columns", lambda: lsmr(A / units) / units, accuracy)
     print(f"    {scaled.seconds / ours.seconds:.2f} times as fast as that, which is not least norm")
 
 
-@case
+@case(runs=2)
 def sparse_public_lstsq():
     """Least squares on public matrices."""
     for name, A in problems.public_matrices("lsq"):
         b = np.random.default_rng(0).standard_normal(A.shape[0])
 
-        def accuracy(x, A=A, b=b):
-            return f"gradient {norm(A.T @ (r := b - A @ x)) / linalg.norm(A) / norm(r):.0e}"
+        def error(x, A=A, b=b):
+            """Bound the backward error: by the residual if that can vanish, else the gradient."""
+            r, size = b - A @ x, linalg.norm(A)
+            return min(norm(r) / (size * norm(x) + norm(b)), norm(A.T @ r) / size / norm(r))
 
+        accuracy = Accuracy("backward error at most", error, 1e-10)
         ours = measure(f"rn.lstsq, {name}", lambda A=A, b=b: rn.lstsq(A, b, rng=0).x, accuracy)
         run = partial(linalg.lsmr, A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=20_000)
-        measure("lsmr", lambda run=run: run()[0], accuracy)
+        measure("lsmr, 20,000 steps at most", lambda run=run: run()[0], accuracy.within(1e-4))
         if name.startswith("Franz6"):
             report("milliseconds", 1e3 * ours.seconds, at_most=20)
 
 
-@case
+@case(runs=2)
 def sparse_text_ridge():
     """Ridge regression on the tf-idf of Python source files: 150,000×200,000."""
     X, y = problems.source_code()
     truth = Ridge(tol=1e-13).fit(X, y).coef_
 
-    def accuracy(model):
-        return f"coefficients off by {norm(model.coef_ - truth) / norm(truth):.0e}"
+    def fit(kind, tol):
+        return kind(tol=tol, random_state=0).fit(X, y).coef_
 
     for tol in (1e-4, 1e-8):
-        fit = partial(estimators.Ridge(tol=tol, random_state=0).fit, X, y)
-        ours = measure(f"rn.Ridge, tol={tol:.0e}", fit, accuracy)
-        compare(ours, measure("scikit-learn", partial(Ridge(tol=tol).fit, X, y), accuracy), 2)
+        accuracy = distance_to(truth, 3 * tol)
+        ours = measure(f"rn.Ridge, tol={tol:.0e}", partial(fit, estimators.Ridge, tol), accuracy)
+        compare(ours, measure("scikit-learn", partial(fit, Ridge, tol), accuracy), 2)
 
 
-@case
+@case(runs=2)
 def sparse_text_svd():
-    """Rank 100 of the same."""
+    """Ranks 5 and 100 of the same. PROPACK's values are the truth."""
     X = problems.source_code()[0]
 
-    def propack():
-        return np.sort(linalg.svds(X, 100, solver="propack", rng=0)[1])[::-1]
+    def propack(k):
+        return np.sort(linalg.svds(X, k, solver="propack", rng=0)[1])[::-1]
 
-    peer = measure("PROPACK", propack, lambda s: "the reference")
+    def ours(k):
+        return rn.svd(X, k, rng=0).s
 
-    def accuracy(s):
-        return f"values off by {np.abs(s / peer.answer - 1).max():.0e}"
+    for k, target in ((100, 3), (5, 1)):
+        peer = measure(f"PROPACK, rank {k}", partial(propack, k), keep=True)
+        accuracy = value_accuracy(peer.answer)
+        compare(measure("rn.svd", partial(ours, k), accuracy), peer, target)
 
-    compare(measure("rn.svd", lambda: rn.svd(X, 100, rng=0).s, accuracy), peer, 3)
+    # Without the loops, the aim is the speed of the same products and a little dense work.
+    with without_fast():
+        plain = measure("rn.svd, rank 5, without `fast`", partial(ours, 5), accuracy)
+        with mock.patch.object(sparse_scipy, "multiply", wraps=sparse_scipy.multiply) as spy:
+            ours(5)
+    products = [(A, np.ascontiguousarray(V)) for (A, V), _ in spy.call_args_list]
+    bare = measure("the same products, in SciPy", lambda: [(A @ V).size for A, V in products])
+    report("time over that", plain.seconds / bare.seconds, at_most=1.5)
 
 
 def race_to_solve(L, h, mu, *, with_factors):
@@ -104,8 +124,7 @@ def race_to_solve(L, h, mu, *, with_factors):
 
     H = sp.csr_array(L + mu * sp.eye_array(len(h)))
 
-    def accuracy(x):
-        return f"residual {norm(h - H @ x) / norm(h):.0e}"
+    accuracy = Accuracy("residual", lambda x: norm(h - H @ x) / norm(h), 2 * TOL)
 
     def cg(precondition, maxiter=3000):
         return lambda: linalg.cg(H, h, M=precondition(), rtol=TOL, maxiter=maxiter)[0]
@@ -126,37 +145,40 @@ def race_to_solve(L, h, mu, *, with_factors):
     def solve():
         return rn.solve_psd(L, h, mu=mu, tol=TOL, rng=0).x
 
-    ours = measure("rn.solve_psd", solve, accuracy, repeats=5)
-    timings = [measure(name, run, accuracy, repeats=5, patience=4) for name, run in peers.items()]
-    finished = [peer for peer in timings if norm(h - H @ peer.answer) <= 2 * TOL * norm(h)]
+    ours = measure("rn.solve_psd", solve, accuracy)
+    # A peer may run out of steps. Only those that meet the tolerance are compared with.
+    timings = [
+        measure(name, run, accuracy.within(np.inf), keep=True) for name, run in peers.items()
+    ]
+    finished = [peer for peer in timings if accuracy.error(peer.answer) <= accuracy.limit]
     compare(ours, min(finished, key=lambda peer: peer.seconds), 1.2)
     with without_fast():
-        measure("without `fast`", solve, accuracy, repeats=1)
+        measure("without `fast`", solve, accuracy)
 
 
 def balanced(n):
     return (h := np.random.default_rng(0).standard_normal(n)) - h.mean()
 
 
-@case
+@case(runs=2)
 def sparse_image_filter():
     """(I + L)x = image, for the edge-preserving Laplacian of a 512×512 photograph."""
     race_to_solve(problems.image_laplacian(image := camera()), image.ravel(), 1, with_factors=True)
 
 
-@case
+@case(runs=2)
 def sparse_grid():
     """The Laplacian of a 64³ grid, with weights over four decades."""
     race_to_solve(problems.rough_grid(64), balanced(64**3), 0, with_factors=False)
 
 
-@case
+@case(runs=2)
 def sparse_neighbours():
     """The Laplacian of the 10-nearest-neighbour graph of GPT-2's embedding."""
     race_to_solve(L := problems.neighbour_graph(), balanced(L.shape[0]), 0, with_factors=False)
 
 
-@case
+@case(runs=1)
 def sparse_small_end():
     """The ten smallest eigenpairs of the Laplacians of the photograph, and of a 40³ volume."""
     # The volume's slices are windows that slide over the photograph.
@@ -164,19 +186,22 @@ def sparse_small_end():
     for image, target in ((camera(), 1), (volume, 5)):
         L = problems.image_laplacian(image)
         shift_invert = partial(linalg.eigsh, L, 10, sigma=-1e-6, tol=1e-6, rng=0)
-        peer = measure("eigsh, shift and invert", shift_invert, lambda _: "the reference")
+        peer = measure("eigsh, shift and invert", shift_invert, keep=True)
 
-        def accuracy(fit, L=L, truth=np.sort(peer.answer[0])):  # noqa: B008
-            error, residual = np.abs(fit.w[1:] / truth[1:] - 1), L @ fit.V - fit.V * fit.w
-            return f"values off by {error.max():.0e}, residual {norm(residual, axis=0).max():.0e}"
+        def error(fit, peer=peer):
+            return np.abs(fit.w[1:] / np.sort(peer.answer[0])[1:] - 1).max()
 
+        accuracy = Accuracy("values off by", error, 1e-6)
         run = partial(rn.eigh, L, 10, which="smallest", rng=0)
         compare(measure(f"rn.eigh, {image.ndim}-D", run, accuracy), peer, target)
 
 
-@case
+@case(runs=REPEATS)
 def sparse_public_systems():
-    """`solve`, `solve_psd` and `logdet` on public matrices, in twice SciPy's time plus 10 ms."""
+    """`solve`, `solve_psd` and `logdet` on public matrices, in twice SciPy's time plus 10 ms.
+
+    These are later calls, as a first would be mostly page faults on either side.
+    """
 
     def superlu_logdet(A):
         return np.log(np.abs(linalg.splu(A).U.diagonal())).sum()
@@ -184,21 +209,29 @@ def sparse_public_systems():
     for folder in ("spd", "square", "complex"):
         for name, A in problems.public_matrices(folder):
             C, b, psd = A.tocsc(), A @ balanced(A.shape[0]), folder == "spd"
+            try:
+                linalg.splu(C)
+            except RuntimeError:
+                print(f"    {name} is singular, so SciPy has no answer to compare with")
+                continue
             allowed = 2 * quickest(partial(linalg.spsolve, C, b)) + 0.01
             theirs = norm(A @ linalg.spsolve(C, b) - b) / norm(b)
             for function in (rn.solve, rn.solve_psd)[: 1 + psd]:
                 residual = norm(A @ function(A, b, rng=0).x - b) / norm(b)
-                label = f"{function.__name__}, {name}; residuals {residual:.0e} and {theirs:.0e}"
+                note = require(f"{name}: residual", max(residual, theirs), 1e-9)
+                label = f"{function.__name__}, {note}"
                 report(label, quickest(partial(function, A, b, rng=0)) / allowed, at_most=1)
             allowed = 2 * quickest(partial(superlu_logdet, C)) + 0.01
             run = partial(rn.logdet, A, psd=psd, rng=0)
-            label = f"logdet, {name}; apart by {abs(float(run()) / superlu_logdet(C) - 1):.0e}"
+            label = require(
+                f"logdet, {name}: apart by", abs(float(run()) / superlu_logdet(C) - 1), 1e-4
+            )
             report(label, quickest(run) / allowed, at_most=1)
 
 
-@case
+@case(runs=REPEATS)
 def sparse_overhead():
-    """The time of 300 steps on small matrices, over SciPy's."""
+    """The time of 300 steps on small matrices, over SciPy's, at a later call."""
     G = dict(problems.public_matrices("spd"))["1138_bus"]
     A = dict(problems.public_matrices("lsq"))["illc1850"]
     h, b, steps = balanced(G.shape[0]), balanced(A.shape[0]), 300
@@ -226,7 +259,6 @@ SOLVE_FILE = """
 import sys, time, numpy as np, scipy.sparse as sp, randnla as rn
 L = sp.load_npz(sys.argv[1])
 h = L @ np.random.default_rng(0).standard_normal(L.shape[0])
-rn.ApproximateCholesky()(L[:99, :99], rng=0) @ h[:99]
 start = time.perf_counter()
 x = rn.solve_psd(L, h, tol=1e-8, rng=0).x
 seconds, residual = time.perf_counter() - start, np.linalg.norm(L @ x - h) / np.linalg.norm(h)
@@ -235,7 +267,7 @@ print(seconds, residual, 1024 * int(peak.split()[1]))
 """
 
 
-@case
+@case(runs=1)
 def sparse_growth():
     """Rough grids of 10⁶ and 10⁷ edges, each in a process of its own."""
     times = []
@@ -244,8 +276,9 @@ def sparse_growth():
             sp.save_npz(path := Path(folder, "L.npz"), problems.rough_grid(side), compressed=False)
             output = subprocess.check_output([sys.executable, "-c", SOLVE_FILE, path], text=True)
         seconds, residual, peak = map(float, output.split())
+        note = require("residual", residual, 2 * TOL)
         edges = 3 * side**2 * (side - 1)
-        print(f"  {edges:,} edges: {seconds:.1f} s, residual {residual:.0e}, {peak / 1e9:.2f} GB")
+        print(f"  {edges:,} edges: {seconds:.1f} s, {note}, {peak / 1e9:.2f} GB")
         times.append(seconds / edges)
     report("GB for the whole process", peak / 1e9, at_most=2)
     report("growth of the time for an edge", times[1] / times[0], at_most=2)

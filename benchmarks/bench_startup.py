@@ -1,13 +1,25 @@
-"""What a new process pays: the import, and compiling or loading the kernels."""
+"""What a new process pays: the import, and loading or compiling the loops."""
 
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh_tridiagonal
+from scipy.sparse.linalg import svds
+from sklearn.metrics.pairwise import rbf_kernel
 
-from benchmarks.harness import case, report
+import randnla as rn
+from benchmarks.harness import Accuracy, case, compare, measure, report, require, without_fast
+from benchmarks.problems import (
+    LeastSquares,
+    hermitian,
+    skewed_sparse,
+    value_accuracy,
+)
 from randnla.kernels import ledger
 
 IMPORT = """
@@ -18,64 +30,114 @@ middle = time.perf_counter()
 rn.lstsq, rn.svd
 print(middle - start, time.perf_counter() - middle)
 """
+# The first call includes loading our own modules, as `import randnla` leaves that until then.
 CALLS = """
-import sys, time, numpy as np, scipy.sparse as sp
-sys.modules.update(dict.fromkeys({missing}))
-rng = np.random.default_rng(0)
-A = {matrix}
-b = rng.standard_normal(A.shape[0])
-import randnla as rn
-for _ in range({count}):
+import sys, time, numpy as np, scipy.sparse as sp, scipy.sparse.linalg, randnla as rn
+folder = sys.argv[1]
+A = sp.load_npz(folder + "/A.npz") if {is_sparse} else np.load(folder + "/A.npy")
+b, answers = np.load(folder + "/b.npy"), []
+for _ in range(3):
+    time.sleep(0.2)
     start = time.perf_counter()
-    {call}
+    answers.append({call})
     print(time.perf_counter() - start)
+np.save(folder + "/answers.npy", answers)
 """
-DENSE = "rng.standard_normal((30_000, 1_000)) / np.arange(1, 1_001)"
-SPARSE = "sp.random_array((200_000, 5_000), density=3e-3, format='csr', rng=rng)"
-WORK = [
-    ("SPIR", DENSE, "rn.SPIR()(A, b, rng=0)"),
-    ("svd", DENSE, "rn.svd(A, 20, rng=0)"),
-    ("sparse svd", SPARSE, "rn.svd(A, 20, rng=0)"),
-    ("solve_psd", "rng.standard_normal((4_000, 8))", "rn.solve_psd(rn.KernelMatrix(A), b, mu=1.0)"),
-]
+SCRIPTS = 3  # for each job, with the cache filled
 
 
-def seconds(script, **environment):
+def seconds(script, *arguments, **environment):
     dropped = ("PYTHONDONTWRITEBYTECODE", ledger.AT_ONCE)
     inherited = {name: x for name, x in os.environ.items() if name not in dropped}
-    output = subprocess.check_output([sys.executable, "-c", script], env=inherited | environment)
+    command = [sys.executable, "-c", script, *arguments]
+    output = subprocess.check_output(command, env=inherited | environment)
     return [float(word) for word in output.split()]
 
 
-def calls(matrix, call, count, cache=None, **environment):
-    """Time each call of a new process: without `fast` if there is no folder for a cache."""
-    missing = [] if cache else ["numba", "threadpoolctl"]
-    script = CALLS.format(missing=missing, matrix=matrix, count=count, call=call)
-    return seconds(script, NUMBA_CACHE_DIR=cache or "", **environment)
-
-
-def first_calls(matrix, call, warm):
-    """The median first call without `fast`, and with a cold and a warm cache. They take turns."""
-    rounds = []
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as cold:
-            rounds.append([calls(matrix, call, 1, cache)[0] for cache in (None, cold, warm)])
-    return np.median(rounds, axis=0)
-
-
-@case
+@case(runs=4)
 def startup():
-    """The import beyond SciPy's; one call with and without `fast`; a process that goes on."""
+    """The import, beyond SciPy's."""
     bare, names = min(seconds(IMPORT) for _ in range(4))
     print(f"  import randnla {bare:.3f} s; loading lstsq and svd {names:.3f} s")
     report("import, s", bare, at_most=0.15)
-    for name, matrix, call in WORK:
-        with tempfile.TemporaryDirectory() as cache:
-            for state in ("cold", "warm"):
-                times = " ".join(f"{time:.2f}" for time in calls(matrix, call, 10, cache))
-                print(f"  {name}, ten calls, cache {state}: {times} s")
-                calls(matrix, call, 1, cache, **{ledger.AT_ONCE: "1"})
-            plain, cold, warm = first_calls(matrix, call, cache)
-        print(f"  {name}, one call without fast: {plain:.2f} s")
-        report("with fast, cache cold, over that", cold / plain, at_most=1.1)
-        report("with fast, cache warm, over that", warm / plain, at_most=1.1)
+
+
+def _calls(name, call, A, accuracy, b=0):
+    """Time three equal calls in each of several scripts, the first of which has an empty cache."""
+    script = CALLS.format(call=call, is_sparse=sp.issparse(A))
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "b"), b)
+        if sp.issparse(A):
+            sp.save_npz(Path(folder, "A"), A, compressed=False)
+        else:
+            np.save(Path(folder, "A"), A)
+        times = []
+        for _ in range(1 + SCRIPTS):
+            times.append(seconds(script, folder, NUMBA_CACHE_DIR=folder))
+            error = max(map(accuracy.error, np.load(Path(folder, "answers.npy"))))
+            note = require(accuracy.name, error, accuracy.limit)
+    cold, warm = times[0], np.array(times[1:])
+    first, later = np.median(warm[:, 0]), np.median(warm[:, 1:])
+    print(f"  {name}: first call {first:.2f} s, later {later:.2f} s; {note}")
+    print(f"    with an empty cache: {', '.join(f'{time:.2f}' for time in cold)} s")
+    report("first call, s", first, at_most=round(1.15 * later + 0.5, 2))
+
+
+def _grid(side):
+    """Return a 2-D Laplacian plus 0.1·I, and a claim about its log-determinant."""
+    line = sp.diags_array([-1.0, 2.05, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    w = 2.05 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    truth = np.log(np.add.outer(w, w)).sum()
+    accuracy = Accuracy("off by", lambda value: abs(float(value) / truth - 1), 1e-3)
+    return sp.csr_array(sp.kronsum(line, line)), accuracy
+
+
+@case(runs=SCRIPTS)
+def first_call():
+    """The first call of a new interpreter beside its later ones. Here each figure is a median."""
+    problem = LeastSquares(100_000, 2_000, 1e4)
+    _calls("lstsq", "rn.lstsq(A, b, rng=0).x", problem.A, problem.stable(), problem.b)
+    del problem
+
+    A = skewed_sparse(180_000, 33_000, 5_000_000)
+    truth = np.sort(svds(A, 90, solver="propack", rng=0)[1])[::-1]
+    _calls("sparse svd", "rn.svd(A, 90, rng=0).s", A, value_accuracy(truth))
+
+    X = np.random.default_rng(0).standard_normal((16_000, 8))
+    y, K = np.sin(X.sum(axis=1)), rbf_kernel(X, gamma=1 / 32)
+
+    def residual(x):
+        return np.linalg.norm(y - K @ x - 0.01 * x) / np.linalg.norm(y)
+
+    matrix = "rn.KernelMatrix(A, kernel=rn.RBF(length_scale=4))"
+    call = f"rn.solve_psd({matrix}, b, mu=0.01, tol=1e-7, rng=0).x"
+    _calls("solve_psd", call, X, Accuracy("residual", residual, 1e-7), y)
+
+    w = np.arange(1, 8_001) ** -0.5
+    _calls("eigh", "rn.eigh(A, 100, rng=0).w", hermitian(w), value_accuracy(w))
+    _calls("SLQ", "rn.SLQ(probes=30, steps=30)(A, np.log, rng=0).value", *_grid(520))
+
+
+def _quadrature_in_scipy(A, probes, steps):
+    """Take the steps of SLQ a probe at a time, which keeps the vectors in cache."""
+    rng, n, total = np.random.default_rng(0), A.shape[0], 0.0
+    for _ in range(probes):
+        v, before, alpha, beta = rng.choice([-1.0, 1.0], n) / n**0.5, 0.0, [], [0.0]
+        for _ in range(steps):
+            z = A @ v - beta[-1] * before
+            alpha.append(v @ z)
+            z -= alpha[-1] * v
+            beta.append(np.linalg.norm(z))
+            before, v = v, z / beta[-1]
+        nodes, Y = eigh_tridiagonal(alpha, beta[1:-1])
+        total += Y[0] ** 2 @ np.log(nodes)
+    return n * total / probes
+
+
+@case
+def slq_without_fast():
+    """SLQ of order 270,400 without the loops, beside the same steps in plain SciPy."""
+    A, accuracy = _grid(520)
+    with without_fast():
+        ours = measure("SLQ", lambda: rn.SLQ(probes=30, steps=30)(A, np.log, rng=0), accuracy)
+    compare(ours, measure("SciPy", lambda: _quadrature_in_scipy(A, 30, 30), accuracy), 1)

@@ -5,7 +5,6 @@ whose spectrum is flat, are our worst case. Every answer is compared with the pe
 """
 
 import itertools
-import time
 from functools import partial
 
 import numpy as np
@@ -13,21 +12,15 @@ import scipy.linalg
 from scipy.linalg.interpolative import interp_decomp
 
 import randnla as rn
-from benchmarks.harness import case, report
+from benchmarks.harness import Accuracy, case, measure, report
 from randnla.testing import gaussian, with_spectrum
 
 FORMS = [("f8", "C"), ("f4", "F"), ("c16", "C"), ("f8", "F"), ("c8", "F"), ("f4", "C")]
 OBLONG = [(300_000, 10), (30_000, 50), (3_000, 200), (20_000, 400), (100, 10_000), (600, 2_000)]
 SQUARE = [(400, 400), (1_200, 1_200)]
-
-
-def best_time(run):
-    times = []
-    time.sleep(0.15)  # Let the idle BLAS threads of the last contestant stop spinning.
-    while len(times) < 2 or (len(times) < 7 and sum(times[1:]) < 0.5):  # The first may compile.
-        start, answer = time.perf_counter(), run()
-        times.append(time.perf_counter() - start)
-    return min(times), answer
+# What the functions that approximate may differ by. The rest agree but for rounding.
+_LIMITS = {"svd": 1e-3, "pca": 2e-3, "eigh": 1e-3, "norm": 1e-2, "logdet": 0.1}
+_LIMITS |= {"column_id": 0.25, "leverage_scores": 0.5, "spectral_density": 1e-2}
 
 
 def matrices(shapes, forms=2):
@@ -74,7 +67,7 @@ def _low_rank():
                 f"column_id {name} k={k}",
                 partial(interp_decomp, A, k),
                 partial(rn.column_id, A, k),
-                None,
+                partial(_excess_error, A),
             )
     for name, H in definite([400, 1_200]):
         for k in (len(H) // 60, len(H) // 20, len(H)):
@@ -156,35 +149,47 @@ def _of(field, index=0):
 def _sweep(contests):
     ratios, timed = {}, (None, None)
     for name, peer, ours, difference in contests:
-        timed = timed if timed[0] is peer else (peer, best_time(peer))
-        if (theirs := timed[1])[0] > 0.02:
-            seconds, answer = best_time(partial(ours, rng=0))
-            ratios[name] = seconds / theirs[0]
-            note = f"differs by {abs(difference(answer, theirs[1])):.0e}" if difference else ""
-            print(f"  {name:<52}{theirs[0]:7.3f} s, ours ×{ratios[name]:.2f}   {note}", flush=True)
+        if timed[0] is not peer:
+            timed = peer, measure(f"the peer of {name}", peer, keep=True)
+        if (theirs := timed[1]).seconds > 0.02:
+            limit = _LIMITS.get(name.split()[0], 1e-4 if " f4" in name or " c8" in name else 1e-6)
+            accuracy = Accuracy("differs by", partial(_size, difference, theirs.answer), limit)
+            ratios[name] = measure(name, partial(ours, rng=0), accuracy).seconds / theirs.seconds
     print(f"  {sum(ratio <= 1.25 for ratio in ratios.values())} of {len(ratios)} are within 1.25")
     report(f"the worst, {max(ratios, key=ratios.get)}", max(ratios.values()), at_most=1.25)
 
 
-@case
+def _size(difference, theirs, ours):
+    return abs(difference(ours, theirs))
+
+
+def _excess_error(A, ours, theirs):
+    """Return by how much our ID's error is above SciPy's."""
+    (X, J), (order, T) = ours, theirs
+    k = len(T)
+    peers = np.linalg.norm(A[:, order[k:]] - A[:, order[:k]] @ T)
+    return max(0, np.linalg.norm(A - A[:, J] @ X) / peers - 1)
+
+
+@case(runs=2)
 def sweep_least_squares():
     """Against numpy.linalg.lstsq."""
     _sweep(_least_squares())
 
 
-@case
+@case(runs=2)
 def sweep_low_rank():
     """Against NumPy's svd and eigh, and SciPy's interp_decomp."""
     _sweep(_low_rank())
 
 
-@case
+@case(runs=2)
 def sweep_factorisations():
     """Against SciPy's qr and solve, and NumPy's svd, solve and slogdet."""
     _sweep(_factorisations())
 
 
-@case
+@case(runs=2)
 def sweep_measures():
     """Against NumPy's norm, matrix_rank and eigvalsh, and the rows of SciPy's Q."""
     _sweep(_measures())

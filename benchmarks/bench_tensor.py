@@ -9,7 +9,7 @@ from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, peak_bytes, report
+from benchmarks.harness import Accuracy, apart, case, compare, measure, peak_bytes, report
 from randnla.tensor import (
     KhatriRao,
     KhatriRaoLeverageSampling,
@@ -19,7 +19,7 @@ from randnla.tensor import (
 )
 
 
-@case
+@case(runs=1)
 def khatri_rao_leverage():
     """50,000 samples from three factors of 100,000×32, and then of 1,000,000×32."""
     short, tall = _sample(100_000), _sample(1_000_000)
@@ -31,9 +31,11 @@ def _sample(m):
     factors = [rng.standard_normal((m, 32)) / np.sqrt(rng.chisquare(4, (m, 1))) for _ in range(3)]
     root = np.linalg.cholesky(np.prod([F.T @ F for F in factors], axis=0))
 
-    def accuracy(S):
+    def distortion(S):
         s = np.linalg.svdvals(np.linalg.solve(root, (S @ KhatriRao(factors)).T))
-        return f"distortion {np.abs(s - 1).max():.3f}"
+        return np.abs(s - 1).max()
+
+    accuracy = Accuracy("distortion", distortion, 0.06)  # twice √(n/d), and a margin
 
     def from_scratch():
         return KhatriRaoLeverageSampling(factors=factors)(50_000, m**3, rng=0)
@@ -42,8 +44,12 @@ def _sample(m):
         measure("with set-up", from_scratch, accuracy)
         report("peak memory in GB", peak_bytes(from_scratch) / 1e9, at_most=1)
     draw = partial(KhatriRaoLeverageSampling(factors=factors), 50_000, m**3, rng=0)
-    draw()
-    return measure(f"after set-up, {m:,} rows", draw, accuracy).seconds
+
+    def after_set_up():
+        draw()
+        return measure(f"after set-up, {m:,} rows", draw, accuracy, is_first=False).seconds
+
+    return apart(after_set_up)
 
 
 @case
@@ -54,9 +60,13 @@ def partial_updates():
     A, steps = KhatriRao(old), [new[:k] + old[k + 1 :] for k in range(5)]
     root = np.linalg.cholesky(np.prod([F.T @ F for F in steps[-1]], axis=0))
 
-    def accuracy(sketches):
+    def distortion(sketches):
         s = np.linalg.svdvals(np.linalg.solve(root, sketches[-1].T))
-        return f"distortion {np.abs(s - 1).max():.3f}"
+        return np.abs(s - 1).max()
+
+    # An update is never a script's first call.
+    timed = partial(measure, is_first=False)
+    accuracy = Accuracy("distortion", distortion, 0.25)
 
     def apply(sketch, factors):
         return sketch(d, (B := KhatriRao(factors)).shape[0], rng=0) @ B
@@ -69,8 +79,8 @@ def partial_updates():
                 now = now.replace(k, factor)
             return sketches
 
-        ours = measure(f"{name}, updated", updated, accuracy)
-        afresh = measure(f"{name}, afresh", lambda: [apply(make(F), F) for F in steps], accuracy)
+        ours = timed(f"{name}, updated", updated, accuracy)
+        afresh = timed(f"{name}, afresh", lambda: [apply(make(F), F) for F in steps], accuracy)
         compare(ours, afresh, target)
 
     for kind in (KroneckerSRFT, TensorSketch):
@@ -94,8 +104,10 @@ def compressed_dmd():
     X = rng.standard_normal((200_000, 20)) @ np.vstack([waves.real, waves.imag])
     X += 0.05 * rng.standard_normal(X.shape)
 
-    def accuracy(eigenvalues):
-        return f"eigenvalues within {np.abs(np.subtract.outer(w, eigenvalues)).min(1).max():.0e}"
+    def error(eigenvalues):
+        return np.abs(np.subtract.outer(w, eigenvalues)).min(1).max()
+
+    accuracy = Accuracy("eigenvalues off by", error, 1e-3)
 
     def by_snapshots():
         G = X.T @ X
@@ -104,14 +116,14 @@ def compressed_dmd():
         return eigenvalues, X[:, 1:] @ V @ W
 
     def run(name, dmd):
-        return measure(name, lambda: dmd(X, 20, rng=0), lambda fit: accuracy(fit.eigenvalues))
+        return measure(name, lambda: dmd(X, 20, rng=0).eigenvalues, accuracy)
 
     ours = run("DMD, with a SASO", rn.DMD(sketch=rn.SASO()))
     compare(ours, run("DMD", rn.DMD()), 2)
-    compare(ours, measure("NumPy, from XᵀX", by_snapshots, lambda fit: accuracy(fit[0])), 1)
+    compare(ours, measure("NumPy, from XᵀX", lambda: by_snapshots()[0], accuracy), 1)
 
 
-@case
+@case(runs=1)
 def nmf():
     """Rank 20 of 20,000 colour patches, 32×32, of a photograph."""
     patches = extract_patches_2d(
@@ -127,7 +139,11 @@ def nmf():
         with warnings.catch_warnings(action="ignore"):
             return model.fit_transform(A), model.components_
 
-    ours = measure("NMF", lambda: rn.NMF()(A, 20, rng=0), lambda x: f"error {error(x):.5f}")
-    peer = measure("scikit-learn", partial(scikit_learn, 200), lambda x: f"error {error(x):.5f}")
+    squares = np.linalg.eigvalsh(A.T @ A)
+    least = np.sqrt(squares[:-20].sum() / squares.sum())  # at this rank, with any signs
+    accuracy = Accuracy("error", error, 1.1 * least)
+    peer = measure("scikit-learn", partial(scikit_learn, 200), accuracy, keep=True)
+    ours = measure(
+        "NMF", lambda: rn.NMF()(A, 20, rng=0), accuracy.within(1.02 * error(peer.answer))
+    )
     compare(ours, peer, 3)
-    report("error over scikit-learn's", error(ours.answer) / error(peer.answer), at_most=1.02)

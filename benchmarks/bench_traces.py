@@ -6,7 +6,7 @@ import scipy.sparse
 import scipy.spatial
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure
+from benchmarks.harness import Accuracy, case, compare, measure
 
 
 @case
@@ -19,8 +19,7 @@ def slq():
     w = 2.05 - 2 * np.cos(np.pi * np.arange(1, 501) / 501)
     truth = np.log(np.add.outer(w, w)).sum()
 
-    def accuracy(value):
-        return f"off by {abs(float(value) / truth - 1):.1e}"
+    accuracy = Accuracy("off by", lambda value: abs(float(value) / truth - 1), 1e-3)
 
     options = {
         "min_num_samples": 30,
@@ -47,8 +46,7 @@ def kernel_logdet():
 
     truth = cholesky()
 
-    def accuracy(value):
-        return f"off by {abs(float(value) / truth - 1):.1e}"
+    accuracy = Accuracy("off by", lambda value: abs(float(value) / truth - 1), 1e-3)
 
     def compress():
         return rn.CompressAndTrace().logdet(K, mu=mu, tol=1e-3, rng=0)

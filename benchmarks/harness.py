@@ -1,33 +1,49 @@
-"""Registering, timing and printing benchmark cases."""
+"""Registering, timing and checking benchmark cases.
 
-import gc
-import os
+A time is that of a script's only call: it is taken in a forked process that has the libraries and
+the data, but has run none of our loops. Every contestant in a case gets the same number of runs.
+"""
+
+import inspect
+import multiprocessing
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from timeit import repeat
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 from scipy.sparse import issparse
 
 import randnla as rn
-from randnla.kernels import ledger
+from randnla.kernels import loader
 
-# Measure a process that has earned its kernels, here and in workers. `startup` measures a new one.
-os.environ[ledger.AT_ONCE] = "1"
+for _name in rn.__all__:  # Importing is timed on neither side. Loading our loops is timed.
+    getattr(rn, _name)
 
 CASES: dict[str, Callable[[], None]] = {}
+_runs = 1  # for each contestant in the case that is running
 
 
-def case(function):
-    """Register a function that sets up a problem and calls `measure` and `compare`."""
-    CASES[function.__name__] = function
-    return function
+class InaccurateError(Exception):
+    """An answer is worse than the benchmark claims, so its time means nothing."""
+
+
+class Accuracy(NamedTuple):
+    """A claim: the `error` of an answer is at most `limit`."""
+
+    name: str
+    error: Callable[[Any], float]
+    limit: float
+
+    def within(self, limit):
+        """Return the same claim with another limit, for a contestant that promises less."""
+        return self._replace(limit=limit)
 
 
 @dataclass(frozen=True)
@@ -37,20 +53,80 @@ class Timing:
     answer: Any
 
 
-def measure(name, run, accuracy, *, repeats=3, patience=12.0):
-    """Print the best of a few runs, fewer if they are slow, beside the accuracy of the answer.
+def case(function=None, *, runs=3):
+    """Register a function that sets up a problem and calls `measure` and `compare`."""
+    if function is None:
+        return partial(case, runs=runs)
 
-    One of our functions gets a second run however slow the first was, as that may have compiled.
+    def run_case():
+        global _runs
+        _runs = runs
+        print(f"\n{function.__name__} ({runs} runs): {inspect.getdoc(function)}", flush=True)
+        function()
+
+    CASES[function.__name__] = run_case
+    return function
+
+
+def require(name, error, limit):
+    """Fail unless an error is within its limit, which NaN is not. Return how to print it."""
+    if not error <= limit:
+        raise InaccurateError(f"{name} is {error:.2e}, but is claimed to be at most {limit:.2e}")
+    return f"{name} {error:.3g}"
+
+
+def apart(work):
+    """Return ``work()`` from a forked process, which leaves this one as it was."""
+    context = multiprocessing.get_context("fork")
+    near, far = context.Pipe(duplex=False)
+
+    def report_back():
+        try:
+            far.send((work(), None))
+        except InaccurateError as error:
+            far.send((None, error))
+
+    child = context.Process(target=report_back)
+    child.start()
+    far.close()
+    try:
+        value, error = near.recv()
+    except EOFError:
+        raise RuntimeError("a forked process failed") from None
+    finally:
+        child.join()
+    if error:
+        raise error
+    return value
+
+
+def measure(name, run, *claims, keep=False, is_first=True):
+    """Print the best time of the case's runs, and fail if any of them breaks a claim.
+
+    With `keep`, the answer is brought back. Unless `is_first`, the runs are made in this process.
     """
-    times = []
-    while len(times) < repeats and sum(times[name.startswith("rn.") :]) < patience:
-        gc.collect()
-        time.sleep(0.3)  # Let the idle BLAS threads of the last contestant stop spinning.
+    if is_first and loader._entries:
+        raise RuntimeError("this process has loaded the loops; do such work `apart`")
+
+    def once():
+        time.sleep(0.2)  # Let the idle BLAS threads of the last contestant stop spinning.
+        had_numba = "numba" in sys.modules
         start = time.perf_counter()
         answer = run()
-        times.append(time.perf_counter() - start)
-    print(f"  {name:<44}{min(times):9.3f} s   {accuracy(answer)}", flush=True)
-    return Timing(name, min(times), answer)
+        seconds = time.perf_counter() - start
+        if "numba" in sys.modules and not had_numba:
+            return None  # It filled the cache, which happens once on a machine.
+        errors = [require(f"{name}: {c.name}", c.error(answer), c.limit) for c in claims]
+        notes = ", ".join(error.removeprefix(f"{name}: ") for error in errors)
+        return seconds, notes, answer if keep else None
+
+    attempt = partial(apart, once) if is_first else once
+    outcomes = [attempt() or attempt() for _ in range(_runs)]
+    if None in outcomes:
+        raise RuntimeError("the loops cannot be cached; set NUMBA_CACHE_DIR")
+    seconds, notes, answer = min(outcomes, key=lambda outcome: outcome[0])
+    print(f"  {name:<44}{seconds:9.3f} s   {notes}", flush=True)
+    return Timing(name, seconds, answer)
 
 
 def compare(ours, peer, target):
@@ -66,12 +142,13 @@ def report(name, value, *, at_least=None, at_most=None):
 
 def peak_bytes(run):
     """Return the most memory that a run holds at once, beyond what it was given."""
-    tracemalloc.start()
-    try:
+
+    def traced():
+        tracemalloc.start()
         run()
         return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+
+    return apart(traced)
 
 
 @contextmanager
@@ -105,6 +182,11 @@ def floor(ours, *, passes, nbytes, flops):
 
 def counted_floor(ours, run, A):
     """Count the passes and products of `run` on a dense or CSR matrix, and print its floor."""
-    run(view := rn.counted(A))
+
+    def count():
+        run(view := rn.counted(A))
+        return view.passes, view.products
+
+    passes, products = apart(count)
     nbytes = A.data.nbytes + A.indices.nbytes if issparse(A) else A.nbytes
-    floor(ours, passes=view.passes, nbytes=nbytes, flops=2 * A.size * view.products)
+    floor(ours, passes=passes, nbytes=nbytes, flops=2 * A.size * products)

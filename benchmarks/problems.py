@@ -6,6 +6,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from benchmarks.harness import Accuracy
+
+EPS = np.finfo(float).eps
+
 
 def orthonormal(m, n, rng):
     """Cholesky QR is exact to rounding for a tall Gaussian matrix, and far quicker."""
@@ -33,7 +37,11 @@ class LeastSquares:
         b = fitted + r * 0.1 * np.linalg.norm(fitted, axis=0) / np.linalg.norm(r, axis=0)
         self.b = b[:, 0] if vectors == 1 else b
 
-    def accuracy(self, x, mu=0.0):
+    def stable(self, mu=0.0):
+        """The claim that a solution is as backward stable as Householder QR's."""
+        return Accuracy("backward error", lambda x: self.backward_error(x, mu), 2 * EPS)
+
+    def backward_error(self, x, mu):
         """The worst Karlson–Waldén backward error, from the known SVD. `mu` may vary by column."""
         x, b = x.reshape(len(x), -1), self.b.reshape(len(self.b), -1)
         r, s = b - self.A @ x, np.sqrt(self._s[:, None] ** 2 + mu)
@@ -41,7 +49,7 @@ class LeastSquares:
         data = np.hypot(np.linalg.norm(b, axis=0), size * x_norm)
         shift = size * np.hypot(np.linalg.norm(r, axis=0), np.sqrt(mu) * x_norm) / data
         weighted = self._V.T @ (self.A.T @ r - mu * x) / np.hypot(s, shift)
-        return f"backward error {(np.linalg.norm(weighted, axis=0) / data).max():.1e}"
+        return (np.linalg.norm(weighted, axis=0) / data).max()
 
 
 def ill_conditioned_sparse(m, n, cond, seed=0):
@@ -77,11 +85,20 @@ def skewed_sparse(m, n, nnz, seed=0):
     return scipy.sparse.csc_array(arrays, shape=(m, n)).tocsr()
 
 
-def value_accuracy(truth):
-    def describe(s):
-        return f"worst σ off by {np.abs(np.sort(s)[::-1] / truth[: len(s)] - 1).max():.1e}"
+def value_accuracy(truth, limit=1e-3):
+    """The claim that each of the leading values is within `limit`: by default, what we promise."""
 
-    return describe
+    def error(s):
+        return np.abs(np.sort(s)[::-1] / truth[: len(s)] - 1).max()
+
+    return Accuracy("worst value off by", error, limit)
+
+
+def distance_to(truth, limit):
+    def error(x):
+        return np.linalg.norm(x - truth) / np.linalg.norm(truth)
+
+    return Accuracy("off by", error, limit)
 
 
 def hermitian(w, seed=0):
