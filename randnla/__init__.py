@@ -14,7 +14,7 @@ from importlib.util import find_spec as _find_spec
 from randnla.core.homes import HOMES as _HOMES
 from randnla.core.moved import keep_old_paths as _keep_old_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # SciPy imports this from 1.18, which fails if it is first done after the main thread has ended.
 _import_module("concurrent.futures.thread")
