@@ -32,7 +32,11 @@ def main():
     ax, rows = figure.subplots(), range(len(names))
     ax.barh(rows, [ratio - 1 for ratio in ratios], left=1, color=[COLOURS[kind] for kind in kinds])
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlabel="times as fast as the peer (†: not a first call)", ylim=(len(names), -1))
+    ax.set(
+        xscale="log",
+        xlabel="times as fast as the peer (†: not a first call)",
+        ylim=(len(names), -1),
+    )
     ax.set_yticks(rows, names, fontsize=8)
     ax.set_xticks(TICKS, map(str, TICKS))
     ax.xaxis.set_minor_locator(NullLocator())
