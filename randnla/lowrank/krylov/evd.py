@@ -12,10 +12,9 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag, real
 from randnla.core.repairs import fall_back
-from randnla.core.scaling import norm
+from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch
@@ -71,20 +70,17 @@ class KrylovEVD(EVDecomposer):
     ) -> EVDResult:
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
-        search = _Search(self, A, *check_target(k, tol, A), rng)
-        with quiet_blas(A.stored_entries):
-            while not search.is_finished():
-                search.expand()
-                if search.has_settled():
-                    search.probe_for_missed_values()
-                search.restart_or_widen()
+        search = HermitianSearch(self, A, *check_target(k, tol, A), rng)
+        search.run()
         if not search.gives_way:
             return search.result()
         del search
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
 
 
-class _Search(KrylovSearch[HermitianSpace]):
+class HermitianSearch(KrylovSearch[HermitianSpace]):
+    """The state of one call of `KrylovEVD`."""
+
     def __init__(
         self, settings: KrylovEVD, A: Operator, cap: int, tol: float | None, rng: Generator
     ) -> None:
@@ -117,13 +113,15 @@ class _Search(KrylovSearch[HermitianSpace]):
     def _has_settled(self) -> bool:
         k, (theta, _, rho), rtol = self._rank or 1, self._ritz, self._settings.rtol
         theta, previous = theta.astype(np.float64), self._previous
-        reach = {"magnitude": np.abs(theta), "largest": theta, "smallest": -theta}[self._which]
+        reach = self._ranked_values()
         self._previous, self._claims = reach, []
         if not self._size:
             return True
         rounding = self._rounding()
-        allowance = np.maximum(rtol / (1 + rtol) * np.abs(theta[:k]), rounding)
+        allowance = self._allowed_errors(np.abs(theta[:k]) / (1 + rtol))
         is_steady = len(previous) >= k and bool((reach[:k] - previous[:k] <= allowance).all())
+        if np.any(self._residuals()[:k] > self._allowed_residual()):
+            return False
         # Good values are not enough when the tail is tiny: the approximation must be good too.
         if norm(rho[:, :k]) > max(math.sqrt(2 * rtol) * norm(theta[k:]), rounding):
             return False
@@ -135,6 +133,15 @@ class _Search(KrylovSearch[HermitianSpace]):
                 return False
             self._claims.append((claim, partial(self._signed_product, sign)))
         return True
+
+    @override
+    def _residuals(self) -> Array:
+        return column_norms(self._ritz.rho)
+
+    @override
+    def _ranked_values(self) -> Array:
+        theta = self._ritz.s.astype(np.float64)
+        return {"magnitude": np.abs(theta), "largest": theta, "smallest": -theta}[self._which]
 
     def _claim(self, sign: int, tau: Array) -> tuple[Claim, float]:
         """Return the claim on one end, and the gap from its level to the last value that it covers.
@@ -158,6 +165,7 @@ class _Search(KrylovSearch[HermitianSpace]):
         return V.times(Y @ (theta * (Y.conj().T @ V.inner(X))))
 
     def result(self) -> EVDResult:
+        """Return the pairs, as far as they have come."""
         k, (theta, Y, _) = self._rank or 0, self._ritz
         if self._tol is None:
             theta = theta[:k]

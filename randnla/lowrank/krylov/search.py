@@ -1,10 +1,11 @@
 """The steps that the Krylov SVD and EVD share: grow, look, try for a certificate, restart."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -17,6 +18,7 @@ from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
 from randnla.kernels import jit
+from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.space import KrylovSpace, Ritz
@@ -29,6 +31,8 @@ from randnla.operators.views.widened import gains_from_double, widened
 
 OUTRUN = "a full factorisation costs less"
 ROUNDING = 32  # the allowance for every value, in eps times the largest
+RESIDUAL_SHARE = 0.1  # of `rtol`, times the spread of the wanted values: the most for a residual
+_FINEST_RESIDUAL = 1e-4  # A finer `rtol` improves the vectors by way of the values.
 
 # Block widths, and the ranks up to which each needs the least time. One panel of our loops is 8.
 _NARROW, _USUAL, _WIDE = 8, 16, 32
@@ -38,7 +42,7 @@ _LOOK_GROWTH = 1.25  # of the basis, after which its Ritz pairs are computed wha
 _LOOK_WORK = 40  # times the cube of its width: products that outweigh computing them
 _SPARSE_ROW = 1000  # the entries in a row that a product is taken to cost, at most
 _LIMIT_CORES, _LIMIT_BLOCKS = 3, 24  # The basis may be so many cores, or one and so many blocks.
-_RESTART_SHARE = 3  # Beyond the core, a restart keeps one vector in so many.
+_RESTART_SHARE = 3  # Beyond the core, a restart keeps at least one vector in so many.
 _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the space
 # LAPACK wins from a rank of n/8, less what QR saves it on a tall matrix, but never below n/16.
 _DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
@@ -63,6 +67,26 @@ def giving_up() -> Iterator[None]:
         yield
     finally:
         _may_give_up.reset(token)
+
+
+class Spread(NamedTuple):
+    """The distance from the first wanted value to the first unwanted one, which no shift alters."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Array, residuals: Array, k: int) -> "Spread":
+        """Bracket it, from descending Ritz values: each may yet rise by about its residual."""
+        if len(values) == k:
+            return cls(float(values[0] - values[-1]), math.inf)
+        unwanted = min(values[k] + residuals[k], values[k - 1])
+        return cls(float(values[0] - unwanted), float(values[0] + residuals[0] - values[k]))
+
+
+def residual_share(rtol: float) -> float:
+    """Return the share of the spread that the residual of a vector may be."""
+    return max(RESIDUAL_SHARE * rtol, _FINEST_RESIDUAL)
 
 
 class Settings(Protocol):
@@ -115,6 +139,15 @@ class KrylovSearch(ABC, Generic[Space]):
         self._witness: Array | None = None
         self._space = self._new_space()
 
+    def run(self) -> None:
+        """Iterate until it is finished."""
+        with quiet_blas(self._given.stored_entries):
+            while not self.is_finished():
+                self.expand()
+                if self.has_settled():
+                    self.probe_for_missed_values()
+                self.restart_or_widen()
+
     def is_finished(self) -> bool:
         """Tell whether it is certified, has been stopped, is out of steps, or `gives_way`."""
         if self._is_certain or self._is_stopped:
@@ -156,12 +189,23 @@ class KrylovSearch(ABC, Generic[Space]):
             return
         space, k = self._space, self._rank or 1
         if space.V.width >= (limit := self._limit()):
-            space.restart(self._core + (limit - self._core) // _RESTART_SHARE)
+            space.restart(self._kept(limit))
         if self._witness is not None:
             # A second failure suggests a value that is repeated more often than the block is wide.
             extra = min(space.F.shape[1], max(0, k - space.F.shape[1])) if self._refutations else 0
             space.widen(blocks.join(self._witness, self._gaussian(extra)))
             self._witness, self._refutations = None, self._refutations + 1
+
+    def _kept(self, limit: int) -> int:
+        """Return how many Ritz vectors a restart keeps: more, if it would split a cluster.
+
+        Each step until the next restart gains about the root of the gap from the wanted values to
+        the first that is dropped (Wu and Simon, 2000). The room counts twice, as restarts are dear.
+        """
+        values = self._ranked_values()
+        counts = np.arange(self._core + (limit - self._core) // _RESTART_SHARE, limit)
+        gaps = values[self._core - 1] - values[counts]
+        return int(counts[np.argmax((limit - counts) ** 2 * np.sqrt(gaps))])
 
     def _is_spent(self) -> bool:
         return self._rank is not None and self._refinements >= self._settings.maxiter
@@ -203,14 +247,43 @@ class KrylovSearch(ABC, Generic[Space]):
         """Return the allowance for every value."""
         return ROUNDING * eps(self._dtype) * self._largest()
 
+    @abstractmethod
+    def _ranked_values(self) -> Array:
+        """Return the Ritz values on a scale that descends from the most wanted."""
+
+    @abstractmethod
+    def _residuals(self) -> Array:
+        """Return the norm of the residual of each Ritz pair."""
+
+    def _spread(self) -> Spread:
+        values = self._ranked_values()
+        return Spread.of(values, self._residuals(), min(self._rank or self._cap, len(values)))
+
+    def _allowed_errors(self, sizes: Array) -> Array:
+        """Return how far short of the truth the wanted values, of these sizes, may fall."""
+        rtol = self._settings.rtol
+        of_spread = max(rtol * self._spread().low, self._resolution())
+        return np.maximum(np.minimum(rtol * sizes, of_spread), self._rounding())
+
+    def _allowed_residual(self) -> float:
+        """Return the most that the residual of a wanted pair may be."""
+        of_spread = residual_share(self._settings.rtol) * self._spread().low
+        return max(of_spread, self._resolution(), self._rounding())
+
+    def _resolution(self) -> float:
+        """Return the distance between values that rounding the given entries could account for."""
+        return eps(self._given.dtype) * self._largest()
+
     def _needs_double(self, before: Array, *, has_settled: bool) -> bool:
-        """Tell whether rounding outweighs `rtol` on a wanted value, now or plainly in the end.
+        """Tell whether rounding outweighs `rtol` of a value or the spread, now or in the end.
 
         The matrix is asked only once whether double precision would help.
         """
         k, s = self._rank or 1, np.abs(self._ritz.s)
-        least = float(s[:k].min())
-        if not self._may_widen or self._settings.rtol * least >= self._rounding():
+        if not self._may_widen:
+            return False
+        least = min(float(s[:k].min()), self._spread().high)
+        if self._settings.rtol * least >= self._rounding():
             return False
         is_slowing = self._is_slowing(before, k)
         if not (has_settled or (is_slowing and 2 * self._settings.rtol * least < self._rounding())):

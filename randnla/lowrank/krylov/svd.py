@@ -15,10 +15,9 @@ from randnla.core.repairs import fall_back
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch
+from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, residual_share
 from randnla.lowrank.krylov.space import GramSpace, SingularSpace, TwoSidedSpace, projected_svd
 from randnla.lowrank.results import SVDResult, svd_result
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate
@@ -95,12 +94,7 @@ class KrylovSVD(SVDecomposer):
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
         search = _Search(self, A, *check_target(k, tol, A), rng)
-        with quiet_blas(A.stored_entries):
-            while not search.is_finished():
-                search.expand()
-                if search.has_settled():
-                    search.probe_for_missed_values()
-                search.restart_or_widen()
+        search.run()
         if not search.gives_way:
             return search.result()
         del search
@@ -163,15 +157,32 @@ class _Search(KrylovSearch[SingularSpace]):
         if not self._can_bear_blur(k):
             return False
         rounding, blur = self._rounding(), self._blur(k)
-        allowance = np.maximum(self._settings.rtol * s[:k], rounding) - 2 * blur
+        allowance = self._allowed_errors(s[:k]) - 2 * blur
         claim = Claim(s**2, rho, (s[:k] + allowance) ** 2)
         self._claims = [(claim, self._A.gram_product)]
         is_steady = len(previous) >= k and bool((s[:k] - previous[:k] <= allowance).all())
         is_slack = claim.coupling <= (claim.level / 2 if is_steady else claim.level - s[k - 1] ** 2)
         # Good values are not enough when the tail is tiny: the approximation must be good too.
-        residual = norm(ratio(column_norms(rho[:, :k]), s[:k]))
-        is_near_best = residual <= max(self._harmless_residual(k) - blur, rounding)
-        return is_slack and is_near_best and claim.suffices()
+        residuals = self._residuals()[:k]
+        is_near_best = norm(residuals) <= max(self._harmless_residual(k) - blur, rounding)
+        are_vectors_good = residuals.max() <= self._allowed_residual() - blur
+        return is_slack and is_near_best and are_vectors_good and claim.suffices()
+
+    @override
+    def _ranked_values(self) -> Array:
+        return self._ritz.s.astype(np.float64)
+
+    @override
+    def _allowed_residual(self) -> float:
+        if self._exact is None:
+            return super()._allowed_residual()
+        # Rounding in single precision is no excuse for a matrix that was given in double.
+        return residual_share(self._settings.rtol) * self._spread().low
+
+    @override
+    def _residuals(self) -> Array:
+        """Return ‖Aᴴu − σv‖ for each Ritz triplet. Av = σu holds as it is."""
+        return np.asarray(ratio(column_norms(self._ritz.rho), self._ritz.s))
 
     @override
     def _is_certified(self) -> bool:
@@ -235,11 +246,13 @@ class _Search(KrylovSearch[SingularSpace]):
         return _BLUR * eps(self._dtype) * self._largest() * self._space.growth(self._ritz.s[k - 1])
 
     def _can_bear_blur(self, k: int) -> bool:
-        """Tell whether it leaves half of each tolerance: `rtol`, and that on the approximation."""
-        blur = self._blur(k)
+        """Tell whether it leaves half of each tolerance: on values, vectors and approximation."""
+        blur, rtol = self._blur(k), self._settings.rtol
         floor = 0.0 if self._exact else 2 * self._rounding()
+        for_vectors = residual_share(rtol) * self._spread().high
         is_near_best = 2 * blur <= max(self._harmless_residual(k), floor)
-        return is_near_best and bool(4 * blur <= self._settings.rtol * self._ritz.s[k - 1])
+        spares_vectors = 2 * blur <= max(for_vectors, floor)
+        return is_near_best and spares_vectors and bool(4 * blur <= rtol * self._ritz.s[k - 1])
 
     def _harmless_residual(self, k: int) -> float:
         """Return the residual that raises the error at rank k by a share `rtol`."""
