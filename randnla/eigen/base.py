@@ -25,7 +25,7 @@ class Eigensolver(Algorithm):
     ) -> EVDResult | Any:
         """Return k values w, the most wanted first, and vectors V with VᴴBV = I.
 
-        A is Hermitian. B is positive definite, and by default the identity.
+        A is Hermitian. B is positive definite or semidefinite, and by default the identity.
         """
 
 

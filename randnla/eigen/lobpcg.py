@@ -11,12 +11,16 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
+from randnla.core.results import amended
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
+from randnla.eigen.direct import all_at_once
+from randnla.eigen.inertia import Complement, Verdict
 from randnla.eigen.pencil import Pencil, orthonormalised
 from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING, Spread
 from randnla.lowrank.results import EVDResult
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -38,9 +42,14 @@ class LOBPCG(PencilSolver):
     """The smallest eigenpairs, by Rayleigh–Ritz on vectors, their residuals and their last steps.
 
     It suits meshes in space and neighbour graphs, whose factors would fill in. It stops when the
-    recomputed residuals put an eigenvalue within `rtol` of each value, or within 32 eps of ‖A‖.
-    That none smaller was missed is not certified: it rests on a random start, in a block wider than
-    k, which also finds repeated values. With a B, residuals are weighed by its diagonal alone.
+    recomputed residuals put an eigenvalue within `rtol` of each value, and are within a tenth of
+    `rtol` of their spread; or are rounding errors, which for a vector x are 32 eps of Σ aᵢᵢ|xᵢ|².
+    With a B, residuals are weighed by its diagonal alone.
+
+    Small residuals do not show that the values are the smallest. So conjugate gradients, from
+    fresh random vectors, must then find A − γB definite on the rest of the space, for a γ just
+    below the last value. What they find instead joins the block. A value is missed with a chance
+    of about one in a million.
 
     Parameters
     ----------
@@ -66,32 +75,46 @@ class LOBPCG(PencilSolver):
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         M = check_inverse(self.preconditioner(pencil.given, mu=0.0, rng=rng), pencil.given)
         if 4 * (width := block_width(k)) > pencil.n:  # The three blocks would be most of the space.
-            w, V = pencil.all_pairs()
-            return pencil.result(w[:k], V[:, :k], self, 0)
+            return amended(all_at_once(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)
         require_memory(_HELD * pencil.n * width, pencil.dtype, f"A block of {width} eigenvectors")
         with quiet_blas(max(pencil.A.stored_entries or 0, pencil.n * width)):
-            search, least, steps = _Search(pencil, M, _start(pencil, width, rng)), [np.inf], 0
-            while (worst := (excess := search.excess(self.rtol))[:k].max()) > 1:
-                least.append(min(worst, least[-1]))
-                is_stalled = steps > _PATIENCE and least[-1] > least[-_PATIENCE] / 2
-                if (
-                    is_stalled
-                    or steps == self.maxiter
-                    or is_stopped()
-                    or not search.step(excess > 1)
-                ):
+            start, steps = _start(pencil, width, rng), 0
+            while True:
+                search, steps, worst = self._converge(_Search(pencil, M, start, width), k, steps)
+                if worst > 1:
+                    verdict = Verdict(is_complete=False)
                     break
+                verdict = search.verdict(k, self.rtol, _PATIENCE + self.maxiter, rng)
+                if verdict.witness is None or steps >= self.maxiter:
+                    break
+                start = np.hstack([search.X, verdict.witness])
                 steps += 1
-                report(worst * self.rtol)
-                if steps % _REFRESH == 0 and search.is_near_rounding(k):
-                    search = _Search(pencil, M, search.X)
-            w, V = pencil.ritz_pairs(search.X[:, :k])
-        if worst > 1 and not is_stopped():
+            w, V = search.pairs(k)
+        if not (verdict.is_complete or is_stopped()):
+            failure = "could not show that it had missed no smaller value"
+            if worst > 1:
+                failure = f"left a residual {worst:.1e} times too large for rtol={self.rtol:.1e}"
             warn_unconverged(
-                f"LOBPCG left a residual {worst:.1e} times too large for rtol={self.rtol:.1e}, "
-                f"after {steps} steps. Raise maxiter or rtol, or use a stronger preconditioner."
+                f"LOBPCG {failure}, after {steps} steps. Raise maxiter or rtol, or use a stronger "
+                "preconditioner."
             )
-        return pencil.result(w, V, self, steps, converged=bool(worst <= 1))
+        return pencil.result(w, V, self, steps, converged=verdict.is_complete)
+
+    def _converge(self, search: "_Search", k: int, steps: int) -> tuple["_Search", int, float]:
+        """Iterate. Return the search, the steps so far, and the worst `excess`."""
+        least = [np.inf]  # after each step
+        while True:
+            excess = search.excess(k, self.rtol)
+            worst = float(excess[:k].max())
+            least.append(min(worst, least[-1]))
+            is_stalled = len(least) > _PATIENCE and least[-1] > least[-_PATIENCE] / 2
+            is_over = worst <= 1 or is_stalled or steps >= self.maxiter or is_stopped()
+            if is_over or not search.step(excess > 1):
+                return search, steps, worst
+            steps += 1
+            report(worst * self.rtol)
+            if steps % _REFRESH == 0 and search.is_near_rounding(k):
+                search = search.refreshed()
 
 
 def block_width(k: int) -> int:
@@ -103,9 +126,10 @@ def block_width(k: int) -> int:
 class _Search:
     """A B-orthonormal basis [X P] of Ritz vectors and last steps, with room for residuals."""
 
-    def __init__(self, pencil: Pencil, M: Operator, start: Array) -> None:
+    def __init__(self, pencil: Pencil, M: Operator, start: Array, width: int) -> None:
         self._pencil, self._M = pencil, M
-        self._theta, X = pencil.ritz_pairs(start)
+        theta, X = pencil.ritz_pairs(start)
+        self._theta, X = theta[:width], X[:, :width]
         self._width, self._H = X.shape[1], np.diag(self._theta)  # the projection of A on [X P]
         self._S = np.empty((pencil.n, 3 * self._width), pencil.dtype, order="F")
         self._spare = np.empty_like(self._S)
@@ -115,20 +139,68 @@ class _Search:
     def X(self) -> Array:
         return self._S[:, : self._width]
 
-    def excess(self, rtol: float) -> Array:
+    def pairs(self, k: int) -> tuple[Array, Array]:
+        """Return the first k, without the basis's drift. A rotation would mix their residuals."""
+        X = self.X[:, :k]
+        drift = blocks.inner(X, self._pencil.weighed(X)) - np.eye(k)
+        X = X - blocks.times(X, drift / 2)
+        w = self._pencil.quotients(X)
+        order = np.argsort(w)
+        return w[order], X[:, order]
+
+    def refreshed(self) -> "_Search":
+        """Start again from the Ritz vectors."""
+        return _Search(self._pencil, self._M, self.X, self._width)
+
+    def excess(self, k: int, rtol: float) -> Array:
         """Compute the residuals, and return how many times too large each is."""
-        pencil, theta = self._pencil, self._theta
+        pencil = self._pencil
         self._AX = pencil.A @ self.X
-        self._R = self._AX - pencil.weighed(self.X) * theta
-        self._sizes = column_norms(self._R if pencil.B is None else pencil.weights * self._R)
+        self._R = self._AX - pencil.weighed(self.X) * self._theta
+        # A row that is far stiffer than the vectors feel, as at a penalty, counts by its stiffness:
+        # the residual there is the effect of a small relative change in its entries.
+        self._felt = pencil.sizes_along(self.X)
+        masses = np.maximum(pencil.masses, pencil.stiffnesses / self._felt.max())
+        self._sizes = column_norms(self._R / np.sqrt(masses)[:, None])
+        self._rounding = ROUNDING * pencil.unit * self._felt
+        # `verdict` will show that the next value is at least halfway to where it seems to be.
+        seeming = Spread.of(-self._theta, self._sizes, k).low
+        self._spread = max(seeming / 2, self._theta[k - 1] - self._theta[0])
+        excess = ratio(self._sizes, self._allowed(rtol, self._rounding))
+        if pencil.B is None:  # The promise on vectors is of the plain residual.
+            plain = self._allowed(
+                rtol, np.maximum(self._rounding, ROUNDING * pencil.unit * pencil.size)
+            )
+            excess = np.maximum(excess, ratio(column_norms(self._R), plain))
+        return np.asarray(excess)
+
+    def _allowed(self, rtol: float, rounding: Array) -> Array:
+        if np.ptp(self._theta) <= self._rounding.max():
+            # One value fills the block. Rayleigh–Ritz picks among its vectors by their values,
+            # which cannot tell apart residuals below the root of rounding.
+            return np.asarray(np.maximum(np.sqrt(self._rounding) * np.sqrt(self._felt), rounding))
         # The error of a value is also at most its residual squared, over the gap beyond the block.
-        rounding, gaps = pencil.rounding, (theta[-1] - theta) / self._width
-        floor = np.maximum(rounding, np.sqrt(rounding) * np.sqrt(gaps) * min(1, _GAP_CREDIT * rtol))
-        return np.asarray(ratio(self._sizes, np.maximum(rtol * np.abs(theta), floor)))
+        gaps = (self._theta[-1] - self._theta) / self._width
+        by_gap = np.sqrt(rounding) * np.sqrt(gaps) * min(1, _GAP_CREDIT * rtol)
+        for_values = np.maximum(rtol * np.abs(self._theta), by_gap)
+        for_vectors = RESIDUAL_SHARE * rtol * self._spread
+        return np.asarray(np.maximum(np.minimum(for_values, for_vectors), rounding))
 
     def is_near_rounding(self, k: int) -> bool:
         """Tell whether the last residuals of the wanted pairs were."""
-        return bool(self._sizes[:k].max() < _NEAR_ROUNDING * self._pencil.rounding)
+        return bool(self._sizes[:k].max() < _NEAR_ROUNDING * self._rounding[:k].max())
+
+    def verdict(self, k: int, rtol: float, steps: int, rng: Generator) -> Verdict:
+        """Check that no eigenvalue outside the block spoils the k-th value, or the spread."""
+        pencil, last, rounding = self._pencil, self._theta[k - 1], self._rounding[k - 1]
+        is_null = abs(last) <= rounding
+        # Further copies of the last value leave A − γB nearly singular. CG needs some digits of it.
+        for_copies = pencil.unit**0.5 * (self._felt[k - 1] if is_null else abs(last))
+        margin = max(rtol * min(abs(last), self._spread), rounding, for_copies)
+        level = self._theta[0] + self._spread - margin
+        if level < 0 and (pencil.is_semidefinite or _is_dominant(pencil)):
+            return Verdict(is_complete=True)
+        return Complement(pencil, self._theta, self.X, k, level).verdict(self._M, steps, rng)
 
     def step(self, active: Array) -> bool:
         """Take in these columns' preconditioned residuals. Tell whether they added anything."""
@@ -158,8 +230,14 @@ class _Search:
 
 def _start(pencil: Pencil, width: int, rng: Generator) -> Array:
     """Draw a block, with the null vectors of a Laplacian, which its preconditioners leave out."""
-    X, A = standard_normal(rng, (pencil.n, width), pencil.dtype) * pencil.weights, pencil.given
+    X = standard_normal(rng, (pencil.n, width), pencil.dtype)
+    X /= np.sqrt(pencil.stiffnesses)[:, None]  # No row's energy may swamp the others'.
+    A = pencil.given
     if isinstance(A, SparseHermitian) and A.is_dominant() and A.null_space is not None:
         null = A.null_space.basis[:, :width]
         X[:, : null.shape[1]] = null.toarray() if issparse(null) else null
     return X
+
+
+def _is_dominant(pencil: Pencil) -> bool:
+    return isinstance(pencil.given, SparseHermitian) and pencil.given.is_dominant()

@@ -1,21 +1,21 @@
 """The problem Ax = λBx, checked and in double precision."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from numpy.random import Generator
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 from typing_extensions import override
 
 from randnla.core.memory import require_memory
-from randnla.core.scaling import norm, ratio
+from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, Sparse, eps, in_double, real_dtype
-from randnla.kernels.products import multiply
+from randnla.eigen.root import INDEFINITE, Root, SingularMassError
 from randnla.lowrank.accuracy import Truncation
-from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.lowrank.spectral.evd import truncate_ritz_pairs, wanted_first
 from randnla.norms.residual import FrobeniusErrorEstimator
@@ -25,10 +25,9 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.sparse_hermitian import SparseHermitian, as_structured
 from randnla.operators.views.widened import gains_from_double, widened
-from randnla.preconditioning.superlu import SparseLU, are_sound
 
 _POWER_STEPS = 4  # They find a norm to within a small factor.
-INDEFINITE = "B is not positive definite"
+_PROBES = 8  # They find the norm of nearly every row to within a factor of two.
 _SQUARES = 6  # n×n arrays that are held for all the pairs
 # Powers of eps, for the eigenvalues of a Gram matrix with a unit diagonal: one so far below zero
 # is not rounding, and one so near to zero has too few digits to keep.
@@ -36,15 +35,20 @@ _NEGATIVE_POWER, _LOST_POWER = 0.25, 0.75
 
 
 class Pencil:
-    """A Hermitian A, and a positive definite B or else the identity.
+    """A Hermitian A, and a positive semidefinite B or else the identity.
 
     Attributes
     ----------
     given
         A in its own precision, in which the answer is returned.
+    is_semidefinite
+        Whether A is known to be, from how it was made.
     """
 
-    def __init__(self, A: MatrixLike, B: MatrixLike | None, rng: Generator) -> None:
+    def __init__(
+        self, A: MatrixLike, B: MatrixLike | None, rng: Generator, *, is_semidefinite: bool = False
+    ) -> None:
+        self.is_semidefinite = is_semidefinite
         self.given = as_structured(A, rng, "A")
         metric = None if B is None else as_structured(B, rng, "B")
         if metric is not None and metric.shape != self.given.shape:
@@ -59,28 +63,68 @@ class Pencil:
         """Return BX."""
         return X if self.B is None else self.B @ X
 
+    def negated(self) -> "Pencil":
+        """Return the pencil of −A, which has to be stored, and B."""
+        negated = copy(self)
+        negated.is_semidefinite = False
+        negated.entries = -self.entries
+        negated.A = SparseHermitian(negated.entries)
+        return negated
+
+    @cached_property
+    def entries(self) -> Sparse:
+        """Those of A."""
+        return stored_sparsely(self.A)
+
+    @cached_property
+    def masses(self) -> Array:
+        """The diagonal of B, or failing that the sizes of its rows."""
+        if self.B is None:
+            return np.ones(self.n)
+        is_readable = self.B.has_cheap_diagonal or self.B.stored_entries is not None
+        masses = self.B.diagonal().real if is_readable else _row_norms(self.B)
+        if masses.min() < 0 or not masses.any():
+            raise ValueError(INDEFINITE)
+        return np.asarray(masses)
+
     @cached_property
     def weights(self) -> Array:
-        """The column of s that brings the diagonal of diag(s)·B·diag(s) to 1, or its norm."""
-        if self.B is None:
-            return np.ones((self.n, 1))
-        if self.B.has_cheap_diagonal or self.B.stored_entries is not None:
-            diagonal = self.B.diagonal().real
-        else:
-            diagonal = np.full(self.n, _norm(self.B, np.ones((self.n, 1))))
-        if diagonal.min() <= 0:
-            raise ValueError(INDEFINITE)
-        return np.asarray(diagonal[:, None] ** -0.5)
+        """The column of s that brings the nonzero diagonal of diag(s)·B·diag(s) to 1."""
+        return np.asarray(ratio(1, np.sqrt(self.masses))[:, None])
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The diagonal of a sparse A, or else the sizes of its rows."""
+        is_sparse = isinstance(self.A, SparseHermitian)
+        return np.abs(self.A.diagonal()) if is_sparse else _row_norms(self.A)
+
+    @cached_property
+    def typical_size(self) -> float:
+        """The harmonic mean of stiffness over mass, which no few stiff or light rows can sway."""
+        flexibilities = ratio(self.masses, self._sizes)
+        if not flexibilities.any():
+            return self.size or 1.0
+        return 1 / float(flexibilities[flexibilities > 0].mean())
+
+    @cached_property
+    def stiffnesses(self) -> Array:
+        """A positive size for each row of A. Where it has none, that is typical for its mass."""
+        masses = np.where(self.masses > 0, self.masses, self.masses.max())
+        return np.where(self._sizes > 0, self._sizes, self.typical_size * masses)
+
+    def sizes_along(self, X: Array) -> Array:
+        """Return the size that A has for each B-normalised vector, were nothing to cancel."""
+        return column_norms(np.sqrt(self.stiffnesses)[:, None] * X) ** 2
 
     @cached_property
     def size(self) -> float:
         """About the largest magnitude of an eigenvalue, if B is near its diagonal."""
         return _norm(self.A, self.weights)
 
-    @property
-    def rounding(self) -> float:
-        """The allowance for every eigenvalue."""
-        return ROUNDING * self.unit * self.size
+    def quotients(self, X: Array) -> Array:
+        """Return the Rayleigh quotient of each column."""
+        energies = np.vecdot(X, self.A @ X, axis=0).real
+        return np.asarray(ratio(energies, np.vecdot(X, self.weighed(X), axis=0).real))
 
     def ritz_pairs(self, X: Array) -> tuple[Array, Array]:
         """Return the ascending Ritz pairs on independent columns, with B-orthonormal vectors."""
@@ -99,12 +143,12 @@ class Pencil:
             B = None if self.B is None else self.B.toarray()
             return scipy.linalg.eigh(self.A.toarray(), B, overwrite_a=True, overwrite_b=True)
         except np.linalg.LinAlgError:
-            raise ValueError(INDEFINITE) from None
+            raise SingularMassError from None
 
     @cached_property
-    def root(self) -> "Root":
+    def root(self) -> Root:
         """B, factored."""
-        return Root(self.B, self.n)
+        return Root(None if self.B is None else stored_sparsely(self.B), self.n)
 
     def result(
         self, w: Array, V: Array, algorithm: object, steps: int, *, converged: bool = True
@@ -121,46 +165,14 @@ class Pencil:
         return evd_result(w, V, k, diagnostics)
 
 
-class Root:
-    """B = FFᴴ, by which Ax = λBx becomes a standard problem for y = Fᴴx."""
-
-    def __init__(self, B: Operator | None, n: int) -> None:
-        self.entries = diags_array(np.ones(n), format="csr") if B is None else stored_sparsely(B)
-        self._lu: SparseLU | None = None
-        self._diagonal = self.entries.diagonal().real[:, None]
-        if self._diagonal.min() <= 0:
-            raise ValueError(INDEFINITE)
-        self.F: Sparse | None = (
-            None if B is None else diags_array(self._diagonal[:, 0] ** 0.5).tocsr()
-        )
-        if self.entries.nnz > n:
-            try:
-                self._lu = SparseLU(self.entries, is_definite=True)
-            except np.linalg.LinAlgError:
-                raise ValueError(INDEFINITE) from None
-            if not are_sound(self._lu.pivots(), self._diagonal[:, 0]):
-                raise ValueError(INDEFINITE)
-            self.F = self._lu.root()
-
-    def times(self, Y: Array) -> Array:
-        """Return FY."""
-        return Y if self.F is None else multiply(self.F, Y)
-
-    def adjoint_times(self, X: Array) -> Array:
-        """Return FᴴX."""
-        return X if self.F is None else multiply(self.F.T, X.conj()).conj()
-
-    def solve(self, X: Array) -> Array:
-        """Return B⁻¹X."""
-        return X / self._diagonal if self._lu is None else self._lu.solve(X)
-
-
 class Reduced(SelfAdjoint):
     """F⁻¹AF⁻ᴴ, which has the eigenvalues of the pencil."""
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil.dtype, pencil.A.shape, "A")
         self._A, self._root = pencil.A, pencil.root
+        if not self._root.is_definite:
+            raise SingularMassError
 
     def vectors(self, Y: Array) -> Array:
         """Return F⁻ᴴY."""
@@ -202,6 +214,11 @@ def stored_sparsely(A: Operator) -> Sparse:
 
 def _in_double(A: Any) -> Operator:
     return A.shifted(0.0, in_double(A.dtype)) if isinstance(A, SparseHermitian) else widened(A)
+
+
+def _row_norms(A: Operator) -> Array:
+    probes = standard_normal(as_generator(0), (A.shape[0], _PROBES), A.dtype)
+    return column_norms(np.asarray(A @ probes).T) / _PROBES**0.5
 
 
 def _norm(A: Operator, s: Array) -> float:

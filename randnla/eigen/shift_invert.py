@@ -1,7 +1,7 @@
-"""Eigenvalues near a shift, as the largest of an inverse."""
+"""Eigenvalues near a shift, or at an end of the spectrum, from factors of A − σB."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import math
+from typing import NamedTuple
 
 import numpy as np
 from attrs import field, frozen
@@ -10,31 +10,22 @@ from typing_extensions import override
 
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
-from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.errors import warn_unconverged
 from randnla.core.fields import count, real
 from randnla.core.scaling import unit_scale
-from randnla.core.types import Array, DType, eps
+from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
-from randnla.eigen.pencil import Pencil, stored_sparsely, wanted
+from randnla.eigen.inverted import Inverted
+from randnla.eigen.pencil import Pencil, wanted
+from randnla.eigen.shifted import Shifted, shifted_below, shifted_below_spectrum, shifted_to
 from randnla.kernels.blas import quiet_blas
-from randnla.lowrank.krylov.evd import KrylovEVD
+from randnla.lowrank.krylov.dominant import Allowances
+from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.results import EVDResult
-from randnla.operators.blocks.basis import Basis
-from randnla.operators.views.hermitian import SelfAdjoint
-from randnla.preconditioning.superlu import SparseLU
 
-# Of ‖A‖: a shift that keeps a singular matrix regular. A thousandth of it is rounding.
-NUDGE = 2.0**-38
-_FINEST = 1e-11  # the least rtol that is asked of Lanczos
-_RESOLVED = 1e3  # eps of the largest value of an inverse: the error in the others, with a margin
-_NEGATIVE = 8  # eps times ‖A‖: how far rounding the entries can push an eigenvalue below zero
-_TINY = 1e-300  # keeps a value that is at the shift from dividing by zero
-
-Inverse = Callable[[Array], Array]
-
-
-class IndefiniteError(ValueError):
-    """The smallest eigenvalues are not those nearest to zero."""
+_PLAINLY_NEGATIVE = 1e-4  # of ‖A‖: more than writing the entries to five digits explains
+_PATIENCE = 30  # steps at one shift, which is about twice what a good one takes
+_WORTH_MOVING = 10  # How much nearer to the spectrum a new shift must be.
 
 
 def check_shift(sigma: object) -> float | None:
@@ -42,31 +33,29 @@ def check_shift(sigma: object) -> float | None:
     return None if sigma is None else check_real(sigma, "sigma", -np.inf)
 
 
-def lanczos_rtol(rtol: float) -> float:
-    """Return what to ask of the inverse's values, for vectors that are good to about `rtol`."""
-    return max(min(rtol / 2, rtol**2), _FINEST)
-
-
 @frozen(kw_only=True)
 class ShiftInvert(PencilSolver):
-    """`KrylovEVD` on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
+    """Block Lanczos on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
 
-    It makes the promise of `KrylovEVD`: each value is within `rtol`, or 32 eps of ‖A‖, and none is
-    missed, however often it is repeated. It asks for the square of `rtol`, so that the vectors are
-    about as good. The nearest value comes first. A matrix that is not sparse gets a sparse copy.
+    It makes the promises of `KrylovEVD`, on values and vectors, and misses no value however often
+    it is repeated. But its allowance for rounding is a few eps of |x|ᴴ|A||x|, for each vector x,
+    and not of ‖A‖. So penalties, token masses and mixed units cost no accuracy. B may be singular.
+    The nearest value comes first. A matrix that is not sparse gets a sparse copy.
 
     Parameters
     ----------
     sigma
-        The shift. By default it finds the smallest eigenvalues of a semidefinite A, and refuses an
-        indefinite one.
+        The shift. By default it finds the smallest eigenvalues of an A that is semidefinite but
+        for the rounding of its entries, and refuses one that is plainly indefinite. A shift below
+        the spectrum is moved closer, if the iteration is slow.
     rtol, maxiter
         As for `KrylovEVD`.
 
     References
     ----------
     Ericsson and Ruhe (1980). The spectral transformation Lanczos method for the numerical solution
-    of large sparse generalized symmetric eigenvalue problems.
+    of large sparse generalized symmetric eigenvalue problems. Nour-Omid, Parlett, Ericsson and
+    Jensen (1987). How to implement the spectral transformation.
     """
 
     sigma: float | None = field(default=None, converter=check_shift)
@@ -75,80 +64,106 @@ class ShiftInvert(PencilSolver):
 
     @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
-        root, (shift, lu) = pencil.root, self._factored(pencil)
-        solve, unit = lu.for_blocks(), float(unit_scale(pencil.size or 1, pencil.dtype))
-
-        def lifted(Y: Array) -> Array:
-            return solve(root.times(Y) / unit)
-
-        inverse = Inverted(lambda Y: root.adjoint_times(lifted(Y)), pencil.n, pencil.dtype)
-        rtol, steps = lanczos_rtol(self.rtol), 0
-        with quiet_blas(lu.entries):
-            while True:
-                Y, taken, converged = inverse.dominant(k, rtol, self.maxiter, rng)
-                w, V = pencil.ritz_pairs(root.solve(root.times(Y)))
-                # A value that is far nearer to zero than to the shift needs more digits.
-                allowed = np.maximum(self.rtol * np.abs(w), pencil.rounding)
-                needed = float(np.min(allowed / np.maximum(np.abs(w - shift), _TINY)))
-                steps += taken
-                if rtol <= max(needed, _FINEST) or not converged:
-                    break
-                rtol = max(needed / 2, _FINEST)
-        if not (converged or is_stopped()):
-            warn_unconverged(
-                f"ShiftInvert could not certify rtol={self.rtol:.1e} in {self.maxiter} iterations. "
-                "Raise maxiter or rtol, or move sigma nearer."
-            )
-        order = wanted(w, k, "smallest", self.sigma)
-        return pencil.result(w[order], V[:, order], self, steps, converged=converged)
-
-    def _factored(self, pencil: Pencil) -> tuple[float, SparseLU]:
-        """Return a shift just below the one asked for, and the factors there."""
-        A, B, size = stored_sparsely(pencil.A), pencil.root.entries, pencil.size or 1.0
-        sigma = self.sigma or 0.0
-        nudge = NUDGE * max(size, abs(sigma))
-        nudges = {nudge, max(nudge, _NEGATIVE * eps(pencil.given.dtype) * size)}
-        for shift in (sigma - nudge for nudge in sorted(nudges) if sigma <= 0):
-            with suppress(np.linalg.LinAlgError):
-                if (H := A - shift * B).diagonal().real.min() > 0 and (
-                    lu := SparseLU(H, is_definite=True)
-                ).pivots().min() > 0:
-                    return shift, lu
         if self.sigma is None:
-            raise IndefiniteError("A is not positive semidefinite. Give sigma, or use KrylovEVD.")
-        with suppress(np.linalg.LinAlgError):
-            return sigma - nudge, SparseLU(A - (sigma - nudge) * B)
-        return sigma + nudge, SparseLU(A - (sigma + nudge) * B)
+            shifted = shifted_below_spectrum(pencil, -_PLAINLY_NEGATIVE * pencil.size, rng)
+        else:
+            shifted = shifted_to(pencil, self.sigma)
+        pairs = _nearest_pairs(self, pencil, shifted, k, rng)
+        return pencil.result(pairs.w, pairs.V, self, pairs.steps, converged=pairs.converged)
 
 
-class Inverted(SelfAdjoint):
-    """A Hermitian inverse, between projections that take out the eigenvectors already found."""
+def end_by_factors(pencil: Pencil, k: int, which: str, rtol: float, rng: Generator) -> EVDResult:
+    """Find the smallest, the largest or the dominant pairs of any A, by shifts beyond its ends."""
+    ends = []
+    for sign in {"smallest": [1], "largest": [-1], "magnitude": [-1, 1]}[which]:
+        side = pencil if sign > 0 else pencil.negated()
+        if ends and _is_above(side, -float(ends[0].w.min())):
+            break  # This end has nothing to rival the other.
+        shifted = shifted_below_spectrum(side, -math.inf, rng)
+        pairs = _nearest_pairs(ShiftInvert(rtol=rtol), side, shifted, k, rng)
+        ends.append(pairs._replace(w=sign * pairs.w, shift=sign * pairs.shift))
+    w = np.concatenate([end.w for end in ends])
+    V = np.hstack([end.V for end in ends])
+    order = wanted(w, k, which)
+    algorithm = ShiftInvert(sigma=ends[0].shift, rtol=rtol)
+    steps = sum(end.steps for end in ends)
+    converged = all(end.converged for end in ends)
+    return pencil.result(w[order], V[:, order], algorithm, steps, converged=converged)
 
-    def __init__(self, inverse: Inverse, n: int, dtype: DType) -> None:
-        super().__init__(dtype, (n, n), "the inverse")
-        self._inverse, self._found = inverse, Basis(n, dtype)
 
-    def dominant(
-        self, k: int, rtol: float, maxiter: int, rng: Generator
-    ) -> tuple[Array, int, bool]:
-        """Return the vectors of the k largest magnitudes, the steps, and whether all are certified.
+class _Pairs(NamedTuple):
+    w: Array
+    V: Array
+    shift: float
+    steps: int
+    converged: bool
 
-        A value so large that its rounding errors would hide the rest is set aside first.
-        """
-        self._found, steps, converged = Basis(self.shape[0], self.dtype), 0, True
-        while (left := k - self._found.width) > 0:
-            with supervised():
-                fit = KrylovEVD(rtol=rtol, maxiter=maxiter)(self, left, rng=rng)
-            sizes, steps = np.abs(fit.w), steps + fit.iterations
-            converged &= fit.converged
-            least = min(_RESOLVED * eps(self.dtype) / rtol, 0.5) * sizes[0] if converged else 0.0
-            # One more solve clears the vectors of the far end, which A would magnify.
-            V = fit.V[:, sizes >= least]
-            V = np.linalg.qr(self.product(V) if sizes[0] and converged else V).Q
-            self._found.append(V)
-        return self._found.toarray(), steps, converged
+
+def _nearest_pairs(
+    settings: ShiftInvert, pencil: Pencil, shifted: Shifted, k: int, rng: Generator
+) -> _Pairs:
+    """Search from this shift. Below the spectrum, a slow search shows where a better one lies."""
+    steps, may_move = 0, shifted.is_definite
+    while True:
+        may_move = may_move and steps + _PATIENCE < settings.maxiter
+        inverse = _ShiftedInverse(pencil, shifted, settings.rtol)
+        with quiet_blas(shifted.entries):
+            found = inverse.nearest(k, _PATIENCE if may_move else settings.maxiter, rng)
+        w = pencil.quotients(found.X)
+        steps += found.steps
+        if found.converged or is_stopped() or not may_move:
+            break
+        margin = float(np.ptp(w)) + found.residual * inverse.unit
+        may_move = _WORTH_MOVING * margin < w.min() - shifted.shift
+        if may_move:
+            shifted = shifted_below(pencil, float(w.min()), margin)
+    if found.converged:
+        pencil.root.require_mass(found.X)
+    converged = found.converged and shifted.has_pairs(w, found.X, settings.rtol)
+    if not (converged or is_stopped()):
+        warn_unconverged(
+            f"ShiftInvert could not certify rtol={settings.rtol:.1e} in {settings.maxiter} "
+            "iterations. Raise maxiter or rtol, or move sigma nearer."
+        )
+    order = wanted(w, k, "smallest", settings.sigma)
+    return _Pairs(w[order], found.X[:, order], shifted.shift, steps, converged)
+
+
+def _is_above(pencil: Pencil, value: float) -> bool:
+    """Tell whether the whole spectrum is."""
+    try:
+        Shifted(pencil, value, is_definite=True)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+class _ShiftedInverse(Inverted):
+    """Fᴴ(A − σB)⁻¹F for B = FFᴴ, with distances counted in a `unit` that keeps it in range."""
+
+    def __init__(self, pencil: Pencil, shifted: Shifted, rtol: float) -> None:
+        super().__init__(pencil.n, pencil.dtype, "largest" if shifted.is_definite else "magnitude")
+        self._root, self._shifted, self._rtol = pencil.root, shifted, rtol
+        self.unit = 1 / float(unit_scale(pencil.typical_size + abs(shifted.shift), pencil.dtype))
 
     @override
-    def product(self, X: Array) -> Array:
-        purged = self._found.project_out
-        return purged(purged(self._inverse(purged(X))))
+    def lift(self, Y: Array) -> Array:
+        return self._shifted.solve(self._root.times(Y) * self.unit)
+
+    @override
+    def lower(self, X: Array) -> Array:
+        return self._root.adjoint_times(X)
+
+    @override
+    def rounding(self, X: Array) -> Array:
+        return self._shifted.rounding(X) / self.unit
+
+    @override
+    def allowances(
+        self, distances: Array, least: float, beyond: float, rounding: Array
+    ) -> Allowances:
+        spread = beyond - least
+        values = self._shifted.shift / self.unit + distances
+        errors = self._rtol * np.minimum(np.abs(values), spread)
+        residuals = self._rtol * np.minimum(np.abs(distances), RESIDUAL_SHARE * spread)
+        return Allowances(np.maximum(errors, rounding), np.maximum(residuals, rounding))

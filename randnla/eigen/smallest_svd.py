@@ -1,49 +1,119 @@
 """The smallest singular triplets of a sparse matrix, without squaring it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 from scipy.sparse import block_array, eye_array
+from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
-from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
-from randnla.eigen.shift_invert import NUDGE, Inverted
+from randnla.eigen.inverted import Inverted
+from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.krylov.dominant import Allowances
+from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.operators import blocks
 from randnla.preconditioning.superlu import SparseLU
 
+_EPS = 2.0**-52
+# Beside an A of about unit norm. Null vectors that were set aside leak back by (eps/τ)², and values
+# at rounding level differ by as much, so both are far from 1 and from eps.
+_TAU = 2.0**-40
+_NULL = 8 * _EPS  # Up to here, a value is too much rounding to tie its left vector to its right.
+_GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
 _MAXITER = 2000
 
-Triplets = tuple[Array, Array, Array]
+
+class Triplets(NamedTuple):
+    """Singular triplets, descending, and how the search for them went."""
+
+    U: Array
+    s: Array
+    Vh: Array
+    steps: int
+    converged: bool
 
 
-def augmented_matrix(A: Sparse) -> Sparse:
+def bordered(A: Sparse, tau: float = _TAU) -> Sparse:
     """Return [[τI, A], [Aᴴ, −τI]] for a tiny τ, given an A of about unit norm.
 
     The last block of its inverse is −τ(AᴴA + τ²I)⁻¹, but its condition number is that of A.
     """
-    upper, lower = (NUDGE * eye_array(length) for length in A.shape)
-    return block_array([[upper, A], [A.conj().T, -lower]], format="csr")
+    m, n = A.shape
+    return block_array([[tau * eye_array(m), A], [A.conj().T, -tau * eye_array(n)]], format="csr")
 
 
-def by_augmenting(A: Sparse, k: int, rtol: float, rng: Generator) -> tuple[Triplets, int, bool]:
-    """Return k triplets of a tall A of about unit norm, descending; the steps; and convergence.
+def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
+    """Find the k smallest triplets of a tall A of about unit norm.
 
     References
     ----------
     Björck (1967). Iterative refinement of linear least squares solutions I.
     """
-    (m, n), lu = A.shape, SparseLU(augmented_matrix(A))
-
-    def inverse(X: Array) -> Array:
-        return lu.solve(np.vstack([np.zeros((m, X.shape[1]), X.dtype), X]))[m:]
-
-    V, steps, converged = Inverted(inverse, n, A.dtype).dominant(k, rtol, _MAXITER, rng)
-    _, s, Vh = projected_svd(A @ V, V)
+    m = A.shape[0]
+    lu = SparseLU(bordered(A))
+    with quiet_blas(lu.entries):
+        found = _GramInverse(lu, A, rtol).nearest(k, _MAXITER, rng)
+    _, s, Vh = projected_svd(A @ found.X, found.X)
+    V = Vh[::-1].conj().T
     # Av/σ would magnify the errors of v, and a solve does not. A null v needs a null u instead.
-    V, is_null = Vh[::-1].conj().T, s[::-1] < NUDGE
-    U = lu.solve(np.vstack([standard_normal(rng, (m, k), A.dtype) * is_null, V * ~is_null]))[:m]
+    is_null = s[::-1] < _NULL
+    starts = standard_normal(rng, (m, k), A.dtype) * is_null
+    U = lu.solve(np.vstack([starts, V * ~is_null]))[:m]
+    null = U[:, is_null]
+    if norm(A.conj().T @ null) > _NULL * norm(null):  # The solve let values of about τ through.
+        finer = SparseLU(bordered(A, _EPS))
+        U[:, is_null] = finer.solve(np.vstack([null, np.zeros_like(V[:, is_null])]))[:m]
+    U, s, Vh = paired(A, U, V)
+    allowed = rtol * s[0] + _GROWTH * _EPS
+    converged = found.converged and bool(residuals(A, U, s, Vh).max() <= allowed)
+    return Triplets(U, s, Vh, found.steps, converged)
+
+
+def residuals(A: Sparse, U: Array, s: Array, Vh: Array) -> Array:
+    """Return the larger of ‖Av − σu‖ and ‖Aᴴu − σv‖, for each triplet."""
+    V = Vh.conj().T
+    return np.maximum(column_norms(A @ V - U * s), column_norms(A.conj().T @ U - V * s))
+
+
+def paired(A: Sparse, U: Array, V: Array) -> tuple[Array, Array, Array]:
+    """Return the triplets of A between left vectors, the least value's first, and orthonormal V."""
     U = blocks.qr(blocks.scale(U, unit_scale(column_norms(U), U.dtype)))[0]
     W, s, Zh = small_svd(blocks.inner(U, A @ V))
-    return (U @ W, s, Zh @ V.conj().T), steps, converged
+    return U @ W, s, Zh @ V.conj().T
+
+
+class _GramInverse(Inverted):
+    """(AᴴA + τ²I)⁻¹. Its distances are σ² + τ², so an error δ in σ is one of (2σ + δ)δ in them."""
+
+    def __init__(self, lu: SparseLU, A: Sparse, rtol: float) -> None:
+        super().__init__(A.shape[1], A.dtype, "largest")
+        self._lu, self._m, self._rtol = lu, A.shape[0], rtol
+
+    @override
+    def lift(self, Y: Array) -> Array:
+        zeros = np.zeros((self._m, Y.shape[1]), Y.dtype)
+        return self._lu.solve(np.vstack([zeros, Y]))[self._m :] / -_TAU
+
+    @override
+    def rounding(self, X: Array) -> Array:
+        return np.full(X.shape[1], _EPS**2)
+
+    @override
+    def allowances(
+        self, distances: Array, least: float, beyond: float, rounding: Array
+    ) -> Allowances:
+        s, lowest, following = (_value(d) for d in (distances, least, beyond))
+        spread = following - lowest
+        errors = np.maximum(self._rtol * np.minimum(s, spread), _EPS)
+        residuals = np.maximum(self._rtol * np.minimum(s, RESIDUAL_SHARE * spread), _EPS)
+        return Allowances(errors * (s + _NULL), residuals * (s + _NULL))
+
+
+def _value(distance: Array | float) -> Array:
+    """Return the singular value at this distance."""
+    return np.asarray(np.sqrt(np.maximum(np.subtract(distance, _TAU**2), 0)))

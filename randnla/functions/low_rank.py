@@ -20,8 +20,9 @@ from randnla.operators.convert import as_operator
 from randnla.operators.views.hermitian import as_square
 from randnla.preconditioning.base import PSDPreconditioner
 from randnla.routes.base import Route
-from randnla.routes.low_rank import RankCount, Ungraded, eigh_route, svd_route
-from randnla.routes.small_end import PencilRoute, SmallestSVD
+from randnla.routes.low_rank import RankCount, eigh_route, leading_svd_route, svd_route
+from randnla.routes.small_end import PencilRoute
+from randnla.routes.smallest_svd import SmallestSVD
 
 
 @observed
@@ -93,7 +94,7 @@ def svd(
         return SmallestSVD(rtol)(A, _count(k, tol, A), rng=as_generator(rng))
     if which != "largest":
         raise ValueError(f"which must be one of ('largest', 'smallest'), not {which!r}")
-    return narrowed(svd_route(Ungraded, A, k, tol, rtol)(A, k, tol=tol, rng=rng), A.dtype)
+    return narrowed(leading_svd_route(A, k, tol, rtol)(A, k, tol=tol, rng=rng), A.dtype)
 
 
 @observed

@@ -15,7 +15,7 @@ from randnla.core.checks import check_target
 from randnla.core.types import Array, RNGLike, eps, in_double
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.search import ROUNDING
-from randnla.lowrank.krylov.svd import KrylovSVD
+from randnla.lowrank.krylov.svd import KrylovSVD, for_values
 from randnla.lowrank.principal.gram_svd import GramSVD
 from randnla.lowrank.results import SVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
@@ -27,8 +27,9 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.widened import can_widen, widened
 from randnla.routes import costs
 from randnla.routes.base import STALLED, Because, InDouble, OnStall, Route, chosen
+from randnla.routes.clusters import EVDOnCrowding, SVDOnCrowding
 from randnla.routes.costs import has_room
-from randnla.routes.small_end import MANY, PreconditionedFirst
+from randnla.routes.small_end import MANY, PreconditionedFirst, Semidefinite, Unhidden
 
 _DIRECT = "it is dense, and small or wanted to a good part of its rank"
 
@@ -74,6 +75,14 @@ def svd_route(
     return OnStall(first, Because(STALLED, DirectSVD(), via=last))
 
 
+def leading_svd_route(A: Operator, k: int | None, tol: float | None, rtol: float) -> Route:
+    """Choose as `svd_route` does. A sparse A may be factored, if its leading values are crowded."""
+    route = svd_route(Ungraded, A, k, tol, rtol)
+    if tol is None and sparse_entries(A) is not None:
+        return SVDOnCrowding(route, rtol)
+    return route
+
+
 def eigh_route(
     A: Operator, k: int | None, tol: float | None, which: str, rtol: float, *, psd: bool
 ) -> Route:
@@ -93,9 +102,16 @@ def eigh_route(
         route = Because(_DIRECT, direct)
     elif fits:
         route = OnStall(route, Because(STALLED, direct))
-    if which == "smallest" and tol is None and n > MANY * cap and sparse_entries(A) is not None:
-        return PreconditionedFirst(krylov.rtol, krylov.psd, otherwise=route)
-    return route
+    if tol is not None:
+        return route
+    if sparse_entries(A) is not None and n > MANY * cap:
+        end = "largest" if psd and which == "magnitude" else which
+        route = EVDOnCrowding(route, end, krylov.rtol)
+    if which != "magnitude" and not A.medium.is_slow:
+        route = Unhidden(route, which, krylov.rtol)
+    if which == "smallest" and sparse_entries(A) is not None and n > MANY * cap:
+        route = PreconditionedFirst(krylov.rtol, otherwise=route)
+    return Semidefinite(route) if psd else route
 
 
 @frozen
@@ -126,7 +142,7 @@ class RankCount(Algorithm):
         def values(k: int, rtol: float) -> tuple[Array, float, bool]:
             algorithm = choose_svd(A, min(2 * k + _SPARE_RANK, n), None, rtol)
             if isinstance(algorithm, KrylovSVD):
-                result = algorithm(A, k, rng=rng)
+                result = for_values(algorithm, A, k, rng)
                 if not result.converged and _can_copy_for_svd(A) and not is_stopped():
                     return all_values(), 0.0, True
                 likely = least_rank(result.s, result.error, n, tol)

@@ -1,7 +1,7 @@
-"""How `eigh` and `svd` reach the small end of a spectrum, its interior, and Ax = λBx."""
+"""How `eigh` reaches the small end of a spectrum, its interior, and Ax = λBx."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,39 +10,34 @@ import attrs
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from scipy.sparse import csr_array
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.fields import choice, flag, real
-from randnla.core.memory import fits_in_memory
 from randnla.core.results import amended
-from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike, Sparse, eps, in_double, real_dtype
-from randnla.eigen.base import solve_pencil
+from randnla.core.types import MatrixLike, RNGLike
+from randnla.eigen.base import PencilSolver, solve_pencil
+from randnla.eigen.direct import HIDDEN, all_at_once, by_factors, is_dwarfed, is_hidden
 from randnla.eigen.lobpcg import LOBPCG, block_width
-from randnla.eigen.pencil import Pencil, Reduced, wanted
-from randnla.eigen.shift_invert import IndefiniteError, ShiftInvert, check_shift, lanczos_rtol
-from randnla.eigen.smallest_svd import Triplets, augmented_matrix, by_augmenting
-from randnla.leastsquares.sparse_gram import squaring_work
+from randnla.eigen.pencil import Pencil, Reduced
+from randnla.eigen.root import SingularMassError
+from randnla.eigen.shift_invert import ShiftInvert, check_shift
+from randnla.eigen.shifted import IndefiniteError
 from randnla.lowrank.krylov.evd import KrylovEVD
-from randnla.lowrank.krylov.search import ROUNDING
-from randnla.lowrank.krylov.space import projected_svd
-from randnla.lowrank.results import EVDResult, SVDResult, svd_result
+from randnla.lowrank.krylov.search import ROUNDING, OutrunError, racing
+from randnla.lowrank.results import EVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
-from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.operators.base import Operator
-from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import check_semidefinite
 from randnla.operators.views.sparse_hermitian import SparseHermitian
-from randnla.operators.views.widened import widened
 from randnla.preconditioning import costs
 from randnla.preconditioning.base import as_preconditioner
 from randnla.preconditioning.cholesky import ApproximateCholesky
-from randnla.preconditioning.fill import estimate_fill
-from randnla.routes.base import STALLED, OnStall, Route, chosen
+from randnla.preconditioning.fill import Fill, estimate_fill
+from randnla.routes.base import STALLED, Fault, OnStall, Route, chosen
+from randnla.routes.clusters import CROWDED, Crowding
 from randnla.routes.costs import has_room
 from randnla.routes.sparse_psd import suits_elimination
 
@@ -50,11 +45,10 @@ _SMALL = 300  # the order up to which LAPACK takes milliseconds
 MANY = 10  # LAPACK also wins for over one in so many of the pairs.
 _LOBPCG_STEPS = 60  # with randomized elimination
 _LOBPCG_TIME = 1.5  # nanoseconds in a step's dense work, for each row and pair of vectors
-_LANCZOS_STEPS = 1000  # of blocks, that the small end may well take without a preconditioner
+LANCZOS_STEPS = 1000  # of blocks, that the small end may well take without a preconditioner
 _GRADED = 10  # From this spread of the diagonal, it is worth scaling by.
-_SMALL_SVD = 4e9  # mn², for which LAPACK takes a fraction of a second
-_SQUARED = 64  # eps times ‖A‖²: what squaring does to the square of a singular value
-_PENCIL_SQUARES, _SVD_SQUARES = 6, 6  # n×n arrays that `all_pairs` and `DirectSVD` ask room for
+_NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
+_PENCIL_SQUARES = 6  # n×n arrays that `all_pairs` asks room for
 
 
 @frozen
@@ -62,14 +56,41 @@ class PreconditionedFirst(Algorithm):
     """The smallest pairs of a sparse A by factors or a preconditioner, if either gets there."""
 
     rtol: float
-    psd: bool
     otherwise: Route
 
     def __call__(self, A: Operator, k: int, *, tol: None, rng: RNGLike) -> EVDResult:
-        pencil = Pencil(A, None, rng := as_generator(rng))
-        if fit := _preconditioned(pencil, int(k), self.rtol, rng):
-            return _semidefinite(fit, A, pencil.size) if self.psd else fit
-        return self.otherwise(A, k, tol=tol, rng=rng)
+        rng = as_generator(rng)
+        fit = preconditioned(Pencil(A, None, rng), int(k), self.rtol, rng)
+        return fit or self.otherwise(A, k, tol=tol, rng=rng)
+
+
+@frozen
+class Unhidden(Algorithm):
+    """A route for k pairs at one end, and factors if its rounding errors may have hidden them."""
+
+    route: Route
+    which: str
+    rtol: float
+
+    def __call__(self, A: Operator, k: int, *, tol: None, rng: RNGLike) -> EVDResult:
+        rng = as_generator(rng)
+        fit = self.route(A, k, tol=tol, rng=rng)
+        if is_dwarfed(fit.w, A.frobenius_norm() or math.inf):
+            return _unhidden(fit, Pencil(A, None, rng), self.which, self.rtol, rng)
+        return fit
+
+
+@frozen
+class Semidefinite(Algorithm):
+    """A route that may not look for negative values, and the check that it then needs."""
+
+    route: Route
+
+    def __call__(self, A: Operator, k: int, *, tol: None, rng: RNGLike) -> EVDResult:
+        fit = self.route(A, k, tol=tol, rng=rng)
+        if fit.w.min() >= 0:
+            return fit
+        return _semidefinite(fit, A, Pencil(A, None, as_generator(rng)).size)
 
 
 @frozen(kw_only=True)
@@ -101,73 +122,70 @@ class PencilRoute(Algorithm):
         A, n, which, sigma, rtol = pencil.given, pencil.n, self.which, self.sigma, self.rtol
         matrices = [A] if pencil.B is None else [A, pencil.B]
         is_sparse = all(isinstance(M, SparseHermitian) for M in matrices)
-        fits = has_room(A, _PENCIL_SQUARES * n * n)
-
-        def direct(reason: str) -> EVDResult:
-            algorithm, (w, V) = chosen(DirectEVD(which=which), A, reason), pencil.all_pairs()
-            return pencil.result(w[order := wanted(w, k, which, sigma)], V[:, order], algorithm, 0)
-
         is_dense = any(
             M.stored_entries is not None and not isinstance(M, SparseHermitian) for M in matrices
         )
-        if fits and (
-            n <= max(_SMALL, MANY * k) or is_dense or (sigma is not None and not is_sparse)
-        ):
-            return direct("it is dense, or small")
+        fits = has_room(A, _PENCIL_SQUARES * n * n)
+        is_small = n <= max(_SMALL, MANY * k)
+        if fits and (is_small or is_dense or (sigma is not None and not is_sparse)):
+            return self._direct(pencil, k, rng, "it is dense, or small")
         if sigma is not None:
             solver = ShiftInvert(sigma=sigma, rtol=rtol)
             return solve_pencil(chosen(solver, A, "sigma is given"), pencil, k, rng)
-        if which == "smallest" and is_sparse and (fit := _preconditioned(pencil, k, rtol, rng)):
-            return fit
-        return _by_reduction(
-            pencil, k, KrylovEVD(which=which, rtol=rtol), direct if fits else None, rng
-        )
-
-
-@frozen
-class SmallestSVD(Algorithm):
-    """The smallest triplets, ascending: by a sparse route if one is sure, and else by LAPACK."""
-
-    rtol: float
-
-    def __call__(self, A: Operator, k: int, *, rng: Generator) -> SVDResult:
-        (m, n), is_wide = sorted(A.shape, reverse=True), A.shape[0] < A.shape[1]
-        entries, fits = sparse_entries(A), has_room(A, 2 * m * n + _SVD_SQUARES * n * n)
-        found = None
-        if entries is not None and not (fits and (m * n * n <= _SMALL_SVD or n <= MANY * k)):
-            tall = csr_array(entries.T if is_wide else entries).astype(in_double(A.dtype))
-            found = _smallest_sparse(A, tall, k, self.rtol, rng, may_decline=fits)
-        if found is None:
-            fit = chosen(DirectSVD(), A, "it is dense, or small")(widened(A), n)
-            U, s, Vh = fit.U[:, -k:], fit.s[-k:], fit.Vh[-k:]
-            diagnostics = {"converged": True, "iterations": 0, "algorithm": fit.algorithm}
+        if which == "smallest" and is_sparse:
+            fit = preconditioned(pencil, k, rtol, rng)
+            if fit is not None:
+                return fit
+        search: Route = partial(self._by_reduction, pencil, k, rng)
+        if fits:
+            search = OnStall(search, partial(self._direct, pencil, k, rng, STALLED))
+        try:
+            with racing(Crowding(A, k) if is_sparse else None):
+                fit = search()
+        except OutrunError:
+            reason = CROWDED
+        except SingularMassError:
+            if which != "smallest":
+                raise
+            reason = "B is singular"
         else:
-            (U, s, Vh), diagnostics = found
-            U, Vh = (Vh.T, U.T) if is_wide else (U, Vh)
-        total = A.frobenius_norm() if found else norm(fit.s)
-        error = math.sqrt(max(1 - (norm(s) / total) ** 2, 0)) if total else 0.0
-        U, Vh = U[:, ::-1].astype(A.dtype), Vh[::-1].astype(A.dtype)
-        return svd_result(
-            U, s[::-1].astype(real_dtype(A.dtype)), Vh, k, diagnostics | {"error": error}
-        )
+            return _unhidden(fit, pencil, which, rtol, rng)
+        chosen(ShiftInvert(rtol=rtol), A, reason)
+        return by_factors(pencil, k, which, None, rtol, rng)
 
+    def _direct(self, pencil: Pencil, k: int, rng: Generator, reason: str) -> EVDResult:
+        chosen(DirectEVD(which=self.which), pencil.given, reason)
+        return all_at_once(pencil, k, self.which, self.sigma, self.rtol, rng)
 
-def _by_reduction(
-    pencil: Pencil,
-    k: int,
-    krylov: KrylovEVD,
-    direct: Callable[[str], EVDResult] | None,
-    rng: Generator,
-) -> EVDResult:
-    """Search L⁻¹AL⁻ᴴ, for B = LLᴴ."""
-    chosen(krylov, pencil.given, "B can be factored")
-
-    def search() -> EVDResult:
-        fit = krylov(reduced := Reduced(pencil), k, rng=rng)
+    def _by_reduction(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+        """Search F⁻¹AF⁻ᴴ, for B = FFᴴ."""
+        reduced = Reduced(pencil)
+        krylov = KrylovEVD(which=self.which, rtol=self.rtol)
+        fit = chosen(krylov, pencil.given, "B can be factored")(reduced, k, rng=rng)
         V = reduced.vectors(fit.V)
         return pencil.result(fit.w, V, krylov, fit.iterations, converged=fit.converged)
 
-    return search() if direct is None else OnStall(search, partial(direct, STALLED))()
+
+def _unhidden(fit: EVDResult, pencil: Pencil, which: str, rtol: float, rng: Generator) -> EVDResult:
+    """Return the pairs from Lanczos or LAPACK, or better ones from factors if ‖A‖ hid them."""
+    is_final = isinstance(fit.algorithm, ShiftInvert) or is_stopped()
+    if is_final or not is_hidden(pencil, fit.w, fit.V, rtol, pencil.size):
+        return fit
+    if isinstance(pencil.A, SparseHermitian):
+        can_factor = _fill(pencil).time < math.inf
+    else:
+        can_factor = has_room(pencil.given, _PENCIL_SQUARES * pencil.n**2)
+    if can_factor:
+        chosen(ShiftInvert(rtol=rtol), pencil.given, Fault(HIDDEN))
+        return by_factors(pencil, len(fit.w), which, None, rtol, rng)
+    rounding = ROUNDING * pencil.unit * pencil.size
+    if rounding <= rtol * np.abs(fit.w).max():
+        return fit
+    warn_unconverged(
+        f"eigh's values may be off by {rounding:.1e}, as a few rows dwarf the rest and no factors "
+        "fit in memory. Give a preconditioner as M."
+    )
+    return amended(fit, converged=False)
 
 
 def _semidefinite(fit: EVDResult, A: Operator, size: float) -> EVDResult:
@@ -175,78 +193,55 @@ def _semidefinite(fit: EVDResult, A: Operator, size: float) -> EVDResult:
     return amended(fit, w=np.maximum(fit.w, 0))
 
 
-def _preconditioned(pencil: Pencil, k: int, rtol: float, rng: Generator) -> EVDResult | None:
+def preconditioned(pencil: Pencil, k: int, rtol: float, rng: Generator) -> EVDResult | None:
     """Find the smallest pairs of a sparse A by factors or a preconditioner, if either applies."""
     for solver, reason in _candidates(pencil, k, rtol):
-        with supervised(), suppress(IndefiniteError):
-            fit = solve_pencil(chosen(solver, pencil.given, reason), pencil, k, rng)
+        with supervised(), suppress(IndefiniteError, MemoryError):
+            chosen(solver, pencil.given, reason)
+            fit = _from_the_floor(solver, pencil, k, rng)
             if fit.converged or is_stopped():
                 return fit
     return None
 
 
-def _smallest_sparse(
-    A: Operator, S: Sparse, k: int, rtol: float, rng: Generator, *, may_decline: bool
-) -> tuple[Triplets, dict[str, object]] | None:
-    """Square S if that keeps the values, which is far the cheaper, and else augment it."""
-    S.data *= (unit := float(unit_scale(np.abs(S.data).max(initial=0), S.dtype)))
-    work = min(squaring_work(S), S.shape[1] ** 2)
-    squared = None
-    if fits_in_memory(MANY * work, S.dtype):
-        pencil = Pencil(csr_array(S.conj().T @ S), None, rng)
-        with supervised():
-            fit = _preconditioned(pencil, k, rtol, rng) or KrylovEVD(which="smallest", rtol=rtol)(
-                pencil.A, k, rng=rng
-            )
-        U, s, Vh = projected_svd(S @ fit.V, fit.V)
-        is_resolved = rtol * s**2 >= _SQUARED * eps(S.dtype) * pencil.size
-        is_zero = s <= ROUNDING * eps(S.dtype) * math.sqrt(pencil.size)  # Each is an upper bound.
-        is_kept = fit.converged and bool((is_resolved | is_zero).all())
-        diagnostics = {
-            "converged": is_kept,
-            "iterations": fit.iterations,
-            "algorithm": fit.algorithm,
-        }
-        squared = (U, s / unit, Vh), diagnostics
-        if is_kept or is_stopped():
-            return squared
-    if estimate_fill(augmented_matrix(S), is_definite=False).time < math.inf:
-        algorithm = chosen(ShiftInvert(rtol=rtol), A, "squaring would lose its smallest values")
-        (U, s, Vh), steps, converged = by_augmenting(S, k, lanczos_rtol(rtol), rng)
-        diagnostics = {"converged": converged, "iterations": steps, "algorithm": algorithm}
-        squared = (U, s / unit, Vh), diagnostics
-        if converged or is_stopped():
-            return squared
-    if squared is None or may_decline:
-        return None
-    warn_unconverged(
-        f"svd could not certify rtol={rtol:.1e} at the small end. The values are upper bounds, and "
-        "those below 1e-8 of the largest may be zeros."
-    )
-    return squared
+def _from_the_floor(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+    """Solve for A − cI, where Gershgorin's c is most of the values, as in L + cI.
+
+    A preconditioner of A itself would spend its strength on that c, and not on their differences.
+    """
+    A = pencil.A
+    floor = 0.0
+    if isinstance(A, SparseHermitian) and pencil.B is None:
+        floor = _NEARLY * float(A.excess.min())
+    if not isinstance(A, SparseHermitian) or floor <= 0:
+        return solve_pencil(solver, pencil, k, rng)
+    fit = solve_pencil(solver, Pencil(A.shifted(-floor, A.dtype), None, rng), k, rng)
+    return pencil.result(fit.w + floor, fit.V, solver, fit.iterations, converged=fit.converged)
+
+
+def _fill(pencil: Pencil) -> Fill:
+    pattern = pencil.entries
+    if isinstance(pencil.B, SparseHermitian):
+        pattern = abs(pattern) + abs(pencil.B.entries)
+    return estimate_fill(pattern, is_definite=True)
 
 
 def _candidates(pencil: Pencil, k: int, rtol: float) -> Iterator[tuple[LOBPCG | ShiftInvert, str]]:
     A, n, width = pencil.given, pencil.n, block_width(k)
     if not isinstance(A, SparseHermitian) or (diagonal := A.diagonal().real).min() < 0:
         return
-    pattern = (
-        abs(A.entries) + abs(pencil.B.entries)
-        if isinstance(pencil.B, SparseHermitian)
-        else A.entries
-    )
-    fill = estimate_fill(pattern, is_definite=True)
+    fill = _fill(pencil)
     factoring = fill.time + costs.SOLVE_TIME * fill.entries * 2 * width
     step = costs.step_time(A, width) + _LOBPCG_TIME * n * width**2
     if suits_elimination(A, 0.0) and _LOBPCG_STEPS * step < factoring:
         yield LOBPCG(preconditioner=ApproximateCholesky(), rtol=rtol), "it is diagonally dominant"
-    elif factoring > _LANCZOS_STEPS * costs.step_time(A, width):
+    elif factoring > LANCZOS_STEPS * costs.step_time(A, width):
         if (
             pencil.B is None
             and diagonal.max() <= _GRADED * diagonal.min()
             and factoring == math.inf
         ):
-            return  # Lanczos is then as quick, and has a certificate.
+            return  # Lanczos is then as quick.
         trial = LOBPCG(rtol=rtol, maxiter=math.ceil(min(factoring / step, LOBPCG().maxiter)))
         yield trial, "its factors may cost more than the steps"
     if fill.time < math.inf:

@@ -50,6 +50,7 @@ _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its cert
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
 
 _may_give_up = ContextVar("may_give_up", default=False)
+_patience: ContextVar[Callable[[int], bool] | None] = ContextVar("patience", default=None)
 
 Space = TypeVar("Space", bound=KrylovSpace)
 Product = Callable[[Array], Array]
@@ -67,6 +68,20 @@ def giving_up() -> Iterator[None]:
         yield
     finally:
         _may_give_up.reset(token)
+
+
+class OutrunError(Exception):
+    """A search inside `racing` has taken more steps than another way is worth."""
+
+
+@contextmanager
+def racing(is_outrun: Callable[[int], bool] | None) -> Iterator[None]:
+    """Have a search raise as soon as this says so of the steps that it has taken."""
+    token = _patience.set(is_outrun)
+    try:
+        yield
+    finally:
+        _patience.reset(token)
 
 
 class Spread(NamedTuple):
@@ -152,6 +167,9 @@ class KrylovSearch(ABC, Generic[Space]):
         """Tell whether it is certified, has been stopped, is out of steps, or `gives_way`."""
         if self._is_certain or self._is_stopped:
             return True
+        is_outrun = _patience.get()
+        if is_outrun is not None and is_outrun(self._steps):
+            raise OutrunError
         if self._is_spent():
             if _may_give_up.get():
                 raise StalledError
@@ -257,7 +275,12 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _spread(self) -> Spread:
         values = self._ranked_values()
-        return Spread.of(values, self._residuals(), min(self._rank or self._cap, len(values)))
+        k = min(self._rank or self._cap, len(values))
+        spread = Spread.of(values, self._residuals(), k)
+        if k < self._width:
+            return spread
+        # A block sees only so many of a cluster, so the next value may be as high as the k-th.
+        return spread._replace(low=float(values[0] - values[k - 1]))
 
     def _allowed_errors(self, sizes: Array) -> Array:
         """Return how far short of the truth the wanted values, of these sizes, may fall."""
@@ -265,7 +288,7 @@ class KrylovSearch(ABC, Generic[Space]):
         of_spread = max(rtol * self._spread().low, self._resolution())
         return np.maximum(np.minimum(rtol * sizes, of_spread), self._rounding())
 
-    def _allowed_residual(self) -> float:
+    def _allowed_residual(self) -> float | Array:
         """Return the most that the residual of a wanted pair may be."""
         of_spread = residual_share(self._settings.rtol) * self._spread().low
         return max(of_spread, self._resolution(), self._rounding())

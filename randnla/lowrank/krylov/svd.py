@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.orthogonalization import unmultiplied_qr
@@ -17,7 +18,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, residual_share
+from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, Spread, residual_share
 from randnla.lowrank.krylov.space import GramSpace, SingularSpace, TwoSidedSpace, projected_svd
 from randnla.lowrank.results import SVDResult, svd_result
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate
@@ -165,7 +166,7 @@ class _Search(KrylovSearch[SingularSpace]):
         # Good values are not enough when the tail is tiny: the approximation must be good too.
         residuals = self._residuals()[:k]
         is_near_best = norm(residuals) <= max(self._harmless_residual(k) - blur, rounding)
-        are_vectors_good = residuals.max() <= self._allowed_residual() - blur
+        are_vectors_good = bool(np.all(residuals <= self._allowed_residual() - blur))
         return is_slack and is_near_best and are_vectors_good and claim.suffices()
 
     @override
@@ -173,7 +174,7 @@ class _Search(KrylovSearch[SingularSpace]):
         return self._ritz.s.astype(np.float64)
 
     @override
-    def _allowed_residual(self) -> float:
+    def _allowed_residual(self) -> float | Array:
         if self._exact is None:
             return super()._allowed_residual()
         # Rounding in single precision is no excuse for a matrix that was given in double.
@@ -259,6 +260,19 @@ class _Search(KrylovSearch[SingularSpace]):
         tail = self._ritz.s[k:]
         tail = tail[tail > self._space.noise(self._ritz.s)]
         return math.sqrt(2 * self._settings.rtol) * norm(tail)
+
+
+def for_values(settings: KrylovSVD, A: Operator, k: int, rng: Generator) -> SVDResult:
+    """Search as `settings` would, until each value is within `rtol`, whatever the vectors."""
+    search = _ValueSearch(settings, A, k, None, rng)
+    search.run()
+    return search.result()
+
+
+class _ValueSearch(_Search):
+    @override
+    def _spread(self) -> Spread:
+        return Spread(math.inf, math.inf)
 
 
 class _Exact(NamedTuple):

@@ -1,0 +1,63 @@
+"""LAPACK on a pencil, and factors of A − σB for the values that its rounding would hide."""
+
+import numpy as np
+from numpy.random import Generator
+
+from randnla.core.repairs import may_repair, repair
+from randnla.core.types import Array
+from randnla.eigen.base import solve_pencil
+from randnla.eigen.pencil import Pencil, wanted
+from randnla.eigen.root import SingularMassError
+from randnla.eigen.shift_invert import ShiftInvert, end_by_factors
+from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
+from randnla.lowrank.results import EVDResult
+from randnla.lowrank.spectral.evd import DirectEVD
+
+HIDDEN = "rounding at the scale of ‖A‖ hid a wanted value"
+_GAIN = 1e3  # in accuracy, for which a factorisation is worth its cost
+
+
+def all_at_once(
+    pencil: Pencil, k: int, which: str, sigma: float | None, rtol: float, rng: Generator
+) -> EVDResult:
+    """Pick k of all the pairs, unless B is singular or their rounding errors are too large."""
+    try:
+        w, V = pencil.all_pairs()
+    except SingularMassError:
+        if which != "smallest" and sigma is None:
+            raise
+        return by_factors(pencil, k, which, sigma, rtol, rng)
+    order = wanted(w, k, which, sigma)
+    if is_hidden(pencil, w[order], V[:, order], rtol, np.abs(w).max()) and may_repair():
+        repair(HIDDEN, "ShiftInvert took over")
+        return by_factors(pencil, k, which, sigma, rtol, rng)
+    return pencil.result(w[order], V[:, order], DirectEVD(which=which), 0)
+
+
+def by_factors(
+    pencil: Pencil, k: int, which: str, sigma: float | None, rtol: float, rng: Generator
+) -> EVDResult:
+    """Shift to `sigma`, or else beyond the wanted end, and invert."""
+    if sigma is None:
+        return end_by_factors(pencil, k, which, rtol, rng)
+    return solve_pencil(ShiftInvert(sigma=sigma, rtol=rtol), pencil, k, rng)
+
+
+def is_dwarfed(w: Array, size: float) -> bool:
+    """Tell whether a norm of this size is far above the first of the wanted values."""
+    return bool(size > _GAIN * abs(float(w[0])))
+
+
+def is_hidden(pencil: Pencil, w: Array, V: Array, rtol: float, size: float) -> bool:
+    """Tell whether errors of eps·`size` matter to these pairs, and factors would make far less.
+
+    Factors err by eps times the shift, which is near w₁, and the entries that a vector meets.
+    """
+    if not is_dwarfed(w, size):
+        return False
+    spread = np.ptp(w) if len(w) > 1 else np.inf
+    is_in_doubt = (
+        RESIDUAL_SHARE * rtol * np.minimum(np.abs(w), spread) < ROUNDING * pencil.unit * size
+    )
+    would_gain = _GAIN * (pencil.sizes_along(V) + abs(float(w[0]))) < size
+    return bool(np.any(is_in_doubt & would_gain))

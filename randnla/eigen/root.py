@@ -1,0 +1,71 @@
+"""A square root of a semidefinite B, which turns Ax = λBx into a standard problem."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse import diags_array, eye_array
+
+from randnla.core.types import Array, Sparse
+from randnla.kernels.products import multiply
+from randnla.preconditioning.superlu import SparseLU, are_sound
+
+INDEFINITE = "B is not positive definite, nor semidefinite"
+# Of each diagonal entry: what makes a singular B definite, if it has all its digits, or only six.
+_RAISES = 1e-13, 1e-10, 1e-7, 1e-5
+
+
+class SingularMassError(ValueError):
+    """B is not definite, so some eigenvalues are infinite."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            'B is not positive definite. If it is semidefinite, give which="smallest" or sigma.'
+        )
+
+
+class Root:
+    """B = FFᴴ. If B is singular, that holds with its nonzero diagonal entries raised a little."""
+
+    def __init__(self, B: Sparse | None, n: int) -> None:
+        self.entries = eye_array(n, format="csr") if B is None else B
+        self._diagonal = self.entries.diagonal().real
+        self._lu: SparseLU | None = None
+        self.raised_by = 0.0
+        has_mass = self._diagonal > 0
+        if abs(self.entries).sum(axis=1)[~has_mass].any():
+            raise ValueError(INDEFINITE)
+        self.F: Sparse | None = None if B is None else diags_array(self._diagonal**0.5).tocsr()
+        if self.entries.count_nonzero() > has_mass.sum():
+            self._lu = self._factored(has_mass)
+            self.F = diags_array(has_mass.astype(float)) @ self._lu.root()
+        self.is_definite = bool(has_mass.all()) and not self.raised_by
+
+    def times(self, Y: Array) -> Array:
+        """Return FY."""
+        return Y if self.F is None else multiply(self.F, Y)
+
+    def adjoint_times(self, X: Array) -> Array:
+        """Return FᴴX."""
+        return X if self.F is None else multiply(self.F.T, X.conj()).conj()
+
+    def solve(self, X: Array) -> Array:
+        """Return B⁻¹X."""
+        return X / self._diagonal[:, None] if self._lu is None else self._lu.solve(X)
+
+    def require_mass(self, X: Array) -> None:
+        """Refuse vectors that FFᴴ normalises, unless B itself nearly does."""
+        if not self.is_definite:
+            masses = np.vecdot(X, multiply(self.entries, X), axis=0).real
+            if not np.all(np.abs(masses - 1) < 0.5):
+                raise ValueError(f"k is {len(masses)}, but B has a lower rank than that")
+
+    def _factored(self, has_mass: Array) -> SparseLU:
+        """Factor B, with a 1 on the diagonal of each empty row."""
+        for share in (0.0, *_RAISES):
+            added = np.where(has_mass, share * self._diagonal, 1.0)
+            with suppress(np.linalg.LinAlgError):
+                lu = SparseLU(self.entries + diags_array(added), is_definite=True)
+                if lu.pivots().min() > 0 and (share or are_sound(lu.pivots(), self._diagonal)):
+                    self.raised_by = share
+                    return lu
+        raise ValueError(INDEFINITE)
