@@ -1,5 +1,6 @@
 """The eigenvalues nearest to a shift, as the dominant ones of an inverse."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 from typing import NamedTuple
@@ -74,30 +75,33 @@ class Inverted(SelfAdjoint):
         """Find k pairs. Any whose rounding errors would hide the rest are set aside first."""
         settings = KrylovEVD(which=self._which, maxiter=maxiter)
         steps, worst, converged = 0, 0.0, True
+        finest = math.inf  # the rounding of a pair that the last search left too rough
         while self._X.width < k and converged:
             wanted = k - self._X.width
             rounding, is_at_shift = self._probe(rng)
+            rounding = min(rounding, finest)
             if is_at_shift:  # Whatever else the search found would have to be found again.
                 wanted = min(wanted, max(_BLOCK, self._X.width))
             tolerance = partial(self._aims, rounding=rounding)
             pairs = dominant_pairs(settings, self, wanted, tolerance, rng)
             steps += pairs.steps
             converged = pairs.is_certified
-            worst = max(worst, self._keep(pairs))
+            residual, finest = self._keep(pairs, rounding)
+            worst = max(worst, residual)
         if (missing := k - self._X.width) > 0:  # It was cut short, and still owes k vectors.
             start = standard_normal(rng, (self.shape[0], missing), self.dtype)
             self._X.append(self._orthonormalised(self.lift(self._Y.project_out(start)))[0])
         return Nearest(self._X.toarray(), worst, steps, converged)
 
-    def _probe(self, rng: Generator) -> tuple[Array, bool]:
+    def _probe(self, rng: Generator) -> tuple[float, bool]:
         """Return the rounding of about the nearest pair, and whether that is all its distance."""
         y = self.product(standard_normal(rng, (self.shape[0], 1), self.dtype))
         x, _, mu = self._orthonormalised(self.lift(ratio(y, norm(y))))
-        rounding = self.rounding(x)
-        return rounding, bool(ROUNDING * rounding[0] * abs(mu[0]) > 1)
+        rounding = float(self.rounding(x)[0])
+        return rounding, bool(ROUNDING * rounding * abs(mu[0]) > 1)
 
-    def _aims(self, mu: Array, following: float, rounding: Array) -> Allowances:
-        errors, residuals = self._relative(mu, following, rounding)
+    def _aims(self, mu: Array, following: float, rounding: float) -> Allowances:
+        errors, residuals = self._relative(mu, following, np.full(len(mu), rounding))
         return Allowances(errors, residuals / _MARGIN)
 
     def _relative(self, mu: Array, following: float, rounding: Array) -> Allowances:
@@ -109,24 +113,30 @@ class Inverted(SelfAdjoint):
         errors, residuals = self.allowances(distances, least, beyond, rounding)
         return Allowances(errors / np.abs(distances), residuals / np.abs(distances))
 
-    def _keep(self, pairs: DominantPairs) -> float:
-        """Keep the leading pairs that one more solve bears out. Return their largest residual."""
+    def _keep(self, pairs: DominantPairs, assumed: float) -> tuple[float, float]:
+        """Keep the leading pairs that one more solve bears out, given the `assumed` rounding.
+
+        Return their largest residual, and the rounding of the first that is left.
+        """
         theta, Y = pairs.values, self._Y.project_out(pairs.vectors)
         # The solve also clears the vectors of the far end, which the original matrix would magnify.
         X, Q, mu = self._orthonormalised(self.lift(Y))
         residuals = ratio(column_norms(Q * mu - Y * theta), np.abs(mu))
-        allowed = self._relative(np.sign(theta) * np.abs(mu), pairs.following, self.rounding(X))
+        rounding = np.append(self.rounding(X), math.inf)
+        allowed = self._relative(np.sign(theta) * np.abs(mu), pairs.following, rounding[:-1])
         floor = _MARGIN * ROUNDING * eps(self.dtype)
         is_accurate = residuals <= np.maximum(allowed.residuals, _MARGIN * floor)
         # The search's certificate is no finer than the rounding of its dominant value.
         is_resolved = np.maximum(allowed.errors, floor) * np.abs(theta) >= floor * abs(theta[0]) / 2
         count = len(theta)
         if pairs.is_certified:
-            count = max(1, int(np.cumprod(is_accurate & is_resolved).sum()))
+            count = int(np.cumprod(is_accurate & is_resolved).sum())
+        if not count and rounding[0] >= assumed / _MARGIN:
+            count = 1  # Another search would do no better.
         self._X.append(X[:, :count])
         self._Y.append(Q[:, :count])
         self._dominant = max(self._dominant, float(abs(mu[0])))
-        return float(ratio(residuals, np.abs(mu))[:count].max())
+        return float(ratio(residuals, np.abs(mu))[:count].max(initial=0)), float(rounding[count])
 
     def _orthonormalised(self, X: Array) -> tuple[Array, Array, Array]:
         """Do Gram–Schmidt on lower(X), after the pairs found. Return X, that, and the pivots."""

@@ -8,6 +8,7 @@ from scipy.sparse import block_array, eye_array
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
+from randnla.core.calls import is_stopped
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
@@ -25,7 +26,7 @@ _EPS = 2.0**-52
 _TAU = 2.0**-40
 _NULL = 8 * _EPS  # Up to here, a value is too much rounding to tie its left vector to its right.
 _GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
-_MAXITER = 2000
+_PATIENCE, _MAXITER = 30, 2000  # steps: before a smaller τ is thought of, and in all
 
 
 class Triplets(NamedTuple):
@@ -55,10 +56,20 @@ def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
     Björck (1967). Iterative refinement of linear least squares solutions I.
     """
     m = A.shape[0]
-    lu = SparseLU(bordered(A))
-    with quiet_blas(lu.entries):
-        found = _GramInverse(lu, A, rtol).nearest(k, _MAXITER, rng)
-    _, s, Vh = projected_svd(A @ found.X, found.X)
+    tau, steps, maxiter = _TAU, 0, _PATIENCE
+    lu = SparseLU(bordered(A, tau))
+    while True:
+        with quiet_blas(lu.entries):
+            found = _GramInverse(lu, A, tau, rtol).nearest(k, maxiter, rng)
+        _, s, Vh = projected_svd(A @ found.X, found.X)
+        steps += found.steps
+        if found.converged or is_stopped() or maxiter == _MAXITER:
+            break
+        if max(s[0], _EPS) < tau / 2:  # Values far below τ are crowded, and none need be set aside.
+            tau = max(float(s[0]), _EPS)
+            lu = SparseLU(bordered(A, tau))
+        else:
+            maxiter = _MAXITER
     V = Vh[::-1].conj().T
     # Av/σ would magnify the errors of v, and a solve does not. A null v needs a null u instead.
     is_null = s[::-1] < _NULL
@@ -71,7 +82,7 @@ def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
     U, s, Vh = paired(A, U, V)
     allowed = rtol * s[0] + _GROWTH * _EPS
     converged = found.converged and bool(residuals(A, U, s, Vh).max() <= allowed)
-    return Triplets(U, s, Vh, found.steps, converged)
+    return Triplets(U, s, Vh, steps, converged)
 
 
 def residuals(A: Sparse, U: Array, s: Array, Vh: Array) -> Array:
@@ -90,14 +101,15 @@ def paired(A: Sparse, U: Array, V: Array) -> tuple[Array, Array, Array]:
 class _GramInverse(Inverted):
     """(AᴴA + τ²I)⁻¹. Its distances are σ² + τ², so an error δ in σ is one of (2σ + δ)δ in them."""
 
-    def __init__(self, lu: SparseLU, A: Sparse, rtol: float) -> None:
+    def __init__(self, lu: SparseLU, A: Sparse, tau: float, rtol: float) -> None:
         super().__init__(A.shape[1], A.dtype, "largest")
-        self._lu, self._m, self._rtol = lu, A.shape[0], rtol
+        self._lu, self._m = lu, A.shape[0]
+        self._tau, self._rtol = tau, rtol
 
     @override
     def lift(self, Y: Array) -> Array:
         zeros = np.zeros((self._m, Y.shape[1]), Y.dtype)
-        return self._lu.solve(np.vstack([zeros, Y]))[self._m :] / -_TAU
+        return self._lu.solve(np.vstack([zeros, Y]))[self._m :] / -self._tau
 
     @override
     def rounding(self, X: Array) -> Array:
@@ -107,13 +119,12 @@ class _GramInverse(Inverted):
     def allowances(
         self, distances: Array, least: float, beyond: float, rounding: Array
     ) -> Allowances:
-        s, lowest, following = (_value(d) for d in (distances, least, beyond))
+        s, lowest, following = (self._value(d) for d in (distances, least, beyond))
         spread = following - lowest
-        errors = np.maximum(self._rtol * np.minimum(s, spread), _EPS)
-        residuals = np.maximum(self._rtol * np.minimum(s, RESIDUAL_SHARE * spread), _EPS)
+        errors = np.maximum(self._rtol * np.minimum(s, spread), _NULL / 2)
+        residuals = np.maximum(self._rtol * np.minimum(s, RESIDUAL_SHARE * spread), _NULL / 2)
         return Allowances(errors * (s + _NULL), residuals * (s + _NULL))
 
-
-def _value(distance: Array | float) -> Array:
-    """Return the singular value at this distance."""
-    return np.asarray(np.sqrt(np.maximum(np.subtract(distance, _TAU**2), 0)))
+    def _value(self, distance: Array | float) -> Array:
+        """Return the singular value at this distance."""
+        return np.asarray(np.sqrt(np.maximum(np.subtract(np.abs(distance), self._tau**2), 0)))

@@ -12,7 +12,7 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.memory import fits_in_memory
-from randnla.core.scaling import column_norms, norm, unit_scale
+from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
 from randnla.eigen.pencil import Pencil
@@ -104,26 +104,33 @@ class SmallestSVD(Algorithm):
         return _Found(Triplets(U, s / unit, Vh, steps, converged), found.algorithm)
 
 
-def _by_squaring(S: Sparse, k: int, rtol: float, rng: Generator) -> _Found:
+def _by_squaring(S: Sparse, k: int, rtol: float, rng: Generator) -> _Found | None:
     """Solve for the small end of SᴴS, and then judge the triplets on S itself."""
     pencil = Pencil(csr_array(S.conj().T @ S), None, rng, is_semidefinite=True)
     # A triplet's residual is that of its square over σ. One more value shows the spread.
     finer, count = RESIDUAL_SHARE * rtol, min(k + 1, pencil.n)
+    iterating = LANCZOS_STEPS * costs.step_time(pencil.A, count)
+    is_bordering_cheap = _bordering_time(S) < iterating
     fit = preconditioned(pencil, count, finer, rng)
+    if fit is None and is_bordering_cheap:
+        return None
     fit = fit or KrylovEVD(which="smallest", rtol=finer**2)(pencil.A, count, rng=rng)
     U, s, Vh = projected_svd(S @ fit.V, fit.V)
     beyond = s[0]
     U, s, Vh = U[:, -k:], s[-k:], Vh[-k:]
 
-    blur = _SQUARED * eps(S.dtype) * pencil.size
-    is_lost = rtol * s**2 < blur
+    # Squaring errs in proportion to the columns that a vector meets, and Lanczos to the largest.
+    sizes = column_norms(abs(S) @ np.abs(Vh.T)) ** 2
+    blur = (
+        _SQUARED * eps(S.dtype) * (pencil.size if isinstance(fit.algorithm, KrylovEVD) else sizes)
+    )
+    is_lost = rtol * s**2 <= blur
     # Least squares mends a lost value if it is zero. Cheap factors mend it whatever it is.
-    iterating = LANCZOS_STEPS * costs.step_time(pencil.A, count)
-    if fit.converged and is_lost.any() and _bordering_time(S) > iterating:
+    if fit.converged and is_lost.any() and not is_bordering_cheap:
         U, s, Vh = _with_null_vectors(S, U, Vh.conj().T, is_lost, rng)
 
     rounding = ROUNDING * eps(S.dtype) * math.sqrt(pencil.size)
-    floors = np.where(is_lost, rounding, blur / np.maximum(s, rounding or 1))
+    floors = np.maximum(rounding, ratio(blur, s) * ~is_lost)
     is_kept = residuals(S, U, s, Vh) <= np.maximum(finer * (beyond - s[-1]), floors)
     is_kept &= ~is_lost | (column_norms(S @ Vh.conj().T) <= rounding)
     converged = fit.converged and bool(is_kept.all())

@@ -58,10 +58,15 @@ def printed(K, digits):
     return K
 
 
+def _typical_size(A, B):
+    stiffnesses, masses = np.abs(A.diagonal()), 1 if B is None else np.abs(B.diagonal())
+    has_both = stiffnesses * masses > 0
+    return np.quantile((stiffnesses / np.where(has_both, masses, 1))[has_both], 0.2)
+
+
 def lowest_pairs(A, B, count):
     """Return them from LAPACK on (A + cB)⁻¹B, with c about the size of the last that is wanted."""
     A, B = A.toarray(), np.eye(A.shape[0]) if B is None else B.toarray()
-    has_both = (A.diagonal() != 0) & (B.diagonal() != 0)
     last = [len(A) - count, len(A) - 1]
 
     def about(shift):
@@ -70,13 +75,12 @@ def lowest_pairs(A, B, count):
         mu, X = mu[is_finite][::-1], X[:, is_finite][:, ::-1]
         return 1 / mu - shift, X / np.sqrt(mu)
 
-    first = 1e-4 * np.quantile(np.real(A.diagonal()[has_both] / B.diagonal()[has_both]), 0.2)
-    try:
-        w, X = about(first)
-    except np.linalg.LinAlgError:  # A null mode is further below zero.
-        return about(1e4 * first)
+    shift = 1e-4 * _typical_size(A, B)
+    while scipy.linalg.get_lapack_funcs("potrf", [A])(A + shift / 2 * B)[1]:
+        shift *= 100  # A null mode is further below zero.
+    w, X = about(shift)
     with suppress(np.linalg.LinAlgError):
-        if 1e-8 * first < w[-1] < first / 100:
+        if 1e-8 * shift < w[-1] < shift / 100:
             return about(max(w[-1], -2 * w[0]))
     return w, X
 
@@ -91,7 +95,8 @@ def faults_of(fit, A, B, truth, wanted, rounding=None, sigma=None):
     BV = V if B is None else B @ V
     if rounding is None:
         sizes = np.vecdot(np.abs(X), abs(A) @ np.abs(X), axis=0)
-        rounding = 32 * EPS * max(sizes[wanted].max(), np.median(sizes))
+        is_tied = np.isclose(w[:, None], w[wanted], rtol=1e-9, atol=0).any(axis=1)
+        rounding = 32 * EPS * max(sizes[is_tied].max(), _typical_size(A, B))
         if not isinstance(fit.algorithm, rn.ShiftInvert | rn.LOBPCG):
             rounding *= 1e3  # Lanczos and LAPACK stand, unless factors would gain so much.
         rounding = max(rounding, 8 * np.abs(w - np.vecdot(X, A @ X, axis=0))[wanted].max())

@@ -1,6 +1,6 @@
 """Run each function on its hardest inputs over many seeds, and count the silent misses.
 
-python -m tests.stress [seeds] [words in the names of cases, or "operators" or "explicit"]
+python -m tests.stress [seeds] [words in the names of cases, or "operators", "explicit" or "spectra"]
 """
 
 import os
@@ -14,6 +14,7 @@ from typing import NamedTuple
 from scipy.stats import binom
 
 import randnla as rn
+from tests.stress import small_end
 from tests.stress.data import FORMS
 from tests.stress.explicit import CASES
 from tests.stress.inputs import INPUTS
@@ -23,7 +24,11 @@ from tests.stress.routes import recorded
 with suppress(ImportError):  # They need scikit-learn.
     import tests.stress.estimators  # noqa: F401
 
-SUITES = {"operators": (PROMISES, INPUTS), "explicit": (CASES, FORMS)}
+SUITES = {
+    "operators": (PROMISES, INPUTS),
+    "explicit": (CASES, FORMS),
+    "spectra": (small_end.CASES, small_end.PROBLEMS),
+}
 
 
 class Tally(NamedTuple):

@@ -183,10 +183,11 @@ def _(problem, A, B, k, rng):
 @case("LOBPCG")
 def _(problem, A, B, k, rng):
     """With the diagonal where that is enough, and otherwise with an inverse from near the end."""
-    if B is not None and np.count_nonzero(B.diagonal()) < 10 * k:
+    k = min(k, 9)  # With more, the smallest problems would go to LAPACK.
+    if B is not None and np.count_nonzero(B.diagonal()) < 100:
         B = None  # Its three blocks would not fit in the range of B.
     (w, _), _ = _truth(problem, A, B, k)
-    shift = w[0] - max(w[k + _SPARE // 2] - w[0], 0.1 * (problem in (_graph, _public)))
+    shift = w[0] - max(w[k + _SPARE // 2] - w[0], 1e-5 * (problem in (_graph, _public)))
     shifted = sp.csc_array(A - shift * (sp.eye_array(A.shape[0]) if B is None else B))
     factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     M = LinearOperator(A.shape, factors.solve, factors.solve, factors.solve, A.dtype)

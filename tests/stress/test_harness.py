@@ -7,6 +7,7 @@ import pytest
 
 import randnla as rn
 from tests.stress import __main__ as stress
+from tests.stress import small_end
 from tests.stress.data import FORMS, Draw
 from tests.stress.explicit import CASES, backward_error, dense_table, stable_level, target
 from tests.stress.inputs import INPUTS
@@ -27,6 +28,13 @@ def test_one_seed_of_each_small_explicit_case(name):
     result = stress.tally("explicit", name, form := forms[list(CASES).index(name) % len(forms)], 1)
     assert result.silent == result.warned == []
     assert list(result.routes) == getattr(case, stress.storage(form)).split()
+
+
+@pytest.mark.parametrize("name", [name for name in small_end.CASES if "eigh" in name])
+def test_one_seed_at_the_ends_of_a_spectrum(name):
+    kind = ["beams", "plates", "graphs"][list(small_end.CASES).index(name) % 3]
+    result = stress.tally("spectra", name, kind, 1)
+    assert result.silent == result.warned == []
 
 
 def test_a_silent_miss_is_counted(monkeypatch):
