@@ -20,6 +20,7 @@ class Run:
         self.is_stopped = False
         self.account = Account()
         self.medium: Any = None  # that of the first matrix, which has a say in the result
+        self.memo: dict[Any, Any] | None = {}
 
 
 class Call:
@@ -53,9 +54,16 @@ def note_medium(medium: object) -> None:
         call.run.medium = medium
 
 
+def memo() -> dict[Any, Any] | None:
+    """Return where to keep something until the user's call ends; ``None`` outside of any call."""
+    call = current.get()
+    return None if call is None else call.run.memo
+
+
 def apart(read: Callable[[], Any]) -> tuple[Any, float | None]:
     """Run `read` outside the current call. Return its value, and the passes that it reported."""
     call = Call(read, None)
+    call.run.memo = memo()
     if (outer := current.get()) is not None:
         call.run.account = outer.run.account
     token = current.set(call)

@@ -1,4 +1,4 @@
-"""The library's one warning, and who gets to raise it."""
+"""The library's warnings, and who gets to raise them."""
 
 import sys
 import warnings
@@ -29,11 +29,16 @@ def supervised() -> Iterator[None]:
 
 
 def warn_unconverged(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the caller's own line."""
+    """Issue a `ConvergenceWarning`, unless a driver is to judge."""
     if _supervised.get() or is_stopped():  # A run that was stopped warns of that, at its end.
         return
+    warn(message, ConvergenceWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the caller's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("randnla."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

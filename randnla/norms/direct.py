@@ -50,7 +50,7 @@ class DirectNorm(NormEstimator):
 def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:
     """Compute a norm. Estimators do too, when the matrix is no wider than their probes."""
     terms = min(max(A.shape), LONG) if is_single(A.dtype) else max(A.shape)  # in one run
-    rounding = eps(A.dtype) * (_ROUNDING + math.sqrt(terms))
+    rounding = eps(A.dtype) * (_ROUNDING + math.sqrt(terms)) + A.accuracy
     if p == 2:
         value = A.frobenius_norm()
         if value is None:

@@ -102,7 +102,8 @@ class SpectralNormBound(NormEstimator):
         A, rng = as_operator(A), as_generator(rng)
         Z = standard_normal(rng, (A.shape[1], self.probes), A.dtype)
         Y = A @ Z
-        least = np.linalg.norm(fast_qr(Y)[1], 2) / np.linalg.norm(Z, 2) * (1 - _BLUR * eps(A.dtype))
+        rounding = _BLUR * eps(A.dtype) + A.accuracy
+        least = np.linalg.norm(fast_qr(Y)[1], 2) / np.linalg.norm(Z, 2) * (1 - rounding)
         bounds = _ProbeBounds(float(least), float(blocks.column_norms(Y).max()), self.probes)
         return estimate(self, bounds.interval(self.level)[1], bounds, self.probes)
 
@@ -165,7 +166,7 @@ def bracket_norm(
 ) -> Bracket:
     """Run Lanczos until ‖A‖₂ is known within `rtol`, or is known to exceed `limit`."""
     A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
-    n, rounding = A.shape[1], _BLUR * eps(A.dtype)
+    n, rounding = A.shape[1], _BLUR * eps(A.dtype) + A.accuracy
     # Several probes as one long vector: one polynomial serves them all, and their weights add up.
     start = standard_normal(rng, (n * _PROBES, 1), A.dtype)
     lanczos = Lanczos(lambda v: A.gram_product(v.reshape(n, -1)).reshape(-1, 1), start)

@@ -344,6 +344,7 @@ class _SameEntries(Operator):
         super().__init__(A.dtype, shape, A.name)
         self._A, self.medium = A, A.medium
         self.stored_entries, self.singular_bounds = A.stored_entries, A.singular_bounds
+        self.accuracy = A.accuracy
 
     @override
     def read_diagonal(self) -> Array:

@@ -11,7 +11,7 @@ from randnla.core.remote import RemoteBlock
 from randnla.core.types import MatrixLike
 from randnla.operators.base import Operator
 from randnla.operators.blocks import is_on_dask
-from randnla.operators.storage.device.operator import on_device
+from randnla.operators.storage.device.operator import device_array
 from randnla.operators.storage.disk.compressed import sparse_file, sparse_group
 from randnla.operators.storage.disk.dense import dense_file
 from randnla.operators.storage.disk.files import is_on_disk
@@ -105,8 +105,7 @@ def _stored(matrix: Any, name: str) -> Operator:
     if isinstance(matrix, RemoteBlock) and not is_on_dask(matrix):
         matrix = matrix.exported()
     if is_out_of_reach(matrix):
-        matrix = on_device(matrix)
-        matrix.name = name
+        matrix = device_array(matrix, name)
     is_labelled = is_xarray(matrix)
     matrix = matrix.data if is_labelled else matrix
     if is_on_dask(matrix):

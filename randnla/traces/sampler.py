@@ -136,4 +136,4 @@ class Sampler:
         if self._space:  # The probes miss what lies in it.
             V, AV = self._space.first
             Z, AZ = blocks.join(Z, V[:, :_CHECKED]), blocks.join(AZ, AV[:, :_CHECKED])
-        check_symmetry(Z * len(Z) ** 0.5, AZ, self._A.name)
+        check_symmetry(Z * len(Z) ** 0.5, AZ, self._A.name, self._A.accuracy)

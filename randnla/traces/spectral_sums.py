@@ -214,4 +214,4 @@ class DirectLogdet(Algorithm):
 
 def _check_sparse_symmetry(S: Sparse, A: Operator) -> None:
     probes = standard_normal(as_generator(0), (S.shape[0], _SYMMETRY_PROBES), A.dtype)
-    check_symmetry(probes, A @ probes, A.name)
+    check_symmetry(probes, A @ probes, A.name, A.accuracy)

@@ -141,7 +141,7 @@ class SinglePassEVD(EVDecomposer):
         once = OnePass(A, S, tol, rng)
         once.read()
         if not once.estimator.is_off:
-            check_symmetry(once.probes.G, once.probes.AG, A.name)
+            check_symmetry(once.probes.G, once.probes.AG, A.name, A.accuracy)
         Q = wide_svd(once.Y.T)[2][:l].T
         # In the singular bases of QᴴS, min ‖C QᴴS − QᴴY‖ over Hermitian C falls apart by entries.
         U, s, Zh = small_svd(blocks.inner(Q, once.S))

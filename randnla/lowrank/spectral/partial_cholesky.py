@@ -40,7 +40,7 @@ class PartialCholesky:
     def __init__(self, A: Operator, room: int, rng: Generator) -> None:
         # A stream of its own: how much it draws hangs on rounding errors.
         self._A, self._rng, n = A, as_generator(rng), A.shape[0]
-        self._F, self._unit = self._allocate(room), eps(A.dtype)
+        self._F, self._unit = self._allocate(room), max(eps(A.dtype), A.accuracy)
         J = self._rng.choice(n, min(n, _SYMMETRY_ROWS), replace=False)
         check_dense_symmetry(A.submatrix(J, J), A)
         self.diagonal = A.diagonal().real.astype(np.float64)

@@ -19,6 +19,7 @@ class View(Operator):
     ) -> None:
         super().__init__(A.dtype if dtype is None else dtype, shape or A.shape, A.name)
         self._A, self.stored_entries, self.medium = A, A.stored_entries, A.medium
+        self.accuracy = A.accuracy
 
 
 class RowwiseView(View):

@@ -53,7 +53,7 @@ class CountedOperator(View):
 
     def __init__(self, A: Operator, counts: _Counts) -> None:
         super().__init__(A)
-        self._counts, self.singular_bounds, self.accuracy = counts, A.singular_bounds, A.accuracy
+        self._counts, self.singular_bounds = counts, A.singular_bounds
 
     @property
     def products(self) -> int:

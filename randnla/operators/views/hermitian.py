@@ -19,6 +19,7 @@ from randnla.operators.views.base import View
 _PROBES = 4
 _BAND_HEIGHT = 128  # rows compared with their columns at a time, so that the copies are small
 _SLACK_POWER = 0.4  # of eps: only the first two fifths of the digits need be right
+_ERROR_MARGIN = 4  # on the error of a product, of which a few vectors see a random share
 
 
 class SelfAdjoint(Operator):
@@ -48,7 +49,7 @@ class Hermitian(SelfAdjoint, View):
         if (G := self._probes) is None:
             return self._A.product(X)
         Y = require_finite(self, self._A.product(blocks.join(X, G)), X)
-        check_symmetry(G, Y[:, X.shape[1] :], self.name)
+        check_symmetry(G, Y[:, X.shape[1] :], self.name, self.accuracy)
         self._probes = None
         if self.stored_entries is None and isinstance(Y, np.ndarray):
             self._probed_sizes = np.abs(Y[:, X.shape[1] :]).mean(axis=1, dtype=np.float64)
@@ -169,27 +170,28 @@ def as_hermitian(A: MatrixLike, rng: Generator, name: str = "A") -> Operator:
     return A if isinstance(A, SelfAdjoint) else Hermitian(A, probes if may_probe() else None)
 
 
-def check_symmetry(G: Array, AG: Array, name: str) -> None:
+def check_symmetry(G: Array, AG: Array, name: str, accuracy: float = 0.0) -> None:
     """Refuse a matrix that is plainly not Hermitian, given its product with Gaussian vectors."""
     AG = blocks.scale(AG, unit_scale(blocks.norm(AG), AG.dtype))
     C = blocks.inner(G, AG)
-    _check_skew(norm(C - C.conj().T) / len(C) ** 0.5, blocks.norm(AG), AG.dtype, name)
+    skew = norm(C - C.conj().T) / len(C) ** 0.5
+    _check_skew(skew, blocks.norm(AG), _slack(AG.dtype, accuracy), name)
 
 
 def check_dense_symmetry(H: Array, A: Operator) -> None:
     """Refuse a matrix that is plainly not Hermitian, given all of it or a compression SᴴAS."""
     parts = [norm(H[a:b, a:] / 2 - H[a:, a:b].conj().T / 2) for a, b in spans(len(H), _BAND_HEIGHT)]
-    _check_skew(2 * norm(np.array(parts)), norm(H), A.dtype, A.name)
+    _check_skew(2 * norm(np.array(parts)), norm(H), _slack(A.dtype, A.accuracy), A.name)
 
 
 def check_sparse_symmetry(H: Sparse, A: Operator) -> None:
     """Refuse a matrix that is plainly not Hermitian, given its nonzero entries."""
-    _check_skew(2 * norm((H / 2 - H.conj().T / 2).data), norm(H.data), A.dtype, A.name)
+    _check_skew(2 * norm((H / 2 - H.conj().T / 2).data), norm(H.data), _slack(A.dtype), A.name)
 
 
-def _check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
+def _check_skew(skew: float, size: float, slack: float, name: str) -> None:
     """Refuse a matrix for which ‖A − Aᴴ‖ is `skew` and ‖A‖ is `size`, unless that is rounding."""
-    if skew > _slack(dtype) * size:
+    if skew > slack * size:
         raise ValueError(
             f"{name} is not Hermitian: it differs from its adjoint by about {skew / size:.0e} of "
             "its norm. Use rn.svd or rn.solve, or average it with its adjoint."
@@ -198,7 +200,8 @@ def _check_skew(skew: float, size: float, dtype: DType, name: str) -> None:
 
 def is_semidefinite(w: Array, A: Operator, size: float = 0.0, unit: float = 0.0) -> bool:
     """Tell whether no Rayleigh quotient in `w` is plainly negative, for entries good to `unit`."""
-    return not w.min(initial=0) < -_slack(A.dtype, unit) * max(size, np.abs(w).max(initial=0))
+    slack = _slack(A.dtype, A.accuracy, unit)
+    return not w.min(initial=0) < -slack * max(size, np.abs(w).max(initial=0))
 
 
 def check_semidefinite(w: Array, A: Operator, size: float = 0.0, unit: float = 0.0) -> None:
@@ -217,6 +220,6 @@ def probe_semidefinite(A: Operator, rng: Generator) -> None:
     check_semidefinite(np.linalg.eigvalsh(blocks.inner(Q, A @ Q)), A)
 
 
-def _slack(dtype: DType, unit: float = 0.0) -> float:
-    """Allow for a matrix that was itself computed with some loss of digits."""
-    return float(max(eps(dtype), unit) ** _SLACK_POWER)
+def _slack(dtype: DType, accuracy: float = 0.0, unit: float = 0.0) -> float:
+    """Allow for a matrix that was itself computed with a loss of digits, and for its products."""
+    return float(max(eps(dtype), unit) ** _SLACK_POWER) + _ERROR_MARGIN * accuracy

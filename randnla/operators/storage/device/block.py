@@ -9,7 +9,9 @@ from typing_extensions import override
 
 from randnla.core.remote import RemoteBlock
 from randnla.core.types import Array, DType
+from randnla.operators.blocks import local
 from randnla.operators.storage.device.place import Place
+from randnla.operators.storage.device.precision import full_precision
 
 # The ufuncs that stay on the device, and their names in the standard where those differ.
 _UFUNCS = {"absolute": "abs", "conjugate": "conj", "power": "pow", "invert": "logical_not"}
@@ -50,7 +52,9 @@ class DeviceBlock(RemoteBlock):
         if not place.has(dtype):
             return np.asarray(self).conj().T @ np.asarray(other)
         X, Y = there(place, self, dtype), there(place, other, dtype)
-        terms = (place.adjoint(X[i, :]) @ Y[i, :] for i in place.bands(len(self), 1, dtype))
+        multiply = place.multiplier(dtype)
+        bands = place.bands(len(self), 1, dtype)
+        terms = (multiply(place.adjoint(X[i, :]), Y[i, :]) for i in bands)
         return place.get(place.cast(place.total(terms, dtype), dtype))
 
     @override
@@ -58,7 +62,9 @@ class DeviceBlock(RemoteBlock):
         place, dtype = self._place, np.result_type(self.dtype, C.dtype)
         if not place.has(dtype):
             return np.asarray(self) @ C
-        return DeviceBlock(place, there(place, self, dtype) @ place.put(C, dtype), dtype)
+        multiply = place.multiplier(dtype)
+        product = multiply(there(place, self, dtype), place.put(C, dtype))
+        return DeviceBlock(place, product, dtype)
 
     @override
     def column_norms(self) -> Any:
@@ -78,7 +84,12 @@ class DeviceBlock(RemoteBlock):
 
     @override
     def qr(self) -> tuple[Any, Array]:
-        Q, R = self._place.xp.linalg.qr(self._array)
+        try:
+            with full_precision(self._array):
+                Q, R = self._place.xp.linalg.qr(self._array)
+        except RuntimeError:  # Apple's MPS has no QR, or has it only for some shapes and dtypes.
+            Q, R = local.qr(np.asarray(self))
+            return placed(self._place, Q), R
         diagonal = (R := self._place.get(R)).diagonal()
         phases = np.where(diagonal == 0, 1, np.sign(diagonal))
         return DeviceBlock(self._place, Q, self.dtype) * phases, phases.conj()[:, None] * R
@@ -101,7 +112,8 @@ class DeviceBlock(RemoteBlock):
         if not self.size:
             return np.zeros(self.shape[1], self.dtype)
         is_near = (magnitudes := xp.abs(X)) >= tie * xp.max(magnitudes, axis=0)
-        first = xp.argmax(xp.astype(is_near, xp.int8), axis=0)
+        rows = place.put(np.arange(len(self), dtype=np.int32)[:, None])
+        first = xp.min(xp.where(is_near, rows, rows[-1:, :]), axis=0)
         return place.get(xp.linalg.diagonal(xp.take(X, first, axis=0)))
 
     @override
@@ -127,7 +139,7 @@ class DeviceBlock(RemoteBlock):
         if self.ndim < 2:
             return self
         other = DeviceBlock(
-            self._place, self._array.mT, self.dtype, is_transposed=not self.is_transposed
+            self._place, self._array.T, self.dtype, is_transposed=not self.is_transposed
         )
         other._write_back = lambda new: self._become(new.T)
         return other
@@ -159,9 +171,11 @@ class DeviceBlock(RemoteBlock):
             return self.T[:, index].T
         if isinstance(index, slice) and index.step is None:
             start, stop, _ = index.indices(len(self))
-            rows = self._array[start : max(start, stop), ...]
+            if stop <= start:  # JAX cannot make an empty slice on some meshes.
+                return np.zeros((0, *self.shape[1:]), self.dtype)
+            rows = self._array[start:stop, ...]
             # Leading rows stay. Any others are few, such as those of a ridge.
-            return self._holding(rows, self.dtype) if stop and not start else self._place.get(rows)
+            return self._holding(rows, self.dtype) if not start else self._place.get(rows)
         is_columns = isinstance(index, tuple) and len(index) == 2 and not self.is_transposed
         if is_columns and (index[0] is ... or _is_everything(index[0])):
             return self._columns(index[1])
@@ -200,6 +214,9 @@ class DeviceBlock(RemoteBlock):
         if method == "__call__" and not options:
             if ufunc is np.matmul and inputs[0] is self and self._multiplies(inputs[1]):
                 return self.times(inputs[1])
+            is_from_left = self._multiplies(inputs[0]) and inputs[0].shape[1:] == (len(self),)
+            if ufunc is np.matmul and is_from_left:
+                return self.inner(inputs[0].conj().T).conj().T
             if ufunc.__name__ in _UFUNCS and (result := self._entrywise(ufunc, inputs)) is not None:
                 return result
         gathered = (np.asarray(X) if isinstance(X, DeviceBlock) else X for X in inputs)

@@ -2,18 +2,21 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from attrs import frozen
 from scipy.sparse import issparse
 from typing_extensions import override
 
-from randnla.core.types import Array, DType, Sparse
+from randnla.core.foreign import is_from
+from randnla.core.types import Array, DType, Sparse, in_double
 from randnla.operators.base import Operator
-from randnla.operators.medium import Medium
-from randnla.operators.storage.device.block import DeviceBlock, placed, there
+from randnla.operators.passes import RowPass
+from randnla.operators.storage.device.block import there
+from randnla.operators.storage.device.functions import Functions
+from randnla.operators.storage.device.host_copy import HostCopy
+from randnla.operators.storage.device.medium import DeviceMedium
 from randnla.operators.storage.device.place import Place
 
 _GATHERED_ENTRIES = 2**22  # of the rows that a sparse sketch takes at once
@@ -30,10 +33,16 @@ def on_device(
     without them. An array that NumPy cannot read gets this view without the call. It needs the
     extra ``device``.
 
+    Products with an array have the full precision of its dtype, even where the library would round
+    them to TF32 or bfloat16. Functions are called outside PyTorch's ``autocast``, and at JAX's
+    highest precision. At their first use, two more vectors (eight, if they take blocks) measure
+    their `Operator.accuracy`. There is a warning if that is like half precision, and `like` is not.
+
     Parameters
     ----------
     A
         The array; or a pair of functions that multiply the library's vectors by A and by Aᴴ.
+        A JAX array that is sharded among devices has to be given as such a pair.
     shape, like
         For a pair: the shape of A, and any array with the dtype and the device of those vectors.
     takes_blocks
@@ -52,71 +61,56 @@ def on_device(
     >>> s.device == A.device, round(float(s[0]), 6)
     (True, 3.0)
     """
-    if is_pair := isinstance(A, tuple | list):
-        if len(A) != 2 or not all(map(callable, A)) or shape is None or like is None:
-            raise TypeError("A must be an array, or two functions with their shape= and like=")
-    elif shape is not None or like is not None or takes_blocks:
-        raise TypeError("shape, like and takes_blocks are for a pair of functions, not an array")
-    elif str(getattr(A, "layout", "strided")).startswith("torch.sparse") or issparse(A):
-        raise TypeError("A must be dense; for a sparse matrix, pass its two products as functions")
-    lengths = tuple(shape or ()) if is_pair else tuple(getattr(A, "shape", ()))
-    place = Place(like if is_pair else A)
-    if len(lengths) != 2 or not all(isinstance(n, int | np.integer) and n > 0 for n in lengths):
-        raise ValueError(f"A must be a non-empty matrix, but has shape {lengths}")
-    if is_pair:
-        return _Functions(place, (A[0], A[1]), lengths, like, takes_blocks=takes_blocks)
-    return _Stored(place, _detached(A))
+    if not isinstance(A, tuple | list):
+        if shape is not None or like is not None or takes_blocks:
+            raise TypeError("shape, like and takes_blocks are for a pair of functions")
+        return device_array(A, "A")
+    if len(A) != 2 or not all(map(callable, A)) or shape is None or like is None:
+        raise TypeError("A must be an array, or two functions with their shape= and like=")
+    place = Place(like)
+    _check_shape(tuple(shape), "A")
+    return Functions(place, (A[0], A[1]), shape, like, takes_blocks=takes_blocks)
 
 
-@frozen(kw_only=True, eq=False)
-class _Device(Medium):
-    """Blocks as long as the longer side stay there, and so do those with a ridge's rows too."""
+def device_array(A: Any, name: str) -> Operator:
+    """Do as `on_device` does for an array, which errors call by `name`."""
+    if str(getattr(A, "layout", "strided")).startswith("torch.sparse") or issparse(A):
+        raise TypeError(
+            f"{name} must be dense; for a sparse matrix, pass its two products as functions"
+        )
+    if is_from("jax.core", A, "Tracer"):
+        raise TypeError(f"{name} is being traced; call randnla outside jax.jit, grad and vmap")
+    if is_from("jax", A, "Array") and not A.is_fully_replicated:
+        raise TypeError(
+            f"{name} is sharded among devices. Put it on one with jax.device_put, or pass its two "
+            "products to rn.on_device as functions."
+        )
+    place = Place(A)
+    _check_shape(tuple(A.shape), name)
+    stored = _Stored(place, place.whole(A))
+    stored.name = name
+    return stored
 
-    place: Place
-    length: int
 
-    @override
-    def holds(self, length: int) -> bool:
-        return length < self.length
-
-    @override
-    def block(self, length: int, rows: Callable[[int, int], Array]) -> Any:
-        return self.kept(rows(0, length))
-
-    @override
-    def adopt(self, value: Any, name: str) -> Any:
-        if self.place.owns(value) and value.ndim in (1, 2):
-            dtype = self.place.dtype_of(value)
-            value = DeviceBlock(self.place, self.place.cast(_detached(value), dtype), dtype)
-        if isinstance(value, DeviceBlock) and not (value.is_transposed or self.holds(len(value))):
-            return value if value.dtype.kind in "fc" else super().adopt(value, name)
-        return super().adopt(value, name)
-
-    @override
-    def export(self, array: Array) -> Any:
-        is_held = array.dtype.kind in "iu" or self.place.has(array.dtype)
-        single = np.dtype(np.complex64 if array.dtype.kind == "c" else np.float32)
-        return self.place.put(array, None if is_held else single)
-
-    def kept(self, X: Any, dtype: DType | None = None) -> Any:
-        """Return the library's array of that dtype, or NumPy's, in its proper place."""
-        if dtype is None:
-            return X if self.holds(len(X)) else placed(self.place, X)
-        X = self.place.cast(X, dtype)
-        return self.place.get(X) if self.holds(X.shape[0]) else DeviceBlock(self.place, X, dtype)
+def _check_shape(shape: tuple[Any, ...], name: str) -> None:
+    if len(shape) != 2 or not all(isinstance(n, int | np.integer) and n > 0 for n in shape):
+        raise ValueError(f"{name} must be a non-empty matrix, but has shape {shape}")
 
 
 class _Stored(Operator):
     """An array, less a `shift` from each row. It is converted, and shifted, a band at a time."""
 
-    medium: _Device
+    medium: DeviceMedium
 
-    def __init__(self, place: Place, array: Any, shift: Array | None = None) -> None:
+    def __init__(
+        self, place: Place, array: Any, shift: Array | None = None, copy: HostCopy | None = None
+    ) -> None:
         own = place.dtype_of(array)
         super().__init__(own if shift is None else np.result_type(own, shift), array.shape)
         self._place, self._array, self._shift, self._own = place, array, shift, own
+        self._copy = copy or HostCopy(place, array)
         self.stored_entries = math.prod(self.shape)
-        self.medium = _Device(
+        self.medium = DeviceMedium(
             is_slow=True,
             room=0,
             band_passes=math.inf,  # No route is worth bringing the entries here.
@@ -130,7 +124,8 @@ class _Stored(Operator):
     def T(self) -> Operator:
         if self._shift is not None:
             return super().T
-        (transposed := _Stored(self._place, self._array.mT)).name = self.name
+        transposed = _Stored(self._place, self._array.T, copy=self._copy.T)
+        transposed.name = self.name
         return transposed
 
     @property
@@ -146,7 +141,9 @@ class _Stored(Operator):
         if self._shift is None and self.shape[1] > self.shape[0]:  # The long sums go by bands.
             return self.T.adjoint_product(X.conj()).conj()
         X = there(place, X, dtype)
-        parts = [band @ X for _, band in self._bands(dtype, may_be_whole=True)]
+        bands = self._bands(dtype, may_be_whole=not place.rounds_operands(dtype))
+        multiply = place.multiplier(dtype)
+        parts = [multiply(band, X) for _, band in bands]
         return self.medium.kept(parts[0] if len(parts) == 1 else place.xp.concat(parts), dtype)
 
     @override
@@ -158,7 +155,8 @@ class _Stored(Operator):
         if self._shift is None and self.shape[1] > self.shape[0]:
             return self.T.product(Y.conj()).conj()
         Y = there(place, Y, dtype)
-        terms = (place.adjoint(band) @ Y[rows, :] for rows, band in self._bands(dtype))
+        multiply = place.multiplier(dtype)
+        terms = (multiply(place.adjoint(B), Y[rows, :]) for rows, B in self._bands(dtype))
         return self.medium.kept(place.total(terms, dtype), dtype)
 
     @override
@@ -169,24 +167,34 @@ class _Stored(Operator):
         if S.has_cheap_pieces and issparse(S.piece(0, 1)):
             SA = self._gathered_sums(S.piece(0, S.shape[1]).tocsr(), dtype)
         else:
-            put, bands = self._place.put, self._bands(dtype)
-            SA = self._place.total((put(S[:, i].toarray(), dtype) @ B for i, B in bands), dtype)
+            place = self._place
+            multiply = place.multiplier(dtype)
+            bands = self._bands(dtype)
+            terms = (multiply(place.put(S[:, i].toarray(), dtype), B) for i, B in bands)
+            SA = place.total(terms, dtype)
         is_wide = self.shape[1] >= self.shape[0]
         return (
-            self.medium.kept(SA.mT, dtype).T
+            self.medium.kept(SA.T, dtype).T
             if is_wide
             else self._place.get(self._place.cast(SA, dtype))
         )
 
     @override
     def read_rows(self, I: Array) -> Array:
-        rows = self._place.get(self._place.cast(self._rows(I), self._own))
+        entries = self._copy.entries()
+        if entries is None:
+            rows = self._place.get(self._place.cast(self._rows(I), self._own))
+        else:
+            rows = entries[I]
         return rows if self._shift is None else rows - self._shift
 
     @override
     def read_columns(self, J: Array) -> Array:
-        place = self._place
-        columns = self.medium.kept(place.xp.take(self._array, place.put(J), axis=1), self._own)
+        place, entries = self._place, self._copy.entries()
+        if entries is None:
+            columns = self.medium.kept(place.xp.take(self._array, place.put(J), axis=1), self._own)
+        else:
+            columns = entries[:, J]
         return columns if self._shift is None else columns - self._shift[J]
 
     @override
@@ -218,14 +226,21 @@ class _Stored(Operator):
         return float(np.hypot.reduce(np.hypot.reduce(norms)))
 
     @override
+    def run_pass(self, job: RowPass) -> tuple[Any, Any]:
+        if job.height and not self._place.has(in_double(self._own)):
+            self._copy.fetch()  # All bands are coming here, and work in double may want them again.
+        return super().run_pass(job)
+
+    @override
     def gram_matrix(self, dtype: DType) -> Array:
         place, n = self._place, self.shape[1]
         if not (place.has(dtype) and place.has(self.dtype)):
             return super().gram_matrix(dtype)
         panels = [(a, min(a + _GRAM_PANEL, n)) for a in range(0, n, _GRAM_PANEL)]
+        multiply = place.multiplier(dtype)
 
         def upper(band: Any) -> Any:
-            parts = [place.adjoint(band[:, a:b]) @ band[:, a:] for a, b in panels]
+            parts = [multiply(place.adjoint(band[:, a:b]), band[:, a:]) for a, b in panels]
             return place.xp.concat([place.xp.reshape(part, (-1,)) for part in parts])
 
         bands = self._bands(np.result_type(self.dtype, dtype))
@@ -251,7 +266,8 @@ class _Stored(Operator):
     def minus(self, row: Array) -> Operator | None:
         if self._shift is not None:
             return None
-        (moved := _Stored(self._place, self._array, row)).name = self.name
+        moved = _Stored(self._place, self._array, row, self._copy)
+        moved.name = self.name
         return moved
 
     def _bands(self, dtype: DType, *, may_be_whole: bool = False) -> Iterator[tuple[slice, Any]]:
@@ -264,6 +280,7 @@ class _Stored(Operator):
 
     def _fetched_bands(self) -> Iterator[tuple[slice, Array]]:
         """Bring them here, for a precision that the device lacks."""
+        self._copy.fetch()
         for rows in self._place.bands(*self.shape, self.dtype):
             yield rows, self.read_band(rows.start, rows.stop)
 
@@ -278,6 +295,7 @@ class _Stored(Operator):
             return place.put(np.zeros((d, n), dtype))
         step = max(1, min(width, _GATHERED_ENTRIES // n))
         height = max(1, _GATHERED_ENTRIES // (step * n))
+        multiply = place.multiplier(dtype)
 
         def term(rows: slice, first: int) -> Any:
             slots = np.arange(first, min(first + step, width))
@@ -285,74 +303,11 @@ class _Stored(Operator):
             weights = np.where(slots < counts[rows, None], S.data[at], 0)[:, None]
             taken = place.cast(self._rows(S.indices[at].ravel().astype(np.intp)), dtype)
             taken = taken if self._shift is None else taken - place.put(self._shift, dtype)
-            return (place.put(weights, dtype) @ place.xp.reshape(taken, (*at.shape, n)))[:, 0, :]
+            taken = place.xp.reshape(taken, (*at.shape, n))
+            return multiply(place.put(weights, dtype), taken)[:, 0, :]
 
         def of_rows(rows: slice) -> Any:
             terms = (term(rows, first) for first in range(0, width, step))
             return place.cast(place.total(terms, dtype), dtype)
 
         return place.xp.concat([of_rows(slice(i, min(i + height, d))) for i in range(0, d, height)])
-
-
-class _Functions(Operator):
-    """The user's two products, which get vectors of their own dtype whatever ours is."""
-
-    medium: _Device
-
-    def __init__(
-        self,
-        place: Place,
-        functions: tuple[Callable[[Any], Any], Callable[[Any], Any]],
-        shape: tuple[int, int],
-        like: Any,
-        *,
-        takes_blocks: bool,
-    ) -> None:
-        super().__init__(place.dtype_of(like), shape)
-        self._place, self._functions, self._takes_blocks = place, functions, takes_blocks
-        is_floating = place.xp.isdtype(like.dtype, ("real floating", "complex floating"))
-        self._theirs = like.dtype if is_floating else place.put(np.zeros(1, self.dtype)).dtype
-        self.accuracy = (
-            0.0
-            if place.is_in(like, self.dtype) or not is_floating
-            else float(place.xp.finfo(like.dtype).eps)
-        )
-        self.medium = _Device(place=place, length=max(shape))
-
-    @override
-    def product(self, X: Array) -> Array:
-        return self._applied(0, X)
-
-    @override
-    def adjoint_product(self, Y: Array) -> Array:
-        return self._applied(1, Y)
-
-    def _applied(self, side: int, X: Any) -> Array:
-        place, xp, dtype = self._place, self._place.xp, np.result_type(self.dtype, X.dtype)
-        if X.dtype.kind == "c" and self.dtype.kind != "c":
-            real, imaginary = (self._applied(side, part) for part in (X.real, X.imag))
-            return real + 1j * imaginary
-        if not X.shape[1]:
-            return np.zeros((self.shape[side], 0), dtype)
-        X = xp.astype(there(place, X, self.dtype), self._theirs)  # a copy, which they may change
-        if self._takes_blocks:
-            Y = self._checked(side, X)
-        else:
-            vectors = (xp.asarray(X[:, j], copy=True) for j in range(X.shape[1]))
-            Y = xp.stack([self._checked(side, x) for x in vectors], axis=1)
-        return self.medium.kept(Y, self.dtype).astype(dtype, copy=False)
-
-    def _checked(self, side: int, X: Any) -> Any:
-        Y, shape = _detached(self._functions[side](X)), (self.shape[side], *X.shape[1:])
-        if not self._place.owns(Y) or tuple(Y.shape) != shape:
-            raise ValueError(
-                f"a product with {self.name} must be an array of shape {shape} on "
-                f"{self._place.device}, not {type(Y).__name__} of shape {getattr(Y, 'shape', None)}"
-            )
-        if self._place.dtype_of(Y).kind == "c" and self.dtype.kind != "c":
-            raise TypeError(f"{self.name} returns complex values, but like is real")
-        return self._place.xp.asarray(Y, copy=True)  # They may reuse its memory.
-
-
-def _detached(X: Any) -> Any:
-    return X.detach() if hasattr(X, "detach") else X

@@ -1,6 +1,7 @@
 """One device of one library: what it can hold, and the ways there and back."""
 
 import functools
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -9,9 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from randnla.core.calls import memo
 from randnla.core.extras import needs_extra
-from randnla.core.foreign import fetched
-from randnla.core.types import Array, DType
+from randnla.core.foreign import fetched, is_from
+from randnla.core.types import Array, DType, in_double, is_single
+from randnla.operators.storage.device.precision import (
+    FULL_BITS,
+    full_precision,
+    operand_bits,
+    split_product,
+)
 
 _NAMES = "bool", "float32", "float64", "complex64", "complex128"
 _BAND_ENTRIES = 2**22  # that are converted at once
@@ -19,13 +27,19 @@ _LONGEST_SUM = 2**12  # terms that a library may add up in single precision
 
 
 class Place:
-    """The namespace `xp` and the `device` of an array."""
+    """The namespace `xp` and the `device` of an array.
+
+    For a JAX array on several devices, that is the sharding which gives each of them a whole copy.
+    """
 
     def __init__(self, like: Any) -> None:
         with needs_extra("device", "on_device"):
             import array_api_compat
         self.xp: Any = array_api_compat.array_namespace(like)
-        self.device = array_api_compat.device(like)
+        self.device = _unsharded(array_api_compat.device(like))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Place, (self.put(np.zeros(1, np.float32)),)  # A module does not pickle.
 
     def owns(self, X: Any) -> bool:
         """Tell whether this is an array of the library, on the device."""
@@ -33,7 +47,13 @@ class Place:
 
         if not compat.is_array_api_obj(X):
             return False
-        return compat.array_namespace(X) is self.xp and compat.device(X) == self.device
+        return compat.array_namespace(X) is self.xp and _unsharded(compat.device(X)) == self.device
+
+    def whole(self, X: Any) -> Any:
+        """Return an array that it `owns`, without gradients, and not cut up among devices."""
+        if is_from("jax", X, "Array"):
+            return sys.modules["jax"].device_put(X, self.device)
+        return X.detach() if hasattr(X, "detach") else X
 
     def is_in(self, X: Any, dtype: DType) -> bool:
         """Tell whether an array has exactly this dtype."""
@@ -55,8 +75,11 @@ class Place:
         return dtype.name in self._dtypes
 
     def put(self, X: Any, dtype: DType | None = None) -> Any:
-        """Copy a NumPy array to the device."""
-        return self.xp.asarray(np.array(X, dtype), device=self.device)
+        """Copy a NumPy array to the device. Indices take 32 bits where there are no more."""
+        X = np.array(X, dtype)
+        if X.dtype == np.int64 and not self._has_long_indices:
+            X = X.astype(np.int32)
+        return self.xp.asarray(X, device=self.device)
 
     def get(self, X: Any) -> Array:
         """Copy an array from the device. Everything that leaves it goes through here."""
@@ -68,7 +91,29 @@ class Place:
 
     def adjoint(self, X: Any) -> Any:
         """Return the conjugate transpose."""
-        return (self.xp.conj(X) if self.xp.isdtype(X.dtype, "complex floating") else X).mT
+        return (self.xp.conj(X) if self.xp.isdtype(X.dtype, "complex floating") else X).T
+
+    def multiplier(self, dtype: DType) -> Callable[[Any, Any], Any]:
+        """Return a matrix product with the full precision of `dtype`, as the library is now set.
+
+        Every product on the device is made by one of these.
+        """
+        bits = self._operand_bits() if is_single(dtype) else FULL_BITS
+        wide = in_double(dtype)
+
+        def multiply(X: Any, Y: Any) -> Any:
+            with full_precision(X):
+                if bits >= FULL_BITS:
+                    return X @ Y
+                if self.has(wide):
+                    return self.cast(self.cast(X, wide) @ self.cast(Y, wide), dtype)
+                return split_product(X, Y, bits)
+
+        return multiply
+
+    def rounds_operands(self, dtype: DType) -> bool:
+        """Tell whether products in this dtype need copies of their operands, to be that precise."""
+        return is_single(dtype) and self._operand_bits() < FULL_BITS
 
     def bands(self, m: int, n: int, dtype: DType) -> Iterator[slice]:
         """Cut m rows into bands that are cheap to convert, and safe to sum over in `dtype`."""
@@ -107,17 +152,38 @@ class Place:
             factors = self.put(units, real)
             return of(lambda B: B * factors) / units
 
+    def _operand_bits(self) -> int:
+        """Measure them once in each call, as the library's settings may change between calls."""
+        kept = memo()
+        if kept is None:
+            return operand_bits(self.xp, self.device)
+        if self not in kept:
+            kept[self] = operand_bits(self.xp, self.device)
+        return kept[self]
+
     @cached_property
     def _dtypes(self) -> dict[str, Any]:
-        """Try each, as JAX answers a request for double precision with single, and a warning."""
-        found = {}
-        for name in _NAMES:
-            dtype = getattr(self.xp, name, None)
-            with warnings.catch_warnings(), suppress(TypeError, ValueError, RuntimeError):
-                warnings.simplefilter("ignore")
-                if self.xp.zeros(1, dtype=dtype, device=self.device).dtype == dtype:
-                    found[name] = dtype
-        return found
+        return {name: getattr(self.xp, name) for name in _NAMES if self._can_make(name)}
+
+    @cached_property
+    def _has_long_indices(self) -> bool:
+        return self._can_make("int64")
+
+    def _can_make(self, name: str) -> bool:
+        """Try a dtype, as JAX answers a request for double precision with single, and a warning."""
+        dtype = getattr(self.xp, name, None)
+        with warnings.catch_warnings(), suppress(TypeError, ValueError, RuntimeError):
+            warnings.simplefilter("ignore")
+            return bool(self.xp.zeros(1, dtype=dtype, device=self.device).dtype == dtype)
+        return False
+
+
+def _unsharded(device: Any) -> Any:
+    """A sharding fits only some shapes, so each device of its mesh gets all that we make."""
+    if not is_from("jax.sharding", device, "NamedSharding"):
+        return device
+    sharding = sys.modules["jax.sharding"]
+    return sharding.NamedSharding(device.mesh, sharding.PartitionSpec())
 
 
 def _in_pairs(terms: Iterator[Any], add: Callable[[Any, Any], Any]) -> Any:
