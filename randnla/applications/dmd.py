@@ -8,7 +8,7 @@ from attrs import frozen
 
 from randnla.classical.dense_svd import small_svd
 from randnla.core.algorithm import Algorithm
-from randnla.core.checks import check_target
+from randnla.core.checks import as_numeric, check_target
 from randnla.core.errors import supervised
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
@@ -59,7 +59,7 @@ class DMDResult(Result):
     @with_numpy
     def predict(self, times: ArrayLike) -> Array:
         """Return the snapshots at these times, in steps from the first, as complex columns."""
-        powers = np.power.outer(self.eigenvalues, np.asarray(times))
+        powers = np.power.outer(self.eigenvalues, as_numeric(times, "times"))
         return np.asarray(self.modes * self.amplitudes @ powers.astype(self.modes.dtype))
 
 

@@ -11,7 +11,7 @@ from randnla.core.checks import check_rank
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, flag, real
-from randnla.core.results import amended, fields_of
+from randnla.core.results import amended, fields_of, with_numpy
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.lowrank.krylov.svd import KrylovSVD
@@ -32,6 +32,7 @@ class SparsePCAResult(PCAResult):
     """
 
     @override
+    @with_numpy
     def inverse_transform(self, scores: ArrayLike) -> Array:
         return PCAResult.inverse_transform(
             amended(self, components=np.linalg.pinv(self.components.conj().T)), scores

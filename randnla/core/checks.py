@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import issparse
 
+from randnla.core.calls import note_medium
 from randnla.core.foreign import (
     fetched,
     is_from,
@@ -140,6 +141,7 @@ def is_finite(X: Array) -> bool:
 
 def check_vectors(value: Any, name: str, length: int, A: _Matrix) -> Array:
     """Require one finite vector of the given length, or several as columns, to go with `A`."""
+    note_medium(A.medium)  # A prepared solver meets its matrix only here.
     array = A.medium.adopt(value, name)
     if array.ndim not in (1, 2) or len(array) != length or not array.size:
         raise ValueError(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
@@ -140,22 +140,44 @@ def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
 
     @wraps(call)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        this = Call(args[0] if is_method else wrapper, current.get())
-        token, run, before = current.set(this), this.run, this.run.passes or 0.0
-        try:
-            _send(this, "start")
-            with recording() as repairs:
-                result: Any = run_call(*args, **kwargs)
-        finally:
-            current.reset(token)
-            _send(this, "end")
-        if repairs and isinstance(result, Result | ResultSeries):
-            result = amended(result, repairs=tuple(dict.fromkeys([*repairs, *result.repairs])))
-        if run.passes is not None:
-            result = _amended(result, passes=round(run.passes - before, _PASS_DECIMALS))
-        return result if this.depth else _concluded(result, run)
+        return _observed_as(args[0] if is_method else wrapper, partial(run_call, *args, **kwargs))
 
     return wrapper
+
+
+def as_one_call(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Have a method be `observed` when the user calls it, and else a part of the running call.
+
+    Without it, each component of a `prepare` would answer as if to the user, in a device's arrays.
+    The method is an algorithm's, or that of an object which acts for its ``algorithm``.
+    """
+
+    @wraps(method)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        work = partial(method, *args, **kwargs)
+        if current.get() is not None:
+            return work()
+        return _observed_as(getattr(args[0], "algorithm", args[0]), work)
+
+    return wrapper
+
+
+def _observed_as(algorithm: object, work: Callable[[], Any]) -> Any:
+    """Do the work as a call of that algorithm."""
+    this = Call(algorithm, current.get())
+    token, run, before = current.set(this), this.run, this.run.passes or 0.0
+    try:
+        _send(this, "start")
+        with recording() as repairs:
+            result = work()
+    finally:
+        current.reset(token)
+        _send(this, "end")
+    if repairs and isinstance(result, Result | ResultSeries):
+        result = amended(result, repairs=tuple(dict.fromkeys([*repairs, *result.repairs])))
+    if run.passes is not None:
+        result = _amended(result, passes=round(run.passes - before, _PASS_DECIMALS))
+    return result if this.depth else _concluded(result, run)
 
 
 def report(error: Any = None, total: int | None = None, *, iterate: Any = None) -> bool:

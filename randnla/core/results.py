@@ -68,7 +68,7 @@ def with_numpy(method: Method) -> Method:
 
     @wraps(method)
     def wrapper(self: Result, *arguments: Any, **options: Any) -> Any:
-        here = {name: fetched(x) for name, x in vars(self).items() if is_library_array(x)}
+        here = {name: fetched(x) for name, x in fields_of(self).items() if is_library_array(x)}
         return method(amended(self, **here) if here else self, *arguments, **options)
 
     return cast(Method, wrapper)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from attrs import frozen
 
 from randnla.core.algorithm import Algorithm
+from randnla.core.events import as_one_call
 from randnla.core.homes import public
 from randnla.core.results import Result, allow_deferred
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
@@ -76,13 +77,14 @@ class LeastSquaresSolver(Algorithm):
         first guess ``x0``, and pass it to any subclass that has an argument of that name.
         """
 
+    @as_one_call
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> "PreparedLstsq":
         """Do the work that depends only on A and μ, and return a solver for right-hand sides.
 
         It keeps a reference to A, which must not change, and works in the precision of A. A
         subclass that does not override this gets a solver that starts afresh each time.
         """
-        return Prepared.by(partial(without_setup, self), A, mu, rng)
+        return Prepared.by(self, partial(without_setup, self), A, mu, rng)
 
 
 @public

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_vectors
-from randnla.core.events import observed
+from randnla.core.events import as_one_call, observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
@@ -64,8 +64,9 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         return solve_at_any_scale(problem, solve, solve)
 
     @override
+    @as_one_call
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedLstsq:
-        return Prepared.by(self._set_up, A, mu, rng)
+        return Prepared.by(self, self._set_up, A, mu, rng)
 
     def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
         system = self._pose(A, mu, A.dtype)

@@ -10,6 +10,7 @@ from attrs import evolve, frozen
 from numpy.random import Generator
 
 from randnla.core.checks import as_array, check_real
+from randnla.core.events import as_one_call
 from randnla.core.repairs import note, recording
 from randnla.core.results import Result, amended
 from randnla.core.starts import start_for
@@ -45,6 +46,7 @@ SetUp: TypeAlias = Callable[[Operator, float, Generator], Setup]
 class Prepared:
     """The built-in `PreparedLstsq` and `PreparedSaddle`."""
 
+    algorithm: object
     _set_up: SetUp
     _A: Operator  # as first given
     _weights: Array | None
@@ -54,14 +56,21 @@ class Prepared:
     _key: Key
 
     @classmethod
-    def by(cls, set_up: SetUp, A: MatrixLike, mu: float, rng: RNGLike) -> Self:
+    def by(cls, algorithm: object, set_up: SetUp, A: MatrixLike, mu: float, rng: RNGLike) -> Self:
         """Do a driver's work on A, and keep the means to do it again."""
         A, mu, rng = as_operator(A), check_real(mu, "mu"), as_generator(rng)
         with recording() as repairs:
             setup = set_up(A, mu, rng)
         key = draw_key(deepcopy(rng))  # A setup may have kept the generator for later.
         return cls(
-            set_up=set_up, A=A, weights=None, mu=mu, setup=setup, repairs=tuple(repairs), key=key
+            algorithm=algorithm,
+            set_up=set_up,
+            A=A,
+            weights=None,
+            mu=mu,
+            setup=setup,
+            repairs=tuple(repairs),
+            key=key,
         )
 
     def __call__(self, *sides: ArrayLike, x0: ArrayLike | None = None, **options: Any) -> Any:
@@ -71,6 +80,7 @@ class Prepared:
             return amended(result, repairs=tuple(dict.fromkeys(self._repairs + result.repairs)))
         return result
 
+    @as_one_call
     def updated(self, *, rows: ArrayLike | None = None, mu: float | None = None) -> Self:
         """Return the solver for other weights on the rows of the first A, or another penalty."""
         weights = self._weights if rows is None else np.array(as_array(rows, "rows"))

@@ -15,6 +15,7 @@ from randnla.core.calls import is_stopped
 from randnla.core.checks import as_array, check_real, check_vectors
 from randnla.core.events import observed
 from randnla.core.fields import component, real
+from randnla.core.foreign import is_library_array
 from randnla.core.homes import public
 from randnla.core.memory import require_memory
 from randnla.core.repairs import fall_back
@@ -34,6 +35,7 @@ from randnla.leastsquares.whitening import triangular_factor
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
 from randnla.operators.operands import held_length
+from randnla.operators.storage.device.place import Place
 from randnla.operators.views.composite import Augmented
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
@@ -53,8 +55,9 @@ class RidgePathResult(ResultSeries[LeastSquaresResult]):
     @property
     def x(self) -> Array:
         """The solutions, stacked along a new first axis."""
-        namespace = getattr(self[0].x, "__array_namespace__", lambda: np)()
-        return namespace.stack([fit.x for fit in self])
+        solutions = [fit.x for fit in self]
+        namespace = Place(solutions[0]).xp if is_library_array(solutions[0]) else np
+        return namespace.stack(solutions)
 
     @property
     def converged(self) -> bool:

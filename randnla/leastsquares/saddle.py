@@ -15,7 +15,7 @@ from randnla.classical.normal_cg import NormalCG
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_maxiter, check_vectors
 from randnla.core.errors import supervised, warn_unconverged
-from randnla.core.events import observed
+from randnla.core.events import as_one_call, observed
 from randnla.core.fields import component, real
 from randnla.core.homes import public
 from randnla.core.results import TupleResult
@@ -107,9 +107,10 @@ class SaddleSolver(Algorithm):
         The built-ins also take a first guess ``x0``.
         """
 
+    @as_one_call
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
         """Do the work that depends only on A and μ, as `LeastSquaresSolver.prepare` does."""
-        return Prepared.by(partial(without_setup, self), A, mu, rng)
+        return Prepared.by(self, partial(without_setup, self), A, mu, rng)
 
 
 @frozen(kw_only=True)
@@ -142,8 +143,9 @@ class _SketchedSaddle(SaddleSolver):
         return self._solve(A, embedding, b, c, x0=x0, tol=tol, maxiter=maxiter)
 
     @override
+    @as_one_call
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
-        return Prepared.by(self._set_up, A, mu, rng)
+        return Prepared.by(self, self._set_up, A, mu, rng)
 
     def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
         return self._setup(A, self._embed(A, mu, A.dtype, rng))

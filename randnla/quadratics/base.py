@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
+from randnla.core.events import as_one_call
 from randnla.core.homes import public
 from randnla.core.repairs import recording
 from randnla.core.results import Result, amended
@@ -148,6 +149,7 @@ class Prepared:
             fit = amended(fit, repairs=tuple(dict.fromkeys(self.repairs + fit.repairs)))
         return fit
 
+    @as_one_call
     def updated(self, G: MatrixLike | None = None, *, mu: float | None = None) -> PreparedQuadratic:
         """See `PreparedQuadratic`."""
         new = None if G is None else as_square(G, "G")

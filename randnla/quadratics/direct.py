@@ -11,7 +11,7 @@ from scipy.sparse import diags_array
 from typing_extensions import override
 
 from randnla.core.checks import check_real
-from randnla.core.events import observed
+from randnla.core.events import as_one_call, observed
 from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
@@ -76,6 +76,7 @@ class DirectPSD(QuadraticSolver):
         return solve_once(self, G, h, mu, x0, tol, maxiter, None)
 
     @override
+    @as_one_call
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
         G, mu = as_square(G, "G"), check_real(mu, "mu")
         with suppress(np.linalg.LinAlgError):

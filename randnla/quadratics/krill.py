@@ -20,7 +20,7 @@ from randnla.classical.pivoting import ColumnSelector
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_maxiter, check_real, check_tolerance
 from randnla.core.errors import warn_unconverged
-from randnla.core.events import observed
+from randnla.core.events import as_one_call, observed
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.repairs import require_repair
@@ -127,6 +127,7 @@ class KRILL(QuadraticSolver):
         return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
 
     @override
+    @as_one_call
     @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
         G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)

@@ -10,8 +10,8 @@ from typing_extensions import override
 
 from randnla.classical.pcg import PCG, PSDSolver
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_maxiter, check_real, check_tolerance, count_axes
-from randnla.core.events import observed
+from randnla.core.checks import as_numeric, check_maxiter, check_real, check_tolerance, count_axes
+from randnla.core.events import as_one_call, observed
 from randnla.core.fields import component, count, real
 from randnla.core.repairs import fall_back, may_repair
 from randnla.core.results import ResultSeries
@@ -117,6 +117,7 @@ class NystromPCG(QuadraticSolver):
         return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
 
     @override
+    @as_one_call
     @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
         mu, rng = check_real(mu, "mu"), as_generator(rng)
@@ -160,9 +161,9 @@ class NystromPCG(QuadraticSolver):
         """
         h, rng = check_side(h, G := as_square(G, "G")), as_generator(rng)
         tol, maxiter = check_tolerance(tol), check_maxiter(maxiter)
-        if count_axes(mus) != 1 or not len(mus):
+        if count_axes(mus) != 1 or not np.shape(mus)[0]:
             raise ValueError(f"mus must be a non-empty sequence of numbers, not {mus!r}")
-        values = [check_real(mu, "mus") for mu in np.asarray(mus).tolist()]
+        values = [check_real(mu, "mus") for mu in as_numeric(mus, "mus").tolist()]
         G, left = as_hermitian(G, rng, "G"), sorted(set(values))
         fits: dict[float, QuadraticResult] = {}
         solve = self._prepare(G, left[0], rng)

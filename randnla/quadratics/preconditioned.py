@@ -13,7 +13,7 @@ from randnla.classical.pcg import PCG, PSDSolver
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real, check_tolerance, check_vectors
 from randnla.core.errors import supervised
-from randnla.core.events import observed
+from randnla.core.events import as_one_call, observed
 from randnla.core.fields import component
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, ratio
@@ -89,6 +89,7 @@ class PreconditionedPSD(QuadraticSolver):
         return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
 
     @override
+    @as_one_call
     @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
         mu, rng = check_real(mu, "mu"), as_generator(rng)

@@ -12,7 +12,7 @@ from scipy.sparse import diags_array, issparse
 from typing_extensions import override
 
 from randnla.core.checks import check_vectors
-from randnla.core.events import observed
+from randnla.core.events import as_one_call, observed
 from randnla.core.homes import public
 from randnla.core.memory import fits_in_memory
 from randnla.core.repairs import fall_back, note, prepares, recording, repair
@@ -183,6 +183,7 @@ class DirectSolver(LinearSolver):
         return self.prepare(A, rng=rng)(b, tol=tol, maxiter=maxiter)
 
     @override
+    @as_one_call
     @prepares
     def prepare(self, A: MatrixLike, *, rng: RNGLike = None) -> PreparedSolve:
         """Return a `Factorization`, or raise `numpy.linalg.LinAlgError` if A is singular."""

@@ -11,6 +11,7 @@ from typing_extensions import override
 from randnla.core.checks import check_target
 from randnla.core.events import observed, report
 from randnla.core.fields import choice, count, flag
+from randnla.core.foreign import is_library_array
 from randnla.core.results import with_numpy
 from randnla.core.streams import Key, as_generator, draw_key, tile_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
@@ -20,6 +21,7 @@ from randnla.lowrank.results import LowRankResult, phases
 from randnla.lowrank.spectral.evd import EVDecomposer
 from randnla.lowrank.spectral.nystrom import factor_eigenpairs
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky
+from randnla.operators.storage.device.place import Place
 from randnla.operators.views.hermitian import as_square
 
 _FIRST_WIDTH = 256  # columns of F to allocate when `tol` decides the rank; it doubles as needed
@@ -59,8 +61,15 @@ class RPCholeskyResult(LowRankResult, tuple[Array, Array], unpacks="w, V"):
         return self[1]
 
     @cached_property
-    @with_numpy
     def _pairs(self) -> tuple[Array, Array]:
+        w, V = self._eigenpairs()
+        if not is_library_array(self.factor):
+            return w, V
+        place = Place(self.factor)
+        return place.put(w), place.put(V)
+
+    @with_numpy
+    def _eigenpairs(self) -> tuple[Array, Array]:
         w, V = factor_eigenpairs(self.factor, self._width, tile_generator(self._key, 0))
         return w, V * phases(V.T).conj()
 
