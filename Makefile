@@ -38,7 +38,7 @@ test-peers:
 	$(MAKE) with-peers VENV=$(VENV)-peers
 
 with-peers: $(VENV)/installed
-	$(INSTALL) anndata "scikit-learn==1.9.*" "torch==2.13.0"
+	$(INSTALL) anndata jax polars "scikit-learn==1.9.*" "torch==2.13.0"
 	$(PYTEST) tests/peers
 	$(PYTEST) -c /dev/null -p tests.peers.plugin -p no:cacheprovider --tb=no -rN --disable-warnings
 

@@ -1,5 +1,6 @@
 """PyTorch's tensors, on its CPU build."""
 
+import pickle
 import runpy
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import randnla as rn
-from tests.matrices import distance, gaussian, with_spectrum
+from tests.matrices import distance, gaussian, hermitian, ridge_solution, with_spectrum
 from tests.storages import PIPELINES, assert_same
 
 torch = pytest.importorskip("torch")
@@ -67,3 +68,37 @@ def test_the_hessian_example(monkeypatch):
     w, (low, high) = np.linalg.eigvalsh(H.toarray()), trace.interval(0.9999)
     assert distance(top.w.numpy(), w[::-1][:5]) < 1e-3
     assert low <= w.sum() <= high
+
+
+W = 0.7 ** np.arange(300)
+H = torch.from_numpy(hermitian(300, W).astype("f4"))
+
+
+def pair(matrix, **options):
+    return rn.on_device((matrix.__matmul__,) * 2, shape=matrix.shape, like=matrix, **options)
+
+
+@pytest.mark.parametrize("view", [rn.on_device, lambda H: pair(H, takes_blocks=True)])
+def test_autocast_changes_no_answer_and_is_left_on(view):
+    expected = rn.NystromEVD()(H.numpy(), 30, rng=0).w
+    with torch.autocast("cpu"):
+        w = rn.NystromEVD()(view(H), 30, rng=0).w
+        assert (H @ H).dtype == torch.bfloat16
+    assert np.abs(w.numpy() - expected).max() < 4e-6
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_functions_in_half_precision_are_as_symmetric_as_they_can_be(dtype):
+    A = pair(((H + H.T) / 2).to(dtype))
+    assert A.accuracy == torch.finfo(dtype).eps
+    assert np.abs(rn.eigh(A, 3, psd=True, rng=0).w.numpy() - W[:3]).max() < A.accuracy
+    low, high = rn.spectral_density(A, matvecs=200, rng=0).trace(np.square).interval(0.9999)
+    assert low <= W @ W <= high
+
+
+def test_a_path_is_stacked_and_a_prepared_solver_pickles():
+    A, b = rn.on_device(torch.from_numpy(D[:400])), gaussian(400)
+    truth = ridge_solution(D[:400], b, 2)
+    assert distance(rn.ridge_path(A, b, [1, 2], rng=0).x.numpy()[1], truth) < 1e-10
+    solve = pickle.loads(pickle.dumps(rn.SPIR().prepare(A, mu=2, rng=0)))
+    assert distance(solve(b).x.numpy(), truth) < 1e-10
