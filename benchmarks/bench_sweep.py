@@ -19,7 +19,7 @@ FORMS = [("f8", "C"), ("f4", "F"), ("c16", "C"), ("f8", "F"), ("c8", "F"), ("f4"
 OBLONG = [(300_000, 10), (30_000, 50), (3_000, 200), (20_000, 400), (100, 10_000), (600, 2_000)]
 SQUARE = [(400, 400), (1_200, 1_200)]
 # What the functions that approximate may differ by. The rest agree but for rounding.
-_LIMITS = {"svd": 1e-3, "pca": 2e-3, "eigh": 1e-3, "norm": 1e-2, "logdet": 0.1}
+_LIMITS = {"svd": 1e-3, "pca": 2e-3, "eigh": 1e-3, "norm": 1e-2}
 _LIMITS |= {"column_id": 0.25, "leverage_scores": 0.5, "spectral_density": 1e-2}
 
 

@@ -128,12 +128,12 @@ def logdet(
     psd: bool = True,
     rng: RNGLike = None,
 ) -> Estimate:
-    """Estimate log det A for a positive definite A.
+    """Find or estimate log det A for a positive definite A.
 
-    It is exact, by `DirectLogdet` on a dense copy if A is small. Otherwise it runs `SLQ`, and
-    factors A if that costs next to nothing, or if products do not settle it. With neither `matvecs`
-    nor `tol`, a sparse matrix whose factors are cheap is factored at once; and products must soon
-    give 1% for a dense matrix, or a sparse one whose factors take only seconds.
+    With neither `matvecs` nor `tol` it is exact, by `DirectLogdet`, for any dense matrix whose copy
+    fits in memory, and for a sparse one whose factors are cheap. If those take only seconds,
+    products must soon give 1%. Otherwise it runs `SLQ`, and factors A if it is small, if that costs
+    next to nothing, or if products do not settle it.
 
     With ``psd=False`` it is log|det A|. `SLQ` then has to work on AᴴA, and gives no lower bound
     until it has ruled out a singular A.
@@ -148,7 +148,8 @@ def logdet(
     Returns
     -------
     Estimate
-        Unless A is small, a `QuadratureEstimate`.
+        Unless A is small, a `QuadratureEstimate`. Beside an exact value, it may hold a copy of A
+        until its ``spectrum`` is read.
 
     Examples
     --------

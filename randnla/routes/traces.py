@@ -47,6 +47,7 @@ from randnla.traces.spectral_sums import (
 _STORED = "its entries are stored"
 _BUDGET = "that suits the budget of products, and the tolerance"
 _SMALL, _LARGE = "factoring is as cheap as the products", "products are cheaper than factoring"
+_DENSE = "its factor fits in memory, and no estimate was asked for"
 _FAILED = Fault("the products did not settle it")
 
 # Up to these orders, LAPACK takes about a second at most.
@@ -155,7 +156,10 @@ class FunctionDiagonalRoute(Algorithm):
 
 @frozen
 class LogdetRoute(Algorithm):
-    """Factors if they are cheap; a short trial of quadrature if they are bearable; else more."""
+    """Factors if they are cheap; a short trial of quadrature if they are bearable; else more.
+
+    A dense matrix that fits is sampled only on request: a likelihood cannot bear an error of 1%.
+    """
 
     psd: bool
 
@@ -179,7 +183,7 @@ class LogdetRoute(Algorithm):
         def factor(reason: str) -> QuadratureEstimate:
             exact = chosen(direct, A, reason)(A, matvecs=matvecs, tol=tol)
             if not samples:
-                return with_rough_spectrum(exact, A, psd, matvecs, generator)
+                return with_rough_spectrum(exact, A, psd, matvecs, generator, may_copy=is_dense)
             return QuadratureEstimate(**fields_of(exact), spectrum=samples[-1].spectrum)
 
         @cache
@@ -188,11 +192,13 @@ class LogdetRoute(Algorithm):
             return min(dense_work(n, A.dtype), math.inf if S is None else sparse_work(S, psd))
 
         is_open = matvecs is None and tol is None
-        most = (_MOST_WORK if is_dense else _SPARSE_WORK) if is_open else _FACTOR_ORDER**3 / 3
+        if is_open and is_dense and work() < math.inf:
+            return factor(_DENSE)
+        most = _SPARSE_WORK if is_open else _FACTOR_ORDER**3 / 3
         if not (_is_in_memory(A) and work() <= most):
             return SampleOrFactor(sample, factor, work, is_sharper=True)(A, matvecs, tol)
         cheap = max(_CHEAP_WORK, _CHEAP_PER_NONZERO * (A.stored_entries or 0))
-        if work() <= (cheap if is_open and not is_dense else _SLIGHT_WORK):
+        if work() <= (cheap if is_open else _SLIGHT_WORK):
             return factor(_SMALL)
         budget = matvecs or max(_USUAL_MATVECS, _TRIAL_GRACE * _products_worth(A, work()))
         with supervised(), allowing(Latitude.PROBES), suppress(Unresolved):

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from numpy.random import Generator
@@ -27,6 +28,11 @@ from randnla.traces.slq import SLQ
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
 _ROUGH_MATVECS = 512  # about what quadrature takes on a well-conditioned matrix
 _LEAST_MATVECS = 5
+
+# A loop holds its last result while it makes the next. A list of results must not hold a copy of
+# every matrix, so beyond these the spectrum does not wait.
+_MOST_DENSE_COPIES = 2
+_dense_copies: WeakSet[Operator] = WeakSet()
 
 
 def sampled_logdet(
@@ -61,25 +67,45 @@ def sampled_logdet(
 
 
 def with_rough_spectrum(
-    estimate: Estimate, A: Operator, psd: bool, matvecs: int | None, rng: Generator
+    estimate: Estimate,
+    A: Operator,
+    psd: bool,
+    matvecs: int | None,
+    rng: Generator,
+    *,
+    may_copy: bool = False,
 ) -> QuadratureEstimate:
     """Add the spectrum of A, or without `psd` of AᴴA, to an estimate that was made without it.
 
-    It can cost several times as much as sparse factors, so then it waits until it is read.
+    It can cost more than the factors did. So it waits until it is read, beside a copy of A, if A
+    is sparse or we `may_copy` it densely.
     """
     most = min(matvecs or _ROUGH_MATVECS, _ROUGH_MATVECS)
+    key = draw_key(rng)[0]
     spectrum: Any
-    if (entries := sparse_entries(A)) is not None:
-        copy = as_operator(entries.copy(), name=A.name)
-        spectrum = Deferred(partial(_rough_spectrum, copy, psd, most, draw_key(rng)[0]))
+    copy = _own_copy(A, may_be_dense=may_copy)
+    if copy is not None:
+        spectrum = Deferred(partial(_rough_spectrum, copy, psd, most, key))
     else:
-        spectrum = _rough_spectrum(A, psd, most, rng)
+        spectrum = _rough_spectrum(A, psd, most, key)
         most = spectrum.matvecs if psd else 2 * spectrum.matvecs + 1
     fields: dict[str, Any] = fields_of(estimate) | {
         "spectrum": spectrum,
         "matvecs": estimate.matvecs + most,
     }
     return QuadratureEstimate(**fields)
+
+
+def _own_copy(A: Operator, *, may_be_dense: bool) -> Operator | None:
+    """Return a copy that the user cannot change, or ``None`` if that would hold too much."""
+    entries = sparse_entries(A)
+    if entries is not None:
+        return as_operator(entries.copy(), name=A.name)
+    if not may_be_dense or len(_dense_copies) >= _MOST_DENSE_COPIES:
+        return None
+    copy = as_operator(A.toarray(), name=A.name)
+    _dense_copies.add(copy)
+    return copy
 
 
 def _rough_spectrum(A: Operator, psd: bool, matvecs: int, rng: RNGLike) -> SpectralDensity:

@@ -11,7 +11,7 @@ import randnla as rn
 from randnla.routes import traces
 from randnla.traces import sampler
 from tests.effort import THOROUGH, every
-from tests.matrices import distance
+from tests.matrices import distance, gaussian
 from tests.traces.spectra import grid, holds, rotated
 
 SIDES = pytest.mark.parametrize("side", [0, 1])
@@ -78,8 +78,50 @@ def test_the_order_for_a_dense_determinant(side):
     assert name(budgeted) == ["DirectLogdet", "SLQ"][side]
     assert holds(budgeted, truth)
     assert float(rn.logdet(A, matvecs=40, rng=0)) == pytest.approx(truth, rel=1e-12)
-    if side:
-        assert float(rn.logdet(dense, rng=0)) == pytest.approx(truth, rel=1e-12)
+
+
+def covariance(n):
+    """Its determinant is far from 1, so that quadrature soon has 1% of the logarithm."""
+    X = gaussian((n, 3))
+    return rn.RBF(length_scale=2.0)(X, X) + 0.05 * np.eye(n)
+
+
+@pytest.mark.parametrize("psd", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, rn.chunked])
+def test_a_dense_determinant_is_estimated_only_on_request(form, psd, monkeypatch):
+    for limit in ("_FACTOR_ORDER", "_MOST_WORK", "_SLIGHT_WORK"):
+        monkeypatch.setattr(traces, limit, 0)
+    K = covariance(300)
+    truth = np.linalg.slogdet(K).logabsdet
+    exact = rn.logdet(form(K), psd=psd, rng=0)
+    assert isinstance(exact, rn.QuadratureEstimate)
+    assert float(exact) == pytest.approx(truth, abs=1e-9)
+    assert name(rn.logdet(form(K), matvecs=100, psd=psd, rng=0)) == "SLQ"
+
+
+def test_a_dense_determinant_that_does_not_fit_is_estimated(monkeypatch):
+    monkeypatch.setattr(traces, "_FACTOR_ORDER", 0)
+    monkeypatch.setattr(traces, "dense_work", lambda n, dtype: np.inf)
+    K = covariance(300)
+    estimate = rn.logdet(K, rng=0)
+    assert name(estimate) == "SLQ"
+    assert holds(estimate, np.linalg.slogdet(K).logabsdet)
+
+
+def test_the_spectrum_beside_a_dense_factor_waits_but_holds_few_copies(monkeypatch):
+    monkeypatch.setattr(traces, "_FACTOR_ORDER", 0)
+    K = covariance(300)
+    truth = np.trace(K)
+    for _ in range(4):
+        last = rn.logdet(K, rng=0)
+        assert "<on demand>" in repr(vars(last)["spectrum"])
+    kept = [last, *(rn.logdet(K, rng=0) for _ in range(3))]
+    waits = ["<on demand>" in repr(vars(estimate)["spectrum"]) for estimate in kept]
+    assert waits == [True, True, False, False]
+    K[:] = 0
+    moments = [estimate.spectrum.trace(np.positive) for estimate in kept]
+    assert holds(moments[0], truth)
+    assert [float(moment) for moment in moments] == pytest.approx([float(moments[0])] * 4)
 
 
 @pytest.mark.parametrize("psd", [False, True])
