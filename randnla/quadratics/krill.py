@@ -3,6 +3,10 @@
 With C = G[:, S] and RᴴR = G[S, S], the features Φ = CR⁻¹ turn it into the ridge problem
 min ‖Φz − h‖² + μ‖z‖², for z = Rβ. Its normal equations are conditioned as G + μI is, whereas those
 for β square the condition of C, which a smooth kernel puts far beyond 1/eps.
+
+Products still go through β, and Cβ has an error of about eps·‖Dβ‖, where D holds the lengths of the
+columns of C. If those are dependent to their last digits, that can be all of Cβ. No iteration then
+converges, but QR of C is still backward stable.
 """
 
 import math
@@ -28,8 +32,11 @@ from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double, is_single
 from randnla.kernels.blas import quiet_blas
+from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.triangular import divide
+from randnla.leastsquares.direct import reduced
 from randnla.leastsquares.preconditioners import CholeskyPreconditioner, PreconditionerGen
+from randnla.leastsquares.problem import System
 from randnla.lowrank.skeleton.column_id import select
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky
 from randnla.operators.base import Operator
@@ -55,6 +62,7 @@ _LEAST_ROWS = 256  # of the sketch. A shorter one saves nothing, and is often a 
 _PROBES = 4
 _AIM = 0.9  # of `tol`, so as to end safely within it
 _ROUNDING = 16  # times the rounding level: allowed in a residual, besides √n for its sums
+_MOST_BLUR = 0.01  # the relative error of a product with ΦM, beyond which an iteration is not sure
 # The most that rounding may excuse, as a share of h. Large coefficients cancel, so its level alone
 # could pass a fit that is percents off.
 _MOST_ERROR = {32: 1e-3, 64: 1e-4}  # by the bits of a real number
@@ -79,7 +87,9 @@ class KRILL(QuadraticSolver):
     Unlike the paper, it adds no shift: it leaves out centres that the others reproduce to rounding,
     such as duplicates, and iterates on Rβ, in double precision. The result's `rank` counts those
     that are kept, which in single precision are fewer.
-    The start is the solution of the sketched problem, or ``x0[S]`` if that is better.
+    The start is the solution of the sketched problem, or ``x0[S]`` if that is better. If the
+    columns of C are dependent to their last digits, as for a polynomial kernel beside a large
+    feature, QR of C takes the place of the iteration, in one pass of 2nk² flops.
 
     `tol` bounds the distance to the best x on those centres, as (‖Ge‖² + μ·eᴴGe)^½/‖h‖, to within
     the distortion of the sketch. By default it goes on to working precision, and warns if that
@@ -176,6 +186,16 @@ class KRILL(QuadraticSolver):
         if system is None:  # G is zero on the centres.
             return answer(rank=0, iterations=0, converged=True)
         S = system.features.S
+        if system.blur > _MOST_BLUR:
+            require_repair("the centres' columns cancel to rounding", "QR of them took over")
+            x[S], error = _by_qr(system.features, system.mu, h)
+            converged = error <= (tol or _MOST_ERROR[np.finfo(h.dtype).bits])
+            if not converged:
+                warn_unconverged(
+                    f"KRILL's coefficients cancel, and leave a relative error of {error:.2e} in "
+                    "the fitted values. Raise tol or mu, or scale the features."
+                )
+            return answer(rank=len(S), iterations=0, converged=converged)
         fit = _Fit(system, h, None if x0 is None else x0[S], tol)
         J, steps = np.flatnonzero(~fit.passes()), 0
         while len(J) and steps < most and not is_stopped():
@@ -202,6 +222,24 @@ def _uniform(G: Operator, k: int, rng: Generator) -> Array:
     return draw_distinct(is_useful.astype(float), k, rng)
 
 
+def _by_qr(features: "_Features", mu: float, h: Array) -> tuple[Array, float]:
+    """Return the best β for products that are rounded, and the relative error that they leave.
+
+    Rounding adds about ‖eps·Dβ‖² to the squared residual, so that is made least along with it.
+    """
+    C, H = features.C, h.reshape(len(h), -1).astype(in_double(h.dtype))
+    if C.stored_entries is None or C.medium.is_slow:  # Each row would take a product with G.
+        C = as_operator(C.toarray(), name=C.name)
+    T, c = reduced(System.as_given(C, 0.0, H.dtype), H)
+    rounding = eps(h.dtype) * features.lengths
+    stacked = HouseholderQR(np.vstack([T, math.sqrt(mu) * features.R, np.diag(rounding)]))
+    c = stacked.adjoint_times(np.pad(c, ((0, 2 * len(rounding)), (0, 0))))
+    beta = solve_triangular(stacked.R, c, check_finite=False)
+    # An entry's error is uniform within half of its last place.
+    errors = column_norms(rounding[:, None] * beta) / math.sqrt(12)
+    return beta.reshape(len(beta), *h.shape[1:]), float(ratio(errors, column_norms(H)).max())
+
+
 @frozen(eq=False)
 class _Features:
     """Φ = CR⁻¹ on the centres S that are kept of those `chosen`, and B = embedding·Φ.
@@ -226,7 +264,8 @@ class _Features:
 class _NormalEquations(SelfAdjoint):
     """Mᴴ(ΦᴴΦ + μI)M, which is near the identity. Its unknown is y = M⁻¹Rβ.
 
-    `gain` is how far errors in Cᴴr that are relative to r move y.
+    `gain` is how far errors in Cᴴr that are relative to r move y, and `blur` is the relative
+    error of a product with ΦM.
     """
 
     def __init__(self, features: _Features, M: Operator, mu: float, rng: Generator) -> None:
@@ -236,6 +275,7 @@ class _NormalEquations(SelfAdjoint):
         signs = standard_normal(rng, (len(features.S), _PROBES), self.dtype)
         moved = M.H @ features.divided(features.lengths[:, None] * signs, adjoint=True)
         self.gain = norm(moved) / math.sqrt(_PROBES * features.C.shape[0])
+        self.blur = eps(self.dtype) * norm(moved) / math.sqrt(_PROBES)
 
     @property
     @override

@@ -185,3 +185,32 @@ def test_fused_products_and_sketches_of_a_tall_kernel(dtype, is_compiled, kernel
         assert distance(Z, D.T @ (B - D @ V)) < 50 * eps(dtype)
         assert distance(A.gram_product(V), D.T @ (D @ V)) < 50 * eps(dtype)
         assert distance(S @ A, S.toarray() @ D) < 50 * eps(dtype)
+
+
+def beside_a_large_feature(large, degree):
+    """Return a polynomial kernel's points, and the fit on its explicit, well scaled features."""
+    points = np.column_stack([X[:600, :2], large * (1 + 0.004 * X[:600, 2])])
+    powers = [p for p in np.ndindex((degree + 1,) * 3) if sum(p) <= degree]
+    features = np.column_stack([np.prod(X[:600] ** p, axis=1) for p in powers])
+    y = X[:600, 0] + 0.1 * gaussian(600, seed=2)
+    return points, y, features @ np.linalg.lstsq(features, y)[0]
+
+
+@pytest.mark.parametrize(("large", "degree"), [(2e3, 3), (2e4, 2), (2e3, 4)])
+@pytest.mark.parametrize("form", ["kernel", "array", "operator", "file"])
+def test_columns_that_cancel_to_rounding_are_factored(large, degree, form):
+    points, y, best = beside_a_large_feature(large, degree)
+    K = rn.KernelMatrix(points, kernel=rn.Polynomial(degree=degree))
+    G = K.toarray()
+    given = {"kernel": K, "array": G, "operator": aslinearoperator(G), "file": rn.chunked(G)}[form]
+    fit = krill(100)(given, np.column_stack([y, 0 * y]), mu=1e-3, tol=1e-2, rng=0)
+    assert "QR of them" in fit.repairs[-1]
+    assert not fit.x[:, 1].any()
+    assert distance(G @ fit.x[:, 0], best) < 0.03  # What it cannot resolve is only noise in y.
+
+
+def test_cancelling_coefficients_are_reported():
+    points, y, _ = beside_a_large_feature(2e3, 3)
+    K = rn.KernelMatrix(points, kernel=rn.Polynomial(degree=3))
+    with pytest.warns(rn.ConvergenceWarning, match="scale the features"):
+        assert not krill(100)(K, y, mu=1e-3, tol=1e-8, rng=0).converged

@@ -56,6 +56,10 @@ class _StoredColumns(_Columns):
     """Each product reads only those columns, a few at a time."""
 
     @override
+    def read_rows(self, I: Array) -> Array:
+        return self._A.read_submatrix(I, self._J)
+
+    @override
     def product(self, X: Array) -> Array:
         total = np.zeros((self.shape[0], X.shape[1]), np.result_type(self.dtype, X))
         for a, b in panels(self.shape):
