@@ -376,3 +376,37 @@ def test_bands_are_shared_out_among_threads(dtype):
         G, origin, offset, loss = Scatter.of(rn.as_operator(X), np.dtype("f4"), centre=True)
     assert distance(G, centred(X).T @ centred(X)) < loss
     assert origin + offset == pytest.approx(double(X).mean(axis=0), 1e-13, 10 * eps(dtype))
+
+
+class Rewritten:
+    """A file that someone else writes to, once it has been read through."""
+
+    def __init__(self, before, after):
+        self.versions, self.shape, self.dtype, self.read = (
+            (before, after),
+            after.shape,
+            after.dtype,
+            0,
+        )
+
+    def __getitem__(self, region):
+        entries = self.versions[self.read >= math.prod(self.shape)][region]
+        self.read += entries.size
+        return entries
+
+
+@pytest.mark.parametrize(
+    "call", [rn.GramSVD(), rn.PrincipalComponents(svd=rn.GramSVD())], ids=["svd", "pca"]
+)
+@pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
+@pytest.mark.parametrize("change", ["scaled", "zeroed", "replaced"])
+def test_a_file_that_changes_between_the_passes_is_noticed(change, dtype, call):
+    before = gaussian((1500, 8), dtype)
+    after = {
+        "scaled": before * 1.001,
+        "zeroed": before * (np.arange(1500) < 1480)[:, None],
+        "replaced": gaussian((1500, 8), dtype, seed=1),
+    }[change]
+    assert call(rn.chunked(Rewritten(before, before), memory=8e4), 3, rng=0).passes == 2
+    with pytest.raises(OSError, match="changed between two passes"):
+        call(rn.chunked(Rewritten(before, after), memory=8e4), 3, rng=0)

@@ -59,6 +59,7 @@ _MIN_MIXED_ASPECT = 8  # Squaring a shorter matrix is too small a part of the wo
 _PRODUCT_MARGIN = 10  # by which the rounding of AV must be within `rtol` of the least value
 _LEAST_SPARE, _SPARE_SHARE = 8, 5  # spare vectors: so many, or one for each so many wanted
 _SAMPLE_FACTOR, _SAMPLE_EXTRA = 3, 64  # rows for each wanted value, and beyond them
+_CHANGE_MARGIN = 4  # by which two passes may differ beyond their bounds on rounding
 _FEW = 6  # LAPACK is faster for a subset of the eigenvectors, up to one in so many.
 
 _SPOILT = "squaring spoils a wanted value"
@@ -84,7 +85,8 @@ class GramSVD(SVDecomposer):
     """The eigenvectors of AᴴA, checked: the fastest for a dense matrix with one short side.
 
     One pass over bands of A forms the Gram matrix, and a second gives U. In `PrincipalComponents`
-    the first finds the means too. A is not copied, and may be on disk or on Dask.
+    the first finds the means too. A is not copied, and may be on disk or on Dask. If
+    the second pass shows that it has changed since the first, that raises `OSError`.
 
     Rounding errors of norm δ in the Gram matrix move each eigenvalue by at most δ, so it is known
     which values are within `rtol`. If a wanted one is not, single precision gives way to double,
@@ -123,6 +125,8 @@ class GramSVD(SVDecomposer):
         else:
             scatter = None
             return delegate(fall_back(_SPOILT, self.fallback), A, k, tol, rng)
+        blur = scatter.loss * norm(scatter.G)
+        total = float(scatter.G.diagonal().real.sum())
         del scatter
         w, V, truncation, image = pairs
         del pairs
@@ -133,6 +137,7 @@ class GramSVD(SVDecomposer):
             U = blocks.times(*image) if image else tall @ V.astype(tall.dtype)
             del image
             U, R = fast_qr(U)
+            _require_unchanged(A, _Expected(w, total, blur), R)
             W, s, Zh = small_svd(R.astype(V.dtype))
             U, Vh = blocks.times(U, W), (Zh @ V.conj().T).astype(tall.dtype)
         U, Vh = (U, Vh) if A.shape[0] >= A.shape[1] else (Vh.T, U.T)
@@ -165,7 +170,11 @@ class GramSVD(SVDecomposer):
                     np.sqrt(pairs.w).astype(centre.divisor.dtype),
                     pairs.truncation.diagnostics(self, A),
                 )
-                scores = partial(_scores, A, Vh, pairs.AV and (pairs.AV[0], pairs.AV[1] * signs))
+                expected = _Expected(
+                    pairs.w, float(G.diagonal().real.sum()), scatter.loss * norm(G)
+                )
+                image = pairs.AV and (pairs.AV[0], pairs.AV[1] * signs)
+                scores = partial(_scores, A, Vh, image, expected)
                 return Axes(centre, norms, s, Vh, norm(norms), diagnostics, scores)
         return fall_back(_SPOILT, self.fallback)
 
@@ -196,6 +205,14 @@ class _Pairs(NamedTuple):
     V: Array
     truncation: Truncation
     AV: tuple[Array, Array] | None = None
+
+
+class _Expected(NamedTuple):
+    """What one pass found of AᴴA: its leading eigenvalues, its trace, and a bound on its error."""
+
+    w: Array
+    total: float
+    blur: float
 
 
 def _trusted(
@@ -270,9 +287,33 @@ def _can_refine(A: Operator, k: int, tol: float | None) -> bool:
     return is_narrow and tol is None and not A.medium.is_slow
 
 
-def _scores(A: Operator, Vh: Array, image: tuple[Array, Array] | None) -> Array:
+def _scores(
+    A: Operator, Vh: Array, image: tuple[Array, Array] | None, expected: _Expected
+) -> Array:
     with quiet_blas(_shared(A, len(Vh))):
-        return blocks.times(*image) if image else A @ Vh.conj().T
+        scores = blocks.times(*image) if image else A @ Vh.conj().T
+    if isinstance(scores, np.ndarray):  # Those on a cluster are not computed until they are used.
+        _require_unchanged(A, expected, scores)
+    return scores
+
+
+def _require_unchanged(A: Operator, expected: _Expected, Y: Array) -> None:
+    """Refuse a matrix that was not the same in both passes. Y is AV, or its triangular factor.
+
+    The first pass foretells that YᴴY is the diagonal matrix of the eigenvalues.
+    """
+    if A.medium.is_held:
+        return
+    w, total, blur = expected
+    mismatch = float(np.abs(blocks.inner(Y, Y) - np.diag(w)).max())
+    rounding = blur + ROUNDING * eps(A.dtype) * math.sqrt(w[0]) * math.sqrt(total)
+    rounding += max(A.shape) * eps(w.dtype) * w[0]  # the worst that a sum down a column can do
+    if mismatch > _CHANGE_MARGIN * rounding:
+        raise OSError(
+            f"{A.name} changed between two passes over it: its Gram matrix moved by at least "
+            f"{mismatch / w[0]:.0e} of its norm. A file must not be written to during a call, and "
+            "a Dask array must come out the same each time, or be persisted."
+        )
 
 
 def _shared(A: Operator, k: int) -> int | None:
