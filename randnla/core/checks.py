@@ -13,11 +13,12 @@ from randnla.core.foreign import (
     is_from,
     is_out_of_reach,
     is_xarray,
+    refuse_endless,
     refuse_gaps,
     refuse_holders,
     unboxed,
 )
-from randnla.core.frames import column_entries, frame_entries, is_column, is_frame
+from randnla.core.frames import check_columns, column_entries, frame_entries, is_column, is_frame
 from randnla.core.remote import RemoteBlock
 from randnla.core.structure import check_structure
 from randnla.core.types import Array, working_dtype
@@ -89,6 +90,7 @@ def screened(value: Any, name: str, *, as_features: bool = True) -> Any:
     if is_out_of_reach(value):
         return fetched(value)
     refuse_holders(value, name)
+    refuse_endless(value, name)
     value = value.data if is_xarray(value) else value
     if is_from("dask.base", value, "DaskMethodsMixin") and hasattr(value, "_meta"):
         value = value.compute()  # NumPy would drop an array's mask, and box a frame's entries.
@@ -96,6 +98,7 @@ def screened(value: Any, name: str, *, as_features: bool = True) -> Any:
         return frame_entries(value, name, as_features=as_features)
     if is_column(value):
         return column_entries(value, name)
+    check_columns(value, name)
     refuse_gaps(value, name)
     return value
 
@@ -120,9 +123,12 @@ def as_array(value: Any, name: str) -> Array:
     return array.astype(working_dtype(array.dtype), copy=False)
 
 
-def count_axes(value: Any) -> int:
+def count_axes(value: Any, name: str) -> int:
     """Do as `numpy.ndim` does, which some arrays refuse, as Dask's expressions do."""
-    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
+    if hasattr(value, "ndim"):
+        return int(value.ndim)
+    refuse_endless(value, name)
+    return np.ndim(value)
 
 
 def check_finite(array: Array, name: str) -> Array:

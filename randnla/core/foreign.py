@@ -9,11 +9,14 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from randnla.core.types import Array
 
 _MISSING = {"NoneType": "None", "NAType": "NA", "NaTType": "NaT"}  # by the name of the type
 _NAMES_SHOWN = 5
+_ARRAY_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__"
+_MOST_AXES = 4  # of a container that is read item by item; a matrix has two
 
 
 def is_from(module: str, value: object, *classes: str) -> bool:
@@ -53,6 +56,49 @@ def refuse_holders(value: Any, name: str) -> None:
     raise TypeError(f"{name} must be an array, not {what} (it holds {', '.join(shown) or 'none'})")
 
 
+def refuse_containers(value: Any, name: str) -> None:
+    """Refuse other libraries' matrices that look like arrays, and say what to pass instead."""
+    kind = type(value).__name__
+    if type(value).__module__.startswith(("anndata.", "mudata.")) and hasattr(type(value), "X"):
+        raise TypeError(f"{name} must be a matrix, not {kind}; pass its .X, or one of its .layers")
+    if is_from("jax.experimental.sparse", value, "JAXSparse"):
+        raise TypeError(
+            f"{name} must be an array, not JAX's sparse {kind}; pass a SciPy sparse matrix of its "
+            "entries, its .todense(), or its two products to rn.on_device"
+        )
+
+
+def refuse_endless(value: Any, name: str) -> None:
+    """Refuse a container that NumPy would walk item by item, and never reach a number.
+
+    The items of such a one are containers again, so following the first of each finds it out.
+    """
+    item = value
+    for _ in range(_MOST_AXES + 1):
+        if not _is_walked(item):
+            return
+        refuse_containers(item, name)
+        try:
+            if not len(item):
+                return
+            item = item[0]
+        except (TypeError, LookupError, NotImplementedError):
+            break
+    if not isinstance(item, list | tuple):  # NumPy is quick with these, however deep.
+        raise TypeError(
+            f"{name} must be an array, not {type(value).__name__}, whose items are not rows of "
+            "numbers; convert it to a NumPy array or a SciPy sparse matrix first"
+        )
+
+
+def _is_walked(value: Any) -> bool:
+    """Tell whether NumPy has no way to read `value` but by its items. Sparse matrices are ours."""
+    if issparse(value) or isinstance(value, str | bytes | memoryview | Mapping):
+        return False
+    is_array = any(hasattr(value, protocol) for protocol in _ARRAY_PROTOCOLS)
+    return hasattr(type(value), "__getitem__") and not (is_array or is_library_array(value))
+
+
 def refuse_gaps(value: Any, name: str) -> None:
     """Refuse masked and missing entries, which NumPy would take for numbers or turn into NaN."""
     if type(value) is np.ndarray and value.dtype != object:
@@ -84,9 +130,16 @@ def missing(name: str, what: str) -> ValueError:
     return ValueError(f"{name} has missing entries ({what}); fill or drop them first")
 
 
+def not_numbers(name: str, kind: object) -> ValueError:
+    """Return the error for entries of a type, such as dates, that only converts to numbers."""
+    return ValueError(f"{name} has entries that are not numbers, but of type {kind}")
+
+
 def unboxed(array: Array, name: str) -> Array:
     """Convert an array of Python objects, none of them missing, to double precision."""
     kinds = set(map(type, array.flat))
+    for kind in kinds & {np.datetime64, np.timedelta64}:  # NumPy would take their counts of ticks.
+        raise not_numbers(name, kind.__name__)
     is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
     try:
         return array.astype(complex if is_complex else float)

@@ -1,7 +1,7 @@
-"""The entries of pandas' containers, with no number boxed and no sparse frame made dense.
+"""The entries of data frames, with no number boxed and no sparse frame made dense.
 
 NumPy's own conversion makes a Python object of every entry, if one column is Boolean or is of one
-of pandas' own types.
+of pandas' own types. Polars and Arrow convert themselves, so their columns are only checked.
 """
 
 import sys
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, get_index_dtype
 
-from randnla.core.foreign import is_from, missing, unboxed
+from randnla.core.foreign import is_from, missing, not_numbers, unboxed
 from randnla.core.types import Array, DType, Sparse, in_double, working_dtype
 
 
@@ -83,6 +83,36 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
     return S, fill
 
 
+def check_columns(value: Any, name: str) -> None:
+    """Refuse columns of polars or Arrow that are not numbers. Dates would be converted to some."""
+    if is_from("polars", value, "DataFrame"):
+        for column in value.iter_columns():
+            _check_polars(column, f"column {column.name!r} of {name}")
+    elif is_from("polars", value, "Series"):
+        _check_polars(value, name)
+    elif is_from("pyarrow", value, "Table", "RecordBatch"):
+        for label, column in zip(value.column_names, value.columns, strict=True):
+            check_columns(column, f"column {label!r} of {name}")
+    elif is_from("pyarrow", value, "Array", "ChunkedArray"):
+        is_temporal = sys.modules["pyarrow"].types.is_temporal(value.type)
+        if is_temporal:
+            raise not_numbers(name, value.type)
+
+
+def _check_polars(column: Any, name: str) -> None:
+    polars, dtype = sys.modules["polars"], column.dtype
+    if column.null_count():
+        raise missing(name, "null")
+    if dtype.is_temporal():
+        raise not_numbers(name, dtype)
+    if dtype == polars.Struct:
+        check_columns(column.struct.unnest(), name)
+    elif dtype.is_nested():
+        _check_polars(column.explode(), name)
+    elif not (dtype.is_numeric() or dtype == polars.Boolean):
+        unboxed(column.to_numpy().astype(object), name)  # As in pandas, text may spell numbers.
+
+
 def _common_dtype(frame: Any, columns: Iterable[Any], name: str, as_features: bool) -> DType:
     """Return the working dtype that holds every column. Only those of pandas' types are read."""
     dtypes = {
@@ -112,7 +142,11 @@ def _checked_dtype(column: Any, name: str) -> DType:
     dtype = column.dtype
     if _is_sparse(dtype):
         if (fill := _fill(column)) != fill:
-            raise missing(name, f"its fill value is {column.fill_value}")
+            raise ValueError(
+                f"{name} has missing entries (its fill value is {column.fill_value}). pandas 3.0's "
+                "DataFrame.sparse.from_spmatrix puts NaN for every zero: if the gaps are zeros, "
+                "use .fillna(0), or pass the SciPy matrix itself"
+            )
         if sys.modules["pandas"].isna(column.sp_values).any():
             raise missing(name, "NaN, None or NA")
         dtype = dtype.subtype
@@ -123,7 +157,7 @@ def _checked_dtype(column: Any, name: str) -> DType:
     if _is_plain(dtype := getattr(dtype, "numpy_dtype", dtype)):
         return dtype
     if dtype.kind in "mM":
-        raise ValueError(f"{name} has entries that are not numbers, but of type {column.dtype}")
+        raise not_numbers(name, column.dtype)
     return unboxed(np.asarray(column, object), name).dtype
 
 

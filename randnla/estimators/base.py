@@ -20,6 +20,7 @@ from randnla.core.checks import check_real, screened
 from randnla.core.frames import is_frame, sparse_entries
 from randnla.core.repairs import keeping_promises
 from randnla.core.types import Array
+from randnla.operators.storage.disk.compressed import read_sparse_file, sparse_group
 
 FLOATS = (np.float64, np.float32)
 _NO_TARGET = "no_validation"  # as scikit-learn spells it
@@ -84,6 +85,9 @@ class Estimator(BaseEstimator):
         if y is not _NO_TARGET:
             y = screened(y, "y")
             y = y.toarray() if issparse(y) else y
+        group = sparse_group(X)
+        if group is not None:
+            X = read_sparse_file(group, "X")
         if not hasattr(X, "columns"):
             return validate_data(self, screened(X, "X"), y, reset=reset, **options)
         validate_data(self, X, y, reset=reset, skip_check_array=True)  # the features' names

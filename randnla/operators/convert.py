@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from randnla.core.calls import note_medium
 from randnla.core.checks import check_real, count_axes
-from randnla.core.foreign import is_out_of_reach, is_xarray
+from randnla.core.foreign import is_out_of_reach, is_xarray, refuse_containers
 from randnla.core.remote import RemoteBlock
 from randnla.core.types import MatrixLike
 from randnla.operators.base import Operator
@@ -86,6 +86,7 @@ def chunked(source: Any, *, memory: float = DEFAULT_MEMORY) -> Operator:
     1.0
     """
     memory = check_real(memory, "memory", strict=True)
+    refuse_containers(source, "source")
     if (group := sparse_group(source)) is not None:
         return sparse_file(group, memory, "A")
     return dense_file(source, memory, "A")
@@ -94,7 +95,7 @@ def chunked(source: Any, *, memory: float = DEFAULT_MEMORY) -> Operator:
 def is_matrix(value: Any) -> bool:
     """Tell a matrix in any storage from a vector or a number."""
     is_operator = isinstance(value, LinearOperator)
-    return is_operator or sparse_group(value) is not None or count_axes(value) == 2
+    return is_operator or sparse_group(value) is not None or count_axes(value, "the operand") == 2
 
 
 def _stored(matrix: Any, name: str) -> Operator:

@@ -161,7 +161,7 @@ class NystromPCG(QuadraticSolver):
         """
         h, rng = check_side(h, G := as_square(G, "G")), as_generator(rng)
         tol, maxiter = check_tolerance(tol), check_maxiter(maxiter)
-        if count_axes(mus) != 1 or not np.shape(mus)[0]:
+        if count_axes(mus, "mus") != 1 or not np.shape(mus)[0]:
             raise ValueError(f"mus must be a non-empty sequence of numbers, not {mus!r}")
         values = [check_real(mu, "mus") for mu in as_numeric(mus, "mus").tolist()]
         G, left = as_hermitian(G, rng, "G"), sorted(set(values))

@@ -219,3 +219,51 @@ rn.lstsq([[1.0], [2.0]], [1, 2]), rn.svd(rn.chunked(np.eye(9), memory=99), 1)
 assert not {"pandas", "xarray", "pyarrow", "h5py", "zarr", "dask"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+class Table:
+    """Like an AnnData, it has a length and items, and each item is a table again."""
+
+    reads = 0
+
+    def __len__(self):
+        return 6
+
+    def __getitem__(self, index):
+        Table.reads += 1
+        assert Table.reads < 1000, "it is being walked"
+        return Table()
+
+
+class Rows:
+    def __init__(self, entries):
+        self.entries = entries
+
+    def __len__(self):
+        return len(self.entries)
+
+    def __getitem__(self, index):
+        item = self.entries[index]
+        return Rows(item) if item.ndim else float(item)
+
+
+@pytest.mark.parametrize("value", [Table(), [Table()] * 6])
+def test_a_container_whose_items_never_end_in_numbers_is_not_walked(value):
+    Table.reads = 0
+    assert_refused(value, TypeError, "not rows of numbers")
+    with pytest.raises(TypeError, match="not rows of numbers"):
+        rn.KernelMatrix(value)
+
+
+def test_a_container_whose_items_are_rows_is_read():
+    np.testing.assert_array_equal(rn.as_operator(Rows(D)).toarray(), D)
+
+
+def test_dates_among_numbers():
+    with pytest.raises(ValueError, match="not numbers, but of type datetime64"):
+        rn.svd([[1.5, np.datetime64("2020-01-01")], [2.5, np.datetime64("2021-01-01")]], 1)
+    arrow = pytest.importorskip("pyarrow")
+    table = arrow.table({"a": D[0], "when": np.arange(6).astype("datetime64[ms]")})
+    for door in (DOORS["A"], DOORS["X"]):
+        with pytest.raises(ValueError, match=r"^column 'when' .*not numbers"):
+            door(table)

@@ -184,3 +184,12 @@ def test_arrow_tables():
     np.testing.assert_array_equal(rn.as_operator(table).toarray(), [[1, 1], [2, 0]])
     with pytest.raises(ValueError, match="A has missing entries"):
         rn.as_operator(table.append_column("c", pa.array([1, None])))
+
+
+def test_a_sparse_frame_whose_zeros_became_nan_is_told_the_cause():
+    """That is how pandas 3.0 converts a SciPy matrix."""
+    D = np.diag([3.0, 2, 1])
+    frame = pd.DataFrame(np.where(D, D, np.nan)).astype(pd.SparseDtype(float, np.nan))
+    with pytest.raises(ValueError, match=r"pandas 3\.0.*from_spmatrix.*fillna\(0\)"):
+        rn.svd(frame, 1)
+    np.testing.assert_allclose(rn.svd(frame.fillna(0), 3, rng=0).s, [3, 2, 1])

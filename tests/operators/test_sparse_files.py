@@ -163,3 +163,29 @@ def test_what_else_is_refused():
     group.file.close()
     with pytest.raises(OSError, match="could not read data for rows 0:1500 of A"):
         rn.svd(view, 1)
+
+
+@FORMS
+def test_the_estimators_read_a_group_into_memory(form):
+    A, y = D[:200].astype("f4"), gaussian(200)
+    group, held = sparse_group(A, form), sp.csr_array(A).asformat(form)
+    for model in (
+        rn.estimators.PCA(3, random_state=0),
+        rn.estimators.IncrementalPCA(3),
+        rn.estimators.TruncatedSVD(3, random_state=0),
+        rn.estimators.Nystroem(n_components=10, random_state=0),
+        rn.estimators.Ridge(random_state=0),
+        rn.estimators.KernelRidge(kernel="rbf", random_state=0),
+    ):
+        use = model.predict if hasattr(model, "predict") else model.transform
+        model.fit(held, y)
+        expected = use(held)
+        model.fit(group, y)
+        assert distance(use(group), expected) < 1e-5, model
+
+
+def test_a_matrix_of_genes_by_cells_is_transposed_for_free():
+    """Cell Ranger's has a cell in each column, in CSC form."""
+    fit = rn.pca(rn.as_operator(sparse_group(D.T, "csc")).T, 3, rng=0)
+    assert fit.passes == rn.pca(sparse_group(D, "csr"), 3, rng=0).passes
+    assert distance(fit.explained_variance, np.linalg.eigvalsh(np.cov(D.T))[:-4:-1]) < 1e-9

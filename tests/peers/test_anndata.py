@@ -26,4 +26,22 @@ def test_backed_matrices(tmp_path, form):
         fit = rn.pca(source, 5, rng=0)
         assert distance(fit.explained_variance, truth) < 2e-3
         assert fit.passes
+        model = rn.estimators.PCA(5, random_state=0).fit(source)
+        assert distance(model.explained_variance_, truth) < 1e-5
     backed.file.close()
+
+
+def test_the_annotated_object_is_refused_and_its_matrix_named():
+    data = anndata.AnnData(X.tocsr())
+    data.raw = data
+    transform = rn.pca(data.X, 2, rng=0).transform
+    for value in (data, data[:10], data.raw):
+        for door in (
+            rn.as_operator,
+            rn.chunked,
+            rn.KernelMatrix,
+            rn.estimators.PCA().fit,
+            transform,
+        ):
+            with pytest.raises(TypeError, match=r"pass its \.X"):
+                door(value)

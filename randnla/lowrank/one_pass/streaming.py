@@ -89,9 +89,8 @@ class StreamingSVD:
         """
         if getattr(block, "shape", None) == (0, self._shape[1]):
             return
-        B = as_operator(
-            as_array(block, "block")[None] if count_axes(block) == 1 else block, name="block"
-        )
+        is_row = count_axes(block, "block") == 1
+        B = as_operator(as_array(block, "block")[None] if is_row else block, name="block")
         with self._lock:
             start = self._next_row if row is None else check_count(row, "row", 0)
             rows, (m, n) = slice(start, start + B.shape[0]), self._shape

@@ -63,9 +63,9 @@ class PCAResult(Result):
 
     def transform(self, X: MatrixLike) -> Array:
         """Return the scores of other samples, or of one. Sparse data stays sparse."""
-        if count_axes(X) == 1 and is_out_of_reach(X):
+        if count_axes(X, "X") == 1 and is_out_of_reach(X):
             return self.transform(X[None, :])[0, :]  # type: ignore[call-overload, index]
-        if count_axes(X) == 1:
+        if count_axes(X, "X") == 1:
             return np.asarray(self.transform(as_array(X, "X")[None])[0])
         X = as_operator(X, name="X")
         if X.shape[1] != (n := self.mean.shape[0]):

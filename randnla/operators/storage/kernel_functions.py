@@ -8,7 +8,7 @@ from attrs import frozen
 from scipy.special import gammaln, kve
 from typing_extensions import override
 
-from randnla.core.checks import check_block
+from randnla.core.checks import as_array, check_block, count_axes
 from randnla.core.fields import count, real
 from randnla.core.homes import public
 from randnla.core.scaling import unit_scale
@@ -48,7 +48,7 @@ class BuiltInKernel(ABC):
 def check_points(X: ArrayLike, Y: ArrayLike) -> tuple[Array, Array]:
     """Return two sets of points as rows, in one dtype. A vector holds points on a line."""
     P, Q = (
-        check_block(np.reshape(Z, (-1, 1)) if np.ndim(Z) == 1 else Z, name)
+        check_block(as_array(Z, name)[:, None] if count_axes(Z, name) == 1 else Z, name)
         for Z, name in ((X, "X"), (Y, "Y"))
     )
     if P.shape[1] != Q.shape[1]:

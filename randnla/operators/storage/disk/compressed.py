@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from randnla.core.calls import count_passes
 from randnla.core.foreign import is_from
+from randnla.core.memory import require_memory
 from randnla.core.types import Array, DType, Sparse, working_dtype
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
@@ -40,13 +41,27 @@ def sparse_group(source: Any) -> Any:
 
 def sparse_file(group: Any, memory: float, name: str) -> Operator:
     """View such a group. Only ``indptr`` is read now; the indices are checked as they are read."""
-    try:
-        lines = _Lines(group, name)
-    except _Malformed as error:
-        raise ValueError(f"{name} is a malformed sparse group: {error}") from None
+    lines = _opened(group, name)
     grid = _Grid.of(lines, memory)
     by_rows = CompressedOperator(lines.read, grid, lines.dtype, memory, name)
     return by_rows if lines.is_csr else by_rows.T
+
+
+def read_sparse_file(group: Any, name: str) -> Sparse:
+    """Read all of such a group into memory, in the format that it has."""
+    lines = _opened(group, name)
+    size = int(lines.indptr[-1]) * lines.entry_bytes
+    advice = "The functions, such as rn.pca, read it by pieces."
+    require_memory(size, np.dtype(np.uint8), f"Reading {name} into memory", advice)
+    by_rows = lines.whole(0, lines.shape[0])
+    return by_rows if lines.is_csr else by_rows.T
+
+
+def _opened(group: Any, name: str) -> "_Lines":
+    try:
+        return _Lines(group, name)
+    except _Malformed as error:
+        raise ValueError(f"{name} is a malformed sparse group: {error}") from None
 
 
 class _Malformed(Exception):
@@ -84,12 +99,13 @@ class _Lines:
     def read(self, region: Region) -> Sparse:
         """Return a region in CSR form. The lines that cross it are read whole, a few at a time."""
         lines, across = region
-        pieces = (self._whole(*piece) for piece in self.cut(lines.start, lines.stop))
+        pieces = (self.whole(*piece) for piece in self.cut(lines.start, lines.stop))
         is_whole = across.stop - across.start == self.shape[1]
         parts = [piece if is_whole else piece[:, across] for piece in pieces]
         return parts[0] if len(parts) == 1 else vstack(parts, format="csr")
 
-    def _whole(self, start: int, stop: int) -> Sparse:
+    def whole(self, start: int, stop: int) -> Sparse:
+        """Return a stretch of lines, in one read."""
         indptr, kinds = self.indptr[start : stop + 1], ("row", "column")
         line, other = kinds if self.is_csr else kinds[::-1]
         place, entries = f"{line}s {start}:{stop} of {self._name}", slice(*indptr[[0, -1]].tolist())
