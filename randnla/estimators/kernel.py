@@ -16,6 +16,7 @@ from typing_extensions import override
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.checks import check_count, check_real
 from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.foreign import is_from
 from randnla.core.frames import is_frame
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, draw_distinct
@@ -39,6 +40,8 @@ _SMALL = 1500  # samples, up to which LAPACK on the whole matrix is the fastest
 _SINGLE_ERROR = 1e-3  # the share of y by which single precision may be allowed to move predictions
 _MISFIT = 1e-2  # A residual below this share of y is lost in the noise of any regression.
 _CENTRES_TOL = 1e-6  # far below what the choice of centres does to the fitted values
+_INDEFINITE = "sigmoid", "additive_chi2"
+_PROCESS_KERNELS = "sklearn.gaussian_process.kernels"
 _POOL = 1.5  # candidates for each pivot. With p of them, the calls are 2p − 1 times the fewest.
 
 
@@ -48,6 +51,7 @@ class _KernelMethod(Estimator):
     degree: float | None
     coef0: float | None
     kernel_params: dict[str, Any] | None
+    n_features_in_: int
 
     def _options(self) -> dict[str, Any]:
         if callable(self.kernel):
@@ -57,9 +61,16 @@ class _KernelMethod(Estimator):
         more = (self.kernel_params or {}) if isinstance(self, Transformer) else {}
         return {name: x for name, x in (*more.items(), *given.items()) if x is not None}
 
+    def _is_called_for_each_pair(self) -> bool:
+        """Tell a function of two samples from a name, or from a kernel that takes sets of them."""
+        return callable(self.kernel) and not is_from(_PROCESS_KERNELS, self.kernel, "Kernel")
+
     def _may_be_indefinite(self) -> bool:
+        if is_from(_PROCESS_KERNELS, self.kernel, "Kernel"):
+            parts = self.kernel, *self.kernel.get_params().values()
+            return any(_is_indefinite_part(part, self.n_features_in_) for part in parts)
         if self.kernel not in ("poly", "polynomial"):
-            return self.kernel in ("sigmoid", "additive_chi2")
+            return self.kernel in _INDEFINITE
         options = self._options()
         return options.get("coef0", 1) < 0 or options.get("degree", 3) % 1 != 0
 
@@ -108,8 +119,9 @@ class KernelRidge(Regressor, _KernelMethod):
     alpha, gamma, degree, coef0, kernel_params, random_state
         As in scikit-learn.
     kernel
-        Any of scikit-learn's; ``"rbf"`` and ``"laplacian"`` on dense data are the fast ones.
-        One of your own, or a precomputed one, must be positive semidefinite.
+        Any of scikit-learn's, by name or from ``sklearn.gaussian_process``; ``"rbf"`` and
+        ``"laplacian"`` on dense data are the fast ones. One of your own, or a precomputed one, must
+        be positive semidefinite.
     n_centers
         If given, the model has only so many of the samples, drawn at random, and `KRILL` fits it to
         all of them. It is the model of scikit-learn's ``Nystroem`` and ``Ridge`` without an
@@ -161,9 +173,9 @@ class KernelRidge(Regressor, _KernelMethod):
         """Solve for the dual coefficients."""
         if self.n_centers is not None:
             return self._fit_centres(X, y, sample_weight)
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         default = _solve_indefinite if self._may_be_indefinite() else _solve_definite
         solver, rng = self._chosen(QuadraticSolver, default), as_generator(self.random_state)
-        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         K, w = self._matrix(X), sample_weights(sample_weight, X)
         self.X_fit_, self.center_indices_ = X, None
         if X.dtype == np.float32 and not self._suits_single(K, w):
@@ -287,11 +299,13 @@ class Nystroem(Transformer, _KernelMethod):
         if k > n:
             warnings.warn(f"n_components={k} is cut to the {n} samples", stacklevel=2)
         k, J, pool = min(k, n), np.arange(0), np.arange(n)
-        if callable(self.kernel) and self.algorithm is None:
+        if self._is_called_for_each_pair() and self.algorithm is None:
             pool = rng.permutation(n)[: math.ceil(_POOL * k)]
             X, n, algorithm = X[pool], len(pool), RPCholesky(accelerated=False)
-        K = self._matrix(X)
-        K = _Remembered(X, partial(self.kernel, **self._options())) if callable(self.kernel) else K
+        if self._is_called_for_each_pair():
+            K: Operator = _Remembered(X, partial(self.kernel, **self._options()))
+        else:
+            K = self._matrix(X)
         if isinstance(algorithm, ColumnSelector):
             J = select(algorithm, K, k, rng)
         elif not self._may_be_indefinite():
@@ -351,6 +365,15 @@ class _Remembered(SelfAdjoint):
             return self._pairs[pair]
         x, y = (self._X[[at]] if issparse(self._X) else self._X[at] for at in pair)
         return float(np.asarray(self._kernel(x, y)).item())
+
+
+def _is_indefinite_part(kernel: Any, features: int) -> bool:
+    """Tell whether this part of a Gaussian process's kernel can make it indefinite."""
+    if is_from(_PROCESS_KERNELS, kernel, "ExpSineSquared"):  # It is definite only on a line.
+        return features > 1
+    if is_from(_PROCESS_KERNELS, kernel, "Exponentiation"):
+        return bool(kernel.exponent < 0 or kernel.exponent % 1)
+    return is_from(_PROCESS_KERNELS, kernel, "PairwiseKernel") and kernel.metric in _INDEFINITE
 
 
 def _about_their_centre(X: Any, Y: Any) -> tuple[Any, Any]:

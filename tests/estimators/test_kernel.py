@@ -8,6 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 from sklearn import kernel_approximation, kernel_ridge
+from sklearn.gaussian_process import kernels as gp
 from sklearn.linear_model import Ridge
 
 import randnla as rn
@@ -147,3 +148,36 @@ def test_centres_warn_of_rounding_only_if_it_matters_or_was_ruled_out():
     assert model.fit(X, y).score(X, y) > 0.95
     with pytest.warns(rn.ConvergenceWarning, match="Raise tol or mu"):
         model.set_params(tol=1e-6).fit(X, y)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("kernel", "degree", "large"), [("linear", 1, 1e6), ("poly", 2, 2e4), ("poly", 3, 2e3)]
+)
+def test_centres_beside_a_year_or_a_price(kernel, degree, large, weighted):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.standard_normal((3000, 3)), large * (1 + 0.01 * rng.random(3000))])
+    y = X[:, 0] + 0.1 * rng.standard_normal(3000)
+    model = KernelRidge(kernel=kernel, degree=degree, n_centers=100, random_state=0)
+    model.fit(X[:2500], y[:2500], 1 + rng.random(2500) if weighted else None)
+    assert np.std(model.predict(X[2500:]) - X[2500:, 0]) < 0.02
+
+
+PROCESS_KERNELS = [
+    2.0 * gp.RBF([1.0, 2, 3]) + gp.WhiteKernel(0.1),
+    gp.Matern(2.0, nu=1.5) * gp.DotProduct() ** 2,
+    gp.RationalQuadratic(),
+    gp.RBF(3.0) * gp.ExpSineSquared(1.0, 3.0),  # These three are indefinite.
+    gp.PairwiseKernel(0.1, metric="sigmoid"),
+    (gp.RBF() + 0.1) ** 0.5,
+]
+
+
+@pytest.mark.parametrize("kernel", PROCESS_KERNELS, ids=repr)
+def test_the_kernels_of_gaussian_processes(kernel):
+    X, new, y = gaussian((40, 3)), gaussian((5, 3), seed=1), gaussian(40, seed=2)
+    truth = kernel(new, X) @ np.linalg.solve(kernel(X, X) + 0.1 * np.eye(40), y)
+    assert distance(KernelRidge(0.1, kernel=kernel).fit(X, y).predict(new), truth) < 1e-9
+    Z = Nystroem(kernel, n_components=40, random_state=0).fit_transform(X)
+    w, V = np.linalg.eigh(kernel(X, X))
+    assert distance(Z @ Z.T, V * np.abs(w) @ V.T) < 1e-9
