@@ -16,6 +16,7 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps
 from randnla.estimators.base import Regressor, penalties, sample_weights
+from randnla.estimators.polishing import Data, polished, shows_rounding
 from randnla.functions.least_squares import lstsq
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.centred import Features, mean_beyond
@@ -64,13 +65,15 @@ class _Problem(NamedTuple):
         return _without_noise(solve, self.A, self.Y, self.noise, self.rng)
 
 
-Solve = Callable[[_Problem], Array]
+# It returns the coefficients, and the norms of their residuals if they are meant to be the best.
+Solve = Callable[[_Problem], tuple[Array, Array | None]]
 
 
 class _Linear(Regressor):
     fit_intercept: bool
     positive: bool
     random_state: Any
+    _cancels = False  # whether single precision would show in the sums of a prediction
 
     def _fit(self, X: Any, y: Any, weight: Any, alpha: Any, solve: Solve) -> None:
         """Set the coefficients and the intercept. X is centred and weighted without a copy."""
@@ -82,6 +85,7 @@ class _Linear(Regressor):
         Y, w = y.reshape(len(y), -1), sample_weights(weight, X)
         if w is not None and not w.all():  # A feature may be constant on the other samples.
             X, Y, w = X[w > 0], Y[w > 0], w[w > 0]
+        data, given = Data(X, w, self.fit_intercept), Y
         A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1]), np.zeros(Y.shape[1])
         groups = list(penalties(alpha, Y.shape[1]))
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
@@ -97,10 +101,16 @@ class _Linear(Regressor):
         total = len(Y) if w is None else w.sum(dtype=float)
         noise = np.spacing(np.abs(x_mean).astype(X.dtype)) * math.sqrt(total) * (x_mean != 0)
         coef, rng = np.empty((Y.shape[1], X.shape[1]), X.dtype), as_generator(self.random_state)
+        intercept, self._cancels = np.empty(len(coef), X.dtype), False
         for mu, targets in groups:
             problem = _Problem(A, Y[:, targets], mu, targets, noise, issparse(X), rng)
-            coef[targets] = (nonnegative(*problem[:3]) if self.positive else solve(problem)).T
-        intercept = (y_mean - coef @ x_mean).astype(X.dtype)
+            x, residuals = (nonnegative(*problem[:3]), None) if self.positive else solve(problem)
+            model = x, y_mean[targets] - x_mean @ x
+            if residuals is not None and self.algorithm is None:
+                misfits = np.hypot(residuals, math.sqrt(mu) * column_norms(x))
+                if shows_rounding(data, A, given[:, targets], x, misfits):
+                    model, self._cancels = polished(data, given[:, targets], mu, x) or model, True
+            coef[targets], intercept[targets] = model[0].T, model[1]
         self.coef_ = coef[0] if y.ndim == 1 else coef
         self.intercept_ = (
             (intercept[0] if y.ndim == 1 else intercept) if self.fit_intercept else 0.0
@@ -110,7 +120,11 @@ class _Linear(Regressor):
         """Return the fitted values for new samples."""
         X = self._new_data(X, ensure_all_finite=False)
         with np.errstate(invalid="ignore"):
-            fitted: Array = X @ self.coef_.T + self.intercept_
+            if self._cancels and X.dtype == self.coef_.dtype:
+                sums = as_operator(X, name="X") @ self.coef_.T.astype(np.float64)
+                fitted: Array = (sums + self.intercept_).astype(X.dtype)
+            else:
+                fitted = X @ self.coef_.T + self.intercept_
         if not is_finite(fitted):  # Only then can X hold a bad value.
             assert_all_finite(X, input_name="X")
         return fitted
@@ -188,25 +202,30 @@ class LinearRegression(_Linear):
             self._singular = self._singular.get().astype(self.coef_.dtype)
         return self._singular
 
+    @singular_.setter
+    def singular_(self, values: Array | None) -> None:
+        self._singular = values
+
     def __getstate__(self) -> dict[str, Any]:
         getattr(self, "singular_", None)  # The values are far smaller than their factor.
         return super().__getstate__()
 
-    def _solve(self, problem: _Problem) -> Array:
+    def _solve(self, problem: _Problem) -> tuple[Array, Array | None]:
         A, cutoff = problem.A, self.tol and check_real(self.tol, "tol")
         with keeping_spectra() as spectra:
             fit = problem.solved(self.algorithm or lstsq)
         self.rank_ = fit.rank
+        residuals = fit.residual_norm if self.rank_ == A.shape[1] else None
         if problem.is_sparse:
-            return fit.x
+            return fit.x, residuals
         self._singular = next(iter(spectra), None)
         if self._singular is None and math.prod(A.shape) * min(A.shape) <= _CHEAP_SVD:
             self._singular = np.linalg.svdvals(A.toarray())
         if cutoff and not _are_above(self._singular, fit.rank, cutoff):
             x, self.rank_, s = truncated(A, problem.Y, cutoff)
             self._singular = s.astype(A.dtype)
-            return x
-        return fit.x
+            return x, None
+        return fit.x, residuals
 
 
 class Ridge(_Linear):
@@ -270,11 +289,14 @@ class Ridge(_Linear):
         is_direct = name in ("svd", "cholesky") and self.algorithm is None
         limits = {} if is_direct else {"tol": self.tol or None, "maxiter": self.max_iter}
 
-        def solve(problem: _Problem) -> Array:
+        def solve(problem: _Problem) -> tuple[Array, Array | None]:
             named = DirectLstsq() if name == "svd" and not problem.is_sparse else lstsq
             fit = problem.solved(self.algorithm or named, **limits)
             steps.append(fit.iterations * problem.targets)
-            return fit.x
+            # The rank of sparse data may be dear to read.
+            is_unique = problem.mu or (not problem.is_sparse and fit.rank == problem.A.shape[1])
+            is_limited = any(limit is not None for limit in limits.values())
+            return fit.x, fit.residual_norm if is_unique and not is_limited else None
 
         self._fit(X, y, sample_weight, self.alpha, solve)
         taken = sum(steps, np.zeros(len(np.atleast_2d(self.coef_)), int))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import randnla as rn
 from randnla import estimators
@@ -66,3 +67,52 @@ def test_a_bad_value_is_refused_though_no_pass_looks_for_it(shape, fit_intercept
             model.predict(X)
     with pytest.raises(ValueError, match=r"NaN|infinity"):
         model.fit(X, y)
+
+
+def shifted_in_level(m, n, level, start):
+    """From row `start` on, every feature is higher, and y follows them to within 0.01."""
+    X = gaussian((m, n))
+    X[start:] += level
+    X = X.astype("f4")
+    return X, (X @ gaussian(n, seed=1) + 0.01 * gaussian(m, seed=2)).astype("f4")
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "weighted", "no intercept"])
+@pytest.mark.parametrize("alpha", [0, 1e-3])
+@pytest.mark.parametrize(
+    "case", [(3200, 130, 1e3, 3), (2000, 20, 1e4, 1000), (2000, 20, 1e4, 0)], ids=str
+)
+def test_single_precision_reaches_the_least_objective_after_a_shift_in_level(case, alpha, form):
+    X, y = shifted_in_level(*case)
+    (m, n), has_intercept = X.shape, form != "no intercept"
+    w = 1 + np.arange(m) % 3 * (form == "weighted")
+    model = estimators.Ridge(alpha) if alpha else estimators.LinearRegression()
+    model.set_params(fit_intercept=has_intercept, random_state=0)
+    model.fit(sp.csr_array(X) if form == "sparse" else X, y, w if form == "weighted" else None)
+    assert model.coef_.dtype == model.predict(X).dtype == np.float32
+
+    A = np.sqrt(w)[:, None] * np.column_stack([X, np.full(m, float(has_intercept))])
+    A, b = np.vstack([A, alpha**0.5 * np.eye(n, n + 1)]), np.pad(np.sqrt(w) * y, (0, n))
+    best = np.linalg.lstsq(A, b, rcond=1e-15)[0]
+    ours = double(np.append(model.coef_, model.intercept_))
+    assert np.sum((b - A @ ours) ** 2) < (1 + 2e-5) * np.sum((b - A @ best) ** 2)
+    assert distance(model.coef_, best[:n]) < 2e-6
+    fitted = double(X) @ ours[:n] + ours[n]
+    assert (np.abs(model.predict(X) - fitted) <= np.spacing(np.abs(fitted).astype("f4"))).all()
+
+
+def test_coefficients_do_not_give_up_their_digits_for_a_large_intercept():
+    X = (gaussian((5000, 5)) + 1).astype("f4")
+    y = X @ gaussian(5, seed=1) + 1e5 / 3 + 0.01 * gaussian(5000, seed=2)
+    assert distance(estimators.Ridge().fit(X, y).coef_, exact_fit(X, y, 1)[0]) < 1e-6
+
+
+def test_many_targets_are_rounded_in_groups():
+    X, y = shifted_in_level(400, 20, 1e4, 200)
+    Y = np.column_stack([np.outer(y, np.arange(1, 12)), 0 * y])
+    model = estimators.Ridge(1e-3, random_state=0).fit(X, Y)
+    assert not model.coef_[-1].any()
+    for coef, intercept, target in zip(model.coef_[:-1], model.intercept_, Y.T, strict=False):
+        best, offset = exact_fit(X, target, 1e-3)
+        least = np.sum((target - X @ best - offset) ** 2)
+        assert np.sum((target - X @ double(coef) - intercept) ** 2) < (1 + 1e-4) * least
