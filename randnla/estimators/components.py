@@ -4,16 +4,18 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from scipy.special import gammaln
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from randnla.core.checks import screened
-from randnla.core.results import amended
+from randnla.core.checks import as_array, screened
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, eps
 from randnla.estimators.base import FLOATS, UNREAD, Transformer
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.principal.pca import PCAResult, centre_of
+from randnla.operators.convert import as_operator
+from randnla.operators.views.centered import Centered, Centre
 
 _ROUNDED = 1e-15  # of the largest variance: less is taken for rounding, as it is after squaring
 
@@ -29,17 +31,16 @@ class Components(Transformer):
 
     def transform(self, X: Any) -> Array:
         """Return the scores of new samples."""
-        X = self._new_data(X, **UNREAD)
-        if not len(self.components_):
-            return np.empty((check_array(X, accept_sparse=True).shape[0], 0), X.dtype)
-        return self._in_units(self._current().transform(X))
+        return self._in_units(self._scores(self._new_data(X, **UNREAD)))
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these scores and nothing else."""
         check_is_fitted(self)
-        return self._current().inverse_transform(
-            check_array(screened(X, "X"), dtype=FLOATS, ensure_min_features=0) * self._units()
-        )
+        scores = check_array(screened(X, "X"), dtype=FLOATS, ensure_min_features=0)
+        k = len(self.components_)
+        if scores.shape[1] != k:
+            raise ValueError(f"X must have {k} columns, but has shape {scores.shape}")
+        return (scores * self._units()) @ self.components_ + self.mean_
 
     def get_covariance(self) -> Array:
         """Return the covariance of the probabilistic model."""
@@ -54,11 +55,25 @@ class Components(Transformer):
         V, (inverses, beyond) = self.components_, self._precisions()
         return V.T * (inverses - beyond) @ V + beyond * np.eye(V.shape[1], dtype=V.dtype)
 
-    def _current(self) -> PCAResult:
-        """Return the fit, with any changes that the user has made to the public attributes."""
-        centre, moved = centre_of(self._fit), self.mean_ - self._fit.mean
-        centre = centre._replace(rest=centre.rest + moved)
-        return amended(self._fit, components=self.components_, mean=self.mean_, centre=centre)
+    def _scores(self, X: Any) -> Array:
+        if not len(self.components_):
+            return np.empty((check_array(X, accept_sparse=True).shape[0], 0), X.dtype)
+        V = as_array(self.components_, "components_").T
+        if X.shape[1] != len(V):
+            raise ValueError(f"X must have {len(V)} columns, but has shape {X.shape}")
+        return Centered(as_operator(X, name="X"), self._centre(X)) @ V
+
+    def _centre(self, X: Any) -> Centre:
+        """Return how to take ``mean_`` from X. The public attributes are the whole model.
+
+        A fit only adds the digits that rounding took from its mean, while that is still ours.
+        """
+        fit, mean = getattr(self, "_fit", None), as_array(self.mean_, "mean_")
+        if fit is not None and np.array_equal(fit.mean, mean):
+            return centre_of(fit)
+        # Any mean may dwarf its spread, but for those of columns that are mostly zero.
+        is_full = 2 * _stored_in_columns(X) > X.shape[0]
+        return Centre(np.where(is_full, mean, 0), np.where(is_full, 0, mean), np.ones_like(mean))
 
     def _precisions(self) -> tuple[Array, float]:
         """Return one over the variance along each component, and in any direction beyond them."""
@@ -71,6 +86,13 @@ class Components(Transformer):
     def _units(self) -> Any:
         deviations = np.sqrt(self.explained_variance_)
         return np.maximum(deviations, eps(deviations.dtype)) if self.whiten else 1
+
+
+def _stored_in_columns(X: Any) -> Array:
+    m, n = X.shape
+    if not issparse(X):
+        return np.full(n, m)
+    return np.bincount(X.indices, minlength=n) if X.format == "csr" else np.diff(X.indptr)
 
 
 def likeliest_rank(variances: Array, samples: int) -> int:

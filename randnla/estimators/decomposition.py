@@ -21,7 +21,7 @@ from randnla.functions.low_rank import fit_pca, svd
 from randnla.kernels.threads import spans
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.principal.gram_svd import GramSVD
-from randnla.lowrank.principal.pca import PCAResult, PrincipalComponents, centre_of, without_scores
+from randnla.lowrank.principal.pca import PCAResult, PrincipalComponents, without_scores
 from randnla.lowrank.qb.decomposers import QB1
 from randnla.lowrank.qb.power import TSOG1
 from randnla.lowrank.qb.range_finders import RF1
@@ -177,8 +177,8 @@ class PCA(Components):
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each sample (Tipping and Bishop, 1999)."""
         X = self._new_data(X)
-        (m, n), (inverses, beyond) = X.shape, self._precisions()
-        scores = self._current().transform(X) if len(inverses) else np.empty((m, 0), X.dtype)
+        n, scores = X.shape[1], self._scores(X)
+        inverses, beyond = self._precisions()
         every = np.append(inverses, np.full(n - len(inverses), beyond))
         constant = n * math.log(2 * math.pi) - float(np.log(every[every > 0]).sum())
         outside = beyond * self._distances(X).astype(scores.dtype) if beyond else 0
@@ -191,7 +191,7 @@ class PCA(Components):
     def _distances(self, X: Any) -> Array:
         """Return the squared distance of each sample from its projection, in double precision."""
         A, V = as_operator(X), self.components_.astype(np.float64)
-        centre = centre_of(self._current())
+        centre = self._centre(X)
         dual = np.linalg.pinv(V @ V.T, hermitian=True) @ V  # Rounded, V is not quite orthonormal.
 
         def of_band(start: int, stop: int) -> Array:

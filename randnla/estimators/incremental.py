@@ -9,7 +9,7 @@ import numpy as np
 from randnla.core.checks import check_count
 from randnla.core.repairs import keeping_promises
 from randnla.core.scaling import norm, ratio
-from randnla.core.types import Array, DType
+from randnla.core.types import Array, DType, eps
 from randnla.estimators.base import UNREAD
 from randnla.estimators.components import Components
 from randnla.lowrank.principal.pca import PCAResult
@@ -36,6 +36,7 @@ class IncrementalPCA(Components):
     While a few n×n matrices fit in memory, the result is that of `PCA` on all the rows, whatever
     the batches: the variances agree to eight digits. Beyond that it keeps a sketch of max(4k,
     k + 200) rows. After `partial_fit`, the components are computed when they are first read.
+    A model that was restored from its public attributes goes on as from a sketch of k rows.
 
     Parameters
     ----------
@@ -72,7 +73,8 @@ class IncrementalPCA(Components):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start again, and find the components of X."""
-        self.__dict__.pop("_scatter", None)
+        for name in ("_scatter", "n_samples_seen_"):
+            self.__dict__.pop(name, None)
         self.partial_fit(X)
         size = _BATCH_FACTOR * self.n_features_in_ if self.batch_size is None else self.batch_size
         self.batch_size_ = check_count(size, "batch_size")
@@ -81,6 +83,8 @@ class IncrementalPCA(Components):
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
         """Take in some more rows. `check_input` cannot matter, as they are checked on the way."""
+        if "_scatter" not in vars(self) and vars(self).get("n_samples_seen_"):
+            self._resume()
         is_first = "_scatter" not in vars(self)
         A = as_operator(self._validated(X, reset=is_first, **UNREAD), name="X")
         k = self._rank(*A.shape) if is_first else self.n_components_
@@ -105,6 +109,21 @@ class IncrementalPCA(Components):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         self._decompose()
         return vars(self)[name]
+
+    def _resume(self) -> None:
+        """Go on from the public attributes alone, as of a model that was restored from them."""
+        m, (k, n) = int(self.n_samples_seen_), self.components_.shape
+        R = self.singular_values_.astype(float)[:, None] * self.components_
+        norms = np.sqrt(self.var_, dtype=float) * math.sqrt(m)
+        share = 1 - float(ratio(norm(R), norm(norms))) ** 2  # of the variance, beyond those axes
+        if share > math.sqrt(eps(self.components_.dtype)):
+            dropped = math.sqrt(share) * norm(norms)
+        else:  # The difference has lost its digits.
+            dropped = math.sqrt(
+                getattr(self, "noise_variance_", 0) * (m - 1) * max(min(m, n) - k, 0)
+            )
+        self._scatter = RunningScatter.resumed(m, self.mean_, norms, R, dropped)
+        self.n_components_ = k
 
     def _rank(self, m: int, n: int) -> int:
         if self.n_components is None:

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn import decomposition
 from sklearn.datasets import load_digits
 
 from randnla import estimators
@@ -121,3 +122,34 @@ def test_an_older_pickle_holds_squares():
     state.update(squares=state.pop("norms") ** 2, error=state.pop("cut"))
     loaded = pickle.loads(pickle.dumps(model)).partial_fit(DIGITS[100:200])
     assert distance(loaded.var_, DIGITS[:200].var(axis=0)) < 1e-13
+
+
+@pytest.mark.parametrize("cuts", [[], [3, 700, 710], range(15, 2000, 15)], ids=["1", "4", "134"])
+@pytest.mark.parametrize("is_rotated", [False, True])
+@pytest.mark.parametrize("vast", [1e5, 1e9])
+def test_the_noise_variance_beside_vast_directions(vast, is_rotated, cuts):
+    X = gaussian((2000, 20)) * np.r_[vast, vast / 2, np.ones(18)]
+    X = X @ np.linalg.qr(gaussian((20, 20), seed=1)).Q if is_rotated else X
+    truth = np.mean(true_values(X)[2:] ** 2) / 1999
+    assert by_batches(X, 2, cuts).noise_variance_ == pytest.approx(truth, rel=1e-6)
+
+
+def test_the_noise_variance_of_a_sketch_beside_vast_columns(monkeypatch):
+    monkeypatch.setattr("randnla.lowrank.principal.running.fits_in_memory", lambda *_: False)
+    X = gaussian((900, 260)) * np.r_[1e9, 5e8, np.ones(258)]
+    truth = np.mean(true_values(X)[2:] ** 2) / 899
+    assert by_batches(X, 2, [450]).noise_variance_ == pytest.approx(truth, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [estimators.IncrementalPCA, decomposition.IncrementalPCA])
+def test_a_restored_model_goes_on_from_its_public_attributes(kind):
+    first, restored = kind(7).fit(DIGITS[:900]), estimators.IncrementalPCA(7)
+    vars(restored).update({name: x for name, x in vars(first).items() if name.endswith("_")})
+    restored.partial_fit(DIGITS[900:])
+    assert restored.n_samples_seen_ == len(DIGITS)
+    assert distance(restored.var_, DIGITS.var(axis=0)) < 1e-12
+    shortfall = 1 - (restored.singular_values_ / true_values(DIGITS)[:7]) ** 2
+    assert 0 <= shortfall.min() <= shortfall.max() < restored.error_
+    if kind is decomposition.IncrementalPCA:
+        assert distance(restored.components_, first.partial_fit(DIGITS[900:]).components_) < 1e-9
+    assert restored.fit(DIGITS[:50]).n_samples_seen_ == 50

@@ -1,7 +1,7 @@
 """The mean and the scatter of rows that arrive in batches."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,10 +26,11 @@ _DOUBLE = np.dtype(np.float64)
 class RunningScatter:
     """Σ(x − mean)(x − mean)ᵀ over real rows x, as G + RᵀR, of which k eigenpairs are wanted.
 
-    Rows are squared into G only if that leaves the k-th eigenvalue eight digits; the others are
-    kept in R by QR. So the result does not depend on the batches. If an n×n matrix does not fit,
-    there is no G, and R is cut to its leading singular vectors. The largest squares that are cut
-    add up to a bound on the error of every eigenvalue (Ghashami et al., 2016).
+    Rows are squared into G only if that leaves eight digits to the k-th eigenvalue, and to the sum
+    of those after it; the others are kept in R by QR. So the result does not depend on the batches.
+    If an n×n matrix does not fit, there is no G, and R is cut to its leading singular vectors. The
+    largest squares that are cut add up to a bound on the error of every eigenvalue (Ghashami et
+    al., 2016).
 
     Nothing that it holds is changed in place, so a shallow copy is a snapshot.
 
@@ -48,12 +49,28 @@ class RunningScatter:
         self._origin, self._offset = np.zeros(n), np.zeros(n)  # Apart, they keep the mean's digits.
         self._G: Array | None = None
         self._R: list[Array] = []
-        self._level = 0.0  # a lower bound on the k-th eigenvalue, which can only grow
+        self._level = 0.0  # a lower bound on that eigenvalue and that sum, which can only grow
+        self._dropped = 0.0  # the Frobenius norm of all that was cut
+
+    @classmethod
+    def resumed(cls, count: int, mean: Array, norms: Array, R: Array, dropped: float) -> Self:
+        """Go on from the leading rows ΣVᵀ of a factor. The norm of the others was `dropped`."""
+        k, n = R.shape
+        scatter = cls(n, k)
+        scatter.count, scatter.norms = count, norms
+        scatter._origin, scatter._R = mean.astype(_DOUBLE), [R]
+        scatter._dropped = dropped
+        scatter.cut = min(dropped, norm(R[-1]))
+        return scatter
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "squares" in state:  # as an older pickle has them
             self.norms, self.cut = (np.sqrt(vars(self).pop(x)) for x in ("squares", "error"))
+        if "_dropped" not in state:
+            total = norm(self.norms)
+            kept = float(ratio(norm(self._stacked()), total))
+            self._dropped = total * math.sqrt(max(1 - kept**2, 0)) if self.cut else 0.0
 
     @property
     def mean(self) -> Array:
@@ -78,16 +95,15 @@ class RunningScatter:
         R = self._stacked()
         if self._G is not None and self._is_harmless(G := self._G + R.T @ R):
             w, V = leading_pairs(G, self._k)
-            return (s := np.sqrt(w.clip(0))), V.T, self._beyond(s)
+            rest = math.sqrt(max(np.trace(G) - w.sum(), 0)) if self._k < self._n else 0.0
+            return np.sqrt(w.clip(0)), V.T, math.hypot(rest, self._dropped)
         if self._G is not None:
             R = np.vstack([factor_of_semidefinite(self._G), R])
         R = np.pad(R, ((0, max(0, self._k - len(R))), (0, 0)))
         _, s, Vh = DirectSVD()(R, self._k)
-        return s, Vh, self._beyond(s) if self.cut else norm(R - R @ Vh.T @ Vh)
-
-    def _beyond(self, s: Array) -> float:
-        total = norm(self.norms)
-        return total * math.sqrt(max(1 - float(ratio(norm(s), total)) ** 2, 0))
+        for _ in range(2):  # A vast column leaves rounding errors along its own component.
+            R = R - R @ Vh.T @ Vh
+        return s, Vh, math.hypot(norm(R), self._dropped)
 
     def _add_squared(self, A: Operator) -> bool:
         """Square a batch in one pass, and tell whether that could be kept."""
@@ -118,6 +134,10 @@ class RunningScatter:
             c = float(unit_scale(norm(R), _DOUBLE))
             w, U = np.linalg.eigh((R := c * R) @ R.T)
             self._R = [U[:, -self._height :].T @ R / c]
+            squares = float(w[: -self._height].sum())
+            if eps(_DOUBLE) * w[-1] > _RTOL * squares:  # They are lost beside the largest.
+                squares = norm(U[:, : -self._height].T @ R) ** 2
+            self._dropped = math.hypot(self._dropped, math.sqrt(squares) / c)
             lost = max(w[-self._height - 1], 0) + ROUNDING * eps(_DOUBLE) * w[-1]
             self.cut = math.hypot(self.cut, math.sqrt(lost) / c)
         elif (
@@ -131,7 +151,10 @@ class RunningScatter:
         """Add a square to our own, unless its rounding errors would show beside these rows too."""
         G = G if self._G is None else G + self._G
         if not self._is_harmless(G):
-            self._level = float(leading_pairs(G + others.T @ others, self._k)[0][-1])
+            whole = G + others.T @ others
+            w = leading_pairs(whole, self._k)[0]
+            rest = np.trace(whole) - w.sum() if self._k < self._n else math.inf
+            self._level = float(min(w[-1], rest))
         if is_harmless := self._is_harmless(G):
             self._G = G
         return is_harmless
