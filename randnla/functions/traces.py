@@ -130,10 +130,10 @@ def logdet(
 ) -> Estimate:
     """Find or estimate log det A for a positive definite A.
 
-    With neither `matvecs` nor `tol` it is exact, by `DirectLogdet`, for any dense matrix whose copy
-    fits in memory, and for a sparse one whose factors are cheap. If those take only seconds,
-    products must soon give 1%. Otherwise it runs `SLQ`, and factors A if it is small, if that costs
-    next to nothing, or if products do not settle it.
+    It is exact, by `DirectLogdet` on a dense copy if A is small. With neither `matvecs` nor `tol`,
+    so it is for any dense matrix whose copy fits in memory, and for a sparse one whose factors are
+    cheap; if those take only seconds, products must soon give 1%. Otherwise it runs `SLQ`, and
+    factors A if that costs next to nothing, or if products do not settle it.
 
     With ``psd=False`` it is log|det A|. `SLQ` then has to work on AᴴA, and gives no lower bound
     until it has ruled out a singular A.
