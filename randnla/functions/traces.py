@@ -10,10 +10,10 @@ from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import as_square, check_semidefinite
 from randnla.routes.traces import (
     FunctionDiagonalRoute,
-    LogdetRoute,
     SpectralSumRoute,
     density_route,
     diagonal_route,
+    logdet_route,
     trace_route,
 )
 from randnla.traces.matrix_function import Function, check_function
@@ -158,7 +158,7 @@ def logdet(
     363.74
     """
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
-    return LogdetRoute(bool(psd))(A, matvecs=matvecs, tol=tol, rng=rng)
+    return logdet_route(bool(psd))(A, matvecs=matvecs, tol=tol, rng=rng)
 
 
 @observed

@@ -72,7 +72,13 @@ class GramIteration:
                 and (trial := self(G @ Z, tol, int(block_steps))).converged
             ):
                 return Z, trial
-        M = check_inverse(method(part, mu=self._mu, rng=rng), part)
+        try:
+            M = check_inverse(method(part, mu=self._mu, rng=rng), part)
+        except MemoryError:
+            if given is not None:
+                raise
+            self.width = _BLOCK  # The scaling is all that is left.
+            return None
         M = M if len(J) == n else _OnSomeRows(M, J, self._s**2)
         self._M = Scaled(M, 1 / self._s, 1 / self._s)
         self.width = _BLOCK if n - len(J) > _MOST_ALONE else 1

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Sparse, in_double
+from randnla.preconditioning.superlu import is_within_reach
 
 # Fitted to SuperLU's factors of meshes in two and three dimensions, whose separators have s nodes.
 _CUBES = 24  # times s³: the multiplications
@@ -24,7 +25,7 @@ _PIVOTING = 2  # Pivots off the diagonal cost this much more.
 class Fill(NamedTuple):
     """About the size of a triangular factor, and the nanoseconds that it takes to make.
 
-    The time is infinite if the factors might not fit in memory.
+    The time is infinite if the factors might not fit in memory, or SuperLU cannot count them.
     """
 
     entries: float
@@ -51,5 +52,5 @@ def estimate_fill(S: Sparse, *, is_definite: bool) -> Fill:
     work = min(fronts @ fronts, _CUBES * max(s**3, min(fronts.sum(), n * s)))
     factor = 1 if is_definite else _PIVOTING
     time = factor * (_MULTIPLICATION * work + _ENTRY * entries) + _ROW * n
-    fits = fits_in_memory(factor * _HELD * entries, in_double(S.dtype))
+    fits = fits_in_memory(factor * _HELD * entries, in_double(S.dtype)) and is_within_reach(S)
     return Fill(float(entries), float(time) if fits else math.inf)

@@ -1,6 +1,8 @@
-"""SciPy's sparse LU, made safe to call and to pickle."""
+"""SciPy's sparse LU, made safe to call, to share between threads, and to pickle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,41 +10,62 @@ from scipy.sparse import csc_array, diags_array
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from randnla.core.types import Array, Sparse, eps
+from randnla.core.types import Array, Sparse, eps, in_double
 from randnla.kernels import jit
 from randnla.kernels.elimination import Factors
+from randnla.preconditioning.thread_bound import ThreadBound
 
 _SOLVES = 100  # columns, that an eigensolver may be expected to ask for
 NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of its sum
 
+# SuperLU counts in 32 bits, and prints a complaint when a size overflows.
+_MOST_COUNT = 2**31 - 1
+_FIRST_FILL = 30  # entries that it asks room for, for each nonzero
+_PANEL = 20  # columns that it updates at once, by default
+_INDEX_BYTES, _OTHER_INDICES = 4, 7  # A row takes two indices for each of those, and seven more.
+
+_SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
+
 
 class SparseLU:
-    """SuperLU's factors, in double precision. An exact zero pivot raises `LinAlgError`.
+    """SuperLU's factors, in double precision.
 
-    If `is_definite`, the pivots are taken from the diagonal, as in Cholesky's method.
+    If `is_definite`, the pivots are taken from the diagonal, as in Cholesky's method. An exact zero
+    pivot raises `LinAlgError`. A failure to allocate, which says nothing of the matrix, raises
+    `MemoryError`.
     """
 
     def __init__(self, matrix: Sparse, is_definite: bool = False) -> None:
         self._matrix = csc_array(matrix, dtype=np.result_type(matrix.dtype, np.float64), copy=True)
         self._matrix.eliminate_zeros()
         self._is_definite = is_definite
+        if not is_within_reach(self._matrix):
+            raise _too_large(self._matrix)
         pattern = self._matrix.indices.astype(np.intc), self._matrix.indptr.astype(np.intc)
         self._matrix.indices, self._matrix.indptr = pattern
-        symmetric = {
-            "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": 0.0,
-            "options": {"SymmetricMode": True},
-        }
-        # SuperLU is not safe on a matrix that runs out of pivots.
+        # On a matrix that runs out of pivots, SuperLU gives BLAS negative sizes, and BLAS prints.
         if not self._matrix.diagonal().all() and structural_rank(self._matrix) < matrix.shape[0]:
             raise np.linalg.LinAlgError("A is singular by its pattern of zeros. Use rn.lstsq.")
-        try:
-            self._lu = splu(self._matrix, **(symmetric if is_definite else {}))
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("A is singular: a pivot is zero. Use rn.lstsq.") from error
+        options = _SYMMETRIC if is_definite else {}
+        factor = partial(splu, self._matrix, panel_size=_panel_size(self._matrix), **options)
+        with _translated_errors(self._matrix):
+            self._factors = ThreadBound(factor)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseLU, (self._matrix, self._is_definite)  # SciPy's factors do not pickle.
+
+    @property
+    def _lu(self) -> Any:
+        return self._factors.value
+
+    @property
+    def upper(self) -> Sparse:
+        """The factor U, in the order of elimination."""
+        return self._lu.U
 
     def pivots(self) -> Array:
         """Return the pivot of each row, or zeros if some were taken off the diagonal."""
@@ -68,11 +91,51 @@ class SparseLU:
         columns = L.indptr.astype(np.int64), L.indices.astype(np.uint32), -L.data * is_below
         return Factors(order, self.pivots()[order], columns).solve
 
-    def solve(self, B: Array) -> Array:
-        """Apply the inverse, without refinement."""
+    def solve(self, B: Array, adjoint: bool = False) -> Array:
+        """Apply the inverse, or its adjoint, without refinement."""
         if B.dtype.kind == "c" and self._matrix.dtype.kind != "c":
-            return self.solve(B.real) + 1j * self.solve(B.imag)
-        return np.asarray(self._lu.solve(B.astype(self._matrix.dtype)))
+            return self.solve(B.real, adjoint) + 1j * self.solve(B.imag, adjoint)
+        with _translated_errors(self._matrix):
+            return np.asarray(self._lu.solve(B.astype(self._matrix.dtype), "H" if adjoint else "N"))
+
+
+def is_within_reach(S: Sparse) -> bool:
+    """Tell whether SuperLU can count the workspace that it would start with."""
+    return _FIRST_FILL * S.nnz <= _MOST_COUNT and _panel_size(S) >= 1
+
+
+def _panel_size(S: Sparse) -> int:
+    """Return the widest panel whose workspaces, of indices and of numbers, it can count in bytes.
+
+    That is under the default from order 11 million, or 6 million if S is complex.
+    """
+    row_bytes = _MOST_COUNT // S.shape[0]
+    by_indices = (row_bytes // _INDEX_BYTES - _OTHER_INDICES) // 2
+    by_numbers = row_bytes // in_double(S.dtype).itemsize - 1
+    return int(min(_PANEL, by_indices, by_numbers))
+
+
+@contextmanager
+def _translated_errors(S: Sparse) -> Iterator[None]:
+    """Tell a zero pivot from a lack of memory: SciPy raises `RuntimeError` for both."""
+    try:
+        yield
+    except (MemoryError, SystemError) as error:  # The latter, if the missing bytes overflow.
+        raise _too_large(S) from error
+    except RuntimeError as error:
+        message = str(error).lower()
+        if "singular" in message or "failed to factorize" in message:  # or ran out of pivots
+            raise np.linalg.LinAlgError("A is singular: a pivot is zero. Use rn.lstsq.") from error
+        if "alloc" in message or "memory" in message:
+            raise _too_large(S) from error
+        raise
+
+
+def _too_large(S: Sparse) -> MemoryError:
+    return MemoryError(
+        f"SuperLU cannot allocate what it needs for a matrix of order {S.shape[0]:,} with "
+        f"{S.nnz:,} nonzeros. Use an iterative method."
+    )
 
 
 def are_sound(pivots: Array, diagonal: Array) -> bool:

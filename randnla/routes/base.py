@@ -32,6 +32,7 @@ class Fault(str):
 
 
 STALLED = Fault("the iteration stalled, and a dense copy fits in memory")
+UNALLOCATED = Fault("its factors could not be allocated")
 
 
 def chosen(algorithm: Choice, A: Operator, reason: str) -> Choice:
@@ -85,6 +86,19 @@ class OnStall(Algorithm):
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         with suppress(StalledError), giving_up():
+            return self.first(*arguments, **options)
+        return self.otherwise(*arguments, **options)
+
+
+@frozen
+class OnMemoryError(Algorithm):
+    """One route, and another if factors that were expected to fit cannot be allocated."""
+
+    first: Route
+    otherwise: Route
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        with suppress(MemoryError):
             return self.first(*arguments, **options)
         return self.otherwise(*arguments, **options)
 

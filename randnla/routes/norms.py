@@ -22,7 +22,7 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.preconditioning.costs import SLIGHT_TIME, SOLVE_TIME, step_time
 from randnla.preconditioning.fill import estimate_fill
 from randnla.routes import costs
-from randnla.routes.base import STALLED, Because, FirstConverged, Route
+from randnla.routes.base import STALLED, UNALLOCATED, Because, FirstConverged, OnMemoryError, Route
 from randnla.routes.costs import has_room
 from randnla.systems.condition import NOISE, SINGULAR, ConditionNumber
 
@@ -121,8 +121,12 @@ def _factors(A: Operator, by: partial[ConditionNumber]) -> tuple[Route | None, f
     else:  # It has first to be read by products, or as dearly.
         steps = n / 2
     route: Route = Because("its factors fit in memory", by(method=method, fallback=fallback))
+    by_qr = Because(STALLED, by(method="qr"))
     if has_qr and fallback == "lanczos":
-        route = UnlessSingular(route, Because(STALLED, by(method="qr")))
+        route = UnlessSingular(route, by_qr)
+    if S is not None:  # The size of sparse factors is only an estimate.
+        lanczos = Because(UNALLOCATED, by(method="lanczos"))
+        route = OnMemoryError(route, UnlessSingular(lanczos, by_qr) if has_qr else lanczos)
     return route if fits else None, steps
 
 

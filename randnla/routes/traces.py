@@ -27,7 +27,7 @@ from randnla.operators.views.composite import Budgeted
 from randnla.operators.views.hermitian import as_hermitian
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.routes import costs
-from randnla.routes.base import Because, Fault, Route, chosen
+from randnla.routes.base import UNALLOCATED, Because, Fault, OnMemoryError, Route, chosen
 from randnla.traces.base import DEFAULT_MATVECS, UNBOUNDED, DirectDiag, DirectTrace
 from randnla.traces.determinants import dense_work, sparse_work
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
@@ -110,6 +110,12 @@ def density_route(A: Operator, matvecs: int | None) -> Route:
     return Because(_LARGE, slq := SLQ(), via=slq.spectrum)
 
 
+def logdet_route(psd: bool) -> Route:
+    """Choose between factors and quadrature, which takes over if they cannot be allocated."""
+    sampled = Because(UNALLOCATED, SLQ(), via=LogdetRoute(psd, can_factor=False))
+    return OnMemoryError(LogdetRoute(psd), sampled)
+
+
 @frozen
 class SpectralSumRoute(Algorithm):
     """tr f(A) from the eigenvalues if A is small, and else by quadrature first."""
@@ -162,13 +168,15 @@ class LogdetRoute(Algorithm):
     """
 
     psd: bool
+    can_factor: bool = True
 
     def __call__(
         self, A: Operator, *, matvecs: int | None, tol: float | None, rng: RNGLike
     ) -> Estimate:
         n, is_dense, psd = A.shape[0], costs.is_dense(A), self.psd
         direct = DirectLogdet(psd=psd)
-        if n <= _FACTOR_ORDER and (is_dense or n <= (matvecs or _USUAL_MATVECS)):
+        is_small = n <= _FACTOR_ORDER and (is_dense or n <= (matvecs or _USUAL_MATVECS))
+        if is_small and self.can_factor:
             return chosen(direct, A, _SMALL)(A, matvecs=matvecs, tol=tol)
         generator = as_generator(rng)
         samples: list[QuadratureEstimate] = []
@@ -188,6 +196,8 @@ class LogdetRoute(Algorithm):
 
         @cache
         def work() -> float:
+            if not self.can_factor:
+                return math.inf
             S = sparse_entries(A, may_be_full=True)
             return min(dense_work(n, A.dtype), math.inf if S is None else sparse_work(S, psd))
 

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from scipy.linalg import get_lapack_funcs, lu_solve, solve_triangular
-from scipy.sparse import csc_array, diags_array
-from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import splu
+from scipy.sparse import diags_array
 from typing_extensions import override
 
 from randnla.core.memory import require_memory
@@ -132,19 +130,12 @@ def _dense_lu(X: Array) -> tuple[_ScaledLU, float]:
 
 def _sparse_lu(S: Sparse) -> tuple[_ScaledLU, float]:
     S = S @ diags_array(c := unit_scale(abs(S).sum(axis=0), S.dtype))
-    S = csc_array(diags_array(r := unit_scale(abs(S).sum(axis=1), S.dtype)) @ S)
-    S.eliminate_zeros()
-    S.indices, S.indptr = S.indices.astype(np.intc), S.indptr.astype(np.intc)
-    # SuperLU is not safe on a matrix that runs out of pivots, and raises if one is zero.
-    if S.diagonal().all() or structural_rank(S) == S.shape[0]:
-        with suppress(RuntimeError):
-            lu = splu(S)
-
-            def solve(B: Array, adjoint: bool) -> Array:
-                return np.asarray(lu.solve(B, "H" if adjoint else "N"))
-
-            return _ScaledLU(solve, c[:, None], r[:, None]), float(np.abs(lu.U.data).max())
-    return _ScaledLU(lambda B, _: B * math.inf, c[:, None], r[:, None]), 1.0
+    S = diags_array(r := unit_scale(abs(S).sum(axis=1), S.dtype)) @ S
+    try:
+        lu = SparseLU(S)
+    except np.linalg.LinAlgError:
+        return _ScaledLU(lambda B, _: B * math.inf, c[:, None], r[:, None]), 1.0
+    return _ScaledLU(lu.solve, c[:, None], r[:, None]), float(np.abs(lu.upper.data).max())
 
 
 def _of_triangle(R: Array) -> Factored:

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse import csc_array, csr_array, issparse
+from scipy.sparse import csr_array, issparse
 from scipy.sparse.csgraph import (
     connected_components,
     maximum_bipartite_matching,
 )
-from scipy.sparse.linalg import splu
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, Sparse, eps
 from randnla.preconditioning.fill import estimate_fill
+from randnla.preconditioning.superlu import SparseLU
 from randnla.traces.matrix_function import Unresolved
 
 _PROBES = 16
@@ -66,9 +66,8 @@ def by_cholesky(H: Array | Sparse) -> Logdet:
     if issparse(H):
         # Pivots on the diagonal make this LDLᴴ, which needs no scaling but to keep it in range.
         units = unit_scale(np.sqrt(d), H.dtype)
-        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True, "Equil": False}}
-        lu = _superlu(_scaled(H, units, units), permc_spec="MMD_AT_PLUS_A", **options)
-        if not (lu and (lu.perm_r == lu.perm_c).all() and (D := lu.U.diagonal().real).min() > 0):
+        lu = _superlu(_scaled(H, units, units), is_definite=True)
+        if not (lu and (D := lu.pivots()).min() > 0):
             raise Unresolved(_INDEFINITE)
         probes *= units[:, None]
         terms, forms = np.log(D) - 2 * np.log(units), abs(np.vdot(probes, lu.solve(probes)))
@@ -162,9 +161,9 @@ def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array, probes: int = _
     """Factor a scaled copy, with partial pivoting. Only `probes` tell the sensitivity."""
     X = _scaled(X, rows, columns)
     if issparse(X):
-        if not (lu := _superlu(X, options={"Equil": False})):
+        if not (lu := _superlu(X, is_definite=False)):
             raise Unresolved(_SINGULAR)
-        pivots, solved = lu.U.diagonal(), lu.solve(_probes(X, probes))
+        pivots, solved = lu.upper.diagonal(), lu.solve(_probes(X, probes))
     else:
         getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (X,))
         LU, order, is_singular = getrf(X.T if X.flags.c_contiguous else X, overwrite_a=True)
@@ -176,14 +175,12 @@ def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array, probes: int = _
     return Logdet(np.array([1, -1, -1]) @ logs, float(growths.sum()))
 
 
-def _superlu(S: Sparse, **options: Any) -> Any:
+def _superlu(S: Sparse, *, is_definite: bool) -> SparseLU | None:
     """Return the factors, or ``None`` if a pivot is exactly zero."""
     try:
-        return splu(csc_array(S), **options)
-    except RuntimeError as error:
-        if "singular" in str(error) or "failed to factorize" in str(error):
-            return None
-        raise
+        return SparseLU(S, is_definite)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _probes(X: Array | Sparse, count: int = _PROBES) -> Array:
