@@ -8,10 +8,11 @@ from typing_extensions import override
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, Sparse
-from randnla.kernels.products import multiply
+from randnla.leastsquares.accurate_gram import accurate_gram
 from randnla.operators.base import Operator
 from randnla.operators.storage.sparse import SparseForm, SparseOperator
 from randnla.operators.views.hermitian import SelfAdjoint
+from randnla.operators.views.row_balance import row_sums
 from randnla.operators.views.sparse_hermitian import SparseHermitian
 
 # Products of two entries, for each nonzero, that take as long as a sketch and its iterations:
@@ -50,14 +51,14 @@ class SparseGram:
     """
 
     def __init__(self, form: SparseForm) -> None:
-        (S, u, v), n = form, form.S.shape[1]
+        S, u, v = form
         transposed = S.T.conj(copy=False).tocsr()
-        entries = csr_array(multiply(transposed, S) if n * n <= S.nnz else transposed @ S)
-        self._S, self.core = S, SparseHermitian(entries)
+        self._S, self.core = S, SparseHermitian(accurate_gram(S, transposed))
         squares = self.core.diagonal().real
         self._pair = None
         if v.any():  # AᴴA = SᴴS − wvᵀ − v̄wᴴ
-            w = transposed @ u - np.vdot(u, u).real / 2 * v.conj()
+            sums = row_sums(transposed, transposed.data * u[transposed.indices])
+            w = sums - np.sum(np.abs(u) ** 2) / 2 * v.conj()
             self._pair, squares = np.stack([w, v.conj()]), squares - 2 * (w * v).real
         self.lengths = np.sqrt(squares.clip(0))
 
@@ -96,10 +97,13 @@ class SparseGram:
         return (J, part) if part.is_dominant() else None
 
     def is_plain_graph(self) -> bool:
-        """Tell whether the evident null space is all: AᴴA is dominant, and has no faint edge."""
+        """Tell whether the evident null space is all: AᴴA is dominant, and has no faint edge.
+
+        An excess is an edge to ground, and a faint one may be no more than rounding.
+        """
         if self._pair is not None or (self.core.excess < 0).any():
             return False
-        sizes = np.abs(self.core.entries.data)
+        sizes = np.concatenate([np.abs(self.core.entries.data), self.core.excess])
         return bool(sizes.min(initial=np.inf, where=sizes > 0) > _FAINT * sizes.max())
 
     def evident_null_space(self) -> Sparse | None:

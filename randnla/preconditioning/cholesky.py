@@ -110,6 +110,7 @@ class _Inverse(SelfAdjoint):
 def _exact_inverse(G: SparseHermitian, mu: float) -> Operator:
     check_semidefinite(diagonal := G.diagonal().real.astype(np.float64), G)
     null = None if mu else G.null_space
+    entries = G.entries if null is None else G.levelled.entries
     added = mu + _grounding(G, null)
     # The second shift covers rounding: a smaller would magnify what that leaves in the null space
     # until it drowned a residual. The third is for a matrix that was computed with some loss.
@@ -117,7 +118,7 @@ def _exact_inverse(G: SparseHermitian, mu: float) -> Operator:
     shifts = 0.0, covering * diagonal, eps(G.dtype) ** _LOSS_POWER * diagonal.max()
     for attempt, shift in enumerate(shifts):
         with suppress(np.linalg.LinAlgError):
-            lu = SparseLU(G.entries + diags_array(added + shift), is_definite=True)
+            lu = SparseLU(entries + diags_array(added + shift), is_definite=True)
             if are_sound(lu.pivots(), 0 * diagonal if attempt else diagonal + added):
                 return _Inverse(lu, G, null)
     raise ValueError(f"{G.name} is not positive semidefinite. Use rn.solve.")

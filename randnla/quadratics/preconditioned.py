@@ -20,9 +20,15 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double
 from randnla.operators.base import Operator
-from randnla.operators.views.hermitian import Hermitian, Regularised
+from randnla.operators.storage.sparse import sparse_entries
+from randnla.operators.views.hermitian import Hermitian, Regularised, as_square
 from randnla.operators.views.scaled import Scaled
-from randnla.operators.views.sparse_hermitian import NullSpace, SparseHermitian, as_structured
+from randnla.operators.views.sparse_hermitian import (
+    NullSpace,
+    SparseHermitian,
+    as_structured,
+    checked_hermitian,
+)
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_inverse
 from randnla.quadratics.base import (
     PreparedQuadratic,
@@ -86,6 +92,11 @@ class PreconditionedPSD(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
+        G = as_square(G, "G")
+        entries = None if check_real(mu, "mu") else sparse_entries(G, may_be_full=True)
+        if entries is not None:
+            G = checked_hermitian(entries, G.name)
+            G = settled_by(G, check_side(h, G), check_tolerance(tol))
         return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
 
     @override
@@ -169,7 +180,7 @@ class DefiniteSystem:
     Attributes
     ----------
     H, precise
-        G + μI, and the same in the precision of the iteration.
+        G + μI, and the same as it is iterated on: if sparse, in double precision and `levelled`.
     weights
         For both sides, if the diagonal spans so much that small rows would pass for rounding.
     """
@@ -179,8 +190,9 @@ class DefiniteSystem:
         self.H: Operator = Regularised(G, mu, 0.0)
         self.precise = self.H
         if isinstance(G, SparseHermitian):
-            self.precise = G.shifted(mu, in_double(G.dtype))
-            self.H = self.precise if self.precise.dtype == G.dtype else self.H
+            self.precise = G.shifted(mu, in_double(G.dtype)) if mu else G.levelled
+            if self.precise.dtype == G.dtype:
+                self.H = self.precise if mu else G
             self.null = None if mu else G.null_space
         self.metric = ResidualMetric.of(self.H)
         if self.null is not None:
@@ -196,6 +208,8 @@ class DefiniteSystem:
         """Start on a right-hand side, from the part of a guess that is outside the null space."""
         progress = Progress(self.H, h, tol, maxiter, self.metric)
         progress.in_double = isinstance(self.G, SparseHermitian)
+        if self.null is not None:
+            progress.entry_error = self.null.error
         if x0 is not None and self.null is not None:
             with np.errstate(all="ignore"):  # Twice, as a large part leaves its rounding errors.
                 x0 = self.null.removed_from(self.null.removed_from(x0.astype(in_double(h.dtype))))
@@ -206,7 +220,7 @@ class DefiniteSystem:
         self, h: Array, tol: float | None, solve: Callable[[Array], QuadraticResult]
     ) -> QuadraticResult:
         """Give `solve` the part of h that is in the range, and warn if the rest matters."""
-        if self.null is None or (outside := _share(self.null, h)) <= _slack(h, tol):
+        if self.null is None or (outside := _share(self.null, h)) <= _slack(self.null, h, tol):
             return solve(h)
         with supervised():
             fit = solve(self.null.removed_from(h))
@@ -217,6 +231,21 @@ class DefiniteSystem:
         progress = self.progress(h, tol, None)
         progress.iterations = fit.iterations
         return amended(fit, **progress.judge(fit.x, fit.algorithm, advice))
+
+
+def settled_by(G: SparseHermitian, h: Array, tol: float | None) -> SparseHermitian:
+    """Let h decide where a component may be either a rounded Laplacian or faintly grounded.
+
+    One that h sums to zero on is taken for a Laplacian. Any other has a solution only as it stands.
+    """
+
+    def is_balanced(null: NullSpace) -> Array:
+        sides = h.reshape(len(h), -1).astype(in_double(h.dtype))
+        sides = ratio(sides, column_norms(sides))
+        lengths = np.sqrt((null.basis != 0).T @ np.abs(sides) ** 2)  # on each component
+        return np.all(np.abs(null.coordinates(sides)) <= _slack(null, h, tol) * lengths, axis=1)
+
+    return G.presuming(is_balanced)
 
 
 def most_steps(n: int, maxiter: int | None) -> int:
@@ -242,8 +271,9 @@ def converge(progress: Progress, correction: Correction) -> None:
         dx, steps = correction(progress.r[:, columns], aim, most - progress.iterations)
         change = progress.correct(dx, columns, always=is_first)
         progress.iterations += steps
-        # The solver has done what can be done in its own norm, but for the rounding of a guess.
-        if progress.metric.is_even and not is_warm:
+        # The solver has done what can be done in its own norm, but for the rounding of a guess,
+        # and that of the entries, which it did not see.
+        if progress.metric.is_even and not is_warm and not progress.entry_error:
             break
         going = change < (aim**_STALLED if is_first else 0.5)
         columns, is_first = np.intersect1d(columns[going], progress.unconverged()), False
@@ -271,6 +301,6 @@ def _share(null: NullSpace, h: Array) -> float:
     return float(ratio(column_norms(null.coordinates(h)), column_norms(h)).max())
 
 
-def _slack(h: Array, tol: float | None) -> float:
+def _slack(null: NullSpace, h: Array, tol: float | None) -> float:
     """Return the share of h that may lie outside the range, and leave the tolerance in reach."""
-    return max((tol or 0) / 2, (_ROUNDING + math.sqrt(len(h))) * eps(h.dtype))
+    return max((tol or 0) / 2, (_ROUNDING + math.sqrt(len(h))) * eps(h.dtype) + null.error)

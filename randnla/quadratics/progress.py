@@ -55,6 +55,7 @@ class Progress:
         self._b = blocks.scale(columns, self._units)
         self.x, self.r = np.zeros((A.shape[1], columns.shape[1]), self.dtype), self._b.copy()
         self.is_regular, self.in_double, self.iterations = False, False, 0
+        self.entry_error = 0.0  # of A, relative to its rows, where that is known to exceed eps
         # Each has a row for each norm, and a column for each right-hand side.
         self._b_norms = self.metric.norms(self._b)
         self._r_norms, self._least = self._b_norms.copy(), self._b_norms.copy()
@@ -213,8 +214,8 @@ class Progress:
 
     @property
     def _allowance(self) -> float:
-        """Allow for the rounding of sums of n terms."""
-        return _ROUNDING + math.sqrt(len(self.x))
+        """Allow for the rounding of sums of n terms, and for that which the entries came with."""
+        return _ROUNDING + math.sqrt(len(self.x)) + self.entry_error / eps(self.dtype)
 
     def _floor(self, rounding: Array, columns: Array | slice = slice(None)) -> Array:
         floor = self._allowance * rounding

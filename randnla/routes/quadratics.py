@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from attrs import frozen
+from scipy.sparse import csr_array
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.memory import fits_in_memory
@@ -12,14 +13,15 @@ from randnla.core.types import Array
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
 from randnla.operators.storage.sparse import sparse_entries
-from randnla.operators.views.sparse_hermitian import checked_hermitian
+from randnla.operators.views.row_balance import PRINTED
+from randnla.operators.views.sparse_hermitian import SparseHermitian, checked_hermitian
 from randnla.preconditioning.base import as_preconditioner
 from randnla.preconditioning.cholesky import SparseCholesky
 from randnla.quadratics.base import QuadraticResult
 from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.equilibration import spread
 from randnla.quadratics.nystrom_pcg import HARD, NystromPCG
-from randnla.quadratics.preconditioned import PreconditionedPSD
+from randnla.quadratics.preconditioned import PreconditionedPSD, settled_by
 from randnla.routes import costs
 from randnla.routes.base import Because, FirstConverged, Route
 from randnla.routes.fallback import IterateOrFactor
@@ -43,20 +45,21 @@ def psd_route(G: Operator, M: Any) -> Route:
     if M is not None:
         return Because("M is given", PreconditionedPSD(preconditioner=as_preconditioner(M)))
     if G.shape[0] <= _SMALL and _can_copy(G):
-        return Because("it is dense and small", DirectPSD())
+        return SparseFirst(otherwise=Because("it is dense and small", DirectPSD()))
     return SparseFirst(otherwise=IterateOrFactor(_iteration(G), DirectPSD()))
 
 
 @frozen
 class SparseFirst(Algorithm):
-    """`SparseTrials` and then their last resorts, if G is sparse."""
+    """`SparseTrials` and then their last resorts, if G is sparse or a singular Laplacian."""
 
     otherwise: Route
 
     def __call__(self, G: Operator, h: Array, **options: Any) -> QuadraticResult:
-        if (entries := sparse_entries(G)) is None:
+        H = _with_graph(G, h, options["mu"], options["tol"])
+        if H is None:
             return self.otherwise(G, h, **options)
-        trials = SparseTrials(H := checked_hermitian(entries, G.name), **options)
+        trials = SparseTrials(H, **options)
 
         def last_resort(h: Array) -> QuadraticResult:
             if trials.is_irregular:  # A guess could have a part in a null space that is not known.
@@ -73,6 +76,27 @@ class _Capped(Algorithm):
 
     def __call__(self, G: Operator, h: Array, **options: Any) -> QuadraticResult:
         return self.route(G, h, **options | {"maxiter": self.maxiter})
+
+
+def _with_graph(G: Operator, h: Array, mu: float, tol: float | None) -> SparseHermitian | None:
+    """View G by its graph if it is sparse, or if that shows a null space: pivots may not."""
+    entries = sparse_entries(G)
+    if entries is not None:
+        H = checked_hermitian(entries, G.name)
+        return H if mu else settled_by(H, h, tol)
+    if mu or not _may_be_laplacian(G):
+        return None
+    H = settled_by(checked_hermitian(csr_array(G.toarray()), G.name), h, tol)
+    return None if H.null_space is None else H
+
+
+def _may_be_laplacian(G: Operator) -> bool:
+    """Glance at the heaviest row of a full matrix, if it is held in memory."""
+    if not _can_copy(G) and sparse_entries(G, may_be_full=True) is None:
+        return False
+    heaviest = np.argmax(np.abs(G.diagonal()))
+    sizes = np.abs(G.rows(np.array([heaviest]))[0]).astype(np.float64)
+    return bool(abs(2 * sizes[heaviest] - sizes.sum()) < PRINTED * sizes.sum())
 
 
 def _irregular_route(G: Operator) -> Route:

@@ -1,11 +1,12 @@
 """A sparse Hermitian matrix, with what its graph tells about it."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from typing_extensions import override
 
@@ -17,10 +18,9 @@ from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.sparse import SparseOperator, sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint, as_hermitian, as_square, check_symmetry
+from randnla.operators.views.row_balance import PRINTED, RowBalance, row_sums
 
-_PRINTED = (
-    1e-5  # of the diagonal: the dominance that entries lose if they are written to six digits
-)
+_DEVIATIONS = 6  # A sum of errors of both signs stays within so many times the norm of one sign.
 _FEW = 4  # So few null vectors are quicker to use as dense columns.
 
 
@@ -45,15 +45,36 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
             entries = entries + mu * eye_array(self.shape[0], dtype=dtype, format="csr")
         return SparseHermitian(entries, self.name)
 
+    def presuming(self, is_null: "Callable[[NullSpace], Array | bool]") -> "SparseHermitian":
+        """Return the same matrix, with each doubt about a null vector settled by `is_null`.
+
+        A small excess on the diagonal is either the rounding of long sums or a tie to ground.
+        Where the entries cannot tell, the caller may know more.
+        """
+        candidates = self._candidates
+        if candidates is None or not candidates.is_doubtful.any():
+            return self
+        settled = SparseHermitian(self.entries, self.name)
+        settled._balance = self._balance
+        settled._candidates = candidates.presuming(is_null(candidates.space))
+        return settled
+
     @cached_property
     def excess(self) -> Array:
         """How far each diagonal entry exceeds the rest of its row: 0, if that is only rounding."""
-        excess = 2 * self._real_diagonal - self._row_sums
-        return np.where(np.abs(excess) > self._rounding, excess, 0.0)
+        balance, candidates = self._balance, self._candidates
+        rounding = np.minimum(balance.usual, balance.utmost)
+        excess = np.where(np.abs(balance.excess) > rounding, balance.excess, 0.0)
+        if candidates is not None:
+            is_tied = candidates.rows(~candidates.is_null)
+            excess[is_tied] = balance.excess[is_tied].clip(0)
+            excess[candidates.rows(candidates.is_null)] = 0
+        return excess
 
     def is_dominant(self, mu: float = 0.0) -> bool:
         """Tell whether the diagonal of A + μI dominates, if only weakly, as in a Laplacian."""
-        return bool((self.excess + mu >= -_PRINTED * self._real_diagonal).all())
+        allowed = np.maximum(PRINTED * self._balance.sizes, self._balance.usual)
+        return bool((self._balance.excess + mu >= -allowed).all())
 
     @cached_property
     def null_space(self) -> "NullSpace | None":
@@ -61,40 +82,31 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
 
         A Laplacian has one for each component. No diagonally dominant matrix has any others.
         """
-        if self.excess.all():
-            return None
-        links, n = self.entries, self.shape[0]
-        if not links.data.all():
-            links = links.copy()
-            links.eliminate_zeros()
-        count, labels = _components(links)
-        roots, z = np.empty(count, np.intp), np.ones(n, in_double(self.dtype))
-        roots[labels] = np.arange(n)
-        is_strict = self.excess != 0
-        if (is_missed := np.abs(links @ z) > self._rounding)[~is_strict].any():
-            z = _phases(links, roots)
-            is_missed = np.abs(links @ z) > self._rounding
-        if not (is_null := np.bincount(labels, is_strict | is_missed, count) == 0).any():
-            return None
-        z /= np.sqrt(np.bincount(labels))[labels]
-        basis = csr_array((z, labels, np.arange(n + 1)))
-        return NullSpace(basis if is_null.all() else basis[:, is_null], roots[is_null])
+        return None if self._candidates is None else self._candidates.null_space()
+
+    @cached_property
+    def levelled(self) -> "SparseHermitian":
+        """A in double precision, without the rounding on the diagonal where it has null vectors.
+
+        That rounding can exceed the next eigenvalue, and make A indefinite even on its range.
+        """
+        double, candidates = in_double(self.dtype), self._candidates
+        if candidates is None or self.null_space is None or self.null_space.error <= eps(double):
+            return self.shifted(0.0, double)
+        rounding = self._balance.excess * candidates.rows(candidates.is_null)
+        return SparseHermitian(csr_array(self.entries - diags_array(rounding)), self.name)
 
     @cached_property
     def _real_diagonal(self) -> Array:
         return np.asarray(self.entries.diagonal().real, np.float64)
 
     @cached_property
-    def _row_sums(self) -> Array:
-        S = self.entries
-        sizes = csr_array((np.abs(S.data).astype(float, copy=False), S.indices, S.indptr), S.shape)
-        return np.asarray(sizes @ np.ones(S.shape[0]))
+    def _balance(self) -> RowBalance:
+        return RowBalance(self.entries, self._real_diagonal)
 
-    @property
-    def _rounding(self) -> Array:
-        """Return what rounding may have left of the sum of each row."""
-        terms = np.diff(self.entries.indptr)
-        return np.asarray((1 + np.sqrt(terms) / 2) * eps(self.dtype) * self._row_sums)
+    @cached_property
+    def _candidates(self) -> "_Candidates | None":
+        return _find_candidates(self.entries, self._balance)
 
     @override
     def read_diagonal(self) -> Array:
@@ -106,11 +118,14 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
 
 
 class NullSpace:
-    """Orthonormal null vectors with disjoint supports, and a row from each support, its *root*."""
+    """Orthonormal null vectors with disjoint supports, and a row from each support, its *root*.
 
-    def __init__(self, basis: Sparse, roots: Array) -> None:
+    The matrix annihilates them to within `error`, relative to the size of each row.
+    """
+
+    def __init__(self, basis: Sparse, roots: Array, error: float) -> None:
         self.basis: Any = basis.toarray() if len(roots) <= _FEW else basis
-        self.roots = roots
+        self.roots, self.error = roots, error
         self._is_constant = len(roots) == 1 and bool((self.basis == self.basis[0]).all())
 
     def coordinates(self, X: Array) -> Array:
@@ -128,6 +143,34 @@ class NullSpace:
             return (X - self.basis.dot(C)).astype(X.dtype, copy=False)
         C = ratio(C, abs(self.basis.T) ** 2 @ weights)
         return (X - weights * self.basis.dot(C)).astype(X.dtype, copy=False)
+
+
+class _Candidates(NamedTuple):
+    """The components whose excess could be rounding. All but `basis` have an entry for each."""
+
+    basis: Sparse
+    roots: Array
+    errors: Array
+    is_doubtful: Array  # whether it could as well be a tie to ground
+    is_null: Array
+
+    @property
+    def space(self) -> NullSpace:
+        return NullSpace(self.basis, self.roots, float(self.errors.max()))
+
+    def presuming(self, is_null: Array | bool) -> Self:
+        return self._replace(is_null=~self.is_doubtful | is_null)
+
+    def rows(self, is_chosen: Array) -> Array:
+        """Tell which rows of the matrix lie in the chosen components."""
+        return np.asarray(self.basis @ is_chosen.astype(float) != 0)
+
+    def null_space(self) -> NullSpace | None:
+        is_null = self.is_null
+        if not is_null.any():
+            return None
+        basis = self.basis if is_null.all() else self.basis[:, is_null]
+        return NullSpace(basis, self.roots[is_null], float(self.errors[is_null].max()))
 
 
 def as_structured(G: MatrixLike, rng: Generator, name: str = "G") -> Operator:
@@ -149,6 +192,51 @@ def checked_hermitian(entries: Sparse, name: str) -> SparseHermitian:
     with np.errstate(all="ignore"):
         check_symmetry(probes, multiply(G.entries, probes), name)
     return G
+
+
+def _find_candidates(links: Sparse, balance: RowBalance) -> _Candidates | None:
+    """Try on each component the one z of unit entries that could be a null vector."""
+    is_strict = np.abs(balance.excess) > balance.utmost
+    if is_strict.all():
+        return None
+    if not links.data.all():
+        links = links.copy()
+        links.eliminate_zeros()
+    n = links.shape[0]
+    count, labels = _components(links)
+    roots = np.empty(count, np.intp)
+    roots[labels] = np.arange(n)
+
+    def totals(values: Array) -> Array:
+        return np.bincount(labels, values, count)
+
+    z = np.ones(n, in_double(links.dtype))
+    image = row_sums(links, links.data)
+    if (np.abs(image) > balance.utmost)[~is_strict].any():
+        z = _phases(links, roots)
+        image = row_sums(links, links.data * z[links.indices])
+    is_candidate = totals(is_strict | (np.abs(image) > balance.utmost)) == 0
+    if not is_candidate.any():
+        return None
+
+    # zᴴAz is the whole tie to ground, if there is one. A negative excess can only be rounding, and
+    # so measures how much of that total may be rounding too.
+    shares = ratio((z.conj() * image).real, totals(balance.sizes)[labels])
+    noise = eps(links.dtype) + _DEVIATIONS * np.sqrt(totals(shares.clip(max=0) ** 2))
+    is_doubtful = totals(shares) > noise
+    is_usual = totals(np.abs(image) > balance.usual) == 0
+    errors = np.zeros(count)
+    np.maximum.at(errors, labels, ratio(np.abs(image), balance.sizes))
+
+    z /= np.sqrt(np.bincount(labels))[labels]
+    basis = csr_array((z, labels, np.arange(n + 1)))
+    return _Candidates(
+        basis=basis if is_candidate.all() else basis[:, is_candidate],
+        roots=roots[is_candidate],
+        errors=errors[is_candidate].clip(max=balance.most_rounding),
+        is_doubtful=is_doubtful[is_candidate],
+        is_null=(is_usual | ~is_doubtful)[is_candidate],
+    )
 
 
 def _components(links: Sparse) -> tuple[int, Array]:

@@ -1,0 +1,92 @@
+"""How far a diagonal outweighs the rest of each row, and how much of that may be rounding."""
+
+from functools import cached_property
+
+import numpy as np
+
+from randnla.core.scaling import ratio
+from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
+
+# Rounding that the entries do not show is believed up to what a million equal terms leave, in eps;
+# and in single precision, up to what six printed digits do.
+_MOST_ROUNDING, PRINTED = 2**16, 1e-5
+_MOST_IN_ALL = 2**20  # eps, over all the rows. More is a shift: it would take over 1e7 terms.
+_MARGIN = 8
+
+
+def row_sums(S: Sparse, terms: Array) -> Array:
+    """Add up, for each row of a CSR matrix, the `terms` that stand in place of its entries.
+
+    NumPy adds in pairs, and so loses a few eps. A sparse product adds one by one, and of k equal
+    terms loses about k/10 eps.
+    """
+    sums = np.zeros(S.shape[0], in_double(terms.dtype))
+    filled = np.flatnonzero(np.diff(S.indptr))
+    sums[filled] = np.add.reduceat(terms.astype(sums.dtype, copy=False), S.indptr[filled])
+    return sums
+
+
+class RowBalance:
+    """The rows of a Hermitian CSR matrix, as they are stored.
+
+    Nothing says how many terms were summed into an entry: an edge of BᴴWB may be repeated any
+    number of times. So there is a `usual` rounding, and an `utmost`.
+
+    Attributes
+    ----------
+    sizes
+        The sum of the magnitudes in each row.
+    excess
+        The diagonal entry, less the other magnitudes.
+    unit
+        The most that rounding each entry once or twice does to that.
+    """
+
+    def __init__(self, entries: Sparse, diagonal: Array) -> None:
+        self._entries, self._diagonal = entries, diagonal
+        self._eps = eps(entries.dtype)
+        self.sizes = row_sums(entries, np.abs(entries.data))
+        self.excess = 2 * diagonal - self.sizes
+        self.unit = self._eps * self.sizes
+        self.most_rounding = min(_MOST_ROUNDING * self._eps, PRINTED)
+
+    @cached_property
+    def usual(self) -> Array:
+        """What summing the entries of a row would have left in its excess."""
+        terms = np.diff(self._entries.indptr)
+        return np.asarray((1 + np.sqrt(terms) / 2) * self.unit)
+
+    @cached_property
+    def utmost(self) -> Array:
+        """The largest excess that could be rounding, by the evidence of the other rows."""
+        ceiling = np.maximum(self.most_rounding * self.sizes, self.usual)
+        excess = np.abs(self.excess)
+        is_open = (self.unit < excess) & (excess <= ceiling)
+        if not is_open.any():
+            return self.usual
+        if self._has_exact_sums():
+            return self.unit
+        if (excess <= self.usual)[is_open].all():
+            return self.usual
+        # Repeated edges leave their mark on most rows, and the most on the heavy ones. A tie to
+        # ground stands out in a few. A leaf shows nothing: its two entries are the same sum.
+        terms = np.diff(self._entries.indptr)
+        shares = ratio(excess, self.sizes)[terms > 2]
+        noise = float(np.median(shares)) if len(shares) else 0.0
+        if not self._eps < noise <= _MOST_IN_ALL * self._eps / max(len(shares), 1):
+            noise = self._eps
+        magnitudes = np.abs(self._entries.data)
+        terms = np.maximum(terms, self.sizes / np.median(magnitudes[magnitudes > 0]))
+        return np.clip(np.minimum(_MARGIN * noise * terms, 1) * self.sizes, self.usual, ceiling)
+
+    def _has_exact_sums(self) -> bool:
+        """Tell whether the weights, such as integers, have too few digits for any sum to round."""
+        largest = np.abs(self._diagonal).max().astype(real_dtype(self._entries.dtype))
+        step = _MARGIN * float(np.spacing(largest))
+
+        def count_off_grid(values: Array) -> int:
+            with np.errstate(all="ignore"):
+                steps = np.abs(values).astype(float, copy=False) / step
+            return int(np.count_nonzero(steps != np.rint(steps)))
+
+        return count_off_grid(self._entries.data) == count_off_grid(self._diagonal)
