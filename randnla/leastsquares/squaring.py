@@ -74,7 +74,17 @@ def by_own_precision(system: System) -> FactorEstimator | None:
     if W is None and system.is_widened and np.isfinite(G).all():
         # The square of what single precision can resolve is still resolved in double.
         W = system.whitener(factor_of_gram(G, system.delta))
-    return None if W is None else FactorEstimator(system, W, _lengths(G, system))
+    if W is None:
+        return None
+    lengths = _lengths(G, system)
+    estimator = FactorEstimator(system, W, lengths)
+    if system.data.stored_entries == m * n or not W.size:
+        return estimator
+    # Other storage adds its terms one by one, and what that loses could pass for a singular value.
+    most_loss = system.longest_sum * eps(system.dtype)
+    if most_loss * _spectral_norm(lengths[:, None] * W) ** 2 < _SURE_LOSS:
+        return estimator
+    return estimator if _measured_defect(estimator, as_generator(0)) <= _MOST_DEFECT else None
 
 
 def by_single_precision(system: System, rng: Generator) -> tuple[FactorEstimator, float] | None:

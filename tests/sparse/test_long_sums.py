@@ -55,6 +55,16 @@ def test_rank_and_least_norm_of_a_weighted_table(levels, kind):
     assert fit.forward_error < 1e-8
 
 
+@pytest.mark.parametrize("weight", [0.1, 0.3, 0.7, 0.9])
+def test_the_normal_equations_do_not_take_their_rounding_for_a_singular_value(weight):
+    m = 200_000
+    X = indicators(*(np.random.default_rng(k).integers(k, size=m) for k in (4, 2)))
+    A, b = sp.csr_array(weight**0.5 * X, dtype="f4"), gaussian(m).astype("f4")
+    fit = rn.NormalLstsq()(A, b, rng=0)
+    assert fit.rank == 5
+    assert distance(fit.x, np.linalg.lstsq(A.toarray().astype(float), b)[0]) < 1e-5
+
+
 @pytest.mark.parametrize("tie", [1e-2, 1e-5, 1e-7])
 def test_one_faint_row_gives_a_weighted_table_full_rank(tie):
     m = 5000
