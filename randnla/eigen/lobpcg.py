@@ -44,7 +44,8 @@ class LOBPCG(PencilSolver):
     It suits meshes in space and neighbour graphs, whose factors would fill in. It stops when the
     recomputed residuals put an eigenvalue within `rtol` of each value, and are within a tenth of
     `rtol` of their spread; or are rounding errors, which for a vector x are 32 eps of Σ aᵢᵢ|xᵢ|².
-    With a B, residuals are weighed by its diagonal alone.
+    If one value fills the whole block, they are only the root of that. With a B, residuals are
+    weighed by its diagonal alone.
 
     Small residuals do not show that the values are the smallest. So conjugate gradients, from
     fresh random vectors, must then find A − γB definite on the rest of the space, for a γ just

@@ -123,8 +123,8 @@ class Pencil:
 
     def quotients(self, X: Array) -> Array:
         """Return the Rayleigh quotient of each column."""
-        energies = np.vecdot(X, self.A @ X, axis=0).real
-        return np.asarray(ratio(energies, np.vecdot(X, self.weighed(X), axis=0).real))
+        energies = np.vecdot(X.T, (self.A @ X).T).real
+        return np.asarray(ratio(energies, np.vecdot(X.T, self.weighed(X).T).real))
 
     def ritz_pairs(self, X: Array) -> tuple[Array, Array]:
         """Return the ascending Ritz pairs on independent columns, with B-orthonormal vectors."""

@@ -52,12 +52,17 @@ class Root:
         """Return B⁻¹X."""
         return X / self._diagonal[:, None] if self._lu is None else self._lu.solve(X)
 
+    def require_rows(self, k: int) -> None:
+        """Refuse to look for more pairs than there are rows with mass."""
+        if k > np.count_nonzero(self._diagonal):
+            raise _beyond_rank(k)
+
     def require_mass(self, X: Array) -> None:
         """Refuse vectors that FFᴴ normalises, unless B itself nearly does."""
         if not self.is_definite:
-            masses = np.vecdot(X, multiply(self.entries, X), axis=0).real
+            masses = np.vecdot(X.T, multiply(self.entries, X).T).real
             if not np.all(np.abs(masses - 1) < 0.5):
-                raise ValueError(f"k is {len(masses)}, but B has a lower rank than that")
+                raise _beyond_rank(len(masses))
 
     def _factored(self, has_mass: Array) -> SparseLU:
         """Factor B, with a 1 on the diagonal of each empty row."""
@@ -69,3 +74,7 @@ class Root:
                     self.raised_by = share
                     return lu
         raise ValueError(INDEFINITE)
+
+
+def _beyond_rank(k: int) -> ValueError:
+    return ValueError(f"k is {k}, but B has a lower rank, so fewer eigenvalues are finite")

@@ -74,7 +74,7 @@ class ShiftInvert(PencilSolver):
 
 def end_by_factors(pencil: Pencil, k: int, which: str, rtol: float, rng: Generator) -> EVDResult:
     """Find the smallest, the largest or the dominant pairs of any A, by shifts beyond its ends."""
-    ends = []
+    ends: list[_Pairs] = []
     for sign in {"smallest": [1], "largest": [-1], "magnitude": [-1, 1]}[which]:
         side = pencil if sign > 0 else pencil.negated()
         if ends and _is_above(side, -float(ends[0].w.min())):
@@ -103,6 +103,7 @@ def _nearest_pairs(
     settings: ShiftInvert, pencil: Pencil, shifted: Shifted, k: int, rng: Generator
 ) -> _Pairs:
     """Search from this shift. Below the spectrum, a slow search shows where a better one lies."""
+    pencil.root.require_rows(k)
     steps, may_move = 0, shifted.is_definite
     while True:
         may_move = may_move and steps + _PATIENCE < settings.maxiter

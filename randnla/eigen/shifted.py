@@ -112,7 +112,12 @@ def shifted_below_spectrum(pencil: Pencil, lowest: float, rng: Generator) -> Shi
     with suppress(np.linalg.LinAlgError):
         return Shifted(pencil, 0.0, is_definite=True)
     guess, residual = _glance(pencil, rng)
-    margin = max(min(residual, -guess), _PRINTED * pencil.typical_size)
+    margin = min(residual, -guess)
+    if pencil.B is None:  # Gershgorin's bound is sure to do, and on a regular mesh it is close.
+        diagonal = pencil.entries.diagonal().real
+        bounds = diagonal + np.abs(diagonal) - abs(pencil.entries).sum(axis=1)
+        margin = min(margin, guess - bounds.min())
+    margin = max(margin, _PRINTED * pencil.typical_size)
     return shifted_below(pencil, min(guess, 0.0), margin, lowest)
 
 

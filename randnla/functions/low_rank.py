@@ -35,12 +35,13 @@ def svd(
     which: str = "largest",
     rng: RNGLike = None,
 ) -> SVDResult:
-    """Compute the leading singular triplets, with singular values that can be relied on.
+    """Compute the leading singular triplets, with values and vectors that can be relied on.
 
     It runs `GramSVD` if A is dense and has a short side, and otherwise, or if squaring spoils a
     wanted value, `KrylovSVD`; or `DirectSVD` (which copies A) if A is dense and the rank is a good
     part of the full one, or that is no more than a few hundred. If the iteration stalls,
-    `DirectSVD` takes over on any matrix whose dense copy fits in memory.
+    `DirectSVD` takes over on any matrix whose dense copy fits in memory. A sparse A whose leading
+    values are crowded is squared and factored, as in `eigh`.
 
     Parameters
     ----------
@@ -58,6 +59,10 @@ def svd(
         double where it has to, and the result is rounded. Only an operator whose own products
         are always in single keeps that eps, 1.2e-7. Given `k` alone, a few stored rows or columns
         that dwarf all others do not count as the largest.
+
+        It governs the vectors too. Each residual ‖Aᴴu − σv‖ is at most 1e-4 of the spread of the
+        wanted values, σ₁ − σₖ₊₁, or a tenth of `rtol` if that is more; or else is at the level
+        of rounding in A's own precision.
     which
         ``"smallest"`` gives the k smallest of the min(m, n) triplets instead, ascending, and takes
         no `tol`. A large sparse A is squared and solved as in `eigh`, or if that would lose a
@@ -111,21 +116,24 @@ def eigh(
     M: MatrixLike | PSDPreconditioner | None = None,
     rng: RNGLike = None,
 ) -> EVDResult:
-    """Compute extreme eigenpairs of a Hermitian matrix, with eigenvalues that can be relied on.
+    """Compute extreme eigenpairs of a Hermitian matrix, with values and vectors to rely on.
 
     It runs `KrylovEVD`, or `DirectEVD` (which copies A) if A is dense and that is faster, or if the
-    iteration stalls and a dense copy fits in memory.
+    iteration stalls and a dense copy fits in memory. If a sparse A has its wanted values crowded
+    together, as a mesh or a neighbour graph does, `ShiftInvert` takes over.
 
     The smallest pairs of a sparse semidefinite A come from `ShiftInvert` if its factors are cheap,
-    and else from `LOBPCG`, with `ApproximateCholesky` if A is diagonally dominant. `LOBPCG` alone
-    does not certify that no value was missed.
+    and else from `LOBPCG`, with `ApproximateCholesky` if A is diagonally dominant. Both check that
+    no value was missed, and lose nothing to penalties or token masses. `ShiftInvert` also takes
+    over from any other method if such rows have hidden a wanted value.
 
     Parameters
     ----------
     A
         A Hermitian array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
     k, tol, rtol, rng
-        As for `svd`; so each value is within `rtol`, or within 32 eps of ‖A‖.
+        As for `svd`. So each value is within `rtol`, and each residual ‖Av − λv‖ is within 1e-4 of
+        the spread λ₁ − λₖ₊₁, which no shift of A alters; or they are within 32 eps of ‖A‖.
     which
         ``"magnitude"``, or the algebraically ``"largest"`` or ``"smallest"``.
     psd
@@ -135,7 +143,8 @@ def eigh(
         from a dense copy.
     B
         A positive definite matrix, for Ax = λBx. Then VᴴBV = I, and ``error`` is that of
-        BV diag(w) VᴴB. It is factored, unless `LOBPCG` runs.
+        BV diag(w) VᴴB. It is factored, unless `LOBPCG` runs. With `sigma` or
+        ``which="smallest"`` it may be semidefinite, as a lumped mass matrix often is.
     M
         With ``which="smallest"``, a preconditioner for `LOBPCG`, which is then the only method: a
         matrix or operator near A⁺, such as PyAMG's, or a `PSDPreconditioner`.

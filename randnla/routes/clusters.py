@@ -100,7 +100,9 @@ class EVDOnCrowding(Algorithm):
         with suppress(OutrunError), racing(Crowding(A, k)):
             return self.krylov(A, k, tol=tol, rng=rng)
         chosen(ShiftInvert(rtol=self.rtol), A, CROWDED)
-        return end_by_factors(Pencil(A, None, rng), int(k), self.which, self.rtol, rng)
+        with suppress(MemoryError):
+            return end_by_factors(Pencil(A, None, rng), int(k), self.which, self.rtol, rng)
+        return self.krylov(A, k, tol=tol, rng=rng)
 
 
 @frozen
@@ -115,9 +117,11 @@ class SVDOnCrowding(Algorithm):
         with suppress(OutrunError), racing(crowding):
             return self.krylov(A, k, tol=tol, rng=rng)
         chosen(ShiftInvert(rtol=self.rtol), A, CROWDED)
-        return _by_squaring(A, crowding, int(k), self.rtol, rng) or self.krylov(
-            A, k, tol=tol, rng=rng
-        )
+        with suppress(MemoryError):
+            fit = _by_squaring(A, crowding, int(k), self.rtol, rng)
+            if fit is not None:
+                return fit
+        return self.krylov(A, k, tol=tol, rng=rng)
 
 
 def _by_squaring(

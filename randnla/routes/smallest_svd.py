@@ -1,6 +1,7 @@
 """How `svd` reaches the smallest singular triplets."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,8 @@ class SmallestSVD(Algorithm):
         if not is_done and _bordering_time(S) < math.inf:
             reason = "squaring would lose its smallest values"
             algorithm = chosen(ShiftInvert(rtol=self.rtol), A, reason)
-            found = _Found(by_bordering(S, k, self.rtol, rng), algorithm)
+            with suppress(MemoryError):
+                found = _Found(by_bordering(S, k, self.rtol, rng), algorithm)
         if found is None:
             return None
         U, s, Vh, steps, converged = found.triplets

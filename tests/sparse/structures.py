@@ -26,7 +26,7 @@ def _assembled(lengths, element, power):
 
 
 def beam(lengths):
-    """Return the stiffness and the consistent mass of a free beam with elements of these lengths."""
+    """Return the stiffness and consistent mass of a free beam with elements of these lengths."""
     return _assembled(lengths, _BENDING, -3), _assembled(lengths, _MASS, 1) / 420
 
 

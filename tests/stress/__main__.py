@@ -1,6 +1,6 @@
 """Run each function on its hardest inputs over many seeds, and count the silent misses.
 
-python -m tests.stress [seeds] [words in the names of cases, or "operators", "explicit" or "spectra"]
+python -m tests.stress [seeds] [words in the names of cases, or operators, explicit or spectra]
 """
 
 import os

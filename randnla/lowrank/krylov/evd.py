@@ -33,7 +33,8 @@ class KrylovEVD(EVDecomposer):
     It makes the promise of `KrylovSVD`, in the same way: each value is within `rtol` of the true
     one, or within 32 eps of ‖A‖, on any spectrum, but for a chance of about one in a million. As
     there, eps is double precision's unless A is a matrix-free operator that works only in single.
-    Its loop is that one's too, on A in place of AᴴA.
+    Each residual ‖Av − λv‖ is likewise within 1e-4 of the spread λ₁ − λₖ₊₁, so a shift of A does
+    not weaken the vectors. Its loop is that one's too, on A in place of AᴴA.
 
     Parameters
     ----------

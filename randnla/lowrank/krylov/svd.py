@@ -42,7 +42,9 @@ class KrylovSVD(SVDecomposer):
     Each returned value is within `rtol` of the true one, or within 32 eps of the largest, on any
     spectrum, but for a chance of about one in a million. Small residuals are not taken as proof:
     fresh random probes must fail to find anything that was missed, and what they do find widens
-    the block. Given `tol`, the same holds at the least rank that meets it::
+    the block. Values are also held to `rtol` of their spread, σ₁ − σₖ₊₁, and each residual
+    ‖Aᴴu − σv‖ to 1e-4 of it, or a tenth of `rtol` if that is more. Neither is held below the
+    rounding of A's own precision. Given `tol`, the same holds at the least rank that meets it::
 
         V = [ ];  F = a Gaussian block, orthonormalised
         repeat
@@ -66,7 +68,7 @@ class KrylovSVD(SVDecomposer):
     Parameters
     ----------
     rtol
-        The relative accuracy of each singular value.
+        The relative accuracy of each singular value. Above 1e-3 it loosens the vectors too.
     block_size
         Vectors per pass over A. The default needs the least arithmetic; wider takes fewer passes.
     maxiter

@@ -34,7 +34,7 @@ from randnla.core.types import (
 )
 from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
-from randnla.lowrank.krylov.search import ROUNDING
+from randnla.lowrank.krylov.search import ROUNDING, residual_share
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.results import SVDResult, phases, svd_result
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate, narrowed
@@ -48,6 +48,7 @@ from randnla.operators.views.widened import widened
 SQUARES = 4  # n×n arrays in double precision that are held at once
 
 _SINGLE_EPS = eps(np.dtype(np.float32))
+_USUAL_LOSS = 2 * _SINGLE_EPS  # of its norm: what a Gram matrix loses along one vector
 _MIN_SINGLE_WIDTH = 128  # Narrower bands cost little more in double precision.
 _PROBES, _FAILURE_PROBABILITY = 16, 1e-7
 _MIN_MIXED_WIDTH = 200  # beyond four times that of the last step, which single precision must earn
@@ -85,8 +86,8 @@ class GramSVD(SVDecomposer):
     """The eigenvectors of AᴴA, checked: the fastest for a dense matrix with one short side.
 
     One pass over bands of A forms the Gram matrix, and a second gives U. In `PrincipalComponents`
-    the first finds the means too. A is not copied, and may be on disk or on Dask. If
-    the second pass shows that it has changed since the first, that raises `OSError`.
+    the first finds the means too. A is not copied, and may be on disk or on Dask. If the second
+    pass shows that it has changed since the first, that raises `OSError`.
 
     Rounding errors of norm δ in the Gram matrix move each eigenvalue by at most δ, so it is known
     which values are within `rtol`. If a wanted one is not, single precision gives way to double,
@@ -243,6 +244,8 @@ def _trusted(
     is_rank_in_doubt = tol is not None and tol**2 < _MIN_TAIL * loss
     if is_rank_in_doubt or (k < n and tails[k - 1] < _MIN_TAIL * loss):
         return None
+    if loss > _SINGLE_EPS and not is_single(A.dtype) and _would_turn_vectors(w, k, rtol):
+        return None
     allowance, blur = rtol * w[k - 1], loss * norm(G)
     bearable = max(allowance, (w[k - 1] - w[-1]) / 2) if has_spares else allowance
     # In single precision the usual error is so far below the worst that it is worth a pass.
@@ -255,6 +258,14 @@ def _trusted(
         return _Pairs(w[:k], V[:, :k].copy(), truncation)
     pairs, error = _refined(A, V[:, :-1], w[-1] + blur, truncation, rng)
     return pairs if (error <= rtol or blur <= allowance) else None
+
+
+def _would_turn_vectors(w: Array, k: int, rtol: float) -> bool:
+    """Tell whether squaring in single precision leaves residuals that are large for the spread."""
+    s = np.sqrt(np.maximum(w, 0))
+    spread = s[0] - s[min(k, len(s) - 1)]
+    # A residual is about the error of the Gram matrix, over its singular value.
+    return bool(_USUAL_LOSS * w[0] > residual_share(rtol / 2) * spread * s[k - 1])
 
 
 def _refined(
