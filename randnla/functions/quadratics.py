@@ -30,7 +30,11 @@ def solve_psd(
 
     A sparse G is factored if that is cheap. Otherwise `Jacobi` runs for as long as it promises to
     be the quickest; then `ApproximateCholesky`, if G is diagonally dominant; then the factors, if
-    they fit; and last `NystromPCG`. For a Laplacian, x is the solution of least norm.
+    they fit; and last `NystromPCG`.
+
+    For a Laplacian, x is the solution of least norm. Its rows may miss a sum of zero by rounding:
+    up to 3e-11 of the diagonal (2e-5 in float32), or what adding up a row loses. If they miss it by
+    more, or seem to be grounded and h does not sum to zero, G is solved as it stands.
 
     Parameters
     ----------

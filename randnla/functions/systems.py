@@ -28,6 +28,7 @@ def solve(
     sparse A, and otherwise those of a dense copy. Badly scaled rows and columns are equilibrated.
 
     A large sparse A that is Hermitian with a positive diagonal is first tried as in `solve_psd`.
+    If A is singular but for rounding, x need not have least norm: use `solve_psd` or `lstsq`.
 
     Parameters
     ----------

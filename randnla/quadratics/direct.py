@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.linalg
 from attrs import frozen
-from scipy.sparse import diags_array
+from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
 from randnla.core.checks import check_real
@@ -15,7 +15,7 @@ from randnla.core.events import as_one_call, observed
 from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps
+from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -27,7 +27,9 @@ from randnla.operators.views.hermitian import (
     check_semidefinite,
     check_sparse_symmetry,
 )
+from randnla.operators.views.row_balance import PRINTED
 from randnla.operators.views.scaled import Scaled
+from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.base import reciprocals
 from randnla.preconditioning.superlu import NOISE, SparseLU, are_sound
 from randnla.quadratics.base import (
@@ -54,10 +56,12 @@ class DirectPSD(QuadraticSolver):
     """Cholesky factorisation of G + μI: for small matrices, and those far from low rank.
 
     A full factorisation: it makes a dense copy of G, or gives a sparse one to SuperLU. It turns to
-    double precision where single would lose more than three digits. If G + μI is singular, it takes
-    the solution of least norm from the eigenvectors of a dense copy. `maxiter` caps the steps of
-    iterative refinement, which starts from `x0` if G + μI is clearly definite. That saves none of
-    the factorisation, and a solver that is `updated` factors afresh.
+    double precision where single would lose more than three digits. If G + μI is singular to within
+    (8 + √n)·eps of its norm, it takes the solution of least norm from the eigenvectors of a dense
+    copy. Rounding in G beyond that may pass for an eigenvalue, and x is then another solution.
+
+    `maxiter` caps the steps of iterative refinement, which starts from `x0` if G + μI is clearly
+    definite. That saves none of the factorisation, and a solver that is `updated` factors afresh.
     """
 
     @override
@@ -139,7 +143,7 @@ def prepare_dense(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadrati
         H = G.toarray().astype(double)
         H[np.diag_indices(n)] += mu
         (inverse, pivots), solve = _cholesky(H), partial(solve, in_double=True)
-    if is_regular and pivots.all():
+    if pivots.all() and (is_regular or (not mu and _is_grounded(H, G.dtype))):
         return _prepared(solver, G, mu, partial(solve, inverse))
     nearly_singular = _NearlySingular(H, mu, G, inverse if pivots.all() else None)
     return _prepared(solver, G, mu, partial(solve, nearly_singular))
@@ -152,7 +156,11 @@ def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadrat
     check_sparse_symmetry(entries, G)
     check_semidefinite(diagonal := entries.diagonal().real.astype(np.float64), G)
     lu, diagonal = SparseLU(entries + diags_array(np.full(G.shape[0], mu)), True), diagonal + mu
-    if not are_sound(lu.pivots(), diagonal):
+    pivots = lu.pivots()
+    is_regular = are_sound(pivots, diagonal)
+    if not is_regular and not mu and (pivots > 0).all():
+        is_regular = SparseHermitian(entries).is_grounded()
+    if not is_regular:
         raise np.linalg.LinAlgError("G + μI is singular or indefinite")
     metric = ResidualMetric.of(Regularised(G, mu, 0.0))
     solve = partial(solver._solve, G, mu, metric.size, lu.solve, metric=metric, in_double=True)
@@ -228,6 +236,14 @@ def _cholesky(H: Array) -> tuple[Inverse, Array]:
     R, info = scipy.linalg.get_lapack_funcs("potrf", (H,))(H)
     pivots = R.diagonal().real ** 2 if not info else np.zeros(len(H), R.real.dtype)
     return partial(scipy.linalg.cho_solve, (R, False), check_finite=False), pivots
+
+
+def _is_grounded(H: Array, dtype: DType) -> bool:
+    """Ask the graph of H, whose entries were given in `dtype`, if its diagonal may dominate."""
+    sizes = np.abs(H).sum(axis=1)
+    if (2 * H.diagonal().real < (1 - PRINTED) * sizes).any():
+        return False
+    return SparseHermitian(csr_array(H, dtype=dtype)).is_grounded()
 
 
 def _drift(inverse: Inverse, H: Array) -> float:

@@ -61,8 +61,8 @@ class PreconditionedPSD(QuadraticSolver):
 
     The answer rests on the recomputed residual, so a poor preconditioner costs only time. If G is
     a sparse Laplacian and μ is 0, the solution is that of least norm, whatever the preconditioner;
-    an h outside the range then gets G⁺h, with a warning. A sparse G is iterated on in double
-    precision.
+    an h outside the range then gets G⁺h, with a warning. `solve_psd` says what counts as one. A
+    sparse G is iterated on in double precision.
 
     It starts from `x0` where that is better than zero. In any other singular system, x keeps the
     part of x0 in the null space. A solver that is `updated` keeps the preconditioner, until a solve
@@ -237,13 +237,18 @@ def settled_by(G: SparseHermitian, h: Array, tol: float | None) -> SparseHermiti
     """Let h decide where a component may be either a rounded Laplacian or faintly grounded.
 
     One that h sums to zero on is taken for a Laplacian. Any other has a solution only as it stands.
+    But h = Gx sums to nearly zero under a faint tie too. So where G looks tied, the sum must be
+    nearer to the rounding of h than to the strength of the tie, whatever `tol` allows.
     """
 
-    def is_balanced(null: NullSpace) -> Array:
+    def is_balanced(null: NullSpace, ties: Array) -> Array:
         sides = h.reshape(len(h), -1).astype(in_double(h.dtype))
         sides = ratio(sides, column_norms(sides))
         lengths = np.sqrt((null.basis != 0).T @ np.abs(sides) ** 2)  # on each component
-        return np.all(np.abs(null.coordinates(sides)) <= _slack(null, h, tol) * lengths, axis=1)
+        ties = ties[:, None]
+        midway = np.sqrt(eps(h.dtype) * ties) * (abs(null.basis).T @ np.abs(sides))
+        allowed = np.where(ties > 0, midway, _slack(null, h, tol) * lengths)
+        return np.all(np.abs(null.coordinates(sides)) <= allowed, axis=1)
 
     return G.presuming(is_balanced)
 

@@ -76,7 +76,7 @@ def _as_definite(
 
     with suppress(ValueError):  # It is not Hermitian, or not semidefinite.
         G = checked_hermitian(entries, A.name)
-        G = G.presuming(lambda _: False)  # The caller of `solve` expects A to be regular.
+        G = G.presuming(lambda *_: False)  # The caller of `solve` expects A to be regular.
         solve = partial(SparseTrials(G, 0.0, tol, maxiter, rng).solve, check_side(b, G), refuse)
         return solve() if G.is_dominant() else attempt(solve)
     return None

@@ -120,12 +120,59 @@ def test_a_star_in_single_precision_keeps_the_ground_at_its_hub(spread):
     n = costs.LARGE // 2
     w = np.random.default_rng(0).uniform(1 - spread, 1 + spread, n - 1).astype("f4").astype(float)
     hub = float(np.float32(w.sum() + 1))
-    spokes = sp.csr_array(-w[None])
-    A = sp.block_array([[[[hub]], spokes], [spokes.T, sp.diags_array(w)]], format="csr", dtype="f4")
+    A = star(w, hub).astype("f4")
     noise = gaussian(n).astype("f4")
     for function, b in ((rn.solve, noise), (rn.solve_psd, noise), (rn.solve, A @ (1 + noise))):
         level = math.fsum(b.tolist()) / math.fsum([hub, *-w])
         assert distance(function(A, b, rng=0).x, level + np.append(0, b[1:] / w)) < 1e-6
+
+
+def star(w, hub):
+    spokes = sp.csr_array(-w[None])
+    return sp.block_array([[[[hub]], spokes], [spokes.T, sp.diags_array(w)]], format="csr")
+
+
+@pytest.mark.parametrize(("dtype", "tie"), [("f4", 1.0), ("f8", 1e-8)])
+def test_a_ground_at_the_hub_is_kept_when_h_is_a_product(dtype, tie):
+    """Such an h sums to nearly zero, and the solution of least norm is 70% away."""
+    n = costs.LARGE // 2
+    w = np.random.default_rng(0).uniform(0.5, 1.5, n - 1).astype("f4").astype(float)
+    G = star(w, w.sum() + tie).astype(dtype)
+    h = G @ (1 + gaussian(n)).astype(dtype)
+    level = math.fsum(h.tolist()) / math.fsum([G[0, 0], *-w])
+    x = level + np.append(0, h[1:] / w)
+    assert distance(rn.solve_psd(G, h, rng=0).x, x) < 0.05
+    assert distance(rn.PreconditionedPSD().prepare(G, mu=0, rng=0)(h).x, x) < 0.05
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "one_row", "shift", "damping"),
+    [("f4", 1e-3, 0, 0), ("f4", 0, 1e-4, 0), ("f4", 0, 0, 1e-5), ("f8", 1e-12, 0, 0)],
+)
+def test_faint_ties_are_kept_when_h_is_a_product(dtype, one_row, shift, damping, is_dense):
+    L = grid(20, 20, decades=1)
+    ties = shift + L.diagonal() * (damping + one_row * (np.arange(400) == 0))
+    G = sp.csr_array(L + sp.diags_array(ties), dtype=dtype)
+    x = (1 + gaussian(400)).astype(dtype)
+    assert distance(rn.solve_psd(G.toarray() if is_dense else G, G @ x, rng=0).x, x) < 0.05
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_repeated_edges_get_least_norm_when_h_is_a_product(kind):
+    G, _ = multigraph(100, 300, 10**5, kind, "f8")
+    x = 1 + gaussian(100)
+    assert distance(rn.solve_psd(G, G @ x, rng=0).x, x - x.mean()) < 1e-9
+
+
+@pytest.mark.parametrize("weight", [0.1, 0.7])
+def test_a_hub_that_was_added_up_term_by_term_is_no_ground(weight):
+    """In float32 its sum is off by 5e-4, upward for one weight and downward for the other."""
+    w = np.full(costs.LARGE // 2, weight, "f4")
+    G = star(w, np.cumsum(w)[-1])
+    h = balanced(G).astype("f4")
+    x = np.append(0, h[1:] / w.astype(float))
+    assert distance(rn.solve_psd(G, h, rng=0).x, x - x.mean()) < 1e-5
 
 
 @pytest.mark.parametrize("decades", [0, 1])

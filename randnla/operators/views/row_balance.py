@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
@@ -30,7 +31,7 @@ class RowBalance:
     """The rows of a Hermitian CSR matrix, as they are stored.
 
     Nothing says how many terms were summed into an entry: an edge of BᴴWB may be repeated any
-    number of times. So there is a `usual` rounding, and an `utmost`.
+    number of times. So there is a `likely` rounding, a `usual` bound on it, and an `utmost`.
 
     Attributes
     ----------
@@ -51,10 +52,25 @@ class RowBalance:
         self.most_rounding = min(_MOST_ROUNDING * self._eps, PRINTED)
 
     @cached_property
-    def usual(self) -> Array:
-        """What summing the entries of a row would have left in its excess."""
+    def likely(self) -> Array:
+        """What summing the entries of a row leaves in its excess, to three standard deviations.
+
+        Equal terms round alike, and lose far more. So a row beyond that is added up again, and if
+        that gives its diagonal entry, all of its excess is rounding.
+        """
         terms = np.diff(self._entries.indptr)
-        return np.asarray((1 + np.sqrt(terms) / 2) * self.unit)
+        likely = (1 + np.sqrt(terms) / 5) * self.unit
+        excess = np.abs(self.excess)
+        rows = np.flatnonzero((likely < excess) & (excess <= terms * self.unit))
+        rows = rows[self._plain_sums(rows) == self._diagonal[rows]]
+        likely[rows] += excess[rows]
+        return np.asarray(likely)
+
+    @cached_property
+    def usual(self) -> Array:
+        """What summing the entries of a row all but surely stays within."""
+        terms = np.diff(self._entries.indptr)
+        return np.asarray(np.maximum((1 + np.sqrt(terms) / 2) * self.unit, self.likely))
 
     @cached_property
     def utmost(self) -> Array:
@@ -78,6 +94,28 @@ class RowBalance:
         magnitudes = np.abs(self._entries.data)
         terms = np.maximum(terms, self.sizes / np.median(magnitudes[magnitudes > 0]))
         return np.clip(np.minimum(_MARGIN * noise * terms, 1) * self.sizes, self.usual, ceiling)
+
+    def has_equal_ties(self, labels: Array, count: int) -> Array:
+        """Tell for each component whether its excess looks put there, not left by rounding.
+
+        A ground, a shift or a damping gives each row that it touches the same excess, or the same
+        share of its size. What long sums lose differs from row to row.
+        """
+        rows = np.flatnonzero(np.abs(self.excess) > self.likely)
+        is_equal = np.zeros(count, bool)
+        for scale in (1, self.sizes[rows]):
+            low, high = np.zeros(count), np.full(count, np.inf)
+            np.maximum.at(low, labels[rows], (self.excess[rows] - self.likely[rows]) / scale)
+            np.minimum.at(high, labels[rows], (self.excess[rows] + self.likely[rows]) / scale)
+            is_equal |= (low <= high) & np.isfinite(high)
+        return is_equal
+
+    def _plain_sums(self, rows: Array) -> Array:
+        """Add the magnitudes off the diagonal one by one, in their own precision."""
+        part = self._entries[rows]
+        is_off = part.indices != np.repeat(rows, np.diff(part.indptr))
+        magnitudes = csr_array((np.abs(part.data) * is_off, part.indices, part.indptr), part.shape)
+        return np.asarray(magnitudes @ np.ones(part.shape[1], magnitudes.dtype))
 
     def _has_exact_sums(self) -> bool:
         """Tell whether the weights, such as integers, have too few digits for any sum to round."""

@@ -45,18 +45,19 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
             entries = entries + mu * eye_array(self.shape[0], dtype=dtype, format="csr")
         return SparseHermitian(entries, self.name)
 
-    def presuming(self, is_null: "Callable[[NullSpace], Array | bool]") -> "SparseHermitian":
+    def presuming(self, is_null: "Callable[[NullSpace, Array], Array | bool]") -> "SparseHermitian":
         """Return the same matrix, with each doubt about a null vector settled by `is_null`.
 
         A small excess on the diagonal is either the rounding of long sums or a tie to ground.
-        Where the entries cannot tell, the caller may know more.
+        Where the entries cannot tell, the caller may know more. It is given the vectors, and
+        their `ties`, as in `_Candidates`.
         """
         candidates = self._candidates
         if candidates is None or not candidates.is_doubtful.any():
             return self
         settled = SparseHermitian(self.entries, self.name)
         settled._balance = self._balance
-        settled._candidates = candidates.presuming(is_null(candidates.space))
+        settled._candidates = candidates.presuming(is_null(candidates.space, candidates.ties))
         return settled
 
     @cached_property
@@ -75,6 +76,11 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
         """Tell whether the diagonal of A + μI dominates, if only weakly, as in a Laplacian."""
         allowed = np.maximum(PRINTED * self._balance.sizes, self._balance.usual)
         return bool((self._balance.excess + mu >= -allowed).all())
+
+    def is_grounded(self) -> bool:
+        """Tell whether A is dominant and plainly tied to ground: definite, whatever its pivots."""
+        settled = self.presuming(lambda _, ties: ties == 0)
+        return settled.null_space is None and bool((settled.excess >= 0).all())
 
     @cached_property
     def null_space(self) -> "NullSpace | None":
@@ -152,6 +158,7 @@ class _Candidates(NamedTuple):
     roots: Array
     errors: Array
     is_doubtful: Array  # whether it could as well be a tie to ground
+    ties: Array  # the whole excess over the size of the rows, if it looks like a tie; or else 0
     is_null: Array
 
     @property
@@ -224,6 +231,7 @@ def _find_candidates(links: Sparse, balance: RowBalance) -> _Candidates | None:
     shares = ratio((z.conj() * image).real, totals(balance.sizes)[labels])
     noise = eps(links.dtype) + _DEVIATIONS * np.sqrt(totals(shares.clip(max=0) ** 2))
     is_doubtful = totals(shares) > noise
+    looks_tied = is_doubtful & balance.has_equal_ties(labels, count)
     is_usual = totals(np.abs(image) > balance.usual) == 0
     errors = np.zeros(count)
     np.maximum.at(errors, labels, ratio(np.abs(image), balance.sizes))
@@ -235,7 +243,8 @@ def _find_candidates(links: Sparse, balance: RowBalance) -> _Candidates | None:
         roots=roots[is_candidate],
         errors=errors[is_candidate].clip(max=balance.most_rounding),
         is_doubtful=is_doubtful[is_candidate],
-        is_null=(is_usual | ~is_doubtful)[is_candidate],
+        ties=(totals(shares) * looks_tied)[is_candidate],
+        is_null=(~is_doubtful | (is_usual & ~looks_tied))[is_candidate],
     )
 
 
