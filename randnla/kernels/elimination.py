@@ -13,6 +13,7 @@ from randnla.kernels.sparse import csr_arrays
 from randnla.kernels.threads import parallel_map, spans
 
 _USUAL_FILL = 4  # entries of the factor for each edge. Room that is not used is never touched.
+_DEGREE_MARGIN = 0.01  # At least this share, over the mean degree plus one, is light enough.
 _PANEL_BYTES = 64  # A row of a panel is one cache line.
 _NEARBY = 2**11  # So many columns in a row touch entries that stay in cache.
 _CURSORS = 16  # lists walked at once: about the cache misses that a core can have under way
@@ -62,7 +63,7 @@ class Factors(NamedTuple):
 def eliminate(A: Sparse, excess: Array, key: int) -> Factors:
     """Factor the Hermitian matrix with the off-diagonal entries of A, and that `excess`.
 
-    Each sweep takes vertices of no more than the mean degree, no two of them neighbours. That
+    Each sweep takes vertices of up to about the mean degree, no two of them neighbours. That
     leaves about as little fill as the order of least degree, and reads memory far more in order.
     """
     n, dtype = A.shape[0], in_double(A.dtype)
@@ -82,7 +83,9 @@ def eliminate(A: Sparse, excess: Array, key: int) -> Factors:
         if indptr[done] + m > len(data):  # A sweep meets each edge at most once.
             indices, data = (np.concatenate([x, np.empty_like(x)]) for x in (indices, data))
         factor, d, start = (order, pivots, indptr, indices, data), degrees[left], done
-        done = loops.sweep(graph, left[d <= d.mean()], start, key, workspace, factor, done)
+        # On a band, the two ends pull the mean just under the degree of all the other vertices.
+        is_light = d <= d.mean() + _DEGREE_MARGIN
+        done = loops.sweep(graph, left[is_light], start, key, workspace, factor, done)
         regrouped.append(start + _by_length(np.diff(indptr[start : done + 1])))
         left = left[degrees[left] >= 0]
     del graph, stars, workspace

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.kernels import jit
+from randnla.kernels import elimination, jit
 from tests.matrices import distance, gaussian
 from tests.sparse.graphs import balanced, grid, random_graph
 
@@ -27,6 +27,24 @@ def test_the_mean_of_the_factored_matrix_is_the_matrix(phases, fast):
     error, spread = np.abs(np.mean(draws, axis=0) - G), np.std(draws, axis=0) / len(draws) ** 0.5
     assert spread.max() > 1e-3
     assert (error <= 5 * spread + 1e-5).all()
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_band_is_not_eliminated_from_its_ends_alone(width, fast, monkeypatch):
+    n, sweeps = 10_000, []
+    W = sp.diags_array([1.0] * width, offsets=range(1, width + 1), shape=(n, n))
+    L = sp.csr_array(sp.diags_array((W + W.T).sum(axis=1)) - W - W.T)
+    by_length = elimination._by_length
+
+    def counted(lengths):
+        sweeps.append(len(lengths))
+        return by_length(lengths)
+
+    monkeypatch.setattr(elimination, "_by_length", counted)
+    fit = ELIMINATING(L, h := L @ gaussian(n), mu=0, tol=1e-8, rng=0)
+    assert distance(L @ fit.x, h) <= 1e-8
+    assert sum(sweeps) == n
+    assert len(sweeps) < 200
 
 
 def test_a_tree_is_eliminated_exactly(fast):
