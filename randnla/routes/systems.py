@@ -13,6 +13,7 @@ from randnla.core.results import fields_of
 from randnla.core.types import Array
 from randnla.operators.base import Operator
 from randnla.operators.storage.sparse import sparse_entries
+from randnla.operators.views.row_balance import most_rounding
 from randnla.operators.views.sparse_hermitian import checked_hermitian
 from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
 from randnla.preconditioning.costs import LARGE
@@ -77,6 +78,8 @@ def _as_definite(
     with suppress(ValueError):  # It is not Hermitian, or not semidefinite.
         G = checked_hermitian(entries, A.name)
         G = G.presuming(lambda *_: False)  # The caller of `solve` expects A to be regular.
+        if G.null_space is not None and G.null_space.error >= most_rounding(G.dtype):
+            return None  # So coarse a Laplacian is regular as it stands, though indefinite.
         solve = partial(SparseTrials(G, 0.0, tol, maxiter, rng).solve, check_side(b, G), refuse)
         return solve() if G.is_dominant() else attempt(solve)
     return None

@@ -167,12 +167,15 @@ def test_repeated_edges_get_least_norm_when_h_is_a_product(kind):
 
 @pytest.mark.parametrize("weight", [0.1, 0.7])
 def test_a_hub_that_was_added_up_term_by_term_is_no_ground(weight):
-    """In float32 its sum is off by 5e-4, upward for one weight and downward for the other."""
+    """In float32 its sum is off by 6e-4, upward for one weight and downward for the other."""
     w = np.full(costs.LARGE // 2, weight, "f4")
     G = star(w, np.cumsum(w)[-1])
     h = balanced(G).astype("f4")
     x = np.append(0, h[1:] / w.astype(float))
     assert distance(rn.solve_psd(G, h, rng=0).x, x - x.mean()) < 1e-5
+    b = h + 1
+    level = math.fsum(b.tolist()) / math.fsum([G[0, 0], *-w])
+    assert distance(rn.solve(G, b, rng=0).x, level + np.append(0, b[1:] / w)) < 1e-2
 
 
 @pytest.mark.parametrize("decades", [0, 1])

@@ -6,13 +6,18 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from randnla.core.scaling import ratio
-from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
+from randnla.core.types import Array, DType, Sparse, eps, in_double, real_dtype
 
 # Rounding that the entries do not show is believed up to what a million equal terms leave, in eps;
 # and in single precision, up to what six printed digits do.
 _MOST_ROUNDING, PRINTED = 2**16, 1e-5
 _MOST_IN_ALL = 2**20  # eps, over all the rows. More is a shift: it would take over 1e7 terms.
 _MARGIN = 8
+
+
+def most_rounding(dtype: DType) -> float:
+    """Return the largest share of a row's size that passes for rounding without being measured."""
+    return min(_MOST_ROUNDING * eps(dtype), PRINTED)
 
 
 def row_sums(S: Sparse, terms: Array) -> Array:
@@ -49,7 +54,7 @@ class RowBalance:
         self.sizes = row_sums(entries, np.abs(entries.data))
         self.excess = 2 * diagonal - self.sizes
         self.unit = self._eps * self.sizes
-        self.most_rounding = min(_MOST_ROUNDING * self._eps, PRINTED)
+        self.most_rounding = most_rounding(entries.dtype)
 
     @cached_property
     def likely(self) -> Array:
