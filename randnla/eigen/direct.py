@@ -39,7 +39,7 @@ def by_factors(
 ) -> EVDResult:
     """Shift to `sigma`, or else beyond the wanted end, and invert."""
     if sigma is None:
-        return end_by_factors(pencil, k, which, rtol, rng)
+        return end_by_factors(pencil, k, which, ShiftInvert(rtol=rtol), rng)
     return solve_pencil(ShiftInvert(sigma=sigma, rtol=rtol), pencil, k, rng)
 
 

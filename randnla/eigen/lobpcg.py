@@ -16,7 +16,7 @@ from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
-from randnla.eigen.direct import all_at_once
+from randnla.eigen.direct import all_at_once, by_factors
 from randnla.eigen.inertia import Complement, Verdict
 from randnla.eigen.pencil import Pencil, orthonormalised
 from randnla.kernels.blas import quiet_blas
@@ -30,6 +30,7 @@ from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_invers
 _GUARDS = 4  # the fewest vectors beyond k, which keep the last wanted one from converging slowly
 _PANEL = 8  # Sparse products and solves take so many columns at a time.
 _HELD = 12  # blocks
+_PAUSE = 15  # steps without halving the residuals, after which rounding may be the reason
 _PATIENCE = 200  # steps in which the residuals must halve
 # The basis drifts from orthonormal by about eps a step, and the residuals cannot fall below that.
 # So once they are within so many times the allowance for rounding, it is remade now and then.
@@ -44,7 +45,7 @@ class LOBPCG(PencilSolver):
     It suits meshes in space and neighbour graphs, whose factors would fill in. It stops when the
     recomputed residuals put an eigenvalue within `rtol` of each value, and are within a tenth of
     `rtol` of their spread; or are rounding errors, which for a vector x are 32 eps of Σ aᵢᵢ|xᵢ|².
-    If one value fills the whole block, they are only the root of that. With a B, residuals are
+    If one value fills the whole block, they may be only the root of that. With a B, residuals are
     weighed by its diagonal alone.
 
     Small residuals do not show that the values are the smallest. So conjugate gradients, from
@@ -75,8 +76,10 @@ class LOBPCG(PencilSolver):
     @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         M = check_inverse(self.preconditioner(pencil.given, mu=0.0, rng=rng), pencil.given)
-        if 4 * (width := block_width(k)) > pencil.n:  # The three blocks would be most of the space.
-            return amended(all_at_once(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)
+        width = block_width(k)
+        if 4 * width > np.count_nonzero(pencil.masses):  # Three blocks would nearly fill the space.
+            solve = all_at_once if pencil.masses.all() else by_factors
+            return amended(solve(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)
         require_memory(_HELD * pencil.n * width, pencil.dtype, f"A block of {width} eigenvectors")
         with quiet_blas(max(pencil.A.stored_entries or 0, pencil.n * width)):
             start, steps = _start(pencil, width, rng), 0
@@ -105,7 +108,8 @@ class LOBPCG(PencilSolver):
         """Iterate. Return the search, the steps so far, and the worst `excess`."""
         least = [np.inf]  # after each step
         while True:
-            excess = search.excess(k, self.rtol)
+            has_paused = len(least) > _PAUSE and least[-1] > least[-_PAUSE] / 2
+            excess = search.excess(k, self.rtol, has_paused=has_paused)
             worst = float(excess[:k].max())
             least.append(min(worst, least[-1]))
             is_stalled = len(least) > _PATIENCE and least[-1] > least[-_PATIENCE] / 2
@@ -141,10 +145,8 @@ class _Search:
         return self._S[:, : self._width]
 
     def pairs(self, k: int) -> tuple[Array, Array]:
-        """Return the first k, without the basis's drift. A rotation would mix their residuals."""
-        X = self.X[:, :k]
-        drift = blocks.inner(X, self._pencil.weighed(X)) - np.eye(k)
-        X = X - blocks.times(X, drift / 2)
+        """Return the first k, without the basis's drift."""
+        X = self._pencil.polished(self.X[:, :k])
         w = self._pencil.quotients(X)
         order = np.argsort(w)
         return w[order], X[:, order]
@@ -153,7 +155,7 @@ class _Search:
         """Start again from the Ritz vectors."""
         return _Search(self._pencil, self._M, self.X, self._width)
 
-    def excess(self, k: int, rtol: float) -> Array:
+    def excess(self, k: int, rtol: float, *, has_paused: bool) -> Array:
         """Compute the residuals, and return how many times too large each is."""
         pencil = self._pencil
         self._AX = pencil.A @ self.X
@@ -163,23 +165,22 @@ class _Search:
         self._felt = pencil.sizes_along(self.X)
         masses = np.maximum(pencil.masses, pencil.stiffnesses / self._felt.max())
         self._sizes = column_norms(self._R / np.sqrt(masses)[:, None])
-        self._rounding = ROUNDING * pencil.unit * self._felt
+        self._rounding = ROUNDING * pencil.unit * self._felt.max()
+        floor = self._rounding
+        if has_paused and np.ptp(self._theta) <= self._rounding:
+            # One value fills the block. Rayleigh–Ritz picks among its vectors by their values,
+            # which cannot tell apart residuals below the root of rounding.
+            floor = np.sqrt(self._rounding) * np.sqrt(self._felt.max())
         # `verdict` will show that the next value is at least halfway to where it seems to be.
         seeming = Spread.of(-self._theta, self._sizes, k).low
         self._spread = max(seeming / 2, self._theta[k - 1] - self._theta[0])
-        excess = ratio(self._sizes, self._allowed(rtol, self._rounding))
+        excess = ratio(self._sizes, self._allowed(rtol, floor))
         if pencil.B is None:  # The promise on vectors is of the plain residual.
-            plain = self._allowed(
-                rtol, np.maximum(self._rounding, ROUNDING * pencil.unit * pencil.size)
-            )
+            plain = self._allowed(rtol, max(floor, ROUNDING * pencil.unit * pencil.size))
             excess = np.maximum(excess, ratio(column_norms(self._R), plain))
         return np.asarray(excess)
 
-    def _allowed(self, rtol: float, rounding: Array) -> Array:
-        if np.ptp(self._theta) <= self._rounding.max():
-            # One value fills the block. Rayleigh–Ritz picks among its vectors by their values,
-            # which cannot tell apart residuals below the root of rounding.
-            return np.asarray(np.maximum(np.sqrt(self._rounding) * np.sqrt(self._felt), rounding))
+    def _allowed(self, rtol: float, rounding: float) -> Array:
         # The error of a value is also at most its residual squared, over the gap beyond the block.
         gaps = (self._theta[-1] - self._theta) / self._width
         by_gap = np.sqrt(rounding) * np.sqrt(gaps) * min(1, _GAP_CREDIT * rtol)
@@ -189,11 +190,13 @@ class _Search:
 
     def is_near_rounding(self, k: int) -> bool:
         """Tell whether the last residuals of the wanted pairs were."""
-        return bool(self._sizes[:k].max() < _NEAR_ROUNDING * self._rounding[:k].max())
+        return bool(self._sizes[:k].max() < _NEAR_ROUNDING * self._rounding)
 
     def verdict(self, k: int, rtol: float, steps: int, rng: Generator) -> Verdict:
         """Check that no eigenvalue outside the block spoils the k-th value, or the spread."""
-        pencil, last, rounding = self._pencil, self._theta[k - 1], self._rounding[k - 1]
+        pencil, last, rounding = self._pencil, self._theta[k - 1], self._rounding
+        if not pencil.is_orthonormal(self.X):  # It has outgrown the range of B.
+            return Verdict(is_complete=False)
         is_null = abs(last) <= rounding
         # Further copies of the last value leave A − γB nearly singular. CG needs some digits of it.
         for_copies = pencil.unit**0.5 * (self._felt[k - 1] if is_null else abs(last))

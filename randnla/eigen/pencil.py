@@ -28,6 +28,7 @@ from randnla.operators.views.widened import gains_from_double, widened
 
 _POWER_STEPS = 4  # They find a norm to within a small factor.
 _PROBES = 8  # They find the norm of nearly every row to within a factor of two.
+_MOST_DRIFT = 1e-2
 _SQUARES = 6  # n×n arrays that are held for all the pairs
 # Powers of eps, for the eigenvalues of a Gram matrix with a unit diagonal: one so far below zero
 # is not rounding, and one so near to zero has too few digits to keep.
@@ -126,6 +127,21 @@ class Pencil:
         energies = np.vecdot(X.T, (self.A @ X).T).real
         return np.asarray(ratio(energies, np.vecdot(X.T, self.weighed(X).T).real))
 
+    def polished(self, X: Array) -> Array:
+        """Make nearly B-orthonormal columns quite so. A rotation would mix their residuals."""
+        if not self.is_orthonormal(X):
+            return X
+        for _ in range(2):  # Each step squares the drift.
+            X = X - blocks.times(X, self._drift(X) / 2)
+        return X
+
+    def is_orthonormal(self, X: Array) -> bool:
+        """Tell whether the columns are nearly so, in the inner product of B."""
+        return bool(np.abs(self._drift(X)).max() < _MOST_DRIFT)
+
+    def _drift(self, X: Array) -> Array:
+        return np.asarray(blocks.inner(X, self.weighed(X)) - np.eye(X.shape[1]))
+
     def ritz_pairs(self, X: Array) -> tuple[Array, Array]:
         """Return the ascending Ritz pairs on independent columns, with B-orthonormal vectors."""
         for _ in range(2):
@@ -185,8 +201,10 @@ class Reduced(SelfAdjoint):
 
 def wanted(w: Array, k: int, which: str, sigma: float | None = None) -> Array:
     """Return the places of the k values that are wanted, the most wanted first."""
-    order = wanted_first(w, which) if sigma is None else wanted_first(abs(w - sigma), "smallest")
-    return order[:k]
+    if sigma is None:
+        return wanted_first(w, which)[:k]
+    nearest = np.clip(sigma, w.min(), w.max())  # From far away, all distances round to one.
+    return wanted_first(np.abs(w - nearest), "smallest")[:k]
 
 
 def orthonormalised(X: Array, BX: Array) -> Array:

@@ -10,8 +10,8 @@ from randnla.kernels.products import multiply
 from randnla.preconditioning.superlu import SparseLU, are_sound
 
 INDEFINITE = "B is not positive definite, nor semidefinite"
-# Of each diagonal entry: what makes a singular B definite, if it has all its digits, or only six.
-_RAISES = 1e-13, 1e-10, 1e-7, 1e-5
+# Of each diagonal entry: what makes a singular B definite, if it has all its digits, or only five.
+_RAISES = 1e-13, 1e-10, 1e-7, 1e-5, 1e-4
 
 
 class SingularMassError(ValueError):

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from numpy.random import Generator
 from typing_extensions import override
 
@@ -12,6 +12,7 @@ from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
 from randnla.core.fields import count, real
+from randnla.core.results import amended
 from randnla.core.scaling import unit_scale
 from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
@@ -24,6 +25,7 @@ from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.results import EVDResult
 
 _PLAINLY_NEGATIVE = 1e-4  # of ‖A‖: more than writing the entries to five digits explains
+_FAR = 100  # times the size of a typical row
 _PATIENCE = 30  # steps at one shift, which is about twice what a good one takes
 _WORTH_MOVING = 10  # How much nearer to the spectrum a new shift must be.
 
@@ -66,13 +68,18 @@ class ShiftInvert(PencilSolver):
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         if self.sigma is None:
             shifted = shifted_below_spectrum(pencil, -_PLAINLY_NEGATIVE * pencil.size, rng)
+        elif _is_far_outside(pencil, self.sigma):  # A − σB would have lost the digits of A.
+            which = "smallest" if self.sigma < 0 else "largest"
+            return amended(end_by_factors(pencil, k, which, self, rng), algorithm=self)
         else:
             shifted = shifted_to(pencil, self.sigma)
         pairs = _nearest_pairs(self, pencil, shifted, k, rng)
         return pencil.result(pairs.w, pairs.V, self, pairs.steps, converged=pairs.converged)
 
 
-def end_by_factors(pencil: Pencil, k: int, which: str, rtol: float, rng: Generator) -> EVDResult:
+def end_by_factors(
+    pencil: Pencil, k: int, which: str, settings: ShiftInvert, rng: Generator
+) -> EVDResult:
     """Find the smallest, the largest or the dominant pairs of any A, by shifts beyond its ends."""
     ends: list[_Pairs] = []
     for sign in {"smallest": [1], "largest": [-1], "magnitude": [-1, 1]}[which]:
@@ -80,12 +87,12 @@ def end_by_factors(pencil: Pencil, k: int, which: str, rtol: float, rng: Generat
         if ends and _is_above(side, -float(ends[0].w.min())):
             break  # This end has nothing to rival the other.
         shifted = shifted_below_spectrum(side, -math.inf, rng)
-        pairs = _nearest_pairs(ShiftInvert(rtol=rtol), side, shifted, k, rng)
+        pairs = _nearest_pairs(evolve(settings, sigma=None), side, shifted, k, rng)
         ends.append(pairs._replace(w=sign * pairs.w, shift=sign * pairs.shift))
     w = np.concatenate([end.w for end in ends])
     V = np.hstack([end.V for end in ends])
     order = wanted(w, k, which)
-    algorithm = ShiftInvert(sigma=ends[0].shift, rtol=rtol)
+    algorithm = evolve(settings, sigma=ends[0].shift)
     steps = sum(end.steps for end in ends)
     converged = all(end.converged for end in ends)
     return pencil.result(w[order], V[:, order], algorithm, steps, converged=converged)
@@ -110,7 +117,8 @@ def _nearest_pairs(
         inverse = _ShiftedInverse(pencil, shifted, settings.rtol)
         with quiet_blas(shifted.entries):
             found = inverse.nearest(k, _PATIENCE if may_move else settings.maxiter, rng)
-        w = pencil.quotients(found.X)
+        X = pencil.polished(found.X)
+        w = pencil.quotients(X)
         steps += found.steps
         if found.converged or is_stopped() or not may_move:
             break
@@ -120,14 +128,20 @@ def _nearest_pairs(
             shifted = shifted_below(pencil, float(w.min()), margin)
     if found.converged:
         pencil.root.require_mass(found.X)
-    converged = found.converged and shifted.has_pairs(w, found.X, settings.rtol)
+    converged = found.converged and shifted.has_pairs(w, X, settings.rtol)
     if not (converged or is_stopped()):
         warn_unconverged(
-            f"ShiftInvert could not certify rtol={settings.rtol:.1e} in {settings.maxiter} "
+            f"ShiftInvert could not certify rtol={settings.rtol:.1e} in {steps} "
             "iterations. Raise maxiter or rtol, or move sigma nearer."
         )
     order = wanted(w, k, "smallest", settings.sigma)
-    return _Pairs(w[order], found.X[:, order], shifted.shift, steps, converged)
+    return _Pairs(w[order], X[:, order], shifted.shift, steps, converged)
+
+
+def _is_far_outside(pencil: Pencil, sigma: float) -> bool:
+    if abs(sigma) <= _FAR * pencil.typical_size:
+        return False
+    return _is_above(pencil if sigma < 0 else pencil.negated(), -abs(sigma))
 
 
 def _is_above(pencil: Pencil, value: float) -> bool:

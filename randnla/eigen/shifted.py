@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, diags_array
 
 from randnla.core.errors import supervised
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, Sparse, eps
 from randnla.eigen.pencil import Pencil
 from randnla.kernels.products import multiply
@@ -38,7 +39,7 @@ class Shifted:
     """A − σB, equilibrated and factored.
 
     If `is_definite`, that is checked, and `LinAlgError` raised if it is not so even with its
-    diagonal raised by a few eps. Otherwise the diagonal is raised only if a pivot is zero.
+    diagonal raised by a few eps. Otherwise the diagonal is raised only if it is singular.
     """
 
     def __init__(self, pencil: Pencil, shift: float, *, is_definite: bool) -> None:
@@ -80,7 +81,7 @@ class Shifted:
         residuals = column_norms(ratio(R, np.sqrt(masses)))
         share = _SLACK * (rtol + pencil.root.raised_by)
         allowed = share * np.abs(w - self.shift) + _GROWTH * eps(X.dtype) * felt
-        return bool(np.all(residuals <= allowed))
+        return bool(np.all(residuals <= allowed)) and pencil.is_orthonormal(X)
 
     def _cholesky(self, H: Sparse) -> SparseLU:
         if H.diagonal().real.min() > 0:
@@ -91,7 +92,11 @@ class Shifted:
 
     def _pivoted(self, H: Sparse, raised: Sparse) -> SparseLU:
         with suppress(np.linalg.LinAlgError):
-            return SparseLU(self._equilibrated(H))
+            lu = SparseLU(self._equilibrated(H))
+            # An eigenvalue far within rounding of the shift would leak back once it is set aside.
+            probe = standard_normal(as_generator(0), (H.shape[0], 1), self._pencil.dtype)
+            if eps(probe.dtype) * np.abs(lu.solve(probe)).max() < _GROWTH:
+                return lu
         return SparseLU(self._equilibrated(raised))
 
     def _equilibrated(self, H: Sparse) -> Sparse:
@@ -134,7 +139,9 @@ def shifted_below(
         with suppress(np.linalg.LinAlgError):
             return Shifted(pencil, value - margin, is_definite=True)
         margin *= _RETREAT
-    raise IndefiniteError("A is not positive semidefinite. Give sigma, or use KrylovEVD.")
+    raise IndefiniteError(
+        "A is not positive semidefinite. Give sigma, or without a B use KrylovEVD."
+    )
 
 
 def _glance(pencil: Pencil, rng: Generator) -> tuple[float, float]:

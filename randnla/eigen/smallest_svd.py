@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import block_array, eye_array
+from scipy.sparse import block_array, diags_array, eye_array
+from scipy.sparse.linalg import lsmr
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.core.calls import is_stopped
-from randnla.core.scaling import column_norms, norm, unit_scale
+from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
 from randnla.eigen.inverted import Inverted
@@ -26,6 +27,7 @@ _EPS = 2.0**-52
 _TAU = 2.0**-40
 _NULL = 8 * _EPS  # Up to here, a value is too much rounding to tie its left vector to its right.
 _GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
+_HALFWAY, _OUT_OF_STEPS = 1e-9, 7  # a tolerance for LSMR, and its code for missing that
 _PATIENCE, _MAXITER = 30, 2000  # steps: before a smaller τ is thought of, and in all
 
 
@@ -83,6 +85,29 @@ def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
     allowed = rtol * s[0] + _GROWTH * _EPS
     converged = found.converged and bool(residuals(A, U, s, Vh).max() <= allowed)
     return Triplets(U, s, Vh, steps, converged)
+
+
+def with_null_vectors(
+    A: Sparse, U: Array, V: Array, is_null: Array, rng: Generator
+) -> tuple[Array, Array, Array] | None:
+    """Project some right vectors on the null space of A, and random ones on that of Aᴴ.
+
+    That takes least squares by plain iteration. Return ``None`` as soon as that fails.
+    """
+    lengths = np.sqrt(abs(A).power(2).sum(axis=0))
+    scales = ratio(1, lengths)
+    scaled = A @ diags_array(scales)
+    U, V = U.copy(), V.copy()
+    U[:, is_null] = standard_normal(rng, U[:, is_null].shape, A.dtype)
+    for j in np.repeat(np.flatnonzero(is_null), 2):  # Each round gains half the digits.
+        options = {"atol": _HALFWAY, "btol": _HALFWAY, "conlim": 0, "maxiter": 2 * len(V)}
+        x, x_stop = lsmr(scaled, A @ V[:, j], **options)[:2]
+        y, y_stop = lsmr(scaled, U[:, j], **options)[:2]
+        if _OUT_OF_STEPS in (x_stop, y_stop):
+            return None
+        V[:, j] -= scales * x
+        U[:, j] -= scaled @ y
+    return paired(A, U[:, ::-1], blocks.qr(V[:, ::-1])[0])
 
 
 def residuals(A: Sparse, U: Array, s: Array, Vh: Array) -> Array:

@@ -96,12 +96,12 @@ class EVDOnCrowding(Algorithm):
     rtol: float
 
     def __call__(self, A: Operator, k: int, *, tol: None, rng: RNGLike) -> EVDResult:
-        rng = as_generator(rng)
         with suppress(OutrunError), racing(Crowding(A, k)):
             return self.krylov(A, k, tol=tol, rng=rng)
-        chosen(ShiftInvert(rtol=self.rtol), A, CROWDED)
+        rng = as_generator(rng)
+        solver = chosen(ShiftInvert(rtol=self.rtol), A, CROWDED)
         with suppress(MemoryError):
-            return end_by_factors(Pencil(A, None, rng), int(k), self.which, self.rtol, rng)
+            return end_by_factors(Pencil(A, None, rng), int(k), self.which, solver, rng)
         return self.krylov(A, k, tol=tol, rng=rng)
 
 
@@ -113,12 +113,12 @@ class SVDOnCrowding(Algorithm):
     rtol: float
 
     def __call__(self, A: Operator, k: int, *, tol: None, rng: RNGLike) -> SVDResult:
-        rng, crowding = as_generator(rng), GramCrowding(A, k)
+        crowding = GramCrowding(A, k)
         with suppress(OutrunError), racing(crowding):
             return self.krylov(A, k, tol=tol, rng=rng)
         chosen(ShiftInvert(rtol=self.rtol), A, CROWDED)
         with suppress(MemoryError):
-            fit = _by_squaring(A, crowding, int(k), self.rtol, rng)
+            fit = _by_squaring(A, crowding, int(k), self.rtol, as_generator(rng))
             if fit is not None:
                 return fit
         return self.krylov(A, k, tol=tol, rng=rng)
@@ -128,10 +128,9 @@ def _by_squaring(
     A: Operator, crowding: GramCrowding, k: int, rtol: float, rng: Generator
 ) -> SVDResult | None:
     """Return the leading triplets, unless they span so much that squaring may have spoilt them."""
+    solver = ShiftInvert(rtol=RESIDUAL_SHARE * rtol)
     with supervised():
-        fit = end_by_factors(
-            Pencil(crowding.matrix, None, rng), k, "largest", RESIDUAL_SHARE * rtol, rng
-        )
+        fit = end_by_factors(Pencil(crowding.matrix, None, rng), k, "largest", solver, rng)
     U, s, Vh = projected_svd(crowding.tall @ fit.V, fit.V)
     # The residual of a triplet is that of its square over σ, and the spread is of squares too.
     if not is_stopped() and (not fit.converged or s[-1] < 2 * RESIDUAL_SHARE * s[0]):

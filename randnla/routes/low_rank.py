@@ -14,8 +14,8 @@ from randnla.core.calls import is_stopped
 from randnla.core.checks import check_target
 from randnla.core.types import Array, RNGLike, eps, in_double
 from randnla.lowrank.krylov.evd import KrylovEVD
-from randnla.lowrank.krylov.search import ROUNDING
-from randnla.lowrank.krylov.svd import KrylovSVD, for_values
+from randnla.lowrank.krylov.search import ROUNDING, values_only
+from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.principal.gram_svd import GramSVD
 from randnla.lowrank.results import SVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
@@ -78,9 +78,7 @@ def svd_route(
 def leading_svd_route(A: Operator, k: int | None, tol: float | None, rtol: float) -> Route:
     """Choose as `svd_route` does. A sparse A may be factored, if its leading values are crowded."""
     route = svd_route(Ungraded, A, k, tol, rtol)
-    if tol is None and sparse_entries(A) is not None:
-        return SVDOnCrowding(route, rtol)
-    return route
+    return SVDOnCrowding(route, rtol) if tol is None else route
 
 
 def eigh_route(
@@ -104,7 +102,7 @@ def eigh_route(
         route = OnStall(route, Because(STALLED, direct))
     if tol is not None:
         return route
-    if sparse_entries(A) is not None and n > MANY * cap:
+    if n > MANY * cap:
         end = "largest" if psd and which == "magnitude" else which
         route = EVDOnCrowding(route, end, krylov.rtol)
     if which != "magnitude" and not A.medium.is_slow:
@@ -142,7 +140,8 @@ class RankCount(Algorithm):
         def values(k: int, rtol: float) -> tuple[Array, float, bool]:
             algorithm = choose_svd(A, min(2 * k + _SPARE_RANK, n), None, rtol)
             if isinstance(algorithm, KrylovSVD):
-                result = for_values(algorithm, A, k, rng)
+                with values_only():
+                    result = algorithm(A, k, rng=rng)
                 if not result.converged and _can_copy_for_svd(A) and not is_stopped():
                     return all_values(), 0.0, True
                 likely = least_rank(result.s, result.error, n, tol)

@@ -48,6 +48,7 @@ _LOBPCG_TIME = 1.5  # nanoseconds in a step's dense work, for each row and pair 
 LANCZOS_STEPS = 1000  # of blocks, that the small end may well take without a preconditioner
 _GRADED = 10  # From this spread of the diagonal, it is worth scaling by.
 _NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
+_FELT_MARGIN = 1e3  # by which ‖A‖ may exceed the entries that a vector meets, and still count
 _PENCIL_SQUARES = 6  # n×n arrays that `all_pairs` asks room for
 
 
@@ -73,9 +74,9 @@ class Unhidden(Algorithm):
     rtol: float
 
     def __call__(self, A: Operator, k: int, *, tol: None, rng: RNGLike) -> EVDResult:
-        rng = as_generator(rng)
         fit = self.route(A, k, tol=tol, rng=rng)
         if is_dwarfed(fit.w, A.frobenius_norm() or math.inf):
+            rng = as_generator(rng)
             return _unhidden(fit, Pencil(A, None, rng), self.which, self.rtol, rng)
         return fit
 
@@ -90,7 +91,7 @@ class Semidefinite(Algorithm):
         fit = self.route(A, k, tol=tol, rng=rng)
         if fit.w.min() >= 0:
             return fit
-        return _semidefinite(fit, A, Pencil(A, None, as_generator(rng)).size)
+        return _semidefinite(fit, A, Pencil(A, None, as_generator(rng)))
 
 
 @frozen(kw_only=True)
@@ -116,7 +117,7 @@ class PencilRoute(Algorithm):
         else:
             solver = LOBPCG(preconditioner=as_preconditioner(self.M), rtol=self.rtol)
             fit = solve_pencil(chosen(solver, A, "M is given"), pencil, k, rng)
-        return _semidefinite(fit, A, pencil.size) if self.psd else fit
+        return _semidefinite(fit, A, pencil) if self.psd else fit
 
     def _unaided(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         A, n, which, sigma, rtol = pencil.given, pencil.n, self.which, self.sigma, self.rtol
@@ -188,7 +189,9 @@ def _unhidden(fit: EVDResult, pencil: Pencil, which: str, rtol: float, rng: Gene
     return amended(fit, converged=False)
 
 
-def _semidefinite(fit: EVDResult, A: Operator, size: float) -> EVDResult:
+def _semidefinite(fit: EVDResult, A: Operator, pencil: Pencil) -> EVDResult:
+    # A penalty on other rows is no excuse for a negative value.
+    size = min(pencil.size, _FELT_MARGIN * pencil.sizes_along(fit.V).max())
     check_semidefinite(fit.w, A, size)
     return amended(fit, w=np.maximum(fit.w, 0))
 

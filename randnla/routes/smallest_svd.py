@@ -14,27 +14,29 @@ from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
-from randnla.core.streams import standard_normal
-from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
+from randnla.core.types import Sparse, eps, in_double, real_dtype
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.shift_invert import ShiftInvert
-from randnla.eigen.smallest_svd import Triplets, bordered, by_bordering, paired, residuals
+from randnla.eigen.smallest_svd import (
+    Triplets,
+    bordered,
+    by_bordering,
+    residuals,
+    with_null_vectors,
+)
 from randnla.leastsquares.sparse_gram import squaring_work
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.lowrank.results import SVDResult, svd_result
 from randnla.lowrank.spectral.svd import DirectSVD
-from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.operators.convert import as_operator
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.widened import widened
 from randnla.preconditioning import costs
 from randnla.preconditioning.fill import estimate_fill
 from randnla.routes.base import chosen
 from randnla.routes.costs import has_room
-from randnla.routes.least_squares import lstsq_route
 from randnla.routes.small_end import LANCZOS_STEPS, MANY, preconditioned
 
 _SMALL_SVD = 4e9  # mn², for which LAPACK takes a fraction of a second
@@ -129,7 +131,7 @@ def _by_squaring(S: Sparse, k: int, rtol: float, rng: Generator) -> _Found | Non
     is_lost = rtol * s**2 <= blur
     # Least squares mends a lost value if it is zero. Cheap factors mend it whatever it is.
     if fit.converged and is_lost.any() and not is_bordering_cheap:
-        U, s, Vh = _with_null_vectors(S, U, Vh.conj().T, is_lost, rng)
+        U, s, Vh = with_null_vectors(S, U, Vh.conj().T, is_lost, rng) or (U, s, Vh)
 
     rounding = ROUNDING * eps(S.dtype) * math.sqrt(pencil.size)
     floors = np.maximum(rounding, ratio(blur, s) * ~is_lost)
@@ -137,20 +139,6 @@ def _by_squaring(S: Sparse, k: int, rtol: float, rng: Generator) -> _Found | Non
     is_kept &= ~is_lost | (column_norms(S @ Vh.conj().T) <= rounding)
     converged = fit.converged and bool(is_kept.all())
     return _Found(Triplets(U, s, Vh, fit.iterations, converged), fit.algorithm)
-
-
-def _with_null_vectors(
-    S: Sparse, U: Array, V: Array, is_lost: Array, rng: Generator
-) -> tuple[Array, Array, Array]:
-    """Project the lost right vectors on the null space of S, and random ones on that of Sᴴ."""
-    A, lost = as_operator(S), int(is_lost.sum())
-    Z = standard_normal(rng, (S.shape[0], lost), S.dtype)
-    sides = np.hstack([S @ V[:, is_lost], Z])
-    solve = lstsq_route(A, sides, 0.0, None)
-    X = solve(A, sides, mu=0.0, x0=None, tol=None, maxiter=None, rng=rng).x
-    V = np.hstack([V[:, is_lost] - X[:, :lost], V[:, ~is_lost]])
-    U = np.hstack([Z - S @ X[:, lost:], U[:, ~is_lost]])
-    return paired(S, U, blocks.qr(V)[0])
 
 
 def _bordering_time(S: Sparse) -> float:

@@ -53,9 +53,8 @@ def test_tol_tightens_pca_and_a_number_of_iterations_fixes_its_work():
         fit = estimators.PCA(5, random_state=0, **options).fit(Z)
         return np.abs(fit.singular_values_ / truth - 1).max()
 
-    assert (
-        error(tol=1e-10) < 1e-10 < error() < 1e-3 < error(svd_solver="randomized", iterated_power=1)
-    )
+    assert error(tol=1e-13) < 1e-13 < error() < 1e-3
+    assert error(svd_solver="randomized", iterated_power=1) > 1e-3
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -61,11 +61,16 @@ def test_values_and_vectors_are_as_good_as_from_double(spaces, spectrum, dtype):
     assert ("GramSpace", 32) in spaces
 
 
-@pytest.mark.parametrize("spectrum", ["slow", "spiked", "clustered"])
+@pytest.mark.parametrize("spectrum", ["slow", "spiked"])
 def test_both_precisions_of_data_take_one_route(spaces, spectrum):
     for dtype in (np.float32, np.float64):
         rn.KrylovSVD()(with_spectrum(M, N, SPECTRA[spectrum], dtype), 12, rng=0)
     assert set(spaces) == {("GramSpace", 32)}
+
+
+def test_wanted_values_with_no_spread_end_in_double_precision(spaces):
+    rn.KrylovSVD()(with_spectrum(M, N, SPECTRA["clustered"]), 12, rng=0)
+    assert (spaces[0], spaces[-1]) == (("GramSpace", 32), ("GramSpace", 64))
 
 
 @pytest.mark.parametrize(

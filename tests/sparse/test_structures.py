@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator, eigsh
 
 import randnla as rn
+from randnla.eigen import inertia
 from randnla.routes import smallest_svd
 from tests.matrices import orthogonality_loss, public_matrix
-from tests.sparse.graphs import grid, grid_spectrum
+from tests.sparse.graphs import grid, grid_spectrum, random_graph
 from tests.sparse.structures import (
     CANTILEVER_ROOTS,
     EPS,
@@ -131,12 +132,54 @@ def test_lobpcg_finds_a_mode_that_its_preconditioner_ignores(seed, soft):
     assert fit.w == pytest.approx(np.linalg.eigvalsh(A.toarray())[:3], rel=1e-5, abs=1e-9)
 
 
-def test_lobpcg_does_not_claim_what_its_preconditioner_cannot_reach():
-    w = np.linspace(1, 5, 198)
-    A = sp.block_diag([1e12 * np.ones((2, 2)) + 0.5 * np.eye(2), sp.diags_array(w)])
-    M = sp.block_diag([np.ones((2, 2)) / 4e12, sp.diags_array(1 / w)])
+def test_lobpcg_does_not_claim_what_it_could_not_check(monkeypatch):
+    monkeypatch.setattr(inertia, "_LEAST_WEIGHT", 0)
     with pytest.warns(rn.ConvergenceWarning, match="missed no smaller"):
-        assert not rn.eigh(A, 2, which="smallest", M=M, rng=0).converged
+        assert not rn.LOBPCG(maxiter=100)(grid(9, 9) + sp.eye_array(81), 2, rng=0).converged
+
+
+@pytest.mark.parametrize("rank", [6, 12])
+def test_lobpcg_with_few_masses(rank):
+    A, B = held(grid(1, 300), [0], 1), sp.diags_array(1.0 * (np.arange(300) % 25 == 24))
+    B = B @ sp.diags_array(1.0 * (np.arange(300) < 25 * rank))
+    truth = 1 / np.linalg.eigvalsh(B @ np.linalg.inv(A.toarray()) @ B)[:-4:-1]
+    assert rn.LOBPCG()(A, 3, B=B, rng=0).w == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lobpcg_on_weights_over_many_decades(seed):
+    L = random_graph(200, 5, 7, seed)
+    fit = rn.LOBPCG(preconditioner=rn.ApproximateCholesky())(L, 13, rng=seed)
+    assert fit.w == pytest.approx(np.linalg.eigvalsh(L.toarray())[:13], rel=1e-5, abs=1e-7)
+
+
+def dimers(n, weak):
+    """A chain of alternating bonds, whose end states are exponentially close to zero."""
+    bonds = np.resize([weak, 1.0], n - 1)
+    return sp.diags_array([bonds, bonds], offsets=[-1, 1], format="csr")
+
+
+@pytest.mark.parametrize(("n", "weak", "sigma"), [(400, 0.5, 0), (400, 0.7, 0), (401, 0.2, 1e-3)])
+def test_a_shift_in_a_band_gap_with_states_inside_it(n, weak, sigma):
+    A = dimers(n, weak)
+    fit = rn.eigh(A, 5, sigma=sigma, rng=0)
+    truth = np.sort(np.abs(np.linalg.eigvalsh(A.toarray()) - sigma))[:5]
+    assert np.abs(fit.w - sigma) == pytest.approx(truth, abs=1e-9)
+    assert orthogonality_loss(fit.V) < 1e-13
+    assert fit.iterations < 200
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csr_array.toarray])
+@pytest.mark.parametrize("sigma", [-1e18, 1e18])
+def test_a_shift_far_outside_the_spectrum(form, sigma):
+    truth = grid_spectrum(18, 19)[:: -int(np.sign(sigma))][:3]
+    assert rn.eigh(form(grid(18, 19)), 3, sigma=sigma, rng=0).w == pytest.approx(truth, abs=1e-8)
+
+
+def test_a_penalty_does_not_make_a_buckled_structure_semidefinite():
+    A = held(grid(20, 20) - 0.5 * sp.eye_array(400), [0], 1e12)
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        rn.eigh(A, 3, which="smallest", psd=True, rng=0)
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])

@@ -129,7 +129,7 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
         tau = np.minimum.accumulate(reach[:k] + allowance)
         for sign in {"magnitude": (1, -1), "largest": (1,), "smallest": (-1,)}[self._which]:
             claim, room = self._claim(sign, tau)
-            slack = claim.level - (reach[-1] + claim.level) / 2 if is_steady else room
+            slack = (claim.level - np.min(sign * theta)) / 2 if is_steady else room
             if claim.coupling > max(slack, room) or not claim.suffices():
                 return False
             self._claims.append((claim, partial(self._signed_product, sign)))

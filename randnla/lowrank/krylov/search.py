@@ -50,6 +50,7 @@ _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its cert
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
 
 _may_give_up = ContextVar("may_give_up", default=False)
+_wants_vectors = ContextVar("wants_vectors", default=True)
 _patience: ContextVar[Callable[[int], bool] | None] = ContextVar("patience", default=None)
 
 Space = TypeVar("Space", bound=KrylovSpace)
@@ -82,6 +83,16 @@ def racing(is_outrun: Callable[[int], bool] | None) -> Iterator[None]:
         yield
     finally:
         _patience.reset(token)
+
+
+@contextmanager
+def values_only() -> Iterator[None]:
+    """Have a search stop once each value is within `rtol`, for a caller who drops the vectors."""
+    token = _wants_vectors.set(False)
+    try:
+        yield
+    finally:
+        _wants_vectors.reset(token)
 
 
 class Spread(NamedTuple):
@@ -274,6 +285,8 @@ class KrylovSearch(ABC, Generic[Space]):
         """Return the norm of the residual of each Ritz pair."""
 
     def _spread(self) -> Spread:
+        if not _wants_vectors.get():
+            return Spread(math.inf, math.inf)
         values = self._ranked_values()
         k = min(self._rank or self._cap, len(values))
         spread = Spread.of(values, self._residuals(), k)

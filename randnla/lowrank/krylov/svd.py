@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.orthogonalization import unmultiplied_qr
@@ -18,7 +17,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, Spread, residual_share
+from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, residual_share
 from randnla.lowrank.krylov.space import GramSpace, SingularSpace, TwoSidedSpace, projected_svd
 from randnla.lowrank.results import SVDResult, svd_result
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate
@@ -262,19 +261,6 @@ class _Search(KrylovSearch[SingularSpace]):
         tail = self._ritz.s[k:]
         tail = tail[tail > self._space.noise(self._ritz.s)]
         return math.sqrt(2 * self._settings.rtol) * norm(tail)
-
-
-def for_values(settings: KrylovSVD, A: Operator, k: int, rng: Generator) -> SVDResult:
-    """Search as `settings` would, until each value is within `rtol`, whatever the vectors."""
-    search = _ValueSearch(settings, A, k, None, rng)
-    search.run()
-    return search.result()
-
-
-class _ValueSearch(_Search):
-    @override
-    def _spread(self) -> Spread:
-        return Spread(math.inf, math.inf)
 
 
 class _Exact(NamedTuple):
