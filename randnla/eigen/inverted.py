@@ -20,7 +20,7 @@ from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.hermitian import SelfAdjoint
 
-_BLOCK = 8  # pairs that are sought at first, if one is at the shift itself
+_GROWTH = 8  # times as many as have been found: pairs to seek next, while some are at the shift
 _MARGIN = 2  # between the residuals that a search aims at, and those that are accepted
 
 
@@ -80,8 +80,8 @@ class Inverted(SelfAdjoint):
             wanted = k - self._X.width
             rounding, is_at_shift = self._probe(rng)
             rounding = min(rounding, finest)
-            if is_at_shift:  # Whatever else the search found would have to be found again.
-                wanted = min(wanted, max(_BLOCK, self._X.width))
+            if is_at_shift:  # Whatever else the search found might have to be found again.
+                wanted = min(wanted, max(1, _GROWTH * self._X.width))
             tolerance = partial(self._aims, rounding=rounding)
             pairs = dominant_pairs(settings, self, wanted, tolerance, rng)
             steps += pairs.steps
