@@ -502,7 +502,7 @@ def _logdet(S):
 
 
 @case("logdet, small", 200, None, **_both("DirectLogdet"))
-@case("logdet, large", 3001, None, dense="SLQ", sparse="DirectLogdet", cost=50, chance=0.05)
+@case("logdet, large", 3001, None, **_both("DirectLogdet", cost=50))
 @case("logdet, budget", 3001, 300, dense="SLQ", sparse=None, cost=50, chance=0.05)
 @case("logdet, long", 20_001, None, dense=None, sparse="DirectLogdet", cost=30, chance=0.05)
 def _(draw, n, matvecs):

@@ -88,16 +88,32 @@ def _are_certified(values, truth, rtol=1e-3):
     return bool((np.abs(values - truth) <= np.maximum(rtol * np.abs(truth), rounding)).all())
 
 
+def _are_small(residuals, truth):
+    spread = truth[0] - truth[residuals.shape[1]]
+    largest = np.linalg.norm(residuals / truth[0], axis=0).max()
+    return bool(largest <= max(1e-4 * spread / truth[0], 32 * EPS))
+
+
 @promise("svd")
 def _(kind):
     truth = np.linalg.svdvals(A := kind.tall(150, 90))
-    return lambda seed: _are_certified(rn.svd(implicit(A), 1 + seed % 16, rng=seed).s, truth)
+
+    def holds(seed):
+        U, s, Vh = rn.svd(implicit(A), 1 + seed % 16, rng=seed)
+        return _are_certified(s, truth) and _are_small(A.T @ U - Vh.T * s, truth)
+
+    return holds
 
 
 @promise("eigh")
 def _(kind):
     truth = np.linalg.eigvalsh(A := kind.definite(100))[::-1]
-    return lambda seed: _are_certified(rn.eigh(implicit(A), 1 + seed % 16, rng=seed).w, truth)
+
+    def holds(seed):
+        w, V = rn.eigh(implicit(A), 1 + seed % 16, rng=seed)
+        return _are_certified(w, truth) and _are_small(A @ V - V * w, truth)
+
+    return holds
 
 
 @promise("pca")
