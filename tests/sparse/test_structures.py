@@ -162,7 +162,7 @@ def dimers(n, weak):
 @pytest.mark.parametrize(("n", "weak", "sigma"), [(400, 0.5, 0), (400, 0.7, 0), (401, 0.2, 1e-3)])
 def test_a_shift_in_a_band_gap_with_states_inside_it(n, weak, sigma):
     A = dimers(n, weak)
-    fit = rn.eigh(A, 5, sigma=sigma, rng=0)
+    fit = rn.eigh(A, 5, sigma=sigma, rtol=1e-9, rng=0)
     truth = np.sort(np.abs(np.linalg.eigvalsh(A.toarray()) - sigma))[:5]
     assert np.abs(fit.w - sigma) == pytest.approx(truth, abs=1e-9)
     assert orthogonality_loss(fit.V) < 1e-13
@@ -219,7 +219,8 @@ def test_a_table_with_a_repeated_column(scale, monkeypatch):
 def test_singular_values_just_above_rounding(least, monkeypatch):
     monkeypatch.setattr(smallest_svd, "_SMALL_SVD", 0)
     truth, rng = np.r_[least, np.linspace(0.1, 1, 300 - len(least))], np.random.default_rng(0)
-    turns = [sp.block_diag(np.linalg.qr(rng.normal(size=(100, 3, 3))).Q, "csr") for _ in range(2)]
+    blocks = np.linalg.qr(rng.normal(size=(2, 100, 3, 3))).Q
+    turns = [sp.bsr_array((Q, range(100), range(101))).tocsr() for Q in blocks]
     A = turns[0] @ sp.diags_array(rng.permutation(truth)) @ turns[1]
     fit = rn.svd(A, 5, which="smallest", rng=0)
     assert type(fit.algorithm) is rn.ShiftInvert
