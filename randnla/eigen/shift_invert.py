@@ -40,9 +40,10 @@ class ShiftInvert(PencilSolver):
     """Block Lanczos on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
 
     It makes the promises of `KrylovEVD`, on values and vectors, and misses no value however often
-    it is repeated. But its allowance for rounding is a few eps of |x|ᴴ|A||x|, for each vector x,
-    and not of ‖A‖. So penalties, token masses and mixed units cost no accuracy. B may be singular.
-    The nearest value comes first. A matrix that is not sparse gets a sparse copy.
+    it is repeated. But its allowance for rounding is some eps of the entries that each vector
+    meets, ``|x|ᴴ|A||x|``, and not of ‖A‖. So penalties, token masses and mixed units cost no
+    accuracy. B may be singular. The nearest value comes first. A matrix that is not sparse gets a
+    sparse copy.
 
     Parameters
     ----------
