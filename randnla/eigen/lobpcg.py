@@ -106,10 +106,12 @@ class LOBPCG(PencilSolver):
 
     def _converge(self, search: "_Search", k: int, steps: int) -> tuple["_Search", int, float]:
         """Iterate. Return the search, the steps so far, and the worst `excess`."""
-        least = [np.inf]  # after each step
+        # The least so far, after each step. The excess also grows as the spread is seen to shrink.
+        least, residuals = [np.inf], [np.inf]
         while True:
-            has_paused = len(least) > _PAUSE and least[-1] > least[-_PAUSE] / 2
+            has_paused = len(residuals) > _PAUSE and residuals[-1] > residuals[-_PAUSE] / 2
             excess = search.excess(k, self.rtol, has_paused=has_paused)
+            residuals.append(min(search.residual(k), residuals[-1]))
             worst = float(excess[:k].max())
             least.append(min(worst, least[-1]))
             is_stalled = len(least) > _PATIENCE and least[-1] > least[-_PATIENCE] / 2
@@ -188,9 +190,13 @@ class _Search:
         for_vectors = RESIDUAL_SHARE * rtol * self._spread
         return np.asarray(np.maximum(np.minimum(for_values, for_vectors), rounding))
 
+    def residual(self, k: int) -> float:
+        """Return the largest of the last residuals of the wanted pairs."""
+        return float(self._sizes[:k].max())
+
     def is_near_rounding(self, k: int) -> bool:
         """Tell whether the last residuals of the wanted pairs were."""
-        return bool(self._sizes[:k].max() < _NEAR_ROUNDING * self._rounding)
+        return bool(self.residual(k) < _NEAR_ROUNDING * self._rounding)
 
     def verdict(self, k: int, rtol: float, steps: int, rng: Generator) -> Verdict:
         """Check that no eigenvalue outside the block spoils the k-th value, or the spread."""

@@ -153,6 +153,18 @@ def test_lobpcg_on_weights_over_many_decades(seed):
     assert fit.w == pytest.approx(np.linalg.eigvalsh(L.toarray())[:13], rel=1e-5, abs=1e-7)
 
 
+def test_lobpcg_polishes_null_vectors_for_as_long_as_they_improve():
+    """Those that pause on the way may stop at the root of rounding."""
+    residuals = []
+    for seed in range(6):
+        bodies = np.random.default_rng(seed).standard_normal((15, 14, 20))  # of nullity six
+        K = sp.block_diag([sp.csr_array(E.T @ E) for E in bodies], "csr")
+        V = rn.LOBPCG()(K, 3, rng=0).V
+        residuals.append(np.linalg.norm(K @ V, axis=0).max() / abs(K).sum(axis=1).max())
+    assert min(residuals) < 32 * EPS
+    assert max(residuals) < (32 * EPS) ** 0.5
+
+
 def dimers(n, weak):
     """A chain of alternating bonds, whose end states are exponentially close to zero."""
     bonds = np.resize([weak, 1.0], n - 1)
