@@ -51,6 +51,7 @@ from randnla.functions.least_squares import lstsq, ridge_path, saddle
 from randnla.functions.leverage import coherence, leverage_scores
 from randnla.functions.low_rank import eigh, numerical_rank, pca, svd
 from randnla.functions.norms import cond, norm
+from randnla.functions.planning import Explanation, PlanStep, explain
 from randnla.functions.quadratics import solve_psd
 from randnla.functions.skeletons import column_id, cur, row_id
 from randnla.functions.systems import solve
@@ -263,6 +264,7 @@ __all__ = [
     "Event",
     "ExactLeverage",
     "ExactRidgeLeverage",
+    "Explanation",
     "Factorization",
     "FrobeniusNorm",
     "Gaussian",
@@ -325,6 +327,7 @@ __all__ = [
     "PivotedQRPreconditioner",
     "PivotedQRResult",
     "Pivoting",
+    "PlanStep",
     "Polynomial",
     "PowerLeverage",
     "PowerURV",
@@ -426,6 +429,7 @@ __all__ = [
     "distortion",
     "effective_distortion",
     "eigh",
+    "explain",
     "leave_one_out_error",
     "leverage_scores",
     "literal",

@@ -20,6 +20,7 @@ class Run:
         self.is_stopped = False
         self.account = Account()
         self.medium: Any = None  # that of the first matrix, which has a say in the result
+        self.trial: Any = None  # the `Trial` of the step that a plan is running
         self.memo: dict[Any, Any] | None = {}
 
 

@@ -10,7 +10,7 @@ from types import FrameType
 from randnla.core.calls import is_stopped
 from randnla.core.homes import public
 
-_supervised = ContextVar("supervised", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @public
@@ -19,20 +19,39 @@ class ConvergenceWarning(UserWarning):
 
 
 @contextmanager
-def supervised() -> Iterator[None]:
-    """Silence the components called inside: their driver judges the outcome, and warns once."""
-    token = _supervised.set(True)
+def supervised() -> Iterator[list[str]]:
+    """Collect the warnings of what is called inside, in place of issuing them.
+
+    Every built-in's call does so, and passes on the last unless its own result has converged. So
+    a driver needs this only where its result does not tell.
+    """
+    warnings: list[str] = []
+    token = _held.set(warnings)
+    try:
+        yield warnings
+    finally:
+        _held.reset(token)
+
+
+@contextmanager
+def unsupervised() -> Iterator[None]:
+    """Let the user's own code be heard, if it calls the library in the middle of a run."""
+    token = _held.set(None)
     try:
         yield
     finally:
-        _supervised.reset(token)
+        _held.reset(token)
 
 
 def warn_unconverged(message: str) -> None:
-    """Issue a `ConvergenceWarning`, unless a driver is to judge."""
-    if _supervised.get() or is_stopped():  # A run that was stopped warns of that, at its end.
+    """Issue a `ConvergenceWarning`, or leave it with the driver that is to judge."""
+    if is_stopped():  # A run that was stopped warns of that, at its end.
         return
-    warn(message, ConvergenceWarning)
+    held = _held.get()
+    if held is None:
+        warn(message, ConvergenceWarning)
+    else:
+        held.append(message)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import field, frozen
 
 from randnla.core.calls import Call, Run, current
-from randnla.core.errors import warn_unconverged
+from randnla.core.errors import supervised, unsupervised, warn_unconverged
 from randnla.core.homes import public
 from randnla.core.remote import RemoteBlock
 from randnla.core.repairs import keeping_promises, recording
@@ -137,12 +137,32 @@ def observed(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     is_method = "." in call.__qualname__.rpartition("<locals>.")[2]
     is_one_line = str(call.__module__).startswith("randnla.functions.")
     run_call = keeping_promises(call) if is_one_line else call
+    if str(call.__module__).startswith("randnla."):
+        run_call = _warning_once(run_call)
 
     @wraps(call)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
         return _observed_as(args[0] if is_method else wrapper, partial(run_call, *args, **kwargs))
 
     return wrapper
+
+
+def _warning_once(call: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Have a built-in speak for its components: once, and not at all if it has converged."""
+
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        with supervised() as warnings:
+            result = call(*args, **kwargs)
+        if warnings and not _has_converged(result):
+            warn_unconverged(warnings[-1])
+        return result
+
+    return wrapper
+
+
+def _has_converged(result: Any) -> bool:
+    results = result if isinstance(result, ResultSeries) else [result]
+    return all(getattr(one, "converged", False) for one in results)
 
 
 def as_one_call(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
@@ -228,7 +248,8 @@ def _send(this: Call, kind: Any, **details: Any) -> None:
     event = Event(algorithm=this.algorithm, kind=kind, depth=this.depth, step=this.steps, **details)
     tokens = _callbacks.set(()), current.set(None)  # A callback may call the library itself.
     try:
-        answers = [callback(event) for callback in callbacks]
+        with unsupervised():
+            answers = [callback(event) for callback in callbacks]
     finally:
         _callbacks.reset(tokens[0])
         current.reset(tokens[1])

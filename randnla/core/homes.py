@@ -41,6 +41,7 @@ _NAMES = {
     "functions.leverage": "coherence leverage_scores",
     "functions.low_rank": "eigh numerical_rank pca svd",
     "functions.norms": "cond norm",
+    "functions.planning": "Explanation PlanStep explain",
     "functions.quadratics": "solve_psd",
     "functions.skeletons": "column_id cur row_id",
     "functions.systems": "solve",

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from randnla.core.budget import give_way
 from randnla.core.calls import current
 from randnla.core.results import amended
 
@@ -99,8 +100,12 @@ def require_repair(fault: str, remedy: str) -> None:
         raise np.linalg.LinAlgError(f"{fault}, and repairs are off; otherwise {remedy}")
 
 
-def fall_back(fault: str, fallback: Answer) -> Answer:
-    """Put a fallback on the record, and return it."""
+def fall_back(fault: str, fallback: Answer, *, of: object = None) -> Answer:
+    """Put a fallback on the record, and return it. In a plan, the next step stands in for it.
+
+    `of` is the algorithm that has failed, if a plan may hold that.
+    """
+    give_way(of, fault)
     require_repair(fault, f"{type(fallback).__name__} took over")
     return fallback
 

@@ -12,7 +12,6 @@ import numpy as np
 from attrs import evolve
 
 from randnla.core.calls import is_stopped
-from randnla.core.errors import supervised
 from randnla.core.repairs import may_repair, repair
 from randnla.core.results import amended, fields_of
 from randnla.core.scaling import ratio, unit_scale
@@ -35,8 +34,7 @@ def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSq
         return solve(problem)
     if not problem.system.is_wide or problem.maxiter is not None:
         return _with_rows_alike(solve(problem), problem, afresh)
-    with supervised():
-        fit = solve(problem)
+    fit = solve(problem)
     if fit.converged or is_stopped():
         return fit
     # What the short rows need of x may be so large that its rounding errors ruin the long ones.
@@ -72,8 +70,7 @@ def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) ->
     for w, changed in _weightings(sizes, is_consistent.any()):
         left = None if problem.maxiter is None else problem.maxiter - fit.iterations
         alike, wb = evolve(problem.system, data=scaled(A, rows=w)), w[:, None] * b
-        with supervised():
-            other = solve(Problem.on(alike, problem.shaped(wb), problem.tol, left))
+        other = solve(Problem.on(alike, problem.shaped(wb), problem.tol, left))
         residuals, misses = _misses(A, y := other.x.reshape(n, -1), b, tol, changed)
         wins = is_open & ~misses & (residuals <= most) & other.converged
         if wins.any():

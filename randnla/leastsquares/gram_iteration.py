@@ -23,7 +23,7 @@ from randnla.preconditioning.fill import estimate_fill
 
 MOST_STEPS = 3000
 _FACTORED_STEPS = 12  # If exact factors need more, their pivots are noise.
-_SLIGHT_TIME = 5e6  # nanoseconds, of factors that are made without a trial
+_SLIGHT_TIME = 0.005  # seconds, of factors that are made without a trial
 _MOST_ALONE = 128  # steps, beyond which a few slow modes are the likely cause
 _BLOCK = 8  # So many columns cost three times as much as one, and find those modes far sooner.
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from randnla.classical.normal_cg import real_dots
 from randnla.core.calls import is_stopped
-from randnla.core.errors import supervised
 from randnla.core.events import report
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps, with_precision
@@ -136,8 +135,7 @@ class Refinement:
         request = Request(self.state, column_norms(self.state.w), self._target(), 0.0, budget)
         dx, steps = 0 * self.state.x, 0
         if is_needed := bool((request.distance > request.target).any()):
-            with supervised():
-                dx, steps = corrector(self, request)
+            dx, steps = corrector(self, request)
         x, system = blocks.add(self.state.x, dx), self.estimator.system
         return self.problem.unchecked(
             algorithm, system, x, self.estimator.rank, steps, not is_needed or steps < budget
@@ -233,7 +231,7 @@ class Refinement:
             return
         self._offer()
         noise = 0.0 if to_target else _SOLVE_NOISE * eps(self.b.dtype) * estimator.condition
-        with supervised(), quiet_blas(estimator.system.data.stored_entries):
+        with quiet_blas(estimator.system.data.stored_entries):
             dx, steps = corrector(self, Request(state, distance, target, noise, budget))
             self._move_to(estimator.advance(self.state, dx, self.b, self.c))
         self.iterations += steps

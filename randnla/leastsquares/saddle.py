@@ -14,7 +14,7 @@ from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_maxiter, check_vectors
-from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.errors import warn_unconverged
 from randnla.core.events import as_one_call, observed
 from randnla.core.fields import component, real
 from randnla.core.homes import public
@@ -179,8 +179,7 @@ class _SketchedSaddle(SaddleSolver):
     ) -> SaddleResult:
         (b, c), maxiter = _check_sides(A, b, c), check_maxiter(maxiter)
         solve = self._solve_wide if embedding.system.is_wide else self._solve_tall
-        with supervised():
-            x, y, fits = solve(embedding, b, c, check_start(x0, c.shape, c.dtype), tol, maxiter)
+        x, y, fits = solve(embedding, b, c, check_start(x0, c.shape, c.dtype), tol, maxiter)
         error = np.max([fit.backward_error for fit in fits], axis=0)
         if not (converged := all(fit.converged for fit in fits)):
             warn_unconverged(

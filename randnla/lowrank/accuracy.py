@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from randnla.core.checks import check_target
-from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.types import Array, DType, eps
@@ -144,8 +144,7 @@ def tighten(
     """
     inner, floor = None if tol is None else tol / 2, _FINEST * eps(A.dtype)
     while True:
-        with supervised():
-            answer, truncation = attempt(inner)
+        answer, truncation = attempt(inner)
         if (
             inner is None
             or not tol

@@ -17,13 +17,13 @@ _SQUARES = 16  # times s²: the entries of the last fronts
 _LEVELS = 3  # times log₂ s: the entries that a row has elsewhere
 
 _HELD = 6  # numbers for each entry of a triangle: two factors, their indices, and a copy
-# Nanoseconds on one core, for a multiplication, an entry of a triangle, and a row.
-_MULTIPLICATION, _ENTRY, _ROW = 0.3, 100, 500
+# Seconds on one core, for a multiplication, an entry of a triangle, and a row.
+_MULTIPLICATION, _ENTRY, _ROW = 0.3e-9, 100e-9, 500e-9
 _PIVOTING = 2  # Pivots off the diagonal cost this much more.
 
 
 class Fill(NamedTuple):
-    """About the size of a triangular factor, and the nanoseconds that it takes to make.
+    """About the size of a triangular factor, and the seconds that it takes to make.
 
     The time is infinite if the factors might not fit in memory, or SuperLU cannot count them.
     """

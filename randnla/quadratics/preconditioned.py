@@ -12,7 +12,6 @@ from typing_extensions import override
 from randnla.classical.pcg import PCG, PSDSolver
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real, check_tolerance, check_vectors
-from randnla.core.errors import supervised
 from randnla.core.events import as_one_call, observed
 from randnla.core.fields import component
 from randnla.core.results import amended
@@ -222,8 +221,7 @@ class DefiniteSystem:
         """Give `solve` the part of h that is in the range, and warn if the rest matters."""
         if self.null is None or (outside := _share(self.null, h)) <= _slack(self.null, h, tol):
             return solve(h)
-        with supervised():
-            fit = solve(self.null.removed_from(h))
+        fit = solve(self.null.removed_from(h))
         advice = (
             f"G is singular, and {outside:.1e} of h is outside its range, so x only minimises "
             "the residual. For a Laplacian, h must sum to zero on each component."
@@ -294,8 +292,7 @@ def run_solver(
     maxiter: int,
 ) -> tuple[Array, int]:
     """Run any solver on columns, flat if the user's were. Return checked columns, and the steps."""
-    with supervised():
-        iterate = solver(F, g[:, 0] if is_flat else g, M=M, tol=tol, maxiter=maxiter)
+    iterate = solver(F, g[:, 0] if is_flat else g, M=M, tol=tol, maxiter=maxiter)
     z = check_vectors(iterate.x, "the result of solver", len(g), F)
     return z.reshape(g.shape), int(iterate.iterations)
 

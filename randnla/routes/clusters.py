@@ -33,7 +33,7 @@ from randnla.routes.base import Route, chosen
 
 CROWDED = "its factors cost less than the steps that Lanczos has taken"
 _BLOCK = 8  # vectors in a step
-_BASIS_TIME = 400  # nanoseconds for each row, in which a step orthogonalises them
+_BASIS_TIME = 400e-9  # seconds for each row, in which a step orthogonalises them
 _INVERTED_STEPS = 30  # that the search by factors takes, its certificate included
 _FEWEST_STEPS = 60  # after which the fill is worth estimating
 

@@ -38,8 +38,8 @@ _FIRST_PROBES, _MOST_PROBES = 48, 256  # The leading directions are among the fi
 _LEAST_STEPS = 16
 
 _SVD_COND_WORK = 4e8  # mn², up to which LAPACK's singular values beat factors and Lanczos
-_DENSE_TIME = 0.02  # nanoseconds for a flop of a dense factorisation
-_SQUARING_TIME = 10  # nanoseconds for a product of two entries in a sparse AᴴA
+_DENSE_TIME = 2e-11  # seconds for a flop of a dense factorisation
+_SQUARING_TIME = 10e-9  # seconds for a product of two entries in a sparse AᴴA
 _SOLVES = 100  # vectors that Lanczos on an inverse usually takes
 # A step of bidiagonalisation takes as long as three of CG, and a trial gets a quarter of the time.
 _TRIAL_STEP = 12
@@ -131,7 +131,7 @@ def _factors(A: Operator, by: partial[ConditionNumber]) -> tuple[Route | None, f
 
 
 def _sparse_time(S: Sparse, dense_time: float) -> float:
-    """Estimate the nanoseconds to factor S, or SᴴS if it is tall, and to solve with the factors."""
+    """Estimate the seconds to factor S, or SᴴS if it is tall, and to solve with the factors."""
     (m, n), squaring = S.shape, 0.0
     if m > n:
         squaring = _SQUARING_TIME * squaring_work(S)

@@ -44,7 +44,7 @@ from randnla.routes.sparse_psd import suits_elimination
 _SMALL = 300  # the order up to which LAPACK takes milliseconds
 MANY = 10  # LAPACK also wins for over one in so many of the pairs.
 _LOBPCG_STEPS = 60  # with randomized elimination
-_LOBPCG_TIME = 1.5  # nanoseconds in a step's dense work, for each row and pair of vectors
+_LOBPCG_TIME = 1.5e-9  # seconds in a step's dense work, for each row and pair of vectors
 LANCZOS_STEPS = 1000  # of blocks, that the small end may well take without a preconditioner
 _GRADED = 10  # From this spread of the diagonal, it is worth scaling by.
 _NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant

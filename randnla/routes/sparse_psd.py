@@ -34,7 +34,7 @@ from randnla.routes.base import Fault, chosen
 _FEW_SIDES = 4  # For so few, randomized elimination beats SuperLU on any large graph.
 _FILL_STEPS = 200  # that take about twice as long as `estimate_fill`
 _MOST_ELIMINATED_STEPS = 500  # The theory has failed if PCG needs more.
-_DENSE_FLOP, _DENSE_ENTRY = 0.02, 30  # nanoseconds
+_DENSE_FLOP, _DENSE_ENTRY = 2e-11, 30e-9  # seconds
 _DENSE_COPIES = 4
 
 

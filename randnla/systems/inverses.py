@@ -31,7 +31,7 @@ from randnla.preconditioning.superlu import SparseLU
 Solve = Callable[[Array], Array]
 
 _MOST_GROWTH = 1e4  # Partial pivoting stays far below this, but for contrived matrices.
-_DENSE_TIME = 0.01  # nanoseconds over n³, for a dense Cholesky factor and the solves with it
+_DENSE_TIME = 1e-11  # seconds over n³, for a dense Cholesky factor and the solves with it
 
 
 class Inverse(Operator):

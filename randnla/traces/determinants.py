@@ -21,7 +21,7 @@ from randnla.preconditioning.superlu import SparseLU
 from randnla.traces.matrix_function import Unresolved
 
 _PROBES = 16
-_FLOP_TIME = 0.025  # nanoseconds, in LAPACK
+_FLOP_TIME = 0.025e-9  # seconds, in LAPACK
 _SWEEPS = 100  # of balancing, where one is not enough
 _JOLT = 8  # units of rounding by which the entries are moved, to see what that does
 _NOISE = 0.25  # If that moves the logarithm so far, some pivot is only rounding error.

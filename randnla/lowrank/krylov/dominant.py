@@ -7,7 +7,6 @@ import numpy as np
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.core.errors import supervised
 from randnla.core.types import Array
 from randnla.lowrank.krylov.evd import HermitianSearch, KrylovEVD
 from randnla.operators.base import Operator
@@ -37,10 +36,9 @@ class DominantPairs(NamedTuple):
 def dominant_pairs(
     settings: KrylovEVD, A: Operator, k: int, tolerance: Tolerance, rng: Generator
 ) -> DominantPairs:
-    """Search as `settings` would, in silence. No allowance is taken to be below 32 eps of ‖A‖."""
+    """Search as `settings` would. No allowance is taken to be below 32 eps of ‖A‖."""
     search = _Search(settings, A, k, tolerance, rng)
-    with supervised():
-        search.run()
+    search.run()
     return search.pairs()
 
 

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import as_array, check_finite, check_rank, check_real, count_axes
-from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.errors import warn_unconverged
 from randnla.core.events import exported, observed
 from randnla.core.fields import component, flag
 from randnla.core.foreign import is_out_of_reach
@@ -115,8 +115,7 @@ class PrincipalComponents(Algorithm):
     ) -> PCAResult:
         X, rng = as_operator(X, name="X"), as_generator(rng)
         tol = variance_tolerance(k, variance, X)
-        with supervised():
-            centre, norms, s, Vh, total, diagnostics, project = self._axes(X, k, tol, rng)
+        centre, norms, s, Vh, total, diagnostics, project = self._axes(X, k, tol, rng)
         project = project or (lambda: Centered(X, centre, norms) @ Vh.conj().T)
         shares = (s / (total or 1)) ** 2
         if not diagnostics["converged"]:

@@ -7,7 +7,6 @@ from typing_extensions import override
 from randnla.classical.pivoting import QRCP, Pivoting
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
-from randnla.core.errors import supervised
 from randnla.core.events import observed
 from randnla.core.fields import component
 from randnla.core.results import with_numpy
@@ -147,8 +146,7 @@ def _column_id(
 ) -> tuple[Array, Array, Truncation, int]:
     """Call any implementation; return X, J, their error and the number of iterations."""
     tol = check_target(k, tol, A)[1]
-    with supervised():
-        result = column_id(A, k, tol=tol, rng=rng)
+    result = column_id(A, k, tol=tol, rng=rng)
     X, J = adopt_id(result, A)
     if not isinstance(result, ColumnIDResult):
         return X, J, Truncation.whole(error_estimator(result, A, tol, rng), A.columns(J), X, tol), 0

@@ -10,7 +10,6 @@ from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
-from randnla.core.errors import supervised
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag
 from randnla.core.memory import require_memory
@@ -80,8 +79,7 @@ class QBEVD(EVDecomposer):
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
         cap, tol = check_target(k, tol, A)
-        with supervised():
-            qb = self.qb(A, k and min(cap + self.s, *A.shape), tol=tol and tol / 2, rng=rng)
+        qb = self.qb(A, k and min(cap + self.s, *A.shape), tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         w, W = small_evd(B @ Q)
         V, steps = blocks.times(Q, W), getattr(qb, "iterations", 0)

@@ -10,7 +10,6 @@ from typing_extensions import override
 from randnla.classical.dense_svd import direct_rounding, small_svd, wide_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
-from randnla.core.errors import supervised
 from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
@@ -95,8 +94,7 @@ class QBSVD(SVDecomposer):
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
         cap, tol = check_target(k, tol, A)
-        with supervised():
-            qb = self.qb(A, None if k is None else min(cap + self.s, *A.shape), tol=tol, rng=rng)
+        qb = self.qb(A, None if k is None else min(cap + self.s, *A.shape), tol=tol, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         W, s, Vh = wide_svd(B)
         U, steps = blocks.times(Q, W[:, :cap]), getattr(qb, "iterations", 0)

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from typing_extensions import override
 
 from randnla.core.checks import as_numeric, screened
+from randnla.core.errors import unsupervised
 from randnla.core.types import Array, working_dtype
 from randnla.operators.base import Operator
 
@@ -35,6 +36,7 @@ class MatrixFreeOperator(Operator):
                 "an rmatvec (the same function as matvec if it is Hermitian), or pass an array"
             ) from error
 
+    @unsupervised()
     def _evaluate(self, X: Array, *, adjoint: bool) -> Array:
         if X.dtype.kind == "c" and self.dtype.kind != "c":
             real, imaginary = (self._evaluate(part, adjoint=adjoint) for part in (X.real, X.imag))

@@ -1,0 +1,107 @@
+"""What an algorithm may spend while a plan has another method behind it.
+
+An iteration says what each step costs, and how far it still has to go. It need not know whether
+anyone is counting: outside a plan, and in a plan's last step, these calls do nothing.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from randnla.core.calls import current
+
+_OVERRUN = 2  # times the alternative: the most that is spent on the word of a forecast
+
+
+class GaveWayError(Exception):
+    """A step of a plan leaves the work to the next one, for the reason that is its message."""
+
+
+class Trial:
+    """The account of one step. Costs are in the seconds of `randnla.operators.costs`.
+
+    Parameters
+    ----------
+    algorithm
+        The one that is on trial.
+    budget
+        What it may spend whatever its progress.
+    alternative
+        Returns the cost of the next step, or ``None`` if there is none. It is asked only when the
+        budget is spent, since that cost may itself take work to find.
+    """
+
+    def __init__(
+        self, algorithm: object, budget: float, alternative: Callable[[], float | None]
+    ) -> None:
+        self.algorithm = algorithm
+        self.budget = budget
+        self.alternative = alternative
+        self.spent = 0.0
+        self._times: list[float] = []  # what had been spent at each measurement
+        self._distances: list[float] = []  # the least log(error/tolerance) until then
+
+    def spend(self, cost: float, excess: float | None) -> None:
+        """Enter a cost, and give way if the budget is spent and the next step would be quicker."""
+        self.spent += cost
+        if excess is not None and excess < math.inf:
+            distance = math.log(max(excess, 1))
+            self._times.append(self.spent)
+            self._distances.append(min([distance, *self._distances[-1:]]))
+        if self.spent <= self.budget:
+            return
+        alternative = self.alternative()
+        if alternative is None:
+            return
+        if self.remaining() >= alternative or self.spent >= _OVERRUN * alternative:
+            raise GaveWayError(f"{type(self.algorithm).__name__} would not have finished in time")
+
+    def remaining(self) -> float:
+        """Forecast the cost of finishing, if the error goes on falling geometrically."""
+        times, distances = self._times, self._distances
+        if distances and not distances[-1]:
+            return 0.0
+        if len(times) < 2 or times[-1] == times[0]:
+            return math.inf
+        middle = bisect_right(times, (times[0] + times[-1]) / 2) - 1
+        recent_rate = (distances[middle] - distances[-1]) / (times[-1] - times[middle])
+        mean_rate = (distances[0] - distances[-1]) / (times[-1] - times[0])
+        # A plateau is often followed by a fall, so half the mean rate counts if it is the better.
+        rate = max(recent_rate, mean_rate / 2)
+        return distances[-1] / rate if rate else math.inf
+
+
+@contextmanager
+def on_trial(trial: Trial) -> Iterator[None]:
+    """Charge what the running call spends inside to this trial."""
+    call = current.get()
+    if call is None:
+        raise RuntimeError("a plan runs only inside an observed call")
+    outer = call.run.trial
+    call.run.trial = trial
+    try:
+        yield
+    finally:
+        call.run.trial = outer
+
+
+def spend(cost: float, excess: float | None = None) -> None:
+    """Declare the cost of some work, and the error over the tolerance if that is now known."""
+    trial = _trial()
+    if trial is not None:
+        trial.spend(cost, excess)
+
+
+def give_way(algorithm: object, fault: str) -> None:
+    """Leave the work to the next step, if this very algorithm is on trial and there is one."""
+    trial = _trial()
+    if trial is not None and trial.algorithm is algorithm and trial.alternative() is not None:
+        raise GaveWayError(fault)
+
+
+def _trial() -> Trial | None:
+    call = current.get()
+    if call is None or call.run.is_stopped:
+        return None
+    return call.run.trial
