@@ -27,16 +27,23 @@ class Trial:
         The one that is on trial.
     budget
         What it may spend whatever its progress.
+    share
+        Of the alternative: it may also spend that much.
     alternative
         Returns the cost of the next step, or ``None`` if there is none. It is asked only when the
         budget is spent, since that cost may itself take work to find.
     """
 
     def __init__(
-        self, algorithm: object, budget: float, alternative: Callable[[], float | None]
+        self,
+        algorithm: object,
+        budget: float,
+        share: float,
+        alternative: Callable[[], float | None],
     ) -> None:
         self.algorithm = algorithm
         self.budget = budget
+        self.share = share
         self.alternative = alternative
         self.spent = 0.0
         self._times: list[float] = []  # what had been spent at each measurement
@@ -52,10 +59,10 @@ class Trial:
         if self.spent <= self.budget:
             return
         alternative = self.alternative()
-        if alternative is None:
+        if alternative is None or self.spent <= self.share * alternative:
             return
         if self.remaining() >= alternative or self.spent >= _OVERRUN * alternative:
-            raise GaveWayError(f"{type(self.algorithm).__name__} would not have finished in time")
+            raise _outrun(self.algorithm)
 
     def remaining(self) -> float:
         """Forecast the cost of finishing, if the error goes on falling geometrically."""
@@ -93,11 +100,28 @@ def spend(cost: float, excess: float | None = None) -> None:
         trial.spend(cost, excess)
 
 
+def is_on_budget(algorithm: object) -> bool:
+    """Tell whether this very algorithm has a budget, so that its progress is worth measuring."""
+    trial = _trial()
+    return trial is not None and trial.algorithm is algorithm and trial.budget < math.inf
+
+
+def foresee(algorithm: object, cost: float) -> None:
+    """Give way now, if this algorithm has a budget and the next step costs less than its work."""
+    trial = _trial()
+    if trial is not None and is_on_budget(algorithm) and cost >= (trial.alternative() or math.inf):
+        raise _outrun(algorithm)
+
+
 def give_way(algorithm: object, fault: str) -> None:
     """Leave the work to the next step, if this very algorithm is on trial and there is one."""
     trial = _trial()
     if trial is not None and trial.algorithm is algorithm and trial.alternative() is not None:
         raise GaveWayError(fault)
+
+
+def _outrun(algorithm: object) -> GaveWayError:
+    return GaveWayError(f"{type(algorithm).__name__} would not have finished in time")
 
 
 def _trial() -> Trial | None:

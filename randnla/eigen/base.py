@@ -11,9 +11,13 @@ from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
-from randnla.eigen.pencil import Pencil
+from randnla.eigen.pencil import Pencil, Reduced
 from randnla.lowrank.accuracy import require_rank
+from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.results import EVDResult
+from randnla.operators.views.sparse_hermitian import SparseHermitian
+
+_NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
 
 
 class Eigensolver(Algorithm):
@@ -49,3 +53,26 @@ class PencilSolver(Eigensolver):
 def solve_pencil(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
     """Call a solver on a pencil that has been checked already."""
     return solver._solve(pencil, k, rng)
+
+
+def from_the_floor(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+    """Solve for A − cI, where Gershgorin's c is most of the values, as in L + cI.
+
+    A preconditioner of A itself would spend its strength on that c, and not on their differences.
+    """
+    A = pencil.A
+    floor = 0.0
+    if isinstance(A, SparseHermitian) and pencil.B is None:
+        floor = _NEARLY * float(A.excess.min())
+    if not isinstance(A, SparseHermitian) or floor <= 0:
+        return solve_pencil(solver, pencil, k, rng)
+    fit = solve_pencil(solver, Pencil(A.shifted(-floor, A.dtype), None, rng), k, rng)
+    return pencil.result(fit.w + floor, fit.V, solver, fit.iterations, converged=fit.converged)
+
+
+def by_reduction(krylov: KrylovEVD, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+    """Search F⁻¹AF⁻ᴴ, for B = FFᴴ."""
+    reduced = Reduced(pencil)
+    fit = krylov(reduced, k, rng=rng)
+    V = reduced.vectors(fit.V)
+    return pencil.result(fit.w, V, krylov, fit.iterations, converged=fit.converged)

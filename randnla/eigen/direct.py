@@ -1,17 +1,28 @@
 """LAPACK on a pencil, and factors of A − σB for the values that its rounding would hide."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from numpy.random import Generator
 
+from randnla.core.calls import is_stopped
+from randnla.core.errors import warn_unconverged
 from randnla.core.repairs import may_repair, repair
+from randnla.core.results import amended
 from randnla.core.types import Array
 from randnla.eigen.base import solve_pencil
 from randnla.eigen.pencil import Pencil, wanted
 from randnla.eigen.root import SingularMassError
 from randnla.eigen.shift_invert import ShiftInvert, end_by_factors
+from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.results import EVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
+from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
+from randnla.operators.views.hermitian import check_semidefinite
+from randnla.operators.views.sparse_hermitian import SparseHermitian
 
 HIDDEN = "rounding at the scale of ‖A‖ hid a wanted value"
 _GAIN = 1e3  # in accuracy, for which a factorisation is worth its cost
@@ -41,6 +52,47 @@ def by_factors(
     if sigma is None:
         return end_by_factors(pencil, k, which, ShiftInvert(rtol=rtol), rng)
     return solve_pencil(ShiftInvert(sigma=sigma, rtol=rtol), pencil, k, rng)
+
+
+def unhidden(
+    fit: EVDResult,
+    bound: float | None,
+    problem: Callable[[], tuple[Pencil, Generator]],
+    which: str,
+    rtol: float,
+) -> EVDResult:
+    """Return the pairs from Lanczos or LAPACK, or better ones from factors if ‖A‖ hid them.
+
+    The `problem` is set up only if a `bound` on ‖A‖ leaves that possible.
+    """
+    may_be_hidden = isinstance(fit.algorithm, KrylovEVD | DirectEVD) and not is_stopped()
+    if not may_be_hidden or not is_dwarfed(fit.w, bound or math.inf):
+        return fit
+    pencil, rng = problem()
+    if not is_hidden(pencil, fit.w, fit.V, rtol, pencil.size):
+        return fit
+    if isinstance(pencil.A, SparseHermitian):
+        can_factor = pencil.fill.time < math.inf
+    else:
+        can_factor = cost(DirectEVD(), Size.of(pencil.given)) < math.inf
+    if can_factor:
+        repair(HIDDEN, "ShiftInvert took over")
+        return by_factors(pencil, len(fit.w), which, None, rtol, rng)
+    rounding = ROUNDING * pencil.unit * pencil.size
+    if rounding <= rtol * np.abs(fit.w).max():
+        return fit
+    warn_unconverged(
+        f"eigh's values may be off by {rounding:.1e}, as a few rows dwarf the rest and no factors "
+        "fit in memory. Give a preconditioner as M."
+    )
+    return amended(fit, converged=False)
+
+
+def semidefinite(fit: EVDResult, A: Operator, pencil: Pencil) -> EVDResult:
+    """Refuse a plainly negative value, for which a penalty on other rows is no excuse."""
+    size = min(pencil.size, _GAIN * pencil.sizes_along(fit.V).max())
+    check_semidefinite(fit.w, A, size)
+    return amended(fit, w=np.maximum(fit.w, 0))
 
 
 def is_dwarfed(w: Array, size: float) -> bool:

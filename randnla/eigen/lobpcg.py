@@ -6,6 +6,7 @@ from numpy.random import Generator
 from scipy.sparse import issparse
 from typing_extensions import override
 
+from randnla.core.budget import spend
 from randnla.core.calls import is_stopped
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
@@ -22,13 +23,15 @@ from randnla.eigen.pencil import Pencil, orthonormalised
 from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING, Spread
 from randnla.lowrank.results import EVDResult
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size
 from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_inverse
 
 _GUARDS = 4  # the fewest vectors beyond k, which keep the last wanted one from converging slowly
 _PANEL = 8  # Sparse products and solves take so many columns at a time.
+_DENSE_WORK = 120  # flops in a step, for each row and pair of vectors
 _HELD = 12  # blocks
 _PAUSE = 15  # steps without halving the residuals, after which rounding may be the reason
 _PATIENCE = 200  # steps in which the residuals must halve
@@ -82,9 +85,12 @@ class LOBPCG(PencilSolver):
             return amended(solve(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)
         require_memory(_HELD * pencil.n * width, pencil.dtype, f"A block of {width} eigenvectors")
         with quiet_blas(max(pencil.A.stored_entries or 0, pencil.n * width)):
+            step_cost = lobpcg_step_cost(Size.of(pencil.A, k=k))
             start, steps = _start(pencil, width, rng), 0
             while True:
-                search, steps, worst = self._converge(_Search(pencil, M, start, width), k, steps)
+                search, steps, worst = self._converge(
+                    _Search(pencil, M, start, width), k, steps, step_cost
+                )
                 if worst > 1:
                     verdict = Verdict(is_complete=False)
                     break
@@ -104,7 +110,9 @@ class LOBPCG(PencilSolver):
             )
         return pencil.result(w, V, self, steps, converged=verdict.is_complete)
 
-    def _converge(self, search: "_Search", k: int, steps: int) -> tuple["_Search", int, float]:
+    def _converge(
+        self, search: "_Search", k: int, steps: int, step_cost: float
+    ) -> tuple["_Search", int, float]:
         """Iterate. Return the search, the steps so far, and the worst `excess`."""
         # The least so far, after each step. The excess also grows as the spread is seen to shrink.
         least, residuals = [np.inf], [np.inf]
@@ -119,6 +127,7 @@ class LOBPCG(PencilSolver):
             if is_over or not search.step(excess > 1):
                 return search, steps, worst
             steps += 1
+            spend(step_cost, worst)
             report(worst * self.rtol)
             if steps % _REFRESH == 0 and search.is_near_rounding(k):
                 search = search.refreshed()
@@ -128,6 +137,12 @@ def block_width(k: int) -> int:
     """Return how many vectors are iterated on, for k that are wanted."""
     least = k + max(_GUARDS, k // 4)
     return least + -least % _PANEL
+
+
+def lobpcg_step_cost(size: Size) -> float:
+    """Return what a step takes, beside its preconditioner."""
+    width = block_width(size.k)
+    return costs.product(size, width) + costs.flops(_DENSE_WORK * size.n * width**2, size.dtype)
 
 
 class _Search:

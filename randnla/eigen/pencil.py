@@ -25,6 +25,7 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.sparse_hermitian import SparseHermitian, as_structured
 from randnla.operators.views.widened import gains_from_double, widened
+from randnla.preconditioning.fill import Fill, estimate_fill
 
 _POWER_STEPS = 4  # They find a norm to within a small factor.
 _PROBES = 8  # They find the norm of nearly every row to within a factor of two.
@@ -76,6 +77,14 @@ class Pencil:
     def entries(self) -> Sparse:
         """Those of A."""
         return stored_sparsely(self.A)
+
+    @cached_property
+    def fill(self) -> Fill:
+        """What factors of a sparse A − σB would take."""
+        pattern = self.entries
+        if isinstance(self.B, SparseHermitian):
+            pattern = abs(pattern) + abs(self.B.entries)
+        return estimate_fill(pattern, is_definite=True)
 
     @cached_property
     def masses(self) -> Array:

@@ -20,9 +20,13 @@ from randnla.eigen.inverted import Inverted
 from randnla.eigen.pencil import Pencil, wanted
 from randnla.eigen.shifted import Shifted, shifted_below, shifted_below_spectrum, shifted_to
 from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.dominant import Allowances
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.results import EVDResult
+from randnla.operators.costs import Size
+from randnla.preconditioning.costs import SOLVE_TIME
+from randnla.preconditioning.fill import Fill
 
 _PLAINLY_NEGATIVE = 1e-4  # of ‖A‖: more than writing the entries to five digits explains
 _FAR = 100  # times the size of a typical row
@@ -76,6 +80,15 @@ class ShiftInvert(PencilSolver):
             shifted = shifted_to(pencil, self.sigma)
         pairs = _nearest_pairs(self, pencil, shifted, k, rng)
         return pencil.result(pairs.w, pairs.V, self, pairs.steps, converged=pairs.converged)
+
+
+def shift_invert_cost(size: Size, fill: Fill, steps: float | None = None) -> float:
+    """Return what `ShiftInvert` should take, if the factors have this fill."""
+    width = work.block_width(size)
+    if steps is None:
+        steps = _PATIENCE + 3 * size.k / width  # with the certificate
+    step = work.usual_step_cost(size, is_squared=False) + SOLVE_TIME * fill.entries * width
+    return fill.time + steps * step
 
 
 def end_by_factors(

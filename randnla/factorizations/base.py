@@ -16,9 +16,10 @@ from randnla.core.memory import require_memory
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.dense import lapack_copy
 
 _ROUNDING = 8  # eps: what rounding leaves of a zero, even in a small matrix
@@ -153,3 +154,13 @@ def revealed_rank(R: Array, A: Operator, rank_tol: float | None) -> tuple[int, f
         cliff = int(np.argmax(errors <= noise))
         rank = cliff if 0 < cliff < rank and errors[cliff - 1] > _CLIFF * noise else rank
     return rank, float(errors[rank])
+
+
+@cost.register(DirectQR)
+def _qr_cost(algorithm: DirectQR, size: Size) -> float:
+    return 2 * costs.qr(size.m, size.n, size.dtype)  # for R, and for Q
+
+
+@cost.register(DirectPivotedQR)
+def _pivoted_cost(algorithm: DirectPivotedQR, size: Size) -> float:
+    return 2 * costs.qr(size.m, size.n, size.dtype) + costs.pivoting(size)

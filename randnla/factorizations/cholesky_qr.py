@@ -34,8 +34,10 @@ from randnla.factorizations.triangle import sketched_triangle
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.triangular import divide, upper_gram
+from randnla.operators import costs
 from randnla.operators.base import Operator, densified
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.widened import can_widen, widened
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
@@ -252,3 +254,13 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
             if is_last:
                 return Q, R
     return None
+
+
+@cost.register(RandomizedCholeskyQR)
+@cost.register(CQRRPT)
+def _cost(algorithm: object, size: Size) -> float:
+    m, n = size.m, size.n
+    sketching = 130 * costs.CALL + costs.stream(500 * m, size.dtype)  # Each row has a price.
+    preconditioning = 1.5 * costs.qr(4 * n, n, size.dtype)
+    # Two triangular solves and a Gram matrix.
+    return sketching + preconditioning + costs.dense_copy(size) + 3 * costs.gram(m, n, size.dtype)

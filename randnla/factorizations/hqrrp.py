@@ -22,8 +22,10 @@ from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.skeleton.column_id import select
 from randnla.norms.residual import RelativeError
+from randnla.operators import costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 
 _SHARED_COLUMNS = 1024  # A narrower matrix is left to the threads of BLAS, not shared among ours.
 
@@ -125,3 +127,9 @@ class HQRRP(PivotedQRDecomposer):
             Q.append(*work.eliminate(proposed, min(self.block_size, cap - i)))
             report(total=-(-cap // self.block_size))
         return Packed(work.finished(), Q, work.J, work.done)
+
+
+@cost.register(HQRRP)
+def _cost(algorithm: HQRRP, size: Size) -> float:
+    sketching = costs.flops(1500 * size.m * size.n, size.dtype)  # with the pivots of each block
+    return sketching + 2 * costs.qr(size.m, size.n, size.dtype)

@@ -27,9 +27,10 @@ from randnla.kernels.lapack import apply_reflectors, reflect_panel
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.norms.residual import RelativeError
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -236,3 +237,15 @@ def _result(algorithm: object, U: Array, T: Array, Vh: Array, **diagnostics: Any
     T = T * phase.conj()[:, None]
     np.fill_diagonal(T, T.diagonal().real)
     return UTVResult(U=U * phase, T=T, Vh=Vh, algorithm=algorithm, **diagnostics)
+
+
+@cost.register(DirectUTV)
+def _direct_cost(algorithm: DirectUTV, size: Size) -> float:
+    reducing = 2 * costs.qr(size.m, size.n, size.dtype)
+    return reducing + costs.flops(15 * size.n**3, size.dtype)  # the SVD of the triangle
+
+
+@cost.register(RandUTV)
+def _randomized_cost(algorithm: RandUTV, size: Size) -> float:
+    # Its narrow blocks make each entry dear, as if there were 700 more columns.
+    return costs.flops(10 * size.m * size.n * (size.n + 700), size.dtype)

@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
 from randnla.factorizations import modes
 from randnla.factorizations.utv import UTVResult
+from randnla.functions.planning import planned
 from randnla.operators.convert import as_operator
-from randnla.routes.factorizations import qr_route, utv_route
+from randnla.routes.factorizations import qr_plan, utv_plan
+from randnla.routes.plan import Plan
 
 
-@observed
+@planned
 def qr(
     A: MatrixLike, *, pivoting: bool = False, mode: str = "economic", rng: RNGLike = None
-) -> tuple[Any, ...]:
+) -> Plan[tuple[Any, ...]]:
     """Compute a QR factorisation, with the outputs and shapes of `scipy.linalg.qr`, at any rank.
 
-    A full factorisation. It runs `RandomizedCholeskyQR` or `CQRRPT` on a large, very tall matrix,
+    A full factorisation. It runs `RandomizedCholeskyQR` or `CQRRPT` on a tall matrix,
     `HQRRP` to pivot on any other large one, and otherwise LAPACK. With randomized pivots the
     diagonal of R need not quite descend; if it must, use `DirectPivotedQR`.
 
@@ -52,11 +53,11 @@ def qr(
     if mode not in modes.MODES:
         raise ValueError(f"mode must be one of {modes.MODES}, not {mode!r}")
     A, rng = as_operator(A), as_generator(rng)
-    return qr_route(A, mode, pivoting=pivoting)(A, mode, rng)
+    return qr_plan(A, mode, pivoting, rng)
 
 
-@observed
-def utv(A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
+@planned
+def utv(A: MatrixLike, *, rng: RNGLike = None) -> Plan[UTVResult]:
     """Compute A = U T Vᴴ with an upper triangular T whose diagonal is close to the singular values.
 
     A full factorisation. It runs `RandUTV` on a large, nearly square matrix; on any other,
@@ -82,4 +83,4 @@ def utv(A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
     True
     """
     A = as_operator(A)
-    return utv_route(A)(A, rng=rng)
+    return utv_plan(A, rng)

@@ -3,17 +3,16 @@
 import numpy as np
 
 from randnla.core.checks import check_real
-from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
+from randnla.functions.planning import planned
 from randnla.operators.convert import as_operator
-from randnla.operators.views.hermitian import as_hermitian, probe_semidefinite
-from randnla.routes.base import chosen
-from randnla.routes.leverage import leverage_route, subspace_leverage_route
-from randnla.sampling.leverage import ExactLeverage
+from randnla.operators.views.hermitian import as_square
+from randnla.routes.leverage import leverage_plan, subspace_leverage_plan
+from randnla.routes.plan import Plan
 
 
-@observed
+@planned
 def leverage_scores(
     A: MatrixLike,
     *,
@@ -22,7 +21,7 @@ def leverage_scores(
     psd: bool = False,
     rtol: float = 0.5,
     rng: RNGLike = None,
-) -> Array:
+) -> Plan[Array]:
     """Compute the leverage score of each row: the diagonal of A(AᴴA + μI)⁺Aᴴ.
 
     They are exact where that is as cheap, which for a matrix-free A takes a dense copy. To sample
@@ -62,18 +61,15 @@ def leverage_scores(
     if rtol >= 1:
         raise ValueError(f"rtol must be below 1, not {rtol}")
     if k is None:
-        return leverage_route(A, rtol, psd=psd)(A, mu=mu, rng=rng)
+        return leverage_plan(A, mu, rtol, psd, rng)
     if mu:
         raise ValueError("give a rank k or a ridge mu, not both")
-    rng = as_generator(rng)
-    if psd:
-        probe_semidefinite(A := as_hermitian(A, rng), rng)
-    scores = subspace_leverage_route(A, k, rtol)(A, k, rng=rng)
-    return scores.astype(real_dtype(A.dtype), copy=False)
+    plan = subspace_leverage_plan(as_square(A) if psd else A, k, rtol, psd, as_generator(rng))
+    return plan.then(lambda scores: scores.astype(real_dtype(A.dtype), copy=False))
 
 
-@observed
-def coherence(A: MatrixLike) -> float:
+@planned
+def coherence(A: MatrixLike) -> Plan[float]:
     """Return m times the largest leverage score, exactly, by `ExactLeverage`.
 
     It lies between the rank and m. Uniform sampling needs about this many rows, times a logarithm.
@@ -94,5 +90,5 @@ def coherence(A: MatrixLike) -> float:
     100
     """
     A = as_operator(A)
-    scores = chosen(ExactLeverage(), A, "coherence is exact")(A)
-    return len(scores) * float(np.max(scores))
+    plan = leverage_plan(A, mu=0.0, rtol=0.0, psd=False, rng=None)
+    return plan.then(lambda scores: len(scores) * float(np.max(scores)))

@@ -3,9 +3,11 @@
 from functools import partial
 
 from randnla.core.checks import check_real, check_target
-from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
+from randnla.eigen.shift_invert import check_shift
+from randnla.functions.planning import planned
+from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.principal.pca import (
     PCAResult,
     PrincipalComponents,
@@ -14,18 +16,18 @@ from randnla.lowrank.principal.pca import (
     without_scores,
 )
 from randnla.lowrank.results import EVDResult, SVDResult
-from randnla.lowrank.spectral.svd import SVDecomposer, narrowed
+from randnla.lowrank.spectral.svd import SVDecomposer
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.views.hermitian import as_square
 from randnla.preconditioning.base import PSDPreconditioner
-from randnla.routes.base import Route
-from randnla.routes.low_rank import RankCount, eigh_route, leading_svd_route, svd_route
-from randnla.routes.small_end import PencilRoute
-from randnla.routes.smallest_svd import SmallestSVD
+from randnla.routes.eigh import eigh_plan, pencil_plan
+from randnla.routes.plan import Plan
+from randnla.routes.smallest_svd import smallest_svd_plan
+from randnla.routes.svd import rank_plan, svd_plan, svd_steps
 
 
-@observed
+@planned
 def svd(
     A: MatrixLike,
     k: int | None = None,
@@ -34,7 +36,7 @@ def svd(
     rtol: float = 1e-3,
     which: str = "largest",
     rng: RNGLike = None,
-) -> SVDResult:
+) -> Plan[SVDResult]:
     """Compute the leading singular triplets, with values and vectors that can be relied on.
 
     It runs `GramSVD` if A is dense and has a short side, and otherwise, or if squaring spoils a
@@ -96,13 +98,13 @@ def svd(
     A = as_operator(A)
     if which == "smallest":
         rtol = check_real(rtol, "rtol", strict=True)
-        return SmallestSVD(rtol)(A, _count(k, tol, A), rng=as_generator(rng))
+        return smallest_svd_plan(A, _count(k, tol, A), rtol, as_generator(rng))
     if which != "largest":
         raise ValueError(f"which must be one of ('largest', 'smallest'), not {which!r}")
-    return narrowed(leading_svd_route(A, k, tol, rtol)(A, k, tol=tol, rng=rng), A.dtype)
+    return svd_plan(A, k, tol, rtol, rng)
 
 
-@observed
+@planned
 def eigh(
     A: MatrixLike,
     k: int | None = None,
@@ -115,7 +117,7 @@ def eigh(
     B: MatrixLike | None = None,
     M: MatrixLike | PSDPreconditioner | None = None,
     rng: RNGLike = None,
-) -> EVDResult:
+) -> Plan[EVDResult]:
     """Compute extreme eigenpairs of a Hermitian matrix, with values and vectors to rely on.
 
     It runs `KrylovEVD`, or `DirectEVD` (which copies A) if A is dense and that is faster, or if the
@@ -171,13 +173,18 @@ def eigh(
     [100.0, 99.0, 98.0]
     """
     A = as_square(A)
+    settings = KrylovEVD(which=which, psd=psd, rtol=rtol)  # It checks them.
+    psd, rtol, sigma = settings.psd, settings.rtol, check_shift(sigma)
     if sigma is None and B is None and M is None:
-        return eigh_route(A, k, tol, which, rtol, psd=psd)(A, k, tol=tol, rng=rng)
-    route = PencilRoute(which=which, psd=psd, rtol=rtol, sigma=sigma, M=M)
-    return route(A, _count(k, tol, A), B=B, rng=as_generator(rng))
+        return eigh_plan(A, k, tol, which, rtol, psd, rng)
+    if sigma is not None and (which != "magnitude" or M is not None):
+        raise ValueError("sigma asks for the nearest eigenvalues, so it takes neither which nor M")
+    if M is not None and which != "smallest":
+        raise ValueError('M is a preconditioner for which="smallest" only')
+    return pencil_plan(A, B, M, _count(k, tol, A), which, sigma, rtol, psd, as_generator(rng))
 
 
-@observed
+@planned
 def pca(
     X: MatrixLike,
     k: int | None = None,
@@ -186,7 +193,7 @@ def pca(
     scale: bool = False,
     rtol: float = 1e-3,
     rng: RNGLike = None,
-) -> PCAResult:
+) -> Plan[PCAResult]:
     """Find the principal components of the rows of X, by default each variance to within 0.2%.
 
     It runs `PrincipalComponents`, with the SVD that `svd` would choose. Sparse data stays sparse,
@@ -227,10 +234,10 @@ def pca(
     >>> fit.components.shape, fit.scores.shape
     ((4, 100), (300, 4))
     """
-    return fit_pca(as_operator(X, name="X"), k, variance, rng, scale=scale, rtol=rtol)
+    return _pca_plan(as_operator(X, name="X"), k, variance, rng, scale=scale, rtol=rtol)
 
 
-def fit_pca(
+def _pca_plan(
     X: Operator,
     k: int | None,
     variance: float | None,
@@ -240,21 +247,23 @@ def fit_pca(
     gram_rtol: float | None = None,
     scale: bool = False,
     with_scores: bool = True,
-) -> PCAResult:
-    """Do as `pca` does. `GramSVD` may have its own tolerance, as its axes are the better for it."""
+) -> Plan[PCAResult]:
+    """Plan as `pca` does. `GramSVD` may have a tolerance of its own, for better axes."""
 
-    def driver(svd: SVDecomposer) -> Route:
+    def analyse(svd: SVDecomposer, X: Operator) -> PCAResult:
         analysis = PrincipalComponents(svd=svd, scale=scale)
-        return analysis if with_scores else partial(without_scores, analysis)
+        call = analysis if with_scores else partial(without_scores, analysis)
+        return call(X, k, variance=variance, rng=rng)
 
-    route = svd_route(
-        driver, X, k, variance_tolerance(k, variance, X), rtol, gram_rtol, centre=True
-    )
-    return narrowed_fit(route(X, k, variance=variance, rng=rng), X.dtype)
+    steps = svd_steps(analyse, X, k, variance_tolerance(k, variance, X), rtol, gram_rtol)
+    return Plan(X, steps, partial(narrowed_fit, dtype=X.dtype))
 
 
-@observed
-def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
+fit_pca = planned(_pca_plan)
+
+
+@planned
+def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> Plan[int]:
     """Count the singular values above `tol` times the largest.
 
     The count is exact, but for a chance of about one in a million, and costs about as much as `svd`
@@ -289,7 +298,7 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> int:
     10
     """
     A, rng, tol = as_operator(A), as_generator(rng), check_real(tol, "tol", strict=True)
-    return RankCount()(A, tol=tol, rng=rng)
+    return rank_plan(A, tol, rng)
 
 
 def _count(k: int | None, tol: float | None, A: Operator) -> int:

@@ -3,19 +3,22 @@
 import math
 
 from randnla.core.checks import check_real
-from randnla.core.events import observed
+from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
+from randnla.functions.planning import planned
 from randnla.norms.estimate import Estimate
 from randnla.operators.convert import as_operator
-from randnla.routes.norms import cond_route, norm_route
+from randnla.routes.condition import cond_plan
+from randnla.routes.norms import norm_plan
+from randnla.routes.plan import Plan
 
 _POWERS = {"nuc": 1.0, "fro": 2.0, 2: math.inf}
 
 
-@observed
+@planned
 def norm(
     A: MatrixLike, ord: int | str = "fro", *, schatten: float | None = None, rng: RNGLike = None
-) -> Estimate:
+) -> Plan[Estimate]:
     """Estimate a norm, or compute it where that is as cheap.
 
     The Frobenius norm of a stored matrix is exact, and so is any norm of a small dense one, which
@@ -46,11 +49,11 @@ def norm(
     (1.0, 2.0)
     """
     A = as_operator(A)
-    return norm_route(A, _power(ord, schatten))(A, rng=rng)
+    return norm_plan(A, _power(ord, schatten), rng)
 
 
-@observed
-def cond(A: MatrixLike, *, rtol: float = 1e-2, rng: RNGLike = None) -> Estimate:
+@planned
+def cond(A: MatrixLike, *, rtol: float = 1e-2, rng: RNGLike = None) -> Plan[Estimate]:
     """Estimate the condition number in the 2-norm: the largest singular value over the least.
 
     As in NumPy, a matrix of any shape has min(m, n) values. A small one is copied for LAPACK's SVD.
@@ -84,7 +87,7 @@ def cond(A: MatrixLike, *, rtol: float = 1e-2, rng: RNGLike = None) -> Estimate:
     '1.00e+06'
     """
     A = as_operator(A)
-    return cond_route(A, check_real(rtol, "rtol", strict=True))(A, rng=rng)
+    return cond_plan(A, check_real(rtol, "rtol", strict=True), as_generator(rng))
 
 
 def _power(ord: int | str, schatten: float | None) -> float:

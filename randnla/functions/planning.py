@@ -11,7 +11,7 @@ from attrs import frozen
 
 from randnla.core.events import observed
 from randnla.core.homes import public
-from randnla.routes.plan import Plan
+from randnla.routes.plan import Plan, Step
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -100,16 +100,17 @@ def explain(function: Callable[..., Any], /, *arguments: Any, **options: Any) ->
         raise TypeError(f"function must be a one-line function such as rn.lstsq, not {function!r}")
     if "rng" in options:
         options["rng"] = deepcopy(options["rng"])  # The caller's generator does not advance.
-    steps = [
-        PlanStep(
-            algorithm=step.algorithm,
-            cost=float(step.cost),
-            budget=float(step.budget),
-            reason=step.reason,
-        )
-        for step in planner(*arguments, **options).steps
-    ]
-    return Explanation(steps=tuple(steps))
+    steps = list(planner(*arguments, **options).steps)
+    return Explanation(steps=tuple(map(_explained, steps, [*steps[1:], None])))
+
+
+def _explained(step: Step, following: Step | None) -> PlanStep:
+    budget = math.inf
+    if following is not None:
+        budget = max(step.budget, step.share and step.share * following.cost)
+    return PlanStep(
+        algorithm=step.algorithm, cost=float(step.cost), budget=float(budget), reason=step.reason
+    )
 
 
 def planned(planner: Callable[Arguments, Plan[Answer]]) -> Callable[Arguments, Answer]:

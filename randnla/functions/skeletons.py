@@ -1,18 +1,19 @@
 """`column_id`, `row_id` and `cur`: approximations by a matrix's own rows and columns."""
 
-from randnla.core.events import observed
 from randnla.core.types import MatrixLike, RNGLike
+from randnla.functions.planning import planned
 from randnla.lowrank.skeleton.column_id import ColumnIDResult
 from randnla.lowrank.skeleton.cur import CURD1, CURResult
 from randnla.lowrank.skeleton.two_sided_id import RowID, RowIDResult
 from randnla.operators.convert import as_operator
-from randnla.routes.skeletons import choose_id
+from randnla.routes.plan import Plan
+from randnla.routes.skeletons import skeleton_plan
 
 
-@observed
+@planned
 def column_id(
     A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
-) -> ColumnIDResult:
+) -> Plan[ColumnIDResult]:
     """Choose columns, and the best coefficients for them: ``A ≈ A[:, J] @ X``.
 
     It runs `ProjectedID` for a rank and `AdaptiveID` for a tolerance, or `PivotedID` (which copies
@@ -46,13 +47,13 @@ def column_id(
     True
     """
     A = as_operator(A)
-    return choose_id(A, k, tol)(A, k, tol=tol, rng=rng)
+    return skeleton_plan(lambda inner: inner(A, k, tol=tol, rng=rng), A, k, tol)
 
 
-@observed
+@planned
 def row_id(
     A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
-) -> RowIDResult:
+) -> Plan[RowIDResult]:
     """Choose rows, and the best coefficients for them: ``A ≈ Z @ A[I]``.
 
     Parameters
@@ -73,13 +74,13 @@ def row_id(
     True
     """
     A = as_operator(A)
-    return RowID(column_id=choose_id(A, k, tol))(A, k, tol=tol, rng=rng)
+    return skeleton_plan(lambda inner: RowID(column_id=inner)(A, k, tol=tol, rng=rng), A, k, tol)
 
 
-@observed
+@planned
 def cur(
     A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
-) -> CURResult:
+) -> Plan[CURResult]:
     """Choose columns and rows, and the best U for them: ``A ≈ A[:, J] @ U @ A[I]``.
 
     It runs `CURD1` on the ID that `column_id` would choose. U is often ill conditioned, so apply
@@ -102,4 +103,4 @@ def cur(
     True
     """
     A = as_operator(A)
-    return CURD1(column_id=choose_id(A, k, tol))(A, k, tol=tol, rng=rng)
+    return skeleton_plan(lambda inner: CURD1(column_id=inner)(A, k, tol=tol, rng=rng), A, k, tol)

@@ -3,24 +3,25 @@
 import numpy as np
 
 from randnla.core.checks import check_count, check_tolerance
-from randnla.core.events import observed
 from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.functions.planning import planned
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import as_square, check_semidefinite
+from randnla.routes.plan import Plan
 from randnla.routes.traces import (
-    FunctionDiagonalRoute,
-    SpectralSumRoute,
-    density_route,
-    diagonal_route,
-    logdet_route,
-    trace_route,
+    density_plan,
+    diagonal_plan,
+    function_diagonal_plan,
+    logdet_plan,
+    spectral_sum_plan,
+    trace_plan,
 )
 from randnla.traces.matrix_function import Function, check_function
-from randnla.traces.quadrature import SpectralDensity
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
 
 
-@observed
+@planned
 def trace(
     A: MatrixLike,
     f: Function | None = None,
@@ -29,7 +30,7 @@ def trace(
     tol: float | None = None,
     psd: bool = False,
     rng: RNGLike = None,
-) -> Estimate:
+) -> Plan[Estimate]:
     """Estimate tr A, or tr f(A) for a Hermitian A, with an interval that covers the whole error.
 
     The trace of a stored matrix is exact, and answers only for the entries that it reads. So is
@@ -73,14 +74,17 @@ def trace(
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
     if f is None:
         _check_signs(A, psd)
-        return trace_route(A, matvecs, tol, psd=psd)(A, matvecs=matvecs, tol=tol, rng=rng)
-    estimate = SpectralSumRoute()(A, f, matvecs=matvecs, tol=tol, rng=rng)
-    if psd:
-        check_semidefinite(estimate.spectrum.nodes, A)
-    return estimate
+        return trace_plan(A, matvecs, tol, psd, rng)
+
+    def checked(estimate: QuadratureEstimate) -> Estimate:
+        if psd:
+            check_semidefinite(estimate.spectrum.nodes, A)
+        return estimate
+
+    return spectral_sum_plan(A, check_function(f), matvecs, tol, rng).then(checked)
 
 
-@observed
+@planned
 def diag(
     A: MatrixLike,
     f: Function | None = None,
@@ -89,7 +93,7 @@ def diag(
     tol: float | None = None,
     psd: bool = False,
     rng: RNGLike = None,
-) -> Estimate:
+) -> Plan[Estimate]:
     """Estimate the diagonal of A, or of f(A).
 
     The diagonal of a stored matrix is exact, and answers only for the entries that it reads. So is
@@ -114,12 +118,12 @@ def diag(
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
     if f is None:
         _check_signs(A, psd)
-        return diagonal_route(A, matvecs, tol, psd=psd)(A, matvecs=matvecs, tol=tol, rng=rng)
+        return diagonal_plan(A, matvecs, tol, psd, rng)
     f = _guarded(check_function(f), A, psd)
-    return FunctionDiagonalRoute()(A, f, matvecs=matvecs, tol=tol, rng=rng)
+    return function_diagonal_plan(A, f, matvecs, tol, rng)
 
 
-@observed
+@planned
 def logdet(
     A: MatrixLike,
     *,
@@ -127,7 +131,7 @@ def logdet(
     tol: float | None = None,
     psd: bool = True,
     rng: RNGLike = None,
-) -> Estimate:
+) -> Plan[Estimate]:
     """Find or estimate log det A for a positive definite A.
 
     It is exact, by `DirectLogdet` on a dense copy if A is small. With neither `matvecs` nor `tol`,
@@ -158,13 +162,13 @@ def logdet(
     363.74
     """
     A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
-    return logdet_route(bool(psd))(A, matvecs=matvecs, tol=tol, rng=rng)
+    return logdet_plan(A, matvecs, tol, bool(psd), rng)
 
 
-@observed
+@planned
 def spectral_density(
     A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
-) -> SpectralDensity:
+) -> Plan[SpectralDensity]:
     """Estimate the distribution of the eigenvalues of a Hermitian matrix.
 
     By default it takes 32 probes to a depth of 64. A small matrix gets its eigenvalues, from a
@@ -187,7 +191,7 @@ def spectral_density(
     20
     """
     A, matvecs = as_square(A), _checked_budget(matvecs)
-    return density_route(A, matvecs)(A, matvecs=matvecs, rng=rng)
+    return density_plan(A, matvecs, rng)
 
 
 def _checked_budget(matvecs: int | None) -> int | None:

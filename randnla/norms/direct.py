@@ -14,9 +14,10 @@ from randnla.core.scaling import norm, safe_scale
 from randnla.core.types import MatrixLike, RNGLike, eps, is_single
 from randnla.kernels.sums import LONG
 from randnla.norms.estimate import Estimate, NormEstimator, exact
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.composite import rescaled
 from randnla.operators.views.widened import widened
 
@@ -45,6 +46,18 @@ class DirectNorm(NormEstimator):
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
         return exact_norm(self, as_operator(A), self.p)
+
+
+@cost.register(DirectNorm)
+def _cost(algorithm: DirectNorm, size: Size) -> float:
+    m, n = size.m, size.n
+    if algorithm.p == 2:
+        return costs.product(size)
+    if not size.has_room(m * n + 2 * n * n):
+        return math.inf
+    if algorithm.p is None and size.entries is not None:
+        return costs.gram(m, n, size.dtype) + costs.eigh(n, size.dtype) / 2
+    return costs.dense_copy(size) + costs.qr(m, n, size.dtype) + 2 * costs.eigh(n, size.dtype)
 
 
 def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:

@@ -15,8 +15,9 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.norms.direct import exact_norm
 from randnla.norms.estimate import Estimate, NormEstimator, estimate
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 
 _BLOCK = 32  # the most probes in one product, which bounds the memory
 
@@ -85,3 +86,8 @@ class ChiSquare(NamedTuple):
 
     def interval(self, level: float) -> tuple[float, float]:
         return self.quantile((1 + level) / 2), self.quantile((1 - level) / 2)
+
+
+@cost.register(FrobeniusNorm)
+def _cost(algorithm: FrobeniusNorm, size: Size) -> float:
+    return costs.product(size, algorithm.probes)

@@ -18,10 +18,11 @@ from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.kernels.blas import quiet_blas
 from randnla.norms.direct import exact_norm
 from randnla.norms.estimate import Estimate, NormEstimator, Root, Student, estimate, exact
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.composite import rescaled, safely_scaled
 
 _BLOCK = 16
@@ -186,3 +187,8 @@ class KongValiant(NormEstimator):
         length = self.p // 2
         paths = np.linalg.matrix_power(np.triu(G, 1), length - 1)
         return float(np.sum(paths * G.T).real) / math.comb(len(G), length)
+
+
+@cost.register(SchattenNorm)
+def _cost(algorithm: SchattenNorm, size: Size) -> float:
+    return 60 * (30 * costs.CALL + costs.fused_pass(size, 3 * _BLOCK))

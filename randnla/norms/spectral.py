@@ -21,9 +21,10 @@ from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.kernels.blas import quiet_blas
 from randnla.norms.direct import exact_norm
 from randnla.norms.estimate import Estimate, NormEstimator, estimate
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.composite import safely_scaled
 
 SURE = 1 - 1e-6
@@ -179,3 +180,8 @@ def bracket_norm(
             is_spent = report() or lanczos.is_finished or lanczos.steps == maxiter
             if is_spent or top > (limit or math.inf) or bracket.excludes(top * (1 + rtol), level):
                 return bracket
+
+
+@cost.register(SpectralNorm)
+def _cost(algorithm: SpectralNorm, size: Size) -> float:
+    return 40 * (5 * costs.CALL + costs.fused_pass(size, 1))

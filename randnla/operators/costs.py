@@ -26,6 +26,7 @@ _VECTOR = 3 * FLOP  # each vector's share of a product with one entry
 _NONZERO, _NONZERO_VECTOR = 0.55e-9, 0.27e-9  # reading one; and each vector's share
 _QR_SLOWDOWN = 1.2  # of a flop in QR, when n is large
 _QR_OVERHEAD, _GRAM_OVERHEAD = 330, 60  # in columns: what makes a narrow matrix slow per flop
+_CACHE_BYTES, _FROM_CACHE = 2**24, 0.1  # and what reading from there costs, beside memory
 _EIGH = 6  # flops in a Hermitian eigenproblem with all its vectors, over n³
 
 
@@ -157,6 +158,12 @@ def gram(m: int, n: int, dtype: DType) -> float:
 def qr(m: int, n: int, dtype: DType) -> float:
     """Householder QR of an m×n matrix, m ≥ n, which is slow per flop when n is small."""
     return flops((2 * m * n - 2 * n * n / 3) * (_QR_SLOWDOWN * n + _QR_OVERHEAD), dtype)
+
+
+def pivoting(size: Size) -> float:
+    """What LAPACK's pivots add to QR: each reads all the columns that are left."""
+    beyond_cache = max(1 - _CACHE_BYTES / (size.m * size.n * size.dtype.itemsize), _FROM_CACHE)
+    return beyond_cache * stream((size.m - size.n / 3) * size.n**2, size.dtype)
 
 
 def cholesky(n: int, dtype: DType) -> float:

@@ -15,7 +15,6 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.calls import current, is_stopped
 from randnla.core.errors import supervised
 from randnla.core.repairs import repair
-from randnla.lowrank.krylov.search import StalledError, giving_up
 from randnla.operators.base import Operator
 from randnla.operators.views.widened import widened
 
@@ -75,19 +74,6 @@ class FirstConverged(Algorithm):
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return attempt(self.first, *arguments, **options) or self.otherwise(*arguments, **options)
-
-
-@frozen
-class OnStall(Algorithm):
-    """One route, and another if a Krylov search inside it spends its iterations."""
-
-    first: Route
-    otherwise: Route
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        with suppress(StalledError), giving_up():
-            return self.first(*arguments, **options)
-        return self.otherwise(*arguments, **options)
 
 
 @frozen

@@ -1,52 +1,64 @@
-"""The choices of `qr` and `utv`."""
+"""The plans of `qr` and `utv`."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from numpy.random import Generator
+
+from randnla.core.types import RNGLike
 from randnla.factorizations import modes
 from randnla.factorizations.base import DirectPivotedQR, DirectQR
 from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyQR
 from randnla.factorizations.hqrrp import HQRRP
-from randnla.factorizations.utv import DirectUTV, RandUTV
+from randnla.factorizations.utv import DirectUTV, RandUTV, UTVResult
 from randnla.operators.base import Operator
-from randnla.routes.base import Because, Route, chosen
-from randnla.routes.costs import has_all_entries
+from randnla.operators.costs import Size, cost
+from randnla.routes.plan import Plan, Step, always, cheapest_first
 
-_TALL = "it is large and very tall"
-_NOTHING_TO_GAIN = "at this shape and size, nothing beats LAPACK"
-
-# A sketch pays for itself on a matrix with this many rows for each column, and columns and entries.
-_TALL_RATIO, _TALL_COLUMNS, _TALL_ENTRIES = 16, 16, 2**19
-# From this shorter side and size, LAPACK's pivoting is bound by memory, and blocks of pivots win.
-_LARGE_SIDE, _LARGE_BYTES = 400, 2**23
-# `RandUTV` beats the SVD from this shorter side, unless QR would shrink the matrix first.
-_UTV_SIDE, _UTV_RATIO = 1500, 1.5
+# With so many rows for each column, and so many entries, `qr` promises R without a copy of A.
+_TALL_RATIO, _TALL_ENTRIES = 16, 2**19
+_NARROW = 16  # columns. With fewer, an array is no larger than the vectors that sketch it.
 
 
-def qr_route(A: Operator, mode: str, *, pivoting: bool) -> Callable[..., tuple[Any, ...]]:
-    """Choose a factorisation, and return it as a function of A, the mode and a generator."""
-    m, n = A.shape
-    is_tall, is_narrow = m >= _TALL_RATIO * n and m * n >= _TALL_ENTRIES, n < _TALL_COLUMNS
-    is_held = has_all_entries(A) and not A.medium.is_slow
-    if mode == "r" and is_tall and not (is_narrow and is_held):
-        algorithm = chosen(RandomizedCholeskyQR(), A, _TALL)
-        return lambda A, _, rng: modes.r_alone(algorithm, A, rng, pivoting=pivoting)
-    is_tall = is_tall and not is_narrow and mode == "economic"
-    if not pivoting and is_tall:
-        return partial(modes.unpivoted, chosen(RandomizedCholeskyQR(), A, _TALL))
-    if not pivoting:
-        return partial(modes.unpivoted, chosen(DirectQR(), A, _NOTHING_TO_GAIN))
-    if is_tall:
-        return partial(modes.pivoted, chosen(CQRRPT(rank_tol=0), A, _TALL))
-    if min(m, n) >= _LARGE_SIDE and m * n * min(A.dtype.itemsize, 8) >= _LARGE_BYTES:
-        return partial(modes.pivoted, chosen(HQRRP(), A, "it is large, so pivoting is the cost"))
-    return partial(modes.pivoted, chosen(DirectPivotedQR(), A, _NOTHING_TO_GAIN))
+def qr_plan(A: Operator, mode: str, pivoting: bool, rng: Generator) -> Plan[tuple[Any, ...]]:
+    """Plan for LAPACK, and for the randomized factorisations that give this mode."""
+    size = Size.of(A)
+
+    def step(outputs: Callable[..., Any], algorithm: object, reason: str) -> Step:
+        run = partial(outputs, algorithm, A, mode, rng)
+        return Step(algorithm, cost(algorithm, size), reason, run, accepts=always)
+
+    if mode == "r" and _is_too_tall_to_copy(size):
+        algorithm = RandomizedCholeskyQR()
+        run = partial(modes.r_alone, algorithm, A, rng, pivoting=pivoting)
+        return Plan(A, [Step(algorithm, cost(algorithm, size), "R needs no copy of A", run)])
+    if pivoting:
+        plain = step(modes.pivoted, DirectPivotedQR(), "it is the plain method")
+        rivals = [step(modes.pivoted, HQRRP(), "a sketch finds pivots by the block")]
+        tall = step(modes.pivoted, CQRRPT(rank_tol=0), "it is tall")
+    else:
+        plain = step(modes.unpivoted, DirectQR(), "it is the plain method")
+        rivals = []
+        tall = step(modes.unpivoted, RandomizedCholeskyQR(), "it is tall")
+    if mode == "economic" and not size.is_wide:
+        rivals.append(tall)
+    return Plan(A, cheapest_first(plain, rivals))
 
 
-def utv_route(A: Operator) -> Route:
-    """Choose by the size and the shape."""
-    n, m = sorted(A.shape)
-    if n >= _UTV_SIDE and m <= _UTV_RATIO * n:
-        return Because("it is large and nearly square", RandUTV())
-    return Because(_NOTHING_TO_GAIN, DirectUTV())
+def utv_plan(A: Operator, rng: RNGLike) -> Plan[UTVResult]:
+    """Plan for the SVD, and for `RandUTV`."""
+    size = Size.of(A)
+
+    def step(utv: DirectUTV | RandUTV, reason: str) -> Step:
+        return Step(utv, cost(utv, size), reason, partial(utv, A, rng=rng), accepts=always)
+
+    plain = step(DirectUTV(), "it is the plain method")
+    return Plan(A, cheapest_first(plain, [step(RandUTV(), "it is large and nearly square")]))
+
+
+def _is_too_tall_to_copy(size: Size) -> bool:
+    if size.is_wide or size.m < _TALL_RATIO * size.n or size.m * size.n < _TALL_ENTRIES:
+        return False
+    is_array = size.has_all_entries and not size.medium.is_slow
+    return size.n >= _NARROW or not is_array

@@ -11,6 +11,7 @@ from randnla.core.budget import GaveWayError, Trial, on_trial
 from randnla.core.calls import current, is_stopped
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.repairs import repair
+from randnla.core.results import amended
 from randnla.operators.base import Operator
 
 Answer = TypeVar("Answer")
@@ -46,10 +47,14 @@ class Step:
         Whether it declares its progress by `spend`, and so can be cut short.
     budget
         What it may `spend` before its progress has to justify more.
+    share
+        Of the next step's cost: the budget is at least that, which need not be known beforehand.
     accepts
         Tells whether a result ends the plan.
     survives
         The errors after which the plan goes on.
+    when
+        Tells, from the result or the error of the step before, whether this one could help.
     """
 
     algorithm: Any
@@ -58,8 +63,10 @@ class Step:
     run: Callable[[], Any]
     iterates: bool = False
     budget: float = math.inf
+    share: float = 0.0
     accepts: Callable[[Any], bool] = has_converged
     survives: tuple[type[Exception], ...] = (MemoryError,)
+    when: Callable[[Any], bool] = always
 
 
 def cheapest_first(plain: Step, rivals: Iterable[Step]) -> list[Step]:
@@ -97,27 +104,33 @@ class Plan(Generic[Answer]):
     def run(self) -> Answer:
         """Run the steps until one is accepted. If none is, the last result stands, and warns."""
         steps = _Queue(self.steps)
-        outcome: tuple[Any, list[str]] | None = None
+        answer: tuple[Any, list[str]] | None = None  # the last result, and its warnings
+        outcome: Any = None  # the last result or error
         fault = None
         for step in steps:
+            if fault is not None and not step.when(outcome):
+                continue
             self._announce(step, fault)
-            trial = Trial(step.algorithm, step.budget, steps.next_cost)
-            survivable = (GaveWayError, *step.survives)
+            trial = Trial(step.algorithm, step.budget, step.share, steps.next_cost)
+            survivable: tuple[type[Exception], ...] = (GaveWayError, *step.survives)
             try:
                 with supervised() as warnings, on_trial(trial):
-                    result = step.run()
+                    outcome = step.run()
             except survivable as error:
-                if outcome is None and steps.next_cost() is None:
+                if answer is None and steps.next_cost() is None:
                     raise
+                outcome = error.with_traceback(None)  # The step's workspace can then be freed.
                 fault = _fault(step, error)
                 continue
-            outcome = result, warnings
-            if is_stopped() or steps.is_known_to_end() or step.accepts(result):
+            if answer is not None:
+                outcome = _with_products_of(answer[0], outcome)
+            answer = outcome, warnings
+            if is_stopped() or steps.is_known_to_end() or step.accepts(outcome):
                 break
             fault = f"{_name(step)} fell short"
-        if outcome is None:
-            raise RuntimeError("a plan needs a step")
-        result, warnings = outcome
+        if answer is None:
+            raise outcome
+        result, warnings = answer
         if warnings:
             warn_unconverged(warnings[-1])
         return self.finish(result)
@@ -157,6 +170,13 @@ class _Queue:
 
     def is_known_to_end(self) -> bool:
         return not self._planned and self._unplanned is None
+
+
+def _with_products_of(earlier: Any, result: Any) -> Any:
+    """Add the products of an estimate that was set aside to those of the next."""
+    if not hasattr(result, "matvecs"):
+        return result
+    return amended(result, matvecs=earlier.matvecs + result.matvecs)
 
 
 def _name(step: Step) -> str:

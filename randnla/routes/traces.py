@@ -1,41 +1,43 @@
-"""The routes of `trace`, `diag`, `logdet` and `spectral_density`."""
+"""The plans of `trace`, `diag`, `logdet` and `spectral_density`."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from attrs import frozen
-from numpy.random import Generator
+from attrs import evolve
 
-from randnla.core.algorithm import Algorithm
-from randnla.core.calls import is_stopped
-from randnla.core.checks import check_count
-from randnla.core.errors import supervised, warn_unconverged
+from randnla.core.errors import warn_unconverged
 from randnla.core.repairs import Latitude, allowing
 from randnla.core.results import amended, fields_of
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import RNGLike, eps, is_single
+from randnla.core.types import RNGLike, is_single
 from randnla.lowrank.qb.range_finders import KrylovRF
 from randnla.norms.estimate import Estimate
+from randnla.operators import costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
-from randnla.operators.views.composite import Budgeted
-from randnla.operators.views.hermitian import as_hermitian
 from randnla.operators.views.widened import gains_from_double, widened
-from randnla.routes import costs
-from randnla.routes.base import UNALLOCATED, Because, Fault, OnMemoryError, Route, chosen
-from randnla.traces.base import DEFAULT_MATVECS, UNBOUNDED, DirectDiag, DirectTrace
-from randnla.traces.determinants import dense_work, sparse_work
+from randnla.routes.plan import Plan, Step, always
+from randnla.traces.base import (
+    DEFAULT_MATVECS,
+    UNBOUNDED,
+    DiagonalEstimator,
+    DirectDiag,
+    DirectTrace,
+    TraceEstimator,
+)
+from randnla.traces.determinants import sparse_cost
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
+from randnla.traces.function_diagonal import MOST_STEPS, ROUGH, sampled_diagonal
 from randnla.traces.hutchinson import AdaptiveHutchPP
-from randnla.traces.matrix_function import Function, MatrixFunction, Unresolved
-from randnla.traces.quadrature import QuadratureEstimate
+from randnla.traces.matrix_function import Function, Unresolved
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
 from randnla.traces.sampled_logdet import sampled_logdet, with_rough_spectrum
-from randnla.traces.sampler import BATCH
+from randnla.traces.sampler import BATCH, sampling_cost
 from randnla.traces.slq import SLQ, DeflatedSLQ
 from randnla.traces.spectral_sums import (
     DirectLogdet,
@@ -44,284 +46,304 @@ from randnla.traces.spectral_sums import (
     has_single_entries,
 )
 
-_STORED = "its entries are stored"
-_BUDGET = "that suits the budget of products, and the tolerance"
-_SMALL, _LARGE = "factoring is as cheap as the products", "products are cheaper than factoring"
-_DENSE = "its factor fits in memory, and no estimate was asked for"
-_FAILED = Fault("the products did not settle it")
+_PLAIN, _SAMPLED = "it is the plain method", "it needs only products"
 
-# Up to these orders, LAPACK takes about a second at most.
+# Up to these orders, an answer is exact. LAPACK takes about a second at most.
 _EIGENVALUE_ORDER = 1000
 _DENSITY_ORDER = 2500  # A density takes more products than one function does.
 _FACTOR_ORDER = 3000
 _USUAL_MATVECS = 1000  # about what quadrature takes by default; reading an operator takes n
 
-# With no budget or tolerance, a sparse determinant is sharp if its factors take only seconds, and
-# exact if they take under one, or no longer than quadrature would.
-_SPARSE_WORK = 2e11
-_CHEAP_WORK, _CHEAP_PER_NONZERO = 4e10, 1e5
-_SHARP = 0.01  # the relative radius of an interval that saves a determinant from being factored
-_TRIAL_GRACE = 4  # A Lanczos step on a matrix in memory is this much quicker than its model.
-_SLIGHT_WORK = 4e8  # about ten milliseconds, which no quadrature beats
+# Seconds. With no budget or tolerance, a sparse determinant is exact if its factors take one, or no
+# longer than quadrature would; and is sharp if they take a few.
+_BRIEF, _BEARABLE = 1.0, 5.0
+_PER_NONZERO = 2.5e-6  # that quadrature takes on an ill-conditioned matrix
+_SLIGHT = 0.01  # No quadrature beats that.
+_LONGEST = 400  # Beyond that, a wide interval is more use than the wait.
 
-_EIGENVALUE_WORK = 16  # times that of Cholesky: four times the flops, at a quarter of the speed
-_VECTOR_WORK = 2  # times that of eigenvalues alone
-_MOST_WORK = 2e13  # minutes; beyond that, a wide interval is more use than the wait
-_STEP_SHARE = 1 / 8  # of a batch's fused pass, that one Lanczos vector costs with its bookkeeping
+_SHARP = 0.01  # the relative radius of an interval that saves a determinant from being factored
 _LEAST_PATIENCE = 10_000  # products that a tolerance is given before A is factored
-_ROUGH = 0.05  # a relative error, beyond that of sampling, at which an answer has failed
 _SAMPLING = 6  # standard errors that the interval of a sound answer stays within
+_LEAST_STEPS = 100  # that a product with f(A) is given, however cheap factoring would be
 
 _DEFLATING_MATVECS = 1500  # Deflation takes 8 runs and 120 products, which would starve the probes.
 # Narrow blocks from a plain sketch take out about as much as the default ones, for fewer products.
 _DEFLATING = DeflatedSLQ(rank=8, rf=KrylovRF(depth=0), depth=14)
 _EXCHANGEABLE_MATVECS = range(4, 601)  # They work as the cube of the number of products,
 _EXCHANGEABLE_ENTRIES = 2**25  # and keep them all.
-_MOST_STEPS = 1000  # of a product with f(A), as for `matrix_function`
-_LEAST_STEPS = 100  # that such a product is given, however cheap factoring would be
-_PRODUCT_ERROR = 1e-6  # of such a product: small beside the sampling error of each entry
-_PRODUCT_MARGIN = 100  # Its error is kept so many times below `tol`,
-_PRODUCT_ROUNDING = 100  # but is not asked to be under so many eps.
-_LEAST_DIAGONAL_MATVECS = 20  # four to check symmetry, and four products with f(A) of four steps
-_DEPTH_FACTOR = 1.5  # times the root of a budget: the steps of each product. The rest is samples.
+
+# Samples A, or a view of it in double precision, by an algorithm and with at most so many products.
+Sample = Callable[[Any, Operator, int | None], Estimate]
 
 
-def trace_route(A: Operator, matvecs: int | None, tol: float | None, *, psd: bool) -> Route:
+def trace_plan(
+    A: Operator, matvecs: int | None, tol: float | None, psd: bool, rng: RNGLike
+) -> Plan[Estimate]:
     """Choose an estimator of tr A that suits the budget."""
+    most = matvecs or (math.inf if tol else DEFAULT_MATVECS)
+    estimator: TraceEstimator = AdaptiveHutchPP()
     if A.has_cheap_diagonal:
-        return Because(_STORED, DirectTrace())
-    most = (math.inf if tol else DEFAULT_MATVECS) if matvecs is None else matvecs
-    is_few = most in _EXCHANGEABLE_MATVECS and most * A.shape[0] <= _EXCHANGEABLE_ENTRIES
-    return Because(_BUDGET, (XNysTrace() if psd else XTrace()) if is_few else AdaptiveHutchPP())
+        estimator = DirectTrace()
+    elif most in _EXCHANGEABLE_MATVECS and most * A.shape[0] <= _EXCHANGEABLE_ENTRIES:
+        estimator = XNysTrace() if psd else XTrace()
+    return _estimating(estimator, A, matvecs, tol, rng)
 
 
-def diagonal_route(A: Operator, matvecs: int | None, tol: float | None, *, psd: bool) -> Route:
+def diagonal_plan(
+    A: Operator, matvecs: int | None, tol: float | None, psd: bool, rng: RNGLike
+) -> Plan[Estimate]:
     """Choose an estimator of the diagonal that suits the budget."""
+    estimator: DiagonalEstimator = HutchinsonDiag()
     if A.has_cheap_diagonal:
-        return Because(_STORED, DirectDiag())
-    is_few = matvecs is None or matvecs in _EXCHANGEABLE_MATVECS
-    return Because(_BUDGET, XDiag(psd=True) if psd and is_few and not tol else HutchinsonDiag())
+        estimator = DirectDiag()
+    elif psd and not tol and (matvecs is None or matvecs in _EXCHANGEABLE_MATVECS):
+        estimator = XDiag(psd=True)
+    return _estimating(estimator, A, matvecs, tol, rng)
 
 
-def density_route(A: Operator, matvecs: int | None) -> Route:
+def _estimating(
+    estimator: TraceEstimator | DiagonalEstimator,
+    A: Operator,
+    matvecs: int | None,
+    tol: float | None,
+    rng: RNGLike,
+) -> Plan[Estimate]:
+    work = sampling_cost(Size.of(A), matvecs or DEFAULT_MATVECS)
+    reason = "that suits the budget of products, and the tolerance"
+    if A.has_cheap_diagonal:
+        work = costs.CALL + costs.stream(A.shape[0], A.dtype)
+        reason = "its entries are stored"
+    run = partial(estimator, A, matvecs=matvecs, tol=tol, rng=rng)
+    return Plan(A, [Step(estimator, work, reason, run)])
+
+
+def density_plan(A: Operator, matvecs: int | None, rng: RNGLike) -> Plan[SpectralDensity]:
     """Choose between all the eigenvalues and quadrature."""
-    if _is_small(A, matvecs, _DENSITY_ORDER):
-        return Because(_SMALL, direct := DirectSpectralSum(), via=direct.spectrum)
-    return Because(_LARGE, slq := SLQ(), via=slq.spectrum)
+    size = Size.of(A)
+    if _is_small(size, matvecs, _DENSITY_ORDER):
+        direct = DirectSpectralSum()
+        run = partial(direct.spectrum, A, matvecs=matvecs, rng=rng)
+        return Plan(A, [Step(direct, cost(direct, size), _PLAIN, run)])
+    work = sampling_cost(size, matvecs or _USUAL_MATVECS)
+    run = partial(SLQ().spectrum, A, matvecs=matvecs, rng=rng)
+    return Plan(A, [Step(SLQ(), work, _SAMPLED, run)])
 
 
-def logdet_route(psd: bool) -> Route:
-    """Choose between factors and quadrature, which takes over if they cannot be allocated."""
-    sampled = Because(UNALLOCATED, SLQ(), via=LogdetRoute(psd, can_factor=False))
-    return OnMemoryError(LogdetRoute(psd), sampled)
+def spectral_sum_plan(
+    A: Operator, f: Function, matvecs: int | None, tol: float | None, rng: RNGLike
+) -> Plan[QuadratureEstimate]:
+    """Plan tr f(A): from the eigenvalues if A is small, and else by quadrature first."""
+    size = Size.of(A)
+    lapack = DirectSpectralSum()
+    direct = Step(
+        lapack, cost(lapack, size), _PLAIN, partial(lapack, A, f, matvecs=matvecs, tol=tol)
+    )
+    if _is_small(size, matvecs, _EIGENVALUE_ORDER):
+        return Plan(A, [direct])
+
+    def sample(quadrature: SLQ | DeflatedSLQ, view: Operator, budget: int | None) -> Estimate:
+        return quadrature(view, f, matvecs=budget, tol=tol, rng=rng)
+
+    quadrature = _DEFLATING if (matvecs or math.inf) >= _DEFLATING_MATVECS else SLQ()
+    steps = _sampled_first(quadrature, sample, direct, A, matvecs, tol)
+    return Plan(A, steps, partial(_judged, tol=tol))
 
 
-@frozen
-class SpectralSumRoute(Algorithm):
-    """tr f(A) from the eigenvalues if A is small, and else by quadrature first."""
+def function_diagonal_plan(
+    A: Operator, f: Function, matvecs: int | None, tol: float | None, rng: RNGLike
+) -> Plan[Estimate]:
+    """Plan the diagonal of f(A): from eigenvectors if A is small, and else by products first."""
+    size = Size.of(A)
+    work = 2 * cost(DirectSpectralSum(), size)  # The vectors cost as much again.
+    direct = Step(DirectDiag(), work, _PLAIN, partial(dense_diagonal, A, f, matvecs, tol))
+    if _is_small(size, matvecs, _EIGENVALUE_ORDER):
+        return Plan(A, [direct])
+    depth = MOST_STEPS
+    if work <= _LONGEST:
+        depth = min(depth, max(_LEAST_STEPS, _products_worth(size, work) // DEFAULT_MATVECS))
 
-    def __call__(
-        self, A: Operator, f: Function, *, matvecs: int | None, tol: float | None, rng: RNGLike
-    ) -> QuadratureEstimate:
-        def factor(reason: str) -> QuadratureEstimate:
-            return chosen(DirectSpectralSum(), A, reason)(A, f, matvecs=matvecs, tol=tol)
+    def sample(estimator: DiagonalEstimator, view: Operator, budget: int | None) -> Estimate:
+        estimate = sampled_diagonal(estimator, view, f, budget, tol, depth, as_generator(rng))
+        return amended(estimate, value=estimate.value.astype(A.dtype))
 
-        def sample(B: Operator, budget: int | None) -> QuadratureEstimate:
-            quadrature = _DEFLATING if (budget or math.inf) >= _DEFLATING_MATVECS else SLQ()
-            return chosen(quadrature, A, _LARGE)(B, f, matvecs=budget, tol=tol, rng=rng)
-
-        if _is_small(A, matvecs, _EIGENVALUE_ORDER):
-            return factor(_SMALL)
-        return SampleOrFactor(sample, factor, partial(_eigenvalue_work, A))(A, matvecs, tol)
-
-
-@frozen
-class FunctionDiagonalRoute(Algorithm):
-    """The diagonal of f(A) from the eigenvectors if A is small, and else by products first."""
-
-    def __call__(
-        self, A: Operator, f: Function, *, matvecs: int | None, tol: float | None, rng: RNGLike
-    ) -> Estimate:
-        def factor(reason: str) -> Estimate:
-            chosen(DirectDiag(), A, reason)
-            return dense_diagonal(A, f, matvecs, tol)
-
-        def work() -> float:
-            return _VECTOR_WORK * _eigenvalue_work(A)
-
-        def sample(B: Operator, budget: int | None) -> Estimate:
-            worth = _products_worth(A, work()) if work() <= _MOST_WORK else math.inf
-            steps = int(min(_MOST_STEPS, max(_LEAST_STEPS, worth / DEFAULT_MATVECS)))
-            estimate = _sampled_diagonal(B, f, budget, tol, steps, as_generator(rng))
-            return amended(estimate, value=estimate.value.astype(A.dtype))
-
-        if _is_small(A, matvecs, _EIGENVALUE_ORDER):
-            return factor(_SMALL)
-        return SampleOrFactor(sample, factor, work)(A, matvecs, tol)
+    steps = _sampled_first(HutchinsonDiag() if tol else XDiag(), sample, direct, A, matvecs, tol)
+    return Plan(A, steps, partial(_judged, tol=tol))
 
 
-@frozen
-class LogdetRoute(Algorithm):
-    """Factors if they are cheap; a short trial of quadrature if they are bearable; else more.
+def logdet_plan(
+    A: Operator, matvecs: int | None, tol: float | None, psd: bool, rng: RNGLike
+) -> Plan[Estimate]:
+    """Plan for factors if they are cheap, and otherwise for quadrature first.
 
     A dense matrix that fits is sampled only on request: a likelihood cannot bear an error of 1%.
     """
+    size = Size.of(A)
+    lapack = DirectLogdet(psd=psd)
+    exactly = partial(lapack, A, matvecs=matvecs, tol=tol)
+    generator = cache(partial(as_generator, rng))
+    samples: list[QuadratureEstimate] = []
 
-    psd: bool
-    can_factor: bool = True
+    def sample(slq: SLQ, view: Operator, budget: int | None) -> QuadratureEstimate:
+        samples.append(sampled_logdet(slq, A, view, psd, budget, tol, generator()))
+        return samples[-1]
 
-    def __call__(
-        self, A: Operator, *, matvecs: int | None, tol: float | None, rng: RNGLike
-    ) -> Estimate:
-        n, is_dense, psd = A.shape[0], costs.is_dense(A), self.psd
-        direct = DirectLogdet(psd=psd)
-        is_small = n <= _FACTOR_ORDER and (is_dense or n <= (matvecs or _USUAL_MATVECS))
-        if is_small and self.can_factor:
-            return chosen(direct, A, _SMALL)(A, matvecs=matvecs, tol=tol)
-        generator = as_generator(rng)
-        samples: list[QuadratureEstimate] = []
-
-        def sample(
-            B: Operator, budget: int | None, probes: int | None = None
-        ) -> QuadratureEstimate:
-            slq = chosen(SLQ(probes=probes), A, _LARGE)
-            samples.append(sampled_logdet(slq, A, B, psd, budget, tol, generator))
-            return samples[-1]
-
-        def factor(reason: str) -> QuadratureEstimate:
-            exact = chosen(direct, A, reason)(A, matvecs=matvecs, tol=tol)
-            if not samples:
-                return with_rough_spectrum(exact, A, psd, matvecs, generator, may_copy=is_dense)
+    def with_spectrum() -> QuadratureEstimate:
+        exact = exactly()
+        if samples:
             return QuadratureEstimate(**fields_of(exact), spectrum=samples[-1].spectrum)
+        return with_rough_spectrum(exact, A, psd, matvecs, generator(), may_copy=size.is_dense)
 
-        @cache
-        def work() -> float:
-            if not self.can_factor:
-                return math.inf
+    def steps() -> Iterator[Step]:
+        direct = Step(lapack, cost(lapack, size), _PLAIN, exactly, accepts=always)
+        is_cheap_to_read = size.is_dense or size.n <= (matvecs or _USUAL_MATVECS)
+        if size.n <= _FACTOR_ORDER and is_cheap_to_read:
+            yield direct
+        else:
             S = sparse_entries(A, may_be_full=True)
-            return min(dense_work(n, A.dtype), math.inf if S is None else sparse_work(S, psd))
+            work = direct.cost if S is None else min(direct.cost, sparse_cost(S, psd))
+            direct = evolve(direct, cost=work, run=with_spectrum)
+            yield from _large_logdet_steps(sample, direct, A, matvecs, tol)
+            if work > _LONGEST and not size.is_dense:
+                return
+        first, *others = _sampled_first(SLQ(), sample, None, A, matvecs, tol)
+        reason = "the factors could not be allocated"
+        yield evolve(first, reason=reason, when=lambda outcome: isinstance(outcome, MemoryError))
+        yield from others
 
-        is_open = matvecs is None and tol is None
-        if is_open and is_dense and work() < math.inf:
-            return factor(_DENSE)
-        most = _SPARSE_WORK if is_open else _FACTOR_ORDER**3 / 3
-        if not (_is_in_memory(A) and work() <= most):
-            return SampleOrFactor(sample, factor, work, is_sharper=True)(A, matvecs, tol)
-        cheap = max(_CHEAP_WORK, _CHEAP_PER_NONZERO * (A.stored_entries or 0))
-        if work() <= (cheap if is_open else _SLIGHT_WORK):
-            return factor(_SMALL)
-        budget = matvecs or max(_USUAL_MATVECS, _TRIAL_GRACE * _products_worth(A, work()))
-        with supervised(), allowing(Latitude.PROBES), suppress(Unresolved):
-            trial = sample(A, budget, BATCH if is_open else None)
-            if _is_sharp(trial, tol) or is_stopped():
-                return trial
-        exact = factor(_FAILED)
-        return amended(exact, matvecs=samples[0].matvecs) if samples else exact
+    return Plan(A, steps(), partial(_judged, tol=tol))
 
 
-@frozen
-class SampleOrFactor(Algorithm):
-    """Sample within a budget, and factor A after all if that fails and the `work` is bearable.
+def _large_logdet_steps(
+    sample: Sample, direct: Step, A: Operator, matvecs: int | None, tol: float | None
+) -> list[Step]:
+    size = Size.of(A)
+    if matvecs is None and tol is None:
+        at_once = max(_BRIEF, _PER_NONZERO * (size.entries or 0))
+        bearable, slq = _BEARABLE, SLQ(probes=BATCH)
+        if size.is_dense and direct.cost < math.inf:
+            return [direct]
+    else:
+        at_once = _SLIGHT
+        bearable, slq = costs.cholesky(_FACTOR_ORDER, size.in_double().dtype), SLQ()
+    if direct.cost > bearable or not _is_in_memory(size):
+        return _sampled_first(SLQ(), sample, direct, A, matvecs, tol, is_sharper=True)
+    if direct.cost <= at_once:
+        return [direct]
+
+    def is_sharp(estimate: Estimate) -> bool:
+        if tol:
+            return estimate.converged
+        return _radius(estimate) <= _SHARP * abs(float(estimate.value))
+
+    budget = matvecs or max(_USUAL_MATVECS, _products_worth(size, direct.cost))
+    trial = Step(
+        slq,
+        sampling_cost(size, min(budget, _USUAL_MATVECS)),
+        "it may be sharp enough",
+        allowing(Latitude.PROBES)(partial(sample, slq, A, budget)),
+        budget=sampling_cost(size, budget),
+        accepts=is_sharp,
+        survives=(Unresolved,),
+    )
+    return [trial, direct]
+
+
+def _sampled_first(
+    algorithm: object,
+    sample: Sample,
+    direct: Step | None,
+    A: Operator,
+    matvecs: int | None,
+    tol: float | None,
+    *,
+    is_sharper: bool = False,
+) -> list[Step]:
+    """Sample within a budget, and factor A after all if that fails and the wait is bearable.
 
     A tolerance is given products for about as long as factoring would take. The user's own budget
     is final, unless it ends in no answer at all. A matrix that quadrature cannot tell from a
     singular one is worth factoring only in a wider precision, or by a method that `is_sharper`.
     """
+    size = Size.of(A)
+    if direct is not None and direct.cost > _LONGEST:
+        direct = None
+    budget = matvecs
+    if tol and not matvecs and direct is not None:
+        budget = max(_LEAST_PATIENCE, _products_worth(size, direct.cost))
+    may_widen = has_single_entries(A)
+    can_read = matvecs is None or size.entries is not None
+    factors_resolve = direct is not None and (may_widen or (is_sharper and can_read))
 
-    sample: Callable[[Operator, int | None], Estimate]
-    factor: Callable[[str], Estimate]
-    work: Callable[[], float]
-    is_sharper: bool = False
+    def is_blurred(estimate: Estimate) -> bool:
+        return may_widen and _is_rough(estimate)
 
-    def __call__(self, A: Operator, matvecs: int | None, tol: float | None) -> Any:
-        budget, may_widen = matvecs, has_single_entries(A)
-        if tol and not matvecs and self.work() <= _MOST_WORK:
-            budget = max(_LEAST_PATIENCE, _products_worth(A, self.work()))
-        can_read = matvecs is None or A.stored_entries is not None
+    def needs_double(outcome: object) -> bool:
+        if isinstance(outcome, Estimate):
+            return direct is None and is_blurred(outcome)
+        return isinstance(outcome, Unresolved) and gains_from_double(A, as_generator(0))
 
-        def may_factor() -> bool:
-            return (may_widen or (self.is_sharper and can_read)) and self.work() <= _MOST_WORK
+    def needs_factors(outcome: object) -> bool:
+        return isinstance(outcome, Estimate) or factors_resolve
 
-        # Quadrature would mend single precision by starting again. Factors are the better way.
-        latitude = Latitude.PROBES if is_single(A.dtype) and may_factor() else Latitude.FULL
-        with supervised():
-            try:
-                with allowing(latitude):
-                    estimate = self.sample(A, budget)
-                is_blurred = may_widen and _is_rough(estimate)
-            except Unresolved:
-                if may_factor():
-                    return self.factor(_FAILED)
-                if matvecs or not gains_from_double(A, as_generator(0)):
-                    raise
-                estimate, is_blurred = self.sample(widened(A), budget), False
-            if (is_blurred or not estimate.converged) and not (matvecs or is_stopped()):
-                spent = estimate.matvecs
-                if self.work() <= _MOST_WORK:
-                    estimate = self.factor(_FAILED)
-                elif is_blurred:
-                    estimate = self.sample(widened(A), budget)
-                else:
-                    spent = 0
-                estimate = amended(estimate, matvecs=spent + estimate.matvecs)
-        if not estimate.converged:
-            radius = _radius(estimate)
-            warn_unconverged(
-                f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} "
-                f"about a size of {norm(np.ravel(estimate.value)):.2e}. "
-                + (f"{UNBOUNDED} " if radius == math.inf else "")
-                + ("Raise matvecs or tol." if tol else "Set matvecs to accept that.")
-            )
-        return estimate
-
-
-def _sampled_diagonal(
-    A: Operator, f: Function, budget: int | None, tol: float | None, depth: int, rng: Generator
-) -> Estimate:
-    """Without a budget, go to that `depth`. Short of `_MOST_STEPS`, factors are the alternative."""
-    counted = Budgeted(A)
-    # Four products go to the check of symmetry.
-    room = None if budget is None else check_count(budget, "matvecs", _LEAST_DIAGONAL_MATVECS) - 4
-    steps = depth if room is None else min(int(_DEPTH_FACTOR * math.sqrt(room)), room // 4)
-    accuracy = max(
-        min(_PRODUCT_ERROR, (tol or 1) / _PRODUCT_MARGIN), _PRODUCT_ROUNDING * eps(A.dtype)
+    # Quadrature would mend single precision by starting again. Factors are the better way.
+    latitude = Latitude.PROBES if is_single(A.dtype) and factors_resolve else Latitude.FULL
+    first = Step(
+        algorithm,
+        sampling_cost(size, matvecs or _USUAL_MATVECS),
+        _SAMPLED,
+        allowing(latitude)(partial(sample, algorithm, A, budget)),
+        budget=sampling_cost(size, budget) if budget else math.inf,
+        accepts=lambda fit: bool(matvecs) or (fit.converged and not is_blurred(fit)),
+        survives=(Unresolved,),
     )
-    fA = MatrixFunction(as_hermitian(counted, rng), f, accuracy, steps)
-    estimator = chosen(HutchinsonDiag() if tol else XDiag(), A, _BUDGET)
-    # The intervals allow for products that were cut short.
-    estimate = estimator(fA, matvecs=room and room // steps, tol=tol, rng=rng)
-    enough = _ROUGH if depth == _MOST_STEPS else accuracy
-    converged = estimate.converged and (budget is not None or fA.accuracy <= enough)
-    return amended(estimate, matvecs=counted.matvecs, converged=converged)
+    steps = [first]
+    if is_single(A.dtype) and not matvecs and not factors_resolve:
+        in_double = evolve(
+            first,
+            reason="double precision may resolve what single did not",
+            run=lambda: sample(algorithm, widened(A), budget),
+            accepts=lambda fit: fit.converged,
+            survives=(),
+            when=needs_double,
+        )
+        steps.append(in_double)
+    if direct is not None and (factors_resolve or not matvecs):
+        steps.append(evolve(direct, when=needs_factors))
+    return steps
 
 
-def _products_worth(A: Operator, work: float) -> int:
-    return int(work / (costs.fused_pass(A, BATCH, A.dtype) * _STEP_SHARE))
+def _judged(estimate: Any, tol: float | None) -> Any:
+    if not (estimate.converged or isinstance(estimate.algorithm, DirectLogdet)):
+        radius = _radius(estimate)
+        warn_unconverged(
+            f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} "
+            f"about a size of {norm(np.ravel(estimate.value)):.2e}. "
+            + (f"{UNBOUNDED} " if radius == math.inf else "")
+            + ("Raise matvecs or tol." if tol else "Set matvecs to accept that.")
+        )
+    return estimate
 
 
-def _is_sharp(estimate: Estimate, tol: float | None) -> bool:
-    if tol:
-        return estimate.converged
-    return _radius(estimate) <= _SHARP * abs(float(estimate.value))
+def _products_worth(size: Size, work: float) -> int:
+    return int(work / sampling_cost(size, 1))
 
 
 def _is_rough(estimate: Estimate) -> bool:
-    size, noise = norm(np.ravel(estimate.value)), norm(np.ravel(estimate.stderr))
-    return _radius(estimate) > max(_ROUGH * size, _SAMPLING * noise)
+    size = norm(np.ravel(estimate.value))
+    noise = norm(np.ravel(estimate.stderr))
+    return _radius(estimate) > max(ROUGH * size, _SAMPLING * noise)
 
 
 def _radius(estimate: Estimate) -> float:
     return max(norm(np.ravel(end - estimate.value)) for end in estimate.interval())
 
 
-def _is_small(A: Operator, matvecs: int | None, order: int) -> bool:
+def _is_small(size: Size, matvecs: int | None, order: int) -> bool:
     """Tell whether LAPACK is as cheap as the products would be."""
-    return A.shape[0] <= (order if _is_in_memory(A) else min(matvecs or _USUAL_MATVECS, order))
+    if not _is_in_memory(size):
+        order = min(order, matvecs or _USUAL_MATVECS)
+    return size.n <= order
 
 
-def _is_in_memory(A: Operator) -> bool:
-    return costs.is_dense(A) or not (A.stored_entries is None or costs.has_all_entries(A))
-
-
-def _eigenvalue_work(A: Operator) -> float:
-    return _EIGENVALUE_WORK * dense_work(A.shape[0], A.dtype)
+def _is_in_memory(size: Size) -> bool:
+    return size.is_dense or size.is_sparse

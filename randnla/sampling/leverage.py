@@ -32,9 +32,10 @@ from randnla.leastsquares.whitening import (
     with_ridge,
 )
 from randnla.lowrank.spectral import grading
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator, panels
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.operands import held_length
 from randnla.operators.passes import RowPass
 from randnla.operators.storage.dense import DenseOperator
@@ -215,6 +216,21 @@ class SketchedLeverage(_ByWhitening):
             if max(1 - low * (1 - bias), high * (1 + bias) - 1) <= self.rtol or d1 > m:
                 return d1, d2
             d2 += d2 // _GROWTH_SHARE
+
+
+@cost.register(ExactLeverage)
+def _exact_cost(algorithm: ExactLeverage, size: Size) -> float:
+    return 2 * costs.fetch_bands(size) + 1.8 * costs.qr(size.m, size.n, size.dtype)
+
+
+@cost.register(SketchedLeverage)
+def _sketched_cost(algorithm: SketchedLeverage, size: Size) -> float:
+    m, n = size.m, size.n
+    rows, width = algorithm._sizes(m, n, is_ridge=False)
+    nonzeros = getattr(algorithm.sketch, "nnz", 8)
+    sketching = costs.stream(nonzeros * ((size.entries or m * n) + 100 * m), size.dtype)
+    factoring = costs.qr(min(rows, m), n, size.dtype)
+    return 300 * costs.CALL + sketching + factoring + costs.product(size, min(width, n))
 
 
 def _whiten_wide(A: Operator, R: Array, delta: float) -> tuple[Operator, Array | None]:

@@ -20,8 +20,10 @@ from randnla.lowrank.spectral.evd import small_evd
 from randnla.lowrank.spectral.nystrom import nystrom_factor
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky
 from randnla.norms.spectral import SURE, bracket_norm
+from randnla.operators import costs
 from randnla.operators.base import Operand, Operator
 from randnla.operators.blocks.basis import Basis
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.composite import deflated
 from randnla.operators.views.hermitian import (
     as_hermitian,
@@ -215,3 +217,16 @@ def _scores_by_sample(
         ):
             explained[a:b] = column_norms((A.submatrix(I[a:b], J) @ W).T) ** 2
     return np.clip(diagonal[I] - explained, 0, mu) / mu
+
+
+@cost.register(ExactRidgeLeverage)
+def _exact_cost(algorithm: ExactRidgeLeverage, size: Size) -> float:
+    if not size.has_room(3 * size.n**2):
+        return math.inf
+    return costs.dense_copy(size) + costs.eigh(size.n, size.dtype)
+
+
+@cost.register(AdaptiveRidgeLeverage)
+def _adaptive_cost(algorithm: AdaptiveRidgeLeverage, size: Size) -> float:
+    """The effective dimension is not known. It is taken to need a hundred columns."""
+    return 300 * costs.CALL + costs.qr(size.n, min(100, size.n), size.dtype)

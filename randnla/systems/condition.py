@@ -13,9 +13,11 @@ from typing_extensions import override
 
 from randnla.classical.dense_svd import direct_rounding, singular_values
 from randnla.core.algorithm import Algorithm
+from randnla.core.budget import give_way
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed
 from randnla.core.fields import choice, count, real
+from randnla.core.memory import fits_in_memory
 from randnla.core.repairs import require_repair
 from randnla.core.scaling import norm, safe_scale, unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -23,16 +25,19 @@ from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double, is_si
 from randnla.norms.estimate import ONE_SIGMA, Estimate
 from randnla.norms.extremes import bracket_extremes
 from randnla.norms.spectral import SURE, Bracket, bracket_norm
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.composite import Budgeted, rescaled
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.systems.inverses import Factored, by_cholesky, by_lu, by_qr
 
 SINGULAR = "A is singular to working precision. Use rn.numerical_rank to count its other values."
 NOISE = 16  # times eps·‖A‖: what a few products may make of a singular value of zero
+FEWEST_STEPS = 100  # Hardly any matrix is certified sooner.
 
+_QR_SQUARES = 12  # n×n arrays that an R factor takes
 _EPS = eps(np.dtype(np.float64))
 _SHARE = 0.3  # of rtol, for each end of the spectrum. The rest is for rounding.
 _PROBES = 16  # with which a bound on the factors' error is within a few times its Frobenius norm
@@ -96,6 +101,7 @@ class ConditionNumber(Algorithm):
         problem = _Problem(A, as_generator(rng), _SHARE * min(self.rtol, 1), self.maxiter)
         if (bounds := problem.solve(self.method)) is None:
             fault = "growth ruined LU" if self.method == "lu" else "AᴴA cannot resolve A"
+            give_way(self, fault)
             require_repair(fault, f'method="{self.fallback}" took over')
             bounds = cast(_Bounds, problem.solve(self.fallback))  # Neither of those declines.
         return self._concluded(bounds, problem.matvecs)
@@ -117,6 +123,31 @@ class ConditionNumber(Algorithm):
             algorithm=self,
             uncertainty=bounds,
         )
+
+
+def lanczos_step_cost(size: Size) -> float:
+    """Return what a step of bidiagonalisation takes."""
+    return costs.CALL + costs.fused_pass(size) + costs.stream(20 * (size.m + size.n), size.dtype)
+
+
+@cost.register(ConditionNumber)
+def _cost(algorithm: ConditionNumber, size: Size) -> float:
+    """The factors are taken to be dense."""
+    size = size.in_double()
+    m, n, dtype = size.m, size.n, size.dtype
+    if algorithm.method == "lanczos":
+        return min(algorithm.maxiter, 10 * FEWEST_STEPS) * lanczos_step_cost(size)
+    if algorithm.method == "svd":
+        return costs.dense_copy(size) + costs.qr(m, n, dtype) + costs.eigh(n, dtype)
+    # Lanczos then finds the norms of a factor and of its inverse.
+    norms = FEWEST_STEPS * (10 * costs.CALL + costs.stream(2 * n * n, dtype))
+    if algorithm.method == "lu":
+        return 2 * costs.cholesky(n, dtype) + norms if size.has_room(3 * n * n) else math.inf
+    if not fits_in_memory(_QR_SQUARES * n * n, dtype):
+        return math.inf
+    squaring = costs.gram(m, n, dtype) if size.has_all_entries else 0.0
+    factoring = squaring + 3 * costs.cholesky(n, dtype)
+    return norms + factoring * (3 if algorithm.method == "qr" else 1)
 
 
 def _each(level: float) -> float:

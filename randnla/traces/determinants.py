@@ -16,12 +16,12 @@ from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, Sparse, eps
+from randnla.operators import costs
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU
 from randnla.traces.matrix_function import Unresolved
 
 _PROBES = 16
-_FLOP_TIME = 0.025e-9  # seconds, in LAPACK
 _SWEEPS = 100  # of balancing, where one is not enough
 _JOLT = 8  # units of rounding by which the entries are moved, to see what that does
 _NOISE = 0.25  # If that moves the logarithm so far, some pivot is only rounding error.
@@ -48,14 +48,14 @@ class Logdet(NamedTuple):
         return float(_ROUNDING * eps(dtype) * (self.sensitivity + np.abs(self.terms).sum()))
 
 
-def dense_work(n: int, dtype: DType) -> float:
-    """Return the flops of Cholesky, or infinity unless the copies that it takes fit in memory."""
-    return n**3 / 3 if fits_in_memory(3 * n * n, dtype) else math.inf
+def dense_cost(n: int, dtype: DType) -> float:
+    """Return that of Cholesky, or infinity unless the copies that it takes fit in memory."""
+    return costs.cholesky(n, dtype) if fits_in_memory(3 * n * n, dtype) else math.inf
 
 
-def sparse_work(S: Sparse, is_definite: bool = True) -> float:
-    """Do likewise for SuperLU, in as many of LAPACK's flops as take as long."""
-    return estimate_fill(S, is_definite=is_definite).time / _FLOP_TIME
+def sparse_cost(S: Sparse, is_definite: bool = True) -> float:
+    """Do likewise for SuperLU."""
+    return estimate_fill(S, is_definite=is_definite).time
 
 
 def by_cholesky(H: Array | Sparse) -> Logdet:

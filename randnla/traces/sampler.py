@@ -10,8 +10,9 @@ from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.types import Array
 from randnla.kernels.blas import quiet_blas
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.sparse import fused_recurrence
 from randnla.operators.views.hermitian import check_symmetry
@@ -137,3 +138,9 @@ class Sampler:
             V, AV = self._space.first
             Z, AZ = blocks.join(Z, V[:, :_CHECKED]), blocks.join(AZ, AV[:, :_CHECKED])
         check_symmetry(Z * len(Z) ** 0.5, AZ, self._A.name, self._A.accuracy)
+
+
+def sampling_cost(size: Size, matvecs: int) -> float:
+    """Return what so many products take, in batches, with the recurrence that goes with them."""
+    batch = costs.product(size, BATCH) + costs.stream(10 * size.n * BATCH, size.dtype)
+    return matvecs * batch / BATCH

@@ -24,11 +24,12 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, in_double, is_single
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operand, Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import as_square, check_dense_symmetry, check_symmetry
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.traces.base import DirectDiag, judged
-from randnla.traces.determinants import by_cholesky, by_lu, dense_work, sparse_work
+from randnla.traces.determinants import by_cholesky, by_lu, dense_cost, sparse_cost
 from randnla.traces.matrix_function import Function, Unresolved, blur, check_function, evaluate
 from randnla.traces.quadrature import QuadratureEstimate, Rules, SpectralDensity
 from randnla.traces.reading import in_precision_of
@@ -78,8 +79,8 @@ class DirectSpectralSum(SpectralSumEstimator):
     ) -> QuadratureEstimate:
         A, f, tol = as_square(A), check_function(f), check_tolerance(tol)
 
-        def attempt(H: Array, cost: int) -> QuadratureEstimate:
-            spectrum = self._spectrum(A, H, cost)
+        def attempt(H: Array, products: int) -> QuadratureEstimate:
+            spectrum = self._spectrum(A, H, products)
             more = {"kind": QuadratureEstimate, "spectrum": spectrum}
             return judged(self, spectrum._mean(f)[0], spectrum.matvecs, tol, is_exact=True, **more)
 
@@ -90,19 +91,19 @@ class DirectSpectralSum(SpectralSumEstimator):
         self, A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
     ) -> SpectralDensity:
         """Return the eigenvalues, as a measure."""
-        cost = _cost(A := as_square(A), matvecs)
-        return self._spectrum(A, _dense(A, A.dtype), cost)
+        products = _reading_products(A := as_square(A), matvecs)
+        return self._spectrum(A, _dense(A, A.dtype), products)
 
-    def _spectrum(self, A: Operator, H: Array, cost: int) -> SpectralDensity:
+    def _spectrum(self, A: Operator, H: Array, products: int) -> SpectralDensity:
         check_dense_symmetry(H, A)
         w = scipy.linalg.eigvalsh(H, overwrite_a=True, check_finite=False)
-        return SpectralDensity._of(Rules.exact(w, 2), None, H.dtype, cost, self)
+        return SpectralDensity._of(Rules.exact(w, 2), None, H.dtype, products, self)
 
 
 def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | None) -> Estimate:
     """Return the diagonal of f(A), from LAPACK's eigenpairs."""
 
-    def attempt(H: Array, cost: int) -> Estimate:
+    def attempt(H: Array, products: int) -> Estimate:
         check_dense_symmetry(H, A)
         dtype = H.dtype
         w, V = scipy.linalg.eigh(H, overwrite_a=True, check_finite=False)
@@ -112,7 +113,7 @@ def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | N
         d = np.abs(V, dtype=np.float64) ** 2 @ values
         error = np.abs(moved - values).max() + eps(dtype) * (_ROUNDING + len(w) ** 0.5) * norm(d)
         mean = Mean.of(np.column_stack([d, d]), error + eps(A.dtype) * np.abs(d))
-        return judged(DirectDiag(), in_precision_of(mean, A.dtype), cost, tol, is_exact=True)
+        return judged(DirectDiag(), in_precision_of(mean, A.dtype), products, tol, is_exact=True)
 
     return _precisely(attempt, A, matvecs, tol)
 
@@ -134,33 +135,35 @@ def _precisely(
 
     An `attempt` is given a dense copy, and the products that it took.
     """
-    cost, wide, may_widen = _cost(A, matvecs), in_double(A.dtype), has_single_entries(A)
+    products = _reading_products(A, matvecs)
+    wide = in_double(A.dtype)
+    may_widen = has_single_entries(A)
     copy: Callable[[DType], Array] = partial(_dense, A)
-    if not is_single(A.dtype) or dense_work(A.shape[0], wide) == math.inf:
-        return attempt(copy(A.dtype), cost)
-    if cost and cost + TRIAL_MATVECS <= (matvecs or math.inf) and may_probe():
-        cost += TRIAL_MATVECS
+    if not is_single(A.dtype) or dense_cost(A.shape[0], wide) == math.inf:
+        return attempt(copy(A.dtype), products)
+    if products and products + TRIAL_MATVECS <= (matvecs or math.inf) and may_probe():
+        products += TRIAL_MATVECS
         if may_widen := gains_from_double(A, as_generator(0)):
             copy = _dense(widened(A), wide).astype  # One reading serves both attempts.
     if not may_widen:
-        return attempt(copy(A.dtype), cost)
+        return attempt(copy(A.dtype), products)
     try:
-        rough = attempt(copy(A.dtype), cost)
+        rough = attempt(copy(A.dtype), products)
     except Unresolved:
-        return attempt(copy(wide), cost)
+        return attempt(copy(wide), products)
     radius = norm(np.ravel(rough.interval()[1] - rough.value))
     if radius > min(tol or 1, _SINGLE_SUFFICES) * norm(np.ravel(rough.value)):
         with suppress(ValueError):  # A root, say, of what is semidefinite only to single precision
-            return attempt(copy(wide), cost)
+            return attempt(copy(wide), products)
     return rough
 
 
-def _cost(A: Operator, matvecs: int | None) -> int:
+def _reading_products(A: Operator, matvecs: int | None) -> int:
     """Return the products that reading all of A takes, which `matvecs` must allow."""
-    cost = A.shape[0] if A.stored_entries is None else 0
+    products = A.shape[0] if A.stored_entries is None else 0
     if matvecs is not None:
-        check_count(matvecs, "matvecs", max(cost, 1))
-    return cost
+        check_count(matvecs, "matvecs", max(products, 1))
+    return products
 
 
 def _dense(A: Operator, dtype: DType) -> Array:
@@ -196,20 +199,32 @@ class DirectLogdet(Algorithm):
         """Return it, with an interval for its rounding errors."""
         A, tol = as_square(A), check_tolerance(tol)
         S = sparse_entries(A, may_be_full=True)
-        if S is not None and not sparse_work(S, self.psd) < dense_work(A.shape[0], A.dtype):
+        if S is not None and not sparse_cost(S, self.psd) < dense_cost(A.shape[0], A.dtype):
             S = None
 
-        def attempt(X: Array | Sparse, cost: int) -> Estimate:
+        def attempt(X: Array | Sparse, products: int) -> Estimate:
             if self.psd:
                 (check_dense_symmetry if S is None else _check_sparse_symmetry)(X, A)
             with np.errstate(all="ignore"):
                 logdet = (by_cholesky if self.psd else by_lu)(X)
             mean = Mean.of(np.full(2, logdet.value), logdet.error(X.dtype))
-            return judged(self, mean, cost, tol, is_exact=True)
+            return judged(self, mean, products, tol, is_exact=True)
 
         if S is None:
             return _precisely(attempt, A, matvecs, tol)
-        return attempt(S.astype(in_double(A.dtype)), _cost(A, matvecs))
+        return attempt(S.astype(in_double(A.dtype)), _reading_products(A, matvecs))
+
+
+@cost.register(DirectSpectralSum)
+def _eigenvalue_cost(algorithm: DirectSpectralSum, size: Size) -> float:
+    # Four times the flops of Cholesky, at a third of the speed.
+    return 12 * dense_cost(size.n, size.dtype)
+
+
+@cost.register(DirectLogdet)
+def _factor_cost(algorithm: DirectLogdet, size: Size) -> float:
+    """The factors are taken to be dense."""
+    return dense_cost(size.n, size.dtype)
 
 
 def _check_sparse_symmetry(S: Sparse, A: Operator) -> None:

@@ -16,6 +16,7 @@ from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.accuracy import Truncation
+from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch
 from randnla.lowrank.krylov.space import HermitianSpace
@@ -23,6 +24,7 @@ from randnla.lowrank.results import EVDResult, evd_result
 from randnla.lowrank.spectral.evd import EVDecomposer, delegate, wanted_first
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.hermitian import as_hermitian, check_semidefinite
 
 
@@ -77,6 +79,11 @@ class KrylovEVD(EVDecomposer):
             return search.result()
         del search
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
+
+
+@cost.register(KrylovEVD)
+def _cost(evd: KrylovEVD, size: Size) -> float:
+    return work.search_cost(size, evd.block_size, is_squared=False)
 
 
 class HermitianSearch(KrylovSearch[HermitianSpace]):

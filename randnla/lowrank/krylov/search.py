@@ -2,29 +2,31 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from attrs import evolve
 from numpy.random import Generator
 
+from randnla.core.budget import give_way, is_on_budget, spend
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.repairs import may_repair, repair
-from randnla.core.scaling import norm
+from randnla.core.scaling import norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
 from randnla.kernels import jit
 from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
+from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.space import KrylovSpace, Ritz
+from randnla.lowrank.krylov.space import HermitianSpace, KrylovSpace, Ritz
 from randnla.norms.residual import FrobeniusErrorEstimator
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size
 from randnla.operators.operands import held_length
 from randnla.operators.views.composite import safely_scaled
 from randnla.operators.views.widened import gains_from_double, widened
@@ -34,14 +36,10 @@ ROUNDING = 32  # the allowance for every value, in eps times the largest
 RESIDUAL_SHARE = 0.1  # of `rtol`, times the spread of the wanted values: the most for a residual
 _FINEST_RESIDUAL = 1e-4  # A finer `rtol` improves the vectors by way of the values.
 
-# Block widths, and the ranks up to which each needs the least time. One panel of our loops is 8.
-_NARROW, _USUAL, _WIDE = 8, 16, 32
-_MOST_FOR_NARROW, _MOST_FOR_USUAL = 128, 384
 _STEADY = 1.25  # A value that grows by less between looks has about found its size.
 _LOOK_GROWTH = 1.25  # of the basis, after which its Ritz pairs are computed whatever they cost
 _LOOK_WORK = 40  # times the cube of its width: products that outweigh computing them
 _SPARSE_ROW = 1000  # the entries in a row that a product is taken to cost, at most
-_LIMIT_CORES, _LIMIT_BLOCKS = 3, 24  # The basis may be so many cores, or one and so many blocks.
 _RESTART_SHARE = 3  # Beyond the core, a restart keeps at least one vector in so many.
 _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the space
 # LAPACK wins from a rank of n/8, less what QR saves it on a tall matrix, but never below n/16.
@@ -49,50 +47,8 @@ _DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
 _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its certificate included
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
 
-_may_give_up = ContextVar("may_give_up", default=False)
-_wants_vectors = ContextVar("wants_vectors", default=True)
-_patience: ContextVar[Callable[[int], bool] | None] = ContextVar("patience", default=None)
-
 Space = TypeVar("Space", bound=KrylovSpace)
 Product = Callable[[Array], Array]
-
-
-class StalledError(Exception):
-    """A search inside `giving_up` has spent its iterations."""
-
-
-@contextmanager
-def giving_up() -> Iterator[None]:
-    """Have a search that stalls raise, and not warn, for a caller who knows another way."""
-    token = _may_give_up.set(True)
-    try:
-        yield
-    finally:
-        _may_give_up.reset(token)
-
-
-class OutrunError(Exception):
-    """A search inside `racing` has taken more steps than another way is worth."""
-
-
-@contextmanager
-def racing(is_outrun: Callable[[int], bool] | None) -> Iterator[None]:
-    """Have a search raise as soon as this says so of the steps that it has taken."""
-    token = _patience.set(is_outrun)
-    try:
-        yield
-    finally:
-        _patience.reset(token)
-
-
-@contextmanager
-def values_only() -> Iterator[None]:
-    """Have a search stop once each value is within `rtol`, for a caller who drops the vectors."""
-    token = _wants_vectors.set(False)
-    try:
-        yield
-    finally:
-        _wants_vectors.reset(token)
 
 
 class Spread(NamedTuple):
@@ -133,6 +89,7 @@ class KrylovSearch(ABC, Generic[Space]):
 
     _space: Space
     _ritz: Ritz
+    wants_vectors = True  # Without them, it stops once each value is within `rtol`.
 
     def __init__(
         self, settings: Settings, A: Operator, cap: int, tol: float | None, rng: Generator
@@ -178,12 +135,8 @@ class KrylovSearch(ABC, Generic[Space]):
         """Tell whether it is certified, has been stopped, is out of steps, or `gives_way`."""
         if self._is_certain or self._is_stopped:
             return True
-        is_outrun = _patience.get()
-        if is_outrun is not None and is_outrun(self._steps):
-            raise OutrunError
         if self._is_spent():
-            if _may_give_up.get():
-                raise StalledError
+            give_way(self._settings, "the iteration stalled")
             warn_unconverged(
                 f"{type(self._settings).__name__} could not certify rtol={self._settings.rtol:.1e} "
                 f"in {self._settings.maxiter} iterations. Raise maxiter, block_size or rtol."
@@ -194,7 +147,10 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def expand(self) -> None:
         """Add blocks to the space, compute its Ritz pairs, and report a step."""
+        first_step = self._steps
         self._expand()
+        if is_on_budget(self._settings):
+            spend(self._cost_since(first_step), self._excess())
         if report(self._progress()):
             self._rank, self._is_stopped = self._rank or min(self._cap, len(self._ritz.s)), True
 
@@ -241,16 +197,12 @@ class KrylovSearch(ABC, Generic[Space]):
 
     @property
     def _width(self) -> int:
-        """The vectors in a block. In single precision, sixteen keep up with a dense matrix."""
-        cap, is_dense = self._cap, self._given.stored_entries == self._m * self._n
-        is_narrow = (
-            self._tol is None
-            and cap <= _MOST_FOR_NARROW
-            and not (is_dense and is_single(self._dtype))
-        )
-        is_wide = self._tol is None and cap > _MOST_FOR_USUAL
-        usual = _NARROW if is_narrow else _WIDE if is_wide else _USUAL
+        """The vectors in a block."""
+        usual = work.block_width(self._problem(), is_adaptive=self._tol is not None)
         return min(self._settings.block_size or usual, self._n)
+
+    def _problem(self) -> Size:
+        return evolve(Size.of(self._given, k=self._cap), dtype=self._dtype)
 
     def _iterated(self, A: Operator, total: float | None) -> Operator:
         """Return what to build the space on, given a tall A and its Frobenius norm."""
@@ -285,7 +237,7 @@ class KrylovSearch(ABC, Generic[Space]):
         """Return the norm of the residual of each Ritz pair."""
 
     def _spread(self) -> Spread:
-        if not _wants_vectors.get():
+        if not self.wants_vectors:
             return Spread(math.inf, math.inf)
         values = self._ranked_values()
         k = min(self._rank or self._cap, len(values))
@@ -348,6 +300,21 @@ class KrylovSearch(ABC, Generic[Space]):
         largest = float(np.abs(s).max()) ** self._space.power
         return norm(rho[:, : self._rank or self._cap]) / (largest or 1)
 
+    def _cost_since(self, first_step: int) -> float:
+        """Return the cost of the steps from that one, and of the Ritz pairs after them."""
+        basis = self._space.V.width
+        is_squared = not isinstance(self._space, HermitianSpace)
+        step = work.step_cost(self._problem(), self._width, basis, is_squared=is_squared)
+        return (self._steps - first_step) * step + costs.eigh(basis, self._dtype)
+
+    def _excess(self) -> float | None:
+        """Return how many times too large the error is while the rank is sought, or a residual."""
+        if self._rank is None:
+            return self._error.error / self._tol if self._tol else None
+        return float(
+            np.max(ratio(self._residuals()[: self._rank], self._allowed_residual()), initial=0)
+        )
+
     def _is_losing(self) -> bool:
         """Tell whether `tol` is out of reach at a rank that beats LAPACK, on a generous guess."""
         rank = self._n * max(1 / _DIRECT_SHARE - _TALL_SAVING / self._m, 1 / _LEAST_DIRECT_SHARE)
@@ -364,16 +331,16 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _expand(self) -> None:
         """Grow the space by enough to be worth a new set of Ritz pairs, and compute them."""
-        space, start, work = self._space, self._space.V.width, 0.0
+        space, start, flops = self._space, self._space.V.width, 0.0
         entries = min(self._m * self._n, _SPARSE_ROW * (self._m + self._n))
         while space.F.shape[1]:
             self._require_memory(space.V.width + space.F.shape[1])
             # Flops for each vector: the products, and up to two rounds of Gram–Schmidt.
-            work += space.F.shape[1] * (4 * entries + 8 * self._n * space.V.width)
+            flops += space.F.shape[1] * (4 * entries + 8 * self._n * space.V.width)
             space.expand()
             self._steps += 1
             self._refinements += self._rank is not None
-            if self._is_time_to_look(start, work):
+            if self._is_time_to_look(start, flops):
                 break
         self._look()
 
@@ -397,15 +364,14 @@ class KrylovSearch(ABC, Generic[Space]):
         self._witness = next((witness for witness in witnesses if witness is not None), None)
         return self._witness is None
 
-    def _is_time_to_look(self, start: int, work: float) -> bool:
+    def _is_time_to_look(self, start: int, flops: float) -> bool:
         width = self._space.V.width
         if self._tol is None and width < self._cap:
             return width >= 2 * start
-        return work >= _LOOK_WORK * width**3 or width >= min(_LOOK_GROWTH * start, self._limit())
+        return flops >= _LOOK_WORK * width**3 or width >= min(_LOOK_GROWTH * start, self._limit())
 
     def _limit(self) -> int:
-        core = self._core or self._n
-        return max(_LIMIT_CORES * core, core + _LIMIT_BLOCKS * self._space.F.shape[1])
+        return work.basis_limit(self._core or self._n, self._space.F.shape[1])
 
     def _require_memory(self, width: int) -> None:
         purpose = f"A decomposition of rank {width}"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.orthogonalization import unmultiplied_qr
@@ -16,6 +17,7 @@ from randnla.core.scaling import column_norms, norm, ratio, safe_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
 from randnla.lowrank.accuracy import Truncation
+from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, residual_share
 from randnla.lowrank.krylov.space import GramSpace, SingularSpace, TwoSidedSpace, projected_svd
@@ -25,6 +27,7 @@ from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 
 _SINGLE = np.dtype(np.float32)
 _MIN_ROUNDED_RTOL = 1e-4  # Below this, single precision would serve only the flattest spectra.
@@ -101,6 +104,19 @@ class KrylovSVD(SVDecomposer):
             return search.result()
         del search
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
+
+
+@cost.register(KrylovSVD)
+def _cost(svd: KrylovSVD, size: Size) -> float:
+    return work.search_cost(size, svd.block_size, is_squared=True)
+
+
+def leading_values(settings: KrylovSVD, A: Operator, k: int, rng: Generator) -> SVDResult:
+    """Search as `settings` would, for a caller who drops the vectors."""
+    search = _Search(settings, A, k, None, rng)
+    search.wants_vectors = False
+    search.run()
+    return search.result()
 
 
 class _Search(KrylovSearch[SingularSpace]):

@@ -38,9 +38,10 @@ from randnla.lowrank.krylov.search import ROUNDING, residual_share
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.results import SVDResult, phases, svd_result
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate, narrowed
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.scatter import Scatter
 from randnla.operators.views.centered import Centered, Centre
 from randnla.operators.views.widened import widened
@@ -125,7 +126,7 @@ class GramSVD(SVDecomposer):
                 break
         else:
             scatter = None
-            return delegate(fall_back(_SPOILT, self.fallback), A, k, tol, rng)
+            return delegate(fall_back(_SPOILT, self.fallback, of=self), A, k, tol, rng)
         blur = scatter.loss * norm(scatter.G)
         total = float(scatter.G.diagonal().real.sum())
         del scatter
@@ -177,7 +178,7 @@ class GramSVD(SVDecomposer):
                 image = pairs.AV and (pairs.AV[0], pairs.AV[1] * signs)
                 scores = partial(_scores, A, Vh, image, expected)
                 return Axes(centre, norms, s, Vh, norm(norms), diagnostics, scores)
-        return fall_back(_SPOILT, self.fallback)
+        return fall_back(_SPOILT, self.fallback, of=self)
 
     def _precisions(
         self, A: Operator, k: int, tol: float | None, *, centre: bool = False, scale: bool = False
@@ -376,3 +377,13 @@ def _probes(n: int, dtype: DType, rng: Generator) -> Array:
 def _least_weight(dtype: DType) -> float:
     """Real probes have this much squared weight on a unit vector, or on its larger part."""
     return float(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY)) * (1 if dtype.kind == "c" else 2)
+
+
+@cost.register(GramSVD)
+def _cost(svd: GramSVD, size: Size) -> float:
+    if not size.has_all_entries or not fits_in_memory(3 * size.n**2, in_double(size.dtype)):
+        return math.inf
+    reading = costs.fetch(size) if size.medium.has_own_moments else costs.fetch_bands(size)
+    squaring = reading + costs.gram(size.m, size.n, size.dtype)
+    solving = costs.eigh(size.n, in_double(size.dtype))
+    return 200 * costs.CALL + squaring + solving + costs.product(size, size.k)

@@ -22,6 +22,7 @@ from randnla.lowrank.skeleton.column_id import (
     ColumnID,
     ColumnIDResult,
     id_result,
+    sketched_id_cost,
     with_identity,
     with_rounding,
 )
@@ -29,6 +30,7 @@ from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 
 _PROBES = 12
 _SLACK = 64  # eps below `tol` at which to stop, which leaves room for the rounding errors of X
@@ -109,3 +111,8 @@ def _robust_pivots(C: Array) -> Array:
     R, order = pivoted_triangle(fast_qr(C)[1])
     left = np.cumsum(_squared(column_norms(R.T))[::-1])[::-1]
     return order[: np.count_nonzero(left >= left[0] / C.shape[1])]
+
+
+@cost.register(AdaptiveID)
+def _cost(algorithm: AdaptiveID, size: Size) -> float:
+    return sketched_id_cost(size)

@@ -1,5 +1,6 @@
 """Column interpolative decompositions, A ≈ A[:, J] X, from a choice of columns made at once."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -32,9 +33,10 @@ from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, measure
 from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, sample_range
 from randnla.lowrank.results import LowRankResult
 from randnla.norms.residual import FrobeniusErrorEstimator, RelativeError
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.frame import has_sparse_skeletons
 
 _ROUNDING = 8  # eps: a relative error that more columns would not lower
@@ -325,3 +327,24 @@ def _rank_by_qrcp(G: Array, cap: int, tol: float) -> int:
     return Truncation.of_projection(
         sizes, RelativeError(0.0, 0.0), cap, max(tol, _ROUNDING * eps(G.dtype))
     ).rank
+
+
+def sketched_id_cost(size: Size) -> float:
+    """Return what an ID takes by a few passes with blocks a little wider than k, and their QR."""
+    width = min(size.k + size.k // 10 + 10, size.n)
+    passes = 5 * costs.product(size, width)
+    return 100 * costs.CALL + passes + 4 * costs.qr(size.m, width, size.dtype)
+
+
+@cost.register(ProjectedID)
+def _projected_cost(algorithm: ProjectedID, size: Size) -> float:
+    return sketched_id_cost(size)
+
+
+@cost.register(PivotedID)
+def _pivoted_cost(algorithm: PivotedID, size: Size) -> float:
+    if not size.has_room(2 * size.m * size.n):
+        return math.inf
+    return (
+        costs.dense_copy(size) + 1.5 * costs.qr(size.m, size.n, size.dtype) + costs.pivoting(size)
+    )

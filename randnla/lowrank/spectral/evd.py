@@ -1,5 +1,6 @@
 """The interface of Hermitian EVDs, and the two that reduce A to a dense one at once."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -20,8 +21,9 @@ from randnla.lowrank.accuracy import Truncation, error_estimator
 from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, is_plain_projection
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.norms.residual import FrobeniusErrorEstimator, RelativeError
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.hermitian import (
     as_hermitian,
     as_square,
@@ -128,6 +130,13 @@ class DirectEVD(EVDecomposer):
             w = np.maximum(w, 0)
         truncation = Truncation.of_projection(np.abs(w), RelativeError(0.0, 0.0), cap, tol)
         return evd_result(w, V, truncation.rank, truncation.diagnostics(self, A))
+
+
+@cost.register(DirectEVD)
+def _cost(evd: DirectEVD, size: Size) -> float:
+    if not size.has_room(_HELD * size.n**2):
+        return math.inf
+    return 3 * costs.dense_copy(size) + costs.eigh(size.n, in_double(size.dtype))
 
 
 def wanted_first(w: Array, which: str) -> Array:

@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from randnla.classical.dense_svd import direct_rounding, singular_values
 from randnla.core.errors import supervised, warn_unconverged
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, eps, in_double
+from randnla.operators.base import Operator
+from randnla.operators.views.widened import can_widen, widened
 
-_FIRST_RANK, _FIRST_RTOL = 16, 0.1  # a cheap first look, enough where few values stand well clear
+FIRST_RANK, _FIRST_RTOL = 16, 0.1  # a cheap first look, enough where few values stand well clear
+_ROUNDING = 32  # eps times the largest value: what is below is rounding error
 _TIGHTENING = 100  # of rtol, each time that a value is in doubt
 _FINEST_POWER = 0.75  # of eps: the rtol below which it is tightened no more
 
@@ -16,12 +20,11 @@ _FINEST_POWER = 0.75  # of eps: the rtol below which it is tightened no more
 Values = Callable[[int, float], tuple[Array, float, bool]]
 
 
-def count_above(values: Values, full: int, tol: float, floor: float) -> int:
-    """Double k until a value falls short, then tighten rtol until none is in doubt.
-
-    Values below `floor` times the largest are rounding errors.
-    """
-    k, rtol = min(_FIRST_RANK, full), _FIRST_RTOL
+def count_above(values: Values, A: Operator, tol: float) -> int:
+    """Double k until a value falls short, then tighten rtol until none is in doubt."""
+    full = min(A.shape)
+    floor = _ROUNDING * eps(in_double(A.dtype) if can_widen(A) else A.dtype)
+    k, rtol = min(FIRST_RANK, full), _FIRST_RTOL
     while True:
         with supervised():
             s, slack, converged = values(k, rtol)
@@ -37,6 +40,15 @@ def count_above(values: Values, full: int, tol: float, floor: float) -> int:
     if not converged or (s[0] and tol < floor):
         warn_unconverged(f"Singular values near tol={tol:.1e} could not be resolved. Raise tol.")
     return int(np.sum(s > tol * s[0]))
+
+
+def count_by_lapack(A: Operator, tol: float) -> int:
+    """Count among all the values, in double precision if single leaves one of them in doubt."""
+    s = singular_values(A)
+    rounding = 2 * direct_rounding(max(A.shape), A.dtype) * s[0]
+    if np.abs(s - tol * s[0]).min() < rounding and can_widen(A):
+        s = singular_values(widened(A))
+    return count_above(lambda k, rtol: (s, 0.0, True), A, tol)
 
 
 def least_rank(s: Array, error: float, full: int, tol: float) -> int:

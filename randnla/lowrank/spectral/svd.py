@@ -1,5 +1,6 @@
 """The interface of truncated SVDs, and the two that reduce A to a small dense SVD at once."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -20,6 +21,7 @@ from randnla.core.types import (
     DType,
     MatrixLike,
     RNGLike,
+    in_double,
     is_single,
     real_dtype,
     with_precision,
@@ -36,9 +38,10 @@ from randnla.lowrank.qb.decomposers import (
 )
 from randnla.lowrank.results import QBResult, SVDResult, svd_result
 from randnla.norms.residual import RelativeError
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.dense import lapack_copy
 from randnla.operators.views.widened import widened
 
@@ -146,6 +149,16 @@ class DirectSVD(SVDecomposer):
         return narrowed(
             svd_result(U, s, Vh, truncation.rank, truncation.diagnostics(self, A)), A.dtype
         )
+
+
+@cost.register(DirectSVD)
+def _cost(svd: DirectSVD, size: Size) -> float:
+    m, n = size.m, size.n
+    if not size.has_room(2 * m * n + _SQUARES * n * n):
+        return math.inf
+    # The SVD of a square costs as much as two Hermitian eigenproblems.
+    triangle = 2 * costs.eigh(n, in_double(size.dtype))
+    return costs.dense_copy(size) + costs.qr(m, n, size.dtype) + triangle
 
 
 def _is_oblong(A: Operator) -> bool:

@@ -1,0 +1,198 @@
+"""The plans of `eigh`: for either end of a spectrum, its interior, and Ax = λBx."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from itertools import chain
+
+from attrs import evolve
+from numpy.random import Generator
+
+from randnla.core.checks import check_target
+from randnla.core.streams import as_generator
+from randnla.core.types import MatrixLike, RNGLike
+from randnla.eigen.base import by_reduction, from_the_floor, solve_pencil
+from randnla.eigen.direct import all_at_once, by_factors, semidefinite, unhidden
+from randnla.eigen.lobpcg import LOBPCG, lobpcg_step_cost
+from randnla.eigen.pencil import Pencil
+from randnla.eigen.root import SingularMassError
+from randnla.eigen.shift_invert import ShiftInvert, shift_invert_cost
+from randnla.eigen.shifted import IndefiniteError
+from randnla.lowrank.krylov import work
+from randnla.lowrank.krylov.evd import KrylovEVD
+from randnla.lowrank.results import EVDResult
+from randnla.lowrank.spectral.evd import DirectEVD
+from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
+from randnla.operators.storage.sparse import sparse_entries
+from randnla.operators.views.sparse_hermitian import SparseHermitian
+from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
+from randnla.preconditioning.cholesky import ApproximateCholesky
+from randnla.routes.krylov import MANY, USUAL_RANK, block_size, search_first
+from randnla.routes.plan import TRIAL_SHARE, Plan, Step, always, cheapest_first
+from randnla.routes.sparse_psd import suits_elimination
+
+_ELIMINATED_STEPS = 60  # that LOBPCG takes with randomized elimination
+_PLAIN_STEPS = 1000  # of blocks, that the small end may well take without a preconditioner
+_GRADED = 10  # From this spread of the diagonal, it is worth scaling by.
+
+
+def eigh_plan(
+    A: Operator, k: int | None, tol: float | None, which: str, rtol: float, psd: bool, rng: RNGLike
+) -> Plan[EVDResult]:
+    """Plan for Lanczos and LAPACK. The small end of a sparse A has better ways to try first."""
+    cap, tol = check_target(k, tol, A)
+    size = Size.of(A, k=cap if tol is None else min(cap, USUAL_RANK))
+    krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=block_size(size))
+    lapack = DirectEVD(which=which, psd=psd)
+    may_factor = tol is None and size.is_sparse and size.n > MANY * cap
+
+    @cache
+    def problem() -> tuple[Pencil, Generator]:
+        generator = as_generator(rng)
+        return Pencil(A, None, generator), generator
+
+    def step(evd: KrylovEVD | DirectEVD, reason: str) -> Step:
+        return Step(evd, cost(evd, size), reason, partial(evd, A, k, tol=tol, rng=rng))
+
+    def factors() -> Step | None:
+        if not may_factor or sparse_entries(A) is None:
+            return None
+        end = "largest" if psd and which == "magnitude" else which
+        return _at_an_end(problem()[0], size, end, rtol, problem()[1])
+
+    def finish(fit: EVDResult) -> EVDResult:
+        if tol is None and which != "magnitude" and not size.medium.is_slow:
+            fit = unhidden(fit, A.frobenius_norm(), problem, which, rtol)
+        if psd and fit.w.min(initial=0) < 0:  # Factors do not look for negative values.
+            fit = semidefinite(fit, A, problem()[0])
+        return fit
+
+    direct = step(lapack, "it is the plain method")
+    search = evolve(step(krylov, "few pairs are wanted"), iterates=True, accepts=always)
+    if size.is_dense:
+        return Plan(A, cheapest_first(direct, [search]), finish)
+    steps: Iterable[Step] = search_first(search, size, direct, factors, is_squared=False)
+    if which == "smallest" and may_factor and sparse_entries(A) is not None:
+        steps = chain(preconditioned_steps(problem()[0], cap, rtol, problem()[1]), steps)
+    return Plan(A, steps, finish)
+
+
+def pencil_plan(
+    A: Operator,
+    B: MatrixLike | None,
+    M: MatrixLike | PSDPreconditioner | None,
+    k: int,
+    which: str,
+    sigma: float | None,
+    rtol: float,
+    psd: bool,
+    rng: Generator,
+) -> Plan[EVDResult]:
+    """Plan for a problem that has a B, a shift or a preconditioner of the user's."""
+    size = Size.of(A, k=k)
+    metric = None if B is None else as_operator(B, name="B")
+    pencil = cache(partial(Pencil, A, metric, rng))
+    steps: Iterable[Step]
+    if M is None:
+        matrices = [A] if metric is None else [A, metric]
+        steps = _pencil_steps(pencil, matrices, size, which, sigma, rtol, rng)
+    else:
+        solver = LOBPCG(preconditioner=as_preconditioner(M), rtol=rtol)
+        work = _ELIMINATED_STEPS * lobpcg_step_cost(size)
+        steps = [Step(solver, work, "M is given", lambda: solve_pencil(solver, pencil(), k, rng))]
+
+    def finish(fit: EVDResult) -> EVDResult:
+        if isinstance(fit.algorithm, KrylovEVD):
+            fit = unhidden(fit, None, lambda: (pencil(), rng), which, rtol)
+        return semidefinite(fit, A, pencil()) if psd else fit
+
+    return Plan(A, steps, finish)
+
+
+def _pencil_steps(
+    pencil: Callable[[], Pencil],
+    matrices: list[Operator],
+    size: Size,
+    which: str,
+    sigma: float | None,
+    rtol: float,
+    rng: Generator,
+) -> Iterator[Step]:
+    k = size.k
+    stored = [M for M in matrices if M.stored_entries is not None]
+    is_dense = any(sparse_entries(M, may_be_full=True) is None for M in stored)
+    is_sparse = not is_dense and len(stored) == len(matrices)
+    lapack = DirectEVD(which=which)
+    direct = Step(
+        lapack,
+        cost(lapack, size) * len(matrices),
+        "it is the plain method",
+        lambda: all_at_once(pencil(), k, which, sigma, rtol, rng),
+    )
+    krylov = KrylovEVD(which=which, rtol=rtol)
+    search = Step(
+        krylov,
+        cost(krylov, size) * len(matrices),
+        "few pairs are wanted",
+        lambda: by_reduction(krylov, pencil(), k, rng),
+        accepts=always,
+        survives=(SingularMassError,) if which == "smallest" else (),
+    )
+
+    # Any other way would factor a dense matrix too.
+    must_copy = is_dense or (sigma is not None and not is_sparse)
+    is_small = direct.cost <= search.cost or size.n <= MANY * k
+    if direct.cost < math.inf and (must_copy or is_small):
+        yield direct
+    elif sigma is not None:
+        solver = ShiftInvert(sigma=sigma, rtol=rtol)
+        work = shift_invert_cost(size, pencil().fill) if is_sparse else direct.cost
+        yield Step(solver, work, "sigma is given", lambda: solve_pencil(solver, pencil(), k, rng))
+    elif is_sparse:
+        if which == "smallest":
+            yield from preconditioned_steps(pencil(), k, rtol, rng)
+        factors = partial(_at_an_end, pencil(), size, which, rtol, rng)
+        yield from search_first(search, size, direct, factors, is_squared=False)
+    else:
+        yield from search_first(search, size, direct, is_squared=False)
+
+
+def _at_an_end(pencil: Pencil, size: Size, which: str, rtol: float, rng: Generator) -> Step:
+    run = partial(by_factors, pencil, size.k, which, None, rtol, rng)
+    work = shift_invert_cost(size, pencil.fill)
+    return Step(ShiftInvert(rtol=rtol), work, "the values may be crowded", run, accepts=always)
+
+
+def unpreconditioned_cost(size: Size) -> float:
+    """Return what Lanczos may well take at the small end of a sparse matrix."""
+    return _PLAIN_STEPS * work.usual_step_cost(size, is_squared=False)
+
+
+def preconditioned_steps(pencil: Pencil, k: int, rtol: float, rng: Generator) -> Iterator[Step]:
+    """Yield the ways to the smallest pairs of a sparse A that need it to be semidefinite."""
+    A = pencil.given
+    diagonal = A.diagonal().real
+    if not isinstance(A, SparseHermitian) or diagonal.min() < 0:
+        return
+    size = Size.of(A, k=k)
+
+    def step(solver: LOBPCG | ShiftInvert, work: float, reason: str) -> Step:
+        run = partial(from_the_floor, solver, pencil, k, rng)
+        return Step(solver, work, reason, run, survives=(IndefiniteError, MemoryError))
+
+    factoring = shift_invert_cost(size, pencil.fill, steps=2)
+    eliminated = _ELIMINATED_STEPS * lobpcg_step_cost(size)
+    is_graded = pencil.B is not None or diagonal.max() > _GRADED * diagonal.min()
+    if suits_elimination(A, 0.0) and eliminated < factoring:
+        solver = LOBPCG(preconditioner=ApproximateCholesky(), rtol=rtol)
+        yield step(solver, eliminated, "it is diagonally dominant")
+    elif factoring == math.inf:
+        if is_graded:  # Lanczos is otherwise as quick.
+            yield step(LOBPCG(rtol=rtol), unpreconditioned_cost(size), "its diagonal is graded")
+    elif factoring > unpreconditioned_cost(size):
+        trial = step(LOBPCG(rtol=rtol), unpreconditioned_cost(size), "its factors are dear")
+        yield evolve(trial, budget=TRIAL_SHARE * factoring)
+    if factoring < math.inf:
+        yield step(ShiftInvert(rtol=rtol), shift_invert_cost(size, pencil.fill), "its factors fit")
