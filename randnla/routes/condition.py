@@ -50,7 +50,7 @@ def _steps(A: Operator, rtol: float, rng: Generator) -> Iterator[Step]:
     else:
         factors = step("its factors fit in memory", method="cholesky")
     is_array = size.has_all_entries and not size.medium.is_slow
-    if svd.cost <= (max(factors.cost, SLIGHT_TIME) if is_array else SLIGHT_TIME):
+    if svd.cost <= (factors.cost if is_array else SLIGHT_TIME):
         yield svd
         finer = factors if is_square else qr
         yield evolve(finer, reason="factors resolve what is only badly scaled")

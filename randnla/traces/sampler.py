@@ -142,5 +142,5 @@ class Sampler:
 
 def sampling_cost(size: Size, matvecs: int) -> float:
     """Return what so many products take, in batches, with the recurrence that goes with them."""
-    batch = costs.product(size, BATCH) + costs.stream(10 * size.n * BATCH, size.dtype)
-    return matvecs * batch / BATCH
+    recurrence = costs.CALL + costs.stream(10 * size.n, size.dtype)
+    return matvecs * (costs.product(size, BATCH) / BATCH + recurrence)

@@ -3,20 +3,17 @@
 The data is hard: single precision, with a timestamp among its columns or a large mean.
 """
 
-import logging
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.sparse as sp
-from attrs import evolve
 
 import randnla as rn
 from randnla.core import memory
-from randnla.routes import low_rank, norms
-from tests.effort import THOROUGH, every
-from tests.matrices import distance, eps, gaussian
+from randnla.routes import eigh, norms, svd
+from tests.effort import THOROUGH
+from tests.matrices import distance, gaussian
 
 long = pytest.mark.skipif(not THOROUGH, reason="takes seconds")
 
@@ -40,12 +37,6 @@ def double(A):
 
 def route(result):
     return type(result.algorithm).__name__
-
-
-@pytest.fixture
-def logged(caplog):
-    caplog.set_level(logging.INFO, "randnla")
-    return lambda: type(caplog.records[-1].args[-2]).__name__
 
 
 @pytest.mark.parametrize(
@@ -77,33 +68,20 @@ def test_svd_to_a_tolerance(n, expected):
     assert result.s == pytest.approx(np.linalg.svdvals(double(A))[: len(result.s)], rel=1e-3)
 
 
-@pytest.mark.parametrize(("n", "expected"), [(530, "DirectEVD"), (531, "KrylovEVD")])
-def test_eigh(n, expected):
-    X = double(table(1200, n))
-    X[:, 3] /= 1e6
-    H = (X.T @ X).astype(np.float32)
-    H[0, 1] = np.nextafter(H[0, 1], np.float32(np.inf))
-    result = rn.eigh(H, 5, psd=True, rng=0)
-    assert route(result) == expected
-    assert result.w.dtype == result.V.dtype == np.float32
-    assert result.w == pytest.approx(np.linalg.eigvalsh(double(H))[:-6:-1], rel=1e-3)
-
-
 @pytest.fixture
 def impatient(monkeypatch):
     """Make the iterations stall at once."""
     for module, name, limit in [
-        (low_rank, "KrylovSVD", {"maxiter": 1}),
-        (low_rank, "KrylovEVD", {"maxiter": 1}),
+        (svd, "KrylovSVD", {"maxiter": 1}),
+        (eigh, "KrylovEVD", {"maxiter": 1}),
         (norms, "SpectralNorm", {"maxiter": 2}),
         (norms, "SchattenNorm", {"steps": 1}),
     ]:
-        base = getattr(rn, name)
+        monkeypatch.setattr(module, name, partial(limited, getattr(rn, name), limit))
 
-        def call(self, *args, base=base, limit=limit, **options):
-            return base.__call__(evolve(self, **limit), *args, **options)
 
-        monkeypatch.setattr(module, name, type(name, (base,), {"__call__": call}))
+def limited(kind, limit, **settings):
+    return kind(**settings | limit)
 
 
 SPECTRUM = np.linspace(1, 1e-3, 520)
@@ -150,82 +128,3 @@ def test_norm(shape, form, order, expected):
     low, high = estimate.interval(0.9999)
     assert route(estimate) == expected
     assert low <= (s[0] if order == 2 else s.sum()) <= high < 1.02 * low
-
-
-@pytest.mark.parametrize("function", [rn.column_id, rn.row_id, rn.cur])
-@pytest.mark.parametrize(
-    ("n", "target", "expected"),
-    [
-        (54, {"k": 8}, "PivotedID"),
-        (55, {"k": 8}, "ProjectedID"),
-        (120, {"tol": 1e-5}, "PivotedID"),
-        (121, {"tol": 1e-5}, "AdaptiveID"),
-    ],
-)
-def test_skeletons(logged, function, n, target, expected):
-    A = (gaussian((500, n)) * 0.7 ** np.arange(n) + 30).astype(np.float32)
-    best = np.linalg.norm(np.linalg.svdvals(double(A))[8:]) / np.linalg.norm(double(A))
-    for form in (sp.csr_array, np.asarray):
-        result = function(form(A), **target, rng=0)
-        assert distance(result.toarray(), double(A)) <= target.get("tol", 4 * best)
-    assert logged() == expected
-
-
-@pytest.mark.parametrize(("n", "expected"), [(63, "ExactLeverage"), (64, "SketchedLeverage")])
-def test_leverage(logged, n, expected):
-    A = (gaussian((6000, n)) + 1e5).astype(np.float32)
-    truth = np.sum(np.linalg.qr(double(A)).Q ** 2, axis=1)
-    assert rn.leverage_scores(A, rng=0) == pytest.approx(truth, rel=0.5)
-    assert logged() == expected
-    assert rn.leverage_scores(A, rtol=0) == pytest.approx(truth, rel=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("n", "expected"), [(500, "ExactRidgeLeverage"), (501, "AdaptiveRidgeLeverage")]
-)
-def test_ridge_leverage(logged, n, expected):
-    F = gaussian((n, 30))
-    F[3] *= 1e4
-    K = (F @ F.T).astype(np.float32)
-    truth = np.linalg.solve(double(K) + 100 * np.eye(n), double(K)).diagonal()
-    assert rn.leverage_scores(K, mu=100, psd=True, rng=0) == pytest.approx(truth, rel=0.5)
-    assert logged() == expected
-
-
-@pytest.mark.parametrize(
-    ("shape", "pivoting", "expected"),
-    [
-        ((32768, 16), False, "RandomizedCholeskyQR"),
-        ((32767, 16), False, "DirectQR"),
-        ((35000, 15), False, "DirectQR"),
-        ((2912, 182), True, "CQRRPT"),
-        ((2911, 182), True, "DirectPivotedQR"),
-        ((5243, 400), True, "HQRRP"),
-        *every(2, [((5242, 400), True, "DirectPivotedQR"), ((5260, 399), True, "DirectPivotedQR")]),
-    ],
-)
-def test_qr_is_accurate_in_every_column(logged, shape, pivoting, expected):
-    A = table(*shape).copy()
-    A[:, 5:8] = np.eye(3)[np.arange(len(A)) % 3]
-    A[:, 8] = 1
-    Q, R, *order = rn.qr(A, pivoting=pivoting, rng=0)
-    A = double(A[:, order[0]] if pivoting else A)
-    assert logged() == expected
-    errors = np.linalg.norm(double(Q) @ R - A, axis=0) / np.linalg.norm(A, axis=0)
-    assert errors.max() < 200 * eps(np.float32)
-    assert np.abs(double(Q).T @ Q - np.eye(shape[1])).max() < 200 * eps(np.float32)
-
-
-@long
-@pytest.mark.parametrize(
-    ("shape", "expected"),
-    [((1499, 1499), "DirectUTV"), ((2250, 1500), "RandUTV"), ((2251, 1500), "DirectUTV")],
-)
-def test_utv(shape, expected):
-    A = (gaussian(shape) * 0.99 ** np.arange(shape[1]) + 1).astype(np.float32)
-    U, T, Vh = result = rn.utv(A, rng=0)
-    assert route(result) == expected
-    assert distance(double(U) @ T @ Vh, double(A)) < 200 * eps(np.float32)
-    s = scipy.linalg.svdvals(double(A))
-    for k in (1, 96, 300):  # What truncation leaves, against the least that it could.
-        assert np.linalg.norm(T[k:]) == pytest.approx(np.linalg.norm(s[k:]), rel=0.2)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
 from randnla.routes import traces
-from randnla.traces import sampler
+from randnla.traces import sampler, spectral_sums
 from tests.effort import THOROUGH, every
 from tests.matrices import distance, gaussian
 from tests.traces.spectra import grid, holds, rotated
@@ -89,7 +89,7 @@ def covariance(n):
 @pytest.mark.parametrize("psd", [False, True])
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, rn.chunked])
 def test_a_dense_determinant_is_estimated_only_on_request(form, psd, monkeypatch):
-    for limit in ("_FACTOR_ORDER", "_MOST_WORK", "_SLIGHT_WORK"):
+    for limit in ("_FACTOR_ORDER", "_LONGEST", "_SLIGHT"):
         monkeypatch.setattr(traces, limit, 0)
     K = covariance(300)
     truth = np.linalg.slogdet(K).logabsdet
@@ -101,7 +101,7 @@ def test_a_dense_determinant_is_estimated_only_on_request(form, psd, monkeypatch
 
 def test_a_dense_determinant_that_does_not_fit_is_estimated(monkeypatch):
     monkeypatch.setattr(traces, "_FACTOR_ORDER", 0)
-    monkeypatch.setattr(traces, "dense_work", lambda n, dtype: np.inf)
+    monkeypatch.setattr(spectral_sums, "dense_cost", lambda n, dtype: np.inf)
     K = covariance(300)
     estimate = rn.logdet(K, rng=0)
     assert name(estimate) == "SLQ"
@@ -134,20 +134,18 @@ def test_a_sparse_determinant_of_any_order_is_exact_if_the_factors_are_cheap(psd
     assert name(estimate) == "DirectLogdet"
     assert holds(estimate, truth)
     assert float(estimate) == pytest.approx(truth, rel=1e-13)
-    monkeypatch.setattr(traces, "_SPARSE_WORK", 0)
+    monkeypatch.setattr(traces, "_BEARABLE", 0)
     assert name(estimate := rn.logdet(A, psd=psd, rng=0)) == "SLQ"
     assert holds(estimate, truth)
     assert float(estimate) == pytest.approx(truth, rel=1e-3)
 
 
 @SIDES
-@pytest.mark.parametrize(
-    ("limit", "options"), [("_SLIGHT_WORK", {"tol": 0.01}), ("_CHEAP_WORK", {})]
-)
+@pytest.mark.parametrize(("limit", "options"), [("_SLIGHT", {"tol": 0.01}), ("_BRIEF", {})])
 def test_the_work_that_is_too_slight_to_sample_first(side, limit, options, monkeypatch):
     A, w = grid(40, 1.0)
-    monkeypatch.setattr(traces, "_CHEAP_PER_NONZERO", 0)
-    monkeypatch.setattr(traces, limit, traces.sparse_work(A) - side)
+    monkeypatch.setattr(traces, "_PER_NONZERO", 0)
+    monkeypatch.setattr(traces, limit, traces.sparse_cost(A) * (1 - side / 100))
     estimate = rn.logdet(A, rng=0, **options)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
     assert holds(estimate, np.log(w).sum())
@@ -163,7 +161,7 @@ def test_the_spectrum_beside_sparse_factors_waits_until_it_is_read():
 @pytest.mark.parametrize("psd", [False, True])
 @pytest.mark.parametrize(("scale", "expected"), [(1, "SLQ"), (0.222, "DirectLogdet")])
 def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd, monkeypatch):
-    for limit in ("_CHEAP_WORK", "_CHEAP_PER_NONZERO"):
+    for limit in ("_BRIEF", "_PER_NONZERO"):
         monkeypatch.setattr(traces, limit, 0)
     A, w = grid(40, 1.0)
     estimate, truth = rn.logdet(scale * A, psd=psd, rng=0), np.log(scale * w).sum()
@@ -176,7 +174,7 @@ def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd,
 @pytest.mark.parametrize("slight", [0, np.inf])
 @pytest.mark.parametrize("top", [2, 1e4])  # The second is equilibrated.
 def test_a_large_determinant_has_a_spectrum_by_any_route(top, slight, psd, matvecs, monkeypatch):
-    for limit in ("_SLIGHT_WORK", "_CHEAP_WORK", "_CHEAP_PER_NONZERO"):
+    for limit in ("_SLIGHT", "_BRIEF", "_PER_NONZERO"):
         monkeypatch.setattr(traces, limit, slight)
     A = sp.diags_array(w := np.geomspace(1, top, 1001))
     estimate = pickle.loads(pickle.dumps(rn.logdet(A, matvecs=matvecs, psd=psd, rng=0)))
@@ -196,7 +194,7 @@ def test_a_tame_matrix_with_an_exponentially_small_singular_value():
 
 @pytest.mark.parametrize("psd", [False, True])
 def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
-    monkeypatch.setattr(traces, "_SPARSE_WORK", 0)
+    monkeypatch.setattr(traces, "_BEARABLE", 0)
     if not THOROUGH:
         monkeypatch.setattr(sampler, "_MOST_STEPS", 12)
     w = np.geomspace(1e-10, 1, 20_008)
@@ -206,7 +204,7 @@ def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
 @SIDES
 def test_the_work_for_a_sparse_determinant(side, monkeypatch):
     A, w = grid(56, 1e-8)
-    monkeypatch.setattr(traces, "_SPARSE_WORK", traces.sparse_work(A) - side)
+    monkeypatch.setattr(traces, "_BEARABLE", traces.sparse_cost(A) * (1 - side / 100))
     estimate = rn.logdet(A, rng=0)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
     assert holds(estimate, np.log(w).sum())
@@ -216,13 +214,14 @@ def test_the_work_for_a_sparse_determinant(side, monkeypatch):
 @SIDES
 def test_the_most_work(side, monkeypatch):
     """Beyond it, single precision is widened in the products, and a failure is reported."""
-    monkeypatch.setattr(traces, "_MOST_WORK", traces._EIGENVALUE_WORK * 1001**3 / 3 * (1.1 - side))
+    direct = rn.explain(rn.trace, sp.eye_array(1001), np.log).steps[-1]
+    monkeypatch.setattr(traces, "_LONGEST", direct.cost * (1.1 - side))
     w = np.r_[1e-9, np.linspace(0.5, 1, 1000)].astype("f4")
     estimate = rn.trace(sp.diags_array(w), np.reciprocal, rng=0)
     assert name(estimate) == ["DirectSpectralSum", "DeflatedSLQ"][side]
     assert holds(estimate, np.sum(1 / w.astype(float)))
     assert np.ptp(estimate.interval()) < 3e9
-    monkeypatch.setattr(traces, "_MOST_STEPS", 4)
+    monkeypatch.setattr(traces, "MOST_STEPS", 4)
     if side:
         with pytest.warns(rn.ConvergenceWarning, match="interval is still"):
             assert not rn.diag(hard(1001)[0], np.reciprocal, rng=0).converged

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
-from randnla.routes import clusters
+from randnla.core import memory
 from tests.matrices import hermitian, with_spectrum
 from tests.sparse.graphs import grid, grid_spectrum
 
@@ -102,7 +102,8 @@ def test_lanczos_goes_on_if_the_factors_cannot_be_allocated(monkeypatch):
     def refuse(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(clusters, "end_by_factors", refuse)
+    monkeypatch.setattr("randnla.routes.eigh.by_factors", refuse)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2e7)  # Nor does a dense copy fit.
     fit = rn.eigh(grid(1, 900), 2, rng=0)
     assert fit.iterations > 60
     assert fit.w == pytest.approx(grid_spectrum(1, 900)[:-3:-1], abs=1e-10)

@@ -13,6 +13,7 @@ from randnla.core import memory
 from randnla.kernels import jit
 from tests import storages
 from tests.effort import every
+from tests.functions.crossings import crossing
 from tests.matrices import double, eps, gaussian, one_hot, peak, public_matrix, with_spectrum
 
 METHODS = ["qr", "cholesky", "lu", "svd", "lanczos"]
@@ -206,28 +207,32 @@ def test_the_tolerance_is_met_or_else_warned_of():
         by("lu", A)
 
 
+def stretched(shape):
+    return sp.eye_array(*shape).multiply(np.r_[5, np.ones(shape[1] - 1)]).tocsr()
+
+
+@pytest.mark.parametrize("side", [0, 1])
 @pytest.mark.parametrize(
-    ("shape", "form", "method"),
+    ("shape", "form", "methods"),
     [
-        ((736, 736), np.asarray, "svd"),
-        ((737, 737), np.asarray, "lu"),
-        ((2500, 400), np.asarray, "svd"),
-        ((400, 2501), np.asarray, "cholesky"),
-        ((8192, 64), sp.csr_array, "svd"),
-        ((8193, 64), sp.csr_array, "cholesky"),
-        ((3000, 199), aslinearoperator, "qr"),
-        ((3000, 200), aslinearoperator, "lanczos"),
+        (lambda n: (n, n), sp.csr_array.toarray, ["svd", "lu"]),
+        (lambda n: (n, 2500), sp.csr_array.toarray, ["svd", "cholesky"]),
+        (lambda n: (8000, n), sp.csr_array, ["svd", "cholesky"]),
+        (lambda n: (12_000, n // 4 + 150), aslinearoperator, ["qr", "lanczos"]),
     ],
 )
-def test_both_sides_of_each_threshold(shape, form, method):
-    A = np.eye(*shape) * np.r_[5, np.ones(shape[1] - 1)]
-    kappa = rn.cond(form(A), rng=0)
-    assert kappa.algorithm.method == method
+def test_both_sides_of_each_crossing(shape, form, methods, side):
+    def first_method(n):
+        return [rn.explain(rn.cond, form(stretched(shape(n)))).steps[0].algorithm.method]
+
+    n = crossing(first_method, 10, 1000)[side]
+    kappa = rn.cond(form(stretched(shape(n))), rng=0)
+    assert kappa.algorithm.method == methods[side]
     assert_certified(kappa, 5)
 
 
 def test_factors_take_over_from_lanczos_unless_they_do_not_fit(monkeypatch):
-    A = rn.counted(aslinearoperator(sp.vstack([differences(250)] * 10).tocsr()))
+    A = rn.counted(aslinearoperator(sp.vstack([differences(250)] * 30).tocsr()))
     truth = 1 / np.tan(np.pi / 502)
     assert_certified(kappa := rn.cond(A, rng=0), truth)
     assert kappa.algorithm.method == "qr"
