@@ -25,10 +25,10 @@ def pairs_of_heavy_rows(m, n):
 
 
 TALL = {
-    "heavy tails": lambda: gaussian((12_000, 70)) / np.abs(gaussian((12_000, 1), seed=1)),
-    "pairs of heavy rows": lambda: pairs_of_heavy_rows(12_000, 70),
+    "heavy tails": lambda: gaussian((12_000, 110)) / np.abs(gaussian((12_000, 1), seed=1)),
+    "pairs of heavy rows": lambda: pairs_of_heavy_rows(12_000, 110),
     "rank deficient, complex": lambda: with_spectrum(
-        12_000, 70, np.geomspace(1, 1e-6, 30), complex
+        12_000, 110, np.geomspace(1, 1e-6, 30), complex
     ),
 }
 

@@ -48,6 +48,12 @@ def _by_cholesky(Y, A):
     return Y @ np.linalg.inv(np.linalg.cholesky(Y.conj().T @ Y, upper=True))
 
 
+def _unseeded(A, k, rng):
+    """One step of power iteration, so that no unlucky draw can cost the range its digits."""
+    Q = np.linalg.qr(A @ np.random.randn(A.shape[1], k)).Q  # noqa: NPY002
+    return np.linalg.qr(A.H @ Q).Q
+
+
 def _scribble(self, X, *, rng=None):
     Q, X[:] = np.linalg.qr(X).Q, 0
     return Q
@@ -95,7 +101,7 @@ FLAWS = [
         "printed 'hello",
     ),
     (
-        flawed(sketch=lambda A, k, rng: np.random.randn(A.shape[1], k)),  # noqa: NPY002
+        flawed(sketch=_unseeded),
         {"randomness", "company"},
         "global random state",
     ),
