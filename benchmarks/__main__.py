@@ -13,7 +13,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks.harness import CASES, InaccurateError, apart
+from benchmarks.harness import CASES, InaccurateError, UnavailableError, apart
 
 for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
     if module.name.startswith("bench_"):
@@ -36,6 +36,8 @@ for name in chosen:
     start = time.perf_counter()
     try:
         apart(CASES[name])
+    except UnavailableError as error:
+        print(f"  skipped: {error}", flush=True)
     except (InaccurateError, RuntimeError) as error:
         print(f"  FAILED: {error}", flush=True)
         failed.append(name)

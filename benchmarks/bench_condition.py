@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, splu, svds
 
 import randnla as rn
-from benchmarks.bench_real import patches
 from benchmarks.harness import Accuracy, case, compare, measure
 from benchmarks.problems import convection_diffusion, with_spectrum
+from benchmarks.real_problems import patches
 
 
 def _race(A, name, peer, target):

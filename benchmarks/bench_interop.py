@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from sklearn import decomposition
 
 import randnla as rn
-from benchmarks.bench_real import gpt2, patches, true_values
 from benchmarks.harness import Timing, apart, case, compare, measure, report, require
 from benchmarks.problems import value_accuracy
+from benchmarks.real_problems import gpt2, patches, true_values
 from randnla import estimators
 
 CELLS, GENES, BAND = 1_000_000, 2_000, 20_000

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import lsmr
 from sklearn import linear_model
 
 import randnla as rn
-from benchmarks.bench_real import patches
 from benchmarks.harness import (
     Accuracy,
     apart,
@@ -22,6 +21,7 @@ from benchmarks.harness import (
     without_fast,
 )
 from benchmarks.problems import LeastSquares, distance_to, ill_conditioned_sparse
+from benchmarks.real_problems import patches
 from randnla import estimators
 
 

@@ -4,45 +4,23 @@ GPT-2's weights are downloaded from Hugging Face at the first run: 550 MB.
 """
 
 import itertools
-from functools import cache, partial
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import svds
 from sklearn import decomposition
-from sklearn.datasets import load_sample_image
-from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.utils.extmath import randomized_svd
 
 import randnla as rn
 from benchmarks.harness import case, compare, measure, peak_bytes, report
 from benchmarks.problems import value_accuracy
+from benchmarks.real_problems import gpt2, patches, true_values
 from randnla import estimators
 
 # How far off each peer may be. Those with a fixed number of steps promise nothing.
 LIMITS = {"randomized_svd": 0.05, "PROPACK": 1e-3, "torch.svd_lowrank": 0.2}
-
-
-@cache
-def gpt2(name):
-    from huggingface_hub import hf_hub_download
-    from safetensors import safe_open
-
-    with safe_open(hf_hub_download("openai-community/gpt2", "model.safetensors"), "np") as weights:
-        return weights.get_tensor(name)
-
-
-def patches():
-    photograph = load_sample_image("china.jpg") / 255
-    found = extract_patches_2d(photograph, (15, 15), max_patches=125_000, random_state=0)
-    return found.reshape(len(found), -1)
-
-
-def true_values(X, *, centre):
-    """Double precision has digits to spare for the leading values, even squared."""
-    X = X - X.mean(axis=0, dtype=float) if centre else X.astype(float)
-    return np.sqrt(np.abs(np.linalg.eigvalsh(X.T @ X if len(X) > X.shape[1] else X @ X.T)))[::-1]
 
 
 def general_solvers(k):

@@ -1,7 +1,6 @@
 """Matrices on disk and on Dask. Memory is the peak resident size of a process of its own."""
 
 import multiprocessing
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +16,7 @@ from distributed import Client, LocalCluster, wait
 from sklearn.utils.extmath import randomized_svd
 
 import randnla as rn
-from benchmarks.harness import case, compare, measure, report, require
+from benchmarks.harness import case, compare, measure, peak_resident, report, require
 from benchmarks.problems import EPS, LeastSquares, orthonormal, value_accuracy, with_spectrum
 
 # A client cannot be forked. We run first, and once, so that the workers are new to our code.
@@ -61,7 +60,7 @@ def _solve_from(path, work):
         A, b, s, Vh = file["A"], file["b"][:], file["s"][:], file["Vh"][:]
         start = time.perf_counter()
         result = rn.svd(A, 20, rng=0) if work == "svd" else rn.lstsq(A, b, rng=0)
-        seconds, peak = time.perf_counter() - start, _peak_resident()
+        seconds, peak = time.perf_counter() - start, peak_resident()
         if work == "svd":
             error = value_accuracy(s).error(result.s)
             return seconds, peak, result.passes, require("worst value off by", error, 1e-3)
@@ -75,13 +74,6 @@ def _solve_from(path, work):
         Vh @ gradient / np.hypot(s, np.linalg.norm(s) * np.linalg.norm(r) / data)
     )
     return seconds, peak, result.passes, require("backward error", error / data, 2 * EPS)
-
-
-def _peak_resident():
-    """Linux carries ru_maxrss over from the parent, so ask for this process's own where we can."""
-    if (status := Path("/proc/self/status")).exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 @case(runs=1)
@@ -118,10 +110,10 @@ def _client_peak(m):
         values = require("σ/√m off by", np.abs(svd.s / m**0.5 / s[:10] - 1).max(), 5 / m**0.5)
         solution = require("x off by", np.abs(fit.x - 1).max(), 1e-10)
         print(
-            f"  m = {m:,}: {seconds:.0f} s, {_peak_resident() / 1e6:.0f} MB\n"
+            f"  m = {m:,}: {seconds:.0f} s, {peak_resident() / 1e6:.0f} MB\n"
             f"    {values}, in {svd.passes:.0f} passes; {solution}, in {fit.passes:.0f}"
         )
-    return _peak_resident()
+    return peak_resident()
 
 
 def _spread(A, height):

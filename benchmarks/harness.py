@@ -6,13 +6,13 @@ the data, but has run none of our loops. Every contestant in a case gets the sam
 
 import inspect
 import multiprocessing
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from timeit import repeat
 from typing import Any, NamedTuple
 from unittest import mock
@@ -21,17 +21,22 @@ import numpy as np
 from scipy.sparse import issparse
 
 import randnla as rn
-from randnla.kernels import loader
+from randnla.kernels import loader, loop_cache
 
 for _name in rn.__all__:  # Importing is timed on neither side. Loading our loops is timed.
     getattr(rn, _name)
 
 CASES: dict[str, Callable[[], None]] = {}
 _runs = 1  # for each contestant in the case that is running
+_COMPILING_RUNS = 5  # A call that is stopped while compiling leaves the rest to the next.
 
 
 class InaccurateError(Exception):
     """An answer is worse than the benchmark claims, so its time means nothing."""
+
+
+class UnavailableError(Exception):
+    """A case needs data that is not here, and is skipped."""
 
 
 class Accuracy(NamedTuple):
@@ -75,21 +80,27 @@ def require(name, error, limit):
     return f"{name} {error:.3g}"
 
 
-def apart(work):
-    """Return ``work()`` from a forked process, which leaves this one as it was."""
+def apart(work, patience=None):
+    """Return ``work()`` from a forked process, which leaves this one as it was.
+
+    After `patience` seconds the process is stopped, and TimeoutError is raised.
+    """
     context = multiprocessing.get_context("fork")
     near, far = context.Pipe(duplex=False)
 
     def report_back():
         try:
             far.send((work(), None))
-        except InaccurateError as error:
+        except (InaccurateError, UnavailableError) as error:
             far.send((None, error))
 
     child = context.Process(target=report_back)
     child.start()
     far.close()
     try:
+        if not near.poll(patience):
+            child.kill()
+            raise TimeoutError(f"a forked process took over {patience:.0f} s")
         value, error = near.recv()
     except EOFError:
         raise RuntimeError("a forked process failed") from None
@@ -98,6 +109,23 @@ def apart(work):
     if error:
         raise error
     return value
+
+
+def with_filled_cache(attempt):
+    """Return ``attempt()``, and try again if it compiled loops, which a machine does only once."""
+    if not loop_cache.is_lasting():
+        raise RuntimeError("the loops cannot be cached; set NUMBA_CACHE_DIR")
+    for _ in range(_COMPILING_RUNS):
+        before = _cached_loops()
+        outcome = attempt()
+        if _cached_loops() == before:
+            break
+    return outcome
+
+
+def _cached_loops():
+    paths = [path for folder in loop_cache._folders() for path in folder.glob("*.loop")]
+    return {path: path.stat().st_mtime_ns for path in paths}
 
 
 def measure(name, run, *claims, keep=False, is_first=True):
@@ -110,20 +138,15 @@ def measure(name, run, *claims, keep=False, is_first=True):
 
     def once():
         time.sleep(0.2)  # Let the idle BLAS threads of the last contestant stop spinning.
-        had_numba = "numba" in sys.modules
         start = time.perf_counter()
         answer = run()
         seconds = time.perf_counter() - start
-        if "numba" in sys.modules and not had_numba:
-            return None  # It filled the cache, which happens once on a machine.
         errors = [require(f"{name}: {c.name}", c.error(answer), c.limit) for c in claims]
         notes = ", ".join(error.removeprefix(f"{name}: ") for error in errors)
         return seconds, notes, answer if keep else None
 
     attempt = partial(apart, once) if is_first else once
-    outcomes = [attempt() or attempt() for _ in range(_runs)]
-    if None in outcomes:
-        raise RuntimeError("the loops cannot be cached; set NUMBA_CACHE_DIR")
+    outcomes = [with_filled_cache(attempt) for _ in range(_runs)]
     seconds, notes, answer = min(outcomes, key=lambda outcome: outcome[0])
     print(f"  {name:<44}{seconds:9.3f} s   {notes}", flush=True)
     return Timing(name, seconds, answer)
@@ -149,6 +172,16 @@ def peak_bytes(run):
         return tracemalloc.get_traced_memory()[1]
 
     return apart(traced)
+
+
+def peak_resident():
+    """Return the most bytes that this process has had in memory."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux carries ru_maxrss over from the parent of a new interpreter.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    import resource  # Windows lacks it.
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 @contextmanager
