@@ -48,25 +48,24 @@ def qr_tall():
 
 @case(runs=1)
 def qr_without_q():
-    """R of a sparse 200,000×500 at condition 1e10, stored and matrix-free. SciPy has to densify."""
+    """Pivoted R of a sparse 200,000×500 at condition 1e10, stored and matrix-free."""
     A = ill_conditioned_sparse(200_000, 500, 1e10)[0]
     (m, n), G = A.shape, np.random.default_rng(0).standard_normal((A.shape[1], 4))
 
     def loss(factors):
-        J = factors[1] if len(factors) > 1 else np.arange(n)
-        Y = A[:, J] @ scipy.linalg.solve_triangular(factors[0][:n], G)
+        R, J = factors
+        Y = A[:, J] @ scipy.linalg.solve_triangular(R[:n], G)
         return np.linalg.norm(Y.T @ Y - G.T @ G) / n
 
     accuracy = Accuracy("loss of orthogonality in AR⁻¹", loss, 1e-4)  # It grows as eps·κ.
 
-    for pivoting in (False, True):
-        options = {"mode": "r", "pivoting": pivoting}
-        by_scipy = partial(scipy.linalg.qr, overwrite_a=True, check_finite=False, **options)
-        peer = measure("densify, then SciPy", lambda f=by_scipy: f(A.toarray("F")), accuracy)
-        for name, form, target in [("sparse", A, 4), ("matrix-free", aslinearoperator(A), 1)]:
-            run = partial(rn.qr, form, rng=0, **options)
-            compare(measure(f"rn.qr, {name}, pivoting={pivoting}", run, accuracy), peer, target)
-            report("peak memory over the dense size", peak_bytes(run) / (8 * m * n), at_most=0.4)
+    options = {"mode": "r", "pivoting": True}
+    by_scipy = partial(scipy.linalg.qr, overwrite_a=True, check_finite=False, **options)
+    peer = measure("densify, then SciPy", lambda: by_scipy(A.toarray("F")), accuracy)
+    for name, form, target in [("sparse", A, 4), ("matrix-free", aslinearoperator(A), 1)]:
+        run = partial(rn.qr, form, rng=0, **options)
+        compare(measure(f"rn.qr, {name}", run, accuracy), peer, target)
+        report("peak memory over the dense size", peak_bytes(run) / (8 * m * n), at_most=0.4)
 
 
 @case(runs=1)
@@ -85,8 +84,6 @@ def sketched_gmres():
     accuracy = Accuracy("residual", lambda x: np.linalg.norm(b - A @ x) / np.linalg.norm(b), 1e-6)
 
     ours = measure("SketchedGMRES", lambda: rn.SketchedGMRES()(A, b, tol=1e-6, rng=0).x, accuracy)
-    peers = [
-        measure(f"gmres, restart={r}", lambda r=r: gmres(A, b, rtol=1e-6, restart=r)[0], accuracy)
-        for r in (20, 30, 50)
-    ]
-    compare(ours, min(peers, key=lambda peer: peer.seconds), 4)
+    # Restarts of 20 and of 50 are slower.
+    peer = measure("gmres, restart=30", lambda: gmres(A, b, rtol=1e-6, restart=30)[0], accuracy)
+    compare(ours, peer, 4)

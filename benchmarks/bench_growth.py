@@ -41,8 +41,8 @@ def _costs(runs):
 
 @case(runs=1)
 def growth():
-    """Dense with 500 columns, from 40,000 rows; sparse with 1,000, from 200,000."""
-    for make, m in [(_dense, 40_000), (_sparse, 200_000)]:
+    """Dense with 500 columns, from 20,000 rows; sparse with 1,000, from 100,000."""
+    for make, m in [(_dense, 20_000), (_sparse, 100_000)]:
         small, large = _costs(make(m)), _costs(make(10 * m))
         for name in small:
             report(f"{name}, growth of time", large[name][0] / small[name][0], at_most=10)

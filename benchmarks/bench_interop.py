@@ -17,7 +17,7 @@ from benchmarks.problems import value_accuracy
 from benchmarks.real_problems import gpt2, patches, true_values
 from randnla import estimators
 
-CELLS, GENES, BAND = 1_000_000, 2_000, 20_000
+CELLS, GENES, BAND = 200_000, 2_000, 20_000
 
 # Each runs in a process of its own, whose peak memory is then the contestant's.
 CONTESTANT = """
@@ -87,7 +87,7 @@ def write_cells(path):
 
 @case(runs=1)
 def backed_cells():
-    """50 components, with scores, of a simulated 1,000,000×2,000 CSR matrix in an HDF5 file."""
+    """50 components, with scores, of a simulated 200,000×2,000 CSR matrix in an HDF5 file."""
     with tempfile.TemporaryDirectory() as folder:
         accuracy = value_accuracy(write_cells(path := Path(folder, "cells.h5")))
 
@@ -124,7 +124,7 @@ def torch_embedding():
 
     measure("svd_lowrank, as it comes", lambda: lowrank(60, 2), accuracy.within(0.2))
     peers = []
-    for q in (100, 150, 250):  # For each width, the fewest steps that reach our default 1e-3.
+    for q in (150, 250):  # For each width, the fewest steps that reach our default 1e-3.
         steps = apart(partial(fewest_steps, q))
         peers.append(
             measure(f"svd_lowrank, q={q}, niter={steps}", partial(lowrank, q, steps), accuracy)

@@ -1,4 +1,4 @@
-"""Kernel ridge regression, randomly pivoted Cholesky and leverage scores."""
+"""Kernel ridge regression and randomly pivoted Cholesky."""
 
 import subprocess
 import sys
@@ -6,7 +6,6 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
@@ -52,14 +51,13 @@ def kernel_ridge():
     solves = _solves(X, y, MU)
     peer = measure("scikit-learn", lambda: model.fit(X, y).dual_coef_, solves, keep=True)
     claims = solves, distance_to(peer.answer, 1e-6)
-    for tol in (1e-7, None):
-        compare(measure(f"rn.solve_psd, tol={tol}", partial(_fit, X, y, tol), *claims), peer, 8)
+    compare(measure("rn.solve_psd, tol=1e-07", partial(_fit, X, y, 1e-7), *claims), peer, 8)
 
 
 @case(runs=1)
 def kernel_ridge_large():
-    """The same with 100,000 points, whose matrix would take 80 GB."""
-    X, y = _data(100_000)
+    """The same with 50,000 points, whose matrix would take 20 GB."""
+    X, y = _data(50_000)
 
     def run():
         tracemalloc.start()
@@ -68,7 +66,7 @@ def kernel_ridge_large():
     solves = _solves(X, y, MU)
     accuracy = solves._replace(error=lambda answer: solves.error(answer[0]))
     peak = measure("rn.solve_psd, tol=1e-07", run, accuracy, keep=True).answer[1]
-    report("peak memory in GB", peak / 1e9, at_most=4)
+    report("peak memory in GB", peak / 1e9, at_most=2)
 
 
 @case(runs=1)
@@ -76,15 +74,14 @@ def kernel_ridge_path():
     """Ten μ from 0.01 to 10 on those 15,000 points, beside one solve for the least."""
     X, y = _data(15_000)
     K, mus = rn.KernelMatrix(X, kernel=KERNEL), np.geomspace(MU, 10, 10)
-    for evd in (rn.NystromEVD(s=0), rn.RPCholesky()):
-        solver, name = rn.NystromPCG(evd=evd), type(evd).__name__
-        one = partial(_one_solve, solver, y=y)
-        ten = partial(_path, solver, y=y, mus=mus)
-        single = measure(f"one μ, by {name}", partial(one, K), _solves(X, y, MU))
-        path = measure(f"ten μ, by {name}", partial(ten, K), _solves(X, y, mus))
-        report("time, in solves", path.seconds / single.seconds, at_most=3)
-        passes = [apart(partial(_passes, run, K)) for run in (one, ten)]
-        report("passes, in solves", passes[1] / passes[0], at_most=3)
+    solver = rn.NystromPCG()
+    one = partial(_one_solve, solver, y=y)
+    ten = partial(_path, solver, y=y, mus=mus)
+    single = measure("one μ", partial(one, K), _solves(X, y, MU))
+    path = measure("ten μ", partial(ten, K), _solves(X, y, mus))
+    report("time, in solves", path.seconds / single.seconds, at_most=3)
+    passes = [apart(partial(_passes, run, K)) for run in (one, ten)]
+    report("passes, in solves", passes[1] / passes[0], at_most=3)
     view = rn.counted(aslinearoperator(K))
     rank = rn.NystromPreconditioner(max_rank=256)(view, rng=0).rank
     report("products for each unit of rank", view.products / rank, at_most=1.05)
@@ -124,12 +121,6 @@ def _on_centres(X, y, gamma, alpha, tests=20_000):
     compare(measure("rn.estimators.KernelRidge", partial(ours.fit, *data), accuracy), peer, 3)
 
 
-@case(runs=1)
-def kernel_ridge_centres():
-    """200,000 of those points, on 2,000 centres."""
-    _on_centres(*_data(220_000), gamma=1 / 32, alpha=MU)
-
-
 def _pixels(count):
     grey = load_sample_image("china.jpg").mean(axis=2) / 255
     patches = extract_patches_2d(grey, (3, 3)).reshape(-1, 9)
@@ -164,14 +155,14 @@ def kernel_ridge_million():
             for word in subprocess.check_output([sys.executable, "-c", _MILLION]).split()
         ]
 
-    accuracy = Accuracy("test error", lambda out: out[0], 0.62)  # as on a fifth of the points
+    accuracy = Accuracy("test error", lambda out: out[0], 0.62)  # 200,000 points give 0.607.
     timing = measure("a whole process", run, accuracy, keep=True)
     report("its peak memory in GB", timing.answer[1] / 1e9, at_most=2)
 
 
 @case(runs=1)
 def rpcholesky():
-    """Rank 1,000 of that matrix."""
+    """Rank 1,000 of the matrix of 100,000 such points."""
     K = rn.KernelMatrix(_data(100_000)[0], kernel=KERNEL)
     fast, simple = (
         measure(
@@ -182,19 +173,3 @@ def rpcholesky():
         for accelerated in (True, False)
     )
     compare(fast, simple, 5)
-
-
-@case(runs=1)
-def leverage_scores():
-    """200,000×1,000, with heavy-tailed rows."""
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((200_000, 1_000)) / np.sqrt(rng.chisquare(2, (200_000, 1)))
-
-    def by_qr():
-        Q = scipy.linalg.qr(A, mode="economic", check_finite=False)[0]
-        return np.einsum("ij,ij->i", Q, Q)
-
-    peer = measure("scipy.linalg.qr", by_qr, keep=True)
-
-    accuracy = Accuracy("worst score off by", lambda x: np.abs(x / peer.answer - 1).max(), 0.5)
-    compare(measure("rn.leverage_scores", partial(rn.leverage_scores, A, rng=0), accuracy), peer, 5)

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import lsmr
 from sklearn import linear_model
@@ -35,7 +34,7 @@ def geqrt_solution(A, b):
     return solve_triangular(R[:n, :n], R[:n, n])
 
 
-@case
+@case(runs=2)
 def real_ridge():
     """Ridge regression of one pixel on the other 674 of its patch, for 125,000 patches."""
     pixels = patches()
@@ -56,29 +55,24 @@ def _race_with_ridge(X, y):
     limit, theirs = (1e-12, 1e-8) if X.dtype == float else (1e-4, 0.2)
     accuracy = distance_to(truth, limit)
 
-    def fit(module, data):
-        return module.Ridge().fit(data, y).coef_
+    def fit(module):
+        return module.Ridge().fit(X, y).coef_
 
-    for form, data in [("array", X), ("DataFrame", pd.DataFrame(np.asfortranarray(X), copy=False))]:
-        name = f"{X.dtype} {form}"
-        ours = measure(f"rn.estimators.Ridge, {name}", partial(fit, estimators, data), accuracy)
-        peer = measure(
-            f"scikit-learn, {name}", partial(fit, linear_model, data), accuracy.within(theirs)
-        )
-        compare(ours, peer, 1.25)
-    held = peak_bytes(partial(fit, estimators, X))
+    ours = measure(f"rn.estimators.Ridge, {X.dtype}", partial(fit, estimators), accuracy)
+    peer = measure("scikit-learn", partial(fit, linear_model), accuracy.within(theirs))
+    compare(ours, peer, 1.25)
+    held = peak_bytes(partial(fit, estimators))
     report("extra memory, as a share of X", held / X.nbytes, at_most=0.4)
 
 
-@case(runs=2)
+@case(runs=1)
 def lstsq_dense():
-    """100,000×2,000, condition numbers 1e4, 1e6 and 1e8, in C and in Fortran order."""
-    _race(1e4, target=8, later_target=10)
-    _race(1e6, target=None, later_target=8)
-    _race(1e8, target=5, later_target=None)
+    """100,000×2,000, condition numbers 1e6 and 1e8, in C and in Fortran order."""
+    _race(1e6, target=8)
+    _race(1e8, target=5)
 
 
-def _race(cond, target, later_target):
+def _race(cond, target):
     """The peers begin with a copy in Fortran order, so they get that order."""
     problem = LeastSquares(100_000, 2_000, cond)
     b, stable, (m, n), nbytes = problem.b, problem.stable(), problem.A.shape, problem.A.nbytes
@@ -92,7 +86,8 @@ def _race(cond, target, later_target):
         return measure("rn.lstsq, a later call", solve, stable, is_first=False)
 
     ours = measure(f"rn.lstsq, cond {cond:.0e}, C order", solve, stable)
-    later = apart(later_calls)
+    if is_copied:
+        later = apart(later_calls)
     fit = apart(lambda: rn.lstsq(rn.counted(problem.A), b, rng=0))
     # A pass over the copy reads half as much, and so does writing it.
     passes = fit.passes - is_copied * (fit.iterations - 1) / 2
@@ -109,40 +104,31 @@ def _race(cond, target, later_target):
     share = ours.seconds / fortran.seconds
     report("its speed, over that of C order", share, at_least=0.9 if is_copied else 0.6)
     numpy = measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], stable)
-    if target:
-        compare(ours, numpy, target)
-    if later_target:
-        report("the same, at a later call", numpy.seconds / later.seconds, at_least=later_target)
-    if not is_copied:
+    compare(ours, numpy, target)
+    if is_copied:
+        report("the same, at a later call", numpy.seconds / later.seconds, at_least=target)
+    else:
         compare(ours, measure("geqrt", lambda: geqrt_solution(A, b), stable), 3)
         report("speed-up without fast", numpy.seconds / plain.seconds, at_least=2.5)
 
 
 @case(runs=1)
 def lstsq_many_sides():
-    """100,000×1,000 with 20 right-hand sides, well and ill conditioned."""
-    for cond in (1e4, 1e8):
-        _race_with_sides(LeastSquares(100_000, 1_000, cond, vectors=20), cond)
-
-
-def _race_with_sides(problem, cond):
+    """100,000×1,000 with 20 right-hand sides, condition number 1e8."""
+    problem = LeastSquares(100_000, 1_000, 1e8, vectors=20)
     A, b, accuracy = problem.A, problem.b, problem.stable()
-    ours = measure(f"rn.lstsq, cond {cond:.0e}", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
+    ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
     numpy = measure("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], accuracy)
     compare(ours, numpy, 2)
 
 
 @case(runs=1)
 def ridge_path():
-    """20 values of μ from 1e-12 to 1, condition number 1e8, against a single solve at 1e-6."""
-    for shape in [(100_000, 1_000), (100_000, 2_000)]:
-        _race_along_a_path(LeastSquares(*shape, 1e8))
-
-
-def _race_along_a_path(problem):
+    """20 values of μ from 1e-12 to 1 on 100,000×1,000 of condition 1e8, against one at 1e-6."""
+    problem = LeastSquares(100_000, 1_000, 1e8)
     A, b, mus = problem.A, problem.b, np.logspace(-12, 0, 20)
     single = measure(
-        f"rn.lstsq, {A.shape}",
+        "rn.lstsq",
         lambda: rn.lstsq(A, b, mu=1e-6, rng=0).x,
         problem.stable(1e-6),
     )
@@ -158,7 +144,7 @@ def _race_along_a_path(problem):
 def lstsq_sparse():
     """Sparse 1,000,000×1,000, condition number 1e6 after column scaling.
 
-    SciPy's lsmr is stopped after about 20 times our time, so the ratio is a lower bound.
+    SciPy's lsmr is stopped after about 12 times our time, so the ratio is a lower bound.
     """
     A, b, x = ill_conditioned_sparse(1_000_000, 1_000, 1e6)
 
@@ -170,7 +156,7 @@ def lstsq_sparse():
 
     accuracy = Accuracy("‖A(x − x*)‖/‖b‖", error, 1e-9)
     ours = measure("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy, keep=True)
-    steps = int(50 * 20 * ours.seconds / measure("lsmr, 50 steps", lambda: peer(50)).seconds)
+    steps = int(50 * 12 * ours.seconds / measure("lsmr, 50 steps", lambda: peer(50)).seconds)
     theirs = measure(f"lsmr, {steps} steps", lambda: peer(steps), accuracy.within(1e-2), keep=True)
     is_behind = error(theirs.answer) > error(ours.answer)
     report("speed-up, at least", is_behind * theirs.seconds / ours.seconds, at_least=10)

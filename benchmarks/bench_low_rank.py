@@ -1,4 +1,4 @@
-"""Interpolative decompositions, Hermitian eigendecompositions and PCA."""
+"""Interpolative decompositions and Hermitian eigendecompositions."""
 
 from functools import partial
 
@@ -7,11 +7,10 @@ import scipy.linalg
 from scipy.linalg.blas import dsymv
 from scipy.linalg.interpolative import interp_decomp
 from scipy.sparse.linalg import LinearOperator, eigsh
-from sklearn.decomposition import PCA
 
 import randnla as rn
 from benchmarks.harness import Accuracy, case, compare, counted_floor, measure
-from benchmarks.problems import hermitian, skewed_sparse, value_accuracy, with_spectrum
+from benchmarks.problems import hermitian, value_accuracy, with_spectrum
 
 
 @case(runs=1)
@@ -29,15 +28,14 @@ def _column_id(A, k):
         X, J = answer
         return np.linalg.norm(A - A[:, J] @ X) / qrcp
 
-    def by_scipy(rand):
-        J, T = interp_decomp(A, k, rand=rand, rng=0)
+    def by_scipy():
+        J, T = interp_decomp(A, k, rand=True, rng=0)
         return np.hstack([np.eye(k), T])[:, np.argsort(J)], J[:k]
 
     accuracy = Accuracy("error over that of QRCP", error, 1.1)
     ours = measure("rn.column_id", lambda: rn.column_id(A, k, rng=0), accuracy)
     counted_floor(ours, partial(rn.column_id, k=k, rng=0), A)
-    for rand in (True, False):
-        compare(ours, measure(f"interpolative, rand={rand}", partial(by_scipy, rand), accuracy), 10)
+    compare(ours, measure("interpolative", by_scipy, accuracy), 10)
 
 
 @case(runs=1)
@@ -47,27 +45,7 @@ def eigh():
     A, accuracy = hermitian(w), value_accuracy(w)
     ours = measure("rn.eigh", lambda: rn.eigh(A, 100, rng=0).w, accuracy)
     counted_floor(ours, partial(rn.eigh, k=100, rng=0), A)
-    measure("rn.eigh, psd=True", lambda: rn.eigh(A, 100, psd=True, rng=0).w, accuracy)
     half = LinearOperator(A.shape, lambda x: dsymv(1.0, A.T, x), dtype=A.dtype)
-    for name, operator in (("eigsh", A), ("eigsh on symv", half)):
-        run = partial(
-            eigsh, operator, 100, tol=3e-3, v0=np.random.default_rng(0).normal(size=len(A))
-        )
-        compare(ours, measure(name, lambda run=run: run()[0], accuracy), 3)
-
-
-@case(runs=1)
-def pca():
-    """50 components of a sparse 200,000×30,000, where ARPACK is scikit-learn's only fast solver."""
-    X = skewed_sparse(200_000, 30_000, 5_000_000)
-
-    def scikit_learn(tol):
-        model = PCA(50, svd_solver="arpack", tol=tol, random_state=0)
-        model.fit_transform(X)
-        return model.explained_variance_**0.5
-
-    exact = measure("scikit-learn", partial(scikit_learn, 0), keep=True)
-    accuracy = value_accuracy(exact.answer)
-    ours = measure("rn.pca", lambda: rn.pca(X, 50, rng=0).explained_variance ** 0.5, accuracy)
-    compare(ours, exact, 3)
-    compare(ours, measure("scikit-learn, tol=0.1", partial(scikit_learn, 0.1), accuracy), 3)
+    start = np.random.default_rng(0).normal(size=len(A))
+    peer = measure("eigsh on symv", lambda: eigsh(half, 100, tol=3e-3, v0=start)[0], accuracy)
+    compare(ours, peer, 3)

@@ -78,11 +78,11 @@ def _solve_from(path, work):
 
 @case(runs=1)
 def disk():
-    """A 4 GB HDF5 file, 500,000×1,000: rank 20 with σᵢ = 1/i, and least squares."""
+    """A 1 GB HDF5 file, 130,000×1,000: rank 20 with σᵢ = 1/i, and least squares."""
     i = np.arange(1, 1_001)
     for s, works in [(1 / i, ("svd", "lstsq")), (np.geomspace(1, 1e-8, 1_000), ("lstsq",))]:
         with tempfile.TemporaryDirectory() as folder:
-            _write(path := Path(folder) / "A.h5", 500_000, 1_000, s)
+            _write(path := Path(folder) / "A.h5", 130_000, 1_000, s)
             for work in works:
                 seconds, peak, passes, accuracy = in_a_new_process(_solve_from, path, work)
                 print(
@@ -94,8 +94,8 @@ def disk():
 
 @case(runs=1)
 def dask_beyond_memory():
-    """Rank 10 and least squares on up to 2,000,000×400, 6.4 GB, with 1.6 GB on the workers."""
-    peaks = [in_a_new_process(_client_peak, m) for m in (200_000, 2_000_000)]
+    """Rank 10 and least squares on up to 1,000,000×400, 3.2 GB, with 1.6 GB on the workers."""
+    peaks = [in_a_new_process(_client_peak, m) for m in (100_000, 1_000_000)]
     report("growth of the client's peak for ten times the rows", peaks[1] / peaks[0], at_most=1.2)
 
 
@@ -129,9 +129,9 @@ def _spread(A, height):
 
 @case(runs=1)
 def dask_svd():
-    """Rank 50 of 200,000×1,000, σᵢ = i^−½, held by two workers. U is computed on both sides."""
+    """Rank 50 of 100,000×1,000, σᵢ = i^−½, held by two workers. U is computed on both sides."""
     s = np.arange(1, 1_001) ** -0.5
-    D, accuracy = with_spectrum(200_000, 1_000, s), value_accuracy(s)
+    D, accuracy = with_spectrum(100_000, 1_000, s), value_accuracy(s)
 
     def ours():
         wait((result := rn.svd(A, 50, rng=0)).U)
@@ -171,17 +171,13 @@ def _least_settings(s, error):
 
 @case(runs=1)
 def dask_lstsq():
-    """400,000×1,000, held by two workers, well and ill conditioned."""
-    for cond in (1e4, 1e8):
-        problem = LeastSquares(400_000, 1_000, cond)
-        with cluster("8 GB"):
-            _race(_spread(problem.A, 25_000), _spread(problem.b, 25_000), problem.stable(), cond)
-        del problem
-
-
-def _race(A, b, accuracy, cond):
-    ours = on_the_cluster(f"rn.lstsq, cond {cond:.0e}", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
-    peer = on_the_cluster(
-        "dask.array.linalg.lstsq", lambda: da.linalg.lstsq(A, b)[0].compute(), accuracy
-    )
+    """100,000×1,000 of condition number 1e8, held by two workers."""
+    problem = LeastSquares(100_000, 1_000, 1e8)
+    accuracy = problem.stable()
+    with cluster("8 GB"):
+        A, b = _spread(problem.A, 25_000), _spread(problem.b, 25_000)
+        ours = on_the_cluster("rn.lstsq", lambda: rn.lstsq(A, b, rng=0).x, accuracy)
+        peer = on_the_cluster(
+            "dask.array.linalg.lstsq", lambda: da.linalg.lstsq(A, b)[0].compute(), accuracy
+        )
     compare(ours, peer, 3)

@@ -9,7 +9,7 @@ from benchmarks.harness import Accuracy, case, compare, measure
 from benchmarks.problems import distance_to
 
 
-@case
+@case(runs=2)
 def saso():
     """4,000 rows on 100,000×1,000. Only our time includes generating the operator."""
     A = np.random.default_rng(0).standard_normal((100_000, 1_000))

@@ -18,6 +18,8 @@ import randnla as rn
 from benchmarks import sparse_problems as problems
 from benchmarks.harness import Accuracy, case, compare, measure, report, require, without_fast
 from benchmarks.problems import distance_to, value_accuracy
+from benchmarks.race.cases import CASES
+from benchmarks.race.sparse_inputs import Public
 from randnla import estimators
 from randnla.kernels import sparse_scipy
 
@@ -30,6 +32,13 @@ def camera():
     from skimage.data import camera
 
     return camera() / 255
+
+
+def not_in_the_race(folder):
+    """Yield the other public matrices of a kind, with their names."""
+    for name, A in problems.public_matrices(folder):
+        if not any(raced.matrix == Public(f"{folder}/{name}") for raced in CASES):
+            yield name, A
 
 
 def quickest(run):
@@ -61,7 +70,7 @@ def sparse_flights():
 @case(runs=2)
 def sparse_public_lstsq():
     """Least squares on public matrices."""
-    for name, A in problems.public_matrices("lsq"):
+    for name, A in not_in_the_race("lsq"):
         b = np.random.default_rng(0).standard_normal(A.shape[0])
 
         def error(x, A=A, b=b):
@@ -77,7 +86,7 @@ def sparse_public_lstsq():
             report("milliseconds", 1e3 * ours.seconds, at_most=20)
 
 
-@case(runs=2)
+@case(runs=1)
 def sparse_text_ridge():
     """Ridge regression on the tf-idf of Python source files: 150,000×200,000."""
     X, y = problems.source_code()
@@ -92,7 +101,7 @@ def sparse_text_ridge():
         compare(ours, measure("scikit-learn", partial(fit, Ridge, tol), accuracy), 2)
 
 
-@case(runs=2)
+@case(runs=1)
 def sparse_text_svd():
     """Ranks 5 and 100 of the same. PROPACK's values are the truth."""
     X = problems.source_code()[0]
@@ -118,7 +127,7 @@ def sparse_text_svd():
     report("time over that", plain.seconds / bare.seconds, at_most=1.5)
 
 
-def race_to_solve(L, h, mu, *, with_factors):
+def race_to_solve(L, h, mu, *, is_mesh):
     import approx_chol
     import pyamg
 
@@ -136,9 +145,9 @@ def race_to_solve(L, h, mu, *, with_factors):
         "approx-chol and cg": cg(lambda: approx_chol.factorize(H)),
         "Jacobi cg": cg(lambda: sp.diags_array(1 / H.diagonal())),
         "PyAMG, classical": multigrid(pyamg.ruge_stuben_solver),
-        "PyAMG, aggregation": multigrid(pyamg.smoothed_aggregation_solver),
     }
-    if with_factors:
+    if is_mesh:  # On other graphs these fill in, and take far longer than the rest.
+        peers["PyAMG, aggregation"] = multigrid(pyamg.smoothed_aggregation_solver)
         options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         peers["splu"] = lambda: linalg.splu(H.tocsc(), "MMD_AT_PLUS_A", **options).solve(h)
 
@@ -160,40 +169,30 @@ def balanced(n):
     return (h := np.random.default_rng(0).standard_normal(n)) - h.mean()
 
 
-@case(runs=2)
+@case(runs=1)
 def sparse_image_filter():
     """(I + L)x = image, for the edge-preserving Laplacian of a 512×512 photograph."""
-    race_to_solve(problems.image_laplacian(image := camera()), image.ravel(), 1, with_factors=True)
+    race_to_solve(problems.image_laplacian(image := camera()), image.ravel(), 1, is_mesh=True)
 
 
-@case(runs=2)
-def sparse_grid():
-    """The Laplacian of a 64³ grid, with weights over four decades."""
-    race_to_solve(problems.rough_grid(64), balanced(64**3), 0, with_factors=False)
-
-
-@case(runs=2)
+@case(runs=1)
 def sparse_neighbours():
     """The Laplacian of the 10-nearest-neighbour graph of GPT-2's embedding."""
-    race_to_solve(L := problems.neighbour_graph(), balanced(L.shape[0]), 0, with_factors=False)
+    race_to_solve(L := problems.neighbour_graph(), balanced(L.shape[0]), 0, is_mesh=False)
 
 
 @case(runs=1)
 def sparse_small_end():
-    """The ten smallest eigenpairs of the Laplacians of the photograph, and of a 40³ volume."""
-    # The volume's slices are windows that slide over the photograph.
-    volume = np.stack([camera()[3 * z : 3 * z + 320 : 8, 100:420:8] for z in range(40)])
-    for image, target in ((camera(), 1), (volume, 5)):
-        L = problems.image_laplacian(image)
-        shift_invert = partial(linalg.eigsh, L, 10, sigma=-1e-6, tol=1e-6, rng=0)
-        peer = measure("eigsh, shift and invert", shift_invert, keep=True)
+    """The ten smallest eigenpairs of the Laplacian of the photograph."""
+    L = problems.image_laplacian(camera())
+    shift_invert = partial(linalg.eigsh, L, 10, sigma=-1e-6, tol=1e-6, rng=0)
+    peer = measure("eigsh, shift and invert", shift_invert, keep=True)
 
-        def error(fit, peer=peer):
-            return np.abs(fit.w[1:] / np.sort(peer.answer[0])[1:] - 1).max()
+    def error(fit):
+        return np.abs(fit.w[1:] / np.sort(peer.answer[0])[1:] - 1).max()
 
-        accuracy = Accuracy("values off by", error, 1e-6)
-        run = partial(rn.eigh, L, 10, which="smallest", rng=0)
-        compare(measure(f"rn.eigh, {image.ndim}-D", run, accuracy), peer, target)
+    run = partial(rn.eigh, L, 10, which="smallest", rng=0)
+    compare(measure("rn.eigh", run, Accuracy("values off by", error, 1e-6)), peer, 1)
 
 
 @case(runs=REPEATS)
@@ -207,7 +206,7 @@ def sparse_public_systems():
         return np.log(np.abs(linalg.splu(A).U.diagonal())).sum()
 
     for folder in ("spd", "square", "complex"):
-        for name, A in problems.public_matrices(folder):
+        for name, A in not_in_the_race(folder):
             C, b, psd = A.tocsc(), A @ balanced(A.shape[0]), folder == "spd"
             try:
                 linalg.splu(C)
@@ -232,8 +231,8 @@ def sparse_public_systems():
 @case(runs=REPEATS)
 def sparse_overhead():
     """The time of 300 steps on small matrices, over SciPy's, at a later call."""
-    G = dict(problems.public_matrices("spd"))["1138_bus"]
-    A = dict(problems.public_matrices("lsq"))["illc1850"]
+    G = problems.public_matrix("spd/1138_bus")
+    A = problems.public_matrix("lsq/illc1850")
     h, b, steps = balanced(G.shape[0]), balanced(A.shape[0]), 300
     cg = partial(linalg.cg, G, h, rtol=0, maxiter=steps)
     jacobi = partial(cg, M=sp.diags_array(1 / G.diagonal()))

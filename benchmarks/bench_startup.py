@@ -15,8 +15,6 @@ from sklearn.metrics.pairwise import rbf_kernel
 import randnla as rn
 from benchmarks.harness import Accuracy, case, compare, measure, report, require, without_fast
 from benchmarks.problems import (
-    LeastSquares,
-    hermitian,
     skewed_sparse,
     value_accuracy,
 )
@@ -43,7 +41,6 @@ for _ in range(3):
     print(time.perf_counter() - start)
 np.save(folder + "/answers.npy", answers)
 """
-SCRIPTS = 3  # for each job, with the cache filled
 
 
 def seconds(script, *arguments, **environment):
@@ -63,7 +60,7 @@ def startup():
 
 
 def _calls(name, call, A, accuracy, b=0):
-    """Time three equal calls in each of several scripts, the first of which has an empty cache."""
+    """Time three equal calls in each of two scripts, the first of which has an empty cache."""
     script = CALLS.format(call=call, is_sparse=sp.issparse(A))
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "b"), b)
@@ -72,12 +69,12 @@ def _calls(name, call, A, accuracy, b=0):
         else:
             np.save(Path(folder, "A"), A)
         times = []
-        for _ in range(1 + SCRIPTS):
+        for _ in range(2):
             times.append(seconds(script, folder, NUMBA_CACHE_DIR=folder))
             error = max(map(accuracy.error, np.load(Path(folder, "answers.npy"))))
             note = require(accuracy.name, error, accuracy.limit)
-    cold, warm = times[0], np.array(times[1:])
-    first, later = np.median(warm[:, 0]), np.median(warm[:, 1:])
+    cold, warm = times
+    first, later = warm[0], np.median(cold[1:] + warm[1:])
     print(f"  {name}: first call {first:.2f} s, later {later:.2f} s; {note}")
     print(f"    with an empty cache: {', '.join(f'{time:.2f}' for time in cold)} s")
     report("first call, s", first, at_most=round(1.15 * later + 0.5, 2))
@@ -92,13 +89,9 @@ def _grid(side):
     return sp.csr_array(sp.kronsum(line, line)), accuracy
 
 
-@case(runs=SCRIPTS)
+@case(runs=1)
 def first_call():
-    """The first call of a new interpreter beside its later ones. Here each figure is a median."""
-    problem = LeastSquares(100_000, 2_000, 1e4)
-    _calls("lstsq", "rn.lstsq(A, b, rng=0).x", problem.A, problem.stable(), problem.b)
-    del problem
-
+    """The first call of a new interpreter beside its later ones."""
     A = skewed_sparse(180_000, 33_000, 5_000_000)
     truth = np.sort(svds(A, 90, solver="propack", rng=0)[1])[::-1]
     _calls("sparse svd", "rn.svd(A, 90, rng=0).s", A, value_accuracy(truth))
@@ -113,8 +106,6 @@ def first_call():
     call = f"rn.solve_psd({matrix}, b, mu=0.01, tol=1e-7, rng=0).x"
     _calls("solve_psd", call, X, Accuracy("residual", residual, 1e-7), y)
 
-    w = np.arange(1, 8_001) ** -0.5
-    _calls("eigh", "rn.eigh(A, 100, rng=0).w", hermitian(w), value_accuracy(w))
     _calls("SLQ", "rn.SLQ(probes=30, steps=30)(A, np.log, rng=0).value", *_grid(520))
 
 
@@ -134,7 +125,7 @@ def _quadrature_in_scipy(A, probes, steps):
     return n * total / probes
 
 
-@case
+@case(runs=2)
 def slq_without_fast():
     """SLQ of order 270,400 without the loops, beside the same steps in plain SciPy."""
     A, accuracy = _grid(520)

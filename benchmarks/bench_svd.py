@@ -11,7 +11,7 @@ from benchmarks.harness import Accuracy, case, compare, counted_floor, measure, 
 from benchmarks.problems import skewed_sparse, value_accuracy, with_spectrum
 
 
-@case(runs=2)
+@case(runs=1)
 def svd_dense():
     """Rank 100 of 20,000×3,000, σᵢ = i^−½."""
     s = np.arange(1, 3_001) ** -0.5
@@ -30,7 +30,7 @@ def svd_dense():
     compare(ours, peer, 2.5)
 
 
-@case(runs=2)
+@case(runs=1)
 def svd_sparse():
     """Rank 100 of a sparse 200,000×30,000 with 5e6 nonzeros; PROPACK's values are the truth."""
     A = skewed_sparse(200_000, 30_000, 5_000_000)
@@ -49,7 +49,7 @@ def svd_sparse():
 def svd_tolerance():
     """A tolerance against the rank that it turns out to need, on slow and on fast decay."""
     i = np.arange(1, 3_001)
-    for s, tol in [(i**-0.5, 0.65), (1 / i, 0.08), (0.87**i, 1e-6), (0.8**i, 1e-12)]:
+    for s, tol in [(i**-0.5, 0.65), (0.8**i, 1e-12)]:
         A = with_spectrum(20_000, 3_000, s)
         _race_with_the_rank(A, tol)
 

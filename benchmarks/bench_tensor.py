@@ -125,11 +125,11 @@ def compressed_dmd():
 
 @case(runs=1)
 def nmf():
-    """Rank 20 of 20,000 colour patches, 32×32, of a photograph."""
+    """Rank 20 of 10,000 colour patches, 32×32, of a photograph."""
     patches = extract_patches_2d(
-        load_sample_image("china.jpg"), (32, 32), max_patches=20_000, random_state=0
+        load_sample_image("china.jpg"), (32, 32), max_patches=10_000, random_state=0
     )
-    A = patches.reshape(20_000, -1) / 255.0
+    A = patches.reshape(10_000, -1) / 255.0
 
     def error(factors):
         return np.linalg.norm(A - factors[0] @ factors[1]) / np.linalg.norm(A)

@@ -21,8 +21,8 @@ def races():
         if len(cells) >= 5 and re.fullmatch(r"[\d.]+×", cells[4]):
             case, work = cells[0] or case, cells[1] or work
             peer = re.sub(r",? [\d.]+ s$", "", cells[3])
-            is_real = case.startswith(REAL) or "patches" in work
-            kind = "real data" if is_real and case != "sparse_grid" else "generated"
+            is_real = case.startswith(REAL) or "patches" in work or "embedding" in work
+            kind = "real data" if is_real else "generated"
             yield f"{work} / {peer}", kind, float(cells[4][:-1])
 
 

@@ -20,6 +20,18 @@ def orthonormal(m, n, rng):
     return scipy.linalg.solve_triangular(R, G.T, trans="T", overwrite_b=True).T
 
 
+def _mixed(M, frequencies, signs):
+    """Return QM, where Q has cosines of these frequencies as its orthonormal columns.
+
+    Its rows have the given signs. It is dense and incoherent, and far cheaper than a Haar matrix.
+    """
+    padded = np.zeros((len(signs), M.shape[1]))
+    padded[frequencies] = M
+    product = scipy.fft.idct(padded, axis=0, norm="ortho", overwrite_x=True, workers=-1)
+    product *= signs
+    return product
+
+
 class LeastSquares:
     """A = U diag(s) Vᵀ, unit solutions, and residuals a tenth as long as Ax and orthogonal to it.
 
@@ -28,12 +40,14 @@ class LeastSquares:
 
     def __init__(self, m, n, cond, vectors=1, seed=0):
         rng = np.random.default_rng(seed)
-        U, self._V = orthonormal(m, n, rng), orthonormal(n, n, rng)
+        self._V = orthonormal(n, n, rng)
         self._s = np.geomspace(1, 1 / cond, n)
-        self.A = U @ (self._V * self._s).T
-        x, r = rng.standard_normal((n, vectors)) / np.sqrt(n), rng.standard_normal((m, vectors))
-        r -= U @ (U.T @ r)
-        fitted = self.A @ x
+        order = rng.permutation(m)
+        signs = rng.choice([-1.0, 1.0], (m, 1))
+        # A and r come from different columns of one orthogonal matrix.
+        self.A = _mixed((self._V * self._s).T, order[:n], signs)
+        r = _mixed(rng.standard_normal((m - n, vectors)), order[n:], signs)
+        fitted = self.A @ rng.standard_normal((n, vectors)) / np.sqrt(n)
         b = fitted + r * 0.1 * np.linalg.norm(fitted, axis=0) / np.linalg.norm(r, axis=0)
         self.b = b[:, 0] if vectors == 1 else b
 
@@ -72,7 +86,9 @@ def ill_conditioned_sparse(m, n, cond, seed=0):
 
 def with_spectrum(m, n, s, seed=0):
     rng = np.random.default_rng(seed)
-    return orthonormal(m, len(s), rng) @ (orthonormal(n, len(s), rng) * s).T
+    frequencies = rng.choice(m, len(s), replace=False)
+    signs = rng.choice([-1.0, 1.0], (m, 1))
+    return _mixed((orthonormal(n, len(s), rng) * s).T, frequencies, signs)
 
 
 def skewed_sparse(m, n, nnz, seed=0):
