@@ -72,6 +72,8 @@ def test_the_most_patches_that_are_valid_can_be_made():
 
 @pytest.mark.parametrize("case", SMALL, ids=lambda case: case.name)
 def test_a_right_answer_wins_and_a_wrong_one_loses(case):
+    if case.name == "regression":
+        pytest.importorskip("sklearn", "1.7", reason="the truth needs LinearRegression's `tol`")
     race = replace(case, seed=3).race()
     assert race.A.shape == case.matrix.shape
     assert abs(race.A - replace(case, seed=3).race().A).max() == 0

@@ -18,5 +18,6 @@ under five minutes on two cores. A case's draw does not depend on which others a
 A case is skipped if its data is not here, and left out if no peer is right. Both are reported. The
 public matrices are Matrix Market files of the SuiteSparse collection, in the folder that
 RANDNLA_DATA names: lsq/gemat1.mtx, and adder_dcop_05.mtx, bayer10.mtx and hangGlider_2.mtx in
-square/. GPT-2's weights and the flights need the extra `bench`.
+square/. GPT-2's weights and the flights need the extra `bench`, and the regressions need
+scikit-learn 1.7 or later.
 """
