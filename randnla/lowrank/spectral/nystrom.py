@@ -1,9 +1,5 @@
 """The Nyström approximation of a positive semidefinite matrix, from a general sketch."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
@@ -27,18 +23,6 @@ from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.hermitian import as_hermitian, check_semidefinite
 
 _FIRST_WIDTH = 32
-
-_unread: ContextVar[object] = ContextVar("unread", default=None)
-
-
-@contextmanager
-def unmeasured(evd: EVDecomposer) -> Iterator[None]:
-    """Say that nothing will read the error of this component, which then need not probe for it."""
-    token = _unread.set(evd)
-    try:
-        yield
-    finally:
-        _unread.reset(token)
 
 
 @frozen(kw_only=True)
@@ -80,11 +64,21 @@ class NystromEVD(EVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:
+        return self._decompose(A, k, tol, rng, is_measured=True)
+
+    @observed
+    def _unmeasured(self, A: Operator, k: int, *, rng: Generator) -> EVDResult:
+        """Do as a call does, without the products that only estimate the error."""
+        return self._decompose(A, k, None, rng, is_measured=False)
+
+    def _decompose(
+        self, A: MatrixLike, k: int | None, tol: float | None, rng: RNGLike, *, is_measured: bool
+    ) -> EVDResult:
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
         n, (cap, tol) = A.shape[0], check_target(k, tol, A)
         none = np.zeros((n, 0), A.dtype)
-        probes = Probes(none, none, None) if tol is None and _unread.get() is self else None
+        probes = None if is_measured else Probes(none, none, None)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None, probes=probes)
         most = min(cap + self.s, n)
         S, Y, steps = Basis(n, A.dtype), Basis(n, A.dtype), 0
