@@ -14,7 +14,7 @@ from attrs import evolve, frozen
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, DType, in_double
 from randnla.operators.base import Operator
-from randnla.operators.medium import Medium
+from randnla.operators.medium import Evaluated, Medium
 
 FLOP = 2e-11  # in a large product of float64 matrices
 READ = 16 * FLOP  # streaming one float64 from memory
@@ -24,6 +24,7 @@ _FETCH = 20 * READ  # one float64 from a fast disk, or over a network
 _ROUND = 0.1  # a scheduler's share of one pass
 _VECTOR = 3 * FLOP  # each vector's share of a product with one entry
 _NONZERO, _NONZERO_VECTOR = 0.55e-9, 0.27e-9  # reading one; and each vector's share
+_UPDATE = 5e-9  # in a step of CG, for each entry of x
 _QR_SLOWDOWN = 1.2  # of a flop in QR, when n is large
 _QR_OVERHEAD, _GRAM_OVERHEAD = 330, 60  # in columns: what makes a narrow matrix slow per flop
 _CACHE_BYTES, _FROM_CACHE = 2**24, 0.1  # and what reading from there costs, beside memory
@@ -80,7 +81,7 @@ class Size:
     @property
     def is_sparse(self) -> bool:
         """Whether only some entries are stored."""
-        return self.entries is not None and not self.has_all_entries
+        return self.entries is not None and self.entries < self.m * self.n
 
     @property
     def is_dense(self) -> bool:
@@ -132,7 +133,31 @@ def product(size: Size, vectors: int = 1) -> float:
         return CALL + fetch(size) + (size.entries or 0) * (_NONZERO + _NONZERO_VECTOR * vectors)
     entries = size.m * size.n
     arithmetic = flops(entries * vectors * _VECTOR / FLOP, size.dtype)
+    if isinstance(size.medium, Evaluated):
+        kept = size.medium.kept
+        # A kept tile is read twice, or else is one of twice as many.
+        reading = 2 * kept * stream(entries, size.dtype)
+        return CALL + (1 - kept) * evaluation(size) + reading + arithmetic
     return CALL + fetch(size) + stream(entries, size.dtype) + arithmetic
+
+
+def evaluation(size: Size, entries: float | None = None) -> float:
+    """Computing so many entries of a kernel matrix; by default, all that differ."""
+    if not isinstance(size.medium, Evaluated):
+        return 0.0
+    distinct = size.m * size.n / (2 if size.medium.is_symmetric else 1)
+    return size.medium.entry_cost * (distinct if entries is None else entries)
+
+
+def keeping(size: Size) -> float:
+    """What the first product with a kernel matrix costs beyond the others."""
+    return size.medium.kept * evaluation(size) if isinstance(size.medium, Evaluated) else 0.0
+
+
+def cg_step(size: Size) -> float:
+    """One step of conjugate gradients, for all the right-hand sides."""
+    passes = 1 if size.sides == 1 else 3  # One vector is updated in place.
+    return product(size, size.sides) + _UPDATE * size.n * size.sides * passes
 
 
 def fused_pass(size: Size, vectors: int = 1) -> float:

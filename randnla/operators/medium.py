@@ -57,4 +57,23 @@ class Medium:
         return array
 
 
+@frozen(kw_only=True)
+class Evaluated(Medium):
+    """That of a matrix whose entries are computed here, as they are needed.
+
+    Attributes
+    ----------
+    entry_cost
+        That of computing one, in the seconds of `randnla.operators.costs`.
+    is_symmetric
+        Whether a product computes only a triangle.
+    kept
+        The share of those entries that are kept for later products.
+    """
+
+    entry_cost: float
+    is_symmetric: bool
+    kept: float
+
+
 MEMORY = Medium()

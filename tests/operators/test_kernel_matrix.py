@@ -103,3 +103,19 @@ def test_bad_input():
         rn.KernelMatrix(X, kernel=lambda x, y: np.sum(x * y))
     with pytest.raises(ValueError, match="overflowed"):
         rn.KernelMatrix(1e100 * X, kernel=rn.Polynomial()) @ X
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(("offset", "gap"), [(0, 0), (1e4, 0), (0, 30), (0, 1e5), (0, 1e30)])
+@pytest.mark.parametrize("length", [1.0, 15.0])
+def test_many_features_lose_nothing_to_cancellation(dtype, offset, gap, length):
+    X = gaussian((120, 200)) + offset + gap * (np.arange(120) % 40)[:, None]
+    X[:20] = X[40:60] + np.geomspace(1e-9, 1, 20)[:, None] * gaussian((20, 200), seed=1)
+    X[20] = X[21]
+    X = X.astype(dtype)
+    differences = X[:, None].astype(np.longdouble) - X
+    truth = np.exp(-(differences**2).sum(axis=2) / (2 * length**2))
+    K = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=length)).toarray()
+    assert np.abs(K - truth).max() < 16 * np.finfo(dtype).eps
+    assert K[20, 21] == 1
+    assert (K.diagonal() == 1).all()

@@ -20,6 +20,7 @@ from randnla.operators.base import Operator, Sketch, dense_bands
 from randnla.operators.operands import require_finite
 from randnla.operators.passes import RowPass, all_rows
 from randnla.operators.storage.transposable import Transposable
+from randnla.operators.triangle import TriangleReader, Visit, triangle_reader
 
 _PANEL_ENTRIES = 2**20
 MIN_BAND_HEIGHT = 128  # rows, below which a product with a band is slow for its flops
@@ -27,6 +28,7 @@ _MIN_SHARE = 8  # panels for each thread, so that their buffers take an eighth o
 _MIN_ROUNDED_ENTRIES = 2**21  # A smaller matrix is not where the time goes.
 _MIN_PANEL_ENTRIES = 2**14  # worth a call
 _BAND_SHARE, _PANEL_SHARE = 8, 16  # A converted band, or panel, is to be a small part of A.
+_BLOCK_HEIGHT, _BLOCK_WIDTH = 64, 1024  # of the pieces of a triangle, which then stay in cache
 
 
 class DenseOperator(Transposable):
@@ -162,6 +164,27 @@ class DenseOperator(Transposable):
         for start, stop in panels:
             np.copyto(panel := buffer[: stop - start], array[start:stop], casting="unsafe")
             yield slice(start, stop), panel
+
+
+@triangle_reader.register
+def _(A: DenseOperator) -> TriangleReader:
+    array, n = A._array, A.shape[0]
+
+    def read(visit: Visit) -> None:
+        def of_band(band: tuple[int, int]) -> None:
+            rows, end = slice(*band), band[1]
+            beyond = [slice(end + a, end + b) for a, b in spans(n - end, _BLOCK_WIDTH)]
+            for columns in [rows, *beyond]:
+                visit(rows, columns, array[rows, columns].astype(A.dtype, copy=False))
+
+        bands = spans(n, _BLOCK_HEIGHT)
+        if n > _BLOCK_WIDTH:
+            parallel_map(of_band, bands)
+        else:  # It is read before a second thread could be found.
+            for band in bands:
+                of_band(band)
+
+    return read
 
 
 def _row_panels(array: Array) -> list[tuple[int, int]]:

@@ -15,9 +15,19 @@ from randnla.core.scaling import unit_scale
 from randnla.core.types import Array, ArrayLike, DType, real_dtype
 from randnla.kernels import jit, radial
 from randnla.kernels.radial import Profile
+from randnla.kernels.threads import spans
+from randnla.operators.costs import FLOP
 
 _MAX_NU = 30  # With a larger ν, K_ν could overflow where the Matérn kernel is not yet 1.
 _FAR = 2000  # That kernel is 0 by this r, and the cap keeps r^ν finite.
+# In the seconds of `randnla.operators.costs`: an exponential, compiled, and among NumPy's passes;
+# a Bessel function; and each coordinate's share of a distance.
+_COMPILED_EXP, _NUMPY_EXP, _BESSEL, _DIFFERENCE = 1e-9, 12e-9, 200e-9, 0.115e-9
+
+_FEW_COORDINATES = 160  # With more, a matrix product beats differences.
+_LOST_ULPS = 8  # of 1: the most that cancellation may cost an entry of an expanded kernel
+_CLOSE = 2**-10  # of ‖x‖² + ‖y‖²: the squared distance of a close pair
+_DOUBTFUL_SHARE = 16  # One pair by itself costs as much as so many in a tile.
 
 
 class BuiltInKernel(ABC):
@@ -39,6 +49,10 @@ class BuiltInKernel(ABC):
     @abstractmethod
     def _diagonal(self, X: Array) -> Array:
         """Return k(x, x) for prepared points."""
+
+    def _cost(self, coordinates: int) -> float:
+        """Return that of one entry in double precision: by default, from an inner product."""
+        return _COMPILED_EXP + 2 * FLOP * coordinates
 
     def _form(self, dtype: DType) -> Profile | None:
         """Describe the kernel on prepared points for the compiled loops, if they can do it."""
@@ -85,6 +99,10 @@ class _Radial(BuiltInKernel):
     def _form(self, dtype: DType) -> Profile | None:
         return self._profile(self._length(dtype))
 
+    @override
+    def _cost(self, coordinates: int) -> float:
+        return _COMPILED_EXP + _DIFFERENCE * coordinates
+
     def _length(self, dtype: DType) -> float:
         return self.length_scale * float(unit_scale(self.length_scale, dtype))
 
@@ -103,6 +121,56 @@ class RBF(_Radial):
     @override
     def _profile(self, length: float) -> Profile:
         return Profile(0.5 / length**2)
+
+    @override
+    def _tile(self, X: Array, Y: Array, entries: int) -> Array:
+        if X.shape[1] > _FEW_COORDINATES and X.size and Y.size:
+            K = _expanded_gaussian(X, Y, self._profile(self._length(X.dtype)).c)
+            if K is not None:
+                return K
+        return super()._tile(X, Y, entries)
+
+    @override
+    def _cost(self, coordinates: int) -> float:
+        return min(super()._cost(coordinates), _NUMPY_EXP + 2 * FLOP * coordinates)
+
+
+def _expanded_gaussian(X: Array, Y: Array, c: float) -> Array | None:
+    """Return exp(−c‖x − y‖²) from ‖x‖² + ‖y‖² − 2x·y, or ``None`` if that cancels too often.
+
+    The expansion errs by about eps·(‖x‖² + ‖y‖²), with the origin among the points. Pairs to which
+    that would matter, and all close ones, are done again by their differences.
+    """
+    P, Q = X, Y
+    p, q = c * np.vecdot(P, P), c * np.vecdot(Q, Q)
+    if not p.max() + q.max() <= _LOST_ULPS:
+        centre = Y.mean(axis=0)
+        P, Q = X - centre, Y - centre
+        p, q = c * np.vecdot(P, P), c * np.vecdot(Q, Q)
+    longest = float(p.max() + q.max())
+    if not longest < math.sqrt(np.finfo(X.dtype).max):
+        return None
+    exponents = P @ Q.T
+    exponents *= 2 * c
+    exponents -= p[:, None]
+    exponents -= q
+    # An entry errs by eps·(p + q) times itself. A bound for the whole tile clears most pairs.
+    I, J = np.divmod(np.flatnonzero(exponents >= -_least_gap(longest)), len(Y))
+    is_doubtful = exponents[I, J] >= -_least_gap(p[I] + q[J])
+    I, J = I[is_doubtful], J[is_doubtful]
+    if _DOUBTFUL_SHARE * (len(I) - len(Y)) > exponents.size:
+        return None
+    K = np.exp(exponents, out=exponents)
+    for start, stop in spans(len(I), len(Y)):
+        i, j = I[start:stop], J[start:stop]
+        differences = X[i] - Y[j]
+        K[i, j] = np.exp(-c * np.vecdot(differences, differences))
+    return np.asarray(K)
+
+
+def _least_gap(lengths: Array | float) -> Array:
+    """Return the least c‖x − y‖² that can be trusted to the expansion, given c‖x‖² + c‖y‖²."""
+    return np.asarray(np.maximum(_CLOSE * lengths, np.log(np.maximum(lengths / _LOST_ULPS, 1))))
 
 
 @public
@@ -163,6 +231,10 @@ class Matern(_Radial):
     @override
     def _form(self, dtype: DType) -> Profile | None:
         return super()._form(dtype) if self.nu in _POLYNOMIALS else None
+
+    @override
+    def _cost(self, coordinates: int) -> float:
+        return super()._cost(coordinates) + (0 if self.nu in _POLYNOMIALS else _BESSEL)
 
 
 _POLYNOMIALS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}

@@ -12,15 +12,17 @@ from typing_extensions import override
 from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
-from randnla.core.types import Array, ArrayLike, in_double
+from randnla.core.types import Array, ArrayLike, in_double, real_dtype
 from randnla.kernels import jit, radial
 from randnla.kernels.blas import quiet_blas, thread_count
 from randnla.kernels.products import multiply
 from randnla.kernels.threads import parallel_map, spans, summed_over
 from randnla.operators.base import Operator, Sketch, dense_bands
+from randnla.operators.medium import Evaluated
 from randnla.operators.passes import RowPass
 from randnla.operators.storage.dense import DenseOperator
 from randnla.operators.storage.kernel_functions import RBF, BuiltInKernel, check_points
+from randnla.operators.triangle import TriangleReader, Visit, triangle_reader
 
 _SIDE = 256  # A tile then stays in the level-two cache.
 _MAX_FUSED_VECTORS = 16
@@ -30,6 +32,7 @@ _SLAB = 2**16, 32  # a block to be sketched: taller than most sketches, whose pa
 _MAX_FUSED_COORDINATES = 32  # With more, a tile is too dear to evaluate afresh in every product.
 _DIAGONAL_SIDE = 32  # of the tiles that a diagonal is read from: small, as the rest is wasted
 _TILE_COORDINATES = 2**17  # of the points along a wide tile, beyond the first `_SIDE` of them
+_USER_ENTRY = 10e-9  # a guess at what an entry costs, if the kernel is a function
 
 Span = tuple[int, int]
 
@@ -52,6 +55,8 @@ class KernelMatrix(Operator):
         The most bytes of tiles to keep between products. None are kept where evaluating them is as
         fast as reading them.
     """
+
+    _diagonal: Array | None = None  # of a kernel that has to be called for it
 
     def __init__(
         self,
@@ -78,6 +83,7 @@ class KernelMatrix(Operator):
         form = None if self._built_in is None else self._built_in._form(self._X.dtype)
         self._form = form if self._X.shape[1] <= _MAX_FUSED_COORDINATES else None
         self._cache = _TileCache(check_real(memory, "memory"))
+        self.medium = self._evaluated()
 
     @override
     def product(self, X: Array) -> Array:
@@ -141,10 +147,10 @@ class KernelMatrix(Operator):
     def read_diagonal(self) -> Array:
         if self._built_in is not None and self._is_hermitian:
             return self._built_in._diagonal(self._X)
-        pieces = (slice(*span) for span in spans(min(self.shape), _DIAGONAL_SIDE))
-        return np.concatenate(
-            [self._tile(self._X[i], self._Y[i], 1).diagonal().copy() for i in pieces]
-        )
+        if self._diagonal is None:
+            bands = spans(min(self.shape), _SIDE)
+            self._diagonal = np.concatenate([self._band_diagonal(*band) for band in bands])
+        return self._diagonal.copy()
 
     @override
     def read_norm(self) -> float:
@@ -154,6 +160,22 @@ class KernelMatrix(Operator):
 
         with np.errstate(all="ignore"), quiet_blas(self.stored_entries):
             return norm(np.array(parallel_map(of_band, spans(self.shape[0], _SIDE))))
+
+    def _band_diagonal(self, start: int, stop: int) -> Array:
+        kept = self._cache.get((start, start))
+        if kept is not None:
+            return kept.diagonal()
+        pieces = [slice(start + a, start + b) for a, b in spans(stop - start, _DIAGONAL_SIDE)]
+        return np.concatenate([self._tile(self._X[i], self._Y[i], 1).diagonal() for i in pieces])
+
+    def _evaluated(self) -> Evaluated:
+        """Describe the entries to the cost models, which take the compiled loops for granted."""
+        coordinates = self._X.shape[1]
+        entry = _USER_ENTRY if self._built_in is None else self._built_in._cost(coordinates)
+        distinct = self.shape[0] * self.shape[1] / (2 if self._is_hermitian else 1)
+        kept = 0.0 if self._form else min(self._cache.budget / distinct / self.dtype.itemsize, 1.0)
+        entry *= real_dtype(self.dtype).itemsize / 8
+        return Evaluated(entry_cost=entry, is_symmetric=self._is_hermitian, kept=kept)
 
     def _is_cheap(self) -> bool:
         """Tell whether compiled loops evaluate tiles about as fast as kept ones could be read."""
@@ -209,10 +231,11 @@ class KernelMatrix(Operator):
         with quiet_blas(self.stored_entries):
             return summed_over(len(bands), apply, lambda: np.zeros(shape, dtype))
 
-    def _tiles(self, rows: Span) -> Iterator[tuple[slice, Array, bool]]:
+    def _tiles(self, rows: Span, *, is_upper: bool = False) -> Iterator[tuple[slice, Array, bool]]:
         """Yield the columns and entries of a band's tiles, and whether each has a mirror image."""
+        first = rows[0] // _SIDE if is_upper or self._is_hermitian else 0
         (m, n), X = self.shape, self._X[slice(*rows)]
-        for start, stop in spans(n, _SIDE)[rows[0] // _SIDE if self._is_hermitian else 0 :]:
+        for start, stop in spans(n, _SIDE)[first:]:
             if (K := self._cache.get((rows[0], start))) is None:
                 K = self._tile(X, self._Y[start:stop], m * n)
                 if self._keeps_tiles():
@@ -252,6 +275,28 @@ class KernelMatrix(Operator):
         return K
 
 
+@triangle_reader.register
+def _(K: KernelMatrix) -> TriangleReader:
+    def read(visit: Visit) -> None:
+        def of_band(rows: Span) -> None:
+            for columns, tile, _ in K._tiles(rows, is_upper=True):
+                visit(slice(*rows), columns, tile)
+
+        K._expect(*K.shape)
+        with quiet_blas(K.stored_entries):
+            parallel_map(of_band, spans(K.shape[0], _SIDE))
+
+    return read
+
+
+def symmetric_kernel_matrix(X: Array, kernel: Callable[[Array, Array], Array]) -> KernelMatrix:
+    """Return that of a function which is known to be Hermitian: half of it is never evaluated."""
+    K = KernelMatrix(X, kernel=kernel)
+    K._is_hermitian = True
+    K.medium = K._evaluated()
+    return K
+
+
 def kernel_columns(K: KernelMatrix, J: Array) -> KernelMatrix:
     """Return ``K[:, J]``, which keeps no tiles. A built-in kernel is put in double precision."""
     C = copy.copy(K)
@@ -260,6 +305,7 @@ def kernel_columns(K: KernelMatrix, J: Array) -> KernelMatrix:
     dtype = K.dtype if K._built_in is None else in_double(K.dtype)
     Operator.__init__(C, dtype, (K.shape[0], len(J)), K.name)
     C.stored_entries = K.shape[0] * len(J) + K._X.size
+    C.medium, C._diagonal = C._evaluated(), None
     return C
 
 
@@ -274,8 +320,11 @@ class _TileCache(dict[Span, Array]):
         return _TileCache, (self.budget,)
 
     def offer(self, place: Span, K: Array) -> None:
+        if K.nbytes > self._room:
+            return
+        K = K.copy()  # before the lock, which another thread would else often find taken
         # Not waiting keeps a forked child safe, at the price of a tile offered again next time.
-        if K.nbytes <= self._room and self._lock.acquire(blocking=False):
+        if self._lock.acquire(blocking=False):
             if K.nbytes <= self._room and place not in self:
-                self[place], self._room = K.copy(), self._room - K.nbytes
+                self[place], self._room = K, self._room - K.nbytes
             self._lock.release()

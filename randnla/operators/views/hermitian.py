@@ -14,6 +14,7 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator, Sketch, densified, panels
 from randnla.operators.convert import as_operator
 from randnla.operators.operands import require_finite
+from randnla.operators.triangle import TriangleReader, triangle_reader
 from randnla.operators.views.base import View
 
 _PROBES = 4
@@ -84,6 +85,11 @@ class Hermitian(SelfAdjoint, View):
     @override
     def read_norm(self) -> float | None:
         return self._A.read_norm()
+
+
+@triangle_reader.register
+def _(A: Hermitian) -> TriangleReader | None:
+    return triangle_reader(A._A)
 
 
 class Regularised(SelfAdjoint, View):

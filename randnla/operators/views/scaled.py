@@ -14,6 +14,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 from randnla.operators.storage.sparse import SparseForm, sparse_form
 from randnla.operators.storage.transposable import Transposable
+from randnla.operators.triangle import TriangleReader, Visit, triangle_reader
 from randnla.operators.views.base import RowwiseView
 
 
@@ -113,6 +114,18 @@ class Scaled(Transposable, RowwiseView):
 def _(A: Scaled) -> SparseForm | None:
     form = sparse_form(A._A)
     return form and form.scaled(A._r[:, 0], A._c[:, 0])
+
+
+@triangle_reader.register
+def _(A: Scaled) -> TriangleReader | None:
+    read = triangle_reader(A._A)
+    if read is None:
+        return None
+
+    def weighted(visit: Visit) -> Visit:
+        return lambda I, J, block: visit(I, J, A._r[I] * block * A._c[J].T)
+
+    return lambda visit: read(weighted(visit))
 
 
 class _Reweighted(SketchOp):
