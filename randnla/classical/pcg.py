@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from typing_extensions import override
 
 from randnla.classical.iterative import Iterate
@@ -14,6 +14,7 @@ from randnla.classical.normal_cg import real_dots
 from randnla.classical.span import Span
 from randnla.classical.vectors import Vectors
 from randnla.core.algorithm import Algorithm
+from randnla.core.budget import forecast, spend
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
@@ -25,6 +26,7 @@ from randnla.kernels.blas import quiet_blas
 from randnla.operators.base import Operand, Operator
 from randnla.operators.blocks import add, inner, scale, times
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cg_step
 from randnla.operators.views.hermitian import (
     SelfAdjoint,
     as_hermitian,
@@ -36,8 +38,8 @@ _GRADED = 1e4  # A diagonal that spans less cannot hide much of the residual.
 # The errors in the null space of a singular G keep the residual above rounding level, and then
 # make it grow. So a sweep also ends so near that level, once so many steps have brought nothing.
 _NEAR, _IDLE = 64, 16
-_LEAST_PATIENCE = 10  # The first steps say little about the rate.
-_PATIENCE_SHARE = 16  # A trial that fails takes so small a share of its budget.
+LEAST_PATIENCE = 10  # steps. The first say little about the rate.
+PATIENCE = 1 / 16  # of what an iteration is worth: all that a trial takes, if it fails plainly
 _LEAST_FALL = 8  # Even near rounding level, a sweep aims to divide the residual by this.
 _MAX_GROWTH = 100  # of the residual, in a sweep that was cut short; more is divergence
 _FAR = 100  # A residual of so many times rounding level, or the tolerance, is well clear of it.
@@ -91,11 +93,10 @@ class _Conjugate(PSDSolver):
             least, idle = np.minimum(sizes, least), np.where(is_best, 0, idle + 1)
             rounding = system.rounding(x)
             is_stuck = (idle > _IDLE) & (_NEAR * least < np.minimum(_NEAR**2 * rounding, before))
-            active &= sizes > np.maximum(
-                aim.tol * aim.lengths, np.minimum(rounding, before / _LEAST_FALL)
-            )
-            active &= ~is_stuck
-            if aim.ends_with(ratio(sizes, aim.lengths), x) or not active.any():
+            goals = np.maximum(aim.tol * aim.lengths, np.minimum(rounding, before / _LEAST_FALL))
+            active &= (sizes > goals) & ~is_stuck
+            excess = float(ratio(sizes, goals).max(initial=0, where=active))
+            if aim.ends_with(ratio(sizes, aim.lengths), x, excess) or not active.any():
                 break
         # So far down, an iterate that is much worse than the best has drifted into the null space.
         has_drifted = (least < eps(x.dtype) ** 0.5 * before) & (sizes > _NEAR * least)
@@ -125,7 +126,9 @@ class _Conjugate(PSDSolver):
         b, x = scale(b, units), scale(x, units * b.any(axis=0))
         r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
         going = column_norms(r) > tol * lengths
-        aim = _Aim(going, lengths, tol, maxiter, self._gives_up)
+        step_cost = cg_step(evolve(Size.of(G), sides=b.shape[1]))  # M is taken to cost far less.
+        aim = _Aim(going, lengths, tol, maxiter, self._gives_up, step_cost)
+        spend(0.0, float(ratio(column_norms(r), lengths).max()) / max(tol, eps(dtype)))
         aim.unscaled = lambda x: scale(x.reshape(len(h), -1), 1 / units).reshape(h.shape)
         history = aim.history
         with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
@@ -168,21 +171,33 @@ class _Aim:
     unscaled: Callable[[Array], Array]  # puts an iterate in the caller's units and shape
 
     def __init__(
-        self, going: Array, lengths: Array, tol: float, maxiter: int, gives_up: Callable[..., bool]
+        self,
+        going: Array,
+        lengths: Array,
+        tol: float,
+        maxiter: int,
+        gives_up: Callable[..., bool],
+        step_cost: float,
     ) -> None:
         self.going, self.lengths, self.tol = going, lengths, tol
         self._maxiter, self._gives_up = maxiter, gives_up
+        self._step_cost = step_cost
         self.history: list[Any] = []
         self.is_over = not maxiter or is_stopped()
 
-    def ends_with(self, errors: Any, x: Array) -> bool:
-        """Record the relative residuals of a step, and tell whether it has to be the last."""
+    def ends_with(self, errors: Any, x: Array, excess: float) -> bool:
+        """Record the relative residuals of a step, and tell whether it has to be the last.
+
+        The worst has yet to fall by the factor `excess`.
+        """
         self.history.append(errors)
         self.is_over = (
             report(errors, iterate=lambda: self.unscaled(x))
             or len(self.history) == self._maxiter
             or self._gives_up(self.history, self.tol)
         )
+        if not self.is_over:
+            spend(self._step_cost, excess)
         return self.is_over
 
 
@@ -265,22 +280,20 @@ class PCG(_Conjugate):
 
 @frozen(kw_only=True)
 class ImpatientPCG(PCG):
-    """PCG on trial: it gives up once its rate says that it needs over `budget` more steps."""
+    """PCG that gives up, outside any plan, once it seems to need over `budget` more steps."""
 
     budget: int
 
     @override
     def _gives_up(self, history: list[Any], tol: float) -> bool:
-        steps, patience = len(history), max(_LEAST_PATIENCE, self.budget // _PATIENCE_SHARE)
+        steps = len(history)
+        patience = max(LEAST_PATIENCE, int(PATIENCE * self.budget))
         if steps < patience or steps % (1 + patience // 4):
             return False
-        errors = np.minimum.accumulate(np.hstack(history).reshape(steps, -1).max(axis=1))
-        if not errors[-1]:
-            return False
-        # A plateau is often followed by a fall, so half the mean rate counts if it is the better.
-        gain = max(math.log(errors[steps // 2] / errors[-1]), -math.log(errors[-1]) / 4)
-        needed = math.log(max(errors[-1] / tol, 1)) * steps / 2
-        return needed > gain * self.budget or steps > 2 * self.budget
+        errors = np.hstack(history).reshape(steps, -1).max(axis=1)
+        least = np.minimum.accumulate(np.append(1, errors))
+        distances = np.log(np.maximum(least / tol, 1)).tolist()
+        return forecast(range(steps + 1), distances) > self.budget or steps > 2 * self.budget
 
 
 @frozen(kw_only=True)
@@ -341,9 +354,8 @@ def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array
             best, idle = x.copy() if best is x else best, idle + 1
         v.add(x, p, alpha * before)
         rounding = 2 * unit * (3 + system.size * math.sqrt(dot(x, x)))
-        if aim.ends_with(size / length, x) or size <= max(
-            aim.tol * length, min(rounding, before / _LEAST_FALL)
-        ):
+        goal = max(aim.tol * length, min(rounding, before / _LEAST_FALL))
+        if aim.ends_with(size / length, x, size / goal) or size <= goal:
             break
         if idle > _IDLE and _NEAR * least < min(_NEAR**2 * rounding, before):
             return best[:, None], best[:, None]

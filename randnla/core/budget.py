@@ -6,7 +6,7 @@ anyone is counting: outside a plan, and in a plan's last step, these calls do no
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from randnla.core.calls import current
@@ -32,6 +32,8 @@ class Trial:
     alternative
         Returns the cost of the next step, or ``None`` if there is none. It is asked only when the
         budget is spent, since that cost may itself take work to find.
+    horizon
+        The least that the alternative is taken to cost. It is not asked while that is enough.
     """
 
     def __init__(
@@ -40,12 +42,16 @@ class Trial:
         budget: float,
         share: float,
         alternative: Callable[[], float | None],
+        horizon: float = 0.0,
     ) -> None:
         self.algorithm = algorithm
         self.budget = budget
         self.share = share
         self.alternative = alternative
+        self.horizon = horizon
         self.spent = 0.0
+        self.runs = 1  # like the one that is being measured, in all
+        self._expected = 0.0, 0.0  # a model's forecast: when it was made, and what it said was left
         self._times: list[float] = []  # what had been spent at each measurement
         self._distances: list[float] = []  # the least log(error/tolerance) until then
 
@@ -56,27 +62,47 @@ class Trial:
             distance = math.log(max(excess, 1))
             self._times.append(self.spent)
             self._distances.append(min([distance, *self._distances[-1:]]))
-        if self.spent <= self.budget:
+        if self.spent <= self.budget or (self.horizon and self._beats(self.horizon)):
             return
         alternative = self.alternative()
         if alternative is None or self.spent <= self.share * alternative:
             return
-        if self.remaining() >= alternative or self.spent >= _OVERRUN * alternative:
+        if not self._beats(alternative):
             raise _outrun(self.algorithm)
 
+    def expect(self, remaining: float) -> None:
+        """Take a model's forecast, until half of it is spent and the measurements can tell."""
+        self._expected = self.spent, remaining
+
     def remaining(self) -> float:
-        """Forecast the cost of finishing, if the error goes on falling geometrically."""
-        times, distances = self._times, self._distances
-        if distances and not distances[-1]:
+        """Forecast the cost of finishing."""
+        if self._distances and not self._distances[-1]:
             return 0.0
-        if len(times) < 2 or times[-1] == times[0]:
-            return math.inf
-        middle = bisect_right(times, (times[0] + times[-1]) / 2) - 1
-        recent_rate = (distances[middle] - distances[-1]) / (times[-1] - times[middle])
-        mean_rate = (distances[0] - distances[-1]) / (times[-1] - times[0])
-        # A plateau is often followed by a fall, so half the mean rate counts if it is the better.
-        rate = max(recent_rate, mean_rate / 2)
-        return distances[-1] / rate if rate else math.inf
+        made, expected = self._expected
+        if self.spent - made < expected / 2:
+            return expected - (self.spent - made)
+        left = forecast(self._times, self._distances)
+        if left == math.inf:
+            return left
+        whole_run = self._times[-1] - self._times[0] + left
+        return left + (self.runs - 1) * whole_run
+
+    def _beats(self, alternative: float) -> bool:
+        return self.remaining() < alternative and self.spent < _OVERRUN * alternative
+
+
+def forecast(times: Sequence[float], distances: Sequence[float]) -> float:
+    """Return the time left until log(error/tolerance) is 0, if the error falls geometrically."""
+    if distances and not distances[-1]:
+        return 0.0
+    if len(times) < 2 or times[-1] == times[0]:
+        return math.inf
+    middle = bisect_right(times, (times[0] + times[-1]) / 2) - 1
+    recent_rate = (distances[middle] - distances[-1]) / (times[-1] - times[middle])
+    mean_rate = (distances[0] - distances[-1]) / (times[-1] - times[0])
+    # A plateau is often followed by a fall, so half the mean rate counts if it is the better.
+    rate = max(recent_rate, mean_rate / 2)
+    return distances[-1] / rate if rate else math.inf
 
 
 @contextmanager
@@ -98,6 +124,20 @@ def spend(cost: float, excess: float | None = None) -> None:
     trial = _trial()
     if trial is not None:
         trial.spend(cost, excess)
+
+
+def expect(remaining: float) -> None:
+    """Say what finishing should cost, by a model, until there is a measured rate to go by."""
+    trial = _trial()
+    if trial is not None:
+        trial.expect(remaining)
+
+
+def expect_runs(count: int) -> None:
+    """Say that the iteration which is about to start is the first of so many alike."""
+    trial = _trial()
+    if trial is not None:
+        trial.runs = count
 
 
 def is_on_budget(algorithm: object) -> bool:

@@ -12,7 +12,9 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
-from randnla.core.types import DType
+import numpy as np
+
+from randnla.core.types import Array, DType
 
 if sys.platform != "win32":
     import resource
@@ -37,6 +39,19 @@ def require_memory(entries: float, dtype: DType, purpose: str, advice: str = "")
             f"{purpose} needs {_readable(entries * dtype.itemsize)}, but this machine has "
             f"{_readable(machine_memory())} for this process. {advice}".rstrip()
         )
+
+
+def lazy_zeros(shape: tuple[int, int], dtype: DType) -> Array:
+    """Return zeros that take memory only where they are written, as for a triangle.
+
+    NumPy would ask for huge pages, each of which spans many whole rows.
+    """
+    nbytes = math.prod(shape) * dtype.itemsize
+    try:
+        pages = mmap.mmap(-1, nbytes, access=mmap.ACCESS_COPY)
+    except OSError as error:
+        raise MemoryError(f"{_readable(nbytes)} could not be allocated") from error
+    return np.frombuffer(pages, dtype).reshape(shape)
 
 
 @lru_cache(maxsize=1)

@@ -1,4 +1,4 @@
-"""Kernel ridge regression and Nyström features, on a kernel matrix that is never whole."""
+"""Kernel ridge regression and Nyström features, on a kernel matrix that need never be whole."""
 
 import math
 import warnings
@@ -28,15 +28,14 @@ from randnla.lowrank.skeleton.column_id import select
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
-from randnla.operators.storage.kernel_functions import RBF, Laplace
-from randnla.operators.storage.kernel_matrix import KernelMatrix
+from randnla.operators.storage.kernel_functions import RBF, BuiltInKernel, Laplace, Polynomial
+from randnla.operators.storage.kernel_matrix import KernelMatrix, symmetric_kernel_matrix
 from randnla.operators.views.columns import chosen_columns
 from randnla.operators.views.hermitian import SelfAdjoint, as_square
 from randnla.operators.views.scaled import scaled
 from randnla.quadratics.base import PreparedQuadratic, QuadraticSolver
 from randnla.quadratics.krill import KRILL
 
-_SMALL = 1500  # samples, up to which LAPACK on the whole matrix is the fastest
 _SINGLE_ERROR = 1e-3  # the share of y by which single precision may be allowed to move predictions
 _MISFIT = 1e-2  # A residual below this share of y is lost in the noise of any regression.
 _CENTRES_TOL = 1e-6  # far below what the choice of centres does to the fitted values
@@ -88,12 +87,8 @@ class _KernelMethod(Estimator):
         if self.kernel == "precomputed":
             return as_operator(X, name="X")
         options = self._options()
-        is_ours = self.kernel in ("rbf", "laplacian") and not (issparse(X) or issparse(Y))
-        if is_ours and (gamma := check_real(options.get("gamma", 1 / X.shape[1]), "gamma")):
-            is_rbf = self.kernel == "rbf"
-            own = (
-                RBF(length_scale=(2 * gamma) ** -0.5) if is_rbf else Laplace(length_scale=1 / gamma)
-            )
+        own = None if issparse(X) or issparse(Y) else _own_kernel(self.kernel, options, X.shape[1])
+        if own is not None:
             return KernelMatrix(X, Y, kernel=own)
         # To `KernelMatrix`, each point is just its index, so that samples can stay sparse.
         left, right = (Z.tocsr() if issparse(Z) else Z for Z in (X, X if Y is None else Y))
@@ -104,6 +99,8 @@ class _KernelMethod(Estimator):
         def by_index(I: Array, J: Array) -> Array:
             return pairs(left[I[:, 0].astype(np.intp)], right[J[:, 0].astype(np.intp)])
 
+        if Y is None and isinstance(self.kernel, str):
+            return symmetric_kernel_matrix(np.arange(left.shape[0]), by_index)
         return KernelMatrix(np.arange(left.shape[0]), np.arange(right.shape[0]), kernel=by_index)
 
 
@@ -119,9 +116,9 @@ class KernelRidge(Regressor, _KernelMethod):
     alpha, gamma, degree, coef0, kernel_params, random_state
         As in scikit-learn.
     kernel
-        Any of scikit-learn's, by name or from ``sklearn.gaussian_process``; ``"rbf"`` and
-        ``"laplacian"`` on dense data are the fast ones. One of your own, or a precomputed one, must
-        be positive semidefinite.
+        Any of scikit-learn's, by name or from ``sklearn.gaussian_process``; ``"linear"``,
+        ``"poly"``, ``"rbf"`` and ``"laplacian"`` on dense data are the fast ones. One of your own,
+        or a precomputed one, must be positive semidefinite.
     n_centers
         If given, the model has only so many of the samples, drawn at random, and `KRILL` fits it to
         all of them. It is the model of scikit-learn's ``Nystroem`` and ``Ridge`` without an
@@ -181,7 +178,6 @@ class KernelRidge(Regressor, _KernelMethod):
         if X.dtype == np.float32 and not self._suits_single(K, w):
             X = X.astype(np.float64)
             K, w = self._matrix(X), sample_weights(sample_weight, X)
-        K = as_operator(K.toarray(), name="the kernel matrix") if len(y) <= _SMALL else K
         root = np.ones(len(y), X.dtype) if w is None else np.sqrt(w)
         K = K if w is None else scaled(K, rows=root, columns=root)
         dual = root[:, None] * y.reshape(len(y), -1).astype(K.dtype)
@@ -365,6 +361,25 @@ class _Remembered(SelfAdjoint):
             return self._pairs[pair]
         x, y = (self._X[[at]] if issparse(self._X) else self._X[at] for at in pair)
         return float(np.asarray(self._kernel(x, y)).item())
+
+
+def _own_kernel(name: Any, options: dict[str, Any], features: int) -> BuiltInKernel | None:
+    """Return the built-in that is the same as a kernel of scikit-learn's, if there is one."""
+    if name == "linear":
+        return Polynomial(degree=1, offset=0.0)
+    if name not in ("rbf", "laplacian", "poly", "polynomial"):
+        return None
+    gamma = check_real(options.get("gamma", 1 / features), "gamma")
+    if not gamma:
+        return None
+    if name == "rbf":
+        return RBF(length_scale=(2 * gamma) ** -0.5)
+    if name == "laplacian":
+        return Laplace(length_scale=1 / gamma)
+    degree, offset = options.get("degree", 3), options.get("coef0", 1)
+    if degree % 1 or degree < 1 or offset < 0:
+        return None
+    return Polynomial(degree=int(degree), scale=gamma, offset=offset)
 
 
 def _is_indefinite_part(kernel: Any, features: int) -> bool:

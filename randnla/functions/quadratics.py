@@ -1,16 +1,15 @@
 """`solve_psd`."""
 
-from randnla.core.checks import check_maxiter, check_real, check_tolerance
-from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import ArrayLike, MatrixLike, RNGLike
-from randnla.operators.views.hermitian import as_square
+from randnla.functions.planning import planned
 from randnla.preconditioning.base import PSDPreconditioner
-from randnla.quadratics.base import QuadraticResult, check_guess, check_side
-from randnla.routes.quadratics import psd_route
+from randnla.quadratics.base import Problem, QuadraticResult
+from randnla.routes.plan import Plan
+from randnla.routes.quadratics import psd_plan
 
 
-@observed
+@planned
 def solve_psd(
     G: MatrixLike,
     h: ArrayLike,
@@ -21,16 +20,17 @@ def solve_psd(
     tol: float | None = None,
     maxiter: int | None = None,
     rng: RNGLike = None,
-) -> QuadraticResult:
+) -> Plan[QuadraticResult]:
     """Solve (G + μI)x = h for a positive semidefinite G, such as a `KernelMatrix`.
 
-    It runs `NystromPCG`, with a preconditioner of at most 2 GB. A dense G goes to `DirectPSD`,
-    which copies it, if it is small or turns out to be far from low rank. If the iteration has not
-    converged for about the cost of `DirectPSD`, and that fits in memory, it takes over.
+    An array or a kernel matrix goes to `DirectPSD`, which copies it, if that fits in
+    memory. If G is large and μ is not 0, `NystromPCG` goes first, and gives way as soon as the
+    eigenvalues or the residuals that it has seen say that it will be the slower. An operator is
+    copied only once `NystromPCG` has cost as much. A preconditioner takes at most 2 GB.
 
     A sparse G is factored if that is cheap. Otherwise `Jacobi` runs for as long as it promises to
     be the quickest; then `ApproximateCholesky`, if G is diagonally dominant; then the factors, if
-    they fit; and last `NystromPCG`.
+    they fit; and last `NystromPCG`. `explain` shows the plan.
 
     For a Laplacian, x is the solution of least norm. Its rows may miss a sum of zero by rounding:
     up to 3e-11 of the diagonal (2e-5 in float32), or what adding up a row loses. If they miss it by
@@ -56,7 +56,8 @@ def solve_psd(
         The relative residual to reach, both as the rows are and after equilibrating them. By
         default, working precision: (16 + √n)·eps of the size of h and of the terms of Gx.
     maxiter
-        The most iterations. If a factorisation would cost more than these, it does not take over.
+        The most iterations of any one method. Unless G is a dense array, it is not factored if that
+        would cost more than these.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -81,7 +82,4 @@ def solve_psd(
     >>> np.allclose(A @ x + 0.5 * x, h)
     True
     """
-    G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)
-    h, tol, maxiter = check_side(h, G), check_tolerance(tol), check_maxiter(maxiter)
-    x0 = check_guess(x0, h)
-    return psd_route(G, M)(G, h, mu=mu, x0=x0, tol=tol, maxiter=maxiter, rng=rng)
+    return psd_plan(Problem.checked(G, h, mu, x0, tol, maxiter), M, as_generator(rng))

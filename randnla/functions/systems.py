@@ -1,16 +1,17 @@
 """`solve`."""
 
 from randnla.core.checks import check_maxiter, check_tolerance, check_vectors
-from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import ArrayLike, MatrixLike, RNGLike
+from randnla.functions.planning import planned
 from randnla.operators.views.hermitian import as_square
 from randnla.preconditioning.base import PSDPreconditioner
-from randnla.routes.systems import solve_route
+from randnla.routes.plan import Plan
+from randnla.routes.systems import solve_plan
 from randnla.systems.base import SolveResult
 
 
-@observed
+@planned
 def solve(
     A: MatrixLike,
     b: ArrayLike,
@@ -19,13 +20,14 @@ def solve(
     tol: float | None = None,
     maxiter: int | None = None,
     rng: RNGLike = None,
-) -> SolveResult:
+) -> Plan[SolveResult]:
     """Solve a square system Ax = b, and check the answer.
 
     A dense A goes to `DirectLU`, a full factorisation, and so does a sparse one whose factors are
-    cheap. Any other goes to GMRES, with a basis of at most 1 GB. If that has not converged for
-    about the cost of `DirectLU`, and the factors fit in memory, they take over: sparse ones for a
+    cheap. Any other goes to GMRES, with a basis of at most 1 GB. If its rate says that it will
+    cost more than `DirectLU`, and the factors fit in memory, they take over: sparse ones for a
     sparse A, and otherwise those of a dense copy. Badly scaled rows and columns are equilibrated.
+    `explain` shows the plan.
 
     A large sparse A that is Hermitian with a positive diagonal is first tried as in `solve_psd`.
     If A is singular but for rounding, x need not have least norm: use `solve_psd` or `lstsq`.
@@ -78,4 +80,4 @@ def solve(
         check_tolerance(tol),
         check_maxiter(maxiter),
     )
-    return solve_route(A, M)(A, b, tol=tol, maxiter=maxiter, rng=rng)
+    return solve_plan(A, b, M, tol, maxiter, rng)

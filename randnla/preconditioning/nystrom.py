@@ -1,5 +1,7 @@
 """The preconditioner that flattens the leading eigenvalues."""
 
+from collections.abc import Callable
+
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
@@ -87,17 +89,30 @@ def approximate(
     mu: float,
     rng: Generator,
     F: Approximation | None = None,
+    before_growing: Callable[[Approximation | None, list[int]], None] | None = None,
 ) -> Approximation:
-    """Double the rank, from that of `F` if one is given, until it is enough."""
+    """Double the rank, from that of `F` if one is given, until it is enough.
+
+    `before_growing` is told of the approximation so far, and of the ranks that may follow.
+    """
     most = min(settings.rank or settings.max_rank, G.shape[0])
-    halvings = 0 if settings.rank else max((most // _FIRST_RANK).bit_length() - 1, 0)
-    F = F or Approximation.of(settings.evd, G, most >> halvings, rng)
-    for width in (most >> i for i in reversed(range(halvings))):
-        if is_enough(F, settings.threshold * mu) or is_stopped():
-            break
-        if width > F.width:
-            F = F.extended(settings.evd, G, width, rng)
+    widths = [most] if settings.rank else doublings(most)
+    if F is None:
+        if before_growing:
+            before_growing(None, widths)
+        F = Approximation.of(settings.evd, G, widths[0], rng)
+    widths = [width for width in widths[1:] if width > F.width]
+    while widths and not (is_enough(F, settings.threshold * mu) or is_stopped()):
+        if before_growing:
+            before_growing(F, widths)
+        F = F.extended(settings.evd, G, widths.pop(0), rng)
     return F
+
+
+def doublings(most: int) -> list[int]:
+    """Return the ranks by which an approximation grows to the `most`."""
+    halvings = max((most // _FIRST_RANK).bit_length() - 1, 0)
+    return [most >> i for i in range(halvings, -1, -1)]
 
 
 def is_enough(F: Approximation, level: float) -> bool:

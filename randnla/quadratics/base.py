@@ -182,6 +182,43 @@ def listing_repairs(
     return wrapper
 
 
+@frozen(eq=False)
+class Problem:
+    """(G + μI)x = h, with the guess and the limits of one call."""
+
+    G: Operator
+    h: Array
+    mu: float
+    x0: Array | None
+    tol: float | None
+    maxiter: int | None
+
+    @classmethod
+    def checked(
+        cls,
+        G: MatrixLike,
+        h: ArrayLike,
+        mu: float,
+        x0: ArrayLike | None,
+        tol: float | None,
+        maxiter: int | None,
+    ) -> "Problem":
+        """Make one from a user's arguments."""
+        G = as_square(G, "G")
+        h = check_side(h, G)
+        x0 = check_guess(x0, h)
+        return cls(G, h, check_real(mu, "mu"), x0, check_tolerance(tol), check_maxiter(maxiter))
+
+    def solved_by(self, solve: PreparedQuadratic) -> QuadraticResult:
+        """Give it to a solver that has been prepared for G and μ."""
+        return solve(self.h, **start_for(solve, self.x0), tol=self.tol, maxiter=self.maxiter)
+
+    def given_to(self, solver: Solve, rng: RNGLike) -> QuadraticResult:
+        """Call a built-in solver on it."""
+        limits = {"x0": self.x0, "tol": self.tol, "maxiter": self.maxiter}
+        return solver(self.G, self.h, mu=self.mu, rng=rng, **limits)
+
+
 def solve_once(
     solver: QuadraticSolver,
     G: MatrixLike,
@@ -193,10 +230,8 @@ def solve_once(
     rng: RNGLike,
 ) -> QuadraticResult:
     """Check the arguments, and only then prepare and solve."""
-    h = check_side(h, G := as_square(G, "G"))
-    x0, tol, maxiter = check_guess(x0, h), check_tolerance(tol), check_maxiter(maxiter)
-    solve = solver.prepare(G, mu=mu, rng=rng)
-    return solve(h, **start_for(solve, x0), tol=tol, maxiter=maxiter)
+    problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+    return problem.solved_by(solver.prepare(problem.G, mu=mu, rng=rng))
 
 
 def check_side(h: ArrayLike, G: Operator) -> Array:

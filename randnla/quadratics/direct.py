@@ -1,29 +1,45 @@
 """Cholesky factorisation, dense or sparse, behind the interface of quadratic solvers."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.linalg
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
+from randnla.core.budget import give_way
+from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
 from randnla.core.events import as_one_call, observed
 from randnla.core.memory import fits_in_memory, require_memory
+from randnla.core.repairs import may_repair
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps
+from randnla.core.types import (
+    Array,
+    ArrayLike,
+    DType,
+    MatrixLike,
+    RNGLike,
+    eps,
+    in_double,
+    is_single,
+    with_precision,
+)
+from randnla.kernels.blas import quiet_blas
+from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.evd import small_evd
+from randnla.operators import costs
 from randnla.operators.base import Operator
-from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
+from randnla.operators.medium import MEMORY
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import (
     Regularised,
     as_square,
-    check_dense_symmetry,
     check_semidefinite,
     check_sparse_symmetry,
 )
@@ -35,11 +51,19 @@ from randnla.preconditioning.superlu import NOISE, SparseLU, are_sound
 from randnla.quadratics.base import (
     Prepared,
     PreparedQuadratic,
+    Problem,
     QuadraticResult,
     QuadraticSolver,
     Solve,
     check_side,
-    solve_once,
+)
+from randnla.quadratics.dense_cholesky import (
+    PROBES,
+    Cholesky,
+    DenseSystem,
+    Inverse,
+    refined_in_double,
+    single_inverse,
 )
 from randnla.quadratics.equilibration import ResidualMetric, is_graded
 from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
@@ -47,18 +71,27 @@ from randnla.quadratics.progress import Progress
 
 _CLEARLY = 4  # Eigenvalues that are noise lower the residual by less than this factor.
 _ROUNDING = 8  # eps of the largest eigenvalue: the noise in the others, besides that of long sums
-
-Inverse = Callable[[Array], Array]
+_COPIES = 4  # of G, that it may come to hold
+_CALLS, _SOLVE_CALLS = 20, 10  # the interpreter's share of preparing, and of each solve
+_MENDED = 5e-3  # the error of single factors that two corrections bring down to about eps
+_MOST_SIDES = 256  # in one solve: enough for full speed, and each takes several copies
+_SINGLE = np.dtype(np.float32)
+_LEAST_GAIN = 10  # of a step. Much less, and single factors break down.
+_MIXED_SOLVES = 6  # that single factors usually take, with their trial
 
 
 @frozen(kw_only=True)
 class DirectPSD(QuadraticSolver):
     """Cholesky factorisation of G + μI: for small matrices, and those far from low rank.
 
-    A full factorisation: it makes a dense copy of G, or gives a sparse one to SuperLU. It turns to
+    A full factorisation: it copies a triangle of G, or gives a sparse G to SuperLU. It turns to
     double precision where single would lose more than three digits. If G + μI is singular to within
     (8 + √n)·eps of its norm, it takes the solution of least norm from the eigenvectors of a dense
     copy. Rounding in G beyond that may pass for an eigenvalue, and x is then another solution.
+
+    A call with a large G, few right-hand sides and no `maxiter` first tries factors in single
+    precision, which take half the time, and refines in double. If they cannot reach the same
+    accuracy, or do not show G + μI to be regular, it factors again. `prepare` does not try so.
 
     `maxiter` caps the steps of iterative refinement, which starts from `x0` if G + μI is clearly
     definite. That saves none of the factorisation, and a solver that is `updated` factors afresh.
@@ -77,7 +110,14 @@ class DirectPSD(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
-        return solve_once(self, G, h, mu, x0, tol, maxiter, None)
+        problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        G, mu = problem.G, problem.mu
+        size = evolve(Size.of(G, problem.h), dtype=G.dtype)
+        if maxiter is not None or not may_repair() or not _pays_to_mix(size.in_double()):
+            return problem.solved_by(self.prepare(G, mu=mu))
+        system = _checked(G, mu)
+        fit = None if is_single(G.dtype) else self._mixed(problem, system, size)
+        return fit or problem.solved_by(_prepare_checked(self, G, mu, system, may_mix=True))
 
     @override
     @as_one_call
@@ -86,6 +126,23 @@ class DirectPSD(QuadraticSolver):
         with suppress(np.linalg.LinAlgError):
             return prepare_sparse(self, G, mu)
         return prepare_dense(self, G, mu)
+
+    def _mixed(self, problem: Problem, system: DenseSystem, size: Size) -> QuadraticResult | None:
+        """Refine on factors in single precision, or return ``None`` if they will not do."""
+        G, mu = problem.G, problem.mu
+        factored = single_inverse(system, mu, _needed_gain(size, problem.tol))
+        if factored is None:
+            return None
+        inverse, frobenius = factored
+        # Refinement stops at the rounding that the metric allows: that of the terms, as in LAPACK.
+        column_size = frobenius / math.sqrt(G.shape[0])
+        metric = _graded_metric(G, mu, system.diagonal) or ResidualMetric(columns=(column_size,))
+        progress = Progress(Regularised(G, mu, 0.0), problem.h, problem.tol, None, metric)
+        progress.warm_start(problem.x0, mu)
+        progress.refine(inverse)
+        if progress.best_error().any() and not (progress.is_spent() or is_stopped()):
+            return None
+        return QuadraticResult(rank=None, **progress.diagnostics(self, "Raise tol."))
 
     @observed
     def _solve(
@@ -102,13 +159,11 @@ class DirectPSD(QuadraticSolver):
         metric: ResidualMetric | None = None,
         in_double: bool = False,
     ) -> QuadraticResult:
-        h, H, metric = (
-            check_side(h, G),
-            Regularised(G, mu, 0.0),
-            metric or ResidualMetric(columns=(size,)),
-        )
+        h, H = check_side(h, G), Regularised(G, mu, 0.0)
+        metric = metric or ResidualMetric(columns=(size,))
+        advice = "G + μI is singular and h is not in its range. Raise mu, or use rn.lstsq."
 
-        def refined(inverse: Inverse, x0: Array | None = None) -> Progress:
+        def refined(h: Array, x0: Array | None, inverse: Inverse) -> Progress:
             progress = Progress(H, h, tol, maxiter, metric)
             progress.in_double = in_double
             progress.warm_start(x0, mu)
@@ -118,35 +173,118 @@ class DirectPSD(QuadraticSolver):
             return progress
 
         if isinstance(inverse, _NearlySingular):
-            progress = inverse.best(refined)
-        else:
-            progress = refined(inverse, x0)
-        advice = "G + μI is singular and h is not in its range. Raise mu, or use rn.lstsq."
-        return QuadraticResult(rank=None, **progress.diagnostics(self, advice))
+            progress = inverse.best(partial(refined, h, None))
+            return QuadraticResult(rank=None, **progress.diagnostics(self, advice))
+        if h.ndim == 1 or h.shape[1] <= _MOST_SIDES:
+            return QuadraticResult(rank=None, **refined(h, x0, inverse).diagnostics(self, advice))
+        x, residuals = np.empty(h.shape, h.dtype), np.empty(h.shape[1])
+        iterations, converged = 0, True
+        for start, stop in spans(h.shape[1], _MOST_SIDES):
+            J = slice(start, stop)
+            with quiet_blas(h.size):
+                progress = refined(h[:, J], None if x0 is None else x0[:, J], inverse)
+            part = progress.diagnostics(self, advice)
+            x[:, J], residuals[J] = part["x"], part["residual_norm"]
+            iterations = max(iterations, part["iterations"])
+            converged &= part["converged"]
+        return QuadraticResult(
+            x=x,
+            residual_norm=residuals,
+            rank=None,
+            iterations=iterations,
+            converged=converged,
+            algorithm=self,
+        )
+
+
+@cost.register(DirectPSD)
+def _cost(solver: DirectPSD, size: Size) -> float:
+    """That of a dense copy. What SuperLU takes depends on the pattern: see `estimate_fill`."""
+    # A singular G takes its eigenvectors, and their workspace.
+    copies = _COPIES if size.is_dense else _COPIES + 1
+    if not fits_in_memory(copies * size.n**2, size.dtype):
+        return math.inf
+    if size.entries is None:
+        reading = size.n * costs.product(size) + costs.dense_copy(evolve(size, entries=0))
+    elif size.is_sparse or size.medium.is_slow:
+        reading = costs.dense_copy(size)
+    else:
+        reading = costs.evaluation(size)
+    checking = _CALLS * costs.CALL + costs.product(size, PROBES)
+    return reading + checking + min(_factoring(size), _mixed_factoring(size))
+
+
+def _factoring(size: Size, dtype: DType | None = None, solves: int = 1) -> float:
+    """Return the cost of a factor in this dtype, and of so many solves with their residuals."""
+    in_factor = evolve(size, entries=size.n**2, dtype=dtype or size.dtype, medium=MEMORY)
+    solve = costs.product(in_factor, size.sides) + costs.cg_step(size) + _SOLVE_CALLS * costs.CALL
+    return costs.dense_copy(in_factor) + costs.cholesky(size.n, in_factor.dtype) + solves * solve
+
+
+def _mixed_factoring(size: Size) -> float:
+    if is_single(size.dtype) or size.entries is None or size.is_sparse:
+        return math.inf
+    return _factoring(size, with_precision(size.dtype, _SINGLE), _MIXED_SOLVES)
+
+
+def _needed_gain(size: Size, tol: float | None) -> float:
+    """Return what each step must gain, for refinement to take half of what single factors save."""
+    single = with_precision(size.dtype, _SINGLE)
+    factoring = _factoring(size, single, 0)
+    solve = _factoring(size, single, 1) - factoring
+    steps = max((_factoring(size) - factoring) / solve / 2, _MIXED_SOLVES)
+    return float(max(max(tol or 0, eps(size.dtype)) ** (-1 / steps), _LEAST_GAIN))
+
+
+def _pays_to_mix(size: Size) -> bool:
+    return _mixed_factoring(size) < _factoring(size)
 
 
 def prepare_dense(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadratic:
     """Use LAPACK, on a dense copy."""
+    return _prepare_checked(solver, G, mu, _checked(G, mu))
+
+
+def _checked(G: Operator, mu: float) -> DenseSystem:
     n = G.shape[0]
     require_memory(3 * n * n, G.dtype, f"Factoring a {n}×{n} matrix", "Use NystromPCG.")
-    H = G.toarray()
-    check_dense_symmetry(H, G)
-    H[np.diag_indices(n)] += mu
-    size, diagonal, double = norm(H), H.diagonal().real, np.result_type(H, np.float64)
-    metric = ResidualMetric.of(Regularised(G, mu, 0.0)) if is_graded(np.abs(diagonal)) else None
-    solve = partial(solver._solve, G, mu, size, metric=metric)
-    inverse, pivots = _cholesky(H)
-    is_ridged = pivots.all() and mu > NOISE * eps(H.dtype) * diagonal.max()
-    is_regular = is_ridged or are_sound(pivots, diagonal)
-    is_resolved = H.dtype == double or (is_regular and _drift(inverse, H) <= RESOLVED)
-    if not is_resolved and fits_in_memory(4 * n * n, double):
-        H = G.toarray().astype(double)
-        H[np.diag_indices(n)] += mu
-        (inverse, pivots), solve = _cholesky(H), partial(solve, in_double=True)
-    if pivots.all() and (is_regular or (not mu and _is_grounded(H, G.dtype))):
+    return DenseSystem(G, mu)
+
+
+def _prepare_checked(
+    solver: DirectPSD, G: Operator, mu: float, system: DenseSystem, *, may_mix: bool = False
+) -> PreparedQuadratic:
+    diagonal, dtype = system.diagonal, G.dtype
+    lower, size = system.triangle(dtype)
+    factor = Cholesky(lower)
+    del lower
+    solve = partial(solver._solve, G, mu, size, metric=_graded_metric(G, mu, diagonal))
+    is_ridged = factor.pivots.all() and mu > NOISE * eps(dtype) * diagonal.max()
+    is_regular = is_ridged or are_sound(factor.pivots, diagonal)
+    drift = 0.0
+    if is_single(dtype):
+        drift = _drift(factor, system) if is_regular else math.inf
+    if may_mix and RESOLVED < drift <= _MENDED:
+        mended = partial(refined_in_double, factor, system.H)
+        return _prepared(solver, G, mu, partial(solve, mended, in_double=True))
+    if not drift <= RESOLVED and fits_in_memory(_COPIES * len(diagonal) ** 2, in_double(dtype)):
+        dtype = in_double(dtype)
+        factor = Cholesky(system.triangle(dtype)[0])
+        solve = partial(solve, in_double=True)
+    inverse = factor if factor.pivots.all() else None
+    del factor
+    if inverse and is_regular:
         return _prepared(solver, G, mu, partial(solve, inverse))
-    nearly_singular = _NearlySingular(H, mu, G, inverse if pivots.all() else None)
-    return _prepared(solver, G, mu, partial(solve, nearly_singular))
+    if not inverse:
+        give_way(solver, "Cholesky's method broke down")
+    H = system.toarray(dtype)
+    if inverse and not mu and _is_grounded(H, G.dtype):
+        return _prepared(solver, G, mu, partial(solve, inverse))
+    return _prepared(solver, G, mu, partial(solve, _NearlySingular(H, mu, G, inverse)))
+
+
+def _graded_metric(G: Operator, mu: float, diagonal: Array) -> ResidualMetric | None:
+    return ResidualMetric.of(Regularised(G, mu, 0.0)) if is_graded(np.abs(diagonal)) else None
 
 
 def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadratic:
@@ -231,13 +369,6 @@ def _better(first: Progress, second: Progress, margin: float) -> Progress:
     return second if margin * second.best_error().max() < first.best_error().max() else first
 
 
-def _cholesky(H: Array) -> tuple[Inverse, Array]:
-    """Return the inverse as a function, and the pivots, which are zeros if it broke down."""
-    R, info = scipy.linalg.get_lapack_funcs("potrf", (H,))(H)
-    pivots = R.diagonal().real ** 2 if not info else np.zeros(len(H), R.real.dtype)
-    return partial(scipy.linalg.cho_solve, (R, False), check_finite=False), pivots
-
-
 def _is_grounded(H: Array, dtype: DType) -> bool:
     """Ask the graph of H, whose entries were given in `dtype`, if its diagonal may dominate."""
     sizes = np.abs(H).sum(axis=1)
@@ -246,7 +377,8 @@ def _is_grounded(H: Array, dtype: DType) -> bool:
     return SparseHermitian(csr_array(H, dtype=dtype)).is_grounded()
 
 
-def _drift(inverse: Inverse, H: Array) -> float:
-    s = np.sqrt(reciprocals(H.diagonal().real[:, None], H.dtype))
-    unit = Scaled(as_operator(H), s, s)
-    return trial(lambda B: inverse(B / s) / s, unit, len(H) ** 0.5, as_generator(0))[0]
+def _drift(inverse: Inverse, system: DenseSystem) -> float:
+    s = np.sqrt(reciprocals(system.diagonal[:, None], system.H.dtype))
+    unit = Scaled(system.H, s, s)
+    with quiet_blas(unit.stored_entries):
+        return trial(lambda B: inverse(B / s) / s, unit, len(s) ** 0.5, as_generator(0))[0]

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.pcg import PCG, PSDSolver
+from randnla.core.budget import is_on_budget
 from randnla.core.calls import is_stopped
 from randnla.core.checks import as_numeric, check_maxiter, check_real, check_tolerance, count_axes
 from randnla.core.events import as_one_call, observed
@@ -22,6 +23,7 @@ from randnla.lowrank.spectral.growing import Approximation
 from randnla.lowrank.spectral.nystrom import NystromEVD
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.views.hermitian import Hermitian, Regularised, as_hermitian, as_square
 from randnla.operators.views.scaled import Scaled
 from randnla.preconditioning.nystrom import (
@@ -34,6 +36,7 @@ from randnla.preconditioning.nystrom import (
 from randnla.quadratics.base import (
     Prepared,
     PreparedQuadratic,
+    Problem,
     QuadraticResult,
     QuadraticSolver,
     check_side,
@@ -43,10 +46,12 @@ from randnla.quadratics.base import (
 from randnla.quadratics.carried import Loan, Preconditioning
 from randnla.quadratics.equilibration import ResidualMetric, balance_definite, spread
 from randnla.quadratics.lockstep import shifted_pcg
+from randnla.quadratics.outlook import Outlook, growth, iterating
 from randnla.quadratics.preconditioned import Iteration, converge, most_steps, run_solver
 from randnla.quadratics.progress import Progress, is_definite
 
 HARD = 1e4  # a condition number at which CG takes some hundreds of steps
+_USUAL_STEPS = 10  # when the rank is enough
 _BLOCK_GAIN = 16  # A stored matrix multiplies so many vectors for about the price of one.
 
 
@@ -114,7 +119,13 @@ class NystromPCG(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
-        return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
+        if not is_on_budget(self):
+            return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
+        problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        rng = as_generator(rng)
+        outlook = Outlook(self.evd, self.threshold, Size.of(problem.G, problem.h), mu, tol)
+        G = as_hermitian(problem.G, rng, "G")
+        return problem.solved_by(self._prepare(G, mu, rng, outlook=outlook))
 
     @override
     @as_one_call
@@ -178,21 +189,28 @@ class NystromPCG(QuadraticSolver):
         return ResultSeries(fits[mu] for mu in values)
 
     def _prepare(
-        self, G: Operator, mu: float, rng: Generator, F: Approximation | None = None
+        self,
+        G: Operator,
+        mu: float,
+        rng: Generator,
+        F: Approximation | None = None,
+        outlook: Outlook | None = None,
     ) -> Prepared:
         """Do as `prepare` does, from an approximation of G if there is one."""
         H = Regularised(G, mu, 0.0)
         metric = None if H.has_cheap_diagonal else ResidualMetric.of(H)
         s = None if metric and metric.is_even else balance_definite(H)
         is_graded = s is not None and spread(s) > HARD**0.5
-        F = None if is_graded and not mu else self._approximate(G, mu, rng, F)
+        F = None if is_graded and not mu else self._approximate(G, mu, rng, F, outlook)
         if s is not None and is_graded and (F is None or F.left > HARD * mu):
             del F
-            F = self._approximate(Hermitian(Scaled(H, s, s), None), 0.0, rng)
+            # Scaling hides μ, and with it the number of steps.
+            unknown = outlook and outlook.without_ridge()
+            F = self._approximate(Hermitian(Scaled(H, s, s), None), 0.0, rng, None, unknown)
         else:
             s = None
         if F is None:
-            fallback = fall_back("max_rank was not enough", self.fallback or self)
+            fallback = fall_back("max_rank was not enough", self.fallback or self, of=self)
             return Prepared(self, G, mu, fallback.prepare(G, mu=mu, rng=rng), rng)
         if s is None and (metric is None or metric.is_even):
             metric = (
@@ -203,13 +221,20 @@ class NystromPCG(QuadraticSolver):
         return _Flattened(self, _System(G, mu, F, metric or ResidualMetric.of(H), s), rng)
 
     def _approximate(
-        self, G: Operator, mu: float, rng: Generator, F: Approximation | None = None
+        self,
+        G: Operator,
+        mu: float,
+        rng: Generator,
+        F: Approximation | None,
+        outlook: Outlook | None,
     ) -> Approximation | None:
         """Return the approximation, or ``None`` if the problem is left to `fallback`."""
         settings = NystromPreconditioner(
             evd=self.evd, rank=self.rank, max_rank=self.max_rank, threshold=self.threshold
         )
-        F = approximate(settings, G, mu, rng, F)
+        F = approximate(settings, G, mu, rng, F, outlook.before_growing if outlook else None)
+        if outlook is not None:
+            outlook.before_solving(F)
         may_give_way = self.fallback is not None and may_repair()
         is_kept = is_enough(F, self.threshold * mu) or is_stopped() or self.rank or not may_give_way
         return F if is_kept else None
@@ -260,6 +285,13 @@ class NystromPCG(QuadraticSolver):
         converge(progress, correction)
         advice = "Raise maxiter, the rank or mu; if G + μI is singular, h must be in its range."
         return QuadraticResult(rank=M.rank, **progress.diagnostics(self, advice))
+
+
+@cost.register(NystromPCG)
+def _cost(solver: NystromPCG, size: Size) -> float:
+    """That of a G which suits it, and needs half of the rank that is allowed."""
+    rank = min(solver.rank or solver.max_rank // 2, size.n)
+    return growth(solver.evd, size, rank) + iterating(size, _USUAL_STEPS)
 
 
 @frozen(eq=False)

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.pcg import PCG, PSDSolver
+from randnla.core.budget import expect_runs
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real, check_tolerance, check_vectors
 from randnla.core.events import as_one_call, observed
@@ -19,6 +20,7 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cg_step, cost
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import Hermitian, Regularised, as_square
 from randnla.operators.views.scaled import Scaled
@@ -29,6 +31,8 @@ from randnla.operators.views.sparse_hermitian import (
     checked_hermitian,
 )
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_inverse
+from randnla.preconditioning.cholesky import ApproximateCholesky
+from randnla.preconditioning.costs import FEWEST_STEPS, elimination
 from randnla.quadratics.base import (
     PreparedQuadratic,
     QuadraticResult,
@@ -106,6 +110,14 @@ class PreconditionedPSD(QuadraticSolver):
         return prepare_on(self, DefiniteSystem(as_structured(G, rng), mu), rng)
 
 
+@cost.register(PreconditionedPSD)
+def _cost(solver: PreconditionedPSD, size: Size) -> float:
+    """Only elimination bounds the steps. With any other preconditioner, this is the least."""
+    if isinstance(solver.preconditioner, ApproximateCholesky):
+        return elimination(size)
+    return FEWEST_STEPS * cg_step(size)
+
+
 def prepare_on(
     solver: PreconditionedPSD, system: "DefiniteSystem", rng: Generator
 ) -> PreparedQuadratic:
@@ -167,6 +179,7 @@ class Iteration:
             F, M, r = Hermitian(Scaled(F, s, s), None), Scaled(M, 1 / s, 1 / s), s * r
         is_apart = isinstance(self.solver, PCG) and r.shape[1] <= _FEW_SIDES and len(r) >= _LONG
         parts = np.hsplit(r, r.shape[1] if is_apart and isinstance(F, SparseHermitian) else 1)
+        expect_runs(len(parts))
         runs = [run_solver(self.solver, F, M, is_flat, part, aim, steps) for part in parts]
         z, taken = np.hstack([z for z, _ in runs]), max(count for _, count in runs)
         z = z if s is None else s * z
@@ -215,13 +228,22 @@ class DefiniteSystem:
         progress.warm_start(x0, self.mu)
         return progress
 
+    def is_at_rounding(self, h: Array, x: Array) -> bool:
+        """Tell whether x is a solution to working precision."""
+        progress = self.progress(h, None, None)
+        progress.start_from(x)
+        return progress.is_spent()
+
     def solve_in_range(
         self, h: Array, tol: float | None, solve: Callable[[Array], QuadraticResult]
     ) -> QuadraticResult:
         """Give `solve` the part of h that is in the range, and warn if the rest matters."""
-        if self.null is None or (outside := _share(self.null, h)) <= _slack(self.null, h, tol):
-            return solve(h)
-        fit = solve(self.null.removed_from(h))
+        part = part_in_range(self.null, h, tol)
+        return self.judged(solve(part), h, tol) if part is not h else solve(h)
+
+    def judged(self, fit: QuadraticResult, h: Array, tol: float | None) -> QuadraticResult:
+        """Judge by all of h the solution for its part in the range."""
+        outside = 0.0 if self.null is None else _share(self.null, h)
         advice = (
             f"G is singular, and {outside:.1e} of h is outside its range, so x only minimises "
             "the residual. For a Laplacian, h must sum to zero on each component."
@@ -229,6 +251,13 @@ class DefiniteSystem:
         progress = self.progress(h, tol, None)
         progress.iterations = fit.iterations
         return amended(fit, **progress.judge(fit.x, fit.algorithm, advice))
+
+
+def part_in_range(null: NullSpace | None, h: Array, tol: float | None) -> Array:
+    """Take the null space out of h. Return h itself if that would not matter to the tolerance."""
+    if null is None or _share(null, h) <= _slack(null, h, tol):
+        return h
+    return null.removed_from(h)
 
 
 def settled_by(G: SparseHermitian, h: Array, tol: float | None) -> SparseHermitian:

@@ -49,7 +49,7 @@ class Progress:
             np.result_type(A.dtype, self._given),
             metric or ResidualMetric.of(A),
         )
-        columns = self._given.astype(self.dtype).reshape(A.shape[0], -1)
+        columns = self._given.astype(self.dtype, copy=False).reshape(A.shape[0], -1)
         # Where the rows are graded, b and x share the range between them.
         self._units = unit_scale(np.sqrt(self.metric.norms(columns))[[0, -1]].prod(0), self.dtype)
         self._b = blocks.scale(columns, self._units)
@@ -60,7 +60,7 @@ class Progress:
         self._b_norms = self.metric.norms(self._b)
         self._r_norms, self._least = self._b_norms.copy(), self._b_norms.copy()
         self._rounding = eps(self.dtype) * self._b_norms
-        self._best = self.x.copy(), self._r_norms.copy(), self._rounding.copy()
+        self._best = np.zeros(self.x.shape, self.dtype), self._r_norms.copy(), self._rounding.copy()
 
     def start_from(self, x0: ArrayLike | None) -> None:
         """Take a guess, where it is better than zero."""
@@ -99,18 +99,22 @@ class Progress:
         Return the new residuals over the least so far, in the norm that gained the most.
         """
         with np.errstate(all="ignore"):
-            x = (self.x[:, columns] + dx).astype(self.dtype, copy=False)
+            x = (self.x[:, self._taken(columns)] + dx).astype(self.dtype, copy=False)
         if not blocks.is_finite(x):
             return np.full(len(columns), np.inf)
         precise = np.result_type(x, np.float64) if self.in_double else self.dtype
         image = self.A @ x.astype(precise, copy=False) if image is None else image
-        r = self._b[:, columns] - image
+        r = self._b[:, self._taken(columns)] - image
+        del image
         norms = self.metric.norms(r)
         rounding = eps(self.dtype) * (self._b_norms[:, columns] + self.metric.terms(self.A, x))
         change = ratio(norms, self._least[:, columns]).min(axis=0)
         kept = always | (change < 1) | self._passes(norms, rounding, columns)
         J = columns[kept]
-        self.x[:, J], self.r[:, J] = x[:, kept], r[:, kept]
+        if len(J) == self.x.shape[1]:
+            self.x, self.r = x, r.astype(self.dtype, copy=False)
+        else:
+            self.x[:, J], self.r[:, J] = x[:, kept], r[:, kept]
         self._r_norms[:, J], self._rounding[:, J] = norms[:, kept], rounding[:, kept]
         self._least = np.minimum(self._least, self._r_norms)
         self._remember(
@@ -125,7 +129,7 @@ class Progress:
             return
         for step in range(1 + (_REFINEMENTS if self.maxiter is None else self.maxiter)):
             with np.errstate(all="ignore"):
-                dx = inverse(self.r[:, columns])
+                dx = inverse(self.r[:, self._taken(columns)])
             with quiet_blas(self.A.stored_entries):
                 change, self.iterations = self.correct(dx, columns, always=not step), step
             if self.is_regular and not step:  # It is nearer than zero, whatever its residual.
@@ -208,9 +212,15 @@ class Progress:
         self._remember(columns)
         return self.diagnostics(algorithm, advice)
 
+    def _taken(self, columns: Array) -> Array | slice:
+        """Turn ascending columns, or a mask, into a slice if they are all: that copies nothing."""
+        count = np.count_nonzero(columns) if columns.dtype == bool else len(columns)
+        return slice(None) if count == self.x.shape[1] else columns
+
     def _remember(self, columns: Array) -> None:
+        taken = self._taken(columns)
         for best, now in zip(self._best, (self.x, self._r_norms, self._rounding), strict=True):
-            best[:, columns] = now[:, columns]
+            best[:, taken] = now[:, taken]
 
     @property
     def _allowance(self) -> float:
@@ -236,3 +246,10 @@ class Progress:
         beyond[:-1] -= self._allowance * rounding[:-1]  # Huge rows may never do better.
         errors = ratio(beyond, self._b_norms).max(axis=0)
         return np.where(self._passes(r, rounding), -1 / np.maximum(errors, _TINY), errors)
+
+
+def is_at_rounding(A: Operator, b: Array, x: Array) -> bool:
+    """Tell whether x solves Ax = b to working precision, so that no method could do better."""
+    progress = Progress(A, b, None, None)
+    progress.start_from(x)
+    return progress.is_spent()

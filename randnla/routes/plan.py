@@ -49,6 +49,8 @@ class Step:
         What it may `spend` before its progress has to justify more.
     share
         Of the next step's cost: the budget is at least that, which need not be known beforehand.
+    horizon
+        It goes on, without asking the next step's cost, while it should finish for less than this.
     accepts
         Tells whether a result ends the plan.
     survives
@@ -64,6 +66,7 @@ class Step:
     iterates: bool = False
     budget: float = math.inf
     share: float = 0.0
+    horizon: float = 0.0
     accepts: Callable[[Any], bool] = has_converged
     survives: tuple[type[Exception], ...] = (MemoryError,)
     when: Callable[[Any], bool] = always
@@ -111,7 +114,7 @@ class Plan(Generic[Answer]):
             if fault is not None and not step.when(outcome):
                 continue
             self._announce(step, fault)
-            trial = Trial(step.algorithm, step.budget, step.share, steps.next_cost)
+            trial = Trial(step.algorithm, step.budget, step.share, steps.next_cost, step.horizon)
             survivable: tuple[type[Exception], ...] = (GaveWayError, *step.survives)
             try:
                 with supervised() as warnings, on_trial(trial):

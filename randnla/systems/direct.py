@@ -28,7 +28,7 @@ from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
 from randnla.quadratics.progress import Progress
 from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult
 
-_COPIES = 5  # of A, that a factorisation may hold at once
+COPIES = 5  # of A, that a factorisation may hold at once
 _GRADED = 1e4  # Refinement alone makes up for rows and columns that spread by less.
 
 
@@ -153,7 +153,7 @@ class DirectSolver(LinearSolver):
 
     def _stored(self, A: Operator) -> Array | Sparse:
         """Return a copy of A, in the form that `_factor` takes."""
-        return dense_copy(A, copies=_COPIES)
+        return dense_copy(A, copies=COPIES)
 
     @abstractmethod
     def _factor(self, X: Array, A: Operator, rng: Generator) -> Factors:
@@ -199,7 +199,7 @@ class DirectSolver(LinearSolver):
         is_unresolved = A.dtype != double and not in_double and not drift <= RESOLVED
         if (
             is_unresolved
-            and fits_in_memory(_COPIES * X.size, double)
+            and fits_in_memory(COPIES * X.size, double)
             and repair("single precision could not resolve A", "it was factored in double")
         ):
             X, in_double = self._stored(A).astype(double), True

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,12 @@ from scipy.linalg import get_lapack_funcs, solve_triangular
 from scipy.sparse import diags_array
 from typing_extensions import override
 
+from randnla.core.budget import expect_runs, spend
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.repairs import repair
-from randnla.core.scaling import norm, unit_scale
+from randnla.core.scaling import norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps
 from randnla.factorizations.sketched_qr import SketchBasis
@@ -25,10 +25,12 @@ from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import CALL, Size, cost, keeping, product
 from randnla.operators.sketch import SketchOp
 from randnla.operators.views.composite import Preconditioned, rescaled, safely_scaled
 from randnla.operators.views.hermitian import as_square
 from randnla.operators.views.scaled import Scaled
+from randnla.preconditioning.costs import FEWEST_STEPS
 from randnla.quadratics.equilibration import balance
 from randnla.quadratics.progress import Progress
 from randnla.sketching.base import SketchOpGen, draw, stored
@@ -47,9 +49,34 @@ _EXTRA_ROWS = 8  # without which the sketch of a very short basis often loses ra
 _BAND_ROWS, _BAND_ASPECT = 4096, 16  # A band must be tall for the R above it to cost little.
 _TRUNCATED_MARGIN = 0.01  # below the condition number 1/eps, at which a truncated basis is cut
 _CUT_SHARE = 32  # An ill-conditioned basis is cut back by one vector in so many at a time.
+_STEP_CALLS = 4
+_BASIS_TIME = 30e-9  # in a step, for each entry of x: orthogonalising, sketching and combining
 
-# Given the length of a correction, the residual that would be enough with it.
-Goal = Callable[[float], float]
+
+def step_cost(size: Size) -> float:
+    """Return that of one step, for one right-hand side."""
+    return product(size) + _STEP_CALLS * CALL + _BASIS_TIME * size.n
+
+
+class _Goal:
+    """The residual at which a cycle ends. Each look at it declares the steps since the last.
+
+    The cycle starts from a residual of norm `start`, which has yet to fall by the factor `excess`.
+    Rounding leaves `noise` times the length of the correction.
+    """
+
+    def __init__(self, start: float, excess: float, noise: float, unit: float, step: float) -> None:
+        # Aim a little low, as a sketched residual can be short. Rounding limits one cycle.
+        self._least = max(_SHORTFALL / excess, unit**_CYCLE_DIGITS) * start
+        self._start, self._excess, self._noise, self._step = start, excess, noise, step
+        self._declared = 0
+
+    def is_met(self, residual: float, length: float, steps: int) -> bool:
+        """Tell whether the residual is small enough, for a correction of this length."""
+        excess = self._excess * float(ratio(residual, self._start))
+        spend((steps - self._declared) * self._step, excess)
+        self._declared = steps
+        return residual <= max(self._least, self._noise * length)
 
 
 class _Cycle(NamedTuple):
@@ -67,7 +94,7 @@ class _Cycle(NamedTuple):
             for start, stop in spans(len(B), max(_BAND_ROWS, _BAND_ASPECT * len(y))):
                 R = HouseholderQR(np.vstack([R, B[start:stop]])).R
             problem = R @ self.H[: B.shape[1], [*range(len(y)), -1]]
-            y = _least_squares(problem, lambda _: 0.0, 1 / eps(R.dtype))[0]
+            y = _least_squares(problem, None, 1 / eps(R.dtype))[0]
         return self.B[:, : len(y)] @ y[:, None]
 
 
@@ -90,11 +117,10 @@ class _Form:
         unit = unit_scale(norm(r), r.dtype)
         return unit * r, float(unit)
 
-    def goal(self, r: Array, excess: float) -> Goal:
-        """Aim a little low, as a sketched residual can be short. Rounding limits one cycle."""
+    def goal(self, r: Array, excess: float, step: float) -> _Goal:
+        """Return that of a cycle from the residual r, each of whose steps costs `step`."""
         unit = eps(r.dtype)
-        least = max(_SHORTFALL / excess, unit**_CYCLE_DIGITS) * norm(r)
-        return lambda length: max(least, unit * self._size * length)
+        return _Goal(norm(r), excess, unit * self._size, unit, step)
 
     def change(self, z: Array) -> Array:
         """Return the change of x for a solution z."""
@@ -127,7 +153,7 @@ class _Restarted(LinearSolver):
 
     @abstractmethod
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
+        self, F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
         """Nearly minimise ‖Fz − r‖ in a Krylov space, with its basis in the rows of `buffer`."""
 
@@ -164,6 +190,9 @@ class _Restarted(LinearSolver):
         )
         advice = "Raise maxiter or restart"
         buffer = np.empty((length + 1, n), progress.dtype)  # Reused: fresh pages are slow.
+        step = step_cost(Size.of(A))
+        expect_runs(len(progress.unfinished()))
+        spend(0.0, float(progress.excess().max()))
         with quiet_blas(n * length):
             S = stored(draw(self.sketch, d, n, rng, progress.dtype))
             for j in progress.unfinished():
@@ -176,7 +205,7 @@ class _Restarted(LinearSolver):
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
                     form = min(forms, key=lambda form: form.rate)
                     r, unit = form.side(progress.r[:, [j]])
-                    goal = form.goal(r, progress.excess()[j])
+                    goal = form.goal(r, float(progress.excess()[j]), step)
                     run = _orthogonal_cycle if is_short else self._cycle
                     cycle = run(form.F, r, S, goal, buffer[: most - steps + 1], rng)
                     z, steps = cycle.correction(is_exact=is_slow), steps + cycle.H.shape[1] - 1
@@ -193,6 +222,12 @@ class _Restarted(LinearSolver):
                     advice = "It stalled. Raise restart"
         advice = f"{advice}, or give a preconditioner M; A may be singular."
         return SolveResult(**progress.diagnostics(self, advice))
+
+
+@cost.register(_Restarted)
+def _cost(solver: _Restarted, size: Size) -> float:
+    """The least: the steps cannot be foreseen."""
+    return keeping(size) + FEWEST_STEPS * size.sides * step_cost(size)
 
 
 def _was_cut_short(share: float, change: float) -> bool:
@@ -237,13 +272,13 @@ class RandomizedGMRES(_Restarted):
 
     @override
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
+        self, F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
         return _orthogonal_cycle(F, r, S, goal, buffer, rng)
 
 
 def _orthogonal_cycle(
-    F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
+    F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
 ) -> _Cycle:
     steps = len(buffer) - 1
     basis, H = SketchBasis(S, buffer.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
@@ -303,7 +338,7 @@ class SketchedGMRES(_Restarted):
 
     @override
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: Goal, buffer: Array, rng: Generator
+        self, F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
     ) -> _Cycle:
         B, steps = buffer, len(buffer) - 1
         H = np.zeros((steps + 1, steps), r.dtype)
@@ -331,7 +366,9 @@ class SketchedGMRES(_Restarted):
         )
 
 
-def _least_squares(problem: Array, goal: Goal, worst_condition: float) -> tuple[Array, bool]:
+def _least_squares(
+    problem: Array, goal: _Goal | None, worst_condition: float
+) -> tuple[Array, bool]:
     """Fit the last column by the others, or by as many as are well enough conditioned.
 
     Also tell whether the cycle should end: because some were not, or because the goal is met.
@@ -341,4 +378,5 @@ def _least_squares(problem: Array, goal: Goal, worst_condition: float) -> tuple[
     while k and trcon(R[:k, :k])[0] * worst_condition < 1:
         k -= 1 + k // _CUT_SHARE
     y = solve_triangular(R[:k, :k], R[:k, -1], check_finite=False)
-    return y, k < j or norm(R[k:, -1]) <= goal(norm(y))
+    is_met = goal is not None and goal.is_met(norm(R[k:, -1]), norm(y), j)
+    return y, is_met or k < j

@@ -14,17 +14,20 @@ from typing_extensions import override
 
 from randnla.core.events import report
 from randnla.core.fields import component, count
+from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
 from randnla.operators.base import Operator
+from randnla.operators.costs import CALL, Size, cholesky, cost, evaluation, keeping, product, stream
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import check_dense_symmetry
 from randnla.preconditioning.superlu import SparseLU
 from randnla.systems.base import LinearSolver
-from randnla.systems.direct import DirectSolver, LDLFactors, LUFactors
+from randnla.systems.direct import COPIES, DirectSolver, LDLFactors, LUFactors
 
 _ALPHA = math.sqrt(0.5)  # how large a diagonal entry must be, beside its column, to be a pivot
+_CALLS, _PASSES = 40, 25  # that `DirectLU` takes to copy A, to measure it and to try its factors
 
 
 class _Panel:
@@ -207,6 +210,18 @@ class DirectLU(DirectSolver):
     @override
     def _fallback(self, *, is_stable: bool) -> LinearSolver | None:
         return None if is_stable else self.fallback
+
+
+@cost.register(DirectLU)
+def _cost(solver: DirectLU, size: Size) -> float:
+    """That of a dense copy. What SuperLU takes depends on the pattern: see `estimate_fill`."""
+    n = size.n
+    if not fits_in_memory(COPIES * n * n, size.dtype):
+        return math.inf
+    reading = n * product(size) if size.entries is None else evaluation(size, n * n)
+    checks = _CALLS * CALL + _PASSES * stream(n * n, size.dtype) + keeping(size)
+    # A solve costs about as much as the product that checks it.
+    return reading + checks + 2 * cholesky(n, size.dtype) + 2 * product(size, size.sides)
 
 
 class _PackedLU(NamedTuple):

@@ -92,9 +92,7 @@ def test_truncated_svd_matches_its_namesake(options):
 
 
 @pytest.mark.parametrize("kernel", ["linear", "rbf", "laplacian", "poly", "sigmoid", "cosine"])
-@pytest.mark.parametrize("small", [0, 1500])
-def test_kernel_ridge_matches_its_namesake(kernel, small, monkeypatch):
-    monkeypatch.setattr("randnla.estimators.kernel._SMALL", small)
+def test_kernel_ridge_matches_its_namesake(kernel):
     Z, t, w = DIGITS[:300], gaussian((300, 2)), WEIGHTS[:300]
     options = {"alpha": [0.5, 2], "kernel": kernel, "gamma": 0.02}
     theirs = kernel_ridge.KernelRidge(**options).fit(Z, t, w)

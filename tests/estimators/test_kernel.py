@@ -23,8 +23,7 @@ KERNELS = ["linear", "rbf", "laplacian", "poly", "sigmoid", "cosine", "chi2"]
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.filterwarnings("ignore:Singular matrix in solving dual problem")
-def test_raw_single_precision_features_with_duplicates_and_weights(kernel, monkeypatch):
-    monkeypatch.setattr("randnla.estimators.kernel._SMALL", 0)
+def test_raw_single_precision_features_with_duplicates_and_weights(kernel):
     X, w = RAW[np.arange(250) % 200].astype("f4"), np.geomspace(1e-3, 1e3, 250)
     options = {"alpha": 0.01, "kernel": kernel, "gamma": 1e-4}
     ours = KernelRidge(**options, random_state=0).fit(X, TARGET, w)

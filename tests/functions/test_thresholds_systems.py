@@ -9,9 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
 from randnla.core import memory
-from randnla.estimators import KernelRidge, kernel
+from randnla.estimators import KernelRidge
 from randnla.routes import quadratics, systems
-from tests.effort import THOROUGH
 from tests.matrices import distance, gaussian, hermitian
 
 
@@ -82,31 +81,64 @@ def test_a_dense_matrix_is_factored_if_there_is_room(solve, copies, spare, monke
 def test_an_operator_is_copied_after_a_failure_if_there_is_room(monkeypatch):
     G, x = hermitian(120, np.geomspace(1, 1e-11, 120)), gaussian(120)
     assert distance(rn.solve_psd(aslinearoperator(G), G @ x, rng=0).x, x) < 1e-4
-    monkeypatch.setattr(memory, "machine_memory", lambda: 8 * G.nbytes - 1)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 5 * G.nbytes - 1)
     with pytest.warns(rn.ConvergenceWarning, match="NystromPCG"):
         assert not rn.solve_psd(aslinearoperator(G), x, maxiter=300, rng=0).converged
 
 
-@pytest.mark.parametrize("extra", [0, 1])
-@pytest.mark.parametrize("length", [3.0, 0.1])
-def test_the_order_from_which_low_rank_is_tried(extra, length, monkeypatch):
-    monkeypatch.setattr(quadratics, "_SMALL", quadratics._SMALL if THOROUGH else 600)
-    X = gaussian((n := quadratics._SMALL + extra, 2))
-    K, h = rn.RBF(length_scale=length)(X, X), gaussian(n, seed=1)
+def names(function, *arguments, **options):
+    steps = rn.explain(function, *arguments, **options).steps
+    return [type(step.algorithm).__name__ for step in steps]
+
+
+def least_order_for_low_rank(points):
+    """Return it to within 100."""
+    for n in range(100, len(points), 100):
+        if "NystromPCG" in names(rn.solve_psd, rn.KernelMatrix(points[:n]), np.ones(n), mu=1):
+            return n
+    raise AssertionError("low rank is never tried")
+
+
+@pytest.mark.parametrize(("fewer", "length"), [(100, 10.0), (0, 10.0), (0, 0.1)])
+def test_the_order_from_which_low_rank_is_tried(fewer, length):
+    X = gaussian((4000, 2))
+    X = X[: least_order_for_low_rank(X) - fewer]
+    K, h = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=length)), gaussian(len(X), seed=1)
     fit = rn.solve_psd(K, h, mu=1e-4, rng=0)
-    assert isinstance(fit.algorithm, rn.NystromPCG) == (extra == 1 and length == 3)
-    assert distance(fit.x, scipy.linalg.solve(K + 1e-4 * np.eye(n), h, assume_a="pos")) < 1e-7
+    assert isinstance(fit.algorithm, rn.NystromPCG) == (not fewer and length == 10)
+    assert distance(K.toarray() @ fit.x + 1e-4 * fit.x, h) < 1e-9
+
+
+def test_many_right_hand_sides_and_dear_products_go_straight_to_cholesky():
+    n = 8000
+    G = np.broadcast_to(1.0, (n, n))
+    assert names(rn.solve_psd, G, np.ones(n), mu=1) == ["NystromPCG", "DirectPSD"]
+    assert names(rn.solve_psd, G, np.ones((n, 500)), mu=1) == ["DirectPSD"]
+    for memory_, expected in [(2**30, ["NystromPCG", "DirectPSD"]), (0, ["DirectPSD"])]:
+        K = rn.KernelMatrix(np.zeros((n, 400)), memory=memory_)
+        assert names(rn.solve_psd, K, np.ones(n), mu=1) == expected
+
+
+@pytest.mark.parametrize(("n", "rank", "kind"), [(100, 9, 0), (1200, 9, 1), (1200, 300, 0)])
+def test_a_singular_dense_matrix_gets_the_solution_of_least_norm(n, rank, kind):
+    B = gaussian((n, rank)) * np.geomspace(1, 1e-2, rank)
+    Q, x = scipy.linalg.orth(B), gaussian(n, seed=1)
+    fit = rn.solve_psd(B @ B.T, B @ (B.T @ x), x0=x, rng=0)
+    assert isinstance(fit.algorithm, [rn.DirectPSD, rn.NystromPCG][kind])
+    assert distance(fit.x, Q @ (Q.T @ x)) < 1e-10
 
 
 @pytest.mark.parametrize("degree", [20, 45])
 @pytest.mark.parametrize("room", [2**31, 1])
 def test_columns_or_products_and_the_room_for_a_preconditioner(degree, room, monkeypatch):
-    monkeypatch.setattr(quadratics, "_FACTOR_BYTES", room)
     A, b, x = penalised(250, degree)
-    fit = quadratics._iteration(rn.as_operator(A))(A, b, mu=0, rng=0)
-    assert isinstance(fit.algorithm.evd, rn.RPCholesky) == (A.nnz >= 250**2 / 4) == (degree == 45)
-    assert (fit.algorithm.max_rank == 1) == (room == 1)
-    assert distance(fit.x, x) < 1e-11
+    monkeypatch.setattr(quadratics, "_FACTOR_BYTES", room)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1e5)
+    solver = rn.explain(rn.solve_psd, A, b).steps[1].algorithm
+    monkeypatch.undo()
+    assert isinstance(solver.evd, rn.RPCholesky) == (A.nnz >= 250**2 / 4) == (degree == 45)
+    assert (solver.max_rank == 1) == (room == 1)
+    assert distance(solver(A, b, mu=0, rng=0).x, x) < 1e-11
 
 
 @pytest.mark.parametrize(("n", "rank"), [(1020, 255), (1028, 256)])
@@ -117,9 +149,9 @@ def test_the_rank_for_an_operator(n, rank):
     assert distance(fit.x, x) < 1e-11
 
 
-@pytest.mark.parametrize(("extra", "dtype"), [(0, "f4"), (1, "f4"), (1, "f8")])
-def test_kernel_ridge_on_raw_features(extra, dtype):
-    X = gaussian((kernel._SMALL + extra, 3)) * [12, 4, 40] + [45, 27, 180]
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_kernel_ridge_on_raw_features(dtype):
+    X = gaussian((1500, 3)) * [12, 4, 40] + [45, 27, 180]
     truth = X[:, 0] / 12 + (X[:, 1] - 27) ** 2 / 16
     X, y = X.astype(dtype), (truth + 0.3 * gaussian(len(X), seed=1)).astype(dtype)
     predicted = KernelRidge(kernel="poly", random_state=0).fit(X, y).predict(X)

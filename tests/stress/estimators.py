@@ -66,7 +66,7 @@ def _gaussian_kernel(X):
 
 
 @case("KernelRidge, small", 200, dense="DirectPSD", sparse="DirectPSD")
-@case("KernelRidge, large", 1501, dense="NystromPCG", sparse="NystromPCG", cost=50)
+@case("KernelRidge, large", 1501, dense="DirectPSD", sparse="DirectPSD", cost=50)
 def _(draw, m):
     """Predictions have three digits."""
     A, X = dense_table(draw, m, 12)
