@@ -1,5 +1,6 @@
 """The SVD of a matrix that is small on at least one side."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -9,8 +10,9 @@ from randnla.classical.orthogonalization import fast_qr
 from randnla.core.memory import require_memory
 from randnla.core.types import Array, DType, eps
 from randnla.kernels.householder import HouseholderQR
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size
 from randnla.operators.storage.dense import lapack_copy
 
 # BLAS adds up the long sums of Householder QR a few hundred terms at a time. Equal terms, the
@@ -55,3 +57,12 @@ def singular_values(A: Operator) -> Array:
     is_oblong = len(tall) > _OBLONG * tall.shape[1]
     square = HouseholderQR(tall, overwrite=True).R if is_oblong else tall
     return scipy.linalg.svdvals(square, overwrite_a=True, check_finite=False)
+
+
+def singular_values_cost(size: Size) -> float:
+    """Those of a square cost about as much as a Hermitian eigenproblem with its vectors."""
+    m, n = size.m, size.n
+    if not size.has_room(m * n + 2 * n * n):
+        return math.inf
+    reducing = costs.qr(m, n, size.dtype) if m > _OBLONG * n else 0.0
+    return costs.dense_copy(size) + reducing + costs.eigh(n, size.dtype)

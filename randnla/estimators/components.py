@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from randnla.core.checks import as_array, screened
 from randnla.core.scaling import ratio
-from randnla.core.types import Array, eps
+from randnla.core.types import Array, eps, working_dtype
 from randnla.estimators.base import FLOATS, UNREAD, Transformer
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.principal.pca import PCAResult, centre_of
@@ -31,7 +31,7 @@ class Components(Transformer):
 
     def transform(self, X: Any) -> Array:
         """Return the scores of new samples."""
-        return self._in_units(self._scores(self._new_data(X, **UNREAD)))
+        return self._in_units(self._scores(self._new_data(X, **unconverted(X))))
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these scores and nothing else."""
@@ -57,7 +57,8 @@ class Components(Transformer):
 
     def _scores(self, X: Any) -> Array:
         if not len(self.components_):
-            return np.empty((check_array(X, accept_sparse=True).shape[0], 0), X.dtype)
+            m = check_array(X, accept_sparse=True).shape[0]
+            return np.empty((m, 0), working_dtype(X.dtype))
         V = as_array(self.components_, "components_").T
         if X.shape[1] != len(V):
             raise ValueError(f"X must have {len(V)} columns, but has shape {X.shape}")
@@ -86,6 +87,12 @@ class Components(Transformer):
     def _units(self) -> Any:
         deviations = np.sqrt(self.explained_variance_)
         return np.maximum(deviations, eps(deviations.dtype)) if self.whiten else 1
+
+
+def unconverted(X: Any) -> dict[str, Any]:
+    """Return how to validate data for products alone, which convert integers as they read them."""
+    is_whole = type(X) is np.ndarray and X.dtype.kind in "biu"
+    return UNREAD | {"dtype": None} if is_whole else UNREAD
 
 
 def _stored_in_columns(X: Any) -> Array:

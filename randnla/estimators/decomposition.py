@@ -15,8 +15,8 @@ from randnla.core.results import amended
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, eps, is_single
-from randnla.estimators.base import FLOATS, UNREAD, Transformer
-from randnla.estimators.components import Components, likeliest_rank
+from randnla.estimators.base import FLOATS, Transformer
+from randnla.estimators.components import Components, likeliest_rank, unconverted
 from randnla.functions.low_rank import fit_pca, svd
 from randnla.kernels.threads import spans
 from randnla.lowrank.krylov.search import ROUNDING
@@ -123,7 +123,7 @@ class PCA(Components):
 
     def _fitted(self, X: Any, *, with_scores: bool) -> Array:
         self._chosen(SVDecomposer, fit_pca)
-        X = self._validated(X, **UNREAD)
+        X = self._validated(X, **unconverted(X))
         fit = self._analysis(X, *self._target(*X.shape), with_scores=with_scores)
         variances, shares = fit.explained_variance, fit.explained_variance_ratio
         total = float(ratio(variances[:1], shares[:1]).sum())
@@ -139,7 +139,7 @@ class PCA(Components):
         if not is_held[shares > 0].all():  # The values themselves may still be in range.
             self.singular_values_ = column_norms(fit.transform(X)).astype(variances.dtype)
         left = total - float(variances.sum(dtype=np.float64))
-        blur = direct_rounding(max(X.shape), X.dtype) * total
+        blur = direct_rounding(max(X.shape), variances.dtype) * total
         if _NOISE_RTOL * left < blur and self.n_components_ < min(X.shape):
             left = self._distances(X).sum() / (self.n_samples_ - 1)
         self.noise_variance_ = float(ratio(left, min(X.shape) - self.n_components_))
@@ -160,7 +160,7 @@ class PCA(Components):
         if solver in ("auto", "randomized"):
             accuracy = {name: min(rtol, tol or 1) for name, rtol in _accuracy(X, k).items()}
         else:
-            accuracy = {"rtol": _to_residual(tol if solver == "arpack" else 0, X.dtype)}
+            accuracy = {"rtol": _to_residual(tol if solver == "arpack" else 0, A.dtype)}
         return fit_pca(A, k, variance, rng, with_scores=with_scores, **accuracy)
 
     def _named_svd(self, solver: str, X: Any, k: int | None) -> SVDecomposer | None:
@@ -298,7 +298,7 @@ class TruncatedSVD(Transformer):
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the components, and return the coordinates of X."""
-        A = as_operator(self._validated(X, **UNREAD), name="X")
+        A = as_operator(self._validated(X, **unconverted(X)), name="X")
         (m, n), k = A.shape, check_count(self.n_components, "n_components")
         if k > n:
             raise ValueError(f"n_components={k} must be at most n_features={n}")
@@ -323,7 +323,7 @@ class TruncatedSVD(Transformer):
 
     def transform(self, X: Any) -> Array:
         """Return the coordinates of new samples."""
-        return as_operator(self._new_data(X, **UNREAD), name="X") @ self.components_.T
+        return as_operator(self._new_data(X, **unconverted(X)), name="X") @ self.components_.T
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that have these coordinates and nothing else."""

@@ -5,7 +5,6 @@ matter, and those vary little between machines. Nothing is timed, and nothing de
 Each algorithm that a plan can hold registers its own `cost`, beside its code, from the parts here.
 """
 
-import math
 from functools import singledispatch
 
 import numpy as np
@@ -14,7 +13,7 @@ from attrs import evolve, frozen
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, DType, in_double
 from randnla.operators.base import Operator
-from randnla.operators.medium import Evaluated, Medium
+from randnla.operators.medium import INTEGERS, Evaluated, Medium
 
 FLOP = 2e-11  # in a large product of float64 matrices
 READ = 16 * FLOP  # streaming one float64 from memory
@@ -23,12 +22,14 @@ CALL = 3e-5  # the interpreter's share of one step of an iteration
 _FETCH = 20 * READ  # one float64 from a fast disk, or over a network
 _ROUND = 0.1  # a scheduler's share of one pass
 _VECTOR = 3 * FLOP  # each vector's share of a product with one entry
+_CONVERSION = 2  # reads of a number that cost as much as making it from an integer
 _NONZERO, _NONZERO_VECTOR = 0.55e-9, 0.27e-9  # reading one; and each vector's share
 _UPDATE = 5e-9  # in a step of CG, for each entry of x
 _QR_SLOWDOWN = 1.2  # of a flop in QR, when n is large
 _QR_OVERHEAD, _GRAM_OVERHEAD = 330, 60  # in columns: what makes a narrow matrix slow per flop
 _CACHE_BYTES, _FROM_CACHE = 2**24, 0.1  # and what reading from there costs, beside memory
 _EIGH = 6  # flops in a Hermitian eigenproblem with all its vectors, over n³
+_EIGH_OVERHEAD = 700  # in columns: what makes a small one slow per flop
 
 
 @frozen(kw_only=True)
@@ -88,6 +89,11 @@ class Size:
         """Whether all of A is in memory, or may be, so that a full factorisation hides no cost."""
         return self.has_all_entries and self.m * self.n * self.dtype.itemsize <= self.medium.room
 
+    @property
+    def has_integers(self) -> bool:
+        """Whether it is an array of integers in memory."""
+        return self.medium == INTEGERS
+
     def has_room(self, workspace: float) -> bool:
         """Tell whether all of A may be held here, with so many numbers in double precision."""
         is_allowed = self.m * self.n * self.dtype.itemsize <= self.medium.room
@@ -138,7 +144,8 @@ def product(size: Size, vectors: int = 1) -> float:
         # A kept tile is read twice, or else is one of twice as many.
         reading = 2 * kept * stream(entries, size.dtype)
         return CALL + (1 - kept) * evaluation(size) + reading + arithmetic
-    return CALL + fetch(size) + stream(entries, size.dtype) + arithmetic
+    converting = stream(_CONVERSION * entries, size.dtype) if size.has_integers else 0.0
+    return CALL + fetch(size) + converting + stream(entries, size.dtype) + arithmetic
 
 
 def evaluation(size: Size, entries: float | None = None) -> float:
@@ -198,4 +205,4 @@ def cholesky(n: int, dtype: DType) -> float:
 
 def eigh(n: int, dtype: DType) -> float:
     """A Hermitian eigenproblem of order n, with its vectors."""
-    return flops(_EIGH * math.pow(n, 3), dtype)
+    return flops(_EIGH * float(n) * n * (n + _EIGH_OVERHEAD), dtype)

@@ -76,4 +76,10 @@ class Evaluated(Medium):
     kept: float
 
 
+@frozen(kw_only=True)
+class Integers(Medium):
+    """That of an array of integers in memory, which every product has to convert."""
+
+
 MEMORY = Medium()
+INTEGERS = Integers()

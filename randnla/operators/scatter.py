@@ -2,9 +2,11 @@
 
 Each band is squared in the precision asked for, and the bands are added up in double. To centre, a
 band is first moved to about its own mean, so nothing cancels however the rows are sorted, and the
-scatter between the bands is added at the end (Chan, Golub and LeVeque, 1983).
+scatter between the bands is added at the end (Chan, Golub and LeVeque, 1983). A band of small
+integers is squared in single precision whatever is asked for, since that is then exact.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,15 +16,16 @@ from randnla.core.types import Array, DType, eps, in_double, is_single
 from randnla.kernels import jit, rounding
 from randnla.kernels.blas import quiet_blas, thread_count
 from randnla.kernels.threads import spans
+from randnla.operators import squares
 from randnla.operators.base import Operator
 from randnla.operators.moments import SMALL_BAND
-from randnla.operators.passes import RowPass, all_rows
+from randnla.operators.passes import RowPass
+from randnla.operators.squares import MAX_SQUARE, THREADED_ORDER
+from randnla.operators.storage.dense import DenseOperator, stored_rows
 
 _MAX_HEIGHT = 4096
 _CACHED_ENTRIES = 2**16
-_SAMPLE = 64  # rows of a band, whose mean it is moved by
-_MAX_SQUARE = 1e120  # It will be squared again, for a norm.
-_FAINT = 0.6  # the power of the least normal number, below which squares may have underflowed
+_SHARED_ENTRIES = 2**19  # Fewer are squared before a second thread has been found.
 _BANDS, _LEAST_ROUNDS = 12, 8  # so that the copies at work are a small part of A
 _BANDS_IN_ROOM = 16  # A file's budget is mostly taken by its tiles and by n×n arrays.
 
@@ -51,35 +54,31 @@ class Scatter(NamedTuple):
         """Square bands of A in `dtype`. Return ``None`` if its range cannot hold the squares."""
         if A.medium.has_own_moments and (own := cls._by_hooks(A, dtype, centre=centre)):
             return own if _is_in_range(own.G, dtype) else None
-        (m, n), (height, at_once) = A.shape, _banding(A, dtype)
+        m, n = A.shape
         if centre and eps(dtype) > eps(A.dtype):
             jit.expect(rounding.WORK * m * n)
-        merge = partial(_merged, in_place=not A.medium.is_slow)  # A cluster may run a task twice.
-        job = RowPass(partial(_of_band, dtype, centre), (), merge, height=height, at_once=at_once)
-        with np.errstate(all="ignore"), quiet_blas(m * n if at_once > 1 else None):
-            G, moves = A.run_pass(job)[1]
-        G = G.astype(in_double(dtype), copy=False)
-        if not G.diagonal().real.max() < _MAX_SQUARE:
+        squared = sum_of_bands(A, dtype, partial(_of_band, dtype, centre))
+        if squared is None:
             return None
-        loss = eps(dtype) * (_SINGLE_LOSS if is_single(dtype) else _DOUBLE_LOSS)
+        G, moves, loss = squared
         if not centre:
             return cls(G, np.zeros(n, G.dtype), np.zeros(n, G.dtype), loss)
 
         counts, shifts, sums, missing = (np.array(part) for part in zip(*moves, strict=True))
         roots, origin = np.sqrt(counts)[:, None], shifts[0].astype(G.dtype)
-        with np.errstate(all="ignore"), quiet_blas(m * n if at_once > 1 else None):
+        with np.errstate(all="ignore"), quiet_blas(m * n):
             means = (shifts - origin) + sums / counts[:, None]
-            offset, squared = counts @ means / m, G.diagonal().real.copy()
+            offset, before = counts @ means / m, G.diagonal().real.copy()
             within, between = sums / roots, (means - offset) * roots
             G[np.diag_indices(n)] += missing.sum(axis=0)
             left, right = np.vstack([between, -within]).conj().T, np.vstack([between, within])
             for start, stop in spans(n, _CACHED_ENTRIES // n):
                 G[start:stop] += left[start:stop] @ right
-            squares = G.diagonal().real
-        if not squares.max() < _MAX_SQUARE:
+            after = G.diagonal().real
+        if not after.max() < MAX_SQUARE:
             return None
         # A sample that misses a band's mean leaves larger squares, and so larger errors.
-        excess = (squared[squares > 0] / squares[squares > 0]).max(initial=1)
+        excess = (before[after > 0] / after[after > 0]).max(initial=1)
         return cls(G, origin, offset, loss * float(excess))
 
     @classmethod
@@ -100,64 +99,107 @@ class Scatter(NamedTuple):
                 A = moved
                 offset = offset if is_single(A.dtype) else (A.deviations(0 * origin) or moments)[0]
             G = A.gram_matrix(dtype).astype(double) - m * np.outer(offset.conj(), offset)
-        return cls(
-            G, origin, offset, eps(dtype) * (_SINGLE_LOSS if is_single(dtype) else _DOUBLE_LOSS)
-        )
+        return cls(G, origin, offset, _loss(dtype))
+
+
+class Square(NamedTuple):
+    """The upper triangle of some bands' Gram matrix, and what else each band has to tell."""
+
+    G: Array
+    notes: list[Any]
+    is_exact: bool
+
+
+def sum_of_bands(
+    A: Operator, dtype: DType, square: Callable[[Operator], Square]
+) -> tuple[Array, list[Any], float] | None:
+    """Add up the squares of A's bands in double precision, unless that is out of range.
+
+    It returns the whole matrix, the notes in order, and the loss from squaring in `dtype`.
+    """
+    height, at_once = _banding(A, dtype)
+    merge = partial(_merged, in_place=not A.medium.is_slow)  # A cluster may run a task twice.
+    job = RowPass(partial(_summary, square), (), merge, height=height, at_once=at_once)
+    with np.errstate(all="ignore"), quiet_blas(A.stored_entries if at_once > 1 else None):
+        upper, notes, is_exact = A.run_pass(job)[1]
+    if not float(upper.diagonal().real.max()) < MAX_SQUARE:
+        return None
+    G = squares.mirrored(upper.astype(in_double(dtype), copy=A.medium.is_slow))
+    return G, notes, _loss(in_double(dtype) if is_exact else dtype)
+
+
+def _loss(dtype: DType) -> float:
+    return eps(dtype) * (_SINGLE_LOSS if is_single(dtype) else _DOUBLE_LOSS)
 
 
 def _is_in_range(G: Array, dtype: DType) -> bool:
     """Without the entries, a square of zero is believed only beside others that are far from it."""
-    squares = G.diagonal().real
-    faint = max(np.finfo(dtype).tiny ** _FAINT, 1 / _MAX_SQUARE)
-    return bool(
-        faint < squares[squares != 0].min(initial=squares.max()) and squares.max() < _MAX_SQUARE
-    )
+    diagonal = G.diagonal().real
+    least = diagonal[diagonal != 0].min(initial=diagonal.max())
+    return bool(squares.faintest(dtype) < least and diagonal.max() < MAX_SQUARE)
 
 
 def _banding(A: Operator, dtype: DType) -> tuple[int, int]:
-    """Return the height of a band, and how many to take at once: an eighth of A, at most."""
-    (m, n), threads = A.shape, thread_count()
+    """Return the height of a band, and how many to take at once: an eighth of a tall A."""
+    m, n = A.shape
     if A.medium.is_slow:  # A file limits what is held. A cluster has no room here.
         most = min(_MAX_HEIGHT, (A.medium.room or np.inf) / (_BANDS_IN_ROOM * n * dtype.itemsize))
         return int(max(1, min(most, max(m // _BANDS, SMALL_BAND // n)))), 1
+    if m <= min(_MAX_HEIGHT, _LEAST_ROUNDS * n):  # A band's square would be as large as the band.
+        return m, 1
     # With a band for each thread, the copying is shared out too, and no thread waits for another.
+    threads = thread_count() if m * n >= _SHARED_ENTRIES else 1
     rounds = max(_LEAST_ROUNDS, -(-m // (threads * _MAX_HEIGHT)))
     height = -(-m // (threads * rounds))
-    if threads > 1 and height >= max(n, _CACHED_ENTRIES // n):
-        return height, threads
-    return min(_MAX_HEIGHT, max(m // _BANDS, n, SMALL_BAND // n)), 1
+    if threads == 1 or (height < n and n >= THREADED_ORDER):  # BLAS shares out a large square well.
+        return min(_MAX_HEIGHT, max(m // _BANDS, n, SMALL_BAND // n)), 1
+    height = min(_MAX_HEIGHT, max(height, min(n, -(-m // threads)), _CACHED_ENTRIES // n))
+    # Bands of an array are only views until their turn, and then leave only their squares.
+    held = 2 * n if isinstance(A, DenseOperator) else height
+    return height, threads * max(1, m // (_LEAST_ROUNDS * threads * held))
 
 
-def _of_band(dtype: DType, centre: bool, band: Operator, _: slice) -> tuple[None, Any]:
-    """Return its Gram matrix; and if centred, its height, shift, sums and the diagonal's error."""
-    X, (m, n) = all_rows(band), band.shape
+def _summary(square: Callable[[Operator], Square], band: Operator, _: slice) -> tuple[None, Square]:
     with np.errstate(all="ignore"):
-        if not centre:
-            return None, (_squared(X.astype(dtype, copy=False)), [])
-        sample = X[:: max(1, m // _SAMPLE) | 1]  # An odd step resonates with fewer layouts.
-        shift = (X[0] + (sample - X[0]).mean(axis=0)).astype(X.dtype)
-        if eps(dtype) > eps(X.dtype):
-            D, sums, squares = rounding.shifted_and_rounded(X, shift, dtype)
-            G = _squared(D)
-            return None, (G, [(m, shift, sums, squares - G.diagonal().real)])
-        D = np.empty_like(X, dtype, shape=(m, n + 1))
-        np.subtract(X, shift, out=D[:, :n], dtype=dtype)
-        D[:, n] = 1  # The product then sums the columns too.
-        G = _squared(D)
-    return None, (G[:n, :n], [(m, shift, G[n, :n].astype(in_double(dtype)), np.zeros(n))])
+        return None, square(band)
 
 
-def _squared(D: Array) -> Array:
-    """Return DᴴD, with a NaN in it if the squares of a column may have underflowed."""
-    G = D.conj().T @ D if D.dtype.kind == "c" else D.T @ D
-    is_faint = G.diagonal().real < max(np.finfo(D.dtype).tiny ** _FAINT, 1 / _MAX_SQUARE)
-    if D[:, is_faint].any():
-        G[0, 0] = np.nan
-    return np.asarray(G)
+def _of_band(dtype: DType, centre: bool, band: Operator) -> Square:
+    """Square it. If it is centred, note its height, shift and sums, and the diagonal's error."""
+    X = stored_rows(band)
+    m, n = X.shape
+    is_whole = squares.is_whole(X)
+    if not centre:
+        G = squares.exact_gram(X.astype(np.float32, copy=False)) if is_whole else None
+        if G is not None:
+            return Square(G, [], is_exact=True)
+        return Square(squares.gram(X.astype(dtype, copy=False)), [], is_exact=False)
+
+    shift = squares.rough_mean(X, band.dtype)
+    G = squares.exact_gram(_bordered(X, shift, np.dtype(np.float32))) if is_whole else None
+    is_exact = G is not None
+    if G is None and eps(dtype) > eps(band.dtype):
+        X = X.astype(band.dtype, copy=False)
+        D, sums, column_squares = rounding.shifted_and_rounded(X, shift, dtype)
+        G = squares.gram(D)
+        return Square(G, [(m, shift, sums, column_squares - G.diagonal().real)], is_exact)
+    if G is None:
+        G = squares.gram(_bordered(X, shift, dtype))
+    sums = G[:n, n].conj().astype(in_double(dtype))
+    return Square(G[:n, :n], [(m, shift, sums, np.zeros(n))], is_exact)
 
 
-def _merged(top: Any, bottom: Any, *, in_place: bool) -> tuple[Array, list[Any]]:
-    G = top[0].astype(in_double(top[0].dtype), copy=not in_place)
+def _bordered(X: Array, shift: Array, dtype: DType) -> Array:
+    """Return X − shift with a column of ones, so that its Gram matrix sums the columns too."""
+    m, n = X.shape
+    D = np.empty_like(X, dtype, shape=(m, n + 1))
+    squares.subtract(X, shift, out=D[:, :n])
+    D[:, n] = 1
+    return D
+
+
+def _merged(top: Square, bottom: Square, *, in_place: bool) -> Square:
+    G = top.G.astype(in_double(top.G.dtype), copy=not in_place)
     with np.errstate(all="ignore"):
-        G += bottom[0]
-    return G, top[1] + bottom[1]
+        G += bottom.G
+    return Square(G, top.notes + bottom.notes, top.is_exact and bottom.is_exact)

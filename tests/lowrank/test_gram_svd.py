@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.classical.dense_evd import Tridiagonal, leading_pairs
 from randnla.kernels.rounding import shifted_and_rounded
-from randnla.lowrank.accuracy import Truncation
-from randnla.lowrank.principal.gram_svd import _refined
+from randnla.lowrank.principal import trust
+from randnla.operators import squares
 from randnla.operators.scatter import Scatter, _banding
 from tests.effort import THOROUGH
 from tests.matrices import distance, double, eps, gaussian, orthogonality_loss, with_spectrum
@@ -119,47 +120,30 @@ def test_any_decay_to_any_tolerance(dtype, n, decades, digits, rtol, size):
 
 
 @pytest.mark.parametrize(
-    ("shape", "options", "expected"),
+    ("options", "expected"),
     [
-        ((8192, 64), {"k": 3}, "GramSVD"),
-        ((8191, 64), {"k": 3}, "DirectSVD"),
-        ((64, 8192), {"k": 3}, "GramSVD"),
-        ((1040, 520), {"k": 60}, "GramSVD"),
-        ((1039, 520), {"k": 60}, "DirectSVD"),
-        ((2250, 300), {"k": 3}, "GramSVD"),
-        ((2249, 300), {"k": 3}, "KrylovSVD"),
-        ((6100, 450), {"k": 4}, "GramSVD"),
-        ((6100, 450), {"k": 3}, "KrylovSVD"),
-        ((6100, 450), {"k": 3, "rtol": 1e-4}, "GramSVD"),
-        ((8192, 64), {"tol": 1e-5}, "GramSVD"),
-        ((8192, 64), {"tol": 9e-6}, "DirectSVD"),
-        ((8192, 64), {"k": 3, "rtol": 2e-10}, "GramSVD"),
-        ((8192, 64), {"k": 3, "rtol": 9e-11}, "DirectSVD"),
+        ({"tol": 1e-5}, "GramSVD"),
+        ({"tol": 9e-6}, "DirectSVD"),
+        ({"k": 3, "rtol": 2e-10}, "GramSVD"),
+        ({"k": 3, "rtol": 9e-11}, "DirectSVD"),
     ],
 )
-def test_both_sides_of_each_threshold(shape, options, expected):
-    A = gaussian(shape) * 0.99 ** np.arange(shape[1])
+def test_squaring_is_not_tried_where_it_is_sure_to_spoil(options, expected):
+    A = gaussian((12_000, 64)) * 0.99 ** np.arange(64)
     result = rn.svd(A, **options, rng=0)
-    assert type(result.algorithm).__name__ == expected
+    assert (type(result.algorithm).__name__, result.repairs) == (expected, ())
     truth = np.linalg.svdvals(A)[: len(result.s)]
     assert result.s == pytest.approx(truth, rel=options.get("rtol", 1e-3))
 
 
-def test_centring_tips_the_choice_towards_squaring():
-    X = table("means", 6100, 450)
-    fit = rn.pca(X, 3, rng=0)
-    assert type(fit.algorithm.svd) is rn.GramSVD
-    assert_axes_are_within(1e-3, fit, X)
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_timestamp_in_nanoseconds_is_handed_on(dtype):
-    X = table("plain", 9000, 60)
+    X = table("plain", 20_000, 60)
     X[:, 0] = 1.7e18 + 1e16 * X[:, 0]
     X = X.astype(dtype)
     fit, R = rn.pca(X, 5, rng=0), np.linalg.qr(centred(X), mode="r")
-    assert type(fit.algorithm.svd) is rn.GramSVD
-    truth = np.linalg.svdvals(R[1:, 1:])[:4] ** 2 / 8999
+    assert "squaring spoils a wanted value" in fit.repairs[0]
+    truth = np.linalg.svdvals(R[1:, 1:])[:4] ** 2 / (len(X) - 1)
     assert fit.explained_variance[1:] == pytest.approx(truth, rel=2e-3)
 
 
@@ -344,10 +328,10 @@ def test_a_last_step_settles_what_the_worst_rounding_leaves_in_doubt(dtype, squa
 @pytest.mark.parametrize("order", "CF")
 def test_a_band_is_rounded_after_its_moments_are_taken(compiled, order, view):
     X = np.asarray(table("means", 203, 37), order=order)[view]
-    D, sums, squares = shifted_and_rounded(X, X[0].copy(), np.dtype(np.float32))
+    D, sums, squared = shifted_and_rounded(X, X[0].copy(), np.dtype(np.float32))
     assert np.array_equal(D, (X - X[0]).astype(np.float32))
     assert sums == pytest.approx((X - X[0]).sum(axis=0), rel=1e-13)
-    assert squares == pytest.approx(((X - X[0]) ** 2).sum(axis=0), rel=1e-13)
+    assert squared == pytest.approx(((X - X[0]) ** 2).sum(axis=0), rel=1e-13)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
@@ -358,12 +342,10 @@ def test_the_last_step_bounds_its_own_error(dtype):
         rng = np.random.default_rng(seed)
         Q = np.linalg.qr(V[:, :12] + turn * rng.standard_normal((60, 12)), mode="complete").Q
         beyond = np.linalg.norm(A @ Q[:, 12:], 2) ** 2
-        pairs, bound = _refined(
-            rn.as_operator(A), Q[:, :12], beyond, Truncation(5, 0, 0, None), rng
-        )
+        pairs = trust.refined(rn.as_operator(A), Q[:, :12], 5, beyond, rng)
         turned = pairs.V - V[:, :5] * np.sum(pairs.V * V[:, :5].conj(), axis=0)
         error = max(np.max(1 - pairs.w / w[:5]), 1e-3 * np.linalg.norm(turned, axis=0).max())
-        assert error <= bound < math.inf
+        assert error <= pairs.error < math.inf
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -371,8 +353,8 @@ def test_bands_are_shared_out_among_threads(dtype):
     threadpoolctl = pytest.importorskip("threadpoolctl")
     X = table("means", 16_000, 70).astype(dtype)
     with threadpoolctl.threadpool_limits(2):
-        assert _banding(rn.as_operator(X), X.dtype) == (1000, 2)
-        assert _banding(rn.as_operator(X[:14_000]), X.dtype)[1] == 1
+        assert _banding(rn.as_operator(X), X.dtype)[1] > 1
+        assert _banding(rn.as_operator(X[:7000]), X.dtype)[1] == 1
         G, origin, offset, loss = Scatter.of(rn.as_operator(X), np.dtype("f4"), centre=True)
     assert distance(G, centred(X).T @ centred(X)) < loss
     assert origin + offset == pytest.approx(double(X).mean(axis=0), 1e-13, 10 * eps(dtype))
@@ -410,3 +392,138 @@ def test_a_file_that_changes_between_the_passes_is_noticed(change, dtype, call):
     assert call(rn.chunked(Rewritten(before, before), memory=8e4), 3, rng=0).passes == 2
     with pytest.raises(OSError, match="changed between two passes"):
         call(rn.chunked(Rewritten(before, after), memory=8e4), 3, rng=0)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [*((kind, "f4") for kind in KINDS), ("means", "f8"), ("plain", "c8"), ("means", "c16")],
+)
+def test_a_wide_table_is_centred_as_it_is_squared(kind, dtype, scale):
+    X = table(kind, 130, 400).astype(dtype, order="F" if kind in KINDS[::2] else "C")
+    if dtype[0] == "c":
+        X += 1j * X[::-1]
+    fit, C = rn.PrincipalComponents(svd=GRAM, scale=scale)(X, 9, rng=0), centred(X)
+    spread = C.std(axis=0, ddof=1)
+    C /= np.where(spread > 0, spread, 1) if scale else 1
+    variances = np.linalg.svdvals(C) ** 2 / (len(X) - 1)
+    assert not fit.repairs or (kind, scale) == ("timestamp", False)
+    assert fit.components.dtype == fit.scores.dtype == dtype
+    assert fit.explained_variance == pytest.approx(variances[:9], rel=2e-3)
+    assert fit.explained_variance_ratio == pytest.approx(variances[:9] / variances.sum(), 2e-3)
+    assert orthogonality_loss(fit.components.T) < 100 * eps(dtype)
+    assert distance(fit.scores, C @ double(fit.components).conj().T) < 100 * eps(dtype)
+    errors = np.abs(fit.mean - double(X).mean(axis=0))
+    assert (errors <= 100 * eps(dtype) * (spread + np.abs(fit.mean))).all()
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize(("size", "m"), [(1, 320), (1e-200, 30), (1e200, 30)])
+def test_a_wide_table_in_double_precision_at_any_scale(size, m, scale):
+    X = table("means", 2600, m).T + 50 * gaussian((1, 2600))
+    fit, C = rn.PrincipalComponents(svd=GRAM, scale=scale)(size * X, 3, rng=0), centred(X)
+    C /= C.std(axis=0, ddof=1) if scale else 1
+    w = np.linalg.eigvalsh(C @ C.T)[::-1]
+    assert fit.explained_variance_ratio == pytest.approx(w[:3] / w.sum(), rel=1e-9)
+    assert distance(fit.scores / (1 if scale else size), C @ fit.components.T) < 1e-13
+
+
+def integers(kind, shape):
+    rng = np.random.default_rng(0)
+    if kind == "pixels":  # Their squares overflow single precision's integers within a band.
+        return 255 * rng.integers(0, 2, shape, np.uint8) // rng.integers(1, 3, shape[1], np.uint8)
+    if kind == "signed":
+        return rng.integers(-128, 128, shape, np.int8)
+    if kind == "flags":
+        return rng.random(shape) < 0.3
+    if kind == "dates":
+        return 2**40 + rng.integers(0, 30, shape)
+    if kind == "bursts":  # One run of rows has nearly all the squares.
+        X = rng.integers(0, 3, shape, np.int16)
+        X[5, ::7] = 5001
+        return X
+    return rng.integers(-(2**30), 2**30, shape, np.int32)
+
+
+INTEGERS = ["pixels", "signed", "flags", "dates", "bursts", "large"]
+
+
+@pytest.mark.parametrize("kind", INTEGERS[:3] + INTEGERS[4:5])
+def test_small_integers_are_squared_without_any_rounding(kind):
+    X = integers(kind, (4096, 20))
+    D = X.astype(np.int64) - np.rint(X.mean(axis=0)).astype(np.int64)
+    assert np.array_equal(squares.mirrored(squares.exact_gram(D.astype(np.float32))), D.T @ D)
+
+
+@pytest.mark.parametrize("shape", [(30_000, 24), (24, 30_000)])
+@pytest.mark.parametrize("kind", INTEGERS)
+def test_integers_have_all_the_digits_of_double_precision(kind, shape):
+    X = integers(kind, shape)
+    fit, C = rn.PrincipalComponents(svd=GRAM)(X, 5, rng=0), centred(X.astype(float))
+    w = np.linalg.eigvalsh(C.T @ C if shape[1] == 24 else C @ C.T)[::-1]
+    assert not fit.repairs
+    assert np.abs(fit.explained_variance * (len(X) - 1) - w[:5]).max() < 1e-13 * w[0]
+    assert np.abs(fit.explained_variance_ratio * w.sum() - w[:5]).max() < 1e-13 * w[0]
+    assert fit.mean == pytest.approx(X.mean(axis=0), rel=1e-13, abs=1e-13)
+    assert distance(fit.scores, C @ fit.components.T) < 1e-13
+    assert GRAM(X, 2, rng=0).s == pytest.approx(np.linalg.svdvals(X.astype(float))[:2], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["PCA", "TruncatedSVD"])
+def test_an_estimator_makes_no_copy_of_integers(name):
+    kind = getattr(pytest.importorskip("randnla.estimators"), name)
+    X = integers("pixels", (20_000, 100))
+    expected = kind(3, random_state=0).fit(X.astype(float))
+    tracemalloc.start()
+    model = kind(3, random_state=0).fit(X)
+    scores = model.transform(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.4 * 8 * X.size
+    assert scores.dtype == model.components_.dtype == np.float64
+    assert model.explained_variance_ == pytest.approx(expected.explained_variance_, rel=1e-9)
+    assert distance(scores, expected.transform(X)) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize(
+    ("spectrum", "k", "expected"),
+    [
+        (np.linspace(1, 0.5, 260), 65, [32]),
+        (np.repeat([1, 0.9], 130), 140, [32]),
+        (np.r_[np.ones(40), np.linspace(0.03, 0.02, 220)], 50, [32, 64, 64]),
+        (np.arange(1, 261.0) ** -1, 20, [64]),
+    ],
+)
+def test_a_flat_spectrum_is_solved_in_single_precision(spectrum, k, expected, dtype, monkeypatch):
+    seen = []
+
+    def spy(G, dtype):
+        seen.append(np.finfo(dtype).bits)
+        return Tridiagonal(G, dtype)
+
+    monkeypatch.setattr(trust, "Tridiagonal", spy)
+    A = with_spectrum(260, 260, spectrum, dtype)
+    U, s, Vh = result = GRAM(A, k, rng=0)
+    assert (seen, result.algorithm) == (expected, GRAM)
+    assert s == pytest.approx(spectrum[:k], rel=1e-4)
+    assert (np.diff(s) <= 0).all()
+    assert result.error == pytest.approx(
+        np.linalg.norm(spectrum[k:]) / np.linalg.norm(spectrum), 0.02
+    )
+    assert max(orthogonality_loss(U), orthogonality_loss(Vh.T)) < 100 * eps(dtype)
+    residuals = np.linalg.norm(double(A).conj().T @ U - Vh.conj().T * s, axis=0)
+    assert residuals.max() <= max(1e-4 * (spectrum[0] - spectrum[k]), 32 * eps(dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (2, 1), (2, 2), (90, 30), (90, 31), (90, 90)])
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_leading_pairs_in_clusters(n, k, size, dtype):
+    w = np.repeat([3.0, 2 + 1e-14, 2, 1e-9, 0], 18)[:n]
+    Q = np.linalg.qr(gaussian((n, n), dtype)).Q
+    G = Q * w @ Q.conj().T
+    values, V = leading_pairs(size * G, k)
+    assert values / size == pytest.approx(w[:k], abs=1e-13)
+    assert orthogonality_loss(V) < 1e-14
+    assert distance(G @ V, V * w[:k]) < 1e-13

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from randnla.classical.dense_evd import leading_pairs
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale, unit_scale
 from randnla.core.types import Array, eps
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.threads import spans
 from randnla.lowrank.krylov.search import ROUNDING
-from randnla.lowrank.principal.gram_svd import leading_pairs
 from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.operators.base import Operator
 from randnla.operators.scatter import Scatter

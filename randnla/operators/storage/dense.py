@@ -1,6 +1,6 @@
 """Matrices held in a NumPy array, which is never copied whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from itertools import starmap
 from typing import Any
@@ -13,10 +13,11 @@ from randnla.core.types import Array, DType, Sparse, real_dtype, with_precision,
 from randnla.kernels import dense, jit, products
 from randnla.kernels.blas import is_quiet, single_threaded, thread_count
 from randnla.kernels.householder import fortran_copy
-from randnla.kernels.sums import tree_sum
+from randnla.kernels.sums import add_up, tree_sum
 from randnla.kernels.threads import parallel_map, spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator, Sketch, dense_bands
+from randnla.operators.medium import INTEGERS
 from randnla.operators.operands import require_finite
 from randnla.operators.passes import RowPass, all_rows
 from randnla.operators.storage.transposable import Transposable
@@ -27,6 +28,7 @@ MIN_BAND_HEIGHT = 128  # rows, below which a product with a band is slow for its
 _MIN_SHARE = 8  # panels for each thread, so that their buffers take an eighth of A's entries
 _MIN_ROUNDED_ENTRIES = 2**21  # A smaller matrix is not where the time goes.
 _MIN_PANEL_ENTRIES = 2**14  # worth a call
+_VAST_ENTRIES = 2**27  # From here, the loops save in a pass or two what it costs to load them.
 _BAND_SHARE, _PANEL_SHARE = 8, 16  # A converted band, or panel, is to be a small part of A.
 _BLOCK_HEIGHT, _BLOCK_WIDTH = 64, 1024  # of the pieces of a triangle, which then stay in cache
 
@@ -42,6 +44,8 @@ class DenseOperator(Transposable):
         dtype = working_dtype(array.dtype) if dtype is None else dtype
         super().__init__(dtype, (array.shape[0], array.shape[1]), name)
         self._array, self.stored_entries = array, array.size
+        if array.dtype.kind in "biu":
+            self.medium = INTEGERS
         self._is_native = (
             array.dtype == self.dtype
             and jit.is_addressable(array)
@@ -54,11 +58,15 @@ class DenseOperator(Transposable):
             return products.multiply(self._array, X)
         m, n = self.shape
         if m < n:
-            panels = self._converted(self._array.T, X.dtype)
-            return tree_sum(products.multiply(panel.T, X[columns]) for columns, panel in panels)
+            return self._sum_over_panels(
+                self._array.T, X.dtype, lambda J, panel: products.multiply(panel.T, X[J])
+            )
         Y = np.empty((m, X.shape[1]), np.result_type(self.dtype, X.dtype), order="F")
-        for rows, panel in self._converted(self._array, X.dtype):
+
+        def of_panel(rows: slice, panel: Array) -> None:
             Y[rows] = products.multiply(panel, X)
+
+        self._sum_over_panels(self._array, X.dtype, of_panel)
         return Y
 
     @override
@@ -81,14 +89,7 @@ class DenseOperator(Transposable):
                 Y[rows] = Y_part
             return Z_part
 
-        def of_share(panels: list[tuple[int, int]]) -> Array:
-            with single_threaded() if count > 1 else nullcontext():
-                return tree_sum(starmap(of_panel, self._converted(self._array, X.dtype, panels)))
-
-        # A thread that converts its own panels finds them in its cache, and waits for no other.
-        panels = _row_panels(self._array)
-        count = max(1, min(thread_count(), len(panels) // _MIN_SHARE)) if is_quiet() else 1
-        return Y, tree_sum(parallel_map(of_share, [panels[i::count] for i in range(count)]))
+        return Y, self._sum_over_panels(self._array, X.dtype, of_panel)
 
     @override
     def sketched(self, S: Sketch) -> Array:
@@ -105,7 +106,11 @@ class DenseOperator(Transposable):
         m, n = self.shape
         height = max(MIN_BAND_HEIGHT, _PANEL_ENTRIES // n)
         height = job.height or (height if self._is_native else min(height, m // _BAND_SHARE))
-        return job.over(dense_bands(self, height, DenseOperator), m)
+        if job.height is None:
+            return job.over(dense_bands(self, height, DenseOperator), m)
+        # Such a job reads each band once, so it is converted by the thread that works on it.
+        places = starmap(slice, spans(m, height))
+        return job.over(((I, self._view(self._array[I])) for I in places), m)
 
     @override
     def read_rows(self, I: Array) -> Array:
@@ -144,7 +149,10 @@ class DenseOperator(Transposable):
 
     @override
     def _transpose(self) -> Operator:
-        return DenseOperator(self._array.T, self.name, self.dtype)
+        return self._view(self._array.T)
+
+    def _view(self, array: Array) -> Operator:
+        return DenseOperator(array, self.name, self.dtype)
 
     def _suits(self, operand: DType) -> bool:
         return self._is_native and real_dtype(operand).itemsize <= real_dtype(self.dtype).itemsize
@@ -155,11 +163,24 @@ class DenseOperator(Transposable):
         is_narrow = isinstance(X, np.ndarray) and X.size <= self._array.size
         return self._is_native and is_narrow and dense.suits_loops(self._array, X)
 
+    def _sum_over_panels(
+        self, array: Array, operand: DType, work: Callable[[slice, Array], Any]
+    ) -> Any:
+        """Add up what `work` returns, if anything, for each converted panel of rows."""
+
+        def of_share(panels: list[tuple[int, int]]) -> Any:
+            with single_threaded() if count > 1 else nullcontext():
+                return tree_sum(starmap(work, self._converted(array, operand, panels)), add_up)
+
+        # A thread that converts its own panels finds them in its cache, and waits for no other.
+        panels = _row_panels(array)
+        count = max(1, min(thread_count(), len(panels) // _MIN_SHARE)) if is_quiet() else 1
+        return tree_sum(parallel_map(of_share, [panels[i::count] for i in range(count)]), add_up)
+
     def _converted(
-        self, array: Array, operand: DType, panels: list[tuple[int, int]] | None = None
+        self, array: Array, operand: DType, panels: list[tuple[int, int]]
     ) -> Iterator[tuple[slice, Array]]:
         dtype = with_precision(self.dtype, np.result_type(self.dtype, operand))
-        panels = panels or _row_panels(array)
         buffer = np.empty_like(array[slice(*panels[0])], dtype)  # Fresh memory costs more to fill.
         for start, stop in panels:
             np.copyto(panel := buffer[: stop - start], array[start:stop], casting="unsafe")
@@ -185,6 +206,46 @@ def _(A: DenseOperator) -> TriangleReader:
                 of_band(band)
 
     return read
+
+
+class _Uncompiled(DenseOperator):
+    """An array whose products never go to the compiled loops, which leave a panel to BLAS too."""
+
+    @override
+    def product(self, X: Array) -> Array:
+        if self._is_read_in_place(X):
+            return dense.with_blas(self._array, X)
+        return super().product(X)
+
+    @override
+    def fused_product(
+        self, X: Array, B: Array | None = None, w: Array | None = None
+    ) -> tuple[Array | None, Array]:
+        if self._is_read_in_place(X):
+            return Operator.fused_product(self, X, B, w)
+        return super().fused_product(X, B, w)
+
+    @override
+    def _is_read_in_place(self, X: Array) -> bool:
+        return self._is_native and isinstance(X, np.ndarray) and X.dtype == self.dtype
+
+    @override
+    def _view(self, array: Array) -> Operator:
+        return _Uncompiled(array, self.name, self.dtype)
+
+
+def uncompiled(A: Operator) -> Operator:
+    """View an array so that a few products do not load the compiled loops, unless it is vast."""
+    if isinstance(A, DenseOperator) and A._array.size < _VAST_ENTRIES:
+        return _Uncompiled(A._array, A.name, A.dtype)
+    return A
+
+
+def stored_rows(band: Operator) -> Array:
+    """Do as `all_rows` does, but leave an array of integers as it is."""
+    if isinstance(band, DenseOperator) and band.medium == INTEGERS:
+        return band._array
+    return all_rows(band)
 
 
 def _row_panels(array: Array) -> list[tuple[int, int]]:
