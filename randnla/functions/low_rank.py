@@ -39,11 +39,11 @@ def svd(
 ) -> Plan[SVDResult]:
     """Compute the leading singular triplets, with values and vectors that can be relied on.
 
-    It runs `GramSVD` if A is dense and has a short side, and otherwise, or if squaring spoils a
-    wanted value, `KrylovSVD`; or `DirectSVD` (which copies A) if A is dense and the rank is a good
-    part of the full one, or that is no more than a few hundred. If the iteration stalls,
-    `DirectSVD` takes over on any matrix whose dense copy fits in memory. A sparse A whose leading
-    values are crowded is squared and factored, as in `eigh`.
+    For a dense A it runs the cheapest of `DirectSVD` (which copies A), `GramSVD` and `KrylovSVD`,
+    as `explain` shows. A search that converges too slowly gives way to the next of them, and so
+    does squaring if it spoils a wanted value. Any other A gets `KrylovSVD`. If the leading values
+    of a sparse one are crowded, it is squared and factored, as in `eigh`; and `DirectSVD` takes
+    over from a search that fails, on any matrix whose dense copy fits in memory.
 
     Parameters
     ----------
@@ -255,7 +255,8 @@ def _pca_plan(
         call = analysis if with_scores else partial(without_scores, analysis)
         return call(X, k, variance=variance, rng=rng)
 
-    steps = svd_steps(analyse, X, k, variance_tolerance(k, variance, X), rtol, gram_rtol)
+    tol = variance_tolerance(k, variance, X)
+    steps = svd_steps(analyse, X, k, tol, rtol, gram_rtol, centre=True)
     return Plan(X, steps, partial(narrowed_fit, dtype=X.dtype))
 
 

@@ -21,10 +21,11 @@ def norm(
 ) -> Plan[Estimate]:
     """Estimate a norm, or compute it where that is as cheap.
 
-    The Frobenius norm of a stored matrix is exact, and so is any norm of a small dense one, which
-    is copied. Otherwise the spectral norm is certified to 0.1%, and other Schatten norms are within
-    about 1%. The Frobenius norm of a matrix-free operator takes 128 products. If an iteration
-    stalls, or quadrature outlasts LAPACK, a dense copy gives the norm if it fits in memory.
+    The Frobenius norm of a stored matrix is exact. So is any norm that `DirectNorm` gives for
+    about the cost of an estimate, though it may make a dense copy. Otherwise the spectral norm is
+    certified to 0.1%, and other Schatten norms are within about 1%. The Frobenius norm of a
+    matrix-free operator takes 128 products. If an iteration stalls, or spends the budget that
+    `explain` shows, `DirectNorm` takes over wherever it fits in memory.
 
     Parameters
     ----------

@@ -6,12 +6,13 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
-from randnla.classical.dense_svd import direct_rounding, singular_values
+from randnla.classical.dense_evd import leading_pairs_cost
+from randnla.classical.dense_svd import direct_rounding, singular_values, singular_values_cost
 from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm, safe_scale
-from randnla.core.types import MatrixLike, RNGLike, eps, is_single
+from randnla.core.types import MatrixLike, RNGLike, eps, in_double, is_single
 from randnla.kernels.sums import LONG
 from randnla.norms.estimate import Estimate, NormEstimator, exact
 from randnla.operators import blocks, costs
@@ -53,11 +54,15 @@ def _cost(algorithm: DirectNorm, size: Size) -> float:
     m, n = size.m, size.n
     if algorithm.p == 2:
         return costs.product(size)
-    if not size.has_room(m * n + 2 * n * n):
+    if algorithm.p is not None or size.entries is None:
+        return singular_values_cost(size)
+    if not size.has_room(3 * n * n):
         return math.inf
-    if algorithm.p is None and size.entries is not None:
-        return costs.gram(m, n, size.dtype) + costs.eigh(n, size.dtype) / 2
-    return costs.dense_copy(size) + costs.qr(m, n, size.dtype) + 2 * costs.eigh(n, size.dtype)
+    return (
+        costs.fetch(size)
+        + costs.gram(m, n, size.dtype)
+        + leading_pairs_cost(n, 1, in_double(size.dtype))
+    )
 
 
 def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:

@@ -7,8 +7,10 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.classical.dense_svd import singular_values_cost
 from randnla.classical.lanczos import Lanczos, gauss_rule, radau_rule
 from randnla.classical.orthogonalization import fast_qr
+from randnla.core.budget import is_on_budget, spend
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.fields import count, real
@@ -28,6 +30,8 @@ from randnla.operators.views.composite import rescaled, safely_scaled
 _BLOCK = 16
 _LEVEL = 0.95  # of the interval that must be within `rtol`
 _BLUR = 16  # eps: how far below zero rounding may put a Ritz value of the scaled AᴴA
+_PROBE_VALUES, _USUAL_DEPTH = 1e5, 40  # probes times values, for 1%; and the steps for each probe
+_STEP = 25 * costs.CALL
 _MOST_GROUPS = 32  # of probes in the jackknife, each of which costs another estimate
 
 
@@ -117,7 +121,10 @@ class _Terms:
         lanczos, p, blur = Lanczos(self._A.gram_product, Z), self._settings.p, _BLUR * eps(Z.dtype)
         while True:
             wanted = max(4, math.ceil(p / 4) + 1, lanczos.steps // 2)
-            lanczos.advance(min(wanted, self._settings.steps - lanczos.steps))
+            steps = min(wanted, self._settings.steps - lanczos.steps)
+            if is_on_budget(self._settings):
+                spend(steps * _step_cost(Size.of(self._A)))
+            lanczos.advance(steps)
             alpha, beta = lanczos.coefficients()
             rules = gauss_rule(alpha, beta), radau_rule(alpha, beta, -blur)
             forms, lows, highs = (
@@ -191,4 +198,12 @@ class KongValiant(NormEstimator):
 
 @cost.register(SchattenNorm)
 def _cost(algorithm: SchattenNorm, size: Size) -> float:
-    return 60 * (30 * costs.CALL + costs.fused_pass(size, 3 * _BLOCK))
+    if size.n <= 3 * _BLOCK:
+        return singular_values_cost(size)
+    # The variance of a probe falls as the values grow in number.
+    probes = max(3 * _BLOCK, _PROBE_VALUES / size.n)
+    return probes / _BLOCK * _USUAL_DEPTH * _step_cost(size)
+
+
+def _step_cost(size: Size) -> float:
+    return _STEP + costs.fused_pass(size.in_double(), _BLOCK)

@@ -1,6 +1,7 @@
 """The spectral norm, with upper bounds that hold but for a stated chance."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from typing_extensions import override
 
 from randnla.classical.lanczos import Lanczos
 from randnla.classical.orthogonalization import fast_qr
+from randnla.core.budget import is_on_budget, spend
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.fields import count, probability, real
@@ -25,10 +27,14 @@ from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
+from randnla.operators.storage.dense import uncompiled
 from randnla.operators.views.composite import safely_scaled
 
 SURE = 1 - 1e-6
 _PROBES = 4
+_USUAL_STEPS = 20  # with that many probes: 5 if the norm stands clear, and 100 at the worst
+_STEP = 10 * costs.CALL
+_CACHED_ENTRIES = 2**19  # Up to here, a step takes about as long whatever its probes.
 _BLUR = 16  # eps: by which the bounds are widened, for the errors of the products
 _HUGE = 1e100  # a cap on what is squared, against overflow
 _WIDENING = 1.2  # of the margin at each try, so it ends within a fifth of the least that holds
@@ -41,6 +47,9 @@ class SpectralNorm(NormEstimator):
 
     That holds on any spectrum, but for a chance of one in a million. The value is never too high,
     and is usually far closer than `rtol`. Both allow 32 eps for rounding, as does its interval.
+
+    It starts from four vectors, or from one if A is a large array on which the compiled loops would
+    not pay for their loading.
 
     Parameters
     ----------
@@ -65,7 +74,17 @@ class SpectralNorm(NormEstimator):
         A, rng = as_operator(A), as_generator(rng)
         if min(A.shape) <= _PROBES:
             return exact_norm(self, A, None)
-        bracket = bracket_norm(A, rng, self.rtol, self.maxiter)
+        size = Size.of(A)
+        view = uncompiled(A)
+        probes = 1 if view is not A and _prefers_one_probe(size) else _PROBES
+
+        def declare(steps: int) -> None:
+            if is_on_budget(self):
+                spend(steps * _step_cost(size, probes))
+
+        bracket = bracket_norm(
+            view if probes == 1 else A, rng, self.rtol, self.maxiter, probes=probes, declare=declare
+        )
         if not (converged := bracket.excludes(bracket.value * (1 + self.rtol), SURE)):
             warn_unconverged(
                 f"SpectralNorm could not certify rtol={self.rtol:.1e} in {self.maxiter} "
@@ -131,17 +150,18 @@ class Bracket(NamedTuple):
     unit: float
     length: float  # of the Gaussian start
     rounding: float  # relative
+    probes: int = _PROBES
 
     @property
     def matvecs(self) -> int:
         """The products with A or Aᴴ that it took."""
-        return 1 + 2 * _PROBES * len(self.alpha)
+        return 1 + 2 * self.probes * len(self.alpha)
 
     def excludes(self, limit: float, level: float) -> bool:
         """Tell whether ‖A‖₂ ≤ `limit`, with confidence `level`."""
         if limit < self.value:
             return False
-        enough = self.length / math.sqrt(2 * gammaincinv(_PROBES / 2, 1 - level))
+        enough = self.length / math.sqrt(2 * gammaincinv(self.probes / 2, 1 - level))
         x = min(limit / self.unit * (1 + self.rounding), _HUGE) ** 2
         p, before, coupling = 1.0, 0.0, 0.0
         for alpha, beta in zip(self.alpha.tolist(), self.beta.tolist(), strict=True):
@@ -164,24 +184,44 @@ def bracket_norm(
     maxiter: int,
     limit: float | None = None,
     level: float = SURE,
+    *,
+    probes: int = _PROBES,
+    declare: Callable[[int], None] = lambda steps: None,
 ) -> Bracket:
-    """Run Lanczos until ‖A‖₂ is known within `rtol`, or is known to exceed `limit`."""
+    """Run Lanczos until ‖A‖₂ is known within `rtol`, or is known to exceed `limit`.
+
+    `declare` hears of each run of steps before it is taken.
+    """
     A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
     n, rounding = A.shape[1], _BLUR * eps(A.dtype) + A.accuracy
     # Several probes as one long vector: one polynomial serves them all, and their weights add up.
-    start = standard_normal(rng, (n * _PROBES, 1), A.dtype)
+    start = standard_normal(rng, (n * probes, 1), A.dtype)
     lanczos = Lanczos(lambda v: A.gram_product(v.reshape(n, -1)).reshape(-1, 1), start)
-    with quiet_blas(A.stored_entries):
+    gap = _GAP if probes > 1 else 2 * _GAP  # One probe takes twice the steps.
+    with quiet_blas(A.stored_entries if probes > 1 else None):  # BLAS shares one vector out well.
         while True:
-            lanczos.advance(min(1 + lanczos.steps // _GAP, maxiter - lanczos.steps))
+            steps = min(1 + lanczos.steps // gap, maxiter - lanczos.steps)
+            declare(steps)
+            lanczos.advance(steps)
             (alpha,), (beta,) = lanczos.coefficients()
             top = math.sqrt(max(eigvalsh_tridiagonal(alpha, beta[:-1])[-1], 0)) / scale
-            bracket = Bracket(top, alpha, beta, 1 / scale, norm(start), rounding)
+            bracket = Bracket(top, alpha, beta, 1 / scale, norm(start), rounding, probes)
             is_spent = report() or lanczos.is_finished or lanczos.steps == maxiter
             if is_spent or top > (limit or math.inf) or bracket.excludes(top * (1 + rtol), level):
                 return bracket
 
 
+def _prefers_one_probe(size: Size) -> bool:
+    """One probe takes twice the steps of four, but only the compiled loops are fast with four."""
+    return size.is_dense and size.m * size.n >= _CACHED_ENTRIES
+
+
 @cost.register(SpectralNorm)
 def _cost(algorithm: SpectralNorm, size: Size) -> float:
-    return 40 * (5 * costs.CALL + costs.fused_pass(size, 1))
+    if _prefers_one_probe(size):
+        return min(2 * _USUAL_STEPS, size.n) * _step_cost(size, 1)
+    return min(_USUAL_STEPS, size.n) * _step_cost(size, _PROBES)
+
+
+def _step_cost(size: Size, probes: int) -> float:
+    return _STEP + costs.fused_pass(size, probes)

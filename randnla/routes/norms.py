@@ -3,20 +3,20 @@
 import math
 from functools import partial
 
+from attrs import evolve
+
 from randnla.core.types import RNGLike
 from randnla.norms.direct import DirectNorm
 from randnla.norms.estimate import Estimate, NormEstimator
 from randnla.norms.frobenius import FrobeniusNorm
 from randnla.norms.schatten import SchattenNorm
 from randnla.norms.spectral import SpectralNorm
-from randnla.operators import costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
-from randnla.routes.plan import Plan, Step, cheapest_first
+from randnla.routes.plan import TRIAL_SHARE, Plan, Step
 
 _PROBES = 128  # for a Frobenius norm within 6% of itself, as one standard error, on any spectrum
-_FIRST_PROBES, _MOST_PROBES = 48, 256  # The leading directions are among the first.
-_LEAST_STEPS = 16
+_MARGIN = 2  # times its usual cost: the least budget on which an estimate is worth starting
 
 
 def norm_plan(A: Operator, p: float, rng: RNGLike) -> Plan[Estimate]:
@@ -30,19 +30,12 @@ def norm_plan(A: Operator, p: float, rng: RNGLike) -> Plan[Estimate]:
     if p == 2:
         sampled = step(FrobeniusNorm(probes=_PROBES), "it has only products")
         return Plan(A, [sampled if size.entries is None else direct])
-    if p < math.inf:
-        quadrature = step(_quadrature(size, p, direct.cost), "it needs only products")
-        return Plan(A, cheapest_first(direct, [quadrature]))
-    lanczos = step(SpectralNorm(), "it needs only products")
-    if size.is_dense:
-        return Plan(A, cheapest_first(direct, [lanczos]))
-    return Plan(A, [lanczos, direct] if direct.cost < math.inf else [lanczos])
-
-
-def _quadrature(size: Size, p: float, direct: float) -> SchattenNorm:
-    """If LAPACK can take over, allow the first probes only the depth that costs as much as it."""
-    full = SchattenNorm(p=p)
-    steps = max(_LEAST_STEPS, direct / costs.fused_pass(size, _FIRST_PROBES))
-    if steps >= full.steps:
-        return full
-    return SchattenNorm(p=p, steps=int(steps), probes=_MOST_PROBES)
+    estimator = SpectralNorm() if p == math.inf else SchattenNorm(p=p)
+    estimate = step(estimator, "it needs only products")
+    if direct.cost == math.inf:
+        return Plan(A, [estimate])
+    if p == math.inf and not size.is_dense:  # Lanczos takes a hundred steps at the worst.
+        return Plan(A, [estimate, direct])
+    # No rate of convergence foretells the depth of Lanczos, so the budget has a margin instead.
+    budget = max(TRIAL_SHARE * direct.cost, _MARGIN * estimate.cost)
+    return Plan(A, [evolve(estimate, budget=budget), direct] if budget < direct.cost else [direct])

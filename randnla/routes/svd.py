@@ -8,6 +8,7 @@ from typing import Any
 from attrs import evolve
 from numpy.random import Generator
 
+from randnla.classical.dense_svd import singular_values_cost
 from randnla.core.checks import check_target
 from randnla.core.streams import as_generator
 from randnla.core.types import RNGLike, eps
@@ -18,11 +19,12 @@ from randnla.leastsquares.sparse_gram import is_cheap_to_square
 from randnla.lowrank.krylov.rank import count_by_search
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.svd import KrylovSVD
-from randnla.lowrank.principal.gram_svd import GramSVD
+from randnla.lowrank.principal.gram_svd import GramSVD, eigenvectors_cost
 from randnla.lowrank.results import SVDResult
 from randnla.lowrank.spectral.grading import resolved
-from randnla.lowrank.spectral.rank import FIRST_RANK, count_by_lapack
+from randnla.lowrank.spectral.rank import FIRST_RANK, FIRST_RTOL, count_by_lapack
 from randnla.lowrank.spectral.svd import DIRECT_RTOL, DirectSVD, SVDecomposer, narrowed
+from randnla.operators import costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
@@ -30,9 +32,11 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.widened import can_widen, widened
 from randnla.preconditioning.fill import estimate_fill
 from randnla.routes.krylov import USUAL_RANK, block_size, search_first
-from randnla.routes.plan import Plan, Step, always, cheapest_first
+from randnla.routes.plan import CLEAR_WIN, Plan, Step, always, before, cheapest_first
 
 _MIN_GRAM_TOL = 1e-5  # of `tol`, and squared of `rtol`: squaring is sure to spoil a finer one
+_CENTRING_PASSES = 8  # products with one vector, which cost as much as the means and the spreads
+_COUNT_SHARE = 0.5  # of LAPACK's cost: the budget of all the searches for a rank
 
 # Calls an SVD on A, or on a view of it in double precision, and makes an answer of the result.
 Driver = Callable[[SVDecomposer, Operator], Any]
@@ -62,54 +66,71 @@ def svd_steps(
     rtol: float,
     gram_rtol: float | None = None,
     *,
+    centre: bool = False,
     by_factors: Callable[[], Step | None] = lambda: None,
 ) -> Iterable[Step]:
     """Order the SVDs for any `driver`. `GramSVD` may have a tolerance of its own."""
     cap, tol = check_target(k, tol, A)
     size = Size.of(A, k=cap if tol is None else min(cap, USUAL_RANK))
+    centring = _CENTRING_PASSES * costs.product(size) if centre else 0.0
 
     def step(svd: SVDecomposer, reason: str, A: Operator = A) -> Step:
-        return Step(svd, cost(svd, size), reason, partial(driver, svd, A), accepts=always)
+        work = cost(svd, evolve(size, dtype=A.dtype))
+        return Step(svd, centring + work, reason, partial(driver, svd, A), accepts=always)
 
     # In single precision, LAPACK sees only to the default `rtol`.
     needs_double = rtol < DIRECT_RTOL and (tol is None or tol > ROUNDING * eps(A.dtype))
     view = widened(A) if needs_double and can_widen(A) else A
     direct = step(DirectSVD(), "it is the plain method", view)
     krylov = KrylovSVD(rtol=rtol, block_size=block_size(size))
-    search = evolve(step(krylov, "the rank is a small part of the full one"), iterates=True)
-    gram = GramSVD(rtol=gram_rtol or rtol)
-    can_square = gram.rtol >= _MIN_GRAM_TOL**2 and (tol is None or tol >= _MIN_GRAM_TOL)
-    squaring = [step(gram, "the short side is cheap to square")] if can_square else []
+    search = evolve(step(krylov, "it needs only products"), iterates=True)
+    if not size.has_all_entries:
+        return search_first(search, size, direct, by_factors, is_squared=True)
 
-    if size.is_dense:
-        return cheapest_first(direct, [search, *squaring])
-    search = evolve(search, reason="it needs only products")
-    if size.has_all_entries:
+    gram = GramSVD(rtol=gram_rtol or rtol)
+    is_coarse = gram.rtol >= _MIN_GRAM_TOL**2 and (tol is None or tol >= _MIN_GRAM_TOL)
+    # Centring leaves m samples a rank of m − 1, and squaring cannot resolve the value beyond.
+    is_beyond_rank = centre and tol is None and cap == A.shape[0]
+    # It centres as it goes, and the axes of a tall table are the eigenvectors themselves.
+    work = eigenvectors_cost(gram, size) if centre and A.shape[0] > A.shape[1] else cost(gram, size)
+    by_squaring = evolve(step(gram, "the short side is cheap to square"), cost=work)
+    squaring = [by_squaring] if is_coarse and not is_beyond_rank else []
+    if not size.is_dense:
         return cheapest_first(search, squaring)
-    return search_first(search, size, direct, by_factors, is_squared=True)
+    search = evolve(search, reason="the rank is a small part of the full one")
+    return _dense_steps(direct, squaring, search)
+
+
+def _dense_steps(direct: Step, squaring: list[Step], search: Step) -> list[Step]:
+    """A search has to beat squaring clearly, since its cost is only a guess at the spectrum's.
+
+    If it does not, it may still beat LAPACK on the steep spectra that squaring spoils.
+    """
+    sure = cheapest_first(direct, squaring)
+    if search.cost < CLEAR_WIN * sure[0].cost and sure[0].cost < math.inf:
+        return [before(search, sure[0]), *sure]
+    later = cheapest_first(direct, [search])
+    if sure[0].algorithm is direct.algorithm:
+        return later
+    return [before(sure[0], later[0]), *later]
 
 
 def rank_plan(A: Operator, tol: float, rng: Generator) -> Plan[int]:
     """Plan to count singular values. Only a dense matrix gives way before the search stalls."""
     size = Size.of(A, k=min(2 * FIRST_RANK, *A.shape))
-    krylov = KrylovSVD(block_size=block_size(size))
-    search = Step(
-        krylov,
-        cost(krylov, size),
-        "few values may be above the threshold",
-        partial(count_by_search, krylov, A, tol, rng),
-        iterates=True,
-        accepts=always,
-    )
-    direct = Step(
-        DirectSVD(),
-        cost(DirectSVD(), size),
-        "it is the plain method",
-        partial(count_by_lapack, A, tol),
-    )
-    if size.is_dense:
-        return Plan(A, cheapest_first(direct, [search]))
-    return Plan(A, [search, direct] if direct.cost < math.inf else [search])
+    krylov = KrylovSVD(rtol=FIRST_RTOL, block_size=block_size(size))
+    reason = "few values may be above the threshold"
+    count = partial(count_by_search, krylov, A, tol, rng)
+    search = Step(krylov, cost(krylov, size), reason, count, accepts=always)
+    count = partial(count_by_lapack, A, tol)
+    direct = Step(DirectSVD(), singular_values_cost(size), "it is the plain method", count)
+    if direct.cost == math.inf:
+        return Plan(A, [search])
+    if not size.is_dense:
+        return Plan(A, [search, direct])
+    # No rate of convergence tells how many searches are to come, so the budget is all there is.
+    budget = _COUNT_SHARE * direct.cost
+    return Plan(A, [evolve(search, budget=budget), direct] if search.cost < budget else [direct])
 
 
 def _by_factors(A: Operator, k: int, rtol: float, rng: RNGLike) -> Step | None:

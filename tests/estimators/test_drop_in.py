@@ -46,7 +46,7 @@ def test_an_exact_solver_gives_exact_axes_at_a_size_where_the_default_does_not(s
 
 
 def test_tol_tightens_pca_and_a_number_of_iterations_fixes_its_work():
-    Z = gaussian((1100, 1000))
+    Z = gaussian((1100, 1000)) / np.sqrt(np.arange(1, 1001))  # A flat one would be squared.
     truth = np.linalg.svdvals(Z - Z.mean(axis=0))[:5]
 
     def error(**options):

@@ -47,11 +47,11 @@ def test_the_result_names_an_algorithm_that_reproduces_it():
     )
 
 
-def test_svd_turns_to_lapack_for_a_high_rank():
-    A = with_spectrum(720, 700, 0.97 ** np.arange(700))
-    targets = [{"k": 5}, {"tol": 0.7}, {"k": 200}, {"tol": 1e-4}]
+def test_svd_turns_to_squaring_for_a_high_rank_and_to_lapack_for_a_fine_tolerance():
+    A = with_spectrum(920, 900, 0.97 ** np.arange(900))
+    targets = [{"k": 2}, {"k": 200}, {"tol": 1e-4}, {"tol": 1e-8}]
     chosen = [type(rn.svd(A, **target, rng=0).algorithm) for target in targets]
-    assert chosen == [rn.KrylovSVD, rn.KrylovSVD, rn.DirectSVD, rn.DirectSVD]
+    assert chosen == [rn.KrylovSVD, rn.GramSVD, rn.GramSVD, rn.DirectSVD]
 
 
 def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails(monkeypatch):

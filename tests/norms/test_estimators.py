@@ -63,7 +63,7 @@ def test_the_function(options, p, rtol, monkeypatch):
     A = with_spectrum(3600, N, s := SPECTRA["decaying"], np.complex128)
     exact = rn.norm(A, **options)
     assert (exact.value, exact.stderr, exact.matvecs) == (pytest.approx(np.linalg.norm(s, p)), 0, 0)
-    monkeypatch.setattr("randnla.routes.norms.has_room", lambda *_: False)
+    monkeypatch.setattr("randnla.operators.costs.Size.has_room", lambda *_: False)
     estimate = pickle.loads(pickle.dumps(rn.norm(counted := Counted(A), **options, rng=0)))
     assert float(estimate) == pytest.approx(exact.value, rel=rtol)
     assert estimate.matvecs == sum(width for _, width in counted.log)
@@ -115,3 +115,14 @@ def test_a_small_operator_has_an_exact_nuclear_norm():
     estimate = rn.norm(aslinearoperator(rn.testing.with_spectrum(150, 100, s, rng=0)), "nuc")
     assert estimate.matvecs == 100
     assert f"{estimate:.9f}" == f"{s.sum():.9f}"
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "i1"])
+def test_one_probe_certifies_the_norm_of_a_large_array(dtype):
+    A = np.zeros((900, 600), dtype)
+    np.fill_diagonal(A, np.r_[127, np.linspace(126, 1, 599)])
+    for seed in range(3):
+        estimate = rn.SpectralNorm()(A if seed else A.T, rng=seed)
+        low, high = estimate.interval(1 - 1e-6)
+        assert low <= 127 <= high <= 1.0013 * low
+        assert estimate.matvecs < 8 * 60  # Four probes would take about so many steps.

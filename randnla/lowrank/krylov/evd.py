@@ -83,7 +83,7 @@ class KrylovEVD(EVDecomposer):
 
 @cost.register(KrylovEVD)
 def _cost(evd: KrylovEVD, size: Size) -> float:
-    return work.search_cost(size, evd.block_size, is_squared=False)
+    return work.search_cost(size, evd.block_size, evd.rtol, is_squared=False)
 
 
 class HermitianSearch(KrylovSearch[HermitianSpace]):

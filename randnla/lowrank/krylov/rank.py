@@ -1,6 +1,5 @@
 """Counting the singular values above a threshold, by Krylov searches of growing rank."""
 
-from attrs import evolve
 from numpy.random import Generator
 
 from randnla.core.budget import foresee, give_way
@@ -18,9 +17,8 @@ def count_by_search(settings: KrylovSVD, A: Operator, tol: float, rng: Generator
 
     def values(k: int, rtol: float) -> tuple[Array, float, bool]:
         nonlocal likely
-        search = evolve(settings, rtol=rtol)
-        foresee(settings, cost(search, Size.of(A, k=min(max(2 * k, likely), n))))
-        result = leading_values(search, A, k, rng)
+        foresee(settings, cost(settings, Size.of(A, k=min(max(2 * k, likely), n))))
+        result = leading_values(settings, A, k, rtol, rng)
         if not result.converged:
             give_way(settings, "the iteration stalled")
         likely = least_rank(result.s, result.error, n, tol)

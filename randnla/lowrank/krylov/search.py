@@ -22,9 +22,9 @@ from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.space import HermitianSpace, KrylovSpace, Ritz
+from randnla.lowrank.krylov.space import HermitianSpace, KrylovSpace, Ritz, TwoSidedSpace
 from randnla.norms.residual import FrobeniusErrorEstimator
-from randnla.operators import blocks, costs
+from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
 from randnla.operators.operands import held_length
@@ -95,6 +95,7 @@ class KrylovSearch(ABC, Generic[Space]):
         self, settings: Settings, A: Operator, cap: int, tol: float | None, rng: Generator
     ) -> None:
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
+        self.owner: object = settings  # whose budget it spends
         self._m, self._n = max(A.shape), min(A.shape)
         jit.expect(_LEAST_PRODUCTS * (A.stored_entries or 0))
         self._steps, self._may_widen = 0, is_single(A.dtype)
@@ -149,7 +150,7 @@ class KrylovSearch(ABC, Generic[Space]):
         """Add blocks to the space, compute its Ritz pairs, and report a step."""
         first_step = self._steps
         self._expand()
-        if is_on_budget(self._settings):
+        if is_on_budget(self.owner):
             spend(self._cost_since(first_step), self._excess())
         if report(self._progress()):
             self._rank, self._is_stopped = self._rank or min(self._cap, len(self._ritz.s)), True
@@ -305,10 +306,14 @@ class KrylovSearch(ABC, Generic[Space]):
         basis = self._space.V.width
         is_squared = not isinstance(self._space, HermitianSpace)
         step = work.step_cost(self._problem(), self._width, basis, is_squared=is_squared)
-        return (self._steps - first_step) * step + costs.eigh(basis, self._dtype)
+        bases = 2 if isinstance(self._space, TwoSidedSpace) else 1  # Its looks are SVDs, too.
+        look = work.look_cost(self._problem(), basis)
+        return bases * ((self._steps - first_step) * step + look)
 
     def _excess(self) -> float | None:
         """Return how many times too large the error is while the rank is sought, or a residual."""
+        if not self.wants_vectors:  # One search of several says nothing of the whole.
+            return None
         if self._rank is None:
             return self._error.error / self._tol if self._tol else None
         return float(

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from numpy.random import Generator
 from typing_extensions import override
 
@@ -108,13 +108,21 @@ class KrylovSVD(SVDecomposer):
 
 @cost.register(KrylovSVD)
 def _cost(svd: KrylovSVD, size: Size) -> float:
-    return work.search_cost(size, svd.block_size, is_squared=True)
+    # A wide table that has been centred has no rounded view, which is dear only for integers.
+    if svd.rtol < _MIN_ROUNDED_RTOL or (size.has_integers and size.is_wide):
+        size = size.in_double()
+    elif size.is_dense and size.dtype == np.float64 and work.is_large(size):
+        size = evolve(size, dtype=_SINGLE)
+    return work.search_cost(size, svd.block_size, svd.rtol, is_squared=True)
 
 
-def leading_values(settings: KrylovSVD, A: Operator, k: int, rng: Generator) -> SVDResult:
-    """Search as `settings` would, for a caller who drops the vectors."""
-    search = _Search(settings, A, k, None, rng)
+def leading_values(
+    settings: KrylovSVD, A: Operator, k: int, rtol: float, rng: Generator
+) -> SVDResult:
+    """Search as `settings` would, and on its budget, for values alone and to another `rtol`."""
+    search = _Search(evolve(settings, rtol=rtol), A, k, None, rng)
     search.wants_vectors = False
+    search.owner = settings
     search.run()
     return search.result()
 

@@ -1,6 +1,8 @@
 """How wide the blocks of a Krylov search are, and what the search costs."""
 
-from randnla.core.types import is_single
+import math
+
+from randnla.core.types import in_double, is_single
 from randnla.operators import costs
 from randnla.operators.costs import Size
 
@@ -9,8 +11,12 @@ _NARROW, _USUAL, _WIDE = 8, 16, 32
 _MOST_FOR_NARROW, _MOST_FOR_USUAL = 128, 384
 _LIMIT_CORES, _LIMIT_BLOCKS = 3, 24  # The basis may be so many cores, or one and so many blocks.
 
-_STEP = 20 * costs.CALL  # the interpreter's share of a step
-_VECTORS_PER_K, _VECTORS = 3, 120  # that a search takes on the slow decay that data has
+_STEP = 30 * costs.CALL  # the interpreter's share of a step
+_SLENDER = 3  # the slowdown of a flop in a product of the basis with one block
+_LOADING = 0.15  # the cost of loading the compiled loops
+_LARGE_ENTRIES = 2**21
+_LOOKS = 3  # All the looks at a growing basis cost so many times the last.
+_VECTORS_PER_K, _VECTORS = 2, 160  # beyond k, on the slow decay of data; twice that if it is flat
 _SLOW_PASSES = 6  # the fewest that it takes, however wide its blocks
 
 
@@ -25,6 +31,11 @@ def block_width(size: Size, *, is_adaptive: bool = False) -> int:
     return _NARROW
 
 
+def is_large(size: Size) -> bool:
+    """Tell whether a search would use the compiled loops, and could round a float64 array."""
+    return (size.entries or 0) >= _LARGE_ENTRIES
+
+
 def basis_limit(core: int, width: int) -> int:
     """Return the vectors at which a basis restarts, if it has to keep `core` of them."""
     return max(_LIMIT_CORES * core, core + _LIMIT_BLOCKS * width)
@@ -33,7 +44,13 @@ def basis_limit(core: int, width: int) -> int:
 def step_cost(size: Size, width: int, basis: int, *, is_squared: bool) -> float:
     """One block's product, with AᴴA if it `is_squared`, and two rounds of Gram–Schmidt."""
     product = costs.fused_pass if is_squared else costs.product
-    return _STEP + product(size, width) + costs.flops(8 * size.n * basis * width, size.dtype)
+    orthogonalising = _SLENDER * costs.flops(8 * size.n * basis * width, size.dtype)
+    return _STEP + product(size, width) + orthogonalising
+
+
+def look_cost(size: Size, basis: int) -> float:
+    """The Ritz pairs, which are found in double precision and on one thread."""
+    return 2 * costs.eigh(basis, in_double(size.dtype))
 
 
 def usual_step_cost(size: Size, width: int | None = None, *, is_squared: bool) -> float:
@@ -43,10 +60,15 @@ def usual_step_cost(size: Size, width: int | None = None, *, is_squared: bool) -
     return step_cost(size, width, basis, is_squared=is_squared)
 
 
-def search_cost(size: Size, width: int | None, *, is_squared: bool) -> float:
+def search_cost(size: Size, width: int | None, rtol: float, *, is_squared: bool) -> float:
     """A whole search, on a spectrum that is neither flat nor steep."""
     width = width or block_width(size)
-    vectors = _VECTORS_PER_K * size.k + _VECTORS
+    # The default residuals already give the values several digits, so each further one is cheap.
+    digits = max(-math.log10(rtol), 1)
+    effort = min(digits / 3, 1 + (digits - 3) / 10)
+    vectors = size.k + effort * (_VECTORS_PER_K * size.k + _VECTORS)
     steps = max(vectors / width, _SLOW_PASSES)
-    looks = 3 * costs.eigh(min(vectors, size.n), size.dtype)  # at the Ritz pairs
-    return steps * usual_step_cost(size, width, is_squared=is_squared) + looks
+    limit = basis_limit(size.k, width)
+    looks = _LOOKS * look_cost(size, int(min(vectors, limit, size.n))) * max(vectors / limit, 1)
+    loading = _LOADING if is_large(size) else 0.0
+    return loading + steps * usual_step_cost(size, width, is_squared=is_squared) + looks

@@ -10,7 +10,7 @@ from randnla.core.types import Array, eps, in_double
 from randnla.operators.base import Operator
 from randnla.operators.views.widened import can_widen, widened
 
-FIRST_RANK, _FIRST_RTOL = 16, 0.1  # a cheap first look, enough where few values stand well clear
+FIRST_RANK, FIRST_RTOL = 16, 0.1  # a cheap first look, enough where few values stand well clear
 _ROUNDING = 32  # eps times the largest value: what is below is rounding error
 _TIGHTENING = 100  # of rtol, each time that a value is in doubt
 _FINEST_POWER = 0.75  # of eps: the rtol below which it is tightened no more
@@ -24,7 +24,7 @@ def count_above(values: Values, A: Operator, tol: float) -> int:
     """Double k until a value falls short, then tighten rtol until none is in doubt."""
     full = min(A.shape)
     floor = _ROUNDING * eps(in_double(A.dtype) if can_widen(A) else A.dtype)
-    k, rtol = min(FIRST_RANK, full), _FIRST_RTOL
+    k, rtol = min(FIRST_RANK, full), FIRST_RTOL
     while True:
         with supervised():
             s, slack, converged = values(k, rtol)

@@ -47,6 +47,7 @@ from randnla.operators.views.widened import widened
 
 DIRECT_RTOL = 1e-3  # what `DirectSVD` sees to, having no tolerance of its own
 _OBLONG = 1.2  # the aspect from which QR first saves time
+_EIGENPROBLEMS = 2.8  # Hermitian ones, which cost as much as the SVD of a square
 _SQUARES = 6  # square arrays of the shorter side that a full SVD holds, beside two as large as A
 
 
@@ -156,9 +157,10 @@ def _cost(svd: DirectSVD, size: Size) -> float:
     m, n = size.m, size.n
     if not size.has_room(2 * m * n + _SQUARES * n * n):
         return math.inf
-    # The SVD of a square costs as much as two Hermitian eigenproblems.
-    triangle = 2 * costs.eigh(n, in_double(size.dtype))
-    return costs.dense_copy(size) + costs.qr(m, n, size.dtype) + triangle
+    if m <= _OBLONG * n:
+        return costs.dense_copy(size) + _EIGENPROBLEMS * costs.eigh(n, in_double(size.dtype))
+    reducing = costs.qr(m, n, size.dtype) + costs.flops(4 * m * n * size.k, size.dtype)
+    return costs.dense_copy(size) + reducing + _EIGENPROBLEMS * costs.eigh(n, size.dtype)
 
 
 def _is_oblong(A: Operator) -> bool:
