@@ -27,7 +27,7 @@ def column_norms(X: Array) -> Array:
         norms = np.sqrt(_sums_of_squares(X))
         doubtful = np.flatnonzero(~((norms > _TINY) & (norms < _HUGE)))
         if len(doubtful) and X.any():
-            for j in doubtful:
+            for j in doubtful[X[:, doubtful].any(axis=0)]:
                 magnitudes = np.abs(X[:, j : j + 1], dtype=np.float64)
                 if 0 < (peak := magnitudes.max()) < np.inf:
                     norms[j] = peak * np.sqrt(_sums_of_squares(magnitudes / peak)[0])

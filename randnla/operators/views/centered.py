@@ -143,11 +143,17 @@ class Centered(RowwiseView):
 
     @override
     def read_rows(self, I: Array) -> Array:
-        return (densified(self._A.read_rows(I)) - self._mu) / self._D.T
+        return self._divided(densified(self._A.read_rows(I)) - self._mu, slice(None))
+
+    @override
+    def read_band(self, start: int, stop: int) -> Array:
+        return self._divided(self._A.read_band(start, stop) - self._mu, slice(None))
 
     @override
     def read_columns(self, J: Array) -> Array:
-        return (densified(self._A.read_columns(J)) - self._mu[:, J]) / self._D[J].T
+        X = densified(self._A.read_columns(J)).astype(self.dtype, copy=False)
+        X -= self._mu[:, J]  # A hook returns memory of its own, and fresh memory is dear.
+        return self._divided(X, J)
 
     @override
     def _of_band(self) -> Callable[[Operator, slice], Operator]:
@@ -171,6 +177,9 @@ class Centered(RowwiseView):
             return None
         rest, divisor = self._mu[0].astype(X.dtype), self._D[:, 0].astype(X.dtype)
         return Centered(X, Centre(0 * rest, rest, divisor), self._norms)
+
+    def _divided(self, X: Array, J: Array | slice) -> Array:
+        return X if (self._D == 1).all() else X / self._D[J].T
 
     def _corrected(self, Z: Array, sums: Array) -> Array:
         return (Z - self._mu.conj().T * sums) / self._D
