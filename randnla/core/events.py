@@ -14,7 +14,7 @@ from randnla.core.errors import supervised, unsupervised, warn_unconverged
 from randnla.core.homes import public
 from randnla.core.remote import RemoteBlock
 from randnla.core.repairs import keeping_promises, recording
-from randnla.core.results import Result, ResultSeries, amended, fields_of
+from randnla.core.results import Result, ResultSeries, amended, fields_of, for_user
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -276,6 +276,7 @@ def exported(value: Any, medium: Any = None) -> Any:
     if isinstance(value, np.ndarray):
         return value if medium is None or not value.ndim else medium.export(value)
     if isinstance(value, Result):
+        value = for_user(value)
         held = {name: x for name, x in fields_of(value).items() if hasattr(x, "shape")}
         held = {
             name: x for name, x in held.items() if name in vars(value) or isinstance(x, RemoteBlock)

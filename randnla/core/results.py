@@ -4,7 +4,7 @@ Subclasses are declared with ``@frozen(kw_only=True, slots=False, eq=False, repr
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import singledispatch, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import attrs
@@ -61,6 +61,12 @@ def amended(result: Record, **changes: Any) -> Record:
     if isinstance(given, ResultSeries):
         return type(result)(amended(one, **changes) for one in given)  # type: ignore[call-arg]
     return type(result)(**fields_of(given) | changes)
+
+
+@singledispatch
+def for_user(result: Result) -> Result:
+    """Return a result without any workings that were only for the other parts of its call."""
+    return result
 
 
 def with_numpy(method: Method) -> Method:

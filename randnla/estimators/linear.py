@@ -17,26 +17,26 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps
 from randnla.estimators.base import Regressor, penalties, sample_weights
 from randnla.estimators.polishing import Data, polished, shows_rounding
+from randnla.estimators.regression import begins_by_squaring, regression
 from randnla.functions.least_squares import lstsq
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.centred import Features, mean_beyond
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.problem import System
 from randnla.leastsquares.reduced import nonnegative, truncated
-from randnla.leastsquares.spectrum import keeping_spectra
 from randnla.leastsquares.squaring import GLANCE_ASPECT, gram_precision
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.passes import all_rows
 from randnla.operators.views.centered import Centered, Centre
 from randnla.operators.views.composite import Preconditioned
 from randnla.operators.views.scaled import scaled
-from randnla.routes.least_squares import begins_by_squaring
 from randnla.sketching.base import draw
 from randnla.sketching.saso import SASO
 
 _FEW_ROWS = 64  # whose mean is near enough for a glance at the condition number
-# One row in so many tells which means are large: they have at most four times the true spread.
-_STEP, _MANY_ROWS = 15, 2**12
+# One row in up to so many tells which means are large: their spread is at most 4 times the truth.
+_STEP, _LEAST_SAMPLE = 15, 20
 _VISIBLE = 1e-5  # the share of y from which the rounding of the means is worth a look
 _SAMPLING_FACTOR = 16  # The sketch then has A's singular values to within a quarter.
 _NOISE_ULPS = 1.0  # One rounding has a standard deviation of 0.29 units in the last place.
@@ -57,12 +57,14 @@ class _Problem(NamedTuple):
     rng: Generator
 
     def solved(
-        self, solver: Callable[..., LeastSquaresResult], **limits: Any
-    ) -> LeastSquaresResult:
-        solve = partial(solver, mu=self.mu, rng=self.rng, **limits)
-        if self.mu:
-            return solve(self.A, self.Y)
-        return _without_noise(solve, self.A, self.Y, self.noise, self.rng)
+        self, algorithm: LeastSquaresSolver | None, **limits: Any
+    ) -> tuple[LeastSquaresResult, Deferred | None]:
+        """Return the fit, and the singular values of A if a factor has them."""
+        solve = partial(regression, algorithm=algorithm, mu=self.mu, rng=self.rng, **limits)
+        fit, spectrum = solve(self.A, self.Y)
+        if not self.mu:
+            fit = _without_noise(fit, solve, self.A, self.Y, self.noise, self.rng)
+        return fit, spectrum
 
 
 # It returns the coefficients, and the norms of their residuals if they are meant to be the best.
@@ -89,12 +91,10 @@ class _Linear(Regressor):
         A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1]), np.zeros(Y.shape[1])
         groups = list(penalties(alpha, Y.shape[1]))
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
-            squared = (
-                _squared(X, groups[0][0], Y.shape[1]) if is_all_read and not self.positive else None
-            )
+            squared = _squared(X, groups[0][0], Y) if is_all_read and not self.positive else None
             A, x_mean = squared or _centred(X, w)
             centred, y_mean = _centred(Y, w)
-            Y = centred.toarray()
+            Y = all_rows(centred)
         Y = Y.astype(X.dtype, copy=False)
         if w is not None:
             A, Y = scaled(A, rows=np.sqrt(w)), np.sqrt(w)[:, None] * Y
@@ -103,13 +103,14 @@ class _Linear(Regressor):
         coef, rng = np.empty((Y.shape[1], X.shape[1]), X.dtype), as_generator(self.random_state)
         intercept, self._cancels = np.empty(len(coef), X.dtype), False
         for mu, targets in groups:
-            problem = _Problem(A, Y[:, targets], mu, targets, noise, issparse(X), rng)
+            own = slice(None) if targets.all() else targets  # A slice makes no copy.
+            problem = _Problem(A, Y[:, own], mu, targets, noise, issparse(X), rng)
             x, residuals = (nonnegative(*problem[:3]), None) if self.positive else solve(problem)
             model = x, y_mean[targets] - x_mean @ x
             if residuals is not None and self.algorithm is None:
                 misfits = np.hypot(residuals, math.sqrt(mu) * column_norms(x))
-                if shows_rounding(data, A, given[:, targets], x, misfits):
-                    model, self._cancels = polished(data, given[:, targets], mu, x) or model, True
+                if shows_rounding(data, A, given[:, own], x, misfits):
+                    model, self._cancels = polished(data, given[:, own], mu, x) or model, True
             coef[targets], intercept[targets] = model[0].T, model[1]
         self.coef_ = coef[0] if y.ndim == 1 else coef
         self.intercept_ = (
@@ -134,8 +135,12 @@ class LinearRegression(_Linear):
     """Ordinary least squares, by `randnla.lstsq` or any `LeastSquaresSolver`.
 
     Sparse data is solved to working precision too. A combination of features that varies by less
-    than the last digit of their means, and explains no more of y than chance would, counts as
+    than the last digit of their means, and explains y by less than five standard errors, counts as
     constant.
+
+    In float32, if rounding the terms of the fit would show in its residual, the coefficients are
+    corrected in double precision and rounded together. That takes a dense n×n matrix, so n² must be
+    at most 2²⁰ or the number of stored entries.
 
     Parameters
     ----------
@@ -193,8 +198,9 @@ class LinearRegression(_Linear):
     def singular_(self) -> Array | None:
         """The singular values of dense data, computed from the solver's factor when first read.
 
-        Those from a Gram matrix are off by eps·κ², which may be single precision's eps. For a large
-        X that was only sketched or iterated on, there is no factor, and this is ``None``.
+        Those from a Gram matrix are off by eps·κ², which may be single precision's eps. If X was
+        only sketched or iterated on, there is no factor: they are then from LAPACK while mn² is at
+        most 1e8, and else ``None``.
         """
         if "_singular" not in vars(self):
             raise AttributeError("singular_ is set by a fit to dense data, without positive")
@@ -212,13 +218,12 @@ class LinearRegression(_Linear):
 
     def _solve(self, problem: _Problem) -> tuple[Array, Array | None]:
         A, cutoff = problem.A, self.tol and check_real(self.tol, "tol")
-        with keeping_spectra() as spectra:
-            fit = problem.solved(self.algorithm or lstsq)
+        fit, spectrum = problem.solved(self.algorithm)
         self.rank_ = fit.rank
         residuals = fit.residual_norm if self.rank_ == A.shape[1] else None
         if problem.is_sparse:
             return fit.x, residuals
-        self._singular = next(iter(spectra), None)
+        self._singular = spectrum
         if self._singular is None and math.prod(A.shape) * min(A.shape) <= _CHEAP_SVD:
             self._singular = np.linalg.svdvals(A.toarray())
         if cutoff and not _are_above(self._singular, fit.rank, cutoff):
@@ -230,6 +235,8 @@ class LinearRegression(_Linear):
 
 class Ridge(_Linear):
     """Least squares with a penalty α‖w‖², by `randnla.lstsq` or any `LeastSquaresSolver`.
+
+    Data in float32 is treated as by `LinearRegression`.
 
     Parameters
     ----------
@@ -290,8 +297,8 @@ class Ridge(_Linear):
         limits = {} if is_direct else {"tol": self.tol or None, "maxiter": self.max_iter}
 
         def solve(problem: _Problem) -> tuple[Array, Array | None]:
-            named = DirectLstsq() if name == "svd" and not problem.is_sparse else lstsq
-            fit = problem.solved(self.algorithm or named, **limits)
+            named = DirectLstsq() if name == "svd" and not problem.is_sparse else None
+            fit, _ = problem.solved(self.algorithm or named, **limits)
             steps.append(fit.iterations * problem.targets)
             # The rank of sparse data may be dear to read.
             is_unique = problem.mu or (not problem.is_sparse and fit.rank == problem.A.shape[1])
@@ -312,21 +319,22 @@ def _are_above(spectrum: Deferred | Array | None, rank: int | None, cutoff: floa
     return s is not None and bool(rank) and bool(s[:rank][-1] > 2 * cutoff * s[0])
 
 
-def _squared(X: Any, mu: float, sides: int) -> tuple[Operator, Array] | None:
+def _squared(X: Any, mu: float, Y: Array) -> tuple[Operator, Array] | None:
     """Do as `_centred` does, but in the pass that makes AᴴA, if `lstsq` would begin with that."""
     A, (m, n) = as_operator(X, name="X"), X.shape
-    if m < GLANCE_ASPECT * n or issparse(X) or not begins_by_squaring(A, sides):
+    if m < GLANCE_ASPECT * n or issparse(X) or not begins_by_squaring(A, Y, mu):
         return None
     shift, rest, ones = Centre.of(as_operator(X[:: 1 + m // _FEW_ROWS], name="X"), scale=False)[0]
     roughly = Centered(A, Centre(0 * shift, shift + rest, ones))
-    dtype = gram_precision(System.of(roughly, mu, A.dtype), sides)
+    dtype = gram_precision(System.of(roughly, mu, A.dtype), Y.shape[1])
     features = None if dtype is None else Features.by_squaring(A, dtype)
     return None if features is None else (features, features.shift + features.rest)
 
 
 def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
     """Return X less its weighted mean, and that mean in double precision."""
-    A, step = as_operator(X, name="X"), 1 if issparse(X) or len(X) < _MANY_ROWS else _STEP
+    A = as_operator(X, name="X")
+    step = 1 if issparse(X) else min(len(X) // _LEAST_SAMPLE, _STEP) | 1
     shift = Centre.of(A if step == 1 else as_operator(X[::step], name="X"), scale=False)[0].shift
     rest = mean_beyond(A, shift, w)
     if w is None:
@@ -336,14 +344,19 @@ def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
 
 
 def _without_noise(
-    solve: Callable[..., LeastSquaresResult], A: Operator, Y: Array, noise: Array, rng: Generator
+    fit: LeastSquaresResult,
+    solve: Callable[..., tuple[LeastSquaresResult, Any]],
+    A: Operator,
+    Y: Array,
+    noise: Array,
+    rng: Generator,
 ) -> LeastSquaresResult:
-    """Solve, and again without any directions in which A is only the rounding errors of its means.
+    """Solve again without any directions in which A is only the rounding errors of its means.
 
     Centring leaves those errors, and a solver would take them for data. A direction that
     explains Y stays.
     """
-    fit, (m, n) = solve(A, Y), A.shape
+    m, n = A.shape
     if (column_norms(noise[:, None] * fit.x) <= _VISIBLE * column_norms(Y)).all():
         return fit
     SA = draw(SASO(), min(_SAMPLING_FACTOR * (n + 2), m), m, rng, A.dtype) @ A
@@ -355,5 +368,5 @@ def _without_noise(
         return fit
     V = np.linalg.qr(units[:, None] * Vh[kept].T).Q if kept.any() else np.zeros((n, 1))
     V = V.astype(A.dtype)
-    fit = solve(Preconditioned(A, as_operator(V), None), Y)
+    fit, _ = solve(Preconditioned(A, as_operator(V), None), Y)
     return amended(fit, x=V @ fit.x)

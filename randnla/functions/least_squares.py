@@ -1,17 +1,18 @@
 """`lstsq`, `saddle` and `ridge_path`."""
 
-from randnla.core.checks import check_maxiter, check_real, check_vectors
-from randnla.core.events import observed
+from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
 from randnla.core.starts import check_start
 from randnla.core.types import ArrayLike, MatrixLike, RNGLike
+from randnla.functions.planning import planned
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.ridge_path import RidgePathResult, check_penalties
-from randnla.leastsquares.saddle import SaddleResult
+from randnla.leastsquares.saddle import SaddleResult, check_sides
 from randnla.operators.convert import as_operator
-from randnla.routes.least_squares import lstsq_route, ridge_path_route, saddle_route
+from randnla.routes.least_squares import LstsqCall, lstsq_plan, ridge_path_plan, saddle_plan
+from randnla.routes.plan import Plan
 
 
-@observed
+@planned
 def lstsq(
     A: MatrixLike,
     b: ArrayLike,
@@ -21,14 +22,15 @@ def lstsq(
     tol: float | None = None,
     maxiter: int | None = None,
     rng: RNGLike = None,
-) -> LeastSquaresResult:
+) -> Plan[LeastSquaresResult]:
     """Minimise ‖Ax − b‖² + μ‖x‖², by the fastest method that is as accurate as LAPACK.
 
-    That is `SparseLstsq` for a sparse matrix with few entries in a row; `SPIR` for other sparse or
-    matrix-free ones, and for large dense ones that are far from square; `NormalLstsq` for a dense
-    one that is narrow, or has many right-hand sides; `DirectLstsq` for other dense ones, which it
-    copies if they are wide or nearly square; and `IterativeLstsq` where not even a square factor
-    fits in memory. If refinement stalls, `DirectLstsq` takes over wherever it fits in memory.
+    That is `NormalLstsq` for most dense matrices; `SPIR` for large ones that are far from square,
+    and for sparse or matrix-free ones; `SparseLstsq` if a sparse one has few entries in a row;
+    `DirectLstsq` for small or ill-conditioned dense ones, which it copies if they are wide or
+    nearly square; and `IterativeLstsq` where not even a square factor fits in memory. If a method
+    fails, a surer one takes over, down to `DirectLstsq` wherever that fits in memory. `explain`
+    shows the plan.
 
     `SPIR` iterates on a copy of a dense float64 A in single precision, half as large as A, if A
     takes at most a third of the machine's memory and its sketch shows a scaled condition number of
@@ -89,10 +91,10 @@ def lstsq(
     b = check_vectors(b, "b", A.shape[0], A)
     mu, maxiter = check_real(mu, "mu"), check_maxiter(maxiter)
     x0 = check_start(x0, (A.shape[1], *b.shape[1:]), A.dtype, b.dtype)
-    return lstsq_route(A, b, mu, maxiter)(A, b, mu=mu, x0=x0, tol=tol, maxiter=maxiter, rng=rng)
+    return lstsq_plan(LstsqCall(A, b, mu, x0, check_tolerance(tol), maxiter, rng))
 
 
-@observed
+@planned
 def saddle(
     A: MatrixLike,
     b: ArrayLike,
@@ -103,11 +105,12 @@ def saddle(
     tol: float | None = None,
     maxiter: int | None = None,
     rng: RNGLike = None,
-) -> SaddleResult:
+) -> Plan[SaddleResult]:
     """Solve y + Ax = b and Aᴴy − μx = c, with `SaddlePCG`.
 
     x minimises ‖Ax − b‖² + μ‖x‖² + 2 Re(cᴴx). If μ = 0 and c is outside the row space of A, there
-    is no solution, and it returns the canonical x = (AᴴA)⁺(Aᴴb − c) and y = b − Ax.
+    is no solution, and it returns the canonical x = (AᴴA)⁺(Aᴴb − c) and y = b − Ax. If the
+    iteration stalls, a factor of all of A takes over, wherever that fits in memory.
 
     Parameters
     ----------
@@ -129,17 +132,20 @@ def saddle(
     True
     """
     A = as_operator(A)
-    b = check_vectors(b, "b", A.shape[0], A)
-    return saddle_route(A, b, maxiter)(A, b, c, mu=mu, x0=x0, tol=tol, maxiter=maxiter, rng=rng)
+    b, c = check_sides(A, b, c)
+    mu, maxiter = check_real(mu, "mu"), check_maxiter(maxiter)
+    x0 = check_start(x0, c.shape, c.dtype)
+    return saddle_plan(LstsqCall(A, b, mu, x0, check_tolerance(tol), maxiter, rng), c)
 
 
-@observed
+@planned
 def ridge_path(
     A: MatrixLike, b: ArrayLike, mus: ArrayLike, *, rng: RNGLike = None
-) -> RidgePathResult:
+) -> Plan[RidgePathResult]:
     """Minimise ‖Ax − b‖² + μ‖x‖² for each μ in `mus`, from one sketch, with `RidgePath`.
 
-    It works until each solution is backward stable.
+    It works until each solution is backward stable. A dense A is squared or factored whole, in
+    place of the sketch, where that costs less.
 
     Parameters
     ----------
@@ -163,5 +169,4 @@ def ridge_path(
     """
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
-    mus = check_penalties(mus)
-    return ridge_path_route(A, b, len(mus))(A, b, mus, rng=rng)
+    return ridge_path_plan(A, b, check_penalties(mus), rng)

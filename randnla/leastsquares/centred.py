@@ -47,6 +47,23 @@ class Features(Centered):
             return self._scatter
         return _scatter_of(self.original, dtype)
 
+    def scatter_of_samples(self, dtype: DType) -> Scatter | None:
+        """Return the inner products of the centred rows. Centring both sides of XXᴴ needs no copy.
+
+        That cancels little, since large means are already out of X; and it goes into the loss.
+        """
+        uncentred = Scatter.of(self._A.H, dtype, centre=False)
+        if uncentred is None:
+            return None
+        G = uncentred.G
+        before = G.diagonal().real.copy()
+        G -= G.mean(axis=0)
+        G -= G.mean(axis=1)[:, None]
+        if not (G.diagonal().real > 0).all():
+            return None
+        excess = (before / G.diagonal().real).max(initial=1)
+        return uncentred._replace(loss=uncentred.loss * float(excess))
+
     @override
     def gram_matrix(self, dtype: DType) -> Array:
         scatter = self.scatter(dtype) if self.stored_entries == np.prod(self.shape) else None

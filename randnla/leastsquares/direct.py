@@ -1,5 +1,6 @@
 """Least squares by Householder QR."""
 
+import math
 from contextlib import AbstractContextManager
 from functools import partial
 
@@ -10,7 +11,7 @@ from scipy.linalg import solve_triangular
 from typing_extensions import override
 
 from randnla.classical.orthogonalization import fast_qr
-from randnla.core.memory import require_memory
+from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, DType
 from randnla.kernels.blas import quiet_blas
@@ -23,8 +24,9 @@ from randnla.leastsquares.embedding import centring_scale, full_condition
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.operands import require_finite
 from randnla.operators.passes import RowPass, all_rows
 
@@ -36,6 +38,8 @@ _NARROW = 128  # columns, below which BLAS's threads do not pay
 _CACHED_ENTRIES = 2**16  # in a band that stays in cache
 _LEAST_ASPECT = 10  # rows of a band for each column, so that it dwarfs the triangle
 _USUAL_ROWS, _USUAL_ASPECT = 2**12, 24  # A band grows to the larger, within a quarter of A.
+_INVERSE = 2  # R⁻¹ by substitution, over a Cholesky factor
+_REFLECTING = 6  # flops for each entry of A and each right-hand side, as reflectors are slow
 
 Reduced = tuple[Array, Array]
 
@@ -79,6 +83,22 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
             solution.finish(by_seminormal_equations(estimator), patience=0, goal=goal)
         solution.tolerance *= 1 if problem.tol else _LENIENCE
         return solution.result(self, "Raise tol, or use a wider dtype.")
+
+
+@cost.register(DirectLstsq)
+def _cost(solver: DirectLstsq, size: Size) -> float:
+    m, n, dtype = size.m, size.n, size.dtype
+    shape = (n, m) if size.is_wide else (m, n)
+    # A tall matrix is taken a band at a time, but a wide one whole.
+    is_too_large = size.is_wide and size.has_all_entries and not size.is_dense
+    if is_too_large or not fits_in_memory(direct_workspace(*shape), dtype):
+        return math.inf
+    reading = 4 * costs.stream(m * n, dtype) + costs.fetch_bands(size)
+    if size.entries is None:
+        reading += costs.product(size, m)
+    factoring = costs.qr(m, n, dtype) + _INVERSE * costs.cholesky(n, dtype)
+    reflecting = costs.flops(_REFLECTING * m * n * size.sides, dtype)
+    return reading + factoring + reflecting + costs.fused_pass(size, size.sides)
 
 
 def direct_workspace(m: int, n: int) -> int:

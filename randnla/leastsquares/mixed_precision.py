@@ -17,8 +17,9 @@ from randnla.kernels.blas import quiet_blas
 from randnla.leastsquares.corrections import by_least_squares, right_hand_side_norms
 from randnla.leastsquares.embedding import Embedding
 from randnla.leastsquares.refinement import Corrector, Refinement, Request
+from randnla.operators.costs import Size, stream
 from randnla.operators.views.composite import Preconditioned, augmented
-from randnla.operators.views.single_copy import single_copy
+from randnla.operators.views.single_copy import has_room_for_copy, single_copy
 
 _SINGLE = np.finfo(np.float32)
 _MOST_CHANGE = 0.1  # in ‖EM‖_F, so that the sketch preconditions the copy as well as it does A
@@ -44,6 +45,14 @@ def by_single_copy(
     bounds = low * (1 - change), high * (1 + change)
     F = Preconditioned(augmented(copy, system.delta), embedding.M, bounds)
     return _in_stages(by_least_squares(solver, embedding, F), change)
+
+
+def saving_by_single_copy(size: Size, steps: float) -> float:
+    """Return what the copy should save of the cost of so many steps, once it is paid for."""
+    is_in_memory = size.has_all_entries and not size.medium.is_slow
+    if not (is_in_memory and size.dtype == np.float64 and has_room_for_copy(size.m * size.n)):
+        return 0.0
+    return max(0, steps - _LEAST_STEPS) * stream(size.m * size.n, size.dtype) / 2
 
 
 def _in_stages(rough: Corrector, change: float) -> Corrector:

@@ -12,15 +12,16 @@ from typing_extensions import override
 
 from randnla.core.calls import is_stopped
 from randnla.core.fields import component
-from randnla.core.memory import require_memory
+from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.repairs import fall_back, may_repair
-from randnla.core.types import is_single
+from randnla.core.types import Array, DType, in_double, is_single
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.triangular import gram_of_product
 from randnla.leastsquares.backward_error import FactorEstimator
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.centred import SINGLE_WIDTH
 from randnla.leastsquares.corrections import by_seminormal_equations
+from randnla.leastsquares.deflation import FirstSolution, by_deflation, suits_deflation
 from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
@@ -28,7 +29,9 @@ from randnla.leastsquares.preconditioners import QRPreconditioner
 from randnla.leastsquares.prepared import Setup, setup_of
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement
+from randnla.leastsquares.sketch_costs import sketching
 from randnla.leastsquares.squaring import (
+    GLANCE_ASPECT,
     SQUARES,
     by_own_precision,
     by_single_precision,
@@ -36,36 +39,47 @@ from randnla.leastsquares.squaring import (
     gram_precision,
 )
 from randnla.leastsquares.whitening import whiten_by_cholesky
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.passes import RowPass, all_rows
 from randnla.sketching.base import SketchOpGen
 
 _USUAL_CORRECTIONS = 2  # the solve, and one that is enough up to a condition number of 1e4 or so
 _SAMPLING_FACTOR = 2
+_SETUP = 2e-3  # the interpreter's share of a solve, beyond that in `DirectLstsq`
+_MIXED_WIDTH, _MIXED_SHARE = 400, 0.75  # From so many columns, AᴴA is often in single precision.
+_AW_GRAM = 2.1  # forming AW and squaring it, over squaring A
 _SPOILT = "A is too ill conditioned to square"
 # A band of TW has at least so many entries; beyond that, one in so many rows, up to a limit.
 _BAND_ENTRIES, _BANDS, _BAND_ROWS = 2**17, 16, 4096
 
 
-class _Factor(NamedTuple):
+class Factor(NamedTuple):
+    """What `NormalLstsq` knows of a matrix. Without an `estimator`, it could not be squared."""
+
     estimator: FactorEstimator | None
     defect: float  # what each correction leaves of the error, if that is known to be much
     embedding: Embedding | None
     fallback: Callable[..., LeastSquaresResult]
+    first: FirstSolution | None = None  # if the right-hand sides shared the pass that squared
 
 
 @frozen(kw_only=True)
-class NormalLstsq(TwoPhaseSolver[_Factor]):
+class NormalLstsq(TwoPhaseSolver[Factor]):
     """Cholesky on AᴴA, with refinement: the fastest for narrow, well-conditioned, dense A.
 
     It also suits many right-hand sides, as it takes only a few passes. It is as accurate as QR,
-    because it checks that it was: if the condition number after column scaling is over about 1e6,
-    or the backward error falls short, `fallback` solves the problem. A sample of rows usually shows
-    that before AᴴA is formed. In single precision the limit is 100, and beyond it AᴴA is formed in
-    double, which is then enough for any rank. Where it pays, well-conditioned float64 data is
-    squared in single, and refinement recovers the digits. A guess `x0` can save a correction, if A
-    is tall and has full rank.
+    because it checks that it was. Cholesky resolves a condition number of about 1e6, after column
+    scaling. Zero columns are left out, and if A is dense and in memory, up to a quarter of the
+    columns may depend on the rest, exactly or nearly: those go to QR. Beyond that, or if the
+    backward error falls short, `fallback` solves the problem. With 24 rows for each column, a
+    sample of them usually shows that before AᴴA is formed.
+
+    In single precision the limit is 100, and beyond it AᴴA is formed in double, which is then
+    enough for any rank. Where it pays, well-conditioned float64 data is squared in single, and
+    refinement recovers the digits. A guess `x0` can save a correction, if A is tall and has full
+    rank.
 
     Parameters
     ----------
@@ -86,20 +100,30 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
 
     @override
     def _solve_once(self, problem: Problem, rng: Generator) -> LeastSquaresResult:
-        return self._solve(self._prepare(problem.system, rng, problem.b.shape[1]), problem)
+        return self._solve(self._prepare(problem.system, rng, problem.b), problem)
 
     @override
-    def _prepare(self, system: System, rng: Generator, sides: int | None = None) -> _Factor:
+    def _prepare(self, system: System, rng: Generator, b: Array | None = None) -> Factor:
         n = system.data.shape[1]
         advice = "Use IterativeLstsq."
         require_memory(SQUARES * n * n, system.dtype, f"A {n}×{n} Gram matrix", advice)
-        estimator, defect = _squared(system, sides, rng)
+        fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
+        sides = None if b is None else b.shape[1]
+        is_deflated = b is not None and suits_deflation(Size.of(system.matrix, b))
+        if b is not None and is_deflated and self.sketch is None:
+            deflated = by_deflation(system, b)
+            if deflated is not None:
+                return Factor(deflated[0], 0.0, None, fallback, deflated[1])
+        if is_deflated and is_single(system.dtype):
+            dtype: DType | None = in_double(system.dtype)
+        else:
+            dtype = gram_precision(system, sides)
+        estimator, defect = (None, 0.0) if dtype is None else _squared(system, dtype, sides, rng)
         embedding = None
         if estimator is None and self.sketch is not None and not system.is_wide:
             embedding = embed(system, self.sketch, _SAMPLING_FACTOR, QRPreconditioner(), rng)
             estimator = _sharpened(embedding.estimator)
-        fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
-        return _Factor(estimator, defect, embedding, fallback)
+        return Factor(estimator, defect, embedding, fallback)
 
     @override
     def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
@@ -109,32 +133,70 @@ class NormalLstsq(TwoPhaseSolver[_Factor]):
         return self._setup(system, factor)
 
     @override
-    def _solve(self, factor: _Factor, problem: Problem, /) -> LeastSquaresResult:
-        if (estimator := factor.estimator) is not None:
+    def _solve(self, factor: Factor, problem: Problem, /) -> LeastSquaresResult:
+        estimator = factor.estimator
+        if estimator is not None:
             with quiet_blas(estimator.system.data.stored_entries):
-                embedding = factor.embedding
-                start = None if embedding is None else embedding.sketch_and_solve(problem.b)
-                guess = problem.guess(estimator.system, estimator.size[0])
-                is_unique = estimator.rank == len(estimator.lengths) and not problem.system.is_wide
-                solution = Refinement(problem, estimator, start, guess=guess if is_unique else None)
-                patience = max(_USUAL_CORRECTIONS, corrections_for(factor.defect, estimator.unit))
-                solution.finish(by_seminormal_equations(estimator), patience=patience)
+                solution = _refined(estimator, factor, problem)
             if solution.is_converged().all() or is_stopped() or not may_repair():
                 return solution.result(self)
-        fall_back(_SPOILT, self.fallback)
+        fall_back(_SPOILT, self.fallback, of=self)
         return problem.passed_to(factor.fallback)
 
 
+@cost.register(NormalLstsq)
+def _cost(solver: NormalLstsq, size: Size) -> float:
+    corrections = 1 if suits_deflation(size) and solver.sketch is None else _USUAL_CORRECTIONS
+    return cost_of_first_solution(solver, size) + corrections * costs.fused_pass(size, size.sides)
+
+
+def cost_of_first_solution(solver: NormalLstsq, size: Size) -> float:
+    """Return the cost of the factor and of Aᴴb. A solver with a sketch is taken to need it."""
+    m, n, dtype = size.m, size.n, size.dtype
+    if not (size.has_all_entries and fits_in_memory(SQUARES * n * n, dtype)):
+        return math.inf
+    squaring = costs.gram(m, n, dtype)
+    inverting = 2 * costs.cholesky(n, dtype)
+    rest = _SETUP + inverting + costs.product(size, size.sides)
+    if solver.sketch is None:
+        is_mixed = n >= _MIXED_WIDTH and m >= GLANCE_ASPECT * n and not is_single(dtype)
+        reading = costs.fetch(size) if size.medium.has_own_moments else costs.fetch_bands(size)
+        return rest + reading + squaring * (_MIXED_SHARE if is_mixed else 1)
+    # Without a glance, it would learn that A needs the sketch only by squaring A in vain.
+    if size.is_wide or m < GLANCE_ASPECT * n:
+        return math.inf
+    preconditioning = sketching(size) + costs.qr(2 * _SAMPLING_FACTOR * n, n, dtype)
+    checking = 2 * costs.fused_pass(size, size.sides)
+    return rest + preconditioning + costs.fetch_bands(size) + _AW_GRAM * squaring + checking
+
+
+def _refined(estimator: FactorEstimator, factor: Factor, problem: Problem) -> Refinement:
+    """Solve by the seminormal equations, and correct for as long as that helps."""
+    start = None
+    if factor.embedding is not None:
+        start = factor.embedding.sketch_and_solve(problem.b)
+    elif factor.first is not None:
+        start = factor.first.x
+    is_unique = estimator.rank == len(estimator.lengths) and not problem.system.is_wide
+    guess = problem.guess(estimator.system, estimator.size[0]) if is_unique else None
+    solution = Refinement(problem, estimator, start, guess=guess)
+
+    patience = max(_USUAL_CORRECTIONS, corrections_for(factor.defect, estimator.unit))
+    if factor.first is not None:
+        # It may need no correction. But one costs less than a search for light rows.
+        patience = 1 if solution.may_hide_light_rows().any() else 0
+    solution.finish(by_seminormal_equations(estimator), patience=patience)
+    return solution
+
+
 def _squared(
-    system: System, sides: int | None, rng: Generator
+    system: System, dtype: DType, sides: int | None, rng: Generator
 ) -> tuple[FactorEstimator | None, float]:
     """Factor TᴴT in one precision after another. Return the estimator and its known defect."""
-    (m, n), dtype = system.data.shape, gram_precision(system, sides)
-    if dtype is None:
-        return None, 0.0
+    m, n = system.data.shape
     # Bands in single precision are added up in double, which resolves more than their own would.
     is_banded = is_single(dtype) and system.data.stored_entries == m * n and n >= SINGLE_WIDTH
-    if is_banded and (found := by_single_precision(system, rng)):
+    if is_banded and (found := by_single_precision(system, sides, rng)):
         return found
     is_tried = is_single(system.dtype) and (is_banded or not is_single(dtype))
     estimator = None if is_tried else by_own_precision(system)

@@ -27,6 +27,8 @@ from randnla.leastsquares.whitening import (
 from randnla.operators.base import Operator
 from randnla.operators.storage.dense import DenseOperator
 
+_LEAST_SHARE = 0.25  # of the columns, which Cholesky must take for it to save anything
+
 
 class Preconditioner(DenseOperator):
     """An n×r operator M that makes [A_sk; √μI] M orthonormal. Its range is the row space.
@@ -128,7 +130,8 @@ class CholeskyPreconditioner(PreconditionerGen):
             G = upper_gram(A_sk if A_sk.flags.forc and A_sk.flags.aligned else A_sk.copy())
         if (W := whiten_by_cholesky(G, delta)) is not None:
             return Preconditioner(W)
-        if (factor := pivoted_factor(A_sk, G, delta)) is None:
+        factor = pivoted_factor(DenseOperator(A_sk), G, delta, _LEAST_SHARE)
+        if factor is None:
             return fall_back("squaring spoils the sketch", QRPreconditioner())(A_sk, mu=mu)
         del G
         R, J = factor

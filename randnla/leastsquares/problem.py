@@ -15,6 +15,7 @@ from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.starts import check_start, start_for
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
+from randnla.kernels.householder import fortran_copy
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, whiten_unscaled
 from randnla.operators import blocks
@@ -78,6 +79,11 @@ class System:
         """How many terms' rounding errors can pile up in one sum."""
         rows = self.data.shape[0]
         return min(rows, _LONGEST_SINGLE_SUM) if is_single(self.precision) else rows
+
+    @property
+    def stable_error(self) -> float:
+        """The backward error that rounding can leave in Householder QR, or in measuring it."""
+        return eps(self.precision) * max(_LEAST_STABLE_ERROR, math.sqrt(self.longest_sum) / 4)
 
     @property
     def cutoff(self) -> float:
@@ -208,11 +214,17 @@ class Problem:
         b_scale = unit_scale(
             np.maximum(blocks.column_norms(columns), least), np.result_type(dtype, b.dtype)
         )
-        columns = (columns * b_scale).astype(dtype, order="F", copy=False)
+        if isinstance(columns, np.ndarray) and columns.dtype == dtype:  # One copy is enough.
+            padding = system.data.shape[1] if system.delta and not system.is_wide else 0
+            padded = np.zeros((len(b) + padding, columns.shape[1]), dtype, order="F")
+            fortran_copy(columns, padded[: len(b)])
+            padded *= b_scale
+        else:
+            padded = system.padded((columns * b_scale).astype(dtype, order="F", copy=False))
         return cls(
             system=system,
             given=b,
-            b=system.padded(columns),
+            b=padded,
             b_scale=b_scale,
             tol=check_tolerance(tol),
             maxiter=check_maxiter(maxiter),
@@ -243,8 +255,7 @@ class Problem:
 
     @property
     def stable_error(self) -> float:
-        """The backward error that rounding can leave in Householder QR, or in measuring it."""
-        return eps(self.b.dtype) * max(_LEAST_STABLE_ERROR, math.sqrt(self.system.longest_sum) / 4)
+        return self.system.stable_error
 
     def shaped(self, X: Array) -> Array:
         """Drop the last axis if the user gave a single vector."""

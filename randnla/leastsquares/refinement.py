@@ -17,7 +17,7 @@ from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.forward_error import forward_error
 from randnla.leastsquares.problem import Problem
 from randnla.leastsquares.rows import STIFF, row_terms, unmet
-from randnla.leastsquares.spectrum import note_spectrum
+from randnla.leastsquares.spectrum import with_spectrum
 from randnla.operators import blocks
 
 _DEFAULT_MAXITER = 1000  # for each solve
@@ -158,6 +158,17 @@ class Refinement:
                 break
             least = np.where(self._is_unsettled, pull, least)
 
+    def may_hide_light_rows(self) -> Array:
+        """Tell, with no pass over A, in which columns heavy rows could be hiding light ones."""
+        x, r, gradient = self.state[:3]
+        estimator, tol = self.estimator, self.problem.tol or self.problem.stable_error
+        # Would the step that an unknown calls for move x beyond the tolerance?
+        steps = ratio(ratio(np.abs(gradient), estimator.lengths), estimator.lengths)
+        is_open = steps.max(axis=0) > _STEP_MARGIN * tol * np.abs(x).max(axis=0)
+        if self.c is None and is_open.any():  # A long residual is itself in the heavy rows.
+            is_open &= STIFF * blocks.column_norms(r) < estimator.terms(x, self.b)
+        return np.asarray(is_open)
+
     def errors(self) -> tuple[Array, Array]:
         """Return what `BackwardErrorEstimator.errors` does, for the present solution."""
         if self._errors is None:
@@ -185,12 +196,11 @@ class Refinement:
     def result(self, algorithm: object, advice: str = "") -> LeastSquaresResult:
         """Return the solution in the user's terms, with a warning if it falls short."""
         bound, state, estimator = self.forward_error(), self.rounded(), self.estimator
-        note_spectrum(estimator)
         if self._is_unsettled.any():
             advice = f"Some rows are so heavy that they hide the errors of others. {advice}"
         elif self.iterations == self._maxiter:
             advice = f"Raise maxiter. {advice}"
-        return self.problem.result(
+        fit = self.problem.result(
             algorithm,
             estimator.system,
             state.x,
@@ -203,6 +213,7 @@ class Refinement:
             size=float(estimator.size[0]) if self.c is None else math.inf,
             advice=advice,
         )
+        return with_spectrum(fit, estimator)
 
     def _first_state(self, x: Array | None, guess: Array | None) -> Assessment:
         estimator, b, c = self.estimator, self.b, self.c
@@ -293,12 +304,9 @@ class Refinement:
 
         If they fail, return their state, and the ‖w‖ to aim for.
         """
-        (x, r, gradient), estimator, A = self.state[:3], self.estimator, self.estimator.system.data
+        (x, r), estimator, A = self.state[:2], self.estimator, self.estimator.system.data
         tol = self.problem.tol or self.problem.stable_error
-        # Free of any pass: would the step that an unknown calls for move x beyond the tolerance?
-        steps = ratio(ratio(np.abs(gradient), estimator.lengths), estimator.lengths)
-        is_open = steps.max(axis=0) > _STEP_MARGIN * tol * np.abs(x).max(axis=0)
-        is_open &= self.errors()[1] <= self.tolerance
+        is_open = self.may_hide_light_rows() & (self.errors()[1] <= self.tolerance)
         self._is_unsettled[:] = False
         if not is_open.any():
             return None

@@ -1,6 +1,7 @@
 """Ridge regression for many penalties, from one sketch."""
 
 import math
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -31,9 +32,11 @@ from randnla.leastsquares.embedding import workspace
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement, Request
 from randnla.leastsquares.sketch_and_precondition import SPIR
+from randnla.leastsquares.sketch_costs import best_sampling_factor, sketch_and_precondition
 from randnla.leastsquares.whitening import triangular_factor
-from randnla.operators import blocks
+from randnla.operators import blocks, costs
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.operands import held_length
 from randnla.operators.storage.device.place import Place
 from randnla.operators.views.composite import Augmented
@@ -43,6 +46,7 @@ from randnla.sketching.saso import SASO
 _MAX_STEPS = 300
 _SAFE_RANGE = 0.25  # the share of the range of exponents in which a Gram matrix is trusted
 _RESOLVED = 1e3  # eps of the largest: an eigenvalue of a Gram matrix that still has three digits
+_PASSES = 8  # with a factor of all of A: two corrections, of a few steps each
 _HELD = 6  # long vectors, for each pair of penalty and right-hand side
 
 
@@ -137,6 +141,25 @@ class RidgePath(Algorithm):
         c = safe_scale(float(s[0]), system.dtype)
         floor = max(eps(system.dtype) ** (2 / 3), system.cutoff)
         return _Spectrum(system.times(c), c * s.astype(float), Vh.conj().T, floor)
+
+
+@cost.register(RidgePath)
+def _cost(path: RidgePath, size: Size) -> float:
+    """`size` has a right-hand side for each pair of a penalty and a column of b."""
+    decomposing = costs.eigh(size.n, size.dtype)
+    if path.sampling_factor * size.n < size.m or not size.has_all_entries:
+        return decomposing + sketch_and_precondition(size, path.sampling_factor)
+    squaring = costs.gram(size.m, size.n, size.dtype) + costs.fetch_bands(size)
+    return decomposing + squaring + _PASSES * costs.fused_pass(size, size.sides)
+
+
+def fastest_path(size: Size, fallback: LeastSquaresSolver) -> RidgePath:
+    """Return the path that should cost the least: from the best sketch, or from none."""
+    factors = [best_sampling_factor(size, partial(sketch_and_precondition, size))]
+    if size.has_all_entries:
+        factors.append(math.ceil(size.m / size.n))
+    paths = (RidgePath(sampling_factor=factor, fallback=fallback) for factor in factors)
+    return min(paths, key=lambda path: cost(path, size))
 
 
 def check_penalties(mus: ArrayLike) -> Array:

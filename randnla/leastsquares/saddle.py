@@ -34,9 +34,11 @@ from randnla.leastsquares.preconditioners import (
 from randnla.leastsquares.prepared import Change, Prepared, Setup, without_setup
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Corrector
+from randnla.leastsquares.sketch_costs import best_sampling_factor, sketch_and_precondition
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
@@ -138,7 +140,7 @@ class _SketchedSaddle(SaddleSolver):
         rng: RNGLike = None,
     ) -> SaddleResult:
         A = as_operator(A)
-        b, c = _check_sides(A, b, c)
+        b, c = check_sides(A, b, c)
         embedding = self._embed(A, mu, b.dtype, as_generator(rng))
         return self._solve(A, embedding, b, c, x0=x0, tol=tol, maxiter=maxiter)
 
@@ -177,7 +179,7 @@ class _SketchedSaddle(SaddleSolver):
         tol: float | None = None,
         maxiter: int | None = None,
     ) -> SaddleResult:
-        (b, c), maxiter = _check_sides(A, b, c), check_maxiter(maxiter)
+        (b, c), maxiter = check_sides(A, b, c), check_maxiter(maxiter)
         solve = self._solve_wide if embedding.system.is_wide else self._solve_tall
         x, y, fits = solve(embedding, b, c, check_start(x0, c.shape, c.dtype), tol, maxiter)
         error = np.max([fit.backward_error for fit in fits], axis=0)
@@ -296,7 +298,19 @@ class SaddlePCG(_SketchedSaddle):
         return by_normal_equations(embedding)
 
 
-def _check_sides(A: Operator, b: ArrayLike, c: ArrayLike) -> tuple[Array, Array]:
+@cost.register(SaddlePCG)
+def _cost(solver: SaddlePCG, size: Size) -> float:
+    return sketch_and_precondition(size, solver.sampling_factor)
+
+
+def fastest_saddle(size: Size) -> SaddlePCG:
+    """Return the solver whose sketch should cost the least."""
+    factor = best_sampling_factor(size, partial(sketch_and_precondition, size))
+    return SaddlePCG(sampling_factor=factor)
+
+
+def check_sides(A: Operator, b: ArrayLike, c: ArrayLike) -> tuple[Array, Array]:
+    """Require right-hand sides that go with A and with each other. Return them in one dtype."""
     b, c = check_vectors(b, "b", A.shape[0], A), check_vectors(c, "c", A.shape[1], A)
     if b.shape[1:] != c.shape[1:]:
         raise ValueError(f"b of shape {b.shape} does not go with c of shape {c.shape}")

@@ -7,9 +7,10 @@ from typing_extensions import override
 from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
+from randnla.core.budget import spend
 from randnla.core.fields import component, flag, real
 from randnla.core.repairs import may_probe
-from randnla.core.types import Array
+from randnla.core.types import Array, is_single
 from randnla.kernels import jit
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.corrections import (
@@ -19,15 +20,26 @@ from randnla.leastsquares.corrections import (
     is_flattered,
 )
 from randnla.leastsquares.embedding import Embedding, embed
-from randnla.leastsquares.mixed_precision import by_single_copy
+from randnla.leastsquares.mixed_precision import by_single_copy, saving_by_single_copy
 from randnla.leastsquares.phases import TwoPhaseSolver
-from randnla.leastsquares.preconditioners import PreconditionerGen, QRPreconditioner
+from randnla.leastsquares.preconditioners import (
+    CholeskyPreconditioner,
+    PreconditionerGen,
+    QRPreconditioner,
+)
 from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.sketch_costs import (
+    best_sampling_factor,
+    sketch_and_precondition,
+    steps_to_rounding,
+)
+from randnla.operators.costs import Size, cost, fused_pass
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
 
 _FORWARD_MARGIN = 10  # for the constants that a first-order bound leaves out
 _LEAST_PRODUCTS = 64  # with A or Aᴴ, that the sketch and the iterations are worth together
+_SQUARED_WIDTH = 256  # columns, below which QR of the sketch is a small part of the time
 _ADVICE = "Raise tol or sampling_factor, or use rn.lstsq or DirectLstsq."
 
 
@@ -141,8 +153,35 @@ class SPIR(_SketchAndPrecondition):
         solution = from_sketch(problem, embedding)
         corrector = by_least_squares(self.solver, embedding)
         on_copy = by_single_copy(self.solver, embedding, solution) if self.mixed_precision else None
+        one_pass = fused_pass(Size.of(embedding.system.data), problem.b.shape[1])
+        declared = 0
         while solution.needs_correction():
+            passes = solution.iterations + solution.corrections
+            spend((passes - declared) * one_pass, solution.reduction())
+            declared = passes
             # If the usual two corrections were not enough, the copy may be the cause.
             solution.correct(on_copy if on_copy and solution.corrections < 2 else corrector)
         solution.settle(corrector)
         return solution.result(self, _ADVICE)
+
+
+@cost.register(SPIR)
+def _cost(solver: SPIR, size: Size) -> float:
+    is_squared = isinstance(solver.preconditioner, CholeskyPreconditioner)
+    return _cost_with(solver.sampling_factor, size, is_squared, solver.mixed_precision)
+
+
+def fastest_spir(size: Size) -> SPIR:
+    """Return the solver whose sketch, and whose factor of that, should cost the least."""
+    # In single precision, Cholesky would too often fail.
+    is_squared = size.n >= _SQUARED_WIDTH and not is_single(size.dtype)
+    factor = best_sampling_factor(size, lambda f: _cost_with(f, size, is_squared, may_copy=True))
+    factoring = CholeskyPreconditioner() if is_squared else QRPreconditioner()
+    return SPIR(sampling_factor=factor, preconditioner=factoring, mixed_precision=True)
+
+
+def _cost_with(sampling_factor: float, size: Size, is_squared: bool, may_copy: bool) -> float:
+    on_A = sketch_and_precondition(size, sampling_factor, is_squared=is_squared)
+    if not may_copy:
+        return on_A
+    return on_A - saving_by_single_copy(size, steps_to_rounding(size, sampling_factor))

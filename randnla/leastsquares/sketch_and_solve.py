@@ -15,6 +15,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.repairs import may_probe, repair
+from randnla.core.results import fields_of, for_user
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.starts import check_start
 from randnla.core.streams import as_generator, standard_normal
@@ -217,5 +218,5 @@ def _keeps_rank(A: Operator, SA: Array, rng: Generator) -> bool:
 def _extended(
     fit: LeastSquaresResult, influence: Array, residuals: Array, freedom: float
 ) -> SketchAndSolveResult:
-    fields = attrs.asdict(fit, recurse=False)
+    fields = fields_of(for_user(fit))
     return SketchAndSolveResult(**fields, influence=influence, residuals=residuals, freedom=freedom)

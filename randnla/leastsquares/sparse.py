@@ -30,9 +30,10 @@ from randnla.leastsquares.prepared import Setup, setup_of
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement, Request
 from randnla.leastsquares.sketch_and_precondition import SPIR
-from randnla.leastsquares.sparse_gram import SparseGram
+from randnla.leastsquares.sparse_gram import SparseGram, squaring_cost
 from randnla.leastsquares.unpreconditioned import Unfactored
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost, fused_pass
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.base import PSDPreconditioner
@@ -46,6 +47,8 @@ _SLIGHT_RIDGE = 1e-8  # of a typical squared length: too little for CG to feel i
 _MOST_TILT = 1e-7  # of the null space, and so the most that x may be off the least norm
 _TILT_MARGIN = 10  # on that estimate, for a bound
 _MARGIN = 1e-2  # A random vector seldom has less than this in a given direction.
+_SETUP = 0.04  # the interpreter's share of a solve, with its trials of preconditioners
+_PASSES = 3  # over A itself
 _HUGE = 1e60  # Between this and its reciprocal, even fourth powers stay in range.
 
 
@@ -61,7 +64,8 @@ class SparseLstsq(TwoPhaseSolver[_State]):
     Nothing n×n is dense. A preconditioner changes which minimiser is found, so the null space is
     found too, by solves for random vectors, and taken out: x has least norm, and the rank is known.
     Residuals are recomputed from A itself. If they fall short, or a singular value is too small for
-    squaring and too large to be zero, or A is not sparse, `fallback` solves the problem.
+    squaring and too large to be zero, or A is not sparse, `fallback` solves the problem. If AᴴA has
+    over three times the nonzeros of A, the steps multiply by A instead.
 
     Parameters
     ----------
@@ -108,8 +112,17 @@ class SparseLstsq(TwoPhaseSolver[_State]):
             if solution.is_converged().all() or is_spent or is_stopped() or not may_repair():
                 bound = equations.forward_error(solution)
                 return amended(solution.result(self), forward_error=bound)
-        fall_back(_UNFIT, self.fallback)
+        fall_back(_UNFIT, self.fallback, of=self)
         return problem.passed_to(state.fallback)
+
+
+@cost.register(SparseLstsq)
+def _cost(solver: SparseLstsq, size: Size) -> float:
+    if size.pairs is None:
+        return math.inf
+    columns = size.m if size.is_wide else size.n
+    passes = _PASSES * fused_pass(size, size.sides)
+    return _SETUP + squaring_cost(size.pairs, size.entries or 0, columns, size.dtype) + passes
 
 
 @frozen

@@ -1,5 +1,6 @@
 """The Gram matrix of a sparse one, and the Laplacian that indicator columns put in it."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -7,9 +8,10 @@ from scipy.sparse import csr_array, eye_array
 from typing_extensions import override
 
 from randnla.core.memory import fits_in_memory
-from randnla.core.types import Array, Sparse
+from randnla.core.types import Array, DType, Sparse, in_double
 from randnla.leastsquares.accurate_gram import accurate_gram
 from randnla.operators.base import Operator
+from randnla.operators.costs import FLOP
 from randnla.operators.storage.sparse import SparseForm, SparseOperator
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.row_balance import row_sums
@@ -18,6 +20,7 @@ from randnla.operators.views.sparse_hermitian import SparseHermitian
 # Products of two entries, for each nonzero, that take as long as a sketch and its iterations:
 # as SciPy makes them, and in our loop for a result that is small enough to be dense.
 _MOST_WORK, _MOST_DENSE_WORK = 24, 128
+_AT_LONGEST_ROW = 3e-8  # what each nonzero then costs
 _PRODUCT = 400  # flops of a dense factor that take as long as one of SciPy's products
 _MOST_SHARE = 0.05  # of the cost of that factor, which a failure would waste
 _COPIES = 4  # numbers held for each entry of A and of AᴴA, with their indices
@@ -34,9 +37,27 @@ def squaring_work(S: Sparse) -> float:
 def is_cheap_to_square(S: Sparse, rival: float = 0.0) -> bool:
     """Tell whether SᴴS costs less than a sketch, or little beside a `rival` of so many flops."""
     work, n = squaring_work(S), S.shape[1]
-    most = (_MOST_DENSE_WORK if n * n <= S.nnz else _MOST_WORK) * S.nnz
-    fits = fits_in_memory(_COPIES * (S.nnz + min(work, n * n)), S.dtype)
-    return fits and work <= max(most, _MOST_SHARE * rival / _PRODUCT)
+    most = max(_longest_row(S.nnz, n) * S.nnz, _MOST_SHARE * rival / _PRODUCT)
+    return work <= most and _fits(work, S.nnz, n, S.dtype)
+
+
+def squaring_cost(work: float, entries: int, n: int, dtype: DType) -> float:
+    """Return the cost of SᴴS and of iterating on it, for n columns and that `squaring_work`."""
+    if not _fits(work, entries, n, in_double(dtype)):
+        return math.inf
+    longest_row = _longest_row(entries, n)
+    if work <= longest_row * entries:
+        return work * _AT_LONGEST_ROW / longest_row
+    # Longer rows fill it in, which leaves no good preconditioner. It may then well fail.
+    return work * _PRODUCT * FLOP / _MOST_SHARE
+
+
+def _longest_row(entries: int, n: int) -> int:
+    return _MOST_DENSE_WORK if n * n <= entries else _MOST_WORK
+
+
+def _fits(work: float, entries: int, n: int, dtype: DType) -> bool:
+    return fits_in_memory(_COPIES * (entries + min(work, n * n)), dtype)
 
 
 class SparseGram:

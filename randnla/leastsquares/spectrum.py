@@ -1,42 +1,44 @@
 """The singular values of a matrix, from the factor that a solver made of it anyway."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import partial
 
 import numpy as np
 import scipy.linalg
+from attrs import field, frozen
 
-from randnla.core.results import Deferred
+from randnla.core.results import Deferred, fields_of, for_user
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, in_double
 from randnla.leastsquares.backward_error import BackwardErrorEstimator, FactorEstimator
+from randnla.leastsquares.base import LeastSquaresResult
 from randnla.operators.base import Operator
 
-_kept: ContextVar[list[Deferred | None] | None] = ContextVar("kept", default=None)
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class _Factored(LeastSquaresResult):
+    """A fit that holds an n×n factor, for as long as it passes between parts of one call."""
+
+    _spectrum: Deferred = field()
 
 
-@contextmanager
-def keeping_spectra() -> Iterator[list[Deferred | None]]:
-    """Collect, for each solve, the singular values of T on demand; ``None`` if it had no factor."""
-    spectra: list[Deferred | None] = []
-    token = _kept.set(spectra)
-    try:
-        yield spectra
-    finally:
-        _kept.reset(token)
+@for_user.register
+def _(fit: _Factored) -> LeastSquaresResult:
+    fields = fields_of(fit)
+    del fields["spectrum"]
+    return LeastSquaresResult(**fields)
 
 
-def note_spectrum(estimator: BackwardErrorEstimator) -> None:
-    """Offer the factor that a solution was judged by."""
-    if (spectra := _kept.get()) is None:
-        return
-    if isinstance(estimator, FactorEstimator) and not estimator.is_sketched:
-        values = partial(_from_whitener, estimator.W, estimator.system.scale)
-        spectra.append(Deferred(values))
-    else:
-        spectra.append(None)
+def with_spectrum(fit: LeastSquaresResult, estimator: BackwardErrorEstimator) -> LeastSquaresResult:
+    """Attach the singular values of T, on demand, if the fit was judged by a factor of all of T."""
+    if not isinstance(estimator, FactorEstimator) or estimator.is_sketched:
+        return fit
+    values = partial(_from_whitener, estimator.W, estimator.system.scale)
+    return _Factored(**fields_of(fit), spectrum=Deferred(values))
+
+
+def spectrum_of(fit: LeastSquaresResult) -> Deferred | None:
+    """Return what `with_spectrum` attached, if it did."""
+    return fit._spectrum if isinstance(fit, _Factored) else None
 
 
 def _from_whitener(whitener: Operator, scale: float) -> Array:

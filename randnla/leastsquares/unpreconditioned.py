@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from randnla.classical.iterative import IterativeSolver, solve_columns
 from randnla.classical.lsqr import LSQR
+from randnla.core.budget import give_way, is_on_budget
 from randnla.core.errors import supervised
 from randnla.core.fields import component
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale
@@ -21,10 +22,14 @@ from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.refinement import Refinement, Request
+from randnla.leastsquares.sketch_costs import ITERATION
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cost, fused_pass
 from randnla.operators.views.composite import Preconditioned
+
+LEAST_STEPS = 50  # the fewest with which it has a chance
 
 _PROBES = 8  # Each column's norm then comes out within a factor of about 3.
 _DIAGONAL_SHARE, _WORTH_DAMPING = 0.1, 30  # At that, the weights differ by a factor of 2.
@@ -59,6 +64,8 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     @override
     def _prepare(self, system: System, rng: Generator) -> "Unfactored":
         unfactored = Unfactored(system, rng)
+        if is_on_budget(self) and _tall_view(unfactored, system, rng).is_graded:
+            give_way(self, "A is too badly scaled for plain iteration")
         if unfactored.is_graded:
             unfactored.equilibrate(self.solver, rng)
         elif system.delta:
@@ -69,6 +76,17 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     def _solve(self, unfactored: "Unfactored", problem: Problem, /) -> LeastSquaresResult:
         advice = "Raise tol or mu, or use a driver that factors A or its sketch."
         return unfactored.solve(problem, self.solver, self, advice)
+
+
+@cost.register(IterativeLstsq)
+def _cost(solver: IterativeLstsq, size: Size) -> float:
+    """The steps cannot be foreseen, so this is for as many as it takes at most by default."""
+    return cost_of_steps(size, _usual_maxiter(size.n))
+
+
+def cost_of_steps(size: Size, steps: int) -> float:
+    """Return the cost of so many iterations."""
+    return steps * (ITERATION + fused_pass(size, size.sides))
 
 
 class Unfactored(BackwardErrorEstimator):
@@ -98,8 +116,9 @@ class Unfactored(BackwardErrorEstimator):
         if not self.delta:  # A random z is recovered from Fz only if F has no null space.
             F = Preconditioned(A, M, None)
             z = standard_normal(rng, (A.shape[1], 1), dtype) * (lengths > 0)[:, None]
-            with supervised():
-                found, _ = solve_columns(solver, F, F @ z, True, eps(dtype), self._usual_maxiter())
+            maxiter = _usual_maxiter(len(z))
+            with supervised():  # `prepare` has no result to tell that all is well.
+                found, _ = solve_columns(solver, F, F @ z, True, eps(dtype), maxiter)
             if norm(found - z) > eps(dtype) ** (1 / 3):
                 return
         self.M, self.misses_short_columns = M, False
@@ -132,7 +151,8 @@ class Unfactored(BackwardErrorEstimator):
             z, steps = solve_columns(solver, F, r, problem.is_vector, tol, request.maxiter)
             return z if self.M is None else self.M @ z, steps
 
-        maxiter = self._usual_maxiter() if problem.maxiter is None else problem.maxiter
+        usual = _usual_maxiter(min(self.system.data.shape))
+        maxiter = usual if problem.maxiter is None else problem.maxiter
         guess = problem.guess(self.system, self.size[0])
         solution = Refinement(problem, self, guess=guess, maxiter=maxiter)
         solution.finish(correction, patience=0, goal=goal)
@@ -172,8 +192,15 @@ class Unfactored(BackwardErrorEstimator):
         short, gradient = state.split
         return np.minimum(bound, short + ratio(column_norms(gradient / units), shift))
 
-    def _usual_maxiter(self) -> int:
-        return max(_LEAST_MAXITER, 4 * min(self.system.data.shape))
+
+def _tall_view(unfactored: Unfactored, system: System, rng: Generator) -> Unfactored:
+    """The scales that bound the condition number are those of the rows, if A is wide."""
+    m, n = system.data.shape
+    return unfactored if m >= n else Unfactored(system.with_matrix(system.data.H), rng)
+
+
+def _usual_maxiter(n: int) -> int:
+    return max(_LEAST_MAXITER, 4 * n)
 
 
 def _column_lengths(A: Operator, rng: Generator) -> Array:

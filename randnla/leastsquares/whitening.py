@@ -88,12 +88,20 @@ def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | N
     if (unit := unit_gram(G, delta)) is None:
         return None
     scaled, lengths = unit
-    try:
-        R = scipy.linalg.cholesky(scaled, overwrite_a=True, check_finite=False)
-    except np.linalg.LinAlgError:
+    # LAPACK works in place on Fortran order. The transpose of R is the lower factor of Gᵀ.
+    is_transposed = not scaled.flags.f_contiguous
+    potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (scaled,))
+    R, failure = potrf(scaled.T if is_transposed else scaled, is_transposed, overwrite_a=True)
+    cutoff = max(cutoff, 1 / most_for_cholesky(G.dtype))
+    if failure or not np.abs(R.diagonal()).min() > cutoff:
         return None
-    inverse = _bounded_inverse(R, max(cutoff, 1 / most_for_cholesky(G.dtype)))
-    return None if inverse is None else _unscaled(inverse, lengths)
+    # This leaves RW − I of about eps·κ, which is nothing beside what squaring left.
+    W = trtri(R, is_transposed, overwrite_c=True)[0]
+    W = W.T if is_transposed else W
+    if not _is_bounded(W, cutoff):
+        return None
+    W /= lengths[:, None]
+    return np.asarray(W)
 
 
 def has_full_rank(R: Array, cutoff: float) -> bool:
@@ -241,10 +249,15 @@ def _bounded_inverse(R: Array, cutoff: float) -> Array | None:
     for start, stop in spans(len(R), _INVERTED_AT_ONCE):  # The rows after `stop` stay zero.
         block = inverse[:stop, start:stop]
         block[:] = solve_triangular(R[:stop, :stop], block, check_finite=False)
+    return inverse if _is_bounded(inverse, cutoff) else None
+
+
+def _is_bounded(inverse: Array, cutoff: float) -> bool:
+    """Tell whether the 2-norm is below 1/cutoff."""
     size = norm(inverse) * cutoff
-    if 1 <= size < math.sqrt(len(R)):  # The Frobenius norm cannot decide.
+    if 1 <= size < math.sqrt(len(inverse)):  # The Frobenius norm cannot decide.
         size = norm((cutoff * inverse) @ (cutoff * inverse).conj().T) ** 0.5
-    return inverse if size < 1 else None
+    return size < 1
 
 
 def _without_noise(N: Array, W: Array, basic: Array, R: Array, cutoff: float) -> Array:

@@ -48,6 +48,8 @@ class Size:
         That of the tall orientation.
     sides, k
         The right-hand sides, and the rank that is wanted.
+    pairs
+        The products of two nonzeros that make a sparse AᴴA, if a plan has counted them.
     """
 
     m: int
@@ -58,6 +60,7 @@ class Size:
     medium: Medium
     sides: int = 1
     k: int = 1
+    pairs: float | None = None
 
     @classmethod
     def of(cls, A: Operator, b: Array | None = None, *, k: int = 1) -> "Size":

@@ -1,281 +1,188 @@
-"""The routes of `lstsq`, `saddle` and `ridge_path`."""
+"""The plans of `lstsq`, `saddle` and `ridge_path`."""
 
 import math
-from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-from attrs import frozen
+from attrs import evolve
 
-from randnla.core.algorithm import Algorithm
-from randnla.core.calls import is_stopped
-from randnla.core.errors import supervised
+from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
-from randnla.core.results import Deferred, amended
-from randnla.core.scaling import column_norms, norm, ratio
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, RNGLike, is_single
+from randnla.core.types import Array, RNGLike, Sparse
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
-from randnla.leastsquares.embedding import workspace
 from randnla.leastsquares.normal import NormalLstsq
-from randnla.leastsquares.preconditioners import CholeskyPreconditioner, QRPreconditioner
-from randnla.leastsquares.problem import System
-from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult
-from randnla.leastsquares.saddle import SaddlePCG
-from randnla.leastsquares.sketch_and_precondition import SPIR
+from randnla.leastsquares.ridge_path import RidgePathResult, fastest_path
+from randnla.leastsquares.saddle import SaddlePCG, SaddleResult, fastest_saddle
+from randnla.leastsquares.sketch_and_precondition import fastest_spir
 from randnla.leastsquares.sparse import SparseLstsq
-from randnla.leastsquares.sparse_gram import is_cheap_to_square, squaring_work
-from randnla.leastsquares.unpreconditioned import IterativeLstsq
+from randnla.leastsquares.sparse_gram import squaring_work
+from randnla.leastsquares.trial import steps_before_squaring, with_rank_on_demand
+from randnla.leastsquares.unpreconditioned import LEAST_STEPS, IterativeLstsq, cost_of_steps
 from randnla.operators.base import Operator
-from randnla.operators.storage.sparse import SparseForm, sparse_form
-from randnla.routes import costs
-from randnla.routes.base import Because, Fault, FirstConverged, Route, attempt
+from randnla.operators.costs import Size, cost
+from randnla.operators.storage.sparse import sparse_form
+from randnla.routes.plan import Plan, Step, always, before, cheapest_first, has_converged
 from randnla.sketching.saso import SASO
 
-_BEST_SIZE = "a sketch of this size should cost the least"
-_LAST_RESORT = Because(Fault("refinement stalled, as it can at the edge of rank"), DirectLstsq())
-_SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
-_NORMAL_ASPECT = 3  # rows for each column, below which AᴴA saves too little to risk a failure
-_SKETCHED_ASPECT = 24  # rows for each column, from which a sample foretells that failure
-_TRIAL_SHARE = 0.1  # of the cost of a factor, which plain iteration may spend first
-_TRIAL_STEPS = 50  # the fewest with which it has a chance
-_SLIGHT_COST = 2.5e9  # up to which a sparse matrix is sketched at once
-_GLANCE_STEPS, _SHORT_ROW = 24, 6  # So many steps cost as much as squaring rows of that length.
-_EVEN = 1 / 6  # times the steps: column norms that spread further leave them no chance
-# It cannot tell the rank. From this cost there is none; below it, only a sparse matrix is tried,
-# since a copy can be kept to find the rank from.
-_TRIAL_COST, _TRIAL_COST_WITH_RIDGE = 2e11, 1e10
-_TRIAL_SPREAD = 1e3  # of the column norms, beyond which it would only waste its steps
-_RECOVERED = 1e-8  # also the chance that z has so little in a null space
+_TRIAL_SHARE = 1 / 8  # of the cost of a sketch, which plain iteration may spend first
+# Plain iteration cannot tell the rank. That is given up only to save a factor that costs so much.
+_DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
-_SKETCH_SHARE = 6  # A sketch has up to one in so many of A's rows.
-_LEAST_ROOM = 2**27  # bytes that a sketch and its copy may take, however small A's budget
-_TALL_ASPECT = 16  # rows for each column, from which a sketch of 4n rows is always allowed
+_STALLED = "if refinement stalls, as it can at the edge of rank"
 
 
-def lstsq_route(A: Operator, b: Array, mu: float, maxiter: int | None) -> Route:
-    """Choose a solver, a short trial before it, and a fallback after it."""
-    vectors, dtype = _sides(A, b)
-    solver, reason = _choose_solver(A, vectors, dtype)
-    cost = _best_sketch(A, vectors, dtype)[1]
-    form = sparse_form(A) if cost > _SLIGHT_COST and not costs.has_all_entries(A) else None
-    squares = form is not None and _suits_squaring(form, mu, cost)
-    if squares:
-        solver, reason = SparseLstsq(fallback=solver), "its Gram matrix is cheap"
-    is_blind = isinstance(getattr(solver, "fallback", solver), IterativeLstsq)
-    sure = solver if maxiter is not None else _safeguarded(solver, A, dtype)
-    route = Because(reason, solver, via=LeastNorm(sure) if is_blind else sure)
-    if maxiter is not None:
-        return route
-    if steps := _trial_steps(A, mu, cost, form, squares, vectors, dtype):
-        is_rank_dear = cost > (_TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST)
-        return TrialFirst(steps, otherwise=route, for_rank=None if is_rank_dear else sure)
-    return route
+class LstsqCall(NamedTuple):
+    """The checked arguments of one call."""
+
+    A: Operator
+    b: Array
+    mu: float
+    x0: Array | None = None
+    tol: float | None = None
+    maxiter: int | None = None
+    rng: RNGLike = None
 
 
-def saddle_route(A: Operator, b: Array, maxiter: int | None) -> Route:
-    """Choose the size of the sketch, and all of A in its place if that stalls."""
-    (m, n), (vectors, dtype) = sorted(A.shape, reverse=True), _sides(A, b)
-    factor, _ = _best_sketch(A, vectors, dtype)
-    route = Because(_BEST_SIZE, SaddlePCG(sampling_factor=factor))
-    if maxiter is None and factor * n < m and _can_fall_back(A, dtype, workspace(m, n)):
-        whole = Because(Fault("it stalled on a sketch of A"), SaddlePCG(sampling_factor=m))
-        return FirstConverged(route, whole)
-    return route
+def lstsq_plan(
+    call: LstsqCall, normal: type[NormalLstsq] = NormalLstsq
+) -> Plan[LeastSquaresResult]:
+    """Plan `lstsq`. The plain method is QR if A is dense, and else that is only the last resort."""
+    size, S = _measured(call)
+    step = partial(_step, call, size)
+
+    direct = step(DirectLstsq(), "Householder QR, as in LAPACK")
+    sketching = step(fastest_spir(size), "a sketch preconditions A, whatever its condition")
+    squaring = [
+        step(normal(), "Cholesky on AᴴA, if A is not too ill conditioned"),
+        step(normal(sketch=SASO()), "Cholesky, once a sketch has preconditioned A"),
+        step(SparseLstsq(), "short rows leave AᴴA sparse"),
+    ]
+    # Squaring is the less sure, so it is no rival unless it is cheaper than a sketch too.
+    squaring = [rival for rival in squaring if rival.cost < sketching.cost]
+
+    if size.has_all_entries and direct.cost < math.inf:
+        return Plan(call.A, cheapest_first(direct, [sketching, *squaring]))
+
+    iterating = step(IterativeLstsq(), "not even a square factor fits in memory")
+    plain = sketching if sketching.cost < math.inf else iterating
+    steps = cheapest_first(plain, squaring)
+    trial = _trial(call, size, S, steps[0], sketching)
+    if call.maxiter is None and _may_densify(size):
+        steps[-1:] = before(steps[-1], direct), evolve(direct, reason=_STALLED)
+    return Plan(call.A, [*trial, *steps])
 
 
-def ridge_path_route(A: Operator, b: Array, penalties: int) -> Route:
-    """Choose the size of the sketch, and what mends the penalties that it fails on."""
-    (m, n), (vectors, dtype) = sorted(A.shape, reverse=True), _sides(A, b)
-    factor, cost = _best_sketch(A, vectors * penalties, dtype)
-    if costs.has_all_entries(A) and costs.gram(m, n, dtype) + costs.band_read(A) < cost / 2:
-        factor = math.ceil(m / n)  # No sketch at all.
-    path = RidgePath(sampling_factor=factor, fallback=_choose_solver(A, vectors, dtype)[0])
-    route = Because(_BEST_SIZE, path)
-    return EachConverged(route, _LAST_RESORT) if _can_fall_back(A, dtype) else route
+def saddle_plan(call: LstsqCall, c: Array) -> Plan[SaddleResult]:
+    """Plan `saddle`: a sketch of the best size, and all of A in its place if that stalls."""
+    size = Size.of(call.A, call.b)
+
+    def step(solver: SaddlePCG, reason: str) -> Step:
+        run = partial(solver, call.A, call.b, c, **_options(call))
+        return Step(solver, cost(solver, size), reason, run)
+
+    sketching = step(fastest_saddle(size), "a sketch of this size should cost the least")
+    whole = step(SaddlePCG(sampling_factor=size.m), f"a factor of all of A, {_STALLED}")
+    is_whole = sketching.algorithm.sampling_factor * size.n >= size.m
+    if call.maxiter is not None or is_whole or not _may_read(size) or whole.cost == math.inf:
+        return Plan(call.A, [sketching])
+    return Plan(call.A, [before(sketching, whole), whole])
 
 
-@frozen
-class LeastNorm(Algorithm):
-    """A route that cannot see a null space, and so starts from zero unless there is a ridge."""
+def ridge_path_plan(A: Operator, b: Array, mus: Array, rng: RNGLike) -> Plan[RidgePathResult]:
+    """Plan `ridge_path`: one factor for all penalties, and QR for any that it then misses."""
+    size = Size.of(A, b)
+    every_pair = evolve(size, sides=size.sides * len(mus))
+    direct = DirectLstsq()
+    is_factored = size.has_all_entries and cost(direct, size) < math.inf
 
-    route: Route
+    # A penalty that is too small to share the factor leaves A too ill conditioned to square.
+    sketching = fastest_spir(size)
+    is_direct_cheaper = is_factored and cost(direct, size) < cost(sketching, size)
+    path = fastest_path(every_pair, direct if is_direct_cheaper else sketching)
+    fits: dict[int, LeastSquaresResult] = {}
 
-    def __call__(self, A: Operator, b: Array, *, mu: float, x0: Any, **options: Any) -> Any:
-        return self.route(A, b, mu=mu, x0=x0 if mu else None, **options)
+    def share() -> RidgePathResult:
+        result = path(A, b, mus, rng=rng)
+        fits.update((i, fit) for i, fit in enumerate(result) if fit.converged)
+        return result
+
+    def factor_the_rest() -> RidgePathResult:
+        penalties = enumerate(mus.tolist())
+        return RidgePathResult(fits.get(i) or direct(A, b, mu=mu) for i, mu in penalties)
+
+    sharing = Step(path, cost(path, every_pair), "the penalties share every pass", share)
+    factoring = Step(direct, len(mus) * cost(direct, size), _STALLED, factor_the_rest)
+    if is_factored or _may_densify(size):
+        return Plan(A, [before(sharing, factoring), factoring])
+    return Plan(A, [sharing])
 
 
-@frozen
-class TrialFirst(Algorithm):
-    """A few steps of plain iteration, which often make a factor needless.
+def _measured(call: LstsqCall) -> tuple[Size, Sparse | None]:
+    """Return the size of the problem, and the nonzeros of A if it is sparse and in memory."""
+    size = Size.of(call.A, call.b)
+    form = sparse_form(call.A) if size.is_sparse else None
+    if form is None:
+        return size, None
+    if size.is_wide and not call.mu:  # The null space of AᴴA is too large for it to be of use.
+        return size, form.S
+    return evolve(size, pairs=squaring_work(form.S)), form.S
 
-    They cannot tell the rank. It is found when it is read, by `for_rank` on a copy of A; and so is
-    the forward error, if there is no ridge to bound it by.
-    """
 
-    steps: int
-    otherwise: Route
-    for_rank: Route | None
+def _step(call: LstsqCall, size: Size, solver: LeastSquaresSolver, reason: str) -> Step:
+    if isinstance(solver, IterativeLstsq) and not call.mu:
+        call = call._replace(x0=None)  # It cannot take the null space out of a guess.
+    run = partial(solver, call.A, call.b, **_options(call))
+    # The user's limit on iterations is for all the steps together.
+    accepts = has_converged if call.maxiter is None else always
+    return Step(solver, cost(solver, size), reason, run, accepts=accepts)
 
-    def __call__(self, A: Operator, b: Array, *, mu: float, **options: Any) -> LeastSquaresResult:
-        reason = f"{self.steps} steps cost little beside a factor"
-        trial = LeastNorm(Because(reason, IterativeLstsq()))
-        if (fit := attempt(trial, A, b, mu=mu, **options | {"maxiter": self.steps})) is None:
-            return self.otherwise(A, b, mu=mu, **options)
-        if self.for_rank is None:
+
+def _options(call: LstsqCall) -> dict[str, Any]:
+    return {"mu": call.mu, "x0": call.x0, "tol": call.tol, "maxiter": call.maxiter, "rng": call.rng}
+
+
+def _trial(
+    call: LstsqCall, size: Size, S: Sparse | None, following: Step, sketching: Step
+) -> list[Step]:
+    """Plain iteration, whose steps cannot be foreseen, gets a few before a factor is made."""
+    is_rank_dear = sketching.cost > (_DEAR_RANK_WITH_RIDGE if call.mu else _DEAR_RANK)
+    if call.maxiter is not None or size.has_all_entries:
+        return []
+    steps = 0
+    if isinstance(following.algorithm, SparseLstsq) and S is not None:
+        steps = steps_before_squaring(S, call.mu)
+    elif following is sketching and (S is not None or is_rank_dear):
+        affordable = int(_TRIAL_SHARE * sketching.cost / cost_of_steps(size, 1))
+        steps = affordable if affordable >= LEAST_STEPS else 0
+    if not steps:
+        return []
+
+    reason = f"{steps} steps are enough if A is well conditioned"
+    trial = _step(call._replace(maxiter=steps), size, IterativeLstsq(), reason)
+
+    def run() -> LeastSquaresResult:
+        fit: LeastSquaresResult = trial.run()
+        if is_rank_dear or not fit.converged:
             return fit
-        A = deepcopy(A)
-        fit = amended(fit, rank=Deferred(partial(_rank, self.for_rank, A, mu, _sides(A, b)[1])))
-        if mu:
-            return fit
-        bound = partial(_forward_error, self.for_rank, A, b.copy(), fit.x.copy())
-        return amended(fit, forward_error=Deferred(bound))
+        return with_rank_on_demand(fit, _by_a_factor, call.A, call.b, call.mu)
+
+    budget = cost_of_steps(size, steps)
+    return [Step(trial.algorithm, budget, reason, run, budget=budget)]
 
 
-@frozen
-class EachConverged(Algorithm):
-    """A ridge path, and another solver for each penalty that it fails on."""
-
-    path: Route
-    otherwise: Route
-
-    def __call__(self, A: Operator, b: Array, mus: Array, *, rng: RNGLike) -> RidgePathResult:
-        with supervised():
-            fits = self.path(A, b, mus, rng=rng)
-        return RidgePathResult(
-            fit if fit.converged or is_stopped() else self.otherwise(A, b, mu=mu)
-            for fit, mu in zip(fits, mus.tolist(), strict=True)
-        )
+@observed
+def _by_a_factor(A: Operator, b: Array, *, mu: float, x0: Array | None) -> LeastSquaresResult:
+    """Solve by the steps that come after the trial."""
+    steps = lstsq_plan(LstsqCall(A, b, mu, x0, rng=0)).steps
+    return Plan(A, [step for step in steps if not isinstance(step.algorithm, IterativeLstsq)]).run()
 
 
-def begins_by_squaring(A: Operator, vectors: int) -> bool:
-    """Tell whether `lstsq` would make AᴴA, so that the same pass can serve another end."""
-    return isinstance(_choose_solver(A, vectors, A.dtype)[0], NormalLstsq)
+def _may_densify(size: Size) -> bool:
+    """Tell whether QR may read a matrix that is not dense, with as much memory to spare."""
+    shape = (size.n, size.m) if size.is_wide else (size.m, size.n)
+    return _may_read(size) and fits_in_memory(2 * direct_workspace(*shape), size.dtype)
 
 
-def _choose_solver(A: Operator, vectors: int, dtype: DType) -> tuple[LeastSquaresSolver, str]:
-    """Return the solver that the cost model expects to finish first, and why."""
-    m, n = max(A.shape), min(A.shape)
-    is_squared = costs.squares_sketch(n, dtype)
-    factor, cost = _best_sketch(A, vectors, dtype, is_squared=is_squared)
-    if cost == math.inf and not _can_factor(A, dtype):
-        return IterativeLstsq(), "not even a square factor fits in memory"
-    factoring = CholeskyPreconditioner() if is_squared else QRPreconditioner()
-    robust: LeastSquaresSolver = SPIR(
-        sampling_factor=factor, preconditioner=factoring, mixed_precision=True
-    )
-    if not costs.has_all_entries(A) or not fits_in_memory(direct_workspace(m, n), dtype):
-        return robust, "it is sparse, implicit or too large to factor"
-    direct = costs.direct_least_squares(A, vectors, dtype)
-    direct = direct if _can_factor(A, dtype) else math.inf
-    robust = DirectLstsq() if direct <= cost else robust
-    normal, otherwise = costs.normal_equations(A, vectors, dtype), min(direct, cost)
-    reason = f"in flops, QR would cost {direct:.1e}, SPIR {cost:.1e} and Cholesky {normal:.1e}"
-    if m < _NORMAL_ASPECT * n or normal >= otherwise:
-        return robust, reason
-    is_worth_sketching = (
-        m >= _SKETCHED_ASPECT * n and costs.sketched_normal_equations(A, vectors, dtype) < otherwise
-    )
-    return NormalLstsq(sketch=SASO() if is_worth_sketching else None, fallback=robust), reason
-
-
-def _rank(solver: Route, A: Operator, mu: float, dtype: DType) -> int | None:
-    """Find the rank. It is full if a few steps recover a random z from Tz, for T = [A; √μI]."""
-    T = System.of(A, mu, dtype).T
-    z = standard_normal(as_generator(0), (T.shape[1], 1), dtype)
-    with supervised():
-        found = IterativeLstsq()(T, T @ z, maxiter=2 * _TRIAL_STEPS, rng=0).x
-    if not is_single(dtype) and norm(found - z) <= _RECOVERED:
-        return T.shape[1]
-    return solver(A, np.zeros(A.shape[0], dtype), mu=mu, rng=0).rank
-
-
-def _forward_error(solver: Route, A: Operator, b: Array, x: Array) -> Any:
-    """Bound the error of x by its distance from a solution whose own error is known."""
-    with supervised():
-        fit = solver(A, b, mu=0.0, x0=x, rng=0)
-    if (own := fit.forward_error) is None:
-        return None
-    apart, length = (column_norms(v.reshape(len(x), -1)) for v in (x - fit.x, fit.x))
-    bound = own + (1 + own) * ratio(apart, length)
-    return float(bound[0]) if x.ndim == 1 else bound
-
-
-def _suits_squaring(form: SparseForm, mu: float, cost: float) -> bool:
-    """Tell whether `SparseLstsq` is worth a try. A wide matrix has too large a null space."""
-    m, n = form.S.shape
-    return (m >= n or mu > 0) and is_cheap_to_square(form.S, cost if cost < math.inf else 0)
-
-
-def _trial_steps(
-    A: Operator,
-    mu: float,
-    cost: float,
-    form: SparseForm | None,
-    squares: bool,
-    vectors: int,
-    dtype: DType,
-) -> int:
-    """Return how many plain iterations to try, before squaring or a sketch that has this cost."""
-    if form is not None and squares:
-        lengths = np.bincount(form.S.indices, np.abs(form.S.data) ** 2, A.shape[1]) + mu
-        is_small = A.shape[1] ** 2 <= form.S.nnz
-        steps = _GLANCE_STEPS * max(1, int(squaring_work(form.S) / (form.S.nnz or 1) / _SHORT_ROW))
-        return 0 if is_small or _spread(lengths) ** 0.5 > _EVEN * steps else steps
-    least = _SLIGHT_COST if form else _TRIAL_COST_WITH_RIDGE if mu else _TRIAL_COST
-    if costs.has_all_entries(A) or not least < cost < math.inf:
-        return 0
-    steps = int(_TRIAL_SHARE * cost / costs.fused_pass(A, vectors, dtype))
-    if steps < _TRIAL_STEPS:
-        return 0
-    tall = A if A.shape[0] >= A.shape[1] else A.H
-    probes = standard_normal(as_generator(0), (tall.shape[0], 4), A.dtype)
-    lengths = np.hypot(column_norms((tall.H @ probes).T) / 2, math.sqrt(mu))
-    return steps if _spread(lengths) <= _TRIAL_SPREAD else 0
-
-
-def _spread(lengths: Array) -> float:
-    return float(lengths.max() / lengths.min(initial=math.inf, where=lengths > 0))
-
-
-def _best_sketch(
-    A: Operator, vectors: int, dtype: DType, *, is_squared: bool = False
-) -> tuple[float, float]:
-    """Return the best sampling factor and its cost, which is infinite if no sketch fits."""
-    m, n = max(A.shape), min(A.shape)
-    # A sketch and its factored copy stay within a third of the dense size, where there is room.
-    rows = min(m / _SKETCH_SHARE, max(A.medium.room, _LEAST_ROOM) / (2 * n * dtype.itemsize))
-    times = {
-        factor: costs.sketch_and_precondition(A, vectors, factor, dtype, is_squared=is_squared)
-        for factor in _SAMPLING_FACTORS
-        if factor <= max(rows / n, 4 if m >= _TALL_ASPECT * n else 2)
-        and fits_in_memory((2 if factor > 2 else 1) * workspace(min(factor * n, m), n), dtype)
-    }
-    return min(times.items(), key=lambda item: item[1], default=(2, math.inf))
-
-
-def _can_factor(A: Operator, dtype: DType) -> bool:
-    """QR takes a tall matrix a band at a time, but a wide one whole."""
-    can_read = costs.has_all_entries(A) if A.shape[0] >= A.shape[1] else costs.is_dense(A)
-    return can_read and fits_in_memory(direct_workspace(*A.shape), dtype)
-
-
-def _can_fall_back(A: Operator, dtype: DType, entries: int | None = None) -> bool:
-    """Tell whether A can be factored, by `DirectLstsq` unless another workspace is given."""
-    if costs.has_all_entries(A) and entries is None:
-        return _can_factor(A, dtype)
-    entries = entries or direct_workspace(*A.shape)
-    can_read = A.stored_entries is not None or max(A.shape) <= _MOST_PRODUCTS
-    return can_read and not A.medium.is_slow and fits_in_memory(2 * entries, dtype)
-
-
-def _sides(A: Operator, b: Array) -> tuple[int, DType]:
-    """Return how many right-hand sides there are, and the dtype of the solution."""
-    return b.size // len(b), np.result_type(A.dtype, b.dtype)
-
-
-def _safeguarded(solver: LeastSquaresSolver, A: Operator, dtype: DType) -> Route:
-    is_last = isinstance(solver, DirectLstsq) or not _can_fall_back(A, dtype)
-    return solver if is_last else FirstConverged(solver, _LAST_RESORT)
+def _may_read(size: Size) -> bool:
+    return not size.medium.is_slow and (size.entries is not None or size.m <= _MOST_PRODUCTS)

@@ -6,12 +6,7 @@ import scipy.sparse
 import scipy.sparse as sp
 
 import randnla as rn
-from randnla.routes.least_squares import _choose_solver
 from tests.matrices import distance, gaussian, with_spectrum
-
-
-def choose_solver(*problem):
-    return _choose_solver(*problem)[0]
 
 
 @pytest.mark.parametrize(
@@ -19,14 +14,15 @@ def choose_solver(*problem):
     [
         ((100_000, 2_000), rn.SPIR),
         ((2_000, 100_000), rn.SPIR),
-        ((3_000, 2_000), rn.DirectLstsq),
+        ((3_000, 2_000), rn.NormalLstsq),
         ((1_000_000, 30), rn.NormalLstsq),
         ((100, 10), rn.DirectLstsq),
     ],
 )
 def test_lstsq_on_dense_shapes(shape, expected):
-    A = rn.as_operator(np.broadcast_to(1.0, shape))
-    assert type(choose_solver(A, 1, A.dtype)) is expected
+    steps = rn.explain(rn.lstsq, np.broadcast_to(1.0, shape), np.ones(shape[0])).steps
+    assert type(steps[0].algorithm) is expected
+    assert steps[-1].algorithm == rn.DirectLstsq()
 
 
 @pytest.mark.parametrize("mu", [0, 1])
@@ -55,7 +51,7 @@ def test_svd_turns_to_squaring_for_a_high_rank_and_to_lapack_for_a_fine_toleranc
 
 
 def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails(monkeypatch):
-    monkeypatch.setattr("randnla.routes.least_squares.is_cheap_to_square", lambda *_: False)
+    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
     rng = np.random.default_rng(0)
     A, b = scipy.sparse.random_array((3000, 1100), density=0.003, rng=rng), rng.random(3000)
     for scales, mu, kind in [

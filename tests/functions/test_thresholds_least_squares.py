@@ -1,4 +1,4 @@
-"""Both sides of each threshold of `lstsq`, `saddle` and `ridge_path`, on hard input."""
+"""Both sides of each crossing in the plans of `lstsq`, `saddle` and `ridge_path`, on hard input."""
 
 import numpy as np
 import pytest
@@ -26,12 +26,12 @@ def hard_table(m, n, dtype):
 
 
 def route(A):
-    solver = least_squares._choose_solver(A := rn.as_operator(A), 1, A.dtype)[0]
-    return repr(solver).partition("sampling_factor")[0], getattr(solver, "sketch", None)
+    steps = rn.explain(rn.lstsq, A, np.ones(len(A), A.dtype)).steps
+    return [repr(step.algorithm).partition("sampling_factor")[0] for step in steps]
 
 
 def last_before_each_change(n, dtype, most):
-    """Find by bisection the numbers of rows after which the cost model takes another route."""
+    """Find by bisection the numbers of rows after which the plan has other steps."""
 
     def at(m):
         return route(np.broadcast_to(np.ones((), dtype), (m, n)))
@@ -70,13 +70,17 @@ def test_other_storages_do_as_well_as_an_array(form, dtype, m):
 
 
 @pytest.mark.parametrize(
-    ("n", "spread", "is_tried"), [(900, 1, False), (1000, 1, True), (1000, 1e5, False)]
+    ("n", "spread", "is_tried", "is_enough"),
+    [(500, 1, False, False), (1000, 1, True, True), (1000, 1e5, True, False)],
 )
-def test_the_trial_of_plain_iteration(n, spread, is_tried, monkeypatch):
-    monkeypatch.setattr(least_squares, "_SLIGHT_COST", np.inf)  # No copy is kept for the rank.
+def test_the_trial_of_plain_iteration(n, spread, is_tried, is_enough, monkeypatch):
+    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
     A = sp.random_array((3 * n, n), density=3 / n, rng=0) * np.geomspace(1, spread, n)
-    fit = rn.lstsq(A, b := gaussian(3 * n), mu=1, rng=0)
-    assert (type(fit.algorithm) is rn.IterativeLstsq) == is_tried
+    b = gaussian(3 * n)
+    first = rn.explain(rn.lstsq, A, b, mu=1).steps[0]
+    fit = rn.lstsq(A, b, mu=1, rng=0)
+    assert (first.algorithm == rn.IterativeLstsq()) == is_tried
+    assert (fit.algorithm == rn.IterativeLstsq()) == is_enough
     assert distance(fit.x, np.linalg.solve((A.T @ A).toarray() + np.eye(n), A.T @ b)) < 1e-11
 
 

@@ -12,7 +12,6 @@ from randnla.kernels import jit
 from randnla.kernels.rounding import round_into
 from randnla.leastsquares import mixed_precision
 from randnla.operators.storage import dense
-from randnla.routes.least_squares import _choose_solver
 from tests.effort import every
 from tests.matrices import (
     backward_error,
@@ -198,7 +197,7 @@ def test_at_full_size_it_holds_little_beside_the_copy(copies, order):
 
 def test_lstsq_allows_it():
     A = rn.as_operator(np.broadcast_to(1.0, (100_000, 2_000)))
-    assert _choose_solver(A, 1, A.dtype)[0].mixed_precision
+    assert rn.explain(rn.lstsq, A, np.ones(100_000)).steps[0].algorithm.mixed_precision
 
 
 @given(m=st.integers(1, 70), n=st.integers(1, 70), order=st.sampled_from("CF"))

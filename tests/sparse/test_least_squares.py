@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import randnla as rn
 from randnla.leastsquares.sparse_gram import is_cheap_to_square
-from randnla.routes import least_squares
 from tests.matrices import backward_error, distance, gaussian, public_matrix, ridge_solution
 from tests.sparse.graphs import indicators, table, workers_and_firms
 
@@ -158,13 +157,13 @@ def test_a_gram_matrix_that_fills_in_is_not_iterated_on(mu):
     assert distance(ALONE(A, b, mu=mu, rng=0).x, truth) < 1e-10
 
 
-@pytest.mark.parametrize("side", [0, 1])
-def test_the_cost_up_to_which_it_is_sketched_at_once(side, monkeypatch):
-    A, b = table(2000, (50,)), gaussian(2000)
-    cost = least_squares._best_sketch(rn.as_operator(A), 1, A.dtype)[1]
-    monkeypatch.setattr(least_squares, "_SLIGHT_COST", cost - side)
+@pytest.mark.parametrize(("n", "first"), [(50, rn.SPIR), (300, rn.SparseLstsq)])
+def test_a_small_table_is_sketched_and_a_larger_one_squared(n, first):
+    A, b = table(2000, (n - 10, 10)), gaussian(2000)
+    plan = [type(step.algorithm) for step in rn.explain(rn.lstsq, A, b).steps]
     fit = rn.lstsq(A, b, rng=0)
-    assert type(fit.algorithm) is [rn.SPIR, rn.SparseLstsq][side]
+    assert next(kind for kind in plan if kind is not rn.IterativeLstsq) is first
+    assert type(fit.algorithm) is first
     assert distance(fit.x, by_lapack(A, b)[0]) < 1e-11
 
 

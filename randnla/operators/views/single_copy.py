@@ -18,6 +18,11 @@ _PLENTY = 3  # Memory must hold A so many times. A and the copy then take at mos
 _BAND_HEIGHT = 256  # rows: enough for whole pages of each column, if A is in Fortran order
 
 
+def has_room_for_copy(entries: int) -> bool:
+    """Tell whether memory is plentiful, beside a float64 matrix of so many entries."""
+    return fits_in_memory(_PLENTY * entries, np.dtype(np.float64))
+
+
 @singledispatch
 def single_copy(A: Operator, X: Array) -> Operator | None:
     """Return A with its entries rounded, for products with blocks like X; or ``None``.
@@ -27,7 +32,7 @@ def single_copy(A: Operator, X: Array) -> Operator | None:
     """
     m, n = A.shape
     is_dense = A.stored_entries == m * n and not A.medium.is_slow
-    if not (is_dense and fits_in_memory(_PLENTY * m * n, A.dtype)):
+    if not (is_dense and has_room_for_copy(m * n)):
         return None
     if (rounded := A.rounded()) is None:
         return None
