@@ -19,6 +19,7 @@ from randnla.estimators.base import Regressor, penalties, sample_weights
 from randnla.estimators.polishing import Data, polished, shows_rounding
 from randnla.estimators.regression import begins_by_squaring, regression
 from randnla.functions.least_squares import lstsq
+from randnla.kernels.blas import quiet_blas
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.centred import Features, mean_beyond
 from randnla.leastsquares.direct import DirectLstsq
@@ -92,8 +93,10 @@ class _Linear(Regressor):
         groups = list(penalties(alpha, Y.shape[1]))
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
             squared = _squared(X, groups[0][0], Y) if is_all_read and not self.positive else None
-            A, x_mean = squared or _centred(X, w)
-            centred, y_mean = _centred(Y, w)
+            # Threads of BLAS that woke for the means would spin all through the solver's pass.
+            with quiet_blas(None if issparse(X) else X.size):
+                A, x_mean = squared or _centred(X, w)
+                centred, y_mean = _centred(Y, w)
             Y = all_rows(centred)
         Y = Y.astype(X.dtype, copy=False)
         if w is not None:
@@ -324,7 +327,9 @@ def _squared(X: Any, mu: float, Y: Array) -> tuple[Operator, Array] | None:
     A, (m, n) = as_operator(X, name="X"), X.shape
     if m < GLANCE_ASPECT * n or issparse(X) or not begins_by_squaring(A, Y, mu):
         return None
-    shift, rest, ones = Centre.of(as_operator(X[:: 1 + m // _FEW_ROWS], name="X"), scale=False)[0]
+    few_rows = as_operator(X[:: 1 + m // _FEW_ROWS], name="X")
+    with quiet_blas(m * n):
+        shift, rest, ones = Centre.of(few_rows, scale=False)[0]
     roughly = Centered(A, Centre(0 * shift, shift + rest, ones))
     dtype = gram_precision(System.of(roughly, mu, A.dtype), Y.shape[1])
     features = None if dtype is None else Features.by_squaring(A, dtype)

@@ -206,7 +206,8 @@ def _gram_of_sample(system: System) -> Array:
     sample = sample.astype(in_double(system.dtype), copy=False)
     if not (is_seen := sample.any(axis=0)).all():  # A rare feature is no sign of dependence.
         sample = sample[:, is_seen]
-    with np.errstate(all="ignore"), quiet_blas(sample.size):
+    # A thread of BLAS that woke for so little would spin all through the pass that follows.
+    with np.errstate(all="ignore"), quiet_blas(m * n):
         G = blocks.inner(sample, sample)
         G *= m / len(sample)
     return G
