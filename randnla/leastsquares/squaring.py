@@ -179,23 +179,25 @@ def by_single_precision(
     with quiet_blas(data.stored_entries):
         lengths = _lengths(scatter.G, system)
         size = _spectral_norm(lengths[:, None] * W)
+        # Bands may have been squared more precisely than was asked.
+        defect = eps(single) * size**2 if scatter.loss >= eps(single) else 0.0
+        cancellation = max(1, scatter.loss / (_USUAL_LOSS * eps(single)))
+        if is_single(system.dtype) and size * math.sqrt(cancellation) < most_for_cholesky(single):
+            return FactorEstimator(system, W.astype(system.dtype), lengths), defect
+
+        system = system.widened_for(math.inf, SQUARES * W.size) or system
         if is_single(system.dtype):
-            cancellation = max(1, scatter.loss / (_USUAL_LOSS * eps(single)))
-            is_sure = size * math.sqrt(cancellation) < most_for_cholesky(single)
-        else:
-            units = np.where(lengths > 0, lengths, 1)
-            unit_diagonal = scatter.G / units
-            unit_diagonal /= units[:, None]
-            is_sure = scatter.loss * norm(unit_diagonal) * size**2 < _SURE_LOSS
-        if is_sure:
-            estimator = FactorEstimator(system, W.astype(system.dtype, copy=False), lengths)
-            return estimator, eps(single) * size**2
+            return None
+        estimator = FactorEstimator(system, W, lengths)
+        units = np.where(lengths > 0, lengths, 1)
+        unit_diagonal = scatter.G / units
+        unit_diagonal /= units[:, None]
+        if scatter.loss * norm(unit_diagonal) * size**2 < _SURE_LOSS:
+            return estimator, defect
         # With so many sides, a pass costs more than squaring again in double precision does.
         if _VECTOR * (sides or 0) > len(W):
             return None
-        system = system.widened_for(math.inf, SQUARES * W.size) or system
-        estimator = FactorEstimator(system, W, lengths)
-        defect = math.inf if is_single(system.dtype) else _measured_defect(estimator, rng)
+        defect = _measured_defect(estimator, rng)
     return (estimator, defect) if defect <= _MOST_DEFECT else None
 
 
