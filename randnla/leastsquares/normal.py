@@ -47,7 +47,7 @@ from randnla.sketching.base import SketchOpGen
 
 _USUAL_CORRECTIONS = 2  # the solve, and one that is enough up to a condition number of 1e4 or so
 _SAMPLING_FACTOR = 2
-_SETUP = 2e-3  # the interpreter's share of a solve, beyond that in `DirectLstsq`
+_SETUP = 1.5e-3  # the interpreter's share of a solve, beyond that in `DirectLstsq`
 _MIXED_WIDTH, _MIXED_SHARE = 400, 0.75  # From so many columns, AᴴA is often in single precision.
 _AW_GRAM = 2.1  # forming AW and squaring it, over squaring A
 _SPOILT = "A is too ill conditioned to square"

@@ -100,6 +100,10 @@ def stable_level(draw, m, algorithm=None):
 @case("lstsq, broad", 13_000, 600, dense="SPIR", sparse=None, cost=100)
 def _(draw, m, n):
     A, X = dense_table(draw, m, n)
+    if n >= 100 and isinstance(A, np.ndarray) and not draw.turn % 2:
+        A = A.copy(order="K")
+        for Z in (A, X):  # Too many columns are repeated for Cholesky to leave them to QR.
+            Z[:, : n // 3] = Z[:, -(n // 3) :]
     b, mu = target(draw, X), (0.0, 1e-6, 0.0, 1.0)[draw.turn % 4]
     fit = answered(rn.lstsq(A, b, mu=mu, rng=draw.seed))
     is_stable = backward_error(X, b, fit.x, mu) <= stable_level(draw, m, fit.algorithm)
