@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -61,7 +60,10 @@ class _Problem(NamedTuple):
         self, algorithm: LeastSquaresSolver | None, **limits: Any
     ) -> tuple[LeastSquaresResult, Deferred | None]:
         """Return the fit, and the singular values of A if a factor has them."""
-        solve = partial(regression, algorithm=algorithm, mu=self.mu, rng=self.rng, **limits)
+
+        def solve(A: Operator, Y: Array) -> tuple[LeastSquaresResult, Deferred | None]:
+            return regression(A, Y, algorithm=algorithm, mu=self.mu, rng=self.rng, **limits)
+
         fit, spectrum = solve(self.A, self.Y)
         if not self.mu:
             fit = _without_noise(fit, solve, self.A, self.Y, self.noise, self.rng)

@@ -47,30 +47,29 @@ class LstsqCall(NamedTuple):
 def lstsq_plan(
     call: LstsqCall, normal: type[NormalLstsq] = NormalLstsq
 ) -> Plan[LeastSquaresResult]:
-    """Plan `lstsq`. The plain method is QR if A is dense, and else that is only the last resort."""
-    size, S = _measured(call)
+    """Plan `lstsq`. The regressors bring their own kind of `normal` equations."""
+    size, nonzeros = _measured(call)
     step = partial(_step, call, size)
 
     direct = step(DirectLstsq(), "Householder QR, as in LAPACK")
     sketching = step(fastest_spir(size), "a sketch preconditions A, whatever its condition")
+    iterating = step(IterativeLstsq(), "not even a square factor fits in memory")
     squaring = [
         step(normal(), "Cholesky on AᴴA, if A is not too ill conditioned"),
         step(normal(sketch=SASO()), "Cholesky, once a sketch has preconditioned A"),
         step(SparseLstsq(), "short rows leave AᴴA sparse"),
     ]
-    # Squaring is the less sure, so it is no rival unless it is cheaper than a sketch too.
-    squaring = [rival for rival in squaring if rival.cost < sketching.cost]
+    # Squaring is less sure than a sketch, so it is no rival unless it is also cheaper.
+    rivals = [rival for rival in squaring if rival.cost < sketching.cost]
 
     if size.has_all_entries and direct.cost < math.inf:
-        return Plan(call.A, cheapest_first(direct, [sketching, *squaring]))
+        return Plan(call.A, cheapest_first(plain=direct, rivals=[sketching, *rivals]))
 
-    iterating = step(IterativeLstsq(), "not even a square factor fits in memory")
+    # QR would make A dense, so here it is only the last resort.
     plain = sketching if sketching.cost < math.inf else iterating
-    steps = cheapest_first(plain, squaring)
-    trial = _trial(call, size, S, steps[0], sketching)
-    if call.maxiter is None and _may_densify(size):
-        steps[-1:] = before(steps[-1], direct), evolve(direct, reason=_STALLED)
-    return Plan(call.A, [*trial, *steps])
+    steps = cheapest_first(plain, rivals)
+    trial = _trial(call, size, nonzeros, steps[0], sketching)
+    return Plan(call.A, trial + _with_last_resort(call, size, steps, direct))
 
 
 def saddle_plan(call: LstsqCall, c: Array) -> Plan[SaddleResult]:
@@ -176,6 +175,12 @@ def _by_a_factor(A: Operator, b: Array, *, mu: float, x0: Array | None) -> Least
     """Solve by the steps that come after the trial."""
     steps = lstsq_plan(LstsqCall(A, b, mu, x0, rng=0)).steps
     return Plan(A, [step for step in steps if not isinstance(step.algorithm, IterativeLstsq)]).run()
+
+
+def _with_last_resort(call: LstsqCall, size: Size, steps: list[Step], direct: Step) -> list[Step]:
+    if call.maxiter is not None or not _may_densify(size):
+        return steps
+    return [*steps[:-1], before(steps[-1], direct), evolve(direct, reason=_STALLED)]
 
 
 def _may_densify(size: Size) -> bool:
