@@ -134,7 +134,9 @@ def _step(call: LstsqCall, size: Size, solver: LeastSquaresSolver, reason: str) 
     run = partial(solver, call.A, call.b, **_options(call))
     # The user's limit on iterations is for all the steps together.
     accepts = has_converged if call.maxiter is None else always
-    return Step(solver, cost(solver, size), reason, run, accepts=accepts)
+    # The first steps on a sparse AᴴA only try preconditioners, so their rate foretells nothing.
+    share = 1.0 if isinstance(solver, SparseLstsq) else 0.0
+    return Step(solver, cost(solver, size), reason, run, share=share, accepts=accepts)
 
 
 def _options(call: LstsqCall) -> dict[str, Any]:

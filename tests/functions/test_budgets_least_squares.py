@@ -88,6 +88,20 @@ def test_plain_iteration_on_a_long_path():
     assert distance(fit.x, x) < 1e-11
 
 
+def test_a_sparse_gram_matrix_that_cannot_resolve_a_column():
+    A = sp.random_array((3000, 500), density=0.008, rng=0).tocsc()
+    A = sp.hstack([A * np.geomspace(1, 100, 500), A[:, [0]] + 1e-9 * gaussian((3000, 1))]).tocsr()
+    b, events = gaussian(3000, seed=1), []
+    steps = rn.explain(rn.lstsq, A, b).steps
+    with rn.monitor(events.append):
+        fit = rn.lstsq(A, b, rng=0)
+    assert (steps[0].algorithm, fit.algorithm) == (rn.SparseLstsq(), steps[1].algorithm)
+    iterations = sum(event.kind == "step" and "PCG" in event.name for event in events)
+    one_step = costs.cg_step(costs.Size.of(rn.as_operator(A.T @ A)))
+    assert 0 < iterations * one_step <= steps[0].budget <= steps[1].cost
+    assert backward_error(A.toarray(), b, fit.x) < 1e-15
+
+
 @pytest.mark.parametrize("function", [rn.lstsq, rn.saddle])
 def test_a_sketch_that_gains_nothing(function, stalling):
     A, b = sp.random_array((900, 20), density=0.2, rng=0).tocsr(), gaussian(900)
