@@ -140,7 +140,7 @@ def test_a_case_without_its_data_is_skipped(monkeypatch, capsys):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="a run is made in a forked process")
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_call_that_warns_raises_or_dies_is_marked(monkeypatch):
     monkeypatch.setattr("benchmarks.race.judge.REPEAT_SECONDS", 0)
     assert best_run(lambda: 7, 60).answer == 7

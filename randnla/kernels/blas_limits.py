@@ -6,7 +6,10 @@ What threadpoolctl calls for each has changed between its versions, so it only f
 
 from collections.abc import Callable
 from functools import partial
+from importlib.machinery import EXTENSION_SUFFIXES
 from typing import Any, NamedTuple
+
+_MODULE_SUFFIXES = tuple(suffix for suffix in EXTENSION_SUFFIXES if suffix != ".so")
 
 
 class Limit(NamedTuple):
@@ -23,7 +26,15 @@ def find_limits() -> list[Limit] | None:
         from threadpoolctl import ThreadpoolController
     except ImportError:
         return None
-    found = ThreadpoolController().select(user_api="blas").lib_controllers
+
+    class Finder(ThreadpoolController):
+        """It passes over Python's own modules, which are most of the hundreds that are loaded."""
+
+        def _make_controller_from_path(self, filepath: str) -> None:
+            if not filepath.endswith(_MODULE_SUFFIXES):
+                super()._make_controller_from_path(filepath)
+
+    found = Finder().select(user_api="blas").lib_controllers
     # FlexiBLAS only passes a limit on to its backend, which may keep it either way.
     backends = [library for library in found if library.internal_api != "flexiblas"]
     return [limit_of(library) for library in backends or found]

@@ -227,10 +227,13 @@ def _exact_cost(algorithm: ExactLeverage, size: Size) -> float:
 def _sketched_cost(algorithm: SketchedLeverage, size: Size) -> float:
     m, n = size.m, size.n
     rows, width = algorithm._sizes(m, n, is_ridge=False)
+    if 2 * rows > m:  # It would make no sketch.
+        return cost(ExactLeverage(), size)
     nonzeros = getattr(algorithm.sketch, "nnz", 8)
     sketching = costs.stream(nonzeros * ((size.entries or m * n) + 100 * m), size.dtype)
-    factoring = costs.qr(min(rows, m), n, size.dtype)
-    return 300 * costs.CALL + sketching + factoring + costs.product(size, min(width, n))
+    factoring = costs.qr(rows, n, size.dtype)
+    scoring = costs.product(size, min(width, n))
+    return 300 * costs.CALL + costs.fetch_bands(size) + sketching + factoring + scoring
 
 
 def _whiten_wide(A: Operator, R: Array, delta: float) -> tuple[Operator, Array | None]:

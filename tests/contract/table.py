@@ -274,6 +274,7 @@ VIEWS = {
     "as_operator",
     "chunked",
     "on_device",
+    "explain",
     "monitor",
     "observed",
     "report",

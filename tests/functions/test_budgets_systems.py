@@ -52,7 +52,7 @@ def steps_taken(function, *arguments, **options):
 
 
 def test_low_rank_gives_way_on_a_flat_spectrum():
-    n = 3500
+    n = 4500
     d, h = np.linspace(1, 2, n), gaussian(n)
     G = Reads(np.diag(d))
     rival, direct = rn.explain(rn.solve_psd, G, h, mu=1e-6).steps

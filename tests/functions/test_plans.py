@@ -196,7 +196,7 @@ def test_costs_grow_with_the_problem():
         matrix, side = blank(*shape), blank(shape[0], 1)
         assert least(rn.lstsq, matrix, side) < least(rn.lstsq, matrix, blank(shape[0], 200))
         assert least(rn.svd, matrix, 5) < least(rn.svd, matrix, 100)
-        assert least(rn.svd, blank(*shape, np.float32), 5) < least(rn.svd, matrix, 5)
+        assert least(rn.svd, blank(*shape, np.complex128), 5) > least(rn.svd, matrix, 5)
 
 
 def test_a_call_inside_the_users_own_product_is_heard():

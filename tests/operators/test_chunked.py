@@ -164,13 +164,13 @@ def test_a_failed_read_names_its_place(tmp_path):
     stored = storages.zarr_array(tmp_path, TALL, (500, 12))
     (tmp_path / "0.zarr" / "c" / "1" / "1").write_bytes(b"not a chunk")
     with pytest.raises(OSError, match="rows 500:1000, columns 12:24 of A") as caught:
-        rn.svd(rn.chunked(stored, memory=1e5), 3)
+        rn.KrylovSVD()(rn.chunked(stored, memory=1e5), 3)
     assert caught.value.__cause__ is not None
     dataset = storages.hdf5(tmp_path, TALL)
     A = rn.as_operator(dataset)
     dataset.file.close()
     with pytest.raises(OSError, match="rows 0:1500, columns 0:24"):
-        rn.svd(A, 3)
+        rn.KrylovSVD()(A, 3)
     assert not [thread for thread in threading.enumerate() if "reader" in thread.name]
 
 

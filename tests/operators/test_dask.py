@@ -165,8 +165,8 @@ def test_tasks_take_one_core_each(monkeypatch):
 
 def test_an_array_that_must_be_fetched_gets_wider_blocks():
     lazy = da.from_array(TALL, 400) * 2
-    sizes = [rn.svd(A, 2, rng=0).algorithm.block_size for A in (lazy, lazy.persist())]
-    assert sizes == [32, 16]
+    plans = [rn.explain(rn.svd, A, 2).steps for A in (lazy, lazy.persist())]
+    assert [steps[-1].algorithm.block_size for steps in plans] == [32, 16]
 
 
 def test_bad_arrays_are_refused():

@@ -334,7 +334,7 @@ def _meets_a_tolerance(draw, function, m, n):
 
 def _is_near_the_best(draw, function):
     """No factor is promised. Ours is √(k + 1), which the best columns meet, for each side."""
-    (A, X), k = dense_table(draw, 300, 100), 8
+    (A, X), k = dense_table(draw, 1500, 260), 8
     best = np.linalg.norm(np.linalg.svdvals(X)[k:]) / np.linalg.norm(X)
     error = distance(function(A, k, rng=draw.seed).toarray(), X)
     return error <= max(math.sqrt(2 * (k + 1)) * best, 100 * draw.eps)
@@ -348,11 +348,11 @@ case("svd to tol, large", rn.svd, 700, 680, dense="KrylovSVD", sparse="KrylovSVD
 )
 case("svd to tol, tall", rn.svd, 9000, 60, dense="GramSVD", sparse=None, cost=4)(_meets_a_tolerance)
 for _function in (rn.column_id, rn.row_id, rn.cur):
-    _skeleton = partial(case, sparse="AdaptiveID", cost=2)
+    _skeleton = partial(case, sparse="AdaptiveID", cost=4)
     _name = _function.__name__
     _skeleton(f"{_name}, small", _function, 200, 60, dense="PivotedID")(_meets_a_tolerance)
-    _skeleton(f"{_name}, to tol", _function, 300, 121, dense="AdaptiveID")(_meets_a_tolerance)
-    case(f"{_name}, to a rank", _function, dense="ProjectedID", sparse="ProjectedID")(
+    _skeleton(f"{_name}, to tol", _function, 1500, 330, dense="AdaptiveID")(_meets_a_tolerance)
+    case(f"{_name}, to a rank", _function, dense="ProjectedID", sparse="ProjectedID", cost=4)(
         _is_near_the_best
     )
 
@@ -399,14 +399,14 @@ def _leverage(X):
 @case("leverage, narrow", 30, 1e-3, dense="ExactLeverage", sparse="ExactLeverage")
 @case(
     "leverage, broad",
-    *(64, 0.5),
+    *(110, 0.5),
     dense="SketchedLeverage",
     sparse="SketchedLeverage",
     cost=4,
     chance=1e-4,
 )
 def _(draw, n, rtol):
-    A, X = dense_table(draw, 6000, n)
+    A, X = dense_table(draw, 20_000, n)
     truth = _leverage(X)
     return (np.abs(rn.leverage_scores(A, rng=draw.seed) - truth) <= rtol * truth).all()
 
@@ -454,7 +454,7 @@ def _(draw, m, n, pivoting):
 
 
 @case("utv, small", 100, **_both("DirectUTV"))
-@case("utv, large", 1500, **_both("RandUTV", cost=100))
+@case("utv, large", 1700, **_both("RandUTV", cost=100))
 def _(draw, n):
     A, X = dense_table(draw, n, n)
     U, T, Vh = rn.utv(A, rng=draw.seed)
