@@ -34,7 +34,7 @@ class QuadraticResult(Result):
         The solution, with the shape of h.
     residual_norm
         ‖h − (G + μI)x‖, recomputed, for each right-hand side; or ``None`` if that would have cost
-        more than the solve.
+        more than the solve. `DirectPSD` estimates it, for very many that are at rounding level.
     rank
         That of the approximation to G, or ``None`` if there was none.
     iterations, converged, algorithm

@@ -67,6 +67,7 @@ from randnla.quadratics.dense_cholesky import (
 )
 from randnla.quadratics.equilibration import ResidualMetric, is_graded
 from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
+from randnla.quadratics.probed import ProbedSolve
 from randnla.quadratics.progress import Progress
 
 _CLEARLY = 4  # Eigenvalues that are noise lower the residual by less than this factor.
@@ -74,6 +75,7 @@ _ROUNDING = 8  # eps of the largest eigenvalue: the noise in the others, besides
 _COPIES = 4  # of G, that it may come to hold
 _CALLS, _SOLVE_CALLS = 20, 10  # the interpreter's share of preparing, and of each solve
 _MENDED = 5e-3  # the error of single factors that two corrections bring down to about eps
+_MANY_SIDES = 128  # beyond which random probes are a far cheaper check than residuals
 _MOST_SIDES = 256  # in one solve: enough for full speed, and each takes several copies
 _SINGLE = np.dtype(np.float32)
 _LEAST_GAIN = 10  # of a step. Much less, and single factors break down.
@@ -92,6 +94,9 @@ class DirectPSD(QuadraticSolver):
     A call with a large G, few right-hand sides and no `maxiter` first tries factors in single
     precision, which take half the time, and refines in double. If they cannot reach the same
     accuracy, or do not show G + μI to be regular, it factors again. `prepare` does not try so.
+
+    Over 128 right-hand sides are checked by 32 random probes. If those show every residual to be at
+    rounding level, ``residual_norm`` is their estimate, which is usually within a quarter.
 
     `maxiter` caps the steps of iterative refinement, which starts from `x0` if G + μI is clearly
     definite. That saves none of the factorisation, and a solver that is `updated` factors afresh.
@@ -175,15 +180,22 @@ class DirectPSD(QuadraticSolver):
         if isinstance(inverse, _NearlySingular):
             progress = inverse.best(partial(refined, h, None))
             return QuadraticResult(rank=None, **progress.diagnostics(self, advice))
-        if h.ndim == 1 or h.shape[1] <= _MOST_SIDES:
+        if h.ndim == 1 or h.shape[1] <= _MANY_SIDES:
             return QuadraticResult(rank=None, **refined(h, x0, inverse).diagnostics(self, advice))
         x, residuals = np.empty(h.shape, h.dtype), np.empty(h.shape[1])
         iterations, converged = 0, True
+        probed = None
+        if metric.is_even and x0 is None and not in_double and eps(h.dtype) == eps(G.dtype):
+            with quiet_blas(G.stored_entries):
+                probed = ProbedSolve(H, inverse, metric, tol)
         for start, stop in spans(h.shape[1], _MOST_SIDES):
             J = slice(start, stop)
             with quiet_blas(h.size):
-                progress = refined(h[:, J], None if x0 is None else x0[:, J], inverse)
-            part = progress.diagnostics(self, advice)
+                part = probed(h[:, J]) if probed else None
+                if part is None:
+                    probed = None  # The other columns are likely to be as hard.
+                    progress = refined(h[:, J], None if x0 is None else x0[:, J], inverse)
+                    part = progress.diagnostics(self, advice)
             x[:, J], residuals[J] = part["x"], part["residual_norm"]
             iterations = max(iterations, part["iterations"])
             converged &= part["converged"]
@@ -217,7 +229,9 @@ def _cost(solver: DirectPSD, size: Size) -> float:
 def _factoring(size: Size, dtype: DType | None = None, solves: int = 1) -> float:
     """Return the cost of a factor in this dtype, and of so many solves with their residuals."""
     in_factor = evolve(size, entries=size.n**2, dtype=dtype or size.dtype, medium=MEMORY)
-    solve = costs.product(in_factor, size.sides) + costs.cg_step(size) + _SOLVE_CALLS * costs.CALL
+    checked = min(size.sides, _MANY_SIDES) if solves == 1 and dtype is None else size.sides
+    checking = costs.cg_step(evolve(size, sides=checked))
+    solve = costs.product(in_factor, size.sides) + checking + _SOLVE_CALLS * costs.CALL
     return costs.dense_copy(in_factor) + costs.cholesky(size.n, in_factor.dtype) + solves * solve
 
 

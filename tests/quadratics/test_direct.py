@@ -8,6 +8,8 @@ import scipy.linalg
 
 import randnla as rn
 from randnla.quadratics import dense_cholesky, direct
+from randnla.quadratics.equilibration import ResidualMetric
+from randnla.quadratics.probed import ProbedSolve
 from tests.matrices import distance, gaussian, hermitian
 
 N = 150
@@ -122,3 +124,32 @@ def test_a_block_is_substituted_by_bands(dtype):
     G = C @ C.conj().T + 730 * np.eye(730, dtype=dtype)
     factor = dense_cholesky.Cholesky(np.array(G, order="F"))
     assert distance(factor(G @ X), X) < 20 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_many_sides_are_checked_by_a_few_products(dtype, scale):
+    G = hermitian(200, np.geomspace(1, 1e-2, 200), dtype) * np.dtype(dtype).type(scale)
+    H = (gaussian((200, 600)) * np.geomspace(1e-10, 1e10, 600)).astype(dtype)
+    H[:, 7] = 0
+    fit = rn.solve_psd(G, H)
+    truth = np.linalg.solve(G.astype(complex), H)
+    errors = np.linalg.norm(fit.x - truth, axis=0)
+    assert (errors <= 300 * np.finfo(dtype).eps * np.linalg.norm(truth, axis=0)).all()
+    assert (fit.x.dtype, fit.converged) == (dtype, True)
+    residuals = np.linalg.norm((H - G @ fit.x).astype(complex), axis=0)
+    assert (residuals / 3 <= fit.residual_norm).all()
+    assert (fit.residual_norm <= 3 * residuals).all()
+
+
+def test_probes_do_not_pass_one_bad_column_among_many():
+    G, H = hermitian(200, np.geomspace(1, 1e-2, 200)), gaussian((200, 300))
+    H[:, 123] *= 1e-30
+    metric = ResidualMetric(columns=(np.linalg.norm(G),))
+
+    def inverse(error):
+        return lambda B: np.linalg.solve(G, B) * (1 + error * (np.arange(300) == 123))
+
+    assert ProbedSolve(rn.as_operator(G), inverse(0), metric, None)(H) is not None
+    assert ProbedSolve(rn.as_operator(G), inverse(1e-12), metric, None)(H) is None
+    assert ProbedSolve(rn.as_operator(G), inverse(0), metric, 1e-17)(H) is None
