@@ -13,7 +13,7 @@ from randnla.operators import costs
 from randnla.operators.squares import THREADED_ORDER
 
 _BLOCK = 64  # reflectors that LAPACK is given room to apply at once
-_SQUARES = 4  # n×n arrays that are at work
+_WAKING_ORDER = 100  # Below it, LAPACK leaves its threads asleep.
 _FEW = 3  # A subset of a tridiagonal matrix's eigenvectors is the faster, up to one in so many.
 _REDUCTION = 0.3  # of a whole eigenproblem's cost
 _VECTOR_ENTRY = 3e-7  # the cost of each entry of T's eigenvectors
@@ -82,7 +82,7 @@ def leading_pairs_cost(n: int, k: int, dtype: DType) -> float:
 
 def _threads_for(n: int) -> AbstractContextManager[None]:
     """Keep a small problem on one thread: others would gain little, and spin on after it."""
-    return quiet_blas(_SQUARES * n * n if n < THREADED_ORDER else None)
+    return quiet_blas(THREADED_ORDER**2 if _WAKING_ORDER <= n < THREADED_ORDER else None)
 
 
 def _leading_of_tridiagonal(diagonal: Array, beside: Array, k: int, dtype: DType) -> Pairs:
@@ -97,7 +97,7 @@ def _leading_of_tridiagonal(diagonal: Array, beside: Array, k: int, dtype: DType
         )
         if len(w) == k:
             Z = Z[:, ::-1].copy(order="F")
-            with quiet_blas(n * n):  # NumPy's threads would have to fight SciPy's.
+            with _threads_for(n), quiet_blas(n * n):  # NumPy's threads would fight SciPy's.
                 return w[::-1], (Z if is_single(dtype) else fast_qr(Z)[0])
     w, Z = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
     return w[::-1][:k], Z[:, ::-1][:, :k]

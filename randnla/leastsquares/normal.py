@@ -185,7 +185,9 @@ def _refined(estimator: FactorEstimator, factor: Factor, problem: Problem) -> Re
     if factor.first is not None:
         # It may need no correction. But one costs less than a search for light rows.
         patience = 1 if solution.may_hide_light_rows().any() else 0
-    solution.finish(by_seminormal_equations(estimator), patience=patience)
+    # In a wide system, the residual is the backward error times a huge x. QR leaves a part of eps.
+    goal = estimator.unit / 4 if problem.system.is_wide and not problem.tol else None
+    solution.finish(by_seminormal_equations(estimator), patience=patience, goal=goal)
     return solution
 
 

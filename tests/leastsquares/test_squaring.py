@@ -156,3 +156,12 @@ def test_single_data_is_as_accurate_as_its_rounding_allows(n, cond):
     assert fit.x.dtype == np.float32
     assert fit.rank == n
     assert backward_error(A, b, fit.x) < 2 * eps("f4")
+
+
+@pytest.mark.parametrize("cond", [1e5, 1e6])
+def test_a_wide_system_is_left_no_larger_a_residual_than_by_qr(cond):
+    A = rn.testing.with_spectrum(400, 420, np.geomspace(1, 1 / cond, 400), rng=0)
+    b = np.random.default_rng(1).standard_normal(400)
+    fit, by_qr = rn.NormalLstsq()(A, b), rn.DirectLstsq()(A, b)
+    assert isinstance(fit.algorithm, rn.NormalLstsq)
+    assert np.linalg.norm(b - A @ fit.x) <= 4 * np.linalg.norm(b - A @ by_qr.x)

@@ -111,3 +111,21 @@ def test_expected_error_bounds():
         [np.sum((A - rn.SinglePassQB()(A, l, rng=seed).toarray()) ** 2) for seed in seeds]
     )
     assert squared < (1 + l / (l + 1)) * (1 + k / (l - k - 1)) * np.sum(w[k:] ** 2)
+
+
+@pytest.mark.parametrize("lowest", [0, -2])
+def test_lapack_forms_only_the_wanted_vectors_of_a_large_matrix(lowest):
+    n, k = 1030, 200
+    w = np.r_[np.full(50, 1.0), np.geomspace(0.9, 1e-9, n - 51), lowest]
+    v = np.random.default_rng(0).standard_normal(n)
+    Q = np.eye(n) - 2 * np.outer(v, v) / (v @ v)
+    A = 1e200 * (Q * w) @ Q
+    given = A.copy()
+    fit = rn.DirectEVD()(A, k)
+    wanted = w[np.argsort(-np.abs(w), kind="stable")]
+    assert fit.w / 1e200 == pytest.approx(wanted[:k], abs=1e-14)
+    residuals = np.linalg.norm((A / 1e200) @ fit.V - fit.V * wanted[:k], axis=0)
+    assert residuals.max() < n * np.finfo(float).eps  # LAPACK's bound for MRRR
+    assert np.abs(fit.V.T @ fit.V - np.eye(k)).max() < 1e-14
+    assert fit.error == pytest.approx(np.linalg.norm(wanted[k:]) / np.linalg.norm(w))
+    assert (given == A).all()

@@ -9,6 +9,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.classical.dense_evd import Tridiagonal, leading_pairs_cost
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.events import observed
@@ -16,7 +17,7 @@ from randnla.core.fields import choice, component, count, flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, in_double, real_dtype
+from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double, real_dtype
 from randnla.lowrank.accuracy import Truncation, error_estimator
 from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, is_plain_projection
 from randnla.lowrank.results import EVDResult, evd_result
@@ -24,6 +25,7 @@ from randnla.norms.residual import FrobeniusErrorEstimator, RelativeError
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
 from randnla.operators.costs import Size, cost
+from randnla.operators.squares import THREADED_ORDER
 from randnla.operators.views.hermitian import (
     as_hermitian,
     as_square,
@@ -100,7 +102,8 @@ class DirectEVD(EVDecomposer):
 
     A full factorisation: it makes a dense copy of A, whatever the storage. It works in double
     precision, so each value is good to a few eps of that times ‖A‖, before it is rounded to the
-    dtype of A.
+    dtype of A. Of a large matrix whose largest values are wanted, only their vectors are formed,
+    as by `scipy.linalg.eigh` with a subset.
 
     Parameters
     ----------
@@ -123,7 +126,9 @@ class DirectEVD(EVDecomposer):
         )
         H = A.toarray()
         check_dense_symmetry(H, A)
-        w, V = small_evd(H.astype(in_double(H.dtype), copy=False), self.which)
+        H = H.astype(in_double(H.dtype), copy=False)
+        pairs = _from_the_top(H, cap, self.which) if tol is None else None
+        w, V = pairs or small_evd(H, self.which)
         w, V = w.astype(real_dtype(A.dtype), copy=False), V.astype(A.dtype, copy=False)
         if self.psd:
             check_semidefinite(w, A)
@@ -136,7 +141,36 @@ class DirectEVD(EVDecomposer):
 def _cost(evd: DirectEVD, size: Size) -> float:
     if not size.has_room(_HELD * size.n**2):
         return math.inf
-    return 3 * costs.dense_copy(size) + costs.eigh(size.n, in_double(size.dtype))
+    n, double = size.n, in_double(size.dtype)
+    is_top = evd.which == "largest" or (evd.psd and evd.which == "magnitude")
+    if is_top and _suits_subset(n, size.k):
+        return 3 * costs.dense_copy(size) + leading_pairs_cost(n, size.k, double)
+    return 3 * costs.dense_copy(size) + costs.eigh(n, double)
+
+
+def _suits_subset(n: int, k: int) -> bool:
+    return n >= THREADED_ORDER and 3 * k <= n
+
+
+def _from_the_top(H: Array, k: int, which: str) -> tuple[Array, Array] | None:
+    """Return all the values, descending, and k vectors, if the largest are the ones wanted.
+
+    H is overwritten by its Hermitian part.
+    """
+    # `Tridiagonal` scales by the diagonal, which bounds every entry of a semidefinite matrix.
+    is_scalable = norm(H) / len(H) <= np.abs(H.diagonal()).max()
+    if which == "smallest" or not (_suits_subset(len(H), k) and is_scalable):
+        return None
+    H /= 2
+    H += H.conj().T
+    tridiagonal = Tridiagonal(H, H.dtype)
+    w = tridiagonal.leading_values(len(H))
+    if which == "magnitude" and -w[-1] > w[k - 1]:
+        return None
+    # These vectors have residuals of up to n·eps·‖H‖, which must be nothing beside the spread.
+    if w[0] - w[k] < math.sqrt(eps(H.dtype)) * np.abs(w).max() * len(H):
+        return None
+    return w, tridiagonal.leading_vectors(k)
 
 
 def wanted_first(w: Array, which: str) -> Array:
