@@ -146,8 +146,8 @@ class NormalLstsq(TwoPhaseSolver[Factor]):
 
 @cost.register(NormalLstsq)
 def _cost(solver: NormalLstsq, size: Size) -> float:
-    corrections = 1 if suits_deflation(size) and solver.sketch is None else _USUAL_CORRECTIONS
-    return cost_of_first_solution(solver, size) + corrections * costs.fused_pass(size, size.sides)
+    refining = _USUAL_CORRECTIONS * costs.fused_pass(size, size.sides)
+    return cost_of_first_solution(solver, size) + refining
 
 
 def cost_of_first_solution(solver: NormalLstsq, size: Size) -> float:
@@ -183,8 +183,7 @@ def _refined(estimator: FactorEstimator, factor: Factor, problem: Problem) -> Re
 
     patience = max(_USUAL_CORRECTIONS, corrections_for(factor.defect, estimator.unit))
     if factor.first is not None:
-        # It may need no correction. But one costs less than a search for light rows.
-        patience = 1 if solution.may_hide_light_rows().any() else 0
+        patience = 1  # It is backward stable already, but one correction gains a digit of x.
     # In a wide system, the residual is the backward error times a huge x. QR leaves a part of eps.
     goal = estimator.unit / 4 if problem.system.is_wide and not problem.tol else None
     solution.finish(by_seminormal_equations(estimator), patience=patience, goal=goal)

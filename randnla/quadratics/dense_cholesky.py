@@ -18,12 +18,12 @@ from randnla.operators.operands import require_finite
 from randnla.operators.storage.dense import DenseOperator
 from randnla.operators.triangle import triangle_reader
 from randnla.operators.views.hermitian import Regularised, check_dense_symmetry, check_symmetry
-from randnla.preconditioning.superlu import are_sound
 
 PROBES = 4
 _CACHED_ORDER = 1024  # up to which comparing all the entries costs no more than those
 _FEW_SIDES = 4  # Up to so many, solves for one vector beat the solve for a block.
 _BAND_HEIGHT = 128
+_ROUNDING = 8  # eps: the noise in an eigenvalue, besides that of long sums
 
 # The rest are for single precision, on a matrix with a unit diagonal.
 _SINGLE = np.dtype(np.float32)
@@ -145,6 +145,19 @@ class Cholesky:
         return X.conj()
 
 
+def hides_null_vector(factor: Cholesky, diagonal: Array) -> bool:
+    """Tell, by inverse iteration, whether H with a unit diagonal is singular to rounding.
+
+    The pivots may not show it: a null vector that tails off spreads its zero over several.
+    """
+    n, roots = len(diagonal), np.sqrt(diagonal)[:, None]
+    x = standard_normal(as_generator(0), (n, 1), roots.dtype)
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            x = roots * factor(roots * x / norm(x))
+        return not norm(x) * (_ROUNDING + math.sqrt(n)) * eps(roots.dtype) < 1
+
+
 def refined_in_double(factor: Cholesky, H: Operator, B: Array) -> Array:
     """Solve by factors in single precision, and correct twice by residuals in double."""
     B = B.astype(in_double(B.dtype))
@@ -184,7 +197,7 @@ def single_inverse(system: DenseSystem, mu: float, gain: float) -> tuple[Inverse
 
     if not factor.pivots.all():
         return None
-    is_regular = is_ridged or are_sound(factor.pivots, np.ones(1)) or _contracts(system, inverse, s)
+    is_regular = is_ridged or _contracts(system, inverse, s)
     return (inverse, size) if is_regular else None
 
 

@@ -62,6 +62,7 @@ from randnla.quadratics.dense_cholesky import (
     Cholesky,
     DenseSystem,
     Inverse,
+    hides_null_vector,
     refined_in_double,
     single_inverse,
 )
@@ -275,6 +276,8 @@ def _prepare_checked(
     solve = partial(solver._solve, G, mu, size, metric=_graded_metric(G, mu, diagonal))
     is_ridged = factor.pivots.all() and mu > NOISE * eps(dtype) * diagonal.max()
     is_regular = is_ridged or are_sound(factor.pivots, diagonal)
+    if is_regular and not (is_ridged or is_single(dtype)):
+        is_regular = not hides_null_vector(factor, diagonal)
     drift = 0.0
     if is_single(dtype):
         drift = _drift(factor, system) if is_regular else math.inf

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from scipy.sparse import csr_array
 
 from randnla.classical.pcg import PATIENCE
-from randnla.core.types import Array
+from randnla.core.types import Array, is_single
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.operators import costs
 from randnla.operators.base import Operator
@@ -86,6 +86,8 @@ def _dense_steps(problem: Problem, rng: Generator) -> Iterator[Step]:
 def _singular_steps(problem: Problem, rng: Generator) -> Iterator[Step]:
     """Yield a search for low rank, if that beats the eigenvectors that `DirectPSD` would take."""
     size = Size.of(problem.G, problem.h)
+    if is_single(problem.G.dtype):  # Only the eigenvectors are found in double precision.
+        return
     exact = _step(DirectPSD(), "it is singular or indefinite", problem, rng)
     exact = evolve(exact, cost=exact.cost + costs.eigh(size.n, size.dtype))
     rank = _affordable_rank(size, PATIENCE * exact.cost)

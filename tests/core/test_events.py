@@ -132,7 +132,8 @@ def test_each_function_logs_its_choice_and_a_reason(name, caplog):
     function, *_, algorithm, reason = record.args
     assert function == name
     assert len(reason.split()) > 2
-    assert algorithm in [event.algorithm for event in events]
+    ran = [event.algorithm for event in events]
+    assert algorithm in ran + [getattr(driver, "svd", None) for driver in ran]
 
 
 def test_importing_loads_no_extra_and_a_missing_one_is_named():

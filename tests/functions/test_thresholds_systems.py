@@ -106,7 +106,9 @@ def test_the_order_from_which_low_rank_is_tried(fewer, length):
     K, h = rn.KernelMatrix(X, kernel=rn.RBF(length_scale=length)), gaussian(len(X), seed=1)
     fit = rn.solve_psd(K, h, mu=1e-4, rng=0)
     assert isinstance(fit.algorithm, rn.NystromPCG) == (not fewer and length == 10)
-    assert distance(K.toarray() @ fit.x + 1e-4 * fit.x, h) < 1e-9
+    G = K.toarray() + 1e-4 * np.eye(len(X))
+    backward_error = np.linalg.norm(h - G @ fit.x) / (np.linalg.norm(G) * np.linalg.norm(fit.x))
+    assert backward_error < 2 * np.finfo(float).eps
 
 
 def test_many_right_hand_sides_and_dear_products_go_straight_to_cholesky():

@@ -165,3 +165,12 @@ def test_a_wide_system_is_left_no_larger_a_residual_than_by_qr(cond):
     fit, by_qr = rn.NormalLstsq()(A, b), rn.DirectLstsq()(A, b)
     assert isinstance(fit.algorithm, rn.NormalLstsq)
     assert np.linalg.norm(b - A @ fit.x) <= 4 * np.linalg.norm(b - A @ by_qr.x)
+
+
+def test_many_sides_are_each_as_accurate_as_a_few():
+    A = rn.testing.with_spectrum(3000, 100, np.logspace(0, -2, 100), dtype="f4", rng=0)
+    rng = np.random.default_rng(1)
+    B = (A @ rng.standard_normal((100, 40)) + 0.005 * rng.standard_normal((3000, 40))).astype("f4")
+    truth = np.linalg.lstsq(A.astype(float), B)[0][:, :10]
+    many, few = rn.lstsq(A, B, rng=0).x[:, :10], rn.lstsq(A, B[:, :10], rng=0).x
+    assert np.linalg.norm(many - truth) <= 3 * np.linalg.norm(few - truth)

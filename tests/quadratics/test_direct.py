@@ -153,3 +153,21 @@ def test_probes_do_not_pass_one_bad_column_among_many():
     assert ProbedSolve(rn.as_operator(G), inverse(0), metric, None)(H) is not None
     assert ProbedSolve(rn.as_operator(G), inverse(1e-12), metric, None)(H) is None
     assert ProbedSolve(rn.as_operator(G), inverse(0), metric, 1e-17)(H) is None
+
+
+@pytest.mark.parametrize("n", [150, 1100])  # The second is first factored in single precision.
+def test_a_null_vector_that_tails_off_is_left_out(n):
+    v = np.r_[1, -1, 0.1, 0.01, 0.001, np.zeros(n - 5)]
+    v /= np.linalg.norm(v)
+    for seed in range(12 if n < 1000 else 2):
+        X = gaussian((2 * n, n), seed=seed)
+        X -= np.outer(X @ v, v)
+        G, x = X.T @ X, gaussian(n, seed=99)
+        assert distance(rn.solve_psd(G, G @ x).x, x - v * (v @ x)) < 1e-12
+
+
+def test_low_rank_in_single_precision_keeps_out_of_the_null_space():
+    P = np.linalg.qr(gaussian((1200, 5))).Q
+    G, x = (P * np.logspace(0, -4, 5)) @ P.T, P.sum(axis=1)
+    found = rn.solve_psd(G.astype("f4"), (G @ x).astype("f4"), rng=0).x
+    assert np.linalg.norm(found - P @ (P.T @ found)) < 1e-4
