@@ -146,8 +146,9 @@ class NormalLstsq(TwoPhaseSolver[Factor]):
 
 @cost.register(NormalLstsq)
 def _cost(solver: NormalLstsq, size: Size) -> float:
-    refining = _USUAL_CORRECTIONS * costs.fused_pass(size, size.sides)
-    return cost_of_first_solution(solver, size) + refining
+    # With many sides, the first solution shares the pass that squares, and the rest run as gemm.
+    passes = 1 if suits_deflation(size) and solver.sketch is None else _USUAL_CORRECTIONS
+    return cost_of_first_solution(solver, size) + passes * costs.fused_pass(size, size.sides)
 
 
 def cost_of_first_solution(solver: NormalLstsq, size: Size) -> float:

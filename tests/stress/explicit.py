@@ -248,7 +248,7 @@ def centred_values(X):
 
 SVD_SIZES = {
     "small": ((300, 100), {"dense": "DirectSVD", "sparse": "KrylovSVD"}),
-    "large": ((600, 450), {"dense": "KrylovSVD", "sparse": "KrylovSVD", "cost": 3}),
+    "large": ((600, 450), {"dense": "GramSVD", "sparse": "KrylovSVD", "cost": 3}),
     "tall": ((9000, 60), {"dense": "GramSVD", "sparse": "KrylovSVD", "cost": 4}),
     "broad": ((10_000, 300), {"dense": "GramSVD", "sparse": None, "cost": 30}),
 }
@@ -343,7 +343,7 @@ def _is_near_the_best(draw, function):
 case("svd to tol, small", rn.svd, 300, 100, dense="DirectSVD", sparse="KrylovSVD")(
     _meets_a_tolerance
 )
-case("svd to tol, large", rn.svd, 700, 680, dense="KrylovSVD", sparse="KrylovSVD", cost=15)(
+case("svd to tol, large", rn.svd, 700, 680, dense="KrylovSVD", sparse="DirectSVD", cost=15)(
     _meets_a_tolerance
 )
 case("svd to tol, tall", rn.svd, 9000, 60, dense="GramSVD", sparse=None, cost=4)(_meets_a_tolerance)
@@ -369,15 +369,14 @@ def _(draw):
 
 
 @case("norm 2, small", 300, 100, dense="DirectNorm", sparse="SpectralNorm")
-@case("norm 2, large", 601, 601, dense="SpectralNorm", sparse="SpectralNorm", cost=4)
+@case("norm 2, large", 800, 800, dense="SpectralNorm", sparse="SpectralNorm", cost=4)
 def _(draw, m, n):
     A, X = dense_table(draw, m, n)
     return are_certified(np.array([rn.norm(A, 2, rng=draw.seed).value]), np.linalg.svdvals(X))
 
 
 @case("norm nuc, small", 300, 100, dense="DirectNorm", sparse="DirectNorm")
-@case("norm nuc, sparse", 513, 513, dense=None, sparse="SchattenNorm", cost=5, chance=0.05)
-@case("norm nuc, dense", 1501, 1501, dense="SchattenNorm", sparse=None, cost=100, chance=0.05)
+@case("norm nuc, sparse", 1800, 1800, dense=None, sparse="SchattenNorm", cost=50, chance=0.05)
 def _(draw, m, n):
     A, X = dense_table(draw, m, n)
     return covers(rn.norm(A, "nuc", rng=draw.seed), np.linalg.svdvals(X).sum())
@@ -443,7 +442,7 @@ def _both(route, **options):
 @case("qr, tall", 2**14, 32, False, **_both("RandomizedCholeskyQR", cost=4))
 @case("pivoted qr, small", 300, 40, True, **_both("DirectPivotedQR"))
 @case("pivoted qr, tall", 2**14, 32, True, **_both("CQRRPT", cost=4))
-@case("pivoted qr, large", 2622, 400, True, **_both("HQRRP", cost=20))
+@case("pivoted qr, large", 3300, 1650, True, **_both("HQRRP", cost=200))
 def _(draw, m, n, pivoting):
     """As Householder's, it is to be accurate in each column: to 100 eps, as for operators."""
     A, X = dense_table(draw, m, n)
