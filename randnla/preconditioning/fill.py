@@ -1,25 +1,29 @@
-"""What SuperLU would take to factor a matrix, from its pattern alone."""
+"""What SuperLU would take to factor a matrix, before it is asked to."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Sparse, in_double
-from randnla.preconditioning.superlu import is_within_reach
+from randnla.preconditioning import ordering
+from randnla.preconditioning.superlu import is_within_reach, needs_no_pivoting
 
 # Fitted to SuperLU's factors of meshes in two and three dimensions, whose separators have s nodes.
-_CUBES = 24  # times s³: the multiplications
-_SQUARES = 16  # times s²: the entries of the last fronts
-_LEVELS = 3  # times log₂ s: the entries that a row has elsewhere
+_CUBES = 16  # times s³: the multiplications
+_SQUARES = 12  # times s²: the entries of the last fronts
+_LEVELS = 2.5  # times log₂ s: the entries that a row has elsewhere
+_PIVOTING = 2  # An order that allows for pivots off the diagonal has so many times the fill.
+_BOUND = 2  # times the entries that pivoting leaves: those in the Cholesky factor of AᴴA
 
 _HELD = 6  # numbers for each entry of a triangle: two factors, their indices, and a copy
 # Seconds on one core, for a multiplication, an entry of a triangle, and a row.
-_MULTIPLICATION, _ENTRY, _ROW = 0.3e-9, 100e-9, 500e-9
-_PIVOTING = 2  # Pivots off the diagonal cost this much more.
+_MULTIPLICATION, _ENTRY, _ROW = 0.25e-9, 50e-9, 600e-9
+# And for counting the fill: at all, for a nonzero, and for a row.
+_COUNT, _COUNT_NONZERO, _COUNT_ROW = 6e-3, 200e-9, 500e-9
+_WORTH_COUNTING = 8  # times its own cost: the least estimate that a count could improve by much
 
 
 class Fill(NamedTuple):
@@ -32,25 +36,83 @@ class Fill(NamedTuple):
     time: float
 
 
-def estimate_fill(S: Sparse, *, is_definite: bool) -> Fill:
-    """Estimate it from the fronts of a banded order, at the cost of some tens of products.
+def estimate_fill(S: Sparse, *, is_definite: bool, enough: float = 0.0) -> Fill:
+    """Estimate it quickly from above, and count it if that says that the factors are dear.
+
+    The quick estimate stands if it is under `enough` seconds. It is close on a regular mesh, but
+    can be a thousand times too high on a circuit. The count is within a factor of about two.
+    """
+    if not is_within_reach(S):
+        return Fill(float(S.nnz), math.inf)
+    is_symmetric = is_definite or needs_no_pivoting(S)
+    graph = ordering.graph_of(S)
+    entries, work = _from_envelope(graph)
+    factor = 1 if is_symmetric else _PIVOTING
+    quick = _priced(S, factor * entries, factor * work)
+    if quick.time < max(enough, _WORTH_COUNTING * counting_time(S)):
+        return quick
+    entries, work = _counted_symmetric(graph) if is_symmetric else _counted_pivoted(S)
+    counted = _priced(S, entries, work)
+    # SuperLU's own order is better than ours on the meshes that the quick estimate was made for.
+    return quick if is_symmetric and quick.time < counted.time else counted
+
+
+def counting_time(S: Sparse) -> float:
+    """Return the cost of `estimate_fill` when it counts."""
+    return float(_COUNT + _COUNT_NONZERO * S.nnz + _COUNT_ROW * S.shape[0])
+
+
+def _from_envelope(graph: Sparse) -> tuple[float, float]:
+    """Return the entries and the multiplications, by the fronts of a banded order.
 
     Elimination in that order fills its envelope. A front is also a separator, and where those are
     small the order of least degree does about as well as nested dissection (George, 1973). So it
-    does on a graph with few cycles, whatever its fronts.
+    does on a graph with few cycles, whatever its fronts. Hubs go last, and join every front.
     """
-    n = S.shape[0]
-    links = csr_array((np.ones(S.nnz, bool), S.indices, S.indptr), S.shape)
-    links = csr_array(links + links.T + eye_array(n, dtype=bool))
+    others = np.flatnonzero(~ordering.are_hubs(graph))
+    n = len(others)
+    hubs = graph.shape[0] - n
+    entries, work = hubs**2 / 2, hubs**3 / 3
+    if not n:
+        return entries, work
+    if hubs:
+        graph = graph[others][:, others]
     place = np.empty(n, np.intp)
-    place[reverse_cuthill_mckee(links, symmetric_mode=True)] = np.arange(n)
-    first = np.minimum.reduceat(place[links.indices], links.indptr[:-1])
+    place[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(n)
+    first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0) + 1
-    cycles = max((links.nnz - n) / 2 - n + np.count_nonzero(fronts == 1), 0)
+    components = np.count_nonzero(fronts == 1)
+    cycles = max((graph.nnz - n) / 2 - n + components, 0)
     s = min(fronts.max(), 1 + cycles / 3)
-    entries = min(fronts.sum(), n * (2 + _LEVELS * math.log2(s)) + _SQUARES * s**2)
-    work = min(fronts @ fronts, _CUBES * max(s**3, min(fronts.sum(), n * s)))
-    factor = 1 if is_definite else _PIVOTING
-    time = factor * (_MULTIPLICATION * work + _ENTRY * entries) + _ROW * n
-    fits = fits_in_memory(factor * _HELD * entries, in_double(S.dtype)) and is_within_reach(S)
-    return Fill(float(entries), float(time) if fits else math.inf)
+    own_entries = min(fronts.sum(), n * (2 + _LEVELS * math.log2(s)) + _SQUARES * s**2)
+    own_work = min(fronts @ fronts, _CUBES * max(s**3, min(fronts.sum(), n * s)))
+    entries += own_entries + hubs * n
+    work += own_work + hubs * (2 * own_entries + hubs * n)
+    return float(entries), float(work)
+
+
+def _counted_symmetric(graph: Sparse) -> tuple[float, float]:
+    order = ordering.symmetric_order(graph)
+    counts = ordering.column_counts(ordering.later_neighbours(graph, order))
+    return float(counts.sum()), float(counts @ counts)
+
+
+def _counted_pivoted(S: Sparse) -> tuple[float, float]:
+    """Whatever the pivots, U lies within the Cholesky factor of AᴴA (George and Ng, 1987).
+
+    A dense row would fill that. But it is seldom a pivot until the end, so it is left out.
+    """
+    rows = ordering.matching_rows(S)
+    if rows is None:  # The factors are refused at once.
+        return 0.0, 0.0
+    pattern = ordering.pattern_of(S)[rows]
+    is_dense = ordering.are_hubs(pattern)
+    cliques = pattern[~is_dense][:, ordering.column_order(pattern)]
+    counts = ordering.column_counts(cliques) / _BOUND + np.count_nonzero(is_dense)
+    return float(counts.sum()), float(counts @ counts)
+
+
+def _priced(S: Sparse, entries: float, work: float) -> Fill:
+    if not fits_in_memory(_HELD * entries, in_double(S.dtype)):
+        return Fill(entries, math.inf)
+    return Fill(entries, _MULTIPLICATION * work + _ENTRY * entries + _ROW * S.shape[0])

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from randnla.core.types import Array, Sparse, eps, in_double
 from randnla.kernels import jit
 from randnla.kernels.elimination import Factors
+from randnla.preconditioning.ordering import graph_of, matching_rows, symmetric_order
 from randnla.preconditioning.thread_bound import ThreadBound
 
 _SOLVES = 100  # columns, that an eigensolver may be expected to ask for
@@ -21,38 +21,48 @@ NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of 
 # SuperLU counts in 32 bits, and prints a complaint when a size overflows.
 _MOST_COUNT = 2**31 - 1
 _FIRST_FILL = 30  # entries that it asks room for, for each nonzero
-_PANEL = 20  # columns that it updates at once, by default
 _INDEX_BYTES, _OTHER_INDICES = 4, 7  # A row takes two indices for each of those, and seven more.
 
-_SYMMETRIC = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-}
+# SuperLU's defaults, 20 and 10, take up to a third longer, and store many zeros.
+_PANEL = 8  # columns that it updates at once
+_RELAXED = 4  # columns that it may take for dense, though they are not
+
+_SKEWED = 4  # times the mean degree: that of a vertex's neighbours, where a few have many
+_SLACK = 1e-6  # of a row's size, by which rounding may spoil the dominance of its diagonal
+_ON_THE_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 class SparseLU:
     """SuperLU's factors, in double precision.
 
-    If `is_definite`, the pivots are taken from the diagonal, as in Cholesky's method. An exact zero
-    pivot raises `LinAlgError`. A failure to allocate, which says nothing of the matrix, raises
-    `MemoryError`.
+    If `is_definite`, the pivots are taken from the diagonal, as in Cholesky's method. So they are
+    where the diagonal dominates, which halves the fill. An exact zero pivot raises `LinAlgError`.
+    A failure to allocate, which says nothing of the matrix, raises `MemoryError`.
     """
 
     def __init__(self, matrix: Sparse, is_definite: bool = False) -> None:
-        self._matrix = csc_array(matrix, dtype=np.result_type(matrix.dtype, np.float64), copy=True)
-        self._matrix.eliminate_zeros()
-        self._is_definite = is_definite
-        if not is_within_reach(self._matrix):
-            raise _too_large(self._matrix)
-        pattern = self._matrix.indices.astype(np.intc), self._matrix.indptr.astype(np.intc)
-        self._matrix.indices, self._matrix.indptr = pattern
+        S = csc_array(matrix, dtype=np.result_type(matrix.dtype, np.float64), copy=True)
+        S.eliminate_zeros()
+        if not is_within_reach(S):
+            raise _too_large(S)
+        S.indices = S.indices.astype(np.intc, copy=False)
+        S.indptr = S.indptr.astype(np.intc, copy=False)
         # On a matrix that runs out of pivots, SuperLU gives BLAS negative sizes, and BLAS prints.
-        if not self._matrix.diagonal().all() and structural_rank(self._matrix) < matrix.shape[0]:
+        if matching_rows(S.T) is None:
             raise np.linalg.LinAlgError("A is singular by its pattern of zeros. Use rn.lstsq.")
-        options = _SYMMETRIC if is_definite else {}
-        factor = partial(splu, self._matrix, panel_size=_panel_size(self._matrix), **options)
-        with _translated_errors(self._matrix):
+        self._matrix = S
+        self._is_definite = is_definite
+        self._order: Array | None = None  # of the rows and columns, as SuperLU was given them
+
+        options: dict[str, Any] = {}
+        if is_definite or needs_no_pivoting(S):
+            options = {"permc_spec": "MMD_AT_PLUS_A", **_ON_THE_DIAGONAL}
+            if _is_skewed(S):  # That order takes a time that is quadratic in the degrees.
+                options["permc_spec"] = "NATURAL"
+                self._order = symmetric_order(graph_of(S.T))
+                S = S[self._order][:, self._order]
+        factor = partial(splu, S, relax=_RELAXED, panel_size=_panel_size(S), **options)
+        with _translated_errors(S):
             self._factors = ThreadBound(factor)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -63,6 +73,12 @@ class SparseLU:
         return self._factors.value
 
     @property
+    def _places(self) -> Array:
+        """The step at which each column was eliminated."""
+        places = np.asarray(self._lu.perm_c)
+        return places if self._order is None else places[np.argsort(self._order)]
+
+    @property
     def upper(self) -> Sparse:
         """The factor U, in the order of elimination."""
         return self._lu.U
@@ -70,7 +86,7 @@ class SparseLU:
     def pivots(self) -> Array:
         """Return the pivot of each row, or zeros if some were taken off the diagonal."""
         is_symmetric = np.array_equal(self._lu.perm_r, self._lu.perm_c)
-        return np.asarray(self._lu.U.diagonal().real[self._lu.perm_c] * is_symmetric)
+        return np.asarray(self._lu.U.diagonal().real[self._places] * is_symmetric)
 
     @property
     def entries(self) -> int:
@@ -80,13 +96,13 @@ class SparseLU:
     def root(self) -> Sparse:
         """Return an F for which a definite matrix is FFᴴ."""
         L = self._lu.L @ diags_array(np.sqrt(self._lu.U.diagonal().real))
-        return L.tocsr()[self._lu.perm_r]
+        return L.tocsr()[self._places]
 
     def for_blocks(self) -> Callable[[Array], Array]:
         """Return `solve`, or for large definite factors our own, which is faster on blocks."""
         if not (self._is_definite and jit.worthwhile(self.entries, work=_SOLVES * self.entries)):
             return self.solve
-        L, order = self._lu.L, np.argsort(self._lu.perm_r).astype(np.int32)
+        L, order = self._lu.L, np.argsort(self._places).astype(np.int32)
         is_below = L.indices != np.repeat(np.arange(len(order)), np.diff(L.indptr))
         columns = L.indptr.astype(np.int64), L.indices.astype(np.uint32), -L.data * is_below
         return Factors(order, self.pivots()[order], columns).solve
@@ -95,8 +111,33 @@ class SparseLU:
         """Apply the inverse, or its adjoint, without refinement."""
         if B.dtype.kind == "c" and self._matrix.dtype.kind != "c":
             return self.solve(B.real, adjoint) + 1j * self.solve(B.imag, adjoint)
+        B = B.astype(self._matrix.dtype, copy=False)
+        transposition = "H" if adjoint else "N"
         with _translated_errors(self._matrix):
-            return np.asarray(self._lu.solve(B.astype(self._matrix.dtype), "H" if adjoint else "N"))
+            if self._order is None:
+                return np.asarray(self._lu.solve(B, transposition))
+            X = np.empty_like(B)
+            X[self._order] = self._lu.solve(B[self._order], transposition)
+            return X
+
+
+def needs_no_pivoting(S: Sparse) -> bool:
+    """Tell whether the diagonal dominates the rows, or the columns.
+
+    Elimination in any symmetric order then lets no entry grow by more than two (Wilkinson, 1961).
+    """
+    diagonal = np.abs(S.diagonal())
+    if not diagonal.all():
+        return False
+    halves = abs(S) * ((1 - _SLACK) / 2)
+    ones = np.ones(len(diagonal))
+    return bool((halves @ ones <= diagonal).all() or (ones @ halves <= diagonal).all())
+
+
+def _is_skewed(S: Sparse) -> bool:
+    n = S.shape[0]
+    degrees = np.diff(S.indptr) + np.bincount(S.indices, minlength=n).astype(float)
+    return bool(degrees @ degrees > _SKEWED * degrees.sum() ** 2 / n)
 
 
 def is_within_reach(S: Sparse) -> bool:
@@ -107,7 +148,7 @@ def is_within_reach(S: Sparse) -> bool:
 def _panel_size(S: Sparse) -> int:
     """Return the widest panel whose workspaces, of indices and of numbers, it can count in bytes.
 
-    That is under the default from order 11 million, or 6 million if S is complex.
+    That is under the usual width from order 23 million, or 15 million if S is complex.
     """
     row_bytes = _MOST_COUNT // S.shape[0]
     by_indices = (row_bytes // _INDEX_BYTES - _OTHER_INDICES) // 2

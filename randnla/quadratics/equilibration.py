@@ -5,8 +5,6 @@ from typing import Self
 
 import numpy as np
 from attrs import frozen
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import structural_rank
 
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.streams import as_generator, standard_normal
@@ -15,6 +13,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.preconditioning.base import reciprocals
+from randnla.preconditioning.ordering import matching_rows
 
 _EVEN = 32  # Sizes within this factor are alike. Estimates of equal ones spread by up to 20.
 _PROBES = 8
@@ -191,16 +190,9 @@ def _balance_entries(magnitudes: Sparse, rows: Array) -> tuple[Array, Array]:
         # This is a similarity. With graded columns it would be too far from a unitary one.
         if not is_graded(diagonal) and (magnitudes.T @ ones / _DOMINANT <= diagonal).all():
             return rows, reciprocals(rows * diagonal, dtype)
-    elif not _has_regular_pattern(magnitudes):  # There is no balance, and the weights diverge.
+    elif matching_rows(magnitudes) is None:  # There is no balance, and the weights diverge.
         return rows, ones
     return equilibrate(magnitudes)
-
-
-def _has_regular_pattern(entries: Sparse) -> bool:
-    # By way of coordinates, as older SciPy matches only with indices of 32 bits.
-    at = tuple(index.astype(np.int32) for index in entries.nonzero())
-    pattern = csr_array((np.ones(len(at[0]), bool), at), entries.shape)
-    return bool(structural_rank(pattern) == entries.shape[0])
 
 
 def _probes(length: int, count: int, dtype: DType) -> Array:

@@ -7,10 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array, issparse
-from scipy.sparse.csgraph import (
-    connected_components,
-    maximum_bipartite_matching,
-)
+from scipy.sparse.csgraph import connected_components
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
@@ -18,6 +15,7 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, Sparse, eps
 from randnla.operators import costs
 from randnla.preconditioning.fill import estimate_fill
+from randnla.preconditioning.ordering import matching_rows
 from randnla.preconditioning.superlu import SparseLU
 from randnla.traces.matrix_function import Unresolved
 
@@ -118,7 +116,8 @@ def irreducible(X: Any) -> Any:
     if not issparse(X) and X.all():
         return X
     links = csr_array(X != 0)
-    if (partners := maximum_bipartite_matching(links)).min() < 0:
+    partners = matching_rows(links)
+    if partners is None:
         raise ValueError(_SINGULAR)
     of_columns = connected_components(links[partners], connection="strong")[1]
     of_rows = of_columns[np.argsort(partners)]
