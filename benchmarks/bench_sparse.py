@@ -18,8 +18,6 @@ import randnla as rn
 from benchmarks import sparse_problems as problems
 from benchmarks.harness import Accuracy, case, compare, measure, report, require, without_fast
 from benchmarks.problems import distance_to, value_accuracy
-from benchmarks.race.cases import CASES
-from benchmarks.race.sparse_inputs import Public
 from randnla import estimators
 from randnla.kernels import sparse_scipy
 
@@ -32,13 +30,6 @@ def camera():
     from skimage.data import camera
 
     return camera() / 255
-
-
-def not_in_the_race(folder):
-    """Yield the other public matrices of a kind, with their names."""
-    for name, A in problems.public_matrices(folder):
-        if not any(raced.matrix == Public(f"{folder}/{name}") for raced in CASES):
-            yield name, A
 
 
 def quickest(run):
@@ -65,25 +56,6 @@ def sparse_flights():
     compare(ours, peer, 2)
     scaled = measure("lsmr, scaled columns", lambda: lsmr(A / units) / units, accuracy)
     print(f"    {scaled.seconds / ours.seconds:.2f} times as fast as that, which is not least norm")
-
-
-@case(runs=2)
-def sparse_public_lstsq():
-    """Least squares on public matrices."""
-    for name, A in not_in_the_race("lsq"):
-        b = np.random.default_rng(0).standard_normal(A.shape[0])
-
-        def error(x, A=A, b=b):
-            """Bound the backward error: by the residual if that can vanish, else the gradient."""
-            r, size = b - A @ x, linalg.norm(A)
-            return min(norm(r) / (size * norm(x) + norm(b)), norm(A.T @ r) / size / norm(r))
-
-        accuracy = Accuracy("backward error at most", error, 1e-10)
-        ours = measure(f"rn.lstsq, {name}", lambda A=A, b=b: rn.lstsq(A, b, rng=0).x, accuracy)
-        run = partial(linalg.lsmr, A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=20_000)
-        measure("lsmr, 20,000 steps at most", lambda run=run: run()[0], accuracy.within(1e-4))
-        if name.startswith("Franz6"):
-            report("milliseconds", 1e3 * ours.seconds, at_most=20)
 
 
 @case(runs=1)
@@ -193,39 +165,6 @@ def sparse_small_end():
 
     run = partial(rn.eigh, L, 10, which="smallest", rng=0)
     compare(measure("rn.eigh", run, Accuracy("values off by", error, 1e-6)), peer, 1)
-
-
-@case(runs=REPEATS)
-def sparse_public_systems():
-    """`solve`, `solve_psd` and `logdet` on public matrices, in twice SciPy's time plus 10 ms.
-
-    These are later calls, as a first would be mostly page faults on either side.
-    """
-
-    def superlu_logdet(A):
-        return np.log(np.abs(linalg.splu(A).U.diagonal())).sum()
-
-    for folder in ("spd", "square", "complex"):
-        for name, A in not_in_the_race(folder):
-            C, b, psd = A.tocsc(), A @ balanced(A.shape[0]), folder == "spd"
-            try:
-                linalg.splu(C)
-            except RuntimeError:
-                print(f"    {name} is singular, so SciPy has no answer to compare with")
-                continue
-            allowed = 2 * quickest(partial(linalg.spsolve, C, b)) + 0.01
-            theirs = norm(A @ linalg.spsolve(C, b) - b) / norm(b)
-            for function in (rn.solve, rn.solve_psd)[: 1 + psd]:
-                residual = norm(A @ function(A, b, rng=0).x - b) / norm(b)
-                note = require(f"{name}: residual", max(residual, theirs), 1e-9)
-                label = f"{function.__name__}, {note}"
-                report(label, quickest(partial(function, A, b, rng=0)) / allowed, at_most=1)
-            allowed = 2 * quickest(partial(superlu_logdet, C)) + 0.01
-            run = partial(rn.logdet, A, psd=psd, rng=0)
-            label = require(
-                f"logdet, {name}: apart by", abs(float(run()) / superlu_logdet(C) - 1), 1e-4
-            )
-            report(label, quickest(run) / allowed, at_most=1)
 
 
 @case(runs=REPEATS)

@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
 
 import randnla as rn
+from benchmarks import public
 from benchmarks.harness import Accuracy, UnavailableError
 from benchmarks.race import inputs, solving_jobs, sparse_inputs, spectral_jobs
 from benchmarks.race.cases import CASES
@@ -137,6 +139,28 @@ def test_a_case_without_its_data_is_skipped(monkeypatch, capsys):
         case.race()
     assert run_all([case]) == []
     assert "skipped: RANDNLA_DATA" in capsys.readouterr().out
+
+
+def test_public_matrices_meet_the_jobs_that_fit_them(tmp_path, monkeypatch):
+    mesh = sparse_inputs.Membrane(5, 4).make(0)
+    (tmp_path / "own").mkdir()
+    scipy.io.mmwrite(tmp_path / "own/mesh.mtx", mesh)
+    scipy.io.mmwrite(tmp_path / "own/indefinite.mtx", mesh - sp.eye_array(20))
+    scipy.io.mmwrite(tmp_path / "own/tall.mtx", mesh[:, :9])
+    monkeypatch.setenv("RANDNLA_DATA", str(tmp_path))
+    outcomes = public.run_all(["solve_psd", "lstsq", "smallest"], untimed)
+    assert list(outcomes) == [
+        "solve_psd own/mesh",
+        "lstsq own/tall",
+        "eigh smallest own/indefinite",
+        "eigh smallest own/mesh",
+    ]
+    assert not any(outcome.is_over for outcome in outcomes.values())
+    assert list(public.run_all(["largest", "mesh"], untimed)) == ["eigh largest own/mesh"]
+
+    race = public.JOBS["eigh smallest"](public.Loaded("mesh", mesh))
+    w, V = np.linalg.eigh(mesh.toarray())
+    assert public.outcome_of(replace(race, ours=lambda: (w[1:7], V[:, 1:7])), untimed).is_wrong
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="a run is made in a forked process")
