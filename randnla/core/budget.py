@@ -88,7 +88,8 @@ class Trial:
         return left + (self.runs - 1) * whole_run
 
     def _beats(self, alternative: float) -> bool:
-        return self.remaining() < alternative and self.spent < _OVERRUN * alternative
+        # Forecasts tend to be too hopeful, so the more is spent, the better they must be.
+        return self.remaining() + self.spent / _OVERRUN < alternative
 
 
 def forecast(times: Sequence[float], distances: Sequence[float]) -> float:

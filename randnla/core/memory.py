@@ -78,22 +78,30 @@ def _cgroup_limits() -> Iterator[int]:
                 if (limit := _read(folder / name).strip()).isdecimal():
                     yield int(limit)
         # Version 1 also tells of ancestors that a container cannot see.
-        statistics = _read(mount / group / "memory.stat")
-        yield from map(int, re.findall(r"hierarchical_memory_limit (\d+)", statistics))
+        for line in _read(mount / group / "memory.stat").splitlines():
+            if line.startswith("hierarchical_memory_limit "):
+                yield int(line.split()[1])
 
 
 def _cgroups() -> Iterator[tuple[Path, PurePosixPath]]:
     """Yield where each hierarchy that governs memory is mounted, and our path below that."""
-    memberships, mounts = _read(_PROCESS / "cgroup"), _read(_PROCESS / "mountinfo")
-    for membership, filesystem in (
-        (r"0::", r"cgroup2 "),
-        (r"\d+:[^:]*\bmemory\b[^:]*:", r"cgroup \S+ \S*\bmemory\b"),
-    ):
-        for path in map(PurePosixPath, re.findall(rf"(?m)^{membership}(.*)", memberships)):
-            for fields in re.findall(rf"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - {filesystem}", mounts):
-                root, mount = map(_unescaped, fields)
-                is_below = path.is_relative_to(root) and ".." not in path.parts
-                yield Path(mount), path.relative_to(root) if is_below else PurePosixPath()
+    paths = {}  # by the type of the file system
+    for line in _read(_PROCESS / "cgroup").splitlines():
+        number, _, rest = line.partition(":")
+        controllers, _, path = rest.partition(":")
+        if number == "0":
+            paths["cgroup2"] = PurePosixPath(path)
+        elif "memory" in controllers.split(","):
+            paths["cgroup"] = PurePosixPath(path)
+    for line in _read(_PROCESS / "mountinfo").splitlines():
+        place, _, source = line.partition(" - ")
+        filesystem = source.partition(" ")[0]
+        options = source.rpartition(" ")[2].split(",")
+        if filesystem in paths and (filesystem == "cgroup2" or "memory" in options):
+            root, mount = map(_unescaped, place.split()[3:5])
+            group = paths[filesystem]
+            is_below = group.is_relative_to(root) and ".." not in group.parts
+            yield Path(mount), group.relative_to(root) if is_below else PurePosixPath()
 
 
 def _address_space_left() -> float:
@@ -118,6 +126,8 @@ def _read(path: Path) -> str:
 
 
 def _unescaped(field: str) -> str:
+    if "\\" not in field:  # Compiling a pattern takes as long as a small solve.
+        return field
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
 
 

@@ -9,6 +9,7 @@ LARGE = 2**17  # With fewer nonzeros, SuperLU is quick, and never waits for a co
 SLIGHT_TIME = 0.04  # No trial of an iteration could save much of so short a factorisation.
 FEWEST_STEPS = 30  # Hardly any iteration is done sooner, so cheaper factors are made at once.
 SOLVE_TIME = 2e-9  # for each entry of a factor, of which elimination leaves one for each nonzero
+DENSIFYING = 25e-9  # for each entry: what a dense copy must save to be worth its memory
 
 _ELIMINATION_TIME = 160e-9  # for each nonzero
 _ELIMINATED_STEPS = 40  # that PCG then takes

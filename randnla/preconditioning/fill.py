@@ -42,19 +42,28 @@ def estimate_fill(S: Sparse, *, is_definite: bool, enough: float = 0.0) -> Fill:
     The quick estimate stands if it is under `enough` seconds. It is close on a regular mesh, but
     can be a thousand times too high on a circuit. The count is within a factor of about two.
     """
+    quick = quick_fill(S, is_definite=is_definite)
+    return sharpened(quick, S, is_definite=is_definite, enough=enough)
+
+
+def sharpened(quick: Fill, S: Sparse, *, is_definite: bool, enough: float) -> Fill:
+    """Do the second half of `estimate_fill`."""
+    if quick.time < max(enough, _WORTH_COUNTING * counting_time(S)) or not is_within_reach(S):
+        return quick
+    if not (is_definite or needs_no_pivoting(S)):
+        return _priced(S, *_counted_pivoted(S))
+    counted = _priced(S, *_counted_symmetric(S))
+    # SuperLU's own order is better than ours on the meshes that the quick estimate was made for.
+    return quick if quick.time < counted.time else counted
+
+
+def quick_fill(S: Sparse, *, is_definite: bool) -> Fill:
+    """Estimate it from above, at the cost of some tens of products."""
     if not is_within_reach(S):
         return Fill(float(S.nnz), math.inf)
-    is_symmetric = is_definite or needs_no_pivoting(S)
-    graph = ordering.graph_of(S)
-    entries, work = _from_envelope(graph)
-    factor = 1 if is_symmetric else _PIVOTING
-    quick = _priced(S, factor * entries, factor * work)
-    if quick.time < max(enough, _WORTH_COUNTING * counting_time(S)):
-        return quick
-    entries, work = _counted_symmetric(graph) if is_symmetric else _counted_pivoted(S)
-    counted = _priced(S, entries, work)
-    # SuperLU's own order is better than ours on the meshes that the quick estimate was made for.
-    return quick if is_symmetric and quick.time < counted.time else counted
+    entries, work = _from_envelope(ordering.graph_of(S))
+    factor = 1 if is_definite or needs_no_pivoting(S) else _PIVOTING
+    return _priced(S, factor * entries, factor * work)
 
 
 def counting_time(S: Sparse) -> float:
@@ -91,7 +100,8 @@ def _from_envelope(graph: Sparse) -> tuple[float, float]:
     return float(entries), float(work)
 
 
-def _counted_symmetric(graph: Sparse) -> tuple[float, float]:
+def _counted_symmetric(S: Sparse) -> tuple[float, float]:
+    graph = ordering.graph_of(S)
     order = ordering.symmetric_order(graph)
     counts = ordering.column_counts(ordering.later_neighbours(graph, order))
     return float(counts.sum()), float(counts @ counts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from randnla.preconditioning.ordering import graph_of, matching_rows, symmetric_
 from randnla.preconditioning.thread_bound import ThreadBound
 
 _SOLVES = 100  # columns, that an eigensolver may be expected to ask for
+_BLOCK = 24  # columns, that repay putting the factors in the form of our own loops
 NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of its sum
 
 # SuperLU counts in 32 bits, and prints a complaint when a size overflows.
@@ -100,15 +101,21 @@ class SparseLU:
 
     def for_blocks(self) -> Callable[[Array], Array]:
         """Return `solve`, or for large definite factors our own, which is faster on blocks."""
+        return self.solve if self._compiled is None else self._compiled.solve
+
+    @cached_property
+    def _compiled(self) -> Factors | None:
         if not (self._is_definite and jit.worthwhile(self.entries, work=_SOLVES * self.entries)):
-            return self.solve
+            return None
         L, order = self._lu.L, np.argsort(self._places).astype(np.int32)
         is_below = L.indices != np.repeat(np.arange(len(order)), np.diff(L.indptr))
         columns = L.indptr.astype(np.int64), L.indices.astype(np.uint32), -L.data * is_below
-        return Factors(order, self.pivots()[order], columns).solve
+        return Factors(order, self.pivots()[order], columns)
 
     def solve(self, B: Array, adjoint: bool = False) -> Array:
         """Apply the inverse, or its adjoint, without refinement."""
+        if B.ndim == 2 and B.shape[1] >= _BLOCK and self._compiled is not None:
+            return self._compiled.solve(B)
         if B.dtype.kind == "c" and self._matrix.dtype.kind != "c":
             return self.solve(B.real, adjoint) + 1j * self.solve(B.imag, adjoint)
         B = B.astype(self._matrix.dtype, copy=False)

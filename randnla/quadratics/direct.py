@@ -310,14 +310,15 @@ def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadrat
         raise np.linalg.LinAlgError("G is not sparse")
     check_sparse_symmetry(entries, G)
     check_semidefinite(diagonal := entries.diagonal().real.astype(np.float64), G)
-    lu, diagonal = SparseLU(entries + diags_array(np.full(G.shape[0], mu)), True), diagonal + mu
+    H = entries + diags_array(np.full(G.shape[0], mu)) if mu else entries
+    lu = SparseLU(H, is_definite=True)
     pivots = lu.pivots()
-    is_regular = are_sound(pivots, diagonal)
+    is_regular = are_sound(pivots, diagonal + mu)
     if not is_regular and not mu and (pivots > 0).all():
         is_regular = SparseHermitian(entries).is_grounded()
     if not is_regular:
         raise np.linalg.LinAlgError("G + μI is singular or indefinite")
-    metric = ResidualMetric.of(Regularised(G, mu, 0.0))
+    metric = ResidualMetric.of(Regularised(G, mu, 0.0) if mu else G)
     solve = partial(solver._solve, G, mu, metric.size, lu.solve, metric=metric, in_double=True)
     return _prepared(solver, G, mu, solve)
 

@@ -15,6 +15,7 @@ from randnla.preconditioning.superlu import SparseLU as SparseLU  # as older pic
 REGULAR = 0.05  # If refinement moves a solution by more, the matrix is singular to rounding.
 RESOLVED = 1e-4  # If it moves one by more in single precision, it is time for double.
 _PROBES = 4
+_SETTLED = 1e-7  # A singular matrix moves one probe so little with about that chance.
 
 
 def trial(
@@ -26,6 +27,17 @@ def trial(
     stable, A is singular. Its columns have norms of about `size`.
     """
     G = blocks.scale(standard_normal(rng, (A.shape[0], _PROBES), A.dtype), size**0.5)
+    if A.stored_entries is not None and A.stored_entries < A.shape[0] ** 2:
+        # Sparse factors take as long for each probe, and one is nearly always enough.
+        drift, is_stable = _drift(inverse, A, size, G[:, :1])
+        if drift < _SETTLED:
+            return drift, is_stable
+    return _drift(inverse, A, size, G)
+
+
+def _drift(
+    inverse: Callable[[Array], Array], A: Operator, size: float, G: Array
+) -> tuple[float, bool]:
     try:
         with np.errstate(all="ignore"):
             Z = inverse(G)

@@ -32,8 +32,7 @@ from randnla.routes.fallback import may_factor
 from randnla.routes.plan import Step, always
 
 _FEW_SIDES = 4  # For so few, randomized elimination beats SuperLU on any large graph.
-_FILL_STEPS = 200  # that take about twice as long as `estimate_fill`
-_DENSIFYING = 25e-9  # for each entry: what a dense copy must save to be worth its memory
+_FILL_STEPS = 200  # that take about as long as elimination, or as counting the fill
 
 
 def suits_elimination(G: SparseHermitian, mu: float) -> bool:
@@ -78,17 +77,21 @@ class SparseSteps:
 
     def steps(self, last_resorts: Iterator[Step]) -> Iterator[Step]:
         """Yield cheap preconditioners, then the factors, and then what may follow those."""
-        G, maxiter = self._G, self.problem.maxiter
+        G = self._G
+        maxiter = self.problem.maxiter
         first = None  # the last step that does not wait for an estimate of the fill
-        if suits_elimination(G, self.problem.mu):
-            elimination = self._iteration(ApproximateCholesky(), "it is diagonally dominant")
-            if self._size.sides <= _FEW_SIDES or elimination.cost < self._factoring:
-                first = elimination
-                yield self._trial("its graph may be well connected")
-                yield evolve(first, budget=first.cost + _FILL_STEPS * self._step)
-        elif G.entries.nnz >= costs.LARGE:
-            first = self._trial("it may be done before the fill could be estimated")
+        is_large = G.entries.nnz >= costs.LARGE
+        has_few_sides = self._size.sides <= _FEW_SIDES
+        if is_large and has_few_sides:
+            first = self._trial("it may be done before anything dearer could start")
             yield evolve(first, horizon=_FILL_STEPS * self._step)
+        elimination = self._iteration(ApproximateCholesky(), "it is diagonally dominant")
+        may_win = is_large and (has_few_sides or elimination.cost < self._factoring)
+        if may_win and suits_elimination(G, self.problem.mu):
+            if first is None:
+                yield self._trial("its graph may be well connected")
+            first = elimination
+            yield evolve(first, budget=first.cost + _FILL_STEPS * self._step)
 
         if may_factor(self._factoring, self._step, maxiter):
             is_dear = self._factoring > max(costs.SLIGHT_TIME, costs.FEWEST_STEPS * self._step)
@@ -175,7 +178,7 @@ class SparseSteps:
     def _dense_cost(self) -> float:
         if self._null is not None:
             return math.inf
-        return cost(DirectPSD(), self._size.in_double()) + _DENSIFYING * self._size.n**2
+        return cost(DirectPSD(), self._size.in_double()) + costs.DENSIFYING * self._size.n**2
 
     @cached_property
     def _system(self) -> DefiniteSystem:

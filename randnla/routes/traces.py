@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve
 
 from randnla.core.errors import warn_unconverged
+from randnla.core.events import observed
 from randnla.core.repairs import Latitude, allowing
 from randnla.core.results import amended, fields_of
 from randnla.core.scaling import norm
@@ -19,7 +20,6 @@ from randnla.norms.estimate import Estimate
 from randnla.operators import costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
-from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.routes.plan import Plan, Step, always
 from randnla.traces.base import (
@@ -30,7 +30,7 @@ from randnla.traces.base import (
     DirectTrace,
     TraceEstimator,
 )
-from randnla.traces.determinants import sparse_cost
+from randnla.traces.determinants import SparseEntries
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
 from randnla.traces.function_diagonal import MOST_STEPS, ROUGH, sampled_diagonal
 from randnla.traces.hutchinson import AdaptiveHutchPP
@@ -43,7 +43,9 @@ from randnla.traces.spectral_sums import (
     DirectLogdet,
     DirectSpectralSum,
     dense_diagonal,
+    exact_logdet,
     has_single_entries,
+    sparse_choice,
 )
 
 _PLAIN, _SAMPLED = "it is the plain method", "it needs only products"
@@ -187,8 +189,8 @@ def logdet_plan(
         samples.append(sampled_logdet(slq, A, view, psd, budget, tol, generator()))
         return samples[-1]
 
-    def with_spectrum() -> QuadratureEstimate:
-        exact = exactly()
+    def with_spectrum(sparse: SparseEntries | None) -> QuadratureEstimate:
+        exact = observed(exact_logdet)(lapack, A, sparse, matvecs, tol)
         if samples:
             return QuadratureEstimate(**fields_of(exact), spectrum=samples[-1].spectrum)
         return with_rough_spectrum(exact, A, psd, matvecs, generator(), may_copy=size.is_dense)
@@ -199,9 +201,10 @@ def logdet_plan(
         if size.n <= _FACTOR_ORDER and is_cheap_to_read:
             yield direct
         else:
-            S = sparse_entries(A, may_be_full=True)
-            work = direct.cost if S is None else min(direct.cost, sparse_cost(S, psd))
-            direct = evolve(direct, cost=work, run=with_spectrum)
+            is_default = matvecs is None and tol is None
+            sparse = sparse_choice(A, psd, _BRIEF if is_default else _SLIGHT)
+            work = direct.cost if sparse is None else sparse.cost
+            direct = evolve(direct, cost=work, run=partial(with_spectrum, sparse))
             yield from _large_logdet_steps(sample, direct, A, matvecs, tol)
             if work > _LONGEST and not size.is_dense:
                 return

@@ -19,7 +19,7 @@ from randnla.preconditioning.ordering import matching_rows
 from randnla.preconditioning.superlu import SparseLU
 from randnla.traces.matrix_function import Unresolved
 
-_PROBES = 16
+_PROBES, _SPARSE_PROBES = 16, 4  # With sparse factors, each costs as much as the first.
 _SWEEPS = 100  # of balancing, where one is not enough
 _JOLT = 8  # units of rounding by which the entries are moved, to see what that does
 _NOISE = 0.25  # If that moves the logarithm so far, some pivot is only rounding error.
@@ -51,9 +51,19 @@ def dense_cost(n: int, dtype: DType) -> float:
     return costs.cholesky(n, dtype) if fits_in_memory(3 * n * n, dtype) else math.inf
 
 
-def sparse_cost(S: Sparse, is_definite: bool = True) -> float:
-    """Do likewise for SuperLU."""
-    return estimate_fill(S, is_definite=is_definite).time
+class SparseEntries(NamedTuple):
+    """A CSR matrix with the |det| of a given one, and the cost of its factors."""
+
+    S: Sparse
+    cost: float
+
+    @classmethod
+    def of(cls, S: Sparse, is_definite: bool, enough: float) -> "SparseEntries":
+        """Put the rows in an order with a full diagonal. A cost under `enough` may be too high."""
+        rows = None if is_definite else matching_rows(S)
+        if rows is not None:
+            S = S[rows]
+        return cls(S, estimate_fill(S, is_definite=is_definite, enough=enough).time)
 
 
 def by_cholesky(H: Array | Sparse) -> Logdet:
@@ -78,7 +88,7 @@ def by_cholesky(H: Array | Sparse) -> Logdet:
             raise Unresolved(_INDEFINITE) from None
         solved = scipy.linalg.solve_triangular(R, probes, trans="C", check_finite=False)
         terms, forms = 2 * np.log(R.diagonal().real, dtype=np.float64), norm(solved) ** 2
-    return Logdet(terms, 4 * forms / _PROBES)  # about tr(A⁻¹) after equilibration, four times over
+    return Logdet(terms, 4 * forms / probes.shape[1])  # 4·tr(A⁻¹) or so, after equilibration
 
 
 def by_lu(X: Array | Sparse) -> Logdet:
@@ -102,7 +112,7 @@ def by_lu(X: Array | Sparse) -> Logdet:
         jolted = X.copy()
         entries = jolted.data if issparse(jolted) else jolted
         entries *= 1 + _JOLT * eps(X.dtype) * standard_normal(rng, entries.shape, X.dtype)
-        change = max(change, abs(_balanced_lu(jolted, rows, columns, 1).value - logdet.value))
+        change = max(change, abs(_balanced_lu(jolted, rows, columns).value - logdet.value))
     if not change < _NOISE:
         raise Unresolved(_SINGULAR)
     return logdet._replace(sensitivity=X.shape[0] + change / eps(X.dtype))
@@ -156,20 +166,20 @@ def _scaled(X: Any, rows: Array, columns: Array) -> Any:
     return csr_array((entries, X.indices.copy(), X.indptr.copy()), X.shape)
 
 
-def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array, probes: int = _PROBES) -> Logdet:
-    """Factor a scaled copy, with partial pivoting. Only `probes` tell the sensitivity."""
+def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array) -> Logdet:
+    """Factor a scaled copy, with partial pivoting."""
     X = _scaled(X, rows, columns)
     if issparse(X):
         if not (lu := _superlu(X, is_definite=False)):
             raise Unresolved(_SINGULAR)
-        pivots, solved = lu.upper.diagonal(), lu.solve(_probes(X, probes))
+        pivots, solved = lu.upper.diagonal(), lu.solve(_probes(X))
     else:
         getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (X,))
         LU, order, is_singular = getrf(X.T if X.flags.c_contiguous else X, overwrite_a=True)
         if is_singular:
             raise Unresolved(_SINGULAR)
         pivots, solved = LU.diagonal(), getrs(LU, order, _probes(X))[0]
-    growths = column_norms(solved.T) / _PROBES**0.5  # the norms of the inverse's rows
+    growths = column_norms(solved.T) / solved.shape[1] ** 0.5  # the norms of the inverse's rows
     logs = np.log(np.abs([pivots, rows, columns]), dtype=np.float64)
     return Logdet(np.array([1, -1, -1]) @ logs, float(growths.sum()))
 
@@ -182,5 +192,6 @@ def _superlu(S: Sparse, *, is_definite: bool) -> SparseLU | None:
         return None
 
 
-def _probes(X: Array | Sparse, count: int = _PROBES) -> Array:
+def _probes(X: Array | Sparse) -> Array:
+    count = _SPARSE_PROBES if issparse(X) else _PROBES
     return standard_normal(as_generator(0), (X.shape[0], count), X.dtype)

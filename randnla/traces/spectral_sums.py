@@ -20,16 +20,17 @@ from randnla.core.fields import flag
 from randnla.core.memory import require_memory
 from randnla.core.repairs import may_probe
 from randnla.core.scaling import norm
-from randnla.core.streams import as_generator, standard_normal
+from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, in_double, is_single
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operand, Operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
-from randnla.operators.views.hermitian import as_square, check_dense_symmetry, check_symmetry
+from randnla.operators.views.hermitian import as_square, check_dense_symmetry, check_sparse_symmetry
 from randnla.operators.views.widened import gains_from_double, widened
+from randnla.preconditioning.costs import DENSIFYING
 from randnla.traces.base import DirectDiag, judged
-from randnla.traces.determinants import by_cholesky, by_lu, dense_cost, sparse_cost
+from randnla.traces.determinants import SparseEntries, by_cholesky, by_lu, dense_cost
 from randnla.traces.matrix_function import Function, Unresolved, blur, check_function, evaluate
 from randnla.traces.quadrature import QuadratureEstimate, Rules, SpectralDensity
 from randnla.traces.reading import in_precision_of
@@ -40,7 +41,6 @@ Answer = TypeVar("Answer", bound=Estimate)
 _SINGLE_SUFFICES = 1e-3  # A bound on rounding is pessimistic: the error itself is far below it.
 TRIAL_MATVECS = 3  # that tell whether a matrix-free operator gains from double precision
 _ROUNDING = 16  # eps: the error from the eigenvectors, besides that of long sums
-_SYMMETRY_PROBES = 8  # whose products test a sparse matrix for symmetry
 
 
 class SpectralSumEstimator(Algorithm):
@@ -198,21 +198,45 @@ class DirectLogdet(Algorithm):
     ) -> Estimate:
         """Return it, with an interval for its rounding errors."""
         A, tol = as_square(A), check_tolerance(tol)
-        S = sparse_entries(A, may_be_full=True)
-        if S is not None and not sparse_cost(S, self.psd) < dense_cost(A.shape[0], A.dtype):
-            S = None
+        return exact_logdet(self, A, sparse_choice(A, self.psd), matvecs, tol)
 
-        def attempt(X: Array | Sparse, products: int) -> Estimate:
-            if self.psd:
-                (check_dense_symmetry if S is None else _check_sparse_symmetry)(X, A)
-            with np.errstate(all="ignore"):
-                logdet = (by_cholesky if self.psd else by_lu)(X)
-            mean = Mean.of(np.full(2, logdet.value), logdet.error(X.dtype))
-            return judged(self, mean, products, tol, is_exact=True)
 
-        if S is None:
-            return _precisely(attempt, A, matvecs, tol)
-        return attempt(S.astype(in_double(A.dtype)), _reading_products(A, matvecs))
+def sparse_choice(A: Operator, psd: bool, enough: float = math.inf) -> SparseEntries | None:
+    """Return the entries of A, if sparse factors are cheaper than dense ones.
+
+    Their cost is found only as closely as that takes, and whether it is under `enough`.
+    """
+    S = sparse_entries(A, may_be_full=True)
+    if S is None:
+        return None
+    n = A.shape[0]
+    dense = dense_cost(n, A.dtype) + DENSIFYING * (n * n - S.nnz)
+    sparse = SparseEntries.of(S, psd, min(enough, dense))
+    return sparse if sparse.cost < dense else None
+
+
+def exact_logdet(
+    algorithm: DirectLogdet,
+    A: Operator,
+    sparse: SparseEntries | None,
+    matvecs: int | None,
+    tol: float | None,
+) -> Estimate:
+    """Do as the algorithm does, once it is known whether the factors are to be sparse."""
+
+    def attempt(X: Array | Sparse, products: int) -> Estimate:
+        if algorithm.psd and sparse is None:
+            check_dense_symmetry(X, A)
+        elif algorithm.psd:
+            check_sparse_symmetry(X, A)
+        with np.errstate(all="ignore"):
+            logdet = by_cholesky(X) if algorithm.psd else by_lu(X)
+        mean = Mean.of(np.full(2, logdet.value), logdet.error(X.dtype))
+        return judged(algorithm, mean, products, tol, is_exact=True)
+
+    if sparse is None:
+        return _precisely(attempt, A, matvecs, tol)
+    return attempt(sparse.S.astype(in_double(A.dtype)), _reading_products(A, matvecs))
 
 
 @cost.register(DirectSpectralSum)
@@ -225,8 +249,3 @@ def _eigenvalue_cost(algorithm: DirectSpectralSum, size: Size) -> float:
 def _factor_cost(algorithm: DirectLogdet, size: Size) -> float:
     """The factors are taken to be dense."""
     return dense_cost(size.n, size.dtype)
-
-
-def _check_sparse_symmetry(S: Sparse, A: Operator) -> None:
-    probes = standard_normal(as_generator(0), (S.shape[0], _SYMMETRY_PROBES), A.dtype)
-    check_symmetry(probes, A @ probes, A.name, A.accuracy)

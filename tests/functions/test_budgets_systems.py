@@ -97,11 +97,12 @@ def test_an_operator_is_copied_once_the_iteration_has_cost_as_much():
     assert 100 * step < (steps - 1) * step <= iteration.budget
 
 
-def test_gmres_gives_way_on_a_cyclic_shift():
-    n = 2500
+def test_gmres_gives_way_where_the_eigenvalues_circle_the_origin():
+    n = 3500
     noise = sp.random_array((n, n), density=2 / n, rng=0)
     shift = sp.eye_array(n, format="csr")[np.roll(np.arange(n), 1)]
-    A, x = rn.counted(sp.csr_array(shift + 1e-3 * noise)), gaussian(n)
+    A = rn.counted(sp.csr_array(shift + 1e-3 * noise + 0.01 * sp.eye_array(n)))
+    x = gaussian(n)
     b = A @ x
     iteration, direct = rn.explain(rn.solve, A, b).steps[:2]
     before, products = A.products, []
@@ -115,5 +116,6 @@ def test_gmres_gives_way_on_a_cyclic_shift():
     assert fit.algorithm == direct.algorithm == rn.DirectLU()
     assert distance(fit.x, x) < 1e-13
     # It looks at its residual every 16 steps, and takes a product more for each cycle.
-    steps = iteration.budget / step_cost(costs.Size.of(A))
-    assert 30 < products[0] <= 1.01 * steps + 16 + 2
+    budget = max(iteration.budget, PATIENCE * direct.cost)
+    steps = budget / step_cost(costs.Size.of(A))
+    assert 16 <= products[0] <= 1.01 * steps + 16 + 2

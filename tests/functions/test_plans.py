@@ -103,7 +103,8 @@ def test_a_steady_iteration_goes_on_exactly_if_it_will_win(needed):
     spent = []
     rival, plain = iterating(lambda steps: 1e8 ** (1 - steps / needed), spent)
     result = run(rival, plain)
-    left = needed - (rival.budget + 1)
+    # What it has spent counts by half, since real forecasts are too hopeful.
+    left = needed - (rival.budget + 1) / 2
     if left < plain.cost - 0.5:
         assert (result.name, len(spent)) == ("rival", needed)
     elif left > plain.cost + 0.5:

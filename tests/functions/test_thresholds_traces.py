@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
+from randnla.preconditioning.fill import estimate_fill
 from randnla.routes import traces
 from randnla.traces import sampler, spectral_sums
 from tests.effort import THOROUGH, every
@@ -16,6 +17,10 @@ from tests.traces.spectra import grid, holds, rotated
 
 SIDES = pytest.mark.parametrize("side", [0, 1])
 FORMS = [sp.csr_array, sp.csr_array.toarray, aslinearoperator]
+
+
+def sparse_cost(A):
+    return estimate_fill(sp.csr_array(A), is_definite=True).time
 
 
 def hard(n, least=1e-9):
@@ -145,7 +150,7 @@ def test_a_sparse_determinant_of_any_order_is_exact_if_the_factors_are_cheap(psd
 def test_the_work_that_is_too_slight_to_sample_first(side, limit, options, monkeypatch):
     A, w = grid(40, 1.0)
     monkeypatch.setattr(traces, "_PER_NONZERO", 0)
-    monkeypatch.setattr(traces, limit, traces.sparse_cost(A) * (1 - side / 100))
+    monkeypatch.setattr(traces, limit, sparse_cost(A) * (1 - side / 100))
     estimate = rn.logdet(A, rng=0, **options)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
     assert holds(estimate, np.log(w).sum())
@@ -204,7 +209,7 @@ def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
 @SIDES
 def test_the_work_for_a_sparse_determinant(side, monkeypatch):
     A, w = grid(56, 1e-8)
-    monkeypatch.setattr(traces, "_BEARABLE", traces.sparse_cost(A) * (1 - side / 100))
+    monkeypatch.setattr(traces, "_BEARABLE", sparse_cost(A) * (1 - side / 100))
     estimate = rn.logdet(A, rng=0)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
     assert holds(estimate, np.log(w).sum())

@@ -201,6 +201,21 @@ def checked_hermitian(entries: Sparse, name: str) -> SparseHermitian:
     return G
 
 
+def likely_sign(entries: Sparse) -> int:
+    """Return 1 or −1 if a Hermitian matrix could be semidefinite with that sign, and else 0.
+
+    The diagonal has that sign, and is zero only in a row of zeros. So has the sum of all entries.
+    """
+    diagonal = entries.diagonal().real
+    sign = 1 if diagonal.min() >= 0 else -1
+    diagonal = sign * diagonal.astype(np.float64)
+    if diagonal.min() < 0 or entries[diagonal == 0].data.any():
+        return 0
+    with np.errstate(all="ignore"):
+        total = sign * entries.data.real.sum(dtype=np.float64)
+        return 0 if total < -PRINTED * diagonal.sum() else sign
+
+
 def _find_candidates(links: Sparse, balance: RowBalance) -> _Candidates | None:
     """Try on each component the one z of unit entries that could be a null vector."""
     is_strict = np.abs(balance.excess) > balance.utmost
