@@ -11,7 +11,8 @@ FEWEST_STEPS = 30  # Hardly any iteration is done sooner, so cheaper factors are
 SOLVE_TIME = 2e-9  # for each entry of a factor, of which elimination leaves one for each nonzero
 DENSIFYING = 25e-9  # for each entry: what a dense copy must save to be worth its memory
 
-_ELIMINATION_TIME = 160e-9  # for each nonzero
+LOADING = 0.05  # the compiled loops, which elimination cannot do without
+_ELIMINATION_TIME = 220e-9  # for each nonzero
 _ELIMINATED_STEPS = 40  # that PCG then takes
 
 
@@ -29,4 +30,4 @@ def elimination(size: Size) -> float:
     """The same, from the size of the problem."""
     nonzeros = size.entries or 0
     step = cg_step(evolve(size, sides=1)) + SOLVE_TIME * nonzeros
-    return _ELIMINATION_TIME * nonzeros + _ELIMINATED_STEPS * step * size.sides
+    return LOADING + _ELIMINATION_TIME * nonzeros + _ELIMINATED_STEPS * step * size.sides

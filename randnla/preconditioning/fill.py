@@ -48,7 +48,7 @@ def estimate_fill(S: Sparse, *, is_definite: bool, enough: float = 0.0) -> Fill:
 
 def sharpened(quick: Fill, S: Sparse, *, is_definite: bool, enough: float) -> Fill:
     """Do the second half of `estimate_fill`."""
-    if quick.time < max(enough, _WORTH_COUNTING * counting_time(S)) or not is_within_reach(S):
+    if quick.time < max(enough, _WORTH_COUNTING * _counting_time(S)) or not is_within_reach(S):
         return quick
     if not (is_definite or needs_no_pivoting(S)):
         return _priced(S, *_counted_pivoted(S))
@@ -66,8 +66,15 @@ def quick_fill(S: Sparse, *, is_definite: bool) -> Fill:
     return _priced(S, factor * entries, factor * work)
 
 
-def counting_time(S: Sparse) -> float:
-    """Return the cost of `estimate_fill` when it counts."""
+def time_before_counting(quick: Fill, S: Sparse) -> float:
+    """Return how long an iteration may take without asking what the factors really cost.
+
+    A count and the cheapest of factors would take half as long.
+    """
+    return min(quick.time, _WORTH_COUNTING / 2 * _counting_time(S))
+
+
+def _counting_time(S: Sparse) -> float:
     return float(_COUNT + _COUNT_NONZERO * S.nnz + _COUNT_ROW * S.shape[0])
 
 

@@ -17,6 +17,7 @@ from randnla.preconditioning.thread_bound import ThreadBound
 
 _SOLVES = 100  # columns, that an eigensolver may be expected to ask for
 _BLOCK = 24  # columns, that repay putting the factors in the form of our own loops
+_TERM = 3  # entries of a dense product, that take as long as one of a solve
 NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of its sum
 
 # SuperLU counts in 32 bits, and prints a complaint when a size overflows.
@@ -29,6 +30,7 @@ _PANEL = 8  # columns that it updates at once
 _RELAXED = 4  # columns that it may take for dense, though they are not
 
 _SKEWED = 4  # times the mean degree: that of a vertex's neighbours, where a few have many
+_OUTWEIGHED = 10  # times the diagonal: the largest entry that it is still tried beside
 _SLACK = 1e-6  # of a row's size, by which rounding may spoil the dominance of its diagonal
 _ON_THE_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -37,11 +39,12 @@ class SparseLU:
     """SuperLU's factors, in double precision.
 
     If `is_definite`, the pivots are taken from the diagonal, as in Cholesky's method. So they are
-    where the diagonal dominates, which halves the fill. An exact zero pivot raises `LinAlgError`.
-    A failure to allocate, which says nothing of the matrix, raises `MemoryError`.
+    where the diagonal dominates, which halves the fill; and if `is_static`, when the caller must
+    check that they were safe. An exact zero pivot raises `LinAlgError`. A failure to allocate,
+    which says nothing of the matrix, raises `MemoryError`.
     """
 
-    def __init__(self, matrix: Sparse, is_definite: bool = False) -> None:
+    def __init__(self, matrix: Sparse, is_definite: bool = False, is_static: bool = False) -> None:
         S = csc_array(matrix, dtype=np.result_type(matrix.dtype, np.float64), copy=True)
         S.eliminate_zeros()
         if not is_within_reach(S):
@@ -53,10 +56,11 @@ class SparseLU:
             raise np.linalg.LinAlgError("A is singular by its pattern of zeros. Use rn.lstsq.")
         self._matrix = S
         self._is_definite = is_definite
+        self._is_static = is_static
         self._order: Array | None = None  # of the rows and columns, as SuperLU was given them
 
         options: dict[str, Any] = {}
-        if is_definite or needs_no_pivoting(S):
+        if is_definite or is_static or needs_no_pivoting(S):
             options = {"permc_spec": "MMD_AT_PLUS_A", **_ON_THE_DIAGONAL}
             if _is_skewed(S):  # That order takes a time that is quadratic in the degrees.
                 options["permc_spec"] = "NATURAL"
@@ -67,7 +71,8 @@ class SparseLU:
             self._factors = ThreadBound(factor)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SparseLU, (self._matrix, self._is_definite)  # SciPy's factors do not pickle.
+        # SciPy's factors do not pickle.
+        return SparseLU, (self._matrix, self._is_definite, self._is_static)
 
     @property
     def _lu(self) -> Any:
@@ -101,12 +106,13 @@ class SparseLU:
 
     def for_blocks(self) -> Callable[[Array], Array]:
         """Return `solve`, or for large definite factors our own, which is faster on blocks."""
-        return self.solve if self._compiled is None else self._compiled.solve
+        is_worthwhile = self._is_definite and jit.worthwhile(
+            self.entries, work=_SOLVES * self.entries
+        )
+        return self._compiled.solve if is_worthwhile else self.solve
 
     @cached_property
-    def _compiled(self) -> Factors | None:
-        if not (self._is_definite and jit.worthwhile(self.entries, work=_SOLVES * self.entries)):
-            return None
+    def _compiled(self) -> Factors:
         L, order = self._lu.L, np.argsort(self._places).astype(np.int32)
         is_below = L.indices != np.repeat(np.arange(len(order)), np.diff(L.indptr))
         columns = L.indptr.astype(np.int64), L.indices.astype(np.uint32), -L.data * is_below
@@ -114,7 +120,12 @@ class SparseLU:
 
     def solve(self, B: Array, adjoint: bool = False) -> Array:
         """Apply the inverse, or its adjoint, without refinement."""
-        if B.ndim == 2 and B.shape[1] >= _BLOCK and self._compiled is not None:
+        columns = B.size // len(B)
+        if (
+            self._is_definite
+            and columns >= _BLOCK
+            and jit.worthwhile(_TERM * self.entries * columns)
+        ):
             return self._compiled.solve(B)
         if B.dtype.kind == "c" and self._matrix.dtype.kind != "c":
             return self.solve(B.real, adjoint) + 1j * self.solve(B.imag, adjoint)
@@ -139,6 +150,24 @@ def needs_no_pivoting(S: Sparse) -> bool:
     halves = abs(S) * ((1 - _SLACK) / 2)
     ones = np.ones(len(diagonal))
     return bool((halves @ ones <= diagonal).all() or (ones @ halves <= diagonal).all())
+
+
+def has_strong_diagonal(S: Sparse) -> bool:
+    """Tell whether pivots on the diagonal are likely to be safe, with refinement.
+
+    No entry may be far larger than both of the diagonal entries that it joins. That holds for
+    definite matrices, and for most that come from meshes and circuits.
+
+    References
+    ----------
+    Li and Demmel (1998). Making sparse Gaussian elimination scalable by static pivoting.
+    """
+    S = S.tocsr()
+    diagonal = np.abs(S.diagonal())
+    if not diagonal.all():
+        return False
+    larger = np.maximum(np.repeat(diagonal, np.diff(S.indptr)), diagonal[S.indices])
+    return bool((np.abs(S.data) / _OUTWEIGHED <= larger).all())
 
 
 def _is_skewed(S: Sparse) -> bool:

@@ -18,7 +18,7 @@ from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning import costs
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner
 from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
-from randnla.preconditioning.fill import estimate_fill
+from randnla.preconditioning.fill import Fill, quick_fill, sharpened, time_before_counting
 from randnla.quadratics.base import PreparedQuadratic, Problem, QuadraticResult
 from randnla.quadratics.direct import DirectPSD, prepare_dense, prepare_sparse
 from randnla.quadratics.preconditioned import (
@@ -32,6 +32,7 @@ from randnla.routes.fallback import may_factor
 from randnla.routes.plan import Step, always
 
 _FEW_SIDES = 4  # For so few, randomized elimination beats SuperLU on any large graph.
+_NOT_WORTH_A_TRIAL = 0.01  # the cost of factors that are made at once
 _FILL_STEPS = 200  # that take about as long as elimination, or as counting the fill
 
 
@@ -84,19 +85,17 @@ class SparseSteps:
         has_few_sides = self._size.sides <= _FEW_SIDES
         if is_large and has_few_sides:
             first = self._trial("it may be done before anything dearer could start")
-            yield evolve(first, horizon=_FILL_STEPS * self._step)
+            yield evolve(first, horizon=costs.LOADING + _FILL_STEPS * self._step)
+        elif self._quick.time > max(_NOT_WORTH_A_TRIAL, costs.FEWEST_STEPS * self._step):
+            first = self._trial("its factors may cost more than the steps")
+            yield evolve(first, horizon=time_before_counting(self._quick, G.entries))
         elimination = self._iteration(ApproximateCholesky(), "it is diagonally dominant")
         may_win = is_large and (has_few_sides or elimination.cost < self._factoring)
         if may_win and suits_elimination(G, self.problem.mu):
-            if first is None:
-                yield self._trial("its graph may be well connected")
             first = elimination
             yield evolve(first, budget=first.cost + _FILL_STEPS * self._step)
 
         if may_factor(self._factoring, self._step, maxiter):
-            is_dear = self._factoring > max(costs.SLIGHT_TIME, costs.FEWEST_STEPS * self._step)
-            if is_dear and first is None:
-                yield self._trial("its factors may cost more than the steps")
             yield self._factors()
             if self._dense_cost > self._factoring:  # A dense copy takes a singular G too.
                 yield from last_resorts
@@ -168,9 +167,13 @@ class SparseSteps:
         return self._system.is_at_rounding(h, fit.x)
 
     @cached_property
+    def _quick(self) -> Fill:
+        return quick_fill(self._G.entries, is_definite=True)
+
+    @cached_property
     def _factoring(self) -> float:
         """The cost of the cheaper factors, sparse or dense, with the solves."""
-        fill = estimate_fill(self._G.entries, is_definite=True)
+        fill = sharpened(self._quick, self._G.entries, is_definite=True, enough=0.0)
         solves = costs.SOLVE_TIME * fill.entries * self._size.sides
         return min(fill.time + solves, self._dense_cost)
 

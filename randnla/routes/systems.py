@@ -1,12 +1,13 @@
 """The plan of `solve`."""
 
 import math
-from collections.abc import Iterator
+from collections import abc
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 from numpy.random import Generator
 
 from randnla.classical.pcg import LEAST_PATIENCE, PATIENCE
@@ -19,8 +20,11 @@ from randnla.operators.views.row_balance import most_rounding
 from randnla.operators.views.sparse_hermitian import checked_hermitian, likely_sign
 from randnla.preconditioning.base import as_preconditioner
 from randnla.preconditioning.costs import LARGE, SLIGHT_TIME, SOLVE_TIME
-from randnla.preconditioning.fill import counting_time, quick_fill, sharpened
+from randnla.preconditioning.fill import quick_fill, sharpened, time_before_counting
+from randnla.preconditioning.superlu import has_strong_diagonal
 from randnla.quadratics.base import Problem, QuadraticResult
+from randnla.quadratics.direct import DirectPSD
+from randnla.quadratics.preconditioned import most_steps
 from randnla.routes.fallback import before_copying, could_not_be_bettered, may_copy, may_factor
 from randnla.routes.plan import TRIAL_SHARE, Plan, Step, always, before, has_converged
 from randnla.routes.sparse_psd import SparseSteps
@@ -33,7 +37,7 @@ _NEVER_RESTART = 2000  # the order up to which a whole Krylov basis is cheap: 32
 _BASIS_BYTES = 2**30
 _RESTARTS = (20, 200)  # Shorter cycles stall; in longer ones the small problem is the cost.
 _GMRES_START = 0.015  # to measure and balance A, and to draw a sketch
-_SHIFTED_STEPS = 100  # A singular system that takes more, with nearby factors, has no solution.
+_SHIFTED_STEPS = 60  # A singular system that takes more, with nearby factors, has no solution.
 
 
 def solve_plan(
@@ -42,14 +46,19 @@ def solve_plan(
     """Choose by the storage of A, unless the user has a preconditioner."""
     size = Size.of(A, b)
 
+    def solve_by(solver: Any, maxiter: int | None = maxiter, **options: Any) -> Any:
+        return solver(A, b, tol=tol, maxiter=maxiter, rng=rng, **options)
+
     def step(solver: Any, reason: str) -> Step:
-        run = partial(solver, A, b, tol=tol, maxiter=maxiter, rng=rng)
-        return Step(solver, cost(solver, size), reason, run)
+        return Step(solver, cost(solver, size), reason, partial(solve_by, solver))
 
     iteration = evolve(step(*_gmres(A)), iterates=True, accepts=could_not_be_bettered(A, b, tol))
     if M is not None:
-        inverse, gmres = partial(as_preconditioner(M), A, rng=rng), iteration.run
-        run = partial(_with_inverse, gmres, inverse)
+        preconditioner = as_preconditioner(M)
+
+        def run() -> Any:
+            return solve_by(iteration.algorithm, M=preconditioner(A, rng=rng))
+
         return Plan(A, [evolve(iteration, reason="M is given", run=run)])
     direct = step(DirectLU(), "its factors fit")
     if size.has_all_entries and direct.cost < math.inf:
@@ -58,15 +67,11 @@ def solve_plan(
     entries = sparse_entries(A)
     if entries is None:
         return Plan(A, _copying_steps(size, iteration, direct, maxiter))
-    general = _sparse_steps(entries, size, iteration, direct, maxiter)
+    sparse = _LUSteps(entries, size, iteration, direct, maxiter, solve_by)
     definite = _as_definite(A, b, tol, maxiter, rng)
     if definite is None:
-        return Plan(A, general)
-    return Plan(A, _definite_first(definite, general), partial(_as_general, definite))
-
-
-def _with_inverse(gmres: Any, inverse: Any) -> Any:
-    return gmres(M=inverse())
+        return Plan(A, sparse.steps())
+    return Plan(A, sparse.after(definite), partial(_as_general, definite))
 
 
 def _copying_steps(size: Size, iteration: Step, direct: Step, maxiter: int | None) -> list[Step]:
@@ -79,42 +84,73 @@ def _copying_steps(size: Size, iteration: Step, direct: Step, maxiter: int | Non
     return [before(iteration, direct), direct, iteration]
 
 
-def _sparse_steps(
-    S: Sparse, size: Size, iteration: Step, direct: Step, maxiter: int | None
-) -> Iterator[Step]:
-    """Yield the factors, those of a nearby matrix if S is singular, and GMRES if none fit."""
-    yield from _factors_unless_outrun(S, size, iteration, direct, maxiter)
+@frozen
+class _LUSteps:
+    """The steps for a sparse S: `direct`, and GMRES wherever it could win or is all that fits."""
 
-    shifted = off_zero(S)
-    limit = _SHIFTED_STEPS if maxiter is None else min(maxiter, _SHIFTED_STEPS)
-    gmres = partial(iteration.run, maxiter=limit)
-    run = partial(_with_inverse, gmres, partial(sparse_inverse, shifted, size.dtype))
-    reason = "it is singular, so the factors of a nearby matrix precondition it"
-    nearby = evolve(direct, algorithm=iteration.algorithm, reason=reason, run=run)
-    for step in _factors_unless_outrun(shifted, size, iteration, nearby, maxiter):
-        yield evolve(step, when=lambda outcome: not isinstance(outcome, MemoryError))
+    S: Sparse
+    size: Size
+    iteration: Step
+    direct: Step
+    maxiter: int | None
+    solve_by: Callable[..., SolveResult]  # runs any solver on the user's problem
 
-    yield iteration
+    def steps(self) -> Iterator[Step]:
+        """Yield the factors, and then those of a nearby matrix for when S is singular."""
+        is_factored = yield from self._unless_outrun(self.S, self.direct)
+        yield from self._afterwards(is_factored)
 
+    def after(self, definite: SparseSteps) -> Iterator[Step]:
+        """Yield the iterations of `solve_psd` first. Factors serve whether or not S is definite."""
+        for step in definite.steps(last_resorts=iter(())):
+            if isinstance(step.algorithm, DirectPSD) and has_strong_diagonal(self.S):
+                yield evolve(self.direct, cost=step.cost)
+                yield from self._afterwards(is_factored=True)
+                return
+            accepts = step.accepts if definite.is_dominant else has_converged
+            yield evolve(step, accepts=accepts, survives=(ValueError, MemoryError))
+            if definite.is_refused:
+                break
+        yield from self.steps()
 
-def _factors_unless_outrun(
-    S: Sparse, size: Size, iteration: Step, factoring: Step, maxiter: int | None
-) -> Iterator[Step]:
-    """Yield a step that factors S, if that is allowed, after GMRES wherever that could win."""
-    one_step = size.sides * step_cost(size)
-    least_trial = LEAST_PATIENCE * step_cost(size)
-    trial = evolve(iteration, budget=least_trial, share=PATIENCE)
-    dear = _worth_a_trial(S, iteration)
-    quick = quick_fill(S, is_definite=False)
-    is_tried = S.nnz >= LARGE and quick.time > dear
-    if is_tried:  # It may be done before the fill could be counted.
-        yield evolve(trial, horizon=counting_time(S))
-    fill = sharpened(quick, S, is_definite=False, enough=dear)
-    price = fill.time + 2 * SOLVE_TIME * fill.entries * size.sides
-    if may_factor(TRIAL_SHARE * price if price > SLIGHT_TIME else 0.0, one_step, maxiter):
+    def _afterwards(self, is_factored: bool) -> Iterator[Step]:
+        if is_factored:
+            shifted = off_zero(self.S)
+            for step in self._unless_outrun(shifted, self._preconditioned_by(shifted)):
+                yield evolve(step, when=lambda outcome: not isinstance(outcome, MemoryError))
+        most = most_steps(self.size.n, self.maxiter) * self.size.sides * step_cost(self.size)
+        yield evolve(self.iteration, cost=most)
+
+    def _unless_outrun(self, S: Sparse, factoring: Step) -> abc.Generator[Step, None, bool]:
+        """Yield a trial of GMRES, and a step that factors S. Tell whether that is allowed."""
+        one_step = step_cost(self.size)
+        trial = evolve(self.iteration, budget=LEAST_PATIENCE * one_step, share=PATIENCE)
+        dear = _worth_a_trial(S, self.iteration)
+        is_static = has_strong_diagonal(S)
+        quick = quick_fill(S, is_definite=is_static)
+        is_tried = S.nnz >= LARGE and quick.time > dear
+        if is_tried:
+            yield evolve(trial, horizon=time_before_counting(quick, S))
+
+        fill = sharpened(quick, S, is_definite=is_static, enough=dear)
+        price = fill.time + 2 * SOLVE_TIME * fill.entries * self.size.sides
+        worth = TRIAL_SHARE * price if price > SLIGHT_TIME else 0.0
+        if not may_factor(worth, self.size.sides * one_step, self.maxiter):
+            return False
         if price > dear and not is_tried:
             yield trial
         yield evolve(factoring, cost=price)
+        return True
+
+    def _preconditioned_by(self, shifted: Sparse) -> Step:
+        solver = RandomizedGMRES(restart=_SHIFTED_STEPS)
+        limit = _SHIFTED_STEPS if self.maxiter is None else min(self.maxiter, _SHIFTED_STEPS)
+
+        def run() -> Any:
+            return self.solve_by(solver, M=sparse_inverse(shifted, self.size.dtype), maxiter=limit)
+
+        reason = "it is singular, so the factors of a nearby matrix precondition it"
+        return evolve(self.direct, algorithm=solver, reason=reason, run=run)
 
 
 def _worth_a_trial(S: Sparse, iteration: Step) -> float:
@@ -148,16 +184,6 @@ def _as_definite(
         return None  # So coarse a Laplacian is regular as it stands, though indefinite.
     sparse = SparseSteps(G, Problem.checked(G, b, 0.0, None, tol, maxiter), rng)
     return sparse if sparse.is_consistent or sparse.is_dominant else None
-
-
-def _definite_first(definite: SparseSteps, general: Iterator[Step]) -> Iterator[Step]:
-    """Go on to the general steps once A proves not to be semidefinite, or all the others fail."""
-    for step in definite.steps(last_resorts=iter(())):
-        accepts = step.accepts if definite.is_dominant else has_converged
-        yield evolve(step, accepts=accepts, survives=(ValueError, MemoryError))
-        if definite.is_refused:
-            break
-    yield from general
 
 
 def _as_general(definite: SparseSteps, fit: QuadraticResult | SolveResult) -> SolveResult:

@@ -1,6 +1,7 @@
 """What the direct solvers share: checking a factorisation, and iterative refinement."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -159,6 +160,10 @@ class DirectSolver(LinearSolver):
     def _factor(self, X: Array, A: Operator, rng: Generator) -> Factors:
         """Factor `X`, a copy of A, perhaps equilibrated, that may be destroyed."""
 
+    def _factorings(self, X: Array, A: Operator, rng: Generator) -> Iterator[Factors]:
+        """Yield any factors that are quicker but less sure, and then those of `_factor`."""
+        yield self._factor(X, A, rng)
+
     def _unscaled(self, factors: Any, rows: Array, columns: Array) -> Factors:
         """Return the factors of A, given those of diag(rows)·A·diag(columns)."""
         return ScaledFactors(core=factors, rows=rows, columns=columns)
@@ -224,7 +229,9 @@ class DirectSolver(LinearSolver):
                 r, c = equilibrate(abs(X), is_hermitian=self._is_hermitian)
                 B, size = Scaled(A, r, c), 1.0
                 X = diags_array(r[:, 0]) @ X @ diags_array(c[:, 0]) if issparse(X) else r * X * c.T
-            factors = self._factor(X, A, rng)
-            with quiet_blas(A.stored_entries):
-                outcome = trial(factors.solve, B, size, rng)
-            return factors if is_plain else self._unscaled(factors, r, c), *outcome
+            for factors in self._factorings(X, A, rng):
+                with quiet_blas(A.stored_entries):
+                    drift, is_stable = trial(factors.solve, B, size, rng)
+                if drift <= RESOLVED or is_stable:
+                    break
+            return factors if is_plain else self._unscaled(factors, r, c), drift, is_stable

@@ -1,7 +1,8 @@
 """LU and LDLᴴ with pivoting: LAPACK's partial kind, and complete pivoting through a sketch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -22,9 +23,9 @@ from randnla.operators.base import Operator
 from randnla.operators.costs import CALL, Size, cholesky, cost, evaluation, keeping, product, stream
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import check_dense_symmetry
-from randnla.preconditioning.superlu import SparseLU
+from randnla.preconditioning.superlu import SparseLU, has_strong_diagonal, needs_no_pivoting
 from randnla.systems.base import LinearSolver
-from randnla.systems.direct import COPIES, DirectSolver, LDLFactors, LUFactors
+from randnla.systems.direct import COPIES, DirectSolver, Factors, LDLFactors, LUFactors
 
 _ALPHA = math.sqrt(0.5)  # how large a diagonal entry must be, beside its column, to be a pivot
 _CALLS, _PASSES = 40, 25  # that `DirectLU` takes to copy A, to measure it and to try its factors
@@ -188,6 +189,9 @@ class DirectLU(DirectSolver):
     It is LAPACK's, or for a sparse matrix SuperLU's. If random trial solves show that growth has
     ruined it, `fallback` takes over. A full factorisation, which stays in its packed form.
 
+    A sparse matrix with a strong diagonal is first factored on that, which takes about half the
+    fill. Those factors are kept only if they pass the same trial.
+
     Parameters
     ----------
     fallback
@@ -200,6 +204,13 @@ class DirectLU(DirectSolver):
     def _stored(self, A: Operator) -> Array | Sparse:
         entries = sparse_entries(A)
         return super()._stored(A) if entries is None else entries
+
+    @override
+    def _factorings(self, X: Array, A: Operator, rng: Generator) -> Iterator[Factors]:
+        if issparse(X) and has_strong_diagonal(X) and not needs_no_pivoting(X):
+            with suppress(np.linalg.LinAlgError):
+                yield SparseLU(X, is_static=True)
+        yield self._factor(X, A, rng)
 
     @override
     def _factor(self, X: Array, A: Operator, rng: Generator) -> "_PackedLU | SparseLU":

@@ -77,7 +77,7 @@ def test_jacobi_gives_way_on_a_plate(sides):
 
 
 def test_a_quick_iteration_does_not_wait_for_the_fill(monkeypatch):
-    monkeypatch.setattr(sparse_psd, "estimate_fill", None)
+    monkeypatch.setattr(sparse_psd, "quick_fill", None)
     L = random_graph(7000, 8)
     G, h = sp.csr_array(L @ L), gaussian(7000)
     assert G.nnz >= LARGE

@@ -136,7 +136,8 @@ def test_columns_or_products_and_the_room_for_a_preconditioner(degree, room, mon
     A, b, x = penalised(250, degree)
     monkeypatch.setattr(quadratics, "_FACTOR_BYTES", room)
     monkeypatch.setattr(memory, "machine_memory", lambda: 1e5)
-    solver = rn.explain(rn.solve_psd, A, b).steps[1].algorithm
+    solvers = [step.algorithm for step in rn.explain(rn.solve_psd, A, b).steps]
+    solver = next(solver for solver in solvers if isinstance(solver, rn.NystromPCG))
     monkeypatch.undo()
     assert isinstance(solver.evd, rn.RPCholesky) == (A.nnz >= 250**2 / 4) == (degree == 45)
     assert (solver.max_rank == 1) == (room == 1)
