@@ -29,8 +29,9 @@ def solve(
     sparse A, and otherwise those of a dense copy. Badly scaled rows and columns are equilibrated.
     `explain` shows the plan.
 
-    A large sparse A that is Hermitian with a positive diagonal is first tried as in `solve_psd`.
-    If A is singular but for rounding, x need not have least norm: use `solve_psd` or `lstsq`.
+    A sparse Hermitian A whose diagonal has one sign is first iterated on as in `solve_psd`. If a
+    sparse A is singular, x is some solution, or comes with a warning that there seems to be none.
+    For that of least norm, use `solve_psd` or `lstsq`.
 
     Parameters
     ----------

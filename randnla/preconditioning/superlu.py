@@ -30,7 +30,6 @@ _PANEL = 8  # columns that it updates at once
 _RELAXED = 4  # columns that it may take for dense, though they are not
 
 _SKEWED = 4  # times the mean degree: that of a vertex's neighbours, where a few have many
-_OUTWEIGHED = 10  # times the diagonal: the largest entry that it is still tried beside
 _SLACK = 1e-6  # of a row's size, by which rounding may spoil the dominance of its diagonal
 _ON_THE_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -121,11 +120,8 @@ class SparseLU:
     def solve(self, B: Array, adjoint: bool = False) -> Array:
         """Apply the inverse, or its adjoint, without refinement."""
         columns = B.size // len(B)
-        if (
-            self._is_definite
-            and columns >= _BLOCK
-            and jit.worthwhile(_TERM * self.entries * columns)
-        ):
+        is_block = self._is_definite and columns >= _BLOCK
+        if is_block and jit.worthwhile(_TERM * self.entries * columns):
             return self._compiled.solve(B)
         if B.dtype.kind == "c" and self._matrix.dtype.kind != "c":
             return self.solve(B.real, adjoint) + 1j * self.solve(B.imag, adjoint)
@@ -150,24 +146,6 @@ def needs_no_pivoting(S: Sparse) -> bool:
     halves = abs(S) * ((1 - _SLACK) / 2)
     ones = np.ones(len(diagonal))
     return bool((halves @ ones <= diagonal).all() or (ones @ halves <= diagonal).all())
-
-
-def has_strong_diagonal(S: Sparse) -> bool:
-    """Tell whether pivots on the diagonal are likely to be safe, with refinement.
-
-    No entry may be far larger than both of the diagonal entries that it joins. That holds for
-    definite matrices, and for most that come from meshes and circuits.
-
-    References
-    ----------
-    Li and Demmel (1998). Making sparse Gaussian elimination scalable by static pivoting.
-    """
-    S = S.tocsr()
-    diagonal = np.abs(S.diagonal())
-    if not diagonal.all():
-        return False
-    larger = np.maximum(np.repeat(diagonal, np.diff(S.indptr)), diagonal[S.indices])
-    return bool((np.abs(S.data) / _OUTWEIGHED <= larger).all())
 
 
 def _is_skewed(S: Sparse) -> bool:

@@ -70,6 +70,11 @@ class SparseSteps:
         """Whether the diagonal dominates, which proves G + μI semidefinite."""
         return self._G.is_dominant(self.problem.mu)
 
+    @property
+    def is_densified(self) -> bool:
+        """Whether the factors of a dense copy are the cheaper."""
+        return self._dense_cost <= self._factoring
+
     def finish(self, fit: QuadraticResult) -> QuadraticResult:
         """Judge the result of a step by the problem that was given."""
         if self.is_consistent:
@@ -97,7 +102,7 @@ class SparseSteps:
 
         if may_factor(self._factoring, self._step, maxiter):
             yield self._factors()
-            if self._dense_cost > self._factoring:  # A dense copy takes a singular G too.
+            if not self.is_densified:  # A dense copy takes a singular G too.
                 yield from last_resorts
             return
 
@@ -131,7 +136,7 @@ class SparseSteps:
             exact = self._iteration(SparseCholesky(), reason)
             return evolve(exact, cost=self._factoring, iterates=False, accepts=always)
         direct = DirectPSD()
-        prepare = prepare_dense if self._dense_cost <= self._factoring else prepare_sparse
+        prepare = prepare_dense if self.is_densified else prepare_sparse
         run = self._run(lambda: prepare(direct, self._G, self.problem.mu))
         survives = np.linalg.LinAlgError, MemoryError
         return Step(

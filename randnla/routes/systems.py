@@ -21,7 +21,6 @@ from randnla.operators.views.sparse_hermitian import checked_hermitian, likely_s
 from randnla.preconditioning.base import as_preconditioner
 from randnla.preconditioning.costs import LARGE, SLIGHT_TIME, SOLVE_TIME
 from randnla.preconditioning.fill import quick_fill, sharpened, time_before_counting
-from randnla.preconditioning.superlu import has_strong_diagonal
 from randnla.quadratics.base import Problem, QuadraticResult
 from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.preconditioned import most_steps
@@ -30,14 +29,15 @@ from randnla.routes.plan import TRIAL_SHARE, Plan, Step, always, before, has_con
 from randnla.routes.sparse_psd import SparseSteps
 from randnla.systems.base import SolveResult
 from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES, step_cost
-from randnla.systems.inverses import off_zero, sparse_inverse
 from randnla.systems.pivoted import DirectLU
+from randnla.systems.singular import nearby_solution, off_zero
+from randnla.systems.static import has_strong_diagonal
 
 _NEVER_RESTART = 2000  # the order up to which a whole Krylov basis is cheap: 32 MB
 _BASIS_BYTES = 2**30
 _RESTARTS = (20, 200)  # Shorter cycles stall; in longer ones the small problem is the cost.
 _GMRES_START = 0.015  # to measure and balance A, and to draw a sketch
-_SHIFTED_STEPS = 60  # A singular system that takes more, with nearby factors, has no solution.
+_SINGULAR_STEPS = 2000  # Where nearby factors have failed, there is seldom a solution to find.
 
 
 def solve_plan(
@@ -67,7 +67,7 @@ def solve_plan(
     entries = sparse_entries(A)
     if entries is None:
         return Plan(A, _copying_steps(size, iteration, direct, maxiter))
-    sparse = _LUSteps(entries, size, iteration, direct, maxiter, solve_by)
+    sparse = _LUSteps(entries, b, size, iteration, direct, maxiter, solve_by)
     definite = _as_definite(A, b, tol, maxiter, rng)
     if definite is None:
         return Plan(A, sparse.steps())
@@ -89,6 +89,7 @@ class _LUSteps:
     """The steps for a sparse S: `direct`, and GMRES wherever it could win or is all that fits."""
 
     S: Sparse
+    b: Array
     size: Size
     iteration: Step
     direct: Step
@@ -103,7 +104,8 @@ class _LUSteps:
     def after(self, definite: SparseSteps) -> Iterator[Step]:
         """Yield the iterations of `solve_psd` first. Factors serve whether or not S is definite."""
         for step in definite.steps(last_resorts=iter(())):
-            if isinstance(step.algorithm, DirectPSD) and has_strong_diagonal(self.S):
+            is_sparse_factor = isinstance(step.algorithm, DirectPSD) and not definite.is_densified
+            if is_sparse_factor and has_strong_diagonal(self.S):
                 yield evolve(self.direct, cost=step.cost)
                 yield from self._afterwards(is_factored=True)
                 return
@@ -115,8 +117,7 @@ class _LUSteps:
 
     def _afterwards(self, is_factored: bool) -> Iterator[Step]:
         if is_factored:
-            shifted = off_zero(self.S)
-            for step in self._unless_outrun(shifted, self._preconditioned_by(shifted)):
+            for step in self._singular_steps():
                 yield evolve(step, when=lambda outcome: not isinstance(outcome, MemoryError))
         most = most_steps(self.size.n, self.maxiter) * self.size.sides * step_cost(self.size)
         yield evolve(self.iteration, cost=most)
@@ -142,15 +143,21 @@ class _LUSteps:
         yield evolve(factoring, cost=price)
         return True
 
-    def _preconditioned_by(self, shifted: Sparse) -> Step:
-        solver = RandomizedGMRES(restart=_SHIFTED_STEPS)
-        limit = _SHIFTED_STEPS if self.maxiter is None else min(self.maxiter, _SHIFTED_STEPS)
+    def _singular_steps(self) -> Iterator[Step]:
+        """Yield GMRES from what the factors of a nearby matrix give, and then briefly from zero."""
+        shifted = off_zero(self.S)
+        limit = _SINGULAR_STEPS if self.maxiter is None else self.maxiter
+        from_zero = partial(self.solve_by, self.iteration.algorithm, maxiter=limit)
 
-        def run() -> Any:
-            return self.solve_by(solver, M=sparse_inverse(shifted, self.size.dtype), maxiter=limit)
+        def run() -> SolveResult:
+            return from_zero(x0=nearby_solution(self.S, shifted, self.b))
 
-        reason = "it is singular, so the factors of a nearby matrix precondition it"
-        return evolve(self.direct, algorithm=solver, reason=reason, run=run)
+        reason = "it is singular, so the factors of a nearby matrix give a start"
+        nearby = evolve(self.iteration, reason=reason, run=run, survives=self.direct.survives)
+        is_factored = yield from self._unless_outrun(shifted, nearby)
+        if is_factored:
+            most = limit * self.size.sides * step_cost(self.size)
+            yield Step(self.iteration.algorithm, most, "it is singular", from_zero, accepts=always)
 
 
 def _worth_a_trial(S: Sparse, iteration: Step) -> float:

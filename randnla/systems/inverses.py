@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from scipy.linalg import get_lapack_funcs, lu_solve, solve_triangular
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import diags_array
 from typing_extensions import override
 
 from randnla.core.memory import require_memory
 from randnla.core.repairs import may_probe
 from randnla.core.scaling import column_norms, unit_scale
-from randnla.core.types import Array, DType, Sparse, eps
+from randnla.core.types import Array, Sparse
 from randnla.factorizations.base import dense_copy
 from randnla.factorizations.cholesky_qr import RandomizedCholeskyQR
 from randnla.leastsquares.sparse_gram import is_cheap_to_square
@@ -25,14 +25,12 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.storage.sparse import sparse_entries
-from randnla.operators.views.row_balance import row_sums
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU
 
 Solve = Callable[[Array], Array]
 
 _MOST_GROWTH = 1e4  # Partial pivoting stays far below this, but for contrived matrices.
-_SHIFT_POWER = 2 / 3  # of eps. Rounding, divided by the shift, goes into the null space.
 _DENSE_TIME = 1e-11  # seconds over n³, for a dense Cholesky factor and the solves with it
 
 
@@ -138,24 +136,6 @@ def _sparse_lu(S: Sparse) -> tuple[_ScaledLU, float]:
     except np.linalg.LinAlgError:
         return _ScaledLU(lambda B, _: B * math.inf, c[:, None], r[:, None]), 1.0
     return _ScaledLU(lu.solve, c[:, None], r[:, None]), float(np.abs(lu.upper.data).max())
-
-
-def off_zero(S: Sparse) -> Sparse:
-    """Raise the diagonal of a CSR matrix by far more than rounding, but little beside its rows."""
-    sizes = row_sums(S, np.abs(S.data))
-    sizes[sizes == 0] = sizes.max() or 1
-    return (S + diags_array(eps(S.dtype) ** _SHIFT_POWER * sizes)).tocsr()
-
-
-def sparse_inverse(S: Sparse, dtype: DType) -> Operator:
-    """Return S⁻¹ by SuperLU's factors, as an operator on vectors of this dtype."""
-    lu = SparseLU(S)
-
-    def solve(B: Array, adjoint: bool = False) -> Array:
-        return lu.solve(B, adjoint).astype(np.result_type(dtype, B), copy=False)
-
-    like = as_operator(csr_array(S.shape, dtype=dtype))
-    return Inverse(like, solve, partial(solve, adjoint=True))
 
 
 def _of_triangle(R: Array) -> Factored:

@@ -23,9 +23,10 @@ from randnla.operators.base import Operator
 from randnla.operators.costs import CALL, Size, cholesky, cost, evaluation, keeping, product, stream
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import check_dense_symmetry
-from randnla.preconditioning.superlu import SparseLU, has_strong_diagonal, needs_no_pivoting
+from randnla.preconditioning.superlu import SparseLU, needs_no_pivoting
 from randnla.systems.base import LinearSolver
 from randnla.systems.direct import COPIES, DirectSolver, Factors, LDLFactors, LUFactors
+from randnla.systems.static import has_strong_diagonal, with_full_diagonal
 
 _ALPHA = math.sqrt(0.5)  # how large a diagonal entry must be, beside its column, to be a pivot
 _CALLS, _PASSES = 40, 25  # that `DirectLU` takes to copy A, to measure it and to try its factors
@@ -189,8 +190,8 @@ class DirectLU(DirectSolver):
     It is LAPACK's, or for a sparse matrix SuperLU's. If random trial solves show that growth has
     ruined it, `fallback` takes over. A full factorisation, which stays in its packed form.
 
-    A sparse matrix with a strong diagonal is first factored on that, which takes about half the
-    fill. Those factors are kept only if they pass the same trial.
+    A sparse matrix with a strong diagonal, or a saddle point made from one, is first factored with
+    its pivots on the diagonal, for about half the fill. Those factors must pass the same trial.
 
     Parameters
     ----------
@@ -209,7 +210,7 @@ class DirectLU(DirectSolver):
     def _factorings(self, X: Array, A: Operator, rng: Generator) -> Iterator[Factors]:
         if issparse(X) and has_strong_diagonal(X) and not needs_no_pivoting(X):
             with suppress(np.linalg.LinAlgError):
-                yield SparseLU(X, is_static=True)
+                yield SparseLU(with_full_diagonal(X), is_static=True)
         yield self._factor(X, A, rng)
 
     @override

@@ -157,8 +157,45 @@ def test_a_singular_system_takes_few_steps(name, dtype):
     assert fit.converged
     assert fit.iterations <= 100
     assert distance(A @ fit.x, b) < 100 * np.finfo(dtype).eps
+    assert np.abs(fit.x).max() < 100
 
+
+def test_a_system_with_no_solution_is_not_pursued_for_long():
+    A = sp.csr_array(public_matrix("square/zenios"))
     with pytest.warns(rn.ConvergenceWarning, match="singular"):
-        fit = rn.solve(A, np.ones_like(b), rng=0)  # Some rows are empty.
+        fit = rn.solve(A, np.ones(A.shape[0]), rng=0)  # Some rows are empty.
     assert not fit.converged
-    assert fit.iterations <= 100
+    assert fit.iterations <= 2000
+
+
+def factorings(A, b, monkeypatch):
+    """Return the solution, and whether each factorisation on the way had fixed pivots."""
+    are_static = []
+
+    def noted(S, **options):
+        are_static.append(options.get("diag_pivot_thresh") == 0)
+        return splu(S, **options)
+
+    monkeypatch.setattr(superlu, "splu", noted)
+    return rn.solve(A, b, rng=0), are_static
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32])
+@pytest.mark.parametrize("make", [stokes, lambda n: grid(n, n) - 0.3 * sp.eye_array(n * n)])
+def test_an_indefinite_mesh_is_factored_once_on_its_diagonal(make, dtype, monkeypatch):
+    A = sp.csr_array(make(20), dtype=dtype)
+    b = gaussian(A.shape[0]).astype(dtype)
+    fit, are_static = factorings(A, b, monkeypatch)
+    assert are_static == [True]
+    truth = np.linalg.solve(A.toarray().astype(complex), b)
+    assert distance(fit.x, truth) < 1e4 * np.finfo(dtype).eps
+
+
+def test_fixed_pivots_that_prove_unsafe_are_given_up(monkeypatch):
+    # The diagonal is strong and the matrix well conditioned, but a second pivot nearly cancels.
+    block = [[1 + 1e-15, 0.7, 1.3], [1 / 0.7, 1, -0.9], [1 / 1.3, -1 / 0.9, 1 + 1e-15]]
+    A = sp.csr_array(sp.block_diag([block] * 30))
+    x = gaussian(90)
+    fit, are_static = factorings(A, A @ x, monkeypatch)
+    assert are_static == [True, False]
+    assert distance(fit.x, x) < 1e-14
