@@ -9,6 +9,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
+from randnla.core.budget import spend
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
@@ -19,7 +20,7 @@ from randnla.core.types import Array, ArrayLike, MatrixLike, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
-from randnla.operators.views.composite import rescaled
+from randnla.operators.views.composite import Rescaled, rescaled
 
 _PRODUCT_ROUNDING = 4  # times eps·‖F‖‖x‖: a residual that no x could be sure to improve on
 _NEAR_ROUNDING = 64  # eps: below this error the best x is kept, in case it drifts from there
@@ -100,6 +101,15 @@ class Step(NamedTuple):
     stretch: Array  # a lower bound on ‖F‖
 
 
+class Priced(Rescaled):
+    """F itself, for an iteration that is on a plan's budget. Each step then declares this cost."""
+
+    def __init__(self, F: Operator, step_cost: float) -> None:
+        super().__init__(F, 1.0)
+        self.matrix = F
+        self.step_cost = step_cost
+
+
 class StepwiseSolver(IterativeSolver):
     """A solver given by its recurrence; checks, scaling and stopping are done here."""
 
@@ -124,16 +134,20 @@ class StepwiseSolver(IterativeSolver):
         tol: float,
         maxiter: int,
     ) -> Iterate:
+        step_cost = 0.0
+        if isinstance(F, Priced):
+            F, step_cost = F.matrix, F.step_cost
         run = _Run(as_operator(F, name="F"), g, x0, check_real(tol, "tol"))
         maxiter = check_count(maxiter, "maxiter", 0)
         with np.errstate(all="ignore"):
             while run.active.any() and run.iterations < maxiter and not is_stopped():
                 for step in self._steps(run.F, run.r, run.s, run.active):
-                    is_last = (
-                        report(run.record(step), iterate=run.solution) or run.iterations == maxiter
-                    )
+                    errors = run.record(step)
+                    is_last = report(errors, iterate=run.solution) or run.iterations == maxiter
                     if is_last or not np.count_nonzero(run.active):
                         break
+                    if step_cost:
+                        spend(step_cost, max(errors.tolist()) / tol)
                 run.confirm(self._drifts)
         if not run.converged:
             is_spent = run.iterations == maxiter

@@ -10,33 +10,56 @@ fast routines of matrix multiplication and its applications.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps
+from randnla.kernels.blas import thread_count
 from randnla.kernels.products import multiply
+from randnla.kernels.sparse_scipy import row_tasks
+from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.views.row_balance import row_sums
 
 _TOLERATED = 8  # eps of a row's size, that its sum may be off by
+_SHARED = 2**17  # nonzeros, from which threads save more than they cost
 _DIGITS = 26  # Integer vectors shorter than 2²⁶ have exact inner products in double precision.
 
 
 def accurate_gram(S: Sparse, adjoint: Sparse) -> Sparse:
-    """Return SᴴS, given S and Sᴴ in CSR form and in double precision."""
-    squares = row_sums(adjoint, np.abs(adjoint.data) ** 2)
+    """Return SᴴS in canonical form, given S and Sᴴ in CSR form and in double precision."""
     G = _product(adjoint, S)
-    rows = np.repeat(np.arange(len(squares)), np.diff(G.indptr))
-    is_diagonal = G.indices == rows
-    G.data[is_diagonal] = squares[rows[is_diagonal]]  # These are the longest sums.
-    lengths = np.sqrt(squares)
-    if _is_accurate(G, S, adjoint, ratio(1, lengths)):
-        return G
-    return _by_splitting(S, adjoint, lengths)
+    if not _has_exact_sums(S, G):
+        squares = row_sums(adjoint, np.abs(adjoint.data) ** 2)
+        rows = np.repeat(np.arange(len(squares)), np.diff(G.indptr))
+        is_diagonal = G.indices == rows
+        G.data[is_diagonal] = squares[rows[is_diagonal]]  # These are the longest sums.
+        lengths = np.sqrt(squares)
+        if not _is_accurate(G, S, adjoint, ratio(1, lengths)):
+            G = _by_splitting(S, adjoint, lengths)
+    return csr_array(G.T.conj(copy=False))  # It is Hermitian, and transposing is a quick sort.
 
 
 def _product(adjoint: Sparse, S: Sparse) -> Sparse:
     n = S.shape[1]
-    return csr_array(multiply(adjoint, S) if n * n <= S.nnz else adjoint @ S)
+    if n * n <= S.nnz:
+        return csr_array(multiply(adjoint, S))
+    if S.nnz < _SHARED or thread_count() == 1:
+        return csr_array(adjoint @ S)
+    bands = parallel_map(lambda rows: _band(adjoint, *rows) @ S, row_tasks(adjoint, thread_count()))
+    return csr_array(vstack(bands, format="csr"))
+
+
+def _band(S: Sparse, start: int, stop: int) -> Sparse:
+    stored = slice(S.indptr[start], S.indptr[stop])
+    arrays = S.data[stored], S.indices[stored], S.indptr[start : stop + 1] - stored.start
+    return csr_array(arrays, (stop - start, S.shape[1]))
+
+
+def _has_exact_sums(S: Sparse, G: Sparse) -> bool:
+    """Tell whether the entries are integers, and the columns too short for any sum to round."""
+    pieces = (S.data[start:stop] for start, stop in spans(S.nnz, _SHARED))
+    are_integers = all((np.rint(piece) == piece).all() for piece in pieces)
+    return are_integers and bool(np.abs(G.data).max(initial=0) < 4.0**_DIGITS)
 
 
 def _is_accurate(G: Sparse, S: Sparse, adjoint: Sparse, v: Array) -> bool:

@@ -1,21 +1,27 @@
-"""The quickest way to iterate on a sparse Gram matrix, found by short trials."""
+"""The quickest way to iterate on sparse normal equations: by the diagonal, until factors pay."""
 
 import math
+from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
+from attrs import evolve
 from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.iterative import Iterate
-from randnla.classical.pcg import PCG, BlockPCG, ImpatientPCG
+from randnla.classical.pcg import PCG, BlockPCG
+from randnla.core.budget import GaveWayError, Trial, on_trial
 from randnla.core.errors import supervised
 from randnla.core.results import amended
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array
-from randnla.leastsquares.sparse_gram import SparseGram
+from randnla.kernels import jit
+from randnla.leastsquares.reductions import Part, Reduction
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cg_step
 from randnla.operators.views.hermitian import SelfAdjoint
-from randnla.operators.views.scaled import Scaled
 from randnla.preconditioning.base import PSDPreconditioner, check_inverse
 from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
 from randnla.preconditioning.costs import FEWEST_STEPS, LARGE, elimination_time, step_time
@@ -23,96 +29,135 @@ from randnla.preconditioning.fill import estimate_fill
 
 MOST_STEPS = 3000
 _FACTORED_STEPS = 12  # If exact factors need more, their pivots are noise.
-_SLIGHT_TIME = 0.005  # seconds, of factors that are made without a trial
-_MOST_ALONE = 128  # steps, beyond which a few slow modes are the likely cause
-_BLOCK = 8  # So many columns cost three times as much as one, and find those modes far sooner.
+_BLOCK = 4  # So many columns cost little more than one, and find a few slow modes far sooner.
+_LONG_ROW = 30  # entries for each unknown, from which the products are most of a block's step
+_BLOCK_STEP = 3e-4  # the interpreter's share of a step
+_SETUP = 0.004  # and of a factor
+_TRIAL_SHARE = 1 / 4  # of the time that factors would take, which the diagonal may spend anyway
+
+
+class _Factoring(NamedTuple):
+    """A way to precondition, and the time that it should take, with a solve by it."""
+
+    part: Part
+    method: PSDPreconditioner
+    time: float
 
 
 class GramIteration:
-    """Conjugate gradients on G = diag(s)(AᴴA + μI)diag(s).
+    """Conjugate gradients on a reduced system.
 
     Attributes
     ----------
     width
         The fewest columns to iterate on. Random ones make up the number.
+    is_factored
+        Whether the diagonal was not enough.
     """
 
-    def __init__(self, gram: SparseGram, s: Array, mu: float) -> None:
-        self.G, self.width, self._most_steps = gram.scaled(s, mu), 1, MOST_STEPS
-        self._gram, self._s, self._mu = gram, s[:, None], mu
-        self._M: Operator | None = None
+    def __init__(self, reduction: Reduction) -> None:
+        self._reduction = reduction
+        n = len(reduction.s)
+        self.width = _BLOCK if reduction.entries >= _LONG_ROW * n else 1
+        self.is_factored = False
+        self._M = _Preconditioner(reduction)
+        self._most_steps = MOST_STEPS
         self._is_exact = False
 
     def tune(
-        self, given: PSDPreconditioner | None, tol: float, rng: Generator
-    ) -> tuple[Array, Iterate] | None:
-        """Precondition, unless the scaling wins a trial: then return Z, and the solve for GZ."""
-        G, n, gram = self.G, len(self._s), self._gram
-        del self._gram
-        J, part, method, time = np.arange(n), gram.core, given or SparseCholesky(), 0.0
-        if given is None:
-            time = estimate_fill(part.entries, is_definite=True).time
-            graph = part.entries.nnz >= LARGE and can_eliminate(part) and gram.graph
-            if graph and (quicker := elimination_time(graph[1])) < time:
-                (J, part), method, time = graph, ApproximateCholesky(), quicker
-        # Each column that the preconditioner leaves out costs up to two more steps.
-        time += 2 * (n - len(J)) * step_time(G)
-        steps, block_steps = time / step_time(G), min(time / step_time(G, _BLOCK), MOST_STEPS)
-        if time > _SLIGHT_TIME and steps > FEWEST_STEPS:
-            Z = standard_normal(rng, (n, _BLOCK), G.dtype)
-            solver = ImpatientPCG(budget=int(min(steps, _MOST_ALONE)))
-            with supervised():
-                if (trial := solver(G, G @ Z[:, :1], tol=tol, maxiter=MOST_STEPS)).converged:
-                    return Z[:, :1], trial
-            self.width = _BLOCK
-            if block_steps == MOST_STEPS:
-                return None
-            if (
-                block_steps > _MOST_ALONE
-                and (trial := self(G @ Z, tol, int(block_steps))).converged
-            ):
-                return Z, trial
-        try:
-            M = check_inverse(method(part, mu=self._mu, rng=rng), part)
-        except MemoryError:
-            if given is not None:
-                raise
-            self.width = _BLOCK  # The scaling is all that is left.
-            return None
-        M = M if len(J) == n else _OnSomeRows(M, J, self._s**2)
-        self._M = Scaled(M, 1 / self._s, 1 / self._s)
-        self.width = _BLOCK if n - len(J) > _MOST_ALONE else 1
-        self._is_exact = isinstance(method, SparseCholesky)
-        self._most_steps = _FACTORED_STEPS if self._is_exact else MOST_STEPS
-        return None
+        self, H: Array, tol: float, given: PSDPreconditioner | None, rng: Generator
+    ) -> Iterate:
+        """Solve GY = H for the first time, and choose the preconditioner on the way."""
+        reduction = self._reduction
+        jit.expect(FEWEST_STEPS * reduction.entries * (3 + H.shape[1]))
+        if given is not None:
+            self._precondition(_Factoring(reduction.part(), given, 0.0), rng)
+            return self(H, tol)
+        if reduction.forming_time == math.inf:
+            return self(H, tol)
+
+        size = evolve(Size.of(reduction.G), sides=H.shape[1])
+        columns = reduction.G.shape[0] + reduction.entries  # so that it counts as sparse
+        step = _BLOCK_STEP + cg_step(evolve(size, m=columns, entries=reduction.entries))
+        factoring = cache(partial(self._best_factoring, step))
+        if reduction.forming_time or factoring().time > FEWEST_STEPS * step:
+            # The solver counts its steps at a price of its own.
+            price = cg_step(size) / step
+            budget = price * (_SETUP + reduction.forming_time)
+            trial = Trial(self, budget, _TRIAL_SHARE, lambda: price * factoring().time)
+            with suppress(GaveWayError), on_trial(trial):
+                iterate = self(H, tol)
+                if iterate.converged or factoring().time == math.inf:
+                    return iterate
+        with suppress(MemoryError):  # The diagonal is then all that is left.
+            self._precondition(factoring(), rng)
+        return self(H, tol)
 
     def expect(self, steps: int) -> None:
         """Note what a full solve took. One that takes far longer only stirs rounding errors."""
-        self._most_steps = min(self._most_steps, 2 * (steps + FEWEST_STEPS))
+        self._most_steps = min(self._most_steps, 2 * (self.width * steps + FEWEST_STEPS))
+        if steps <= _FACTORED_STEPS:
+            self.width = 1
 
     def __call__(self, H: Array, tol: float, maxiter: int = MOST_STEPS) -> Iterate:
-        """Solve GX = H. In exact arithmetic, k columns would span everything in n/k steps."""
+        """Solve GY = H. In exact arithmetic, k columns would span everything in n/k steps."""
+        G = self._reduction.G
         n, given = H.shape
+        if not n:
+            return Iterate(x=H, iterations=0, converged=True)
         if given < self.width < n:
-            company = standard_normal(as_generator(0), (n, self.width - given), self.G.dtype)
-            H = np.hstack([H, self.G @ company])
+            company = standard_normal(as_generator(0), (n, self.width - given), G.dtype)
+            H = np.hstack([H, G @ company])
         k = H.shape[1] if H.shape[1] < n and not self._is_exact else 1
         solver = BlockPCG() if k > 1 else PCG()  # With exact factors there is nothing to share.
         most = min(maxiter, self._most_steps, 4 * math.ceil(n / k) + 2 * FEWEST_STEPS)
         with supervised():
-            iterate = solver(self.G, H, M=self._M, tol=tol, maxiter=most)
+            iterate = solver(G, H, M=self._M, tol=tol, maxiter=most)
         return amended(iterate, x=iterate.x[:, :given])
 
+    def _best_factoring(self, step: float) -> _Factoring:
+        """Choose between exact factors and randomized elimination."""
+        part = self._reduction.part()
+        time = estimate_fill(part.matrix.entries, is_definite=True).time
+        options = [_Factoring(part, SparseCholesky(), _SETUP + time + _FACTORED_STEPS * step)]
+        if part.matrix.entries.nnz >= LARGE and can_eliminate(part.matrix):
+            graph = part if part.matrix.is_dominant() else self._reduction.graph()
+            if graph is not None:
+                # Each column that it leaves out of the part costs up to two more steps.
+                left_out = len(part.unknowns) - len(graph.unknowns)
+                time = elimination_time(graph.matrix) + 2 * left_out * step_time(part.matrix)
+                time += FEWEST_STEPS * step
+                options.append(_Factoring(graph._replace(is_all=False), ApproximateCholesky(), time))
+        return min(options, key=lambda option: option.time)
 
-class _OnSomeRows(SelfAdjoint):
-    """M for the rows and columns J, and a diagonal for the others."""
+    def _precondition(self, factoring: _Factoring, rng: Generator) -> None:
+        part, method, _ = factoring
+        inverse = check_inverse(method(part.matrix, mu=part.mu, rng=rng), part.matrix)
+        self._M = _Preconditioner(self._reduction, inverse, part.unknowns)
+        self.is_factored = True
+        self._is_exact = part.is_all and isinstance(method, SparseCholesky)
+        if self._is_exact:
+            self.width = 1
+            self._most_steps = _FACTORED_STEPS
 
-    def __init__(self, M: Operator, J: Array, diagonal: Array) -> None:
-        super().__init__(M.dtype, (len(diagonal),) * 2, M.name)
-        self._M, self._J, self._column = M, J, diagonal
+
+class _Preconditioner(SelfAdjoint):
+    """The reciprocals of the diagonal, but for some unknowns, which have an inverse of their own."""
+
+    def __init__(
+        self, reduction: Reduction, inverse: Operator | None = None, unknowns: Array | None = None
+    ) -> None:
+        super().__init__(reduction.G.dtype, reduction.G.shape, "the preconditioner")
+        self._reciprocals = 1 / reduction.diagonal[:, None]
+        self._inverse = inverse
+        is_all = unknowns is None or len(unknowns) == len(reduction.s)
+        self._unknowns = slice(None) if is_all else unknowns
+        self._lengths = 1 / reduction.s[self._unknowns]
 
     @override
     def product(self, X: Array) -> Array:
-        Y = self._column * X
-        Y[self._J] = self._M.product(X[self._J])
+        Y = self._reciprocals * X
+        if self._inverse is not None:
+            unscaled = self._inverse.product(self._lengths * X[self._unknowns])
+            Y[self._unknowns] = self._lengths * unscaled
         return Y

@@ -4,15 +4,17 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, eye_array, hstack
 from typing_extensions import override
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, DType, Sparse, in_double
 from randnla.leastsquares.accurate_gram import accurate_gram
+from randnla.leastsquares.factors import FactorPairs, find_factors
+from randnla.leastsquares.null_space import independent_columns
 from randnla.operators.base import Operator
 from randnla.operators.costs import FLOP
-from randnla.operators.storage.sparse import SparseForm, SparseOperator
+from randnla.operators.storage.sparse import SparseForm
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.row_balance import row_sums
 from randnla.operators.views.sparse_hermitian import SparseHermitian
@@ -20,11 +22,12 @@ from randnla.operators.views.sparse_hermitian import SparseHermitian
 # Products of two entries, for each nonzero, that take as long as a sketch and its iterations:
 # as SciPy makes them, and in our loop for a result that is small enough to be dense.
 _MOST_WORK, _MOST_DENSE_WORK = 24, 128
-_AT_LONGEST_ROW = 3e-8  # what each nonzero then costs
+_AT_LONGEST_ROW = 5e-7  # what each nonzero then costs, with the steps
 _PRODUCT = 400  # flops of a dense factor that take as long as one of SciPy's products
 _MOST_SHARE = 0.05  # of the cost of that factor, which a failure would waste
 _COPIES = 4  # numbers held for each entry of A and of AᴴA, with their indices
-_MOST_FILL = 3  # entries of AᴴA for each of A, beyond which steps on A itself are quicker
+_MOST_FACTORS = 2  # for each entry of a row, in a table: some rows lack a level, or a covariate
+_MEAN = 1e-6  # of a column's size: how far its mean may be off, as after rounding to single
 _FAINT = 1e-8  # of the largest entry: an edge whose ends may be apart, as rounding sees them
 _MOST_LEFT_OUT = 0.25  # of the columns, for the rest to be worth a preconditioner of their own
 
@@ -61,7 +64,7 @@ def _fits(work: float, entries: int, n: int, dtype: DType) -> bool:
 
 
 class SparseGram:
-    """AᴴA for A = S − uvᵀ, held as SᴴS and a term of rank two.
+    """AᴴA for A = S − uvᵀ, held as SᴴS and a term of rank two. It keeps no reference to A.
 
     Attributes
     ----------
@@ -69,32 +72,55 @@ class SparseGram:
         SᴴS. What preconditions it does so for AᴴA too, in one more step.
     lengths
         The norms of the columns of A.
+    factors
+        Where the factors start, as `find_factors` says, if A is a table of a few.
+    is_about_means
+        Whether v is zero, or holds the means of S with the weights |u|².
     """
 
     def __init__(self, form: SparseForm) -> None:
         S, u, v = form
         transposed = S.T.conj(copy=False).tocsr()
-        self._S, self.core = S, SparseHermitian(accurate_gram(S, transposed))
-        squares = self.core.diagonal().real
+        G = accurate_gram(S, transposed)
+        self.core = SparseHermitian(G)
+        self.factors = find_factors(G, math.ceil(_MOST_FACTORS * (1 + S.nnz / S.shape[0])))
+        self._pattern = None if self.factors is not None else (S.indptr.copy(), S.indices.copy())
+        squares = G.diagonal().real
         self._pair = None
+        self.is_about_means = True
         if v.any():  # AᴴA = SᴴS − wvᵀ − v̄wᴴ
-            sums = row_sums(transposed, transposed.data * u[transposed.indices])
-            w = sums - np.sum(np.abs(u) ** 2) / 2 * v.conj()
-            self._pair, squares = np.stack([w, v.conj()]), squares - 2 * (w * v).real
+            self._sums = row_sums(transposed, transposed.data * u[transposed.indices])
+            self._weight = np.sum(np.abs(u) ** 2)
+            offsets = np.abs(self._sums - self._weight * v.conj())
+            self.is_about_means = bool((offsets <= _MEAN * np.sqrt(self._weight * squares)).all())
+            w = self._sums - self._weight / 2 * v.conj()
+            self._pair = np.stack([w, v.conj()])
+            squares = squares - 2 * (w * v).real
         self.lengths = np.sqrt(squares.clip(0))
 
     def scaled(self, s: Array, mu: float) -> Operator:
         """Return diag(s)(AᴴA + μI)diag(s)."""
         G = self.core.entries
-        core: Operator
-        if G.nnz > _MOST_FILL * self._S.nnz:
-            diagonal = (G.diagonal() + mu) * s**2
-            core = _Unformed(SparseForm(self._S, s[:0], s).scaled(1.0, s).S, mu * s**2, diagonal)
-        else:
-            G = G + mu * eye_array(len(s), format="csr") if mu else G
-            data = G.data * np.repeat(s, np.diff(G.indptr)) * s[G.indices]
-            core = SparseHermitian(csr_array((data, G.indices, G.indptr), G.shape))
+        G = G + mu * eye_array(len(s), format="csr") if mu else G
+        data = G.data * np.repeat(s, np.diff(G.indptr)) * s[G.indices]
+        core = SparseHermitian(csr_array((data, G.indices, G.indptr), G.shape))
         return core if self._pair is None else _Updated(core, s * self._pair)
+
+    def with_intercept(self) -> Sparse:
+        """Return the Gram matrix of S, or of [S, u] if A is centred. AᴴA is its Schur complement."""
+        G = self.core.entries
+        if self._pair is None:
+            return G
+        n = G.shape[0]
+        index = G.indices.dtype if G.nnz + 2 * n < 2**31 - 1 else np.int64
+        data = np.insert(G.data, G.indptr[1:], self._sums)
+        indices = np.insert(G.indices, G.indptr[1:], n)
+        arrays = (
+            np.concatenate([data, self._sums.conj(), [self._weight]]),
+            np.concatenate([indices, np.arange(n + 1)], dtype=index),
+            np.append(G.indptr + np.arange(n + 1), G.nnz + 2 * n + 1).astype(index),
+        )
+        return csr_array(arrays, (n + 1, n + 1))
 
     @cached_property
     def graph(self) -> tuple[Array, SparseHermitian] | None:
@@ -103,15 +129,14 @@ class SparseGram:
         Two blocks of indicators are the ends of edges. Beside covariates and coarser factors they
         are the two rarest columns of each row.
         """
-        S, n = self._S, self._S.shape[1]
+        n = len(self.lengths)
         if self.core.is_dominant():
             return np.arange(n), self.core
-        rarity = np.argsort(np.argsort(np.bincount(S.indices, minlength=n), kind="stable"))
-        ranks, counts = rarity[S.indices], np.diff(S.indptr)
-        starts, counts = S.indptr[:-1][counts > 0], counts[counts > 0]
-        for _ in range(2):
-            ranks[ranks == np.repeat(np.minimum.reduceat(ranks, starts), counts)] = n
-        J = np.flatnonzero(np.bincount(S.indices[ranks < n], minlength=n) == 0)
+        if self.factors is not None:
+            largest = np.sort(np.argsort(np.diff(self.factors))[-2:])
+            J = np.concatenate([np.arange(*self.factors[f : f + 2]) for f in largest])
+        else:
+            J = _rarest_columns(*self._pattern, n)
         if len(J) < (1 - _MOST_LEFT_OUT) * n:
             return None
         part = SparseHermitian(self.core.entries[J][:, J])
@@ -127,30 +152,29 @@ class SparseGram:
         sizes = np.concatenate([np.abs(self.core.entries.data), self.core.excess])
         return bool(sizes.min(initial=np.inf, where=sizes > 0) > _FAINT * sizes.max())
 
-    def evident_null_space(self) -> Sparse | None:
-        """Return null vectors with disjoint supports, as from the components of the `graph`."""
+    def evident_null_space(self) -> Sparse:
+        """Return independent null vectors, from the components of pairs of factors or of a graph."""
         n = len(self.lengths)
+        if self.factors is not None and not self.core.is_dominant():
+            G = self.core.entries
+            N = csr_array(FactorPairs(G, self.factors).null_vectors(G.diagonal().real))
+            zero_columns = eye_array(n, format="csc")[:, G.diagonal() == 0]
+            return csr_array(hstack([N[:, independent_columns(N)], zero_columns]))
         J, part = self.graph or (np.arange(n), self.core)
         if (null := part.null_space) is None:
-            return None
+            return csr_array((n, 0))
         return csr_array(eye_array(n, format="csc")[:, J] @ csr_array(null.basis))
 
 
-class _Unformed(SelfAdjoint):
-    """SᴴS + diag(ridge), by a pass over S."""
-
-    def __init__(self, S: Sparse, ridge: Array, diagonal: Array) -> None:
-        super().__init__(S.dtype, (S.shape[1],) * 2, "A")
-        self._S, self._ridge, self._known_diagonal = SparseOperator(S), ridge[:, None], diagonal
-        self.stored_entries = 2 * S.nnz
-
-    @override
-    def product(self, X: Array) -> Array:
-        return self._S.fused_product(X)[1] + self._ridge * X
-
-    @override
-    def read_diagonal(self) -> Array:
-        return np.asarray(self._known_diagonal)
+def _rarest_columns(indptr: Array, indices: Array, n: int) -> Array:
+    """Return the columns that are among the two rarest in each of their rows."""
+    rarity = np.argsort(np.argsort(np.bincount(indices, minlength=n), kind="stable"))
+    ranks = rarity[indices]
+    counts = np.diff(indptr)
+    starts = indptr[:-1][counts > 0]
+    for _ in range(2):
+        ranks[ranks == np.repeat(np.minimum.reduceat(ranks, starts), counts[counts > 0])] = n
+    return np.flatnonzero(np.bincount(indices[ranks < n], minlength=n) == 0)
 
 
 class _Updated(SelfAdjoint):

@@ -19,32 +19,53 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, Sparse, is_single
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.problem import System
-from randnla.leastsquares.sparse_gram import squaring_work
 from randnla.leastsquares.unpreconditioned import LEAST_STEPS, IterativeLstsq
 from randnla.operators.base import Operator
+from randnla.operators.storage.sparse import sparse_form
 
 Solver = Callable[..., LeastSquaresResult]
 
-_GLANCE_STEPS, _SHORT_ROW = 24, 6  # So many steps cost as much as squaring rows of that length.
-_EVEN = 1 / 6  # times the steps: column norms that spread further leave them no chance
+_SAMPLE = 2**16  # entries, which show the longest column and the mean length
+_STEPS_PER_DIGIT = 1.15  # for each unit of the condition number: ln(10)/2, by Chebyshev's bound
+_SETUP_STEPS = 12  # The checks before and after cost as much as so many steps.
 _RECOVERED = 1e-8  # also the chance that z has so little in a null space
 
 
-def steps_before_squaring(S: Sparse, mu: float) -> int:
-    """Return the steps that take as long as SᴴS would, or 0 if they have nothing to gain."""
-    if S.shape[1] ** 2 <= S.nnz:  # Steps on so small a Gram matrix are all but free.
-        return 0
-    row_length = squaring_work(S) / (S.nnz or 1)
-    steps = _GLANCE_STEPS * max(1, int(row_length / _SHORT_ROW))
-    squares = np.bincount(S.indices, np.abs(S.data) ** 2, S.shape[1]) + mu
-    spread = math.sqrt(squares.max() / squares.min(initial=math.inf, where=squares > 0))
-    return 0 if spread > _EVEN * steps else steps
+def likely_steps(S: Sparse | None, mu: float, tol: float) -> float:
+    """Return the steps if A is as well conditioned as the lengths of its columns allow.
+
+    The condition number is at least the longest over the mean. Of a wide A, the rows count.
+    """
+    spread = 1.0
+    if S is not None and S.nnz:
+        step = 1 + S.nnz // _SAMPLE
+        if S.shape[0] < S.shape[1]:
+            places = np.arange(0, S.nnz, step, dtype=S.indptr.dtype)
+            lines = np.searchsorted(S.indptr, places, side="right")
+        else:
+            places = _scattered(S.nnz, step)
+            lines = S.indices[places]
+        sizes = np.abs(S.data[places])
+        with np.errstate(all="ignore"):
+            squares = step * np.bincount(lines, (sizes / sizes.max()) ** 2)
+            ridge = mu / sizes.max() ** 2
+            spread = np.sqrt((squares.max() + ridge) / (squares.sum() / min(S.shape) + ridge))
+        spread = float(np.fmax(spread, 1))
+    return _SETUP_STEPS + _STEPS_PER_DIGIT * max(-math.log10(tol), 1) * spread
+
+
+def _scattered(count: int, step: int) -> Array:
+    """Return one place in each run of `step`. Even places could all fall in one factor."""
+    starts = np.arange(0, count - step + 1, step)
+    return starts if step == 1 else starts + as_generator(0).integers(step, size=len(starts))
 
 
 def with_rank_on_demand(
     fit: LeastSquaresResult, solver: Solver, A: Operator, b: Array, mu: float
 ) -> LeastSquaresResult:
     """Give a fit by plain iteration the means to ask `solver` for what it does not know."""
+    if mu and _is_plainly_full(A, mu, fit.x.dtype):
+        return amended(fit, rank=min(A.shape))
     A = deepcopy(A)
     rank = partial(_rank, solver, A, mu, fit.x.dtype)
     fit = amended(fit, rank=Deferred(rank))
@@ -52,6 +73,15 @@ def with_rank_on_demand(
         return fit
     bound = partial(_forward_error, solver, A, b.copy(), fit.x.copy())
     return amended(fit, forward_error=Deferred(bound))
+
+
+def _is_plainly_full(A: Operator, mu: float, dtype: DType) -> bool:
+    """Tell whether the ridge alone keeps every singular value of [A; √μI] above the cutoff."""
+    form = sparse_form(A)
+    if form is None:
+        return False
+    size = norm(form.S.data) + norm(form.u) * norm(form.v)
+    return math.sqrt(mu) > System.as_given(A, mu, dtype).cutoff * size
 
 
 def _rank(solver: Solver, A: Operator, mu: float, dtype: DType) -> int | None:

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from scipy.sparse import diags_array
+from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
-from randnla.classical.iterative import IterativeSolver, solve_columns
+from randnla.classical.iterative import IterativeSolver, Priced, solve_columns
 from randnla.classical.lsqr import LSQR
-from randnla.core.budget import give_way, is_on_budget
+from randnla.core.budget import foresee, is_on_budget
 from randnla.core.errors import supervised
 from randnla.core.fields import component
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale
@@ -26,17 +26,20 @@ from randnla.leastsquares.sketch_costs import ITERATION
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
-from randnla.operators.costs import Size, cost, fused_pass
+from randnla.operators.costs import Size, cost, fused_pass, stream
+from randnla.operators.storage.sparse import SparseForm, sparse_form
 from randnla.operators.views.composite import Preconditioned
 
 LEAST_STEPS = 50  # the fewest with which it has a chance
 
+_VECTOR_PASSES = 8  # in each step, over vectors of either length
 _PROBES = 8  # Each column's norm then comes out within a factor of about 3.
 _DIAGONAL_SHARE, _WORTH_DAMPING = 0.1, 30  # At that, the weights differ by a factor of 2.
 _SPARE = 100  # of the accuracy that a guess has gained, in case the system is not consistent
 _MOST_WIDTH = 2  # nonzero columns for each row
 _EXTRA_ACCURACY = 1e3  # in double precision; each further digit costs as many steps as the first
 _GOAL_MARGIN = 8  # by which the solver's own tolerance is finer than the goal
+_TINY = 1e-100  # of ‖A‖_F: no square that matters is out of range
 _LEAST_MAXITER = 2000  # by default, however small A is
 
 
@@ -65,7 +68,7 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     def _prepare(self, system: System, rng: Generator) -> "Unfactored":
         unfactored = Unfactored(system, rng)
         if is_on_budget(self) and _tall_view(unfactored, system, rng).is_graded:
-            give_way(self, "A is too badly scaled for plain iteration")
+            foresee(self, cost(self, Size.of(system.data)))  # It would take all of its steps.
         if unfactored.is_graded:
             unfactored.equilibrate(self.solver, rng)
         elif system.delta:
@@ -84,9 +87,10 @@ def _cost(solver: IterativeLstsq, size: Size) -> float:
     return cost_of_steps(size, _usual_maxiter(size.n))
 
 
-def cost_of_steps(size: Size, steps: int) -> float:
+def cost_of_steps(size: Size, steps: float) -> float:
     """Return the cost of so many iterations."""
-    return steps * (ITERATION + fused_pass(size, size.sides))
+    vectors = stream(_VECTOR_PASSES * (size.m + size.n) * size.sides, size.dtype)
+    return steps * (ITERATION + fused_pass(size, size.sides) + vectors)
 
 
 class Unfactored(BackwardErrorEstimator):
@@ -140,6 +144,8 @@ class Unfactored(BackwardErrorEstimator):
     ) -> LeastSquaresResult:
         """Solve and refine until a bound on the backward error meets the tolerance."""
         F = self.T if self.M is None else Preconditioned(self.T, self.M, None)
+        if is_on_budget(algorithm):
+            F = Priced(F, cost_of_steps(Size.of(self.system.data, problem.b), 1))
 
         goal = problem.tol or problem.stable_error * self.unit / eps(self.system.precision)
 
@@ -204,6 +210,19 @@ def _usual_maxiter(n: int) -> int:
 
 
 def _column_lengths(A: Operator, rng: Generator) -> Array:
+    form = sparse_form(A) if Size.of(A).is_sparse else None
+    if form is not None and _TINY < norm(form.S.data) < 1 / _TINY:
+        return _lengths_of_entries(form)
     probes = A.medium.block(A.shape[0], partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
     lengths = column_norms(np.asarray(A.H @ probes).T) / math.sqrt(_PROBES)
     return lengths * (size / norm(lengths)) if (size := A.frobenius_norm()) else lengths
+
+
+def _lengths_of_entries(form: SparseForm) -> Array:
+    S, u, v = form
+    with np.errstate(under="ignore"):
+        sizes = csr_array(((S.data.conj() * S.data).real, S.indices, S.indptr), S.shape)
+        squares = sizes.T @ np.ones(S.shape[0])
+        if v.any():
+            squares += np.vdot(u, u).real * np.abs(v) ** 2 - 2 * (v.conj() * (S.T @ u.conj())).real
+    return np.sqrt(squares.clip(0))

@@ -8,7 +8,7 @@ from attrs import evolve
 
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
-from randnla.core.types import Array, RNGLike, Sparse
+from randnla.core.types import Array, RNGLike, Sparse, eps
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.normal import NormalLstsq
@@ -17,17 +17,25 @@ from randnla.leastsquares.saddle import SaddlePCG, SaddleResult, fastest_saddle
 from randnla.leastsquares.sketch_and_precondition import fastest_spir
 from randnla.leastsquares.sparse import SparseLstsq
 from randnla.leastsquares.sparse_gram import squaring_work
-from randnla.leastsquares.trial import steps_before_squaring, with_rank_on_demand
+from randnla.leastsquares.trial import likely_steps, with_rank_on_demand
 from randnla.leastsquares.unpreconditioned import LEAST_STEPS, IterativeLstsq, cost_of_steps
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
-from randnla.routes.plan import Plan, Step, always, before, cheapest_first, has_converged
+from randnla.routes.plan import (
+    TRIAL_SHARE,
+    Plan,
+    Step,
+    always,
+    before,
+    cheapest_first,
+    has_converged,
+)
 from randnla.sketching.saso import SASO
 
-_TRIAL_SHARE = 1 / 8  # of the cost of a sketch, which plain iteration may spend first
 # Plain iteration cannot tell the rank. That is given up only to save a factor that costs so much.
 _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
+_DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 _STALLED = "if refinement stalls, as it can at the edge of rank"
 
@@ -68,8 +76,12 @@ def lstsq_plan(
     # QR would make A dense, so here it is only the last resort.
     plain = sketching if sketching.cost < math.inf else iterating
     steps = cheapest_first(plain, rivals)
-    trial = _trial(call, size, nonzeros, steps[0], sketching)
-    return Plan(call.A, trial + _with_last_resort(call, size, steps, direct))
+    steps = _with_last_resort(call, size, steps, direct)
+    # Where A is known only by its products, there is no copy to find the rank from later.
+    is_rank_dear = sketching.cost > (_DEAR_RANK_WITH_RIDGE if call.mu else _DEAR_RANK)
+    if call.maxiter is None and not size.has_all_entries and (nonzeros is not None or is_rank_dear):
+        steps = _with_trials(call, size, nonzeros, steps)
+    return Plan(call.A, steps)
 
 
 def saddle_plan(call: LstsqCall, c: Array) -> Plan[SaddleResult]:
@@ -143,40 +155,48 @@ def _options(call: LstsqCall) -> dict[str, Any]:
     return {"mu": call.mu, "x0": call.x0, "tol": call.tol, "maxiter": call.maxiter, "rng": call.rng}
 
 
-def _trial(
-    call: LstsqCall, size: Size, S: Sparse | None, following: Step, sketching: Step
-) -> list[Step]:
-    """Plain iteration, whose steps cannot be foreseen, gets a few before a factor is made."""
-    is_rank_dear = sketching.cost > (_DEAR_RANK_WITH_RIDGE if call.mu else _DEAR_RANK)
-    if call.maxiter is not None or size.has_all_entries:
-        return []
-    steps = 0
-    if isinstance(following.algorithm, SparseLstsq) and S is not None:
-        steps = steps_before_squaring(S, call.mu)
-    elif following is sketching and (S is not None or is_rank_dear):
-        affordable = int(_TRIAL_SHARE * sketching.cost / cost_of_steps(size, 1))
-        steps = affordable if affordable >= LEAST_STEPS else 0
-    if not steps:
-        return []
+def _with_trials(call: LstsqCall, size: Size, S: Sparse | None, steps: list[Step]) -> list[Step]:
+    """Give plain iteration, whose steps cannot be foreseen, a share of what a factor would cost.
 
-    reason = f"{steps} steps are enough if A is well conditioned"
-    trial = _step(call._replace(maxiter=steps), size, IterativeLstsq(), reason)
+    It comes first unless the lengths of the columns speak against it, and again before a dense one.
+    """
+    iterating = _step(call, size, IterativeLstsq(), "it needs no factor if A is well conditioned")
 
     def run() -> LeastSquaresResult:
-        fit: LeastSquaresResult = trial.run()
-        if is_rank_dear or not fit.converged:
+        fit: LeastSquaresResult = iterating.run()
+        if S is None or not fit.converged:
             return fit
         return with_rank_on_demand(fit, _by_a_factor, call.A, call.b, call.mu)
 
-    budget = cost_of_steps(size, steps)
-    return [Step(trial.algorithm, budget, reason, run, budget=budget)]
+    def trial_before(following: Step, likely: float) -> list[Step]:
+        trial = evolve(iterating, cost=likely, run=run, iterates=True)
+        is_last = isinstance(following.algorithm, IterativeLstsq)
+        return [before(trial, following)] if likely < following.cost and not is_last else []
+
+    tol = call.tol or eps(size.dtype)
+    first = trial_before(steps[0], cost_of_steps(size, likely_steps(S, call.mu, tol)))
+    if not isinstance(steps[0].algorithm, SparseLstsq) or len(steps) == 1:
+        return first + steps
+    # Even uneven columns may be few, and so do little harm.
+    again = trial_before(steps[1], cost_of_steps(size, LEAST_STEPS) / TRIAL_SHARE)
+    sparse = evolve(steps[0], share=0.0, budget=steps[1].cost)
+    return [*first, sparse, *again, *steps[1:]]
 
 
 @observed
 def _by_a_factor(A: Operator, b: Array, *, mu: float, x0: Array | None) -> LeastSquaresResult:
-    """Solve by the steps that come after the trial."""
-    steps = lstsq_plan(LstsqCall(A, b, mu, x0, rng=0)).steps
-    return Plan(A, [step for step in steps if not isinstance(step.algorithm, IterativeLstsq)]).run()
+    """Solve by the steps that tell the rank, or else by plain iteration if those would take long."""
+    call = LstsqCall(A, b, mu, x0, rng=0)
+    size = Size.of(A, b)
+    steps = [
+        evolve(step, budget=math.inf)
+        for step in lstsq_plan(call).steps
+        if not isinstance(step.algorithm, IterativeLstsq)
+        and step.cost < max(_DEAR_RANK, cost_of_steps(size, _DEAR_STEPS))
+    ]
+    if all(isinstance(step.algorithm, SparseLstsq) for step in steps):
+        steps.append(_step(call, size, IterativeLstsq(), "any factor would take long"))
+    return Plan(A, steps).run()
 
 
 def _with_last_resort(call: LstsqCall, size: Size, steps: list[Step], direct: Step) -> list[Step]:
