@@ -10,13 +10,14 @@ from scipy.sparse import issparse
 from sklearn.utils import assert_all_finite
 
 from randnla.core.checks import check_real, is_finite
-from randnla.core.results import Deferred, amended
-from randnla.core.scaling import column_norms, ratio
+from randnla.core.results import Deferred, fields_of
+from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, eps
+from randnla.core.types import Array
 from randnla.estimators.base import Regressor, penalties, sample_weights
-from randnla.estimators.polishing import Data, polished, shows_rounding
+from randnla.estimators.polishing import Data, can_polish, polished, shows_rounding
 from randnla.estimators.regression import begins_by_squaring, regression
+from randnla.estimators.rounded_means import without_noise
 from randnla.functions.least_squares import lstsq
 from randnla.kernels.blas import quiet_blas
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
@@ -29,18 +30,12 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.passes import all_rows
 from randnla.operators.views.centered import Centered, Centre
-from randnla.operators.views.composite import Preconditioned
 from randnla.operators.views.scaled import scaled
-from randnla.sketching.base import draw
-from randnla.sketching.saso import SASO
 
 _FEW_ROWS = 64  # whose mean is near enough for a glance at the condition number
 # One row in up to so many tells which means are large: their spread is at most 4 times the truth.
 _STEP, _LEAST_SAMPLE = 15, 20
-_VISIBLE = 1e-5  # the share of y from which the rounding of the means is worth a look
-_SAMPLING_FACTOR = 16  # The sketch then has A's singular values to within a quarter.
-_NOISE_ULPS = 1.0  # One rounding has a standard deviation of 0.29 units in the last place.
-_SIGNIFICANT = 5.0  # standard errors, which a direction of pure noise reaches once in a million
+_NEARLY_ALL = 0.9  # A mean can be large only if 98% of its column is nonzero.
 _CHEAP_SVD = 1e8  # mn², for which LAPACK takes some milliseconds
 _SOLVERS = "auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs"
 
@@ -66,7 +61,7 @@ class _Problem(NamedTuple):
 
         fit, spectrum = solve(self.A, self.Y)
         if not self.mu:
-            fit = _without_noise(fit, solve, self.A, self.Y, self.noise, self.rng)
+            fit = without_noise(fit, solve, self.A, self.Y, self.noise, self.rng)
         return fit, spectrum
 
 
@@ -167,7 +162,8 @@ class LinearRegression(_Linear):
     coef_, intercept_
         As in scikit-learn.
     rank_
-        ``None`` if plain iteration solved it, or with `positive`.
+        ``None`` with `positive`, or where it would take many seconds to find. If plain iteration
+        solved it, the rank is found when it is first read or pickled, from a copy of X.
     """
 
     _singular: Deferred | Array | None
@@ -196,8 +192,22 @@ class LinearRegression(_Linear):
         self.__dict__.pop("_singular", None)
         self._fit(X, y, sample_weight, 0.0, self._solve)
         if self.positive:
-            self.rank_: int | None = None
+            self.rank_ = None
         return self
+
+    @property
+    def rank_(self) -> int | None:
+        """The numerical rank of the centred data."""
+        if "rank_" not in vars(self):
+            raise AttributeError("rank_ is set by a fit")
+        if isinstance(vars(self)["rank_"], Deferred):
+            vars(self)["rank_"] = vars(self)["rank_"].get()
+        rank: int | None = vars(self)["rank_"]
+        return rank
+
+    @rank_.setter
+    def rank_(self, rank: Deferred | int | None) -> None:
+        vars(self)["rank_"] = rank
 
     @property
     def singular_(self) -> Array | None:
@@ -219,13 +229,14 @@ class LinearRegression(_Linear):
 
     def __getstate__(self) -> dict[str, Any]:
         getattr(self, "singular_", None)  # The values are far smaller than their factor.
+        getattr(self, "rank_", None)
         return super().__getstate__()
 
     def _solve(self, problem: _Problem) -> tuple[Array, Array | None]:
         A, cutoff = problem.A, self.tol and check_real(self.tol, "tol")
         fit, spectrum = problem.solved(self.algorithm)
-        self.rank_ = fit.rank
-        residuals = fit.residual_norm if self.rank_ == A.shape[1] else None
+        self.rank_ = fields_of(fit)["rank"]  # It may be dear to read.
+        residuals = fit.residual_norm if can_polish(A) and fit.rank == A.shape[1] else None
         if problem.is_sparse:
             return fit.x, residuals
         self._singular = spectrum
@@ -341,8 +352,11 @@ def _squared(X: Any, mu: float, Y: Array) -> tuple[Operator, Array] | None:
 def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
     """Return X less its weighted mean, and that mean in double precision."""
     A = as_operator(X, name="X")
-    step = 1 if issparse(X) else min(len(X) // _LEAST_SAMPLE, _STEP) | 1
-    shift = Centre.of(A if step == 1 else as_operator(X[::step], name="X"), scale=False)[0].shift
+    shift = np.zeros(X.shape[1], A.dtype)
+    if not issparse(X) or _has_full_columns(X):
+        step = 1 if issparse(X) else min(len(X) // _LEAST_SAMPLE, _STEP) | 1
+        sample = A if step == 1 else as_operator(X[::step], name="X")
+        shift = Centre.of(sample, scale=False)[0].shift
     rest = mean_beyond(A, shift, w)
     if w is None:
         return Features(A, shift, rest), shift + rest
@@ -350,30 +364,7 @@ def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
     return Centered(A, Centre(shift, rest.astype(A.dtype), ones)), shift + rest
 
 
-def _without_noise(
-    fit: LeastSquaresResult,
-    solve: Callable[..., tuple[LeastSquaresResult, Any]],
-    A: Operator,
-    Y: Array,
-    noise: Array,
-    rng: Generator,
-) -> LeastSquaresResult:
-    """Solve again without any directions in which A is only the rounding errors of its means.
-
-    Centring leaves those errors, and a solver would take them for data. A direction that
-    explains Y stays.
-    """
-    m, n = A.shape
-    if (column_norms(noise[:, None] * fit.x) <= _VISIBLE * column_norms(Y)).all():
-        return fit
-    SA = draw(SASO(), min(_SAMPLING_FACTOR * (n + 2), m), m, rng, A.dtype) @ A
-    units = np.hypot(noise, 4 * eps(A.dtype) * column_norms(SA))
-    _, s, Vh = np.linalg.svd(ratio(SA, units), full_matrices=False)
-    explained = s[:, None] * np.abs(Vh @ (units[:, None] * fit.x))
-    chance = fit.residual_norm / math.sqrt(m - n - 1) if m > n + 1 else math.inf
-    if (kept := (s > _NOISE_ULPS) | (explained > _SIGNIFICANT * chance).any(axis=1)).all():
-        return fit
-    V = np.linalg.qr(units[:, None] * Vh[kept].T).Q if kept.any() else np.zeros((n, 1))
-    V = V.astype(A.dtype)
-    fit, _ = solve(Preconditioned(A, as_operator(V), None), Y)
-    return amended(fit, x=V @ fit.x)
+def _has_full_columns(X: Any) -> bool:
+    """Tell, from a few rows of a sparse X, whether a column may have hardly any zeros."""
+    rows = X[:: 1 + X.shape[0] // _FEW_ROWS].tocsr()
+    return bool(np.bincount(rows.indices).max(initial=0) >= _NEARLY_ALL * rows.shape[0])

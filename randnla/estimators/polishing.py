@@ -40,6 +40,11 @@ class Data(NamedTuple):
     has_intercept: bool
 
 
+def can_polish(A: Operator) -> bool:
+    """Tell whether A is in single precision, and a dense Gram matrix of it is small enough."""
+    return A.dtype == _SINGLE and A.shape[1] ** 2 <= max(A.stored_entries or 0, _SMALL_GRAM)
+
+
 def shows_rounding(data: Data, A: Operator, Y: Array, coef: Array, misfits: Array) -> bool:
     """Tell whether one rounding of each term shows beside `misfits`, the roots of the objectives.
 
@@ -57,12 +62,11 @@ def polished(data: Data, Y: Array, mu: float, coef: Array) -> tuple[Array, Array
 
     It is ``None`` if that would take a Gram matrix that is too large, or not definite.
     """
-    X = widened(as_operator(data.X, name="X"))
+    X = as_operator(data.X, name="X")
     m, n = X.shape
-    if n * n > max(X.stored_entries or 0, _SMALL_GRAM):
+    if not (can_polish(X) and fits_in_memory(_SQUARES * n * n, _DOUBLE)):
         return None
-    if not fits_in_memory(_SQUARES * n * n, _DOUBLE):
-        return None
+    X = widened(X)
     w = np.ones(m) if data.weights is None else data.weights.astype(_DOUBLE)
     x_mean, y_mean = np.zeros(n), np.zeros(Y.shape[1])
     if data.has_intercept:

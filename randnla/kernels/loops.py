@@ -9,6 +9,7 @@ from randnla.kernels import loader
 __all__ = [
     "dense_loops",
     "elimination_loops",
+    "gram_loops",
     "lanczos_loops",
     "packed_loops",
     "radial_loops",
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from randnla.kernels import (
         dense_loops,
         elimination_loops,
+        gram_loops,
         lanczos_loops,
         packed_loops,
         radial_loops,
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
 else:
     dense_loops = _Loops("dense_loops")
     elimination_loops = _Loops("elimination_loops")
+    gram_loops = _Loops("gram_loops")
     lanczos_loops = _Loops("lanczos_loops")
     packed_loops = _Loops("packed_loops")
     radial_loops = _Loops("radial_loops")

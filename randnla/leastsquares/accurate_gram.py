@@ -10,18 +10,17 @@ fast routines of matrix multiplication and its applications.
 """
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps
-from randnla.kernels.blas import thread_count
+from randnla.kernels.gram import sorted_product
 from randnla.kernels.products import multiply
-from randnla.kernels.sparse_scipy import row_tasks
-from randnla.kernels.threads import parallel_map, spans
+from randnla.kernels.threads import spans
 from randnla.operators.views.row_balance import row_sums
 
 _TOLERATED = 8  # eps of a row's size, that its sum may be off by
-_SHARED = 2**17  # nonzeros, from which threads save more than they cost
+_PIECE = 2**15  # entries that are tested at a time, in cache
 _DIGITS = 26  # Integer vectors shorter than 2²⁶ have exact inner products in double precision.
 
 
@@ -36,30 +35,21 @@ def accurate_gram(S: Sparse, adjoint: Sparse) -> Sparse:
         lengths = np.sqrt(squares)
         if not _is_accurate(G, S, adjoint, ratio(1, lengths)):
             G = _by_splitting(S, adjoint, lengths)
-    return csr_array(G.T.conj(copy=False))  # It is Hermitian, and transposing is a quick sort.
+    return G
 
 
 def _product(adjoint: Sparse, S: Sparse) -> Sparse:
     n = S.shape[1]
     if n * n <= S.nnz:
         return csr_array(multiply(adjoint, S))
-    if S.nnz < _SHARED or thread_count() == 1:
-        return csr_array(adjoint @ S)
-    bands = parallel_map(lambda rows: _band(adjoint, *rows) @ S, row_tasks(adjoint, thread_count()))
-    return csr_array(vstack(bands, format="csr"))
-
-
-def _band(S: Sparse, start: int, stop: int) -> Sparse:
-    stored = slice(S.indptr[start], S.indptr[stop])
-    arrays = S.data[stored], S.indices[stored], S.indptr[start : stop + 1] - stored.start
-    return csr_array(arrays, (stop - start, S.shape[1]))
+    return sorted_product(adjoint, S)
 
 
 def _has_exact_sums(S: Sparse, G: Sparse) -> bool:
     """Tell whether the entries are integers, and the columns too short for any sum to round."""
-    pieces = (S.data[start:stop] for start, stop in spans(S.nnz, _SHARED))
+    pieces = (S.data[start:stop] for start, stop in spans(S.nnz, _PIECE))
     are_integers = all((np.rint(piece) == piece).all() for piece in pieces)
-    return are_integers and bool(np.abs(G.data).max(initial=0) < 4.0**_DIGITS)
+    return are_integers and bool(G.data.real.max(initial=0) < 4.0**_DIGITS)
 
 
 def _is_accurate(G: Sparse, S: Sparse, adjoint: Sparse, v: Array) -> bool:
@@ -81,7 +71,9 @@ def _by_splitting(S: Sparse, adjoint: Sparse, lengths: Array) -> Sparse:
     exact = _product(_with_data(adjoint, adjoint_high), _with_data(S, high))
     middle = _with_data(adjoint, (adjoint_high + adjoint.data) / 2)
     C = _product(middle, _with_data(S, S.data - high))
-    return csr_array(exact + (C + C.conj().T))
+    G = csr_array(exact + (C + C.conj().T))
+    G.sum_duplicates()
+    return G
 
 
 def _rounded(values: Array, steps: Array) -> Array:

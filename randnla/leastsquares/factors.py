@@ -5,11 +5,10 @@ variable are. A covariate is a factor with one level.
 """
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csc_array
 
 from randnla.core.types import Array, Sparse, eps
-from randnla.operators.views.row_balance import row_sums
+from randnla.kernels.gram import pair_components
 
 ROUNDING = 64  # eps of a diagonal entry: what a sum along its row may be off by
 
@@ -20,12 +19,10 @@ def find_factors(G: Sparse, most: int) -> Array | None:
     G is in canonical CSR form.
     """
     n = G.shape[0]
-    rows = np.repeat(np.arange(n, dtype=G.indices.dtype), np.diff(G.indptr))
-    diagonal = np.flatnonzero(G.indices == rows)
-    columns = G.indices[diagonal]
-    has_left = diagonal > G.indptr[columns]
+    places = _diagonal_places(G)
+    has_left = places > G.indptr[:-1]
     nearest = np.full(n, -1)  # the last column before each that is not orthogonal to it
-    nearest[columns[has_left]] = G.indices[diagonal[has_left] - 1]
+    nearest[has_left] = G.indices[places[has_left] - 1]
     reach = np.maximum.accumulate(nearest)
     starts = [0]
     while starts[-1] < n:
@@ -38,53 +35,49 @@ def find_factors(G: Sparse, most: int) -> Array | None:
 class FactorPairs:
     """The graphs that join the levels of two factors wherever they share a row, for every pair.
 
-    Column i has a vertex for each factor g, whose edges are the entries of G in row i and the
-    columns of g. So the graphs together are G itself, with each row cut into pieces.
-
     Attributes
     ----------
     degrees
-        Those of the vertices, with a row for each column and a column for each factor.
+        For each column and each factor, how many of its levels the column meets.
     """
 
     def __init__(self, G: Sparse, starts: Array) -> None:
-        n = G.shape[0]
-        count = len(starts) - 1
-        index = np.int32 if max(n * count, G.nnz) < 2**31 else np.int64
-        self._factor = np.repeat(np.arange(count, dtype=index), np.diff(starts))
-        ends = np.repeat(self._factor, np.diff(G.indptr))
-        ends += G.indices * index(count)
-        cuts = np.append(_cuts(G, starts[:-1]).ravel(), G.nnz).astype(index)
-        self._links = csr_array((G.data, ends, cuts), (n * count, n * count))
-        self.degrees = np.diff(cuts).reshape(n, count)
+        self._G = G
+        self._factors = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        self.degrees, self._labels = pair_components(G, starts)
 
     def null_vectors(self, diagonal: Array) -> Sparse:
         """Return a column for each component whose levels of the two factors cover the same rows.
 
         It is 1 on the levels of one factor and −1 on those of the other. They may be dependent.
         """
-        links = self._links
         n, count = self.degrees.shape
-        sums = row_sums(links, links.data).reshape(n, count)
-        is_covered = np.abs(sums - diagonal[:, None]) < ROUNDING * eps(sums.dtype) * diagonal[:, None]
-        is_covered[np.arange(n), self._factor] = False
-        if not is_covered.any():
-            return csc_array((n, 0))
-        graph = csr_array((links.data.real, links.indices, links.indptr), links.shape)
-        components, labels = connected_components(graph, connection="strong")
-        is_null = np.ones(components, bool)
-        is_null[labels[~is_covered.ravel()]] = False
-        vertices = np.flatnonzero(is_null[labels])
-        rows, partners = np.divmod(vertices, count)
-        signs = np.where(partners > self._factor[rows], 1.0, -1.0)
-        columns = (np.cumsum(is_null) - 1)[labels[vertices]]
+        degrees = self.degrees.ravel()
+        is_linked = degrees > 0
+        sums = np.zeros(n * count, self._G.dtype)
+        sums[is_linked] = np.add.reduceat(self._G.data, (np.cumsum(degrees) - degrees)[is_linked])
+        allowed = ROUNDING * eps(sums.dtype) * diagonal[:, None]
+        is_covered = np.abs(sums.reshape(n, count) - diagonal[:, None]) < allowed
+        is_covered[np.arange(n), self._factors] = False
+
+        is_null = np.zeros(n * count, bool)
+        is_null[self._labels[is_covered]] = True
+        is_null[self._labels[~is_covered]] = False
+        rows, partners = np.nonzero(is_null[self._labels])
+        signs = np.where(partners > self._factors[rows], 1.0, -1.0)
+        columns = (np.cumsum(is_null) - 1)[self._labels[rows, partners]]
         return csc_array((signs, (rows, columns)), (n, np.count_nonzero(is_null)))
 
 
-def _cuts(G: Sparse, columns: Array) -> Array:
-    """Return, for each row and each of `columns`, the place of its first entry from there on."""
-    n = G.shape[0]
-    offsets = np.arange(n, dtype=np.int32 if n * n < 2**31 else np.int64) * n
-    keys = np.repeat(offsets, np.diff(G.indptr))
-    keys += G.indices
-    return np.searchsorted(keys, offsets[:, None] + columns.astype(offsets.dtype))
+def _diagonal_places(G: Sparse) -> Array:
+    """Return where each row reaches the diagonal, by bisection in the rows that are still open."""
+    low = G.indptr[:-1].astype(np.intp)
+    high = G.indptr[1:].astype(np.intp)
+    rows = np.flatnonzero(low < high)
+    while len(rows):
+        middle = (low[rows] + high[rows]) // 2
+        is_left = G.indices[middle] < rows
+        low[rows[is_left]] = middle[is_left] + 1
+        high[rows[~is_left]] = middle[~is_left]
+        rows = rows[low[rows] < high[rows]]
+    return low

@@ -11,13 +11,14 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.iterative import Iterate
-from randnla.classical.pcg import PCG, BlockPCG
+from randnla.classical.pcg import PCG
 from randnla.core.budget import GaveWayError, Trial, on_trial
 from randnla.core.errors import supervised
 from randnla.core.results import amended
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array
 from randnla.kernels import jit
+from randnla.leastsquares.block_cg import block_pcg
 from randnla.leastsquares.reductions import Part, Reduction
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cg_step
@@ -62,7 +63,6 @@ class GramIteration:
         self.is_factored = False
         self._M = _Preconditioner(reduction)
         self._most_steps = MOST_STEPS
-        self._is_exact = False
 
     def tune(
         self, H: Array, tol: float, given: PSDPreconditioner | None, rng: Generator
@@ -108,11 +108,14 @@ class GramIteration:
         if given < self.width < n:
             company = standard_normal(as_generator(0), (n, self.width - given), G.dtype)
             H = np.hstack([H, G @ company])
-        k = H.shape[1] if H.shape[1] < n and not self._is_exact else 1
-        solver = BlockPCG() if k > 1 else PCG()  # With exact factors there is nothing to share.
+        k = H.shape[1] if H.shape[1] < n else 1
         most = min(maxiter, self._most_steps, 4 * math.ceil(n / k) + 2 * FEWEST_STEPS)
-        with supervised():
-            iterate = solver(G, H, M=self._M, tol=tol, maxiter=most)
+        if H.shape[1] > 1:
+            step_cost = cg_step(evolve(Size.of(G), sides=H.shape[1]))
+            iterate = block_pcg(G, H, self._M, tol=tol, maxiter=most, step_cost=step_cost)
+        else:
+            with supervised():
+                iterate = PCG()(G, H, M=self._M, tol=tol, maxiter=most)
         return amended(iterate, x=iterate.x[:, :given])
 
     def _best_factoring(self, step: float) -> _Factoring:
@@ -135,8 +138,7 @@ class GramIteration:
         inverse = check_inverse(method(part.matrix, mu=part.mu, rng=rng), part.matrix)
         self._M = _Preconditioner(self._reduction, inverse, part.unknowns)
         self.is_factored = True
-        self._is_exact = part.is_all and isinstance(method, SparseCholesky)
-        if self._is_exact:
+        if part.is_all and isinstance(method, SparseCholesky):
             self.width = 1
             self._most_steps = _FACTORED_STEPS
 

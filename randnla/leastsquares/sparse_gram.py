@@ -85,11 +85,12 @@ class SparseGram:
         self.core = SparseHermitian(G)
         self.factors = find_factors(G, math.ceil(_MOST_FACTORS * (1 + S.nnz / S.shape[0])))
         self._pattern = None if self.factors is not None else (S.indptr.copy(), S.indices.copy())
-        squares = G.diagonal().real
+        squares = self.core.diagonal().real
         self._pair = None
         self.is_about_means = True
         if v.any():  # AᴴA = SᴴS − wvᵀ − v̄wᴴ
-            self._sums = row_sums(transposed, transposed.data * u[transposed.indices])
+            terms = transposed.data if (u == 1).all() else transposed.data * u[transposed.indices]
+            self._sums = row_sums(transposed, terms)
             self._weight = np.sum(np.abs(u) ** 2)
             offsets = np.abs(self._sums - self._weight * v.conj())
             self.is_about_means = bool((offsets <= _MEAN * np.sqrt(self._weight * squares)).all())

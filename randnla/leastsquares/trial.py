@@ -25,7 +25,9 @@ from randnla.operators.storage.sparse import sparse_form
 
 Solver = Callable[..., LeastSquaresResult]
 
-_SAMPLE = 2**16  # entries, which show the longest column and the mean length
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_BY_CHANCE = 8
+_SAMPLE = 2**13  # entries, which show the longest column and the mean length
 _STEPS_PER_DIGIT = 1.15  # for each unit of the condition number: ln(10)/2, by Chebyshev's bound
 _SETUP_STEPS = 12  # The checks before and after cost as much as so many steps.
 _RECOVERED = 1e-8  # also the chance that z has so little in a null space
@@ -36,28 +38,26 @@ def likely_steps(S: Sparse | None, mu: float, tol: float) -> float:
 
     The condition number is at least the longest over the mean. Of a wide A, the rows count.
     """
-    spread = 1.0
-    if S is not None and S.nnz:
-        step = 1 + S.nnz // _SAMPLE
-        if S.shape[0] < S.shape[1]:
-            places = np.arange(0, S.nnz, step, dtype=S.indptr.dtype)
-            lines = np.searchsorted(S.indptr, places, side="right")
-        else:
-            places = _scattered(S.nnz, step)
-            lines = S.indices[places]
-        sizes = np.abs(S.data[places])
-        with np.errstate(all="ignore"):
-            squares = step * np.bincount(lines, (sizes / sizes.max()) ** 2)
-            ridge = mu / sizes.max() ** 2
-            spread = np.sqrt((squares.max() + ridge) / (squares.sum() / min(S.shape) + ridge))
-        spread = float(np.fmax(spread, 1))
+    spread = 1.0 if S is None or not S.nnz else _spread(S, mu)
     return _SETUP_STEPS + _STEPS_PER_DIGIT * max(-math.log10(tol), 1) * spread
 
 
-def _scattered(count: int, step: int) -> Array:
-    """Return one place in each run of `step`. Even places could all fall in one factor."""
-    starts = np.arange(0, count - step + 1, step)
-    return starts if step == 1 else starts + as_generator(0).integers(step, size=len(starts))
+def _spread(S: Sparse, mu: float) -> float:
+    """Estimate the longest line of [S; √μI] over the mean, from a sample of the entries."""
+    count = min(S.nnz, _SAMPLE)
+    places = np.arange(count)
+    if count < S.nnz:  # Even places could all fall in one factor of a table.
+        places = (places * _GOLDEN % 1 * S.nnz).astype(S.indptr.dtype)
+    is_wide = S.shape[0] < S.shape[1]
+    lines = np.searchsorted(S.indptr, places, side="right") if is_wide else S.indices[places]
+    sizes = np.abs(S.data[places])
+    with np.errstate(all="ignore"):
+        squares = np.bincount(lines, (sizes / sizes.max()) ** 2)
+        ridge = mu / sizes.max() ** 2 * count / S.nnz
+        mean = squares.sum() / min(S.shape)
+        if count < S.nnz:  # A line that was drawn only a few times may owe that to chance.
+            squares = squares[np.bincount(lines) > _BY_CHANCE]
+        return float(np.fmax(np.sqrt((squares.max(initial=0) + ridge) / (mean + ridge)), 1))
 
 
 def with_rank_on_demand(

@@ -100,7 +100,7 @@ class Unfactored(BackwardErrorEstimator):
 
     def __init__(self, system: System, rng: Generator, lengths: Array | None = None) -> None:
         delta = system.delta
-        lengths = _column_lengths(system.data, rng) if lengths is None else lengths
+        lengths = column_lengths(system.data, rng) if lengths is None else lengths
         c = safe_scale(norm(lengths := np.hypot(lengths, delta)), system.dtype)
         # Without a ridge, double precision would take the rounding of the entries for rank.
         wider = system.widened_for(norm(lengths) / delta, 0) if delta else None
@@ -209,7 +209,8 @@ def _usual_maxiter(n: int) -> int:
     return max(_LEAST_MAXITER, 4 * n)
 
 
-def _column_lengths(A: Operator, rng: Generator) -> Array:
+def column_lengths(A: Operator, rng: Generator) -> Array:
+    """Return the norms of the columns if A is sparse, and else estimates of them."""
     form = sparse_form(A) if Size.of(A).is_sparse else None
     if form is not None and _TINY < norm(form.S.data) < 1 / _TINY:
         return _lengths_of_entries(form)
