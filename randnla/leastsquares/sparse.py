@@ -12,8 +12,10 @@ from typing_extensions import override
 
 from randnla.core.budget import is_on_budget
 from randnla.core.calls import is_stopped
+from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.fields import component
 from randnla.core.repairs import fall_back, may_repair
+from randnla.core.types import Sparse
 from randnla.kernels.blas import quiet_blas
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.null_space import Unresolved
@@ -22,18 +24,22 @@ from randnla.leastsquares.prepared import Setup, setup_of
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.sparse_equations import SparseEquations
+from randnla.leastsquares.sparse_factors import SparseFactors, factoring_time
 from randnla.leastsquares.sparse_gram import squaring_cost
+from randnla.leastsquares.unpreconditioned import cost_of_steps
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost, fused_pass
+from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.base import PSDPreconditioner
 
 _UNFIT = "a sparse Gram matrix could not resolve A"
 _SETUP = 0.012  # the interpreter's share of a solve
+_STEPS = 1000  # of an iteration, which LU factors may cost if it has not been tried
 _PASSES = 3  # over A itself
 
 
 class _State(NamedTuple):
-    equations: SparseEquations | None
+    method: SparseEquations | SparseFactors | None
     fallback: Callable[..., LeastSquaresResult]
 
 
@@ -68,11 +74,18 @@ class SparseLstsq(TwoPhaseSolver[_State]):
     @override
     def _prepare(self, system: System, rng: Generator, problem: Problem | None = None) -> _State:
         fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
-        with suppress(Unresolved), quiet_blas(system.data.stored_entries):
-            equations = SparseEquations(
-                system, self.preconditioner, rng, problem, is_thrifty=is_on_budget(self)
-            )
-            return _State(equations, fallback)
+        is_planned = is_on_budget(self)
+        with quiet_blas(system.data.stored_entries):
+            if self.preconditioner is None and _suits_factors(system, is_planned):
+                with suppress(Unresolved):
+                    return _State(SparseFactors(system, rng), fallback)
+                if is_planned and system.data.shape[0] < system.data.shape[1]:
+                    return _State(None, fallback)  # The null space of AᴴA is too large to find.
+            with suppress(Unresolved):
+                equations = SparseEquations(
+                    system, self.preconditioner, rng, problem, is_thrifty=is_planned
+                )
+                return _State(equations, fallback)
         return _State(None, fallback)
 
     @override
@@ -82,18 +95,20 @@ class SparseLstsq(TwoPhaseSolver[_State]):
     @override
     def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
         state = self._prepare(system := self._pose(A, mu, A.dtype), rng)
-        if state.equations is None:
+        if state.method is None:
             return setup_of(fall_back(_UNFIT, self.fallback).prepare(A, mu=mu, rng=rng))
         return self._setup(system, state)
 
     @override
     def _solve(self, state: _State, problem: Problem, /) -> LeastSquaresResult:
-        if state.equations is not None:
-            with quiet_blas(problem.system.data.stored_entries):
-                solution = state.equations.solve(problem)
-            is_spent = solution.iterations == problem.maxiter
-            if solution.is_converged().all() or is_spent or is_stopped() or not may_repair():
-                return state.equations.result(solution, self)
+        if state.method is not None:
+            with quiet_blas(problem.system.data.stored_entries), supervised() as warnings:
+                fit = state.method.solve(problem, self)
+            is_spent = fit.iterations == problem.maxiter
+            if fit.converged or is_spent or is_stopped() or not may_repair():
+                if warnings and not fit.converged:
+                    warn_unconverged(warnings[-1])
+                return fit
         fall_back(_UNFIT, self.fallback, of=self)
         return problem.passed_to(state.fallback)
 
@@ -107,3 +122,20 @@ def _cost(solver: SparseLstsq, size: Size) -> float:
     return _SETUP + squaring_cost(size.pairs, size.entries or 0, columns, size.dtype) + passes
 
 
+
+
+def entries_to_factor(A: Operator, mu: float) -> Sparse | None:
+    """Return the entries of A, if the problem is one for LU factors: square or wide, and plain."""
+    if mu or A.shape[0] > A.shape[1]:
+        return None
+    form = sparse_form(A)
+    return None if form is None or form.v.any() else form.S
+
+
+def _suits_factors(system: System, is_planned: bool) -> bool:
+    """Tell whether to factor A itself. A plan has already weighed that against its other steps."""
+    A = system.data
+    S = entries_to_factor(A, system.delta)
+    if S is None:
+        return False
+    return factoring_time(A, S) < (math.inf if is_planned else cost_of_steps(Size.of(A), _STEPS))

@@ -145,7 +145,7 @@ class SparseEquations:
         rank = len(lengths) - inverse.kernel.dimension - unseen
         self.estimator.rank = min(system.data.shape) if is_full else int(rank)
 
-    def solve(self, problem: Problem) -> Refinement:
+    def solve(self, problem: Problem, algorithm: object) -> LeastSquaresResult:
         """Correct a solution until it meets the tolerance, or stops gaining."""
         estimator = self.estimator
         most = 2 * MOST_STEPS if problem.maxiter is None else problem.maxiter
@@ -159,9 +159,9 @@ class SparseEquations:
         # The backward error to aim for is lower where corrections are cheap.
         goal = estimator.unit * (0.5 if self._inverse.iteration.width == 1 else 4)
         solution.finish(self._correction, patience=1, goal=None if problem.tol else goal)
-        return solution
+        return self._result(solution, algorithm)
 
-    def result(self, solution: Refinement, algorithm: object) -> LeastSquaresResult:
+    def _result(self, solution: Refinement, algorithm: object) -> LeastSquaresResult:
         """Return it in the user's terms. The forward error takes two more solves, when it is read."""
         estimator = self.estimator
         state = solution.state

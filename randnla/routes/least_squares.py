@@ -1,6 +1,7 @@
 """The plans of `lstsq`, `saddle` and `ridge_path`."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,17 +12,22 @@ from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, RNGLike, Sparse, eps
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
+from randnla.leastsquares.empty_lines import filled_lines, with_empty_lines
 from randnla.leastsquares.normal import NormalLstsq
 from randnla.leastsquares.ridge_path import RidgePathResult, fastest_path
 from randnla.leastsquares.saddle import SaddlePCG, SaddleResult, fastest_saddle
 from randnla.leastsquares.sketch_and_precondition import fastest_spir
-from randnla.leastsquares.sparse import SparseLstsq
+from randnla.leastsquares.sparse import SparseLstsq, entries_to_factor
+from randnla.leastsquares.sparse_factors import factoring_time
 from randnla.leastsquares.sparse_gram import squaring_work
 from randnla.leastsquares.trial import likely_steps, with_rank_on_demand
 from randnla.leastsquares.unpreconditioned import LEAST_STEPS, IterativeLstsq, cost_of_steps
 from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
+from randnla.preconditioning.costs import LARGE
+from randnla.preconditioning.fill import counting_time
 from randnla.routes.plan import (
     TRIAL_SHARE,
     Plan,
@@ -36,6 +42,7 @@ from randnla.sketching.saso import SASO
 # Plain iteration cannot tell the rank. That is given up only to save a factor that costs so much.
 _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
+_LU_SETUP = 0.005  # the scaling, the test of the rank and the corrections
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 _STALLED = "if refinement stalls, as it can at the edge of rank"
 
@@ -56,32 +63,66 @@ def lstsq_plan(
     call: LstsqCall, normal: type[NormalLstsq] = NormalLstsq
 ) -> Plan[LeastSquaresResult]:
     """Plan `lstsq`. The regressors bring their own kind of `normal` equations."""
+    S = entries_to_factor(call.A, call.mu) if Size.of(call.A).is_sparse else None
+    if S is None:
+        return Plan(call.A, _steps(call, normal))
+    rows, columns = filled_lines(S)
+    if len(rows) and (len(rows), len(columns)) != S.shape:
+        return _without_empty_lines(call, S, rows, columns, normal)
+    return Plan(call.A, _steps_with_lu(call, S, normal))
+
+
+def _steps(
+    call: LstsqCall, normal: type[NormalLstsq], lu_time: float = math.inf, is_tried: bool = False
+) -> list[Step]:
+    """List the steps, given what sparse LU factors take, and whether plain iteration has failed."""
     size, nonzeros = _measured(call)
     step = partial(_step, call, size)
 
     direct = step(DirectLstsq(), "Householder QR, as in LAPACK")
     sketching = step(fastest_spir(size), "a sketch preconditions A, whatever its condition")
     iterating = step(IterativeLstsq(), "not even a square factor fits in memory")
+    sparse = step(SparseLstsq(), "short rows leave AᴴA sparse")
+    if lu_time < math.inf:
+        sparse = evolve(sparse, cost=_LU_SETUP + lu_time, reason="its LU factors are sparse")
     squaring = [
         step(normal(), "Cholesky on AᴴA, if A is not too ill conditioned"),
         step(normal(sketch=SASO()), "Cholesky, once a sketch has preconditioned A"),
-        step(SparseLstsq(), "short rows leave AᴴA sparse"),
+        sparse,
     ]
     # Squaring is less sure than a sketch, so it is no rival unless it is also cheaper.
     rivals = [rival for rival in squaring if rival.cost < sketching.cost]
 
     if size.has_all_entries and direct.cost < math.inf:
-        return Plan(call.A, cheapest_first(plain=direct, rivals=[sketching, *rivals]))
+        return cheapest_first(plain=direct, rivals=[sketching, *rivals])
 
     # QR would make A dense, so here it is only the last resort.
     plain = sketching if sketching.cost < math.inf else iterating
-    steps = cheapest_first(plain, rivals)
-    steps = _with_last_resort(call, size, steps, direct)
+    steps = _with_last_resort(call, size, cheapest_first(plain, rivals), direct)
     # Where A is known only by its products, there is no copy to find the rank from later.
     is_rank_dear = sketching.cost > (_DEAR_RANK_WITH_RIDGE if call.mu else _DEAR_RANK)
-    if call.maxiter is None and not size.has_all_entries and (nonzeros is not None or is_rank_dear):
-        steps = _with_trials(call, size, nonzeros, steps)
-    return Plan(call.A, steps)
+    if call.maxiter is not None or size.has_all_entries or (nonzeros is None and not is_rank_dear):
+        return steps
+    return _with_trials(_trial(call, size, nonzeros), steps, size, is_tried)
+
+
+def _steps_with_lu(call: LstsqCall, S: Sparse, normal: type[NormalLstsq]) -> Iterator[Step]:
+    """Plan for a square or wide S. If it is large, iterate while that is cheaper than planning."""
+    trial = _trial(call, Size.of(call.A, call.b), S)
+    is_tried = call.maxiter is None and S.nnz >= LARGE and trial.cost < counting_time(S)
+    if is_tried:
+        yield evolve(trial, budget=counting_time(S), share=TRIAL_SHARE)
+    yield from _steps(call, normal, factoring_time(call.A, S), is_tried)
+
+
+def _without_empty_lines(
+    call: LstsqCall, S: Sparse, rows: Array, columns: Array, normal: type[NormalLstsq]
+) -> Plan[LeastSquaresResult]:
+    """Plan for the rows and columns that have entries. The others would only make A singular."""
+    A = as_operator(S[rows][:, columns].astype(call.A.dtype), name=call.A.name)
+    x0 = None if call.x0 is None else call.x0[columns]
+    plan = lstsq_plan(call._replace(A=A, b=call.b[rows], x0=x0), normal)
+    return plan.then(partial(with_empty_lines, call.b, rows, columns, S.shape[1]))
 
 
 def saddle_plan(call: LstsqCall, c: Array) -> Plan[SaddleResult]:
@@ -146,41 +187,45 @@ def _step(call: LstsqCall, size: Size, solver: LeastSquaresSolver, reason: str) 
     run = partial(solver, call.A, call.b, **_options(call))
     # The user's limit on iterations is for all the steps together.
     accepts = has_converged if call.maxiter is None else always
-    # The first steps on a sparse AᴴA only try preconditioners, so their rate foretells nothing.
-    share = 1.0 if isinstance(solver, SparseLstsq) else 0.0
-    return Step(solver, cost(solver, size), reason, run, share=share, accepts=accepts)
+    return Step(solver, cost(solver, size), reason, run, accepts=accepts)
 
 
 def _options(call: LstsqCall) -> dict[str, Any]:
     return {"mu": call.mu, "x0": call.x0, "tol": call.tol, "maxiter": call.maxiter, "rng": call.rng}
 
 
-def _with_trials(call: LstsqCall, size: Size, S: Sparse | None, steps: list[Step]) -> list[Step]:
-    """Give plain iteration, whose steps cannot be foreseen, a share of what a factor would cost.
-
-    It comes first unless the lengths of the columns speak against it, and again before a dense one.
-    """
-    iterating = _step(call, size, IterativeLstsq(), "it needs no factor if A is well conditioned")
+def _trial(call: LstsqCall, size: Size, S: Sparse | None) -> Step:
+    """Plain iteration, at what it costs if A is as well conditioned as it looks."""
+    step = _step(call, size, IterativeLstsq(), "it needs no factor if A is well conditioned")
 
     def run() -> LeastSquaresResult:
-        fit: LeastSquaresResult = iterating.run()
+        fit: LeastSquaresResult = step.run()
         if S is None or not fit.converged:
             return fit
         return with_rank_on_demand(fit, _by_a_factor, call.A, call.b, call.mu)
 
-    def trial_before(following: Step, likely: float) -> list[Step]:
-        trial = evolve(iterating, cost=likely, run=run, iterates=True)
-        is_last = isinstance(following.algorithm, IterativeLstsq)
-        return [before(trial, following)] if likely < following.cost and not is_last else []
+    steps = likely_steps(S, call.mu, call.tol or eps(size.dtype))
+    return evolve(step, cost=cost_of_steps(size, steps), run=run, iterates=True)
 
-    tol = call.tol or eps(size.dtype)
-    first = trial_before(steps[0], cost_of_steps(size, likely_steps(S, call.mu, tol)))
-    if not isinstance(steps[0].algorithm, SparseLstsq) or len(steps) == 1:
-        return first + steps
-    # Even uneven columns may be few, and so do little harm.
-    again = trial_before(steps[1], cost_of_steps(size, LEAST_STEPS) / TRIAL_SHARE)
-    sparse = evolve(steps[0], share=0.0, budget=steps[1].cost)
-    return [*first, sparse, *again, *steps[1:]]
+
+def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> list[Step]:
+    """Give plain iteration, whose steps cannot be foreseen, a share of what a factor would cost.
+
+    It goes before a sparse factor unless the lengths of the columns speak against it. Those that
+    are far too long may be few, and do little harm, so before a dense factor it is always tried.
+    """
+    planned = []
+    if isinstance(steps[0].algorithm, SparseLstsq):
+        sparse, *steps = steps
+        if not is_tried and trial.cost < sparse.cost:
+            planned.append(before(trial, sparse))
+        # Its first steps only try preconditioners, so their rate foretells nothing.
+        planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
+        is_tried = False
+    if steps and not (is_tried or isinstance(steps[0].algorithm, IterativeLstsq)):
+        if min(trial.cost, cost_of_steps(size, LEAST_STEPS) / TRIAL_SHARE) < steps[0].cost:
+            planned.append(before(trial, steps[0]))
+    return planned + steps
 
 
 @observed
