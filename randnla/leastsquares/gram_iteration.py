@@ -1,6 +1,7 @@
 """The quickest way to iterate on sparse normal equations: by the diagonal, until factors pay."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
@@ -19,16 +20,17 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array
 from randnla.kernels import jit
 from randnla.leastsquares.block_cg import block_pcg
-from randnla.leastsquares.reductions import Part, Reduction
+from randnla.leastsquares.reductions import Candidate, Part, Reduction
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cg_step
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.preconditioning.base import PSDPreconditioner, check_inverse
 from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
-from randnla.preconditioning.costs import FEWEST_STEPS, LARGE, elimination_time, step_time
+from randnla.preconditioning.costs import FEWEST_STEPS, LARGE, elimination_time
 from randnla.preconditioning.fill import estimate_fill
 
 MOST_STEPS = 3000
+_EXACT_STEPS = 3  # that exact factors of a singular matrix take
 _FACTORED_STEPS = 12  # If exact factors need more, their pivots are noise.
 _BLOCK = 4  # So many columns cost little more than one, and find a few slow modes far sooner.
 _LONG_ROW = 30  # entries for each unknown, from which the products are most of a block's step
@@ -70,27 +72,27 @@ class GramIteration:
         """Solve GY = H for the first time, and choose the preconditioner on the way."""
         reduction = self._reduction
         jit.expect(FEWEST_STEPS * reduction.entries * (3 + H.shape[1]))
+        candidates = reduction.candidates()
         if given is not None:
-            self._precondition(_Factoring(reduction.part(), given, 0.0), rng)
-            return self(H, tol)
-        if reduction.forming_time == math.inf:
+            self._precondition(_Factoring(candidates[-1].make(), given, 0.0), rng)
             return self(H, tol)
 
         size = evolve(Size.of(reduction.G), sides=H.shape[1])
-        columns = reduction.G.shape[0] + reduction.entries  # so that it counts as sparse
-        step = _BLOCK_STEP + cg_step(evolve(size, m=columns, entries=reduction.entries))
-        factoring = cache(partial(self._best_factoring, step))
-        if reduction.forming_time or factoring().time > FEWEST_STEPS * step:
-            # The solver counts its steps at a price of its own.
-            price = cg_step(size) / step
-            budget = price * (_SETUP + reduction.forming_time)
-            trial = Trial(self, budget, _TRIAL_SHARE, lambda: price * factoring().time)
-            with suppress(GaveWayError), on_trial(trial):
-                iterate = self(H, tol)
-                if iterate.converged or factoring().time == math.inf:
-                    return iterate
-        with suppress(MemoryError):  # The diagonal is then all that is left.
-            self._precondition(factoring(), rng)
+        rows = reduction.G.shape[0] + reduction.entries  # so many that it counts as sparse
+        step = _BLOCK_STEP + cg_step(evolve(size, m=rows, entries=reduction.entries))
+        price = cg_step(size) / step  # of a second, as the solver counts its steps
+        for candidate in candidates if size.n else ():
+            factoring = cache(partial(self._best_factoring, candidate, step))
+            if candidate.time > _SETUP or factoring().time > FEWEST_STEPS * step:
+                # What there is may go on until its rate says that those factors would be quicker.
+                alternative = partial(_priced, price, factoring)
+                trial = Trial(self, price * (_SETUP + candidate.time), _TRIAL_SHARE, alternative)
+                with suppress(GaveWayError), on_trial(trial):
+                    iterate = self(H, tol)
+                    if iterate.converged or _TRIAL_SHARE * factoring().time > MOST_STEPS * step:
+                        return iterate
+            with suppress(MemoryError):
+                self._precondition(factoring(), rng)
         return self(H, tol)
 
     def expect(self, steps: int) -> None:
@@ -118,48 +120,57 @@ class GramIteration:
                 iterate = PCG()(G, H, M=self._M, tol=tol, maxiter=most)
         return amended(iterate, x=iterate.x[:, :given])
 
-    def _best_factoring(self, step: float) -> _Factoring:
+    def _best_factoring(self, candidate: Candidate, step: float) -> _Factoring:
         """Choose between exact factors and randomized elimination."""
-        part = self._reduction.part()
-        time = estimate_fill(part.matrix.entries, is_definite=True).time
-        options = [_Factoring(part, SparseCholesky(), _SETUP + time + _FACTORED_STEPS * step)]
-        if part.matrix.entries.nnz >= LARGE and can_eliminate(part.matrix):
-            graph = part if part.matrix.is_dominant() else self._reduction.graph()
-            if graph is not None:
-                # Each column that it leaves out of the part costs up to two more steps.
-                left_out = len(part.unknowns) - len(graph.unknowns)
-                time = elimination_time(graph.matrix) + 2 * left_out * step_time(part.matrix)
-                time += FEWEST_STEPS * step
-                options.append(_Factoring(graph._replace(is_all=False), ApproximateCholesky(), time))
-        return min(options, key=lambda option: option.time)
+        part = candidate.make()
+        entries = part.matrix.entries
+        solving = (_EXACT_STEPS if part.is_exact else _FACTORED_STEPS) * step
+        fill = estimate_fill(entries, is_definite=True, enough=FEWEST_STEPS * step)
+        exact = _Factoring(part, SparseCholesky(), _SETUP + fill.time + solving)
+        if entries.nnz < LARGE or not can_eliminate(part.matrix):
+            return exact
+        graph = part if part.matrix.is_dominant() else self._reduction.graph()
+        if graph is None:
+            return exact
+        # Each column that it leaves out costs up to two more steps.
+        left_out = part.matrix.shape[0] - graph.matrix.shape[0]
+        time = elimination_time(graph.matrix) + (2 * left_out + FEWEST_STEPS) * step
+        randomized = _Factoring(graph._replace(is_exact=False), ApproximateCholesky(), time)
+        return exact if exact.time < time else randomized
 
     def _precondition(self, factoring: _Factoring, rng: Generator) -> None:
         part, method, _ = factoring
         inverse = check_inverse(method(part.matrix, mu=part.mu, rng=rng), part.matrix)
-        self._M = _Preconditioner(self._reduction, inverse, part.unknowns)
+        self._M = _Preconditioner(self._reduction, part, inverse)
         self.is_factored = True
-        if part.is_all and isinstance(method, SparseCholesky):
+        if part.is_exact and isinstance(method, SparseCholesky):
             self.width = 1
             self._most_steps = _FACTORED_STEPS
 
 
+def _priced(price: float, factoring: Callable[[], _Factoring]) -> float:
+    return price * factoring().time
+
+
 class _Preconditioner(SelfAdjoint):
-    """The reciprocals of the diagonal, but for some unknowns, which have an inverse of their own."""
+    """The reciprocals of the diagonal, but for the unknowns of a part, which has an inverse."""
 
     def __init__(
-        self, reduction: Reduction, inverse: Operator | None = None, unknowns: Array | None = None
+        self, reduction: Reduction, part: Part | None = None, inverse: Operator | None = None
     ) -> None:
         super().__init__(reduction.G.dtype, reduction.G.shape, "the preconditioner")
         self._reciprocals = 1 / reduction.diagonal[:, None]
         self._inverse = inverse
-        is_all = unknowns is None or len(unknowns) == len(reduction.s)
-        self._unknowns = slice(None) if is_all else unknowns
-        self._lengths = 1 / reduction.s[self._unknowns]
+        if part is not None:
+            self._unknowns = part.unknowns
+            self._places = part.places
+            self._lengths = 1 / reduction.s[part.unknowns]
 
     @override
     def product(self, X: Array) -> Array:
         Y = self._reciprocals * X
         if self._inverse is not None:
-            unscaled = self._inverse.product(self._lengths * X[self._unknowns])
-            Y[self._unknowns] = self._lengths * unscaled
+            B = np.zeros((self._inverse.shape[0], X.shape[1]), Y.dtype)
+            B[self._places] = self._lengths * X[self._unknowns]
+            Y[self._unknowns] = self._lengths * self._inverse.product(B)[self._places]
         return Y

@@ -1,7 +1,8 @@
 """The sparse normal equations, brought to the system that conjugate gradients iterate on."""
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,20 +20,41 @@ from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.row_balance import row_sums
 from randnla.operators.views.sparse_hermitian import SparseHermitian
+from randnla.preconditioning.costs import LARGE
 
 _FEW_LEVELS = 32  # A block of vectors spans so small a factor in a few steps.
 _FORMING_TIME = 3e-8  # for each product of two entries in a Schur complement, and a look at it
+_LOOKING_TIME = 1e-7  # for each entry of a matrix whose fill is estimated
+_ALL = slice(None)
 _COPIES = 6  # numbers held for each of its entries
 _BALANCED = 1e-9  # of a squared length: an excess on the diagonal that is left by cancellation
 
 
 class Part(NamedTuple):
-    """Some unknowns of a reduced system, and a matrix that is near theirs, without its scaling."""
+    """A matrix whose inverse is near that of a reduced system on some unknowns, but for the scaling.
 
-    unknowns: Array
+    Attributes
+    ----------
+    mu
+        What is to be added to its diagonal.
+    unknowns, places
+        Those of the system, and their rows in the matrix.
+    is_exact
+        Whether that gives the very inverse of the whole system.
+    """
+
     matrix: SparseHermitian
-    mu: float  # to be added to that
-    is_all: bool  # whether its inverse is that of the whole system
+    mu: float
+    unknowns: Array | slice
+    places: Array | slice
+    is_exact: bool
+
+
+class Candidate(NamedTuple):
+    """A `Part` that has yet to be made, and the time to make it and see what factors would cost."""
+
+    make: Callable[[], Part]
+    time: float
 
 
 class Reduction(ABC):
@@ -46,15 +68,12 @@ class Reduction(ABC):
         That of G.
     entries
         How many a product with G reads.
-    forming_time
-        What `part` takes, beyond a look at a matrix that is there.
     """
 
     G: Operator
     s: Array
     diagonal: Array
     entries: int
-    forming_time = 0.0
 
     @abstractmethod
     def reduced(self, H: Array) -> Array:
@@ -72,8 +91,8 @@ class Reduction(ABC):
         """
 
     @abstractmethod
-    def part(self) -> Part:
-        """Return what to factor for a preconditioner."""
+    def candidates(self) -> list[Candidate]:
+        """Return what could be factored for a preconditioner. Each is dearer, and the last exact."""
 
     def graph(self) -> Part | None:
         """Return a diagonally dominant part, if there is one."""
@@ -109,13 +128,14 @@ class Whole(Reduction):
         return N, _rows_scaled(N, 1 / self.s[:, 0])
 
     @override
-    def part(self) -> Part:
-        return Part(np.arange(len(self.s)), self._gram.core, self._mu, is_all=True)
+    def candidates(self) -> list[Candidate]:
+        make = partial(Part, self._gram.core, self._mu, _ALL, _ALL, True)
+        return [Candidate(make, _LOOKING_TIME * self.entries)]
 
     @override
     def graph(self) -> Part | None:
         graph = self._gram.graph
-        return graph and Part(*graph, self._mu, is_all=False)
+        return graph and Part(graph[1], self._mu, graph[0], _ALL, is_exact=False)
 
     @override
     def add_ridge(self, mu: float) -> None:
@@ -135,10 +155,11 @@ class Absorbed(Reduction):
     """
 
     def __init__(self, gram: SparseGram, starts: Array, mu: float) -> None:
-        G = gram.with_intercept()
+        self._G = G = gram.with_intercept()
+        self._mu = mu
         self._n = len(gram.lengths)
         self._starts = starts if G.shape[0] == self._n else np.append(starts, self._n + 1)
-        self._squares = G.diagonal().real
+        self._squares = gram.squares
         largest = np.diff(starts).argmax()
         absorbed = slice(starts[largest], starts[largest + 1])
         ridge = mu * (np.arange(G.shape[0]) < self._n)
@@ -173,8 +194,10 @@ class Absorbed(Reduction):
         self._large = np.flatnonzero(levels > _FEW_LEVELS)
         work = np.square(pairs.degrees[absorbed, self._large], dtype=float).sum(axis=0)
         entries = np.minimum(work, np.square(levels[self._large], dtype=float)).sum()
-        fits = len(self._large) and fits_in_memory(_COPIES * entries, G.dtype)
-        self.forming_time = _FORMING_TIME * float(work.sum()) if fits else math.inf
+        self._forming_time = _FORMING_TIME * float(work.sum())
+        self._are_blocks_worthwhile = (
+            len(self._large) > 0 and G.nnz >= LARGE and fits_in_memory(_COPIES * entries, G.dtype)
+        )
 
     @override
     def reduced(self, H: Array) -> Array:
@@ -204,17 +227,33 @@ class Absorbed(Reduction):
         return N[: self._n], _rows_scaled(kept[:, chosen], 1 / self.s[:, 0])
 
     @override
-    def part(self) -> Part:
-        """Return each large factor's own block. For indicators, that is a Laplacian."""
-        spans = [slice(self._bounds[f], self._bounds[f + 1]) for f in self._large]
-        matrix = block_diag([self._block(span) for span in spans], format="csr")
-        unknowns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        return Part(unknowns, SparseHermitian(csr_array(matrix)), 0.0, is_all=False)
+    def candidates(self) -> list[Candidate]:
+        whole = Candidate(self._whole, _LOOKING_TIME * self.entries)
+        if not self._are_blocks_worthwhile:
+            return [whole]
+        return [Candidate(self._blocks, self._forming_time), whole]
 
     @override
     def add_ridge(self, mu: float) -> None:
         ridge = mu * (np.arange(len(self._squares)) < self._n)
         self._complement.set_diagonal(self._squares, ridge)
+
+    def _whole(self) -> Part:
+        """Return the Gram matrix. The inverse of the complement is a block of its inverse."""
+        absorbed = self._complement.absorbed
+        seen = absorbed.start + np.flatnonzero(self._squares[absorbed])
+        J = np.union1d(seen, self._kept)
+        G = self._G if len(J) == self._G.shape[0] else self._G[J][:, J]
+        if self._mu:
+            G = csr_array(G + diags_array(self._mu * (J < self._n)))
+        return Part(SparseHermitian(G), 0.0, _ALL, np.searchsorted(J, self._kept), is_exact=True)
+
+    def _blocks(self) -> Part:
+        """Return each large factor's own block of the complement: for indicators, a Laplacian."""
+        spans = [slice(self._bounds[f], self._bounds[f + 1]) for f in self._large]
+        matrix = csr_array(block_diag([self._block(span) for span in spans], format="csr"))
+        unknowns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        return Part(SparseHermitian(matrix), 0.0, unknowns, _ALL, is_exact=False)
 
     def _block(self, span: slice) -> Sparse:
         complement = self._complement

@@ -93,7 +93,7 @@ class SparseEquations:
         is_thrifty: bool = False,
     ) -> None:
         system = system.widened_for(math.inf, 0) or system
-        gram = SparseGram(squarable_form(system))
+        gram = SparseGram(_squarable_form(system))
         if not gram.lengths.any():
             raise Unresolved
         self.estimator = Unfactored(system, rng, gram.lengths)
@@ -266,7 +266,7 @@ def per_side(bound: Callable[[], Array], is_vector: bool) -> Any:
     return float(bound()[0]) if is_vector else bound()
 
 
-def squarable_form(system: System) -> SparseForm:
+def _squarable_form(system: System) -> SparseForm:
     """Return the entries of A, if it is sparse and double precision has room for their squares."""
     form = None if is_single(system.dtype) else sparse_form(system.data)
     if form is None:

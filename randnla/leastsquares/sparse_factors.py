@@ -8,7 +8,6 @@ Arioli, Duff and de Rijk (1989). On the augmented system approach to sparse leas
 """
 
 import math
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -21,13 +20,14 @@ from randnla.core.events import report
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, Sparse, eps, in_double
+from randnla.core.types import Array, Sparse, eps, in_double, is_single
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.null_space import Unresolved
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.sparse_equations import per_side, squarable_form
+from randnla.leastsquares.sparse_equations import per_side
 from randnla.operators.base import Operator
-from randnla.operators.storage.sparse import SparseForm
+from randnla.operators.operands import require_finite
+from randnla.operators.storage.sparse import SparseForm, sparse_form
 from randnla.preconditioning.costs import SLIGHT_TIME
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU
@@ -38,6 +38,7 @@ _ALPHA, _BETA = 1e-6, 1e-16
 _CLEAR = 10 * math.sqrt(_ALPHA * _BETA)  # a singular value that refinement soon frees of that ridge
 _BLOCKS = 2, 8, 32  # probes for dependent rows, in turn
 _ROUNDS = 2  # of inverse iteration
+_HUGE = 1e100  # Within this and its reciprocal, ‖A‖ leaves room for any x that can be trusted.
 _MOST_CORRECTIONS = 10
 _PROBES, _MARGIN = 4, 3  # for the forward error
 
@@ -82,7 +83,11 @@ class SparseFactors:
 
     def __init__(self, system: System, rng: Generator) -> None:
         self._system = system = system.widened_for(math.inf, 0) or system
-        form = squarable_form(system)
+        form = sparse_form(system.data)
+        if form is None or is_single(system.dtype):
+            raise Unresolved
+        if not 1 / _HUGE < norm(require_finite(system.data, form.S.data)) < _HUGE:
+            raise Unresolved
         self._S = form.S
         m, n = form.S.shape
         inverse = None
@@ -136,19 +141,24 @@ class SparseFactors:
 
 
 def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinverse | None:
-    """Factor a square matrix, unless it is singular when its columns and then rows are alike."""
-    columns = _units(form.S.T)
-    rows = _units(form.scaled(1.0, columns).S)
-    E = form.scaled(rows, columns).S
-    with suppress(np.linalg.LinAlgError):
-        lu = SparseLU(E)
-        z = standard_normal(rng, (len(rows), 1), E.dtype)
+    """Factor a square matrix, unless it is singular whichever of its sides is scaled first."""
+    for are_rows_first in (True, False):
+        if are_rows_first:
+            rows = _units(form.S)
+            columns = _units(form.scaled(rows, 1.0).S.T)
+        else:
+            columns = _units(form.S.T)
+            rows = _units(form.scaled(1.0, columns).S)
+        try:
+            lu = SparseLU(form.scaled(rows, columns).S)
+        except np.linalg.LinAlgError:
+            continue
+        z = standard_normal(rng, (len(rows), 1), form.S.dtype)
         for is_adjoint in (False, True, False):
             z = lu.solve(z / norm(z), is_adjoint)
-        least = 1 / norm(z)
-        if least > cutoff:
+        if norm(z) * cutoff < 1:
             none = np.zeros((len(rows), 0))
-            return _Pseudoinverse(lu, rows[:, None], columns[:, None], False, none, least)
+            return _Pseudoinverse(lu, rows[:, None], columns[:, None], False, none, 1 / norm(z))
     return None
 
 
@@ -163,6 +173,8 @@ def _by_bordering(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinv
         Q = standard_normal(rng, (m, min(count, m)), E.dtype)
         for _ in range(_ROUNDS):
             Q = np.linalg.qr(lu.solve(np.vstack([np.zeros((n, Q.shape[1])), Q]))[n:]).Q
+        if not np.isfinite(Q).all():
+            raise Unresolved
         _, s, Vh = np.linalg.svd(E.conj().T @ Q, full_matrices=False)
         is_zero = s <= cutoff
         if not is_zero.all():
@@ -184,9 +196,9 @@ def _bordered(E: Sparse) -> Sparse:
 
 
 def _units(S: Sparse) -> Array:
-    """Return the powers of two that bring the rows to about unit length."""
-    squares = type(S)(((S.data.conj() * S.data).real, S.indices, S.indptr), S.shape)
-    return unit_scale(np.sqrt(squares @ np.ones(S.shape[1])), squares.dtype)
+    """Return the powers of two that bring the sum of the magnitudes in each row to about 1."""
+    sizes = type(S)((np.abs(S.data), S.indices, S.indptr), S.shape)
+    return unit_scale(sizes @ np.ones(S.shape[1]), sizes.dtype)
 
 
 def _forward_error(

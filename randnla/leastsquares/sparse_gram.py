@@ -72,6 +72,8 @@ class SparseGram:
         SᴴS. What preconditions it does so for AᴴA too, in one more step.
     lengths
         The norms of the columns of A.
+    squares
+        The diagonal of `with_intercept`.
     factors
         Where the factors start, as `find_factors` says, if A is a table of a few.
     is_about_means
@@ -86,12 +88,14 @@ class SparseGram:
         self.factors = find_factors(G, math.ceil(_MOST_FACTORS * (1 + S.nnz / S.shape[0])))
         self._pattern = None if self.factors is not None else (S.indptr.copy(), S.indices.copy())
         squares = self.core.diagonal().real
+        self.squares = squares
         self._pair = None
         self.is_about_means = True
         if v.any():  # AᴴA = SᴴS − wvᵀ − v̄wᴴ
             terms = transposed.data if (u == 1).all() else transposed.data * u[transposed.indices]
             self._sums = row_sums(transposed, terms)
             self._weight = np.sum(np.abs(u) ** 2)
+            self.squares = np.append(squares, self._weight)
             offsets = np.abs(self._sums - self._weight * v.conj())
             self.is_about_means = bool((offsets <= _MEAN * np.sqrt(self._weight * squares)).all())
             w = self._sums - self._weight / 2 * v.conj()

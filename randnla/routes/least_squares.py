@@ -29,7 +29,7 @@ from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.costs import LARGE
 from randnla.preconditioning.fill import counting_time
 from randnla.routes.plan import (
-    TRIAL_SHARE,
+    CLEAR_WIN,
     Plan,
     Step,
     always,
@@ -39,6 +39,7 @@ from randnla.routes.plan import (
 )
 from randnla.sketching.saso import SASO
 
+_TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend whatever its rate
 # Plain iteration cannot tell the rank. That is given up only to save a factor that costs so much.
 _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
@@ -111,7 +112,7 @@ def _steps_with_lu(call: LstsqCall, S: Sparse, normal: type[NormalLstsq]) -> Ite
     trial = _trial(call, Size.of(call.A, call.b), S)
     is_tried = call.maxiter is None and S.nnz >= LARGE and trial.cost < counting_time(S)
     if is_tried:
-        yield evolve(trial, budget=counting_time(S), share=TRIAL_SHARE)
+        yield evolve(trial, budget=counting_time(S), share=_TRIAL_SHARE)
     yield from _steps(call, normal, factoring_time(call.A, S), is_tried)
 
 
@@ -217,14 +218,14 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
     planned = []
     if isinstance(steps[0].algorithm, SparseLstsq):
         sparse, *steps = steps
-        if not is_tried and trial.cost < sparse.cost:
-            planned.append(before(trial, sparse))
+        if not is_tried and trial.cost < CLEAR_WIN * sparse.cost:
+            planned.append(evolve(trial, budget=_TRIAL_SHARE * sparse.cost))
         # Its first steps only try preconditioners, so their rate foretells nothing.
         planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
         is_tried = False
     if steps and not (is_tried or isinstance(steps[0].algorithm, IterativeLstsq)):
-        if min(trial.cost, cost_of_steps(size, LEAST_STEPS) / TRIAL_SHARE) < steps[0].cost:
-            planned.append(before(trial, steps[0]))
+        if min(trial.cost, cost_of_steps(size, LEAST_STEPS) / _TRIAL_SHARE) < steps[0].cost:
+            planned.append(evolve(trial, budget=_TRIAL_SHARE * steps[0].cost))
     return planned + steps
 
 
