@@ -33,7 +33,7 @@ from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.base import PSDPreconditioner
 
 _UNFIT = "a sparse Gram matrix could not resolve A"
-_SETUP = 0.012  # the interpreter's share of a solve
+_SETUP = 0.015  # the interpreter's share of a solve
 _STEPS = 1000  # of an iteration, which LU factors may cost if it has not been tried
 _PASSES = 3  # over A itself
 

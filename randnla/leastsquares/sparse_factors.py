@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
+from scipy.linalg import qr, svd
 from scipy.sparse import block_array, csr_array, eye_array
 
 from randnla.core.calls import memo
@@ -20,7 +21,7 @@ from randnla.core.events import report
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, Sparse, eps, in_double, is_single
+from randnla.core.types import Array, DType, Sparse, eps, in_double, is_single
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.null_space import Unresolved
 from randnla.leastsquares.problem import Problem, System
@@ -54,28 +55,61 @@ def factoring_time(A: Operator, S: Sparse) -> float:
     return float(known[key][1])
 
 
-@frozen
-class _Pseudoinverse:
-    """A⁺, from factors of E = diag(rows)·A·diag(columns), or of its bordered matrix."""
+@frozen(kw_only=True)
+class _Inverse:
+    """A⁻¹, from the factors of E = diag(rows)·A·diag(columns)."""
 
     lu: SparseLU
     rows: Array
     columns: Array
-    is_bordered: bool
-    dependences: Array  # an orthonormal basis for the null space of Aᴴ
-    least: float  # about the least singular value of E that is not zero
+
+    nullity = 0  # of Aᴴ
 
     def __call__(self, B: Array) -> Array:
-        B = self.rows * self.in_range(B)
-        if not self.is_bordered:
-            return np.asarray(self.columns * self.lu.solve(B))
-        n = len(self.columns)
-        return self.lu.solve(np.vstack([np.zeros((n, B.shape[1])), B]))[:n]
+        return np.asarray(self.columns * self.lu.solve(self.rows * B))
 
     def in_range(self, B: Array) -> Array:
         """Project on the range of A."""
-        U = self.dependences
-        return B - U @ (U.conj().T @ B) if U.size else B
+        return B
+
+    def tilt(self, length: Array, residual: Array) -> Array | float:
+        """Return how far rounding moves the x of this length by turning the spaces of A."""
+        return 0.0
+
+
+@frozen(kw_only=True)
+class _Pseudoinverse:
+    """A⁺, from the factors of the bordered matrix of E = diag(rows)·A."""
+
+    lu: SparseLU
+    rows: Array
+    adjoint: Sparse  # Eᴴ
+    null_space: Array  # an orthonormal basis for that of Eᴴ
+    dependences: Array  # and one for that of Aᴴ
+    least: float  # about the least singular value of E that is not zero
+
+    columns = 1.0
+
+    @property
+    def nullity(self) -> int:
+        return int(self.dependences.shape[1])
+
+    def __call__(self, B: Array) -> Array:
+        n = self.adjoint.shape[0]
+        sides = np.vstack([np.zeros((n, B.shape[1])), self.rows * self.in_range(B)])
+        x, y = np.vsplit(self.lu.solve(sides), [n])
+        # No residual shows an error in the null space of A, so this equation is refined here.
+        unmet = _ALPHA * x + self.adjoint @ _without(self.null_space, y)
+        return np.asarray(x - self.lu.solve(np.vstack([unmet, 0 * y]))[:n])
+
+    def in_range(self, B: Array) -> Array:
+        """Project on the range of A."""
+        return _without(self.dependences, B)
+
+    def tilt(self, length: Array, residual: Array) -> Array | float:
+        """Return how far rounding moves the x of this length by turning the spaces of A."""
+        inverse_norm = norm(self(_probes(len(self.rows), self.adjoint.dtype)))
+        return eps(self.adjoint.dtype) / self.least * (length + inverse_norm * residual)
 
 
 class SparseFactors:
@@ -119,9 +153,8 @@ class SparseFactors:
             r = b - A @ x.astype(problem.b.dtype).astype(b.dtype)
             normwise = self._errors(x, r, b)[0]
         noise = eps(b.dtype) * (abs(self._S) @ np.abs(x) + np.abs(b))
-        sizes = column_norms(x), column_norms(r), eps(problem.b.dtype)
-        bound = partial(_forward_error, inverse, r, noise, *sizes)
-        rank = len(b) - inverse.dependences.shape[1]
+        bound = partial(_forward_error, inverse, r, noise, column_norms(x), eps(problem.b.dtype))
+        rank = len(b) - inverse.nullity
         fit = problem.result(
             algorithm, self._system, x, r, rank=rank, error=normwise, converged=converged
         )
@@ -133,14 +166,14 @@ class SparseFactors:
         r = inverse.in_range(r)
         data = np.hypot(column_norms(b), norm(self._S.data) * column_norms(x))
         normwise = ratio(column_norms(r), data)
-        if inverse.dependences.size:  # Scaling inconsistent equations would change their solution.
+        if inverse.nullity:  # Scaling inconsistent equations would change their solution.
             return normwise, normwise
         size = math.sqrt(len(b))  # of E
         data = np.hypot(column_norms(inverse.rows * b), size * column_norms(x / inverse.columns))
         return normwise, np.maximum(normwise, ratio(column_norms(inverse.rows * r), data))
 
 
-def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinverse | None:
+def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Inverse | None:
     """Factor a square matrix, unless it is singular whichever of its sides is scaled first."""
     for are_rows_first in (True, False):
         if are_rows_first:
@@ -157,8 +190,7 @@ def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinverse | 
         for is_adjoint in (False, True, False):
             z = lu.solve(z / norm(z), is_adjoint)
         if norm(z) * cutoff < 1:
-            none = np.zeros((len(rows), 0))
-            return _Pseudoinverse(lu, rows[:, None], columns[:, None], False, none, 1 / norm(z))
+            return _Inverse(lu=lu, rows=rows[:, None], columns=columns[:, None])
     return None
 
 
@@ -167,26 +199,36 @@ def _by_bordering(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinv
     m, n = form.S.shape
     rows = _units(form.S)
     E = form.scaled(rows, 1.0).S
+    adjoint = csr_array(E.conj().T)
     lu = SparseLU(_bordered(E))
     for count in _BLOCKS:
         # The last block of the inverse is a multiple of (EEᴴ + αβI)⁻¹.
         Q = standard_normal(rng, (m, min(count, m)), E.dtype)
         for _ in range(_ROUNDS):
-            Q = np.linalg.qr(lu.solve(np.vstack([np.zeros((n, Q.shape[1])), Q]))[n:]).Q
+            Y = lu.solve(np.vstack([np.zeros((n, Q.shape[1])), Q]))[n:]
+            Q = qr(Y, mode="economic", check_finite=False)[0]  # by the BLAS that SuperLU has woken
         if not np.isfinite(Q).all():
             raise Unresolved
-        _, s, Vh = np.linalg.svd(E.conj().T @ Q, full_matrices=False)
+        _, s, Vh = svd(adjoint @ Q, full_matrices=False, lapack_driver="gesvd")
         is_zero = s <= cutoff
         if not is_zero.all():
             break
     least = s[~is_zero].min(initial=math.inf)
     if not _CLEAR < least < math.inf:
         raise Unresolved
-    U = np.linalg.qr(rows[:, None] * (Q @ Vh[is_zero].conj().T)).Q
+    null_space = Q @ Vh[is_zero].conj().T
+    U = qr(rows[:, None] * null_space, mode="economic")[0] if is_zero.any() else null_space
     # The rank of a square matrix is judged with its columns alike.
     if m == n and (column_norms(_units(form.S.T)[:, None] * (form.S.conj().T @ U)) > cutoff).any():
         raise Unresolved
-    return _Pseudoinverse(lu, rows[:, None], np.ones((n, 1)), True, U, float(least))
+    return _Pseudoinverse(
+        lu=lu,
+        rows=rows[:, None],
+        adjoint=adjoint,
+        null_space=null_space,
+        dependences=U,
+        least=float(least),
+    )
 
 
 def _bordered(E: Sparse) -> Sparse:
@@ -201,14 +243,20 @@ def _units(S: Sparse) -> Array:
     return unit_scale(sizes @ np.ones(S.shape[1]), sizes.dtype)
 
 
+def _without(Q: Array, X: Array) -> Array:
+    return X - Q @ (Q.conj().T @ X) if Q.size else X
+
+
+def _probes(length: int, dtype: DType) -> Array:
+    return standard_normal(as_generator(0), (length, _PROBES), dtype) / math.sqrt(_PROBES)
+
+
 def _forward_error(
-    inverse: _Pseudoinverse, r: Array, noise: Array, length: Array, residual: Array, unit: float
+    inverse: _Inverse | _Pseudoinverse, r: Array, noise: Array, length: Array, unit: float
 ) -> Array:
     """Bound it by what A⁺ makes of the residual, and of rounding errors of random signs in that."""
-    Z = standard_normal(as_generator(0), (len(r), _PROBES), r.dtype) / math.sqrt(_PROBES)
-    error = column_norms(inverse(r)) + [norm(inverse(sizes[:, None] * Z)) for sizes in noise.T]
-    if inverse.is_bordered:  # Rounding also tilts the row space, and the range.
-        error += eps(r.dtype) / inverse.least * (length + norm(inverse(Z)) * residual)
-    error *= _MARGIN
+    Z = _probes(len(r), r.dtype)
+    rounding = np.array([norm(inverse(sizes[:, None] * Z)) for sizes in noise.T])
+    error = _MARGIN * (column_norms(inverse(r)) + rounding + inverse.tilt(length, column_norms(r)))
     with np.errstate(all="ignore"):
         return np.where(error == 0, 0, error / np.maximum(length - error, 0) + unit)

@@ -29,7 +29,6 @@ from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.costs import LARGE
 from randnla.preconditioning.fill import counting_time
 from randnla.routes.plan import (
-    CLEAR_WIN,
     Plan,
     Step,
     always,
@@ -218,7 +217,7 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
     planned = []
     if isinstance(steps[0].algorithm, SparseLstsq):
         sparse, *steps = steps
-        if not is_tried and trial.cost < CLEAR_WIN * sparse.cost:
+        if not is_tried and trial.cost < sparse.cost:
             planned.append(evolve(trial, budget=_TRIAL_SHARE * sparse.cost))
         # Its first steps only try preconditioners, so their rate foretells nothing.
         planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
