@@ -1,5 +1,7 @@
 """The Gram matrix of a sparse one in double precision, and the components of its graph."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -18,10 +20,19 @@ _EDGE_ENTRIES = 8  # of a dense matrix, that count as one edge towards compiling
 _TASKS_PER_THREAD = 4
 
 
+def adjoint_of(S: Sparse) -> Sparse:
+    """Return Sᴴ in CSR form. If SᴴS earns the compiled loops, they are loaded in the meantime."""
+    transpose = S.T.conj(copy=False).tocsr
+    if _terms(S) < jit.MIN_ENTRIES:
+        return transpose()
+    jit.expect(_TERM_WORK * _terms(S))
+    tasks = [partial(jit.worthwhile, _terms(S), work=0), transpose]
+    return parallel_map(lambda task: task(), tasks)[1]
+
+
 def sorted_product(L: Sparse, S: Sparse) -> Sparse:
-    """Return the square ``L @ S`` in canonical form, for CSR matrices of one dtype."""
-    terms = L.nnz * S.nnz // S.shape[0]  # if the nonzeros are spread evenly
-    if not (terms and jit.worthwhile(terms, work=_TERM_WORK * terms)):
+    """Return ``L @ S`` in canonical form, for CSR matrices of one dtype. L has the pattern of Sᴴ."""
+    if not jit.worthwhile(_terms(S), work=_TERM_WORK * _terms(S)):
         return csr_array((L @ S).tocsc())  # Two transpositions are quicker than a sort.
 
     n = S.shape[1]
@@ -76,3 +87,8 @@ def pair_components(G: Sparse, starts: Array) -> tuple[Array, Array]:
     arrays = np.ones(G.nnz), ends, np.append(0, np.cumsum(degrees)).astype(index)
     labels = connected_components(csr_array(arrays, (n * count,) * 2), connection="strong")[1]
     return degrees.reshape(n, count), labels.reshape(n, count)
+
+
+def _terms(S: Sparse) -> int:
+    """Count the products in SᴴS, if the nonzeros are spread evenly."""
+    return int(S.nnz) ** 2 // int(S.shape[0])

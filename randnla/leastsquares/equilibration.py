@@ -18,9 +18,11 @@ from randnla.core.scaling import ratio, unit_scale
 from randnla.core.types import Array, eps
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.problem import Problem
-from randnla.leastsquares.rows import STIFF, row_terms, unmet
+from randnla.leastsquares.rows import STIFF, entry_range, row_terms, unmet
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size
+from randnla.operators.storage.sparse import sparse_form
 from randnla.operators.views.scaled import scaled
 
 _UNEVEN = 1e3  # which Gaussian entries reach once in a thousand times
@@ -60,6 +62,8 @@ def _with_rows_alike(fit: LeastSquaresResult, problem: Problem, solve: Solve) ->
     is_open = np.ones_like(is_consistent)
     if is_consistent.any():
         is_open = _misses(A, x, b, tol)[1]
+    elif _has_no_heavy_rows(A):
+        return fit
     if not is_open.any():
         return fit
     most = np.maximum(most, fit.residual_norm)
@@ -111,6 +115,15 @@ def _weightings(sizes: Array, is_consistent: bool) -> Iterator[tuple[Array, Any]
         cap = np.median(size[size > 0]) / math.sqrt(eps(size.dtype))
         if size.max() / STIFF > cap:
             yield unit_scale(np.maximum(size, cap), size.dtype), (size > cap)[:, None]
+
+
+def _has_no_heavy_rows(A: Operator) -> bool:
+    """Tell whether the entries of a sparse A are too alike for any row to weigh more than it needs."""
+    form = sparse_form(A) if Size.of(A).is_sparse else None
+    if form is None:
+        return False
+    least, largest = entry_range(form.S)
+    return bool(largest * np.diff(form.S.indptr).max() < least / math.sqrt(eps(A.dtype)))
 
 
 def _has_small_entries(b: Array) -> Array:

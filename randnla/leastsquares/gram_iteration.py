@@ -77,11 +77,16 @@ class GramIteration:
             self._precondition(_Factoring(candidates[-1].make(), given, 0.0), rng)
             return self(H, tol)
 
+        if len(H) <= FEWEST_STEPS * H.shape[1]:  # So few steps would span everything.
+            iterate = self(H, tol)
+            if iterate.converged:
+                return iterate
+
         size = evolve(Size.of(reduction.G), sides=H.shape[1])
         rows = reduction.G.shape[0] + reduction.entries  # so many that it counts as sparse
         step = _BLOCK_STEP + cg_step(evolve(size, m=rows, entries=reduction.entries))
         price = cg_step(size) / step  # of a second, as the solver counts its steps
-        for candidate in candidates if size.n else ():
+        for candidate in candidates:
             factoring = cache(partial(self._best_factoring, candidate, step))
             if candidate.time > _SETUP or factoring().time > FEWEST_STEPS * step:
                 # What there is may go on until its rate says that those factors would be quicker.

@@ -23,6 +23,7 @@ from randnla.leastsquares.null_space import Kernel, Unresolved
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.reductions import Absorbed, Reduction, Whole
 from randnla.leastsquares.refinement import Refinement, Request
+from randnla.leastsquares.rows import entry_range
 from randnla.leastsquares.sparse_gram import SparseGram
 from randnla.leastsquares.unpreconditioned import Unfactored
 from randnla.operators.operands import require_finite
@@ -271,10 +272,8 @@ def _squarable_form(system: System) -> SparseForm:
     form = None if is_single(system.dtype) else sparse_form(system.data)
     if form is None:
         raise Unresolved
-    sizes = np.abs(form.S.data)
-    largest = require_finite(system.data, sizes.max(initial=system.delta, keepdims=True))[0]
-    least = sizes.min(initial=math.inf) or sizes.min(initial=math.inf, where=sizes > 0)
-    if not 1 / _HUGE < least <= largest < _HUGE:
+    least, largest = require_finite(system.data, np.array(entry_range(form.S)).clip(max=_HUGE))
+    if not (1 / _HUGE < least and max(largest, system.delta) < _HUGE):
         raise Unresolved
     return form
 

@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, DType, Sparse, in_double
+from randnla.kernels.gram import adjoint_of
 from randnla.leastsquares.accurate_gram import accurate_gram
 from randnla.leastsquares.factors import FactorPairs, find_factors
 from randnla.leastsquares.null_space import independent_columns
@@ -23,6 +24,7 @@ from randnla.operators.views.sparse_hermitian import SparseHermitian
 # as SciPy makes them, and in our loop for a result that is small enough to be dense.
 _MOST_WORK, _MOST_DENSE_WORK = 24, 128
 _AT_LONGEST_ROW = 5e-7  # what each nonzero then costs, with the steps
+_NONZERO = 2e-8  # and what it costs in any case, to transpose and to test
 _PRODUCT = 400  # flops of a dense factor that take as long as one of SciPy's products
 _MOST_SHARE = 0.05  # of the cost of that factor, which a failure would waste
 _COPIES = 4  # numbers held for each entry of A and of AᴴA, with their indices
@@ -50,7 +52,7 @@ def squaring_cost(work: float, entries: int, n: int, dtype: DType) -> float:
         return math.inf
     longest_row = _longest_row(entries, n)
     if work <= longest_row * entries:
-        return work * _AT_LONGEST_ROW / longest_row
+        return _NONZERO * entries + work * _AT_LONGEST_ROW / longest_row
     # Longer rows fill it in, which leaves no good preconditioner. It may then well fail.
     return work * _PRODUCT * FLOP / _MOST_SHARE
 
@@ -82,7 +84,7 @@ class SparseGram:
 
     def __init__(self, form: SparseForm) -> None:
         S, u, v = form
-        transposed = S.T.conj(copy=False).tocsr()
+        transposed = adjoint_of(S)
         G = accurate_gram(S, transposed)
         self.core = SparseHermitian(G)
         self.factors = find_factors(G, math.ceil(_MOST_FACTORS * (1 + S.nnz / S.shape[0])))

@@ -29,7 +29,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _BY_CHANCE = 8
 _SAMPLE = 2**13  # entries, which show the longest column and the mean length
 _STEPS_PER_DIGIT = 1.15  # for each unit of the condition number: ln(10)/2, by Chebyshev's bound
-_SETUP_STEPS = 20  # The checks before and after cost as much as so many steps.
+_SETUP_STEPS = 8  # The checks before and after cost as much as so many steps.
 _RECOVERED = 1e-8  # also the chance that z has so little in a null space
 
 

@@ -42,6 +42,7 @@ _TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend
 # Plain iteration cannot tell the rank. That is given up only to save a factor that costs so much.
 _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
+_TRIAL_SETUP = 0.003  # the interpreter's share of plain iteration, beside that of its steps
 _LU_SETUP = 0.005  # the scaling, the test of the rank and the corrections
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 _STALLED = "if refinement stalls, as it can at the edge of rank"
@@ -205,7 +206,7 @@ def _trial(call: LstsqCall, size: Size, S: Sparse | None) -> Step:
         return with_rank_on_demand(fit, _by_a_factor, call.A, call.b, call.mu)
 
     steps = likely_steps(S, call.mu, call.tol or eps(size.dtype))
-    return evolve(step, cost=cost_of_steps(size, steps), run=run, iterates=True)
+    return evolve(step, cost=_TRIAL_SETUP + cost_of_steps(size, steps), run=run, iterates=True)
 
 
 def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> list[Step]:
