@@ -87,9 +87,13 @@ def mean_beyond(X: Operator, shift: Array, w: Array | None = None) -> Array:
 
     Centring makes a block of indicators dependent, but only as exactly as it finds their means.
     """
-    shares = np.ones(X.shape[0]) if w is None else w.astype(float)
-    coarse = (1.0 + (shares := shares / shares.sum())) - 1.0  # Any sum of these is exact.
+    m = int(X.shape[0])
     moved = Centered(X, Centre(shift, 0 * shift, np.ones(len(shift), real_dtype(X.dtype))))
+    if w is None:
+        share = 2.0 ** -m.bit_length()  # Any sum of these is exact.
+        return np.asarray((np.full((1, m), share) @ moved)[0], in_double(X.dtype)) / (share * m)
+    shares = w.astype(float) / w.sum(dtype=float)
+    coarse = (1.0 + shares) - 1.0  # Any sum of these is exact.
     return np.asarray((np.stack([coarse, shares - coarse]) @ moved).sum(axis=0), in_double(X.dtype))
 
 

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, diags_array
 
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.memory import fits_in_memory
+from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse, eps
 from randnla.kernels.products import multiply
@@ -75,6 +76,11 @@ class Kernel:
         """Take its dense columns from these, which are off by about `error` in norm."""
         self.dense, R = fast_qr(self.removed_from(vectors))
         self.error = error / np.linalg.svd(R, compute_uv=False)[-1]
+
+    def leaves_nothing(self, differences: Array) -> bool:
+        """Tell whether these z − x, however rough their solves, show that it lacks no vector."""
+        size = norm(self.removed_from(differences))
+        return size < _SIGNAL and size ** differences.shape[1] < _RISK
 
     def complete(
         self,

@@ -10,7 +10,6 @@ from attrs import frozen
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
-from randnla.classical.iterative import Iterate
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
@@ -33,6 +32,8 @@ from randnla.preconditioning.base import PSDPreconditioner
 _FULL = 1e-13  # the relative residual of a solve that is about as good as squaring allows
 _NEARLY = 100  # Errors in the null space can stop it this far short.
 _FURTHER = 1e-3  # what a later correction leaves
+_PROBING = 1e-10  # enough to show that no null vector is missing, though not to find one
+_FINER = 100  # than a tolerance, so that the fitted values are about as good as that
 _LOOSEST = 1e-6  # Steps on AᴴA are cheap, so even a loose tolerance gets so many digits.
 _SLIGHT_RIDGE = 1e-8  # of a typical squared length: too little for CG to feel in the null space
 _MOST_TILT = 1e-7  # of the null space, and so the most that x may be off the least norm
@@ -109,41 +110,27 @@ class SparseEquations:
         if preconditioner is None and gram.factors is not None and gram.is_about_means:
             reduction = Absorbed(gram, gram.factors, felt)
             needs_probes = not felt and len(reduction.s) > 0
-            unseen = np.count_nonzero(gram.core.diagonal() == 0)  # Their unknowns stay zero.
+            self._is_left_out = gram.core.diagonal() == 0  # Their unknowns stay zero.
         else:
             reduction = Whole(gram, 1 / self._lengths[:, 0], felt)
             needs_probes = not felt and not gram.is_plain_graph()
-            unseen = 0
-        self._is_unseen = gram.core.diagonal() == 0
+            self._is_left_out = np.zeros(len(lengths), bool)
 
-        empty = csr_array((len(lengths), 0)), csr_array((len(reduction.s), 0))
-        N, V = empty if felt else reduction.null_vectors()
-        iteration = GramIteration(reduction)
+        none = csr_array((len(lengths), 0)), csr_array((len(reduction.s), 0))
+        N, V = none if felt else reduction.null_vectors()
         scale = self.estimator.system.scale
-        self._inverse = inverse = _Inverse(reduction, iteration, Kernel(V), Kernel(N), scale)
-
-        # The first solve chooses the preconditioner, and serves the problem and the probes alike.
-        waiting = problem if _can_ride(problem, mu != felt, reduction) else None
-        H = self._gradient_at_zero(waiting)
-        count = max(iteration.width - H.shape[1], int(needs_probes or not H.size))
-        Z = standard_normal(rng, (len(reduction.s), count), reduction.G.dtype)
-        sides = np.hstack([inverse.reduced(H), reduction.G.product(Z)])
-        tol = _FULL if needs_probes else _first_aim(waiting) if waiting else _LOOSEST
-        first = iteration.tune(sides, tol, preconditioner, rng)
-        if needs_probes:
-            most = self._most_probes(is_thrifty)
-            probes = sides[:, H.shape[1] :]
-            self._probe(Z, probes, amended(first, x=first.x[:, H.shape[1] :]), most, rng)
+        self._inverse = _Inverse(reduction, GramIteration(reduction), Kernel(V), Kernel(N), scale)
+        self._first: tuple[Array, int] | None = None
+        self._is_thrifty = is_thrifty
+        waiting = problem if mu == felt and _can_ride(problem, reduction) else None
+        self._solve_first(waiting, needs_probes, preconditioner, rng)
         if not felt:
             self._confirm_rank(system, rng)
         if mu != felt:
             reduction.add_ridge(mu)
-        self._first = None
-        if waiting is not None:
-            self._first = inverse.lifted(first.x[:, : H.shape[1]], H), first.iterations
 
         is_full = system.delta > system.cutoff * typical
-        rank = len(lengths) - inverse.kernel.dimension - unseen
+        rank = np.count_nonzero(~self._is_left_out) - self._inverse.kernel.dimension
         self.estimator.rank = min(system.data.shape) if is_full else int(rank)
 
     def solve(self, problem: Problem, algorithm: object) -> LeastSquaresResult:
@@ -152,7 +139,7 @@ class SparseEquations:
         most = 2 * MOST_STEPS if problem.maxiter is None else problem.maxiter
         guess = problem.guess(estimator.system, estimator.size[0])
         if guess is not None:
-            guess = self._inverse.kernel.removed_from(guess * ~self._is_unseen[:, None])
+            guess = self._inverse.kernel.removed_from(guess * ~self._is_left_out[:, None])
         x, steps = self._first or (None, 0)
         solution = Refinement(problem, estimator, x, guess=guess, maxiter=most)
         solution.iterations = steps
@@ -185,6 +172,33 @@ class SparseEquations:
             aim = min(_first_aim(solution.problem) * max(1, float(gained)), _FURTHER)
         return self._inverse.solve(gradient, aim, request.maxiter)
 
+    def _solve_first(
+        self,
+        problem: Problem | None,
+        needs_probes: bool,
+        preconditioner: PSDPreconditioner | None,
+        rng: Generator,
+    ) -> None:
+        """Choose the preconditioner, in one solve for the problem and for random probes."""
+        inverse = self._inverse
+        G = inverse.reduction.G
+        H = self._gradient_at_zero(problem)
+        sides = H.shape[1]
+        count = max(inverse.iteration.width - sides, int(needs_probes or not sides))
+        Z = standard_normal(rng, (G.shape[0], count), G.dtype)
+        GZ = G.product(Z)
+        tol = _first_aim(problem) if problem else _FULL if needs_probes else _LOOSEST
+        if needs_probes:
+            tol = min(tol, _PROBING)
+        first = inverse.iteration.tune(np.hstack([inverse.reduced(H), GZ]), tol, preconditioner, rng)
+        Y, X = np.hsplit(first.x, [sides])
+        if needs_probes:
+            if not inverse.reduced_kernel.leaves_nothing(Z - X):
+                self._probe(Z, self._solved(GZ, X if tol == _FULL else None), rng)
+            inverse.iteration.expect(first.iterations)
+        if problem is not None:
+            self._first = inverse.lifted(Y, H), first.iterations
+
     def _gradient_at_zero(self, problem: Problem | None) -> Array:
         system = self.estimator.system
         if problem is None:
@@ -192,8 +206,8 @@ class SparseEquations:
         b = problem.b.astype(with_precision(problem.b.dtype, system.dtype), copy=False)
         return system.at_zero(self.estimator.T, b)[1]
 
-    def _most_probes(self, is_thrifty: bool) -> int:
-        if not is_thrifty:
+    def _most_probes(self) -> int:
+        if not self._is_thrifty:
             return max(int(_MOST_SHARE * len(self._lengths)), _FEW_PROBES)
         if self._inverse.iteration.is_factored:  # Plain iteration would be slow indeed.
             return 2 * _FEW_PROBES
@@ -202,23 +216,19 @@ class SparseEquations:
         probes = _PROBES_PER_SOLVE * longest / shortest
         return int(np.clip(probes, _FEWEST_PROBES, 2 * _FEW_PROBES))
 
-    def _probe(self, Z: Array, GZ: Array, first: Iterate, most: int, rng: Generator) -> None:
-        """Find the null vectors that the structure does not show, given a solve for GZ."""
+    def _solved(self, H: Array, Y: Array | None = None) -> Array:
+        """Solve the reduced system as well as squaring allows, or check that Y does."""
+        if Y is None:
+            Y = self._inverse.iteration(H, _FULL).x
+        if not norm(H - self._inverse.reduction.G @ Y) <= _NEARLY * _FULL * norm(H):
+            raise Unresolved
+        return Y
+
+    def _probe(self, Z: Array, X: Array, rng: Generator) -> None:
+        """Find the null vectors that the structure does not show, given solutions of GX = GZ."""
         reduction = self._inverse.reduction
-        iteration = self._inverse.iteration
-        G = reduction.G
-
-        def checked(H: Array, iterate: Iterate) -> Array:
-            if not iterate.converged and norm(H - G @ iterate.x) > _NEARLY * _FULL * norm(H):
-                raise Unresolved
-            return iterate.x
-
-        def solved(H: Array) -> Array:
-            return checked(H, iteration(H, _FULL))
-
         reduced = self._inverse.reduced_kernel
-        reduced.complete(G, solved, (Z, checked(GZ, first)), most, rng)
-        iteration.expect(first.iterations)
+        reduced.complete(reduction.G, self._solved, (Z, X), self._most_probes(), rng)
         if reduced.dense.size:
             kernel = self._inverse.kernel
             kernel.extend(reduction.lifted(reduced.dense), reduced.error / self._lengths.min())
@@ -280,12 +290,11 @@ def _squarable_form(system: System) -> SparseForm:
 
 def _first_aim(problem: Problem) -> float:
     """Return the relative residual for a solve from zero."""
-    return min(max((problem.tol or 0.0) ** 2, _FULL), _LOOSEST)
+    return min(max((problem.tol or 0.0) / _FINER, _FULL), _LOOSEST)
 
 
-def _can_ride(problem: Problem | None, has_slight_ridge: bool, reduction: Reduction) -> bool:
+def _can_ride(problem: Problem | None, reduction: Reduction) -> bool:
     """Tell whether a problem can share the first solve, which is from zero and has no limit."""
-    if problem is None or has_slight_ridge:
+    if problem is None or problem.b.dtype.kind != reduction.G.dtype.kind:
         return False
-    is_alike = problem.b.dtype.kind == reduction.G.dtype.kind
-    return is_alike and problem.x0 is None and problem.maxiter is None
+    return problem.x0 is None and problem.maxiter is None
