@@ -26,20 +26,20 @@ def lstsq(
     """Minimise ‖Ax − b‖² + μ‖x‖², by the fastest method that is as accurate as LAPACK.
 
     That is `NormalLstsq` for most dense matrices; `SPIR` for large ones that are far from square,
-    and for sparse or matrix-free ones; `SparseLstsq` if a sparse one has few entries in a row;
-    `DirectLstsq` for small or ill-conditioned dense ones, which it copies if they are wide or
-    nearly square; and `IterativeLstsq` where not even a square factor fits in memory. If a method
-    fails, a surer one takes over, down to `DirectLstsq` wherever that fits in memory. `explain`
-    shows the plan.
+    and for sparse or matrix-free ones; `SparseLstsq` if a sparse one has few entries in a row, or
+    cheap LU factors; `DirectLstsq` for small or ill-conditioned dense ones, which it copies if they
+    are wide or nearly square; and `IterativeLstsq` where not even a square factor fits in memory.
+    If a method fails, a surer one takes over, down to `DirectLstsq` wherever that fits in memory.
+    `explain` shows the plan.
 
     `SPIR` iterates on a copy of a dense float64 A in single precision, half as large as A, if A
     takes at most a third of the machine's memory and its sketch shows a scaled condition number of
     up to about 1e6. It refines on A itself, so the backward error is the same. To have no copy,
     call ``SPIR()``.
 
-    If a sparse or matrix-free A looks well conditioned, `IterativeLstsq` gets a short trial first.
-    The rank is then computed only when it is read, from a copy of A; or is ``None`` if that would
-    take many seconds.
+    If A is sparse, or large and matrix-free, `IterativeLstsq` gets a share of a factor's time first,
+    and goes on while it should finish sooner. The rank and the forward error are then computed only
+    when they are read, from a copy of A; or are ``None`` if that would take many seconds.
 
     Rank is judged with the columns scaled to unit length (the rows, if A is wide). A singular value
     then counts as zero below (16 + √m)·eps, for m rows. In single precision that is (2 + √n/2)·eps,

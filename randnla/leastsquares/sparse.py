@@ -1,4 +1,4 @@
-"""Least squares by preconditioned iteration on a sparse Gram matrix, refined and verified."""
+"""Least squares by a sparse Gram matrix or by sparse LU factors, refined and verified."""
 
 import math
 from collections.abc import Callable
@@ -32,7 +32,7 @@ from randnla.operators.costs import Size, cost, fused_pass
 from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.base import PSDPreconditioner
 
-_UNFIT = "a sparse Gram matrix could not resolve A"
+_UNFIT = "no sparse method could resolve A"
 _SETUP = 0.015  # the interpreter's share of a solve
 _STEPS = 1000  # of an iteration, which LU factors may cost if it has not been tried
 _PASSES = 3  # over A itself
@@ -45,19 +45,26 @@ class _State(NamedTuple):
 
 @frozen(kw_only=True)
 class SparseLstsq(TwoPhaseSolver[_State]):
-    """Conjugate gradients on a sparse AᴴA, with refinement: for tables with few entries in a row.
+    """Least squares with nothing n×n dense: for matrices with few entries in a row.
 
-    Nothing n×n is dense. A preconditioner changes which minimiser is found, so the null space is
-    found too, by solves for random vectors, and taken out: x has least norm, and the rank is known.
+    A tall A, or any with a ridge, goes by conjugate gradients on a sparse AᴴA. In a table of
+    factors, the one with the most levels is first eliminated exactly. A preconditioner changes which
+    minimiser is found, so the null space is taken out: x has least norm, and the rank is known. Its
+    vectors are sparse where nested or disconnected factors explain them, and else come from solves
+    for random ones.
+
+    A square A goes by its LU factors, and a wide one by those of [αI, Aᴴ; A, 0], if they are cheap
+    and at most a few rows are dependent.
+
     Residuals are recomputed from A itself. If they fall short, or a singular value is too small for
-    squaring and too large to be zero, or A is not sparse, `fallback` solves the problem. If AᴴA has
-    over three times the nonzeros of A, the steps multiply by A instead.
+    the method and too large to be zero, or A is not sparse, `fallback` solves the problem.
 
     Parameters
     ----------
     preconditioner
-        For AᴴA. By default the diagonal is tried, against `SparseCholesky` if the fill is small,
-        or `ApproximateCholesky` on two blocks of indicators, which make a Laplacian up to sign.
+        For AᴴA itself, which is then always formed. By default the diagonal is tried, against
+        `SparseCholesky` if the fill is small, or `ApproximateCholesky` on two blocks of indicators,
+        which make a Laplacian up to sign.
     fallback
         The solver of last resort.
 

@@ -135,7 +135,10 @@ class Unfactored(BackwardErrorEstimator):
         """
         squares = self.lengths[:, 0] ** 2 / self.system.delta**2 - 1
         is_tall = np.count_nonzero(squares > 0) <= _MOST_WIDTH * self.system.data.shape[0]
-        if squares.max() > _WORTH_DAMPING and is_tall:
+        if squares.max() <= _WORTH_DAMPING or not is_tall:
+            return
+        # Too slight a ridge would not pull x back from the null space, where scaling leads it.
+        if np.median(squares[squares > 0]) * math.sqrt(self.unit) < 1:
             weights = (1 + _DIAGONAL_SHARE * squares.clip(0)) ** -0.5
             self.M = as_operator(diags_array(weights.astype(real_dtype(self.system.dtype))))
 

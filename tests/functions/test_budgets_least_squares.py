@@ -95,15 +95,17 @@ def test_a_sparse_gram_matrix_that_cannot_resolve_a_column():
     steps = rn.explain(rn.lstsq, A, b).steps
     with rn.monitor(events.append):
         fit = rn.lstsq(A, b, rng=0)
-    assert (steps[0].algorithm, fit.algorithm) == (rn.SparseLstsq(), steps[1].algorithm)
-    iterations = sum(event.kind == "step" and "PCG" in event.name for event in events)
+    assert (steps[0].algorithm, fit.algorithm) == (rn.SparseLstsq(), steps[2].algorithm)
+    iterations = sum(event.kind == "step" and "PCG" in event.name.upper() for event in events)
     one_step = costs.cg_step(costs.Size.of(rn.as_operator(A.T @ A)))
     assert 0 < iterations * one_step <= steps[0].budget <= steps[1].cost
     assert backward_error(A.toarray(), b, fit.x) < 1e-15
 
 
 @pytest.mark.parametrize("function", [rn.lstsq, rn.saddle])
-def test_a_sketch_that_gains_nothing(function, stalling):
+def test_a_sketch_that_gains_nothing(function, stalling, monkeypatch):
+    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
+    monkeypatch.setattr("randnla.routes.least_squares.likely_steps", lambda *_: np.inf)
     A, b = sp.random_array((900, 20), density=0.2, rng=0).tocsr(), gaussian(900)
     sides = (b,) if function is rn.lstsq else (b, np.zeros(20))
     fit, steps, spent = run_and_price(function, A, *sides)
@@ -125,4 +127,4 @@ def test_a_limit_on_iterations_is_for_the_whole_plan():
     A, b = sp.random_array((900, 20), density=0.2, rng=0).tocsr(), gaussian(900)
     with pytest.warns(rn.ConvergenceWarning):
         fit = rn.lstsq(A, b, maxiter=2, rng=0)
-    assert (type(fit.algorithm), fit.iterations, fit.converged) == (rn.SPIR, 2, False)
+    assert (type(fit.algorithm), fit.iterations, fit.converged) == (rn.SparseLstsq, 2, False)

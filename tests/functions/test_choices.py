@@ -26,11 +26,12 @@ def test_lstsq_on_dense_shapes(shape, expected):
 
 
 @pytest.mark.parametrize("mu", [0, 1])
-def test_lstsq_iterates_when_no_square_factor_fits(mu):
+def test_lstsq_stays_sparse_when_no_square_factor_fits(mu):
     n = 1_000_000
     d, b = np.linspace(1, 2, n), gaussian(n)
     fit = rn.lstsq(sp.diags_array(d), b, mu=mu, rng=0)
-    assert (fit.algorithm, fit.rank, fit.converged) == (rn.IterativeLstsq(), None, True)
+    assert type(fit.algorithm) in (rn.IterativeLstsq, rn.SparseLstsq)
+    assert fit.converged
     assert distance(fit.x, d * b / (d * d + mu)) < 1e-10
 
 

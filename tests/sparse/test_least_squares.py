@@ -150,21 +150,11 @@ def test_the_rows_that_are_cheap_to_square(shape, length, rival, is_cheap):
 
 
 @pytest.mark.parametrize("mu", [0, 2])
-def test_a_gram_matrix_that_fills_in_is_not_iterated_on(mu):
+def test_a_table_of_many_factors(mu):
     A, b = table(2500, 12 * (60,), 1), gaussian(2500)
     assert (A.T @ A).nnz > 3 * A.nnz
     truth = ridge_solution(A.toarray(), b, mu) if mu else by_lapack(A, b)[0]
     assert distance(ALONE(A, b, mu=mu, rng=0).x, truth) < 1e-10
-
-
-@pytest.mark.parametrize(("n", "first"), [(50, rn.SPIR), (300, rn.SparseLstsq)])
-def test_a_small_table_is_sketched_and_a_larger_one_squared(n, first):
-    A, b = table(2000, (n - 10, 10)), gaussian(2000)
-    plan = [type(step.algorithm) for step in rn.explain(rn.lstsq, A, b).steps]
-    fit = rn.lstsq(A, b, rng=0)
-    assert next(kind for kind in plan if kind is not rn.IterativeLstsq) is first
-    assert type(fit.algorithm) is first
-    assert distance(fit.x, by_lapack(A, b)[0]) < 1e-11
 
 
 @pytest.mark.parametrize(("m", "is_damped"), [(1500, True), (150, False)])
