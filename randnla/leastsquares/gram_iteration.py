@@ -20,6 +20,7 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array
 from randnla.kernels import jit
 from randnla.leastsquares.block_cg import block_pcg
+from randnla.leastsquares.null_space import Kernel
 from randnla.leastsquares.reductions import Candidate, Part, Reduction
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cg_step
@@ -48,7 +49,7 @@ class _Factoring(NamedTuple):
 
 
 class GramIteration:
-    """Conjugate gradients on a reduced system.
+    """Conjugate gradients on a reduced system, whose null space includes `kernel`.
 
     Attributes
     ----------
@@ -58,8 +59,9 @@ class GramIteration:
         Whether the diagonal was not enough.
     """
 
-    def __init__(self, reduction: Reduction) -> None:
+    def __init__(self, reduction: Reduction, kernel: Kernel) -> None:
         self._reduction = reduction
+        self._kernel = kernel
         n = len(reduction.s)
         self.width = _BLOCK if reduction.entries >= _LONG_ROW * n else 1
         self.is_factored = False
@@ -149,6 +151,7 @@ class GramIteration:
         self._M = _Preconditioner(self._reduction, part, inverse)
         self.is_factored = True
         if part.is_exact and isinstance(method, SparseCholesky):
+            self._M.kernel = self._kernel  # Shifted factors magnify the rounding errors there.
             self.width = 1
             self._most_steps = _FACTORED_STEPS
 
@@ -166,6 +169,7 @@ class _Preconditioner(SelfAdjoint):
         super().__init__(reduction.G.dtype, reduction.G.shape, "the preconditioner")
         self._reciprocals = 1 / reduction.diagonal[:, None]
         self._inverse = inverse
+        self.kernel: Kernel | None = None  # to be taken out of each product
         if part is not None:
             self._unknowns = part.unknowns
             self._places = part.places
@@ -178,4 +182,4 @@ class _Preconditioner(SelfAdjoint):
             B = np.zeros((self._inverse.shape[0], X.shape[1]), Y.dtype)
             B[self._places] = self._lengths * X[self._unknowns]
             Y[self._unknowns] = self._lengths * self._inverse.product(B)[self._places]
-        return Y
+        return Y if self.kernel is None else self.kernel.removed_from(Y)

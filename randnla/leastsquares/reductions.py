@@ -245,7 +245,7 @@ class Absorbed(Reduction):
         J = np.union1d(seen, self._kept)
         G = self._G if len(J) == self._G.shape[0] else self._G[J][:, J]
         if self._mu:
-            G = csr_array(G + diags_array(self._mu * (J < self._n)))
+            G = csr_array(G + diags_array(self._mu * (self._n > J)))
         return Part(SparseHermitian(G), 0.0, _ALL, np.searchsorted(J, self._kept), is_exact=True)
 
     def _blocks(self) -> Part:
@@ -276,7 +276,9 @@ class Absorbed(Reduction):
 class _Complement(SelfAdjoint):
     """diag(s)(K − CᴴD⁻¹C)diag(s), by the rows [D, C] and [Cᴴ, K] of a Gram matrix G."""
 
-    def __init__(self, G: Sparse, absorbed: slice, kept_rows: Sparse, kept: Array, s: Array) -> None:
+    def __init__(
+        self, G: Sparse, absorbed: slice, kept_rows: Sparse, kept: Array, s: Array
+    ) -> None:
         super().__init__(G.dtype, (len(kept), len(kept)), "A")
         indptr = G.indptr[absorbed.start : absorbed.stop + 1]
         stored = slice(indptr[0], indptr[-1])

@@ -129,8 +129,6 @@ def _cost(solver: SparseLstsq, size: Size) -> float:
     return _SETUP + squaring_cost(size.pairs, size.entries or 0, columns, size.dtype) + passes
 
 
-
-
 def entries_to_factor(A: Operator, mu: float) -> Sparse | None:
     """Return the entries of A, if the problem is one for LU factors: square or wide, and plain."""
     if mu or A.shape[0] > A.shape[1]:

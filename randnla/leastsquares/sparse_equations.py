@@ -119,7 +119,9 @@ class SparseEquations:
         none = csr_array((len(lengths), 0)), csr_array((len(reduction.s), 0))
         N, V = none if felt else reduction.null_vectors()
         scale = self.estimator.system.scale
-        self._inverse = _Inverse(reduction, GramIteration(reduction), Kernel(V), Kernel(N), scale)
+        reduced_kernel = Kernel(V)
+        iteration = GramIteration(reduction, reduced_kernel)
+        self._inverse = _Inverse(reduction, iteration, reduced_kernel, Kernel(N), scale)
         self._first: tuple[Array, int] | None = None
         self._is_thrifty = is_thrifty
         waiting = problem if mu == felt and _can_ride(problem, reduction) else None
@@ -190,7 +192,9 @@ class SparseEquations:
         tol = _first_aim(problem) if problem else _FULL if needs_probes else _LOOSEST
         if needs_probes:
             tol = min(tol, _PROBING)
-        first = inverse.iteration.tune(np.hstack([inverse.reduced(H), GZ]), tol, preconditioner, rng)
+        first = inverse.iteration.tune(
+            np.hstack([inverse.reduced(H), GZ]), tol, preconditioner, rng
+        )
         Y, X = np.hsplit(first.x, [sides])
         if needs_probes:
             if not inverse.reduced_kernel.leaves_nothing(Z - X):
@@ -283,7 +287,7 @@ def _squarable_form(system: System) -> SparseForm:
     if form is None:
         raise Unresolved
     least, largest = require_finite(system.data, np.array(entry_range(form.S)).clip(max=_HUGE))
-    if not (1 / _HUGE < least and max(largest, system.delta) < _HUGE):
+    if not (least > 1 / _HUGE and max(largest, system.delta) < _HUGE):
         raise Unresolved
     return form
 

@@ -218,9 +218,10 @@ def _by_bordering(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinv
         raise Unresolved
     null_space = Q @ Vh[is_zero].conj().T
     U = qr(rows[:, None] * null_space, mode="economic")[0] if is_zero.any() else null_space
-    # The rank of a square matrix is judged with its columns alike.
-    if m == n and (column_norms(_units(form.S.T)[:, None] * (form.S.conj().T @ U)) > cutoff).any():
-        raise Unresolved
+    if m == n:  # Its rank is judged with the columns alike, and here as NumPy would.
+        images = _units(form.S.T)[:, None] * (form.S.conj().T @ U)
+        if (column_norms(images) > max(cutoff, n * eps(U.dtype))).any():
+            raise Unresolved
     return _Pseudoinverse(
         lu=lu,
         rows=rows[:, None],

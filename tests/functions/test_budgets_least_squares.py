@@ -98,7 +98,7 @@ def test_a_sparse_gram_matrix_that_cannot_resolve_a_column():
     assert (steps[0].algorithm, fit.algorithm) == (rn.SparseLstsq(), steps[2].algorithm)
     iterations = sum(event.kind == "step" and "PCG" in event.name.upper() for event in events)
     one_step = costs.cg_step(costs.Size.of(rn.as_operator(A.T @ A)))
-    assert 0 < iterations * one_step <= steps[0].budget <= steps[1].cost
+    assert 0 < iterations * one_step <= steps[0].budget <= steps[2].cost
     assert backward_error(A.toarray(), b, fit.x) < 1e-15
 
 

@@ -71,7 +71,7 @@ def test_other_storages_do_as_well_as_an_array(form, dtype, m):
 
 @pytest.mark.parametrize(
     ("n", "spread", "is_tried", "is_enough"),
-    [(500, 1e5, False, False), (1000, 1, True, True), (1000, 1e5, True, False)],
+    [(100, 1e5, False, False), (1000, 1, True, True), (1000, 1e5, True, False)],
 )
 def test_the_trial_of_plain_iteration(n, spread, is_tried, is_enough, monkeypatch):
     monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)

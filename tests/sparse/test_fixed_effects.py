@@ -143,7 +143,9 @@ def test_a_regressor_finds_its_rank_when_asked():
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("has_sum", [False, True])
-def test_a_sparse_regression_does_not_fit_the_rounding_errors_of_a_mean(has_sum, dtype, monkeypatch):
+def test_a_sparse_regression_does_not_fit_the_rounding_errors_of_a_mean(
+    has_sum, dtype, monkeypatch
+):
     estimators = pytest.importorskip("randnla.estimators")
     monkeypatch.setattr("randnla.estimators.rounded_means.draw", None)  # No sketch is made.
     a, c, noise = gaussian((3, 2000))

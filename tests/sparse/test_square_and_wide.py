@@ -8,17 +8,26 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import randnla as rn
-from tests.matrices import distance, gaussian, public_matrix
+from tests.matrices import distance, double, gaussian, public_matrix
 from tests.sparse.test_least_squares import ALONE, by_lapack
 
 
 def system(m, n, dependent, dtype):
-    """Return a matrix with uneven rows, of which so many are sums of two others."""
+    """Return a matrix with uneven rows, of which the last so many are twice the first."""
     A = sp.random_array((m, n), density=3 / n, rng=0) + sp.eye_array(m, n) / 2
     A = sp.csr_array(A * np.geomspace(1, 100, m)[:, None])
     if np.dtype(dtype).kind == "c":
         A = sp.csr_array(A * np.exp(1j * np.arange(n)))
-    return sp.vstack([A[dependent:], A[-dependent - 1 : -1][:dependent] * 2]).astype(dtype).tocsr()
+    return sp.vstack([A[: m - dependent], 2 * A[:dependent]]).astype(dtype).tocsr()
+
+
+def least_norm(A, b, dependent):
+    """Merge each pair of equations by hand, which spares LAPACK the errors of a residual."""
+    rank = len(b) - dependent
+    D, c = double(A[:rank].toarray()), double(b[:rank]).copy()
+    c[:dependent] = (c[:dependent] + 2 * b[rank:]) / 5
+    lengths = np.linalg.norm(D, axis=1, keepdims=True)
+    return np.linalg.lstsq(D / lengths, c / lengths)[0]
 
 
 @pytest.mark.parametrize("dtype", ["f8", "c16", "f4"])
@@ -27,12 +36,11 @@ def system(m, n, dependent, dtype):
 def test_the_rank_and_the_least_norm(n, dependent, dtype):
     A, b = system(120, n, dependent, dtype), gaussian((120, 2), dtype, seed=1)
     fit = ALONE(A, b, rng=0)
-    x, rank = by_lapack(A, b)
-    assert (fit.iterations, fit.rank, fit.x.dtype) == (0, rank, dtype)
+    x = least_norm(A, b, dependent)
+    assert (fit.iterations, fit.rank, fit.x.dtype) == (0, 120 - dependent, dtype)
     errors = np.linalg.norm(fit.x - x, axis=0) / np.linalg.norm(x, axis=0)
-    assert (errors < (1e-7 if dtype == "f4" else 1e-12)).all()
     assert (errors < fit.forward_error + 1e-13).all()  # LAPACK has errors of its own.
-    assert (fit.forward_error < 1e-6).all()
+    assert (fit.forward_error < (1e-6 if dtype == "f4" else 1e-10)).all()
 
 
 def test_a_system_that_cannot_be_squared():

@@ -18,7 +18,7 @@ from randnla.preconditioning import superlu
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU, is_within_reach
 from tests.matrices import distance, gaussian
-from tests.sparse.graphs import balanced, grid, grid_spectrum, indicators
+from tests.sparse.graphs import balanced, grid, grid_spectrum
 
 SIDE = 30
 A = sp.csr_array(grid(SIDE, SIDE) + sp.eye_array(SIDE**2))
@@ -83,10 +83,10 @@ def test_functions_do_without_factors_that_cannot_be_allocated(monkeypatch):
 
 def test_least_squares_does_without_them_too(monkeypatch):
     calls = fail_with(FAILURES[0], monkeypatch)
-    X = indicators(*np.random.default_rng(0).integers([[60], [20]], size=(2, len(b))))
-    fit = rn.SparseLstsq()(X, b, rng=0)
+    X = sp.vstack([A, sp.eye_array(len(b))]).tocsr()
+    fit = rn.SparseLstsq()(X, y := np.tile(b, 2), rng=0)
     assert calls
-    assert distance(fit.x, np.linalg.lstsq(X.toarray(), b)[0]) < 1e-9
+    assert distance(fit.x, np.linalg.lstsq(X.toarray(), y)[0]) < 1e-9
 
 
 @pytest.mark.parametrize("dtype", [np.dtype(float), np.dtype(complex)])
