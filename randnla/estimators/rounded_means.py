@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import solve_triangular
 
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, ratio
@@ -21,6 +20,7 @@ from randnla.leastsquares.unpreconditioned import column_lengths
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size
+from randnla.operators.storage.sparse import sparse_form
 from randnla.operators.views.composite import Preconditioned
 from randnla.operators.views.scaled import scaled
 from randnla.sketching.base import draw
@@ -32,6 +32,7 @@ _VISIBLE = 1e-5  # the share of y from which the rounding of the means is worth 
 _SAMPLING_FACTOR = 16  # The sketch then has A's singular values to within a quarter.
 _NOISE_ULPS = 1.0  # One rounding has a standard deviation of 0.29 units in the last place.
 _SOLVER_ULPS = 4  # of a column's own length: what any solver takes for zero
+_TWIN_ROWS = 2**13  # Among so many rows of a table, some are likely to share all their levels.
 _SIGNIFICANT = 5.0  # standard errors, which a direction of pure noise reaches once in a million
 
 
@@ -75,13 +76,13 @@ def _by_partialling_out(
     rounding = _SOLVER_ULPS * eps(A.dtype) * column_lengths(A, rng)
     is_noisy = (noise > rounding) & (rounding > 0)
     J = np.flatnonzero(is_noisy)
-    if not len(J):
+    if not len(J) or _vary_between_twins(A, J, noise[J], rng):
         return fit
     others = scaled(A, columns=(~is_noisy).astype(A.dtype))
     V = -solve(others, A.columns(J))[0].x.astype(float)
     V[J] = np.eye(len(J))
     T = np.linalg.qr(np.hypot(noise, rounding)[:, None] * V, mode="r")
-    V = solve_triangular(T, V.T, trans="T").T
+    V = V @ np.linalg.inv(T)
     U, s, Vh = np.linalg.svd(A @ V, full_matrices=False)
     kept = _are_data(s, Vh @ T @ fit.x[J], fit, A)
     if kept.all():
@@ -93,6 +94,28 @@ def _by_partialling_out(
     x = (x - dropped @ (dropped.T @ x)).astype(fit.x.dtype)
     rank = Deferred(partial(_rank_with, base, np.count_nonzero(kept)))
     return amended(base, x=x, residual_norm=column_norms(Y - A @ x), rank=rank)
+
+
+def _vary_between_twins(A: Operator, J: Array, noise: Array, rng: Generator) -> bool:
+    """Tell whether the columns J differ by more than noise in rows that are otherwise the same.
+
+    No other column can explain those differences, so they bound what a regression would leave.
+    """
+    form = sparse_form(A)
+    if form is None:
+        return False
+    S = form.S[:_TWIN_ROWS]
+    z = rng.standard_normal(S.shape[1])
+    z[J] = 0
+    hashes = S @ z + rng.standard_normal() * form.u[:_TWIN_ROWS]
+    order = np.argsort(hashes)
+    first, second = order[:-1:2], order[1::2]
+    are_twins = hashes[first] == hashes[second]
+    if np.count_nonzero(are_twins) < len(J):
+        return False
+    B = S[:, J].toarray()
+    differences = (B[first[are_twins]] - B[second[are_twins]]) / math.sqrt(2)
+    return bool(np.linalg.svd(differences / noise, compute_uv=False)[-1] > _NOISE_ULPS)
 
 
 def _are_data(s: Array, coordinates: Array, fit: LeastSquaresResult, A: Operator) -> Array:

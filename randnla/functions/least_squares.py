@@ -37,9 +37,9 @@ def lstsq(
     up to about 1e6. It refines on A itself, so the backward error is the same. To have no copy,
     call ``SPIR()``.
 
-    If A is sparse, or large and matrix-free, `IterativeLstsq` gets a share of a factor's time first,
-    and goes on while it should finish sooner. The rank and the forward error are then computed only
-    when they are read, from a copy of A; or are ``None`` if that would take many seconds.
+    If A is sparse, or large and matrix-free, `IterativeLstsq` first gets a share of a factor's
+    time, and goes on while it should finish sooner. The rank and the forward error are then found
+    only when they are read, from a copy of A; or are ``None`` if that would take many seconds.
 
     Rank is judged with the columns scaled to unit length (the rows, if A is wide). A singular value
     then counts as zero below (16 + √m)·eps, for m rows. In single precision that is (2 + √n/2)·eps,

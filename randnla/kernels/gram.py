@@ -31,7 +31,7 @@ def adjoint_of(S: Sparse) -> Sparse:
 
 
 def sorted_product(L: Sparse, S: Sparse) -> Sparse:
-    """Return ``L @ S`` in canonical form, for CSR matrices of one dtype. L has the pattern of Sᴴ."""
+    """Return ``L @ S`` in canonical form, for CSR matrices of one dtype, with L shaped as Sᴴ."""
     if not jit.worthwhile(_terms(S), work=_TERM_WORK * _terms(S)):
         return csr_array((L @ S).tocsc())  # Two transpositions are quicker than a sort.
 

@@ -118,7 +118,7 @@ def _weightings(sizes: Array, is_consistent: bool) -> Iterator[tuple[Array, Any]
 
 
 def _has_no_heavy_rows(A: Operator) -> bool:
-    """Tell whether the entries of a sparse A are too alike for any row to weigh more than it needs."""
+    """Tell whether A is sparse, with entries too alike for any row to be too heavy."""
     form = sparse_form(A) if Size.of(A).is_sparse else None
     if form is None:
         return False

@@ -31,7 +31,7 @@ _BALANCED = 1e-9  # of a squared length: an excess on the diagonal that is left 
 
 
 class Part(NamedTuple):
-    """A matrix whose inverse is near that of a reduced system on some unknowns, but for the scaling.
+    """A matrix whose inverse is near that of a reduced system on some unknowns, once scaled.
 
     Attributes
     ----------
@@ -92,7 +92,7 @@ class Reduction(ABC):
 
     @abstractmethod
     def candidates(self) -> list[Candidate]:
-        """Return what could be factored for a preconditioner. Each is dearer, and the last exact."""
+        """Return what could be factored for a preconditioner, the cheapest first."""
 
     def graph(self) -> Part | None:
         """Return a diagonally dominant part, if there is one."""
@@ -187,12 +187,11 @@ class Absorbed(Reduction):
         self._complement.set_diagonal(self._squares, ridge)
         self.entries = self._complement.entries
 
-        pairs = FactorPairs(G, self._starts)
-        self._from_pairs = None if mu else pairs.null_vectors(self._squares)
+        self._pairs = FactorPairs(G, self._starts)
         self._bounds = np.searchsorted(self._kept, self._starts)
         levels = np.diff(self._bounds)
         self._large = np.flatnonzero(levels > _FEW_LEVELS)
-        work = np.square(pairs.degrees[absorbed, self._large], dtype=float).sum(axis=0)
+        work = np.square(self._pairs.degrees[absorbed, self._large], dtype=float).sum(axis=0)
         entries = np.minimum(work, np.square(levels[self._large], dtype=float)).sum()
         self._forming_time = _FORMING_TIME * float(work.sum())
         self._are_blocks_worthwhile = (
@@ -210,8 +209,7 @@ class Absorbed(Reduction):
     @override
     def null_vectors(self) -> tuple[Sparse, Sparse]:
         order = len(self._squares)
-        from_pairs = self._from_pairs
-        assert from_pairs is not None
+        from_pairs = self._pairs.null_vectors(self._squares)
         kept = csr_array(from_pairs)[self._kept]
         chosen = independent_columns(kept)
 

@@ -48,10 +48,10 @@ class SparseLstsq(TwoPhaseSolver[_State]):
     """Least squares with nothing n×n dense: for matrices with few entries in a row.
 
     A tall A, or any with a ridge, goes by conjugate gradients on a sparse AᴴA. In a table of
-    factors, the one with the most levels is first eliminated exactly. A preconditioner changes which
-    minimiser is found, so the null space is taken out: x has least norm, and the rank is known. Its
-    vectors are sparse where nested or disconnected factors explain them, and else come from solves
-    for random ones.
+    factors, the one with the most levels is first eliminated exactly. A preconditioner changes
+    which minimiser is found, so the null space is taken out: x has least norm, and the rank is
+    known. Its vectors are sparse where nested or disconnected factors explain them, and else come
+    from solves for random ones.
 
     A square A goes by its LU factors, and a wide one by those of [αI, Aᴴ; A, 0], if they are cheap
     and at most a few rows are dependent.

@@ -152,7 +152,7 @@ class SparseEquations:
         return self._result(solution, algorithm)
 
     def _result(self, solution: Refinement, algorithm: object) -> LeastSquaresResult:
-        """Return it in the user's terms. The forward error takes two more solves, when it is read."""
+        """Return it in the user's terms. The forward error takes two more solves, if read."""
         estimator = self.estimator
         state = solution.state
         sizes = Sizes.of(estimator, state, solution.b)

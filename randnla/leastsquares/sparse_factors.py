@@ -161,7 +161,7 @@ class SparseFactors:
         return amended(fit, forward_error=Deferred(partial(per_side, bound, problem.is_vector)))
 
     def _errors(self, x: Array, r: Array, b: Array) -> tuple[Array, Array]:
-        """Return the backward error, and the worse of that and the one of the equilibrated system."""
+        """Return the backward error, and the worse of that and the equilibrated one."""
         inverse = self._inverse
         r = inverse.in_range(r)
         data = np.hypot(column_norms(b), norm(self._S.data) * column_norms(x))
@@ -195,7 +195,7 @@ def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Inverse | None:
 
 
 def _by_bordering(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinverse:
-    """Factor the bordered matrix. Only the rows are scaled, which leaves the least norm as it is."""
+    """Factor the bordered matrix. Only rows are scaled, which leaves the least norm as it is."""
     m, n = form.S.shape
     rows = _units(form.S)
     E = form.scaled(rows, 1.0).S

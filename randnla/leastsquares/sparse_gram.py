@@ -114,7 +114,7 @@ class SparseGram:
         return core if self._pair is None else _Updated(core, s * self._pair)
 
     def with_intercept(self) -> Sparse:
-        """Return the Gram matrix of S, or of [S, u] if A is centred. AᴴA is its Schur complement."""
+        """Return the Gram matrix of S, or if A is centred of [S, u]: AᴴA is its complement."""
         G = self.core.entries
         if self._pair is None:
             return G
@@ -160,7 +160,7 @@ class SparseGram:
         return bool(sizes.min(initial=np.inf, where=sizes > 0) > _FAINT * sizes.max())
 
     def evident_null_space(self) -> Sparse:
-        """Return independent null vectors, from the components of pairs of factors or of a graph."""
+        """Return independent null vectors, from the components of pairs of factors, or a graph."""
         n = len(self.lengths)
         if self.factors is not None and not self.core.is_dominant():
             G = self.core.entries

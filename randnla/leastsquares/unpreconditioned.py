@@ -32,7 +32,7 @@ from randnla.operators.views.composite import Preconditioned
 
 LEAST_STEPS = 50  # the fewest with which it has a chance
 
-_VECTOR_PASSES = 8  # in each step, over vectors of either length
+_VECTOR_PASSES = 24  # in each step, over vectors of either length; fresh memory counts for several
 _PROBES = 8  # Each column's norm then comes out within a factor of about 3.
 _DIAGONAL_SHARE, _WORTH_DAMPING = 0.1, 30  # At that, the weights differ by a factor of 2.
 _SPARE = 100  # of the accuracy that a guess has gained, in case the system is not consistent

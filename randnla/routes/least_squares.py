@@ -27,7 +27,6 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.costs import LARGE
-from randnla.preconditioning.fill import counting_time
 from randnla.routes.plan import (
     Plan,
     Step,
@@ -43,6 +42,7 @@ _TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend
 _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
 _TRIAL_SETUP = 0.003  # the interpreter's share of plain iteration, beside that of its steps
+_LEAST_LU = 6e-7  # for each nonzero: to estimate the fill, and to make the cheapest of factors
 _LU_SETUP = 0.005  # the scaling, the test of the rank and the corrections
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 _STALLED = "if refinement stalls, as it can at the edge of rank"
@@ -110,9 +110,10 @@ def _steps(
 def _steps_with_lu(call: LstsqCall, S: Sparse, normal: type[NormalLstsq]) -> Iterator[Step]:
     """Plan for a square or wide S. If it is large, iterate while that is cheaper than planning."""
     trial = _trial(call, Size.of(call.A, call.b), S)
-    is_tried = call.maxiter is None and S.nnz >= LARGE and trial.cost < counting_time(S)
+    least = _LEAST_LU * S.nnz
+    is_tried = call.maxiter is None and S.nnz >= LARGE and trial.cost < least
     if is_tried:
-        yield evolve(trial, budget=counting_time(S), share=_TRIAL_SHARE)
+        yield evolve(trial, budget=_TRIAL_SHARE * least, share=_TRIAL_SHARE, horizon=least)
     yield from _steps(call, normal, factoring_time(call.A, S), is_tried)
 
 
@@ -223,15 +224,16 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
         # Its first steps only try preconditioners, so their rate foretells nothing.
         planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
         is_tried = False
-    if steps and not (is_tried or isinstance(steps[0].algorithm, IterativeLstsq)):
-        if min(trial.cost, cost_of_steps(size, LEAST_STEPS) / _TRIAL_SHARE) < steps[0].cost:
-            planned.append(evolve(trial, budget=_TRIAL_SHARE * steps[0].cost))
+    if is_tried or not steps or isinstance(steps[0].algorithm, IterativeLstsq):
+        return planned + steps
+    if min(trial.cost, cost_of_steps(size, LEAST_STEPS) / _TRIAL_SHARE) < steps[0].cost:
+        planned.append(evolve(trial, budget=_TRIAL_SHARE * steps[0].cost))
     return planned + steps
 
 
 @observed
 def _by_a_factor(A: Operator, b: Array, *, mu: float, x0: Array | None) -> LeastSquaresResult:
-    """Solve by the steps that tell the rank, or else by plain iteration if those would take long."""
+    """Solve by the steps that tell the rank, or by plain iteration if those would take long."""
     call = LstsqCall(A, b, mu, x0, rng=0)
     size = Size.of(A, b)
     steps = [

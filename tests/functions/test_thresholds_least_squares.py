@@ -70,16 +70,16 @@ def test_other_storages_do_as_well_as_an_array(form, dtype, m):
 
 
 @pytest.mark.parametrize(
-    ("n", "spread", "is_tried", "is_enough"),
-    [(100, 1e5, False, False), (1000, 1, True, True), (1000, 1e5, True, False)],
+    ("n", "spread", "is_enough"),
+    [(1000, 1, True), (1000, 1e5, False)],
 )
-def test_the_trial_of_plain_iteration(n, spread, is_tried, is_enough, monkeypatch):
+def test_the_trial_of_plain_iteration(n, spread, is_enough, monkeypatch):
     monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
     A = sp.random_array((3 * n, n), density=3 / n, rng=0) * np.geomspace(1, spread, n)
     b = gaussian(3 * n)
     first = rn.explain(rn.lstsq, A, b, mu=1).steps[0]
     fit = rn.lstsq(A, b, mu=1, rng=0)
-    assert (first.algorithm == rn.IterativeLstsq()) == is_tried
+    assert first.algorithm == rn.IterativeLstsq()
     assert (fit.algorithm == rn.IterativeLstsq()) == is_enough
     assert distance(fit.x, np.linalg.solve((A.T @ A).toarray() + np.eye(n), A.T @ b)) < 1e-11
 

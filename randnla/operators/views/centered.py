@@ -263,6 +263,10 @@ def _(A: _ShiftedColumns) -> SparseForm | None:
     if (form := sparse_form(A._X)) is None:
         return None
     m, J = A.shape[0], A._J.astype(form.S.indices.dtype)
+    shifts = A._shift[form.S.indices]
+    if np.count_nonzero(shifts) == m * len(J):  # Those columns are full, so the pattern stays.
+        arrays = form.S.data - shifts, form.S.indices, form.S.indptr
+        return form._replace(S=csr_array(arrays, A.shape))
     arrays = np.tile(A._shift[J], m), np.tile(J, m), len(J) * np.arange(m + 1)
     return form._replace(S=form.S - csr_array(arrays, A.shape))
 
