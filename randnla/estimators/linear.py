@@ -200,14 +200,14 @@ class LinearRegression(_Linear):
         """The numerical rank of the centred data."""
         if "rank_" not in vars(self):
             raise AttributeError("rank_ is set by a fit")
-        if isinstance(vars(self)["rank_"], Deferred):
-            vars(self)["rank_"] = vars(self)["rank_"].get()
-        rank: int | None = vars(self)["rank_"]
+        held = self.__dict__["rank_"]
+        rank: int | None = held.get() if isinstance(held, Deferred) else held
+        self.__dict__["rank_"] = rank
         return rank
 
     @rank_.setter
     def rank_(self, rank: Deferred | int | None) -> None:
-        vars(self)["rank_"] = rank
+        self.__dict__["rank_"] = rank
 
     @property
     def singular_(self) -> Array | None:

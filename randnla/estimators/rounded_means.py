@@ -92,7 +92,7 @@ def _by_partialling_out(
     x = base.x + V @ Vh[kept].T @ (U[:, kept].T @ Y / s[kept, None])
     dropped = np.linalg.qr(V @ Vh[~kept].T).Q
     x = (x - dropped @ (dropped.T @ x)).astype(fit.x.dtype)
-    rank = Deferred(partial(_rank_with, base, np.count_nonzero(kept)))
+    rank = Deferred(partial(_rank_with, base, int(kept.sum())))
     return amended(base, x=x, residual_norm=column_norms(Y - A @ x), rank=rank)
 
 
@@ -127,4 +127,4 @@ def _are_data(s: Array, coordinates: Array, fit: LeastSquaresResult, A: Operator
 
 
 def _rank_with(fit: LeastSquaresResult, more: int) -> int | None:
-    return None if fit.rank is None else fit.rank + int(more)
+    return None if fit.rank is None else fit.rank + more

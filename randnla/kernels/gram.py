@@ -1,6 +1,7 @@
 """The Gram matrix of a sparse one in double precision, and the components of its graph."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,15 +16,20 @@ from randnla.kernels.sparse_scipy import row_tasks
 from randnla.kernels.threads import parallel_map
 
 # What SciPy takes, in the ledger's unit: for a term of a sparse product, and an edge of a graph.
-_TERM_WORK, _EDGE_WORK = 50, 40
+_TERM_WORK, _EDGE_WORK = 32, 40
 _EDGE_ENTRIES = 8  # of a dense matrix, that count as one edge towards compiling
 _TASKS_PER_THREAD = 4
+
+
+def has_dense_gram(S: Sparse) -> bool:
+    """Tell whether SᴴS as a dense array is no larger than S."""
+    return bool(int(S.shape[1]) ** 2 <= S.nnz)
 
 
 def adjoint_of(S: Sparse) -> Sparse:
     """Return Sᴴ in CSR form. If SᴴS earns the compiled loops, they are loaded in the meantime."""
     transpose = S.T.conj(copy=False).tocsr
-    if _terms(S) < jit.MIN_ENTRIES:
+    if _terms(S) < jit.MIN_ENTRIES or has_dense_gram(S):
         return transpose()
     jit.expect(_TERM_WORK * _terms(S))
     tasks = [partial(jit.worthwhile, _terms(S), work=0), transpose]
@@ -72,7 +78,7 @@ def pair_components(G: Sparse, starts: Array) -> tuple[Array, Array]:
     """
     n = G.shape[0]
     count = len(starts) - 1
-    index = np.int32 if max(n * count, G.nnz) < 2**31 else np.int64
+    index: Any = np.int32 if max(n * count, G.nnz) < 2**31 else np.int64
     if jit.worthwhile(_EDGE_ENTRIES * G.nnz, work=_EDGE_WORK * G.nnz):
         degrees, labels = np.empty(n * count, index), np.empty(n * count, index)
         gram_loops.join_pairs(csr_arrays(G), jit.flat(starts), degrees, labels)

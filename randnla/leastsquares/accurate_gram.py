@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps
-from randnla.kernels.gram import sorted_product
+from randnla.kernels.gram import has_dense_gram, sorted_product
 from randnla.kernels.products import multiply
 from randnla.kernels.threads import spans
 from randnla.operators.views.row_balance import row_sums
@@ -39,8 +39,7 @@ def accurate_gram(S: Sparse, adjoint: Sparse) -> Sparse:
 
 
 def _product(adjoint: Sparse, S: Sparse) -> Sparse:
-    n = S.shape[1]
-    if n * n <= S.nnz:
+    if has_dense_gram(S):
         return csr_array(multiply(adjoint, S))
     return sorted_product(adjoint, S)
 

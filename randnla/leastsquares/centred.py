@@ -7,6 +7,7 @@ from typing_extensions import override
 
 from randnla.core.types import Array, DType, eps, in_double, is_single, real_dtype
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size
 from randnla.operators.scatter import Scatter
 from randnla.operators.views.centered import Centered, Centre
 from randnla.operators.views.widened import widened
@@ -89,10 +90,12 @@ def mean_beyond(X: Operator, shift: Array, w: Array | None = None) -> Array:
     """
     m = int(X.shape[0])
     moved = Centered(X, Centre(shift, 0 * shift, np.ones(len(shift), real_dtype(X.dtype))))
-    if w is None:
+    if (
+        w is None and Size.of(X).is_sparse and not shift.any()
+    ):  # A second row would double the time.
         share = 2.0 ** -m.bit_length()  # Any sum of these is exact.
         return np.asarray((np.full((1, m), share) @ moved)[0], in_double(X.dtype)) / (share * m)
-    shares = w.astype(float) / w.sum(dtype=float)
+    shares = np.full(m, 1 / m) if w is None else w.astype(float) / w.sum(dtype=float)
     coarse = (1.0 + shares) - 1.0  # Any sum of these is exact.
     return np.asarray((np.stack([coarse, shares - coarse]) @ moved).sum(axis=0), in_double(X.dtype))
 

@@ -8,20 +8,22 @@ Arioli, Duff and de Rijk (1989). On the augmented system approach to sparse leas
 """
 
 import math
+from abc import ABC, abstractmethod
 from functools import partial
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from numpy.random import Generator
 from scipy.linalg import qr, svd
-from scipy.sparse import block_array, csr_array, eye_array
+from scipy.sparse import block_array, csr_array, diags_array, eye_array
+from typing_extensions import override
 
 from randnla.core.calls import memo
 from randnla.core.events import report
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, DType, Sparse, eps, in_double, is_single
+from randnla.core.types import Array, Sparse, eps, in_double, is_single
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.null_space import Unresolved
 from randnla.leastsquares.problem import Problem, System
@@ -35,8 +37,12 @@ from randnla.preconditioning.superlu import SparseLU
 
 # The bordered matrix is [αI, Eᴴ; E, −βI]. A small α has the pivots taken from E, which does not
 # square its condition number. β gives it a ridge of αβ, and so an inverse whatever the rank.
+# Only the rows of A are scaled to make this E, which leaves the least norm as it is.
 _ALPHA, _BETA = 1e-6, 1e-16
 _CLEAR = 10 * math.sqrt(_ALPHA * _BETA)  # a singular value that refinement soon frees of that ridge
+_STATIC_BETA = 1e-7  # Its ridge is some hundreds of eps, so no pivot is lost to rounding.
+_SLOWEST = 1e-3  # rate of refinement that is taken from such factors
+_PIVOTING = 100  # times the cost of the first factors: the most for those that follow
 _BLOCKS = 2, 8, 32  # probes for dependent rows, in turn
 _ROUNDS = 2  # of inverse iteration
 _HUGE = 1e100  # Within this and its reciprocal, ‖A‖ leaves room for any x that can be trusted.
@@ -45,77 +51,92 @@ _PROBES, _MARGIN = 4, 3  # for the forward error
 
 
 def factoring_time(A: Operator, S: Sparse) -> float:
-    """Estimate what the factors of A take, given its entries. A call does so only once."""
+    """Estimate what the first factors of A take, given its entries. A call does so only once."""
     known = memo()
     known = {} if known is None else known
     key = factoring_time, id(A)
     if key not in known:
-        matrix = S if S.shape[0] == S.shape[1] else _bordered(S)
-        known[key] = A, estimate_fill(matrix, is_definite=False, enough=SLIGHT_TIME).time
+        is_wide = S.shape[0] < S.shape[1]
+        fill = estimate_fill(
+            _bordered(S) if is_wide else S, is_definite=is_wide, enough=SLIGHT_TIME
+        )
+        known[key] = A, fill.time
     return float(known[key][1])
 
 
 @frozen(kw_only=True)
-class _Inverse:
-    """A⁻¹, from the factors of E = diag(rows)·A·diag(columns)."""
+class _Inverse(ABC):
+    """A⁺, from factors that were made for E = diag(rows)·A·diag(columns).
+
+    Attributes
+    ----------
+    dependences
+        An orthonormal basis for the null space of Aᴴ.
+    condition
+        About that of E, if rounding can turn its row space or its range; and else 0.
+    """
 
     lu: SparseLU
     rows: Array
-    columns: Array
-
-    nullity = 0  # of Aᴴ
+    columns: Array | float = 1.0
+    dependences: Array = field(factory=lambda: np.zeros((0, 0)))
+    condition: float = 0.0
 
     def __call__(self, B: Array) -> Array:
-        return np.asarray(self.columns * self.lu.solve(self.rows * B))
+        return np.asarray(self.columns * self._solve(self.rows * _without(self.dependences, B)))
 
-    def in_range(self, B: Array) -> Array:
-        """Project on the range of A."""
-        return B
-
-    def tilt(self, length: Array, residual: Array) -> Array | float:
-        """Return how far rounding moves the x of this length by turning the spaces of A."""
-        return 0.0
+    @abstractmethod
+    def _solve(self, B: Array) -> Array:
+        """Return E⁺B, for a B in the range of E."""
 
 
 @frozen(kw_only=True)
-class _Pseudoinverse:
-    """A⁺, from the factors of the bordered matrix of E = diag(rows)·A."""
+class _Square(_Inverse):
+    """The factors are those of E."""
 
-    lu: SparseLU
-    rows: Array
-    adjoint: Sparse  # Eᴴ
-    null_space: Array  # an orthonormal basis for that of Eᴴ
-    dependences: Array  # and one for that of Aᴴ
-    least: float  # about the least singular value of E that is not zero
+    @override
+    def _solve(self, B: Array) -> Array:
+        return self.lu.solve(B)
 
-    columns = 1.0
 
-    @property
-    def nullity(self) -> int:
-        return int(self.dependences.shape[1])
+@frozen(kw_only=True)
+class _Static(_Inverse):
+    """The factors are of a matrix near the `bordered` one, and so many `steps` refine a solve."""
 
-    def __call__(self, B: Array) -> Array:
+    bordered: Sparse
+    steps: int
+
+    @override
+    def _solve(self, B: Array) -> Array:
+        n = self.bordered.shape[0] - len(B)
+        sides = _below_zeros(n, B)
+        Z = self.lu.solve(sides)
+        for _ in range(self.steps):
+            Z += self.lu.solve(sides - self.bordered @ Z)
+        return Z[:n]
+
+
+@frozen(kw_only=True)
+class _Pivoted(_Inverse):
+    """The factors are those of the bordered matrix. `null_space` is that of the `adjoint`, Eᴴ."""
+
+    adjoint: Sparse
+    null_space: Array
+
+    @override
+    def _solve(self, B: Array) -> Array:
         n = self.adjoint.shape[0]
-        sides = np.vstack([np.zeros((n, B.shape[1])), self.rows * self.in_range(B)])
-        x, y = np.vsplit(self.lu.solve(sides), [n])
+        x, y = np.vsplit(self.lu.solve(_below_zeros(n, B)), [n])
         # No residual shows an error in the null space of A, so this equation is refined here.
         unmet = _ALPHA * x + self.adjoint @ _without(self.null_space, y)
         return np.asarray(x - self.lu.solve(np.vstack([unmet, 0 * y]))[:n])
-
-    def in_range(self, B: Array) -> Array:
-        """Project on the range of A."""
-        return _without(self.dependences, B)
-
-    def tilt(self, length: Array, residual: Array) -> Array | float:
-        """Return how far rounding moves the x of this length by turning the spaces of A."""
-        inverse_norm = norm(self(_probes(len(self.rows), self.adjoint.dtype)))
-        return eps(self.adjoint.dtype) / self.least * (length + inverse_norm * residual)
 
 
 class SparseFactors:
     """A factored A, with no more rows than columns, and with at most a few dependent rows."""
 
     def __init__(self, system: System, rng: Generator) -> None:
+        given = system.data
         self._system = system = system.widened_for(math.inf, 0) or system
         form = sparse_form(system.data)
         if form is None or is_single(system.dtype):
@@ -124,12 +145,13 @@ class SparseFactors:
             raise Unresolved
         self._S = form.S
         m, n = form.S.shape
-        inverse = None
+        most_time = _PIVOTING * max(factoring_time(given, form.S), SLIGHT_TIME)
         try:
             with np.errstate(all="ignore"):
-                if m == n:
-                    inverse = _by_lu(form, system.cutoff, rng)
-                self._inverse = inverse or _by_bordering(form, system.cutoff, rng)
+                inverse = (
+                    _by_lu(form, system.cutoff, rng) if m == n else _by_static_pivots(form, rng)
+                )
+                self._inverse = inverse or _by_pivoting(form, system.cutoff, most_time, rng)
         except (np.linalg.LinAlgError, MemoryError) as error:
             raise Unresolved from error
 
@@ -138,7 +160,7 @@ class SparseFactors:
         A, inverse = self._system.data, self._inverse
         b = problem.b.astype(in_double(problem.b.dtype), copy=False)
         x = inverse(b)
-        least = np.inf
+        least = np.full(b.shape[1], np.inf)
         for _ in range(_MOST_CORRECTIONS):
             x = x + inverse(b - A @ x)
             r = b - A @ x
@@ -154,7 +176,7 @@ class SparseFactors:
             normwise = self._errors(x, r, b)[0]
         noise = eps(b.dtype) * (abs(self._S) @ np.abs(x) + np.abs(b))
         bound = partial(_forward_error, inverse, r, noise, column_norms(x), eps(problem.b.dtype))
-        rank = len(b) - inverse.nullity
+        rank = len(b) - inverse.dependences.shape[1]
         fit = problem.result(
             algorithm, self._system, x, r, rank=rank, error=normwise, converged=converged
         )
@@ -163,10 +185,10 @@ class SparseFactors:
     def _errors(self, x: Array, r: Array, b: Array) -> tuple[Array, Array]:
         """Return the backward error, and the worse of that and the equilibrated one."""
         inverse = self._inverse
-        r = inverse.in_range(r)
+        r = _without(inverse.dependences, r)
         data = np.hypot(column_norms(b), norm(self._S.data) * column_norms(x))
         normwise = ratio(column_norms(r), data)
-        if inverse.nullity:  # Scaling inconsistent equations would change their solution.
+        if inverse.dependences.size:  # Scaling inconsistent equations would change their solution.
             return normwise, normwise
         size = math.sqrt(len(b))  # of E
         data = np.hypot(column_norms(inverse.rows * b), size * column_norms(x / inverse.columns))
@@ -190,22 +212,52 @@ def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Inverse | None:
         for is_adjoint in (False, True, False):
             z = lu.solve(z / norm(z), is_adjoint)
         if norm(z) * cutoff < 1:
-            return _Inverse(lu=lu, rows=rows[:, None], columns=columns[:, None])
+            return _Square(lu=lu, rows=rows[:, None], columns=columns[:, None])
     return None
 
 
-def _by_bordering(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinverse:
-    """Factor the bordered matrix. Only rows are scaled, which leaves the least norm as it is."""
+def _by_static_pivots(form: SparseForm, rng: Generator) -> _Inverse | None:
+    """Factor the bordered matrix on its diagonal, which leaves far less fill than pivoting does.
+
+    That needs a larger β. The first correction of a probe shows how soon refinement undoes it.
+    """
+    m, n = form.S.shape
+    rows = _units(form.S)
+    K = _bordered(form.scaled(rows, 1.0).S)
+    try:
+        lu = SparseLU(K - diags_array(np.repeat([0, _STATIC_BETA], [n, m])), is_static=True)
+    except np.linalg.LinAlgError:
+        return None
+    sides = _below_zeros(n, standard_normal(rng, (m, 1), K.dtype))
+    z = lu.solve(sides)
+    change = lu.solve(sides - K @ z)
+    rate = max(norm(change[:n]) / norm(z[:n]), norm(change[n:]) / norm(z[n:]), eps(K.dtype))
+    if not rate < _SLOWEST:
+        return None
+    return _Static(
+        lu=lu,
+        rows=rows[:, None],
+        condition=norm(z[n:]) / norm(z[:n]) / _ALPHA,
+        bordered=K,
+        steps=math.ceil(math.log(eps(K.dtype)) / math.log(rate)) - 1,
+    )
+
+
+def _by_pivoting(form: SparseForm, cutoff: float, most_time: float, rng: Generator) -> _Inverse:
+    """Factor the bordered matrix stably, and find the dependent rows by inverse iteration."""
     m, n = form.S.shape
     rows = _units(form.S)
     E = form.scaled(rows, 1.0).S
     adjoint = csr_array(E.conj().T)
-    lu = SparseLU(_bordered(E))
+    K = _bordered(E)
+    if estimate_fill(K, is_definite=False, enough=most_time).time > most_time:
+        raise Unresolved
+    lu = SparseLU(K)
     for count in _BLOCKS:
         # The last block of the inverse is a multiple of (EEᴴ + αβI)⁻¹.
         Q = standard_normal(rng, (m, min(count, m)), E.dtype)
         for _ in range(_ROUNDS):
-            Y = lu.solve(np.vstack([np.zeros((n, Q.shape[1])), Q]))[n:]
+            Y = lu.solve(_below_zeros(n, Q))[n:]
             Q = qr(Y, mode="economic", check_finite=False)[0]  # by the BLAS that SuperLU has woken
         if not np.isfinite(Q).all():
             raise Unresolved
@@ -222,13 +274,13 @@ def _by_bordering(form: SparseForm, cutoff: float, rng: Generator) -> _Pseudoinv
         images = _units(form.S.T)[:, None] * (form.S.conj().T @ U)
         if (column_norms(images) > max(cutoff, n * eps(U.dtype))).any():
             raise Unresolved
-    return _Pseudoinverse(
+    return _Pivoted(
         lu=lu,
         rows=rows[:, None],
         adjoint=adjoint,
         null_space=null_space,
         dependences=U,
-        least=float(least),
+        condition=1 / float(least),
     )
 
 
@@ -244,20 +296,19 @@ def _units(S: Sparse) -> Array:
     return unit_scale(sizes @ np.ones(S.shape[1]), sizes.dtype)
 
 
+def _below_zeros(count: int, B: Array) -> Array:
+    return np.vstack([np.zeros((count, B.shape[1])), B])
+
+
 def _without(Q: Array, X: Array) -> Array:
     return X - Q @ (Q.conj().T @ X) if Q.size else X
 
 
-def _probes(length: int, dtype: DType) -> Array:
-    return standard_normal(as_generator(0), (length, _PROBES), dtype) / math.sqrt(_PROBES)
-
-
-def _forward_error(
-    inverse: _Inverse | _Pseudoinverse, r: Array, noise: Array, length: Array, unit: float
-) -> Array:
+def _forward_error(inverse: _Inverse, r: Array, noise: Array, length: Array, unit: float) -> Array:
     """Bound it by what A⁺ makes of the residual, and of rounding errors of random signs in that."""
-    Z = _probes(len(r), r.dtype)
+    Z = standard_normal(as_generator(0), (len(r), _PROBES), r.dtype) / math.sqrt(_PROBES)
     rounding = np.array([norm(inverse(sizes[:, None] * Z)) for sizes in noise.T])
-    error = _MARGIN * (column_norms(inverse(r)) + rounding + inverse.tilt(length, column_norms(r)))
+    tilt = eps(r.dtype) * inverse.condition * (length + norm(inverse(Z)) * column_norms(r))
+    error = _MARGIN * (column_norms(inverse(r)) + rounding + tilt)
     with np.errstate(all="ignore"):
         return np.where(error == 0, 0, error / np.maximum(length - error, 0) + unit)

@@ -88,7 +88,7 @@ class SparseGram:
         G = accurate_gram(S, transposed)
         self.core = SparseHermitian(G)
         self.factors = find_factors(G, math.ceil(_MOST_FACTORS * (1 + S.nnz / S.shape[0])))
-        self._pattern = None if self.factors is not None else (S.indptr.copy(), S.indices.copy())
+        self._pattern = [S.indptr.copy(), S.indices.copy()] if self.factors is None else []
         squares = self.core.diagonal().real
         self.squares = squares
         self._pair = None
@@ -143,7 +143,7 @@ class SparseGram:
             largest = np.sort(np.argsort(np.diff(self.factors))[-2:])
             J = np.concatenate([np.arange(*self.factors[f : f + 2]) for f in largest])
         else:
-            J = _rarest_columns(*self._pattern, n)
+            J = _rarest_columns(n, *self._pattern)
         if len(J) < (1 - _MOST_LEFT_OUT) * n:
             return None
         part = SparseHermitian(self.core.entries[J][:, J])
@@ -173,7 +173,7 @@ class SparseGram:
         return csr_array(eye_array(n, format="csc")[:, J] @ csr_array(null.basis))
 
 
-def _rarest_columns(indptr: Array, indices: Array, n: int) -> Array:
+def _rarest_columns(n: int, indptr: Array, indices: Array) -> Array:
     """Return the columns that are among the two rarest in each of their rows."""
     rarity = np.argsort(np.argsort(np.bincount(indices, minlength=n), kind="stable"))
     ranks = rarity[indices]

@@ -9,7 +9,7 @@ from attrs import evolve
 
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory
-from randnla.core.types import Array, RNGLike, Sparse, eps
+from randnla.core.types import Array, RNGLike, Sparse, eps, is_single
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
 from randnla.leastsquares.empty_lines import filled_lines, with_empty_lines
@@ -26,7 +26,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
-from randnla.preconditioning.costs import LARGE
+from randnla.preconditioning.costs import LARGE, SLIGHT_TIME
 from randnla.routes.plan import (
     Plan,
     Step,
@@ -42,6 +42,7 @@ _TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend
 _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
 _TRIAL_SETUP = 0.003  # the interpreter's share of plain iteration, beside that of its steps
+_DOUBT = 0.005  # Costs that differ by less cannot be told apart: first calls vary as much.
 _LEAST_LU = 6e-7  # for each nonzero: to estimate the fill, and to make the cheapest of factors
 _LU_SETUP = 0.005  # the scaling, the test of the rank and the corrections
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
@@ -103,6 +104,9 @@ def _steps(
     # Where A is known only by its products, there is no copy to find the rank from later.
     is_rank_dear = sketching.cost > (_DEAR_RANK_WITH_RIDGE if call.mu else _DEAR_RANK)
     if call.maxiter is not None or size.has_all_entries or (nonzeros is None and not is_rank_dear):
+        return steps
+    # Factors turn to double precision where single cannot resolve A. That is worth a short wait.
+    if is_single(size.dtype) and not call.mu and steps[0].cost < SLIGHT_TIME:
         return steps
     return _with_trials(_trial(call, size, nonzeros), steps, size, is_tried)
 
@@ -219,7 +223,7 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
     planned = []
     if isinstance(steps[0].algorithm, SparseLstsq):
         sparse, *steps = steps
-        if not is_tried and trial.cost < sparse.cost:
+        if not is_tried and trial.cost < sparse.cost + _DOUBT:
             planned.append(evolve(trial, budget=_TRIAL_SHARE * sparse.cost))
         # Its first steps only try preconditioners, so their rate foretells nothing.
         planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
