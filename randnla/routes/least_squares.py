@@ -26,7 +26,7 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
-from randnla.preconditioning.costs import LARGE, SLIGHT_TIME
+from randnla.preconditioning.costs import SLIGHT_TIME
 from randnla.routes.plan import (
     Plan,
     Step,
@@ -43,7 +43,7 @@ _DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
 _TRIAL_SETUP = 0.003  # the interpreter's share of plain iteration, beside that of its steps
 _DOUBT = 0.005  # Costs that differ by less cannot be told apart: first calls vary as much.
-_LEAST_LU = 6e-7  # for each nonzero: to estimate the fill, and to make the cheapest of factors
+_LEAST_LU = 1e-6  # for each nonzero: to estimate the fill, and to make the cheapest of factors
 _LU_SETUP = 0.005  # the scaling, the test of the rank and the corrections
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
 _STALLED = "if refinement stalls, as it can at the edge of rank"
@@ -112,10 +112,11 @@ def _steps(
 
 
 def _steps_with_lu(call: LstsqCall, S: Sparse, normal: type[NormalLstsq]) -> Iterator[Step]:
-    """Plan for a square or wide S. If it is large, iterate while that is cheaper than planning."""
+    """Plan for a square or wide S. Iterate first while that is cheaper than any factors are."""
     trial = _trial(call, Size.of(call.A, call.b), S)
-    least = _LEAST_LU * S.nnz
-    is_tried = call.maxiter is None and S.nnz >= LARGE and trial.cost < least
+    entries = S.nnz if S.shape[0] == S.shape[1] else 2 * S.nnz + sum(S.shape)  # with a border
+    least = _LEAST_LU * entries
+    is_tried = call.maxiter is None and trial.cost < least
     if is_tried:
         yield evolve(trial, budget=_TRIAL_SHARE * least, share=_TRIAL_SHARE, horizon=least)
     yield from _steps(call, normal, factoring_time(call.A, S), is_tried)
