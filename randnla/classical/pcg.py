@@ -14,7 +14,7 @@ from randnla.classical.normal_cg import real_dots
 from randnla.classical.span import Span
 from randnla.classical.vectors import Vectors
 from randnla.core.algorithm import Algorithm
-from randnla.core.budget import forecast, spend
+from randnla.core.budget import spend
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
 from randnla.core.errors import warn_unconverged
@@ -78,10 +78,6 @@ class _Conjugate(PSDSolver):
         The caller switches columns off in `active` as they finish.
         """
 
-    def _gives_up(self, history: list[Any], tol: float) -> bool:
-        """Tell whether to stop early, after these relative residuals."""
-        return False
-
     def _run(self, system: "_System", x: Array, r: Array, aim: "_Aim") -> tuple[Array, Array]:
         """Run the recurrence once. Return its last iterate, and that of the least residual."""
         before, active = column_norms(r), aim.going.copy()
@@ -127,7 +123,7 @@ class _Conjugate(PSDSolver):
         r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
         going = column_norms(r) > tol * lengths
         step_cost = cg_step(evolve(Size.of(G), sides=b.shape[1]))  # M is taken to cost far less.
-        aim = _Aim(going, lengths, tol, maxiter, self._gives_up, step_cost)
+        aim = _Aim(going, lengths, tol, maxiter, step_cost)
         spend(0.0, float(ratio(column_norms(r), lengths).max()) / max(tol, eps(dtype)))
         aim.unscaled = lambda x: scale(x.reshape(len(h), -1), 1 / units).reshape(h.shape)
         history = aim.history
@@ -176,11 +172,10 @@ class _Aim:
         lengths: Array,
         tol: float,
         maxiter: int,
-        gives_up: Callable[..., bool],
         step_cost: float,
     ) -> None:
         self.going, self.lengths, self.tol = going, lengths, tol
-        self._maxiter, self._gives_up = maxiter, gives_up
+        self._maxiter = maxiter
         self._step_cost = step_cost
         self.history: list[Any] = []
         self.is_over = not maxiter or is_stopped()
@@ -192,9 +187,7 @@ class _Aim:
         """
         self.history.append(errors)
         self.is_over = (
-            report(errors, iterate=lambda: self.unscaled(x))
-            or len(self.history) == self._maxiter
-            or self._gives_up(self.history, self.tol)
+            report(errors, iterate=lambda: self.unscaled(x)) or len(self.history) == self._maxiter
         )
         if not self.is_over:
             spend(self._step_cost, excess)
@@ -276,24 +269,6 @@ class PCG(_Conjugate):
         with np.errstate(all="ignore"):
             ends = _vector_sweep(system, x, r, aim) if r.shape[1] == 1 else None
         return ends or super()._run(system, x, r, aim)
-
-
-@frozen(kw_only=True)
-class ImpatientPCG(PCG):
-    """PCG that gives up, outside any plan, once it seems to need over `budget` more steps."""
-
-    budget: int
-
-    @override
-    def _gives_up(self, history: list[Any], tol: float) -> bool:
-        steps = len(history)
-        patience = max(LEAST_PATIENCE, int(PATIENCE * self.budget))
-        if steps < patience or steps % (1 + patience // 4):
-            return False
-        errors = np.hstack(history).reshape(steps, -1).max(axis=1)
-        least = np.minimum.accumulate(np.append(1, errors))
-        distances = np.log(np.maximum(least / tol, 1)).tolist()
-        return forecast(range(steps + 1), distances) > self.budget or steps > 2 * self.budget
 
 
 @frozen(kw_only=True)

@@ -25,7 +25,7 @@ from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.sparse_equations import SparseEquations
 from randnla.leastsquares.sparse_factors import SparseFactors, factoring_time
-from randnla.leastsquares.sparse_gram import squaring_cost
+from randnla.leastsquares.sparse_gram import is_cheap_to_square, squaring_cost
 from randnla.leastsquares.unpreconditioned import cost_of_steps
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost, fused_pass
@@ -86,8 +86,8 @@ class SparseLstsq(TwoPhaseSolver[_State]):
             if self.preconditioner is None and _suits_factors(system, is_planned):
                 with suppress(Unresolved):
                     return _State(SparseFactors(system, rng), fallback)
-                if is_planned and system.data.shape[0] < system.data.shape[1]:
-                    return _State(None, fallback)  # The null space of AᴴA is too large to find.
+                if is_planned and not _suits_squaring(system):
+                    return _State(None, fallback)
             with suppress(Unresolved):
                 equations = SparseEquations(
                     system, self.preconditioner, rng, problem, is_thrifty=is_planned
@@ -144,3 +144,9 @@ def _suits_factors(system: System, is_planned: bool) -> bool:
     if S is None:
         return False
     return factoring_time(A, S) < (math.inf if is_planned else cost_of_steps(Size.of(A), _STEPS))
+
+
+def _suits_squaring(system: System) -> bool:
+    """Tell whether AᴴA is worth a try too. If A is wide, its null space is too large to find."""
+    S = entries_to_factor(system.data, system.delta)
+    return S is not None and S.shape[0] == S.shape[1] and is_cheap_to_square(S)

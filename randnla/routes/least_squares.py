@@ -27,14 +27,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.costs import SLIGHT_TIME
-from randnla.routes.plan import (
-    Plan,
-    Step,
-    always,
-    before,
-    cheapest_first,
-    has_converged,
-)
+from randnla.routes.plan import Plan, Step, always, before, cheapest_first, has_converged
 from randnla.sketching.saso import SASO
 
 _TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend whatever its rate
@@ -219,7 +212,7 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
     """Give plain iteration, whose steps cannot be foreseen, a share of what a factor would cost.
 
     It goes before a sparse factor unless the lengths of the columns speak against it. Those that
-    are far too long may be few, and do little harm, so before a dense factor it is always tried.
+    are far too long may be few, and do little harm, so a dear dense factor waits for it anyway.
     """
     planned = []
     if isinstance(steps[0].algorithm, SparseLstsq):
