@@ -92,13 +92,14 @@ def test_a_sparse_gram_matrix_that_cannot_resolve_a_column():
     A = sp.random_array((3000, 500), density=0.008, rng=0).tocsc()
     A = sp.hstack([A * np.geomspace(1, 100, 500), A[:, [0]] + 1e-9 * gaussian((3000, 1))]).tocsr()
     b, events = gaussian(3000, seed=1), []
-    steps = rn.explain(rn.lstsq, A, b).steps
+    plan = rn.explain(rn.lstsq, A, b).steps
+    steps = [step for step in plan if step.algorithm != rn.IterativeLstsq()]
     with rn.monitor(events.append):
         fit = rn.lstsq(A, b, rng=0)
-    assert (steps[0].algorithm, fit.algorithm) == (rn.SparseLstsq(), steps[2].algorithm)
+    assert (steps[0].algorithm, fit.algorithm) == (rn.SparseLstsq(), steps[1].algorithm)
     iterations = sum(event.kind == "step" and "PCG" in event.name.upper() for event in events)
     one_step = costs.cg_step(costs.Size.of(rn.as_operator(A.T @ A)))
-    assert 0 < iterations * one_step <= steps[0].budget <= steps[2].cost
+    assert 0 < iterations * one_step <= steps[0].budget <= steps[1].cost
     assert backward_error(A.toarray(), b, fit.x) < 1e-15
 
 
