@@ -25,10 +25,10 @@ def _centred(X):
     return C - C.mean(axis=0)
 
 
-@case("LinearRegression, small", 600, 40, False, dense="DirectLstsq", sparse="SPIR")
-@case("LinearRegression, narrow", 19_000, 20, False, dense="ProbedLstsq", sparse="SPIR", cost=3)
-@case("Ridge, small", 600, 40, True, dense="DirectLstsq", sparse="SPIR")
-@case("Ridge, narrow", 19_000, 20, True, dense="ProbedLstsq", sparse="SPIR", cost=3)
+@case("LinearRegression, small", 600, 40, False, dense="DirectLstsq", sparse="SparseLstsq")
+@case("LinearRegression, narrow", 19_000, 20, False, dense="ProbedLstsq", sparse="SparseLstsq", cost=3)
+@case("Ridge, small", 600, 40, True, dense="DirectLstsq", sparse="SparseLstsq")
+@case("Ridge, narrow", 19_000, 20, True, dense="ProbedLstsq", sparse="SparseLstsq", cost=3)
 def _(draw, m, n, has_ridge):
     """The coefficients are those of `lstsq` on centred data, and the intercept goes with them."""
     A, X = dense_table(draw, m, n)

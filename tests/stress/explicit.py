@@ -94,8 +94,8 @@ def stable_level(draw, m, algorithm=None):
     return units * draw.eps * (10 if isinstance(algorithm, rn.DirectLstsq) else 1)
 
 
-@case("lstsq, small", 600, 40, dense="DirectLstsq", sparse="SPIR")
-@case("lstsq, narrow", 19_000, 20, dense="NormalLstsq", sparse="SPIR", cost=3)
+@case("lstsq, small", 600, 40, dense="DirectLstsq", sparse="SparseLstsq")
+@case("lstsq, narrow", 19_000, 20, dense="NormalLstsq", sparse="SparseLstsq", cost=3)
 @case("lstsq, long", 86_000, 100, dense="NormalLstsq+sketch", sparse="SparseLstsq", cost=60)
 @case("lstsq, broad", 13_000, 600, dense="SPIR", sparse=None, cost=100)
 def _(draw, m, n):
@@ -110,7 +110,7 @@ def _(draw, m, n):
     return is_stable and (mu or is_shortest(draw, X, fit.x, fit.rank))
 
 
-@case("lstsq, wide", dense="DirectLstsq", sparse="SPIR")
+@case("lstsq, wide", dense="DirectLstsq", sparse="SparseLstsq")
 def _(draw):
     A, X = dense_table(draw, 600, 40)
     b = (X.T @ draw.vector(600)).astype(draw.form.dtype)
