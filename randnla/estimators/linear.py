@@ -90,11 +90,15 @@ class _Linear(Regressor):
         groups = list(penalties(alpha, Y.shape[1]))
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
             squared = _squared(X, groups[0][0], Y) if is_all_read and not self.positive else None
-            # Threads of BLAS that woke for the means would spin all through the solver's pass.
-            with quiet_blas(None if issparse(X) else X.size):
-                A, x_mean = squared or _centred(X, w)
-                centred, y_mean = _centred(Y, w)
-            Y = all_rows(centred)
+            if issparse(X):
+                A, x_mean = _centred(X, w)
+                Y, y_mean = _centred_copy(Y, w)
+            else:
+                # Threads of BLAS that woke for the means would spin all through the solver's pass.
+                with quiet_blas(X.size):
+                    A, x_mean = squared or _centred(X, w)
+                    centred, y_mean = _centred(Y, w)
+                Y = all_rows(centred)
         Y = Y.astype(X.dtype, copy=False)
         if w is not None:
             A, Y = scaled(A, rows=np.sqrt(w)), np.sqrt(w)[:, None] * Y
@@ -362,6 +366,17 @@ def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
         return Features(A, shift, rest), shift + rest
     ones = np.ones(len(shift), A.dtype)
     return Centered(A, Centre(shift, rest.astype(A.dtype), ones)), shift + rest
+
+
+def _centred_copy(Y: Array, w: Array | None) -> tuple[Array, Array]:
+    """Return a few targets less their weighted means, in double precision, and those means."""
+    shares = np.full(len(Y), 1 / len(Y)) if w is None else w.astype(float) / w.sum(dtype=float)
+    centred = Y.astype(float)
+    rough = np.einsum("i,ij->j", shares, centred)
+    centred -= rough
+    rest = np.einsum("i,ij->j", shares, centred)  # what the long sum lost
+    centred -= rest
+    return centred, rough + rest
 
 
 def _has_full_columns(X: Any) -> bool:

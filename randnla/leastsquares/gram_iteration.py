@@ -33,8 +33,9 @@ from randnla.preconditioning.fill import estimate_fill
 MOST_STEPS = 3000
 _EXACT_STEPS = 3  # that exact factors of a singular matrix take
 _FACTORED_STEPS = 12  # If exact factors need more, their pivots are noise.
-_BLOCK = 4  # So many columns cost little more than one, and find a few slow modes far sooner.
-_LONG_ROW = 30  # entries for each unknown, from which the products are most of a block's step
+# A block finds a few slow modes far sooner. While the products are most of a step, it costs little
+# more than one column: so these are its widths, by the entries that G needs for each unknown.
+_BLOCKS = {8: 120, 4: 30, 1: 0}
 _BLOCK_STEP = 3e-4  # the interpreter's share of a step
 _SETUP = 0.004  # and of a factor
 _TRIAL_SHARE = 1 / 4  # of the time that factors would take, which the diagonal may spend anyway
@@ -63,7 +64,7 @@ class GramIteration:
         self._reduction = reduction
         self._kernel = kernel
         n = len(reduction.s)
-        self.width = _BLOCK if reduction.entries >= _LONG_ROW * n else 1
+        self.width = max(k for k, length in _BLOCKS.items() if reduction.entries >= length * n)
         self.is_factored = False
         self._M = _Preconditioner(reduction)
         self._most_steps = MOST_STEPS

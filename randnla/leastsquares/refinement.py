@@ -193,9 +193,15 @@ class Refinement:
         """Bound the relative error of each column, if that can be done. Call it before rounding."""
         return forward_error(self.estimator, self.state, self.b)
 
-    def result(self, algorithm: object, advice: str = "") -> LeastSquaresResult:
-        """Return the solution in the user's terms, with a warning if it falls short."""
-        bound, state, estimator = self.forward_error(), self.rounded(), self.estimator
+    def result(
+        self, algorithm: object, advice: str = "", *, is_bounded: bool = True
+    ) -> LeastSquaresResult:
+        """Return the solution in the user's terms, with a warning if it falls short.
+
+        Unless it `is_bounded`, the forward error is left for the caller to give.
+        """
+        bound = self.forward_error() if is_bounded else None
+        state, estimator = self.rounded(), self.estimator
         if self._is_unsettled.any():
             advice = f"Some rows are so heavy that they hide the errors of others. {advice}"
         elif self.iterations == self._maxiter:

@@ -162,7 +162,7 @@ class SparseEquations:
         lengths = estimator.lengths
         bound = partial(by_inverse_iteration, self._inverse, lengths, state.gradient, sizes)
         forward_error = Deferred(partial(per_side, bound, solution.problem.is_vector))
-        return amended(solution.result(algorithm), forward_error=forward_error)
+        return amended(solution.result(algorithm, is_bounded=False), forward_error=forward_error)
 
     def _correction(self, solution: Refinement, request: Request) -> tuple[Array, int]:
         """Solve for the error of an iterate, within the row space of A."""

@@ -26,7 +26,9 @@ def _centred(X):
 
 
 @case("LinearRegression, small", 600, 40, False, dense="DirectLstsq", sparse="SparseLstsq")
-@case("LinearRegression, narrow", 19_000, 20, False, dense="ProbedLstsq", sparse="SparseLstsq", cost=3)
+@case(
+    "LinearRegression, narrow", 19_000, 20, False, dense="ProbedLstsq", sparse="SparseLstsq", cost=3
+)
 @case("Ridge, small", 600, 40, True, dense="DirectLstsq", sparse="SparseLstsq")
 @case("Ridge, narrow", 19_000, 20, True, dense="ProbedLstsq", sparse="SparseLstsq", cost=3)
 def _(draw, m, n, has_ridge):

@@ -139,8 +139,8 @@ def _(draw):
     return is_stable and (mu or is_shortest(draw, X, fit.x, fit.rank))
 
 
-@case("forward_error, small", 600, 20, dense="DirectLstsq", sparse="SPIR", cost=2)
-@case("forward_error, narrow", 19_000, 20, dense="NormalLstsq", sparse="SPIR", cost=10)
+@case("forward_error, small", 600, 20, dense="DirectLstsq", sparse="SparseLstsq", cost=2)
+@case("forward_error, narrow", 19_000, 20, dense="NormalLstsq", sparse="SparseLstsq", cost=10)
 def _(draw, m, n):
     """One-hot blocks get a ridge, as the truth in extended precision needs a full rank."""
     A, X = dense_table(draw, m, n)
