@@ -13,6 +13,7 @@ from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps
 from randnla.kernels.products import multiply
+from randnla.kernels.sparse_scipy import row_tasks
 from randnla.leastsquares.factors import ROUNDING, FactorPairs
 from randnla.leastsquares.null_space import independent_columns
 from randnla.leastsquares.sparse_gram import SparseGram
@@ -25,6 +26,7 @@ from randnla.preconditioning.costs import LARGE
 _FEW_LEVELS = 32  # A block of vectors spans so small a factor in a few steps.
 _FORMING_TIME = 3e-8  # for each product of two entries in a Schur complement, and a look at it
 _LOOKING_TIME = 1e-7  # for each entry of a matrix whose fill is estimated
+_BAND_ENTRIES = 2**16
 _ALL = slice(None)
 _COPIES = 6  # numbers held for each of its entries
 _BALANCED = 1e-9  # of a squared length: an excess on the diagonal that is left by cancellation
@@ -170,9 +172,7 @@ class Absorbed(Reduction):
         weights[absorbed] = ratio(1, squares[absorbed])
         others = np.delete(np.arange(len(squares)), absorbed)
         rows = G[others]
-        terms = weights[rows.indices]
-        terms *= (rows.data.conj() * rows.data).real
-        distances = squares[others] - row_sums(rows, terms)
+        distances = squares[others] - _weighted_squares(rows, weights)
         is_kept = distances > ROUNDING * eps(G.dtype) * squares[others]
         is_spanned = ~is_kept & (squares[others] > 0)
         self._spanned = others[is_spanned]
@@ -278,10 +278,7 @@ class _Complement(SelfAdjoint):
         self, G: Sparse, absorbed: slice, kept_rows: Sparse, kept: Array, s: Array
     ) -> None:
         super().__init__(G.dtype, (len(kept), len(kept)), "A")
-        indptr = G.indptr[absorbed.start : absorbed.stop + 1]
-        stored = slice(indptr[0], indptr[-1])
-        arrays = G.data[stored], G.indices[stored], indptr - indptr[0]
-        self._absorbed_rows = csr_array(arrays, (len(indptr) - 1, G.shape[1]))
+        self._absorbed_rows = _band(G, absorbed.start, absorbed.stop)
         self.absorbed = absorbed
         self.kept_rows = kept_rows
         self._kept = kept
@@ -324,3 +321,23 @@ class _Complement(SelfAdjoint):
 def _rows_scaled(N: Sparse, scales: Array) -> Sparse:
     N = csr_array(N)
     return csr_array((N.data * np.repeat(scales, np.diff(N.indptr)), N.indices, N.indptr), N.shape)
+
+
+def _weighted_squares(S: Sparse, weights: Array) -> Array:
+    """Return |S|²·weights, by pairwise sums over bands that stay in cache."""
+    sums = np.zeros(S.shape[0])
+    for start, stop in row_tasks(S, 1 + S.nnz // _BAND_ENTRIES):
+        band = _band(S, start, stop)
+        terms = weights[band.indices] * (band.data.conj() * band.data).real
+        sums[start:stop] = row_sums(band, terms)
+    return sums
+
+
+def _band(S: Sparse, start: int, stop: int) -> Sparse:
+    """View some rows of a CSR matrix. Its constructor would copy them."""
+    band = csr_array((stop - start, S.shape[1]), dtype=S.dtype)
+    stored = slice(S.indptr[start], S.indptr[stop])
+    band.data = S.data[stored]
+    band.indices = S.indices[stored]
+    band.indptr = S.indptr[start : stop + 1] - stored.start
+    return band
