@@ -84,7 +84,7 @@ def sparse_text_svd():
     def ours(k):
         return rn.svd(X, k, rng=0).s
 
-    for k, target in ((100, 3), (5, 1)):
+    for k, target in ((100, 3), (5, 1.5)):
         peer = measure(f"PROPACK, rank {k}", partial(propack, k), keep=True)
         accuracy = value_accuracy(peer.answer)
         compare(measure("rn.svd", partial(ours, k), accuracy), peer, target)

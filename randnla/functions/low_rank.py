@@ -41,9 +41,10 @@ def svd(
 
     For a dense A it runs the cheapest of `DirectSVD` (which copies A), `GramSVD` and `KrylovSVD`,
     as `explain` shows. A search that converges too slowly gives way to the next of them, and so
-    does squaring if it spoils a wanted value. Any other A gets `KrylovSVD`. If the leading values
-    of a sparse one are crowded, it is squared and factored, as in `eigh`; and `DirectSVD` takes
-    over from a search that fails, on any matrix whose dense copy fits in memory.
+    does squaring if it spoils a wanted value. Any other A gets `KrylovSVD`, on one vector at a
+    time if it is sparse and that costs less. If the leading values of a sparse one are crowded, it
+    is squared and factored, as in `eigh`; and `DirectSVD` takes over from a search that fails, on
+    any matrix whose dense copy fits in memory.
 
     Parameters
     ----------

@@ -1,5 +1,7 @@
 """When the compiled loops are used, and how arrays are handed to them."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
@@ -75,7 +77,21 @@ def optional(vector: Array | None, dtype: DType) -> Array:
 
 def aligned_zeros(shape: tuple[int, int], dtype: DType) -> Array:
     """Return C-ordered zeros that start on a cache line, so that no vector straddles two."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, int], dtype: DType) -> Array:
+    """Do the same for an array that will be filled."""
+    return _aligned(np.empty, shape, dtype)
+
+
+def is_aligned(X: Array) -> bool:
+    """Tell whether an array starts on a cache line."""
+    return X.ctypes.data % CACHE_LINE == 0
+
+
+def _aligned(allocate: Callable[..., Array], shape: tuple[int, int], dtype: DType) -> Array:
     nbytes = shape[0] * shape[1] * dtype.itemsize
-    raw = np.zeros(nbytes + CACHE_LINE, np.uint8)
+    raw = allocate(nbytes + CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + nbytes].view(dtype).reshape(shape)

@@ -99,14 +99,14 @@ def _suits_loops(A: Sparse, X: Array) -> bool:
 def _gather(A: Sparse, X: Array) -> Array:
     arrays, lanes, r = csr_arrays(A), _lanes(X), X.shape[1]
     width, tasks = len(lanes), row_tasks(A, thread_count() * (1 if r * A.nnz < _SHORT_PASS else 2))
-    Y = np.empty((A.shape[0], r + -r % width), X.dtype)
+    Y = jit.aligned_empty((A.shape[0], r + -r % width), X.dtype)
     if r == 1 and A.nnz and not is_single(X.dtype):
         x, y = jit.flat(np.ascontiguousarray(X)), Y[:, 0]
         parallel_map(lambda rows: sparse_loops.gather_vector(arrays, rows, x, y), tasks)
         return Y
 
     def on_panel(start: int, stop: int) -> None:
-        is_panel = r == 1 and X.flags.c_contiguous
+        is_panel = r == width and X.flags.c_contiguous and (r == 1 or jit.is_aligned(X))
         Xp = jit.flat(X if is_panel else _panel(X[:, start:stop], width))
         parallel_map(lambda rows: sparse_loops.gather(arrays, rows, Xp, Y, start, lanes), tasks)
 
@@ -121,9 +121,8 @@ def _scatter(A: Sparse, Y: Array) -> Array:
     width, steps = len(lanes), (Y.strides[0] // Y.itemsize, Y.strides[1] // Y.itemsize)
     panels = spans(Y.shape[1], width)
     shares = row_tasks(A, 1 if len(panels) >= 2 * thread_count() else thread_count())
-    Z = np.empty((n, Y.shape[1]), Y.dtype)
 
-    def on_panel(span: tuple[int, int]) -> None:
+    def on_panel(span: tuple[int, int]) -> Array:
         start, stop = span
         source = jit.flat(Y[:, start:stop])
 
@@ -133,13 +132,20 @@ def _scatter(A: Sparse, Y: Array) -> Array:
             sparse_loops.scatter(arrays, rows, source, steps, stop - start, tile, Zp, totals, lanes)
             return _summed([Zp, totals]) if len(totals) else Zp
 
-        Z[:, start:stop] = _summed(parallel_map(accumulate, shares))[:, : stop - start]
+        return _summed(parallel_map(accumulate, shares))[:, : stop - start]
+
+    if len(panels) == 1:
+        return on_panel(panels[0])
+    Z = np.empty((n, Y.shape[1]), Y.dtype)
+
+    def fill(span: tuple[int, int]) -> None:
+        Z[:, slice(*span)] = on_panel(span)
 
     if len(shares) == 1:
-        parallel_map(on_panel, panels)
+        parallel_map(fill, panels)
     else:
         for span in panels:
-            on_panel(span)
+            fill(span)
     return Z
 
 
@@ -160,7 +166,8 @@ def _lanes(X: Array) -> jit.Lanes:
 
 
 def _panel(X: Array, width: int) -> Array:
-    panel = jit.aligned_zeros((len(X), width), X.dtype)
+    blank = jit.aligned_empty if X.shape[1] == width else jit.aligned_zeros
+    panel = blank((len(X), width), X.dtype)
     panel[:, : X.shape[1]] = X
     return panel
 

@@ -20,6 +20,8 @@ RUN = 2**9  # the most terms that are added one by one in single precision
 
 _PANEL = 32
 _BAND_ENTRIES = 2**18  # of a matrix and its long operand, converted at a time
+_TEMPORARIES = 4  # vectors of each length, in a step of an iteration
+_MOST_RECYCLED = 30 * 2**20  # bytes: glibc takes no notice of a block of over 32 MB
 _SHARE = 8  # A panel that SciPy copies is at most an eighth of the operand, or A's size.
 
 
@@ -36,10 +38,55 @@ def multiply(A: Sparse, X: Array) -> Array:
     return out
 
 
+class Bands:
+    """The rows of a CSR matrix, cut once for many products with one vector, a band to a thread.
+
+    On one vector in double precision SciPy's loops are as fast as ours, and need no loading.
+    """
+
+    def __init__(self, A: Sparse, count: int) -> None:
+        _keep_freed_memory(_TEMPORARIES * sum(A.shape) * A.dtype.itemsize)
+        self._bands = [
+            (slice(*rows), _band(A, *rows), _band(A, *rows, csc_array))
+            for rows in row_tasks(A, count)
+        ]
+
+    def product(self, X: Array) -> Array:
+        """Return ``A @ X``."""
+        return np.concatenate(parallel_map(lambda band: band[1] @ X, self._bands))
+
+    def transposed_product(self, Y: Array) -> Array:
+        """Return ``A.T @ Y``."""
+        return tree_sum(parallel_map(lambda band: band[2] @ Y[band[0]], self._bands))
+
+    def fused(self, X: Array, B: Array | None, w: Array | None) -> tuple[Array | None, Array]:
+        """Return ``Y = w(A @ X + B)`` and ``Aᴴ @ Y``. Without `B`, Y is not put together."""
+
+        def on_band(band: tuple[slice, Sparse, Sparse]) -> tuple[Array, Array]:
+            rows, matrix, transposed = band
+            Y = matrix @ X
+            if B is not None:
+                Y += B[rows]
+            if w is not None:
+                Y *= w[rows, None]
+            return Y, transposed @ Y.conj()
+
+        Ys, Zs = zip(*parallel_map(on_band, self._bands), strict=True)
+        return (None if B is None else np.concatenate(Ys)), tree_sum(Zs).conj()
+
+
 def row_tasks(A: Sparse, count: int) -> list[tuple[int, int]]:
     """Cut the rows into at most `count` spans with about as many nonzeros each."""
     cuts = np.searchsorted(A.indptr, (np.arange(1, count) * A.nnz // count).astype(A.indptr.dtype))
     return list(pairwise(sorted({0, *cuts.tolist(), A.shape[0]})))
+
+
+def _keep_freed_memory(nbytes: int) -> None:
+    """Free an untouched block, after which glibc recycles twice that much and does not return it.
+
+    SciPy allocates every result, and fresh pages for a long vector cost half as much as a product.
+    """
+    np.empty(min(nbytes, _MOST_RECYCLED), np.uint8)
 
 
 def _has_long_sums(A: Sparse) -> bool:

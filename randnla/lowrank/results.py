@@ -11,12 +11,14 @@ from randnla.core.remote import peaks
 from randnla.core.results import TupleResult, with_numpy
 from randnla.core.types import Array
 from randnla.kernels.products import multiply
+from randnla.kernels.threads import spans
 from randnla.norms.residual import Probes
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks import is_on_dask
 from randnla.operators.storage.factored import FactoredOperator
 
+_CACHED_ENTRIES = 2**17
 _NEAR_TIE = 0.9999  # far beyond what rounding does, even in single precision
 
 
@@ -129,10 +131,22 @@ class EVDResult(LowRankResult, tuple[Array, Array], unpacks="w, V"):
         return self.V, self.w[:, None] * self.V.conj().T
 
 
-def svd_result(U: Array, s: Array, Vh: Array, rank: int, diagnostics: dict[str, Any]) -> SVDResult:
-    """Keep the leading triplets, and fix their phases."""
+def svd_result(
+    U: Array,
+    s: Array,
+    Vh: Array,
+    rank: int,
+    diagnostics: dict[str, Any],
+    *,
+    overwrite: bool = False,
+) -> SVDResult:
+    """Keep the leading triplets, and fix their phases: with `overwrite`, in place if all stay."""
     phase = phases(Vh[:rank])
-    U, Vh = blocks.scale(U[:, :rank], phase), Vh[:rank] * phase.conj()[:, None]
+    if overwrite and rank == len(Vh) and isinstance(U, np.ndarray) and isinstance(Vh, np.ndarray):
+        U *= phase
+        Vh *= phase.conj()[:, None]
+    else:
+        U, Vh = blocks.scale(U[:, :rank], phase), Vh[:rank] * phase.conj()[:, None]
     return SVDResult(U=U, s=s[:rank].copy(), Vh=Vh, **diagnostics)
 
 
@@ -147,9 +161,22 @@ def phases(Vh: Array) -> Array:
 
     Near-ties, which symmetry makes common, go to the first, so that rounding cannot flip a sign.
     """
-    leading = peaks(Vh.T, _NEAR_TIE)
+    is_large = isinstance(Vh, np.ndarray) and Vh.size > 2 * _CACHED_ENTRIES
+    leading = _peaks_by_bands(Vh) if is_large else peaks(Vh.T, _NEAR_TIE)
     leading[leading == 0] = 1
     return np.asarray(leading / np.abs(leading))
+
+
+def _peaks_by_bands(Vh: Array) -> Array:
+    """Do as `peaks` does for each row, without an array of all the magnitudes."""
+    bands = spans(Vh.shape[1], _CACHED_ENTRIES // len(Vh))
+    greatest = np.array([np.abs(Vh[:, a:b], order="C").max(axis=1) for a, b in bands])
+    least = _NEAR_TIE * greatest.max(axis=0)
+    leading = np.empty(len(Vh), Vh.dtype)
+    for i, first in enumerate(np.argmax(greatest >= least, axis=0)):
+        entries = Vh[i, slice(*bands[first])]
+        leading[i] = entries[np.argmax(np.abs(entries) >= least[i])]
+    return leading
 
 
 def probes_of(result: object) -> Probes | None:

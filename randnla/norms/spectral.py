@@ -29,6 +29,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.dense import uncompiled
 from randnla.operators.views.composite import safely_scaled
+from randnla.operators.views.widened import widened
 
 SURE = 1 - 1e-6
 _PROBES = 4
@@ -48,8 +49,8 @@ class SpectralNorm(NormEstimator):
     That holds on any spectrum, but for a chance of one in a million. The value is never too high,
     and is usually far closer than `rtol`. Both allow 32 eps for rounding, as does its interval.
 
-    It starts from four vectors, or from one if A is a large array on which the compiled loops would
-    not pay for their loading.
+    It starts from four vectors, or from one if A is sparse, or is a large array on which the
+    compiled loops would not pay for their loading.
 
     Parameters
     ----------
@@ -75,8 +76,8 @@ class SpectralNorm(NormEstimator):
         if min(A.shape) <= _PROBES:
             return exact_norm(self, A, None)
         size = Size.of(A)
-        view = uncompiled(A)
-        probes = 1 if view is not A and _prefers_one_probe(size) else _PROBES
+        view = widened(A) if size.is_sparse else uncompiled(A)
+        probes = 1 if _prefers_one_probe(size) and (size.is_sparse or view is not A) else _PROBES
 
         def declare(steps: int) -> None:
             if is_on_budget(self):
@@ -192,20 +193,23 @@ def bracket_norm(
 
     `declare` hears of each run of steps before it is taken.
     """
-    A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
-    n, rounding = A.shape[1], _BLUR * eps(A.dtype) + A.accuracy
-    # Several probes as one long vector: one polynomial serves them all, and their weights add up.
-    start = standard_normal(rng, (n * probes, 1), A.dtype)
-    lanczos = Lanczos(lambda v: A.gram_product(v.reshape(n, -1)).reshape(-1, 1), start)
-    gap = _GAP if probes > 1 else 2 * _GAP  # One probe takes twice the steps.
-    with quiet_blas(A.stored_entries if probes > 1 else None):  # BLAS shares one vector out well.
+    # BLAS shares out the product of a dense matrix with one vector well.
+    is_for_blas = probes == 1 and Size.of(A).is_dense
+    with quiet_blas(None if is_for_blas else A.stored_entries):
+        A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
+        n, rounding = A.shape[1], _BLUR * eps(A.dtype) + A.accuracy
+        # Several probes as one long vector: one polynomial serves all, and their weights add up.
+        start = standard_normal(rng, (n * probes, 1), A.dtype)
+        length = norm(start)
+        lanczos = Lanczos(lambda v: A.gram_product(v.reshape(n, -1)).reshape(-1, 1), start)
+        gap = _GAP if probes > 1 else 2 * _GAP  # One probe takes twice the steps.
         while True:
             steps = min(1 + lanczos.steps // gap, maxiter - lanczos.steps)
             declare(steps)
             lanczos.advance(steps)
             (alpha,), (beta,) = lanczos.coefficients()
             top = math.sqrt(max(eigvalsh_tridiagonal(alpha, beta[:-1])[-1], 0)) / scale
-            bracket = Bracket(top, alpha, beta, 1 / scale, norm(start), rounding, probes)
+            bracket = Bracket(top, alpha, beta, 1 / scale, length, rounding, probes)
             is_spent = report() or lanczos.is_finished or lanczos.steps == maxiter
             if is_spent or top > (limit or math.inf) or bracket.excludes(top * (1 + rtol), level):
                 return bracket
@@ -213,6 +217,8 @@ def bracket_norm(
 
 def _prefers_one_probe(size: Size) -> bool:
     """One probe takes twice the steps of four, but only the compiled loops are fast with four."""
+    if size.is_sparse:
+        return not size.medium.is_slow
     return size.is_dense and size.m * size.n >= _CACHED_ENTRIES
 
 

@@ -233,6 +233,8 @@ class Operator(LinearOperator, ABC):
         With `scale` near 1/‖A‖, nothing overflows or underflows on the way.
         """
         scale = check_real(scale, "scale")
+        if scale == 1:
+            return _applied(self, lambda X: self.fused_product(X)[1], X)
         return _applied(self, lambda X: self.fused_product(scale * X)[1] * scale, X)
 
     def residual(self, X: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:

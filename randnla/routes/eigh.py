@@ -29,7 +29,7 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
 from randnla.preconditioning.cholesky import ApproximateCholesky
-from randnla.routes.krylov import MANY, USUAL_RANK, block_size, search_first
+from randnla.routes.krylov import MANY, USUAL_RANK, search_first, search_width
 from randnla.routes.plan import TRIAL_SHARE, Plan, Step, always, cheapest_first
 from randnla.routes.sparse_psd import suits_elimination
 
@@ -44,7 +44,8 @@ def eigh_plan(
     """Plan for Lanczos and LAPACK. The small end of a sparse A has better ways to try first."""
     cap, tol = check_target(k, tol, A)
     size = Size.of(A, k=cap if tol is None else min(cap, USUAL_RANK))
-    krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=block_size(size))
+    width = search_width(size, tol, rtol, is_squared=False)
+    krylov = KrylovEVD(which=which, psd=psd, rtol=rtol, block_size=width)
     lapack = DirectEVD(which=which, psd=psd)
     may_factor = tol is None and size.is_sparse and size.n > MANY * cap
 

@@ -13,7 +13,7 @@ USUAL_RANK = 50  # what is assumed, given only `tol`
 MANY = 10  # For over one in so many of the pairs, factors of a sparse matrix gain nothing.
 
 _HELD_BLOCK, _FETCHED_BLOCK = 16, 32  # the fewest vectors in a slow pass: if A is held, and if not
-_FEWEST_STEPS = 60  # after which the fill is worth estimating
+_FEWEST_STEPS, _FEWEST_VECTORS = 60, 400  # after which the fill is worth estimating
 
 
 def block_size(size: Size) -> int | None:
@@ -23,6 +23,14 @@ def block_size(size: Size) -> int | None:
     if size.medium.is_held:
         return max(_HELD_BLOCK, size.k // 4)
     return max(_FETCHED_BLOCK, size.k + size.k // 4)
+
+
+def search_width(size: Size, tol: float | None, rtol: float, *, is_squared: bool) -> int | None:
+    """Do as `block_size` does, but return 1 where plain Lanczos is the quicker."""
+    is_plain = size.is_sparse and not size.medium.is_slow and tol is None
+    if is_plain and work.prefers_vectors(size, rtol, is_squared=is_squared):
+        return 1
+    return block_size(size)
 
 
 def search_first(
@@ -40,8 +48,10 @@ def search_first(
     product is not known, only a stall ends the search.
     """
     if size.is_sparse and not size.medium.is_slow:
-        steps = _FEWEST_STEPS + size.k / 2  # Filling the basis takes that long, whatever the gaps.
-        budget = steps * work.usual_step_cost(size, is_squared=is_squared)
+        width = search.algorithm.block_size
+        # Filling the basis takes that long, whatever the gaps.
+        steps = _FEWEST_VECTORS + 4 * size.k if width == 1 else _FEWEST_STEPS + size.k / 2
+        budget = steps * work.usual_step_cost(size, width, is_squared=is_squared)
         yield evolve(search, budget=budget, share=TRIAL_SHARE)
     else:
         yield search

@@ -31,7 +31,7 @@ from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.widened import can_widen, widened
 from randnla.preconditioning.fill import estimate_fill
-from randnla.routes.krylov import USUAL_RANK, block_size, search_first
+from randnla.routes.krylov import USUAL_RANK, block_size, search_first, search_width
 from randnla.routes.plan import CLEAR_WIN, Plan, Step, always, before, cheapest_first
 
 _MIN_GRAM_TOL = 1e-5  # of `tol`, and squared of `rtol`: squaring is sure to spoil a finer one
@@ -82,7 +82,8 @@ def svd_steps(
     needs_double = rtol < DIRECT_RTOL and (tol is None or tol > ROUNDING * eps(A.dtype))
     view = widened(A) if needs_double and can_widen(A) else A
     direct = step(DirectSVD(), "it is the plain method", view)
-    krylov = KrylovSVD(rtol=rtol, block_size=block_size(size))
+    krylov = KrylovSVD(rtol=rtol)  # It checks the tolerance.
+    krylov = evolve(krylov, block_size=search_width(size, tol, krylov.rtol, is_squared=True))
     search = evolve(step(krylov, "it needs only products"), iterates=True)
     if not size.has_all_entries:
         return search_first(search, size, direct, by_factors, is_squared=True)

@@ -113,7 +113,7 @@ LARGE = {
     "solve_psd": "rn.solve_psd(rn.KernelMatrix(X := dense(5000, 2)), X[:, 0], mu=1, rng=0)",
     "Ridge": "rn.estimators.Ridge(random_state=0).fit(A := sparse(300_000, 900), A.sum(axis=1))",
     "svd": "rn.KrylovSVD()(dense(8000, 300), 5, rng=0)",
-    "pca": "rn.pca(sparse(140_000, 20_000), 2, rng=0)",
+    "pca": "rn.PrincipalComponents()(sparse(140_000, 20_000), 2, rng=0)",
 }
 
 

@@ -20,20 +20,18 @@ van Dorsselaer, Hochstenbach and van der Vorst (2001). Computing probabilistic b
 eigenvalues of symmetric matrices with the Lanczos method.
 """
 
-from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaincinv
 
-from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
+from randnla.lowrank.krylov.space import WITNESSES, KrylovSpace, Product
 from randnla.operators import blocks
-from randnla.operators.blocks.basis import Basis
 
 _FAILURE_PROBABILITY = 1e-7  # for each test, of which a search makes a few
-_WITNESSES = 4  # probes that widen the space after a failure: half a panel of our loops
 _LEVELS = np.arange(3, 7) / 6  # of the way from θₖ to τₖ
 
 
@@ -65,46 +63,35 @@ class Claim:
         return True
 
     def refutation(
-        self, product: Callable[[Array], Array], V: Basis, F: Array, steps: int, rng: Generator
+        self, product: Product, space: KrylovSpace, steps: int, rng: Generator
     ) -> Array | None:
-        """Return ``None`` if the claim holds, or else a block rich in what V lacks.
+        """Return ``None`` if the claim holds, or else a block rich in what the space lacks.
 
         An eigenvalue above γ with weight w in the probes forces w·Σ pⱼ(γ)² ≤ ‖probes‖², where pⱼ
         are the Lanczos polynomials. So the claim holds once that sum is large, and fails once a
         pⱼ(γ) changes sign. Running out of `steps` counts as failure.
         """
-        if not F.shape[1]:
+        V = space.V
+        if not space.F.shape[1]:
             return None
-        # Wide blocks mean dear passes, and more probes need fewer.
-        probes = max(_WITNESSES, F.shape[1] // 2)
-        # But for the chance of failure, they have this much squared weight on any unit vector.
-        least_weight = 2 * float(gammaincinv(probes / 2, _FAILURE_PROBABILITY))
-        X = V.project_out(V.project_out(standard_normal(rng, (V.length, probes), V.dtype)))
+        # But for the chance of failure, the probes have this squared weight on any unit vector.
+        least_weight = 2 * float(gammaincinv(space.probes / 2, _FAILURE_PROBABILITY))
+        X = V.project_out(V.project_out(standard_normal(rng, (V.length, space.probes), V.dtype)))
         size = blocks.norm(X)
-        X = witness = blocks.scale(X, 1 / size)
-        X_before, beta, p, p_before, christoffel = X, 0.0, 1.0, 0.0, 1.0
-        for _ in range(steps):
-            Z = blocks.add(product(X), blocks.times(F, self._Psi @ blocks.inner(F, X)))
-            alpha = float(np.trace(blocks.inner(X, Z)).real)
-            Z = _purged(V, blocks.add(blocks.add(Z, X, -alpha), X_before, -beta))
-            rise = (self.level - alpha) * p - beta * p_before
+        witness = blocks.scale(X, 1 / size)
+        beta_before, p, p_before, christoffel = 0.0, 1.0, 0.0, 1.0
+        for alpha, beta, X in islice(space.probing(product, self._Psi, witness), steps):
+            rise = (self.level - alpha) * p - beta_before * p_before
             if rise <= 0:
                 break
-            beta = blocks.norm(Z)
             if rise**2 >= beta**2 * (size**2 / least_weight - christoffel):
                 return None
-            X, X_before, p, p_before = blocks.scale(Z, 1 / beta), X, rise / beta, p
-            christoffel, witness = christoffel + p**2, blocks.add(witness, X, p)
-        return witness[:, :_WITNESSES]
+            beta_before, p, p_before = beta, rise / beta, p
+            christoffel += p**2
+            witness = blocks.add(witness, X, p)
+        return witness[:, :WITNESSES]
 
     def _psi(self, level: float) -> Array:
         below = self._theta < level
         rho = self._rho[:, below]
         return np.asarray((rho / (level - self._theta[below])) @ rho.conj().T)
-
-
-def _purged(V: Basis, Z: Array) -> Array:
-    """Project V out to rounding level: G magnifies whatever is left along its leading vectors."""
-    overlap = V.inner(Z)
-    Z = V.subtract(overlap, Z)
-    return V.project_out(Z) if norm(overlap) > 2 * blocks.norm(Z) else Z

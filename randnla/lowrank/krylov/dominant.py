@@ -50,7 +50,7 @@ class _Search(HermitianSearch):
         super().__init__(settings, A, k, None, rng)
 
     def pairs(self) -> DominantPairs:
-        vectors = self._space.V.times(self._ritz.Y[:, : self._rank])
+        vectors = self._space.vectors(self._rank or 0)
         values = self._wanted() / self._scale
         return DominantPairs(values, vectors, self._following(), self._steps, self._is_certain)
 

@@ -12,9 +12,9 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag, real
 from randnla.core.repairs import fall_back
-from randnla.core.scaling import column_norms, norm
+from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike, is_single
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
@@ -76,7 +76,8 @@ class KrylovEVD(EVDecomposer):
         search = HermitianSearch(self, A, *check_target(k, tol, A), rng)
         search.run()
         if not search.gives_way:
-            return search.result()
+            with search.quiet():
+                return search.result()
         del search
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
 
@@ -99,7 +100,14 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
     @override
     def _new_space(self) -> HermitianSpace:
         self._size, order = 0.0, partial(wanted_first, which=self._which)
-        return HermitianSpace(self._A, self._gaussian(self._width), self._rng, order)
+        return HermitianSpace(self._A, self._gaussian(self._width), self._rng, order, self._room())
+
+    @override
+    def _widened(self) -> Operator:
+        if is_single(self._given.dtype):
+            # Only its Hermitian part is widened, and it is a first product that checks the rest.
+            self._given.dot(np.zeros(self._n, self._given.dtype))
+        return super()._widened()
 
     @override
     def _largest(self) -> float:
@@ -133,7 +141,7 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
         # Good values are not enough when the tail is tiny: the approximation must be good too.
         if norm(rho[:, :k]) > max(math.sqrt(2 * rtol) * norm(theta[k:]), rounding):
             return False
-        tau = np.minimum.accumulate(reach[:k] + allowance)
+        tau = np.minimum.accumulate(np.append(reach[:k] + allowance, self._next_ceiling()))
         for sign in {"magnitude": (1, -1), "largest": (1,), "smallest": (-1,)}[self._which]:
             claim, room = self._claim(sign, tau)
             slack = (claim.level - np.min(sign * theta)) / 2 if is_steady else room
@@ -144,7 +152,7 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
 
     @override
     def _residuals(self) -> Array:
-        return column_norms(self._ritz.rho)
+        return self._ritz.residuals()
 
     @override
     def _ranked_values(self) -> Array:
@@ -165,7 +173,7 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
         return claim, claim.level - theta[order[len(tau) - 1]]
 
     def _signed_product(self, sign: int, X: Array) -> Array:
-        return blocks.scale(self._A @ X, float(sign))
+        return self._A @ X if sign > 0 else blocks.scale(self._A @ X, -1.0)
 
     def _projection(self, k: int, X: Array) -> Array:
         """Apply the approximation by the k leading Ritz pairs."""
@@ -174,7 +182,7 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
 
     def result(self) -> EVDResult:
         """Return the pairs, as far as they have come."""
-        k, (theta, Y, _) = self._rank or 0, self._ritz
+        k, theta = self._rank or 0, self._ritz.s
         if self._tol is None:
             theta = theta[:k]
             self._error = self._estimator.projection(norm(theta), partial(self._projection, k))
@@ -185,5 +193,5 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
         diagnostics = truncation.diagnostics(
             self._settings, self._given, self._steps, converged=self._is_certain
         )
-        w, V = self._narrowed(w), self._narrowed(self._space.V.times(Y[:, :k]))
+        w, V = self._narrowed(w), self._narrowed(self._space.vectors(k))
         return evd_result(w, V, truncation.rank, diagnostics)

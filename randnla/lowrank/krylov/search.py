@@ -2,17 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from attrs import evolve
 from numpy.random import Generator
 
-from randnla.core.budget import give_way, is_on_budget, spend
+from randnla.core.budget import foresee, give_way, is_on_budget, spend
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
-from randnla.core.memory import require_memory
+from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.repairs import may_repair, repair
 from randnla.core.scaling import norm, ratio
 from randnla.core.streams import standard_normal
@@ -22,20 +22,30 @@ from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.space import HermitianSpace, KrylovSpace, Ritz, TwoSidedSpace
+from randnla.lowrank.krylov.recurrence import suits_recurrence
+from randnla.lowrank.krylov.space import (
+    WITNESSES,
+    HermitianSpace,
+    KrylovSpace,
+    Product,
+    Ritz,
+    TwoSidedSpace,
+)
 from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
 from randnla.operators.operands import held_length
 from randnla.operators.views.composite import safely_scaled
-from randnla.operators.views.widened import gains_from_double, widened
+from randnla.operators.views.widened import can_widen, gains_from_double, widened
 
 OUTRUN = "a full factorisation costs less"
 ROUNDING = 32  # the allowance for every value, in eps times the largest
 RESIDUAL_SHARE = 0.1  # of `rtol`, times the spread of the wanted values: the most for a residual
 _FINEST_RESIDUAL = 1e-4  # A finer `rtol` improves the vectors by way of the values.
 
+_DRIFT_SHARE = 0.1  # of the residual that is allowed
+_BASIS_ENTRY = 3  # entries of A that one of the basis counts for, in the size of a problem
 _STEADY = 1.25  # A value that grows by less between looks has about found its size.
 _LOOK_GROWTH = 1.25  # of the basis, after which its Ritz pairs are computed whatever they cost
 _LOOK_WORK = 40  # times the cube of its width: products that outweigh computing them
@@ -48,7 +58,6 @@ _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its cert
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
 
 Space = TypeVar("Space", bound=KrylovSpace)
-Product = Callable[[Array], Array]
 
 
 class Spread(NamedTuple):
@@ -97,10 +106,33 @@ class KrylovSearch(ABC, Generic[Space]):
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
         self.owner: object = settings  # whose budget it spends
         self._m, self._n = max(A.shape), min(A.shape)
-        jit.expect(_LEAST_PRODUCTS * (A.stored_entries or 0))
-        self._steps, self._may_widen = 0, is_single(A.dtype)
+        self._measured = Size.of(A, k=cap)
+        self._block_size = settings.block_size
+        self._steps = 0
         self._is_certain = self._is_stopped = self.gives_way = False
-        self._start(A)
+
+        may_be_vectors = settings.block_size == 1 and tol is None
+        is_too_fine = settings.rtol < ROUNDING * eps(A.dtype) and tol is None
+        is_widened = can_widen(A) and may_repair() and (may_be_vectors or is_too_fine)
+        if is_widened:
+            A = self._widened()
+        self._may_widen = is_single(A.dtype)
+        self._is_by_vectors = may_be_vectors and suits_recurrence(A)
+        if not self._is_by_vectors:
+            jit.expect(_LEAST_PRODUCTS * (A.stored_entries or 0))
+        with self.quiet():
+            self._start(A)
+
+    def quiet(self) -> AbstractContextManager[None]:
+        """Keep BLAS on one thread, if the products are large, or else a basis of single vectors."""
+        entries = self._given.stored_entries
+        if entries and self._is_by_vectors:
+            entries += _BASIS_ENTRY * self._n * work.basis_limit(self._cap, 1)
+        return quiet_blas(entries)
+
+    def _widened(self) -> Operator:
+        """Return the given matrix in double precision."""
+        return widened(self._given)
 
     def _start(self, A: Operator) -> None:
         """Begin afresh on the given matrix, or on a view of it in double precision."""
@@ -115,17 +147,18 @@ class KrylovSearch(ABC, Generic[Space]):
             self._A, rng, precise=tol is not None, total=total
         )
 
-        self._first, self._refinements, self._refutations = self._steps, 0, 0
+        self._first, self._refinements, self._refutations = self._steps, 0.0, 0
         self._rank: int | None = None  # once the space is large enough to tell
         self._core = cap if tol is None else 0  # the vectors that a restart must keep
         self._previous = np.zeros(0)
         self._claims: list[tuple[Claim, Product]] = []
         self._witness: Array | None = None
+        self._is_by_vectors = self._block_size == 1 and tol is None and suits_recurrence(self._A)
         self._space = self._new_space()
 
     def run(self) -> None:
         """Iterate until it is finished."""
-        with quiet_blas(self._given.stored_entries):
+        with self.quiet():
             while not self.is_finished():
                 self.expand()
                 if self.has_settled():
@@ -161,7 +194,11 @@ class KrylovSearch(ABC, Generic[Space]):
             return False
         before, has_settled = self._previous, self._has_settled()
         if self._needs_double(before, has_settled=has_settled):
-            self._start(widened(self._given))
+            self._start(self._widened())
+            return False
+        if has_settled and self._has_drifted():
+            self._take_blocks()
+            self._start(self._widened())
             return False
         return has_settled
 
@@ -173,6 +210,11 @@ class KrylovSearch(ABC, Generic[Space]):
         """Restart if the basis has grown too large, and take in what the probes found."""
         if self._rank is None or self._is_certain or self._is_stopped or self._is_spent():
             return
+        if self._witness is not None and self._is_by_vectors:
+            # The copies of a repeated value have to be found from the start, whatever is kept.
+            self._take_blocks(WITNESSES)
+            self._start(self._widened())
+            return
         space, k = self._space, self._rank or 1
         if space.V.width >= (limit := self._limit()):
             space.restart(self._kept(limit))
@@ -181,6 +223,22 @@ class KrylovSearch(ABC, Generic[Space]):
             extra = min(space.F.shape[1], max(0, k - space.F.shape[1])) if self._refutations else 0
             space.widen(blocks.join(self._witness, self._gaussian(extra)))
             self._witness, self._refutations = None, self._refutations + 1
+
+    def _take_blocks(self, width: int | None = None) -> None:
+        """Leave single vectors, for blocks; or for the next step of a plan, if that costs less."""
+        self._is_by_vectors = False
+        self._block_size = width
+        step = work.usual_step_cost(self._problem(), width, is_squared=self._space.power == 2)
+        foresee(self.owner, self._steps / math.sqrt(self._width) * step)
+
+    def _has_drifted(self) -> bool:
+        """Tell whether a loss of orthogonality that was let pass could spoil the vectors."""
+        if not self._space.recurrence:
+            return False
+        s, Y, _ = self._ritz
+        drift = self._space.recurrence.drift(Y[:, : self._rank])
+        allowed = self._allowed_residual() * s[: self._rank] ** (self._space.power - 1)
+        return bool(np.any(drift > _DRIFT_SHARE * allowed))
 
     def _kept(self, limit: int) -> int:
         """Return how many Ritz vectors a restart keeps: more, if it would split a cluster.
@@ -200,10 +258,12 @@ class KrylovSearch(ABC, Generic[Space]):
     def _width(self) -> int:
         """The vectors in a block."""
         usual = work.block_width(self._problem(), is_adaptive=self._tol is not None)
-        return min(self._settings.block_size or usual, self._n)
+        return min(self._block_size or usual, self._n)
 
     def _problem(self) -> Size:
-        return evolve(Size.of(self._given, k=self._cap), dtype=self._dtype)
+        if self._measured.dtype != self._dtype:
+            self._measured = evolve(self._measured, dtype=self._dtype)
+        return self._measured
 
     def _iterated(self, A: Operator, total: float | None) -> Operator:
         """Return what to build the space on, given a tall A and its Frobenius norm."""
@@ -246,7 +306,18 @@ class KrylovSearch(ABC, Generic[Space]):
         if k < self._width:
             return spread
         # A block sees only so many of a cluster, so the next value may be as high as the k-th.
-        return spread._replace(low=float(values[0] - values[k - 1]))
+        return spread._replace(low=float(values[0] - min([values[k - 1], *self._next_ceiling()])))
+
+    def _next_ceiling(self) -> list[float]:
+        """Return a bound on the first unwanted value, if one has to be certified.
+
+        Single vectors need it where the wanted values alone have little spread, as at rank one.
+        """
+        values, k = self._ranked_values(), self._cap
+        if not (self._is_by_vectors and len(values) > k):
+            return []
+        middle = float(values[0] + values[k]) / 2
+        return [middle] if middle < values[k - 1] else []
 
     def _allowed_errors(self, sizes: Array) -> Array:
         """Return how far short of the truth the wanted values, of these sizes, may fall."""
@@ -336,18 +407,47 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _expand(self) -> None:
         """Grow the space by enough to be worth a new set of Ritz pairs, and compute them."""
+        if self._is_by_vectors or (self._problem().is_sparse and self._rank and not self._tol):
+            self._expand_by(self._steps_to_next_look())
+        else:
+            self._expand_while_cheap()
+        self._look()
+
+    def _expand_while_cheap(self) -> None:
         space, start, flops = self._space, self._space.V.width, 0.0
         entries = min(self._m * self._n, _SPARSE_ROW * (self._m + self._n))
         while space.F.shape[1]:
-            self._require_memory(space.V.width + space.F.shape[1])
             # Flops for each vector: the products, and up to two rounds of Gram–Schmidt.
             flops += space.F.shape[1] * (4 * entries + 8 * self._n * space.V.width)
-            space.expand()
-            self._steps += 1
-            self._refinements += self._rank is not None
+            self._expand_by(1)
             if self._is_time_to_look(start, flops):
                 break
-        self._look()
+
+    def _expand_by(self, steps: int) -> None:
+        space = self._space
+        self._require_memory(space.V.width + steps * space.F.shape[1])
+        for _ in range(steps):
+            space.expand()
+        self._steps += steps
+        if self._rank is not None:
+            self._refinements += steps / self._steps_per_iteration()
+
+    def _steps_to_next_look(self) -> int:
+        """Space the looks so that they cost as much as the steps that are wasted after the end."""
+        size, basis, width = self._problem(), self._space.V.width, self._space.F.shape[1]
+        if not width:
+            return 0
+        step = work.step_cost(size, width, basis, is_squared=self._space.power == 2)
+        so_far = max(self._steps - self._first, self._cap / width)
+        steps = math.sqrt(2 * so_far * work.look_cost(size, basis) / step)
+        steps += max(self._cap - basis, 0) / width
+        room = (min(self._limit(), self._n) - basis) / width
+        left = (self._settings.maxiter - self._refinements) * self._steps_per_iteration()
+        most = room if self._rank is None else min(room, left)
+        return max(1, min(round(steps), math.ceil(most)))
+
+    def _steps_per_iteration(self) -> int:
+        return work.VECTORS_PER_BLOCK if self._is_by_vectors else 1
 
     def _choose_rank(self, s: Array, projection: Product) -> None:
         """Set `_rank`, given the sizes of the parts of A's projection, and its product."""
@@ -364,8 +464,11 @@ class KrylovSearch(ABC, Generic[Space]):
             self._rank, self._core = None, 0
 
     def _is_certified(self) -> bool:
-        V, F, steps = self._space.V, self._space.F, _PROBING_STEPS + 2 * self._steps
-        witnesses = (claim.refutation(G, V, F, steps, self._rng) for claim, G in self._claims)
+        # One probe has less weight on what was missed, and takes twice the steps of four.
+        steps = (_PROBING_STEPS + 2 * self._steps) * (2 if self._is_by_vectors else 1)
+        witnesses = (
+            claim.refutation(G, self._space, steps, self._rng) for claim, G in self._claims
+        )
         self._witness = next((witness for witness in witnesses if witness is not None), None)
         return self._witness is None
 
@@ -377,6 +480,14 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _limit(self) -> int:
         return work.basis_limit(self._core or self._n, self._space.F.shape[1])
+
+    def _room(self) -> int:
+        """Return the vectors to set memory aside for, or 0 if they are unknown or too many."""
+        room = min(work.basis_limit(self._cap, self._width), self._n)
+        if self._is_by_vectors:
+            self._require_memory(room)
+            return room
+        return room if self._tol is None and fits_in_memory(4 * room * self._n, self._dtype) else 0
 
     def _require_memory(self, width: int) -> None:
         purpose = f"A decomposition of rank {width}"

@@ -4,23 +4,29 @@ A space has an orthonormal basis V and a *frontier* F, orthogonal to V, with ran
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.gram_schmidt import orthogonalize
-from randnla.classical.orthogonalization import unmultiplied_qr
-from randnla.core.scaling import column_norms, ratio
+from randnla.classical.orthogonalization import fast_qr, unmultiplied_qr
+from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, eps, is_single
+from randnla.lowrank.krylov.recurrence import Recurrence, suits_recurrence
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks.basis import Basis
 
+WITNESSES = 4  # probes that widen the space after a failure: half a panel of our loops
+_SMALL_ORDER = 64
 _AV_PART = 6  # AV is kept while it has at most one entry for so many of A's.
+
+Product = Callable[[Array], Array]
 
 
 class Ritz(NamedTuple):
@@ -30,17 +36,27 @@ class Ritz(NamedTuple):
     Y: Array
     rho: Array
 
+    def residuals(self) -> Array:
+        """Return the norm of each ρⱼ."""
+        return np.hypot.reduce(np.abs(self.rho), axis=0, initial=0, dtype=np.float64)
+
 
 class KrylovSpace(ABC):
     """The basis and the frontier; a subclass keeps the projection of A in its own way."""
 
     power = 1  # to which the s of a `Ritz` is raised in G
+    recurrence: Recurrence | None = None  # It holds the space, while that grows by single vectors.
 
-    def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
+    def __init__(self, A: Operator, start: Array, rng: Generator, limit: int = 0) -> None:
         self.A, self._rng = A, rng
-        self.V = Basis(A.shape[1], A.dtype)
+        self.V = Basis(A.shape[1], A.dtype, limit + start.shape[1])
         self.F = orthogonalize(self.V, start, rng)[0]
         self._coupling = np.zeros((self.F.shape[1], 0), A.dtype)
+
+    @property
+    def probes(self) -> int:
+        """The vectors that test a claim. Wide blocks mean dear passes, and more need fewer."""
+        return 1 if self.recurrence else max(WITNESSES, self.F.shape[1] // 2)
 
     @abstractmethod
     def expand(self) -> None:
@@ -59,6 +75,30 @@ class KrylovSpace(ABC):
         F = orthogonalize(self.V, blocks.join(self.F, X), self._rng)[0]
         self.F, self._coupling = F, blocks.inner(F, self.F) @ self._coupling
 
+    def probing(
+        self, product: Product, Psi: Array, X: Array
+    ) -> Iterator[tuple[float, float, Array]]:
+        """Yield α, β and the next block of Lanczos on C + FΨFᴴ, where C is G outside the basis.
+
+        It starts from X, of unit norm and orthogonal to V, and takes a block as one long vector.
+        """
+        if self.recurrence:
+            yield from self.recurrence.probing(product, Psi.real.item(), X)
+        before, beta = X, 0.0
+        while True:
+            Z = blocks.add(product(X), blocks.times(self.F, Psi @ blocks.inner(self.F, X)))
+            alpha = float(np.trace(blocks.inner(X, Z)).real)
+            Z = self._purged(blocks.add(blocks.add(Z, X, -alpha), before, -beta))
+            beta = blocks.norm(Z)
+            before, X = X, blocks.scale(Z, 1 / beta if beta else 0.0)
+            yield alpha, beta, X
+
+    def _purged(self, Z: Array) -> Array:
+        """Project V out to rounding level: G magnifies what is left along its leading vectors."""
+        overlap = self.V.inner(Z)
+        Z = self.V.subtract(overlap, Z)
+        return self.V.project_out(Z) if norm(overlap) > 2 * blocks.norm(Z) else Z
+
     def _coupled(self) -> int:
         """Count the last columns of the basis that reach the frontier: one block, or all."""
         reaching = np.flatnonzero(self._coupling.any(axis=0))
@@ -68,36 +108,85 @@ class KrylovSpace(ABC):
         """Absorb the frontier, take the next from `Z`, and return VᴴZ."""
         before, coupled = self.V.width, self._coupled() + self.F.shape[1]
         self.V.append(self.F)
+        if isinstance(Z, np.ndarray):
+            Z = np.asfortranarray(Z)  # as the basis is: a sparse product comes by rows
         self.F, H, R = orthogonalize(self.V, Z, self._rng, coupled=coupled)
         self._coupling = np.hstack([np.zeros((len(R), before), R.dtype), R])
         return H
 
 
-class HermitianSpace(KrylovSpace):
-    """Block Lanczos on A itself. `order` ranks the Ritz values."""
+class LanczosSpace(KrylovSpace):
+    """A space that keeps T = VᴴGV. It is restarted by the time it has `limit` vectors, if not 0.
+
+    Then, from one vector in double precision and in memory, it grows by a `Recurrence`, and cannot
+    be widened.
+    """
+
+    _theta: Array
+    _Y: Array
+
+    def __init__(self, A: Operator, start: Array, rng: Generator, limit: int) -> None:
+        super().__init__(A, start, rng, limit)
+        self._T = np.zeros((0, 0), A.dtype)  # Only its upper triangle is read.
+        if limit and start.shape[1] == 1 and suits_recurrence(A):
+            self.recurrence = Recurrence(self.F, limit, rng)
+
+    @override
+    def restart(self, keep: int) -> None:
+        Y, theta = self._Y[:, :keep], self._theta[:keep]
+        if self.recurrence:
+            self.recurrence.restart(Y, theta)
+            self.V, self.F, self._T, self._coupling = self.recurrence.state()
+        else:
+            self.V.rotate(Y)
+            self._T = np.diag(theta).astype(self.A.dtype)
+            self._coupling = self._coupling @ Y
+
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        """Solve T. NumPy's LAPACK would wake its threads for one that is far too small for them."""
+        if self.recurrence and len(self._T) <= _SMALL_ORDER:
+            theta, Y = scipy.linalg.eigh(self._T, driver="evd", check_finite=False)
+        else:
+            theta, Y = np.linalg.eigh(self._T, UPLO="U")
+        return theta, Y
+
+    def _grow(self, product: Product) -> None:
+        if self.recurrence:
+            self.recurrence.advance(product)
+            self.V, self.F, self._T, self._coupling = self.recurrence.state()
+        else:
+            self._T = _bordered(self._T, self._advance(product(self.F)))
+
+
+class HermitianSpace(LanczosSpace):
+    """Lanczos on A itself. `order` ranks the Ritz values."""
 
     def __init__(
-        self, A: Operator, start: Array, rng: Generator, order: Callable[[Array], Array]
+        self,
+        A: Operator,
+        start: Array,
+        rng: Generator,
+        order: Callable[[Array], Array],
+        limit: int = 0,
     ) -> None:
-        super().__init__(A, start, rng)
-        self._order, self._T = order, np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴAV
+        super().__init__(A, start, rng, limit)
+        self._order = order
 
     @override
     def expand(self) -> None:
-        self._T = _bordered(self._T, self._advance(self.A @ self.F))
+        self._grow(self.A.dot)
 
     @override
     def ritz(self) -> Ritz:
-        theta, Y = np.linalg.eigh(self._T, UPLO="U")
+        theta, Y = self._eigenpairs()
         order = self._order(theta)
         self._theta, self._Y = theta[order], Y[:, order]
         return Ritz(self._theta, self._Y, self._coupling @ self._Y)
 
-    @override
-    def restart(self, keep: int) -> None:
-        self.V.rotate(self._Y[:, :keep])
-        self._T = np.diag(self._theta[:keep]).astype(self.A.dtype)
-        self._coupling = self._coupling @ self._Y[:, :keep]
+    def vectors(self, k: int) -> Array:
+        """Return the k leading Ritz vectors, orthonormal to rounding."""
+        V = self.V.times(self._Y[:, :k])
+        return fast_qr(V)[0] if self.recurrence else V
 
 
 class SingularSpace(KrylovSpace):
@@ -118,52 +207,62 @@ class SingularSpace(KrylovSpace):
         """Return A V Vᴴ X."""
 
 
-class GramSpace(SingularSpace):
-    """Block Lanczos on G: one fused pass a step, and no tall block is orthogonalised.
+class GramSpace(LanczosSpace, SingularSpace):
+    """Lanczos on G: one fused pass a step, and no tall block is orthogonalised.
 
     It may resolve singular values only down to √eps of the largest, though `growth` usually shows
     that it does far better. If told to, it keeps AV, which saves a last product, for as long as
     that is small beside an A that is in memory.
     """
 
-    def __init__(self, A: Operator, start: Array, rng: Generator, *, keeps_image: bool) -> None:
-        super().__init__(A, start, rng)
-        self._T = np.zeros((0, 0), A.dtype)  # the upper triangle of VᴴGV
-        self._AV: list[Array] | None = [] if keeps_image and not A.medium.is_slow else None
-        self._errors = np.zeros(0)  # in each column of GV, over eps·‖A‖
+    def __init__(
+        self,
+        A: Operator,
+        start: Array,
+        rng: Generator,
+        limit: int = 0,
+        *,
+        keeps_image: bool,
+    ) -> None:
+        super().__init__(A, start, rng, limit)
+        keeps_image = keeps_image and not (A.medium.is_slow or self.recurrence)
+        self._AV: list[Array] | None = [] if keeps_image else None
+        self._errors = np.zeros(0)  # in single precision: in each column of GV, over eps·‖A‖
 
     @override
     def expand(self) -> None:
-        m, width = self.A.shape[0], self.F.shape[1]
-        if self._AV is None or _AV_PART * m * (self.V.width + width) > (self.A.stored_entries or 0):
-            self._AV, Z = None, self.A.gram_product(self.F)
-        else:
-            AF, Z = self.A.residual(-self.F, np.zeros((m, width), self.A.dtype, order="F"))
-            self._AV.append(AF)
-        self._T = _bordered(self._T, self._advance(Z))
+        width = self.F.shape[1]
+        self._grow(self._gram_product)
+        if not is_single(self.A.dtype):
+            return
         self._errors = np.append(self._errors, np.sqrt(np.abs(self._T.diagonal()[-width:])))
-        if self.F.shape[1] and is_single(self.A.dtype):  # Keep strong and weak directions apart.
+        if self.F.shape[1]:  # Keep strong and weak directions apart.
             W = small_svd(self._coupling[:, -width:])[0]
             self.F, self._coupling = blocks.times(self.F, W), W.conj().T @ self._coupling
 
     @override
     def ritz(self) -> Ritz:
-        theta, Y = np.linalg.eigh(self._T, UPLO="U")
+        theta, Y = self._eigenpairs()
         self._theta, self._Y = theta[::-1], np.ascontiguousarray(Y[:, ::-1])
         return Ritz(np.sqrt(np.maximum(self._theta, 0)), self._Y, self._coupling @ self._Y)
 
     @override
     def restart(self, keep: int) -> None:
-        self.V.rotate(self._Y[:, :keep])
-        self._errors = self._ritz_errors()[:keep]
+        super().restart(keep)
+        if is_single(self.A.dtype):
+            self._errors = self._ritz_errors()[:keep]
         if self._AV is not None:
             self._AV = [self._image(self._Y[:, :keep])]
-        self._T = np.diag(self._theta[:keep]).astype(self.A.dtype)
-        self._coupling = self._coupling @ self._Y[:, :keep]
 
     @override
     def triplets(self, k: int) -> tuple[Array, Array, Array]:
-        return projected_svd(self._image(self._Y[:, :k]), self.V.times(self._Y[:, :k]))
+        V = self.V.times(self._Y[:, :k])
+        if self._AV is not None:
+            return projected_svd(self._image(self._Y[:, :k]), V, overwrite=True)
+        C = None
+        if self.recurrence:  # A sparse product wants rows, and the basis is not quite orthonormal.
+            V, C, _ = unmultiplied_qr(np.ascontiguousarray(V))
+        return projected_svd(self.A @ V, V, C, overwrite=True)
 
     @override
     def noise(self, s: Array) -> float:
@@ -182,6 +281,15 @@ class GramSpace(SingularSpace):
         """
         s = np.maximum(np.sqrt(np.abs(self._theta)), least)
         return float(ratio(self._ritz_errors(), s).max(initial=1))
+
+    def _gram_product(self, F: Array) -> Array:
+        m, width = self.A.shape[0], F.shape[1]
+        if self._AV is None or _AV_PART * m * (self.V.width + width) > (self.A.stored_entries or 0):
+            self._AV = None
+            return self.A.gram_product(F)
+        AF, Z = self.A.residual(-F, np.zeros((m, width), self.A.dtype, order="F"))
+        self._AV.append(AF)
+        return Z
 
     def _ritz_errors(self) -> Array:
         return column_norms(self._errors[:, None] * self._Y)
@@ -234,12 +342,15 @@ class TwoSidedSpace(SingularSpace):
         return self._U.times(self._B @ self.V.inner(X))
 
 
-def projected_svd(AV: Array, V: Array, C: Array | None = None) -> tuple[Array, Array, Array]:
+def projected_svd(
+    AV: Array, V: Array, C: Array | None = None, *, overwrite: bool = False
+) -> tuple[Array, Array, Array]:
     """Return the SVD of A Q Qᴴ, where Q is orthonormal, and is V or else VC."""
     P, D, R = unmultiplied_qr(AV)
     W, s, Zh = small_svd(R if C is None else R @ C)
-    W, Z = W if D is None else D @ W, Zh.conj().T if C is None else C @ Zh.conj().T
-    return blocks.times(P, W), s, blocks.times(V, Z).conj().T
+    U = blocks.times(P, W if D is None else D @ W, overwrite=overwrite)
+    V = blocks.times(V, Zh.conj().T if C is None else C @ Zh.conj().T, overwrite=overwrite)
+    return U, s, V.conj().T
 
 
 def _bordered(T: Array, columns: Array) -> Array:

@@ -13,7 +13,7 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.repairs import fall_back
-from randnla.core.scaling import column_norms, norm, ratio, safe_scale
+from randnla.core.scaling import norm, ratio, safe_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
 from randnla.lowrank.accuracy import Truncation
@@ -57,10 +57,11 @@ class KrylovSVD(SVDecomposer):
             if V is large, shrink it to the leading Ritz vectors
         U, s, Vh = the SVD of A on the leading k of them
 
-    That eps is double precision's: a single-precision matrix is worked on in double, without a
-    copy, if a wanted value needs it, and the result is then rounded. A matrix-free one is tried on
-    double-precision vectors, and keeps the eps of its dtype if its products are no better for it.
-    So does any matrix inside `literal` or `compare`, as this is a repair.
+    That eps is double precision's: a single-precision matrix is worked on in double if a wanted
+    value needs it, and the result is then rounded. Only a small sparse one is copied for that. A
+    matrix-free one is tried on double-precision vectors, and keeps the eps of its dtype if its
+    products are no better for it. So does any matrix inside `literal` or `compare`, as this is a
+    repair.
 
     Conversely, a large float64 matrix is rounded to single precision (an array as it is read, a
     sparse one in a copy), if `rtol` is at least 1e-4 and the rounding, which the certificate
@@ -72,9 +73,13 @@ class KrylovSVD(SVDecomposer):
     rtol
         The relative accuracy of each singular value. Above 1e-3 it loosens the vectors too.
     block_size
-        Vectors per pass over A. The default needs the least arithmetic; wider takes fewer passes.
+        Vectors per pass over A. The default suits dear products, and wider takes fewer passes. For
+        cheap ones, as of a small or very sparse matrix, 1 is the fastest: given `k` alone, it is
+        Lanczos with partial reorthogonalisation, in double precision. That begins again with blocks
+        if the probes find a repeated value, or if the vectors are wanted to rounding level.
     maxiter
-        The most blocks to process once there are enough for the rank.
+        The most blocks to process once there are enough for the rank. Eight steps of that Lanczos
+        count as one.
     fallback
         Takes over if meeting `tol` turns out to need more than about a tenth of the full rank, as
         `DirectSVD` then is faster for a dense matrix.
@@ -84,7 +89,8 @@ class KrylovSVD(SVDecomposer):
     Musco and Musco (2015). Randomized block Krylov methods for stronger and faster approximate
     singular value decomposition. Tropp and Webber (2023). Randomized algorithms for low-rank matrix
     approximation: design, analysis, and applications. Wu and Simon (2000). Thick-restart Lanczos
-    method for large symmetric eigenvalue problems.
+    method for large symmetric eigenvalue problems. Simon (1984). The Lanczos algorithm with partial
+    reorthogonalization.
     """
 
     rtol: float = real(1e-3, strict=True)
@@ -101,7 +107,8 @@ class KrylovSVD(SVDecomposer):
         search = _Search(self, A, *check_target(k, tol, A), rng)
         search.run()
         if not search.gives_way:
-            return search.result()
+            with search.quiet():
+                return search.result()
         del search
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
 
@@ -137,6 +144,8 @@ class _Search(KrylovSearch[SingularSpace]):
     def _iterated(self, A: Operator, total: float | None) -> Operator:
         self._exact, self._polished = None, None
         is_coarse = self._settings.rtol >= _MIN_ROUNDED_RTOL and self._can_square(_SINGLE)
+        if self._is_by_vectors:
+            return A
         if self._steps or not (is_coarse and total and safe_scale(total, A.dtype) == 1):
             return A
         if (rounded := A.rounded()) is None:
@@ -150,8 +159,11 @@ class _Search(KrylovSearch[SingularSpace]):
     def _new_space(self) -> SingularSpace:
         start = self._gaussian(self._width)
         if self._can_square(self._dtype):
-            return GramSpace(self._A, start, self._rng, keeps_image=self._exact is None)
+            return self._gram_space(start)
         return TwoSidedSpace(self._A, start, self._rng)
+
+    def _gram_space(self, start: Array) -> GramSpace:
+        return GramSpace(self._A, start, self._rng, self._room(), keeps_image=self._exact is None)
 
     @override
     def _largest(self) -> float:
@@ -166,10 +178,13 @@ class _Search(KrylovSearch[SingularSpace]):
         leading = self._space.V.times(self._ritz.Y[:, : self._width])
         if is_single(self._dtype) and self._steps == 2:
             # A random start has a share of the dominant vectors in every column, and these do not.
-            self._space = GramSpace(self._A, leading, self._rng, keeps_image=self._exact is None)
+            self._space = self._gram_space(leading)
         elif self._exact:
             self._start(self._given)
         else:
+            if self._is_by_vectors:
+                self._take_blocks()
+                leading = blocks.join(leading, self._gaussian(self._width - 1))
             self._space = TwoSidedSpace(self._A, leading, self._rng)
         self._expand()
 
@@ -184,10 +199,12 @@ class _Search(KrylovSearch[SingularSpace]):
             return False
         rounding, blur = self._rounding(), self._blur(k)
         allowance = self._allowed_errors(s[:k]) - 2 * blur
-        claim = Claim(s**2, rho, (s[:k] + allowance) ** 2)
+        tau = np.append(s[:k] + allowance, self._next_ceiling())
+        claim = Claim(s**2, rho, tau**2)
         self._claims = [(claim, self._A.gram_product)]
         is_steady = len(previous) >= k and bool((s[:k] - previous[:k] <= allowance).all())
-        is_slack = claim.coupling <= (claim.level / 2 if is_steady else claim.level - s[k - 1] ** 2)
+        room = claim.level - s[len(tau) - 1] ** 2
+        is_slack = claim.coupling <= (claim.level / 2 if is_steady else room)
         # Good values are not enough when the tail is tiny: the approximation must be good too.
         residuals = self._residuals()[:k]
         is_near_best = norm(residuals) <= max(self._harmless_residual(k) - blur, rounding)
@@ -208,7 +225,7 @@ class _Search(KrylovSearch[SingularSpace]):
     @override
     def _residuals(self) -> Array:
         """Return ‖Aᴴu − σv‖ for each Ritz triplet. Av = σu holds as it is."""
-        return np.asarray(ratio(column_norms(self._ritz.rho), self._ritz.s))
+        return np.asarray(ratio(self._ritz.residuals(), self._ritz.s))
 
     @override
     def _is_certified(self) -> bool:
@@ -237,15 +254,16 @@ class _Search(KrylovSearch[SingularSpace]):
         diagnostics = truncation.diagnostics(
             self._settings, self._given, self._steps, converged=self._is_certain
         )
-        return svd_result(U, s, Vh, truncation.rank, diagnostics)
+        return svd_result(U, s, Vh, truncation.rank, diagnostics, overwrite=True)
 
     def _triplets(self) -> tuple[Array, Array, Array]:
         """Return the SVD of A's projection onto the leading Ritz vectors, never of a rounded A."""
         if self._exact is None:
             return self._space.triplets(self._rank or 0)
-        A, Y = self._exact.A, self._ritz.Y[:, : self._rank]
-        V, C, _ = unmultiplied_qr(self._space.V.times(Y).astype(A.dtype))
-        return projected_svd(A @ V, V, C)
+        A, basis = self._exact.A, self._space.V
+        basis.rotate(self._ritz.Y[:, : self._rank])  # in place, as the space has no further use
+        V, C, _ = unmultiplied_qr(basis.toarray().astype(A.dtype))
+        return projected_svd(A @ V, V, C, overwrite=True)
 
     def _can_square(self, dtype: DType) -> bool:
         return self._tol is None or self._tol**2 > _SQUARED_MARGIN * eps(dtype)

@@ -32,9 +32,11 @@ def inner(X: Array, Y: Array) -> Array:
     return local.inner(_gathered(X), None if Y is X else _gathered(Y))
 
 
-def times(X: Array, C: Array) -> Array:
-    """Return ``X @ C``, in the precision of `X`."""
+def times(X: Array, C: Array, *, overwrite: bool = False) -> Array:
+    """Return ``X @ C``, in the precision of `X`; with `overwrite`, perhaps in its memory too."""
     C = _like(C, X)
+    if overwrite and local.suits_overwriting(X, C):
+        return local.times_in_place(X, C)
     return X.times(C) if _is_remote(X) else multiply(_gathered(X), C)
 
 

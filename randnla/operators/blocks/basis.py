@@ -6,17 +6,21 @@ from randnla.core.types import Array, DType
 from randnla.operators import blocks
 
 _PANEL_WIDTH = 64
-_LONG = 2**16  # rows
+_LONG = 2**12  # rows
 _BAND = 2**12  # rows that stay in cache while they are transposed
 
 
 class Basis:
-    """Columns kept in a few panels, so that appending does not copy them all."""
+    """Columns kept in a few panels, so that appending does not copy them all.
+
+    Long ones are kept in one panel, if their `most` is known. It takes memory only as it fills.
+    """
 
     _room: Array | None = None  # of which the last panel is the first columns
 
-    def __init__(self, length: int, dtype: DType) -> None:
+    def __init__(self, length: int, dtype: DType, most: int = 0) -> None:
         self.length, self.dtype, self.width = length, dtype, 0
+        self._panel_width = max(most, _PANEL_WIDTH) if length >= _LONG else _PANEL_WIDTH
         self._panels: list[Array] = []
 
     @classmethod
@@ -29,7 +33,7 @@ class Basis:
     def append(self, X: Array) -> None:
         """Add the columns of `X`."""
         self.width += X.shape[1]
-        if self._panels and self._panels[-1].shape[1] < _PANEL_WIDTH:
+        if self._panels and self._panels[-1].shape[1] < self._panel_width:
             self._panels[-1] = self._extended(self._panels[-1], X)
         elif X.shape[1]:
             self._panels.append(blocks.join(X))
@@ -59,7 +63,12 @@ class Basis:
 
     def rotate(self, C: Array) -> None:
         """Replace the columns by ``V[:, :len(C)] @ C``."""
-        self._panels, self.width, self._room = [self.times(C)], C.shape[1], None
+        first = self._panels[0]
+        if self._room is not None and first.base is self._room and len(C) <= first.shape[1]:
+            self._panels = [blocks.times(first[:, : len(C)], C, overwrite=True)]
+        else:
+            self._panels, self._room = [self.times(C)], None
+        self.width = C.shape[1]
 
     def tail(self, count: int) -> "Basis":
         """Return a view of the last `count` columns."""
@@ -83,7 +92,7 @@ class Basis:
         (n, used), room = panel.shape, self._room
         width = used + X.shape[1]
         if room is None or panel.base is not room or room.shape[1] < width:
-            self._room = room = np.empty((n, max(width, _PANEL_WIDTH)), X.dtype, order="F")
+            self._room = room = np.empty((n, max(width, self._panel_width)), X.dtype, order="F")
             room[:, :used] = panel
         for start in range(0, n, _BAND):
             room[start : start + _BAND, used:width] = X[start : start + _BAND]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from randnla.core.types import Array, in_double, is_single
+from randnla.kernels.blas import is_quiet
 from randnla.kernels.dense import gram
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.products import multiply
@@ -12,6 +13,8 @@ from randnla.kernels.threads import parallel_map, spans
 _MAX_SINGLE_ROWS = 2**17  # Beyond this, LAPACK's sums can lose more than 32 eps.
 _BAND_ENTRIES = 2**15  # A few such bands stay in the level-two cache.
 _BANDS_PER_TASK = 32
+_ROTATED_ROWS, _ROTATED_ENTRIES = 2**10, 2**18  # in a band: enough for BLAS's full speed
+_LARGE_RESULT = 2**19
 _MOST_COLUMNS = 2**8  # Along longer rows than this, NumPy broadcasts at full speed.
 
 
@@ -51,6 +54,31 @@ def scaled_sum(X: Array | None, Y: Array, factors: Array, spare: Array | None) -
                 np.add(X[band], Y[band] * weights, out=out[band])
 
     parallel_map(fill, spans(len(Y), _BANDS_PER_TASK * height))
+    return out
+
+
+def suits_overwriting(X: Array, C: Array) -> bool:
+    """Tell whether ``X @ C`` fits in X, and is so large that fresh memory would cost as much."""
+    if not isinstance(X, np.ndarray) or X.dtype != np.result_type(X, C):
+        return False
+    return C.shape[1] <= X.shape[1] and len(X) * C.shape[1] >= _LARGE_RESULT
+
+
+def times_in_place(X: Array, C: Array) -> Array:
+    """Overwrite the first columns of `X` with ``X @ C``, a band at a time, and return them."""
+    out = X[:, : C.shape[1]]
+    is_by_rows = X.strides[1] == X.itemsize
+
+    def rotate(rows: tuple[int, int]) -> None:
+        band = slice(*rows)
+        out[band] = X[band] @ C if is_by_rows else (C.T @ X[band].T).T
+
+    bands = spans(len(X), max(_ROTATED_ROWS, _ROTATED_ENTRIES // X.shape[1]))
+    if is_quiet():
+        parallel_map(rotate, bands)
+    else:
+        for rows in bands:
+            rotate(rows)
     return out
 
 

@@ -21,8 +21,10 @@ from randnla.core.types import (
     working_dtype,
 )
 from randnla.kernels import jit, products
+from randnla.kernels.blas import is_quiet, thread_count
 from randnla.kernels.lanczos import SparseRecurrence
 from randnla.kernels.sparse import is_free_of_duplicates
+from randnla.kernels.sparse_scipy import Bands
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator, Sketch
 from randnla.operators.operands import require_finite
@@ -31,11 +33,13 @@ from randnla.operators.storage.dense import MIN_BAND_HEIGHT
 from randnla.operators.storage.transposable import Transposable
 
 _BAND_ENTRIES = 2**20
+_BAND_NONZEROS = 200_000  # the fewest that repay waking a thread, for one vector
 _SQUARISH = 2  # Up to this aspect, no product would repay a transposition.
 _CANCELS = 1e-3  # A sum of squares that centring cuts to this share is taken again, with care.
 _MIN_ROUNDED = 2**20  # nonzeros, below which products are a small part of the time
 _ROUNDED_COPIES = 8  # numbers for each nonzero: two copies with their indices, and as much to spare
-_SMALL = 2**15  # So few nonzeros stay in cache, and nothing is gained by fusing two products.
+_CACHED_SIDE = 2**16  # Up to this length, a block stays in cache while sums are scattered into it.
+_SMALL = 2**18  # So few terms stay in cache, and nothing is gained by fusing two products.
 _TERMS_PER_ENTRY = 8  # of a product with a block, that count as one dense entry towards compiling
 _RECURRENCE_WORK = 64  # for each term: some twenty steps, with their vector sums
 
@@ -75,8 +79,26 @@ class _Compressed:
         """That form in order, or some of SciPy's methods would sort the user's arrays."""
         return self.tall if self.tall.has_canonical_format else _sorted(self.tall)
 
+    @cached_property
+    def bands(self) -> Bands:
+        """That form, shared among as many threads as it has work for."""
+        matrix = self.tall
+        # Each band of the transpose gives a whole vector, and these have to be added up.
+        most = matrix.nnz // max(_BAND_NONZEROS, 2 * matrix.shape[1])
+        return Bands(matrix, max(1, min(thread_count(), most)))
+
+    def suits_bands(self, X: Array) -> bool:
+        """Tell whether X is one vector of an iteration, during which the cores are ours."""
+        return X.shape[1] == 1 and X.dtype == self.dtype and not is_single(X.dtype) and is_quiet()
+
+    def product(self, X: Array, *, is_tall: bool) -> Array:
+        """Multiply by that form, or else by its transpose."""
+        if self.suits_bands(X):
+            return self.bands.product(X) if is_tall else self.bands.transposed_product(X)
+        return products.multiply(self.tall if is_tall else self.wide, X)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "wide"}
+        return {name: value for name, value in vars(self).items() if name not in ("wide", "bands")}
 
 
 def _sorted(matrix: Sparse) -> Sparse:
@@ -105,12 +127,11 @@ class SparseOperator(Transposable):
 
     @override
     def product(self, X: Array) -> Array:
-        return products.multiply(self._unsorted, X)
+        return self._compressed.product(X, is_tall=self._is_tall)
 
     @override
     def adjoint_product(self, Y: Array) -> Array:
-        transposed = self._compressed.wide if self._is_tall else self._compressed.tall
-        return products.multiply(transposed, Y.conj()).conj()
+        return self._compressed.product(Y.conj(), is_tall=not self._is_tall).conj()
 
     @override
     def sparse_product(self, X: Sparse) -> Array:
@@ -121,7 +142,10 @@ class SparseOperator(Transposable):
         self, X: Array, B: Array | None = None, w: Array | None = None
     ) -> tuple[Array | None, Array]:
         X = X.astype(np.result_type(self.dtype, X.dtype), copy=False)
-        if self._compressed.tall.data.size < _SMALL:
+        suits_bands = self._compressed.suits_bands(X)
+        if suits_bands and self._is_tall:
+            return self._compressed.bands.fused(X, B, w)
+        if suits_bands or self._compressed.tall.data.size * X.shape[1] < _SMALL:
             return super().fused_product(X, B, w)
         return products.fused(self._unsorted, X, B, w)
 
@@ -175,7 +199,14 @@ class SparseOperator(Transposable):
         if not fits_in_memory(_ROUNDED_COPIES * matrix.nnz, single):
             return None
         arrays = matrix.data.astype(single), matrix.indices, matrix.indptr
-        return _BothWays(type(matrix)(arrays, self.shape), self.name)
+        kind = SparseOperator if min(self.shape) <= _CACHED_SIDE else _BothWays
+        return kind(type(matrix)(arrays, self.shape), self.name)
+
+    def in_double(self) -> "SparseOperator":
+        """Return a copy of the values in double precision, which shares the indices."""
+        matrix = self._unsorted
+        arrays = matrix.data.astype(in_double(self.dtype)), matrix.indices, matrix.indptr
+        return SparseOperator(type(matrix)(arrays, self.shape), self.name)
 
     @override
     def read_submatrix(self, I: Array, J: Array) -> Array:
@@ -197,7 +228,7 @@ class SparseOperator(Transposable):
 
 
 class _BothWays(SparseOperator):
-    """A copy compressed by rows and by columns: in our loops, two gathers beat one scatter."""
+    """A copy compressed by rows and by columns: beyond the cache, two gathers beat a scatter."""
 
     def __init__(self, matrix: Sparse, name: str) -> None:
         super().__init__(matrix, name)

@@ -17,6 +17,8 @@ from randnla.operators.blocks.basis import Basis
 from randnla.operators.storage.sparse import SparseForm, sparse_form
 from randnla.operators.views.base import RowwiseView
 
+_MILD = 2**16  # a scale whose square, twice over, is within the range of single precision
+
 
 class Rescaled(RowwiseView):
     """c·A, for a power of two c that brings an extreme ‖A‖ near 1."""
@@ -39,6 +41,8 @@ class Rescaled(RowwiseView):
     def fused_product(
         self, X: Array, B: Array | None = None, w: Array | None = None
     ) -> tuple[Array | None, Array]:
+        if B is None and 1 / _MILD < self._c < _MILD:  # Nothing can leave the range on the way.
+            return None, self._c**2 * self._A.fused_product(X, None, w)[1]
         Y, Z = self._A.fused_product(self._c * X, B, w)
         return Y, self._c * Z
 

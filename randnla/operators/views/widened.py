@@ -10,10 +10,11 @@ from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, Sparse, in_double, is_single
 from randnla.operators import blocks
 from randnla.operators.base import Operator, Sketch
-from randnla.operators.storage.sparse import SparseForm, sparse_form
+from randnla.operators.storage.sparse import SparseForm, SparseOperator, sparse_form
 from randnla.operators.views.base import RowwiseView, View
 from randnla.operators.views.hermitian import Hermitian, SelfAdjoint
 
+_MOST_COPIED = 2**22  # nonzeros: their copy takes less memory than the compiled loops do
 _LINEAR = 1e-9  # between the rounding errors of the two precisions
 
 
@@ -36,7 +37,7 @@ def gains_from_double(A: Operator, rng: Generator) -> bool:
 
 @singledispatch
 def widened(A: Operator) -> Operator:
-    """View A in double precision, without a copy. A view that has rounded something redoes it."""
+    """View A in double precision. A view that has rounded something redoes it."""
     return _Widened(A) if is_single(A.dtype) else A
 
 
@@ -115,6 +116,14 @@ def _(A: _Widened) -> SparseForm | None:
     return sparse_form(A._A)
 
 
+@widened.register
+def _(A: SparseOperator) -> Operator:
+    """Copy the values of a small one, which SciPy would convert at every product."""
+    if not is_single(A.dtype):
+        return A
+    return A.in_double() if (A.stored_entries or 0) <= _MOST_COPIED else _Widened(A)
+
+
 class _HermitianPart(SelfAdjoint, View):
     """(A + Aᴴ)/2. What passes for symmetry in single precision does not in double."""
 
@@ -131,4 +140,8 @@ class _HermitianPart(SelfAdjoint, View):
 def _(A: Hermitian) -> Operator:
     if A.stored_entries is None:  # It may have no product with its adjoint.
         return _Widened(A)
-    return _HermitianPart(widened(A._A))
+    double = widened(A._A)
+    if is_single(A.dtype) and isinstance(double, SparseOperator):
+        H = double.read_nonzeros()
+        return Hermitian(SparseOperator((H + H.conj().T) / 2, A.name), None)
+    return _HermitianPart(double)
