@@ -78,6 +78,12 @@ def test_a_basis_that_fills_the_space(n):
         assert_promised(s, A.T @ U - Vh.T * s, w)
 
 
+def test_values_that_only_rounding_sets_apart():
+    for seed in range(20):
+        P = rotation(2, seed)
+        assert rn.KrylovEVD(block_size=1, which="smallest")(P @ P.T, 1, rng=seed).converged
+
+
 def test_the_copies_on_a_cube_are_found():
     L, truth = grid(9, 9, 9), grid_spectrum(9, 9, 9)[::-1]
     assert rn.explain(rn.eigh, L, 7).steps[0].algorithm.block_size == 1

@@ -193,6 +193,8 @@ class KrylovSearch(ABC, Generic[Space]):
         if self._rank is None or self._is_stopped:
             return False
         before, has_settled = self._previous, self._has_settled()
+        if self._is_by_vectors and not self._space.F.shape[1]:
+            has_settled = True  # The basis is complete, and no step could add to it.
         if self._needs_double(before, has_settled=has_settled):
             self._start(self._widened())
             return False
@@ -317,7 +319,7 @@ class KrylovSearch(ABC, Generic[Space]):
         if not (self._is_by_vectors and len(values) > k):
             return []
         middle = float(values[0] + values[k]) / 2
-        return [middle] if middle < values[k - 1] else []
+        return [middle] if middle < values[k - 1] - self._rounding() else []
 
     def _allowed_errors(self, sizes: Array) -> Array:
         """Return how far short of the truth the wanted values, of these sizes, may fall."""
