@@ -11,10 +11,11 @@ from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
-from randnla.eigen.pencil import Pencil, Reduced
+from randnla.eigen.pencil import Pencil, Reduced, equilibrated
 from randnla.lowrank.accuracy import require_rank
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.results import EVDResult
+from randnla.operators.base import Operator
 from randnla.operators.views.sparse_hermitian import SparseHermitian
 
 _NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
@@ -62,7 +63,7 @@ def from_the_floor(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator)
     """
     A = pencil.A
     floor = 0.0
-    if isinstance(A, SparseHermitian) and pencil.B is None:
+    if isinstance(A, SparseHermitian) and pencil.B is None and pencil.floor > 0:
         floor = _NEARLY * float(A.excess.min())
     if not isinstance(A, SparseHermitian) or floor <= 0:
         return solve_pencil(solver, pencil, k, rng)
@@ -73,6 +74,9 @@ def from_the_floor(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator)
 def by_reduction(krylov: KrylovEVD, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
     """Search F⁻¹AF⁻ᴴ, for B = FFᴴ."""
     reduced = Reduced(pencil)
-    fit = krylov(reduced, k, rng=rng)
+    A: Operator = reduced
+    if pencil.is_lumped and isinstance(pencil.A, SparseHermitian):
+        A = SparseHermitian(equilibrated(pencil.entries, pencil.weights[:, 0]))
+    fit = krylov(A, k, rng=rng)
     V = reduced.vectors(fit.V)
     return pencil.result(fit.w, V, krylov, fit.iterations, converged=fit.converged)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import solve_triangular
 from typing_extensions import override
 
+from randnla.classical.orthogonalization import unmultiplied_qr
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps
@@ -17,19 +17,16 @@ from randnla.lowrank.krylov.dominant import Allowances, DominantPairs, dominant_
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.operators import blocks
-from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.hermitian import SelfAdjoint
 
-_GROWTH = 8  # times as many as have been found: pairs to seek next, while some are at the shift
+_POLISH = 2  # further solves for a vector at the shift, which leave it nothing of the others
 _MARGIN = 2  # between the residuals that a search aims at, and those that are accepted
 
 
 class Nearest(NamedTuple):
-    """Eigenvectors of the original problem, and the largest of their residuals in its terms."""
+    """Eigenvectors of the original problem."""
 
     X: Array
-    residual: float
-    steps: int
     converged: bool
 
 
@@ -39,13 +36,21 @@ class Inverted(SelfAdjoint):
     Its eigenvalues are μ = 1/d, for the distances d from the shift. If y has the residual ρ here,
     lift(y) has the residual ρd² in the original problem. So tolerances carry over, and the norm of
     the original matrix never enters.
+
+    Attributes
+    ----------
+    steps
+        The solves that have been made, each for a vector or a block.
     """
 
-    def __init__(self, n: int, dtype: DType, which: str) -> None:
+    def __init__(self, n: int, dtype: DType, which: str, entries: int) -> None:
         super().__init__(dtype, (n, n), "the inverse")
+        self.stored_entries = min(entries, n * n - 1)  # of the factors, as the cost of a product
+        self.steps = 0
         self._which = which
-        self._X = Basis(n, dtype)
-        self._Y = Basis(n, dtype)  # lower(X), which is orthonormal
+        self._found = 0
+        self._X = np.empty((n, 0), dtype)  # Its first columns are the vectors that have been found.
+        self._Y = np.empty((n, 0), dtype)  # lower(X), which is orthonormal
         self._dominant = 0.0  # the greatest |μ| among them
 
     @abstractmethod
@@ -66,39 +71,70 @@ class Inverted(SelfAdjoint):
     ) -> Allowances:
         """Return their tolerances, given the `least` distance of all, and the first `beyond`."""
 
+    def watch(self, mu: Array) -> None:
+        """See the Ritz values of the first search. A subclass may end it by raising."""
+
+    @override
+    def read_nonzeros(self) -> None:
+        return None
+
     @override
     def product(self, X: Array) -> Array:
-        Z = self.lower(self.lift(self._Y.project_out(X)))
-        return self._Y.project_out(self._Y.project_out(Z))
+        self.steps += 1
+        Z = self.lower(self.lift(self._deflated(X)))
+        return self._deflated(self._deflated(Z))
 
-    def nearest(self, k: int, maxiter: int, rng: Generator) -> Nearest:
-        """Find k pairs. Any whose rounding errors would hide the rest are set aside first."""
-        settings = KrylovEVD(which=self._which, maxiter=maxiter)
-        steps, worst, converged = 0, 0.0, True
+    def nearest(self, k: int, width: int | None, maxiter: int, rng: Generator) -> Nearest:
+        """Find k pairs, by blocks of this width. Those that would hide the rest go first."""
+        settings = KrylovEVD(which=self._which, block_size=width, maxiter=maxiter)
+        self._X = np.empty((self.shape[0], k), self.dtype, order="F")
+        self._Y = np.empty_like(self._X)
+        converged = True
         finest = math.inf  # the rounding of a pair that the last search left too rough
-        while self._X.width < k and converged:
-            wanted = k - self._X.width
-            rounding, is_at_shift = self._probe(rng)
+        while self._found < k and converged:
+            y, rounding, is_at_shift = self._probe(rng)
+            if is_at_shift:
+                self._set_aside(y)
+                continue
             rounding = min(rounding, finest)
-            if is_at_shift:  # Whatever else the search found might have to be found again.
-                wanted = min(wanted, max(1, _GROWTH * self._X.width))
             tolerance = partial(self._aims, rounding=rounding)
-            pairs = dominant_pairs(settings, self, wanted, tolerance, rng)
-            steps += pairs.steps
+            watch = (lambda _: None) if self._found else self.watch
+            pairs = dominant_pairs(settings, self, k - self._found, tolerance, watch, rng)
             converged = pairs.is_certified
-            residual, finest = self._keep(pairs, rounding)
-            worst = max(worst, residual)
-        if (missing := k - self._X.width) > 0:  # It was cut short, and still owes k vectors.
-            start = standard_normal(rng, (self.shape[0], missing), self.dtype)
-            self._X.append(self._orthonormalised(self.lift(self._Y.project_out(start)))[0])
-        return Nearest(self._X.toarray(), worst, steps, converged)
+            finest = self._keep(pairs, rounding)
+        if self._found < k:  # It was cut short, and still owes k vectors.
+            start = standard_normal(rng, (self.shape[0], k - self._found), self.dtype)
+            self._add(*self._orthonormalised(self.lift(self._deflated(start))))
+        return Nearest(self._X, converged)
 
-    def _probe(self, rng: Generator) -> tuple[float, bool]:
-        """Return the rounding of about the nearest pair, and whether that is all its distance."""
+    def _deflated(self, Z: Array) -> Array:
+        """Project out the vectors that have been found."""
+        if not self._found:
+            return Z
+        Y = self._Y[:, : self._found]
+        overlaps = np.dot(Z.conj().T, Y).conj()
+        return np.asarray(Z - np.dot(overlaps, Y.T).T)
+
+    def _add(self, X: Array, Y: Array, mu: Array) -> None:
+        """Count these as found. The first is the nearest of them."""
+        places = slice(self._found, self._found + X.shape[1])
+        self._X[:, places] = X
+        self._Y[:, places] = Y
+        self._found = places.stop
+        self._dominant = max(self._dominant, float(abs(mu[0])))
+
+    def _probe(self, rng: Generator) -> tuple[Array, float, bool]:
+        """Return about the nearest vector, its rounding, and whether that is all its distance."""
         y = self.product(standard_normal(rng, (self.shape[0], 1), self.dtype))
-        x, _, mu = self._orthonormalised(self.lift(ratio(y, norm(y))))
+        x, y, mu = self._orthonormalised(self.lift(ratio(y, norm(y))))
         rounding = float(self.rounding(x)[0])
-        return rounding, bool(ROUNDING * rounding * abs(mu[0]) > 1)
+        return y, rounding, bool(ROUNDING * rounding * abs(mu[0]) > 1)
+
+    def _set_aside(self, y: Array) -> None:
+        """Keep a vector that is at the shift. No other could be nearer, so it needs no search."""
+        for _ in range(_POLISH):
+            x, y, mu = self._orthonormalised(self.lift(y))
+        self._add(x, y, mu)
 
     def _aims(self, mu: Array, following: float, rounding: float) -> Allowances:
         errors, residuals = self._relative(mu, following, np.full(len(mu), rounding))
@@ -113,12 +149,12 @@ class Inverted(SelfAdjoint):
         errors, residuals = self.allowances(distances, least, beyond, rounding)
         return Allowances(errors / np.abs(distances), residuals / np.abs(distances))
 
-    def _keep(self, pairs: DominantPairs, assumed: float) -> tuple[float, float]:
+    def _keep(self, pairs: DominantPairs, assumed: float) -> float:
         """Keep the leading pairs that one more solve bears out, given the `assumed` rounding.
 
-        Return their largest residual, and the rounding of the first that is left.
+        Return the rounding of the first that is left.
         """
-        theta, Y = pairs.values, self._Y.project_out(pairs.vectors)
+        theta, Y = pairs.values, self._deflated(pairs.vectors)
         # The solve also clears the vectors of the far end, which the original matrix would magnify.
         X, Q, mu = self._orthonormalised(self.lift(Y))
         residuals = ratio(column_norms(Q * mu - Y * theta), np.abs(mu))
@@ -133,18 +169,22 @@ class Inverted(SelfAdjoint):
             count = int(np.cumprod(is_accurate & is_resolved).sum())
         if not count and rounding[0] >= assumed / _MARGIN:
             count = 1  # Another search would do no better.
-        self._X.append(X[:, :count])
-        self._Y.append(Q[:, :count])
-        self._dominant = max(self._dominant, float(abs(mu[0])))
-        return float(ratio(residuals, np.abs(mu))[:count].max(initial=0)), float(rounding[count])
+        self._add(X[:, :count], Q[:, :count], mu)
+        return float(rounding[count])
 
     def _orthonormalised(self, X: Array) -> tuple[Array, Array, Array]:
         """Do Gram–Schmidt on lower(X), after the pairs found. Return X, that, and the pivots."""
         pivots = np.ones(X.shape[1], X.dtype)
         for _ in range(2):
-            X = self._X.subtract(self._Y.inner(self.lower(X)), X)
-            Q, R = blocks.qr(self.lower(X))
+            if self._found:
+                overlaps = blocks.inner(self._Y[:, : self._found], self.lower(X))
+                X = X - blocks.times(self._X[:, : self._found], overlaps)
+            R = _triangle(self.lower(X))
             pivots = pivots * R.diagonal()
-            R = R + np.diag(R.diagonal() == 0)
-            X = blocks.times(X, solve_triangular(R, np.eye(len(R))))
-        return X, Q, pivots
+            X = blocks.times(X, np.linalg.inv(R + np.diag(R.diagonal() == 0)))
+        return X, self.lower(X), pivots
+
+
+def _triangle(X: Array) -> Array:
+    """Return the R of X = QR."""
+    return column_norms(X)[None] if X.shape[1] == 1 else unmultiplied_qr(X)[2]

@@ -31,7 +31,9 @@ from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_invers
 
 _GUARDS = 4  # the fewest vectors beyond k, which keep the last wanted one from converging slowly
 _PANEL = 8  # Sparse products and solves take so many columns at a time.
-_DENSE_WORK = 120  # flops in a step, for each row and pair of vectors
+_DENSE_WORK = 50  # flops in a step, for each row and pair of vectors
+_SWEEPS = 150  # over a block, that take as long as the rest of a step
+_CALLS = 40  # times the interpreter's share of a plain step
 _HELD = 12  # blocks
 _PAUSE = 15  # steps without halving the residuals, after which rounding may be the reason
 _PATIENCE = 200  # steps in which the residuals must halve
@@ -142,7 +144,9 @@ def block_width(k: int) -> int:
 def lobpcg_step_cost(size: Size) -> float:
     """Return what a step takes, beside its preconditioner."""
     width = block_width(size.k)
-    return costs.product(size, width) + costs.flops(_DENSE_WORK * size.n * width**2, size.dtype)
+    dense = costs.flops(_DENSE_WORK * size.n * width**2, size.dtype)
+    dense += costs.stream(_SWEEPS * size.n * width, size.dtype)
+    return _CALLS * costs.CALL + 2 * costs.product(size, width) + dense
 
 
 class _Search:

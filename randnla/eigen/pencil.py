@@ -1,13 +1,16 @@
 """The problem Ax = λBx, checked and in double precision."""
 
+import operator
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
 from numpy.random import Generator
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import breadth_first_order
 from typing_extensions import override
 
 from randnla.core.memory import require_memory
@@ -15,6 +18,7 @@ from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, Sparse, eps, in_double, real_dtype
 from randnla.eigen.root import INDEFINITE, Root, SingularMassError
+from randnla.kernels.threads import parallel_map
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.lowrank.spectral.evd import truncate_ritz_pairs, wanted_first
@@ -26,14 +30,23 @@ from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.sparse_hermitian import SparseHermitian, as_structured
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.preconditioning.fill import Fill, estimate_fill
+from randnla.preconditioning.superlu import SparseLU
 
 _POWER_STEPS = 4  # They find a norm to within a small factor.
 _PROBES = 8  # They find the norm of nearly every row to within a factor of two.
 _MOST_DRIFT = 1e-2
+_PLAINLY = 0.01  # of an entry: more than any rounding of a semidefinite A explains
 _SQUARES = 6  # n×n arrays that are held for all the pairs
 # Powers of eps, for the eigenvalues of a Gram matrix with a unit diagonal: one so far below zero
 # is not rounding, and one so near to zero has too few digits to keep.
 _NEGATIVE_POWER, _LOST_POWER = 0.25, 0.75
+
+
+class Reach(NamedTuple):
+    """The most edges that it takes to reach a row, and whether every row can be reached."""
+
+    depth: int
+    is_connected: bool
 
 
 class Pencil:
@@ -63,11 +76,22 @@ class Pencil:
 
     def weighed(self, X: Array) -> Array:
         """Return BX."""
-        return X if self.B is None else self.B @ X
+        if self.B is None:
+            return X
+        return self.masses[:, None] * X if self.is_lumped else self.B @ X
+
+    @cached_property
+    def is_lumped(self) -> bool:
+        """Whether B is known to be diagonal, as the identity is."""
+        if not isinstance(self.B, SparseHermitian):
+            return self.B is None
+        return bool(self.B.entries.count_nonzero() == np.count_nonzero(self.B.diagonal()))
 
     def negated(self) -> "Pencil":
         """Return the pencil of −A, which has to be stored, and B."""
         negated = copy(self)
+        for signed in ("floor", "is_plainly_indefinite"):
+            vars(negated).pop(signed, None)
         negated.is_semidefinite = False
         negated.entries = -self.entries
         negated.A = SparseHermitian(negated.entries)
@@ -82,9 +106,51 @@ class Pencil:
     def fill(self) -> Fill:
         """What factors of a sparse A − σB would take."""
         pattern = self.entries
-        if isinstance(self.B, SparseHermitian):
+        if isinstance(self.B, SparseHermitian) and not self.is_lumped:
             pattern = abs(pattern) + abs(self.B.entries)
         return estimate_fill(pattern, is_definite=True)
+
+    @cached_property
+    def reach(self) -> Reach:
+        """What a search of the graph of A finds, from a row of the greatest degree."""
+        S = self.entries
+        pattern = S.indices.astype(np.intc, copy=False), S.indptr.astype(np.intc, copy=False)
+        graph = csr_array((np.ones(S.nnz), *pattern), S.shape)
+        start = int(np.diff(S.indptr).argmax())
+        order, parents = breadth_first_order(graph, start)
+        # The path back from the last row is walked by strides that double.
+        parents[parents < 0] = start
+        depths = (np.arange(self.n) != start).astype(np.intc)
+        while parents[order[-1]] != start:
+            depths += depths[parents]
+            parents = parents[parents]
+        return Reach(int(depths[order[-1]]), is_connected=len(order) == self.n)
+
+    @cached_property
+    def is_plainly_indefinite(self) -> bool:
+        """Whether a principal minor of order one or two shows that A is."""
+        S = self.entries
+        diagonal = S.diagonal().real
+        if diagonal.min() < 0:
+            return True
+        if self.is_semidefinite or self.floor >= -_PLAINLY * diagonal.min():
+            return False
+        roots = np.sqrt(diagonal)
+        bounds = np.repeat(roots, np.diff(S.indptr)) * roots[S.indices]
+        return bool(np.any((1 - _PLAINLY) * np.abs(S.data) > bounds))
+
+    @cached_property
+    def magnitudes(self) -> Sparse:
+        """Those of the entries of A."""
+        S = self.entries
+        return csr_array((np.abs(S.data), S.indices, S.indptr), S.shape)
+
+    @cached_property
+    def floor(self) -> float:
+        """Gershgorin's lower bound on the eigenvalues of A."""
+        diagonal = self.entries.diagonal().real
+        radii = self.magnitudes @ np.ones(self.n) - np.abs(diagonal)
+        return float((diagonal - radii).min())
 
     @cached_property
     def masses(self) -> Array:
@@ -115,6 +181,11 @@ class Pencil:
         if not flexibilities.any():
             return self.size or 1.0
         return 1 / float(flexibilities[flexibilities > 0].mean())
+
+    @cached_property
+    def stiffest(self) -> float:
+        """The greatest stiffness over mass, of the rows that have mass."""
+        return float(ratio(self._sizes, self.masses).max())
 
     @cached_property
     def stiffnesses(self) -> Array:
@@ -171,9 +242,20 @@ class Pencil:
             raise SingularMassError from None
 
     @cached_property
+    def metric(self) -> Sparse:
+        """The entries of B."""
+        return eye_array(self.n, format="csr") if self.B is None else stored_sparsely(self.B)
+
+    @cached_property
     def root(self) -> Root:
         """B, factored."""
-        return Root(None if self.B is None else stored_sparsely(self.B), self.n)
+        return Root(self.metric)
+
+    def beside_root(self, factor: Callable[[], SparseLU]) -> SparseLU:
+        """Return ``factor()``. SuperLU uses one core, so another can factor B meanwhile."""
+        jobs: list[Callable[[], Any]] = [lambda: self.root, factor]
+        factors = [job() for job in jobs] if self.is_lumped else parallel_map(operator.call, jobs)
+        return cast(SparseLU, factors[1])
 
     def result(
         self, w: Array, V: Array, algorithm: object, steps: int, *, converged: bool = True
@@ -231,6 +313,12 @@ def orthonormalised(X: Array, BX: Array) -> Array:
         raise ValueError(INDEFINITE)
     kept = d > eps(X.dtype) ** _LOST_POWER
     return blocks.times(X, s * W[:, kept] / np.sqrt(d[kept]))
+
+
+def equilibrated(H: Sparse, scales: Array) -> Sparse:
+    """Return diag(s)·H·diag(s), for H in CSR form."""
+    data = H.data * np.repeat(scales, np.diff(H.indptr)) * scales[H.indices]
+    return csr_array((data, H.indices, H.indptr), H.shape)
 
 
 def stored_sparsely(A: Operator) -> Sparse:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.sparse import diags_array, eye_array
+from scipy.sparse import diags_array
 
 from randnla.core.types import Array, Sparse
 from randnla.kernels.products import multiply
@@ -26,27 +26,32 @@ class SingularMassError(ValueError):
 class Root:
     """B = FFᴴ. If B is singular, that holds with its nonzero diagonal entries raised a little."""
 
-    def __init__(self, B: Sparse | None, n: int) -> None:
-        self.entries = eye_array(n, format="csr") if B is None else B
+    def __init__(self, B: Sparse) -> None:
+        self.entries = B
         self._diagonal = self.entries.diagonal().real
         self._lu: SparseLU | None = None
         self.raised_by = 0.0
+        self._F: Sparse | None = None  # unless B is diagonal
+        self._roots = np.sqrt(np.abs(self._diagonal))[:, None]
+        self._is_identity = bool(np.all(self._diagonal == 1))
         has_mass = self._diagonal > 0
-        if abs(self.entries).sum(axis=1)[~has_mass].any():
-            raise ValueError(INDEFINITE)
-        self.F: Sparse | None = None if B is None else diags_array(self._diagonal**0.5).tocsr()
         if self.entries.count_nonzero() > has_mass.sum():
+            if abs(self.entries).sum(axis=1)[~has_mass].any():
+                raise ValueError(INDEFINITE)
             self._lu = self._factored(has_mass)
-            self.F = diags_array(has_mass.astype(float)) @ self._lu.root()
+            self._F = self._lu.root()
+            if not has_mass.all():
+                self._F = diags_array(has_mass.astype(float)) @ self._F
+            self._Fh = self._F.conj(copy=False).T
         self.is_definite = bool(has_mass.all()) and not self.raised_by
 
     def times(self, Y: Array) -> Array:
         """Return FY."""
-        return Y if self.F is None else multiply(self.F, Y)
+        return self._scaled(Y) if self._F is None else np.asarray(self._F @ Y)
 
     def adjoint_times(self, X: Array) -> Array:
         """Return FᴴX."""
-        return X if self.F is None else multiply(self.F.T, X.conj()).conj()
+        return self._scaled(X) if self._F is None else np.asarray(self._Fh @ X)
 
     def solve(self, X: Array) -> Array:
         """Return B⁻¹X."""
@@ -64,13 +69,17 @@ class Root:
             if not np.all(np.abs(masses - 1) < 0.5):
                 raise _beyond_rank(len(masses))
 
+    def _scaled(self, X: Array) -> Array:
+        return X if self._is_identity else self._roots * X
+
     def _factored(self, has_mass: Array) -> SparseLU:
         """Factor B, with a 1 on the diagonal of each empty row."""
         for share in (0.0, *_RAISES):
             added = np.where(has_mass, share * self._diagonal, 1.0)
             with suppress(np.linalg.LinAlgError):
                 lu = SparseLU(self.entries + diags_array(added), is_definite=True)
-                if lu.pivots().min() > 0 and (share or are_sound(lu.pivots(), self._diagonal)):
+                pivots = lu.pivots()
+                if pivots.min() > 0 and (share or are_sound(pivots, self._diagonal)):
                     self.raised_by = share
                     return lu
         raise ValueError(INDEFINITE)

@@ -1,6 +1,8 @@
 """Eigenvalues near a shift, or at an end of the spectrum, from factors of A − σB."""
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from randnla.core.results import amended
 from randnla.core.scaling import unit_scale
 from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
-from randnla.eigen.inverted import Inverted
+from randnla.eigen.inverted import Inverted, Nearest
 from randnla.eigen.pencil import Pencil, wanted
 from randnla.eigen.shifted import Shifted, shifted_below, shifted_below_spectrum, shifted_to
 from randnla.kernels.blas import quiet_blas
@@ -30,8 +32,17 @@ from randnla.preconditioning.fill import Fill
 
 _PLAINLY_NEGATIVE = 1e-4  # of ‖A‖: more than writing the entries to five digits explains
 _FAR = 100  # times the size of a typical row
-_PATIENCE = 30  # steps at one shift, which is about twice what a good one takes
-_WORTH_MOVING = 10  # How much nearer to the spectrum a new shift must be.
+# With so many Ritz values within this share of the first, new factors at a nearer shift will pay.
+_CROWD, _CROWDED = 12, 0.1
+_OVERSHOOT = 16  # The first of them has yet to move by far less than their spread over this.
+_ENTRIES_PER_SOLVE = 8  # For so many in a row of the factors, making them costs one more solve.
+_MOST_MOVES = 8  # Each gains two digits of the distance or more.
+
+# The steps of a search for each wanted vector, or block of them, and beyond those.
+_VECTOR_STEPS, _BLOCK_STEPS = (3, 32), (2.8, 13)
+_BLOCK_SOLVE = 1.5  # solves for one vector, that take as long as one for a block in our loops
+# Seconds: for the checks, for a row in a solve, for a step with a block, and to ready our loops.
+_SETUP, _ROW, _BLOCK, _READYING = 5e-3, 30e-9, 5e-3, 0.2
 
 
 def check_shift(sigma: object) -> float | None:
@@ -41,7 +52,7 @@ def check_shift(sigma: object) -> float | None:
 
 @frozen(kw_only=True)
 class ShiftInvert(PencilSolver):
-    """Block Lanczos on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
+    """Lanczos on (A − σB)⁻¹B, by SuperLU's factors: the fastest wherever those are cheap.
 
     It makes the promises of `KrylovEVD`, on values and vectors, and misses no value however often
     it is repeated. But its allowance for rounding is some eps of the entries that each vector
@@ -54,7 +65,7 @@ class ShiftInvert(PencilSolver):
     sigma
         The shift. By default it finds the smallest eigenvalues of an A that is semidefinite but
         for the rounding of its entries, and refuses one that is plainly indefinite. A shift below
-        the spectrum is moved closer, if the iteration is slow.
+        the spectrum is moved closer, if the wanted values are crowded.
     rtol, maxiter
         As for `KrylovEVD`.
 
@@ -78,17 +89,29 @@ class ShiftInvert(PencilSolver):
             return amended(end_by_factors(pencil, k, which, self, rng), algorithm=self)
         else:
             shifted = shifted_to(pencil, self.sigma)
-        pairs = _nearest_pairs(self, pencil, shifted, k, rng)
-        return pencil.result(pairs.w, pairs.V, self, pairs.steps, converged=pairs.converged)
+        with _quiet_blas(pencil, shifted, k):
+            pairs = _nearest_pairs(self, pencil, shifted, k, rng)
+            return pencil.result(pairs.w, pairs.V, self, pairs.steps, converged=pairs.converged)
 
 
-def shift_invert_cost(size: Size, fill: Fill, steps: float | None = None) -> float:
+def shift_invert_cost(size: Size, fill: Fill) -> float:
     """Return what `ShiftInvert` should take, if the factors have this fill."""
+    return _SETUP + fill.time + min(_search_costs(size, fill.entries).values())
+
+
+def _search_costs(size: Size, entries: float) -> dict[int, float]:
+    """Return what a search takes at each width, with so many entries in a factor.
+
+    Single vectors need the fewest solves, but a block reads the factors and the basis only once.
+    """
+    solve = SOLVE_TIME * entries + _ROW * size.n
     width = work.block_width(size)
-    if steps is None:
-        steps = _PATIENCE + 3 * size.k / width  # with the certificate
-    step = work.usual_step_cost(size, is_squared=False) + SOLVE_TIME * fill.entries * width
-    return fill.time + steps * step
+    vector_step = solve + work.usual_step_cost(size, 1, is_squared=False)
+    vector_steps = _VECTOR_STEPS[0] * size.k + _VECTOR_STEPS[1]
+    # The basis stays about half as wide as that of a search that has to restart.
+    block_step = _BLOCK + _BLOCK_SOLVE * solve + work.usual_step_cost(size, is_squared=False) / 2
+    block_steps = _BLOCK_STEPS[0] * size.k / width + _BLOCK_STEPS[1]
+    return {1: vector_steps * vector_step, width: _READYING + block_steps * block_step}
 
 
 def end_by_factors(
@@ -101,15 +124,23 @@ def end_by_factors(
         if ends and _is_above(side, -float(ends[0].w.min())):
             break  # This end has nothing to rival the other.
         shifted = shifted_below_spectrum(side, -math.inf, rng)
-        pairs = _nearest_pairs(evolve(settings, sigma=None), side, shifted, k, rng)
+        with _quiet_blas(side, shifted, k):
+            pairs = _nearest_pairs(evolve(settings, sigma=None), side, shifted, k, rng)
         ends.append(pairs._replace(w=sign * pairs.w, shift=sign * pairs.shift))
     w = np.concatenate([end.w for end in ends])
     V = np.hstack([end.V for end in ends])
     order = wanted(w, k, which)
-    algorithm = evolve(settings, sigma=ends[0].shift)
+    is_default = which == "smallest" and not ends[0].shift
+    algorithm = evolve(settings, sigma=None if is_default else ends[0].shift)
     steps = sum(end.steps for end in ends)
     converged = all(end.converged for end in ends)
-    return pencil.result(w[order], V[:, order], algorithm, steps, converged=converged)
+    with _quiet_blas(pencil, shifted, k):
+        return pencil.result(w[order], V[:, order], algorithm, steps, converged=converged)
+
+
+def _quiet_blas(pencil: Pencil, shifted: Shifted, k: int) -> AbstractContextManager[None]:
+    """SuperLU has SciPy's BLAS, and the search has NumPy's. Their idle threads would fight."""
+    return quiet_blas(shifted.entries + pencil.n * work.basis_limit(k, 1))
 
 
 class _Pairs(NamedTuple):
@@ -123,23 +154,22 @@ class _Pairs(NamedTuple):
 def _nearest_pairs(
     settings: ShiftInvert, pencil: Pencil, shifted: Shifted, k: int, rng: Generator
 ) -> _Pairs:
-    """Search from this shift. Below the spectrum, a slow search shows where a better one lies."""
+    """Search from this shift. Below the spectrum, crowded values show where a better one lies."""
     pencil.root.require_rows(k)
-    steps, may_move = 0, shifted.is_definite
-    while True:
-        may_move = may_move and steps + _PATIENCE < settings.maxiter
-        inverse = _ShiftedInverse(pencil, shifted, settings.rtol)
-        with quiet_blas(shifted.entries):
-            found = inverse.nearest(k, _PATIENCE if may_move else settings.maxiter, rng)
-        X = pencil.polished(found.X)
-        w = pencil.quotients(X)
-        steps += found.steps
-        if found.converged or is_stopped() or not may_move:
+    steps = 0
+    for moves in range(_MOST_MOVES + 1):
+        may_move = shifted.is_definite and moves < _MOST_MOVES
+        inverse = _ShiftedInverse(pencil, shifted, settings.rtol, may_move=may_move)
+        try:
+            found = inverse.search(k, settings.maxiter, rng)
             break
-        margin = float(np.ptp(w)) + found.residual * inverse.unit
-        may_move = _WORTH_MOVING * margin < w.min() - shifted.shift
-        if may_move:
-            shifted = shifted_below(pencil, float(w.min()), margin)
+        except _CrowdedError as crowd:
+            value, margin = crowd.value, crowd.margin  # The error holds on to the search's basis.
+        finally:
+            steps += inverse.iterations
+        shifted = shifted_below(pencil, value, margin)
+    X = pencil.polished(found.X)
+    w = pencil.quotients(X)
     if found.converged:
         pencil.root.require_mass(found.X)
     converged = found.converged and shifted.has_pairs(w, X, settings.rtol)
@@ -167,17 +197,61 @@ def _is_above(pencil: Pencil, value: float) -> bool:
     return True
 
 
+class _CrowdedError(Exception):
+    """A shift to about `margin` below this `value` would spread the wanted values apart."""
+
+    def __init__(self, value: float, margin: float) -> None:
+        super().__init__(value, margin)
+        self.value = value
+        self.margin = margin
+
+
 class _ShiftedInverse(Inverted):
     """Fᴴ(A − σB)⁻¹F for B = FFᴴ, with distances counted in a `unit` that keeps it in range."""
 
-    def __init__(self, pencil: Pencil, shifted: Shifted, rtol: float) -> None:
-        super().__init__(pencil.n, pencil.dtype, "largest" if shifted.is_definite else "magnitude")
-        self._root, self._shifted, self._rtol = pencil.root, shifted, rtol
+    def __init__(self, pencil: Pencil, shifted: Shifted, rtol: float, *, may_move: bool) -> None:
+        which = "largest" if shifted.is_definite else "magnitude"
+        super().__init__(pencil.n, pencil.dtype, which, 2 * shifted.entries)
+        self._pencil = pencil
+        self._root = pencil.root
+        self._shifted = shifted
+        self._solve: Callable[[Array], Array] = shifted.solve
+        self._width = 1
+        self._rtol = rtol
+        # The steps that take as long as new factors would.
+        self._patience = shifted.entries / (_ENTRIES_PER_SOLVE * pencil.n) if may_move else math.inf
         self.unit = 1 / float(unit_scale(pencil.typical_size + abs(shifted.shift), pencil.dtype))
+
+    @property
+    def iterations(self) -> int:
+        """The steps, as `maxiter` counts them: several single vectors make one."""
+        return math.ceil(self.steps / (work.VECTORS_PER_BLOCK if self._width == 1 else 1))
+
+    def search(self, k: int, maxiter: int, rng: Generator) -> Nearest:
+        """Find k pairs, by single vectors or by blocks, whichever should be the quicker."""
+        size = evolve(Size.of(self._pencil.A, k=k), entries=self._pencil.entries.nnz)
+        costs = _search_costs(size, self._shifted.entries / 2)
+        if self._shifted.is_definite:  # Our loops take no other factors.
+            self._width = min(costs, key=costs.__getitem__)
+        if self._width > 1:
+            self._solve = self._shifted.for_blocks()
+            self._patience /= _BLOCK_SOLVE
+        return self.nearest(k, self._width, maxiter, rng)
+
+    @override
+    def watch(self, mu: Array) -> None:
+        if self.steps < self._patience or len(mu) < _CROWD:
+            return
+        if mu[_CROWD - 1] <= (1 - _CROWDED) * mu[0]:
+            return
+        first, last = self.unit / mu[[0, _CROWD - 1]]
+        are_copies = last - first < self._rtol * _CROWDED * first
+        if not are_copies:
+            raise _CrowdedError(self._shifted.shift + first, (last - first) / _OVERSHOOT)
 
     @override
     def lift(self, Y: Array) -> Array:
-        return self._shifted.solve(self._root.times(Y) * self.unit)
+        return self._solve(self._root.times(Y) * self.unit)
 
     @override
     def lower(self, X: Array) -> Array:

@@ -5,17 +5,19 @@ amount here is relative to its own row, and none to ‖A‖.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from randnla.core.errors import supervised
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, Sparse, eps
-from randnla.eigen.pencil import Pencil
+from randnla.eigen.pencil import Pencil, equilibrated
 from randnla.kernels.products import multiply
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.operators.views.hermitian import as_hermitian
@@ -25,7 +27,7 @@ from randnla.preconditioning.superlu import SparseLU
 _RAISE = 8  # eps of each diagonal entry: more than rounding takes from a semidefinite matrix
 _PRINTED = 1e-6  # of a typical row: how negative a null mode is, if the entries have seven digits
 _RETREAT = 10  # How much further each shift is taken, after one that was not low enough.
-_GLANCE = 8  # steps of Lanczos, for a first guess at the lowest eigenvalue
+_GLANCE = 4  # iterations of Lanczos, for a first guess at the lowest eigenvalue
 _SLACK = 10  # for measuring a residual by the diagonal of B, and not by B
 _GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
 _RUIZ_SWEEPS = 8  # Each halves the exponents, so these bring 2²⁵⁶ down to 2.
@@ -43,19 +45,23 @@ class Shifted:
     """
 
     def __init__(self, pencil: Pencil, shift: float, *, is_definite: bool) -> None:
-        A, B = pencil.entries, pencil.root.entries
+        A, B = pencil.entries, pencil.metric
         self._pencil = pencil
         self.shift = shift
         self.is_definite = is_definite
         H = csr_array(A - shift * B) if shift else A
-        magnitudes = abs(A) + abs(shift) * abs(B) if shift else abs(A)
-        is_empty = magnitudes.sum(axis=1) == 0
-        self._magnitudes = csr_array(magnitudes + diags_array(is_empty * pencil.stiffnesses))
+        magnitudes = pencil.magnitudes + abs(shift) * abs(B) if shift else pencil.magnitudes
+        is_empty = magnitudes @ np.ones(pencil.n) == 0
+        if is_empty.any():
+            magnitudes = magnitudes + _diagonal_matrix(is_empty * pencil.stiffnesses)
+        self._magnitudes = csr_array(magnitudes)
         sizes = self._magnitudes.diagonal() if is_definite else _row_sizes(self._magnitudes)
         self._scales = unit_scale(np.sqrt(sizes), pencil.dtype)[:, None]
-        raised = H + diags_array(_RAISE * eps(pencil.dtype) * sizes)
-        self._lu = self._cholesky(raised) if is_definite else self._pivoted(H, raised)
-        self._solve = self._lu.for_blocks()
+        raised = H + _diagonal_matrix(_RAISE * eps(pencil.dtype) * sizes)
+        factor = (
+            partial(self._cholesky, raised) if is_definite else partial(self._pivoted, H, raised)
+        )
+        self._lu = pencil.beside_root(factor)
 
     @property
     def entries(self) -> int:
@@ -64,7 +70,12 @@ class Shifted:
 
     def solve(self, X: Array) -> Array:
         """Return (A − σB)⁻¹X."""
-        return self._scales * self._solve(self._scales * X)
+        return self._scales * self._lu.solve(self._scales * X)
+
+    def for_blocks(self) -> Callable[[Array], Array]:
+        """Return a `solve` that takes time to prepare, and may be faster on blocks."""
+        solve = self._lu.for_blocks()
+        return lambda X: self._scales * solve(self._scales * X)
 
     def rounding(self, X: Array) -> Array:
         """Return how far rounding the entries could move the eigenvalue of each B-normalised x."""
@@ -100,8 +111,7 @@ class Shifted:
         return SparseLU(self._equilibrated(raised))
 
     def _equilibrated(self, H: Sparse) -> Sparse:
-        S = diags_array(self._scales[:, 0])
-        return S @ H @ S
+        return equilibrated(H, self._scales[:, 0])
 
 
 def shifted_to(pencil: Pencil, sigma: float) -> Shifted:
@@ -114,14 +124,13 @@ def shifted_to(pencil: Pencil, sigma: float) -> Shifted:
 
 def shifted_below_spectrum(pencil: Pencil, lowest: float, rng: Generator) -> Shifted:
     """Factor at zero if A is semidefinite, and else further down, but not below `lowest`."""
-    with suppress(np.linalg.LinAlgError):
-        return Shifted(pencil, 0.0, is_definite=True)
+    if not pencil.is_plainly_indefinite:
+        with suppress(np.linalg.LinAlgError):
+            return Shifted(pencil, 0.0, is_definite=True)
     guess, residual = _glance(pencil, rng)
     margin = min(residual, -guess)
     if pencil.B is None:  # Gershgorin's bound is sure to do, and on a regular mesh it is close.
-        diagonal = pencil.entries.diagonal().real
-        bounds = diagonal + np.abs(diagonal) - abs(pencil.entries).sum(axis=1)
-        margin = min(margin, guess - bounds.min())
+        margin = min(margin, guess - pencil.floor)
     margin = max(margin, _PRINTED * pencil.typical_size)
     return shifted_below(pencil, min(guess, 0.0), margin, lowest)
 
@@ -149,11 +158,17 @@ def _glance(pencil: Pencil, rng: Generator) -> tuple[float, float]:
     s = pencil.weights
     A = as_hermitian(scaled(pencil.A, rows=s[:, 0], columns=s[:, 0]), rng)
     with supervised():
-        x = s * KrylovEVD(which="smallest", maxiter=_GLANCE)(A, 1, rng=rng).V
+        x = s * KrylovEVD(which="smallest", block_size=1, maxiter=_GLANCE)(A, 1, rng=rng).V
     Ax, Bx = pencil.A @ x, pencil.weighed(x)
     mass = float(np.vdot(x, Bx).real) or 1.0
     quotient = float(np.vdot(x, Ax).real) / mass
     return quotient, norm(s * (Ax - quotient * Bx)) / math.sqrt(abs(mass))
+
+
+def _diagonal_matrix(d: Array) -> Sparse:
+    """Build it in CSR form at once, which takes a fraction of the time of `diags_array`."""
+    places = np.arange(len(d) + 1, dtype=np.int32)
+    return csr_array((d, places[:-1], places), (len(d), len(d)))
 
 
 def _row_sizes(magnitudes: Sparse) -> Array:

@@ -1,5 +1,6 @@
 """The smallest singular triplets of a sparse matrix, without squaring it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,15 @@ from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
 from randnla.eigen.inverted import Inverted
 from randnla.kernels.blas import quiet_blas
+from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.dominant import Allowances
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.operators import blocks
+from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, product
+from randnla.preconditioning.costs import SOLVE_TIME
+from randnla.preconditioning.fill import quick_fill, sharpened, time_before_counting
 from randnla.preconditioning.superlu import SparseLU
 
 _EPS = 2.0**-52
@@ -28,6 +34,7 @@ _TAU = 2.0**-40
 _NULL = 8 * _EPS  # Up to here, a value is too much rounding to tie its left vector to its right.
 _GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
 _HALFWAY, _OUT_OF_STEPS = 1e-9, 7  # a tolerance for LSMR, and its code for missing that
+_LSMR_PRODUCTS = 3  # that take as long as one of its steps
 _PATIENCE, _MAXITER = 30, 2000  # steps: before a smaller τ is thought of, and in all
 
 
@@ -50,6 +57,22 @@ def bordered(A: Sparse, tau: float = _TAU) -> Sparse:
     return block_array([[tau * eye_array(m), A], [A.conj().T, -tau * eye_array(n)]], format="csr")
 
 
+def bordering_cost(A: Sparse, size: Size, limit: float) -> float:
+    """Return what `by_bordering` should take, or infinity if that is over the limit.
+
+    It may have to factor twice.
+    """
+    K = bordered(A)
+    quick = quick_fill(K, is_definite=False)
+    if time_before_counting(quick, K) > limit:
+        return math.inf
+    fill = sharpened(quick, K, is_definite=False, enough=0.0)
+    width = work.block_width(size)
+    step = work.usual_step_cost(size, is_squared=False) + SOLVE_TIME * fill.entries * width / 2
+    total = 2 * fill.time + (_PATIENCE + 3 * size.k / width) * step
+    return total if total < limit else math.inf
+
+
 def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
     """Find the k smallest triplets of a tall A of about unit norm.
 
@@ -62,9 +85,10 @@ def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
     lu = SparseLU(bordered(A, tau))
     while True:
         with quiet_blas(lu.entries):
-            found = _GramInverse(lu, A, tau, rtol).nearest(k, maxiter, rng)
+            inverse = _GramInverse(lu, A, tau, rtol)
+            found = inverse.nearest(k, None, maxiter, rng)
         _, s, Vh = projected_svd(A @ found.X, found.X)
-        steps += found.steps
+        steps += inverse.steps
         if found.converged or is_stopped() or maxiter == _MAXITER:
             break
         if max(s[0], _EPS) < tau / 2:  # Values far below τ are crowded, and none need be set aside.
@@ -88,19 +112,23 @@ def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
 
 
 def with_null_vectors(
-    A: Sparse, U: Array, V: Array, is_null: Array, rng: Generator
+    A: Sparse, U: Array, V: Array, is_null: Array, budget: float, rng: Generator
 ) -> tuple[Array, Array, Array] | None:
     """Project some right vectors on the null space of A, and random ones on that of Aᴴ.
 
-    That takes least squares by plain iteration. Return ``None`` as soon as that fails.
+    That takes least squares by plain iteration. Return ``None`` as soon as that fails, or would
+    cost more than the `budget`.
     """
     lengths = np.sqrt(abs(A).power(2).sum(axis=0))
     scales = ratio(1, lengths)
     scaled = A @ diags_array(scales)
     U, V = U.copy(), V.copy()
     U[:, is_null] = standard_normal(rng, U[:, is_null].shape, A.dtype)
-    for j in np.repeat(np.flatnonzero(is_null), 2):  # Each round gains half the digits.
-        options = {"atol": _HALFWAY, "btol": _HALFWAY, "conlim": 0, "maxiter": 2 * len(V)}
+    rounds = np.repeat(np.flatnonzero(is_null), 2)  # Each gains half the digits.
+    step_cost = _LSMR_PRODUCTS * product(Size.of(as_operator(A)))
+    maxiter = math.ceil(min(2 * len(V), budget / (2 * len(rounds) * step_cost)))
+    options = {"atol": _HALFWAY, "btol": _HALFWAY, "conlim": 0, "maxiter": maxiter}
+    for j in rounds:
         x, x_stop = lsmr(scaled, A @ V[:, j], **options)[:2]
         y, y_stop = lsmr(scaled, U[:, j], **options)[:2]
         if _OUT_OF_STEPS in (x_stop, y_stop):
@@ -127,7 +155,7 @@ class _GramInverse(Inverted):
     """(AᴴA + τ²I)⁻¹. Its distances are σ² + τ², so an error δ in σ is one of (2σ + δ)δ in them."""
 
     def __init__(self, lu: SparseLU, A: Sparse, tau: float, rtol: float) -> None:
-        super().__init__(A.shape[1], A.dtype, "largest")
+        super().__init__(A.shape[1], A.dtype, "largest", lu.entries)
         self._lu, self._m = lu, A.shape[0]
         self._tau, self._rtol = tau, rtol
 

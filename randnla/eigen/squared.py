@@ -1,6 +1,7 @@
 """Singular triplets at either end of a sparse matrix, from eigenpairs of its Gram matrix."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +17,11 @@ from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.lowrank.results import EVDResult, SVDResult, svd_result
-from randnla.lowrank.spectral.svd import DirectSVD
+from randnla.lowrank.spectral.svd import DirectSVD, full_svd
 from randnla.operators.base import Operator
 from randnla.operators.views.widened import widened
 
+_MENDING_SHARE = 1 / 4
 _SQUARED = 64  # eps times ‖A‖²: what squaring does to the square of a singular value
 
 
@@ -65,17 +67,28 @@ class TallSparse:
 
 def smallest_by_lapack(A: Operator, k: int) -> SVDResult:
     """Return the k smallest triplets, ascending, from all of them."""
-    fit = DirectSVD()(widened(A), min(A.shape))
-    triplets = Triplets(fit.U[:, -k:], fit.s[-k:], fit.Vh[-k:], 0, converged=True)
-    return _result(A, _reversed(triplets), norm(fit.s), fit.algorithm)
+    Q, W, s, Zh = full_svd(widened(A))
+    U = W[:, -k:] if Q is None else Q.times(W[:, -k:])
+    Vh = Zh[-k:]
+    if A.shape[0] < A.shape[1]:
+        U, Vh = Vh.T, U.T
+    triplets = Triplets(U, s[-k:], Vh, 0, converged=True)
+    return _result(A, _reversed(triplets), norm(s), DirectSVD())
 
 
 def smallest_of_squared(
-    S: Sparse, pencil: Pencil, fit: EVDResult, k: int, rtol: float, rng: Generator | None
+    S: Sparse,
+    pencil: Pencil,
+    fit: EVDResult,
+    k: int,
+    rtol: float,
+    alternative: Callable[[], float],
+    rng: Generator,
 ) -> Triplets:
     """Make triplets of the k + 1 smallest pairs of the `pencil` of SᴴS, and judge them on S itself.
 
-    Given `rng`, least squares mends the values that squaring has lost, if they are zeros.
+    Least squares mends the values that squaring has lost, if they are zeros. It may take a share of
+    what the `alternative` costs, which would mend them whatever they are.
     """
     U, s, Vh = projected_svd(S @ fit.V, fit.V)
     beyond = s[0]
@@ -86,8 +99,9 @@ def smallest_of_squared(
     is_lanczos = isinstance(fit.algorithm, KrylovEVD)
     blur = _SQUARED * eps(S.dtype) * (pencil.size if is_lanczos else sizes)
     is_lost = rtol * s**2 <= blur
-    if fit.converged and is_lost.any() and rng is not None:
-        U, s, Vh = with_null_vectors(S, U, Vh.conj().T, is_lost, rng) or (U, s, Vh)
+    if fit.converged and is_lost.any():
+        budget = _MENDING_SHARE * alternative()
+        U, s, Vh = with_null_vectors(S, U, Vh.conj().T, is_lost, budget, rng) or (U, s, Vh)
 
     rounding = ROUNDING * eps(S.dtype) * math.sqrt(pencil.size)
     floors = np.maximum(rounding, ratio(blur, s) * ~is_lost)

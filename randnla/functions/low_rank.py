@@ -69,7 +69,8 @@ def svd(
     which
         ``"smallest"`` gives the k smallest of the min(m, n) triplets instead, ascending, and takes
         no `tol`. A large sparse A is squared and solved as in `eigh`, or if that would lose a
-        value, bordered by Aᴴ and factored. Any other is copied for LAPACK.
+        value, bordered by Aᴴ and factored; each only if it should cost far less than LAPACK on a
+        dense copy, which serves otherwise.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -125,10 +126,11 @@ def eigh(
     iteration stalls and a dense copy fits in memory. If a sparse A has its wanted values crowded
     together, as a mesh or a neighbour graph does, `ShiftInvert` takes over.
 
-    The smallest pairs of a sparse semidefinite A come from `ShiftInvert` if its factors are cheap,
-    and else from `LOBPCG`, with `ApproximateCholesky` if A is diagonally dominant. Both check that
-    no value was missed, and lose nothing to penalties or token masses. `ShiftInvert` also takes
-    over from any other method if such rows have hidden a wanted value.
+    The smallest pairs of a sparse A that may be semidefinite come from `ShiftInvert`, unless its
+    factors are dear. Then they come from `KrylovEVD` on a well-connected graph, or from `LOBPCG`,
+    with `ApproximateCholesky` if A is diagonally dominant. All check that no value was missed.
+    `ShiftInvert` and `LOBPCG` lose nothing to penalties or token masses, and the former takes over
+    from any other method if such rows have hidden a wanted value.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from randnla.core.types import Array, Sparse, eps, in_double
@@ -100,8 +100,10 @@ class SparseLU:
 
     def root(self) -> Sparse:
         """Return an F for which a definite matrix is FFᴴ."""
-        L = self._lu.L @ diags_array(np.sqrt(self._lu.U.diagonal().real))
-        return L.tocsr()[self._places]
+        L = self._lu.L
+        data = L.data * np.repeat(np.sqrt(self._lu.U.diagonal().real), np.diff(L.indptr))
+        rows = np.argsort(self._places).astype(np.intc)[L.indices]
+        return csc_array((data, rows, L.indptr.copy()), L.shape)
 
     def for_blocks(self) -> Callable[[Array], Array]:
         """Return `solve`, or for large definite factors our own, which is faster on blocks."""

@@ -11,14 +11,13 @@ from numpy.random import Generator
 from randnla.core.checks import check_target
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike
-from randnla.eigen.base import by_reduction, from_the_floor, solve_pencil
+from randnla.eigen.base import by_reduction, solve_pencil
 from randnla.eigen.direct import all_at_once, by_factors, semidefinite, unhidden
-from randnla.eigen.lobpcg import LOBPCG, lobpcg_step_cost
+from randnla.eigen.forecast import eliminated_cost
+from randnla.eigen.lobpcg import LOBPCG
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.root import SingularMassError
 from randnla.eigen.shift_invert import ShiftInvert, shift_invert_cost
-from randnla.eigen.shifted import IndefiniteError
-from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.results import EVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
@@ -26,16 +25,10 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
-from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
-from randnla.preconditioning.cholesky import ApproximateCholesky
 from randnla.routes.krylov import MANY, USUAL_RANK, search_first, search_width
-from randnla.routes.plan import TRIAL_SHARE, Plan, Step, always, cheapest_first
-from randnla.routes.sparse_psd import suits_elimination
-
-_ELIMINATED_STEPS = 60  # that LOBPCG takes with randomized elimination
-_PLAIN_STEPS = 1000  # of blocks, that the small end may well take without a preconditioner
-_GRADED = 10  # From this spread of the diagonal, it is worth scaling by.
+from randnla.routes.plan import Plan, Step, always, cheapest_first
+from randnla.routes.small_end import small_end_steps
 
 
 def eigh_plan(
@@ -76,7 +69,8 @@ def eigh_plan(
         return Plan(A, cheapest_first(direct, [search]), finish)
     steps: Iterable[Step] = search_first(search, size, direct, factors, is_squared=False)
     if which == "smallest" and may_factor and sparse_entries(A) is not None:
-        steps = chain(preconditioned_steps(problem()[0], cap, rtol, problem()[1]), steps)
+        pencil, generator = problem()
+        steps = chain(small_end_steps(pencil, cap, rtol, generator, search, direct), steps)
     return Plan(A, steps, finish)
 
 
@@ -101,7 +95,7 @@ def pencil_plan(
         steps = _pencil_steps(pencil, matrices, size, which, sigma, rtol, rng)
     else:
         solver = LOBPCG(preconditioner=as_preconditioner(M), rtol=rtol)
-        work = _ELIMINATED_STEPS * lobpcg_step_cost(size)
+        work = eliminated_cost(size)
         steps = [Step(solver, work, "M is given", lambda: solve_pencil(solver, pencil(), k, rng))]
 
     def finish(fit: EVDResult) -> EVDResult:
@@ -132,7 +126,8 @@ def _pencil_steps(
         "it is the plain method",
         lambda: all_at_once(pencil(), k, which, sigma, rtol, rng),
     )
-    krylov = KrylovEVD(which=which, rtol=rtol)
+    width = search_width(size, None, rtol, is_squared=False) if is_sparse else None
+    krylov = KrylovEVD(which=which, rtol=rtol, block_size=width)
     search = Step(
         krylov,
         cost(krylov, size) * len(matrices),
@@ -150,10 +145,11 @@ def _pencil_steps(
     elif sigma is not None:
         solver = ShiftInvert(sigma=sigma, rtol=rtol)
         work = shift_invert_cost(size, pencil().fill) if is_sparse else direct.cost
-        yield Step(solver, work, "sigma is given", lambda: solve_pencil(solver, pencil(), k, rng))
+        step = Step(solver, work, "sigma is given", lambda: solve_pencil(solver, pencil(), k, rng))
+        yield direct if direct.cost < work else step
     elif is_sparse:
         if which == "smallest":
-            yield from preconditioned_steps(pencil(), k, rtol, rng)
+            yield from small_end_steps(pencil(), k, rtol, rng, search, direct)
         factors = partial(_at_an_end, pencil(), size, which, rtol, rng)
         yield from search_first(search, size, direct, factors, is_squared=False)
     else:
@@ -164,36 +160,3 @@ def _at_an_end(pencil: Pencil, size: Size, which: str, rtol: float, rng: Generat
     run = partial(by_factors, pencil, size.k, which, None, rtol, rng)
     work = shift_invert_cost(size, pencil.fill)
     return Step(ShiftInvert(rtol=rtol), work, "the values may be crowded", run, accepts=always)
-
-
-def unpreconditioned_cost(size: Size) -> float:
-    """Return what Lanczos may well take at the small end of a sparse matrix."""
-    return _PLAIN_STEPS * work.usual_step_cost(size, is_squared=False)
-
-
-def preconditioned_steps(pencil: Pencil, k: int, rtol: float, rng: Generator) -> Iterator[Step]:
-    """Yield the ways to the smallest pairs of a sparse A that need it to be semidefinite."""
-    A = pencil.given
-    diagonal = A.diagonal().real
-    if not isinstance(A, SparseHermitian) or diagonal.min() < 0:
-        return
-    size = Size.of(A, k=k)
-
-    def step(solver: LOBPCG | ShiftInvert, work: float, reason: str) -> Step:
-        run = partial(from_the_floor, solver, pencil, k, rng)
-        return Step(solver, work, reason, run, survives=(IndefiniteError, MemoryError))
-
-    factoring = shift_invert_cost(size, pencil.fill, steps=2)
-    eliminated = _ELIMINATED_STEPS * lobpcg_step_cost(size)
-    is_graded = pencil.B is not None or diagonal.max() > _GRADED * diagonal.min()
-    if suits_elimination(A, 0.0) and eliminated < factoring:
-        solver = LOBPCG(preconditioner=ApproximateCholesky(), rtol=rtol)
-        yield step(solver, eliminated, "it is diagonally dominant")
-    elif factoring == math.inf:
-        if is_graded:  # Lanczos is otherwise as quick.
-            yield step(LOBPCG(rtol=rtol), unpreconditioned_cost(size), "its diagonal is graded")
-    elif factoring > unpreconditioned_cost(size):
-        trial = step(LOBPCG(rtol=rtol), unpreconditioned_cost(size), "its factors are dear")
-        yield evolve(trial, budget=TRIAL_SHARE * factoring)
-    if factoring < math.inf:
-        yield step(ShiftInvert(rtol=rtol), shift_invert_cost(size, pencil.fill), "its factors fit")

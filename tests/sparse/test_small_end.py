@@ -5,11 +5,14 @@ import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.csgraph import shortest_path
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import randnla as rn
 from randnla.core import memory
 from randnla.core.results import amended
+from randnla.eigen import shift_invert, shifted, smallest_svd
+from randnla.eigen.pencil import Pencil
 from tests.matrices import distance, double, orthogonality_loss, public_matrix
 from tests.sparse.graphs import grid, grid_spectrum, random_graph
 
@@ -56,13 +59,75 @@ def test_graphs_with_any_number_of_components(solver, degree, decades, phases, k
 
 
 @pytest.mark.parametrize(
-    ("shape", "expected"), [((170, 170), rn.ShiftInvert), ((28, 28, 28), rn.LOBPCG)]
+    ("shape", "k", "expected"),
+    [
+        ((6, 15), 6, rn.DirectEVD),
+        ((90, 130), 6, rn.ShiftInvert),
+        ((19, 22, 26), 6, rn.KrylovEVD),
+    ],
 )
-def test_the_route_follows_the_fill(shape, expected):
-    pytest.importorskip("numba")
-    fit = rn.eigh(L := grid(*shape), 6, which="smallest", rng=0)
+def test_the_route_follows_the_graph(shape, k, expected):
+    fit = rn.eigh(L := grid(*shape), k, which="smallest", rng=0)
     assert type(fit.algorithm) is expected
-    assert_pairs(fit, L, grid_spectrum(*shape)[:6], rtol=1e-5)
+    assert_pairs(fit, L, grid_spectrum(*shape)[:k], rtol=1e-5)
+
+
+def test_lanczos_goes_first_on_a_cube_and_no_copy_of_a_value_is_missed():
+    L = grid(21, 21, 21)
+    assert type(rn.explain(rn.eigh, L, 8, which="smallest").steps[0].algorithm) is rn.KrylovEVD
+    assert_pairs(
+        rn.eigh(L, 8, which="smallest", rng=0), L, grid_spectrum(21, 21, 21)[:8], rtol=1e-5
+    )
+
+
+def test_two_volumes_go_to_randomized_elimination():
+    pytest.importorskip("numba")
+    L = sp.block_diag([grid(27, 28, 29), grid(3, 3, 3)], "csr")
+    fit = rn.eigh(L, 4, which="smallest", rng=0)
+    assert fit.algorithm == SOLVERS[1]
+    assert_pairs(fit, L, np.r_[0, grid_spectrum(27, 28, 29)[:3]], rtol=1e-5)
+
+
+def test_an_embedding_of_a_well_connected_graph_needs_no_factors():
+    L = random_graph(1500, 16, 0.3, 0) + grid(1, 1500)
+    D = sp.diags_array(L.diagonal(), format="csr")
+    fit = rn.eigh(L, 4, which="smallest", B=D, rng=0)
+    assert type(fit.algorithm) is rn.KrylovEVD
+    scale = L.diagonal() ** -0.5
+    assert_pairs(fit, L, np.linalg.eigvalsh(scale * L.toarray() * scale[:, None])[:4], D)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (1, 37), (5, 9), (4, 5, 6)])
+def test_the_depth_of_a_graph(shape):
+    L = grid(*shape)
+    distances = shortest_path(abs(L), indices=np.diff(L.indptr).argmax(), unweighted=True)
+    assert Pencil(L, None, None).reach == (distances.max(), True)
+    assert not Pencil(sp.block_diag([L, L], "csr"), None, None).reach.is_connected
+
+
+@pytest.mark.parametrize("k", [5, 30, 36])
+def test_each_null_vector_takes_a_few_solves(k):
+    L = sp.block_diag([grid(4, 5 + i) for i in range(30)], "csr")
+    fit = rn.ShiftInvert()(L, k, rng=0)
+    assert_pairs(fit, L, np.sort(np.hstack([grid_spectrum(4, 5 + i) for i in range(30)]))[:k])
+    assert fit.iterations <= k / 2
+
+
+@pytest.mark.parametrize("width", [1, 8])
+def test_the_shift_moves_up_to_the_crowded_values_of_a_strip(width, monkeypatch):
+    monkeypatch.setattr(shift_invert, "_search_costs", lambda *_: {width: 0})
+    across = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(3, 3))
+    A = sp.csr_array(sp.kronsum(across, grid(1, 1500)))
+    fit = rn.ShiftInvert()(A, 5, rng=0)
+    assert fit.w - (2 - 2**0.5) == pytest.approx(grid_spectrum(1, 1500)[:5], abs=1e-10)
+    assert fit.iterations < 60  # At zero it would take hundreds.
+
+
+def test_an_adjacency_matrix_is_not_factored_in_the_hope_that_it_is_definite(monkeypatch):
+    L = random_graph(400, 8, 0, 0)
+    W = sp.csr_array(sp.diags_array(L.diagonal()) - L)
+    monkeypatch.delattr(shifted, "SparseLU")
+    assert_pairs(rn.eigh(W, 3, which="smallest", rng=0), W, np.linalg.eigvalsh(W.toarray())[:3])
 
 
 @pytest.mark.parametrize(("spread", "expected"), [(1, rn.KrylovEVD), (1e4, rn.LOBPCG)])
@@ -164,9 +229,11 @@ def test_arguments_that_do_not_go_together():
         rn.svd(L, 3, which="middle")
 
 
-@pytest.mark.parametrize("name", ["1138_bus", "bcsstk13"])
+@pytest.mark.parametrize(
+    "name", ["spd/1138_bus", "spd/bcsstk13", "graph/Erdos971", "square/reorientation_1"]
+)
 def test_public_matrices(name):
-    A = sp.csr_array(public_matrix(f"spd/{name}"))
+    A = sp.csr_array(public_matrix(name), dtype=float)
     assert_pairs(rn.eigh(A, 8, which="smallest", rng=0), A, np.linalg.eigvalsh(A.toarray())[:8])
 
 
@@ -188,9 +255,10 @@ def with_values(s, m, dtype):
 @pytest.mark.parametrize("least", [[1e-3, 2e-3, 2e-3], [1e-11, 1e-9, 1e-4], [0, 0, 1e-10]])
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    [((2000, 2000), float), ((3000, 1400), complex), ((1400, 3000), float), ((60, 40), float)],
+    [((600, 600), float), ((900, 420), complex), ((420, 900), float), ((60, 40), float)],
 )
-def test_the_smallest_singular_triplets(least, shape, dtype):
+def test_the_smallest_singular_triplets(least, shape, dtype, monkeypatch):
+    monkeypatch.setattr("randnla.routes.smallest_svd.cost", lambda *_: 1e3)  # as if it were large
     A = with_values(np.r_[least, np.linspace(0.01, 1, min(shape) - 3)], max(shape), dtype)
     A = A if shape[0] >= shape[1] else A.T
     U, s, Vh = fit = rn.svd(A, 4, which="smallest", rng=0)
@@ -200,6 +268,16 @@ def test_the_smallest_singular_triplets(least, shape, dtype):
     assert np.linalg.norm(A @ Vh.conj().T - U * s) < 1e-4
     assert np.linalg.norm(U.conj().T @ A - s[:, None] * Vh) < 1e-2
     assert distance(np.diag(U.conj().T @ A @ Vh.conj().T), s) < 1e-10
+
+
+def test_a_bordered_matrix_that_would_fill_in_is_left_for_the_dense_svd(monkeypatch):
+    """Squaring loses the least value, which is not zero."""
+    R = sp.random_array((1300, 700), density=0.012, rng=np.random.default_rng(0), format="csc")
+    A = sp.hstack([R[:, [1]] + 1e-10 * R[:, [0]], R[:, 1:]], "csr")
+    monkeypatch.delattr(smallest_svd, "SparseLU")
+    fit = rn.svd(A, 3, which="smallest", rng=0)
+    assert fit.converged
+    assert fit.s == pytest.approx(np.linalg.svdvals(A.toarray())[:-4:-1], rel=1e-3)
 
 
 def test_lobpcg_reaches_rounding_level_however_its_basis_drifts():

@@ -214,12 +214,12 @@ def assert_triplets(fit, A, truth):
 
 @pytest.mark.parametrize("scale", [1, 300])
 def test_a_table_with_a_repeated_column(scale, monkeypatch):
-    monkeypatch.setattr(smallest_svd, "_suits_lapack", lambda *_: False)
+    monkeypatch.setattr(smallest_svd, "cost", lambda *_: 1e3)  # as if it were far larger
     A = sp.random_array((1200, 300), density=0.02, rng=np.random.default_rng(1), format="csc")
     A = sp.hstack([scale * A[:, [0, 0]], A[:, 1:]], "csr")
     truth = scipy.linalg.svdvals(A.toarray())[::-1]
     assert_triplets(rn.svd(A, 3, which="smallest", rng=0), A, truth)
-    monkeypatch.setattr(smallest_svd, "shift_invert_cost", lambda *_: np.inf)
+    monkeypatch.setattr(smallest_svd, "bordering_cost", lambda *_: np.inf)
     fit = rn.svd(A, 3, which="smallest", rng=0)
     assert type(fit.algorithm) is not rn.DirectSVD
     assert_triplets(fit, A, truth)
@@ -229,7 +229,7 @@ def test_a_table_with_a_repeated_column(scale, monkeypatch):
     "least", [np.full(30, 2e-12), np.geomspace(1e-14, 1e-11, 30), np.r_[0, 0, 3e-13, 1e-12, 1e-3]]
 )
 def test_singular_values_just_above_rounding(least, monkeypatch):
-    monkeypatch.setattr(smallest_svd, "_suits_lapack", lambda *_: False)
+    monkeypatch.setattr(smallest_svd, "cost", lambda *_: 1e3)  # as if it were far larger
     truth, rng = np.r_[least, np.linspace(0.1, 1, 300 - len(least))], np.random.default_rng(0)
     blocks = np.linalg.qr(rng.normal(size=(2, 100, 3, 3))).Q
     turns = [sp.bsr_array((Q, range(100), range(101))).tocsr() for Q in blocks]

@@ -21,6 +21,8 @@ class Allowances(NamedTuple):
 
 # From the wanted Ritz values, and the greatest magnitude that the next value may have.
 Tolerance = Callable[[Array, float], Allowances]
+# It is shown all the Ritz values at each look, and may end the search by raising.
+Watch = Callable[[Array], None]
 
 
 class DominantPairs(NamedTuple):
@@ -34,15 +36,18 @@ class DominantPairs(NamedTuple):
 
 
 def dominant_pairs(
-    settings: KrylovEVD, A: Operator, k: int, tolerance: Tolerance, rng: Generator
+    settings: KrylovEVD, A: Operator, k: int, tolerance: Tolerance, watch: Watch, rng: Generator
 ) -> DominantPairs:
     """Search as `settings` would. No allowance is taken to be below 32 eps of ‖A‖."""
     search = _Search(settings, A, k, tolerance, rng)
+    search.watch = watch
     search.run()
     return search.pairs()
 
 
 class _Search(HermitianSearch):
+    watch: Watch
+
     def __init__(
         self, settings: KrylovEVD, A: Operator, k: int, tolerance: Tolerance, rng: Generator
     ) -> None:
@@ -53,6 +58,11 @@ class _Search(HermitianSearch):
         vectors = self._space.vectors(self._rank or 0)
         values = self._wanted() / self._scale
         return DominantPairs(values, vectors, self._following(), self._steps, self._is_certain)
+
+    @override
+    def _look(self) -> None:
+        super()._look()
+        self.watch(self._ritz.s / self._scale)
 
     @override
     def _allowed_errors(self, sizes: Array) -> Array:

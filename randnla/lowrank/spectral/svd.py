@@ -135,12 +135,12 @@ class DirectSVD(SVDecomposer):
         A = as_operator(A)
         (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
         # NumPy's SVD is in double precision whatever it is given, so only QR gains from single.
-        Q, W, s, Zh = _factored(A if _is_oblong(A) else widened(A))
+        Q, W, s, Zh = full_svd(A if _is_oblong(A) else widened(A))
         truncation = Truncation.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
         blur = direct_rounding(max(m, n), A.dtype) * s[0]
         if is_single(s.dtype) and DIRECT_RTOL * s[max(truncation.rank, 1) - 1] < blur:
             del Q, W, Zh
-            Q, W, s, Zh = _factored(widened(A))
+            Q, W, s, Zh = full_svd(widened(A))
             truncation = Truncation.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
         W, Zh = (
             W[:, : truncation.rank] if Q is None else Q.times(W[:, : truncation.rank]),
@@ -167,7 +167,7 @@ def _is_oblong(A: Operator) -> bool:
     return max(A.shape) > _OBLONG * min(A.shape)
 
 
-def _factored(A: Operator) -> tuple[HouseholderQR | None, Array, Array, Array]:
+def full_svd(A: Operator) -> tuple[HouseholderQR | None, Array, Array, Array]:
     """Return Q, W, s and Zᴴ, whose product is the tall orientation of A. Q may be left out."""
     m, n = A.shape
     workspace = 2 * m * n + _SQUARES * min(m, n) ** 2
