@@ -51,9 +51,8 @@ def multiply(A: Array, X: Array) -> Array:
     P, ld, shape = jit.flat(A), _leading_dimension(A), _tile_shape(r, X.dtype)
     count = r + -r % len(shape[0])
     is_ready = count == r and X.flags.f_contiguous and X.flags.aligned and n > m
-    Xt = (
-        X.T if is_ready else _as_rows(X, count)
-    )  # Long vectors are dearer to copy than to misalign.
+    # Long vectors are dearer to copy than to misalign.
+    Xt = X.T if is_ready else _as_rows(X, count)
 
     def accumulate(rows: tuple[int, int], columns: tuple[int, int], Yt: Array) -> Array:
         by_dots = _has_contiguous_rows(A)

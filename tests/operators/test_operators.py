@@ -115,7 +115,8 @@ def test_weights_keep_the_compiled_kernels(compiled, form, dtype, monkeypatch):
     weighted, M = rn.scaled(form(A), rows=w), w[:, None] * A
     assert_verbs(weighted, M)
     monkeypatch.setattr(type(rn.as_operator(form(A))), "product", None)  # Only one pass is left.
-    assert distance(weighted.gram_product(A[0]), M.conj().T @ M @ A[0]) < 1e-14
+    X = A[:8].T  # With less work, a sparse matrix stays in cache and takes two products.
+    assert distance(weighted.gram_product(X), M.conj().T @ M @ X) < 1e-14
     assert (
         distance(rn.SASO()(90, 700, rng=0) @ weighted, rn.SASO()(90, 700, rng=0).toarray() @ M)
         < 1e-14
