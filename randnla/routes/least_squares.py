@@ -27,7 +27,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_form
 from randnla.preconditioning.costs import SLIGHT_TIME
-from randnla.routes.plan import Plan, Step, always, before, cheapest_first, has_converged
+from randnla.routes.plan import CLEAR_WIN, Plan, Step, always, before, cheapest_first, has_converged
 from randnla.sketching.saso import SASO
 
 _TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend whatever its rate
@@ -217,7 +217,7 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
     planned = []
     if isinstance(steps[0].algorithm, SparseLstsq):
         sparse, *steps = steps
-        if not is_tried and trial.cost < sparse.cost + _DOUBT:
+        if not is_tried and CLEAR_WIN * trial.cost < sparse.cost + _DOUBT:
             planned.append(evolve(trial, budget=_TRIAL_SHARE * sparse.cost))
         # Its first steps only try preconditioners, so their rate foretells nothing.
         planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
