@@ -111,7 +111,8 @@ def by_lu(X: Array | Sparse) -> Logdet:
     for _ in range(3):
         jolted = X.copy()
         entries = jolted.data if issparse(jolted) else jolted
-        entries *= 1 + _JOLT * eps(X.dtype) * standard_normal(rng, entries.shape, X.dtype)
+        noise = standard_normal(rng, (entries.size, 1), X.dtype).reshape(entries.shape)
+        entries *= 1 + _JOLT * eps(X.dtype) * noise
         change = max(change, abs(_balanced_lu(jolted, rows, columns).value - logdet.value))
     if not change < _NOISE:
         raise Unresolved(_SINGULAR)

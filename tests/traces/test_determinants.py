@@ -83,3 +83,12 @@ def test_single_precision_gives_way_to_double(form):
     assert float(rn.trace(A, np.reciprocal)) == pytest.approx(np.sum(1 / w), rel=1e-6)
     assert (d := rn.diag(A, np.reciprocal).value).dtype == np.float32
     assert d == pytest.approx(V**2 @ (1 / w), rel=1e-6)
+
+
+def test_a_complex_sparse_matrix_that_is_nearly_singular():
+    n, shift = 300, 2.0**-36
+    diagonal = np.r_[1, np.full(n - 2, 2), 1] + shift
+    A = sp.diags_array([1j, diagonal, -1j], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    exact = np.log(shift + 4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2).sum()
+    low, high = rn.logdet(A, psd=False).interval()
+    assert low <= exact <= high < low + 0.01
