@@ -49,10 +49,10 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
 
     It holds only a few vectors, but its iterations grow with the condition number, and it cannot
     tell the rank. Columns that differ in length by over 1,000 times are scaled alike, if that
-    leaves the solution as it is: given a ridge, or once a trial solve shows that A has full rank.
-    `maxiter` is by default 4·min(m, n), and at least 2,000. The backward error that it reports is
-    an upper bound, and it has a forward error only with a ridge. Without one it cannot see a null
-    space either, and finds the minimiser that is nearest to a guess `x0`.
+    leaves the solution as it is: given a ridge that is not slight, or once a trial solve shows that
+    A has full rank. `maxiter` is by default 4·min(m, n), and at least 2,000. The backward error
+    that it reports is an upper bound, and it has a forward error only with a ridge. Without one it
+    cannot see a null space either, and finds the minimiser that is nearest to a guess `x0`.
 
     Parameters
     ----------
@@ -112,14 +112,16 @@ class Unfactored(BackwardErrorEstimator):
     def equilibrate(self, solver: IterativeSolver, rng: Generator) -> None:
         """Precondition by the column norms, unless that would choose among many solutions."""
         A, dtype = self.system.data, self.system.dtype
-        if not self.delta and A.shape[0] < A.shape[1]:
+        delta = float(self.delta)
+        is_unique = self._feels_ridge()
+        if not is_unique and A.shape[0] < A.shape[1]:
             return
         exact = A.deviations(np.zeros(A.shape[1]))
-        lengths = self.lengths[:, 0] if exact is None else np.hypot(exact[1], self.delta)
+        lengths = self.lengths[:, 0] if exact is None else np.hypot(exact[1], delta)
         M = as_operator(diags_array(ratio(1, lengths).astype(real_dtype(dtype))))
-        if not self.delta:  # A random z is recovered from Fz only if F has no null space.
+        if not is_unique:  # A random z is recovered from Fz only if F has no null space.
             F = Preconditioned(A, M, None)
-            z = standard_normal(rng, (A.shape[1], 1), dtype) * (lengths > 0)[:, None]
+            z = standard_normal(rng, (A.shape[1], 1), dtype) * (lengths > delta)[:, None]
             maxiter = _usual_maxiter(len(z))
             with supervised():  # `prepare` has no result to tell that all is well.
                 found, _ = solve_columns(solver, F, F @ z, True, eps(dtype), maxiter)
@@ -135,12 +137,15 @@ class Unfactored(BackwardErrorEstimator):
         """
         squares = self.lengths[:, 0] ** 2 / self.system.delta**2 - 1
         is_tall = np.count_nonzero(squares > 0) <= _MOST_WIDTH * self.system.data.shape[0]
-        if squares.max() <= _WORTH_DAMPING or not is_tall:
-            return
-        # Too slight a ridge would not pull x back from the null space, where scaling leads it.
-        if np.median(squares[squares > 0]) * math.sqrt(self.unit) < 1:
+        if squares.max() > _WORTH_DAMPING and is_tall and self._feels_ridge():
             weights = (1 + _DIAGONAL_SHARE * squares.clip(0)) ** -0.5
             self.M = as_operator(diags_array(weights.astype(real_dtype(self.system.dtype))))
+
+    def _feels_ridge(self) -> bool:
+        """Tell whether a ridge would pull x back from the null space, where scaling leads it."""
+        delta = float(self.delta)
+        typical = np.median(self.lengths[self.lengths > delta])
+        return bool(typical * self.unit**0.25 < delta)
 
     def solve(
         self, problem: Problem, solver: IterativeSolver, algorithm: object, advice: str

@@ -12,7 +12,7 @@ from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, RNGLike, Sparse, eps, is_single
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
-from randnla.leastsquares.empty_lines import filled_lines, with_empty_lines
+from randnla.leastsquares.empty_lines import lines_to_keep, with_empty_lines
 from randnla.leastsquares.normal import NormalLstsq
 from randnla.leastsquares.ridge_path import RidgePathResult, fastest_path
 from randnla.leastsquares.saddle import SaddlePCG, SaddleResult, fastest_saddle
@@ -61,7 +61,7 @@ def lstsq_plan(
     S = entries_to_factor(call.A, call.mu) if Size.of(call.A).is_sparse else None
     if S is None:
         return Plan(call.A, _steps(call, normal))
-    rows, columns = filled_lines(S)
+    rows, columns = lines_to_keep(S)
     if len(rows) and (len(rows), len(columns)) != S.shape:
         return _without_empty_lines(call, S, rows, columns, normal)
     return Plan(call.A, _steps_with_lu(call, S, normal))
@@ -118,7 +118,7 @@ def _steps_with_lu(call: LstsqCall, S: Sparse, normal: type[NormalLstsq]) -> Ite
 def _without_empty_lines(
     call: LstsqCall, S: Sparse, rows: Array, columns: Array, normal: type[NormalLstsq]
 ) -> Plan[LeastSquaresResult]:
-    """Plan for the rows and columns that have entries. The others would only make A singular."""
+    """Plan for those rows and columns. The others are empty, and would only make A singular."""
     A = as_operator(S[rows][:, columns].astype(call.A.dtype), name=call.A.name)
     x0 = None if call.x0 is None else call.x0[columns]
     plan = lstsq_plan(call._replace(A=A, b=call.b[rows], x0=x0), normal)

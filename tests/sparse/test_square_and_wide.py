@@ -70,6 +70,27 @@ def test_empty_rows_and_columns_are_left_out():
     assert distance(fit.residual_norm, np.linalg.norm(b - A @ fit.x, axis=0)) < 1e-14
 
 
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_empty_lines_do_not_change_how_the_rank_is_judged(is_wide):
+    core = system(100, 110, 0, "f8") * np.geomspace(1e-4, 1e4, 110)
+    A = sp.vstack([core, sp.csr_array((20 if is_wide else 10, 110))]).astype("f4")
+    A = sp.csr_array(A.T if is_wide else A)
+    b = gaussian(110, "f4", seed=1)
+    fit = rn.lstsq(A, b, rng=0)
+    assert fit.rank == 100
+    assert distance(fit.x, np.linalg.lstsq(double(A.toarray()), double(b))[0]) < 1e-4
+
+
+@pytest.mark.parametrize("mu", [1e-14, 1e-40])
+@pytest.mark.parametrize("copies", [1, 4])
+def test_scaling_under_a_slight_ridge_keeps_the_least_norm(mu, copies):
+    A = sp.random_array((100, 300), density=0.01, rng=0) + sp.eye_array(100, 300)
+    A = sp.vstack([A] * copies).tocsr()  # Its empty columns make the lengths differ.
+    b = A @ gaussian(300)
+    fit = rn.IterativeLstsq()(A, b, mu=mu, rng=0)
+    assert distance(fit.x, by_lapack(A, b)[0]) < 1e-11
+
+
 def test_prepared_factors_pickle():
     A, b = system(120, 300, 1, "f8"), gaussian(120, seed=1)
     solve = pickle.loads(pickle.dumps(rn.SparseLstsq().prepare(A, rng=0)))
