@@ -9,6 +9,8 @@ from scipy.linalg import get_blas_funcs
 
 from randnla.core.types import Array, DType, is_single
 
+_PIECE = 10_000  # entries. On more, OpenBLAS waits for threads that cannot repay the wait.
+
 
 class Vectors:
     """BLAS of the first level, for one dtype."""
@@ -27,11 +29,17 @@ class Vectors:
         """Return Re(xᴴy), added up in double precision."""
         if self._is_single:
             return float(np.einsum("i,i", x.view("f4"), y.view("f4"), dtype=np.float64))
-        return self._dot(x, y).real
+        total = 0.0
+        for start in range(0, len(x), _PIECE):
+            piece = slice(start, start + _PIECE)
+            total += self._dot(x[piece], y[piece]).real
+        return total
 
     def add(self, y: Array, x: Array, factor: float) -> None:
         """Add a multiple of x to y."""
-        self._axpy(x, y, len(x), factor)
+        for start in range(0, len(x), _PIECE):
+            piece = slice(start, start + _PIECE)
+            self._axpy(x[piece], y[piece], a=factor)
 
     def scale(self, x: Array, factor: float) -> None:
         """Multiply x."""

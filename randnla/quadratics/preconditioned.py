@@ -48,7 +48,7 @@ from randnla.quadratics.equilibration import ResidualMetric, balance_definite, s
 from randnla.quadratics.progress import Progress
 
 _STALLED = 0.25  # A first solve that gains under this share of the digits has given up.
-_FEW_SIDES, _LONG = 8, 2**14  # So few long columns are quicker one by one, in place.
+_FEW_SIDES = 8  # On a sparse matrix, so few columns are quicker one by one, in place.
 _MOST_STEPS = 50_000
 _STEPS_PER_UNKNOWN, _EXTRA_STEPS = 10, 100  # Rounding delays what would end in n steps.
 _FIRST_AIM, _LATER_AIM = 0.9, 0.1  # of the goal: just within it, and well within after a miss
@@ -177,7 +177,7 @@ class Iteration:
             r = null.removed_from(r, system.null_weights)
         if s is not None:
             F, M, r = Hermitian(Scaled(F, s, s), None), Scaled(M, 1 / s, 1 / s), s * r
-        is_apart = isinstance(self.solver, PCG) and r.shape[1] <= _FEW_SIDES and len(r) >= _LONG
+        is_apart = isinstance(self.solver, PCG) and r.shape[1] <= _FEW_SIDES
         parts = np.hsplit(r, r.shape[1] if is_apart and isinstance(F, SparseHermitian) else 1)
         expect_runs(len(parts))
         runs = [run_solver(self.solver, F, M, is_flat, part, aim, steps) for part in parts]
