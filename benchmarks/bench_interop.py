@@ -91,15 +91,19 @@ def backed_cells():
     with tempfile.TemporaryDirectory() as folder:
         accuracy = value_accuracy(write_cells(path := Path(folder, "cells.h5")))
 
-        def run(name, label):
+        def run(name, label, limit=accuracy.limit):
             command = [sys.executable, "-c", CONTESTANT, str(path), name]
             seconds, peak, passes, *w = map(float, subprocess.check_output(command).split())
-            note = require(accuracy.name, accuracy.error(np.array(w)), accuracy.limit)
+            note = require(accuracy.name, accuracy.error(np.array(w)), limit)
             print(f"  {label:<44}{seconds:9.3f} s   {note}, {peak / 1e9:.2f} GB")
             return Timing(label, seconds, (peak, passes))
 
         ours = run("ours", "rn.pca")
-        peers = [run(name, f"load, and PCA by {name}") for name in ("arpack", "covariance_eigh")]
+        peers = [
+            run("arpack", "load, and PCA by arpack"),
+            # This one sums in single precision, and so is not held to our promise.
+            run("covariance_eigh", "load, and PCA by covariance_eigh", limit=1e-2),
+        ]
     compare(ours, min(peers, key=lambda timing: timing.seconds), 2)
     report("GB held by the process", ours.answer[0] / 1e9, at_most=1)
     report("passes", ours.answer[1], at_most=3)

@@ -79,8 +79,10 @@ class Trial:
         if self._distances and not self._distances[-1]:
             return 0.0
         made, expected = self._expected
-        if self.spent - made < expected / 2:
-            return expected - (self.spent - made)
+        since = self.spent - made
+        is_measured = len(self._times) > 1
+        if since < (expected / 2 if is_measured else expected):
+            return expected - since
         left = forecast(self._times, self._distances)
         if left == math.inf:
             return left

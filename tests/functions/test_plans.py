@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randnla as rn
-from randnla.core.budget import give_way, spend
+from randnla.core.budget import GaveWayError, Trial, give_way, spend
 from randnla.core.errors import warn_unconverged
 from randnla.routes.plan import CLEAR_WIN, Plan, Step, cheapest_first
 from tests.functions.crossings import blank
@@ -209,3 +209,12 @@ def test_a_call_inside_the_users_own_product_is_heard():
         warnings.simplefilter("always")
         assert rn.norm(operator, 2, rng=0).converged
     assert "PCG reached" in str(told[0].message)
+
+
+def test_a_model_stands_until_there_is_a_measured_rate():
+    trial = Trial("rival", budget=1.0, share=0.0, alternative=lambda: 16.0)
+    trial.expect(5.0)
+    trial.spend(3.0, None)  # Most of a preconditioner's cost is in its last doubling.
+    assert trial.remaining() == 2.0
+    with pytest.raises(GaveWayError):
+        trial.spend(3.0, None)

@@ -60,7 +60,10 @@ def step_cost(size: Size, width: int, basis: int, *, is_squared: bool) -> float:
         sweeps = _VECTOR_SWEEPS + basis * (_SQUARED_BASIS_SWEEPS if is_squared else _BASIS_SWEEPS)
         return _VECTOR_STEP + product(size) + costs.stream(size.n * sweeps, in_double(size.dtype))
     orthogonalising = _SLENDER * costs.flops(8 * size.n * basis * width, size.dtype)
-    return _STEP + product(size, width) + orthogonalising
+    # Both products with a wide block take so long that they hide the reading of a dense matrix.
+    is_hidden = is_squared and size.has_all_entries and width >= _USUAL
+    hidden = costs.stream(size.m * size.n, size.dtype) if is_hidden else 0.0
+    return _STEP + product(size, width) - hidden + orthogonalising
 
 
 def look_cost(size: Size, basis: int) -> float:
