@@ -9,7 +9,7 @@ from matplotlib.ticker import NullLocator
 
 DOCS = Path(__file__).parent.parent / "docs"
 COLOURS = {"real data": "C1", "generated": "C0"}
-REAL = "real_", "sparse_", "torch_", "kernel_ridge_photograph"
+REAL = "real_", "sparse_", "fixed_effects_flights", "torch_", "kernel_ridge_photograph"
 TICKS = [0.5, 1, 2, 5, 10, 20]
 
 
@@ -18,7 +18,7 @@ def races():
     case = work = ""
     for line in (DOCS / "performance.md").read_text("utf-8").splitlines():
         cells = [cell.strip() for cell in line.replace("`", "").split("|")[1:-1]]
-        if len(cells) >= 5 and re.fullmatch(r"[\d.]+×", cells[4]):
+        if len(cells) >= 5 and re.fullmatch(r"[\d.]+×", cells[4]) and "×" not in cells[2]:
             case, work = cells[0] or case, cells[1] or work
             peer = re.sub(r",? [\d.]+ s$", "", cells[3])
             is_real = case.startswith(REAL) or "patches" in work or "embedding" in work
