@@ -13,6 +13,8 @@ def race():
     dense = [result for result in results if not result.is_sparse]
     report("dense cases lost", sum(result.is_lost for result in dense), at_most=0)
     report("their geometric mean", geometric_mean(dense), at_least=2)
+    report("all cases lost", sum(result.is_lost for result in results), at_most=0)
+    report("their geometric mean", geometric_mean(results), at_least=1.5)
     wrong = [result.name for result in results if result.ours.remark.startswith("WRONG")]
     if wrong:
         raise InaccurateError(f"we were wrong in {', '.join(wrong)}")
