@@ -33,13 +33,13 @@ def public_matrix(name):
     path = _data_folder() / f"{name}.mtx"
     if not path.exists():
         raise UnavailableError(f"RANDNLA_DATA has no {name}.mtx")
-    return _as_csr(scipy.io.mmread(path))
+    return _as_csr(scipy.io.mmread(path, spmatrix=False))
 
 
 def public_matrices(folder):
     """Yield the names and the sparse matrices of one kind."""
     for path in sorted(_data_folder().glob(f"{folder}/*.mtx")):
-        matrix = scipy.io.mmread(path)
+        matrix = scipy.io.mmread(path, spmatrix=False)
         if sp.issparse(matrix):
             yield path.stem, _as_csr(matrix)
 

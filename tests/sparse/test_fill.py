@@ -194,7 +194,7 @@ def test_an_indefinite_mesh_is_factored_once_on_its_diagonal(make, dtype, monkey
 def test_fixed_pivots_that_prove_unsafe_are_given_up(monkeypatch):
     # The diagonal is strong and the matrix well conditioned, but a second pivot nearly cancels.
     block = [[1 + 1e-15, 0.7, 1.3], [1 / 0.7, 1, -0.9], [1 / 1.3, -1 / 0.9, 1 + 1e-15]]
-    A = sp.csr_array(sp.block_diag([block] * 30))
+    A = sp.csr_array(sp.block_diag([sp.csr_array(block)] * 30))
     x = gaussian(90)
     fit, are_static = factorings(A, A @ x, monkeypatch)
     assert are_static == [True, False]
