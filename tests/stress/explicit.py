@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import aslinearoperator, splu
 
 import randnla as rn
 from tests.matrices import distance, double, exact_solution, orthogonality_loss
@@ -188,6 +188,8 @@ def solves(draw, S, b, x):
 @case("solve, restarted", 2001, dense=None, sparse="SketchedGMRES", cost=3)
 def _(draw, n):
     (A, S), b = draw.square(n), draw.vector(n)
+    if n > 1000:  # The factors are cheap at these orders, so GMRES is reached only by an operator.
+        A = aslinearoperator(A)
     return solves(draw, S, b, answered(rn.solve(A, b, rng=draw.seed)).x)
 
 
