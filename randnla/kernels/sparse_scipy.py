@@ -47,7 +47,7 @@ class Bands:
     def __init__(self, A: Sparse, count: int) -> None:
         _keep_freed_memory(_TEMPORARIES * sum(A.shape) * A.dtype.itemsize)
         self._bands = [
-            (slice(*rows), _band(A, *rows), _band(A, *rows, csc_array))
+            (slice(*rows), row_band(A, *rows), row_band(A, *rows, csc_array))
             for rows in row_tasks(A, count)
         ]
 
@@ -101,11 +101,13 @@ def _on_threads(A: Sparse, X: Array) -> Array:
     M = A if A.format == "csr" else A.T
     bands = row_tasks(M, thread_count())
     if M is A:
-        return np.concatenate(parallel_map(lambda rows: _band(M, *rows) @ X, bands))
+        return np.concatenate(parallel_map(lambda rows: row_band(M, *rows) @ X, bands))
     # Each band of a CSC matrix has a whole product of its own, which is cheap only if it is short.
     if len(bands) * A.shape[0] > A.nnz // _SHARE:
         return np.asarray(A @ X)
-    return tree_sum(parallel_map(lambda rows: _band(M, *rows, csc_array) @ X[slice(*rows)], bands))
+    return tree_sum(
+        parallel_map(lambda rows: row_band(M, *rows, csc_array) @ X[slice(*rows)], bands)
+    )
 
 
 def _in_double(A: Sparse, X: Array) -> Array:
@@ -115,7 +117,7 @@ def _in_double(A: Sparse, X: Array) -> Array:
     (m, n), work = M.shape, M.nnz + M.shape[0] * r
 
     def band(start: int, stop: int) -> Sparse:
-        rows = _band(M, start, stop)
+        rows = row_band(M, start, stop)
         rows.data = rows.data.astype(double)
         return rows
 
@@ -131,7 +133,7 @@ def _in_double(A: Sparse, X: Array) -> Array:
     return Z.astype(X.dtype, copy=False)
 
 
-def _band(M: Sparse, start: int, stop: int, kind: Any = csr_array) -> Sparse:
+def row_band(M: Sparse, start: int, stop: int, kind: Any = csr_array) -> Sparse:
     """View some rows of a CSR matrix, or as `csc_array` their transpose. SciPy would copy them."""
     shape = stop - start, M.shape[1]
     band = kind(shape if kind is csr_array else shape[::-1], dtype=M.dtype)

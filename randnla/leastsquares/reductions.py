@@ -13,7 +13,7 @@ from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps
 from randnla.kernels.products import multiply
-from randnla.kernels.sparse_scipy import row_tasks
+from randnla.kernels.sparse_scipy import row_band, row_tasks
 from randnla.leastsquares.factors import ROUNDING, FactorPairs
 from randnla.leastsquares.null_space import independent_columns
 from randnla.leastsquares.sparse_gram import SparseGram
@@ -278,7 +278,7 @@ class _Complement(SelfAdjoint):
         self, G: Sparse, absorbed: slice, kept_rows: Sparse, kept: Array, s: Array
     ) -> None:
         super().__init__(G.dtype, (len(kept), len(kept)), "A")
-        self._absorbed_rows = _band(G, absorbed.start, absorbed.stop)
+        self._absorbed_rows = row_band(G, absorbed.start, absorbed.stop)
         self.absorbed = absorbed
         self.kept_rows = kept_rows
         self._kept = kept
@@ -327,17 +327,7 @@ def _weighted_squares(S: Sparse, weights: Array) -> Array:
     """Return |S|²·weights, by pairwise sums over bands that stay in cache."""
     sums = np.zeros(S.shape[0])
     for start, stop in row_tasks(S, 1 + S.nnz // _BAND_ENTRIES):
-        band = _band(S, start, stop)
+        band = row_band(S, start, stop)
         terms = weights[band.indices] * (band.data.conj() * band.data).real
         sums[start:stop] = row_sums(band, terms)
     return sums
-
-
-def _band(S: Sparse, start: int, stop: int) -> Sparse:
-    """View some rows of a CSR matrix. Its constructor would copy them."""
-    band = csr_array((stop - start, S.shape[1]), dtype=S.dtype)
-    stored = slice(S.indptr[start], S.indptr[stop])
-    band.data = S.data[stored]
-    band.indices = S.indices[stored]
-    band.indptr = S.indptr[start : stop + 1] - stored.start
-    return band
