@@ -32,8 +32,9 @@ from randnla.core.types import MatrixLike, RNGLike
 from randnla.eigen.base import Eigensolver
 from randnla.eigen.lobpcg import LOBPCG
 from randnla.eigen.shift_invert import ShiftInvert
-from randnla.experiments.compare import Comparison, compare, sweep
+from randnla.experiments.compare import compare, sweep
 from randnla.experiments.progress import progress
+from randnla.experiments.table import Comparison
 from randnla.factorizations.base import (
     DirectPivotedQR,
     DirectQR,

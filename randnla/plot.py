@@ -3,18 +3,25 @@
 They need the extra ``plot``. Further keywords go to the Matplotlib call that draws the data.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from randnla.core.algorithm import Algorithm
 from randnla.core.checks import as_array
 from randnla.core.events import Event
 from randnla.core.extras import needs_extra
 from randnla.core.results import Result
 from randnla.core.types import Array
+from randnla.experiments.table import (
+    by_entrant,
+    grid_keys,
+    grouped,
+    has_named_algorithms,
+    label,
+    text,
+)
 from randnla.traces.quadrature import SpectralDensity
 
 with needs_extra("plot", "randnla.plot"):
@@ -27,7 +34,6 @@ __all__ = ["convergence", "error_against_cost", "spectral_density", "spectrum", 
 
 _COSTS = {"seconds": "time (s)", "products": "products with A", "passes": "passes over A"}
 _LABELS = _COSTS | {"error": "relative error"}
-_MEASURED = {*_LABELS, "algorithm", "seed", "converged", "iterations", "best"}
 _MOST_MARKERS = 100  # More would run together.
 _DECADE = 10  # Values that span more than this get a logarithmic axis.
 _CURVE_POINTS = 600  # at which a density is drawn
@@ -132,8 +138,8 @@ def error_against_cost(
         raise ValueError(f"cost must be one of {tuple(_COSTS)}, not {cost!r}")
     rows: list[Mapping[str, Any]] = table.to_dict("records") if hasattr(table, "to_dict") else table
     ax = _axes(ax, _COSTS[cost], "relative error")
-    for i, name in enumerate(dict.fromkeys(row["algorithm"] for row in rows)):
-        runs = np.array([(row[cost], row["error"]) for row in rows if row["algorithm"] == name])
+    for i, (name, group) in enumerate(by_entrant(rows).items()):
+        runs = np.array([(row[cost], row["error"]) for row in group])
         runs[np.isinf(runs)] = np.nan  # An algorithm that broke down has no place.
         x, y = middle = np.median(runs, axis=0)
         xerr, yerr = np.transpose([middle - runs.min(axis=0), runs.max(axis=0) - middle])[..., None]
@@ -160,11 +166,11 @@ def sweep(
     table
         From `randnla.sweep` or `compare`, or a DataFrame of it.
     x, y
-        Any columns. If y is the error, the best possible is a dashed line, where it is known.
+        Any columns. If y is an error, the best possible is a dashed line, where it is known.
         Infinite values are left out.
     by
-        The columns that tell the lines apart. By default those are the keys of the grid, but for x,
-        or if x is not one of them, for the last.
+        The columns that tell the lines apart. By default those are the names of the algorithms,
+        and the keys of the grid but for x, or if x is not one of them, for the last.
     ax, style
         The axes, by default new ones; and what goes to Matplotlib.
 
@@ -181,20 +187,29 @@ def sweep(
     'k'
     """
     rows: list[Mapping[str, Any]] = table.to_dict("records") if hasattr(table, "to_dict") else table
-    keys = [name for name in rows[0] if name not in _MEASURED]
+    keys = [key for key in grid_keys(rows[0]) if key != y]
+    names = ["algorithm"] if has_named_algorithms(rows) or not keys else []
+    point = [x] if x in keys else ["algorithm", *keys]  # The rows that share these make a point.
     if by is None:
-        by = [key for key in keys if key != x] if x in keys else keys[:-1] if keys else "algorithm"
+        by = names + ([key for key in keys if key != x] if x in keys else keys[:-1])
     by = [by] if isinstance(by, str) else list(by)
-    if missing := [name for name in (x, y, *by) if name not in rows[0]]:
+    missing = [name for name in (x, y, *by) if name not in rows[0]]
+    if missing:
         raise ValueError(f"there is no column {missing[0]!r}; there are {', '.join(rows[0])}")
     ax = _axes(ax, _LABELS.get(x, x), _LABELS.get(y, y))
-    for label, line in _grouped(rows, lambda row: _label(row, by)).items():
-        at, (low, middle, high) = _curve(line, x, y, x if x in keys else "algorithm")
-        (drawn,) = ax.plot(at, middle, **_style(style, marker=".", label=label or None))
+    for title, line in grouped(rows, lambda row: label(row, by)).items():
+        at, (low, middle, high) = _curve(line, x, y, point)
+        (drawn,) = ax.plot(at, middle, **_style(style, marker=".", label=title or None))
         ax.fill_between(at, low, high, alpha=0.2, color=drawn.get_color(), linewidth=0)
-    if y == "error" and (known := [row for row in rows if row.get("best", np.nan) >= 0]):
-        at, (least, _, _) = _curve(known, x, "best", x if x in keys else "algorithm")
-        ax.plot(at, least, color="black", linestyle="--", linewidth=1, label="best possible")
+
+    # The best possible has a line for each matrix, and for each rank unless that is x.
+    best = "best" if y == "error" else f"best_{y}"
+    known = [row for row in rows if row.get(best, np.nan) >= 0]
+    apart = [key for key in ("A", "k") if key in by]
+    for i, line in enumerate(grouped(known, lambda row: label(row, apart)).values()):
+        at, (least, _, _) = _curve(line, x, best, point)
+        title = "" if i else "best possible"
+        ax.plot(at, least, color="black", linestyle="--", linewidth=1, label=title or None)
     values = [row[y] for row in rows if 0 < row[y] < np.inf]
     return _finished(ax, is_logarithmic=bool(values) and max(values) > _DECADE * min(values))
 
@@ -233,31 +248,10 @@ def spectral_density(
     return _finished(ax, is_logarithmic=False)
 
 
-def _grouped(rows: Iterable[Any], key: Callable[[Any], str]) -> dict[str, list[Any]]:
-    groups: dict[str, list[Any]] = {}
-    for row in rows:
-        groups.setdefault(key(row), []).append(row)
-    return groups
-
-
-def _label(row: Mapping[str, Any], names: list[str]) -> str:
-    """Name a component or an algorithm by itself, and any other value with its key."""
-    return ", ".join(
-        _text(row[name])
-        if name == "algorithm" or isinstance(row[name], Algorithm)
-        else f"{name.rpartition('.')[2]} = {row[name]}"
-        for name in names
-    )
-
-
-def _text(value: Any) -> str:
-    return repr(value) if "\n" in str(value) else str(value)  # A pipeline prints as a tree.
-
-
-def _curve(rows: list[Any], x: str, y: str, point: str) -> tuple[list[Any], Array]:
+def _curve(rows: list[Any], x: str, y: str, point: list[str]) -> tuple[list[Any], Array]:
     """Return x, and the least, median and greatest y, of the rows that share each `point`."""
-    groups = list(_grouped(rows, lambda row: repr(row[point])).values())
-    at: list[Any] = [_text(group[0][x]) for group in groups]
+    groups = list(grouped(rows, lambda row: label(row, point)).values())
+    at: list[Any] = [text(group[0][x]) for group in groups]
     if all(isinstance(row[x], Real) for row in rows):
         groups.sort(key=lambda group: float(np.median([row[x] for row in group])))
         at = [np.median([row[x] for row in group]) for group in groups]

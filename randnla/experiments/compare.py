@@ -1,55 +1,25 @@
 """Running several algorithms on one problem, over seeds."""
 
-import inspect
 import itertools
-import math
-import time
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from randnla.classical.orthogonalization import Stabilizer
-from randnla.classical.pivoting import Pivoting
 from randnla.core.algorithm import replace
 from randnla.core.checks import check_count
-from randnla.core.errors import supervised
-from randnla.core.homes import public
-from randnla.core.repairs import Latitude, allowing, may_probe
 from randnla.core.types import MatrixLike
-from randnla.experiments.errors import FAILED, Referee, Score
-from randnla.leastsquares.preconditioners import PreconditionerGen
-from randnla.operators.convert import as_operator
-from randnla.operators.views.counted import counted
+from randnla.experiments.runs import Contest, Entrant, Measure, Run, takes
+from randnla.experiments.table import COLUMNS, Comparison, short
 
-_MEASURES = ("error", "seconds", "products", "passes")
+Algorithms = Mapping[str, Callable[..., Any]]
+Error = Measure | Mapping[str, Measure]
 
-Error = Callable[[Any], float] | str | None
-
-
-@public
-class Comparison(list[dict[str, Any]]):
-    """A row for each run: ``pandas.DataFrame(table)`` takes it, and it prints as medians.
-
-    The columns are ``algorithm``, ``seed``, ``error``, ``seconds``, ``products``, ``passes`` and
-    ``converged``. `sweep` adds others.
-    """
-
-    def __repr__(self) -> str:
-        names = dict.fromkeys(row["algorithm"] for row in self)
-        width = max(map(len, ["median", *map(str, names)]))
-        lines = [f"{'median':<{width}}" + "".join(f"{c:>11}" for c in (*_MEASURES, "converged"))]
-        for name in names:
-            rows = [row for row in self if row["algorithm"] == name]
-            medians = "".join(f"{np.median([row[c] for row in rows]):11.4g}" for c in _MEASURES)
-            converged = f"{sum(row['converged'] for row in rows)}/{len(rows)}"
-            lines.append(f"{name!s:<{width}}{medians}{converged:>11}")
-        return "\n".join(lines)
+# A value for each key of a grid, and what the table shows for it.
+Point = dict[str, tuple[Any, Any]]
 
 
 def compare(
-    algorithms: Mapping[str, Callable[..., Any]],
+    algorithms: Algorithms,
     A: MatrixLike,
     *arguments: Any,
     seeds: int | Iterable[int] = 5,
@@ -77,11 +47,20 @@ def compare(
         The seeds, or how many.
     error
         ``"fro"`` or ``"spectral"``, for the norm of a factorisation's error; or a function of a
-        result. By default it is relative: in the Frobenius norm for a factorisation, a basis or
-        principal components; the residual for a square system; the backward error for least
-        squares, and for eigenpairs that do not dominate, whichever those are; and the distance
-        from the truth for a trace, a diagonal, a log-determinant or a norm, if that is within
-        LAPACK's reach. Otherwise it is NaN, and no `tol` counts as met.
+        result, which is also given the matrix if it has a second parameter named ``A``. For several
+        at once, map names to them: each gets a column, beside the default ``error``.
+
+        By default the error is relative: in the Frobenius norm for a factorisation, a basis,
+        dynamic modes or principal components; the residual for a square system; the backward error
+        for least squares, for the worst solution on a ridge path, and for eigenpairs that do not
+        dominate; and the distance from the truth for a trace, a diagonal, leverage scores, a
+        log-determinant or a norm, if that is within LAPACK's reach. Otherwise it is NaN, and no
+        `tol` counts as met.
+
+        A spectral error is right to 10⁻¹² of itself, or to the rounding of A − LR in double
+        precision if that is more: by LAPACK up to 2²⁰ entries, and by `KrylovSVD` beyond. A
+        Frobenius error is an estimate from 32 probes if A is matrix-free, or if A is sparse and the
+        error is under 10⁻⁴.
 
     Returns
     -------
@@ -95,38 +74,40 @@ def compare(
     >>> [row["algorithm"] for row in table if row["error"] < 1e-3]
     ['svd', 'svd', 'svd']
     """
-    if not isinstance(algorithms, Mapping) or not all(map(callable, algorithms.values())):
-        raise TypeError('algorithms must map names to algorithms, as {"svd": rn.svd} does')
-    entrants = [_Entrant(name, algorithm, options) for name, algorithm in algorithms.items()]
-    return Comparison(row for _, row, _, _ in _runs(entrants, A, arguments, seeds, error))
+    entrants = [Entrant(name, one, options, {}) for name, one in _checked(algorithms).items()]
+    runs = Contest(entrants, A, arguments).runs(_listed(seeds), _measures(error, ()))
+    return Comparison(_row(run, {}) for run in runs)
 
 
 def sweep(
-    algorithm: Callable[..., Any],
+    algorithm: Callable[..., Any] | Algorithms,
     grid: Mapping[str, Iterable[Any]],
-    A: MatrixLike,
+    A: Any = None,
     *arguments: Any,
     seeds: int | Iterable[int] = 5,
     error: Error = None,
     **options: Any,
 ) -> Comparison:
-    """Do as `compare` does, for one algorithm at every point of a grid.
+    """Do as `compare` does, at every point of a grid.
 
     Parameters
     ----------
     algorithm
-        An object or a function.
+        An object or a function; or several by name, as for `compare`. The ``algorithm`` column
+        holds those names, or else spells the point.
     grid
-        The values to try for each key. A key is an argument of the call, such as ``"k"``, or else a
-        path for `replace`, such as ``"qb.rf.tsog.p"``.
+        The values to try for each key: a list, or a mapping from names, which the table then shows
+        in their place. A key is an argument of the call, such as ``"k"``; a path for `replace`,
+        such as ``"qb.rf.tsog.p"``; or ``"A"``, for matrices.
     A, arguments, seeds, error, options
-        As for `compare`.
+        As for `compare`. Leave A out if the grid has it.
 
     Returns
     -------
     Comparison
         Besides the columns of `compare`, it has one for each key; ``iterations``; and ``best``, the
-        least error that any matrix of the result's rank could have. Those two may be NaN.
+        least error that any matrix of the result's rank could have. Those two may be NaN. A named
+        measure that is a norm has its own, as ``best_name``.
 
     Examples
     --------
@@ -135,81 +116,93 @@ def sweep(
     >>> len(table), all(row["error"] >= row["best"] for row in table)
     (12, True)
     """
-    if not callable(algorithm) or not isinstance(grid, Mapping):
+    if not (callable(algorithm) or isinstance(algorithm, Mapping)) or not isinstance(grid, Mapping):
         raise TypeError('sweep takes an algorithm, and a grid such as {"k": [10, 20]}')
-    for key, values in grid.items():
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise TypeError(f"grid[{key!r}] must list the values to try, not be {values!r}")
-        if key in options or key == "rng":
-            raise TypeError(f"{key!r} cannot be swept, since it is given already")
-    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    of_call, entrants = [key for key in grid if _takes(algorithm, key)], []
-    for point in points:
-        settings = {key: value for key, value in point.items() if key not in of_call}
-        name = ", ".join(f"{key.rpartition('.')[2]}={value!r}" for key, value in point.items())
-        variant = replace(algorithm, settings) if settings else algorithm
-        entrants.append(_Entrant(name, variant, options | {key: point[key] for key in of_call}))
-    return Comparison(
-        row | points[i] | {"iterations": iterations, "best": score.best()}
-        for i, row, iterations, score in _runs(entrants, A, arguments, seeds, error)
-    )
+    choices = {key: _choices(key, values, options) for key, values in grid.items()}
+    measures = _measures(error, grid)
+    seeds = _listed(seeds)
+    if "A" not in grid and A is None:
+        raise TypeError('sweep needs a matrix: give A, or put matrices in the grid under "A"')
+    if "A" in grid and A is not None:  # It is then the first argument after the matrix.
+        arguments = (A, *arguments)
+
+    # Every pipeline is built before any is run, so that a wrong path is found at once.
+    contests = []
+    for matrix in choices.get("A", [(None, A)]):
+        narrowed = choices | {"A": [matrix]} if "A" in grid else choices
+        entrants = []
+        for values in itertools.product(*narrowed.values()):
+            entrants += _entrants(algorithm, dict(zip(narrowed, values, strict=True)), options)
+        contests.append(Contest(entrants, matrix[1], arguments))
+
+    table = Comparison()
+    norms = [name for name, measure in measures.items() if not callable(measure)]
+    for contest in contests:
+        for run in contest.runs(seeds, measures):
+            bests = {f"best_{name}": run.scores[name].best() for name in norms if name != "error"}
+            ending = {"iterations": run.iterations, "best": run.scores["error"].best()}
+            table.append(_row(run, bests) | run.entrant.point | ending)
+    return table
 
 
-class _Entrant(NamedTuple):
-    name: str
-    algorithm: Callable[..., Any]
-    options: dict[str, Any]
+def _entrants(algorithm: Any, point: Point, options: dict[str, Any]) -> list[Entrant]:
+    """Set each algorithm to one point of the grid."""
+    shown = {key: name for key, (name, _) in point.items()}
+    values = {key: value for key, (_, value) in point.items() if key != "A"}
+    if isinstance(algorithm, Mapping):
+        named = _checked(algorithm)
+    else:
+        named = {", ".join(f"{short(key)}={name!r}" for key, name in shown.items()): algorithm}
+    entrants = []
+    for name, one in named.items():
+        of_call = {key: value for key, value in values.items() if takes(one, key)}
+        settings = {key: value for key, value in values.items() if key not in of_call}
+        variant = replace(one, settings) if settings else one
+        entrants.append(Entrant(name, variant, options | of_call, shown))
+    return entrants
 
 
-def _runs(
-    entrants: list[_Entrant],
-    A: MatrixLike,
-    arguments: tuple[Any, ...],
-    seeds: Any,
-    error: Error,
-) -> Iterable[tuple[int, dict[str, Any], float, Score]]:
-    """Yield, for each run: the entrant's place, its row, its iterations and its score."""
-    if not (error is None or callable(error) or error in ("fro", "spectral")):
-        raise ValueError(f'error must be "fro", "spectral" or a function, not {error!r}')
-    seeds = list(range(check_count(seeds, "seeds")) if isinstance(seeds, Integral) else seeds)
-    operator, latitude = as_operator(A), Latitude.PROBES if may_probe() else Latitude.NONE
-    referee = Referee(operator, [e.algorithm for e in entrants], is_spectral=error == "spectral")
-
-    def run(entrant: _Entrant, seed: int) -> tuple[Any, dict[str, Any]]:
-        _, algorithm, options = entrant
-        takes_arrays = isinstance(algorithm, Stabilizer | Pivoting | PreconditionerGen)
-        view, rng = counted(operator), {"rng": seed} if _takes(algorithm, "rng") else {}
-        with supervised(), allowing(latitude), np.errstate(all="ignore"):
-            start, result = time.perf_counter(), None
-            try:
-                result = algorithm(A if takes_arrays else view, *arguments, **options, **rng)
-            except (ArithmeticError, ValueError) as failure:
-                if not referee.is_breakdown(failure, (*arguments, *options.values())):
-                    raise
-            seconds = time.perf_counter() - start
-        products, passes = (math.nan, math.nan) if takes_arrays else (view.products, view.passes)
-        return result, {"seconds": seconds, "products": products, "passes": passes}
-
-    for entrant in entrants if seeds else ():
-        run(entrant, seeds[0])
-    for seed in seeds:  # By turns, so that a machine that drifts favours none.
-        for i, entrant in enumerate(entrants):
-            result, costs = run(entrant, seed)
-            with supervised(), allowing(Latitude.FULL):
-                score = FAILED
-                if result is not None:
-                    score = referee.score(entrant.algorithm, result, arguments, entrant.options)
-            if callable(error) and result is not None:
-                own, tol = float(error(result)), entrant.options.get("tol")
-                is_met = own <= tol if tol and math.isnan(score.error) else score.converged
-                score = Score(own, is_met)
-            row = {"algorithm": entrant.name, "seed": seed, "error": score.error} | costs
-            steps = getattr(result, "iterations", math.nan)
-            yield i, row | {"converged": score.converged}, steps, score
+def _choices(key: str, values: Any, options: dict[str, Any]) -> list[tuple[Any, Any]]:
+    """Return the values for one key of a grid, each after what the table is to show for it."""
+    if key in options or key == "rng":
+        raise TypeError(f"{key!r} cannot be swept, since it is given already")
+    if isinstance(values, Mapping):
+        return list(values.items())
+    if key == "A":
+        raise TypeError('grid["A"] must map names to matrices, as {"smooth": A} does')
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(f"grid[{key!r}] must list the values to try, not be {values!r}")
+    return [(value, value) for value in values]
 
 
-def _takes(algorithm: Callable[..., Any], name: str) -> bool:
-    """Tell whether a call takes that keyword. Any keyword at all does not hide a setting."""
-    parameters = inspect.signature(algorithm).parameters
-    is_open = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return name in parameters or (is_open and not hasattr(algorithm, name.partition(".")[0]))
+def _checked(algorithms: Any) -> Algorithms:
+    if not isinstance(algorithms, Mapping) or not all(map(callable, algorithms.values())):
+        raise TypeError('algorithms must map names to algorithms, as {"svd": rn.svd} does')
+    return algorithms
+
+
+def _measures(error: Error, keys: Iterable[str]) -> dict[str, Measure]:
+    """Return the measure of each column, with ``error`` first."""
+    named = error if isinstance(error, Mapping) else {"error": error}
+    for name, measure in named.items():
+        if not (measure is None or callable(measure) or measure in ("fro", "spectral")):
+            raise ValueError(f'error must be "fro", "spectral" or a function, not {measure!r}')
+        if not isinstance(name, str) or (name != "error" and name in (*COLUMNS, *keys)):
+            raise ValueError(f"a measure needs a name that no other column has, not {name!r}")
+    return {"error": None, **named}
+
+
+def _listed(seeds: Any) -> list[int]:
+    return list(range(check_count(seeds, "seeds")) if isinstance(seeds, Integral) else seeds)
+
+
+def _row(run: Run, bests: dict[str, float]) -> dict[str, Any]:
+    errors = {name: score.error for name, score in run.scores.items()}
+    return {
+        "algorithm": run.entrant.name,
+        "seed": run.seed,
+        **errors,
+        **bests,
+        **run.costs,
+        "converged": run.scores["error"].converged,
+    }

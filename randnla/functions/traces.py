@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from randnla.core.checks import check_count, check_tolerance
+from randnla.core.checks import check_count, check_real, check_tolerance
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.functions.planning import planned
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import as_square, check_semidefinite
+from randnla.operators.views.sums import plus_identity
 from randnla.routes.plan import Plan
 from randnla.routes.traces import (
     density_plan,
@@ -26,6 +27,7 @@ def trace(
     A: MatrixLike,
     f: Function | None = None,
     *,
+    mu: float = 0.0,
     matvecs: int | None = None,
     tol: float | None = None,
     psd: bool = False,
@@ -44,6 +46,8 @@ def trace(
         A square array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
     f
         A real function that works on arrays, such as ``np.exp``.
+    mu
+        A ridge, of at least 0: A + μI takes the place of A throughout.
     matvecs
         The most products with A. With neither this nor `tol`, it takes 100, or with `f` about 40
         Lanczos runs.
@@ -71,7 +75,9 @@ def trace(
     >>> round(float(rn.trace(A, np.square, rng=0)))
     338350
     """
-    A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
+    A = plus_identity(as_square(A), check_real(mu, "mu"))
+    matvecs = _checked_budget(matvecs)
+    tol = check_tolerance(tol)
     if f is None:
         _check_signs(A, psd)
         return trace_plan(A, matvecs, tol, psd, rng)
@@ -127,24 +133,26 @@ def diag(
 def logdet(
     A: MatrixLike,
     *,
+    mu: float = 0.0,
     matvecs: int | None = None,
     tol: float | None = None,
     psd: bool = True,
     rng: RNGLike = None,
 ) -> Plan[Estimate]:
-    """Find or estimate log det A for a positive definite A.
+    """Find or estimate log det(A + μI), for a positive definite A + μI.
 
     It is exact, by `DirectLogdet` on a dense copy if A is small. With neither `matvecs` nor `tol`,
-    so it is for any dense matrix whose copy fits in memory, and for a sparse one whose factors are
-    cheap; if those take only seconds, products must soon give 1%. Otherwise it runs `SLQ`, and
-    factors A if that costs next to nothing, or if products do not settle it.
+    so it is for any dense matrix whose copy fits in memory, for a `KernelMatrix` that fits and
+    takes only minutes, and for a sparse matrix whose factors are cheap; if those take only seconds,
+    products must soon give 1%. Otherwise it runs `SLQ`, and factors A if that costs next to
+    nothing, or if products do not settle it.
 
     With ``psd=False`` it is log|det A|. `SLQ` then has to work on AᴴA, and gives no lower bound
     until it has ruled out a singular A.
 
     Parameters
     ----------
-    A, matvecs, tol, rng
+    A, mu, matvecs, tol, rng
         As for `trace`.
     psd
         Whether A is positive definite.
@@ -161,8 +169,8 @@ def logdet(
     >>> round(float(rn.logdet(A, rng=0)), 2)  # log 100!
     363.74
     """
-    A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
-    return logdet_plan(A, matvecs, tol, bool(psd), rng)
+    A = plus_identity(as_square(A), check_real(mu, "mu"))
+    return logdet_plan(A, _checked_budget(matvecs), check_tolerance(tol), bool(psd), rng)
 
 
 @planned

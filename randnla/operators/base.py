@@ -19,6 +19,7 @@ from randnla.core.types import Array, ArrayLike, DType, DTypeLike, Sparse
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.medium import MEMORY, Medium
+from randnla.operators.mistakes import NotAnArray
 from randnla.operators.moments import banded_deviations, banded_gram
 from randnla.operators.operands import (
     as_columns,
@@ -35,18 +36,20 @@ Sketch: TypeAlias = Any  # a `SketchOp`, which is itself built on `Operator`
 _MIN_PANEL_ENTRIES, _MAX_PANEL_ENTRIES = 2**14, 2**24  # worth a call; and 128 MB
 _PANEL_SHARE = 8  # A dense panel is to be a small part of the matrix.
 _FEW_ROWS = 256  # of a sketch, which are cheaper to form than A is to read by columns
+_BUILT_ON = {"read_band": "read_rows", "read_submatrix": "read_columns"}  # by default
 # What earlier releases called them, in subclasses and in pickles.
 _FORMER_HOOKS = {"_product": "product", "_adjoint_product": "adjoint_product"}
 _FORMER_ATTRIBUTES = ("_name", "_medium", "_long_axis", "_has_cheap_pieces", "_may_lose_rank")
 
 
 @public
-class Operator(LinearOperator, ABC):
+class Operator(NotAnArray, LinearOperator, ABC):
     """A matrix as the algorithms see it. Get one from `as_operator`, or subclass it for a storage.
 
     Its product with an array, a sparse matrix or a `SketchOp`, on either side, is evaluated at
     once, is dense, and raises `ValueError` rather than return NaN or Inf. Its product with any
-    other `~scipy.sparse.linalg.LinearOperator` is lazy, as in SciPy.
+    other `~scipy.sparse.linalg.LinearOperator` is lazy, as in SciPy. Its multiples, and its sums
+    with any matrix of its shape, are operators too: ``K + mu * scipy.sparse.eye_array(n)``.
 
     A subclass defines `product` and `adjoint_product`. The other *hooks* have defaults in terms of
     those, to be overridden where the storage can do better. A hook checks nothing: its blocks are
@@ -166,8 +169,13 @@ class Operator(LinearOperator, ABC):
 
     @property
     def has_cheap_diagonal(self) -> bool:
-        """Whether the diagonal costs less than a few products. It does if entries are stored."""
-        return self.stored_entries is not None
+        """Whether it needs no products: entries are stored, or `read_diagonal` is overridden."""
+        return self.stored_entries is not None or overrides(self, "read_diagonal")
+
+    def _reads_directly(self, hook: str) -> bool:
+        """Tell whether that hook for entries needs no products."""
+        is_own = overrides(self, hook) or overrides(self, _BUILT_ON.get(hook, hook))
+        return self.stored_entries is not None or is_own
 
     def read_norm(self) -> float | None:
         """Return ‖A‖_F if that takes at most one pass, and else ``None``: a hook."""
@@ -287,7 +295,9 @@ class Operator(LinearOperator, ABC):
         """Return ``A @ x``."""
         if isinstance(x, Operator):
             return x._left_multiplied(self)
-        if isinstance(x, LinearOperator) or _is_number(x):
+        if _is_number(x):
+            return _combination([(x, self)])
+        if isinstance(x, LinearOperator):
             return super().dot(x)
         if issparse(x) and x.ndim == 2:
             return _times_sparse(self, check_structure(x, "the operand"))
@@ -311,7 +321,31 @@ class Operator(LinearOperator, ABC):
 
     @override
     def __rmul__(self, other: Any) -> Any:
-        return super().__rmul__(other) if _is_number(other) else self.__rmatmul__(other)
+        return _combination([(other, self)]) if _is_number(other) else self.__rmatmul__(other)
+
+    @override
+    def __truediv__(self, other: Any) -> Any:
+        if not _is_number(other):
+            raise ValueError(f"{self.name} can be divided only by a number")
+        return _combination([(1 / other, self)])
+
+    @override
+    def __neg__(self) -> "Operator":
+        return _combination([(-1, self)])
+
+    @override
+    def __add__(self, other: Any) -> "Operator":
+        return _combination([(1, self), (1, other)])
+
+    def __radd__(self, other: Any) -> "Operator":
+        return _combination([(1, other), (1, self)])
+
+    @override
+    def __sub__(self, other: Any) -> "Operator":
+        return _combination([(1, self), (-1, other)])
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return _combination([(1, other), (-1, self)])
 
     @override
     def matmat(self, X: Any) -> Any:
@@ -348,6 +382,15 @@ class _SameEntries(Operator):
         self.stored_entries, self.singular_bounds = A.stored_entries, A.singular_bounds
         self.accuracy = A.accuracy
 
+    @property
+    @override
+    def has_cheap_diagonal(self) -> bool:
+        return self._A.has_cheap_diagonal
+
+    @override
+    def _reads_directly(self, hook: str) -> bool:
+        return self._A._reads_directly(hook)
+
     @override
     def read_diagonal(self) -> Array:
         return self._A.read_diagonal().conj()
@@ -382,6 +425,11 @@ class _Adjoint(_SameEntries):
     @override
     def read_submatrix(self, I: Array, J: Array) -> Array:
         return self._A.read_submatrix(J, I).conj().T
+
+    @override
+    def _reads_directly(self, hook: str) -> bool:
+        swapped = {"read_rows": "read_columns", "read_columns": "read_rows"}
+        return self._A._reads_directly(swapped.get(hook, hook))
 
     @override
     def _adjoint(self) -> Operator:
@@ -463,6 +511,11 @@ class _Band(Operator):
 Operand: TypeAlias = Operator | Any
 
 
+def overrides(A: Operator, hook: str) -> bool:
+    """Tell whether A has a hook of its own, in place of the default."""
+    return getattr(type(A), hook) is not getattr(Operator, hook)
+
+
 def conjugate(A: Operator) -> Operator:
     """Return the complex conjugate of `A` as a view."""
     return _Conjugate(A, A.shape) if A.dtype.kind == "c" else A
@@ -487,6 +540,12 @@ def panels(shape: tuple[int, int]) -> list[tuple[int, int]]:
     """Cut the columns of a matrix into spans that are cheap to hold densely: an eighth of them."""
     m, n = shape
     return spans(n, max(_MIN_PANEL_ENTRIES // m, min(n // _PANEL_SHARE, _MAX_PANEL_ENTRIES // m)))
+
+
+def _combination(terms: list[tuple[Any, Any]]) -> Operator:
+    from randnla.operators.views.sums import combination  # It is built on this module.
+
+    return combination(terms)
 
 
 def _applied(A: Operator, product: Callable[[Array], Array], X: ArrayLike) -> Array:

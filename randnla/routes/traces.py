@@ -20,6 +20,7 @@ from randnla.norms.estimate import Estimate
 from randnla.operators import costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
+from randnla.operators.medium import Evaluated
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.routes.plan import Plan, Step, always
 from randnla.traces.base import (
@@ -225,10 +226,12 @@ def _large_logdet_steps(
         bearable, slq = _BEARABLE, SLQ(probes=BATCH)
         if size.is_dense and direct.cost < math.inf:
             return [direct]
+        if _is_readable(size) and not size.is_sparse and direct.cost <= _LONGEST:
+            return [direct]
     else:
         at_once = _SLIGHT
         bearable, slq = costs.cholesky(_FACTOR_ORDER, size.in_double().dtype), SLQ()
-    if direct.cost > bearable or not _is_in_memory(size):
+    if direct.cost > bearable or not _is_readable(size):
         return _sampled_first(SLQ(), sample, direct, A, matvecs, tol, is_sharper=True)
     if direct.cost <= at_once:
         return [direct]
@@ -343,10 +346,12 @@ def _radius(estimate: Estimate) -> float:
 
 def _is_small(size: Size, matvecs: int | None, order: int) -> bool:
     """Tell whether LAPACK is as cheap as the products would be."""
-    if not _is_in_memory(size):
+    if not _is_readable(size):
         order = min(order, matvecs or _USUAL_MATVECS)
     return size.n <= order
 
 
-def _is_in_memory(size: Size) -> bool:
-    return size.is_dense or size.is_sparse
+def _is_readable(size: Size) -> bool:
+    """Tell whether reading every entry costs about as much as one product."""
+    is_evaluated = isinstance(size.medium, Evaluated) and size.entries is not None
+    return size.is_dense or size.is_sparse or is_evaluated

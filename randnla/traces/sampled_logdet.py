@@ -17,9 +17,11 @@ from randnla.core.types import Array, RNGLike
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.storage.kernel_matrix import KernelMatrix
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.composite import safely_scaled
 from randnla.operators.views.hermitian import Gram
+from randnla.operators.views.sums import Sum, combination
 from randnla.traces.determinants import balance
 from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
 from randnla.traces.sampler import BATCH
@@ -78,7 +80,7 @@ def with_rough_spectrum(
     """Add the spectrum of A, or without `psd` of AᴴA, to an estimate that was made without it.
 
     It can cost more than the factors did. So it waits until it is read, beside a copy of A, if A
-    is sparse or we `may_copy` it densely.
+    is sparse or a kernel matrix, or we `may_copy` it densely.
     """
     most = min(matvecs or _ROUGH_MATVECS, _ROUGH_MATVECS)
     key = draw_key(rng)[0]
@@ -98,9 +100,14 @@ def with_rough_spectrum(
 
 def _own_copy(A: Operator, *, may_be_dense: bool) -> Operator | None:
     """Return a copy that the user cannot change, or ``None`` if that would hold too much."""
+    if isinstance(A, KernelMatrix):  # It has its own copy of the points.
+        return A
     entries = sparse_entries(A)
     if entries is not None:
         return as_operator(entries.copy(), name=A.name)
+    if isinstance(A, Sum) and not may_be_dense:
+        terms = [(weight, _own_copy(term, may_be_dense=False)) for weight, term in A.terms]
+        return None if any(term is None for _, term in terms) else combination(terms)
     if not may_be_dense or len(_dense_copies) >= _MOST_DENSE_COPIES:
         return None
     copy = as_operator(A.toarray(), name=A.name)

@@ -7,7 +7,7 @@ from typing import Any
 from typing_extensions import override
 
 from randnla.core.types import DType
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, overrides
 from randnla.operators.passes import RowPass
 
 
@@ -21,6 +21,16 @@ class View(Operator):
         self._A, self.stored_entries, self.medium = A, A.stored_entries, A.medium
         self.accuracy = A.accuracy
 
+    @property
+    @override
+    def has_cheap_diagonal(self) -> bool:
+        is_passed_on = overrides(self, "read_diagonal") and self._A.has_cheap_diagonal
+        return self.stored_entries is not None or is_passed_on
+
+    @override
+    def _reads_directly(self, hook: str) -> bool:
+        return self._A._reads_directly(hook)
+
 
 class RowwiseView(View):
     """A view each of whose rows depends on the same row of the other, so that sweeps go through."""
@@ -32,3 +42,10 @@ class RowwiseView(View):
     @override
     def run_pass(self, job: RowPass) -> tuple[Any, Any]:
         return self._A.run_pass(job.through(self._of_band()))
+
+
+def beneath(A: Operator) -> Operator:
+    """Return the operator that is under all of A's views."""
+    while isinstance(A, View):
+        A = A._A
+    return A

@@ -64,6 +64,10 @@ class Rescaled(RowwiseView):
         return self._c * self._A.read_columns(J)
 
     @override
+    def read_diagonal(self) -> Array:
+        return self._c * self._A.read_diagonal()
+
+    @override
     def read_norm(self) -> float | None:
         value = self._A.read_norm()
         return None if value is None else self._c * value

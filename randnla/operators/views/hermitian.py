@@ -146,6 +146,11 @@ class Gram(SelfAdjoint, View):
         C = densified(self._A.read_columns(J))
         return blocks.inner(C if np.array_equal(I, J) else densified(self._A.read_columns(I)), C)
 
+    @property
+    @override
+    def has_cheap_diagonal(self) -> bool:
+        return self.stored_entries is not None  # It takes every entry of A.
+
     @override
     def read_diagonal(self) -> Array:
         parts = (

@@ -11,7 +11,6 @@ from randnla.kernels.rounding import round_into
 from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.storage.dense import DenseOperator
-from randnla.operators.views.counted import _CountedStorage
 from randnla.operators.views.widened import widened
 
 _PLENTY = 3  # Memory must hold A so many times. A and the copy then take at most half of it.
@@ -45,11 +44,3 @@ def single_copy(A: Operator, X: Array) -> Operator | None:
 
     parallel_map(fill, spans(m, _BAND_HEIGHT))
     return widened(DenseOperator(entries, A.name))
-
-
-@single_copy.register
-def _(A: _CountedStorage, X: Array) -> Operator | None:
-    """Making the copy counts as a pass, and so does each product with it."""
-    if (copy := single_copy(A._A, X)) is None:
-        return None
-    return A._count(lambda: _CountedStorage(copy, A._counts))

@@ -86,6 +86,10 @@ class _Widened(RowwiseView):
         return self._A.read_columns(J).astype(self.dtype)
 
     @override
+    def read_diagonal(self) -> Array:
+        return self._A.read_diagonal().astype(self.dtype)
+
+    @override
     def gram_matrix(self, dtype: DType) -> Array:
         is_own = self.medium.has_own_moments
         return self._A.gram_matrix(dtype) if is_own else super().gram_matrix(dtype)

@@ -1,0 +1,159 @@
+"""Sums and multiples of matrices, in any storages."""
+
+import cmath
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import eye_array, issparse
+from typing_extensions import override
+
+from randnla.core.types import Array, Sparse, real_dtype
+from randnla.operators.base import Operator, Sketch, densified
+from randnla.operators.convert import as_operator
+from randnla.operators.medium import INTEGERS, MEMORY, Medium
+from randnla.operators.storage.sparse import SparseOperator
+
+
+class _Term(NamedTuple):
+    weight: complex
+    A: Operator
+
+
+def combination(terms: Sequence[tuple[Any, Any]]) -> Operator:
+    """View Σ cᵢAᵢ, given the pairs (cᵢ, Aᵢ). An Aᵢ may be the number 0, from which `sum` starts."""
+    flat: list[_Term] = []
+    for weight, matrix in terms:
+        if isinstance(matrix, Number):
+            _require_zero(matrix)
+            continue
+        weight = _checked_weight(weight)
+        A = as_operator(matrix, name="a term of the sum")
+        parts = A.terms if isinstance(A, Sum) else [_Term(1.0, A)]
+        flat += [_Term(weight * part.weight, part.A) for part in parts]
+    shapes = list(dict.fromkeys(term.A.shape for term in flat))
+    if len(shapes) > 1:
+        raise ValueError(f"cannot add matrices of shapes {shapes[0]} and {shapes[1]}")
+    return Sum(flat)
+
+
+def plus_identity(A: Operator, mu: float) -> Operator:
+    """Return A + μI: as one matrix if A is sparse and in memory, and otherwise as a view."""
+    if not mu:
+        return A
+    ridge = mu * eye_array(A.shape[0], dtype=real_dtype(A.dtype), format="csr")
+    if isinstance(A, SparseOperator):
+        return SparseOperator(A.read_nonzeros() + ridge, A.name)
+    return combination([(1, A), (1, ridge)])
+
+
+class Sum(Operator):
+    """Σ cᵢAᵢ. Each hook is the sum of the terms' own."""
+
+    def __init__(self, terms: Sequence[_Term]) -> None:
+        matrices = [term.A for term in terms]
+        dtype = np.result_type(*(A.dtype for A in matrices), *(term.weight for term in terms))
+        super().__init__(dtype, matrices[0].shape, matrices[0].name)
+        self.terms = tuple(terms)
+        self.stored_entries = _stored_entries(matrices)
+        self.medium = _dearest_medium(matrices)
+        self.accuracy = max(A.accuracy for A in matrices)
+
+    @override
+    def product(self, X: Array) -> Array:
+        return self._products(lambda A: A @ X)
+
+    @override
+    def adjoint_product(self, Y: Array) -> Array:
+        return self.H.product(Y)
+
+    @override
+    def sparse_product(self, X: Sparse) -> Array:
+        return self._products(lambda A: A @ X)
+
+    @override
+    def sketched(self, S: Sketch) -> Array:
+        return self._total(lambda A: A.sketched(S))
+
+    @override
+    def read_rows(self, I: Array) -> Array | Sparse:
+        return self._total(lambda A: A.read_rows(I))
+
+    @override
+    def read_columns(self, J: Array) -> Array | Sparse:
+        return self._total(lambda A: A.read_columns(J))
+
+    @override
+    def read_submatrix(self, I: Array, J: Array) -> Array:
+        return self._total(lambda A: A.read_submatrix(I, J))
+
+    @override
+    def read_diagonal(self) -> Array:
+        return self._total(lambda A: A.read_diagonal())
+
+    @property
+    @override
+    def has_cheap_diagonal(self) -> bool:
+        return all(term.A.has_cheap_diagonal for term in self.terms)
+
+    @override
+    def _reads_directly(self, hook: str) -> bool:
+        return all(term.A._reads_directly(hook) for term in self.terms)
+
+    @override
+    def _adjoint(self) -> Operator:
+        return Sum([_Term(term.weight.conjugate(), term.A.H) for term in self.terms])
+
+    @override
+    def _transpose(self) -> Operator:
+        return Sum([_Term(term.weight, term.A.T) for term in self.terms])
+
+    def _products(self, multiply: Callable[[Operator], Array]) -> Array:
+        """Each term takes the operand in its own place, and their products meet in ours."""
+        return self._total(lambda A: self.medium.adopt(multiply(A), "a product"))
+
+    def _total(self, read: Callable[[Operator], Any]) -> Any:
+        parts = []
+        for weight, A in self.terms:
+            part = read(A)
+            part = part.astype(np.result_type(self.dtype, part.dtype), copy=False)
+            parts.append(part if weight == 1 else weight * part)
+        return reduce(_added, parts)
+
+
+def _added(X: Any, Y: Any) -> Any:
+    """Add two blocks. The sum is sparse only if both are."""
+    return X + Y if issparse(X) == issparse(Y) else densified(X) + densified(Y)
+
+
+def _stored_entries(matrices: Sequence[Operator]) -> int | None:
+    """Count them so that the sum is matrix-free, dense or sparse, as its fullest term is."""
+    counts = [A.stored_entries for A in matrices if A.stored_entries is not None]
+    if len(counts) < len(matrices):
+        return None
+    whole = math.prod(matrices[0].shape)
+    return max(counts) if max(counts) >= whole else min(sum(counts), whole - 1)
+
+
+def _dearest_medium(matrices: Sequence[Operator]) -> Medium:
+    elsewhere = [A.medium for A in matrices if A.medium not in (MEMORY, INTEGERS)]
+    return max(elsewhere, key=lambda medium: medium.is_slow, default=MEMORY)
+
+
+def _checked_weight(weight: Any) -> complex:
+    """Return it as one of Python's numbers, which leave the precision of a matrix as it is."""
+    weight = complex(weight) if np.iscomplexobj(weight) else float(weight)
+    if not cmath.isfinite(weight):
+        raise ValueError(f"an operator cannot be multiplied by {weight}")
+    return weight
+
+
+def _require_zero(number: Number) -> None:
+    if number != 0:
+        raise TypeError(
+            f"cannot add the number {number} to an operator. For A + μI, pass mu= where that is "
+            "taken, or add mu * scipy.sparse.eye_array(n)"
+        )
