@@ -19,7 +19,7 @@ from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.kernels.products import multiply
 from randnla.leastsquares.whitening import significant
 from randnla.lowrank.accuracy import Truncation, error_estimator
-from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb
+from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, checked_qb
 from randnla.lowrank.results import phases, probes_of
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
@@ -125,7 +125,7 @@ class DMD(Algorithm):
             d = min(math.ceil(self.sampling_factor * width), m)
             Y = as_operator(draw(self.sketch, d, m, rng, X.dtype) @ X, name="X")
         with supervised():
-            qb = self.qb(Y, k and width, tol=tol and tol / 2, rng=rng)
+            qb = checked_qb(self.qb, Y, k and width, tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, Y, 1, rng)
         U, s, Vh = small_svd(B[:, :-1])
         rank = min(cap, int(np.sum(significant(s, B.shape[1]))))

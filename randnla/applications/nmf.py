@@ -14,7 +14,7 @@ from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.accuracy import Truncation, check_fixed_rank
-from randnla.lowrank.qb.decomposers import QB1, QBDecomposer, adopt_qb
+from randnla.lowrank.qb.decomposers import QB1, QBDecomposer, adopt_qb, checked_qb
 from randnla.lowrank.results import LowRankResult
 from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators.convert import as_operator
@@ -76,7 +76,8 @@ class NMF(Algorithm):
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="svd to choose one")
         if A.dtype.kind == "c":
             raise TypeError("NMF needs a real matrix")
-        Q, B = adopt_qb(self.qb(A, min(k + self.s, *A.shape), rng=rng), A, k, rng)
+        qb = checked_qb(self.qb, A, min(k + self.s, *A.shape), rng=rng)
+        Q, B = adopt_qb(qb, A, k, rng)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
         lost = estimator.projection(size := norm(B), lambda G: Q @ (B @ G)).error
         lost = 0.0 if estimator.is_off else lost

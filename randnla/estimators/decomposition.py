@@ -303,7 +303,7 @@ class TruncatedSVD(Transformer):
         if k > n:
             raise ValueError(f"n_components={k} must be at most n_features={n}")
         rng = as_generator(self.random_state)
-        U, s, Vh = delegate(self._svd(A.dtype), A, min(k, m), None, rng)
+        U, s, Vh = delegate(self._svd(A.dtype), A, min(k, m), None, rng, "algorithm")
         self.singular_values_, self.components_ = s, Vh
         # One pass sums the columns, and tells by a probe whether the scores AV are US already.
         probe, rounding = standard_normal(rng, (m, 1), A.dtype), ROUNDING * eps(A.dtype) * s[0]

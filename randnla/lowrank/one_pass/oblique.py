@@ -19,7 +19,7 @@ from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.accuracy import Truncation, check_fixed_rank, require_rank
 from randnla.lowrank.one_pass.qb import left_size
 from randnla.lowrank.one_pass.reading import OnePass
-from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, sample_range
+from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, checked_tsog, sample_range
 from randnla.lowrank.results import LowRankResult
 from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators import blocks
@@ -160,7 +160,7 @@ class LowRankLU(ObliqueProjector):
         while (r := len(R)) < cap:
             require_rank(A, r + (b := min(self.block_size, cap - r)))
             E, L_i = deflated(A, L, R) if r else A, np.zeros((m, b), A.dtype)
-            Y = sample_range(E, self.tsog(E, b, rng=rng), rng)
+            Y = sample_range(E, checked_tsog(self.tsog, E, b, rng), rng)
             L_i[I[r:]], _, order = pivoted_lu(Y[I[r:]])
             I[r:] = I[r:][order]
             pivots = I[r : r + b]

@@ -18,7 +18,7 @@ from randnla.kernels.threads import spans
 from randnla.lowrank.accuracy import Truncation, check_fixed_rank, known
 from randnla.lowrank.one_pass.reading import OnePass
 from randnla.lowrank.qb.decomposers import QBDecomposer
-from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen
+from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, checked_tsog
 from randnla.lowrank.results import QBResult
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -68,7 +68,7 @@ class QB3(QBDecomposer):
     ) -> QBResult:
         A, rng = as_operator(A), as_generator(rng)
         (m, n), (k, tol) = A.shape, check_fixed_rank(k, tol, A, self, adaptive="QB2")
-        once = OnePass(A, self.tsog(A, k, rng=rng), tol, rng)
+        once = OnePass(A, checked_tsog(self.tsog, A, k, rng), tol, rng)
         G, H = _power_sketch(once)
         floor = math.sqrt(eps(A.dtype)) * blocks.column_norms(G).max()
         Q, Bh, captured, steps = Basis(m, A.dtype), Basis(n, A.dtype), 0.0, 0

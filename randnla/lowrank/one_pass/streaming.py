@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from randnla.core.checks import as_array, check_count, check_rank, count_axes
+from randnla.core.components import stands_for_call
 from randnla.core.homes import public
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator, draw_key
@@ -47,7 +48,8 @@ class StreamingSVD:
     shape, k
         Those of the whole matrix, and the rank.
     algorithm
-        Sets the distribution and the sizes of the sketches.
+        Sets the distribution and the sizes of the sketches. It is never called, so a subclass that
+        overrides ``__call__`` is refused.
     rng
         Anything that `numpy.random.default_rng` accepts.
     """
@@ -64,6 +66,11 @@ class StreamingSVD:
             raise ValueError(f"shape must be a pair of integers, not {shape!r}")
         if not isinstance(algorithm, SinglePassSVD | None):
             raise TypeError(f"algorithm must be an instance of SinglePassSVD, not {algorithm!r}")
+        if algorithm is not None and not stands_for_call(algorithm, "_draw"):
+            raise TypeError(
+                f"{type(algorithm).__name__} overrides __call__, which a stream cannot run, as its "
+                "matrix is never whole. Give a SinglePassSVD with sketches of your own."
+            )
         self._shape = (check_count(shape[0], "shape[0]"), check_count(shape[1], "shape[1]"))
         self._k, self._algorithm = check_rank(k, self), algorithm or SinglePassSVD()
         self._rng = as_generator(rng)

@@ -9,9 +9,9 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import completed
-from randnla.classical.orthogonalization import CholeskyOrth
 from randnla.classical.span import Span
 from randnla.core.algorithm import Algorithm
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count
 from randnla.core.repairs import may_probe, repair
@@ -19,7 +19,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.accuracy import Truncation, check_fixed_rank, error_estimator, known
 from randnla.lowrank.qb.partial import PartialQB
-from randnla.lowrank.qb.range_finders import RF1, KrylovRF, RangeFinder
+from randnla.lowrank.qb.range_finders import RF1, RangeFinder, checked_rf
 from randnla.lowrank.results import QBResult, probes_of
 from randnla.norms.residual import FrobeniusErrorEstimator, RelativeError
 from randnla.operators import blocks
@@ -73,8 +73,8 @@ class QB1(QBDecomposer):
     ) -> QBResult:
         A, rng = as_operator(A), as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
-        Q = _find_range(self.rf, A, k, rng)
-        is_sound = _is_trusted(self.rf) or is_orthonormal(Q)
+        Q = checked_rf(self.rf, A, k, rng)
+        is_sound = is_orthonormal(Q)
         if not is_sound and (is_sound := repair(_SKEWED.format("rf"), _MENDED)):
             Q = Span(Q).Q
         B = (A.H @ Q).conj().T
@@ -128,19 +128,24 @@ class QB2(QBDecomposer):
         A, rng = as_operator(A), as_generator(rng)
         qb = PartialQB(A, k, tol, self.norm, rng)
         while not qb.is_finished(self.block_size):
-            Q_i = _find_range(self.rf, qb.residual, min(self.block_size, qb.room), rng)
+            Q_i = checked_rf(self.rf, qb.residual, min(self.block_size, qb.room), rng)
             Q_i = qb.orthogonalized(Q_i)
             qb.append(Q_i, Bh_i=A.H @ Q_i)
         return qb.result(self)
 
 
+def checked_qb(qb: QBDecomposer, A: Operator, k: int | None, **options: Any) -> Any:
+    """Call any implementation, and require factors of the right shapes."""
+    result = qb(A, k, **options)
+    check_shapes(qb, "qb", result, Q=(A.shape[0], "k"), B=("k", A.shape[1]))
+    return result
+
+
 def adopt_qb(
     qb: tuple[Array, Array], A: Operator, width: int, rng: Generator
 ) -> tuple[Array, Array]:
-    """Check a component's factors. If it stopped short of `width`, pad Q, and B with zeros."""
+    """Take a component's factors. If it stopped short of `width`, pad Q, and B with zeros."""
     Q, B = (blocks.adopt(factor, A, "qb") for factor in qb)
-    if (len(Q), Q.shape[1], B.shape[1]) != (A.shape[0], len(B), A.shape[1]):
-        raise ValueError(f"qb returned shapes {Q.shape} and {B.shape} for a matrix of {A.shape}")
     if not (isinstance(qb, QBResult) or is_orthonormal(Q)) and repair(
         _SKEWED.format("qb"), _MENDED
     ):
@@ -168,15 +173,3 @@ def measure(A: Operator, Q: Array, B: Array, tol: float | None, rng: Generator) 
     """Measure A − QB, where B = QᴴA."""
     estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
     return estimator.projection(blocks.norm(B.T), lambda G: blocks.times(Q, B @ G))
-
-
-def _is_trusted(rf: RangeFinder) -> bool:
-    """Tell whether its Q is orthonormal by our own construction."""
-    return type(rf) is KrylovRF or (type(rf) is RF1 and type(rf.orth) is CholeskyOrth)
-
-
-def _find_range(rf: RangeFinder, A: Operator, k: int, rng: Generator) -> Array:
-    Q = blocks.adopt(rf(A, k, rng=rng), A, "rf")
-    if len(Q) != A.shape[0] or Q.shape[1] > k:
-        raise ValueError(f"rf must return {A.shape[0]} rows and at most {k} columns, not {Q.shape}")
-    return Q

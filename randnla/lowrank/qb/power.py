@@ -11,6 +11,7 @@ from typing_extensions import override
 from randnla.classical.orthogonalization import CholeskyOrth, Stabilizer, fast_qr
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
+from randnla.core.components import check_shapes
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.repairs import may_repair, repair
@@ -81,10 +82,23 @@ class TSOG1(TallSketchOpGen):
         for done, factor in enumerate(factors, start=1):
             Y = sample_range(factor, S, rng)
             Y = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))
-            S = Y if done % self.q else blocks.adopt(self.stabilizer(Y, rng=rng), A, "stabilizer")
+            S = Y if done % self.q else _stabilized(self.stabilizer, Y, A, rng)
             if report(total=self.p) and (self.p - done) % 2 == 0:  # S is then on the right side.
                 break
         return S
+
+
+def _stabilized(stabilizer: Stabilizer, Y: Array, A: Operator, rng: Generator) -> Array:
+    S = stabilizer(Y, rng=rng)
+    check_shapes(stabilizer, "stabilizer", S, S=(len(Y), "k"))
+    return blocks.adopt(S, A, "stabilizer")
+
+
+def checked_tsog(tsog: TallSketchOpGen, A: Operator, k: int, rng: Generator) -> Array | SketchOp:
+    """Call any implementation, and require an S that A can multiply."""
+    S = tsog(A, k, rng=rng)
+    check_shapes(tsog, "tsog", S, S=(A.shape[1], "k"))
+    return S
 
 
 def sample_range(A: Operator, S: Array | SketchOp, rng: Generator) -> Array:
@@ -103,8 +117,5 @@ def sample_range(A: Operator, S: Array | SketchOp, rng: Generator) -> Array:
 
 
 def explicit(S: Array | SketchOp, A: Operator) -> Array:
-    """Check a right sketching operator that a component returned, and form its entries."""
-    S = blocks.adopt(S.toarray() if isinstance(S, SketchOp) else S, A, "tsog")
-    if len(S) != A.shape[1]:
-        raise ValueError(f"tsog must return {A.shape[1]} rows, but returned shape {S.shape}")
-    return S
+    """Form the entries of a right sketching operator, in the precision of A."""
+    return blocks.adopt(S.toarray() if isinstance(S, SketchOp) else S, A, "tsog")

@@ -4,21 +4,23 @@ from abc import abstractmethod
 
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import CholeskyOrth, Orth, fast_qr
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
+from randnla.core.components import check_shapes, complaint
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, sample_range
+from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, checked_tsog, sample_range
 from randnla.lowrank.results import phases
 from randnla.operators import blocks
-from randnla.operators.base import Operand
+from randnla.operators.base import Operand, Operator
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.convert import as_operator
 from randnla.operators.operands import held_length
@@ -65,8 +67,10 @@ class RF1(RangeFinder):
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
-        S = self.tsog(A, check_rank(k, A), rng=rng)
-        return self.orth(sample_range(A, S, rng), rng=rng)
+        S = checked_tsog(self.tsog, A, check_rank(k, A), rng)
+        Q = self.orth(sample_range(A, S, rng), rng=rng)
+        check_shapes(self.orth, "orth", Q, Q=(A.shape[0], "k"))
+        return Q
 
 
 @frozen(kw_only=True)
@@ -116,3 +120,12 @@ class KrylovRF(RangeFinder):
         Wh = np.linalg.svd(blocks.qr(Bh.toarray())[1], full_matrices=False).Vh[:k]
         # Signs come from the first block, since rounding errors can rotate the later ones.
         return Q.times(Wh.conj().T * phases(Wh[:, :k]))
+
+
+def checked_rf(rf: RangeFinder, A: Operator, k: int, rng: Generator) -> Array:
+    """Call any implementation, and return its Q in the precision of A."""
+    Q = rf(A, k, rng=rng)
+    check_shapes(rf, "rf", Q, Q=(A.shape[0], "k"))
+    if np.shape(Q)[1] > k:
+        raise ValueError(complaint(rf, "rf", f"Q with at most {k} columns", Q))
+    return blocks.adopt(Q, A, "rf")

@@ -13,6 +13,7 @@ from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting, pivoted_t
 from randnla.classical.span import Span
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_indices, check_rank, check_target
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
@@ -29,8 +30,8 @@ from randnla.lowrank.accuracy import (
     shortened,
     tighten,
 )
-from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, measure
-from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, sample_range
+from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, checked_qb, measure
+from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, checked_tsog, sample_range
 from randnla.lowrank.results import LowRankResult
 from randnla.norms.residual import FrobeniusErrorEstimator, RelativeError
 from randnla.operators import blocks, costs
@@ -251,7 +252,7 @@ class QBID(ColumnID):
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array], Truncation]:
-            qb = self.qb(A, k and min(cap + self.s, *A.shape), tol=inner, rng=rng)
+            qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=inner, rng=rng)
             B = adopt_qb(qb, A, cap if tol is None else 0, rng)[1]
             r = min(cap, len(B)) if inner is None else _rank_by_qrcp(B, cap, inner)
             estimator = error_estimator(qb, A, tol, rng)
@@ -266,14 +267,18 @@ class QBID(ColumnID):
         return id_result(self, A, X, J, truncation)
 
 
-def select(selector: ColumnSelector, A: Any, k: int, rng: Generator) -> Array:
+def select(
+    selector: ColumnSelector, A: Any, k: int, rng: Generator, slot: str = "selector"
+) -> Array:
     """Call a selector, and check its indices. A `Pivoting` is given an array."""
     if not k:
         return np.arange(0)
     given: Any = as_operator(A)
     if isinstance(selector, Pivoting):
         given = A if isinstance(A, np.ndarray) else given.toarray()
-    return check_indices(selector(given, k, rng=rng), A.shape[1], k, type(selector).__name__)
+    J = selector(given, k, rng=rng)
+    check_shapes(selector, slot, J, J=("k",))
+    return check_indices(J, A.shape[1], k, type(selector).__name__)
 
 
 def interpolate(pivoting: Pivoting, Y: Array, k: int, rng: Generator) -> tuple[Array, Array]:
@@ -307,18 +312,23 @@ def id_result(
     )
 
 
+def checked_id(column_id: ColumnID, A: Operator, k: int | None, **options: Any) -> Any:
+    """Call any implementation, and require an X and a J of the right shapes."""
+    result = column_id(A, k, **options)
+    check_shapes(column_id, "column_id", result, X=("k", A.shape[1]), J=("k",))
+    return result
+
+
 def adopt_id(result: tuple[Array, Array], A: Operator) -> tuple[Array, Array]:
-    """Check the X and J of a component."""
+    """Take the X and J of a component: finite, in the precision of A, and with no index twice."""
     X = blocks.adopt(result[0], A, "column_id")
     J = check_indices(result[1], A.shape[1], min(A.shape), "column_id")
-    if X.shape != (len(J), A.shape[1]):
-        raise ValueError(f"column_id must return an X of {(len(J), A.shape[1])}, not {X.shape}")
     return X, J
 
 
 def _row_sketch(tsog: TallSketchOpGen, A: Operator, rows: int, rng: Generator) -> Array:
     require_rank(A, rows := min(rows, *A.shape))
-    return sample_range(A.H, tsog(A.H, rows, rng=rng), rng).conj().T
+    return sample_range(A.H, checked_tsog(tsog, A.H, rows, rng), rng).conj().T
 
 
 def _rank_by_qrcp(G: Array, cap: int, tol: float) -> int:

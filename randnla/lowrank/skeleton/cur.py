@@ -24,7 +24,14 @@ from randnla.lowrank.accuracy import (
     tighten,
 )
 from randnla.lowrank.results import LowRankResult
-from randnla.lowrank.skeleton.column_id import ROCS1, ColumnID, ProjectedID, adopt_id, select
+from randnla.lowrank.skeleton.column_id import (
+    ROCS1,
+    ColumnID,
+    ProjectedID,
+    adopt_id,
+    checked_id,
+    select,
+)
 from randnla.norms.residual import ErrorEstimator, FrobeniusErrorEstimator
 from randnla.operators import blocks
 from randnla.operators.base import Operand, Operator
@@ -150,7 +157,8 @@ class CURD1(CURDecomposer):
             )
 
         def attempt(inner: float | None) -> tuple[_Link, Truncation]:
-            X, J = adopt_id(result := self.column_id(tall, k, tol=inner, rng=rng), tall)
+            result = checked_id(self.column_id, tall, k, tol=inner, rng=rng)
+            X, J = adopt_id(result, tall)
             C, estimator = tall.columns(J), error_estimator(result, tall, tol, rng)
 
             def on_first(r: int) -> tuple[_Link, Truncation]:

@@ -18,7 +18,7 @@ from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.lowrank.accuracy import Truncation, error_estimator, tighten
 from randnla.lowrank.qb.decomposers import adopt_qb
 from randnla.lowrank.results import EVDResult, SVDResult, evd_result, svd_result
-from randnla.lowrank.skeleton.column_id import OSID1, ColumnID, adopt_id
+from randnla.lowrank.skeleton.column_id import OSID1, ColumnID, adopt_id, checked_id
 from randnla.lowrank.skeleton.two_sided_id import RowIDResult
 from randnla.lowrank.spectral.evd import EVDecomposer, small_evd
 from randnla.lowrank.spectral.svd import SVDecomposer
@@ -60,7 +60,8 @@ class IDSVD(SVDecomposer):
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array, Array], Truncation]:
-            decomposition = self.column_id(A, k and min(cap + self.s, *A.shape), tol=inner, rng=rng)
+            width = k and min(cap + self.s, *A.shape)
+            decomposition = checked_id(self.column_id, A, width, tol=inner, rng=rng)
             return _svd_of_id(A, decomposition, cap, tol, rng)
 
         (U, s, Vh), truncation = tighten(attempt, A, cap, tol)
@@ -137,7 +138,8 @@ class IDEVD(EVDecomposer):
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array], Truncation]:
-            decomposition = self.column_id(A, k and min(cap + self.s, *A.shape), tol=inner, rng=rng)
+            width = k and min(cap + self.s, *A.shape)
+            decomposition = checked_id(self.column_id, A, width, tol=inner, rng=rng)
             return _evd_of_id(A, decomposition, cap, tol, rng)
 
         (w, V), truncation = tighten(attempt, A, cap, tol)
@@ -208,8 +210,12 @@ def _check_truncation(
         raise TypeError("a row ID is a column ID of the adjoint; pass Aᴴ and (Zᴴ, I)")
     if not isinstance(decomposition, tuple | list) or len(decomposition) not in (2, 4):
         raise TypeError("decomposition must be a column ID, a two-sided ID or a pair X, J")
+    X, J = decomposition[-2:]
+    shape = np.size(J), A.shape[1]
+    if np.shape(X) != shape:
+        raise ValueError(f"decomposition must have an X of shape {shape}, not {np.shape(X)}")
     if k is None and tol is None:
-        return np.size(decomposition[-1]), None
+        return np.size(J), None
     return check_target(k, tol, A)
 
 

@@ -19,6 +19,7 @@ from randnla.lowrank.skeleton.column_id import (
     ColumnIDResult,
     ProjectedID,
     adopt_id,
+    checked_id,
     interpolate,
 )
 from randnla.operators.base import Operator
@@ -146,7 +147,7 @@ def _column_id(
 ) -> tuple[Array, Array, Truncation, int]:
     """Call any implementation; return X, J, their error and the number of iterations."""
     tol = check_target(k, tol, A)[1]
-    result = column_id(A, k, tol=tol, rng=rng)
+    result = checked_id(column_id, A, k, tol=tol, rng=rng)
     X, J = adopt_id(result, A)
     if not isinstance(result, ColumnIDResult):
         return X, J, Truncation.whole(error_estimator(result, A, tol, rng), A.columns(J), X, tol), 0

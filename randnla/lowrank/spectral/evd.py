@@ -12,6 +12,7 @@ from typing_extensions import override
 from randnla.classical.dense_evd import Tridiagonal, leading_pairs_cost
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.fields import choice, component, count, flag
 from randnla.core.memory import require_memory
@@ -19,7 +20,13 @@ from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double, real_dtype
 from randnla.lowrank.accuracy import Truncation, error_estimator
-from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, is_plain_projection
+from randnla.lowrank.qb.decomposers import (
+    QB2,
+    QBDecomposer,
+    adopt_qb,
+    checked_qb,
+    is_plain_projection,
+)
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.norms.residual import FrobeniusErrorEstimator, RelativeError
 from randnla.operators import blocks, costs
@@ -83,7 +90,7 @@ class QBEVD(EVDecomposer):
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
         cap, tol = check_target(k, tol, A)
-        qb = self.qb(A, k and min(cap + self.s, *A.shape), tol=tol and tol / 2, rng=rng)
+        qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         w, W = small_evd(B @ Q)
         V, steps = blocks.times(Q, W), getattr(qb, "iterations", 0)
@@ -196,11 +203,21 @@ def truncate_ritz_pairs(
     return Truncation.of_projection(np.abs(w), error, cap, tol)
 
 
+def checked_evd(evd: EVDecomposer, A: Operator, k: int | None, **options: Any) -> Any:
+    """Call any implementation, and require values and vectors of the right shapes."""
+    result = evd(A, k, **options)
+    if hasattr(result, "factor"):  # Its pairs are dear, and are made only if they are read.
+        check_shapes(evd, "evd", result.factor, factor=(A.shape[0], "k"))
+    else:
+        check_shapes(evd, "evd", result, w=("k",), V=(A.shape[0], "k"))
+    return result
+
+
 def delegate(
     evd: EVDecomposer, A: Operator, k: int | None, tol: float | None, rng: Generator
 ) -> EVDResult:
-    """Call any implementation, and measure the error of one that returns a plain tuple."""
-    result = evd(A, k, tol=tol, rng=rng)
+    """Do as `checked_evd` does, and measure the error of one that returns a plain tuple."""
+    result = checked_evd(evd, A, k, tol=tol, rng=rng)
     if isinstance(result, EVDResult):
         return result
     w, V = np.asarray(result[0]), blocks.adopt(result[1], A, "evd")

@@ -8,11 +8,11 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.core.components import stands_for_call
 from randnla.core.scaling import norm
 from randnla.core.types import Array, eps
 from randnla.kernels.products import multiply
-from randnla.lowrank.spectral.evd import EVDecomposer, small_evd
-from randnla.lowrank.spectral.nystrom import NystromEVD
+from randnla.lowrank.spectral.evd import EVDecomposer, checked_evd, small_evd
 from randnla.operators import blocks
 from randnla.operators.base import Operator, densified
 from randnla.operators.views.base import View
@@ -185,9 +185,11 @@ class _Remainder(SelfAdjoint, View):
 
 
 def _factor(evd: EVDecomposer, G: Operator, k: int, rng: Generator) -> Array:
-    # Nothing here reads the error. A subclass may have a call of its own, and gets that.
-    decompose = evd._unmeasured if type(evd) is NystromEVD else evd
-    result = decompose(G, k, rng=rng)
+    # Nothing here reads the error, which would cost products of its own.
+    if stands_for_call(evd, "_unmeasured"):
+        result = evd._unmeasured(G, k, rng=rng)  # type: ignore[attr-defined]
+    else:
+        result = checked_evd(evd, G, k, rng=rng)
     if (F := getattr(result, "factor", None)) is not None:
         return F
     w, V = np.asarray(result[0]), blocks.adopt(result[1], G, "evd")

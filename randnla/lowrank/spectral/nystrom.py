@@ -13,7 +13,7 @@ from randnla.core.fields import component, count
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.lowrank.accuracy import Truncation, require_rank
-from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, explicit
+from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, checked_tsog, explicit
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.lowrank.spectral.evd import EVDecomposer, small_evd
 from randnla.norms.residual import FrobeniusErrorEstimator, Probes
@@ -85,7 +85,7 @@ class NystromEVD(EVDecomposer):
         while True:
             width = most if tol is None else min(most, max(_FIRST_WIDTH, 3 * S.width // 2))
             require_rank(A, width)
-            S_i = explicit(self.tsog(A, width - S.width, rng=rng), A)
+            S_i = explicit(checked_tsog(self.tsog, A, width - S.width, rng), A)
             S.append(S_i := orthogonalize(S, S_i, rng)[0])
             Y.append(A @ S_i)
             F = nystrom_factor(S.inner(Y.toarray()), Y, A)

@@ -11,6 +11,7 @@ from typing_extensions import override
 from randnla.classical.dense_svd import direct_rounding, small_svd, wide_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
@@ -32,6 +33,7 @@ from randnla.lowrank.qb.decomposers import (
     QB2,
     QBDecomposer,
     adopt_qb,
+    checked_qb,
     is_orthonormal,
     is_plain_projection,
     measure,
@@ -98,7 +100,7 @@ class QBSVD(SVDecomposer):
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
         cap, tol = check_target(k, tol, A)
-        qb = self.qb(A, None if k is None else min(cap + self.s, *A.shape), tol=tol, rng=rng)
+        qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=tol, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         W, s, Vh = wide_svd(B)
         U, steps = blocks.times(Q, W[:, :cap]), getattr(qb, "iterations", 0)
@@ -187,11 +189,25 @@ def narrowed(result: SVDResult, dtype: DType) -> SVDResult:
     return amended(result, U=U, s=s, Vh=Vh)
 
 
+def checked_svd(
+    svd: SVDecomposer, A: Operator, k: int | None, *, slot: str = "svd", **options: Any
+) -> Any:
+    """Call any implementation, and require factors of the right shapes."""
+    result = svd(A, k, **options)
+    check_shapes(svd, slot, result, U=(A.shape[0], "k"), s=("k",), Vh=("k", A.shape[1]))
+    return result
+
+
 def delegate(
-    svd: SVDecomposer, A: Operator, k: int | None, tol: float | None, rng: Generator
+    svd: SVDecomposer,
+    A: Operator,
+    k: int | None,
+    tol: float | None,
+    rng: Generator,
+    slot: str = "svd",
 ) -> SVDResult:
-    """Call any implementation, and measure the error of one that returns a plain tuple."""
-    result = svd(A, k, tol=tol, rng=rng)
+    """Do as `checked_svd` does, and measure the error of one that returns a plain tuple."""
+    result = checked_svd(svd, A, k, slot=slot, tol=tol, rng=rng)
     if isinstance(result, SVDResult):
         return result
     U, s, Vh = result
