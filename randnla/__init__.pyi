@@ -171,8 +171,9 @@ from randnla.systems.gmres import RandomizedGMRES, SketchedGMRES
 from randnla.systems.pivoted import DirectLU, RandomizedLDL, RandomizedLU
 from randnla.systems.sketch_and_project import SketchAndProject
 from randnla.traces.base import DiagonalEstimator, DirectDiag, DirectTrace, TraceEstimator
+from randnla.traces.compression import CompressAndTrace
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
-from randnla.traces.hutchinson import AdaptiveHutchPP, CompressAndTrace, GirardHutchinson, HutchPP
+from randnla.traces.hutchinson import AdaptiveHutchPP, GirardHutchinson, HutchPP
 from randnla.traces.matrix_function import matrix_function
 from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
 from randnla.traces.slq import SLQ, DeflatedSLQ

@@ -205,7 +205,7 @@ def sweep(
     # The best possible has a line for each matrix, and for each rank unless that is x.
     best = "best" if y == "error" else f"best_{y}"
     known = [row for row in rows if row.get(best, np.nan) >= 0]
-    apart = [key for key in ("A", "k") if key in by]
+    apart: list[str] = [key for key in ("A", "k") if key in by]
     for i, line in enumerate(grouped(known, lambda row: label(row, apart)).values()):
         at, (least, _, _) = _curve(line, x, best, point)
         title = "" if i else "best possible"

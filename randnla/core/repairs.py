@@ -80,6 +80,11 @@ def may_probe() -> bool:
     return _latitude.get() is not Latitude.NONE
 
 
+def padding(count: int) -> int:
+    """Return a margin that we add to a size in a paper; or 0, inside `literal`."""
+    return count if may_probe() else 0
+
+
 def may_repair() -> bool:
     """Tell whether a component may be replaced, or a fallback called."""
     return _latitude.get() is Latitude.FULL

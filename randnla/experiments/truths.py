@@ -139,7 +139,7 @@ class Truths:
 def _residual(A: Operator, L: Array, R: Array) -> Operator:
     """View A − LR, which is complex if either factor is."""
     if np.result_type(A.dtype, L.dtype, R.dtype) != A.dtype:
-        A = complex(1) * A
+        A = A * complex(1)
     return deflated(A, L.astype(A.dtype, copy=False), R.astype(A.dtype, copy=False))
 
 

@@ -14,7 +14,7 @@ from randnla.core.checks import check_block
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
-from randnla.core.repairs import fall_back, may_repair, require_repair
+from randnla.core.repairs import fall_back, may_repair, padding, require_repair
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator, standard_normal
@@ -55,7 +55,7 @@ class _Preconditioned:
     sampling_factor: float = real(4.0, minimum=1.0)
 
     def _sketch_rows(self, A: Operator) -> int:
-        return math.ceil(self.sampling_factor * A.shape[1]) + _EXTRA_ROWS
+        return math.ceil(self.sampling_factor * A.shape[1]) + padding(_EXTRA_ROWS)
 
     def _sketched(self, A: Operator, rng: Generator) -> Array | None:
         """Return SA, or ``None`` if A has too few rows to sketch."""

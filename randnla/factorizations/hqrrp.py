@@ -13,7 +13,7 @@ from randnla.core.events import observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
-from randnla.core.streams import as_generator, standard_normal
+from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.factorizations.base import PivotedQRDecomposer, PivotedQRResult, revealed_rank
 from randnla.factorizations.elimination import Elimination
@@ -26,6 +26,8 @@ from randnla.operators import costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
+from randnla.sketching.base import SketchOpGen, draw
+from randnla.sketching.dense import Gaussian
 
 _SHARED_COLUMNS = 1024  # A narrower matrix is left to the threads of BLAS, not shared among ours.
 
@@ -50,14 +52,14 @@ class Packed(NamedTuple):
 class HQRRP(PivotedQRDecomposer):
     """Pivoted QR of any shape at nearly the speed of unpivoted QR. It can stop early.
 
-    One Gaussian sketch, updated as the factorisation goes, proposes each block of pivots; exact
+    One sketch, updated as the factorisation goes, proposes each block of pivots; exact
     pivoting among those orders them and drops the spare ones. So the diagonal of R descends within
     a block, and can rise a little from one to the next. A full factorisation, even if it stops
     early.
 
     It is::
 
-        Y = SA, for a Gaussian S of block_size + s rows
+        Y = SA, for a sketch S of block_size + s rows
         until the rank or the tolerance is reached
             propose columns by pivoting(Y)
             factor them with exact pivoting, and keep the first block_size
@@ -65,6 +67,8 @@ class HQRRP(PivotedQRDecomposer):
 
     Parameters
     ----------
+    sketch
+        The distribution of S, whose entries are formed.
     pivoting
         Proposes the columns, from the sketch.
     block_size, s
@@ -81,6 +85,7 @@ class HQRRP(PivotedQRDecomposer):
     Murray et al. (2023), §5.1.2.
     """
 
+    sketch: SketchOpGen = component(SketchOpGen, Gaussian())
     pivoting: Pivoting = component(Pivoting, LUPP())
     block_size: int = count(96)
     s: int = count(32, minimum=0)
@@ -120,7 +125,8 @@ class HQRRP(PivotedQRDecomposer):
     def _reflect(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
         (m, n), d = A.shape, min(self.block_size + self.s, *A.shape)
         require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
-        work = Elimination(A, standard_normal(rng, (m, d), A.dtype) / m**0.5)
+        G = draw(self.sketch, m, d, rng, A.dtype).toarray()
+        work = Elimination(A, G * (d / m) ** 0.5)  # Its columns are then about unit vectors.
         Q, target = Reflectors(m, A.dtype), tol * work.remainder() if tol else 0.0
         while (i := work.done) < cap and not (tol and i and work.remainder() <= target):
             proposed = select(self.pivoting, work.sketch, min(d, n - i), rng)

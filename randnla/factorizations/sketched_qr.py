@@ -10,7 +10,7 @@ from typing_extensions import override
 
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
-from randnla.core.repairs import repair
+from randnla.core.repairs import padding, repair
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -108,7 +108,7 @@ class _SketchOrthogonal(QRDecomposer):
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
         A, rng = as_operator(A), as_generator(rng)
         X, (m, n), k = dense_copy(A, copies=4), A.shape, min(A.shape)
-        sketch, d = self.sketch, min(math.ceil(self.sampling_factor * n) + _EXTRA_ROWS, m)
+        sketch, d = self.sketch, min(math.ceil(self.sampling_factor * n) + padding(_EXTRA_ROWS), m)
         while True:
             S = stored(draw(sketch, d, m, rng, A.dtype))
             basis = SketchBasis(S, np.empty((m, k), S.dtype, order="F"), rng)

@@ -14,6 +14,7 @@ from typing_extensions import override
 from randnla.classical.gram_schmidt import completed
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_indices, check_rank, check_tolerance
+from randnla.core.components import check_shapes
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.results import TupleResult
@@ -98,10 +99,9 @@ class QLP(UTVDecomposer):
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         A, rng = as_operator(A), as_generator(rng)
-        Q1, R1, J1 = _economic(first := self.first(A, rng=rng), A, rng)
-        Rh = as_operator(R1.conj().T)
-        Q2, R2, J2 = _economic(second := self.second(Rh, rng=rng), Rh, rng)
-        error = math.hypot(getattr(first, "error", 0.0), getattr(second, "error", 0.0))
+        Q1, R1, J1, error1 = _economic(self.first, A, rng)
+        Q2, R2, J2, error2 = _economic(self.second, as_operator(R1.conj().T), rng)
+        error = math.hypot(error1, error2)
         return _result(self, Q1[:, J2], R2.conj().T, Q2[np.argsort(J1)].conj().T, error=error)
 
 
@@ -216,12 +216,16 @@ def _small_svd(R: Array) -> tuple[Array, Array, Array]:
 
 
 def _economic(
-    factors: tuple[Array, Array, Array], A: Operator, rng: Generator
-) -> tuple[Array, Array, Array]:
-    """Check a pivoted QR, and pad it to min(m, n) columns with zero rows of R."""
-    Q, R = (np.asarray(blocks.adopt(factor, A, "the pivoted QR")) for factor in factors[:2])
-    J, k = check_indices(factors[2], A.shape[1], A.shape[1], "the pivoted QR"), min(A.shape)
-    return completed(Q, k, rng), np.pad(R, ((0, k - len(R)), (0, 0))), J
+    qr: PivotedQRDecomposer, A: Operator, rng: Generator
+) -> tuple[Array, Array, Array, float]:
+    """Return Q, R, J and the error of a pivoted QR, padded to min(m, n) with zero rows of R."""
+    m, n = A.shape
+    result = qr(A, rng=rng)
+    check_shapes(qr, "the pivoted QR", result, Q=(m, "k"), R=("k", n), J=(n,))
+    Q, R = (np.asarray(blocks.adopt(factor, A, "the pivoted QR")) for factor in result[:2])
+    J = check_indices(result[2], n, n, "the pivoted QR")
+    R = np.pad(R, ((0, min(m, n) - len(R)), (0, 0)))
+    return completed(Q, min(m, n), rng), R, J, getattr(result, "error", 0.0)
 
 
 def _multiply(X: Array, Y: Array, *, adjoint: bool = False) -> Array:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -171,11 +171,6 @@ class Operator(NotAnArray, LinearOperator, ABC):
     def has_cheap_diagonal(self) -> bool:
         """Whether it needs no products: entries are stored, or `read_diagonal` is overridden."""
         return self.stored_entries is not None or overrides(self, "read_diagonal")
-
-    def _reads_directly(self, hook: str) -> bool:
-        """Tell whether that hook for entries needs no products."""
-        is_own = overrides(self, hook) or overrides(self, _BUILT_ON.get(hook, hook))
-        return self.stored_entries is not None or is_own
 
     def read_norm(self) -> float | None:
         """Return ‖A‖_F if that takes at most one pass, and else ``None``: a hook."""
@@ -388,10 +383,6 @@ class _SameEntries(Operator):
         return self._A.has_cheap_diagonal
 
     @override
-    def _reads_directly(self, hook: str) -> bool:
-        return self._A._reads_directly(hook)
-
-    @override
     def read_diagonal(self) -> Array:
         return self._A.read_diagonal().conj()
 
@@ -425,11 +416,6 @@ class _Adjoint(_SameEntries):
     @override
     def read_submatrix(self, I: Array, J: Array) -> Array:
         return self._A.read_submatrix(J, I).conj().T
-
-    @override
-    def _reads_directly(self, hook: str) -> bool:
-        swapped = {"read_rows": "read_columns", "read_columns": "read_rows"}
-        return self._A._reads_directly(swapped.get(hook, hook))
 
     @override
     def _adjoint(self) -> Operator:
@@ -514,6 +500,19 @@ Operand: TypeAlias = Operator | Any
 def overrides(A: Operator, hook: str) -> bool:
     """Tell whether A has a hook of its own, in place of the default."""
     return getattr(type(A), hook) is not getattr(Operator, hook)
+
+
+@singledispatch
+def reads_directly(A: Operator, hook: str) -> bool:
+    """Tell whether that hook for entries needs no products. A view registers what it asks."""
+    is_own = overrides(A, hook) or overrides(A, _BUILT_ON.get(hook, hook))
+    return A.stored_entries is not None or is_own
+
+
+@reads_directly.register
+def _(A: _SameEntries, hook: str) -> bool:
+    swapped = {"read_rows": "read_columns", "read_columns": "read_rows"}
+    return reads_directly(A._A, swapped.get(hook, hook) if isinstance(A, _Adjoint) else hook)
 
 
 def conjugate(A: Operator) -> Operator:

@@ -11,14 +11,15 @@ from typing_extensions import override
 from randnla.classical.pivoting import ColumnSelector, Pivoting, StrongRRQR
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_finite, check_rank
+from randnla.core.components import check_shapes, complaint
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
-from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, sample_range
+from randnla.lowrank.qb.power import TSOG1, TallSketchOpGen, checked_tsog, sample_range
 from randnla.lowrank.skeleton.column_id import select
-from randnla.lowrank.spectral.svd import QBSVD, SVDecomposer
+from randnla.lowrank.spectral.svd import QBSVD, SVDecomposer, checked_svd
 from randnla.operators import blocks
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
@@ -94,10 +95,10 @@ class PowerLeverage(SubspaceLeverageEstimator):
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         width = min(2 * check_rank(k, A), *A.shape)
-        Y = sample_range(A, self.tsog(A, width, rng=rng), rng)
+        Y = sample_range(A, checked_tsog(self.tsog, A, width, rng), rng)
         # Mixed with the others, a column that is only rounding error cannot pass for a direction.
         mixing = np.linalg.qr(standard_normal(rng, (Y.shape[1], Y.shape[1]), A.dtype)).Q
-        scores = _checked(self.leverage(as_operator(blocks.times(Y, mixing)), rng=rng), A)
+        scores = _scores(self.leverage, as_operator(blocks.times(Y, mixing)), rng=rng)
         total = float(blocks.column_sums(scores[:, None])[0])
         return (scores * (k / max(k, total))).astype(real_dtype(A.dtype))
 
@@ -129,7 +130,7 @@ class LeverageSelector(ColumnSelector):
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         A, rng = as_operator(A), as_generator(rng)
         rank = min(check_rank(k, A), self.rank or k)
-        return draw_distinct(np.asarray(_checked(self.leverage(A.H, rank, rng=rng), A.H)), k, rng)
+        return draw_distinct(np.asarray(_scores(self.leverage, A.H, rank, rng=rng)), k, rng)
 
 
 @frozen(kw_only=True)
@@ -176,13 +177,15 @@ class LeveragePivotSelector(ColumnSelector):
 
 def _leading_vectors(svd: SVDecomposer, A: Operator, k: int, rng: Generator) -> Array:
     """Return up to k left singular vectors, without those whose values are rounding errors."""
-    return blocks.adopt(real_triplets(lambda A: svd(A, k, rng=rng), A)[0], A, "svd")
+    return blocks.adopt(real_triplets(lambda A: checked_svd(svd, A, k, rng=rng), A)[0], A, "svd")
 
 
-def _checked(scores: Array, A: Operator) -> Array:
-    scores = check_finite(
-        A.medium.adopt(scores, "the result of leverage"), "the result of leverage"
-    )
-    if scores.shape != A.shape[:1] or blocks.norm(np.minimum(scores, 0)[:, None]):
-        raise ValueError(f"leverage must return {A.shape[0]} non-negative scores")
+def _scores(leverage: Any, A: Operator, *rank: int, rng: Generator) -> Array:
+    """Call any estimator of leverage, and require a non-negative score for each row."""
+    scores = leverage(A, *rank, rng=rng)
+    check_shapes(leverage, "leverage", scores, scores=A.shape[:1])
+    name = "the result of leverage"
+    scores = check_finite(A.medium.adopt(scores, name), name)
+    if blocks.norm(np.minimum(scores, 0)[:, None]):
+        raise ValueError(complaint(leverage, "leverage", "non-negative scores", scores))
     return scores

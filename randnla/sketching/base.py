@@ -13,6 +13,7 @@ from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_finite, screened
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.scaling import norm
 from randnla.core.streams import Key, as_generator, draw_key, standard_normal
@@ -145,8 +146,7 @@ def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: D
     if n_rows == n_cols:
         return ExplicitSketch(eye_array(n_rows, dtype=dtype, format="csc"), dtype)
     S = sketch(n_rows, n_cols, rng=rng, dtype=dtype)
-    if np.shape(S) != (n_rows, n_cols):
-        raise ValueError(f"sketch returned shape {np.shape(S)}, not {(n_rows, n_cols)}")
+    check_shapes(sketch, "sketch", S, S=(n_rows, n_cols))
     if np.iscomplexobj(S) and dtype.kind != "c":
         raise TypeError("sketch returned a complex operator for real data")
     if isinstance(S, SketchOp) and S.long_axis == (n_rows < n_cols):

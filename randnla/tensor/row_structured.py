@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
+from scipy.sparse import issparse
 from typing_extensions import override
 
 from randnla.core.fields import choice, component, count, lengths
 from randnla.core.memory import require_memory
 from randnla.core.streams import standard_normal
-from randnla.core.types import Array, DType
+from randnla.core.types import Array, DType, Sparse
 from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.sketch import SketchOp
@@ -31,7 +32,9 @@ _PANEL_ENTRIES = 2**22  # of the first stage's product, that are formed at once
 
 
 class _FactoredRows(StructuredOp):
-    """Each row has a core for each mode, with independent entries of variance 1."""
+    """Each row has a core for each mode, with uncorrelated entries of variance 1."""
+
+    _sketch: SketchOpGen | None = None
 
     def __init__(
         self,
@@ -41,15 +44,20 @@ class _FactoredRows(StructuredOp):
         distribution: str,
         dtype: DType,
         rng: Generator,
+        sketch: SketchOpGen | None = None,
     ) -> None:
         super().__init__(d, dims, dtype)
-        self.may_lose_rank, self._ranks = distribution != "gaussian", ranks
+        self.may_lose_rank = distribution != "gaussian" or sketch is not None
+        self._ranks = ranks
+        self._sketch = sketch
         shapes = [(d * math.prod(rank), m) for rank, m in zip(ranks, dims, strict=True)]
         require_memory(sum(map(math.prod, shapes)), dtype, "The cores of the sketching operator")
         self._cores = [self._core(shape, rng) for shape in shapes]
 
-    def _core(self, shape: tuple[int, int], rng: Generator) -> Array:
-        if self.may_lose_rank:  # Only signs can.
+    def _core(self, shape: tuple[int, int], rng: Generator) -> Array | Sparse:
+        if self._sketch is not None:
+            return _drawn_core(self._sketch, *shape, rng, self.dtype)
+        if self.may_lose_rank:  # Gaussian entries cannot, so these are signs.
             return (2 * rng.integers(2, size=shape) - 1).astype(self.dtype)
         return standard_normal(rng, shape, self.dtype)
 
@@ -66,10 +74,21 @@ class _FactoredRows(StructuredOp):
         return np.asarray(self._cores[k] @ F).reshape(self.shape[0], *self._ranks[k], -1)
 
 
+def _drawn_core(sketch: SketchOpGen, d: int, m: int, rng: Generator, dtype: DType) -> Any:
+    """Return a d×m sketch, as sparse as it comes, whose entries have variance 1."""
+    S = draw(sketch, d + (d == m), m, rng, dtype)  # A square one would be the identity.
+    entries: Any = S.piece(0, max(d, m))
+    entries = entries.tocsr() if issparse(entries) else entries
+    # A sketch may favour some places on its short side, as the unequal blocks of a SASO do.
+    shuffled = entries[rng.permutation(d)][:, rng.permutation(m)]
+    return math.sqrt(min(d, m)) * shuffled
+
+
 class _CPRows(_FactoredRows):
     @override
     def _combine(self, shares: list[Array]) -> Array:
-        return np.asarray(reduce(np.multiply, shares).sum(axis=1) / math.sqrt(len(self._cores[0])))
+        terms = self._cores[0].shape[0]  # in all the rows
+        return np.asarray(reduce(np.multiply, shares).sum(axis=1) / math.sqrt(terms))
 
 
 class _TrainRows(_FactoredRows):
@@ -94,19 +113,29 @@ class KhatriRaoSketch(StructuredGen):
         The size of each mode.
     distribution
         Of the entries of the random factors: ``"gaussian"`` or ``"rademacher"``.
+    sketch
+        Draws each factor, in place of `distribution`. With `SASO` the factors are sparse, which is
+        quicker on long modes, but has more variance where the data's weight is in a few entries.
 
     References
     ----------
     Biagioni, Beylkin and Beylkin (2015). Randomized interpolative decomposition of separated
-    representations. Murray et al. (2023), §7.2.1.
+    representations. Sun, Guo, Tropp and Udell (2018). Tensor random projection for low memory
+    dimension reduction. Murray et al. (2023), §7.2.1.
     """
 
     dims: tuple[int, ...] = lengths()
     distribution: str = choice("gaussian", "rademacher")
+    sketch: SketchOpGen | None = component(SketchOpGen, None)
+
+    def __attrs_post_init__(self) -> None:
+        if self.sketch is not None and self.distribution != "gaussian":
+            raise ValueError("give a distribution or a sketch for the factors, not both")
 
     @override
     def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
-        return _CPRows(d, self.dims, [(1,)] * len(self.dims), self.distribution, dtype, rng)
+        ranks: list[tuple[int, ...]] = [(1,)] * len(self.dims)
+        return _CPRows(d, self.dims, ranks, self.distribution, dtype, rng, self.sketch)
 
 
 @frozen(kw_only=True)

@@ -24,6 +24,7 @@ _TOL_POWER, _MAXITER = 0.75, 2000  # A solver is asked for more digits than that
 _RANK_CUTOFF = 100  # eps, below which a relative singular value is rounding error
 _MAX_CONDITION, _LEAST_EIGENVALUE = 1e3, 1e-3  # of what should be well conditioned, and of norm 1
 _LEAST_SQUARE, _MOST_SQUARE = 1e-3, 1e3  # A sketch's mean squared stretch should be about 1.
+_LONG, _MOST_STRETCH = 100, 3  # From that length, it stretches no vector of a small subspace more.
 _EIGEN_RESIDUAL = 0.01  # relative to AV
 _RESIDUAL_FACTOR = 1.5  # times the least residual
 _LEAST_SIZE, _MOST_SIZE = 1e-6, 1e6  # Ridges are tried only between these, as μ is a size squared.
@@ -93,7 +94,21 @@ def _sketch(gen: Any, A: Any, D: Array, rng: Any) -> list[Array]:
         _LEAST_SQUARE < square < _MOST_SQUARE,
         f"it stretches a long vector by about {square**0.5:.0e}, not 1",
     )
+    if max(shape) >= _LONG:
+        _embeds((S if shape[0] < shape[1] else S.T) / square**0.5)
     return [S]
+
+
+def _embeds(S: Array) -> None:
+    """Try a wide sketch on vectors whose weight is spread out, so that even sampling suits them."""
+    m = S.shape[1]
+    plain = [np.ones(m), np.linspace(-1, 1, m), (-1.0) ** np.arange(m), gaussian(m, rng=7)]
+    s = np.linalg.svdvals(S @ np.linalg.qr(np.column_stack(plain)).Q)
+    require(
+        1 / _MOST_STRETCH < s[-1] <= s[0] < _MOST_STRETCH,
+        f"it does not embed: on the span of a constant, a ramp, alternating signs and noise, it "
+        f"stretches vectors by {s[-1]:.2g} to {s[0]:.2g}. Do its entries have mean 0?",
+    )
 
 
 def _stabilizer(stabilizer: Any, A: Any, D: Array, rng: Any) -> list[Array]:

@@ -7,6 +7,7 @@ estimation.
 """
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import orthogonalize
-from randnla.core.fields import flag
+from randnla.core.fields import component, flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, eps, in_double
@@ -26,6 +27,7 @@ from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.composite import Budgeted
 from randnla.operators.views.hermitian import check_dense_symmetry, check_semidefinite
+from randnla.sketching.base import SketchOpGen, draw
 from randnla.traces.base import DiagonalEstimator, Run, Staged, TraceEstimator
 from randnla.traces.reading import in_precision_of
 from randnla.traces.samples import Mean, draw_probes, form_error, forms, product_error
@@ -44,9 +46,12 @@ class _Sketch:
     """Probes Ω, Y = AΩ = QR, and Z = AQ or AᴴQ, all of which grow by columns."""
 
     def __init__(
-        self, A: Budgeted, distribution: str, rng: Generator, *, adjoint: bool = False
+        self, A: Budgeted, probes: Callable[[int], Array], rng: Generator, *, adjoint: bool = False
     ) -> None:
-        self._A, self._distribution, self._rng, self._adjoint = A, distribution, rng, adjoint
+        self._A = A
+        self._probes = probes
+        self._rng = rng
+        self._adjoint = adjoint
         self._parts = [Basis(A.shape[0], A.dtype) for _ in range(4)]
 
     def grow(self, total: int) -> list[Array]:
@@ -55,27 +60,54 @@ class _Sketch:
         require_memory(
             _COPIES * n * total, A.dtype, f"Keeping {total} products", "Use GirardHutchinson."
         )
-        if count := min((total - A.matvecs) // 2, n - 1 - Q.width):
-            Omega.append(probes := draw_probes(self._distribution, (n, count), A.dtype, self._rng))
-            Y.append(images := A @ probes)
-            Q.append(new := orthogonalize(Q, images, self._rng)[0])
-            Z.append((A.H if self._adjoint else A) @ new)
+        count = min((total - A.matvecs) // 2, n - 1 - Q.width)
+        if count:
+            probes = self._probes(count)
+            images = A @ probes
+            directions = orthogonalize(Q, images, self._rng)[0]
+            Omega.append(probes)
+            Y.append(images)
+            Q.append(directions)
+            Z.append((A.H if self._adjoint else A) @ directions)
         return [part.toarray() for part in self._parts]
 
 
-def xtrace_samples(Omega: Array, Y: Array, Q: Array, AQ: Array) -> tuple[Array, float]:
+def _prober(source: str | SketchOpGen, A: Budgeted, rng: Generator) -> Callable[[int], Array]:
+    """Return what draws so many columns z with E[zzᴴ] = I, from a sketch or a distribution."""
+    n = A.shape[0]
+    if isinstance(source, str):
+        return lambda count: draw_probes(source, (n, count), A.dtype, rng)
+
+    def probes(count: int) -> Array:
+        S = draw(source, n, count, rng, A.dtype).toarray()
+        return math.sqrt(count) * S.astype(A.dtype, copy=False)
+
+    return probes
+
+
+def xtrace_samples(
+    Omega: Array, Y: Array, Q: Array, AQ: Array, *, is_spherical: bool = True
+) -> tuple[Array, float]:
     """For each probe, add the trace on the others' images and its own form outside them.
 
     Also return the error that the samples share.
     """
-    (n, k), H, W = Q.shape, blocks.inner(Q, AQ), blocks.inner(Q, Omega)
+    n, k = Q.shape
+    # Leaving out probe i takes one direction from the basis: QᵢQᵢᴴ = Q(I − sᵢsᵢᴴ)Qᴴ.
     S = lost_directions(blocks.inner(Q, Y))
+    lost = forms(S, blocks.inner(Q, AQ) @ S)
+
+    # What is left of each probe outside its own Qᵢ is uᵢ = ωᵢ − Qxᵢ.
+    W = blocks.inner(Q, Omega)
     X = W - S * np.sum(S.conj() * W, axis=0)
     U = Omega - blocks.times(Q, X)
-    lost, outside = forms(S, H @ S), forms(U, Y - blocks.times(AQ, X)) / column_norms(U) ** 2
-    return forms(Q, AQ).sum() - lost + (n - k + 1) * outside, _shared_error(
-        S, lost - outside.mean()
-    )
+    outside = forms(U, Y - blocks.times(AQ, X))
+    dimension = n - k + 1
+    if is_spherical:  # The direction of uᵢ is then uniform, and its length is only noise.
+        outside = dimension * outside / column_norms(U) ** 2
+
+    samples = forms(Q, AQ).sum() - lost + outside
+    return samples, _shared_error(S, lost - outside.mean() / dimension)
 
 
 def _shared_error(directions: Array, excess: Array) -> float:
@@ -105,18 +137,28 @@ class XTrace(Staged, TraceEstimator):
         Qᵢ = orth(Y without its column i)
         uᵢ = (I − QᵢQᵢᴴ)ωᵢ, scaled to a length of √(n − rank Qᵢ)
         the mean over i of tr QᵢᴴAQᵢ + uᵢᴴAuᵢ
+
+    Parameters
+    ----------
+    sketch
+        The distribution of Ω, if its columns are not to be uniform on the sphere. The uᵢ are then
+        not scaled, as that would add a bias, and so a multiple of the identity is no longer exact.
+        The estimate is unbiased, and its interval holds, if the columns are independent and dense,
+        as in `Gaussian`, `Rademacher` and `Uniform`.
     """
 
     _least_matvecs: ClassVar = 4
 
+    sketch: SketchOpGen | None = component(SketchOpGen, None)
+
     @override
     def _start(self, A: Budgeted, rng: Generator) -> Run:
-        sketch = _Sketch(A, "sphere", rng)
+        sketch = _Sketch(A, _prober("sphere" if self.sketch is None else self.sketch, A, rng), rng)
 
         def run(total: int) -> Mean:
             Omega, Y, Q, AQ = sketch.grow(total)
             bias = form_error(A, Q, AQ) + form_error(A, Omega, Y) / Y.shape[1]
-            samples, shared = xtrace_samples(Omega, Y, Q, AQ)
+            samples, shared = xtrace_samples(Omega, Y, Q, AQ, is_spherical=self.sketch is None)
             return Mean.of(samples, bias, _DEPENDENCE).widened(shared)
 
         return run
@@ -229,7 +271,7 @@ class XDiag(Staged, DiagonalEstimator):
 
     @override
     def _start(self, A: Budgeted, rng: Generator) -> Run:
-        sketch = _Sketch(A, "rademacher", rng, adjoint=not self.psd)
+        sketch = _Sketch(A, _prober("rademacher", A, rng), rng, adjoint=not self.psd)
 
         def run(total: int) -> Mean:
             Omega, Y, Q, AhQ = sketch.grow(total)

@@ -10,45 +10,33 @@ from scipy.special import gammaincinv
 from typing_extensions import override
 
 from randnla.classical.gram_schmidt import orthogonalize
-from randnla.classical.orthogonalization import fast_qr
-from randnla.core.checks import check_real, check_tolerance
-from randnla.core.events import observed, report
+from randnla.core.events import report
 from randnla.core.fields import choice, count
 from randnla.core.memory import require_memory
-from randnla.core.results import amended
 from randnla.core.scaling import column_norms, norm, ratio
-from randnla.core.streams import as_generator, standard_normal
-from randnla.core.types import Array, MatrixLike, RNGLike, in_double
+from randnla.core.streams import standard_normal
+from randnla.core.types import Array
 from randnla.kernels.threads import spans
-from randnla.norms.estimate import Estimate
 from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.composite import Budgeted
-from randnla.operators.views.hermitian import as_square, check_semidefinite
 from randnla.traces.base import (
     Probing,
     Run,
     Staged,
     TraceEstimator,
-    is_sampled,
-    is_wanting,
-    judged,
 )
-from randnla.traces.compression import compressed_logdet
 from randnla.traces.reading import Recorded
 from randnla.traces.samples import Mean, draw_probes, form_error, forms, on_sphere
-from randnla.traces.spectral_sums import DirectSpectralSum
 
 _BLOCK = 32
 _FAILURE = 0.05  # the δ of adaptive Hutch++, as for a 95% interval
 _LEAST_PROBES = 8  # Fewer give no interval worth having.
-_SKEW = 1.25  # What a compression misses is often one direction, whose few samples are skewed.
 _RESERVE = 6  # One product in so many is kept from the basis, to sample what it leaves.
-_LEAST_RESERVE = 6  # products that a compression keeps for that
 _HUGE = 1e100  # a cap on what is squared, against overflow
 
 
-class _Split:
+class Split:
     """tr A = tr QᴴAQ + E[zᴴAz], for probes z orthogonal to Q."""
 
     def __init__(self, A: Budgeted, rng: Generator, distribution: str = "sphere") -> None:
@@ -121,7 +109,7 @@ class GirardHutchinson(Staged, TraceEstimator):
 
     @override
     def _start(self, A: Budgeted, rng: Generator) -> Run:
-        return _Split(A, rng, self.distribution).sample
+        return Split(A, rng, self.distribution).sample
 
 
 @frozen(kw_only=True)
@@ -140,7 +128,7 @@ class HutchPP(Staged, TraceEstimator):
 
     @override
     def _start(self, A: Budgeted, rng: Generator) -> Run:
-        split = _Split(A, rng)
+        split = Split(A, rng)
 
         def run(total: int) -> Mean:
             split.deflate(
@@ -185,7 +173,7 @@ class AdaptiveHutchPP(Probing, TraceEstimator):
 
     @override
     def _sample(self, A: Recorded, tol: float | None, rng: Generator) -> Mean:
-        split, total = _Split(A, rng), min(A.most, A.shape[0] - 1)
+        split, total = Split(A, rng), min(A.most, A.shape[0] - 1)
         self._deflate(split, A, total, tol)
         if tol is None:
             report((mean := split.sample(total)).relative_radius())
@@ -210,7 +198,7 @@ class AdaptiveHutchPP(Probing, TraceEstimator):
             # αₖ grows with k, so half of the way is enough; and rounding may be what is wanting.
             more = max(self.block_size, min(k, (wanted - k) / 2) if wanted > k else k // 2)
 
-    def _deflate(self, split: _Split, A: Recorded, total: int, tol: float | None) -> None:
+    def _deflate(self, split: Split, A: Recorded, total: int, tol: float | None) -> None:
         """Extend Q until the products that are expected in all have passed their minimum."""
         n, rises, reserve = A.shape[0], 0, max(_LEAST_PROBES, total // _RESERVE)
         while rises < 2:
@@ -237,121 +225,3 @@ def _probes_for(size: float, error: float) -> float:
     if not error:
         return math.inf if size else 0.0
     return 4 * math.log(2 / _FAILURE) * min(size / error, _HUGE) ** 2
-
-
-@frozen(kw_only=True)
-class CompressAndTrace(Staged, TraceEstimator):
-    """tr QᴴAQ, for Q from subspace iteration: for a matrix that is nearly of low rank.
-
-    It is biased, and for a semidefinite matrix too low. A sixth of the products, and at least six,
-    probe what it missed, so that its interval still holds the truth. `logdet` takes a
-    log-determinant from the same compression.
-
-    Parameters
-    ----------
-    q
-        Products with each column before the last.
-
-    References
-    ----------
-    Saibaba, Alexanderian and Ipsen (2017). Randomized matrix-free trace and log-determinant
-    estimators. Murray et al. (2023), §5.3.2.
-    """
-
-    _least_matvecs: ClassVar = 8
-
-    q: int = count(1)
-
-    @override
-    def _start(self, A: Budgeted, rng: Generator) -> Run:
-        split = _Split(A, rng)
-
-        def run(total: int) -> Mean:
-            self._compress(split, total)
-            whole = split.sample(total)
-            head = split.head if np.iscomplexobj(whole.value) else np.real(split.head)
-            return Mean(
-                head, _SKEW * whole.spread, whole.freedom, whole.bias + abs(whole.value - head)
-            )
-
-        return run
-
-    @observed
-    def logdet(
-        self,
-        A: MatrixLike,
-        *,
-        mu: float,
-        matvecs: int | None = None,
-        tol: float | None = None,
-        rng: RNGLike = None,
-    ) -> Estimate:
-        """Bound log det(A + μI) from below, for a semidefinite A with few eigenvalues above μ.
-
-        It is::
-
-            Q = orth(A^q Ω)
-            return log det(QQᴴAQQᴴ + μI)
-
-        The interval runs from that value up to the most that the rest of A can add, given its
-        trace. If the budget allows n more products where sampling has not met `tol`, or n in all
-        without one, `DirectSpectralSum` gives the answer from a dense copy.
-
-        Parameters
-        ----------
-        A
-            A positive semidefinite array, sparse matrix or `~scipy.sparse.linalg.LinearOperator`.
-        mu
-            The shift, which is positive. With 1, this is ``rn.trace(A, np.log1p)``.
-        matvecs, tol, rng
-            As for `trace`.
-
-        Returns
-        -------
-        Estimate
-            Its ``stderr`` is that of the upper end.
-
-        Examples
-        --------
-        >>> A = rn.testing.hermitian(300, w := 100 * 0.5 ** np.arange(300), rng=0)
-        >>> estimate = rn.CompressAndTrace().logdet(A, mu=1, tol=1e-6, rng=0)
-        >>> round(float(estimate), 3), round(float(np.log1p(w).sum()), 3)
-        (20.022, 20.022)
-        """
-        A, tol, rng = as_square(A), check_tolerance(tol), as_generator(rng)
-        mu, n = check_real(mu, "mu", strict=True), A.shape[0]
-        B = Recorded(A, self._budget(A, matvecs, tol), tol, keeps=False)
-        split, AQ = _Split(B, rng), Basis(n, A.dtype)
-
-        def run(total: int) -> Mean:
-            AQ.append(self._compress(split, total))
-            split.sample(total)
-            T, rest = split.Q.inner(AQ.toarray()).astype(in_double(A.dtype)), split.rest()
-            return compressed_logdet(A, T, rest._replace(spread=_SKEW * rest.spread), mu)
-
-        if is_sampled(B, tol):
-            mean = self._doubled(run, B, tol)
-            if not is_wanting(B, mean, tol) or B.matvecs + n > B.most:
-                return judged(self, mean, B.matvecs, tol)
-        left = matvecs and matvecs - B.matvecs
-        exact = DirectSpectralSum()(
-            A, lambda x: np.log(mu + np.maximum(x, 0)), matvecs=left, tol=tol
-        )
-        check_semidefinite(exact.spectrum.nodes, A)
-        return amended(exact, matvecs=B.matvecs + exact.matvecs, algorithm=self)
-
-    def _compress(self, split: _Split, total: int) -> Array:
-        """Extend Q by subspace iteration, and leave a few products. Return A on the new columns."""
-        A, n = split.A, split.Q.length
-        left = total - A.matvecs
-        if (
-            k := min(
-                (left - max(_LEAST_RESERVE, left // _RESERVE)) // (self.q + 1),
-                n - split.Q.width - 1,
-            )
-        ) < 1:
-            return np.zeros((n, 0), A.dtype)
-        Y = split.probes(k)
-        for _ in range(self.q):
-            Y = fast_qr(split.Q.project_out(A @ Y))[0]
-        return split.deflate(Y)[1]

@@ -29,7 +29,7 @@ class Recorded(Budgeted):
 
     def __init__(self, A: Operator, most: int, tol: float | None, *, keeps: bool = True) -> None:
         super().__init__(A)
-        self.most, self._tol, n = most, tol, A.shape[0]
+        self.most, self.tol, n = most, tol, A.shape[0]
         self._room = _KEPT_ENTRIES // n if keeps and tol and n <= most else 0
         self._W: list[Array] = []
         self._Y: list[Array] = []
@@ -38,7 +38,7 @@ class Recorded(Budgeted):
     @override
     def product(self, X: Array) -> Array:
         is_first, Y = not self.matvecs, super().product(X)
-        if is_first and self._tol and X.shape[1] > _FEW:
+        if is_first and self.tol and X.shape[1] > _FEW:
             self.least_rank = _effective_rank(Y)
         if X.shape[1] <= self._room:
             self._room -= X.shape[1]
@@ -75,11 +75,11 @@ class Recorded(Budgeted):
         n, dtype = self.shape[0], in_double(self.dtype)
         W, Y = (np.hstack([np.zeros((n, 0), dtype), *parts]) for parts in (self._W, self._Y))
         self._room, self._W, self._Y = 0, [], []
-        if not (W.size and self._tol):
+        if not (W.size and self.tol):
             return W, Y
         units, error = ratio(1.0, column_norms(W)), product_error(self)
         W *= units
-        angle = min(_APART, max(math.sqrt(error), _MARGIN * error / self._tol))
+        angle = min(_APART, max(math.sqrt(error), _MARGIN * error / self.tol))
         (pstrf,) = scipy.linalg.get_lapack_funcs(("pstrf",), (W,))
         order, rank = pstrf(blocks.inner(W, W), tol=angle**2)[1:3]
         kept = order[: min(rank, n - 1)] - 1

@@ -18,8 +18,7 @@ from randnla.core.results import amended
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike, is_single
 from randnla.kernels.blas import quiet_blas
-from randnla.lowrank.qb.range_finders import KrylovRF, RangeFinder
-from randnla.operators import blocks
+from randnla.lowrank.qb.range_finders import KrylovRF, RangeFinder, checked_rf
 from randnla.operators.base import Operator
 from randnla.operators.views.composite import Budgeted
 from randnla.operators.views.hermitian import Hermitian, as_square
@@ -223,7 +222,7 @@ class DeflatedSLQ(_Quadrature):
         counted, n = Budgeted(Hermitian(A, None)), A.shape[0]
         if n == 1:
             return Sampler(A, "gaussian", None, 0, rng)
-        V = blocks.adopt(self.rf(counted, min(self.rank, n - 1), rng=rng), A, "rf")
+        V = checked_rf(self.rf, counted, min(self.rank, n - 1), rng)
         if not (b := V.shape[1]):
             return Sampler(A, "gaussian", None, counted.matvecs, rng)
         room = min(n - 1, _SPACE_SHARE * most, most - counted.matvecs - (b + 2) * (self.steps or 1))

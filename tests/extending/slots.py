@@ -55,6 +55,9 @@ KERNEL = rn.KernelMatrix(TALL[:600], kernel=rn.RBF())
 
 # The slots that an easy problem does not reach: the owner's settings, and its arguments.
 HARD = {
+    "CompressAndTrace.rf": ({}, (DOMINANT,), {"matvecs": 40}),
+    "HQRRP.sketch": ({}, (ILL_CONDITIONED,), {}),
+    "XTrace.sketch": ({}, (DOMINANT,), {"matvecs": 40}),
     "ButterflyLDL.fallback": ({}, (GRADED, B[:60]), {}),
     "ButterflyLU.fallback": ({}, (GRADED, B[:60]), {}),
     "DirectLU.fallback": ({}, (growing(200), B[:200]), {}),
@@ -96,9 +99,8 @@ def _run_driver(row, name, component):
     return row.kind.call(driver, dense, dense)()
 
 
-def _run_tensor_sketch(name, component):
-    sketch = tensor.TwoStageSketch(dims=(8, 9), sizes=(5, 6), **{name: component})
-    return sketch(10, 72, rng=0) @ np.eye(72)
+def _run_tensor_sketch(sketch, name, component):
+    return rn.replace(sketch, {name: component})(10, 72, rng=0) @ np.eye(72)
 
 
 def _run_estimator(kind, component):
@@ -113,20 +115,28 @@ def _usual(default, fitting):
     return default if isinstance(default, Algorithm) else fitting[0]
 
 
+def _slots_of(algorithm, run):
+    for field in attrs.fields(type(algorithm)):
+        with suppress(ValueError):  # A setting that is a word refuses in this way.
+            fitting = _accepted(lambda one, name=field.name: rn.replace(algorithm, {name: one}))
+            if fitting:
+                usual = _usual(field.default, fitting)
+                name = type(algorithm).__name__
+                yield Slot(name, field.name, partial(run, field.name), fitting, usual)
+
+
 def _of_drivers():
     for row in TABLE:
-        for field in attrs.fields(type(row.algorithm)) if row.algorithm in BUILT_INS else ():
-            with suppress(ValueError):  # A setting that is a word refuses in this way.
-                fitting = _accepted(lambda c, a=row.algorithm, f=field: rn.replace(a, {f.name: c}))
-                if fitting:
-                    run = partial(_run_driver, row, field.name)
-                    yield Slot(row.name, field.name, run, fitting, _usual(field.default, fitting))
+        if isinstance(row.algorithm, Algorithm):
+            yield from _slots_of(row.algorithm, partial(_run_driver, row))
 
 
 def _of_tensor_sketches():
-    for name in ("inner", "outer"):
-        fitting = [c for c in BUILT_INS if isinstance(c, rn.SketchOpGen)]
-        yield Slot("TwoStageSketch", name, partial(_run_tensor_sketch, name), fitting, fitting[0])
+    for kind in (getattr(tensor, name) for name in tensor.__all__):
+        fields = attrs.fields_dict(kind) if attrs.has(kind) else {}
+        if "dims" in fields:
+            sketch = kind(dims=(8, 9), **({"sizes": (5, 6)} if "sizes" in fields else {}))
+            yield from _slots_of(sketch, partial(_run_tensor_sketch, sketch))
 
 
 def _of_estimators():

@@ -271,3 +271,12 @@ def test_randutv_in_single_precision_is_as_orthonormal_as_householder_qr(dtype):
     U, T, Vh = rn.RandUTV()(gaussian((300, 300), dtype), rng=0)
     assert U.dtype == T.dtype == Vh.dtype == dtype
     assert max(orthogonality_loss(U), orthogonality_loss(Vh)) < 10 * eps(dtype)
+
+
+@pytest.mark.parametrize("sketch", [rn.SASO(), rn.SRFT(), rn.Rademacher()])
+def test_hqrrp_pivots_well_with_any_sketch(sketch):
+    A = rn.testing.with_spectrum(150, 60, 0.7 ** np.arange(60), dtype=complex, rng=0)
+    Q, R, J = rn.HQRRP(sketch=sketch, block_size=8, s=4)(A, rng=0)
+    assert distance(Q @ R, A[:, J]) < 1e-14
+    lapack = rn.DirectPivotedQR()(A).R
+    assert all(np.linalg.norm(R[k:]) < 2 * np.linalg.norm(lapack[k:]) for k in range(60))

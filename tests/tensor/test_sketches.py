@@ -214,3 +214,24 @@ def test_weights_beyond_single_precision(name):
     SA = getattr(rn.tensor, name)(factors=factors)(20, A.shape[0], rng=0, dtype="f4") @ A
     assert SA.dtype == "f4"
     assert np.linalg.norm(SA) == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("d", [4, 6, 15])  # wide, square and tall factors
+@pytest.mark.parametrize("sketch", [rn.SASO(nnz=2), rn.Gaussian()])
+def test_khatri_rao_factors_from_any_sketch_are_isotropic(sketch, d):
+    generator = tensor.KhatriRaoSketch(dims=(6, 5), sketch=sketch)
+    draws = [generator(d, 30, rng=seed).toarray() for seed in range(150)]
+    grams = np.array([S.T @ S for S in draws])
+    errors = np.abs(grams.mean(axis=0) - np.eye(30))
+    assert (errors <= 5.5 * grams.std(axis=0) / 150**0.5).all()
+    assert np.linalg.matrix_rank(draws[0][0].reshape(6, 5)) <= 1
+
+
+def test_sparse_khatri_rao_factors_stay_sparse_and_sketch_a_product():
+    A = tensor.KhatriRao([gaussian((12, 3), complex, seed=k) for k in range(2)])
+    S = tensor.KhatriRaoSketch(dims=A.dims, sketch=rn.SASO(nnz=2))(40, 144, rng=0, dtype=complex)
+    for one in (S, S.redraw(0, rng=1)):
+        assert np.count_nonzero(one.toarray(), axis=1).tolist() == [4] * 40
+        assert distance(one @ A, one.toarray() @ A.toarray()) < 1e-14
+    with pytest.raises(ValueError, match="not both"):
+        tensor.KhatriRaoSketch(dims=(2, 2), distribution="rademacher", sketch=rn.SASO())

@@ -156,3 +156,21 @@ def test_the_matrices_are_what_they_say(rng):
     K = testing.kahan(60)
     assert rn.QRCP()(K, 60).tolist() == list(range(60))
     assert np.linalg.svdvals(K)[-1] < 1e-6 * K[-1, -1]
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        lambda rng, shape: rng.random(shape),
+        lambda rng, shape: rng.random(shape) < 0.2,
+        lambda rng, shape: np.outer(rng.standard_normal(shape[0]), rng.standard_normal(shape[1])),
+    ],
+    ids=["in [0, 1]", "without signs", "of rank one"],
+)
+def test_a_sketch_that_does_not_embed_fails(entries):
+    class Bad(rn.SketchOpGen):
+        def __call__(self, n_rows, n_cols, *, rng=None, dtype=float):
+            return entries(np.random.default_rng(rng), (n_rows, n_cols)).astype(dtype)
+
+    with pytest.raises(rn.testing.ContractError, match="does not embed"):
+        rn.testing.check(Bad())

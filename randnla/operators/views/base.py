@@ -7,7 +7,7 @@ from typing import Any
 from typing_extensions import override
 
 from randnla.core.types import DType
-from randnla.operators.base import Operator, overrides
+from randnla.operators.base import Operator, overrides, reads_directly
 from randnla.operators.passes import RowPass
 
 
@@ -27,9 +27,10 @@ class View(Operator):
         is_passed_on = overrides(self, "read_diagonal") and self._A.has_cheap_diagonal
         return self.stored_entries is not None or is_passed_on
 
-    @override
-    def _reads_directly(self, hook: str) -> bool:
-        return self._A._reads_directly(hook)
+
+@reads_directly.register
+def _(A: View, hook: str) -> bool:
+    return reads_directly(A._A, hook)
 
 
 class RowwiseView(View):

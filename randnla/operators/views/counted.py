@@ -9,7 +9,7 @@ from typing_extensions import override
 
 from randnla.core.calls import apart, count_passes
 from randnla.core.types import Array, DType, MatrixLike, Sparse
-from randnla.operators.base import Operator, Sketch, overrides
+from randnla.operators.base import Operator, Sketch, overrides, reads_directly
 from randnla.operators.convert import as_operator
 from randnla.operators.passes import RowPass
 from randnla.operators.storage.sparse import SparseForm, sparse_form
@@ -227,7 +227,7 @@ class CountedOperator(View):
         if not overrides(self._A, hook):
             return getattr(super(), hook)(*place)
         read = partial(getattr(self._A, hook), *place)
-        if self._A._reads_directly(hook):
+        if reads_directly(self._A, hook):
             return self._count(read, share=share)
         return self._count(read, products=lines)
 

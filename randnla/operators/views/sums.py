@@ -12,7 +12,7 @@ from scipy.sparse import eye_array, issparse
 from typing_extensions import override
 
 from randnla.core.types import Array, Sparse, real_dtype
-from randnla.operators.base import Operator, Sketch, densified
+from randnla.operators.base import Operator, Sketch, densified, reads_directly
 from randnla.operators.convert import as_operator
 from randnla.operators.medium import INTEGERS, MEMORY, Medium
 from randnla.operators.storage.sparse import SparseOperator
@@ -100,10 +100,6 @@ class Sum(Operator):
         return all(term.A.has_cheap_diagonal for term in self.terms)
 
     @override
-    def _reads_directly(self, hook: str) -> bool:
-        return all(term.A._reads_directly(hook) for term in self.terms)
-
-    @override
     def _adjoint(self) -> Operator:
         return Sum([_Term(term.weight.conjugate(), term.A.H) for term in self.terms])
 
@@ -122,6 +118,11 @@ class Sum(Operator):
             part = part.astype(np.result_type(self.dtype, part.dtype), copy=False)
             parts.append(part if weight == 1 else weight * part)
         return reduce(_added, parts)
+
+
+@reads_directly.register
+def _(A: Sum, hook: str) -> bool:
+    return all(reads_directly(term.A, hook) for term in A.terms)
 
 
 def _added(X: Any, Y: Any) -> Any:
@@ -151,7 +152,7 @@ def _checked_weight(weight: Any) -> complex:
     return weight
 
 
-def _require_zero(number: Number) -> None:
+def _require_zero(number: Any) -> None:
     if number != 0:
         raise TypeError(
             f"cannot add the number {number} to an operator. For A + μI, pass mu= where that is "
