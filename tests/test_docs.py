@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 
 import randnla as rn
 from docs import reference
+from docs.pictures import code, run
 from randnla.core.algorithm import Algorithm
 
 ROOT = Path(__file__).parent.parent
@@ -21,13 +22,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [name for m in (rn, rn.estimators, rn.plot, rn.tensor, rn.testing) for name in m.__all__]
 
 
-def code(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+# The gallery has tests of its own.
+RUNNABLE = [page for page in PAGES if code(page) and page.stem != "gallery"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_code_blocks_run_and_their_assertions_hold(page):
-    exec(compile("\n".join(code(page)), page.name, "exec"), {"__name__": page.stem})
+    run(page)
 
 
 def test_every_public_name_is_in_the_manual():

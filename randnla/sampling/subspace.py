@@ -1,6 +1,7 @@
 """Leverage scores of a rank-k approximation, and choosing columns by them."""
 
 import math
+from typing import Any
 from abc import abstractmethod
 
 import numpy as np
