@@ -19,10 +19,10 @@ def test_each_conclusion_holds():
     assert min(cold) > 100 * page["by_qr"]
     assert refined[-1] < 10 * page["by_qr"]
 
-    # Block Krylov is never worse, and is soon orders of magnitude nearer to the best.
+    # With no steps they are one method. Block Krylov is soon orders of magnitude nearer the best.
     excess = medians(page["depths"], "q", "error / best − 1")
     assert (page["depths"]["error / best − 1"] > -1e-12).all()
-    assert (excess["block Krylov"] <= excess["subspace iteration"] + 1e-12).all()
+    assert (excess["block Krylov"] < excess["subspace iteration"]).iloc[1:].all()
     assert excess["block Krylov"][6] < 1e-4 * excess["subspace iteration"][6]
 
     # On an exponential spectrum, XTrace gains 3/2 as many digits for each product.

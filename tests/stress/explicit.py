@@ -378,7 +378,6 @@ def _(draw, m, n):
 
 
 @case("norm nuc, small", 300, 100, dense="DirectNorm", sparse="DirectNorm")
-@case("norm nuc, sparse", 1800, 1800, dense=None, sparse="SchattenNorm", cost=50, chance=0.05)
 def _(draw, m, n):
     A, X = dense_table(draw, m, n)
     return covers(rn.norm(A, "nuc", rng=draw.seed), np.linalg.svdvals(X).sum())

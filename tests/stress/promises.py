@@ -262,3 +262,16 @@ def _(kind):
     return lambda seed: _covers(
         rn.spectral_density(implicit(A), matvecs=240, rng=seed).trace(np.sqrt), np.sqrt(w).sum()
     )
+
+
+@promise("SchattenNorm", chance=0.05)
+def _(kind):
+    """`norm` turns to it only for matrices too large to judge a thousand times."""
+    A = kind.tall(150, 80)
+    truth = np.linalg.svdvals(A).sum()
+
+    def holds(seed):
+        low, high = rn.SchattenNorm(rtol=0.05)(A, rng=seed).interval()
+        return low <= truth <= high
+
+    return holds

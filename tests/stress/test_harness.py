@@ -1,5 +1,6 @@
 """`make stress` is too long for the quick tests, which only see that it runs and can fail."""
 
+import zlib
 from collections import Counter
 
 import numpy as np
@@ -14,9 +15,14 @@ from tests.stress.inputs import INPUTS
 from tests.stress.promises import PROMISES, Promise
 
 
+def pick(inputs, name):
+    """Choose by the name of the case, so that adding another case changes nothing."""
+    return list(inputs)[zlib.crc32(name.encode()) % len(inputs)]
+
+
 @pytest.mark.parametrize("name", PROMISES)
 def test_one_seed_of_each_promise(name):
-    kind = list(INPUTS)[list(PROMISES).index(name) % len(INPUTS)]
+    kind = pick(INPUTS, name)
     silent = stress.tally("operators", name, kind, 1).silent
     assert len(silent) <= stress.allowance(PROMISES[name], 1)
 
@@ -25,14 +31,16 @@ def test_one_seed_of_each_promise(name):
 def test_one_seed_of_each_small_explicit_case(name):
     case = CASES[name]
     forms = [form for form in FORMS if getattr(case, stress.storage(form)) is not None]
-    result = stress.tally("explicit", name, form := forms[list(CASES).index(name) % len(forms)], 1)
+    form = pick(forms, name)
+    result = stress.tally("explicit", name, form, 1)
     assert result.silent == result.warned == []
-    assert list(result.routes) == getattr(case, stress.storage(form)).split()
+    if FORMS[form].dtype == np.float64:  # The routes are named for double precision.
+        assert list(result.routes) == getattr(case, stress.storage(form)).split()
 
 
 @pytest.mark.parametrize("name", [name for name in small_end.CASES if "eigh" in name])
 def test_one_seed_at_the_ends_of_a_spectrum(name):
-    kind = ["beams", "plates", "graphs"][list(small_end.CASES).index(name) % 3]
+    kind = pick(["beams", "plates", "graphs"], name)
     result = stress.tally("spectra", name, kind, 1)
     assert result.silent == result.warned == []
 
