@@ -26,7 +26,8 @@ _ROW_BYTES = 128  # A row of a tile is a multiple of this, so four rows are whol
 class Profile(NamedTuple):
     """(1 + ar + br²)·exp(−r), where r is cD, for a squared Euclidean or a Manhattan distance D.
 
-    With `takes_root`, r is √(cD); without, a and b must be 0.
+    With `takes_root`, r is √(cD); without, a and b must be 0. If there are `weights`, each
+    multiplies the difference in one coordinate.
     """
 
     c: float
@@ -34,6 +35,7 @@ class Profile(NamedTuple):
     takes_root: bool = False
     a: float = 0.0
     b: float = 0.0
+    weights: tuple[float, ...] = ()
 
 
 def work(rows: int, columns: int, coordinates: int) -> int:
@@ -44,7 +46,7 @@ def work(rows: int, columns: int, coordinates: int) -> int:
 def tile(X: Array, Y: Array, form: Profile, *, is_compiled: bool) -> Array:
     """Return the kernel between the rows of two real arrays of one dtype."""
     if not is_compiled:
-        r = form.c * distances(X, Y, is_manhattan=form.is_manhattan)
+        r = form.c * distances(X, Y, form.weights, is_manhattan=form.is_manhattan)
         r = np.minimum(np.sqrt(r) if form.takes_root else r, _FAR)
         K = np.exp(-r) * (1 + r * (form.a + form.b * r)) if form.a else np.exp(-r)
         return np.asarray(K, X.dtype)
@@ -104,7 +106,7 @@ def _padded(X: Array, multiple: int) -> Array:
 @lru_cache
 def _settings(form: Profile, dtype: DType) -> tuple[Array, bool, bool, jit.Lanes, jit.Lanes]:
     limit = (np.finfo(dtype).maxexp - 1) * math.log(2)
-    constants = np.array([1, form.a, form.b, form.c, limit], dtype)
+    constants = np.array([1, form.a, form.b, form.c, limit, *form.weights], dtype)
     return (
         constants,
         form.is_manhattan,
@@ -114,8 +116,12 @@ def _settings(form: Profile, dtype: DType) -> tuple[Array, bool, bool, jit.Lanes
     )
 
 
-def distances(X: Array, Y: Array, *, is_manhattan: bool = False) -> Array:
+def distances(
+    X: Array, Y: Array, weights: tuple[float, ...] = (), *, is_manhattan: bool = False
+) -> Array:
     """Return squared Euclidean distances, or Manhattan ones, in double precision."""
     from scipy.spatial.distance import cdist  # It is slow to import.
 
-    return np.asarray(cdist(X, Y, "cityblock" if is_manhattan else "sqeuclidean"))
+    if is_manhattan:
+        return np.asarray(cdist(X, Y, "cityblock", w=weights or None))
+    return np.asarray(cdist(X, Y, "sqeuclidean", w=np.square(weights) if weights else None))

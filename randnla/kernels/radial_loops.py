@@ -17,23 +17,36 @@ from randnla.kernels.simd import (
     zeros,
 )
 
+_FIRST_WEIGHT = 5  # its place in `constants`
+
 
 @compiled
-def distances(X: Array, Yt: Array, out: Array, is_manhattan: bool, lanes: Lanes) -> None:
+def distances(
+    X: Array, Yt: Array, out: Array, constants: Array, is_manhattan: bool, lanes: Lanes
+) -> None:
     """Write the squared Euclidean, or Manhattan, distances of X's rows to Yt's columns.
 
     All are C-ordered; `X` has a multiple of four rows, and the rows of `Yt` are whole vectors.
+    `constants` is as for `profile`, and may go on with a weight for each coordinate's difference.
     """
     (d, n), width = Yt.shape, len(lanes)
+    is_weighted = len(constants) > _FIRST_WEIGHT
+    zero = zeros(X, lanes)
     for i in range(0, len(X), 4):
         for j in range(0, n, width):
-            s0 = s1 = s2 = s3 = zeros(X, lanes)
+            s0 = s1 = s2 = s3 = zero
             for t in range(d):
                 y, x = load(Yt, t * n + j, lanes), i * d + t
                 e0 = subtract(broadcast(X, x, lanes), y)
                 e1 = subtract(broadcast(X, x + d, lanes), y)
                 e2 = subtract(broadcast(X, x + 2 * d, lanes), y)
                 e3 = subtract(broadcast(X, x + 3 * d, lanes), y)
+                if is_weighted:
+                    w = broadcast(constants, _FIRST_WEIGHT + t, lanes)
+                    e0 = fma(e0, w, zero)
+                    e1 = fma(e1, w, zero)
+                    e2 = fma(e2, w, zero)
+                    e3 = fma(e3, w, zero)
                 if is_manhattan:
                     s0, s1 = subtract(s0, magnitude(e0)), subtract(s1, magnitude(e1))
                     s2, s3 = subtract(s2, magnitude(e2)), subtract(s3, magnitude(e3))
@@ -88,7 +101,7 @@ def tile(
 ) -> None:
     """Do both, a few rows at a time, while those are in the level-one cache."""
     for i in range(0, len(X), 4):
-        distances(X[i : i + 4], Yt, out[i : i + 4], is_manhattan, lanes)
+        distances(X[i : i + 4], Yt, out[i : i + 4], constants, is_manhattan, lanes)
         profile(out[i : i + 4], constants, takes_root, wide_lanes)
 
 
@@ -116,7 +129,7 @@ def apply_band(
     for p in range(band if is_symmetric else 0, len(panels)):
         is_twice, panel = is_symmetric and p > band, panels[p]
         for i in range(band * side, (band + 1) * side, 4):
-            distances(X[i : i + 4], panel, K, is_manhattan, lanes)
+            distances(X[i : i + 4], panel, K, constants, is_manhattan, lanes)
             profile(K, constants, takes_root, wide_lanes)
             for r in range(len(Vt)):
                 s0 = s1 = s2 = s3 = zeros(K, lanes)
@@ -161,7 +174,7 @@ def fuse_band(
     side, width, ldv, ldy = panels.shape[2], len(lanes), Vt.shape[1], Yt.shape[1]
     for i in range(0, len(X), 4):
         for p in range(len(panels)):
-            distances(X[i : i + 4], panels[p], K[4 * p : 4 * p + 4], is_manhattan, lanes)
+            distances(X[i : i + 4], panels[p], K[4 * p : 4 * p + 4], constants, is_manhattan, lanes)
             profile(K[4 * p : 4 * p + 4], constants, takes_root, wide_lanes)
         for r in range(len(Vt)):
             s0 = s1 = s2 = s3 = zeros(K, lanes)

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from scipy.special import gammaln, kve
 from typing_extensions import override
 
-from randnla.core.checks import as_array, check_block, count_axes
+from randnla.core.checks import as_array, check_block, check_real, count_axes
 from randnla.core.fields import count, real
 from randnla.core.homes import public
 from randnla.core.scaling import unit_scale
@@ -18,7 +20,7 @@ from randnla.kernels.radial import Profile
 from randnla.kernels.threads import spans
 from randnla.operators.costs import FLOP
 
-_MAX_NU = 30  # With a larger ν, K_ν could overflow where the Matérn kernel is not yet 1.
+MAX_NU = 30  # With a larger ν, K_ν could overflow where the Matérn kernel is not yet 1.
 _FAR = 2000  # That kernel is 0 by this r, and the cap keeps r^ν finite.
 # In the seconds of `randnla.operators.costs`: an exponential, compiled, and among NumPy's passes;
 # a Bessel function; and each coordinate's share of a distance.
@@ -54,7 +56,7 @@ class BuiltInKernel(ABC):
         """Return that of one entry in double precision: by default, from an inner product."""
         return _COMPILED_EXP + 2 * FLOP * coordinates
 
-    def _form(self, dtype: DType) -> Profile | None:
+    def _form(self, X: Array) -> Profile | None:
         """Describe the kernel on prepared points for the compiled loops, if they can do it."""
         return None
 
@@ -71,9 +73,25 @@ def check_points(X: ArrayLike, Y: ArrayLike) -> tuple[Array, Array]:
     return P.astype(dtype, copy=False), Q.astype(dtype, copy=False)
 
 
+def _checked_lengths(value: Any) -> float | tuple[float, ...]:
+    """Require a positive number, or a vector of them, which is kept as a tuple."""
+    if isinstance(value, str) or not np.iterable(value):
+        return check_real(value, "length_scale", strict=True)
+    if count_axes(value, "length_scale") != 1 or not len(value):
+        raise ValueError(f"length_scale must be a number or a non-empty vector, not {value!r}")
+    return tuple(check_real(length, "each length_scale", strict=True) for length in value)
+
+
+@lru_cache
+def _split(lengths: float | tuple[float, ...], dtype: DType) -> tuple[Array, Array]:
+    """Return the powers of two that bring length scales near 1, and what they bring them to."""
+    units = unit_scale(lengths, dtype)
+    return units, np.multiply(lengths, units, dtype=np.float64)
+
+
 @frozen(kw_only=True)
 class _Radial(BuiltInKernel):
-    length_scale: float = real(1.0, strict=True)
+    length_scale: float | tuple[float, ...] = field(default=1.0, converter=_checked_lengths)
 
     @abstractmethod
     def _profile(self, length: float) -> Profile:
@@ -81,30 +99,46 @@ class _Radial(BuiltInKernel):
 
     @override
     def _prepare(self, X: Array) -> Array:
-        """Scale exactly, by a power of two. A complex coordinate counts as two real ones."""
-        unit = unit_scale(self.length_scale, X.dtype)
-        return np.ascontiguousarray(X).view(real_dtype(X.dtype)) * unit
+        """Scale exactly, by powers of two. A complex coordinate counts as two real ones."""
+        units = _split(self.length_scale, real_dtype(X.dtype))[0]
+        if units.ndim and len(units) != X.shape[1]:
+            raise ValueError(
+                f"length_scale has {len(units)} entries, but the points have {X.shape[1]} features"
+            )
+        if units.ndim and X.dtype.kind == "c":
+            units = np.repeat(units, 2)
+        return np.ascontiguousarray(X).view(real_dtype(X.dtype)) * units
 
     @override
     def _tile(self, X: Array, Y: Array, entries: int) -> Array:
-        form = self._profile(self._length(X.dtype))
         work = radial.work(len(X), len(Y), X.shape[1])
-        return radial.tile(X, Y, form, is_compiled=jit.worthwhile(entries, work=work))
+        return radial.tile(X, Y, self._weighted(X), is_compiled=jit.worthwhile(entries, work=work))
 
     @override
     def _diagonal(self, X: Array) -> Array:
         return np.ones(len(X), X.dtype)
 
     @override
-    def _form(self, dtype: DType) -> Profile | None:
-        return self._profile(self._length(dtype))
+    def _form(self, X: Array) -> Profile | None:
+        return self._weighted(X)
 
     @override
     def _cost(self, coordinates: int) -> float:
         return _COMPILED_EXP + _DIFFERENCE * coordinates
 
-    def _length(self, dtype: DType) -> float:
-        return self.length_scale * float(unit_scale(self.length_scale, dtype))
+    def _metric(self, X: Array) -> tuple[float, tuple[float, ...]]:
+        """Return the length scale for prepared points, and any weights for their coordinates.
+
+        The weights multiply differences. To scale the points by them would round those.
+        """
+        lengths = _split(self.length_scale, X.dtype)[1]
+        if not lengths.ndim:
+            return float(lengths), ()
+        return 1.0, tuple(np.repeat(1 / lengths, X.shape[1] // len(lengths)).tolist())
+
+    def _weighted(self, X: Array) -> Profile:
+        length, weights = self._metric(X)
+        return self._profile(length)._replace(weights=weights)
 
 
 @public
@@ -115,7 +149,7 @@ class RBF(_Radial):
     Parameters
     ----------
     length_scale
-        ℓ.
+        ℓ. If it is a vector, each feature of x − y is divided by its own entry.
     """
 
     @override
@@ -125,7 +159,7 @@ class RBF(_Radial):
     @override
     def _tile(self, X: Array, Y: Array, entries: int) -> Array:
         if X.shape[1] > _FEW_COORDINATES and X.size and Y.size:
-            K = _expanded_gaussian(X, Y, self._profile(self._length(X.dtype)).c)
+            K = _expanded_gaussian(X, Y, self._weighted(X))
             if K is not None:
                 return K
         return super()._tile(X, Y, entries)
@@ -135,17 +169,25 @@ class RBF(_Radial):
         return min(super()._cost(coordinates), _NUMPY_EXP + 2 * FLOP * coordinates)
 
 
-def _expanded_gaussian(X: Array, Y: Array, c: float) -> Array | None:
+def _expanded_gaussian(X: Array, Y: Array, form: Profile) -> Array | None:
     """Return exp(−c‖x − y‖²) from ‖x‖² + ‖y‖² − 2x·y, or ``None`` if that cancels too often.
 
     The expansion errs by about eps·(‖x‖² + ‖y‖²), with the origin among the points. Pairs to which
     that would matter, and all close ones, are done again by their differences.
     """
-    P, Q = X, Y
+    c = form.c
+    weights = np.array(form.weights, X.dtype)
+
+    def weighted(Z: Array) -> Array:
+        return Z * weights if form.weights else Z
+
+    P = weighted(X)
+    Q = weighted(Y)
     p, q = c * np.vecdot(P, P), c * np.vecdot(Q, Q)
     if not p.max() + q.max() <= _LOST_ULPS:
         centre = Y.mean(axis=0)
-        P, Q = X - centre, Y - centre
+        P = weighted(X - centre)
+        Q = weighted(Y - centre)
         p, q = c * np.vecdot(P, P), c * np.vecdot(Q, Q)
     longest = float(p.max() + q.max())
     if not longest < math.sqrt(np.finfo(X.dtype).max):
@@ -163,7 +205,7 @@ def _expanded_gaussian(X: Array, Y: Array, c: float) -> Array | None:
     K = np.exp(exponents, out=exponents)
     for start, stop in spans(len(I), len(Y)):
         i, j = I[start:stop], J[start:stop]
-        differences = X[i] - Y[j]
+        differences = weighted(X[i] - Y[j])
         K[i, j] = np.exp(-c * np.vecdot(differences, differences))
     return np.asarray(K)
 
@@ -181,7 +223,7 @@ class Laplace(_Radial):
     Parameters
     ----------
     length_scale
-        ℓ.
+        ℓ. If it is a vector, each feature of x − y is divided by its own entry.
     """
 
     @override
@@ -199,8 +241,10 @@ class Matern(_Radial):
 
     Parameters
     ----------
-    length_scale, nu
-        ℓ and ν.
+    length_scale
+        ℓ. If it is a vector, each feature of x − y is divided by its own entry.
+    nu
+        ν.
 
     References
     ----------
@@ -210,8 +254,8 @@ class Matern(_Radial):
     nu: float = real(1.5, strict=True)
 
     def __attrs_post_init__(self) -> None:
-        if self.nu > _MAX_NU:
-            raise ValueError(f"nu must be at most {_MAX_NU}, not {self.nu}; use RBF")
+        if self.nu > MAX_NU:
+            raise ValueError(f"nu must be at most {MAX_NU}, not {self.nu}; use RBF")
 
     @override
     def _profile(self, length: float) -> Profile:
@@ -223,14 +267,15 @@ class Matern(_Radial):
         if self.nu in _POLYNOMIALS:
             return super()._tile(X, Y, entries)
         nu = self.nu
-        r = np.minimum(np.sqrt(2 * nu * radial.distances(X, Y)) / self._length(X.dtype), _FAR)
+        length, weights = self._metric(X)
+        r = np.minimum(np.sqrt(2 * nu * radial.distances(X, Y, weights)) / length, _FAR)
         K = 2 * (r / 2) ** nu * kve(nu, r) * np.exp(-r) * math.exp(-gammaln(nu))
         # K_ν overflows only where the kernel is 1 to rounding.
         return np.where(np.isfinite(K) & (r > 0), K, 1).astype(X.dtype)
 
     @override
-    def _form(self, dtype: DType) -> Profile | None:
-        return super()._form(dtype) if self.nu in _POLYNOMIALS else None
+    def _form(self, X: Array) -> Profile | None:
+        return super()._form(X) if self.nu in _POLYNOMIALS else None
 
     @override
     def _cost(self, coordinates: int) -> float:

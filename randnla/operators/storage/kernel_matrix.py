@@ -24,6 +24,7 @@ from randnla.operators.storage.dense import DenseOperator
 from randnla.operators.storage.kernel_functions import RBF, BuiltInKernel, check_points
 from randnla.operators.triangle import TriangleReader, Visit, triangle_reader
 
+KEPT_BYTES = 2**30
 _SIDE = 256  # A tile then stays in the level-two cache.
 _MAX_FUSED_VECTORS = 16
 _BAND_ENTRIES, _MIN_BAND_HEIGHT = 2**22, 32  # 32 MB, unless too few rows would share a product
@@ -64,7 +65,7 @@ class KernelMatrix(Operator):
         Y: ArrayLike | None = None,
         *,
         kernel: Callable[[Array, Array], ArrayLike] | None = None,
-        memory: float = 2**30,
+        memory: float = KEPT_BYTES,
     ) -> None:
         self.kernel = RBF() if kernel is None else kernel
         if isinstance(self.kernel, type) or not callable(self.kernel):
@@ -80,7 +81,7 @@ class KernelMatrix(Operator):
         super().__init__(first.dtype, (len(P), len(Q)), "the kernel matrix")
         # The points count too, which tells the cost models that this is no array to be factored.
         self.stored_entries = len(P) * len(Q) + P.size
-        form = None if self._built_in is None else self._built_in._form(self._X.dtype)
+        form = None if self._built_in is None else self._built_in._form(self._X)
         self._form = form if self._X.shape[1] <= _MAX_FUSED_COORDINATES else None
         self._cache = _TileCache(check_real(memory, "memory"))
         self.medium = self._evaluated()
@@ -289,9 +290,11 @@ def _(K: KernelMatrix) -> TriangleReader:
     return read
 
 
-def symmetric_kernel_matrix(X: Array, kernel: Callable[[Array, Array], Array]) -> KernelMatrix:
+def symmetric_kernel_matrix(
+    X: Array, kernel: Callable[[Array, Array], Array], memory: float = KEPT_BYTES
+) -> KernelMatrix:
     """Return that of a function which is known to be Hermitian: half of it is never evaluated."""
-    K = KernelMatrix(X, kernel=kernel)
+    K = KernelMatrix(X, kernel=kernel, memory=memory)
     K._is_hermitian = True
     K.medium = K._evaluated()
     return K
