@@ -29,7 +29,11 @@ from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.storage.kernel_functions import RBF, BuiltInKernel, Laplace, Polynomial
-from randnla.operators.storage.kernel_matrix import KernelMatrix, symmetric_kernel_matrix
+from randnla.operators.storage.kernel_matrix import (
+    KEPT_BYTES,
+    KernelMatrix,
+    symmetric_kernel_matrix,
+)
 from randnla.operators.views.columns import chosen_columns
 from randnla.operators.views.hermitian import SelfAdjoint, as_square
 from randnla.operators.views.scaled import scaled
@@ -62,6 +66,8 @@ class _KernelMethod(Estimator):
 
     def _is_called_for_each_pair(self) -> bool:
         """Tell a function of two samples from a name, or from a kernel that takes sets of them."""
+        if isinstance(self.kernel, BuiltInKernel):
+            return False
         return callable(self.kernel) and not is_from(_PROCESS_KERNELS, self.kernel, "Kernel")
 
     def _may_be_indefinite(self) -> bool:
@@ -82,14 +88,20 @@ class _KernelMethod(Estimator):
         X = X.toarray() if issparse(X) else X
         return (X, *rest) if targets else X
 
-    def _matrix(self, X: Any, Y: Any = None) -> Operator:
-        """Return the kernel between two sets of samples, or of one with itself."""
+    def _matrix(self, X: Any, Y: Any = None, *, keeps_tiles: bool = True) -> Operator:
+        """Return the kernel between two sets of samples, or of one with itself.
+
+        The former is used only once, and so keeps no tiles.
+        """
         if self.kernel == "precomputed":
             return as_operator(X, name="X")
+        memory = KEPT_BYTES if keeps_tiles and Y is None else 0
+        if isinstance(self.kernel, BuiltInKernel):
+            return KernelMatrix(X, Y, kernel=self.kernel, memory=memory)
         options = self._options()
         own = None if issparse(X) or issparse(Y) else _own_kernel(self.kernel, options, X.shape[1])
         if own is not None:
-            return KernelMatrix(X, Y, kernel=own)
+            return KernelMatrix(X, Y, kernel=own, memory=memory)
         # To `KernelMatrix`, each point is just its index, so that samples can stay sparse.
         left, right = (Z.tocsr() if issparse(Z) else Z for Z in (X, X if Y is None else Y))
         if self.kernel == "rbf":
@@ -99,9 +111,18 @@ class _KernelMethod(Estimator):
         def by_index(I: Array, J: Array) -> Array:
             return pairs(left[I[:, 0].astype(np.intp)], right[J[:, 0].astype(np.intp)])
 
+        rows = np.arange(left.shape[0])
         if Y is None and isinstance(self.kernel, str):
-            return symmetric_kernel_matrix(np.arange(left.shape[0]), by_index)
-        return KernelMatrix(np.arange(left.shape[0]), np.arange(right.shape[0]), kernel=by_index)
+            return symmetric_kernel_matrix(rows, by_index, memory)
+        return KernelMatrix(rows, np.arange(right.shape[0]), kernel=by_index, memory=memory)
+
+    def _array(self, X: Any) -> Array:
+        """Return the kernel of the samples with themselves in a new array, all at once."""
+        if self.kernel == "precomputed" or isinstance(self.kernel, BuiltInKernel):
+            return self._matrix(X).toarray()
+        if self.kernel == "rbf":
+            X = _about_their_centre(X, X)[0]
+        return pairwise_kernels(X, metric=self.kernel, filter_params=True, **self._options())
 
 
 class KernelRidge(Regressor, _KernelMethod):
@@ -117,8 +138,9 @@ class KernelRidge(Regressor, _KernelMethod):
         As in scikit-learn.
     kernel
         Any of scikit-learn's, by name or from ``sklearn.gaussian_process``; ``"linear"``,
-        ``"poly"``, ``"rbf"`` and ``"laplacian"`` on dense data are the fast ones. One of your own,
-        or a precomputed one, must be positive semidefinite.
+        ``"poly"``, ``"rbf"`` and ``"laplacian"`` on dense data are the fast ones. So are our
+        own, such as `Matern`, which make sparse data dense. A function of yours, or a precomputed
+        kernel, must be positive semidefinite.
     n_centers
         If given, the model has only so many of the samples, drawn at random, and `KRILL` fits it to
         all of them. It is the model of scikit-learn's ``Nystroem`` and ``Ridge`` without an
