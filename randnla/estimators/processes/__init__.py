@@ -1,0 +1,1 @@
+"""The parts of `GaussianProcessRegressor`: covariances, likelihoods, searches and posteriors."""
