@@ -13,6 +13,7 @@ from sklearn.gaussian_process import kernels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from randnla.core.checks import as_array, check_count, check_finite
+from randnla.core.components import check_result
 from randnla.core.errors import warn, warn_unconverged
 from randnla.core.memory import fits_in_memory
 from randnla.core.streams import Key, as_generator, tile_generator
@@ -25,7 +26,7 @@ from randnla.estimators.processes.sampled import PROBES, SampledLikelihood
 from randnla.estimators.processes.scoring import Optimum, maximise
 from randnla.kernels.threads import spans
 from randnla.operators import costs
-from randnla.quadratics.base import QuadraticSolver
+from randnla.quadratics.base import QuadraticResult, QuadraticSolver
 from randnla.quadratics.direct import DirectPSD
 
 _DOUBLE = np.dtype(np.float64)
@@ -321,7 +322,9 @@ class GaussianProcessRegressor(Regressor):
         if self.algorithm is not None:
             H = likelihood.triangle()
             H += np.tril(H, -1).T
-            dual = self.algorithm(H, data.Y, mu=0.0, rng=as_generator(self.random_state)).x
+            fit = self.algorithm(H, data.Y, mu=0.0, rng=as_generator(self.random_state))
+            check_result(self.algorithm, "algorithm", fit, QuadraticResult, x=dual.shape)
+            dual = fit.x
         self.log_marginal_likelihood_error_ = 0.0
         self._draws = None
         self._prepared = []

@@ -14,6 +14,7 @@ from typing_extensions import override
 
 from randnla.classical.dense_evd import leading_pairs
 from randnla.core.checks import check_count, check_finite, check_real, screened
+from randnla.core.components import check_shapes
 from randnla.core.memory import require_memory
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
@@ -27,6 +28,7 @@ from randnla.lowrank.qb.power import TSOG1
 from randnla.lowrank.qb.range_finders import RF1
 from randnla.lowrank.spectral.evd import QBEVD, DirectEVD, EVDecomposer
 from randnla.lowrank.spectral.refined_nystrom import refined_pairs
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.views.doubly_centred import DoublyCentred
 from randnla.operators.views.hermitian import as_hermitian, as_square, check_dense_symmetry
@@ -241,7 +243,7 @@ class KernelPCA(Transformer, _KernelMethod):
 
         solver = self._given_solver()
         if solver is not None:
-            return solver(A, k, rng=rng)
+            return _pairs_by(solver, A, k, rng)
         is_semidefinite = self.kernel != "precomputed" and not self._may_be_indefinite()
         if is_semidefinite and self.eigen_solver != "arpack":
             pairs = refined_pairs(A, k, _RESIDUAL, rng)
@@ -263,7 +265,7 @@ class KernelPCA(Transformer, _KernelMethod):
 
         solver = self._given_solver()
         if solver is not None:
-            return solver(as_operator(A), k, rng=rng)
+            return _pairs_by(solver, as_operator(A), k, rng)
         is_few = k < _ARPACK_PAIRS or self.eigen_solver == "arpack"
         if is_few and n > max(_ARPACK_ORDER, k):
             with suppress(ArpackError):  # It fails on a matrix of zeros, for one.
@@ -301,6 +303,12 @@ class KernelPCA(Transformer, _KernelMethod):
         )
         self.X_transformed_fit_ = self._scores()
         self.dual_coef_ = ridge.fit(self.X_transformed_fit_, X).dual_coef_
+
+
+def _pairs_by(solver: EVDecomposer, A: Operator, k: int, rng: Generator) -> Any:
+    pairs = solver(A, k, rng=rng)
+    check_shapes(solver, "algorithm", pairs, w=("k",), V=(A.shape[0], "k"))
+    return pairs
 
 
 def _cleaned(w: Array, dtype: DType) -> Array:

@@ -5,13 +5,14 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from randnla.core.components import check_result, stands_for_call
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array
 from randnla.estimators.processes.covariance import Covariance, Observations
 from randnla.estimators.processes.whitening import in_noise_units, usual_rank
 from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
-from randnla.quadratics.base import QuadraticSolver
+from randnla.quadratics.base import QuadraticResult, QuadraticSolver
 from randnla.quadratics.nystrom_pcg import NystromPCG
 
 _VARIANCE_ERROR = 1e-3  # relative
@@ -35,14 +36,18 @@ class IterativePosterior:
             rank = usual_rank(len(data.X))
             solver = NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=_LEVEL)
         self._G, self._s = in_noise_units(covariance, data)
-        self._solve = solver.prepare(self._G, mu=1.0, rng=rng)
+        self._solver = solver
+        if stands_for_call(solver, "prepare"):
+            self._prepared = solver.prepare(self._G, mu=1.0, rng=rng)
+        else:
+            self._prepared = QuadraticSolver.prepare(solver, self._G, mu=1.0, rng=rng)
         # No variance is less than if every sample had been taken at the very point.
         prior = covariance.variance
         self._least_variance = covariance.noise + prior / (1 + prior * np.sum(self._s**2))
 
     def solve(self, Y: Array) -> Array:
         """Return H⁻¹Y, to working precision."""
-        return self._s * self._solve(self._s * Y, maxiter=_MOST_STEPS).x
+        return self._s * self._solved(self._s * Y, None)
 
     def explained(self, C: Array) -> tuple[Array, Array]:
         """Return factors whose UᵀV has CᵀH⁻¹C as its symmetric part, or just falls short of it.
@@ -56,7 +61,12 @@ class IterativePosterior:
         for start, stop in spans(C.shape[1], _BLOCK):
             B = self._s * C[:, start:stop]
             tol = max(min(float(ratio(allowed, column_norms(B).max())), 0.5), _LEAST_TOL)
-            X = self._solve(B, tol=tol, maxiter=_MOST_STEPS).x
+            X = self._solved(B, tol)
             U[:, start:stop] = X
             V[:, start:stop] = 2 * B - self._G @ X - X
         return U, V
+
+    def _solved(self, B: Array, tol: float | None) -> Array:
+        fit = self._prepared(B, tol=tol, maxiter=_MOST_STEPS)
+        check_result(self._solver, "algorithm", fit, QuadraticResult, x=B.shape)
+        return fit.x

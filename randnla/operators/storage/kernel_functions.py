@@ -77,7 +77,7 @@ def _checked_lengths(value: Any) -> float | tuple[float, ...]:
     """Require a positive number, or a vector of them, which is kept as a tuple."""
     if isinstance(value, str) or not np.iterable(value):
         return check_real(value, "length_scale", strict=True)
-    if count_axes(value, "length_scale") != 1 or not len(value):
+    if count_axes(value, "length_scale") != 1 or not list(value):
         raise ValueError(f"length_scale must be a number or a non-empty vector, not {value!r}")
     return tuple(check_real(length, "each length_scale", strict=True) for length in value)
 
