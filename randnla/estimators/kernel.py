@@ -15,6 +15,7 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.checks import check_count, check_real
+from randnla.core.components import check_result, stands_for_call
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.foreign import is_from
 from randnla.core.frames import is_frame
@@ -37,7 +38,7 @@ from randnla.operators.storage.kernel_matrix import (
 from randnla.operators.views.columns import chosen_columns
 from randnla.operators.views.hermitian import SelfAdjoint, as_square
 from randnla.operators.views.scaled import scaled
-from randnla.quadratics.base import PreparedQuadratic, QuadraticSolver
+from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver
 from randnla.quadratics.krill import KRILL
 
 _SINGLE_ERROR = 1e-3  # the share of y by which single precision may be allowed to move predictions
@@ -205,7 +206,10 @@ class KernelRidge(Regressor, _KernelMethod):
         dual = root[:, None] * y.reshape(len(y), -1).astype(K.dtype)
         sizes = column_norms(dual)
         for mu, targets in penalties(self.alpha, dual.shape[1]):
-            dual[:, targets] = solver(K, dual[:, targets], mu=mu, tol=self.tol, rng=rng).x
+            h = dual[:, targets]
+            fit = solver(K, h, mu=mu, tol=self.tol, rng=rng)
+            check_result(solver, "algorithm", fit, QuadraticResult, x=h.shape)
+            dual[:, targets] = fit.x
         self.dual_coef_, self._dual_rest = (root[:, None] * dual).reshape(y.shape), None
         if X.dtype != self.X_fit_.dtype:
             self._round(K, root, sizes)
@@ -223,9 +227,12 @@ class KernelRidge(Regressor, _KernelMethod):
         dual = root[:, None] * y.reshape(len(y), -1).astype(np.float64)
         sizes, solve = column_norms(dual), None
         for mu, targets in penalties(self.alpha, dual.shape[1]):
-            solve = (
-                solve.updated(mu=mu) if solve else solver.prepare(K, mu=mu, rng=self.random_state)
-            )
+            if not stands_for_call(solver, "prepare"):
+                solve = QuadraticSolver.prepare(solver, K, mu=mu, rng=self.random_state)
+            elif solve is None:
+                solve = solver.prepare(K, mu=mu, rng=self.random_state)
+            else:
+                solve = solve.updated(mu=mu)
             dual[:, targets] = _solve_on_centres(solve, dual[:, targets], self.tol)
         S = np.flatnonzero(dual.any(axis=1)) if dual.any() else np.arange(1)
         self.center_indices_, self.X_fit_, self._dual_rest = S, X[S], None
@@ -325,7 +332,7 @@ class Nystroem(Transformer, _KernelMethod):
         else:
             K = self._matrix(X)
         if isinstance(algorithm, ColumnSelector):
-            J = select(algorithm, K, k, rng)
+            J = select(algorithm, K, k, rng, "algorithm")
         elif not self._may_be_indefinite():
             J = algorithm(K, k, rng=rng).pivots
         J = np.append(J, draw_distinct(np.ones(n), k - len(J), rng, J))  # beyond the rank

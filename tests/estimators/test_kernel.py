@@ -180,3 +180,16 @@ def test_the_kernels_of_gaussian_processes(kernel):
     Z = Nystroem(kernel, n_components=40, random_state=0).fit_transform(X)
     w, V = np.linalg.eigh(kernel(X, X))
     assert distance(Z @ Z.T, V * np.abs(w) @ V.T) < 1e-9
+
+
+def test_a_subclass_of_krill_is_called_for_each_penalty():
+    seen = []
+
+    class Mine(rn.KRILL):
+        def __call__(self, G, h, *, mu, **options):
+            seen.append(mu)
+            return super().__call__(G, h, mu=mu, **options)
+
+    X, Y = rn.testing.gaussian((40, 3), rng=0), rn.testing.gaussian((40, 2), rng=1)
+    rn.estimators.KernelRidge([1, 2], kernel="rbf", n_centers=9, algorithm=Mine()).fit(X, Y)
+    assert seen == [1, 2]
