@@ -15,6 +15,7 @@ from benchmarks.race.inputs import (
     Points,
     Weights,
 )
+from benchmarks.race.kernel_jobs import GaussianProcess, KernelComponents
 from benchmarks.race.solving_jobs import (
     KernelRegression,
     LeastNorm,
@@ -110,6 +111,10 @@ CASES = [
         KernelRegression(sides=10, roughness=15, alpha=0.01),
         Digits(6_000, 784),
     ),
+    Case("kernel pca", KernelComponents(20), Points(5_000, 11)),
+    Case("kernel pca digits", KernelComponents(5, roughness=15), Digits(3_000, 784)),
+    Case("gaussian process", GaussianProcess(), Points(600, 4)),
+    Case("gaussian process Matérn", GaussianProcess(nu=1.5, is_isotropic=True), Points(1_000, 8)),
     Case("solve_psd covariance", SolvePSD(), Covariance(6_000)),
     Case("solve_psd covariance 500 sides", SolvePSD(sides=500), Covariance(5_000)),
     Case("solve_psd plate", SolvePSD(), Plate(200, 200)),

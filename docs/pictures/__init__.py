@@ -1,4 +1,4 @@
-"""The gallery's pictures, and the code of a page that draws them."""
+"""The manual's pictures, and the code of a page that draws them."""
 
 import re
 from pathlib import Path

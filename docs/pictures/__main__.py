@@ -1,7 +1,8 @@
-"""Draw the gallery's pictures. Each is named for the variable that holds its axes."""
+"""Draw the manual's pictures again. The gallery's are named for the variables of their axes."""
 
 from docs.pictures import FOLDER, run
 
-names = run(FOLDER.parent / "gallery.md")
+gallery = run(FOLDER.parent / "gallery.md")
 for name in ("stability", "krylov", "traces", "power"):
-    names[name].figure.savefig(FOLDER / f"{name}.png", dpi=100)
+    gallery[name].figure.savefig(FOLDER / f"{name}.png", dpi=100)
+run(FOLDER.parent / "gaussian-processes.md")["figure"].savefig(FOLDER / "gaussian-process.png")

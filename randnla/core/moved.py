@@ -41,11 +41,12 @@ _MOVED = {
     "randnla.operators.matrix_free": "randnla.operators.storage.matrix_free",
     "randnla.operators.scaled": "randnla.operators.views.scaled",
     "randnla.operators.sparse": "randnla.operators.storage.sparse",
+    "randnla.traces.hutchinson": "randnla.traces.compression",
 }
 
 
 def forwarder(old: str) -> Callable[[str], Any]:
-    """Return the ``__getattr__`` of an old module, or of the package that took its name."""
+    """Return the ``__getattr__`` of an old module, or of what now has its name."""
 
     def forward(name: str) -> Any:
         if name.startswith("__"):

@@ -10,13 +10,17 @@ from randnla.core.homes import publish_all
 
 with needs_extra("sklearn", "randnla.estimators"):
     from randnla.estimators.decomposition import PCA, TruncatedSVD
+    from randnla.estimators.gaussian_process import GaussianProcessRegressor
     from randnla.estimators.incremental import IncrementalPCA
     from randnla.estimators.kernel import KernelRidge, Nystroem
+    from randnla.estimators.kernel_pca import KernelPCA
     from randnla.estimators.linear import LinearRegression, Ridge
 
 __all__ = [
     "PCA",
+    "GaussianProcessRegressor",
     "IncrementalPCA",
+    "KernelPCA",
     "KernelRidge",
     "LinearRegression",
     "Nystroem",

@@ -24,7 +24,14 @@ from randnla.operators.storage.disk.compressed import read_sparse_file, sparse_g
 
 FLOATS = (np.float64, np.float32)
 _NO_TARGET = "no_validation"  # as scikit-learn spells it
-_FLAGS = "fit_intercept", "positive", "whiten"
+_FLAGS = (
+    "fit_intercept",
+    "fit_inverse_transform",
+    "normalize_y",
+    "positive",
+    "remove_zero_eig",
+    "whiten",
+)
 _INSIDE = "algorithm__"
 UNREAD: dict[str, Any] = {"ensure_all_finite": False}  # The products will show a bad value.
 

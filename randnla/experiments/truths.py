@@ -18,6 +18,7 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.passes import RowPass, all_rows
 from randnla.operators.views.composite import deflated
+from randnla.operators.views.sums import combination
 from randnla.operators.views.widened import can_widen, widened
 
 _MOST_FLOPS = 2e11  # for a truth from LAPACK
@@ -139,7 +140,7 @@ class Truths:
 def _residual(A: Operator, L: Array, R: Array) -> Operator:
     """View A − LR, which is complex if either factor is."""
     if np.result_type(A.dtype, L.dtype, R.dtype) != A.dtype:
-        A = A * complex(1)
+        A = combination([(complex(1), A)])
     return deflated(A, L.astype(A.dtype, copy=False), R.astype(A.dtype, copy=False))
 
 

@@ -1,8 +1,8 @@
 """Leverage scores of a rank-k approximation, and choosing columns by them."""
 
 import math
-from typing import Any
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from attrs import frozen

@@ -13,6 +13,7 @@ from randnla.classical.gram_schmidt import orthogonalize
 from randnla.core.events import report
 from randnla.core.fields import choice, count
 from randnla.core.memory import require_memory
+from randnla.core.moved import forwarder
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
@@ -28,6 +29,8 @@ from randnla.traces.base import (
 )
 from randnla.traces.reading import Recorded
 from randnla.traces.samples import Mean, draw_probes, form_error, forms, on_sphere
+
+__getattr__ = forwarder(__name__)  # Older pickles look here for `CompressAndTrace`.
 
 _BLOCK = 32
 _FAILURE = 0.05  # the δ of adaptive Hutch++, as for a 95% interval

@@ -8,7 +8,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from sklearn import decomposition, kernel_approximation, kernel_ridge, linear_model
+from sklearn import (
+    decomposition,
+    gaussian_process,
+    kernel_approximation,
+    kernel_ridge,
+    linear_model,
+)
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.model_selection import GridSearchCV
@@ -23,7 +29,7 @@ DIGITS = load_digits().data
 
 
 def namesake(name):
-    modules = decomposition, kernel_approximation, kernel_ridge, linear_model
+    modules = decomposition, gaussian_process, kernel_approximation, kernel_ridge, linear_model
     return next(vars(module)[name] for module in modules if name in vars(module))
 
 
@@ -31,7 +37,8 @@ def namesake(name):
 def test_every_parameter_and_every_fitted_attribute(name):
     ours, theirs = getattr(estimators, name), namesake(name)
     assert set(inspect.signature(theirs).parameters) <= set(inspect.signature(ours).parameters)
-    fit = ours(**theirs().get_params()).fit(X, y)
+    extra = {"KernelPCA": {"fit_inverse_transform": True}}.get(name, {})
+    fit = ours(**theirs(**extra).get_params()).fit(X, y)
     attributes = set(re.findall(r"^ *(\w+_) :", theirs.__doc__, re.M)) - {"feature_names_in_"}
     assert attributes
     assert [attribute for attribute in attributes if not hasattr(fit, attribute)] == []

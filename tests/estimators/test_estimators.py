@@ -32,6 +32,8 @@ WEIGHTS = np.arange(len(y)) % 4 / 2
 def test_check_estimator_with_no_exemptions(name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "n_components=100 is cut")
+        # A Gaussian process warns of these on such data, in scikit-learn too.
+        warnings.filterwarnings("ignore", "The optimal value found|L-BFGS stopped short")
         warnings.filterwarnings("ignore", ".*SCIPY_ARRAY_API", SkipTestWarning)
         results = check_estimator(getattr(estimators, name)(), on_fail=None)
     assert len(results) > 40

@@ -106,7 +106,7 @@ def _run_tensor_sketch(sketch, name, component):
 def _run_estimator(kind, component):
     X = with_spectrum(200, 12, np.linspace(20, 10, 12))
     estimator = kind(algorithm=component)
-    few = {"n_components": 3, "random_state": 0}
+    few = {"n_components": 3, "random_state": 0, "optimizer": None, "alpha": 1.0}
     estimator.set_params(**{name: few[name] for name in few.keys() & estimator.get_params()})
     return estimator.fit(X, X[:, 0] ** 2)
 

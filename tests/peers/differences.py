@@ -7,7 +7,13 @@ RELEASED = "a difference that an earlier release documented, and so keeps"
 
 DIFFERENCES = {
     "test_fit_mle_too_few_samples": WORDING,
+    "test_gpr_correct_error_message": WORDING,
+    "test_gpr_fit_error": WORDING,
+    "test_gpr_lml_error": WORDING,
+    "test_gpr_predict_error": WORDING,
     "test_incremental_pca_validation": WORDING,
+    "test_kernel_pca_invalid_parameters": WORDING,
+    "test_n_targets_error": WORDING,
     "test_n_components_mle_error": WORDING,
     "test_pca_validation": WORDING,
     "test_raises_value_error_if_sample_weights_greater_than_1d": WORDING,
@@ -15,6 +21,7 @@ DIFFERENCES = {
     "test_incremental_pca_sparse": REFUSAL,
     "test_lbfgs_solver_error": REFUSAL,
     "test_nystroem_precomputed_kernel": REFUSAL,
+    "test_precomputed_kernel_not_psd": REFUSAL,
     "test_raises_value_error_if_positive_and_sparse": REFUSAL,
     "test_ridge_fit_intercept_sparse_error": REFUSAL,
     "test_ridge_fit_intercept_sparse_sag": REFUSAL,

@@ -20,6 +20,7 @@ GOAL = 0.92
 LEFT_OUT = re.compile("array_api|gcv|_loo", re.IGNORECASE)
 HOMES = [
     "decomposition",
+    "gaussian_process",
     "kernel_approximation",
     "kernel_ridge",
     "linear_model",
@@ -28,8 +29,10 @@ HOMES = [
 ]
 MODULES = [
     "decomposition.tests.test_incremental_pca",
+    "decomposition.tests.test_kernel_pca",
     "decomposition.tests.test_pca",
     "decomposition.tests.test_truncated_svd",
+    "gaussian_process.tests.test_gpr",
     "linear_model.tests.test_base",
     "linear_model.tests.test_ridge",
     "tests.test_kernel_approximation",

@@ -198,6 +198,11 @@ def fitted_estimators():
         "Nystroem": estimators.Nystroem(n_components=4),
         "KernelRidge on centres": estimators.KernelRidge(kernel="rbf", n_centers=6),
         "positive Ridge": estimators.Ridge(0.5, positive=True),
+        "KernelPCA": estimators.KernelPCA(2, kernel="rbf", fit_inverse_transform=True),
+        "GaussianProcessRegressor": estimators.GaussianProcessRegressor(alpha=0.1, optimizer=None),
+        "GaussianProcessRegressor by iteration": estimators.GaussianProcessRegressor(
+            alpha=0.1, optimizer=None, algorithm=rn.NystromPCG()
+        ),
     }
     fitted = {name: model.set_params(random_state=0).fit(A, b) for name, model in models.items()}
     return fitted | {"IncrementalPCA": estimators.IncrementalPCA(2).fit(A)}

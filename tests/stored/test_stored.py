@@ -88,7 +88,7 @@ NOT_KEPT = {
     Exception,
 }
 # Name a new class here until the format of its first release has been recorded.
-UNRELEASED = {"Explanation", "PlanStep"}
+UNRELEASED = {"Explanation", "GaussianProcessRegressor", "KernelPCA", "PlanStep"}
 
 
 def classes_in(data):
