@@ -12,10 +12,12 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.budget import spend
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
+from randnla.core.components import check_result, stands_for_call
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.results import Result
 from randnla.core.scaling import column_norms, ratio, safe_scale, unit_scale
+from randnla.core.starts import has_fixed_steps
 from randnla.core.types import Array, ArrayLike, MatrixLike, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operand, Operator
@@ -64,6 +66,9 @@ class IterativeSolver(Algorithm):
         errors of Fx: either makes x the exact solution of a problem within `tol` of this one. `g`
         is a vector, or a matrix whose columns are right-hand sides. A driver says what it knows of
         the spectrum in ``F.singular_bounds``.
+
+        Inside `literal`, ``tol=0`` asks for exactly `maxiter` steps of the recurrence, with no
+        restart and no warning. Once a built-in's has broken down, its steps leave x as it is.
         """
 
     def from_gradient(
@@ -73,7 +78,8 @@ class IterativeSolver(Algorithm):
 
         A driver tries this first, as it saves the passes that make g. `s` has a column, and
         `targets` an entry, for each right-hand side. Return the solutions and the steps; or
-        ``None``, as by default, if the method needs g itself.
+        ``None``, as by default, if the method needs g itself. A subclass that overrides
+        ``__call__`` is called, unless it overrides this too.
         """
         return None
 
@@ -83,8 +89,22 @@ def solve_columns(
 ) -> tuple[Array, int]:
     """Run any solver on columns, flat if the user's were. Return checked columns, and the steps."""
     iterate = solver(F, g[:, 0] if as_vector else g, tol=tol, maxiter=maxiter)
-    x = check_vectors(iterate.x, "the result of solver", F.shape[1], F)
-    return x.reshape(len(x), -1).astype(g.dtype, copy=False), int(iterate.iterations)
+    x, steps = checked_columns(solver, iterate, F, g)
+    return x.astype(g.dtype, copy=False), steps
+
+
+def checked_columns(solver: object, iterate: Iterate, F: Operator, g: Array) -> tuple[Array, int]:
+    """Require a solver's answer for the columns g. Return its own columns, and its steps."""
+    n, sides = F.shape[1], g.shape[1]
+    is_flat = sides == 1 and np.ndim(getattr(iterate, "x", ())) != 2
+    check_result(solver, "solver", iterate, Iterate, x=(n,) if is_flat else (n, sides))
+    x = check_vectors(iterate.x, "the result of solver", n, F)
+    return x.reshape(n, sides), int(iterate.iterations)
+
+
+def stops_at_rounding(solver: IterativeSolver) -> bool:
+    """Tell whether it is safe with a tolerance out of reach. A textbook recurrence may diverge."""
+    return stands_for_call(solver, "_stops_at_rounding")
 
 
 def is_vector(X: Array) -> bool:
@@ -114,6 +134,7 @@ class StepwiseSolver(IterativeSolver):
     """A solver given by its recurrence; checks, scaling and stopping are done here."""
 
     _drifts: ClassVar[bool] = False  # whether even a well-conditioned F can mislead the recurrence
+    _stops_at_rounding: ClassVar[bool] = True
 
     @abstractmethod
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
@@ -139,6 +160,8 @@ class StepwiseSolver(IterativeSolver):
             F, step_cost = F.matrix, F.step_cost
         run = _Run(as_operator(F, name="F"), g, x0, check_real(tol, "tol"))
         maxiter = check_count(maxiter, "maxiter", 0)
+        if run.is_fixed:
+            return self._take_steps(run, maxiter)
         with np.errstate(all="ignore"):
             while run.active.any() and run.iterations < maxiter and not is_stopped():
                 for step in self._steps(run.F, run.r, run.s, run.active):
@@ -158,12 +181,22 @@ class StepwiseSolver(IterativeSolver):
             )
         return run.result()
 
+    def _take_steps(self, run: "_Run", maxiter: int) -> Iterate:
+        steps = self._steps(run.F, run.r, run.s, run.active) if run.active.any() else iter(())
+        with np.errstate(all="ignore"):
+            while run.iterations < maxiter and not is_stopped():
+                step = next(steps, None)
+                errors = run.record(step) if step and run.active.any() else run.stay()
+                report(errors, maxiter, iterate=run.solution)
+        return run.result()
+
 
 class _Run:
     """One solve, scaled so that F and each column of g have moderate norms."""
 
     def __init__(self, F: Operator, g: ArrayLike, x0: ArrayLike | None, tol: float) -> None:
         (m, n), self._tol = F.shape, tol
+        self.is_fixed = has_fixed_steps(tol)
         g = check_vectors(g, "g", m, F)
         self._shape = (n, *g.shape[1:])
         start = np.zeros(self._shape, F.dtype) if x0 is None else check_vectors(x0, "x0", n, F)
@@ -181,7 +214,8 @@ class _Run:
         self.F, self._F_norm = rescaled(F, self._F_scale), size * self._F_scale
         self.r, self.s = self._g, s * self._F_scale
         self.x = self._base = (start.reshape(n, -1) * self._g_scale / self._F_scale).astype(dtype)
-        self.x[:, self._g_norm == 0] = 0  # No other start could meet a relative tolerance.
+        if not self.is_fixed:
+            self.x[:, self._g_norm == 0] = 0  # No other start could meet a relative tolerance.
         if self.x.any():
             self.r, self.s = self.F.residual(self.x, self._g)
         self._F_share = min(1.0, _PRODUCT_ROUNDING * eps(dtype) / tol) if tol else 1.0
@@ -197,6 +231,8 @@ class _Run:
 
     @property
     def converged(self) -> bool:
+        if self.is_fixed:  # Only the start has had its residual computed.
+            return not self._last_check.any()
         return not (self.active | self._given_up).any()
 
     def record(self, step: Step) -> Array:
@@ -210,13 +246,21 @@ class _Run:
         else:
             self.x = np.where(self.active, self._base + step.x, self.x)
             self._F_norm = max(self._F_norm, float(step.stretch[self.active].max()))
-            before = self._history[-1] if self._history else self._last_check
-            measure = np.where(self.active, self._measure(step.residual, step.gradient), before)
+            measure = self._measure(step.residual, step.gradient)
+            measure = np.where(self.active, measure, self._latest())
             self._history.append(measure)
         self.active &= measure > self._tol
         if self.F.singular_bounds is None:
             self._guard_null_space(measure)
         return measure
+
+    def stay(self) -> Array:
+        """Count a step that leaves x as it is, and return the errors."""
+        self._history.append(self._latest())
+        return self._latest()
+
+    def _latest(self) -> Array:
+        return self._history[-1] if self._history else self._last_check
 
     def _guard_null_space(self, measure: Array) -> None:
         """Keep a singular F from drawing x into its null space.
@@ -231,7 +275,9 @@ class _Run:
         if (is_near := self.active & (self._least < self._near_rounding)).any():
             is_rebound = is_near & (column_norms(self.x - self._best) > column_norms(self._best))
             self.x = np.where(is_rebound, self._best, self.x)
-        self.active &= (measure > 4 * unit) & ~is_rebound
+        self.active &= ~is_rebound
+        if not self.is_fixed:
+            self.active &= measure > 4 * unit
 
     def confirm(self, always: bool) -> None:
         """Recompute the residual, from which recurrences drift, and reopen what it refutes.

@@ -2,17 +2,20 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import repeat
+from types import EllipsisType
+from typing import ClassVar
 
 import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
-from randnla.classical.iterative import Step, StepwiseSolver
+from randnla.classical.iterative import Iterate, Step, StepwiseSolver
 from randnla.classical.normal_cg import DowndatedResidual, real_dots
-from randnla.core.scaling import column_norms, ratio
-from randnla.core.types import Array, eps
+from randnla.classical.pcg import _Restarting, _System
+from randnla.core.scaling import column_norms, ratio, unit_scale
+from randnla.core.types import Array, ArrayLike, MatrixLike, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks import add, scale
@@ -22,6 +25,7 @@ _LOWER, _RAISE = 0.7, 1.2  # A new bound goes past the stretch, which is inside 
 _FAR_OFF = 10  # An upper bound that is so many times too small discredits the lower one too.
 _MAX_FALL = 10  # A refuted lower bound is divided by at most this at a time.
 _RITZ_LOWER, _RITZ_RAISE = 0.8, 1.05  # Ritz values are inside too, and the least is the less sure.
+_LANCZOS_STEPS = 12
 
 
 class _Momentum(StepwiseSolver):
@@ -39,7 +43,7 @@ class _Momentum(StepwiseSolver):
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
         low, high = F.singular_bounds or (0.0, 0.0)
         if not 0 < low <= high:
-            low, high = _estimated_bounds(F, s[:, active])
+            low, high = _estimated_bounds(F.gram_product, lambda u: u, s[:, active])
         x, residual = np.zeros_like(s), DowndatedResidual(F, r, s)
         while True:
             p = np.zeros_like(s)
@@ -48,31 +52,77 @@ class _Momentum(StepwiseSolver):
                 q = F.gram_product(p)
                 curvature = np.maximum(real_dots(p, q), 0)
                 stretch = ratio(np.sqrt(curvature), column_norms(p))
-                least, most = float(stretch[active].min()), float(stretch.max())
-                if most > _ABOVE * high:
-                    low, high = low if most < _FAR_OFF * high else _LOWER * least, _RAISE * most
+                seen = stretch[active]
+                if seen.max(initial=0) > _ABOVE * high:
+                    low, high = _raised(low, high, seen)
                     break
                 decrease = 2 * real_dots(p, s) - curvature
                 x, s = x + p, s - q
                 yield residual.step(x, decrease, column_norms(s), stretch)
-                if least < _BELOW * low and low > eps(s.dtype) * high:
-                    low = max(_LOWER * least, low / _MAX_FALL)
+                if seen.min(initial=low) < _BELOW * low and low > eps(s.dtype) * high:
+                    low = _lowered(low, seen)
                     break
 
 
 @frozen(kw_only=True)
-class Chebyshev(_Momentum):
+class Chebyshev(_Momentum, _Restarting):
     """The Chebyshev semi-iteration, as in LSRN: the best that can be done from bounds alone.
 
     It reads ``F.singular_bounds``, estimates them if they are missing, and widens them if they
     prove wrong. Its steps need no inner products, which suits a cluster; on one machine
     `NormalCG` takes fewer.
 
+    It is a `PSDSolver` too. Given the keyword `M`, even as ``None``, it takes F to be semidefinite
+    and iterates on Fx = g itself, which does not square the condition number. The bounds are then
+    those of the eigenvalues of MF, and a few steps of Lanczos estimate them.
+
     References
     ----------
     Golub and Varga (1961). Chebyshev semi-iterative methods, successive overrelaxation iterative
     methods, and second order Richardson iterative methods.
     """
+
+    _stops_at_rounding: ClassVar[bool] = True
+
+    @override
+    def __call__(
+        self,
+        F: MatrixLike,
+        g: ArrayLike,
+        *,
+        M: MatrixLike | EllipsisType | None = ...,
+        x0: ArrayLike | None = None,
+        tol: float,
+        maxiter: int,
+    ) -> Iterate:
+        """Minimise ‖Fx − g‖; or if `M` is passed, solve the semidefinite system Fx = g."""
+        if M is ...:
+            return StepwiseSolver.__call__(self, F, g, x0=x0, tol=tol, maxiter=maxiter)
+        return _Restarting.__call__(self, F, g, M=M, x0=x0, tol=tol, maxiter=maxiter)
+
+    @override
+    def _changes(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+        """The step is p = Mu, for u ← αr + βu. So pᴴGp/pᴴu is a Rayleigh quotient of MG."""
+        units = unit_scale(column_norms(r), r.dtype)
+        r = scale(r, units)
+        pair = _Moderated(system, r)
+        low, high = pair.bounds(r[:, active])
+        while low:
+            u = np.zeros_like(r)
+            for alpha, beta in self._coefficients(low, high):
+                u = scale(add(alpha * r, u, beta), active)
+                p = pair.preconditioned(u)
+                q = pair.product(p)
+                active &= pair.usable(p, q)
+                seen = np.sqrt(ratio(real_dots(p, q), real_dots(p, u)).clip(0))[active]
+                if seen.max(initial=0) > _ABOVE * high:
+                    low, high = _raised(low, high, seen)
+                    break
+                r = add(r, q, -1.0 * active)
+                yield scale(pair.G_scale * p, active / units), scale(r, 1 / units)
+                if seen.min(initial=low) < _BELOW * low and low > eps(r.dtype) * high:
+                    low = _lowered(low, seen)
+                    break
 
     @override
     def _coefficients(self, low: float, high: float) -> Iterator[tuple[float, float]]:
@@ -101,19 +151,76 @@ class HeavyBall(_Momentum):
         return repeat((4 / (high + low) ** 2, ((high - low) / (high + low)) ** 2))
 
 
-def _estimated_bounds(F: Operator, s: Array, steps: int = 12) -> tuple[float, float]:
-    """Return the extreme Ritz values of a short Lanczos run from a gradient, with a margin."""
-    V = s[:, np.argmax(column_norms(s))][:, None]
-    V = scale(V, 1 / column_norms(V))
-    GV = F.gram_product(V)
-    for _ in range(steps - 1):
-        z = GV[:, -1:]
+class _Moderated:
+    """The G and M of a system, each scaled to leave the length of a vector like r about alike."""
+
+    def __init__(self, system: _System, r: Array) -> None:
+        self._system = system
+        self._M_scale = self.G_scale = 1.0
+        self._M_scale = float(unit_scale(column_norms(self.preconditioned(r)).max(), r.dtype))
+        p = self.preconditioned(r)
+        image = self.product(p)
+        self.usable(p, image)  # It refuses a G that is plainly not semidefinite.
+        self.G_scale = float(unit_scale(column_norms(image).max(), r.dtype))
+
+    def preconditioned(self, U: Array) -> Array:
+        M = self._system.M
+        return U if M is None else (self._M_scale * (M @ U)).astype(U.dtype, copy=False)
+
+    def product(self, P: Array) -> Array:
+        units = unit_scale(column_norms(P), P.dtype)
+        return scale(self.G_scale * self._system.product(scale(P, units)), 1 / units)
+
+    def usable(self, P: Array, GP: Array) -> Array:
+        """Tell which directions are clear of the null space, as `_System.usable` does."""
+        curvatures = ratio(real_dots(P, GP), column_norms(P) ** 2)
+        return self._system.usable(curvatures / self.G_scale, P)
+
+    def bounds(self, r: Array) -> tuple[float, float]:
+        """Bound the roots of the eigenvalues of MG; or return zeros if it annihilates r."""
+        low, high = self._system.G.singular_bounds or (0.0, 0.0)
+        if self._system.M is None and 0 < low <= high:
+            return math.sqrt(self.G_scale * low), math.sqrt(self.G_scale * high)
+        return _estimated_bounds(self.product, self.preconditioned, r)
+
+
+def _raised(low: float, high: float, stretches: Array) -> tuple[float, float]:
+    """Return new bounds, after stretches that have refuted the upper one."""
+    least = float(stretches.min())
+    most = float(stretches.max())
+    if most >= _FAR_OFF * high:
+        low = _LOWER * least
+    return low, _RAISE * most
+
+
+def _lowered(low: float, stretches: Array) -> float:
+    """Return a new lower bound, after stretches that have refuted it."""
+    return max(_LOWER * float(stretches.min()), low / _MAX_FALL)
+
+
+def _estimated_bounds(
+    G: Callable[[Array], Array], M: Callable[[Array], Array], r: Array
+) -> tuple[float, float]:
+    """Return the roots of the extreme Ritz values of MG, with a margin, by Lanczos from r."""
+    root_eps = math.sqrt(eps(r.dtype))
+    u = r[:, np.argmax(column_norms(r))][:, None]
+    U = P = GP = u[:, :0]  # P = MU, and PᴴU = I
+    for _ in range(_LANCZOS_STEPS):
         for _ in range(2):
-            z = z - V @ blocks.inner(V, z)
-        if blocks.norm(z) <= math.sqrt(eps(s.dtype)) * blocks.norm(GV):
+            u = u - U @ blocks.inner(P, u)
+        if blocks.norm(u) <= root_eps * blocks.norm(GP):
             break
-        z = scale(z, 1 / column_norms(z))
-        V, GV = np.hstack([V, z]), np.hstack([GV, F.gram_product(z)])
-    theta = np.linalg.eigvalsh(blocks.inner(V, GV))
-    theta = theta[theta > math.sqrt(eps(s.dtype)) * theta[-1]]  # The rest may be a null space.
+        u = scale(u, 1 / column_norms(u))
+        p = M(u)
+        square = float(real_dots(u, p)[0])
+        if square <= 0:
+            break
+        U = np.hstack([U, u / math.sqrt(square)])
+        P = np.hstack([P, p / math.sqrt(square)])
+        u = G(P[:, -1:])
+        GP = np.hstack([GP, u])
+    theta = np.linalg.eigvalsh(blocks.inner(P, GP))
+    theta = theta[theta > root_eps * theta.max(initial=0)]  # The rest may be a null space.
+    if not len(theta):
+        return 0.0, 0.0
     return _RITZ_LOWER * math.sqrt(theta[0]), _RITZ_RAISE * math.sqrt(theta[-1])

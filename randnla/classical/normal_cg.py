@@ -100,6 +100,7 @@ def conjugate_gradients(
         r = add(r, q, -alpha)
         gamma, previous = column_norms(r) ** 2, gamma
         p = add(r, p, gamma / previous)
-        going = (np.sqrt(gamma) * norms[live] > targets[live]) & (not report(np.sqrt(gamma)))
+        is_last = report(np.sqrt(gamma), iterate=x)
+        going = (np.sqrt(gamma) * norms[live] > targets[live]) & (not is_last)
         live, r, p, gamma, steps = live[going], r[:, going], p[:, going], gamma[going], steps + 1
     return x, steps

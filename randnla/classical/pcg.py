@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from attrs import evolve, frozen
@@ -17,9 +17,11 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.budget import spend
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_real, check_vectors
+from randnla.core.components import stands_for_call
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed, report
 from randnla.core.scaling import column_norms, ratio, unit_scale
+from randnla.core.starts import has_fixed_steps
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, eps
 from randnla.kernels.blas import quiet_blas
@@ -64,15 +66,21 @@ class PSDSolver(Algorithm):
         """Iterate from `x0`, or from zero, until ‖h − Gx‖ ≤ tol·‖h‖, for at most `maxiter` steps.
 
         `M` is positive definite, and near a multiple of G⁻¹. `h` is a vector, or a matrix whose
-        columns are right-hand sides.
+        columns are right-hand sides. A driver always passes `M`, if only as ``None``. Inside
+        `literal`, ``tol=0`` means what it does to an `IterativeSolver`.
         """
 
 
-class _Conjugate(PSDSolver):
+def is_plain_pcg(solver: PSDSolver) -> bool:
+    """Tell whether it is PCG on each column alone, so that a driver may group them as it likes."""
+    return stands_for_call(solver, "_is_plain_pcg")
+
+
+class _Restarting(PSDSolver):
     """Runs a recurrence, and again from the recomputed residual for as long as that helps."""
 
     @abstractmethod
-    def _steps(self, system: "_System", r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+    def _changes(self, system: "_System", r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         """Yield a change of x and the new residual, until there is no direction left.
 
         The caller switches columns off in `active` as they finish.
@@ -83,7 +91,7 @@ class _Conjugate(PSDSolver):
         before, active = column_norms(r), aim.going.copy()
         best, least, sizes, idle = x, before, before, np.zeros(len(before))
         is_stuck = np.zeros_like(active)
-        for change, recurred in self._steps(system, r, active):
+        for change, recurred in self._changes(system, r, active):
             x, sizes = x + change, column_norms(recurred)
             best = x if (is_best := sizes < least).all() else np.where(is_best, x, best)
             least, idle = np.minimum(sizes, least), np.where(is_best, 0, idle + 1)
@@ -97,6 +105,25 @@ class _Conjugate(PSDSolver):
         # So far down, an iterate that is much worse than the best has drifted into the null space.
         has_drifted = (least < eps(x.dtype) ** 0.5 * before) & (sizes > _NEAR * least)
         return np.where(is_stuck | has_drifted, best, x), best
+
+    def _fixed_steps(self, system: "_System", x: Array, r: Array, aim: "_Aim") -> Array:
+        """Run the recurrence until the steps are spent, and return its last iterate."""
+        moving = column_norms(r) > 0
+        changes = self._changes(system, r, moving)
+        best = x
+        least = column_norms(r)
+        while not aim.is_over:
+            change, r = next(changes, (0, r)) if moving.any() else (0, r)
+            x = np.where(moving, x + change, x)
+            sizes = column_norms(r)
+            best = np.where(moving & (sizes < least), x, best)
+            least = np.minimum(sizes, least)
+            # A rebound from rounding level is a breakdown: it leads into the null space.
+            has_broken_down = (least < _NEAR * system.rounding(best)) & (sizes > _NEAR * least)
+            x = np.where(has_broken_down, best, x)
+            moving &= ~has_broken_down
+            aim.ends_with(ratio(np.where(moving, sizes, least), aim.lengths), x, math.inf)
+        return x
 
     @override
     @observed
@@ -119,7 +146,9 @@ class _Conjugate(PSDSolver):
         dtype = np.result_type(G.dtype, h, start)
         b, x = (np.array(v, dtype).reshape(len(h), -1) for v in (h, start))
         units = unit_scale(column_norms(b), dtype)
-        b, x = scale(b, units), scale(x, units * b.any(axis=0))
+        is_fixed = has_fixed_steps(tol)
+        b = scale(b, units)
+        x = scale(x, units * (b.any(axis=0) | is_fixed))
         r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
         going = column_norms(r) > tol * lengths
         step_cost = cg_step(evolve(Size.of(G), sides=b.shape[1]))  # M is taken to cost far less.
@@ -128,6 +157,9 @@ class _Conjugate(PSDSolver):
         aim.unscaled = lambda x: scale(x.reshape(len(h), -1), 1 / units).reshape(h.shape)
         history = aim.history
         with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
+            if is_fixed:
+                x = self._fixed_steps(system, x, r, aim)
+                return aim.result(x, h, converged=not going.any())
             while going.any() and not aim.is_over:
                 before, (y, best) = column_norms(r), self._run(system, x, r, aim)
                 after = column_norms(s := b - G @ y)
@@ -156,9 +188,7 @@ class _Conjugate(PSDSolver):
                 f"{type(self).__name__} met tol={tol:.2e} only in the largest rows of G: with the "
                 f"rows equilibrated, the relative residual is {hidden:.2e}. Use rn.solve_psd."
             )
-        solution = aim.unscaled(x)
-        log = np.hstack([[], *history]).reshape(-1, *h.shape[1:])
-        return Iterate(x=solution, iterations=len(history), converged=worst <= tol, history=log)
+        return aim.result(x, h, converged=worst <= tol)
 
 
 class _Aim:
@@ -192,6 +222,12 @@ class _Aim:
         if not self.is_over:
             spend(self._step_cost, excess)
         return self.is_over
+
+    def result(self, x: Array, h: Array, *, converged: bool) -> Iterate:
+        """Return x as the answer for the caller's h."""
+        history = np.hstack([[], *self.history]).reshape(-1, *h.shape[1:])
+        steps = len(self.history)
+        return Iterate(x=self.unscaled(x), iterations=steps, converged=converged, history=history)
 
 
 class _System:
@@ -240,7 +276,7 @@ class _System:
 
 
 @frozen(kw_only=True)
-class PCG(_Conjugate):
+class PCG(_Restarting):
     """Preconditioned conjugate gradients: the usual choice.
 
     Several right-hand sides share each product, but nothing else. It holds only a few vectors, and
@@ -252,8 +288,10 @@ class PCG(_Conjugate):
     Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear systems.
     """
 
+    _is_plain_pcg: ClassVar[bool] = True
+
     @override
-    def _steps(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+    def _changes(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         p = system.direction(r)
         while True:
             q = system.product(p := scale(p, active))
@@ -272,7 +310,7 @@ class PCG(_Conjugate):
 
 
 @frozen(kw_only=True)
-class BlockPCG(_Conjugate):
+class BlockPCG(_Restarting):
     """Block PCG, in which right-hand sides share one Krylov space: fewer steps when there are many.
 
     Dependent directions are dropped, so it cannot break down. It holds only a few vectors for each.
@@ -284,7 +322,7 @@ class BlockPCG(_Conjugate):
     """
 
     @override
-    def _steps(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+    def _changes(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         # Finished columns stay on: dropping them would spoil the conjugacy.
         columns = slice(None) if active.all() else active.copy()
         share, first = active.astype(r.real.dtype), column_norms(r[:, columns])

@@ -22,6 +22,8 @@ class Run:
         self.medium: Any = None  # that of the first matrix, which has a say in the result
         self.trial: Any = None  # the `Trial` of the step that a plan is running
         self.memo: dict[Any, Any] | None = {}
+        # They lead from an iterate of the innermost solver to the user's solution, last one first.
+        self.translations: list[Callable[[Any], Any]] = []
 
 
 class Call:

@@ -1,7 +1,8 @@
 """Watching a run: progress events, stopping early, and what the result is told of both."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -38,10 +39,12 @@ class Event:
     step, total
         The steps that this call has reported so far, and how many it will take, if it knows.
     error
-        The relative error or residual that it is working on, if it has one at hand.
+        The relative error or residual that it is working on, if it has one at hand. In the last
+        step of a driver that solves for x, it is the result's backward error or relative residual.
     iterate
-        A copy of its solution or basis so far, if a `monitor` asked for that and it has one. A
-        component's is that of the problem which its driver gave it.
+        A copy of the solution or basis so far, if a `monitor` asked for that and there is one.
+        Within a driver that solves for x, it is the driver's own x, whichever component took the
+        step; while a preconditioner is being made, that is still ``x0``, or zero.
     """
 
     algorithm: Any
@@ -79,7 +82,8 @@ def monitor(callback: Callback, *, iterates: bool = False) -> Iterator[None]:
         A function of an `Event`.
     iterates
         Have the steps of iterative solvers, of refinement and of `QB2` carry a copy of the
-        iterate.
+        iterate. That leaves the answer as it is, but takes time: for a wide least-squares problem,
+        a product with A at each step.
 
     Returns
     -------
@@ -210,7 +214,8 @@ def report(error: Any = None, total: int | None = None, *, iterate: Any = None) 
     total
         How many steps there will be, if that is known.
     iterate
-        An array, or a function that makes one, which is called only if a monitor wants it.
+        An array, or a function that makes one, which is called only if a monitor wants it. A
+        solver gives that of the problem which it was handed, and its driver translates it.
 
     Returns
     -------
@@ -234,27 +239,75 @@ def report(error: Any = None, total: int | None = None, *, iterate: Any = None) 
         return False
     this.steps += 1
     worst = None if error is None or np.isnan(error).any() else float(np.max(error))
-    if iterate is not None and _wants_iterates.get():
-        iterate = np.array(iterate() if callable(iterate) else iterate)
-    else:
-        iterate = None
+    iterate = _in_users_terms(iterate, this.run) if _wants_iterates.get() else None
     _send(this, "step", total=total, error=worst, iterate=iterate)
     return this.run.is_stopped
+
+
+def iterates_as(
+    translate: Callable[[Any], Any], shape: tuple[int, ...]
+) -> AbstractContextManager[None]:
+    """Say what an iterate that is reported inside means to the code outside.
+
+    These nest, so each layer of a driver undoes only its own change of variables. Iterates are
+    given this shape. One that does not fit it, or is not finite, stands for no solution.
+    """
+
+    def translation(x: Any) -> Any:
+        if np.shape(x)[:1] != shape[:1] or np.size(x) != math.prod(shape):
+            return None
+        x = np.asarray(x).reshape(shape)
+        return translate(x) if np.isfinite(x).all() else None
+
+    return _translating(translation)
+
+
+def standing_at(solution: Callable[[], Any]) -> AbstractContextManager[None]:
+    """Say that the steps inside are on some other problem, and leave the solution as it is."""
+    return _translating(lambda _: solution())
+
+
+@contextmanager
+def _translating(translation: Callable[[Any], Any]) -> Iterator[None]:
+    call = current.get()
+    translations = call.run.translations if call else []
+    translations.append(translation)
+    try:
+        yield
+    finally:
+        translations.pop()
+
+
+def _in_users_terms(iterate: Any, run: Run) -> Any:
+    """Return a copy of the solution that an iterate stands for."""
+    with _aside(), np.errstate(all="ignore"):
+        x = iterate() if callable(iterate) else iterate
+        for translation in reversed(run.translations):
+            x = translation(x)
+        return None if x is None else np.array(x)
 
 
 def _send(this: Call, kind: Any, **details: Any) -> None:
     if not (callbacks := _callbacks.get()):
         return
     event = Event(algorithm=this.algorithm, kind=kind, depth=this.depth, step=this.steps, **details)
-    tokens = _callbacks.set(()), current.set(None)  # A callback may call the library itself.
-    try:
-        with unsupervised():
-            answers = [callback(event) for callback in callbacks]
-    finally:
-        _callbacks.reset(tokens[0])
-        current.reset(tokens[1])
+    with _aside():
+        answers = [callback(event) for callback in callbacks]
     if any(answer is True or answer is np.True_ for answer in answers):
         this.run.is_stopped |= kind != "end" or this.depth > 0
+
+
+@contextmanager
+def _aside() -> Iterator[None]:
+    """Keep the work of watching out of the run. It may call the library itself."""
+    callbacks = _callbacks.set(())
+    call = current.set(None)
+    try:
+        with unsupervised():
+            yield
+    finally:
+        _callbacks.reset(callbacks)
+        current.reset(call)
 
 
 def _amended(result: Any, **changes: Any) -> Any:

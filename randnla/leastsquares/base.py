@@ -4,14 +4,19 @@ from abc import abstractmethod
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 
 from randnla.core.algorithm import Algorithm
+from randnla.core.components import check_result, stands_for_call
 from randnla.core.events import as_one_call
 from randnla.core.homes import public
 from randnla.core.results import Result, allow_deferred
+from randnla.core.starts import start_for
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
-from randnla.leastsquares.prepared import Prepared, without_setup
+from randnla.leastsquares.prepared import Prepared, Setup, setup_of, without_setup
+from randnla.operators.base import Operator
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -75,6 +80,10 @@ class LeastSquaresSolver(Algorithm):
 
         `b` is a vector, or a matrix whose columns are right-hand sides. The built-ins also take a
         first guess ``x0``, and pass it to any subclass that has an argument of that name.
+
+        Inside `literal`, an iterative driver starts from ``x0`` as it is, even if it is zero; but
+        one that iterates on the dual of a wide ridge problem starts from the nearest that it can.
+        ``tol=0`` then asks for exactly `maxiter` steps, and gets no warning and no errors.
         """
 
     @as_one_call
@@ -107,3 +116,19 @@ class PreparedLstsq(Protocol):
         A is the matrix that was first prepared, so weights do not pile up; scale b alike. What is
         not given stays as it is. The sketch and the preconditioner are kept while that pays.
         """
+
+
+def fit_by(
+    solver: LeastSquaresSolver, slot: str, A: Any, b: ArrayLike, *, x0: Any = None, **options: Any
+) -> LeastSquaresResult:
+    """Call any solver that a driver holds in this slot, and check what it returns."""
+    fit = solver(A, b, **start_for(solver, x0), **options)
+    check_result(solver, slot, fit, LeastSquaresResult, x=(A.shape[1], *np.shape(b)[1:]))
+    return fit
+
+
+def setup_by(fallback: LeastSquaresSolver, A: Operator, mu: float, rng: Generator) -> Setup:
+    """Have a fallback prepare; or call it afresh each time, if `prepare` would bypass its call."""
+    if stands_for_call(fallback, "prepare"):
+        return setup_of(fallback.prepare(A, mu=mu, rng=rng))
+    return without_setup(partial(fit_by, fallback, "fallback"), A, mu, rng)

@@ -5,6 +5,8 @@ judges the answer itself. No guard against overflow is needed, so each step touc
 in a few matrix products, and takes a third of the time.
 """
 
+from functools import partial
+
 import numpy as np
 
 from randnla.classical.iterative import Iterate
@@ -51,7 +53,7 @@ def block_pcg(
             best = X
         idle = idle + 1 if least <= min(worst, _NEAR) else 0
         least = min(least, worst)
-        if report(worst) or least <= tol:
+        if report(worst, iterate=partial(np.multiply, X, lengths)) or least <= tol:
             break
         spend(step_cost, worst / tol)
         Z = M.product(R)

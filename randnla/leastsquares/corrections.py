@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from randnla.classical.iterative import IterativeSolver, StepwiseSolver, solve_columns
+from randnla.classical.iterative import IterativeSolver, solve_columns, stops_at_rounding
 from randnla.classical.normal_cg import conjugate_gradients
+from randnla.core.components import stands_for_call
+from randnla.core.events import iterates_as
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
 from randnla.leastsquares.backward_error import FactorEstimator
@@ -25,7 +27,8 @@ def from_sketch(problem: Problem, embedding: Embedding, c: Array | None = None) 
     if not problem.system.is_wide:
         x = embedding.sketch_and_solve(problem.b)
         x = x if c is None else x - estimator.W @ (estimator.W.H @ c)
-    if (guess := problem.guess(embedding.system, estimator.size[0])) is not None:
+    guess = problem.guess(embedding.system, estimator.size[0])
+    if guess is not None and not problem.starts_as_given:
         guess = embedding.in_row_space(guess, problem.b)
     return Refinement(problem, estimator, x, c, guess=guess, maxiter=problem.maxiter)
 
@@ -54,25 +57,36 @@ def by_least_squares(
     """Find each correction from the minimiser of ‖Fz − g‖, for the embedding's F or one like it."""
     F = embedding.F if F is None else F
 
+    def from_gradient(solution: Refinement, request: Request) -> tuple[Array, int] | None:
+        if F.singular_bounds is None or embedding.system.is_wide or request.is_fixed:
+            return None
+        if not stands_for_call(solver, "from_gradient"):
+            return None
+        # Here w is Fᴴg, and a solver that needs no more saves the passes that make g and Fᴴg.
+        w = blocks.scale(request.state.w, request.distance > request.target)
+        lengths = right_hand_side_norms(solution, request)
+        aim = np.maximum(request.aim(lengths), eps(w.dtype) * lengths) * F.singular_bounds[1]
+        return solver.from_gradient(F, w, aim / 2, request.maxiter)
+
+    def from_residual(solution: Refinement, request: Request) -> tuple[Array, int]:
+        pending = request.distance > request.target
+        g = blocks.scale(_right_hand_side(embedding, solution, request), pending)
+        lengths = blocks.column_norms(g)
+        tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
+        if request.is_fixed:
+            tol = 0.0
+        elif not stops_at_rounding(solver):  # Fᴴr is good only to eps·κ.
+            floor = _TEXTBOOK_MARGIN * eps(g.dtype) * embedding.estimator.condition
+            tol = max(tol, min(floor, _LEAST_GAIN))
+        return solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
+
+    def change(z: Array) -> Array:
+        return embedding.system.step(embedding.estimator.T, embedding.M @ z)
+
     def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
-        w = request.state.w
-        pending, found = request.distance > request.target, None
-        if F.singular_bounds is not None and not embedding.system.is_wide:
-            # Then w is Fᴴg, and a solver that needs no more saves the passes that make g and Fᴴg.
-            lengths = right_hand_side_norms(solution, request)
-            aim = np.maximum(request.aim(lengths), eps(w.dtype) * lengths) * F.singular_bounds[1]
-            found = solver.from_gradient(F, blocks.scale(w, pending), aim / 2, request.maxiter)
-        if found is None:
-            g = blocks.scale(_right_hand_side(embedding, solution, request), pending)
-            lengths = blocks.column_norms(g)
-            tol = max(float(ratio(request.aim(lengths), lengths)[pending].min()), eps(g.dtype)) / 2
-            if not isinstance(solver, StepwiseSolver):
-                # Fᴴr is good only to eps·κ. Ours stop there, but a textbook recurrence diverges.
-                floor = _TEXTBOOK_MARGIN * eps(g.dtype) * embedding.estimator.condition
-                tol = max(tol, min(floor, _LEAST_GAIN))
-            found = solve_columns(solver, F, g, solution.problem.is_vector, tol, request.maxiter)
-        z, steps = found
-        return embedding.system.step(embedding.estimator.T, embedding.M @ z), steps
+        with iterates_as(change, (F.shape[1], len(request.distance))):
+            z, steps = from_gradient(solution, request) or from_residual(solution, request)
+        return change(z), steps
 
     return correction
 
@@ -85,7 +99,10 @@ def by_normal_equations(embedding: Embedding) -> Corrector:
         h = M.H @ request.state.gradient
         share = ratio(request.aim(request.distance), request.distance).clip(eps(h.dtype))
         targets = share * column_norms(h) / 2
-        z, steps = conjugate_gradients(lambda P, _: F.gram_product(P), h, targets, request.maxiter)
+        with iterates_as(M.dot, h.shape):
+            z, steps = conjugate_gradients(
+                lambda P, _: F.gram_product(P), h, targets, request.maxiter
+            )
         return M @ z, steps
 
     return correction

@@ -54,6 +54,8 @@ class DirectLstsq(TwoPhaseSolver["_Factors"]):
     checked.
     """
 
+    _iterates = False
+
     @override
     def _solve_once(self, problem: Problem, rng: Generator) -> LeastSquaresResult:
         if (system := problem.system).is_wide:

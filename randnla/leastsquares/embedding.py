@@ -13,7 +13,7 @@ from randnla.core.scaling import column_norms, norm, ratio, safe_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, real_dtype, with_precision
 from randnla.leastsquares.backward_error import FactorEstimator
-from randnla.leastsquares.preconditioners import PreconditionerGen
+from randnla.leastsquares.preconditioners import PreconditionerGen, preconditioner_by
 from randnla.leastsquares.problem import System
 from randnla.leastsquares.whitening import triangular_factor
 from randnla.operators import blocks
@@ -62,7 +62,7 @@ class Embedding:
         self._K = augmented(DenseOperator(sketch), system.delta)
 
         sketch.flags.writeable = False
-        M = _as_matrix(preconditioner(sketch, mu=system.delta**2), system)
+        M = _as_matrix(preconditioner_by(preconditioner, sketch, system.delta**2), system)
         estimator, is_whitener = FactorEstimator(system, M, lengths), self._whitens(M, rng)
         if not is_whitener or _needs_own_rank(estimator):
             W = system.whitener(triangular_factor(sketch, system.delta))
@@ -292,10 +292,8 @@ def centring_scale(lengths: Array, system: System) -> float:
 
 
 def _as_matrix(M: Operator | Array, system: System) -> Array:
-    if np.ndim(M) != 2 or M.shape[0] != system.data.shape[1]:
-        raise ValueError(f"preconditioner must have {system.data.shape[1]} rows, not {M.shape}")
-    if not M.shape[1]:
-        return np.zeros(M.shape, system.dtype)
+    if not np.shape(M)[1]:
+        return np.zeros(np.shape(M), system.dtype)
     return blocks.adopt(
         as_operator(M, name="the preconditioner").toarray(), system, "preconditioner"
     )

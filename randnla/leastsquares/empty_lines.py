@@ -44,12 +44,18 @@ def _filled_lines(S: Sparse) -> tuple[Array, Array]:
     return np.flatnonzero(np.diff(S.indptr)), np.flatnonzero(is_filled)
 
 
+def with_zeros(columns: Array, n: int, x: Array) -> Array:
+    """Turn a solution for those columns into one with n unknowns."""
+    whole = np.zeros((n, *x.shape[1:]), x.dtype)
+    whole[columns] = x
+    return whole
+
+
 def with_empty_lines(
     b: Array, rows: Array, columns: Array, n: int, fit: LeastSquaresResult
 ) -> LeastSquaresResult:
     """Turn a fit on those rows and columns into one for all of b, with n unknowns."""
-    x = np.zeros((n, *fit.x.shape[1:]), fit.x.dtype)
-    x[columns] = fit.x
+    x = with_zeros(columns, n, fit.x)
     unmet = column_norms(np.delete(b.reshape(len(b), -1), rows, axis=0))
     residual = np.hypot(fit.residual_norm, unmet)
     return amended(fit, x=x, residual_norm=float(residual[0]) if b.ndim == 1 else residual)

@@ -12,6 +12,7 @@ import numpy as np
 from attrs import evolve
 
 from randnla.core.calls import is_stopped
+from randnla.core.events import report
 from randnla.core.repairs import may_repair, repair
 from randnla.core.results import amended, fields_of
 from randnla.core.scaling import ratio, unit_scale
@@ -31,7 +32,17 @@ Solve = Callable[[Problem], LeastSquaresResult]
 
 
 def solve_at_any_scale(problem: Problem, solve: Solve, afresh: Solve) -> LeastSquaresResult:
-    """Run `solve`, and then `afresh` on another form of the problem if the rows call for it."""
+    """Run `solve`, and then `afresh` on another form of the problem if the rows call for it.
+
+    A solution that has been judged is reported as the last step.
+    """
+    fit = _best_fit(problem, solve, afresh)
+    if fit.backward_error is not None:
+        report(fit.backward_error, iterate=fit.x)
+    return fit
+
+
+def _best_fit(problem: Problem, solve: Solve, afresh: Solve) -> LeastSquaresResult:
     if not may_repair():
         return solve(problem)
     if not problem.system.is_wide or problem.maxiter is not None:

@@ -15,6 +15,7 @@ from randnla.classical.iterative import Iterate
 from randnla.classical.pcg import PCG
 from randnla.core.budget import GaveWayError, Trial, on_trial
 from randnla.core.errors import supervised
+from randnla.core.events import iterates_as, standing_at
 from randnla.core.results import amended
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array
@@ -25,8 +26,13 @@ from randnla.leastsquares.reductions import Candidate, Part, Reduction
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cg_step
 from randnla.operators.views.hermitian import SelfAdjoint
-from randnla.preconditioning.base import PSDPreconditioner, check_inverse
-from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
+from randnla.preconditioning.base import PSDPreconditioner, inverse_by
+from randnla.preconditioning.cholesky import (
+    ApproximateCholesky,
+    SparseCholesky,
+    can_eliminate,
+    is_from_exact_factors,
+)
 from randnla.preconditioning.costs import FEWEST_STEPS, LARGE, elimination_time
 from randnla.preconditioning.fill import estimate_fill
 
@@ -77,7 +83,8 @@ class GramIteration:
         jit.expect(FEWEST_STEPS * reduction.entries * (3 + H.shape[1]))
         candidates = reduction.candidates()
         if given is not None:
-            self._precondition(_Factoring(candidates[-1].make(), given, 0.0), rng)
+            with standing_at(partial(np.zeros_like, H)):
+                self._precondition(_Factoring(candidates[-1].make(), given, 0.0), rng)
             return self(H, tol)
 
         if len(H) <= FEWEST_STEPS * H.shape[1]:  # So few steps would span everything.
@@ -115,16 +122,18 @@ class GramIteration:
         n, given = H.shape
         if not n:
             return Iterate(x=H, iterations=0, converged=True)
+        if not tol:  # The steps are fixed.
+            return PCG()(G, H, M=self._M, tol=tol, maxiter=maxiter)
         if given < self.width < n:
             company = standard_normal(as_generator(0), (n, self.width - given), G.dtype)
             H = np.hstack([H, G @ company])
         k = H.shape[1] if H.shape[1] < n else 1
         most = min(maxiter, self._most_steps, 4 * math.ceil(n / k) + 2 * FEWEST_STEPS)
-        if H.shape[1] > 1:
-            step_cost = cg_step(evolve(Size.of(G), sides=H.shape[1]))
-            iterate = block_pcg(G, H, self._M, tol=tol, maxiter=most, step_cost=step_cost)
-        else:
-            with supervised():
+        with iterates_as(lambda Y: Y[:, :given], H.shape), supervised():
+            if H.shape[1] > 1:
+                step_cost = cg_step(evolve(Size.of(G), sides=H.shape[1]))
+                iterate = block_pcg(G, H, self._M, tol=tol, maxiter=most, step_cost=step_cost)
+            else:
                 iterate = PCG()(G, H, M=self._M, tol=tol, maxiter=most)
         return amended(iterate, x=iterate.x[:, :given])
 
@@ -148,10 +157,10 @@ class GramIteration:
 
     def _precondition(self, factoring: _Factoring, rng: Generator) -> None:
         part, method, _ = factoring
-        inverse = check_inverse(method(part.matrix, mu=part.mu, rng=rng), part.matrix)
+        inverse = inverse_by(method, part.matrix, part.mu, rng)
         self._M = _Preconditioner(self._reduction, part, inverse)
         self.is_factored = True
-        if part.is_exact and isinstance(method, SparseCholesky):
+        if part.is_exact and is_from_exact_factors(inverse):
             self._M.kernel = self._kernel  # Shifted factors magnify the rounding errors there.
             self.width = 1
             self._most_steps = _FACTORED_STEPS

@@ -1,6 +1,7 @@
-"""Ridge regression, preconditioned by a truncated SVD."""
+"""Ridge regression and its saddle point problems, preconditioned by a truncated SVD."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from attrs import frozen
@@ -10,18 +11,26 @@ from typing_extensions import override
 from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
 from randnla.core.calls import is_stopped
+from randnla.core.components import check_shapes
 from randnla.core.errors import supervised
+from randnla.core.events import observed, standing_at
 from randnla.core.fields import component, count
-from randnla.core.types import Array
+from randnla.core.starts import check_limits, check_start
+from randnla.core.streams import as_generator
+from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.embedding import MOST_DRIFT
+from randnla.leastsquares.folded import check_ridge, solve_folded
 from randnla.leastsquares.phases import TwoPhaseSolver
+from randnla.leastsquares.prepared import Setup
 from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.saddle import SaddleResult, SaddleSolver, check_sides, saddle_result
 from randnla.leastsquares.unpreconditioned import Unfactored
 from randnla.lowrank.qb.decomposers import QB1
 from randnla.lowrank.spectral.svd import QBSVD, SVDecomposer
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
 
 _FIRST_RANK = 16
 _ENOUGH = 4  # σₖ/√μ, which is about the preconditioned condition number
@@ -35,13 +44,20 @@ class _State(NamedTuple):
 
 
 @frozen(kw_only=True)
-class LowRankRidge(TwoPhaseSolver[_State]):
+class LowRankRidge(TwoPhaseSolver[_State], SaddleSolver):  # type: ignore[misc]
     """Flatten the top of the spectrum, and iterate: for μ > 0 and singular values that fall fast.
 
     It pays when few singular values exceed √μ, whatever the shape of A, and factors nothing n×n.
     With A ≈ U diag(s) Vᴴ of rank k, the preconditioner divides by √(sᵢ² + μ) along each column of
     V, and by √(sₖ² + μ) elsewhere. The result has no `rank`, and its backward error is a bound.
     Without a ridge nothing stops the doubling short of the rank of A, so give `rank` or use `SPIR`.
+
+    It is a `SaddleSolver` too, if μ > 0. Given `c` after b, in a call or to what `prepare` returns,
+    it folds that into the rows of the ridge, and its result unpacks to ``x, y``::
+
+        M = the preconditioner from svd(A, k)
+        x = M·solver([A; √μI]M, [b; −c/√μ]), corrected until the backward error meets tol
+        y = b − Ax
 
     Parameters
     ----------
@@ -62,14 +78,99 @@ class LowRankRidge(TwoPhaseSolver[_State]):
 
     _pose = staticmethod(System.as_given)
 
+    @overload
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        c: None = None,
+        *,
+        mu: float = 0.0,
+        x0: ArrayLike | None = None,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> LeastSquaresResult: ...
+
+    @overload
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        c: ArrayLike,
+        *,
+        mu: float = 0.0,
+        x0: ArrayLike | None = None,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> SaddleResult: ...
+
+    @override
+    def __call__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        c: ArrayLike | None = None,
+        *,
+        mu: float = 0.0,
+        x0: ArrayLike | None = None,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rng: RNGLike = None,
+    ) -> LeastSquaresResult | SaddleResult:
+        """Solve the ridge problem; or given `c`, the saddle point problem."""
+        if c is None:
+            return super().__call__(A, b, mu=mu, x0=x0, tol=tol, maxiter=maxiter, rng=rng)
+        return self._saddle_once(as_operator(A), b, c, mu, x0, tol, maxiter, as_generator(rng))
+
+    @observed
+    def _saddle_once(
+        self, A: Operator, b: Any, c: Any, mu: Any, x0: Any, tol: Any, maxiter: Any, rng: Generator
+    ) -> SaddleResult:
+        b, c = check_sides(A, b, c)
+        x0 = check_start(x0, c.shape, c.dtype)
+        tol, maxiter = check_limits(tol, maxiter)
+        system = check_ridge(self._pose(A, mu, b.dtype))
+        with standing_at(lambda: np.zeros_like(c) if x0 is None else x0):
+            state = self._prepare(system, rng)
+        return self._saddle(state, b, c, x0=x0, tol=tol, maxiter=maxiter)
+
+    @override
+    def _setup(self, system: System, state: _State) -> Setup:
+        ridge = super()._setup(system, state)
+        return ridge._replace(solve=partial(self._resume_either, system, state))
+
+    def _resume_either(
+        self, system: System, state: _State, b: Any, c: Any = None, *, x0: Any = None, **limits: Any
+    ) -> LeastSquaresResult | SaddleResult:
+        if c is None:
+            return self._resume(system, state, b, x0=x0, **limits)
+        return self._resume_saddle(check_ridge(system), state, b, c, x0=x0, **limits)
+
+    @observed
+    def _resume_saddle(
+        self, system: System, state: _State, b: Any, c: Any, **options: Any
+    ) -> SaddleResult:
+        return self._saddle(state, *check_sides(system.matrix, b, c), **options)
+
+    def _saddle(
+        self, state: _State, b: Array, c: Array, *, x0: Any, tol: Any = None, maxiter: Any = None
+    ) -> SaddleResult:
+        fit, y = solve_folded(state.unfactored, self.solver, self, b, c, x0, tol, maxiter)
+        return saddle_result(self, fit.x, y, [fit], "Raise maxiter, rank or mu, or use SPS2.")
+
     @override
     def _prepare(self, system: System, rng: Generator) -> _State:
         unfactored = Unfactored(system, rng)
         A, delta = unfactored.system.data, unfactored.system.delta
-        k = min(self.rank or _FIRST_RANK, *A.shape)
+        m, n = A.shape
+        k = min(self.rank or _FIRST_RANK, m, n)
         while True:
             with supervised():
-                _, s, Vh = self.svd(A, k, rng=rng)
+                factors = self.svd(A, k, rng=rng)
+            check_shapes(self.svd, "svd", factors, U=(m, "k"), s=("k",), Vh=("k", n))
+            _, s, Vh = factors
             is_enough = s[-1] <= max(_ENOUGH * delta, system.cutoff * s[0])
             if self.rank or is_enough or k == min(A.shape) or is_stopped():
                 break

@@ -6,11 +6,13 @@ eps·‖DM‖_F/4. The estimator's `condition` is ‖DM‖_F, and so the sketch 
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from randnla.classical.iterative import IterativeSolver
 from randnla.core.calls import is_stopped
+from randnla.core.events import iterates_as
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array
 from randnla.kernels.blas import quiet_blas
@@ -80,7 +82,8 @@ def _in_stages(rough: Corrector, change: float) -> Corrector:
             target = np.maximum(aim, distance * ratio(aim, distance) ** (1 / left))
             state = request.state._replace(w=w)
             budget = request.maxiter - iterations
-            step, steps = rough(solution, Request(state, distance, target, 0.0, budget))
+            with iterates_as(partial(np.add, dx), dx.shape):
+                step, steps = rough(solution, Request(state, distance, target, 0.0, budget))
             dx += step
             iterations += steps
             if left == 1 or iterations >= request.maxiter or is_stopped():

@@ -18,7 +18,7 @@ from randnla.core.types import Array, DType, in_double, is_single
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.triangular import gram_of_product
 from randnla.leastsquares.backward_error import FactorEstimator
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by, setup_by
 from randnla.leastsquares.centred import SINGLE_WIDTH
 from randnla.leastsquares.corrections import by_seminormal_equations
 from randnla.leastsquares.deflation import FirstSolution, by_deflation, suits_deflation
@@ -26,9 +26,9 @@ from randnla.leastsquares.direct import DirectLstsq
 from randnla.leastsquares.embedding import Embedding, embed
 from randnla.leastsquares.phases import TwoPhaseSolver
 from randnla.leastsquares.preconditioners import QRPreconditioner
-from randnla.leastsquares.prepared import Setup, setup_of
+from randnla.leastsquares.prepared import Setup
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.refinement import Refinement
+from randnla.leastsquares.refinement import Corrector, Refinement
 from randnla.leastsquares.sketch_costs import sketching
 from randnla.leastsquares.squaring import (
     GLANCE_ASPECT,
@@ -79,7 +79,7 @@ class NormalLstsq(TwoPhaseSolver[Factor]):
     In single precision the limit is 100, and beyond it AᴴA is formed in double, which is then
     enough for any rank. Where it pays, well-conditioned float64 data is squared in single, and
     refinement recovers the digits. A guess `x0` can save a correction, if A is tall and has full
-    rank.
+    rank. Where `literal` fixes the number of steps, each is one solve with the factor.
 
     Parameters
     ----------
@@ -107,7 +107,8 @@ class NormalLstsq(TwoPhaseSolver[Factor]):
         n = system.data.shape[1]
         advice = "Use IterativeLstsq."
         require_memory(SQUARES * n * n, system.dtype, f"A {n}×{n} Gram matrix", advice)
-        fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
+        mu = system.delta**2
+        fallback = partial(fit_by, self.fallback, "fallback", system.matrix, mu=mu, rng=rng)
         sides = None if b is None else b.shape[1]
         is_deflated = b is not None and suits_deflation(Size.of(system.matrix, b))
         if b is not None and is_deflated and self.sketch is None:
@@ -129,7 +130,7 @@ class NormalLstsq(TwoPhaseSolver[Factor]):
     def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
         factor = self._prepare(system := System.of(A, mu, A.dtype), rng)
         if factor.estimator is None:
-            return setup_of(fall_back(_SPOILT, self.fallback).prepare(A, mu=mu, rng=rng))
+            return setup_by(fall_back(_SPOILT, self.fallback), A, mu, rng)
         return self._setup(system, factor)
 
     @override
@@ -137,7 +138,11 @@ class NormalLstsq(TwoPhaseSolver[Factor]):
         estimator = factor.estimator
         if estimator is not None:
             with quiet_blas(estimator.system.data.stored_entries):
-                solution = _refined(estimator, factor, problem)
+                solution = _started(estimator, factor, problem)
+                corrector = by_seminormal_equations(estimator)
+                if problem.has_fixed_steps:
+                    return solution.fixed_steps(corrector, self, restarts=True)
+                _refine(solution, corrector, factor)
             if solution.is_converged().all() or is_stopped() or not may_repair():
                 return solution.result(self)
         fall_back(_SPOILT, self.fallback, of=self)
@@ -171,24 +176,29 @@ def cost_of_first_solution(solver: NormalLstsq, size: Size) -> float:
     return rest + preconditioning + costs.fetch_bands(size) + _AW_GRAM * squaring + checking
 
 
-def _refined(estimator: FactorEstimator, factor: Factor, problem: Problem) -> Refinement:
-    """Solve by the seminormal equations, and correct for as long as that helps."""
+def _started(estimator: FactorEstimator, factor: Factor, problem: Problem) -> Refinement:
+    """Start from any solution that came with the factor, or from x0."""
     start = None
     if factor.embedding is not None:
         start = factor.embedding.sketch_and_solve(problem.b)
     elif factor.first is not None:
         start = factor.first.x
     is_unique = estimator.rank == len(estimator.lengths) and not problem.system.is_wide
-    guess = problem.guess(estimator.system, estimator.size[0]) if is_unique else None
-    solution = Refinement(problem, estimator, start, guess=guess)
+    guess = None
+    if is_unique or problem.starts_as_given:
+        guess = problem.guess(estimator.system, estimator.size[0])
+    return Refinement(problem, estimator, start, guess=guess)
 
+
+def _refine(solution: Refinement, corrector: Corrector, factor: Factor) -> None:
+    """Correct for as long as that helps."""
+    problem, estimator = solution.problem, solution.estimator
     patience = max(_USUAL_CORRECTIONS, corrections_for(factor.defect, estimator.unit))
     if factor.first is not None:
         patience = 1  # It is backward stable already, but one correction gains a digit of x.
     # In a wide system, the residual is the backward error times a huge x. QR leaves a part of eps.
     goal = estimator.unit / 4 if problem.system.is_wide and not problem.tol else None
-    solution.finish(by_seminormal_equations(estimator), patience=patience, goal=goal)
-    return solution
+    solution.finish(corrector, patience=patience, goal=goal)
 
 
 def _squared(

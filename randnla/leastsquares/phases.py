@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.core.checks import check_vectors
-from randnla.core.events import as_one_call, observed
+from randnla.core.checks import check_tolerance, check_vectors
+from randnla.core.events import as_one_call, observed, standing_at
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
@@ -25,6 +25,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
     """A driver given by its two phases, from which both `__call__` and `prepare` follow."""
 
     _pose = staticmethod(System.of)
+    _iterates: ClassVar[bool] = True  # and so could take a fixed number of steps
 
     @abstractmethod
     def _prepare(self, system: System, rng: Generator) -> State:
@@ -42,7 +43,9 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
 
     def _solve_once(self, problem: Problem, rng: Generator) -> LeastSquaresResult:
         """Do both, for a problem that will not come again."""
-        return self._solve(self._prepare(problem.system, rng), problem)
+        with standing_at(problem.start):
+            state = self._prepare(problem.system, rng)
+        return self._solve(state, problem)
 
     @override
     @observed
@@ -59,6 +62,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
     ) -> LeastSquaresResult:
         A = as_operator(A)
         b = check_vectors(b, "b", A.shape[0], A)
+        tol = tol if self._iterates else check_tolerance(tol)
         problem = Problem.on(self._pose(A, mu, b.dtype), b, tol, maxiter, x0=x0)
         solve = partial(self._solve_once, rng=as_generator(rng))
         return solve_at_any_scale(problem, solve, solve)
@@ -92,6 +96,7 @@ class TwoPhaseSolver(LeastSquaresSolver, Generic[State]):
         maxiter: int | None = None,
     ) -> LeastSquaresResult:
         b = check_vectors(b, "b", system.matrix.shape[0], system.matrix)
+        tol = tol if self._iterates else check_tolerance(tol)
         problem = Problem.on(system, b, tol, maxiter, x0=x0)
         afresh = partial(self._solve_once, rng=as_generator(0))
         return solve_at_any_scale(problem, partial(self._solve, state), afresh)

@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_block, check_real
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.repairs import fall_back
 from randnla.core.types import Array, ArrayLike
@@ -58,6 +59,13 @@ class PreconditionerGen(Algorithm):
         The solution is sought in the range of M. If that product is not orthonormal, the driver
         factors the sketch itself as well, to judge the solution by.
         """
+
+
+def preconditioner_by(generator: PreconditionerGen, A_sk: Array, mu: float) -> Operator | Array:
+    """Call any generator, and check what it returns."""
+    M = generator(A_sk, mu=mu)
+    check_shapes(generator, "preconditioner", M, M=(A_sk.shape[1], "r"))
+    return M
 
 
 @frozen(kw_only=True)

@@ -8,11 +8,11 @@ import numpy as np
 from attrs import asdict, evolve, frozen
 from typing_extensions import override
 
-from randnla.core.checks import check_maxiter, check_real, check_tolerance
+from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, unit_scale
-from randnla.core.starts import check_start, start_for
+from randnla.core.starts import check_limits, check_start, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
 from randnla.kernels.householder import fortran_copy
@@ -209,6 +209,7 @@ class Problem:
         cls, system: System, b: Array, tol: Any, maxiter: Any, least: Any = 0, *, x0: Any = None
     ) -> Self:
         """Pose the problem. `least` is a size for columns whose residual will be longer than b."""
+        tol, maxiter = check_limits(tol, maxiter)
         dtype = np.result_type(system.precision, with_precision(b.dtype, system.precision))
         columns = b.reshape(len(b), -1)
         b_scale = unit_scale(
@@ -226,14 +227,28 @@ class Problem:
             given=b,
             b=padded,
             b_scale=b_scale,
-            tol=check_tolerance(tol),
-            maxiter=check_maxiter(maxiter),
+            tol=tol,
+            maxiter=maxiter,
             x0=check_start(x0, (system.matrix.shape[1], *b.shape[1:]), dtype),
         )
 
     def passed_to(self, solve: Callable[..., LeastSquaresResult]) -> LeastSquaresResult:
         """Hand it as it was given to another solver, which already has the matrix."""
-        return solve(self.given, tol=self.tol, maxiter=self.maxiter, **start_for(solve, self.x0))
+        return solve(self.given, tol=self.tol, maxiter=self.maxiter, x0=self.x0)
+
+    @property
+    def has_fixed_steps(self) -> bool:
+        return has_fixed_steps(self.tol)
+
+    @property
+    def starts_as_given(self) -> bool:
+        """Whether x0 must be the start. The unknown of a wide ridge problem is longer than x."""
+        return is_taken_as_given(self.x0) and not (self.system.is_wide and self.system.delta)
+
+    def start(self) -> Array:
+        """Return the user's solution before any step has been taken."""
+        shape = (self.system.matrix.shape[1], *self.given.shape[1:])
+        return np.zeros(shape, self.b.dtype) if self.x0 is None else self.x0
 
     def guess(self, system: System, size: float) -> Array | None:
         """Return x0 in the terms of `system`, where ‖T‖_F is `size`, if it could be of any use.
@@ -245,6 +260,8 @@ class Problem:
         dtype = with_precision(self.b.dtype, system.dtype)
         x = self.x0.reshape(len(self.x0), -1)
         x = _times_power(x, -self._exponent(system), dtype)
+        if self.starts_as_given:
+            return x
         is_usable = column_norms(x) * eps(dtype) ** 2 < 1 / (size or math.inf)
         x = np.where(is_usable, x, 0)
         return x if x.any() else None
@@ -314,7 +331,7 @@ class Problem:
         converged: bool = True,
     ) -> LeastSquaresResult:
         """Return x in the user's terms, with no residual and no errors, as `literal` calls for."""
-        if not converged:
+        if not (converged or self.has_fixed_steps):
             warn_unconverged(f"{type(algorithm).__name__} spent its iterations. Raise maxiter.")
         return LeastSquaresResult(
             x=self.shaped(self.unscaled(x[: system.matrix.shape[1]], system)),
@@ -325,6 +342,11 @@ class Problem:
             converged=converged,
             algorithm=algorithm,
         )
+
+    def iterate(self, x: Array, system: System) -> Array:
+        """Return a solution of `system` in the user's terms, for a monitor."""
+        x = x[: system.matrix.shape[1]]
+        return self.shaped(_times_power(x, self._exponent(system), self.b.dtype))
 
     def unscaled(self, x: Array, system: System) -> Array:
         """Undo both scalings of a solution at once, since either alone could overflow."""

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from randnla.classical.normal_cg import real_dots
 from randnla.core.calls import is_stopped
-from randnla.core.events import report
+from randnla.core.errors import supervised
+from randnla.core.events import iterates_as, report
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps, with_precision
 from randnla.kernels.blas import quiet_blas
@@ -39,6 +41,7 @@ class Request(NamedTuple):
     target: Array  # ‖w‖ wanted
     noise: Any  # the relative accuracy beyond which one solve is only fitting rounding errors
     maxiter: int
+    is_fixed: bool = False  # whether to take all of those steps, whatever they gain
 
     def aim(self, lengths: Array) -> Array:
         """Return the ‖w‖ worth reaching from a right-hand side of these lengths."""
@@ -47,7 +50,7 @@ class Request(NamedTuple):
         )
 
 
-# It returns the change to x, and the iterations that it took.
+# It returns the change to x, and the iterations that it took. Its iterates are such changes too.
 Corrector = Callable[["Refinement", Request], tuple[Array, int]]
 
 
@@ -68,7 +71,8 @@ class Refinement:
     x, c
         Where to start, if not from zero; and the linear term of a saddle point problem.
     guess
-        Another start, which is taken in the columns where it is the closer.
+        Another start, which is taken in the columns where it is the closer. If the problem
+        `starts_as_given`, it is taken in all, and is never given up for zero.
     maxiter
         The most iterations that the corrections may take in all.
     """
@@ -94,6 +98,8 @@ class Refinement:
         self.first_distance, self._b_norm = column_norms(self.state.w), blocks.column_norms(b)
         zero = 0 * self.state.x
         self._best = _Best(zero, *self._objective(zero, b), np.full(b.shape[1], np.inf))
+        if guess is not None and problem.starts_as_given:
+            self._best = self._best._replace(objective=np.full(b.shape[1], np.inf))
         self._is_unsettled = np.zeros(b.shape[1], bool)
         self._least = np.full((2, b.shape[1]), np.inf)  # ‖w‖ and the error: one must keep halving
 
@@ -135,11 +141,43 @@ class Refinement:
         request = Request(self.state, column_norms(self.state.w), self._target(), 0.0, budget)
         dx, steps = 0 * self.state.x, 0
         if is_needed := bool((request.distance > request.target).any()):
-            dx, steps = corrector(self, request)
+            dx, steps = self._solved(corrector, request)
         x, system = blocks.add(self.state.x, dx), self.estimator.system
         return self.problem.unchecked(
             algorithm, system, x, self.estimator.rank, steps, not is_needed or steps < budget
         )
+
+    def fixed_steps(
+        self, corrector: Corrector, algorithm: object, *, restarts: bool
+    ) -> LeastSquaresResult:
+        """Take all the steps that the problem allows, and judge none of them."""
+        return self.unjudged(self.after_fixed_steps(corrector, restarts=restarts), algorithm)
+
+    def after_fixed_steps(self, corrector: Corrector, *, restarts: bool) -> Array:
+        """Return the x that they lead to: in one solve, or in as many as refinement would make."""
+        most = self.problem.maxiter or 0
+        x = self.state.x
+        while self.iterations < most and not is_stopped():
+            if self.corrections:
+                self._move_to(self.estimator.assess(x, self.b, self.c))
+            distance = column_norms(self.state.w)
+            left = most - self.iterations
+            request = Request(self.state, distance, 0 * distance, self._noise(), left, not restarts)
+            with quiet_blas(self.estimator.system.data.stored_entries), supervised():
+                dx, steps = self._solved(corrector, request) if distance.any() else (0 * x, 0)
+            x = blocks.add(x, dx)
+            if not steps:  # A correction that needs no iteration is itself a step.
+                report(iterate=partial(self._iterate, x))
+            self.iterations += steps or 1
+            self.corrections += 1
+            if steps and not restarts:
+                break
+        return x
+
+    def unjudged(self, x: Array, algorithm: object) -> LeastSquaresResult:
+        """Return what `after_fixed_steps` did, in the user's terms."""
+        system, rank = self.estimator.system, self.estimator.rank
+        return self.problem.unchecked(algorithm, system, x, rank, self.iterations, converged=False)
 
     def settle(self, corrector: Corrector) -> None:
         """Take the best iterate, and go on while heavy rows hide the errors of light ones."""
@@ -225,6 +263,8 @@ class Refinement:
         estimator, b, c = self.estimator, self.b, self.c
         if guess is not None:
             warm = estimator.assess(guess, b, c)
+            if self.problem.starts_as_given:
+                return warm
             distance = column_norms(warm.w)
             is_near = distance < _NEAR * blocks.column_norms(warm.r)
             if is_near.all() and not estimator.system.is_wide:
@@ -246,19 +286,34 @@ class Refinement:
         budget = _DEFAULT_MAXITER if self._maxiter is None else self._maxiter - self.iterations
         if not (distance > target).any() or not budget:
             return
+        if self.corrections and report(self._error_at_hand(), iterate=self._iterate):
+            return
         self._offer()
-        noise = 0.0 if to_target else _SOLVE_NOISE * eps(self.b.dtype) * estimator.condition
+        noise = 0.0 if to_target else self._noise()
         with quiet_blas(estimator.system.data.stored_entries):
-            dx, steps = corrector(self, Request(state, distance, target, noise, budget))
+            dx, steps = self._solved(corrector, Request(state, distance, target, noise, budget))
             self._move_to(estimator.advance(self.state, dx, self.b, self.c))
         self.iterations += steps
         self.corrections += 1
-        size = self.first_distance if estimator.system.is_wide else self._b_norm
-        report(ratio(column_norms(self.state.w), size), iterate=self._solution)
 
-    def _solution(self) -> Array:
-        problem, system = self.problem, self.estimator.system
-        return problem.shaped(problem.unscaled(self.state.x[: system.matrix.shape[1]], system))
+    def _solved(self, corrector: Corrector, request: Request) -> tuple[Array, int]:
+        x = self.state.x
+        with iterates_as(lambda dx: self._iterate(blocks.add(x, dx)), x.shape):
+            return corrector(self, request)
+
+    def _iterate(self, x: Array | None = None) -> Array:
+        """Return x, by default the present one, in the user's terms."""
+        return self.problem.iterate(self.state.x if x is None else x, self.estimator.system)
+
+    def _error_at_hand(self) -> Array:
+        """Return the backward error if it has been measured, and else the relative size of w."""
+        if self._errors is not None:
+            return self._errors[0]
+        size = self.first_distance if self.estimator.system.is_wide else self._b_norm
+        return ratio(column_norms(self.state.w), size)
+
+    def _noise(self) -> Any:
+        return _SOLVE_NOISE * eps(self.b.dtype) * self.estimator.condition
 
     def _move_to(self, state: Assessment) -> None:
         self.state, self._errors = state, None

@@ -1,6 +1,7 @@
 """Saddle point problems: least squares with a linear term, and their duals."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,14 +14,14 @@ from randnla.classical.iterative import IterativeSolver
 from randnla.classical.lsqr import LSQR
 from randnla.classical.normal_cg import NormalCG
 from randnla.core.algorithm import Algorithm
-from randnla.core.checks import check_maxiter, check_vectors
+from randnla.core.checks import check_vectors
 from randnla.core.errors import warn_unconverged
-from randnla.core.events import as_one_call, observed
+from randnla.core.events import as_one_call, iterates_as, observed, report, standing_at
 from randnla.core.fields import component, real
 from randnla.core.homes import public
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, unit_scale
-from randnla.core.starts import check_start
+from randnla.core.starts import check_limits, check_start, has_fixed_steps
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
@@ -33,7 +34,7 @@ from randnla.leastsquares.preconditioners import (
 )
 from randnla.leastsquares.prepared import Change, Prepared, Setup, without_setup
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.refinement import Corrector
+from randnla.leastsquares.refinement import Corrector, Refinement
 from randnla.leastsquares.sketch_costs import best_sampling_factor, sketch_and_precondition
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -106,7 +107,9 @@ class SaddleSolver(Algorithm):
     ) -> SaddleResult | Any:
         """Return x and y. `b` and `c` are both vectors, or have equally many columns.
 
-        The built-ins also take a first guess ``x0``.
+        The built-ins also take a first guess ``x0``, and inside `literal` they treat that and
+        ``tol=0`` as a `LeastSquaresSolver` does. If A is wide, a solve for the part of y that c
+        fixes comes before those steps.
         """
 
     @as_one_call
@@ -179,35 +182,18 @@ class _SketchedSaddle(SaddleSolver):
         tol: float | None = None,
         maxiter: int | None = None,
     ) -> SaddleResult:
-        (b, c), maxiter = check_sides(A, b, c), check_maxiter(maxiter)
+        b, c = check_sides(A, b, c)
+        tol, maxiter = check_limits(tol, maxiter)
         solve = self._solve_wide if embedding.system.is_wide else self._solve_tall
         x, y, fits = solve(embedding, b, c, check_start(x0, c.shape, c.dtype), tol, maxiter)
-        error = np.max([fit.backward_error for fit in fits], axis=0)
-        if not (converged := all(fit.converged for fit in fits)):
-            warn_unconverged(
-                f"{type(self).__name__} stopped short, at a backward error of {error.max():.1e}. "
-                "Raise maxiter, tol or sampling_factor."
-            )
-        return SaddleResult(
-            x=x,
-            y=y,
-            rank=fits[0].rank,
-            backward_error=float(error) if b.ndim == 1 else error,
-            iterations=sum(fit.iterations for fit in fits),
-            converged=converged,
-            algorithm=self,
-        )
+        return saddle_result(self, x, y, fits, "Raise maxiter, tol or sampling_factor.")
 
     def _solve_tall(
         self, embedding: Embedding, b: Array, c: Array, x0: Any, tol: Any, maxiter: int | None
     ) -> tuple[Array, Array, list[LeastSquaresResult]]:
-        system, c = embedding.system, c.reshape(len(c), -1)
-        unit = unit_scale(column_norms(c), c.dtype)
-        c = (c * unit).astype(with_precision(c.dtype, system.dtype))
-        exchange = system.scale / unit.astype(float)  # from this c to the one in `system`
-        least = column_norms(embedding.estimator.W.H @ c) * exchange  # ‖y‖ is at least this
-        problem = Problem.on(system, b, tol, maxiter, least, x0=x0)
-        fit, y = self._finish(problem, embedding, blocks.scale(c, exchange * problem.b_scale))
+        whiten = embedding.estimator.W.H.dot
+        problem, c = posed(embedding.system, b, c, whiten, x0=x0, tol=tol, maxiter=maxiter)
+        fit, y = self._finish(problem, embedding, c)
         return fit.x, y, [fit]
 
     def _solve_wide(
@@ -215,25 +201,35 @@ class _SketchedSaddle(SaddleSolver):
     ) -> tuple[Array, Array, list[LeastSquaresResult]]:
         """Split off u, the ridge solution of Aᴴu ≈ c; one embedding serves both that and x."""
         system, adjoint = embedding.system, embedding.of_adjoint()
-        first, leftover = self._finish(Problem.on(adjoint.system, c, tol, maxiter), adjoint)
-        u, maxiter = first.x, None if maxiter is None else maxiter - first.iterations
+        is_fixed = has_fixed_steps(tol)  # Then all the steps go to x.
+        limits = (None, None) if is_fixed else (tol, maxiter)
+        with standing_at(lambda: np.zeros_like(c) if x0 is None else x0):
+            first, leftover = self._finish(Problem.on(adjoint.system, c, *limits), adjoint)
+        u = first.x
+        fits = [] if is_fixed else [first]
+        if maxiter is not None and not is_fixed:
+            maxiter -= first.iterations
         if not system.delta:
             second, r = self._finish(Problem.on(system, b - u, tol, maxiter, x0=x0), embedding)
-            return second.x, r + u, [first, second]
+            return second.x, r + u, [*fits, second]
         delta = system.delta / system.scale
         offset = leftover / delta / delta
-        x0 = None if x0 is None else x0 + np.asarray(offset)
-        second, r = self._finish(Problem.on(system, b, tol, maxiter, x0=x0), embedding)
-        return second.x - offset, r + u, [first, second]
+        start = None if x0 is None else x0 + np.asarray(offset)
+        with iterates_as(lambda x: x - offset, c.shape):
+            second, r = self._finish(Problem.on(system, b, tol, maxiter, x0=start), embedding)
+        return second.x - offset, r + u, [*fits, second]
 
     def _finish(
         self, problem: Problem, embedding: Embedding, c: Array | None = None
     ) -> tuple[LeastSquaresResult, Array]:
         solution = from_sketch(problem, embedding, c)
-        solution.finish(self._corrector(embedding))
-        fit = solution.result(self)
-        r = embedding.system.users_residual(solution.state.x, solution.state.r)
-        return fit, problem.shaped((r / problem.b_scale).astype(problem.b.dtype, copy=False))
+        corrector = self._corrector(embedding)
+        if problem.has_fixed_steps:
+            return unjudged_pair(
+                solution, solution.after_fixed_steps(corrector, restarts=True), self
+            )
+        solution.finish(corrector)
+        return judged_pair(solution, self)
 
 
 @frozen(kw_only=True)
@@ -316,3 +312,62 @@ def check_sides(A: Operator, b: ArrayLike, c: ArrayLike) -> tuple[Array, Array]:
         raise ValueError(f"b of shape {b.shape} does not go with c of shape {c.shape}")
     dtype = np.result_type(A.dtype, b.dtype, c.dtype)
     return b.astype(dtype, copy=False), c.astype(dtype, copy=False)
+
+
+def posed(
+    system: System, b: Array, c: Array, whiten: Callable[[Array], Array], **options: Any
+) -> tuple[Problem, Array]:
+    """Return the problem for b, and c in its terms. ``whiten(c)`` is about as long as T⁺ᴴc."""
+    c = c.reshape(len(c), -1)
+    unit = unit_scale(column_norms(c), c.dtype)
+    c = (c * unit).astype(with_precision(c.dtype, system.dtype))
+    exchange = system.scale / unit.astype(float)  # from this c to the one in `system`
+    least = column_norms(whiten(c)) * exchange  # ‖y‖ is at least this
+    problem = Problem.on(system, b, least=least, **options)
+    return problem, blocks.scale(c, exchange * problem.b_scale)
+
+
+def judged_pair(solution: Refinement, algorithm: object) -> tuple[LeastSquaresResult, Array]:
+    """Return the fit that refinement has reached, and b − Ax, in the user's terms."""
+    fit = solution.result(algorithm)
+    return fit, _users_residual(solution, solution.state.x, solution.state.r)
+
+
+def unjudged_pair(
+    solution: Refinement, x: Array, algorithm: object
+) -> tuple[LeastSquaresResult, Array]:
+    """Do so for the x that a fixed number of steps have led to."""
+    r = solution.estimator.assess(x, solution.b).r
+    return solution.unjudged(x, algorithm), _users_residual(solution, x, r)
+
+
+def _users_residual(solution: Refinement, x: Array, r: Array) -> Array:
+    problem = solution.problem
+    r = solution.estimator.system.users_residual(x, r)
+    return problem.shaped((r / problem.b_scale).astype(problem.b.dtype, copy=False))
+
+
+def saddle_result(
+    algorithm: object, x: Array, y: Array, fits: list[LeastSquaresResult], advice: str
+) -> SaddleResult:
+    """Sum up the solves that gave x and y. If they were judged, that is also the last step."""
+    converged = all(fit.converged for fit in fits)
+    error: Any = None
+    if fits[-1].backward_error is not None:
+        errors = np.max([fit.backward_error for fit in fits], axis=0)
+        error = float(errors) if x.ndim == 1 else errors
+        report(error, iterate=x)
+        if not converged:
+            warn_unconverged(
+                f"{type(algorithm).__name__} stopped short, at a backward error of "
+                f"{errors.max():.1e}. {advice}"
+            )
+    return SaddleResult(
+        x=x,
+        y=y,
+        rank=fits[0].rank,
+        backward_error=error,
+        iterations=sum(fit.iterations for fit in fits),
+        converged=converged,
+        algorithm=algorithm,
+    )

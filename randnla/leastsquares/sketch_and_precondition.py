@@ -94,6 +94,8 @@ class SPO1(_SketchAndPrecondition):
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
         solution = from_sketch(problem, embedding)
         corrector = by_least_squares(self.solver, embedding)
+        if problem.has_fixed_steps:
+            return solution.fixed_steps(corrector, self, restarts=False)
         if not (may_probe() or problem.tol):
             return solution.last_step(corrector, self)
         solution.correct(corrector, to_target=True)
@@ -120,7 +122,9 @@ class SPIR(_SketchAndPrecondition):
             x = x + Mz
 
     A wide A is sketched from the other side, and x starts from zero. A guess `x0` replaces either
-    start if it is closer, once its part in the null space is taken out.
+    start if it is closer, once its part in the null space is taken out. Inside `literal` it always
+    does, and with ``tol=0`` the loop goes on, on A itself, until the solver has taken `maxiter`
+    steps in all.
 
     Parameters
     ----------
@@ -152,6 +156,8 @@ class SPIR(_SketchAndPrecondition):
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
         solution = from_sketch(problem, embedding)
         corrector = by_least_squares(self.solver, embedding)
+        if problem.has_fixed_steps:
+            return solution.fixed_steps(corrector, self, restarts=True)
         on_copy = by_single_copy(self.solver, embedding, solution) if self.mixed_precision else None
         one_pass = fused_pass(Size.of(embedding.system.data), problem.b.shape[1])
         declared = 0

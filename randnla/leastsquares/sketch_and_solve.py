@@ -107,6 +107,8 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
     sketch: SketchOpGen = component(SketchOpGen, SASO())
     sampling_factor: float = real(20.0, minimum=1.0)
 
+    _iterates = False
+
     @override
     @observed
     def __call__(

@@ -17,10 +17,10 @@ from randnla.core.fields import component
 from randnla.core.repairs import fall_back, may_repair
 from randnla.core.types import Sparse
 from randnla.kernels.blas import quiet_blas
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by, setup_by
 from randnla.leastsquares.null_space import Unresolved
 from randnla.leastsquares.phases import TwoPhaseSolver
-from randnla.leastsquares.prepared import Setup, setup_of
+from randnla.leastsquares.prepared import Setup
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.leastsquares.sparse_equations import SparseEquations
@@ -80,7 +80,8 @@ class SparseLstsq(TwoPhaseSolver[_State]):
 
     @override
     def _prepare(self, system: System, rng: Generator, problem: Problem | None = None) -> _State:
-        fallback = partial(self.fallback, system.matrix, mu=system.delta**2, rng=rng)
+        mu = system.delta**2
+        fallback = partial(fit_by, self.fallback, "fallback", system.matrix, mu=mu, rng=rng)
         is_planned = is_on_budget(self)
         with quiet_blas(system.data.stored_entries):
             if self.preconditioner is None and _suits_factors(system, is_planned):
@@ -103,7 +104,7 @@ class SparseLstsq(TwoPhaseSolver[_State]):
     def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
         state = self._prepare(system := self._pose(A, mu, A.dtype), rng)
         if state.method is None:
-            return setup_of(fall_back(_UNFIT, self.fallback).prepare(A, mu=mu, rng=rng))
+            return setup_by(fall_back(_UNFIT, self.fallback), A, mu, rng)
         return self._setup(system, state)
 
     @override

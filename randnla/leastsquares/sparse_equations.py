@@ -10,6 +10,7 @@ from attrs import frozen
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
+from randnla.core.events import iterates_as, standing_at
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
@@ -62,7 +63,9 @@ class _Inverse:
 
     def solve(self, H: Array, tol: float, maxiter: int) -> tuple[Array, int]:
         """Return the solution of least norm, and the steps."""
-        iterate = self.iteration(self.reduced(H), tol, maxiter)
+        sides = self.reduced(H)
+        with iterates_as(partial(self.lifted, H=H), sides.shape):
+            iterate = self.iteration(sides, tol, maxiter)
         return self.lifted(iterate.x, H), iterate.iterations
 
     def reduced(self, H: Array) -> Array:
@@ -125,9 +128,11 @@ class SparseEquations:
         self._first: tuple[Array, int] | None = None
         self._is_thrifty = is_thrifty
         waiting = problem if mu == felt and _can_ride(problem, reduction) else None
-        self._solve_first(waiting, needs_probes, preconditioner, rng)
+        so_far = partial(self._so_far, problem)
+        self._solve_first(waiting, needs_probes, preconditioner, rng, so_far)
         if not felt:
-            self._confirm_rank(system, rng)
+            with standing_at(so_far):
+                self._confirm_rank(system, rng)
         if mu != felt:
             reduction.add_ridge(mu)
 
@@ -140,10 +145,12 @@ class SparseEquations:
         estimator = self.estimator
         most = 2 * MOST_STEPS if problem.maxiter is None else problem.maxiter
         guess = problem.guess(estimator.system, estimator.size[0])
-        if guess is not None:
+        if guess is not None and not problem.starts_as_given:
             guess = self._inverse.kernel.removed_from(guess * ~self._is_left_out[:, None])
         x, steps = self._first or (None, 0)
         solution = Refinement(problem, estimator, x, guess=guess, maxiter=most)
+        if problem.has_fixed_steps:
+            return solution.fixed_steps(self._correction, algorithm, restarts=False)
         solution.iterations = steps
         solution.corrections = int(x is not None)
         # The backward error to aim for is lower where corrections are cheap.
@@ -168,11 +175,21 @@ class SparseEquations:
         """Solve for the error of an iterate, within the row space of A."""
         x, _, gradient = request.state[:3]
         aim = _FURTHER
-        if not solution.corrections:  # A guess has already come part of the way.
+        if request.is_fixed:
+            aim = 0.0
+        elif not solution.corrections:  # A guess has already come part of the way.
             lengths = self.estimator.lengths
             gained = ratio(column_norms(lengths * x), column_norms(ratio(gradient, lengths))).min()
             aim = min(_first_aim(solution.problem) * max(1, float(gained)), _FURTHER)
         return self._inverse.solve(gradient, aim, request.maxiter)
+
+    def _so_far(self, problem: Problem | None) -> Array | None:
+        """Return the user's solution as it stands, if there is a problem."""
+        if problem is None:
+            return None
+        if self._first is None:
+            return problem.start()
+        return problem.iterate(self._first[0], self.estimator.system)
 
     def _solve_first(
         self,
@@ -180,6 +197,7 @@ class SparseEquations:
         needs_probes: bool,
         preconditioner: PSDPreconditioner | None,
         rng: Generator,
+        so_far: Callable[[], Array | None],
     ) -> None:
         """Choose the preconditioner, in one solve for the problem and for random probes."""
         inverse = self._inverse
@@ -192,13 +210,20 @@ class SparseEquations:
         tol = _first_aim(problem) if problem else _FULL if needs_probes else _LOOSEST
         if needs_probes:
             tol = min(tol, _PROBING)
-        first = inverse.iteration.tune(
-            np.hstack([inverse.reduced(H), GZ]), tol, preconditioner, rng
-        )
+        block = np.hstack([inverse.reduced(H), GZ])
+
+        def solution(Y: Array) -> Array | None:
+            if problem is None:
+                return so_far()
+            return problem.iterate(inverse.lifted(Y[:, :sides], H), self.estimator.system)
+
+        with iterates_as(solution, block.shape):
+            first = inverse.iteration.tune(block, tol, preconditioner, rng)
         Y, X = np.hsplit(first.x, [sides])
         if needs_probes:
             if not inverse.reduced_kernel.leaves_nothing(Z - X):
-                self._probe(Z, self._solved(GZ, X if tol == _FULL else None), rng)
+                with standing_at(partial(solution, first.x)):
+                    self._probe(Z, self._solved(GZ, X if tol == _FULL else None), rng)
             inverse.iteration.expect(first.iterations)
         if problem is not None:
             self._first = inverse.lifted(Y, H), first.iterations

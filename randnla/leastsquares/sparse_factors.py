@@ -18,7 +18,7 @@ from scipy.linalg import qr, svd
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 from typing_extensions import override
 
-from randnla.core.calls import memo
+from randnla.core.calls import is_stopped, memo
 from randnla.core.events import report
 from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
@@ -159,6 +159,8 @@ class SparseFactors:
         """Solve, and refine while that helps."""
         A, inverse = self._system.data, self._inverse
         b = problem.b.astype(in_double(problem.b.dtype), copy=False)
+        if problem.has_fixed_steps:
+            return self._fixed_steps(problem, b, algorithm)
         x = inverse(b)
         least = np.full(b.shape[1], np.inf)
         for _ in range(_MOST_CORRECTIONS):
@@ -166,7 +168,7 @@ class SparseFactors:
             r = b - A @ x
             normwise, worst = self._errors(x, r, b)
             is_done = (worst <= (problem.tol or eps(b.dtype))) | (worst > least / 2)
-            if report(worst) or is_done.all():
+            if is_done.all() or report(worst, iterate=partial(problem.iterate, x, self._system)):
                 break
             least = np.minimum(least, worst)
         converged = bool((worst <= (problem.tol or problem.stable_error)).all())
@@ -176,11 +178,27 @@ class SparseFactors:
             normwise = self._errors(x, r, b)[0]
         noise = eps(b.dtype) * (abs(self._S) @ np.abs(x) + np.abs(b))
         bound = partial(_forward_error, inverse, r, noise, column_norms(x), eps(problem.b.dtype))
-        rank = len(b) - inverse.dependences.shape[1]
         fit = problem.result(
-            algorithm, self._system, x, r, rank=rank, error=normwise, converged=converged
+            algorithm, self._system, x, r, rank=self._rank, error=normwise, converged=converged
         )
         return amended(fit, forward_error=Deferred(partial(per_side, bound, problem.is_vector)))
+
+    @property
+    def _rank(self) -> int:
+        return int(self._S.shape[0] - self._inverse.dependences.shape[1])
+
+    def _fixed_steps(self, problem: Problem, b: Array, algorithm: object) -> LeastSquaresResult:
+        """Take each solve with the factors for a step."""
+        system = self._system
+        x = problem.guess(system, 0.0)
+        if x is None:
+            x = np.zeros((system.data.shape[1], b.shape[1]), b.dtype)
+        steps = 0
+        while steps != problem.maxiter and not is_stopped():
+            x = x + self._inverse(b - system.data @ x)
+            steps += 1
+            report(iterate=partial(problem.iterate, x, system))
+        return problem.unchecked(algorithm, system, x, self._rank, steps, converged=False)
 
     def _errors(self, x: Array, r: Array, b: Array) -> tuple[Array, Array]:
         """Return the backward error, and the worse of that and the equilibrated one."""

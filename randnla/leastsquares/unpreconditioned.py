@@ -13,7 +13,9 @@ from randnla.classical.iterative import IterativeSolver, Priced, solve_columns
 from randnla.classical.lsqr import LSQR
 from randnla.core.budget import foresee, is_on_budget
 from randnla.core.errors import supervised
+from randnla.core.events import iterates_as
 from randnla.core.fields import component
+from randnla.core.repairs import may_probe
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale
 from randnla.core.streams import draw_key, normal_rows, standard_normal
 from randnla.core.types import Array, eps, real_dtype
@@ -53,6 +55,7 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     A has full rank. `maxiter` is by default 4·min(m, n), and at least 2,000. The backward error
     that it reports is an upper bound, and it has a forward error only with a ridge. Without one it
     cannot see a null space either, and finds the minimiser that is nearest to a guess `x0`.
+    Inside `literal`, no column is scaled.
 
     Parameters
     ----------
@@ -67,6 +70,8 @@ class IterativeLstsq(TwoPhaseSolver["Unfactored"]):
     @override
     def _prepare(self, system: System, rng: Generator) -> "Unfactored":
         unfactored = Unfactored(system, rng)
+        if not may_probe():
+            return unfactored
         if is_on_budget(self) and _tall_view(unfactored, system, rng).is_graded:
             foresee(self, cost(self, Size.of(system.data)))  # It would take all of its steps.
         if unfactored.is_graded:
@@ -151,26 +156,57 @@ class Unfactored(BackwardErrorEstimator):
         self, problem: Problem, solver: IterativeSolver, algorithm: object, advice: str
     ) -> LeastSquaresResult:
         """Solve and refine until a bound on the backward error meets the tolerance."""
-        F = self.T if self.M is None else Preconditioned(self.T, self.M, None)
+        F = self.F
         if is_on_budget(algorithm):
             F = Priced(F, cost_of_steps(Size.of(self.system.data, problem.b), 1))
-
-        goal = problem.tol or problem.stable_error * self.unit / eps(self.system.precision)
+        goal = self.goal(problem)
 
         def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
             r, tol = request.state.r, max(goal / _GOAL_MARGIN, self.unit)
             if guess is not None and not solution.corrections:  # The solver's tol is relative to r.
                 gained = ratio(blocks.column_norms(solution.b), _SPARE * request.distance).min()
                 tol = max(tol, min(tol * float(gained), 1 / _SPARE))
-            z, steps = solve_columns(solver, F, r, problem.is_vector, tol, request.maxiter)
-            return z if self.M is None else self.M @ z, steps
+            return self.change(solver, F, r, problem.is_vector, tol, request)
 
-        usual = _usual_maxiter(min(self.system.data.shape))
-        maxiter = usual if problem.maxiter is None else problem.maxiter
         guess = problem.guess(self.system, self.size[0])
-        solution = Refinement(problem, self, guess=guess, maxiter=maxiter)
+        solution = Refinement(problem, self, guess=guess, maxiter=self.most_steps(problem))
+        if problem.has_fixed_steps:
+            return solution.fixed_steps(correction, algorithm, restarts=False)
         solution.finish(correction, patience=0, goal=goal)
         return solution.result(algorithm, advice)
+
+    @property
+    def F(self) -> Operator:
+        """TM, on which a solver iterates."""
+        return self.T if self.M is None else Preconditioned(self.T, self.M, None)
+
+    def preconditioned(self, Z: Array) -> Array:
+        """Return MZ."""
+        return Z if self.M is None else self.M @ Z
+
+    def goal(self, problem: Problem) -> float:
+        """Return the backward error to aim for."""
+        return problem.tol or problem.stable_error * self.unit / eps(self.system.precision)
+
+    def most_steps(self, problem: Problem) -> int:
+        """Return `maxiter`, or its default."""
+        usual = _usual_maxiter(min(self.system.data.shape))
+        return usual if problem.maxiter is None else problem.maxiter
+
+    def change(
+        self,
+        solver: IterativeSolver,
+        F: Operator,
+        g: Array,
+        as_vector: bool,
+        tol: float,
+        request: Request,
+    ) -> tuple[Array, int]:
+        """Return Mz for the z that minimises ‖Fz − g‖, and the steps that it took."""
+        tol = 0.0 if request.is_fixed else tol
+        with iterates_as(self.preconditioned, request.state.x.shape):
+            z, steps = solve_columns(solver, F, g, as_vector, tol, request.maxiter)
+        return self.preconditioned(z), steps
 
     @override
     def inverse_norm(self) -> float | None:
@@ -193,9 +229,10 @@ class Unfactored(BackwardErrorEstimator):
     def advance(self, state: Assessment, dx: Array, b: Array, c: Array | None) -> Assessment:
         """Also update r, as the solver did. Its gradient is then free of the rounding of x."""
         moved = super().advance(state, dx, b, c)
-        if not state.x.any():
+        if not state.x.any() and c is None:
             return moved
         r, gradient = self.T.residual(dx, state.r)
+        gradient = gradient if c is None else gradient - c
         return moved._replace(split=(blocks.column_norms(moved.r - r), gradient))
 
     @override

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from attrs import field, frozen
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
+from randnla.core.components import check_shapes
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, real_dtype
@@ -60,12 +62,21 @@ class Given(PSDPreconditioner):
 
     @override
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
-        return as_operator(self.M, name="M")
+        return check_inverse(self.M, as_operator(G, name="G"))
 
 
 def as_preconditioner(M: "MatrixLike | PSDPreconditioner") -> PSDPreconditioner:
     """Take the argument `M` of a function: an approximate inverse, or a way to make one."""
     return M if isinstance(M, PSDPreconditioner) else Given(M)
+
+
+def inverse_by(
+    preconditioner: PSDPreconditioner, G: Operator, mu: float, rng: Generator
+) -> Operator:
+    """Call any preconditioner, and check what it returns."""
+    M = preconditioner(G, mu=mu, rng=rng)
+    check_shapes(preconditioner, "preconditioner", M, M=G.shape)
+    return check_inverse(M, G)
 
 
 def check_inverse(M: MatrixLike, G: Operator) -> Operator:

@@ -91,6 +91,11 @@ def can_eliminate(G: SparseHermitian) -> bool:
     return G.entries.nnz < np.iinfo(np.int32).max and jit.available()
 
 
+def is_from_exact_factors(M: Operator) -> bool:
+    """Tell whether an approximate inverse is one that `SparseCholesky` would have made."""
+    return isinstance(M, _Inverse) and isinstance(M._factors, SparseLU)
+
+
 class _Inverse(SelfAdjoint):
     """Solves by factors, between projections if they are of a matrix that has been grounded."""
 

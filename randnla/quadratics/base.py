@@ -8,14 +8,16 @@ from typing import Any, ParamSpec, Protocol, TypeAlias
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
+from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
-from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
-from randnla.core.events import as_one_call
+from randnla.core.checks import check_real, check_vectors
+from randnla.core.components import check_result, stands_for_call
+from randnla.core.events import as_one_call, standing_at
 from randnla.core.homes import public
 from randnla.core.repairs import recording
 from randnla.core.results import Result, amended
-from randnla.core.starts import check_start, start_for
+from randnla.core.starts import check_limits, check_start, start_for
 from randnla.core.streams import as_generator, draw_key, tile_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.operators.base import Operator
@@ -107,7 +109,8 @@ class QuadraticSolver(Algorithm):
         """Solve (G + μI)x = h to a relative residual of `tol`, in at most `maxiter` iterations.
 
         An implementation may also take `x0`, a guess in the shape of h, as the built-in ones do.
-        Drivers pass it only to those that name it.
+        Drivers pass it only to those that name it. Inside `literal`, an iterative driver starts
+        from `x0` as it is, and ``tol=0`` asks for exactly `maxiter` steps, with no warning.
         """
 
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
@@ -207,7 +210,11 @@ class Problem:
         G = as_square(G, "G")
         h = check_side(h, G)
         x0 = check_guess(x0, h)
-        return cls(G, h, check_real(mu, "mu"), x0, check_tolerance(tol), check_maxiter(maxiter))
+        return cls(G, h, check_real(mu, "mu"), x0, *check_limits(tol, maxiter))
+
+    def start(self) -> Array:
+        """Return the solution before any step has been taken."""
+        return np.zeros(self.h.shape, self.h.dtype) if self.x0 is None else self.x0
 
     def solved_by(self, solve: PreparedQuadratic) -> QuadraticResult:
         """Give it to a solver that has been prepared for G and μ."""
@@ -231,7 +238,42 @@ def solve_once(
 ) -> QuadraticResult:
     """Check the arguments, and only then prepare and solve."""
     problem = Problem.checked(G, h, mu, x0, tol, maxiter)
-    return problem.solved_by(solver.prepare(problem.G, mu=mu, rng=rng))
+    with standing_at(problem.start):
+        solve = solver.prepare(problem.G, mu=mu, rng=rng)
+    return problem.solved_by(solve)
+
+
+def prepared_by(
+    solver: QuadraticSolver, slot: str, G: MatrixLike, mu: float, rng: RNGLike
+) -> PreparedQuadratic:
+    """Have the solver in a slot prepare; or call it each time, if `prepare` would bypass that."""
+    if stands_for_call(solver, "prepare"):
+        return solver.prepare(G, mu=mu, rng=rng)
+    return _Afresh(solver, slot, as_square(G, "G"), mu, as_generator(rng))
+
+
+def fit_by(
+    solver: QuadraticSolver, slot: str, G: Any, h: ArrayLike, *, x0: Any = None, **options: Any
+) -> QuadraticResult:
+    """Call any solver that a driver holds in this slot, and check what it returns."""
+    fit = solver(G, h, **start_for(solver, x0), **options)
+    check_result(solver, slot, fit, QuadraticResult, x=np.shape(h))
+    return fit
+
+
+class _Afresh(Prepared):
+    """It calls the solver for each right-hand side, and so do those that it is `updated` to."""
+
+    def __init__(
+        self, solver: QuadraticSolver, slot: str, G: Operator, mu: float, rng: Generator
+    ) -> None:
+        super().__init__(solver, G, mu, partial(fit_by, solver, slot, G, mu=mu, rng=rng), rng)
+        self._slot = slot
+
+    @override
+    def _carried(self, G: Operator | None, mu: float) -> PreparedQuadratic:
+        G = self.G if G is None else G
+        return _Afresh(self.algorithm, self._slot, G, mu, self._generator())
 
 
 def check_side(h: ArrayLike, G: Operator) -> Array:

@@ -9,12 +9,11 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_maxiter, check_tolerance
 from randnla.core.errors import supervised
-from randnla.core.events import observed
+from randnla.core.events import observed, standing_at
 from randnla.core.repairs import may_repair, note, recording, repair
 from randnla.core.results import amended
-from randnla.core.starts import start_for
+from randnla.core.starts import check_limits, start_for
 from randnla.core.types import ArrayLike, eps
 from randnla.operators.base import Operator
 from randnla.quadratics.base import (
@@ -116,7 +115,7 @@ class _Borrowing(Prepared):
     ) -> QuadraticResult:
         if self._fresh is None and not may_repair():
             return super().__call__(h, x0=x0, tol=tol, maxiter=maxiter)
-        return self._run(self.algorithm, self, h, x0, check_tolerance(tol), check_maxiter(maxiter))
+        return self._run(self.algorithm, self, h, x0, *check_limits(tol, maxiter))
 
     @staticmethod
     @observed
@@ -137,7 +136,8 @@ class _Borrowing(Prepared):
                 note(*this.repairs)
                 return fit
             x0, steps = fit.x, fit.iterations
-            this._remake()
+            with standing_at(lambda: x0):
+                this._remake()
         fresh, repairs = this._fresh
         note(*repairs)
         left = None if maxiter is None else maxiter - steps

@@ -13,7 +13,7 @@ from typing_extensions import override
 from randnla.core.budget import give_way
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
-from randnla.core.events import as_one_call, observed
+from randnla.core.events import as_one_call, observed, standing_at
 from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.repairs import may_repair
 from randnla.core.scaling import column_norms, norm, ratio
@@ -191,7 +191,7 @@ class DirectPSD(QuadraticSolver):
                 probed = ProbedSolve(H, inverse, metric, tol)
         for start, stop in spans(h.shape[1], _MOST_SIDES):
             J = slice(start, stop)
-            with quiet_blas(h.size):
+            with quiet_blas(h.size), standing_at(lambda: None):  # A few columns are no solution.
                 part = probed(h[:, J]) if probed else None
                 if part is None:
                     probed = None  # The other columns are likely to be as hard.

@@ -11,7 +11,6 @@ converges, but QR of C is still backward stable.
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -22,20 +21,25 @@ from typing_extensions import override
 from randnla.classical.pcg import PCG, PSDSolver
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_maxiter, check_real, check_tolerance
+from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
-from randnla.core.events import as_one_call, observed
+from randnla.core.events import as_one_call, iterates_as, observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
 from randnla.core.repairs import require_repair
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
+from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double, is_single
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.triangular import divide
 from randnla.leastsquares.direct import reduced
-from randnla.leastsquares.preconditioners import CholeskyPreconditioner, PreconditionerGen
+from randnla.leastsquares.preconditioners import (
+    CholeskyPreconditioner,
+    PreconditionerGen,
+    preconditioner_by,
+)
 from randnla.leastsquares.problem import System
 from randnla.lowrank.skeleton.column_id import select
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky
@@ -163,10 +167,11 @@ class KRILL(QuadraticSolver):
 
     def _whitening(self, features: "_Features", mu: float) -> Operator:
         """Return M with [B; √μI]M near orthonormal. The centres' own rows of Φ have full rank."""
-        M: Any = self.preconditioner(features.B, mu=mu)
+        M = preconditioner_by(self.preconditioner, features.B, mu)
         if M.shape[1] < len(features.S):
             require_repair("the sketch lost rank", "the centres' own rows were added to it")
-            M = self.preconditioner(np.vstack([features.B, features.R.conj().T]), mu=mu)
+            taller = np.vstack([features.B, features.R.conj().T])
+            M = preconditioner_by(self.preconditioner, taller, mu)
         return as_operator(M, name="the preconditioner")
 
     @observed
@@ -180,7 +185,8 @@ class KRILL(QuadraticSolver):
         tol: float | None = None,
         maxiter: int | None = None,
     ) -> QuadraticResult:
-        h, tol, maxiter = np.asarray(check_side(h, G)), check_tolerance(tol), check_maxiter(maxiter)
+        h = np.asarray(check_side(h, G))
+        tol, maxiter = check_limits(tol, maxiter)
         x, most = np.zeros_like(h), _MOST_STEPS if maxiter is None else maxiter
         answer = partial(QuadraticResult, x=x, residual_norm=None, algorithm=self)
         if system is None:  # G is zero on the centres.
@@ -195,14 +201,20 @@ class KRILL(QuadraticSolver):
                     f"KRILL's coefficients cancel, and leave a relative error of {error:.2e} in "
                     "the fitted values. Raise tol or mu, or scale the features."
                 )
+            report(error, iterate=x)
             return answer(rank=len(S), iterations=0, converged=converged)
         fit = _Fit(system, h, None if x0 is None else x0[S], tol)
+        if has_fixed_steps(tol):
+            J = np.arange(len(fit.errors))
+            change, steps = self._correction(system, fit, J, h.shape, 0.0, most)
+            x[S] = fit.solution(change).reshape(len(S), *h.shape[1:])
+            return answer(rank=len(S), iterations=steps, converged=False)
         J, steps = np.flatnonzero(~fit.passes()), 0
         while len(J) and steps < most and not is_stopped():
             aim = float((fit.goal() / np.where(fit.errors, fit.errors, 1))[J].min())
-            g = fit.gradient[:, J]
-            y, taken = run_solver(self.solver, system, None, h.ndim == 1, g, aim, most - steps)
-            steps, is_gaining = steps + taken, fit.correct(system.coefficients(y), J)
+            change, taken = self._correction(system, fit, J, h.shape, aim, most - steps)
+            steps += taken
+            is_gaining = fit.correct(change, J)
             J = J[is_gaining & ~fit.passes()[J]]
         if not (converged := bool(fit.passes().all())):
             target = "working precision" if tol is None else f"tol={tol:.2e}"
@@ -213,7 +225,30 @@ class KRILL(QuadraticSolver):
                 f"{target}. Raise {advice}."
             )
         x[S] = fit.solution().reshape(len(S), *h.shape[1:])
+        report(fit.worst(), iterate=x)
         return answer(rank=len(S), iterations=steps, converged=converged)
+
+    def _correction(
+        self,
+        system: "_NormalEquations",
+        fit: "_Fit",
+        J: Array,
+        shape: tuple[int, ...],
+        aim: float,
+        maxiter: int,
+    ) -> tuple[Array, int]:
+        """Return the change to some columns of β, and its steps, for an x of this shape."""
+
+        def iterate(y: Array) -> Array:
+            beta = fit.unscaled(system.coefficients(y), J)
+            x = np.zeros((shape[0], beta.shape[1]), beta.dtype)
+            x[system.features.S] = beta
+            return x.reshape(shape)
+
+        g = fit.gradient[:, J]
+        with iterates_as(iterate, g.shape):
+            y, steps = run_solver(self.solver, system, None, len(shape) == 1, g, aim, maxiter)
+        return system.coefficients(y), steps
 
 
 def _uniform(G: Operator, k: int, rng: Generator) -> Array:
@@ -309,7 +344,9 @@ class _Fit:
         self._lengths = column_norms(self._H)
         y = system.M.H @ (features.B.conj().T @ (features.embedding @ self._H))
         beta = system.coefficients(y)
-        if guess is not None:  # Both starts are judged in one pass.
+        if guess is not None and is_taken_as_given(guess):
+            beta = (guess.reshape(beta.shape) * self._units).astype(H.dtype)
+        elif guess is not None:  # Both starts are judged in one pass.
             with np.errstate(all="ignore"):
                 guess = (guess.reshape(beta.shape) * self._units).astype(H.dtype)
                 guess[:, ~(eps(self._dtype) * self._terms(guess) < self._lengths)] = 0
@@ -345,10 +382,16 @@ class _Fit:
         """Return the largest relative error."""
         return float(ratio(self.errors, self._lengths).max())
 
-    def solution(self) -> Array:
-        """Return β in the caller's units."""
+    def unscaled(self, change: Array | float, J: Array | slice = slice(None)) -> Array:
+        """Return β in the caller's units, after a change to some of its columns."""
+        beta = self._beta.copy()
+        beta[:, J] += change
         with np.errstate(over="ignore", under="ignore"):
-            beta = (self._beta / self._units).astype(self._dtype)
+            return np.asarray((beta / self._units).astype(self._dtype))
+
+    def solution(self, change: Array | float = 0.0) -> Array:
+        """Do so for the result, which must be in range."""
+        beta = self.unscaled(change)
         if not np.isfinite(beta).all():
             raise OverflowError(f"the solution is too large for {beta.dtype}; rescale the system")
         return beta

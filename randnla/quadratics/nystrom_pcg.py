@@ -8,14 +8,15 @@ from attrs import evolve, frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.pcg import PCG, PSDSolver
+from randnla.classical.pcg import PCG, PSDSolver, is_plain_pcg
 from randnla.core.budget import is_on_budget
 from randnla.core.calls import is_stopped
-from randnla.core.checks import as_numeric, check_maxiter, check_real, check_tolerance, count_axes
-from randnla.core.events import as_one_call, observed
+from randnla.core.checks import as_numeric, check_real, count_axes
+from randnla.core.events import as_one_call, iterates_as, observed, standing_at
 from randnla.core.fields import component, count, real
 from randnla.core.repairs import fall_back, may_repair
 from randnla.core.results import ResultSeries
+from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.lowrank.spectral.evd import EVDecomposer
@@ -41,6 +42,7 @@ from randnla.quadratics.base import (
     QuadraticSolver,
     check_side,
     listing_repairs,
+    prepared_by,
     solve_once,
 )
 from randnla.quadratics.carried import Loan, Preconditioning
@@ -125,7 +127,9 @@ class NystromPCG(QuadraticSolver):
         rng = as_generator(rng)
         outlook = Outlook(self.evd, self.threshold, Size.of(problem.G, problem.h), mu, tol)
         G = as_hermitian(problem.G, rng, "G")
-        return problem.solved_by(self._prepare(G, mu, rng, outlook=outlook))
+        with standing_at(problem.start):
+            solve = self._prepare(G, mu, rng, outlook=outlook)
+        return problem.solved_by(solve)
 
     @override
     @as_one_call
@@ -150,6 +154,7 @@ class NystromPCG(QuadraticSolver):
         One approximation serves them all. PCG runs on them in one block, which each leaves when it
         is done, and `solver` finishes any that the recomputed residual shows to be short. A μ that
         needs `fallback`, or G scaled, or is lost in the rounding of G, is solved by itself.
+        So is each μ if `solver` is any other than `PCG`, though with the one approximation.
 
         Parameters
         ----------
@@ -171,7 +176,7 @@ class NystromPCG(QuadraticSolver):
         True
         """
         h, rng = check_side(h, G := as_square(G, "G")), as_generator(rng)
-        tol, maxiter = check_tolerance(tol), check_maxiter(maxiter)
+        tol, maxiter = check_limits(tol, maxiter)
         if count_axes(mus, "mus") != 1 or not np.shape(mus)[0]:
             raise ValueError(f"mus must be a non-empty sequence of numbers, not {mus!r}")
         values = [check_real(mu, "mus") for mu in as_numeric(mus, "mus").tolist()]
@@ -211,7 +216,7 @@ class NystromPCG(QuadraticSolver):
             s = None
         if F is None:
             fallback = fall_back("max_rank was not enough", self.fallback or self, of=self)
-            return Prepared(self, G, mu, fallback.prepare(G, mu=mu, rng=rng), rng)
+            return Prepared(self, G, mu, prepared_by(fallback, "fallback", G, mu, rng), rng)
         if s is None and (metric is None or metric.is_even):
             metric = (
                 ResidualMetric(columns=(F.size + mu,))
@@ -251,13 +256,17 @@ class NystromPCG(QuadraticSolver):
     ) -> QuadraticResult:
         h = check_side(h, system.G)
         progress = Progress(system.H, h, tol, maxiter, system.metric)
-        progress.warm_start(None if x0 is None else system.in_range(x0), system.mu)
+        if x0 is not None and not is_taken_as_given(x0):
+            x0 = system.in_range(x0)
+        progress.warm_start(x0, system.mu)
         return self._finished(system, progress, h.ndim == 1)
 
     def _together(
         self, least: "_System", h: Array, mus: list[float], tol: float | None, maxiter: int | None
     ) -> list[QuadraticResult]:
         """Solve for several μ, given the system of the least."""
+        if has_fixed_steps(tol) or not is_plain_pcg(self.solver):
+            return [self._solve(least.raised(mu), h, tol=tol, maxiter=maxiter) for mu in mus]
         G, F, B = least.G, least.F, np.asarray(h).reshape(len(h), -1)
         shifts, most = np.repeat(mus, B.shape[1]), most_steps(len(h), maxiter)
         X, steps = shifted_pcg(
@@ -279,7 +288,8 @@ class NystromPCG(QuadraticSolver):
         s = 1 if weights is None else weights
 
         def correction(r: Array, aim: float, steps: int) -> tuple[Array, int]:
-            z, taken = run_solver(self.solver, F, M, is_flat, s * r, aim, steps)
+            with iterates_as(lambda z: s * z, r.shape):
+                z, taken = run_solver(self.solver, F, M, is_flat, s * r, aim, steps)
             return s * z, taken
 
         converge(progress, correction)

@@ -9,14 +9,16 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.pcg import PCG, PSDSolver
+from randnla.classical.iterative import checked_columns
+from randnla.classical.pcg import PCG, PSDSolver, is_plain_pcg
 from randnla.core.budget import expect_runs
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_real, check_tolerance, check_vectors
-from randnla.core.events import as_one_call, observed
+from randnla.core.checks import check_real
+from randnla.core.events import as_one_call, iterates_as, observed
 from randnla.core.fields import component
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, ratio
+from randnla.core.starts import check_limits, is_taken_as_given
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double
 from randnla.operators.base import Operator
@@ -30,7 +32,7 @@ from randnla.operators.views.sparse_hermitian import (
     as_structured,
     checked_hermitian,
 )
-from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_inverse
+from randnla.preconditioning.base import Jacobi, PSDPreconditioner, inverse_by
 from randnla.preconditioning.cholesky import ApproximateCholesky
 from randnla.preconditioning.costs import FEWEST_STEPS, elimination
 from randnla.quadratics.base import (
@@ -99,7 +101,7 @@ class PreconditionedPSD(QuadraticSolver):
         entries = None if check_real(mu, "mu") else sparse_entries(G, may_be_full=True)
         if entries is not None:
             G = checked_hermitian(entries, G.name)
-            G = settled_by(G, check_side(h, G), check_tolerance(tol))
+            G = settled_by(G, check_side(h, G), check_limits(tol, maxiter)[0])
         return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
 
     @override
@@ -122,7 +124,7 @@ def prepare_on(
     solver: PreconditionedPSD, system: "DefiniteSystem", rng: Generator
 ) -> PreparedQuadratic:
     """Do as `prepare` does, on a system that several solvers may share."""
-    M = check_inverse(solver.preconditioner(system.G, mu=system.mu, rng=rng), system.G)
+    M = inverse_by(solver.preconditioner, system.G, system.mu, rng)
     iteration = Iteration(solver, solver.solver, M, getattr(M, "rank", None))
     return Preconditioning(
         solver, system.G, system.mu, iteration.on(system), rng, Loan(iteration.lent)
@@ -166,7 +168,7 @@ class Iteration:
             converge(progress, partial(this._correction, system, h.ndim == 1))
             return QuadraticResult(rank=this.rank, **progress.diagnostics(algorithm, _ADVICE))
 
-        return system.solve_in_range(h, check_tolerance(tol), solve)
+        return system.solve_in_range(h, check_limits(tol, maxiter)[0], solve)
 
     def _correction(
         self, system: "DefiniteSystem", is_flat: bool, r: Array, aim: float, steps: int
@@ -177,13 +179,28 @@ class Iteration:
             r = null.removed_from(r, system.null_weights)
         if s is not None:
             F, M, r = Hermitian(Scaled(F, s, s), None), Scaled(M, 1 / s, 1 / s), s * r
-        is_apart = isinstance(self.solver, PCG) and r.shape[1] <= _FEW_SIDES
-        parts = np.hsplit(r, r.shape[1] if is_apart and isinstance(F, SparseHermitian) else 1)
+
+        def change(z: Array) -> Array:
+            z = z if s is None else s * z
+            return z if null is None else null.removed_from(z)
+
+        sides = r.shape[1]
+        is_apart = is_plain_pcg(self.solver) and isinstance(F, SparseHermitian) and aim > 0
+        parts = np.hsplit(r, sides if is_apart and sides <= _FEW_SIDES else 1)
         expect_runs(len(parts))
-        runs = [run_solver(self.solver, F, M, is_flat, part, aim, steps) for part in parts]
-        z, taken = np.hstack([z for z, _ in runs]), max(count for _, count in runs)
-        z = z if s is None else s * z
-        return (z if null is None else null.removed_from(z)), taken
+        solved: list[Array] = []
+        taken = 0
+
+        def so_far(z: Array) -> Array:
+            z = np.hstack([*solved, z])
+            return change(np.pad(z, ((0, 0), (0, sides - z.shape[1]))))
+
+        for part in parts:
+            with iterates_as(so_far, part.shape):
+                z, count = run_solver(self.solver, F, M, is_flat, part, aim, steps)
+            solved.append(z)
+            taken = max(taken, count)
+        return change(np.hstack(solved)), taken
 
 
 class DefiniteSystem:
@@ -222,7 +239,7 @@ class DefiniteSystem:
         progress.in_double = isinstance(self.G, SparseHermitian)
         if self.null is not None:
             progress.entry_error = self.null.error
-        if x0 is not None and self.null is not None:
+        if x0 is not None and self.null is not None and not is_taken_as_given(x0):
             with np.errstate(all="ignore"):  # Twice, as a large part leaves its rounding errors.
                 x0 = self.null.removed_from(self.null.removed_from(x0.astype(in_double(h.dtype))))
         progress.warm_start(x0, self.mu)
@@ -248,7 +265,7 @@ class DefiniteSystem:
             f"G is singular, and {outside:.1e} of h is outside its range, so x only minimises "
             "the residual. For a Laplacian, h must sum to zero on each component."
         )
-        progress = self.progress(h, tol, None)
+        progress = self.progress(h, tol, fit.iterations)
         progress.iterations = fit.iterations
         return amended(fit, **progress.judge(fit.x, fit.algorithm, advice))
 
@@ -292,6 +309,9 @@ def converge(progress: Progress, correction: Correction) -> None:
     change of x, and the steps that it took. A guess that meets the tolerance is left as it is.
     """
     most = most_steps(len(progress.x), progress.maxiter)
+    if progress.is_fixed:
+        _advance(progress, correction, progress.unfinished(), 0.0, most, always=True)
+        return
     is_warm = bool(progress.x.any())
     columns, is_first = progress.unconverged() if is_warm else progress.unfinished(), True
     while len(columns) and progress.iterations < most and not is_stopped():
@@ -300,15 +320,24 @@ def converge(progress: Progress, correction: Correction) -> None:
         else:
             aim = (_FIRST_AIM if is_first else _LATER_AIM) / progress.excess()[columns].max()
         aim = max(aim, eps(progress.dtype))
-        dx, steps = correction(progress.r[:, columns], aim, most - progress.iterations)
-        change = progress.correct(dx, columns, always=is_first)
-        progress.iterations += steps
+        change = _advance(progress, correction, columns, aim, most, always=is_first)
         # The solver has done what can be done in its own norm, but for the rounding of a guess,
         # and that of the entries, which it did not see.
         if progress.metric.is_even and not is_warm and not progress.entry_error:
             break
         going = change < (aim**_STALLED if is_first else 0.5)
         columns, is_first = np.intersect1d(columns[going], progress.unconverged()), False
+
+
+def _advance(
+    progress: Progress, correction: Correction, columns: Array, aim: float, most: int, always: bool
+) -> Array:
+    """Make one correction to some columns, and return what `Progress.correct` does."""
+    r = progress.r[:, columns]
+    with iterates_as(partial(progress.iterate, columns=columns), r.shape):
+        dx, steps = correction(r, aim, most - progress.iterations)
+    progress.iterations += steps
+    return progress.correct(dx, columns, always=always)
 
 
 def run_solver(
@@ -322,8 +351,7 @@ def run_solver(
 ) -> tuple[Array, int]:
     """Run any solver on columns, flat if the user's were. Return checked columns, and the steps."""
     iterate = solver(F, g[:, 0] if is_flat else g, M=M, tol=tol, maxiter=maxiter)
-    z = check_vectors(iterate.x, "the result of solver", len(g), F)
-    return z.reshape(g.shape), int(iterate.iterations)
+    return checked_columns(solver, iterate, F, g)
 
 
 def _share(null: NullSpace, h: Array) -> float:

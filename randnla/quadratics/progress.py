@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from randnla.core.checks import check_maxiter, check_tolerance, check_vectors
+from randnla.core.checks import check_tolerance, check_vectors
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.scaling import ratio, unit_scale
+from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
 from randnla.core.types import Array, ArrayLike, DType, eps
 from randnla.kernels.blas import quiet_blas
 from randnla.operators import blocks
@@ -33,6 +34,8 @@ class Progress:
     The residual must meet `tol` in each norm of the metric, though in the equilibrated one rounding
     level will do. Without `tol` it must be at rounding level in each. Unless A `is_regular`, it
     must then be below eps^¼ of b too, for a huge x would put any residual at that level.
+
+    If the number of steps `is_fixed`, every correction is kept, and no column is ever finished.
     """
 
     def __init__(
@@ -44,7 +47,9 @@ class Progress:
         metric: ResidualMetric | None = None,
     ) -> None:
         self._given = check_vectors(b, "b", A.shape[0], A)
-        self.A, self.tol, self.maxiter = A, check_tolerance(tol), check_maxiter(maxiter)
+        self.A = A
+        self.tol, self.maxiter = check_limits(tol, maxiter)
+        self.is_fixed = has_fixed_steps(self.tol)
         self.dtype, self.metric = (
             np.result_type(A.dtype, self._given),
             metric or ResidualMetric.of(A),
@@ -63,7 +68,7 @@ class Progress:
         self._best = np.zeros(self.x.shape, self.dtype), self._r_norms.copy(), self._rounding.copy()
 
     def start_from(self, x0: ArrayLike | None) -> None:
-        """Take a guess, where it is better than zero."""
+        """Take a guess, where it is better than zero or must be taken as given."""
         if x0 is not None:
             x0 = check_vectors(x0, "x0", self.A.shape[1], self.A)
             if x0.shape[1:] != self._given.shape[1:] or not np.can_cast(
@@ -71,7 +76,11 @@ class Progress:
             ):
                 raise ValueError(f"x0, a {x0.dtype} of shape {x0.shape}, does not go with A and b")
             guess = blocks.scale(x0.astype(self.dtype).reshape(len(x0), -1), self._units)
-            self.correct(guess, np.arange(guess.shape[1]))
+            columns = np.arange(guess.shape[1])
+            self.correct(guess, columns, always=is_taken_as_given(x0))
+            if is_taken_as_given(x0):  # It is as if zero had never been there.
+                self._least = self._r_norms.copy()
+                self._remember(columns)
 
     def warm_start(self, x0: Array | None, mu: float, image: Array | None = None) -> None:
         """Do so for A = G + μI and a checked guess, unless its own rounding would do harm.
@@ -80,6 +89,9 @@ class Progress:
         space, where no correction would shrink it. `image` is A·x0, if that is known.
         """
         if x0 is None:
+            return
+        if is_taken_as_given(x0) and image is None:
+            self.start_from(x0.reshape(len(x0), *self._given.shape[1:]))
             return
         unit = eps(self.dtype)
         limit = 1 if is_definite(mu, self.metric.size, self.dtype) else self.tol or unit**0.5
@@ -109,7 +121,7 @@ class Progress:
         norms = self.metric.norms(r)
         rounding = eps(self.dtype) * (self._b_norms[:, columns] + self.metric.terms(self.A, x))
         change = ratio(norms, self._least[:, columns]).min(axis=0)
-        kept = always | (change < 1) | self._passes(norms, rounding, columns)
+        kept = (always or self.is_fixed) | (change < 1) | self._passes(norms, rounding, columns)
         J = columns[kept]
         if len(J) == self.x.shape[1]:
             self.x, self.r = x, r.astype(self.dtype, copy=False)
@@ -117,13 +129,13 @@ class Progress:
             self.x[:, J], self.r[:, J] = x[:, kept], r[:, kept]
         self._r_norms[:, J], self._rounding[:, J] = norms[:, kept], rounding[:, kept]
         self._least = np.minimum(self._least, self._r_norms)
-        self._remember(
-            self._badness(self._r_norms, self._rounding) < self._badness(*self._best[1:])
-        )
+        is_best = self._badness(self._r_norms, self._rounding) < self._badness(*self._best[1:])
+        self._remember(is_best | self.is_fixed)
         return np.asarray(change)
 
     def refine(self, inverse: Callable[[Array], Array]) -> None:
         """Solve by an approximate inverse, and correct for as long as that halves the residual."""
+        check_tolerance(self.tol)  # A direct solver has no steps to fix.
         columns = self.unconverged() if self.x.any() else np.arange(self.x.shape[1])
         if not len(columns):
             return
@@ -135,7 +147,7 @@ class Progress:
             if self.is_regular and not step:  # It is nearer than zero, whatever its residual.
                 self._remember(columns)
             columns = np.intersect1d(columns[(change < 0.5) | (not step)], self.unfinished())
-            if report(self.error()) or not len(columns):
+            if not len(columns) or report(self.error(), iterate=self.iterate):
                 break
 
     def trust_if_settled(self, inverse: Callable[[Array], Array], drift: float) -> None:
@@ -151,6 +163,12 @@ class Progress:
             self.is_regular = True
             self._remember(self._passes(self._r_norms, self._rounding))
 
+    def iterate(self, dx: Any = 0, columns: Array | slice = slice(None)) -> Array:
+        """Return x in the user's terms, for a monitor; with dx added to some of its columns."""
+        x = np.array(self.x)
+        x[:, columns] += dx
+        return blocks.scale(x, 1 / self._units).reshape(-1, *self._given.shape[1:])
+
     def excess(self) -> Array:
         """Return the factor by which each residual has yet to fall."""
         goal = 2 * self._rounding
@@ -161,7 +179,7 @@ class Progress:
 
     def unfinished(self) -> Array:
         """Return the columns that have not met `tol`, or else the least that can be computed."""
-        return np.flatnonzero(self.excess() > 1)
+        return np.flatnonzero((self.excess() > 1) | self.is_fixed)
 
     def unconverged(self) -> Array:
         """Return those of them that are not safely converged, as the rounding is an estimate."""
@@ -181,9 +199,13 @@ class Progress:
         return bool((self._best[1] <= self._floor(self._best[2])).all())
 
     def diagnostics(self, algorithm: object, advice: str) -> dict[str, Any]:
-        """Judge the best solution, warn if it falls short, and return the fields of a result."""
+        """Judge the best solution, and return the fields of a result.
+
+        Unless the steps were fixed, it is reported as the last, with a warning if it falls short.
+        """
         x, r, rounding = self._best
-        if not (converged := bool(self._passes(r, rounding).all())):
+        converged = bool(self._passes(r, rounding).all())
+        if not (converged or self.is_fixed):
             if (r <= self._allowance * rounding).all():
                 advice = "That is rounding level for this matrix, which may be singular. Raise tol."
             plain, scaled = ratio(r, self._b_norms).max(axis=1)[[0, -1]]
@@ -197,8 +219,11 @@ class Progress:
             x, residual = blocks.scale(x, 1 / self._units), r[0] / self._units
         if not blocks.is_finite(x):
             raise OverflowError(f"the solution is too large for {x.dtype}; rescale the system")
+        x = x[:, 0] if self._given.ndim == 1 else x
+        if not self.is_fixed:
+            report(ratio(r[0], self._b_norms[0]), iterate=x)
         return {
-            "x": x[:, 0] if self._given.ndim == 1 else x,
+            "x": x,
             "residual_norm": float(residual[0]) if self._given.ndim == 1 else residual,
             "iterations": self.iterations,
             "converged": converged,

@@ -13,13 +13,12 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.core.checks import check_real, check_tolerance
-from randnla.core.events import observed
+from randnla.core.events import iterates_as, observed
 from randnla.core.fields import component, count
 from randnla.core.memory import require_memory
-from randnla.core.starts import start_for
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps
-from randnla.leastsquares.base import LeastSquaresSolver
+from randnla.leastsquares.base import LeastSquaresSolver, fit_by
 from randnla.leastsquares.sketch_and_precondition import SPIR
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.operators.sketch import SketchOp
@@ -70,13 +69,18 @@ class _FromOneSketch(QuadraticSolver):
         check_semidefinite(d, G)
         kept = d > max(4 * eps(G.dtype) * d[0], -2 * d[-1])
         z, steps, converged = np.zeros((r, *h.shape[1:]), h.dtype), 0, True
+
+        def solution(z: Array) -> Array:
+            return self._solution(S @ z, h - Y @ z, mu)
+
         if kept.any():
             stacked = np.vstack([Y @ W[:, kept], np.diag(math.sqrt(mu) * np.sqrt(d[kept]))])
             b = np.concatenate([h, z[: kept.sum()]])
             z0 = None if x0 is None else _coordinates(x0, Y, W[:, kept], d[kept], h.dtype)
-            fit = self.lstsq(stacked, b, **start_for(self.lstsq, z0), maxiter=maxiter, rng=rng)
+            with iterates_as(lambda y: solution(W[:, kept] @ y), b[n:].shape):
+                fit = fit_by(self.lstsq, "lstsq", stacked, b, x0=z0, maxiter=maxiter, rng=rng)
             z, steps, converged = W[:, kept] @ fit.x, fit.iterations, fit.converged
-        x = self._solution(S @ z, h - Y @ z, mu)
+        x = solution(z)
         diagnostics: dict[str, Any]
         diagnostics = {"x": x, "residual_norm": None, "converged": converged, "algorithm": self}
         if tol is not None and converged:

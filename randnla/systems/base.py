@@ -4,13 +4,17 @@ from abc import abstractmethod
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 
 from randnla.core.algorithm import Algorithm
+from randnla.core.components import check_result, stands_for_call
 from randnla.core.homes import public
 from randnla.core.results import Result
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 
 
@@ -60,7 +64,11 @@ class LinearSolver(Algorithm):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> SolveResult:
-        """Solve to a relative residual of `tol`, or by default to working precision."""
+        """Solve to a relative residual of `tol`, or by default to working precision.
+
+        Inside `literal`, an iterative solver starts from its ``x0`` as it is, and ``tol=0`` asks
+        for exactly `maxiter` steps on the equations as they are given, with no warning.
+        """
 
     def prepare(self, A: MatrixLike, *, rng: RNGLike = None) -> PreparedSolve:
         """Do the work that depends only on A, and return a solver for right-hand sides.
@@ -69,3 +77,16 @@ class LinearSolver(Algorithm):
         gets a solver that starts afresh each time.
         """
         return partial(self, as_operator(A), rng=as_generator(rng))
+
+
+def prepared_by(fallback: LinearSolver, A: Operator, rng: Generator) -> PreparedSolve:
+    """Have a fallback prepare; or call it afresh each time, if `prepare` would bypass its call."""
+    if stands_for_call(fallback, "prepare"):
+        return fallback.prepare(A, rng=rng)
+    return partial(_solved_by, fallback, A, rng=rng)
+
+
+def _solved_by(fallback: LinearSolver, A: Operator, b: ArrayLike, **options: Any) -> SolveResult:
+    fit = fallback(A, b, **options)
+    check_result(fallback, "fallback", fit, SolveResult, x=np.shape(b))
+    return fit

@@ -27,7 +27,7 @@ from randnla.operators.views.scaled import Scaled
 from randnla.quadratics.equilibration import ResidualMetric, equilibrate
 from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
 from randnla.quadratics.progress import Progress
-from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult
+from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult, prepared_by
 
 COPIES = 5  # of A, that a factorisation may hold at once
 _GRADED = 1e4  # Refinement alone makes up for rows and columns that spread by less.
@@ -214,7 +214,7 @@ class DirectSolver(LinearSolver):
                 factors=factors, algorithm=self, A=A, metric=metric, in_double=in_double
             )
         if (fallback := self._fallback(is_stable=is_stable)) is not None:
-            return fall_back("the factors failed their trial", fallback).prepare(A, rng=rng)
+            return prepared_by(fall_back("the factors failed their trial", fallback), A, rng)
         raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
 
     def _attempt(

@@ -2,20 +2,23 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 from scipy.linalg import get_lapack_funcs, solve_triangular
-from scipy.sparse import diags_array
+from scipy.sparse import csc_array, diags_array
 from typing_extensions import override
 
 from randnla.core.budget import expect_runs, spend
-from randnla.core.events import observed, report
+from randnla.core.calls import is_stopped
+from randnla.core.events import iterates_as, observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
-from randnla.core.repairs import repair
+from randnla.core.repairs import may_probe, repair
 from randnla.core.scaling import norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps
@@ -23,6 +26,7 @@ from randnla.factorizations.sketched_qr import SketchBasis
 from randnla.kernels.blas import quiet_blas
 from randnla.kernels.householder import HouseholderQR
 from randnla.kernels.threads import spans
+from randnla.leastsquares.base import LeastSquaresSolver, fit_by
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import CALL, Size, cost, keeping, product
@@ -95,7 +99,21 @@ class _Cycle(NamedTuple):
                 R = HouseholderQR(np.vstack([R, B[start:stop]])).R
             problem = R @ self.H[: B.shape[1], [*range(len(y)), -1]]
             y = _least_squares(problem, None, 1 / eps(R.dtype))[0]
-        return self.B[:, : len(y)] @ y[:, None]
+        return self.combination(y[:, None])
+
+    def combination(self, y: Array) -> Array:
+        """Return the z that has these coefficients."""
+        return self.B[:, : len(y)] @ y
+
+    def image(self) -> Array:
+        """Return F times the columns that y goes with. H may be banded, which saves work."""
+        k = len(self.y)
+        B = self.B[:, : k + 1]
+        return np.asarray(B @ csc_array(self.H[: B.shape[1], :k]))
+
+
+# It reports a step, given a function that would end the cycle there; and tells whether to do so.
+_Watcher = Callable[[Callable[[], _Cycle]], bool]
 
 
 class _Form:
@@ -132,13 +150,14 @@ def _forms(progress: Progress, M: MatrixLike | None, rng: Generator) -> list[_Fo
 
     Equilibration usually gathers the eigenvalues, but scatters any that were in clusters already.
     """
-    A, rows = progress.A, progress.metric.rows
+    A = progress.A
+    rows = None if progress.is_fixed else progress.metric.rows
     if M is not None:
         P = _checked_preconditioner(M, progress)
         if rows is not None:  # A similarity, which keeps the eigenvalues of AM.
             return [_Form(A, rows, Scaled(P, np.ones_like(rows), 1 / rows), 0.0, rng)]
         return [_Form(A, None, P, 0.0, rng)]
-    if progress.metric.is_even:
+    if progress.metric.is_even or progress.is_fixed:
         return [_Form(A, None, None, 0.0, rng)]
     r, c = balance(A, progress.metric)
     C = as_operator(diags_array(c[:, 0]))
@@ -153,9 +172,23 @@ class _Restarted(LinearSolver):
 
     @abstractmethod
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
+        self,
+        F: Operator,
+        r: Array,
+        S: SketchOp,
+        goal: _Goal | None,
+        buffer: Array,
+        watch: _Watcher,
+        rng: Generator,
     ) -> _Cycle:
-        """Nearly minimise ‖Fz − r‖ in a Krylov space, with its basis in the rows of `buffer`."""
+        """Nearly minimise ‖Fz − r‖ in a Krylov space, with its basis in the rows of `buffer`.
+
+        It calls `watch` after each step but the last.
+        """
+
+    def _correction(self, cycle: _Cycle, r: Array, is_exact: bool, rng: Generator) -> Array:
+        """Return the z that a cycle ends with."""
+        return cycle.correction(is_exact=is_exact)
 
     def _may_orthogonalize(self) -> bool:
         """Ask to go on with cycles in a sketch-orthogonal basis."""
@@ -184,7 +217,8 @@ class _Restarted(LinearSolver):
         forms = _forms(progress, M, rng)
         length = min(self.restart, n)
         most = _SWEEPS * n + _EXTRA_STEPS if maxiter is None else maxiter
-        d = min(math.ceil(self.sampling_factor * (length + 1)) + _EXTRA_ROWS, n)
+        extra_rows = _EXTRA_ROWS if may_probe() else 0
+        d = min(math.ceil(self.sampling_factor * (length + 1)) + extra_rows, n)
         require_memory(
             (n + 3 * d) * (length + 1), progress.dtype, "The Krylov basis", "Lower restart."
         )
@@ -199,29 +233,51 @@ class _Restarted(LinearSolver):
                 steps, stalls, is_slow, patience = 0, 0, False, _PATIENCE * len(forms)
                 is_short = False  # whether a slow cycle was cut short by its basis
                 while j in progress.unfinished() and steps < most and stalls < patience:
-                    if report(progress.error()):
+                    if is_stopped():
                         break
                     if stalls and repair("a cycle stalled", "a fresh SASO replaced the sketch"):
                         S = stored(draw(SASO(), d, n, rng, progress.dtype))
                     form = min(forms, key=lambda form: form.rate)
                     r, unit = form.side(progress.r[:, [j]])
-                    goal = form.goal(r, float(progress.excess()[j]), step)
+                    if not r.any():  # x is exact, so the steps that are left change nothing.
+                        steps += 1
+                        report(progress.error(), iterate=progress.iterate)
+                        continue
+
+                    excess = float(progress.excess()[j])
+                    goal = None if progress.is_fixed else form.goal(r, excess, step)
                     run = _orthogonal_cycle if is_short else self._cycle
-                    cycle = run(form.F, r, S, goal, buffer[: most - steps + 1], rng)
-                    z, steps = cycle.correction(is_exact=is_slow), steps + cycle.H.shape[1] - 1
+                    watch = partial(_report_step, is_slow)
+                    with iterates_as(partial(_iterate, progress, j, form, unit), r.shape):
+                        cycle = run(form.F, r, S, goal, buffer[: most - steps + 1], watch, rng)
+                        z = self._correction(cycle, r, is_slow, rng)
+                    steps += cycle.H.shape[1] - 1
                     left = norm(r - form.F @ z) / norm(r) if len(forms) > 1 else 1.0
                     dx = form.change(z) / unit
                     change = progress.correct(dx, np.array([j]), always=left < _SLOW)[0]
+                    report(progress.error(), iterate=progress.iterate)
+                    if progress.is_fixed:
+                        continue
+
                     stalls = 0 if change < _STALLED else stalls + 1
                     form.rate, is_slow = min(change, 1) + stalls, is_slow or change > _SLOW
                     is_cut = not is_short and _was_cut_short(len(cycle.y) / length, change)
-                    if is_cut and self._may_orthogonalize():
+                    if is_cut and not is_stopped() and self._may_orthogonalize():
                         is_short, form.rate = True, 0.0  # The basis was at fault, not the form.
                 progress.iterations += steps
                 if stalls == patience:
                     advice = "It stalled. Raise restart"
         advice = f"{advice}, or give a preconditioner M; A may be singular."
         return SolveResult(**progress.diagnostics(self, advice))
+
+
+def _report_step(is_exact: bool, so_far: Callable[[], _Cycle]) -> bool:
+    return report(iterate=lambda: so_far().correction(is_exact=is_exact))
+
+
+def _iterate(progress: Progress, j: int, form: _Form, unit: float, z: Array) -> Array:
+    """Return the user's x, if a cycle on its column j were to end with z."""
+    return progress.iterate(form.change(z) / unit, np.array([j]))
 
 
 @cost.register(_Restarted)
@@ -272,17 +328,40 @@ class RandomizedGMRES(_Restarted):
 
     @override
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
+        self,
+        F: Operator,
+        r: Array,
+        S: SketchOp,
+        goal: _Goal | None,
+        buffer: Array,
+        watch: _Watcher,
+        rng: Generator,
     ) -> _Cycle:
-        return _orthogonal_cycle(F, r, S, goal, buffer, rng)
+        return _orthogonal_cycle(F, r, S, goal, buffer, watch, rng)
 
 
 def _orthogonal_cycle(
-    F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
+    F: Operator,
+    r: Array,
+    S: SketchOp,
+    goal: _Goal | None,
+    buffer: Array,
+    watch: _Watcher,
+    rng: Generator,
 ) -> _Cycle:
     steps = len(buffer) - 1
     basis, H = SketchBasis(S, buffer.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
     y, j = H[:0, 0], 0
+
+    def fitted(goal: _Goal | None) -> tuple[Array, bool]:
+        return _least_squares(H[: j + 1, [*range(j), -1]], goal, 1 / eps(r.dtype))
+
+    def cycle(y: Array) -> _Cycle:
+        return _Cycle(basis.Q, H[:, [*range(max(j, 1)), -1]], y)
+
+    def so_far() -> _Cycle:
+        return cycle(fitted(None)[0])
+
     try:
         H[0, -1] = basis.append(r)[0, 0]  # The right-hand side stands in the last column.
         for j in range(1, steps + 1):
@@ -295,12 +374,14 @@ def _orthogonal_cycle(
                 or j % _BATCH in (0, 4)
                 or abs(H[j, j - 1]) <= eps(r.dtype) ** 0.5 * norm(w)
             ):
-                y, is_done = _least_squares(H[: j + 1, [*range(j), -1]], goal, 1 / eps(r.dtype))
-                if is_done:
+                y, is_done = fitted(goal)
+                if is_done or j == steps:
                     break
+            if watch(so_far):
+                return so_far()
     except np.linalg.LinAlgError:  # The sketch lost rank. The next cycle may get another.
         pass
-    return _Cycle(basis.Q, H[:, [*range(max(j, 1)), -1]], y)
+    return cycle(y)
 
 
 @frozen(kw_only=True)
@@ -323,6 +404,10 @@ class SketchedGMRES(_Restarted):
         As for `RandomizedGMRES`.
     truncation
         How many earlier vectors each is orthogonalised against.
+    lstsq
+        If given, it ends each cycle by solving min ‖ABy − r‖ itself, on a dense AB that doubles the
+        memory. An accurate one, such as `SPIR`, gives the iterate of classical GMRES. The sketch
+        still tells when the cycle should end, and gives a monitor the iterates until then.
 
     References
     ----------
@@ -331,6 +416,19 @@ class SketchedGMRES(_Restarted):
     """
 
     truncation: int = count(2)
+    lstsq: LeastSquaresSolver | None = component(LeastSquaresSolver, None)
+
+    @override
+    def _correction(self, cycle: _Cycle, r: Array, is_exact: bool, rng: Generator) -> Array:
+        k = len(cycle.y)
+        if self.lstsq is None or not k or is_stopped():
+            return cycle.correction(is_exact=is_exact)
+        require_memory(
+            2 * len(r) * k, r.dtype, "The Krylov basis, with its image", "Lower restart."
+        )
+        with iterates_as(cycle.combination, (k, 1)):
+            fit = fit_by(self.lstsq, "lstsq", as_operator(cycle.image()), r[:, 0], rng=rng)
+        return cycle.combination(np.asarray(fit.x, r.dtype)[:, None])
 
     @override
     def _may_orthogonalize(self) -> bool:
@@ -338,12 +436,32 @@ class SketchedGMRES(_Restarted):
 
     @override
     def _cycle(
-        self, F: Operator, r: Array, S: SketchOp, goal: _Goal, buffer: Array, rng: Generator
+        self,
+        F: Operator,
+        r: Array,
+        S: SketchOp,
+        goal: _Goal | None,
+        buffer: Array,
+        watch: _Watcher,
+        rng: Generator,
     ) -> _Cycle:
         B, steps = buffer, len(buffer) - 1
         H = np.zeros((steps + 1, steps), r.dtype)
         SB, beta, sketched = np.empty((S.shape[0], steps + 1), r.dtype), norm(r), 0
         B[0] = r[:, 0] / beta
+
+        def fitted(sketch: Array, goal: _Goal | None) -> tuple[Array, bool]:
+            # FB = BH, so the sketch of the basis gives that of its image.
+            problem = np.column_stack([sketch @ H[: j + 1, :j], beta * sketch[:, 0]])
+            return _least_squares(problem, goal, _TRUNCATED_MARGIN / eps(r.dtype))
+
+        def cycle(y: Array) -> _Cycle:
+            side = beta * np.eye(len(H), 1, dtype=H.dtype)
+            return _Cycle(B[: j + 1].T, np.hstack([H[:, :j], side]), y)
+
+        def so_far() -> _Cycle:
+            return cycle(fitted(S @ B[: j + 1].T, None)[0])
+
         for j in range(1, steps + 1):
             recent, w = slice(max(0, j - self.truncation), j), F @ B[j - 1]
             H[recent, j - 1] = h = (B[recent] @ w.conj()).conj()
@@ -356,14 +474,12 @@ class SketchedGMRES(_Restarted):
                 or length <= eps(r.dtype) ** 0.5 * np.abs(h).max()
             ):
                 SB[:, sketched : j + 1], sketched = S @ B[sketched : j + 1].T, j + 1
-                # FB = BH, so the sketch of the basis gives that of its image.
-                problem = np.column_stack([SB[:, : j + 1] @ H[: j + 1, :j], beta * SB[:, 0]])
-                y, is_done = _least_squares(problem, goal, _TRUNCATED_MARGIN / eps(r.dtype))
-                if is_done:
+                y, is_done = fitted(SB[:, : j + 1], goal)
+                if is_done or j == steps:
                     break
-        return _Cycle(
-            B[: j + 1].T, np.hstack([H[:, :j], beta * np.eye(len(H), 1, dtype=H.dtype)]), y
-        )
+            if watch(so_far):
+                return so_far()
+        return cycle(y)
 
 
 def _least_squares(

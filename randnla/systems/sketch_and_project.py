@@ -1,10 +1,15 @@
 """Projecting onto the solutions of one sketch of the equations after another."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 from attrs import frozen
+from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.classical.span import Span
+from randnla.core.calls import is_stopped
 from randnla.core.events import observed, report
 from randnla.core.fields import component, count
 from randnla.core.scaling import norm
@@ -12,6 +17,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.kernels.threads import spans
 from randnla.operators import blocks
+from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.views.scaled import scaled
 from randnla.quadratics.progress import Progress
@@ -73,24 +79,40 @@ class SketchAndProject(LinearSolver):
             min(self.block_size, A.shape[0]),
         )
         progress.start_from(x0)
-        rows = progress.metric.rows  # Scaling the equations does not change their solutions.
+        # Scaling the equations does not change their solutions.
+        rows = None if progress.is_fixed else progress.metric.rows
         F, weights = (A, 1) if rows is None else (scaled(A, rows=rows[:, 0]), rows)
-        sweep, batch = -(-m // s), max(1, min(m // _BATCH_SHARE, _BATCH_ENTRIES // n) // s)
+        sweep = -(-m // s)
         most = _SWEEPS * sweep if maxiter is None else maxiter
         while len(columns := progress.unfinished()) and progress.iterations < most:
             r, dx = weights * progress.r[:, columns], np.zeros((n, len(columns)), progress.dtype)
-            for start, stop in spans(steps := min(sweep, most - progress.iterations), batch):
-                S = draw(self.sketch, s * (stop - start), m, rng, A.dtype)
-                SA, Sr = S @ F, S @ r
-                for i in (slice(*span) for span in spans(len(SA), s)):
-                    dx += _least_norm(SA[i], Sr[i] - SA[i] @ dx)
+            end = min(progress.iterations + sweep, most)
+            for SA, Sr in self._sketches(F, r, end - progress.iterations, rng):
+                dx += _least_norm(SA, Sr - SA @ dx)
+                progress.iterations += 1
+                so_far = partial(progress.iterate, dx, columns)
+                if progress.iterations < end and report(iterate=so_far):
+                    break
             # Each step lowers the error, though not always the residual.
             progress.correct(dx, columns, always=True)
-            progress.iterations += steps
-            if report(progress.error()):
+            if is_stopped() or report(progress.error(), iterate=progress.iterate):
                 break
         advice = "Raise maxiter or block_size, or use RandomizedGMRES; A may be singular."
         return SolveResult(**progress.diagnostics(self, advice))
+
+    def _sketches(
+        self, F: Operator, r: Array, steps: int, rng: Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield SF and Sr for each step."""
+        m, n = F.shape
+        s = min(self.block_size, m)
+        batch = max(1, min(m // _BATCH_SHARE, _BATCH_ENTRIES // n) // s)
+        for start, stop in spans(steps, batch):
+            S = draw(self.sketch, s * (stop - start), m, rng, F.dtype)
+            SF = S @ F
+            Sr = S @ r
+            for top, bottom in spans(len(SF), s):
+                yield SF[top:bottom], Sr[top:bottom]
 
 
 def _least_norm(C: Array, r: Array) -> Array:
