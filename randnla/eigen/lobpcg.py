@@ -27,7 +27,7 @@ from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
 from randnla.operators.views.sparse_hermitian import SparseHermitian
-from randnla.preconditioning.base import Jacobi, PSDPreconditioner, check_inverse
+from randnla.preconditioning.base import Jacobi, PSDPreconditioner, inverse_by
 
 _GUARDS = 4  # the fewest vectors beyond k, which keep the last wanted one from converging slowly
 _PANEL = 8  # Sparse products and solves take so many columns at a time.
@@ -80,7 +80,7 @@ class LOBPCG(PencilSolver):
 
     @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
-        M = check_inverse(self.preconditioner(pencil.given, mu=0.0, rng=rng), pencil.given)
+        M = inverse_by(self.preconditioner, pencil.given, 0.0, rng)
         width = block_width(k)
         if 4 * width > np.count_nonzero(pencil.masses):  # Three blocks would nearly fill the space.
             solve = all_at_once if pencil.masses.all() else by_factors

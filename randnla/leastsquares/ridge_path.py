@@ -14,7 +14,7 @@ from randnla.classical.normal_cg import conjugate_gradients
 from randnla.core.algorithm import Algorithm
 from randnla.core.calls import is_stopped
 from randnla.core.checks import as_array, check_real, check_vectors
-from randnla.core.events import observed
+from randnla.core.events import iterates_as, observed
 from randnla.core.fields import component, real
 from randnla.core.foreign import is_library_array
 from randnla.core.homes import public
@@ -26,7 +26,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, real_dtype
 from randnla.kernels.blas import quiet_blas
 from randnla.leastsquares.backward_error import Assessment, BackwardErrorEstimator, simple_bound
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by
 from randnla.leastsquares.direct import reduced
 from randnla.leastsquares.embedding import workspace
 from randnla.leastsquares.problem import Problem, System
@@ -43,6 +43,7 @@ from randnla.operators.views.composite import Augmented
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
+_TOO_SMALL = "a penalty is too small to share"
 _MAX_STEPS = 300
 _SAFE_RANGE = 0.25  # the share of the range of exponents in which a Gram matrix is trusted
 _RESOLVED = 1e3  # eps of the largest: an eigenvalue of a Gram matrix that still has three digits
@@ -116,9 +117,7 @@ class RidgePath(Algorithm):
             fits = dict(zip(chosen, _solve(self, problem, spectrum, deltas[chosen]), strict=True))
         return RidgePathResult(
             fits.get(i)
-            or fall_back("a penalty is too small to share", self.fallback)(
-                A, b, mu=float(mu), rng=rng
-            )
+            or fit_by(fall_back(_TOO_SMALL, self.fallback), "fallback", A, b, mu=float(mu), rng=rng)
             for i, mu in enumerate(penalties)
         )
 
@@ -208,7 +207,8 @@ def _solve(
     require_memory(_HELD * held_length(system.data) * count * len(deltas), system.dtype, "The path")
     path, b = _Path(spectrum, np.repeat(deltas, count)), blocks.join(*[problem.b] * len(deltas))
     b = b if system.is_wide else blocks.stack(b, np.zeros((path.rank, b.shape[1]), b.dtype))
-    solution = Refinement(evolve(problem, b=b), path)
+    scales = np.tile(problem.b_scale, len(deltas))
+    solution = Refinement(evolve(problem, given=b, b=b, b_scale=scales), path)
     solution.finish(path.correction)
     bounds = solution.forward_error()
     (x, r), errors = solution.rounded()[:2], solution.errors()[0]
@@ -249,11 +249,13 @@ class _Path(BackwardErrorEstimator):
     def correction(self, _: Refinement, request: Request) -> tuple[Array, int]:
         """Solve WᴴTᴴTWz = w by conjugate gradients, for all columns in the same passes."""
         w, targets = request.state.w, request.aim(request.distance)
-        z, steps = conjugate_gradients(
-            self._normal_product, w, targets, min(request.maxiter, _MAX_STEPS)
-        )
-        y = self._precondition(z, slice(None))
-        return self.system.step(self.T, y), steps
+        most = min(request.maxiter, _MAX_STEPS)
+        with iterates_as(self._change, w.shape):
+            z, steps = conjugate_gradients(self._normal_product, w, targets, most)
+        return self._change(z), steps
+
+    def _change(self, z: Array) -> Array:
+        return self.system.step(self.T, self._precondition(z, slice(None)))
 
     @override
     def inverse_norm(self) -> Array:

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from attrs import evolve
 
-from randnla.core.events import observed
+from randnla.core.events import iterates_as, observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, RNGLike, Sparse, eps, is_single
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
 from randnla.leastsquares.direct import DirectLstsq, direct_workspace
-from randnla.leastsquares.empty_lines import lines_to_keep, with_empty_lines
+from randnla.leastsquares.empty_lines import lines_to_keep, with_empty_lines, with_zeros
 from randnla.leastsquares.normal import NormalLstsq
 from randnla.leastsquares.ridge_path import RidgePathResult, fastest_path
 from randnla.leastsquares.saddle import SaddlePCG, SaddleResult, fastest_saddle
@@ -122,6 +122,13 @@ def _without_empty_lines(
     A = as_operator(S[rows][:, columns].astype(call.A.dtype), name=call.A.name)
     x0 = None if call.x0 is None else call.x0[columns]
     plan = lstsq_plan(call._replace(A=A, b=call.b[rows], x0=x0), normal)
+
+    def run(step: Step) -> Any:
+        shape = (len(columns), *call.b.shape[1:])
+        with iterates_as(partial(with_zeros, columns, S.shape[1]), shape):
+            return step.run()
+
+    plan = evolve(plan, steps=(evolve(step, run=partial(run, step)) for step in plan.steps))
     return plan.then(partial(with_empty_lines, call.b, rows, columns, S.shape[1]))
 
 

@@ -74,16 +74,22 @@ def check(component: object, *, skip: Collection[str] = ()) -> None:
     >>> rn.testing.check(rn.RF1())
     >>> rn.testing.check(rn.centered(rn.testing.gaussian((30, 4), rng=0)))
     """
-    problem = next((p for p in PROBLEMS if isinstance(component, p.interface)), None)
-    interface: type
     if isinstance(component, rn.Operator):
-        lines, interface = Storage(component).lines(), rn.Operator
-    elif problem is not None:
-        lines, interface = _Examiner(component, problem).lines(), problem.interface
-    else:
+        _check(component, rn.Operator, Storage(component).lines(), skip)
+        return
+    problems = [p for p in PROBLEMS if isinstance(component, p.interface)]
+    if not problems:
         raise TypeError(
             f"component must be an instance of one of our interfaces, not {component!r}"
         )
+    # An iterative solver may serve both kinds of driver.
+    for problem in problems if isinstance(component, rn.IterativeSolver) else problems[:1]:
+        _check(component, problem.interface, _Examiner(component, problem).lines(), skip)
+
+
+def _check(
+    component: object, interface: type, lines: dict[str, Cases], skip: Collection[str]
+) -> None:
     skip = [skip] if isinstance(skip, str) else skip
     if unknown := set(skip) - set(lines):
         raise ValueError(f"there is no line {sorted(unknown)}; the lines are {list(lines)}")

@@ -245,11 +245,17 @@ def _solved(result: Any, truth: Array, D: Array) -> list[Array]:
 
 
 def _iteration(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
+    return _iterated(solver, A, D, _side(D))
+
+
+def _definite_iteration(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
+    M = rn.as_operator(np.diag(np.linspace(1, 2, len(D))).astype(D.dtype))
+    return _iterated(solver, A, D, D @ _side(D), M=M)
+
+
+def _iterated(solver: Any, A: Any, D: Array, g: Array, **options: Any) -> list[Array]:
     """A driver hands a solver an easy system, which need not be solved to the last digit."""
-    limits: dict[str, Any] = {"tol": eps(D.dtype) ** _TOL_POWER, "maxiter": _MAXITER}
-    g = _side(D) if isinstance(solver, rn.IterativeSolver) else D @ _side(D)
-    if isinstance(solver, rn.PSDSolver):
-        limits["M"] = rn.as_operator(np.diag(np.linspace(1, 2, len(D))).astype(D.dtype))
+    limits = options | {"tol": eps(D.dtype) ** _TOL_POWER, "maxiter": _MAXITER}
     solved = _solved(solver(A, g, **limits), x := _pinv(D) @ g, D)
     resumed = solver(A, g, x0=x.astype(D.dtype), **limits | {"maxiter": 1})
     _close(resumed.x, x, D, "x, from an x0 that is the solution")
@@ -391,7 +397,7 @@ PROBLEMS = (
     Problem(rn.PivotedQRDecomposer, _qr, _full_rank),
     Problem(rn.UTVDecomposer, _utv, _full_rank),
     Problem(rn.IterativeSolver, _iteration, _full_rank),
-    Problem(rn.PSDSolver, _iteration, _definite),
+    Problem(rn.PSDSolver, _definite_iteration, _definite),
     Problem(rn.LeastSquaresSolver, _least_squares, _full_rank),
     Problem(rn.LinearSolver, _consistent, _definite),
     Problem(rn.SaddleSolver, _saddle, _full_rank),
