@@ -31,6 +31,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.passes import all_rows
 from randnla.operators.views.centered import Centered, Centre
 from randnla.operators.views.scaled import scaled
+from randnla.operators.views.widened import widened
 
 _FEW_ROWS = 64  # whose mean is near enough for a glance at the condition number
 # One row in up to so many tells which means are large: their spread is at most 4 times the truth.
@@ -353,14 +354,16 @@ def _squared(X: Any, mu: float, Y: Array) -> tuple[Operator, Array] | None:
     return None if features is None else (features, features.shift + features.rest)
 
 
-def _centred(X: Any, w: Array | None) -> tuple[Operator, Array]:
+def _centred(X: Any, w: Array | None, *, in_double: bool = False) -> tuple[Operator, Array]:
     """Return X less its weighted mean, and that mean in double precision."""
     A = as_operator(X, name="X")
+    if in_double:
+        A = widened(A)
     shift = np.zeros(X.shape[1], A.dtype)
     if not issparse(X) or _has_full_columns(X):
         step = 1 if issparse(X) else min(len(X) // _LEAST_SAMPLE, _STEP) | 1
         sample = A if step == 1 else as_operator(X[::step], name="X")
-        shift = Centre.of(sample, scale=False)[0].shift
+        shift = Centre.of(sample, scale=False)[0].shift.astype(A.dtype)
     rest = mean_beyond(A, shift, w)
     if w is None:
         return Features(A, shift, rest), shift + rest

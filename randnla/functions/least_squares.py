@@ -1,13 +1,18 @@
-"""`lstsq`, `saddle` and `ridge_path`."""
+"""`lstsq`, `saddle`, `ridge_path` and `lstsq_covariance`."""
+
+from typing import Any
+
+import numpy as np
 
 from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
 from randnla.core.starts import check_start
-from randnla.core.types import ArrayLike, MatrixLike, RNGLike
+from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.functions.planning import planned
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.ridge_path import RidgePathResult, check_penalties
 from randnla.leastsquares.saddle import SaddleResult, check_sides
 from randnla.operators.convert import as_operator
+from randnla.routes.covariance import covariance_plan
 from randnla.routes.least_squares import LstsqCall, lstsq_plan, ridge_path_plan, saddle_plan
 from randnla.routes.plan import Plan
 
@@ -78,7 +83,7 @@ def lstsq(
 
     See Also
     --------
-    ridge_path, saddle, SPIR
+    lstsq_covariance, ridge_path, saddle, SPIR
 
     Examples
     --------
@@ -170,3 +175,86 @@ def ridge_path(
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
     return ridge_path_plan(A, b, check_penalties(mus), rng)
+
+
+@planned
+def lstsq_covariance(
+    A: MatrixLike,
+    columns: ArrayLike | slice | None = None,
+    *,
+    mu: float = 0.0,
+    rng: RNGLike = None,
+) -> Plan[Array]:
+    """Return a block of (AᴴA + μI)⁺: the covariance of coefficients of `lstsq`, for unit noise.
+
+    Multiply it by the variance of the noise, or use it as the bread of a sandwich estimator. It is
+    as accurate as Householder QR in double precision would make it, or to about twelve digits,
+    whatever the units of the columns.
+
+    It takes Cholesky on AᴴA, with one more pass if that has lost digits; or QR, if A is too ill
+    conditioned for that, which copies a wide or matrix-free A. For a few columns among very many,
+    such as fixed effects, `lstsq` regresses those on the others, and nothing n×n is formed.
+
+    A coefficient is *not identified* if its column is a combination of the others, with rank judged
+    as in `lstsq`: a repeated column, say, or a covariate that fixed effects absorb. Without a ridge
+    its variance is ``inf``, and no other entry is infinite or NaN. Its covariance with another such
+    coefficient is given as 0. With an identified one, it is that of the pseudoinverse; or, if the
+    columns differ in length by over 1,000 times, perhaps of another generalised inverse. So
+    ``C[ok] @ M @ C[:, ok]`` is the right sandwich, for ``ok = np.isfinite(np.diag(C))``.
+
+    Parameters
+    ----------
+    A, mu, rng
+        As for `lstsq`.
+    columns
+        The coefficients, by default all: their positions, a slice, a Boolean mask, or the names of
+        columns of a DataFrame. Integers are always positions.
+
+    Returns
+    -------
+    Array
+        Hermitian, in the dtype of A, with a row for each of `columns`, in that order.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a regression on the other columns falls short.
+
+    Examples
+    --------
+    >>> A = [[1, 1, 1], [1, 1, -1], [1, 1, 1], [1, 1, -1]]
+    >>> np.sqrt(np.diag(rn.lstsq_covariance(A))).round(6).tolist()
+    [inf, inf, 0.5]
+    """
+    names = getattr(A, "columns", None)
+    A = as_operator(A)
+    J = _positions(columns, A.shape[1], None if callable(names) else names)
+    return covariance_plan(A, J, check_real(mu, "mu"), rng)
+
+
+def _positions(columns: Any, n: int, names: Any) -> Array:
+    """Check a choice among n columns, which may have names, and return their positions."""
+    if columns is None:
+        return np.arange(n)
+    if isinstance(columns, slice):
+        return np.arange(n)[columns]
+    chosen = np.asarray(columns)
+    if chosen.ndim != 1:
+        raise TypeError(f"columns must be a one-dimensional sequence, not {columns!r:.80}")
+    if chosen.dtype == bool:
+        if len(chosen) != n:
+            raise ValueError(f"columns is a mask of length {len(chosen)}, but A has {n} columns")
+        return np.flatnonzero(chosen)
+    if chosen.dtype.kind in "OSTU" and names is not None:
+        return np.array([_position_of(name, list(names)) for name in chosen.tolist()], np.intp)
+    if chosen.size and chosen.dtype.kind not in "iu":
+        raise TypeError(f"columns must hold integers, not {columns!r:.80}")
+    if chosen.size and not -n <= int(chosen.min()) <= int(chosen.max()) < n:
+        raise IndexError(f"columns must be from {-n} to {n - 1}, not {columns!r:.80}")
+    return chosen.astype(np.intp) % n
+
+
+def _position_of(name: Any, names: list[Any]) -> int:
+    if names.count(name) != 1:
+        raise ValueError(f"columns names {name!r}, but A has {names.count(name)} of that name")
+    return names.index(name)
