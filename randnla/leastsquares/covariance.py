@@ -5,6 +5,7 @@ Each way ends with a small factor R of the Gram matrix. `identification.py` take
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from attrs import frozen
@@ -204,11 +205,10 @@ def _gram_of_product(system: System, X: Array) -> Array:
     A = system.data
     m, n = A.shape
     if A.stored_entries == m * n:
-        upper_gram = gram_of_product(X)
+        gram = gram_of_product(X) if X.shape[1] == n else partial(_gram_of_few, X)
         height = max(_BAND_ENTRIES // n, min(m // _BANDS, _BAND_ROWS))
-        job = RowPass(lambda band, _: (None, upper_gram(all_rows(band))), height=height)
-        K = A.run_pass(job)[1]
-        K = K + np.triu(K, 1).conj().T
+        K = A.run_pass(RowPass(lambda band, _: (None, gram(all_rows(band))), height=height))[1]
+        K = np.triu(K) + np.triu(K, 1).conj().T
     else:
         products = [A.gram_product(X[:, start:stop]) for start, stop in panels((m, X.shape[1]))]
         K = X.conj().T @ np.hstack(products)
@@ -216,6 +216,12 @@ def _gram_of_product(system: System, X: Array) -> Array:
         ridge = system.delta * X
         K += ridge.conj().T @ ridge
     return np.asarray(K)
+
+
+def _gram_of_few(X: Array, band: Array) -> Array:
+    """Keep to NumPy's BLAS, as its threads and SciPy's would fight if they took turns."""
+    Z = band @ X
+    return np.asarray(Z.conj().T @ Z)
 
 
 def _other_columns(
