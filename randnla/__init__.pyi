@@ -48,7 +48,7 @@ from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.sketched_qr import RandomizedGramSchmidt, SketchedQR
 from randnla.factorizations.utv import QLP, DirectUTV, PowerURV, RandUTV, UTVDecomposer, UTVResult
 from randnla.functions.factorizations import qr, utv
-from randnla.functions.least_squares import lstsq, ridge_path, saddle
+from randnla.functions.least_squares import lstsq, lstsq_covariance, ridge_path, saddle
 from randnla.functions.leverage import coherence, leverage_scores
 from randnla.functions.low_rank import eigh, numerical_rank, pca, svd
 from randnla.functions.norms import cond, norm
@@ -437,6 +437,7 @@ __all__ = [
     "literal",
     "logdet",
     "lstsq",
+    "lstsq_covariance",
     "matrix_function",
     "monitor",
     "norm",

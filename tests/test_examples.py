@@ -61,6 +61,12 @@ def test_regression(run):
     assert (run("regression", r"(?:backward error|NumPy by) (\S+)", 8) < [1e-15, 1e-9]).all()
 
 
+def test_clustered_errors(run):
+    tenure, hours, schooling, gap = run("clustered_errors", r"(?:±|ones by) (\S+)", 1000)
+    assert schooling == np.inf > tenure > 2 * hours
+    assert gap < 1e-9
+
+
 def test_logistic_regression(run):
     accuracy, gradient = run("logistic_regression", r"(?:accuracy|gradient) (\S+)")
     assert (accuracy > 0.9, gradient < 1e-6) == (True, True)

@@ -12,7 +12,14 @@ import scipy.sparse as sp
 import randnla as rn
 from benchmarks import public
 from benchmarks.harness import Accuracy, UnavailableError
-from benchmarks.race import inputs, kernel_jobs, solving_jobs, sparse_inputs, spectral_jobs
+from benchmarks.race import (
+    inference_jobs,
+    inputs,
+    kernel_jobs,
+    solving_jobs,
+    sparse_inputs,
+    spectral_jobs,
+)
 from benchmarks.race.cases import CASES
 from benchmarks.race.draws import Case
 from benchmarks.race.judge import NoRightPeerError, Race, Run, best_run, judge
@@ -31,6 +38,8 @@ SMALL = [
     Case("least norm", solving_jobs.LeastNorm(2), sparse_inputs.Ratings(10, 400, 300)),
     Case("regression", solving_jobs.Regression(), inputs.Digits(200, 49)),
     Case("ridge", solving_jobs.Regression(2, alpha=1.0), inputs.Patches(60, 10)),
+    Case("ridge cv", inference_jobs.CrossValidatedRidge(3), inputs.Patches(60, 10)),
+    Case("covariance", inference_jobs.CoefficientCovariance(3), inputs.Patches(60, 10)),
     Case("kernel ridge", solving_jobs.KernelRegression(2), inputs.Points(40, 5)),
     Case("kernel pca", kernel_jobs.KernelComponents(2), inputs.Points(40, 5)),
     Case("gaussian process", kernel_jobs.GaussianProcess(is_isotropic=True), inputs.Points(40, 2)),

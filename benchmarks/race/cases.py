@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.race import inference_jobs
 from benchmarks.race.draws import Case
 from benchmarks.race.inputs import (
     Cells,
@@ -98,6 +99,7 @@ CASES = [
     Case("ridge GPT-2 embedding", Regression(sides=100, alpha=1.0), _EMBEDDING),
     Case("ridge ratings", Regression(alpha=10.0), _RATINGS),
     Case("ridge few indicators", Regression(alpha=1.0), Indicators(300_000, levels=18)),
+    *inference_jobs.CASES,
     Case("kernel ridge smooth", KernelRegression(roughness=0.22, alpha=0.1), Points(8_000, 11)),
     Case("kernel ridge rough", KernelRegression(roughness=37, alpha=1e-3), Points(6_000, 74)),
     Case(

@@ -38,7 +38,7 @@ _NAMES = {
     "factorizations.sketched_qr": "RandomizedGramSchmidt SketchedQR",
     "factorizations.utv": "DirectUTV PowerURV QLP RandUTV UTVDecomposer UTVResult",
     "functions.factorizations": "qr utv",
-    "functions.least_squares": "lstsq ridge_path saddle",
+    "functions.least_squares": "lstsq lstsq_covariance ridge_path saddle",
     "functions.leverage": "coherence leverage_scores",
     "functions.low_rank": "eigh numerical_rank pca svd",
     "functions.norms": "cond norm",

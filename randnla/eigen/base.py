@@ -76,7 +76,7 @@ def by_reduction(krylov: KrylovEVD, pencil: Pencil, k: int, rng: Generator) -> E
     reduced = Reduced(pencil)
     A: Operator = reduced
     if pencil.is_lumped and isinstance(pencil.A, SparseHermitian):
-        A = SparseHermitian(equilibrated(pencil.entries, pencil.weights[:, 0]))
+        A = pencil.A.like(equilibrated(pencil.entries, pencil.weights[:, 0]))
     fit = krylov(A, k, rng=rng)
     V = reduced.vectors(fit.V)
     return pencil.result(fit.w, V, krylov, fit.iterations, converged=fit.converged)

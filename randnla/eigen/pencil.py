@@ -27,7 +27,11 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint
-from randnla.operators.views.sparse_hermitian import SparseHermitian, as_structured
+from randnla.operators.views.sparse_hermitian import (
+    SparseHermitian,
+    as_structured,
+    sparse_hermitian,
+)
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.preconditioning.fill import Fill, estimate_fill
 from randnla.preconditioning.superlu import SparseLU
@@ -94,7 +98,7 @@ class Pencil:
             vars(negated).pop(signed, None)
         negated.is_semidefinite = False
         negated.entries = -self.entries
-        negated.A = SparseHermitian(negated.entries)
+        negated.A = sparse_hermitian(self.A, negated.entries)
         return negated
 
     @cached_property

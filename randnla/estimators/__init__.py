@@ -15,6 +15,7 @@ with needs_extra("sklearn", "randnla.estimators"):
     from randnla.estimators.kernel import KernelRidge, Nystroem
     from randnla.estimators.kernel_pca import KernelPCA
     from randnla.estimators.linear import LinearRegression, Ridge
+    from randnla.estimators.ridge_cv import RidgeCV
 
 __all__ = [
     "PCA",
@@ -25,6 +26,7 @@ __all__ = [
     "LinearRegression",
     "Nystroem",
     "Ridge",
+    "RidgeCV",
     "TruncatedSVD",
 ]
 

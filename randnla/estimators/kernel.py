@@ -15,7 +15,6 @@ from typing_extensions import override
 
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.checks import check_count, check_real
-from randnla.core.components import check_result, stands_for_call
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.foreign import is_from
 from randnla.core.frames import is_frame
@@ -38,7 +37,12 @@ from randnla.operators.storage.kernel_matrix import (
 from randnla.operators.views.columns import chosen_columns
 from randnla.operators.views.hermitian import SelfAdjoint, as_square
 from randnla.operators.views.scaled import scaled
-from randnla.quadratics.base import PreparedQuadratic, QuadraticResult, QuadraticSolver
+from randnla.quadratics.base import (
+    PreparedQuadratic,
+    QuadraticSolver,
+    fit_by,
+    prepared_by,
+)
 from randnla.quadratics.krill import KRILL
 
 _SINGLE_ERROR = 1e-3  # the share of y by which single precision may be allowed to move predictions
@@ -207,8 +211,7 @@ class KernelRidge(Regressor, _KernelMethod):
         sizes = column_norms(dual)
         for mu, targets in penalties(self.alpha, dual.shape[1]):
             h = dual[:, targets]
-            fit = solver(K, h, mu=mu, tol=self.tol, rng=rng)
-            check_result(solver, "algorithm", fit, QuadraticResult, x=h.shape)
+            fit = fit_by(solver, "algorithm", K, h, mu=mu, tol=self.tol, rng=rng)
             dual[:, targets] = fit.x
         self.dual_coef_, self._dual_rest = (root[:, None] * dual).reshape(y.shape), None
         if X.dtype != self.X_fit_.dtype:
@@ -227,10 +230,8 @@ class KernelRidge(Regressor, _KernelMethod):
         dual = root[:, None] * y.reshape(len(y), -1).astype(np.float64)
         sizes, solve = column_norms(dual), None
         for mu, targets in penalties(self.alpha, dual.shape[1]):
-            if not stands_for_call(solver, "prepare"):
-                solve = QuadraticSolver.prepare(solver, K, mu=mu, rng=self.random_state)
-            elif solve is None:
-                solve = solver.prepare(K, mu=mu, rng=self.random_state)
+            if solve is None:
+                solve = prepared_by(solver, "algorithm", K, mu, self.random_state)
             else:
                 solve = solve.updated(mu=mu)
             dual[:, targets] = _solve_on_centres(solve, dual[:, targets], self.tol)

@@ -9,7 +9,7 @@ from randnla.core.checks import check_maxiter
 from randnla.core.events import observed
 from randnla.core.results import Deferred
 from randnla.core.types import Array
-from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
+from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by
 from randnla.leastsquares.deflation import suits_deflation
 from randnla.leastsquares.probed import ProbedLstsq
 from randnla.leastsquares.spectrum import spectrum_of
@@ -30,7 +30,7 @@ def regression(
 ) -> tuple[LeastSquaresResult, Deferred | None]:
     """Solve by `algorithm`, or as `lstsq` would. Also return any singular values that it has."""
     if algorithm is not None:
-        fit = algorithm(A, Y, mu=mu, rng=rng, **limits)
+        fit = fit_by(algorithm, "algorithm", A, Y, mu=mu, rng=rng, **limits)
     else:
         maxiter = check_maxiter(limits.get("maxiter"))
         call = LstsqCall(A, Y, mu, tol=limits.get("tol"), maxiter=maxiter, rng=rng)

@@ -181,7 +181,7 @@ def _by_pivoting(R: Array, lengths: Array, cutoff: float) -> _Basis:
     inverse = _bounded_inverse(T[:rank, :rank], cutoff)
     if inverse is None:
         return _by_svd(R, lengths, cutoff)
-    W = np.zeros((len(R), rank), R.dtype)
+    W = np.zeros((R.shape[1], rank), R.dtype)
     W[order[:rank]] = inverse
     return _completed(W, T[:rank], order, R, lengths, cutoff)
 
@@ -194,7 +194,7 @@ def _by_svd(R: Array, lengths: Array, cutoff: float) -> _Basis:
         _, s, Vh = scipy.linalg.svd(R / lengths, check_finite=False, lapack_driver="gesvd")
     rank = int(np.sum(s > cutoff))
     W = Vh[:rank].conj().T / s[:rank]
-    if rank in (0, len(R)):
+    if rank in (0, R.shape[1]):
         return _Basis(W, W[:, :0], lengths, cutoff)
     T, order = scipy.linalg.qr(Vh[:rank], mode="r", pivoting=True, check_finite=False)
     return _completed(W, T, order, R, lengths, cutoff)

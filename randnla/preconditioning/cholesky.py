@@ -146,4 +146,4 @@ def _as_sparse(G: MatrixLike) -> SparseHermitian:
         return G
     if (entries := sparse_entries(G, may_be_full=True)) is None:
         entries = csr_array(G.toarray())
-    return checked_hermitian(entries, G.name)
+    return checked_hermitian(G, entries)

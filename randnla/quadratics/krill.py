@@ -26,7 +26,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import as_one_call, iterates_as, observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
-from randnla.core.repairs import require_repair
+from randnla.core.repairs import padding, require_repair
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
@@ -152,7 +152,7 @@ class KRILL(QuadraticSolver):
     def _features(self, G: Operator, chosen: Array, rng: Generator) -> "_Features":
         """Factor the centres' own matrix, and sketch their features."""
         n, k, dtype = G.shape[0], len(chosen), in_double(G.dtype)
-        d = min(n, max(math.ceil(self.sampling_factor * k), _LEAST_ROWS))
+        d = min(n, max(math.ceil(self.sampling_factor * k), padding(_LEAST_ROWS)))
         require_memory((2 * d + 4 * k) * k, dtype, f"A sketch for {k} centres", "Lower rank.")
         cholesky = PartialCholesky(as_operator(G.submatrix(chosen, chosen), name=G.name), k, rng)
         cholesky.grow(k)

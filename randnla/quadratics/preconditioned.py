@@ -100,7 +100,7 @@ class PreconditionedPSD(QuadraticSolver):
         G = as_square(G, "G")
         entries = None if check_real(mu, "mu") else sparse_entries(G, may_be_full=True)
         if entries is not None:
-            G = checked_hermitian(entries, G.name)
+            G = checked_hermitian(G, entries)
             G = settled_by(G, check_side(h, G), check_limits(tol, maxiter)[0])
         return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
 

@@ -163,11 +163,11 @@ def _with_graph(G: Operator, h: Array, mu: float, tol: float | None) -> SparseHe
     """View G by its graph if it is sparse, or if that shows a null space: pivots may not."""
     entries = sparse_entries(G)
     if entries is not None:
-        H = checked_hermitian(entries, G.name)
+        H = checked_hermitian(G, entries)
         return H if mu else settled_by(H, h, tol)
     if mu or not _may_be_laplacian(G):
         return None
-    H = settled_by(checked_hermitian(csr_array(G.toarray()), G.name), h, tol)
+    H = settled_by(checked_hermitian(G, csr_array(G.toarray())), h, tol)
     return None if H.null_space is None else H
 
 

@@ -183,7 +183,7 @@ def _as_definite(
     if sign < 0:
         entries, b = -entries, -b
     try:
-        G = checked_hermitian(entries, A.name)
+        G = checked_hermitian(A, entries)
     except ValueError:
         return None
     G = G.presuming(lambda *_: False)  # The caller of `solve` expects A to be regular.

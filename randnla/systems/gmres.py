@@ -18,7 +18,7 @@ from randnla.core.calls import is_stopped
 from randnla.core.events import iterates_as, observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
-from randnla.core.repairs import may_probe, repair
+from randnla.core.repairs import padding, repair
 from randnla.core.scaling import norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps
@@ -217,7 +217,7 @@ class _Restarted(LinearSolver):
         forms = _forms(progress, M, rng)
         length = min(self.restart, n)
         most = _SWEEPS * n + _EXTRA_STEPS if maxiter is None else maxiter
-        extra_rows = _EXTRA_ROWS if may_probe() else 0
+        extra_rows = padding(_EXTRA_ROWS)
         d = min(math.ceil(self.sampling_factor * (length + 1)) + extra_rows, n)
         require_memory(
             (n + 3 * d) * (length + 1), progress.dtype, "The Krylov basis", "Lower restart."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import randnla as rn
+from tests.contract.covariance_kinds import Covariance
 from tests.contract.factorization_kinds import QR, UTV, HermitianSystem, PivotedQR, System
 from tests.contract.kinds import (
     Basis,
@@ -127,6 +128,7 @@ TABLE = [
     Row(rn.LowRankRidge(rank=8), Ridge()),
     Row(rn.RidgePath(sampling_factor=4), Ridge(along_a_path=True), ALWAYS_TO_ROUNDING),
     Row(rn.ridge_path, Ridge(along_a_path=True), ALWAYS_TO_ROUNDING),
+    Row(rn.lstsq_covariance, Covariance()),
     Row(rn.SPS2(), Saddle()),
     Row(rn.SaddlePCG(), Saddle()),
     Row(rn.saddle, Saddle()),

@@ -120,6 +120,7 @@ CALLS = {
     "lstsq": (A, b),
     "saddle": (A, b, h),
     "ridge_path": (A, b, [1]),
+    "lstsq_covariance": TALL,
 }
 
 

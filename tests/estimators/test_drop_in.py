@@ -37,8 +37,8 @@ def namesake(name):
 def test_every_parameter_and_every_fitted_attribute(name):
     ours, theirs = getattr(estimators, name), namesake(name)
     assert set(inspect.signature(theirs).parameters) <= set(inspect.signature(ours).parameters)
-    extra = {"KernelPCA": {"fit_inverse_transform": True}}.get(name, {})
-    fit = ours(**theirs(**extra).get_params()).fit(X, y)
+    extras = {"KernelPCA": {"fit_inverse_transform": True}, "RidgeCV": {"store_cv_results": True}}
+    fit = ours(**theirs(**extras.get(name, {})).get_params()).fit(X, y)
     attributes = set(re.findall(r"^ *(\w+_) :", theirs.__doc__, re.M)) - {"feature_names_in_"}
     assert attributes
     assert [attribute for attribute in attributes if not hasattr(fit, attribute)] == []

@@ -129,6 +129,23 @@ def test_the_count_is_of_the_products_that_were_made(storage):
         assert view.products == sum(widths), name
 
 
+@pytest.mark.parametrize("solver", [rn.PCG(), rn.BlockPCG()])
+def test_the_products_of_a_sparse_solver_are_counted(solver):
+    view = rn.counted(sp.csr_array(DEFINITE))
+    fit = rn.PreconditionedPSD(preconditioner=rn.Jacobi(), solver=solver)(view, B, mu=0.1, rng=0)
+    assert 5 < fit.iterations <= view.products <= fit.iterations + 5
+    view.reset()
+    assert 2 * rn.LOBPCG()(view, 2, rng=0).iterations <= view.products
+
+
+def test_a_compiled_recurrence_is_kept_and_counted(compiled):
+    A, log = logged(sp.csr_array(DEFINITE))
+    view = rn.counted(A)
+    estimate = rn.SLQ(probes=4, steps=5)(view, np.exp, rng=0)
+    assert view.products == estimate.matvecs == 20
+    assert not log
+
+
 def test_a_khatri_rao_product_keeps_its_sketch():
     factors = [gaussian((1000, 4), seed=seed) for seed in range(4)]  # A column is 8 TB.
     A = tensor.KhatriRao(factors)

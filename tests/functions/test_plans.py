@@ -143,6 +143,7 @@ CALLS = {
     rn.lstsq: (SIDE,),
     rn.saddle: (SIDE, SIDE),
     rn.ridge_path: (SIDE, [0.1, 1]),
+    rn.lstsq_covariance: ([0, 1],),
     rn.solve: (SIDE,),
     rn.solve_psd: (SIDE,),
     **dict.fromkeys([rn.svd, rn.eigh, rn.pca, rn.column_id, rn.row_id, rn.cur], (3,)),

@@ -17,7 +17,7 @@ from randnla.estimators.base import Estimator
 from tests.peers.differences import DIFFERENCES
 
 GOAL = 0.92
-LEFT_OUT = re.compile("array_api|gcv|_loo", re.IGNORECASE)
+LEFT_OUT = re.compile("array_api", re.IGNORECASE)
 HOMES = [
     "decomposition",
     "gaussian_process",

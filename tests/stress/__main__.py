@@ -23,7 +23,8 @@ from tests.stress.routes import recorded
 
 with suppress(ImportError):  # They need scikit-learn.
     import tests.stress.estimators
-    import tests.stress.kernel_estimators  # noqa: F401
+    import tests.stress.kernel_estimators
+    import tests.stress.ridge  # noqa: F401
 
 SUITES = {
     "operators": (PROMISES, INPUTS),

@@ -5,14 +5,13 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from randnla.core.components import check_result, stands_for_call
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array
 from randnla.estimators.processes.covariance import Covariance, Observations
 from randnla.estimators.processes.whitening import in_noise_units, usual_rank
 from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
-from randnla.quadratics.base import QuadraticResult, QuadraticSolver
+from randnla.quadratics.base import QuadraticSolver, prepared_by
 from randnla.quadratics.nystrom_pcg import NystromPCG
 
 _VARIANCE_ERROR = 1e-3  # relative
@@ -36,11 +35,7 @@ class IterativePosterior:
             rank = usual_rank(len(data.X))
             solver = NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=_LEVEL)
         self._G, self._s = in_noise_units(covariance, data)
-        self._solver = solver
-        if stands_for_call(solver, "prepare"):
-            self._prepared = solver.prepare(self._G, mu=1.0, rng=rng)
-        else:
-            self._prepared = QuadraticSolver.prepare(solver, self._G, mu=1.0, rng=rng)
+        self._prepared = prepared_by(solver, "algorithm", self._G, 1.0, rng)
         # No variance is less than if every sample had been taken at the very point.
         prior = covariance.variance
         self._least_variance = covariance.noise + prior / (1 + prior * np.sum(self._s**2))
@@ -67,6 +62,4 @@ class IterativePosterior:
         return U, V
 
     def _solved(self, B: Array, tol: float | None) -> Array:
-        fit = self._prepared(B, tol=tol, maxiter=_MOST_STEPS)
-        check_result(self._solver, "algorithm", fit, QuadraticResult, x=B.shape)
-        return fit.x
+        return self._prepared(B, tol=tol, maxiter=_MOST_STEPS).x

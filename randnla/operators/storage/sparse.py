@@ -293,7 +293,8 @@ def _(A: SparseOperator) -> SparseForm:
     return SparseForm.of(A._unsorted)
 
 
-def fused_recurrence(A: Operator, start: Array, lengths: Array) -> SparseRecurrence | None:
+@singledispatch
+def fused_recurrence(A: Operator, start: Array, lengths: Array) -> Any:
     """Return a compiled Lanczos recurrence from columns of these lengths, if A has one."""
     if not isinstance(A, SparseOperator) or start.dtype != A.dtype or A.dtype.kind == "c":
         return None

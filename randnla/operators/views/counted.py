@@ -12,12 +12,13 @@ from randnla.core.types import Array, DType, MatrixLike, Sparse
 from randnla.operators.base import Operator, Sketch, overrides, reads_directly
 from randnla.operators.convert import as_operator
 from randnla.operators.passes import RowPass
-from randnla.operators.storage.sparse import SparseForm, sparse_form
+from randnla.operators.storage.sparse import SparseForm, fused_recurrence, sparse_form
 from randnla.operators.triangle import TriangleReader, triangle_reader
 from randnla.operators.views.base import View, beneath
 from randnla.operators.views.columns import chosen_columns
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.single_copy import single_copy
+from randnla.operators.views.sparse_hermitian import SparseHermitian, sparse_hermitian
 from randnla.operators.views.widened import widened
 
 _PASS_DECIMALS = 6  # Fractions of a pass should add up to a whole one, despite rounding.
@@ -243,7 +244,47 @@ class _CountedSelfAdjoint(SelfAdjoint, CountedOperator):
     """It needs no check of its symmetry, any more than A does."""
 
 
+class _CountedSparseHermitian(SparseHermitian):
+    """The form in which the sparse solvers multiply by A."""
+
+    def __init__(self, entries: Sparse, name: str, counts: Counts) -> None:
+        super().__init__(entries, name)
+        self._counts = counts
+
+    @override
+    def like(self, entries: Sparse) -> SparseHermitian:
+        return _CountedSparseHermitian(entries, self.name, self._counts)
+
+    @override
+    def product(self, X: Array) -> Array:
+        return self._counts.add(partial(super().product, X), X.shape[1])
+
+
+class _CountedRecurrence:
+    """A compiled Lanczos recurrence, each step of which is a product with a block."""
+
+    def __init__(self, recurrence: Any, width: int, counts: Counts) -> None:
+        self._recurrence = recurrence
+        self._width = width
+        self._counts = counts
+        self.vectors = recurrence.vectors
+
+    def step(self, *arguments: Any) -> Any:
+        return self._counts.add(partial(self._recurrence.step, *arguments), self._width)
+
+
 # The fast paths that are not hooks.
+
+
+@sparse_hermitian.register
+def _(A: CountedOperator, entries: Sparse) -> SparseHermitian:
+    return _CountedSparseHermitian(entries, A.name, A._counts)
+
+
+@fused_recurrence.register
+def _(A: CountedOperator, start: Array, lengths: Array) -> Any:
+    recurrence = fused_recurrence(A._A, start, lengths)
+    return recurrence and _CountedRecurrence(recurrence, start.shape[1], A._counts)
 
 
 @sparse_form.register

@@ -1,7 +1,7 @@
 """A sparse Hermitian matrix, with what its graph tells about it."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from randnla.kernels.products import multiply
 from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.sparse import SparseOperator, sparse_entries
+from randnla.operators.views.base import View
 from randnla.operators.views.hermitian import SelfAdjoint, as_hermitian, as_square, check_symmetry
 from randnla.operators.views.row_balance import PRINTED, RowBalance, row_sums
 
@@ -36,6 +37,10 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
         """The matrix, in canonical CSR form."""
         return self.read_nonzeros()
 
+    def like(self, entries: Sparse) -> "SparseHermitian":
+        """Return a variant of this matrix, whose products stand for products with it."""
+        return SparseHermitian(entries, self.name)
+
     def shifted(self, mu: float, dtype: DType) -> "SparseHermitian":
         """Return A + μI in `dtype`, as one matrix."""
         if not mu and dtype == self.dtype:
@@ -43,7 +48,7 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
         entries = self.entries.astype(dtype, copy=False)
         if mu:
             entries = entries + mu * eye_array(self.shape[0], dtype=dtype, format="csr")
-        return SparseHermitian(entries, self.name)
+        return self.like(entries)
 
     def presuming(self, is_null: "Callable[[NullSpace, Array], Array | bool]") -> "SparseHermitian":
         """Return the same matrix, with each doubt about a null vector settled by `is_null`.
@@ -55,7 +60,7 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
         candidates = self._candidates
         if candidates is None or not candidates.is_doubtful.any():
             return self
-        settled = SparseHermitian(self.entries, self.name)
+        settled = self.like(self.entries)
         settled._balance = self._balance
         settled._candidates = candidates.presuming(is_null(candidates.space, candidates.ties))
         return settled
@@ -100,7 +105,7 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
         if candidates is None or self.null_space is None or self.null_space.error <= eps(double):
             return self.shifted(0.0, double)
         rounding = self._balance.excess * candidates.rows(candidates.is_null)
-        return SparseHermitian(csr_array(self.entries - diags_array(rounding)), self.name)
+        return self.like(csr_array(self.entries - diags_array(rounding)))
 
     @cached_property
     def _real_diagonal(self) -> Array:
@@ -120,7 +125,7 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
 
     @override
     def _transpose(self) -> Operator:
-        return SparseHermitian(self.entries.conj(), self.name) if self.dtype.kind == "c" else self
+        return self.like(self.entries.conj()) if self.dtype.kind == "c" else self
 
 
 class NullSpace:
@@ -186,18 +191,32 @@ def as_structured(G: MatrixLike, rng: Generator, name: str = "G") -> Operator:
     if isinstance(G, SparseHermitian):
         return G
     if (entries := sparse_entries(G, may_be_full=True)) is not None:
-        return checked_hermitian(entries, G.name)
+        return checked_hermitian(G, entries)
     if (H := as_hermitian(G, rng, name)) is not G:
         H.dot(np.zeros(G.shape[0], G.dtype))  # The check rides on the first product.
     return H
 
 
-def checked_hermitian(entries: Sparse, name: str) -> SparseHermitian:
+@singledispatch
+def sparse_hermitian(A: Operator, entries: Sparse) -> SparseHermitian:
+    """View the entries that have been read from a Hermitian A."""
+    return SparseHermitian(entries, A.name)
+
+
+@sparse_hermitian.register
+def _(A: View, entries: Sparse) -> SparseHermitian:
+    return sparse_hermitian(A._A, entries)
+
+
+sparse_hermitian.register(SparseHermitian, SparseHermitian.like)
+
+
+def checked_hermitian(A: Operator, entries: Sparse) -> SparseHermitian:
     """Refuse a matrix that is plainly not Hermitian, at the cost of a product with two vectors."""
-    G = SparseHermitian(entries, name)
+    G = sparse_hermitian(A, entries)
     probes = as_generator(0).uniform(-(3**0.5), 3**0.5, (G.shape[0], 2)).astype(G.dtype)
     with np.errstate(all="ignore"):
-        check_symmetry(probes, multiply(G.entries, probes), name)
+        check_symmetry(probes, multiply(G.entries, probes), A.name)
     return G
 
 
