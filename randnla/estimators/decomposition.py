@@ -21,7 +21,7 @@ from randnla.functions.low_rank import fit_pca, svd
 from randnla.kernels.threads import spans
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.principal.gram_svd import GramSVD
-from randnla.lowrank.principal.pca import PCAResult, PrincipalComponents, without_scores
+from randnla.lowrank.principal.pca import PCAResult, PrincipalComponents, estimated_components
 from randnla.lowrank.qb.decomposers import QB1
 from randnla.lowrank.qb.power import TSOG1
 from randnla.lowrank.qb.range_finders import RF1
@@ -154,8 +154,9 @@ class PCA(Components):
         tol, svd = check_real(self.tol, "tol"), self.algorithm or self._named_svd(solver, X, k)
         if svd is not None:
             analysis = PrincipalComponents(svd=svd)
-            run = analysis if with_scores else partial(without_scores, analysis)
-            return run(A, k, variance=variance, rng=rng)
+            return estimated_components(
+                analysis, A, k, variance=variance, rng=rng, with_scores=with_scores
+            )
         accuracy: dict[str, Any]
         if solver in ("auto", "randomized"):
             accuracy = {name: min(rtol, tol or 1) for name, rtol in _accuracy(X, k).items()}

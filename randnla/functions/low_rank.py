@@ -11,9 +11,9 @@ from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.principal.pca import (
     PCAResult,
     PrincipalComponents,
+    estimated_components,
     narrowed_fit,
     variance_tolerance,
-    without_scores,
 )
 from randnla.lowrank.results import EVDResult, SVDResult
 from randnla.lowrank.spectral.svd import SVDecomposer
@@ -255,8 +255,9 @@ def _pca_plan(
 
     def analyse(svd: SVDecomposer, X: Operator) -> PCAResult:
         analysis = PrincipalComponents(svd=svd, scale=scale)
-        call = analysis if with_scores else partial(without_scores, analysis)
-        return call(X, k, variance=variance, rng=rng)
+        if with_scores:
+            return analysis(X, k, variance=variance, rng=rng)
+        return estimated_components(analysis, X, k, variance=variance, rng=rng, with_scores=False)
 
     tol = variance_tolerance(k, variance, X)
     steps = svd_steps(analyse, X, k, tol, rtol, gram_rtol, centre=True)

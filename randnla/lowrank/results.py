@@ -1,5 +1,6 @@
 """What the low-rank algorithms return."""
 
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ from typing_extensions import override
 
 from randnla.core.memory import require_memory
 from randnla.core.remote import peaks
-from randnla.core.results import TupleResult, with_numpy
+from randnla.core.results import TupleResult, allow_deferred, with_numpy
 from randnla.core.types import Array
 from randnla.kernels.products import multiply
 from randnla.kernels.threads import spans
@@ -106,6 +107,20 @@ class SVDResult(LowRankResult, tuple[Array, Array, Array], unpacks="U, s, Vh"):
     @with_numpy
     def factors(self) -> tuple[Array, Array]:
         return self.U, self.s[:, None] * self.Vh
+
+
+@frozen(kw_only=True, slots=False, eq=False, repr=False)
+class DeferredSVD(SVDResult):
+    """One whose U would take another pass, and so is made only if it is read or unpacked."""
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.U, self.s, self.Vh))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.U, self.s, self.Vh)[index]
+
+
+allow_deferred(DeferredSVD, "U")
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)

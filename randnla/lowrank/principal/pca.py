@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import as_array, check_finite, check_rank, check_real, count_axes
@@ -20,7 +19,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps, with_precision
 from randnla.lowrank.accuracy import reported
 from randnla.lowrank.krylov.svd import KrylovSVD
-from randnla.lowrank.principal.gram_svd import Axes, GramSVD
+from randnla.lowrank.principal.samples import Samples
 from randnla.lowrank.spectral.grading import resolved
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate
 from randnla.operators import blocks
@@ -98,6 +97,7 @@ class PrincipalComponents(Algorithm):
     svd: SVDecomposer = component(SVDecomposer, KrylovSVD())
     scale: bool = flag(False)
 
+    @observed
     def __call__(
         self,
         X: MatrixLike,
@@ -107,58 +107,69 @@ class PrincipalComponents(Algorithm):
         rng: RNGLike = None,
     ) -> PCAResult:
         """Find `k` components, or enough for a share `variance`; with both, `k` is a cap."""
-        return self._fit(X, k, variance, rng, with_scores=True)
-
-    @observed
-    def _fit(
-        self, X: MatrixLike, k: int | None, variance: float | None, rng: RNGLike, with_scores: bool
-    ) -> PCAResult:
-        X, rng = as_operator(X, name="X"), as_generator(rng)
-        tol = variance_tolerance(k, variance, X)
-        centre, norms, s, Vh, total, diagnostics, project = self._axes(X, k, tol, rng)
-        project = project or (lambda: Centered(X, centre, norms) @ Vh.conj().T)
-        shares = (s / (total or 1)) ** 2
-        if not diagnostics["converged"]:
-            warn_unconverged(
-                f"The SVD missed its tolerance; {len(s)} components explain {shares.sum():.4g} of "
-                "the variance. Raise k, or the SVD's maxiter."
-            )
-        with np.errstate(over="ignore", under="ignore"):
-            variances = (s / math.sqrt(max(X.shape[0] - 1, 1))) ** 2
-        return PCAResult(
-            components=Vh,
-            explained_variance=variances,
-            explained_variance_ratio=shares,
-            mean=centre.shift + centre.rest,
-            scale=centre.divisor,
-            scores=project() if with_scores else Vh[:0, :0],
-            converged=diagnostics["converged"],
-            iterations=diagnostics["iterations"],
-            algorithm=self,
-            centre=centre,
-        )
-
-    def _axes(self, X: Operator, k: int | None, tol: float | None, rng: Generator) -> Axes:
-        svd: Axes | SVDecomposer = self.svd
-        if isinstance(svd, GramSVD):
-            svd = svd._for_pca(X, k, tol, rng, scale=self.scale)
-        if isinstance(svd, Axes):
-            return svd
-        centre, norms = Centre.of(X, scale=self.scale)
-        A, decompose = Centered(X, centre, norms), partial(delegate, svd, k=k, tol=tol, rng=rng)
-        _, s, Vh = result = resolved(decompose, A) if tol is None else decompose(A)
-        total = A.frobenius_norm()
-        if total is None:
-            total = norm(s) / math.sqrt(max(1 - reported(result.error) ** 2, eps(A.dtype)))
-        diagnostics = {"converged": result.converged, "iterations": result.iterations}
-        return Axes(centre, norms, s, Vh, total, diagnostics)
+        return _analysis(self, X, k, variance, rng, "svd", with_scores=True)
 
 
-def without_scores(
-    pca: PrincipalComponents, X: Operator, k: int | None, *, variance: float | None, rng: RNGLike
+@observed
+def estimated_components(
+    pca: PrincipalComponents,
+    X: Operator,
+    k: int | None,
+    *,
+    variance: float | None,
+    rng: RNGLike,
+    with_scores: bool,
 ) -> PCAResult:
-    """Call `pca`, but spare the pass that makes the scores."""
-    return pca._fit(X, k, variance, rng, with_scores=False)
+    """Do as `pca` does, for an estimator. Its SVD is its ``algorithm``, and scores take a pass."""
+    return _analysis(pca, X, k, variance, rng, "algorithm", with_scores=with_scores)
+
+
+def _analysis(
+    pca: PrincipalComponents,
+    X: MatrixLike,
+    k: int | None,
+    variance: float | None,
+    rng: RNGLike,
+    slot: str,
+    *,
+    with_scores: bool,
+) -> PCAResult:
+    X, rng = as_operator(X, name="X"), as_generator(rng)
+    tol = variance_tolerance(k, variance, X)
+    A = Samples(X, scale=pca.scale)
+    decompose = partial(delegate, pca.svd, k=k, tol=tol, rng=rng, slot=slot)
+    svd = resolved(decompose, A) if tol is None else decompose(A)
+    s = svd.s
+    Vh = svd.Vh
+    converged = svd.converged
+    iterations = svd.iterations
+
+    centre, norms = A.moments
+    if norms is None:
+        total = norm(s) / math.sqrt(max(1 - reported(svd.error) ** 2, eps(A.dtype)))
+    else:
+        total = norm(norms)
+    del svd  # Its U is as large as the scores.
+    shares = (s / (total or 1)) ** 2
+    if not converged:
+        warn_unconverged(
+            f"The SVD missed its tolerance; {len(s)} components explain {shares.sum():.4g} of "
+            "the variance. Raise k, or the SVD's maxiter."
+        )
+    with np.errstate(over="ignore", under="ignore"):
+        variances = (s / math.sqrt(max(X.shape[0] - 1, 1))) ** 2
+    return PCAResult(
+        components=Vh,
+        explained_variance=variances,
+        explained_variance_ratio=shares,
+        mean=centre.shift + centre.rest,
+        scale=centre.divisor,
+        scores=A.scores(Vh) if with_scores else Vh[:0, :0],
+        converged=converged,
+        iterations=iterations,
+        algorithm=pca,
+        centre=centre,
+    )
 
 
 def centre_of(fit: PCAResult) -> Centre:

@@ -38,7 +38,7 @@ from randnla.lowrank.qb.decomposers import (
     is_plain_projection,
     measure,
 )
-from randnla.lowrank.results import QBResult, SVDResult, svd_result
+from randnla.lowrank.results import DeferredSVD, QBResult, SVDResult, svd_result
 from randnla.norms.residual import RelativeError
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operand, Operator
@@ -194,7 +194,11 @@ def checked_svd(
 ) -> Any:
     """Call any implementation, and require factors of the right shapes."""
     result = svd(A, k, **options)
-    check_shapes(svd, slot, result, U=(A.shape[0], "k"), s=("k",), Vh=("k", A.shape[1]))
+    m, n = A.shape
+    if isinstance(result, DeferredSVD):
+        check_shapes(svd, slot, (result.s, result.Vh), s=("k",), Vh=("k", n))
+    else:
+        check_shapes(svd, slot, result, U=(m, "k"), s=("k",), Vh=("k", n))
     return result
 
 
