@@ -5,10 +5,12 @@ import math
 import numpy as np
 from attrs import frozen
 
+from randnla.applications.nonnegative import nonnegative_solutions, sweep
 from randnla.classical.dense_svd import wide_svd
 from randnla.core.algorithm import Algorithm
+from randnla.core.checks import as_array, count_axes
 from randnla.core.errors import warn_unconverged
-from randnla.core.events import observed, report
+from randnla.core.events import exported, observed, report
 from randnla.core.fields import component, count, real
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
@@ -35,6 +37,31 @@ class NMFResult(LowRankResult, tuple[Array, Array], unpacks="W, H"):
 
     W: Array
     H: Array
+
+    def transform(self, X: MatrixLike) -> Array:
+        """Return the W ≥ 0 that minimises ‖X − WH‖ for other rows, or for one.
+
+        Each is solved to rounding, as by `scipy.optimize.nnls`. X is read once, and sparse data
+        stays sparse.
+        """
+        if count_axes(X, "X") == 1:
+            return np.asarray(self.transform(as_array(X, "X")[None])[0])
+        X = as_operator(X, name="X")
+        H = as_array(self.H, "H")
+        if X.shape[1] != H.shape[1]:
+            raise ValueError(f"X must have {H.shape[1]} columns, but has shape {X.shape}")
+        if X.dtype.kind == "c":
+            raise TypeError("NMF needs a real matrix")
+        dtype = np.result_type(X.dtype, H.dtype)
+
+        # With Hᵀ = QR, only the part XQ of each row can be fitted.
+        is_live = H.any(axis=1)
+        Q, R = np.linalg.qr(H[is_live].T.astype(np.float64))
+        W = np.zeros((X.shape[0], len(H)), dtype)
+        if is_live.any():
+            XQ = np.asarray(X @ Q.astype(dtype), np.float64)
+            W[:, is_live] = nonnegative_solutions(R, XQ.T).T
+        return exported(W, X.medium)
 
 
 @frozen(kw_only=True)
@@ -85,8 +112,8 @@ class NMF(Algorithm):
         (Wt, H), error, sweeps, is_settled = _positive_parts(Q, B, k), math.inf, 0, False
         while not is_settled and sweeps < self.maxiter:
             for _ in range(steps := min(_SWEEPS, self.maxiter - sweeps)):
-                _sweep(Wt, H @ H.T, (H @ B.T) @ Q.T)
-                _sweep(H, Wt @ Wt.T, (Wt @ Q) @ B)
+                sweep(Wt, H @ H.T, (H @ B.T) @ Q.T)
+                sweep(H, Wt @ Wt.T, (Wt @ Q) @ B)
             before, error, sweeps = (
                 error,
                 math.hypot(lost, _distance(Q, B, Wt.T, H)),
@@ -96,8 +123,8 @@ class NMF(Algorithm):
                 report(error) or before - error <= steps * self.rtol * error or error <= goal
             )
         for _ in range(self.polish):
-            _sweep(Wt, H @ H.T, (A @ H.T).T / size)
-            _sweep(H, Wt @ Wt.T, Wt @ A / size)
+            sweep(Wt, H @ H.T, (A @ H.T).T / size)
+            sweep(H, Wt @ Wt.T, Wt @ A / size)
         lengths = column_norms(H.T).astype(A.dtype)
         order = np.argsort(-lengths * column_norms(Wt.T), kind="stable")
         W, H = (Wt.T * lengths * size)[:, order], ratio(H, lengths[:, None])[order]
@@ -107,12 +134,6 @@ class NMF(Algorithm):
                 f"NMF was still improving after {sweeps} sweeps. Raise maxiter or rtol."
             )
         return NMFResult(W=W, H=H, **truncation.diagnostics(self, A, sweeps, converged=is_settled))
-
-
-def _sweep(H: Array, G: Array, C: Array) -> None:
-    """Minimise ‖A − WH‖ over each row of H ≥ 0 in turn, given G = WᵀW and C = WᵀA."""
-    for j in np.flatnonzero(G.diagonal() > np.finfo(G.dtype).tiny ** 0.5):
-        np.maximum(H[j] + (C[j] - G[j] @ H) / G[j, j], 0, out=H[j])
 
 
 def _positive_parts(Q: Array, B: Array, k: int) -> tuple[Array, Array]:
