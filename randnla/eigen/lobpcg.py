@@ -12,6 +12,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
+from randnla.core.repairs import may_probe
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.streams import standard_normal
@@ -58,6 +59,8 @@ class LOBPCG(PencilSolver):
     below the last value. What they find instead joins the block. A value is missed with a chance
     of about one in a million.
 
+    The block has at least four vectors beyond k, which speed up the last; inside `literal`, none.
+
     Parameters
     ----------
     preconditioner
@@ -81,7 +84,7 @@ class LOBPCG(PencilSolver):
     @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         M = inverse_by(self.preconditioner, pencil.given, 0.0, rng)
-        width = block_width(k)
+        width = block_width(k) if may_probe() else k
         if 4 * width > np.count_nonzero(pencil.masses):  # Three blocks would nearly fill the space.
             solve = all_at_once if pencil.masses.all() else by_factors
             return amended(solve(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)

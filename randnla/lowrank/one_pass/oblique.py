@@ -87,7 +87,7 @@ class GeneralizedNystrom(ObliqueProjector):
     sketch
         The distribution of both operators.
     sampling_factor
-        The rows of S₂ for each column of S₁.
+        The rows of S₂ for each column of S₁. Outside `literal` it has two more in all.
 
     References
     ----------

@@ -11,6 +11,7 @@ from randnla.classical.orthogonalization import fast_qr
 from randnla.classical.span import Span
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
+from randnla.core.repairs import may_probe
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -26,6 +27,8 @@ from randnla.operators.blocks.basis import Basis
 from randnla.operators.convert import as_operator
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
+
+_SPARE_ROWS = 2  # They keep the expected error of a fit finite.
 
 
 @frozen(kw_only=True)
@@ -129,7 +132,7 @@ class SinglePassQB(QBDecomposer):
     sketch
         The distribution of both operators.
     sampling_factor
-        The rows of S₂ for each column of S₁.
+        The rows of S₂ for each column of S₁. Outside `literal` it has two more in all.
 
     References
     ----------
@@ -165,5 +168,6 @@ class SinglePassQB(QBDecomposer):
 
 
 def left_size(k: int, sampling_factor: float, m: int) -> int:
-    """Size a sketch for a fit by k columns. Two more rows keep the expected error finite."""
-    return min(math.ceil(sampling_factor * k) + 2, m)
+    """Size a sketch for a fit by k columns: inside `literal`, just as is asked."""
+    spare = _SPARE_ROWS if may_probe() else 0
+    return min(math.ceil(sampling_factor * k) + spare, m)

@@ -43,7 +43,7 @@ class SinglePassSVD(SVDecomposer):
         The distribution of each operator that is not given one of its own.
     s, sampling_factor
         The bases have ``sampling_factor * k + s`` columns, and the core sketch is
-        `sampling_factor` times as large again.
+        `sampling_factor` times as large again, plus two outside `literal`.
     range_sketch, corange_sketch, core_sketch
         The distributions of S₁, of S₂, and of S₃ and S₄. S₃ is the largest to meet all of A, so
         ``core_sketch=SASO()`` saves the most.
@@ -117,7 +117,8 @@ class SinglePassEVD(EVDecomposer):
     sketch
         The distribution of S.
     s, sampling_factor
-        Q has ``k + s`` columns, and S has `sampling_factor` times as many.
+        Q has ``k + s`` columns, and S has `sampling_factor` times as many, plus two outside
+        `literal`.
 
     References
     ----------

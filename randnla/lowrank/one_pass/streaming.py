@@ -141,6 +141,8 @@ class StreamingSVD:
                     raise ValueError(
                         f"cannot merge streams of different dtypes: {dtype} and {added.X.dtype}"
                     )
+                elif self._sums.S3A.shape != added.S3A.shape:
+                    raise ValueError("cannot merge a stream begun inside literal with another")
                 else:
                     self._add(self._sums, slice(None), *added[2:])
                 self._next_row = max(self._next_row, other._next_row)
