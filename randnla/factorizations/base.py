@@ -1,4 +1,4 @@
-"""The interfaces of QR factorisations, their results, and LAPACK's own."""
+"""The interface of QR factorisations, LAPACK's own, and the rank that pivoting reveals."""
 
 import math
 from abc import abstractmethod
@@ -9,6 +9,8 @@ import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.classical.pivoted_qr import PivotedQRDecomposer as PivotedQRDecomposer
+from randnla.classical.pivoted_qr import PivotedQRResult as PivotedQRResult
 from randnla.core.algorithm import Algorithm
 from randnla.core.events import observed
 from randnla.core.fields import real
@@ -48,43 +50,12 @@ class QRResult(TupleResult, tuple[Array, Array], unpacks="Q, R"):
     algorithm: Any
 
 
-@frozen(kw_only=True, slots=False, eq=False, repr=False)
-class PivotedQRResult(TupleResult, tuple[Array, Array, Array], unpacks="Q, R, J"):
-    """Unpacks to ``Q, R, J``, with ``A[:, J] ≈ Q @ R``.
-
-    Attributes
-    ----------
-    rank
-        The numerical rank, or that of an early stop. An algorithm's Q has this many columns.
-    error
-        The relative Frobenius norm of the rows of R that were left out.
-    converged, algorithm
-        Whether a tolerance was met; the object that computed it.
-    """
-
-    Q: Array
-    R: Array
-    J: Array
-    rank: int
-    error: float
-    converged: bool = True
-    algorithm: Any
-
-
 class QRDecomposer(Algorithm):
     """A way to compute the economic A = QR."""
 
     @abstractmethod
     def __call__(self, A: Operand, *, rng: RNGLike = None) -> QRResult | Any:
         """Return Q, with min(m, n) columns, and the upper triangular R."""
-
-
-class PivotedQRDecomposer(Algorithm):
-    """A way to compute A[:, J] = QR, with the large part of R first."""
-
-    @abstractmethod
-    def __call__(self, A: Operand, *, rng: RNGLike = None) -> PivotedQRResult | Any:
-        """Return Q, R and the permutation J. Rows of R that are rounding errors may be left out."""
 
 
 @frozen(kw_only=True)

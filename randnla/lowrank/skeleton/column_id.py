@@ -1,5 +1,6 @@
 """Column interpolative decompositions, A ≈ A[:, J] X, from a choice of columns made at once."""
 
+import inspect
 import math
 from abc import abstractmethod
 from typing import Any
@@ -9,6 +10,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.classical.pivoted_qr import PivotedQRDecomposer
 from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting, pivoted_triangle
 from randnla.classical.span import Span
 from randnla.core.algorithm import Algorithm
@@ -39,6 +41,10 @@ from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.frame import has_sparse_skeletons
+
+# What a slot takes: the pivots of a pivoted QR are a choice of columns too.
+AnySelector = ColumnSelector | PivotedQRDecomposer
+AnyPivoting = Pivoting | PivotedQRDecomposer
 
 _ROUNDING = 8  # eps: a relative error that more columns would not lower
 _GROWTH_SHARE = 16  # A rank that falls short grows by one column, and by one in so many.
@@ -103,7 +109,7 @@ class ROCS1(ColumnSelector):
     """
 
     tsog: TallSketchOpGen = component(TallSketchOpGen, TSOG1())
-    pivoting: Pivoting = component(Pivoting, QRCP())
+    pivoting: AnyPivoting = component(AnyPivoting, QRCP())
     s: int = count(10, minimum=0)
 
     @override
@@ -137,7 +143,7 @@ class OSID1(ColumnID):
     """
 
     tsog: TallSketchOpGen = component(TallSketchOpGen, TSOG1())
-    pivoting: Pivoting = component(Pivoting, QRCP())
+    pivoting: AnyPivoting = component(AnyPivoting, QRCP())
     s: int = count(10, minimum=0)
 
     @override
@@ -161,10 +167,15 @@ class ProjectedID(ColumnID):
     Parameters
     ----------
     selector
-        Chooses J.
+        Chooses J. With a `PivotedQRDecomposer`, such as `HQRRP`, they are its first pivots.
+
+    References
+    ----------
+    Xiao, Gu and Langou (2017). Fast parallel randomized QR with column pivoting algorithms for
+    reliable low-rank matrix approximations. Murray et al. (2023), §4.3.4.
     """
 
-    selector: ColumnSelector = component(ColumnSelector, ROCS1())
+    selector: AnySelector = component(AnySelector, ROCS1())
 
     @override
     @observed
@@ -192,14 +203,14 @@ class PivotedID(ColumnID):
     Parameters
     ----------
     pivoting
-        Chooses the columns.
+        Chooses the columns. It may be a `PivotedQRDecomposer`, here and in every ID and CUR.
 
     References
     ----------
     Cheng, Gimbutas, Martinsson and Rokhlin (2005). On the compression of low rank matrices.
     """
 
-    pivoting: Pivoting = component(Pivoting, QRCP())
+    pivoting: AnyPivoting = component(AnyPivoting, QRCP())
 
     @override
     @observed
@@ -240,7 +251,7 @@ class QBID(ColumnID):
     """
 
     qb: QBDecomposer = component(QBDecomposer, QB2())
-    pivoting: Pivoting = component(Pivoting, QRCP())
+    pivoting: AnyPivoting = component(AnyPivoting, QRCP())
     s: int = count(10, minimum=0)
 
     @override
@@ -267,21 +278,30 @@ class QBID(ColumnID):
         return id_result(self, A, X, J, truncation)
 
 
-def select(
-    selector: ColumnSelector, A: Any, k: int, rng: Generator, slot: str = "selector"
-) -> Array:
+def select(selector: AnySelector, A: Any, k: int, rng: Generator, slot: str = "selector") -> Array:
     """Call a selector, and check its indices. A `Pivoting` is given an array."""
     if not k:
         return np.arange(0)
     given: Any = as_operator(A)
     if isinstance(selector, Pivoting):
         given = A if isinstance(A, np.ndarray) else given.toarray()
-    J = selector(given, k, rng=rng)
-    check_shapes(selector, slot, J, J=("k",))
+    if isinstance(selector, PivotedQRDecomposer):
+        J = _first_pivots(selector, given, k, rng, slot)
+    else:
+        J = selector(given, k, rng=rng)
+        check_shapes(selector, slot, J, J=("k",))
     return check_indices(J, A.shape[1], k, type(selector).__name__)
 
 
-def interpolate(pivoting: Pivoting, Y: Array, k: int, rng: Generator) -> tuple[Array, Array]:
+def _first_pivots(qr: PivotedQRDecomposer, A: Operator, k: int, rng: Generator, slot: str) -> Array:
+    m, n = A.shape
+    stop: dict[str, Any] = {"k": k} if "k" in inspect.signature(qr).parameters else {}
+    factors = qr(A, **stop, rng=rng)
+    check_shapes(qr, slot, factors, Q=(m, "r"), R=("r", n), J=(n,))
+    return np.asarray(factors[2][:k])
+
+
+def interpolate(pivoting: AnyPivoting, Y: Array, k: int, rng: Generator) -> tuple[Array, Array]:
     """Return the ID of a small array."""
     J = select(pivoting, Y, k, rng)
     return with_identity(Span(Y[:, J]).solve(Y), J), J

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
-from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting
+from randnla.classical.pivoting import QRCP
 from randnla.classical.span import Span
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
@@ -26,6 +26,8 @@ from randnla.lowrank.accuracy import (
 from randnla.lowrank.results import LowRankResult
 from randnla.lowrank.skeleton.column_id import (
     ROCS1,
+    AnyPivoting,
+    AnySelector,
     ColumnID,
     ProjectedID,
     adopt_id,
@@ -136,7 +138,7 @@ class CURD1(CURDecomposer):
     """
 
     column_id: ColumnID = component(ColumnID, ProjectedID())
-    pivoting: Pivoting = component(Pivoting, QRCP())
+    pivoting: AnyPivoting = component(AnyPivoting, QRCP())
 
     @override
     @observed
@@ -188,8 +190,8 @@ class SubsetCUR(CURDecomposer):
     Murray et al. (2023), §4.2.3.
     """
 
-    column_selector: ColumnSelector = component(ColumnSelector, ROCS1())
-    row_selector: ColumnSelector = component(ColumnSelector, QRCP())
+    column_selector: AnySelector = component(AnySelector, ROCS1())
+    row_selector: AnySelector = component(AnySelector, QRCP())
     link: str = choice("projection", "submatrix")
 
     @override

@@ -4,7 +4,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.pivoting import QRCP, Pivoting
+from randnla.classical.pivoting import QRCP
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
 from randnla.core.events import observed
@@ -15,6 +15,7 @@ from randnla.core.types import Array, MatrixLike, RNGLike, Sparse
 from randnla.lowrank.accuracy import Truncation, error_estimator, reported
 from randnla.lowrank.results import LowRankResult
 from randnla.lowrank.skeleton.column_id import (
+    AnyPivoting,
     ColumnID,
     ColumnIDResult,
     ProjectedID,
@@ -127,7 +128,7 @@ class TwoSidedID(Algorithm):
     """
 
     column_id: ColumnID = component(ColumnID, ProjectedID())
-    pivoting: Pivoting = component(Pivoting, QRCP())
+    pivoting: AnyPivoting = component(AnyPivoting, QRCP())
 
     @observed
     def __call__(
