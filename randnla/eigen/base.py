@@ -10,10 +10,11 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.types import ArrayLike, MatrixLike, RNGLike
 from randnla.eigen.pencil import Pencil, Reduced, equilibrated
 from randnla.lowrank.accuracy import require_rank
 from randnla.lowrank.krylov.evd import KrylovEVD
+from randnla.lowrank.krylov.guess import check_guess
 from randnla.lowrank.results import EVDResult
 from randnla.operators.base import Operator
 from randnla.operators.views.sparse_hermitian import SparseHermitian
@@ -40,10 +41,18 @@ class PencilSolver(Eigensolver):
     @override
     @observed
     def __call__(
-        self, A: MatrixLike, k: int, *, B: MatrixLike | None = None, rng: RNGLike = None
+        self,
+        A: MatrixLike,
+        k: int,
+        *,
+        B: MatrixLike | None = None,
+        V0: ArrayLike | None = None,
+        rng: RNGLike = None,
     ) -> EVDResult:
+        """Return k values and their vectors, starting from a guess `V0` as `eigh` does."""
         pencil = Pencil(A, B, rng := as_generator(rng))
         require_rank(pencil.A, k := check_rank(k, pencil.A))
+        pencil.guess = check_guess(V0, pencil.A, k, pencil.dtype)
         return self._solve(pencil, k, rng)
 
     @abstractmethod
@@ -67,7 +76,8 @@ def from_the_floor(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator)
         floor = _NEARLY * float(A.excess.min())
     if not isinstance(A, SparseHermitian) or floor <= 0:
         return solve_pencil(solver, pencil, k, rng)
-    fit = solve_pencil(solver, Pencil(A.shifted(-floor, A.dtype), None, rng), k, rng)
+    lowered = Pencil(A.shifted(-floor, A.dtype), None, rng, guess=pencil.guess)
+    fit = solve_pencil(solver, lowered, k, rng)
     return pencil.result(fit.w + floor, fit.V, solver, fit.iterations, converged=fit.converged)
 
 
@@ -77,6 +87,7 @@ def by_reduction(krylov: KrylovEVD, pencil: Pencil, k: int, rng: Generator) -> E
     A: Operator = reduced
     if pencil.is_lumped and isinstance(pencil.A, SparseHermitian):
         A = SparseHermitian(equilibrated(pencil.entries, pencil.weights[:, 0]))
-    fit = krylov(A, k, rng=rng)
+    V0 = None if pencil.guess is None else pencil.root.adjoint_times(pencil.guess)
+    fit = krylov(A, k, V0=V0, rng=rng)
     V = reduced.vectors(fit.V)
     return pencil.result(fit.w, V, krylov, fit.iterations, converged=fit.converged)

@@ -84,8 +84,13 @@ class Inverted(SelfAdjoint):
         Z = self.lower(self.lift(self._deflated(X)))
         return self._deflated(self._deflated(Z))
 
-    def nearest(self, k: int, width: int | None, maxiter: int, rng: Generator) -> Nearest:
-        """Find k pairs, by blocks of this width. Those that would hide the rest go first."""
+    def nearest(
+        self, k: int, width: int | None, maxiter: int, rng: Generator, guess: Array | None = None
+    ) -> Nearest:
+        """Find k pairs, by blocks of this width. Those that would hide the rest go first.
+
+        A `guess` holds vectors of the original problem.
+        """
         settings = KrylovEVD(which=self._which, block_size=width, maxiter=maxiter)
         self._X = np.empty((self.shape[0], k), self.dtype, order="F")
         self._Y = np.empty_like(self._X)
@@ -99,13 +104,21 @@ class Inverted(SelfAdjoint):
             rounding = min(rounding, finest)
             tolerance = partial(self._aims, rounding=rounding)
             watch = (lambda _: None) if self._found else self.watch
-            pairs = dominant_pairs(settings, self, k - self._found, tolerance, watch, rng)
+            start = None if guess is None else self._still_sought(guess)
+            pairs = dominant_pairs(settings, self, k - self._found, tolerance, watch, rng, start)
             converged = pairs.is_certified
             finest = self._keep(pairs, rounding)
         if self._found < k:  # It was cut short, and still owes k vectors.
             start = standard_normal(rng, (self.shape[0], k - self._found), self.dtype)
             self._add(*self._orthonormalised(self.lift(self._deflated(start))))
         return Nearest(self._X, converged)
+
+    def _still_sought(self, guess: Array) -> Array | None:
+        """Return the vectors of a guess, but for those that are mostly among the pairs found."""
+        Y = self.lower(guess.astype(self.dtype, copy=False))
+        rest = self._deflated(Y)
+        is_new = column_norms(rest) > column_norms(Y) / 2
+        return rest[:, is_new] if is_new.any() else None
 
     def _deflated(self, Z: Array) -> Array:
         """Project out the vectors that have been found."""

@@ -60,6 +60,7 @@ class LOBPCG(PencilSolver):
     of about one in a million.
 
     The block has at least four vectors beyond k, which speed up the last; inside `literal`, none.
+    It starts from random vectors, and a guess `V0` if the call is given one.
 
     Parameters
     ----------
@@ -207,6 +208,8 @@ class _Search:
     def _allowed(self, rtol: float, rounding: float) -> Array:
         # The error of a value is also at most its residual squared, over the gap beyond the block.
         gaps = (self._theta[-1] - self._theta) / self._width
+        if self._pencil.guess is not None:  # The guards may lag far behind it, and overstate those.
+            gaps = np.clip(self._theta[0] + self._spread - self._theta, 0, gaps)
         by_gap = np.sqrt(rounding) * np.sqrt(gaps) * min(1, _GAP_CREDIT * rtol)
         for_values = np.maximum(rtol * np.abs(self._theta), by_gap)
         for_vectors = RESIDUAL_SHARE * rtol * self._spread
@@ -261,14 +264,21 @@ class _Search:
 
 
 def _start(pencil: Pencil, width: int, rng: Generator) -> Array:
-    """Draw a block, with the null vectors of a Laplacian, which its preconditioners leave out."""
+    """Draw a block, with the null vectors of a Laplacian, which its preconditioners leave out.
+
+    A guess goes beside it, and Rayleigh–Ritz takes the best of both.
+    """
     X = standard_normal(rng, (pencil.n, width), pencil.dtype)
     X /= np.sqrt(pencil.stiffnesses)[:, None]  # No row's energy may swamp the others'.
     A = pencil.given
     if isinstance(A, SparseHermitian) and A.is_dominant() and A.null_space is not None:
         null = A.null_space.basis[:, :width]
         X[:, : null.shape[1]] = null.toarray() if issparse(null) else null
-    return X
+    if pencil.guess is None:
+        return X
+    # A guess that is stiffer than random vectors could only swamp them.
+    guess = pencil.guess.astype(pencil.dtype, copy=False)
+    return np.hstack([X, guess[:, pencil.quotients(guess) < pencil.quotients(X).max()]])
 
 
 def _is_dominant(pencil: Pencil) -> bool:

@@ -58,11 +58,20 @@ class Pencil:
         A in its own precision, in which the answer is returned.
     is_semidefinite
         Whether A is known to be, from how it was made.
+    guess
+        Vectors from `check_guess`, which an iteration may start from.
     """
 
     def __init__(
-        self, A: MatrixLike, B: MatrixLike | None, rng: Generator, *, is_semidefinite: bool = False
+        self,
+        A: MatrixLike,
+        B: MatrixLike | None,
+        rng: Generator,
+        *,
+        is_semidefinite: bool = False,
+        guess: Array | None = None,
     ) -> None:
+        self.guess = guess
         self.is_semidefinite = is_semidefinite
         self.given = as_structured(A, rng, "A")
         metric = None if B is None else as_structured(B, rng, "B")

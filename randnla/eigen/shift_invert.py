@@ -58,7 +58,7 @@ class ShiftInvert(PencilSolver):
     it is repeated. But its allowance for rounding is some eps of the entries that each vector
     meets, ``|x|ᴴ|A||x|``, and not of ‖A‖. So penalties, token masses and mixed units cost no
     accuracy. B may be singular. The nearest value comes first. A matrix that is not sparse gets a
-    sparse copy.
+    sparse copy. A guess `V0` saves solves, but not the factorisation.
 
     Parameters
     ----------
@@ -236,7 +236,7 @@ class _ShiftedInverse(Inverted):
         if self._width > 1:
             self._solve = self._shifted.for_blocks()
             self._patience /= _BLOCK_SOLVE
-        return self.nearest(k, self._width, maxiter, rng)
+        return self.nearest(k, self._width, maxiter, rng, self._pencil.guess)
 
     @override
     def watch(self, mu: Array) -> None:

@@ -73,7 +73,9 @@ def bordering_cost(A: Sparse, size: Size, limit: float) -> float:
     return total if total < limit else math.inf
 
 
-def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
+def by_bordering(
+    A: Sparse, k: int, rtol: float, rng: Generator, guess: Array | None = None
+) -> Triplets:
     """Find the k smallest triplets of a tall A of about unit norm.
 
     References
@@ -86,7 +88,7 @@ def by_bordering(A: Sparse, k: int, rtol: float, rng: Generator) -> Triplets:
     while True:
         with quiet_blas(lu.entries):
             inverse = _GramInverse(lu, A, tau, rtol)
-            found = inverse.nearest(k, None, maxiter, rng)
+            found = inverse.nearest(k, None, maxiter, rng, guess)
         _, s, Vh = projected_svd(A @ found.X, found.X)
         steps += inverse.steps
         if found.converged or is_stopped() or maxiter == _MAXITER:

@@ -10,15 +10,17 @@ from scipy.sparse import csr_array
 
 from randnla.core.errors import warn_unconverged
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
-from randnla.core.types import Sparse, eps, in_double, real_dtype
+from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.smallest_svd import Triplets, residuals, with_null_vectors
 from randnla.lowrank.krylov.evd import KrylovEVD
+from randnla.lowrank.krylov.guess import check_guess
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.lowrank.results import EVDResult, SVDResult, svd_result
 from randnla.lowrank.spectral.svd import DirectSVD, full_svd
 from randnla.operators.base import Operator
+from randnla.operators.convert import as_operator
 from randnla.operators.views.widened import widened
 
 _MENDING_SHARE = 1 / 4
@@ -28,8 +30,9 @@ _SQUARED = 64  # eps times ‖A‖²: what squaring does to the square of a sing
 class TallSparse:
     """A sparse A as a tall matrix S in double precision, times a `unit` that keeps SᴴS in range."""
 
-    def __init__(self, A: Operator, entries: Sparse) -> None:
+    def __init__(self, A: Operator, entries: Sparse, V0: Array | None) -> None:
         self.A = A
+        self._V0 = V0
         self._is_wide = A.shape[0] < A.shape[1]
         self.S = csr_array(entries.T if self._is_wide else entries).astype(in_double(A.dtype))
         self.unit = float(unit_scale(np.abs(self.S.data).max(initial=0), self.S.dtype))
@@ -39,6 +42,14 @@ class TallSparse:
     def gram(self) -> Sparse:
         """SᴴS."""
         return csr_array(self.S.conj().T @ self.S)
+
+    @cached_property
+    def guess(self) -> Array | None:
+        """One at the right vectors of S, from that at those of A."""
+        if self._V0 is None or not self._is_wide:
+            return self._V0
+        AV = self.S.T @ self._V0
+        return check_guess(AV.conj(), as_operator(self.S), AV.shape[1])
 
     def leading(self, fit: EVDResult) -> SVDResult:
         """Return the triplets of A, given the largest pairs of SᴴS."""

@@ -4,10 +4,11 @@ from functools import partial
 
 from randnla.core.checks import check_real, check_target
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.types import ArrayLike, MatrixLike, RNGLike
 from randnla.eigen.shift_invert import check_shift
 from randnla.functions.planning import planned
 from randnla.lowrank.krylov.evd import KrylovEVD
+from randnla.lowrank.krylov.guess import check_guess
 from randnla.lowrank.principal.pca import (
     PCAResult,
     PrincipalComponents,
@@ -35,6 +36,7 @@ def svd(
     tol: float | None = None,
     rtol: float = 1e-3,
     which: str = "largest",
+    V0: ArrayLike | None = None,
     rng: RNGLike = None,
 ) -> Plan[SVDResult]:
     """Compute the leading singular triplets, with values and vectors that can be relied on.
@@ -71,6 +73,11 @@ def svd(
         no `tol`. A large sparse A is squared and solved as in `eigh`, or if that would lose a
         value, bordered by Aᴴ and factored; each only if it should cost far less than LAPACK on a
         dense copy, which serves otherwise.
+    V0
+        A guess at the right singular vectors, as the columns of an n×r array: ``Vh.conj().T`` from
+        a matrix that has since changed a little, say. They need not be orthogonal or independent,
+        and only the first 2k, or k + 8, are used. Every promise holds however wrong they are. An
+        iteration starts from them; `DirectSVD` and `GramSVD` have no use for a start.
     rng
         Anything that `numpy.random.default_rng` accepts.
 
@@ -100,10 +107,12 @@ def svd(
     A = as_operator(A)
     if which == "smallest":
         rtol = check_real(rtol, "rtol", strict=True)
-        return smallest_svd_plan(A, _count(k, tol, A), rtol, as_generator(rng))
+        k = _count(k, tol, A)
+        return smallest_svd_plan(A, k, rtol, check_guess(V0, A, k), as_generator(rng))
     if which != "largest":
         raise ValueError(f"which must be one of ('largest', 'smallest'), not {which!r}")
-    return svd_plan(A, k, tol, rtol, rng)
+    guess = check_guess(V0, A, check_target(k, tol, A)[0])
+    return svd_plan(A, k, tol, rtol, guess, rng)
 
 
 @planned
@@ -118,6 +127,7 @@ def eigh(
     sigma: float | None = None,
     B: MatrixLike | None = None,
     M: MatrixLike | PSDPreconditioner | None = None,
+    V0: ArrayLike | None = None,
     rng: RNGLike = None,
 ) -> Plan[EVDResult]:
     """Compute extreme eigenpairs of a Hermitian matrix, with values and vectors to rely on.
@@ -153,6 +163,9 @@ def eigh(
     M
         With ``which="smallest"``, a preconditioner for `LOBPCG`, which is then the only method: a
         matrix or operator near A⁺, such as PyAMG's, or a `PSDPreconditioner`.
+    V0
+        A guess at the eigenvectors, as for `svd`. `KrylovEVD`, `LOBPCG` and `ShiftInvert` start
+        from it. LAPACK has no use for one.
 
     Returns
     -------
@@ -179,12 +192,16 @@ def eigh(
     settings = KrylovEVD(which=which, psd=psd, rtol=rtol)  # It checks them.
     psd, rtol, sigma = settings.psd, settings.rtol, check_shift(sigma)
     if sigma is None and B is None and M is None:
-        return eigh_plan(A, k, tol, which, rtol, psd, rng)
+        guess = check_guess(V0, A, check_target(k, tol, A)[0])
+        return eigh_plan(A, k, tol, which, rtol, psd, guess, rng)
     if sigma is not None and (which != "magnitude" or M is not None):
         raise ValueError("sigma asks for the nearest eigenvalues, so it takes neither which nor M")
     if M is not None and which != "smallest":
         raise ValueError('M is a preconditioner for which="smallest" only')
-    return pencil_plan(A, B, M, _count(k, tol, A), which, sigma, rtol, psd, as_generator(rng))
+    k = _count(k, tol, A)
+    metric = None if B is None else as_operator(B, name="B")
+    guess = check_guess(V0, A, k, (metric or A).dtype)
+    return pencil_plan(A, metric, M, k, which, sigma, rtol, psd, guess, as_generator(rng))
 
 
 @planned

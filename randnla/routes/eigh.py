@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from itertools import chain
+from typing import Any
 
 from attrs import evolve
 from numpy.random import Generator
 
 from randnla.core.checks import check_target
 from randnla.core.streams import as_generator
-from randnla.core.types import MatrixLike, RNGLike
+from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.eigen.base import by_reduction, solve_pencil
 from randnla.eigen.direct import all_at_once, by_factors, semidefinite, unhidden
 from randnla.eigen.forecast import eliminated_cost
@@ -22,7 +23,6 @@ from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.results import EVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
 from randnla.operators.base import Operator
-from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.preconditioning.base import PSDPreconditioner, as_preconditioner
@@ -32,7 +32,14 @@ from randnla.routes.small_end import small_end_steps
 
 
 def eigh_plan(
-    A: Operator, k: int | None, tol: float | None, which: str, rtol: float, psd: bool, rng: RNGLike
+    A: Operator,
+    k: int | None,
+    tol: float | None,
+    which: str,
+    rtol: float,
+    psd: bool,
+    V0: Array | None,
+    rng: RNGLike,
 ) -> Plan[EVDResult]:
     """Plan for Lanczos and LAPACK. The small end of a sparse A has better ways to try first."""
     cap, tol = check_target(k, tol, A)
@@ -45,10 +52,10 @@ def eigh_plan(
     @cache
     def problem() -> tuple[Pencil, Generator]:
         generator = as_generator(rng)
-        return Pencil(A, None, generator), generator
+        return Pencil(A, None, generator, guess=V0), generator
 
-    def step(evd: KrylovEVD | DirectEVD, reason: str) -> Step:
-        return Step(evd, cost(evd, size), reason, partial(evd, A, k, tol=tol, rng=rng))
+    def step(evd: KrylovEVD | DirectEVD, reason: str, **start: Any) -> Step:
+        return Step(evd, cost(evd, size), reason, partial(evd, A, k, tol=tol, rng=rng, **start))
 
     def factors() -> Step | None:
         if not may_factor or sparse_entries(A) is None:
@@ -64,7 +71,7 @@ def eigh_plan(
         return fit
 
     direct = step(lapack, "it is the plain method")
-    search = evolve(step(krylov, "few pairs are wanted"), iterates=True, accepts=always)
+    search = evolve(step(krylov, "few pairs are wanted", V0=V0), iterates=True, accepts=always)
     if size.is_dense:
         return Plan(A, cheapest_first(direct, [search]), finish)
     steps: Iterable[Step] = search_first(search, size, direct, factors, is_squared=False)
@@ -76,22 +83,22 @@ def eigh_plan(
 
 def pencil_plan(
     A: Operator,
-    B: MatrixLike | None,
+    B: Operator | None,
     M: MatrixLike | PSDPreconditioner | None,
     k: int,
     which: str,
     sigma: float | None,
     rtol: float,
     psd: bool,
+    V0: Array | None,
     rng: Generator,
 ) -> Plan[EVDResult]:
     """Plan for a problem that has a B, a shift or a preconditioner of the user's."""
     size = Size.of(A, k=k)
-    metric = None if B is None else as_operator(B, name="B")
-    pencil = cache(partial(Pencil, A, metric, rng))
+    pencil = cache(partial(Pencil, A, B, rng, guess=V0))
     steps: Iterable[Step]
     if M is None:
-        matrices = [A] if metric is None else [A, metric]
+        matrices = [A] if B is None else [A, B]
         steps = _pencil_steps(pencil, matrices, size, which, sigma, rtol, rng)
     else:
         solver = LOBPCG(preconditioner=as_preconditioner(M), rtol=rtol)

@@ -8,6 +8,7 @@ from attrs import evolve
 from numpy.random import Generator
 
 from randnla.core.memory import fits_in_memory
+from randnla.core.types import Array
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.shift_invert import ShiftInvert
 from randnla.eigen.smallest_svd import bordering_cost, by_bordering
@@ -30,12 +31,14 @@ _TERM = 5e-9  # seconds, for a product of two entries in a sparse Gram matrix
 _GRAM_ENTRY = 300e-9  # and for an entry, to check it and to estimate its fill
 
 
-def smallest_svd_plan(A: Operator, k: int, rtol: float, rng: Generator) -> Plan[SVDResult]:
+def smallest_svd_plan(
+    A: Operator, k: int, rtol: float, V0: Array | None, rng: Generator
+) -> Plan[SVDResult]:
     """Plan for a dense SVD. Before that, square a sparse A, and then border it, if those pay."""
-    return Plan(A, _steps(A, k, rtol, rng))
+    return Plan(A, _steps(A, k, rtol, V0, rng))
 
 
-def _steps(A: Operator, k: int, rtol: float, rng: Generator) -> Iterator[Step]:
+def _steps(A: Operator, k: int, rtol: float, V0: Array | None, rng: Generator) -> Iterator[Step]:
     size = Size.of(A, k=k)
     work = cost(DirectSVD(), size.in_double())
     direct = Step(DirectSVD(), work, "it is the plain method", partial(smallest_by_lapack, A, k))
@@ -44,7 +47,7 @@ def _steps(A: Operator, k: int, rtol: float, rng: Generator) -> Iterator[Step]:
         yield direct
         return
 
-    tall = TallSparse(A, entries)
+    tall = TallSparse(A, entries, V0)
     # Squaring may lose the wanted values. Bordering cannot be stopped, and its fill is uncertain.
     limit = TRIAL_SHARE * direct.cost
 
@@ -74,7 +77,7 @@ def _bordering(tall: TallSparse, size: Size, rtol: float, limit: float, rng: Gen
     solver = ShiftInvert(rtol=rtol)
 
     def run() -> SVDResult:
-        return tall.smallest(by_bordering(tall.S, size.k, rtol, rng), solver)
+        return tall.smallest(by_bordering(tall.S, size.k, rtol, rng, tall.guess), solver)
 
     reason = "bordered by its adjoint, A loses no small value"
     return Step(solver, bordering_cost(tall.S, size, limit), reason, run)
@@ -100,14 +103,15 @@ def _squaring(
 
     Each should cost less than the step that is the `limit`.
     """
-    pencil = Pencil(tall.gram, None, rng, is_semidefinite=True)
+    pencil = Pencil(tall.gram, None, rng, is_semidefinite=True, guess=tall.guess)
     # A triplet's residual is that of its square over σ. One more value shows the spread.
     finer = RESIDUAL_SHARE * rtol
     count = min(k + 1, pencil.n)
     size = Size.of(pencil.A, k=count)
     width = search_width(size, None, finer**2, is_squared=False)
     krylov = KrylovEVD(which="smallest", rtol=finer**2, block_size=width)
-    search = Step(krylov, cost(krylov, size), "", partial(krylov, pencil.A, count, rng=rng))
+    lanczos = partial(krylov, pencil.A, count, V0=pencil.guess, rng=rng)
+    search = Step(krylov, cost(krylov, size), "", lanczos)
     is_solved = False
 
     def run(solve: Callable[[], EVDResult]) -> SVDResult:

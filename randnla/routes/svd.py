@@ -11,7 +11,7 @@ from numpy.random import Generator
 from randnla.classical.dense_svd import singular_values_cost
 from randnla.core.checks import check_target
 from randnla.core.streams import as_generator
-from randnla.core.types import RNGLike, eps
+from randnla.core.types import Array, RNGLike, eps
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.shift_invert import ShiftInvert, end_by_factors, shift_invert_cost
 from randnla.eigen.squared import TallSparse
@@ -39,22 +39,23 @@ _CENTRING_PASSES = 8  # products with one vector, which cost as much as the mean
 _COUNT_SHARE = 0.5  # of LAPACK's cost: the budget of all the searches for a rank
 
 # Calls an SVD on A, or on a view of it in double precision, and makes an answer of the result.
-Driver = Callable[[SVDecomposer, Operator], Any]
+# If there is a guess, a search's driver gets it as the keyword V0.
+Driver = Callable[..., Any]
 
 
 def svd_plan(
-    A: Operator, k: int | None, tol: float | None, rtol: float, rng: RNGLike
+    A: Operator, k: int | None, tol: float | None, rtol: float, V0: Array | None, rng: RNGLike
 ) -> Plan[SVDResult]:
     """Plan for the leading triplets. A sparse A may be factored, if its values are crowded."""
 
-    def decompose(svd: SVDecomposer, A: Operator) -> SVDResult:
-        call = partial(svd, k=k, tol=tol, rng=rng)
+    def decompose(svd: SVDecomposer, A: Operator, **start: Any) -> SVDResult:
+        call = partial(svd, k=k, tol=tol, rng=rng, **start)
         return resolved(call, A) if tol is None else call(A)
 
     def by_factors() -> Step | None:
-        return _by_factors(A, int(k), rtol, rng) if k and tol is None else None
+        return _by_factors(A, int(k), rtol, V0, rng) if k and tol is None else None
 
-    steps = svd_steps(decompose, A, k, tol, rtol, by_factors=by_factors)
+    steps = svd_steps(decompose, A, k, tol, rtol, V0=V0, by_factors=by_factors)
     return Plan(A, steps, partial(narrowed, dtype=A.dtype))
 
 
@@ -67,6 +68,7 @@ def svd_steps(
     gram_rtol: float | None = None,
     *,
     centre: bool = False,
+    V0: Array | None = None,
     by_factors: Callable[[], Step | None] = lambda: None,
 ) -> Iterable[Step]:
     """Order the SVDs for any `driver`. `GramSVD` may have a tolerance of its own."""
@@ -85,6 +87,8 @@ def svd_steps(
     krylov = KrylovSVD(rtol=rtol)  # It checks the tolerance.
     krylov = evolve(krylov, block_size=search_width(size, tol, krylov.rtol, is_squared=True))
     search = evolve(step(krylov, "it needs only products"), iterates=True)
+    if V0 is not None:
+        search = evolve(search, run=partial(driver, krylov, A, V0=V0))
     if not size.has_all_entries:
         return search_first(search, size, direct, by_factors, is_squared=True)
 
@@ -134,19 +138,19 @@ def rank_plan(A: Operator, tol: float, rng: Generator) -> Plan[int]:
     return Plan(A, [evolve(search, budget=budget), direct] if search.cost < budget else [direct])
 
 
-def _by_factors(A: Operator, k: int, rtol: float, rng: RNGLike) -> Step | None:
+def _by_factors(A: Operator, k: int, rtol: float, V0: Array | None, rng: RNGLike) -> Step | None:
     """Shift and invert the Gram matrix of the shorter side, if that is sparse."""
     entries = sparse_entries(A)
     if entries is None:
         return None
-    tall = TallSparse(A, entries)
+    tall = TallSparse(A, entries, V0)
     if not is_cheap_to_square(tall.S):
         return None
     solver = ShiftInvert(rtol=RESIDUAL_SHARE * rtol)
 
     def run() -> SVDResult:
         generator = as_generator(rng)
-        pencil = Pencil(tall.gram, None, generator)
+        pencil = Pencil(tall.gram, None, generator, guess=tall.guess)
         return tall.leading(end_by_factors(pencil, k, "largest", solver, generator))
 
     size = Size.of(as_operator(tall.gram), k=k)

@@ -63,7 +63,7 @@ class Claim:
         return True
 
     def refutation(
-        self, product: Product, space: KrylovSpace, steps: int, rng: Generator
+        self, product: Product, space: KrylovSpace, probes: int, steps: int, rng: Generator
     ) -> Array | None:
         """Return ``None`` if the claim holds, or else a block rich in what the space lacks.
 
@@ -75,8 +75,8 @@ class Claim:
         if not space.F.shape[1]:
             return None
         # But for the chance of failure, the probes have this squared weight on any unit vector.
-        least_weight = 2 * float(gammaincinv(space.probes / 2, _FAILURE_PROBABILITY))
-        X = V.project_out(V.project_out(standard_normal(rng, (V.length, space.probes), V.dtype)))
+        least_weight = 2 * float(gammaincinv(probes / 2, _FAILURE_PROBABILITY))
+        X = V.project_out(V.project_out(standard_normal(rng, (V.length, probes), V.dtype)))
         size = blocks.norm(X)
         witness = blocks.scale(X, 1 / size)
         beta_before, p, p_before, christoffel = 0.0, 1.0, 0.0, 1.0

@@ -36,10 +36,16 @@ class DominantPairs(NamedTuple):
 
 
 def dominant_pairs(
-    settings: KrylovEVD, A: Operator, k: int, tolerance: Tolerance, watch: Watch, rng: Generator
+    settings: KrylovEVD,
+    A: Operator,
+    k: int,
+    tolerance: Tolerance,
+    watch: Watch,
+    rng: Generator,
+    guess: Array | None = None,
 ) -> DominantPairs:
     """Search as `settings` would. No allowance is taken to be below 32 eps of ‖A‖."""
-    search = _Search(settings, A, k, tolerance, rng)
+    search = _Search(settings, A, k, tolerance, rng, guess)
     search.watch = watch
     search.run()
     return search.pairs()
@@ -49,10 +55,16 @@ class _Search(HermitianSearch):
     watch: Watch
 
     def __init__(
-        self, settings: KrylovEVD, A: Operator, k: int, tolerance: Tolerance, rng: Generator
+        self,
+        settings: KrylovEVD,
+        A: Operator,
+        k: int,
+        tolerance: Tolerance,
+        rng: Generator,
+        guess: Array | None,
     ) -> None:
         self._tolerance = tolerance
-        super().__init__(settings, A, k, None, rng)
+        super().__init__(settings, A, k, None, rng, guess)
 
     def pairs(self) -> DominantPairs:
         vectors = self._space.vectors(self._rank or 0)

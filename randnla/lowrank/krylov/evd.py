@@ -14,10 +14,11 @@ from randnla.core.fields import choice, component, count, flag, real
 from randnla.core.repairs import fall_back
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, MatrixLike, RNGLike, is_single
+from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, is_single
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
+from randnla.lowrank.krylov.guess import check_guess
 from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch
 from randnla.lowrank.krylov.space import HermitianSpace
 from randnla.lowrank.results import EVDResult, evd_result
@@ -36,7 +37,8 @@ class KrylovEVD(EVDecomposer):
     one, or within 32 eps of ‖A‖, on any spectrum, but for a chance of about one in a million. As
     there, eps is double precision's unless A is a matrix-free operator that works only in single.
     Each residual ‖Av − λv‖ is likewise within 1e-4 of the spread λ₁ − λₖ₊₁, so a shift of A does
-    not weaken the vectors. Its loop is that one's too, on A in place of AᴴA.
+    not weaken the vectors. Its loop is that one's too, on A in place of AᴴA, and so is its
+    use of a guess `V0`.
 
     Parameters
     ----------
@@ -69,11 +71,18 @@ class KrylovEVD(EVDecomposer):
     @override
     @observed
     def __call__(
-        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+        self,
+        A: MatrixLike,
+        k: int | None = None,
+        *,
+        tol: float | None = None,
+        V0: ArrayLike | None = None,
+        rng: RNGLike = None,
     ) -> EVDResult:
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
-        search = HermitianSearch(self, A, *check_target(k, tol, A), rng)
+        cap, tol = check_target(k, tol, A)
+        search = HermitianSearch(self, A, cap, tol, rng, check_guess(V0, A, cap))
         search.run()
         if not search.gives_way:
             with search.quiet():
@@ -91,16 +100,22 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
     """The state of one call of `KrylovEVD`."""
 
     def __init__(
-        self, settings: KrylovEVD, A: Operator, cap: int, tol: float | None, rng: Generator
+        self,
+        settings: KrylovEVD,
+        A: Operator,
+        cap: int,
+        tol: float | None,
+        rng: Generator,
+        guess: Array | None = None,
     ) -> None:
         self._psd = settings.psd
         self._which = "largest" if self._psd and settings.which == "magnitude" else settings.which
-        super().__init__(settings, A, cap, tol, rng)
+        super().__init__(settings, A, cap, tol, rng, guess)
 
     @override
-    def _new_space(self) -> HermitianSpace:
+    def _new_space(self, start: Array) -> HermitianSpace:
         self._size, order = 0.0, partial(wanted_first, which=self._which)
-        return HermitianSpace(self._A, self._gaussian(self._width), self._rng, order, self._room())
+        return HermitianSpace(self._A, start, self._rng, order, self._room())
 
     @override
     def _widened(self) -> Operator:

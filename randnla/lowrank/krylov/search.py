@@ -14,7 +14,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.repairs import may_repair, repair
-from randnla.core.scaling import norm, ratio
+from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
 from randnla.kernels import jit
@@ -22,6 +22,7 @@ from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
+from randnla.lowrank.krylov.guess import is_worth_taking_whole, mixtures, on_the_short_side
 from randnla.lowrank.krylov.recurrence import suits_recurrence
 from randnla.lowrank.krylov.space import (
     WITNESSES,
@@ -56,6 +57,11 @@ _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the spac
 _DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
 _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its certificate included
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
+_POOR = 0.1  # of the largest value: residuals at which a guess is no better than a random start
+# After a guess, the next value is little known and only probes can find it. They get more steps,
+# and its ceiling is further on the way to the first value.
+_GUESSED_PROBING_STEPS = 200
+_CEILING, _GUESSED_CEILING = 0.5, 0.8
 
 Space = TypeVar("Space", bound=KrylovSpace)
 
@@ -101,7 +107,13 @@ class KrylovSearch(ABC, Generic[Space]):
     wants_vectors = True  # Without them, it stops once each value is within `rtol`.
 
     def __init__(
-        self, settings: Settings, A: Operator, cap: int, tol: float | None, rng: Generator
+        self,
+        settings: Settings,
+        A: Operator,
+        cap: int,
+        tol: float | None,
+        rng: Generator,
+        guess: Array | None = None,
     ) -> None:
         self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
         self.owner: object = settings  # whose budget it spends
@@ -109,6 +121,7 @@ class KrylovSearch(ABC, Generic[Space]):
         self._measured = Size.of(A, k=cap)
         self._block_size = settings.block_size
         self._steps = 0
+        self._taken = 0  # the vectors in the last step
         self._is_certain = self._is_stopped = self.gives_way = False
 
         may_be_vectors = settings.block_size == 1 and tol is None
@@ -120,7 +133,10 @@ class KrylovSearch(ABC, Generic[Space]):
         self._is_by_vectors = may_be_vectors and suits_recurrence(A)
         if not self._is_by_vectors:
             jit.expect(_LEAST_PRODUCTS * (A.stored_entries or 0))
+        if guess is not None and self._is_by_vectors:  # Blocks would cost more than they saved.
+            guess = guess.sum(axis=1, keepdims=True)
         with self.quiet():
+            self._guess = None if guess is None else on_the_short_side(guess, self._given)
             self._start(A)
 
     def quiet(self) -> AbstractContextManager[None]:
@@ -146,15 +162,24 @@ class KrylovSearch(ABC, Generic[Space]):
         self._estimator = FrobeniusErrorEstimator(
             self._A, rng, precise=tol is not None, total=total
         )
+        self._begin()
 
+    def _begin(self) -> None:
+        """Make a space from the guess, if there is one, and else from random vectors."""
         self._first, self._refinements, self._refutations = self._steps, 0.0, 0
         self._rank: int | None = None  # once the space is large enough to tell
-        self._core = cap if tol is None else 0  # the vectors that a restart must keep
+        self._core = self._cap if self._tol is None else 0  # the vectors that a restart must keep
         self._previous = np.zeros(0)
         self._claims: list[tuple[Claim, Product]] = []
         self._witness: Array | None = None
-        self._is_by_vectors = self._block_size == 1 and tol is None and suits_recurrence(self._A)
-        self._space = self._new_space()
+        may_be_vectors = self._block_size == 1 and self._tol is None
+        self._is_by_vectors = may_be_vectors and suits_recurrence(self._A)
+        self._unjudged: Array | None = None  # the guess, until the first step has tried it
+        self._is_focused = False  # on the residuals of a guess that was taken whole
+        if self._guess is None:
+            self._space = self._new_space(self._gaussian(self._width))
+        else:
+            self._space = self._new_space(self._guessed_start(self._guess))
 
     def run(self) -> None:
         """Iterate until it is finished."""
@@ -164,6 +189,7 @@ class KrylovSearch(ABC, Generic[Space]):
                 if self.has_settled():
                     self.probe_for_missed_values()
                 self.restart_or_widen()
+                self.judge_guess()
 
     def is_finished(self) -> bool:
         """Tell whether it is certified, has been stopped, is out of steps, or `gives_way`."""
@@ -212,6 +238,10 @@ class KrylovSearch(ABC, Generic[Space]):
         """Restart if the basis has grown too large, and take in what the probes found."""
         if self._rank is None or self._is_certain or self._is_stopped or self._is_spent():
             return
+        is_beyond_mending = self._is_by_vectors or (self._is_focused and self._refutations)
+        if self._witness is not None and self._guess is not None and is_beyond_mending:
+            self._drop_guess()
+            return
         if self._witness is not None and self._is_by_vectors:
             # The copies of a repeated value have to be found from the start, whatever is kept.
             self._take_blocks(WITNESSES)
@@ -224,7 +254,66 @@ class KrylovSearch(ABC, Generic[Space]):
             # A second failure suggests a value that is repeated more often than the block is wide.
             extra = min(space.F.shape[1], max(0, k - space.F.shape[1])) if self._refutations else 0
             space.widen(blocks.join(self._witness, self._gaussian(extra)))
+            if self._is_focused:
+                space.focus(blocks.inner(space.F, self._witness), self._witness.shape[1], 0)
             self._witness, self._refutations = None, self._refutations + 1
+        elif self._is_focused:
+            self._focus()
+
+    def judge_guess(self) -> None:
+        """Take the rest of a guess, if the first step has shown it good. Drop one that is poor."""
+        if not self._space.V.width or self._is_certain or self._is_stopped:
+            return
+        Q = self._unjudged
+        self._unjudged = None
+        if self._is_focused and self._is_poor():
+            self._drop_guess()
+        elif Q is not None and not self._refutations:
+            residuals = blocks.times(self._space.F, self._ritz.rho)
+            if is_worth_taking_whole(Q, residuals, residual_share(self._settings.rtol)):
+                self._space.widen(Q[:, self._space.V.width :])
+                self._is_focused = True
+
+    def _guessed_start(self, guess: Array) -> Array:
+        """Return mixtures of the guess; or all of it, if a block has room."""
+        Q = mixtures(guess, self._width, self._dtype, self._rng)
+        r = Q.shape[1]
+        is_enough = r >= max(self._core, 1)
+        if r > self._width:
+            self._unjudged = Q if is_enough else None
+            return Q[:, : self._width]
+        self._is_focused = is_enough and not self._is_by_vectors
+        width = self._narrow_width() if self._is_focused else self._width
+        return blocks.join(Q, self._gaussian(max(width - r, 0)))
+
+    def _is_poor(self) -> bool:
+        """Tell whether the pairs of the guess have large residuals, even after a step on those."""
+        r = self._guessed_width()
+        residuals = self._residuals()[: min(r, self._rank or r)]
+        return self._steps > self._first + 1 and bool(residuals.max() > _POOR * self._largest())
+
+    def _drop_guess(self) -> None:
+        self._guess = None
+        self._begin()
+
+    def _guessed_width(self) -> int:
+        return 0 if self._guess is None else int(self._guess.shape[1])
+
+    def _narrow_width(self) -> int:
+        return work.narrow_width(self._problem(), self._width)
+
+    def _focus(self) -> None:
+        """Spend the next step on the residuals that are still too large, if any are."""
+        s, _, rho = self._ritz
+        k = self._rank or len(s)
+        allowed = self._aimed_residual(k) * np.abs(s[:k], dtype=float) ** (self._space.power - 1)
+        excess = ratio(rho[:, :k], allowed)
+        if np.all(allowed > 0) and column_norms(excess).max() > 1:
+            self._space.focus(excess, self._narrow_width(), 1)
+
+    def _aimed_residual(self, k: int) -> float | Array:
+        """Return the residual at which no test of the k pairs should still fail."""
+        return self._allowed_residual()
 
     def _take_blocks(self, width: int | None = None) -> None:
         """Leave single vectors, for blocks; or for the next step of a plan, if that costs less."""
@@ -272,8 +361,8 @@ class KrylovSearch(ABC, Generic[Space]):
         return A
 
     @abstractmethod
-    def _new_space(self) -> Space:
-        """Return a space to start from."""
+    def _new_space(self, start: Array) -> Space:
+        """Return a space that starts from this block."""
 
     @abstractmethod
     def _largest(self) -> float:
@@ -305,7 +394,7 @@ class KrylovSearch(ABC, Generic[Space]):
         values = self._ranked_values()
         k = min(self._rank or self._cap, len(values))
         spread = Spread.of(values, self._residuals(), k)
-        if k < self._width:
+        if k < self._width and self._guess is None:
             return spread
         # A block sees only so many of a cluster, so the next value may be as high as the k-th.
         return spread._replace(low=float(values[0] - min([values[k - 1], *self._next_ceiling()])))
@@ -313,13 +402,14 @@ class KrylovSearch(ABC, Generic[Space]):
     def _next_ceiling(self) -> list[float]:
         """Return a bound on the first unwanted value, if one has to be certified.
 
-        Single vectors need it where the wanted values alone have little spread, as at rank one.
+        Single vectors and guesses need it where the wanted values have little spread, as at rank 1.
         """
-        values, k = self._ranked_values(), self._cap
-        if not (self._is_by_vectors and len(values) > k):
+        values, k = self._ranked_values(), self._rank or self._cap
+        if not ((self._is_by_vectors or self._guess is not None) and len(values) > k):
             return []
-        middle = float(values[0] + values[k]) / 2
-        return [middle] if middle < values[k - 1] - self._rounding() else []
+        share = _CEILING if self._guess is None else _GUESSED_CEILING
+        ceiling = float(values[k] + share * (values[0] - values[k]))
+        return [ceiling] if ceiling < values[k - 1] - self._rounding() else []
 
     def _allowed_errors(self, sizes: Array) -> Array:
         """Return how far short of the truth the wanted values, of these sizes, may fall."""
@@ -378,7 +468,8 @@ class KrylovSearch(ABC, Generic[Space]):
         """Return the cost of the steps from that one, and of the Ritz pairs after them."""
         basis = self._space.V.width
         is_squared = not isinstance(self._space, HermitianSpace)
-        step = work.step_cost(self._problem(), self._width, basis, is_squared=is_squared)
+        width = self._taken if self._is_focused else self._width
+        step = work.step_cost(self._problem(), width, basis, is_squared=is_squared)
         bases = 2 if isinstance(self._space, TwoSidedSpace) else 1  # Its looks are SVDs, too.
         look = work.look_cost(self._problem(), basis)
         return bases * ((self._steps - first_step) * step + look)
@@ -409,7 +500,12 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _expand(self) -> None:
         """Grow the space by enough to be worth a new set of Ritz pairs, and compute them."""
-        if self._is_by_vectors or (self._problem().is_sparse and self._rank and not self._tol):
+        is_wide = self._is_focused and self._space.F.shape[1] > self._width
+        if is_wide or self._unjudged is not None:  # The next step depends on a look at this one.
+            self._expand_by(1)
+        elif self._is_focused:
+            self._expand_while_cheap()
+        elif self._is_by_vectors or (self._problem().is_sparse and self._rank and not self._tol):
             self._expand_by(self._steps_to_next_look())
         else:
             self._expand_while_cheap()
@@ -428,6 +524,7 @@ class KrylovSearch(ABC, Generic[Space]):
     def _expand_by(self, steps: int) -> None:
         space = self._space
         self._require_memory(space.V.width + steps * space.F.shape[1])
+        self._taken = space.incoming.shape[1]
         for _ in range(steps):
             space.expand()
         self._steps += steps
@@ -466,13 +563,24 @@ class KrylovSearch(ABC, Generic[Space]):
             self._rank, self._core = None, 0
 
     def _is_certified(self) -> bool:
+        probes = self._probes()
         # One probe has less weight on what was missed, and takes twice the steps of four.
         steps = (_PROBING_STEPS + 2 * self._steps) * (2 if self._is_by_vectors else 1)
+        if self._guess is not None:
+            steps += _GUESSED_PROBING_STEPS
         witnesses = (
-            claim.refutation(G, self._space, steps, self._rng) for claim, G in self._claims
+            claim.refutation(G, self._space, probes, steps, self._rng) for claim, G in self._claims
         )
         self._witness = next((witness for witness in witnesses if witness is not None), None)
         return self._witness is None
+
+    def _probes(self) -> int:
+        """Return how many test a claim. Wide blocks mean dear passes, and more need fewer."""
+        if self._space.recurrence:
+            return 1
+        if self._is_focused and not work.is_bound_by_passes(self._problem()):
+            return self._narrow_width()
+        return max(WITNESSES, self._space.F.shape[1] // 2)
 
     def _is_time_to_look(self, start: int, flops: float) -> bool:
         width = self._space.V.width
@@ -481,10 +589,13 @@ class KrylovSearch(ABC, Generic[Space]):
         return flops >= _LOOK_WORK * width**3 or width >= min(_LOOK_GROWTH * start, self._limit())
 
     def _limit(self) -> int:
-        return work.basis_limit(self._core or self._n, self._space.F.shape[1])
+        width = self._width if self._is_focused else self._space.F.shape[1]
+        return work.basis_limit(self._core or self._n, width)
 
     def _room(self) -> int:
         """Return the vectors to set memory aside for, or 0 if they are unknown or too many."""
+        if self._is_focused:
+            return 0
         room = min(work.basis_limit(self._cap, self._width), self._n)
         if self._is_by_vectors:
             self._require_memory(room)

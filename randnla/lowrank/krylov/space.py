@@ -1,6 +1,7 @@
 """Block Krylov spaces of a Hermitian G, such as AᴴA, which can be restarted and widened.
 
 A space has an orthonormal basis V and a *frontier* F, orthogonal to V, with range(GV) ⊂ [V F].
+That still holds if a step takes only a part of F, and leaves the rest waiting.
 """
 
 from abc import ABC, abstractmethod
@@ -52,15 +53,29 @@ class KrylovSpace(ABC):
         self.V = Basis(A.shape[1], A.dtype, limit + start.shape[1])
         self.F = orthogonalize(self.V, start, rng)[0]
         self._coupling = np.zeros((self.F.shape[1], 0), A.dtype)
+        self._waiting = 0  # the last columns of F, which the next step is to leave there
 
     @property
-    def probes(self) -> int:
-        """The vectors that test a claim. Wide blocks mean dear passes, and more need fewer."""
-        return 1 if self.recurrence else max(WITNESSES, self.F.shape[1] // 2)
+    def incoming(self) -> Array:
+        """The part of the frontier that the next step moves into the basis."""
+        return self.F[:, : -self._waiting] if self._waiting else self.F
+
+    def focus(self, R: Array, least: int, level: float) -> None:
+        """Have the next step take only the directions in which the residuals FR exceed `level`.
+
+        They are made up to `least` by the next in size.
+        """
+        W, sizes, _ = np.linalg.svd(R, full_matrices=len(R) > R.shape[1])
+        count = max(least, int(np.sum(sizes > level)))
+        self._waiting = max(self.F.shape[1] - count, 0)
+        if self._waiting:
+            W = W.astype(self.F.dtype)
+            self.F = blocks.times(self.F, W)
+            self._coupling = W.conj().T @ self._coupling
 
     @abstractmethod
     def expand(self) -> None:
-        """Move the frontier into the basis, at the price of one product with each of A and Aᴴ."""
+        """Move what is `incoming` into the basis, at the price of its product with G."""
 
     @abstractmethod
     def ritz(self) -> Ritz:
@@ -105,7 +120,9 @@ class KrylovSpace(ABC):
         return self.V.width - int(reaching[0]) if len(reaching) else 0
 
     def _advance(self, Z: Array) -> Array:
-        """Absorb the frontier, take the next from `Z`, and return VᴴZ."""
+        """Absorb what is `incoming`, take the next frontier from its product Z, and return VᴴZ."""
+        if self._waiting:
+            return self._advance_in_part(Z)
         before, coupled = self.V.width, self._coupled() + self.F.shape[1]
         self.V.append(self.F)
         if isinstance(Z, np.ndarray):
@@ -113,6 +130,15 @@ class KrylovSpace(ABC):
         self.F, H, R = orthogonalize(self.V, Z, self._rng, coupled=coupled)
         self._coupling = np.hstack([np.zeros((len(R), before), R.dtype), R])
         return H
+
+    def _advance_in_part(self, Z: Array) -> Array:
+        taken = Z.shape[1]
+        waiting = self._waiting
+        self._waiting = 0
+        self.V.append(self.F[:, :taken])
+        self.F, H, R = orthogonalize(self.V, blocks.join(self.F[:, taken:], Z), self._rng)
+        self._coupling = np.hstack([R[:, :waiting] @ self._coupling[taken:], R[:, waiting:]])
+        return H[:, waiting:]
 
 
 class LanczosSpace(KrylovSpace):
@@ -155,7 +181,7 @@ class LanczosSpace(KrylovSpace):
             self.recurrence.advance(product)
             self.V, self.F, self._T, self._coupling = self.recurrence.state()
         else:
-            self._T = _bordered(self._T, self._advance(product(self.F)))
+            self._T = _bordered(self._T, self._advance(product(self.incoming)))
 
 
 class HermitianSpace(LanczosSpace):
@@ -212,7 +238,7 @@ class GramSpace(LanczosSpace, SingularSpace):
 
     It may resolve singular values only down to √eps of the largest, though `growth` usually shows
     that it does far better. If told to, it keeps AV, which saves a last product, for as long as
-    that is small beside an A that is in memory.
+    that is small beside an A that is in memory, or has at most `image_width` columns.
     """
 
     def __init__(
@@ -223,20 +249,22 @@ class GramSpace(LanczosSpace, SingularSpace):
         limit: int = 0,
         *,
         keeps_image: bool,
+        image_width: int = 0,
     ) -> None:
         super().__init__(A, start, rng, limit)
         keeps_image = keeps_image and not (A.medium.is_slow or self.recurrence)
         self._AV: list[Array] | None = [] if keeps_image else None
+        self._image_width = max(image_width, (A.stored_entries or 0) / (_AV_PART * A.shape[0]))
         self._errors = np.zeros(0)  # in single precision: in each column of GV, over eps·‖A‖
 
     @override
     def expand(self) -> None:
-        width = self.F.shape[1]
+        width = self.incoming.shape[1]
         self._grow(self._gram_product)
         if not is_single(self.A.dtype):
             return
         self._errors = np.append(self._errors, np.sqrt(np.abs(self._T.diagonal()[-width:])))
-        if self.F.shape[1]:  # Keep strong and weak directions apart.
+        if 0 < self.F.shape[1] <= width:  # Keep strong and weak directions apart.
             W = small_svd(self._coupling[:, -width:])[0]
             self.F, self._coupling = blocks.times(self.F, W), W.conj().T @ self._coupling
 
@@ -284,7 +312,7 @@ class GramSpace(LanczosSpace, SingularSpace):
 
     def _gram_product(self, F: Array) -> Array:
         m, width = self.A.shape[0], F.shape[1]
-        if self._AV is None or _AV_PART * m * (self.V.width + width) > (self.A.stored_entries or 0):
+        if self._AV is None or self.V.width + width > self._image_width:
             self._AV = None
             return self.A.gram_product(F)
         AF, Z = self.A.residual(-F, np.zeros((m, width), self.A.dtype, order="F"))
@@ -311,7 +339,8 @@ class TwoSidedSpace(SingularSpace):
 
     @override
     def expand(self) -> None:
-        U, H, R = orthogonalize(self._U, self.A @ self.F, self._rng, coupled=self._coupled())
+        AF = self.A @ self.incoming
+        U, H, R = orthogonalize(self._U, AF, self._rng, coupled=self._coupled())
         self._U.append(U)
         self._B = _bordered(self._B, np.vstack([H, R]))
         self._advance(self.A.H @ U)

@@ -15,10 +15,11 @@ from randnla.core.fields import component, count, real
 from randnla.core.repairs import fall_back
 from randnla.core.scaling import norm, ratio, safe_scale
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, DType, MatrixLike, RNGLike, eps, is_single
+from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps, is_single
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
+from randnla.lowrank.krylov.guess import check_guess
 from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, residual_share
 from randnla.lowrank.krylov.space import GramSpace, SingularSpace, TwoSidedSpace, projected_svd
 from randnla.lowrank.results import SVDResult, svd_result
@@ -35,6 +36,7 @@ _BLUR = 4  # eps times the largest value: the rounding of a product, before any 
 _SQUARED_MARGIN = 1e4  # eps, which tol² must exceed for ‖A‖² − ‖Â‖² to tell the rank
 _VALUE_MARGIN = 100  # eps·‖A‖²: what squaring may do to the square of a value
 _LEAST_WITHOUT_TAIL = 1e-3  # of ‖A‖. With no tail to hide behind, the vectors need digits too.
+_GUESSED_STEPS = 3  # After so few, one more product for U would be a good part of the work.
 
 
 @frozen(kw_only=True)
@@ -67,6 +69,10 @@ class KrylovSVD(SVDecomposer):
     sparse one in a copy), if `rtol` is at least 1e-4 and the rounding, which the certificate
     counts, leaves half of it. One last product in double precision gives the triplets, and checks
     what the rounding did.
+
+    The call takes a guess `V0`, as `svd` does. A good one joins V whole, and F then takes only the
+    residuals that are still too large. A rougher one is mixed into the first block, and Lanczos on
+    single vectors starts from its sum. `fallback` is not given it.
 
     Parameters
     ----------
@@ -101,10 +107,17 @@ class KrylovSVD(SVDecomposer):
     @override
     @observed
     def __call__(
-        self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
+        self,
+        A: MatrixLike,
+        k: int | None = None,
+        *,
+        tol: float | None = None,
+        V0: ArrayLike | None = None,
+        rng: RNGLike = None,
     ) -> SVDResult:
         A, rng = as_operator(A), as_generator(rng)
-        search = _Search(self, A, *check_target(k, tol, A), rng)
+        cap, tol = check_target(k, tol, A)
+        search = _Search(self, A, cap, tol, rng, check_guess(V0, A, cap))
         search.run()
         if not search.gives_way:
             with search.quiet():
@@ -156,14 +169,20 @@ class _Search(KrylovSearch[SingularSpace]):
         return rounded
 
     @override
-    def _new_space(self) -> SingularSpace:
-        start = self._gaussian(self._width)
+    def _new_space(self, start: Array) -> SingularSpace:
         if self._can_square(self._dtype):
             return self._gram_space(start)
         return TwoSidedSpace(self._A, start, self._rng)
 
     def _gram_space(self, start: Array) -> GramSpace:
-        return GramSpace(self._A, start, self._rng, self._room(), keeps_image=self._exact is None)
+        return GramSpace(
+            self._A,
+            start,
+            self._rng,
+            self._room(),
+            keeps_image=self._exact is None,
+            image_width=_GUESSED_STEPS * self._guessed_width(),
+        )
 
     @override
     def _largest(self) -> float:
@@ -175,8 +194,9 @@ class _Search(KrylovSearch[SingularSpace]):
         if not isinstance(self._space, GramSpace) or self._is_resolved():
             self._choose_rank(self._ritz.s, self._space.projection)
             return
-        leading = self._space.V.times(self._ritz.Y[:, : self._width])
-        if is_single(self._dtype) and self._steps == 2:
+        width = max(self._space.F.shape[1], 1) if self._is_focused else self._width
+        leading = self._space.V.times(self._ritz.Y[:, :width])
+        if is_single(self._dtype) and self._steps == self._first + 2:
             # A random start has a share of the dominant vectors in every column, and these do not.
             self._space = self._gram_space(leading)
         elif self._exact:
@@ -221,6 +241,12 @@ class _Search(KrylovSearch[SingularSpace]):
             return super()._allowed_residual()
         # Rounding in single precision is no excuse for a matrix that was given in double.
         return residual_share(self._settings.rtol) * self._spread().low
+
+    @override
+    def _aimed_residual(self, k: int) -> float | Array:
+        blur = self._blur(k)
+        for_approximation = max(self._harmless_residual(k) - blur, self._rounding()) / math.sqrt(k)
+        return np.minimum(self._allowed_residual() - blur, for_approximation)
 
     @override
     def _residuals(self) -> Array:
@@ -277,7 +303,9 @@ class _Search(KrylovSearch[SingularSpace]):
             if is_final or self._space.V.width == self._n:
                 return bool(s[0]) and self._can_bear_blur(k)
             j = min(k, (len(s) + 1) // 2)
-            return self._steps == 1 or bool(self._settings.rtol * s[j - 1] >= 4 * self._blur(j) > 0)
+            return self._steps == self._first + 1 or bool(
+                self._settings.rtol * s[j - 1] >= 4 * self._blur(j) > 0
+            )
         least = math.sqrt(_VALUE_MARGIN * eps(s.dtype) / self._settings.rtol)
         if k == self._n or (k < len(s) and s[k] <= self._space.noise(s)):
             least = max(least, _LEAST_WITHOUT_TAIL)

@@ -5,6 +5,7 @@ import math
 from randnla.core.types import in_double, is_single
 from randnla.operators import costs
 from randnla.operators.costs import Size
+from randnla.operators.medium import Evaluated
 
 # Block widths, and the ranks up to which each needs the least time. One panel of our loops is 8.
 _NARROW, _USUAL, _WIDE = 8, 16, 32
@@ -46,6 +47,23 @@ def block_width(size: Size, *, is_adaptive: bool = False) -> int:
 def is_large(size: Size) -> bool:
     """Tell whether a search would use the compiled loops, and could round a float64 array."""
     return (size.entries or 0) >= _LARGE_ENTRIES
+
+
+def is_bound_by_passes(size: Size) -> bool:
+    """Tell whether a product costs about the same for one vector as for a block."""
+    return size.medium.is_slow or isinstance(size.medium, Evaluated)
+
+
+def narrow_width(size: Size, width: int) -> int:
+    """Return the fewest vectors in a step or a probe after a good guess, in place of `width`.
+
+    Fewer take fewer products in all, but more passes, which is what counts for a large matrix.
+    """
+    if is_bound_by_passes(size):
+        return width
+    if not is_large(size):
+        return 1
+    return min(width, _NARROW // 4 if size.k <= _NARROW else _NARROW // 2)
 
 
 def basis_limit(core: int, width: int) -> int:
