@@ -12,7 +12,7 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
-from randnla.core.repairs import may_probe
+from randnla.core.repairs import padding
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.streams import standard_normal
@@ -85,7 +85,7 @@ class LOBPCG(PencilSolver):
     @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
         M = inverse_by(self.preconditioner, pencil.given, 0.0, rng)
-        width = block_width(k) if may_probe() else k
+        width = block_width(k)
         if 4 * width > np.count_nonzero(pencil.masses):  # Three blocks would nearly fill the space.
             solve = all_at_once if pencil.masses.all() else by_factors
             return amended(solve(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)
@@ -141,8 +141,8 @@ class LOBPCG(PencilSolver):
 
 def block_width(k: int) -> int:
     """Return how many vectors are iterated on, for k that are wanted."""
-    least = k + max(_GUARDS, k // 4)
-    return least + -least % _PANEL
+    guards = max(_GUARDS, k // 4)
+    return k + padding(guards + -(k + guards) % _PANEL)
 
 
 def lobpcg_step_cost(size: Size) -> float:

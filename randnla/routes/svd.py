@@ -21,7 +21,7 @@ from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.principal.gram_svd import GramSVD, eigenvectors_cost
 from randnla.lowrank.results import SVDResult
-from randnla.lowrank.spectral.grading import resolved
+from randnla.lowrank.spectral.grading import Decompose, resolved
 from randnla.lowrank.spectral.rank import FIRST_RANK, FIRST_RTOL, count_by_lapack
 from randnla.lowrank.spectral.svd import DIRECT_RTOL, DirectSVD, SVDecomposer, narrowed
 from randnla.operators import costs
@@ -49,7 +49,7 @@ def svd_plan(
     """Plan for the leading triplets. A sparse A may be factored, if its values are crowded."""
 
     def decompose(svd: SVDecomposer, A: Operator, **start: Any) -> SVDResult:
-        call = partial(svd, k=k, tol=tol, rng=rng, **start)
+        call: Decompose = partial(svd, k=k, tol=tol, rng=rng, **start)
         return resolved(call, A) if tol is None else call(A)
 
     def by_factors() -> Step | None:

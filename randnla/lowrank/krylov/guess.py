@@ -23,7 +23,6 @@ from randnla.operators import blocks
 from randnla.operators.base import Operator
 
 _LEAST_SPARE = 8  # Vectors beyond the k-th make a certificate cheaper, but each costs a product.
-_SAVED_BLOCKS = 6  # about the steps that mixtures take, beyond those that span the guess
 
 
 def check_guess(V0: Any, A: Operator, k: int, *others: DType) -> Array | None:
@@ -67,7 +66,7 @@ def mixtures(V: Array, width: int, dtype: DType, rng: Generator) -> Array:
     return blocks.times(Q, np.linalg.qr(standard_normal(rng, (r, r), dtype)).Q)
 
 
-def is_worth_taking_whole(Q: Array, R: Array, share: float) -> bool:
+def lacking_digits(Q: Array, R: Array, share: float) -> float:
     """Judge a guess Q by the residuals R of a block of its mixtures.
 
     Their part within its span is as large as the spread of its values. The rest is its error, which
@@ -75,5 +74,7 @@ def is_worth_taking_whole(Q: Array, R: Array, share: float) -> bool:
     """
     within = blocks.inner(Q, R)
     error = norm(R - blocks.times(Q, within))
-    lacking_digits = math.log10(max(float(ratio(error, share * norm(within))), 1))
-    return bool(within.any()) and Q.shape[1] * lacking_digits <= _SAVED_BLOCKS * R.shape[1]
+    allowed = share * norm(within)
+    if error <= allowed:
+        return 0.0
+    return math.log10(error / allowed) if allowed else math.inf

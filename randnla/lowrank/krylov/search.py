@@ -22,7 +22,7 @@ from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
-from randnla.lowrank.krylov.guess import is_worth_taking_whole, mixtures, on_the_short_side
+from randnla.lowrank.krylov.guess import lacking_digits, mixtures, on_the_short_side
 from randnla.lowrank.krylov.recurrence import suits_recurrence
 from randnla.lowrank.krylov.space import (
     WITNESSES,
@@ -57,6 +57,7 @@ _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the spac
 _DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
 _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its certificate included
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
+_SAVED_BLOCKS = 6  # about the steps that mixtures of a guess take, beyond those that span it
 _POOR = 0.1  # of the largest value: residuals at which a guess is no better than a random start
 # After a guess, the next value is little known and only probes can find it. They get more steps,
 # and its ceiling is further on the way to the first value.
@@ -133,8 +134,8 @@ class KrylovSearch(ABC, Generic[Space]):
         self._is_by_vectors = may_be_vectors and suits_recurrence(A)
         if not self._is_by_vectors:
             jit.expect(_LEAST_PRODUCTS * (A.stored_entries or 0))
-        if guess is not None and self._is_by_vectors:  # Blocks would cost more than they saved.
-            guess = guess.sum(axis=1, keepdims=True)
+        if guess is not None and self._is_by_vectors and A.shape[0] < A.shape[1]:
+            guess = guess.sum(axis=1, keepdims=True)  # Each column would cost a product to turn.
         with self.quiet():
             self._guess = None if guess is None else on_the_short_side(guess, self._given)
             self._start(A)
@@ -270,9 +271,11 @@ class KrylovSearch(ABC, Generic[Space]):
             self._drop_guess()
         elif Q is not None and not self._refutations:
             residuals = blocks.times(self._space.F, self._ritz.rho)
-            if is_worth_taking_whole(Q, residuals, residual_share(self._settings.rtol)):
-                self._space.widen(Q[:, self._space.V.width :])
-                self._is_focused = True
+            digits = lacking_digits(Q, residuals, residual_share(self._settings.rtol))
+            # Single vectors are so cheap that only a guess which lacks nothing can beat them.
+            saving = 0 if self._is_by_vectors else _SAVED_BLOCKS * self._width
+            if Q.shape[1] * digits <= saving:
+                self._take_whole(Q)
 
     def _guessed_start(self, guess: Array) -> Array:
         """Return mixtures of the guess; or all of it, if a block has room."""
@@ -285,6 +288,14 @@ class KrylovSearch(ABC, Generic[Space]):
         self._is_focused = is_enough and not self._is_by_vectors
         width = self._narrow_width() if self._is_focused else self._width
         return blocks.join(Q, self._gaussian(max(width - r, 0)))
+
+    def _take_whole(self, Q: Array) -> None:
+        self._is_focused = True
+        if self._is_by_vectors:  # A recurrence cannot be widened.
+            self._is_by_vectors = False
+            self._space = self._new_space(Q)
+        else:
+            self._space.widen(Q[:, self._space.V.width :])
 
     def _is_poor(self) -> bool:
         """Tell whether the pairs of the guess have large residuals, even after a step on those."""

@@ -71,8 +71,8 @@ class KrylovSVD(SVDecomposer):
     what the rounding did.
 
     The call takes a guess `V0`, as `svd` does. A good one joins V whole, and F then takes only the
-    residuals that are still too large. A rougher one is mixed into the first block, and Lanczos on
-    single vectors starts from its sum. `fallback` is not given it.
+    residuals that are still too large. A rougher one is mixed into the first block. `fallback` is
+    not given it.
 
     Parameters
     ----------

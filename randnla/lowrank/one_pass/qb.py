@@ -11,7 +11,7 @@ from randnla.classical.orthogonalization import fast_qr
 from randnla.classical.span import Span
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
-from randnla.core.repairs import may_probe
+from randnla.core.repairs import padding
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -169,5 +169,4 @@ class SinglePassQB(QBDecomposer):
 
 def left_size(k: int, sampling_factor: float, m: int) -> int:
     """Size a sketch for a fit by k columns: inside `literal`, just as is asked."""
-    spare = _SPARE_ROWS if may_probe() else 0
-    return min(math.ceil(sampling_factor * k) + spare, m)
+    return min(math.ceil(sampling_factor * k) + padding(_SPARE_ROWS), m)

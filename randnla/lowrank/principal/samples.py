@@ -36,7 +36,7 @@ class Samples(Centered):
     def settle(self, centre: Centre, norms: Array) -> None:
         """Take these for the `moments`."""
         self.moments = centre, norms
-        vars(self).pop("_view", None)
+        self.__dict__.pop("_view", None)
 
     def foresee(self, Vh: Array, scores: Callable[[], Array]) -> None:
         """Note a quicker or a better way to the `scores` along these very axes."""

@@ -213,7 +213,7 @@ def _check_truncation(
     X, J = decomposition[-2:]
     shape = np.size(J), A.shape[1]
     if np.shape(X) != shape:
-        raise ValueError(f"decomposition must have an X of shape {shape}, not {np.shape(X)}")
+        raise ValueError(f"decomposition must have an X of {shape}, not {np.shape(X)}")
     if k is None and tol is None:
         return np.size(J), None
     return check_target(k, tol, A)

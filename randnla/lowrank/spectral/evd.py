@@ -205,7 +205,7 @@ def truncate_ritz_pairs(
 
 def checked_evd(evd: EVDecomposer, A: Operator, k: int | None, **options: Any) -> Any:
     """Call any implementation, and require values and vectors of the right shapes."""
-    result = evd(A, k, **options)
+    result: Any = evd(A, k, **options)
     if hasattr(result, "factor"):  # Its pairs are dear, and are made only if they are read.
         check_shapes(evd, "evd", result.factor, factor=(A.shape[0], "k"))
     else:
