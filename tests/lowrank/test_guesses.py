@@ -54,7 +54,7 @@ def test_after_a_change_of_one_percent_a_few_triplets_take_half_the_products(spe
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
-def test_so_do_a_few_eigenpairs_but_for_the_probes_of_the_error(spectrum):
+def test_so_do_a_few_eigenpairs(spectrum):
     A = hermitian(N, SPECTRA[spectrum])
     V0 = rn.eigh(A, 3, rng=0).V
     cold, warm = rn.counted(changed(A)), rn.counted(changed(A))

@@ -57,7 +57,7 @@ _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the spac
 _DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
 _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its certificate included
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
-_SAVED_BLOCKS = 6  # about the steps that mixtures of a guess take, beyond those that span it
+_SAVED_PRODUCTS = 48  # about what mixtures of a guess take, beyond the products that span it
 _POOR = 0.1  # of the largest value: residuals at which a guess is no better than a random start
 # After a guess, the next value is little known and only probes can find it. They get more steps,
 # and its ceiling is further on the way to the first value.
@@ -273,7 +273,7 @@ class KrylovSearch(ABC, Generic[Space]):
             residuals = blocks.times(self._space.F, self._ritz.rho)
             digits = lacking_digits(Q, residuals, residual_share(self._settings.rtol))
             # Single vectors are so cheap that only a guess which lacks nothing can beat them.
-            saving = 0 if self._is_by_vectors else _SAVED_BLOCKS * self._width
+            saving = 0 if self._is_by_vectors else _SAVED_PRODUCTS
             if Q.shape[1] * digits <= saving:
                 self._take_whole(Q)
 
