@@ -22,6 +22,7 @@ from randnla.classical.orthogonalization import (
     Stabilizer,
 )
 from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
+from randnla.classical.pivoted_qr import PivotedQRDecomposer, PivotedQRResult
 from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
 from randnla.core.algorithm import replace
 from randnla.core.errors import ConvergenceWarning
@@ -35,14 +36,7 @@ from randnla.eigen.shift_invert import ShiftInvert
 from randnla.experiments.compare import compare, sweep
 from randnla.experiments.progress import progress
 from randnla.experiments.table import Comparison
-from randnla.factorizations.base import (
-    DirectPivotedQR,
-    DirectQR,
-    PivotedQRDecomposer,
-    PivotedQRResult,
-    QRDecomposer,
-    QRResult,
-)
+from randnla.factorizations.base import DirectPivotedQR, DirectQR, QRDecomposer, QRResult
 from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyOrth, RandomizedCholeskyQR
 from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.sketched_qr import RandomizedGramSchmidt, SketchedQR

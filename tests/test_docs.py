@@ -77,6 +77,16 @@ def test_every_example_of_a_function_runs(capsys):
     assert not runner.failures, capsys.readouterr().out
 
 
+def test_help_on_an_interface_lists_its_implementations():
+    kinds = [x for x in THINGS.values() if inspect.isclass(x) and issubclass(x, Algorithm)]
+    interfaces = [kind for kind in kinds if inspect.isabstract(kind)]
+    assert len(interfaces) > 30
+    for interface in interfaces:
+        sentence = re.search(r"Built in: (.*?)\.$", interface.__doc__, re.DOTALL | re.MULTILINE)[1]
+        built_in = [kind for kind in kinds if issubclass(kind, interface) and kind not in interfaces]
+        assert set(re.findall(r"(\w+)`", sentence)) == {kind.__name__ for kind in built_in}
+
+
 def test_signatures_show_the_names_of_aliases():
     assert "A: MatrixLike, b: ArrayLike" in str(inspect.signature(rn.lstsq))
     assert max(len(str(inspect.signature(f))) for f in FUNCTIONS.values()) < 350

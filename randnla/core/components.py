@@ -33,7 +33,8 @@ def check_shapes(component: object, slot: str, answer: Any, **shapes: Shape) -> 
         raise TypeError(complaint(component, slot, expected, answer))
     lengths: dict[str, int] = {}
     for part, shape in zip(parts, shapes.values(), strict=True):
-        if not (hasattr(part, "shape") or isinstance(part, list | range)):
+        is_flat = isinstance(part, tuple) and all(map(np.isscalar, part))  # as indices may be
+        if not (hasattr(part, "shape") or isinstance(part, list | range) or is_flat):
             raise TypeError(complaint(component, slot, expected, answer))
         if not _fits(np.shape(part), shape, lengths):
             raise ValueError(complaint(component, slot, expected, answer))

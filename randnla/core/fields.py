@@ -1,7 +1,8 @@
 """Validated ``attrs`` fields, from which the built-in algorithms are declared."""
 
 from collections.abc import Callable
-from typing import Any
+from types import UnionType
+from typing import Any, get_args
 
 import attrs
 import numpy as np
@@ -26,8 +27,10 @@ def _checked(default: Any, check: Callable[[Any, str], Any], eq: Any = True) -> 
     return attrs.field(default=default, eq=eq, converter=attrs.Converter(convert, takes_field=True))
 
 
-def component(interface: type, default: object) -> Any:
-    """Declare a slot for any implementation of `interface`."""
+def component(interface: type | UnionType, default: object) -> Any:
+    """Declare a slot for any implementation of `interface`, or of one in a union of them."""
+    kinds: tuple[Any, ...] = get_args(interface) or (interface,)
+    names = " or ".join(kind.__name__ for kind in kinds)
 
     def check(value: Any, name: str) -> Any:
         if isinstance(value, interface):
@@ -35,7 +38,7 @@ def component(interface: type, default: object) -> Any:
         hint = ""
         if isinstance(value, type) and issubclass(value, interface):
             hint = f"; did you mean {value.__name__}()?"
-        raise TypeError(f"{name} must be an instance of {interface.__name__}, not {value!r}{hint}")
+        raise TypeError(f"{name} must be an instance of {names}, not {value!r}{hint}")
 
     return _checked(default, check)
 

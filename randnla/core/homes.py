@@ -17,6 +17,7 @@ _NAMES = {
     "classical.normal_cg": "NormalCG",
     "classical.orthogonalization": "CholeskyOrth HouseholderOrth LUStabilizer Orth Stabilizer",
     "classical.pcg": "BlockPCG PCG PSDSolver",
+    "classical.pivoted_qr": "PivotedQRDecomposer PivotedQRResult",
     "classical.pivoting": "ColumnSelector LUPP Pivoting QRCP StrongRRQR",
     "core.algorithm": "replace",
     "core.errors": "ConvergenceWarning",
@@ -30,9 +31,7 @@ _NAMES = {
     "eigen.base": "Eigensolver",
     "eigen.lobpcg": "LOBPCG",
     "eigen.shift_invert": "ShiftInvert",
-    "factorizations.base": (
-        "DirectPivotedQR DirectQR PivotedQRDecomposer PivotedQRResult QRDecomposer QRResult"
-    ),
+    "factorizations.base": "DirectPivotedQR DirectQR QRDecomposer QRResult",
     "factorizations.cholesky_qr": "CQRRPT RandomizedCholeskyOrth RandomizedCholeskyQR",
     "factorizations.hqrrp": "HQRRP",
     "factorizations.sketched_qr": "RandomizedGramSchmidt SketchedQR",

@@ -198,6 +198,7 @@ def fitted_estimators():
         "Nystroem": estimators.Nystroem(n_components=4),
         "KernelRidge on centres": estimators.KernelRidge(kernel="rbf", n_centers=6),
         "positive Ridge": estimators.Ridge(0.5, positive=True),
+        "RidgeCV": estimators.RidgeCV(store_cv_results=True),
         "KernelPCA": estimators.KernelPCA(2, kernel="rbf", fit_inverse_transform=True),
         "GaussianProcessRegressor": estimators.GaussianProcessRegressor(alpha=0.1, optimizer=None),
         "GaussianProcessRegressor by iteration": estimators.GaussianProcessRegressor(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from scipy.stats import binom
 
 import randnla as rn
-from tests.stress import small_end
+from tests.stress import guesses, small_end  # noqa: F401
 from tests.stress.data import FORMS
 from tests.stress.explicit import CASES
 from tests.stress.inputs import INPUTS
