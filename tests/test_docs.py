@@ -83,7 +83,9 @@ def test_help_on_an_interface_lists_its_implementations():
     assert len(interfaces) > 30
     for interface in interfaces:
         sentence = re.search(r"Built in: (.*?)\.$", interface.__doc__, re.DOTALL | re.MULTILINE)[1]
-        built_in = [kind for kind in kinds if issubclass(kind, interface) and kind not in interfaces]
+        built_in = [
+            kind for kind in kinds if issubclass(kind, interface) and kind not in interfaces
+        ]
         assert set(re.findall(r"(\w+)`", sentence)) == {kind.__name__ for kind in built_in}
 
 

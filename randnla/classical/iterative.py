@@ -54,7 +54,10 @@ class Iterate(Result):
 
 
 class IterativeSolver(Algorithm):
-    """A solver of min ‖Fx − g‖, for an F that is already preconditioned."""
+    """A solver of min ‖Fx − g‖, for an F that is already preconditioned.
+
+    Built in: `BlockLSQR`, `CGLS`, `Chebyshev`, `HeavyBall`, `LSMR`, `LSQR`, `NormalCG`.
+    """
 
     @abstractmethod
     def __call__(

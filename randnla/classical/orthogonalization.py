@@ -22,7 +22,10 @@ _BROKE_DOWN = "CholeskyOrth: the block was too ill conditioned, so Householder Q
 
 
 class Stabilizer(Algorithm):
-    """A way to keep the columns of a block from collapsing onto each other."""
+    """A way to keep the columns of a block from collapsing onto each other.
+
+    Built in: `CholeskyOrth`, `HouseholderOrth`, `LUStabilizer`, `RandomizedCholeskyOrth`.
+    """
 
     @abstractmethod
     def __call__(self, X: Array, *, rng: RNGLike = None) -> Array:
@@ -30,7 +33,10 @@ class Stabilizer(Algorithm):
 
 
 class Orth(Stabilizer):
-    """A stabilizer whose columns are orthonormal."""
+    """A stabilizer whose columns are orthonormal.
+
+    Built in: `CholeskyOrth`, `HouseholderOrth`, `RandomizedCholeskyOrth`.
+    """
 
     @abstractmethod
     @override

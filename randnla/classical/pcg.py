@@ -50,7 +50,10 @@ _MAX_GAIN_POWER = 0.9  # of 1/eps: the most that a residual's fall is taken to m
 
 
 class PSDSolver(Algorithm):
-    """A solver of Gx = h, for a Hermitian positive semidefinite G."""
+    """A solver of Gx = h, for a Hermitian positive semidefinite G.
+
+    Built in: `BlockPCG`, `Chebyshev`, `PCG`.
+    """
 
     @abstractmethod
     def __call__(

@@ -39,6 +39,8 @@ class PivotedQRDecomposer(Algorithm):
 
     In an ID or a CUR it can stand for a `ColumnSelector` or a `Pivoting`: its first k pivots are
     the columns. If its call has a parameter `k`, as that of `HQRRP` does, it is told to stop there.
+
+    Built in: `CQRRPT`, `DirectPivotedQR`, `HQRRP`.
     """
 
     @abstractmethod

@@ -21,7 +21,11 @@ _OBLONG = 1.2  # rows for each column, beyond which unpivoted QR first makes the
 
 
 class ColumnSelector(Algorithm):
-    """A way to choose columns that nearly span the rest."""
+    """A way to choose columns that nearly span the rest.
+
+    Built in: `IntermediateKDPP`, `KDPP`, `LUPP`, `LeveragePivotSelector`, `LeverageSelector`,
+    `QRCP`, `ROCS1`, `StrongRRQR`, `SwapChainDPP`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, k: int, *, rng: RNGLike = None) -> Array:
@@ -29,7 +33,10 @@ class ColumnSelector(Algorithm):
 
 
 class Pivoting(ColumnSelector):
-    """A selector that factors a dense matrix, usually a wide sketch, given as an array."""
+    """A selector that factors a dense matrix, usually a wide sketch, given as an array.
+
+    Built in: `LUPP`, `QRCP`, `StrongRRQR`.
+    """
 
     @abstractmethod
     @override

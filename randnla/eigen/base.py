@@ -23,7 +23,10 @@ _NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
 
 
 class Eigensolver(Algorithm):
-    """A way to find some pairs of Ax = λBx that, unlike an `EVDecomposer`'s, need not dominate."""
+    """A way to find some pairs of Ax = λBx that, unlike an `EVDecomposer`'s, need not dominate.
+
+    Built in: `LOBPCG`, `ShiftInvert`.
+    """
 
     @abstractmethod
     def __call__(

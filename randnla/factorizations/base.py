@@ -51,7 +51,10 @@ class QRResult(TupleResult, tuple[Array, Array], unpacks="Q, R"):
 
 
 class QRDecomposer(Algorithm):
-    """A way to compute the economic A = QR."""
+    """A way to compute the economic A = QR.
+
+    Built in: `DirectQR`, `RandomizedCholeskyQR`, `RandomizedGramSchmidt`, `SketchedQR`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, *, rng: RNGLike = None) -> QRResult | Any:

@@ -57,7 +57,10 @@ class UTVResult(TupleResult, tuple[Array, Array, Array], unpacks="U, T, Vh"):
 
 
 class UTVDecomposer(Algorithm):
-    """A way to compute A = U T Vᴴ, with orthonormal U and V and a square, triangular T."""
+    """A way to compute A = U T Vᴴ, with orthonormal U and V and a square, triangular T.
+
+    Built in: `DirectUTV`, `PowerURV`, `QLP`, `RandUTV`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, *, rng: RNGLike = None) -> UTVResult | Any:

@@ -63,7 +63,11 @@ allow_deferred(LeastSquaresResult, "forward_error")
 
 
 class LeastSquaresSolver(Algorithm):
-    """A way to minimise ‖Ax − b‖² + μ‖x‖²."""
+    """A way to minimise ‖Ax − b‖² + μ‖x‖².
+
+    Built in: `DirectLstsq`, `IterativeLstsq`, `LowRankRidge`, `NormalLstsq`, `SPIR`, `SPO1`,
+    `SketchAndSolve`, `SparseLstsq`.
+    """
 
     @abstractmethod
     def __call__(

@@ -50,7 +50,11 @@ class Preconditioner(DenseOperator):
 
 
 class PreconditionerGen(Algorithm):
-    """A way to turn a sketch of A into a right preconditioner for it."""
+    """A way to turn a sketch of A into a right preconditioner for it.
+
+    Built in: `CholeskyPreconditioner`, `PivotedQRPreconditioner`, `QRPreconditioner`,
+    `SVDPreconditioner`.
+    """
 
     @abstractmethod
     def __call__(self, A_sk: Array, *, mu: float = 0.0) -> Operator | Array:

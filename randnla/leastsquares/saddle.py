@@ -91,6 +91,8 @@ class SaddleSolver(Algorithm):
 
     x minimises ‖Ax − b‖² + μ‖x‖² + 2 Re(cᴴx). y minimises ‖Aᴴy − c‖² + μ‖y − b‖² or, if μ = 0, is
     the point nearest b with Aᴴy = c. If that is ill posed, x = (AᴴA)⁺(Aᴴb − c) and y = b − Ax.
+
+    Built in: `LowRankRidge`, `SPS2`, `SaddlePCG`.
     """
 
     @abstractmethod

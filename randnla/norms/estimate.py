@@ -64,7 +64,11 @@ class Estimate(Result):
 
 
 class NormEstimator(Algorithm):
-    """A way to estimate some norm of a matrix."""
+    """A way to estimate some norm of a matrix.
+
+    Built in: `DirectNorm`, `FrobeniusNorm`, `KongValiant`, `SchattenNorm`, `SpectralNorm`,
+    `SpectralNormBound`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, *, rng: RNGLike = None) -> Estimate:

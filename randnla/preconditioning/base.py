@@ -21,7 +21,10 @@ from randnla.operators.views.sparse_hermitian import as_structured
 
 
 class PSDPreconditioner(Algorithm):
-    """A way to approximate (G + μI)⁺, for a Hermitian positive semidefinite G."""
+    """A way to approximate (G + μI)⁺, for a Hermitian positive semidefinite G.
+
+    Built in: `ApproximateCholesky`, `Jacobi`, `NystromPreconditioner`, `SparseCholesky`.
+    """
 
     @abstractmethod
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:

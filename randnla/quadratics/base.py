@@ -93,7 +93,11 @@ class PreparedQuadratic(Protocol):
 
 
 class QuadraticSolver(Algorithm):
-    """A way to minimise xᴴ(G + μI)x − 2 Re(hᴴx), for a positive semidefinite G."""
+    """A way to minimise xᴴ(G + μI)x − 2 Re(hᴴx), for a positive semidefinite G.
+
+    Built in: `DirectPSD`, `KRILL`, `NystromPCG`, `NystromSketchAndSolve`, `PreconditionedPSD`,
+    `SubspaceSketchAndSolve`.
+    """
 
     @abstractmethod
     def __call__(

@@ -22,7 +22,10 @@ from randnla.sampling.rank import real_eigenpairs, real_triplets
 
 
 class DPPSampler(Algorithm):
-    """A way to draw a set J, of any size, with probability det L[J][:, J]/det(L + I)."""
+    """A way to draw a set J, of any size, with probability det L[J][:, J]/det(L + I).
+
+    Built in: `DPP`, `IntermediateDPP`.
+    """
 
     @abstractmethod
     def __call__(self, L: Operand, *, rng: RNGLike = None) -> Array:

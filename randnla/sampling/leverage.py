@@ -57,7 +57,10 @@ _BAND_ENTRIES, _BANDS, _BAND_ASPECT = 2**18, 8, 10
 
 
 class LeverageEstimator(Algorithm):
-    """A way to compute the leverage scores of a matrix's rows."""
+    """A way to compute the leverage scores of a matrix's rows.
+
+    Built in: `ExactLeverage`, `SketchedLeverage`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, *, mu: float = 0.0, rng: RNGLike = None) -> Array:

@@ -41,7 +41,11 @@ _ENTRIES_AT_ONCE = 2**22  # of a stored A, in the sampled columns
 
 
 class RidgeLeverageEstimator(Algorithm):
-    """A way to compute the ridge leverage scores of a positive semidefinite matrix."""
+    """A way to compute the ridge leverage scores of a positive semidefinite matrix.
+
+    Built in: `AdaptiveRidgeLeverage`, `ExactRidgeLeverage`, `NystromRidgeLeverage`,
+    `RecursiveRidgeLeverage`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, *, mu: float, rng: RNGLike = None) -> Array:

@@ -32,7 +32,10 @@ _LEAST_VALUE = 0.25  # of a sample that misses no direction; its Gram matrix is 
 
 
 class SubspaceLeverageEstimator(Algorithm):
-    """A way to compute the leverage scores of the rows of a near-best rank-k approximation."""
+    """A way to compute the leverage scores of the rows of a near-best rank-k approximation.
+
+    Built in: `PowerLeverage`, `SVDLeverage`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, k: int, *, rng: RNGLike = None) -> Array:

@@ -36,7 +36,15 @@ _SCALE_DOUBT = 4  # about six standard errors of their estimate, within which a 
 
 
 class SketchOpGen(Algorithm):
-    """A distribution over sketching operators."""
+    """A distribution over sketching operators.
+
+    Built in: `BlockSRFT`, `Composed`, `Gaussian`, `Haar`, `LASO`, `Rademacher`, `SASO`, `SRFT`,
+    `Sampling`, `Uniform`, `~randnla.tensor.CPSketch`, `~randnla.tensor.KhatriRaoLeverageSampling`,
+    `~randnla.tensor.KhatriRaoSketch`, `~randnla.tensor.KroneckerSRFT`,
+    `~randnla.tensor.ProductLeverageSampling`, `~randnla.tensor.RecursiveSketch`,
+    `~randnla.tensor.TensorSketch`, `~randnla.tensor.TensorTrainSketch`,
+    `~randnla.tensor.TwoStageSketch`.
+    """
 
     @abstractmethod
     def __call__(

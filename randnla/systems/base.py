@@ -52,7 +52,11 @@ class PreparedSolve(Protocol):
 
 
 class LinearSolver(Algorithm):
-    """A way to solve Ax = b for a nonsingular A."""
+    """A way to solve Ax = b for a nonsingular A.
+
+    Built in: `ButterflyLDL`, `ButterflyLU`, `DirectLU`, `RandomizedGMRES`, `RandomizedLDL`,
+    `RandomizedLU`, `SketchAndProject`, `SketchedGMRES`.
+    """
 
     @abstractmethod
     def __call__(

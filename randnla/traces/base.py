@@ -36,7 +36,11 @@ Run = Callable[[int], Mean]
 
 
 class TraceEstimator(Algorithm):
-    """A way to estimate the trace of a square matrix from products with it."""
+    """A way to estimate the trace of a square matrix from products with it.
+
+    Built in: `AdaptiveHutchPP`, `CompressAndTrace`, `DirectTrace`, `GirardHutchinson`, `HutchPP`,
+    `XNysTrace`, `XTrace`.
+    """
 
     @abstractmethod
     def __call__(
@@ -54,7 +58,10 @@ class TraceEstimator(Algorithm):
 
 
 class DiagonalEstimator(Algorithm):
-    """A way to estimate the diagonal of a square matrix from products with it."""
+    """A way to estimate the diagonal of a square matrix from products with it.
+
+    Built in: `DirectDiag`, `HutchinsonDiag`, `XDiag`.
+    """
 
     @abstractmethod
     def __call__(

@@ -44,7 +44,10 @@ _ROUNDING = 16  # eps: the error from the eigenvectors, besides that of long sum
 
 
 class SpectralSumEstimator(Algorithm):
-    """A way to estimate tr f(A) = Σ f(λᵢ), for a Hermitian A."""
+    """A way to estimate tr f(A) = Σ f(λᵢ), for a Hermitian A.
+
+    Built in: `DeflatedSLQ`, `DirectSpectralSum`, `SLQ`.
+    """
 
     @abstractmethod
     def __call__(

@@ -84,5 +84,5 @@ def test_a_stream_refuses_a_call_that_it_would_pass_over():
         def __call__(self, *arguments, **options): ...
 
     rn.StreamingSVD((20, 10), 2, algorithm=Renamed())
-    with pytest.raises(TypeError, match="Overridden overrides __call__"):
+    with pytest.warns(UserWarning, match="Overridden overrides __call__"):
         rn.StreamingSVD((20, 10), 2, algorithm=Overridden())

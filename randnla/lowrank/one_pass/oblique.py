@@ -45,7 +45,10 @@ class ObliqueResult(LowRankResult, tuple[Array, Array], unpacks="L, R"):
 
 
 class ObliqueProjector(Algorithm):
-    """A way to compute A ≈ LR, with no promise that either factor is orthogonal."""
+    """A way to compute A ≈ LR, with no promise that either factor is orthogonal.
+
+    Built in: `GeneralizedNystrom`, `LowRankLU`.
+    """
 
     @abstractmethod
     def __call__(

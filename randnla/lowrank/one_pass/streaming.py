@@ -1,6 +1,7 @@
 """The SVD of a matrix that arrives in blocks of rows, and is never whole."""
 
 import threading
+import warnings
 from copy import deepcopy
 from typing import Any, NamedTuple, Self
 
@@ -49,7 +50,7 @@ class StreamingSVD:
         Those of the whole matrix, and the rank.
     algorithm
         Sets the distribution and the sizes of the sketches. It is never called, so a subclass that
-        overrides ``__call__`` is refused.
+        overrides ``__call__`` gets a warning.
     rng
         Anything that `numpy.random.default_rng` accepts.
     """
@@ -67,9 +68,10 @@ class StreamingSVD:
         if not isinstance(algorithm, SinglePassSVD | None):
             raise TypeError(f"algorithm must be an instance of SinglePassSVD, not {algorithm!r}")
         if algorithm is not None and not stands_for_call(algorithm, "_draw"):
-            raise TypeError(
+            warnings.warn(
                 f"{type(algorithm).__name__} overrides __call__, which a stream cannot run, as its "
-                "matrix is never whole. Give a SinglePassSVD with sketches of your own."
+                "matrix is never whole. Only its sketches and sizes are used.",
+                stacklevel=2,
             )
         self._shape = (check_count(shape[0], "shape[0]"), check_count(shape[1], "shape[1]"))
         self._k, self._algorithm = check_rank(k, self), algorithm or SinglePassSVD()

@@ -31,7 +31,10 @@ _SKEWED, _MENDED = "the Q from {} was not orthonormal", "it was orthonormalised"
 
 
 class QBDecomposer(Algorithm):
-    """A way to compute A ≈ QB, with orthonormal Q."""
+    """A way to compute A ≈ QB, with orthonormal Q.
+
+    Built in: `QB1`, `QB2`, `QB3`, `SinglePassQB`.
+    """
 
     @abstractmethod
     def __call__(

@@ -30,7 +30,10 @@ _LEAST_CUTOFF = 16  # eps: the part of a zero singular value's rounding that doe
 
 
 class TallSketchOpGen(Algorithm):
-    """A way to choose the matrix S of a column sketch AS."""
+    """A way to choose the matrix S of a column sketch AS.
+
+    Built in: `TSOG1`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, k: int, *, rng: RNGLike = None) -> Array | SketchOp:

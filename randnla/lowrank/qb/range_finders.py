@@ -29,7 +29,10 @@ from randnla.sketching.dense import Gaussian
 
 
 class RangeFinder(Algorithm):
-    """A way to approximate the span of the leading left singular vectors."""
+    """A way to approximate the span of the leading left singular vectors.
+
+    Built in: `KrylovRF`, `RF1`.
+    """
 
     @abstractmethod
     def __call__(self, A: Operand, k: int, *, rng: RNGLike = None) -> Array:

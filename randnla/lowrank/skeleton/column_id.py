@@ -76,7 +76,10 @@ class ColumnIDResult(LowRankResult, tuple[Array, Array], unpacks="X, J"):
 
 
 class ColumnID(Algorithm):
-    """A way to compute A ≈ A[:, J] X."""
+    """A way to compute A ≈ A[:, J] X.
+
+    Built in: `AdaptiveID`, `OSID1`, `PivotedID`, `ProjectedID`, `QBID`.
+    """
 
     @abstractmethod
     def __call__(

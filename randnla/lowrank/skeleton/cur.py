@@ -73,7 +73,10 @@ class CURResult(LowRankResult, tuple[Array, Array, Array], unpacks="J, U, I"):
 
 
 class CURDecomposer(Algorithm):
-    """A way to compute A ≈ A[:, J] U A[I]."""
+    """A way to compute A ≈ A[:, J] U A[I].
+
+    Built in: `CURD1`, `SubsetCUR`.
+    """
 
     @abstractmethod
     def __call__(

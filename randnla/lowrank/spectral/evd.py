@@ -44,7 +44,11 @@ _HELD = 5  # n×n arrays that `DirectEVD` holds at once, with LAPACK's workspace
 
 
 class EVDecomposer(Algorithm):
-    """A way to compute some eigenpairs of a Hermitian matrix."""
+    """A way to compute some eigenpairs of a Hermitian matrix.
+
+    Built in: `DirectEVD`, `IDEVD`, `KrylovEVD`, `NystromEVD`, `QBEVD`, `RPCholesky`,
+    `SinglePassEVD`.
+    """
 
     @abstractmethod
     def __call__(

@@ -54,7 +54,10 @@ _SQUARES = 6  # square arrays of the shorter side that a full SVD holds, beside 
 
 
 class SVDecomposer(Algorithm):
-    """A way to compute a truncated singular value decomposition."""
+    """A way to compute a truncated singular value decomposition.
+
+    Built in: `DirectSVD`, `GramSVD`, `IDSVD`, `KrylovSVD`, `QBSVD`, `SinglePassSVD`.
+    """
 
     @abstractmethod
     def __call__(
