@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from randnla.core.checks import check_maxiter, check_real, check_tolerance, check_vectors
 from randnla.core.starts import check_start
@@ -15,6 +16,8 @@ from randnla.operators.convert import as_operator
 from randnla.routes.covariance import covariance_plan
 from randnla.routes.least_squares import LstsqCall, lstsq_plan, ridge_path_plan, saddle_plan
 from randnla.routes.plan import Plan
+
+Columns = TypeAliasType("Columns", ArrayLike | slice | None)
 
 
 @planned
@@ -180,7 +183,7 @@ def ridge_path(
 @planned
 def lstsq_covariance(
     A: MatrixLike,
-    columns: ArrayLike | slice | None = None,
+    columns: Columns = None,
     *,
     mu: float = 0.0,
     rng: RNGLike = None,

@@ -90,7 +90,7 @@ def low_rank_inverse(K, k):
 
 def on_centres(x, steps):
     C = KERNEL[:, :N]
-    sketched = signs(256, 300) @ C
+    sketched = signs(4 * N, 300) @ C
     P = np.linalg.inv(sketched.T @ sketched + MU * C[:N])
     return np.pad(cg(C.T @ C + MU * C[:N], C.T @ np.resize(b, 300), P, x, steps), (0, 300 - N))
 
