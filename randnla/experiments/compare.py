@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
+from typing_extensions import TypeAliasType
+
 from randnla.core.algorithm import replace
 from randnla.core.checks import check_count
 from randnla.core.types import MatrixLike
 from randnla.experiments.runs import Contest, Entrant, Measure, Run, takes
 from randnla.experiments.table import COLUMNS, Comparison, short
 
-Algorithms = Mapping[str, Callable[..., Any]]
-Error = Measure | Mapping[str, Measure]
+Algorithms = TypeAliasType("Algorithms", Mapping[str, Callable[..., Any]])
+Error = TypeAliasType("Error", Measure | Mapping[str, Measure])
 
 # A value for each key of a grid, and what the table shows for it.
 Point = dict[str, tuple[Any, Any]]
