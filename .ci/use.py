@@ -1,4 +1,4 @@
-"""Solve and factor with an installed copy, on a matrix large enough for the compiled kernels."""
+"""Solve and factor with an installed copy, on a matrix large enough for the compiled loops."""
 
 import os
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import randnla as rn
-from randnla.kernels import ledger, loader
+from randnla.backend import ledger, loader
 
 os.environ[ledger.AT_ONCE] = "1"
 A, b, x = rn.testing.least_squares_problem(8000, 600, cond=1e3, rng=0)

@@ -19,7 +19,7 @@ from benchmarks import sparse_problems as problems
 from benchmarks.harness import Accuracy, case, compare, measure, report, require, without_fast
 from benchmarks.problems import distance_to, value_accuracy
 from randnla import estimators
-from randnla.kernels import sparse_scipy
+from randnla.backend import sparse_scipy
 
 norm = np.linalg.norm
 TOL = 1e-8

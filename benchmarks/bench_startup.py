@@ -18,7 +18,7 @@ from benchmarks.problems import (
     skewed_sparse,
     value_accuracy,
 )
-from randnla.kernels import ledger
+from randnla.backend import ledger
 
 IMPORT = """
 import time, numpy, scipy.fft, scipy.linalg, scipy.sparse.linalg, scipy.special

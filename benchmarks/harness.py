@@ -21,7 +21,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 import randnla as rn
-from randnla.kernels import loader, loop_cache
+from randnla.backend import loader, loop_cache
 
 for _name in rn.__all__:  # Importing is timed on neither side. Loading our loops is timed.
     getattr(rn, _name)
@@ -188,8 +188,8 @@ def peak_resident():
 def without_fast():
     """Run as if neither Numba nor threadpoolctl were installed."""
     with (
-        mock.patch("randnla.kernels.jit.available", return_value=False),
-        mock.patch("randnla.kernels.blas._libraries", return_value=None),
+        mock.patch("randnla.backend.jit.available", return_value=False),
+        mock.patch("randnla.backend.blas._libraries", return_value=None),
     ):
         yield
 

@@ -35,7 +35,8 @@ def __getattr__(name: str) -> object:
     value = getattr(_import_module(_HOMES[name]), name)
     # Whatever came with it is published too, so that a repr can be evaluated in this namespace.
     for other, home in _HOMES.items():
-        if hasattr(module := _sys.modules.get(home), other):
+        module = _sys.modules.get(home)
+        if hasattr(module, other):
             globals()[other] = getattr(module, other)
     return value
 

@@ -52,10 +52,22 @@ from randnla.functions.skeletons import column_id, cur, row_id
 from randnla.functions.systems import solve
 from randnla.functions.traces import diag, logdet, spectral_density, trace
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, PreparedLstsq
-from randnla.leastsquares.direct import DirectLstsq
-from randnla.leastsquares.low_rank_ridge import LowRankRidge
-from randnla.leastsquares.normal import NormalLstsq
-from randnla.leastsquares.preconditioners import (
+from randnla.leastsquares.drivers.direct import DirectLstsq
+from randnla.leastsquares.drivers.low_rank_ridge import LowRankRidge
+from randnla.leastsquares.drivers.normal import NormalLstsq
+from randnla.leastsquares.drivers.ridge_path import RidgePath, RidgePathResult
+from randnla.leastsquares.drivers.saddle import (
+    SPS2,
+    PreparedSaddle,
+    SaddlePCG,
+    SaddleResult,
+    SaddleSolver,
+)
+from randnla.leastsquares.drivers.sketch_and_precondition import SPIR, SPO1
+from randnla.leastsquares.drivers.sketch_and_solve import SketchAndSolve, SketchAndSolveResult
+from randnla.leastsquares.drivers.sparse import SparseLstsq
+from randnla.leastsquares.drivers.unpreconditioned import IterativeLstsq
+from randnla.leastsquares.factoring.preconditioners import (
     CholeskyPreconditioner,
     PivotedQRPreconditioner,
     Preconditioner,
@@ -63,12 +75,6 @@ from randnla.leastsquares.preconditioners import (
     QRPreconditioner,
     SVDPreconditioner,
 )
-from randnla.leastsquares.ridge_path import RidgePath, RidgePathResult
-from randnla.leastsquares.saddle import SPS2, PreparedSaddle, SaddlePCG, SaddleResult, SaddleSolver
-from randnla.leastsquares.sketch_and_precondition import SPIR, SPO1
-from randnla.leastsquares.sketch_and_solve import SketchAndSolve, SketchAndSolveResult
-from randnla.leastsquares.sparse import SparseLstsq
-from randnla.leastsquares.unpreconditioned import IterativeLstsq
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.one_pass.oblique import (

@@ -38,7 +38,8 @@ _MOST_MARKERS = 100  # More would run together.
 _DECADE = 10  # Values that span more than this get a logarithmic axis.
 _CURVE_POINTS = 600  # at which a density is drawn
 # Room on each side of a density: a share of the spectrum's extent, or of its one eigenvalue.
-_EXTENT_MARGIN, _POINT_MARGIN = 0.07, 0.01
+_EXTENT_MARGIN = 0.07
+_POINT_MARGIN = 0.01
 
 
 def spectrum(values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -242,7 +243,8 @@ def spectral_density(
     margin = 3 * (width or 0) + (_EXTENT_MARGIN * (high - low) or _POINT_MARGIN * abs(high) or 0.5)
     x = np.linspace(low - margin, high + margin, _CURVE_POINTS)
     ax = _axes(ax, "eigenvalue", "density")
-    (line,) = ax.plot(x, y := density.density(x, width), **style)
+    y = density.density(x, width)
+    (line,) = ax.plot(x, y, **style)
     ax.fill_between(x, y, alpha=0.15, color=line.get_color(), linewidth=0)
     ax.set_ylim(0, 1.05 * ax.dataLim.y1)
     return _finished(ax, is_logarithmic=False)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from randnla.kernels import blas, jit, ledger
+from randnla.backend import blas, jit, ledger
 
 # Otherwise few tests would have enough work for the loops, until those before them had added up.
 os.environ[ledger.AT_ONCE] = "1"

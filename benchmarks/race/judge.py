@@ -10,7 +10,7 @@ from typing import Any
 
 import randnla as rn
 from benchmarks.harness import Accuracy, apart, peak_resident, with_filled_cache
-from randnla.kernels import ledger
+from randnla.backend import ledger
 
 PEER_PATIENCE = 60  # seconds
 REPEAT_SECONDS = 1.5  # A side runs again, up to three times in all, until it has taken this long.

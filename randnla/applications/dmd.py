@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
+from randnla.backend.products import multiply
 from randnla.classical.dense_svd import small_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import as_numeric, check_target
@@ -16,7 +17,6 @@ from randnla.core.results import Result, amended, with_numpy
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
-from randnla.kernels.products import multiply
 from randnla.leastsquares.whitening import significant
 from randnla.lowrank.accuracy import Truncation, error_estimator
 from randnla.lowrank.qb.decomposers import QB2, QBDecomposer, adopt_qb, checked_qb
@@ -114,13 +114,16 @@ class DMD(Algorithm):
         They are the columns of `X`, equally spaced in time.
         There are fewer than `k` if all snapshots but the last have a lower rank.
         """
-        X, rng = as_operator(X, name="X"), as_generator(rng)
+        X = as_operator(X, name="X")
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, X)
         if X.shape[1] < 2:
             raise ValueError(
                 f"X must have at least two snapshots as columns, but has shape {X.shape}"
             )
-        m, width, Y = X.shape[0], min(cap + self.s, *X.shape), X
+        m = X.shape[0]
+        width = min(cap + self.s, *X.shape)
+        Y = X
         if self.sketch is not None:
             d = min(math.ceil(self.sampling_factor * width), m)
             Y = as_operator(draw(self.sketch, d, m, rng, X.dtype) @ X, name="X")
@@ -129,13 +132,16 @@ class DMD(Algorithm):
         Q, B = adopt_qb(qb, Y, 1, rng)
         U, s, Vh = small_svd(B[:, :-1])
         rank = min(cap, int(np.sum(significant(s, B.shape[1]))))
-        U, s, V = U[:, :rank], s[:rank], Vh[:rank].conj().T
+        U = U[:, :rank]
+        s = s[:rank]
+        V = Vh[:rank].conj().T
         if self.sketch is None:
             basis = blocks.times(Q, U)
         else:
             basis = blocks.scale(X @ np.pad(V, ((0, 1), (0, 0))), 1 / s)
             qb = amended(qb, probes=None) if probes_of(qb) else qb  # They measure SX.
-        C, estimator = U.conj().T @ B, error_estimator(qb, X, tol, rng)
+        C = U.conj().T @ B
+        estimator = error_estimator(qb, X, tol, rng)
         truncation = Truncation.of_factors(estimator, basis, C, rank, tol)
         r = truncation.rank
         return DMDResult(
@@ -150,7 +156,8 @@ def _dynamics(basis: Array, C: Array, step: Array) -> dict[str, Any]:
     eigenvalues, W = (x.astype(kind) for x in np.linalg.eig(step))
     # Conjugate pairs tie in magnitude, and rounding must not order them.
     order = np.lexsort((-eigenvalues.imag, -np.abs(eigenvalues).round(_TIE_DECIMALS)))
-    modes = multiply(basis, W := W[:, order])
+    W = W[:, order]
+    modes = multiply(basis, W)
     factor = (phases(modes.T).conj() / blocks.column_norms(modes)).astype(kind)
     unit = unit_scale(norm(C), kind)
     return {

@@ -99,26 +99,31 @@ class NMF(Algorithm):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> NMFResult:
         """Return factors of rank `k`. It also stops at a relative Frobenius error of `tol`."""
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="svd to choose one")
         if A.dtype.kind == "c":
             raise TypeError("NMF needs a real matrix")
         qb = checked_qb(self.qb, A, min(k + self.s, *A.shape), rng=rng)
         Q, B = adopt_qb(qb, A, k, rng)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
-        lost = estimator.projection(size := norm(B), lambda G: Q @ (B @ G)).error
+        size = norm(B)
+        lost = estimator.projection(size, lambda G: Q @ (B @ G)).error
         lost = 0.0 if estimator.is_off else lost
-        B, goal = B / (size := size or 1.0), max((tol or 0) / 2, _ROUNDING * eps(A.dtype))
-        (Wt, H), error, sweeps, is_settled = _positive_parts(Q, B, k), math.inf, 0, False
+        size = size or 1.0
+        B, goal = B / size, max((tol or 0) / 2, _ROUNDING * eps(A.dtype))
+        Wt, H = _positive_parts(Q, B, k)
+        error = math.inf
+        sweeps = 0
+        is_settled = False
         while not is_settled and sweeps < self.maxiter:
-            for _ in range(steps := min(_SWEEPS, self.maxiter - sweeps)):
+            steps = min(_SWEEPS, self.maxiter - sweeps)
+            for _ in range(steps):
                 sweep(Wt, H @ H.T, (H @ B.T) @ Q.T)
                 sweep(H, Wt @ Wt.T, (Wt @ Q) @ B)
-            before, error, sweeps = (
-                error,
-                math.hypot(lost, _distance(Q, B, Wt.T, H)),
-                sweeps + steps,
-            )
+            before = error
+            error = math.hypot(lost, _distance(Q, B, Wt.T, H))
+            sweeps = sweeps + steps
             is_settled = (
                 report(error) or before - error <= steps * self.rtol * error or error <= goal
             )
@@ -127,9 +132,11 @@ class NMF(Algorithm):
             sweep(H, Wt @ Wt.T, Wt @ A / size)
         lengths = column_norms(H.T).astype(A.dtype)
         order = np.argsort(-lengths * column_norms(Wt.T), kind="stable")
-        W, H = (Wt.T * lengths * size)[:, order], ratio(H, lengths[:, None])[order]
+        W = (Wt.T * lengths * size)[:, order]
+        H = ratio(H, lengths[:, None])[order]
         truncation = Truncation.whole(estimator, W, H, tol)
-        if not (is_settled := is_settled or truncation.suffices):
+        is_settled = is_settled or truncation.suffices
+        if not is_settled:
             warn_unconverged(
                 f"NMF was still improving after {sweeps} sweeps. Raise maxiter or rtol."
             )
@@ -139,7 +146,8 @@ class NMF(Algorithm):
 def _positive_parts(Q: Array, B: Array, k: int) -> tuple[Array, Array]:
     """Return Wᵀ and H from the heavier non-negative half of each leading singular triplet."""
     Z, s, Vh = wide_svd(B)
-    Ut, Vh = Z[:, :k].T @ Q.T, Vh[:k]
+    Ut = Z[:, :k].T @ Q.T
+    Vh = Vh[:k]
     plus, minus = (
         column_norms(np.maximum(c * Ut, 0).T) * column_norms(np.maximum(c * Vh, 0).T)
         for c in (1, -1)
@@ -150,5 +158,6 @@ def _positive_parts(Q: Array, B: Array, k: int) -> tuple[Array, Array]:
 
 def _distance(Q: Array, B: Array, W: Array, H: Array) -> float:
     """Return ‖QB − WH‖_F without cancellation."""
-    outside = np.linalg.qr(W - Q @ (inside := Q.T @ W), mode="r")
+    inside = Q.T @ W
+    outside = np.linalg.qr(W - Q @ inside, mode="r")
     return math.hypot(norm(B - inside @ H), norm(outside @ H))

@@ -9,9 +9,9 @@ comparisons. Lawson and Hanson (1974). Solving Least Squares Problems, chapter 2
 import numpy as np
 from scipy.optimize import nnls
 
+from randnla.backend.threads import spans
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
-from randnla.kernels.threads import spans
 
 _MOST_CONDITION = 1e3  # Its square is what the normal equations lose.
 _SWEEPS = 6  # They are cheap, and find most of the unknowns that are zero.

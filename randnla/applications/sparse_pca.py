@@ -78,14 +78,19 @@ class SparsePCA(Algorithm):
         width = min(check_rank(k, X) + self.s, *X.shape)
         pca = PrincipalComponents(svd=self.svd, scale=self.scale)(X, width, rng=rng)
         shares = pca.explained_variance_ratio
-        Vh, w = pca.components, ratio(shares, shares[0])[:, None]
-        B, steps, is_settled = Vh[:k].conj().T, 0, False
+        Vh = pca.components
+        w = ratio(shares, shares[0])[:, None]
+        B = Vh[:k].conj().T
+        steps = 0
+        is_settled = False
         threshold = self.alpha * float(np.abs(Vh[0]).max()) / (1 + self.ridge)
         while not is_settled and steps < self.maxiter:
-            U, _, Zh = small_svd(w * (C := Vh @ B))  # The best A is V U Zᴴ.
+            C = Vh @ B
+            U, _, Zh = small_svd(w * C)  # The best A is V U Zᴴ.
             Y = (B - Vh.conj().T @ (w * (C - U @ Zh))) / (1 + self.ridge)
             B, before = np.sign(Y) * np.maximum(np.abs(Y) - threshold, 0), B
-            change, steps = norm(B - before) / max(norm(B), _LEAST_NORM), steps + 1
+            change = norm(B - before) / max(norm(B), _LEAST_NORM)
+            steps = steps + 1
             is_settled = report(change) or change <= self.rtol
         if not is_settled:
             warn_unconverged(

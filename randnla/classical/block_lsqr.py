@@ -37,8 +37,11 @@ class BlockLSQR(StepwiseSolver):
         lengths = blocks.column_norms(r)
         U, B = _independent_part(blocks.scale(r, ratio(active, lengths)), 0.0)
         V, A = _independent_part(F.H @ U, 0.0)
-        phi_bar, rho_bar, size = blocks.scale(B, lengths), A.conj().T, 0.0
-        x, carried = np.zeros_like(s), np.zeros_like(V)
+        phi_bar = blocks.scale(B, lengths)
+        rho_bar = A.conj().T
+        size = 0.0
+        x = np.zeros_like(s)
+        carried = np.zeros_like(V)
         while (width := V.shape[1]) > 0:
             FV = F @ V
             size = max(size, float(blocks.column_norms(FV).max()))
@@ -50,7 +53,9 @@ class BlockLSQR(StepwiseSolver):
             phi, phi_bar = np.split(top @ phi_bar, [width])
             theta, rho_bar = np.split(bottom @ A.conj().T, [width])
             D = (V - carried) @ np.linalg.pinv(R[:width], rtol=eps(s.dtype))
-            x, carried, V = x + D @ phi, D @ theta, V_next
+            x = x + D @ phi
+            carried = D @ theta
+            V = V_next
             gradient = column_norms(rho_bar.conj().T @ phi_bar)
             yield Step(x, column_norms(phi_bar), gradient, np.full(len(active), size))
         yield Step(x, column_norms(phi_bar), 0 * lengths, np.full(len(active), size))

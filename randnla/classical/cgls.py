@@ -32,13 +32,17 @@ class CGLS(StepwiseSolver):
 
     @override
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
-        x, p, gamma = np.zeros_like(s), s, column_norms(s) ** 2
+        x = np.zeros_like(s)
+        p = s
+        gamma = column_norms(s) ** 2
         while True:
             p = scale(p, active)
             q = F @ p
             length = blocks.column_norms(q)
-            alpha, stretch = ratio(gamma, length**2), ratio(length, column_norms(p))
-            x, r = add(x, p, alpha), add(r, q, -alpha)
+            alpha = ratio(gamma, length**2)
+            stretch = ratio(length, column_norms(p))
+            x = add(x, p, alpha)
+            r = add(r, q, -alpha)
             s, before = F.H @ r, s
             gamma, previous = column_norms(s) ** 2, gamma
             p = add(s, p, ratio(gamma, previous))

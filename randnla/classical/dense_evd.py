@@ -5,10 +5,10 @@ from contextlib import AbstractContextManager, suppress
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs, lapack
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.scaling import unit_scale
 from randnla.core.types import Array, DType, is_single
-from randnla.kernels.blas import quiet_blas
 from randnla.operators import costs
 from randnla.operators.squares import THREADED_ORDER
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
+from randnla.backend.householder import HouseholderQR
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.memory import require_memory
 from randnla.core.types import Array, DType, eps
-from randnla.kernels.householder import HouseholderQR
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
@@ -61,7 +61,8 @@ def singular_values(A: Operator) -> Array:
 
 def singular_values_cost(size: Size) -> float:
     """Those of a square cost about as much as a Hermitian eigenproblem with its vectors."""
-    m, n = size.m, size.n
+    m = size.m
+    n = size.n
     if not size.has_room(m * n + 2 * n * n):
         return math.inf
     reducing = costs.qr(m, n, size.dtype) if m > _OBLONG * n else 0.0

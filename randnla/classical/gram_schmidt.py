@@ -40,7 +40,8 @@ def _new_directions(V: Basis, Z: Array, tail: Basis) -> tuple[Array, Array, Arra
     # Q − V·overlap has Gram matrix I − overlapᴴ·overlap. A direction that is still mostly inside
     # V after one projection holds only rounding errors of Z, and is dropped.
     inside, W = np.linalg.eigh(overlap.conj().T @ overlap)
-    W, lengths = W[:, inside < 0.5], np.sqrt(1 - inside[inside < 0.5])
+    W = W[:, inside < 0.5]
+    lengths = np.sqrt(1 - inside[inside < 0.5])
     Q = blocks.times(V.subtract(overlap, Q), W / lengths)
     return Q, H + overlap @ R, (W * lengths).conj().T @ R
 

@@ -98,7 +98,8 @@ def solve_columns(
 
 def checked_columns(solver: object, iterate: Iterate, F: Operator, g: Array) -> tuple[Array, int]:
     """Require a solver's answer for the columns g. Return its own columns, and its steps."""
-    n, sides = F.shape[1], g.shape[1]
+    n = F.shape[1]
+    sides = g.shape[1]
     is_flat = sides == 1 and np.ndim(getattr(iterate, "x", ())) != 2
     check_result(solver, "solver", iterate, Iterate, x=(n,) if is_flat else (n, sides))
     x = check_vectors(iterate.x, "the result of solver", n, F)
@@ -198,7 +199,8 @@ class _Run:
     """One solve, scaled so that F and each column of g have moderate norms."""
 
     def __init__(self, F: Operator, g: ArrayLike, x0: ArrayLike | None, tol: float) -> None:
-        (m, n), self._tol = F.shape, tol
+        m, n = F.shape
+        self._tol = tol
         self.is_fixed = has_fixed_steps(tol)
         g = check_vectors(g, "g", m, F)
         self._shape = (n, *g.shape[1:])
@@ -214,8 +216,10 @@ class _Run:
         s = F.H @ self._g
         size = _stretch(F, s) if F.singular_bounds is None else F.singular_bounds[1]
         self._F_scale = safe_scale(size, dtype)
-        self.F, self._F_norm = rescaled(F, self._F_scale), size * self._F_scale
-        self.r, self.s = self._g, s * self._F_scale
+        self.F = rescaled(F, self._F_scale)
+        self._F_norm = size * self._F_scale
+        self.r = self._g
+        self.s = s * self._F_scale
         self.x = self._base = (start.reshape(n, -1) * self._g_scale / self._F_scale).astype(dtype)
         if not self.is_fixed:
             self.x[:, self._g_norm == 0] = 0  # No other start could meet a relative tolerance.
@@ -241,9 +245,11 @@ class _Run:
     def record(self, step: Step) -> Array:
         """Step in the active columns, retire those that are done, and return the errors."""
         if isinstance(step.residual, float):  # One column, so that nothing needs a mask.
-            self.x, self._F_norm = self._base + step.x, max(self._F_norm, float(step.stretch))
+            self.x = self._base + step.x
+            self._F_norm = max(self._F_norm, float(step.stretch))
             error = self._measure(step.residual, step.gradient, 0)
-            self._history.append(measure := np.array([error]))
+            measure = np.array([error])
+            self._history.append(measure)
             if error > self._tol and min(error, self._least[0]) >= self._near_rounding:
                 return measure
         else:
@@ -272,10 +278,12 @@ class _Run:
         """
         unit = eps(self.x.dtype)
         is_rebound = np.zeros_like(self.active)
-        if (is_best := (measure < self._near_rounding) & (measure <= self._least)).any():
+        is_best = (measure < self._near_rounding) & (measure <= self._least)
+        if is_best.any():
             self._least = np.where(is_best, measure, self._least)
             self._best = np.where(is_best, self.x, self._best)
-        if (is_near := self.active & (self._least < self._near_rounding)).any():
+        is_near = self.active & (self._least < self._near_rounding)
+        if is_near.any():
             is_rebound = is_near & (column_norms(self.x - self._best) > column_norms(self._best))
             self.x = np.where(is_rebound, self._best, self.x)
         self.active &= ~is_rebound
@@ -296,7 +304,8 @@ class _Run:
             return
         self._base = self.x
         self.r, self.s = self.F.residual(self.x, self._g)
-        residual, gradient = blocks.column_norms(self.r), column_norms(self.s)
+        residual = blocks.column_norms(self.r)
+        gradient = column_norms(self.s)
         rounding = _CHECK_ROUNDING * is_attainable * eps(self.x.dtype) * self._data_norm()
         measure = self._measure(
             np.maximum(residual - rounding, 0), np.maximum(gradient - self._F_norm * rounding, 0)
@@ -304,7 +313,8 @@ class _Run:
         is_rounding = self._measure(residual, gradient) <= _CHECK_ROUNDING * eps(self.x.dtype)
         missed = measure > np.where(self.active, 1, 2) * self._tol
         self._given_up |= missed & ~self.active & ((measure >= self._last_check / 2) | is_rounding)
-        self.active[:], self._last_check = missed & ~self._given_up, measure
+        self.active[:] = missed & ~self._given_up
+        self._last_check = measure
         self._least = np.full_like(measure, np.inf)
 
     def solution(self) -> Array:

@@ -36,7 +36,8 @@ class Recurrence(Protocol):
 
 class _ByProducts:
     def __init__(self, product: Product, start: Array, lengths: Array) -> None:
-        self._multiply, self._V = product, scale(start, ratio(1.0, lengths))
+        self._multiply = product
+        self._V = scale(start, ratio(1.0, lengths))
         self._before: Array | None = None
 
     def vectors(self, count: int) -> Array:
@@ -116,7 +117,8 @@ class Lanczos:
 def tridiagonal_eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors for each row of coefficients."""
     count, steps = alpha.shape
-    nodes, Y = np.zeros((count, steps)), np.zeros((count, steps, steps))
+    nodes = np.zeros((count, steps))
+    Y = np.zeros((count, steps, steps))
     for i in range(count):
         nodes[i], Y[i] = _eigenpairs(alpha[i], beta[i])
     return nodes, Y
@@ -124,7 +126,8 @@ def tridiagonal_eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:
 
 def gauss_rule(alpha: Array, beta: Array) -> tuple[Array, Array]:
     """Return nodes and weights for each row of coefficients. Unused nodes have weight zero."""
-    nodes, weights = np.zeros_like(alpha), np.zeros_like(alpha)
+    nodes = np.zeros_like(alpha)
+    weights = np.zeros_like(alpha)
     for i in range(len(alpha)):
         nodes[i], Y = _eigenpairs(alpha[i], beta[i])
         weights[i] = Y[0] ** 2

@@ -30,18 +30,27 @@ class LSMR(StepwiseSolver):
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
         process = golub_kahan(F, r, s, active)
         phi, alpha_bar, h = next(process)
-        x, h_bar, zeta_bar = np.zeros_like(h), np.zeros_like(h), alpha_bar * phi
+        x = np.zeros_like(h)
+        h_bar = np.zeros_like(h)
+        zeta_bar = alpha_bar * phi
         rho = rho_bar = c_bar = 1 + 0 * phi
-        s_bar, excess = 0 * phi, _Excess()
+        s_bar = 0 * phi
+        excess = _Excess()
         for beta, alpha, v in process:
             before = rho * rho_bar
             rho = np.hypot(alpha_bar, beta)  # The first rotation is LSQR's.
             sine = ratio(beta, rho)
             cosine = ratio(alpha_bar, rho)
-            theta, alpha_bar, fitted, phi = sine * alpha, cosine * alpha, cosine * phi, -sine * phi
-            theta_bar, rho_bar = s_bar * rho, np.hypot(c_bar * rho, theta)
-            c_bar, s_bar = ratio(c_bar * rho, rho_bar), ratio(theta, rho_bar)
-            zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
+            theta = sine * alpha
+            alpha_bar = cosine * alpha
+            fitted = cosine * phi
+            phi = -sine * phi
+            theta_bar = s_bar * rho
+            rho_bar = np.hypot(c_bar * rho, theta)
+            c_bar = ratio(c_bar * rho, rho_bar)
+            s_bar = ratio(theta, rho_bar)
+            zeta = c_bar * zeta_bar
+            zeta_bar = -s_bar * zeta_bar
             h_bar = add(h, h_bar, -ratio(theta_bar * rho, before))
             x = add(x, h_bar, ratio(zeta, rho * rho_bar))
             h = add(v, h, -ratio(theta, rho))
@@ -61,8 +70,11 @@ class _Excess:
 
     def after(self, fitted: Array, theta_bar: Array, rho_bar: Array, zeta: Array) -> Array:
         length = np.hypot(self._rho, theta_bar)
-        cosine, sine = ratio(self._rho, length), ratio(theta_bar, length)
+        cosine = ratio(self._rho, length)
+        sine = ratio(theta_bar, length)
         self._beta = cosine * fitted - sine * self._beta
         self._tau = ratio(self._zeta - self._theta * self._tau, length)
-        self._theta, self._rho, self._zeta = sine * rho_bar, cosine * rho_bar, zeta
+        self._theta = sine * rho_bar
+        self._rho = cosine * rho_bar
+        self._zeta = zeta
         return self._beta - ratio(zeta - self._theta * self._tau, self._rho)

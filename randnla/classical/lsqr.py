@@ -35,10 +35,12 @@ class LSQR(StepwiseSolver):
         x = np.zeros_like(w)
         for beta, alpha, v in process:
             rho = np.hypot(rho_bar, beta)
-            cosine, sine = ratio(rho_bar, rho), ratio(beta, rho)
+            cosine = ratio(rho_bar, rho)
+            sine = ratio(beta, rho)
             x = add(x, w, ratio(cosine * phi_bar, rho))
             w = add(v, w, -ratio(sine * alpha, rho))
-            phi_bar, rho_bar = sine * phi_bar, -cosine * alpha
+            phi_bar = sine * phi_bar
+            rho_bar = -cosine * alpha
             yield Step(x, phi_bar, np.abs(phi_bar * rho_bar), np.maximum(rho, alpha))
 
 
@@ -52,9 +54,11 @@ def golub_kahan(
     """
     pick = 0 if is_vector(r) else slice(None)
     beta = blocks.column_norms(r)[pick]
-    u_factor, v = ratio(1.0, beta), scale(s, ratio(1.0, beta))
+    u_factor = ratio(1.0, beta)
+    v = scale(s, ratio(1.0, beta))
     while True:
-        alpha, going = column_norms(v)[pick], 1.0 if pick == 0 else active
+        alpha = column_norms(v)[pick]
+        going = 1.0 if pick == 0 else active
         v = scale(v, ratio(going, alpha))
         yield beta, alpha, v
         u = scale(r, alpha * u_factor * going)

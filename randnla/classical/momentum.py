@@ -44,7 +44,8 @@ class _Momentum(StepwiseSolver):
         low, high = F.singular_bounds or (0.0, 0.0)
         if not 0 < low <= high:
             low, high = _estimated_bounds(F.gram_product, lambda u: u, s[:, active])
-        x, residual = np.zeros_like(s), DowndatedResidual(F, r, s)
+        x = np.zeros_like(s)
+        residual = DowndatedResidual(F, r, s)
         while True:
             p = np.zeros_like(s)
             for alpha, beta in self._coefficients(low, high):
@@ -57,7 +58,8 @@ class _Momentum(StepwiseSolver):
                     low, high = _raised(low, high, seen)
                     break
                 decrease = 2 * real_dots(p, s) - curvature
-                x, s = x + p, s - q
+                x = x + p
+                s = s - q
                 yield residual.step(x, decrease, column_norms(s), stretch)
                 if seen.min(initial=low) < _BELOW * low and low > eps(s.dtype) * high:
                     low = _lowered(low, seen)
@@ -126,7 +128,8 @@ class Chebyshev(_Momentum, _Restarting):
 
     @override
     def _coefficients(self, low: float, high: float) -> Iterator[tuple[float, float]]:
-        centre, radius = (high**2 + low**2) / 2, (high**2 - low**2) / 2
+        centre = (high**2 + low**2) / 2
+        radius = (high**2 - low**2) / 2
         yield 1 / centre, 0.0
         rho = radius / centre
         while True:

@@ -39,15 +39,19 @@ class NormalCG(StepwiseSolver):
 
     @override
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
-        x, p, gamma = np.zeros_like(s), s, column_norms(s) ** 2
+        x = np.zeros_like(s)
+        p = s
+        gamma = column_norms(s) ** 2
         residual = DowndatedResidual(F, r, s)
         while True:
             p = scale(p, active)
             q = F.gram_product(p)
             curvature = np.maximum(real_dots(p, q), 0)
             alpha = ratio(gamma, curvature)
-            x, s = add(x, p, alpha), add(s, q, -alpha)
-            stretch, decrease = ratio(np.sqrt(curvature), column_norms(p)), alpha * gamma
+            x = add(x, p, alpha)
+            s = add(s, q, -alpha)
+            stretch = ratio(np.sqrt(curvature), column_norms(p))
+            decrease = alpha * gamma
             gamma, previous = column_norms(s) ** 2, gamma
             p = add(s, p, ratio(gamma, previous))
             yield residual.step(x, decrease, np.sqrt(gamma), stretch)
@@ -57,8 +61,11 @@ class DowndatedResidual:
     """‖r‖ for a solver that never forms r, known only from how much each step lowers ‖r‖²."""
 
     def __init__(self, F: Operator, r: Array, s: Array) -> None:
-        self._eps, self._start, self._size = eps(s.dtype), blocks.column_norms(r), 0.0
-        self._square, self._attainable = self._start**2, self._eps * column_norms(s)
+        self._eps = eps(s.dtype)
+        self._start = blocks.column_norms(r)
+        self._size = 0.0
+        self._square = self._start**2
+        self._attainable = self._eps * column_norms(s)
         self._may_be_singular = F.singular_bounds is None
 
     def step(self, x: Array, decrease: Array, gradient: Array, stretch: Array) -> Step:
@@ -89,7 +96,9 @@ def conjugate_gradients(
     ``product(P, columns)`` applies the matrices of those columns, which need not be the same.
     Columns drop out as they finish. It returns the solutions and the number of steps.
     """
-    x, steps, norms = np.zeros_like(h), 0, column_norms(h)
+    x = np.zeros_like(h)
+    steps = 0
+    norms = column_norms(h)
     live = np.flatnonzero(norms > targets)
     r = p = scale(h[:, live], 1 / norms[live])
     gamma = np.ones(len(live))
@@ -102,5 +111,9 @@ def conjugate_gradients(
         p = add(r, p, gamma / previous)
         is_last = report(np.sqrt(gamma), iterate=x)
         going = (np.sqrt(gamma) * norms[live] > targets[live]) & (not is_last)
-        live, r, p, gamma, steps = live[going], r[:, going], p[:, going], gamma[going], steps + 1
+        live = live[going]
+        r = r[:, going]
+        p = p[:, going]
+        gamma = gamma[going]
+        steps = steps + 1
     return x, steps

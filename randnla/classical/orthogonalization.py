@@ -74,7 +74,8 @@ class CholeskyOrth(Orth):
     @observed
     def __call__(self, X: ArrayLike, *, rng: RNGLike = None) -> Array:
         X = blocks.check_tall(X, "X")
-        if factors := _cholesky_qr(X):
+        factors = _cholesky_qr(X)
+        if factors:
             return blocks.times(*factors[:2])
         if X.shape[0] >= X.shape[1]:
             note(_BROKE_DOWN)
@@ -114,7 +115,8 @@ def unmultiplied_qr(X: Array) -> tuple[Array, Array | None, Array]:
 
     Q is PC, or P itself if C is ``None``.
     """
-    if factors := _cholesky_qr(X):
+    factors = _cholesky_qr(X)
+    if factors:
         return factors
     Q, R = blocks.qr(X)
     return Q, None, R
@@ -127,7 +129,8 @@ def _cholesky_qr(X: Array) -> tuple[Array, Array, Array] | None:
     C, R, condition = first
     if condition <= _ORTHONORMAL_CONDITION:
         return X, C, R
-    second = _cholesky_factor(P := blocks.times(X, C))
+    P = blocks.times(X, C)
+    second = _cholesky_factor(P)
     if second and second[2] <= _ORTHONORMAL_CONDITION:
         return P, second[0], second[1] @ R
     return None
@@ -138,7 +141,8 @@ def _cholesky_factor(X: Array) -> tuple[Array, Array, float] | None:
 
     Only NumPy's BLAS is called: alternating with SciPy's sets their idle threads fighting.
     """
-    k, limits = X.shape[1], np.finfo(X.dtype)
+    k = X.shape[1]
+    limits = np.finfo(X.dtype)
     with np.errstate(all="ignore"):
         G = blocks.inner(X, X)
     squares = G.diagonal().real

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.iterative import Iterate
 from randnla.classical.normal_cg import real_dots
 from randnla.classical.span import Span
@@ -24,7 +25,6 @@ from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.starts import has_fixed_steps
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.operators.base import Operand, Operator
 from randnla.operators.blocks import add, inner, scale, times
 from randnla.operators.convert import as_operator
@@ -39,7 +39,8 @@ from randnla.operators.views.hermitian import (
 _GRADED = 1e4  # A diagonal that spans less cannot hide much of the residual.
 # The errors in the null space of a singular G keep the residual above rounding level, and then
 # make it grow. So a sweep also ends so near that level, once so many steps have brought nothing.
-_NEAR, _IDLE = 64, 16
+_NEAR = 64
+_IDLE = 16
 LEAST_PATIENCE = 10  # steps. The first say little about the rate.
 PATIENCE = 1 / 16  # of what an iteration is worth: all that a trial takes, if it fails plainly
 _LEAST_FALL = 8  # Even near rounding level, a sweep aims to divide the residual by this.
@@ -91,13 +92,20 @@ class _Restarting(PSDSolver):
 
     def _run(self, system: "_System", x: Array, r: Array, aim: "_Aim") -> tuple[Array, Array]:
         """Run the recurrence once. Return its last iterate, and that of the least residual."""
-        before, active = column_norms(r), aim.going.copy()
-        best, least, sizes, idle = x, before, before, np.zeros(len(before))
+        before = column_norms(r)
+        active = aim.going.copy()
+        best = x
+        least = before
+        sizes = before
+        idle = np.zeros(len(before))
         is_stuck = np.zeros_like(active)
         for change, recurred in self._changes(system, r, active):
-            x, sizes = x + change, column_norms(recurred)
-            best = x if (is_best := sizes < least).all() else np.where(is_best, x, best)
-            least, idle = np.minimum(sizes, least), np.where(is_best, 0, idle + 1)
+            x = x + change
+            sizes = column_norms(recurred)
+            is_best = sizes < least
+            best = x if is_best.all() else np.where(is_best, x, best)
+            least = np.minimum(sizes, least)
+            idle = np.where(is_best, 0, idle + 1)
             rounding = system.rounding(x)
             is_stuck = (idle > _IDLE) & (_NEAR * least < np.minimum(_NEAR**2 * rounding, before))
             goals = np.maximum(aim.tol * aim.lengths, np.minimum(rounding, before / _LEAST_FALL))
@@ -141,7 +149,9 @@ class _Restarting(PSDSolver):
         maxiter: int,
     ) -> Iterate:
         system = _System(G, M)
-        G, tol, maxiter = system.G, check_real(tol, "tol"), check_count(maxiter, "maxiter", 0)
+        G = system.G
+        tol = check_real(tol, "tol")
+        maxiter = check_count(maxiter, "maxiter", 0)
         h = check_vectors(h, "h", G.shape[0], G)
         start = np.zeros_like(h) if x0 is None else check_vectors(x0, "x0", len(h), G)
         if start.shape != h.shape:
@@ -152,7 +162,8 @@ class _Restarting(PSDSolver):
         is_fixed = has_fixed_steps(tol)
         b = scale(b, units)
         x = scale(x, units * (b.any(axis=0) | is_fixed))
-        r, lengths = b - G @ x if x.any() else b.copy(), column_norms(b)
+        r = b - G @ x if x.any() else b.copy()
+        lengths = column_norms(b)
         going = column_norms(r) > tol * lengths
         step_cost = cg_step(evolve(Size.of(G), sides=b.shape[1]))  # M is taken to cost far less.
         aim = _Aim(going, lengths, tol, maxiter, step_cost)
@@ -164,14 +175,18 @@ class _Restarting(PSDSolver):
                 x = self._fixed_steps(system, x, r, aim)
                 return aim.result(x, h, converged=not going.any())
             while going.any() and not aim.is_over:
-                before, (y, best) = column_norms(r), self._run(system, x, r, aim)
-                after = column_norms(s := b - G @ y)
+                before = column_norms(r)
+                y, best = self._run(system, x, r, aim)
+                s = b - G @ y
+                after = column_norms(s)
                 # Cut short, CG has lowered the energy even if not the residual. But if h is outside
                 # the range of G, it diverges.
                 allowed = before * (_MAX_GROWTH if aim.is_over else 1)
-                if (has_diverged := after > allowed).any():
+                has_diverged = after > allowed
+                if has_diverged.any():
                     y = np.where(has_diverged, best, y)
-                    after = column_norms(s := b - G @ y)
+                    s = b - G @ y
+                    after = column_norms(s)
                 is_better = (after < before) | ((after > _FAR * system.rounding(y)) & ~has_diverged)
                 x, r = np.where(is_better, y, x), np.where(is_better, s, r)
                 # Chasing rounding errors would send x along the null space, if there is one.
@@ -207,7 +222,9 @@ class _Aim:
         maxiter: int,
         step_cost: float,
     ) -> None:
-        self.going, self.lengths, self.tol = going, lengths, tol
+        self.going = going
+        self.lengths = lengths
+        self.tol = tol
         self._maxiter = maxiter
         self._step_cost = step_cost
         self.history: list[Any] = []
@@ -265,9 +282,11 @@ class _System:
 
     def equilibrated_error(self, r: Array, b: Array) -> float:
         """Return the relative residual with the rows alike, if G's are far from it; else 0."""
-        if (d := known_row_sizes(self.G)) is None:
+        d = known_row_sizes(self.G)
+        if d is None:
             return 0.0
-        if (least := d.min(initial=np.inf, where=d > 0)) >= d.max() / _GRADED:
+        least = d.min(initial=np.inf, where=d > 0)
+        if least >= d.max() / _GRADED:
             return 0.0
         with np.errstate(under="ignore"):
             weights = ratio(least, d[:, None])
@@ -297,7 +316,8 @@ class PCG(_Restarting):
     def _changes(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         p = system.direction(r)
         while True:
-            q = system.product(p := scale(p, active))
+            p = scale(p, active)
+            q = system.product(p)
             curvature = real_dots(p, q)
             active &= system.usable(curvature, p)
             alpha = ratio(real_dots(p, r), curvature * active)
@@ -328,33 +348,47 @@ class BlockPCG(_Restarting):
     def _changes(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         # Finished columns stay on: dropping them would spoil the conjugacy.
         columns = slice(None) if active.all() else active.copy()
-        share, first = active.astype(r.real.dtype), column_norms(r[:, columns])
-        Z, gains = system.direction(r[:, columns]), np.ones_like(first)
+        share = active.astype(r.real.dtype)
+        first = column_norms(r[:, columns])
+        Z = system.direction(r[:, columns])
+        gains = np.ones_like(first)
         # A combination that has converged is only the first residual's rounding errors. If G is
         # singular, they lead into its null space.
         while (P := Span(Z, np.clip(gains, 1, eps(r.dtype) ** -_MAX_GAIN_POWER)).Q).size:
-            d, W = np.linalg.eigh(inner(P, Q := system.product(P)))
-            if not (kept := system.usable(d, P)).any():
+            Q = system.product(P)
+            d, W = np.linalg.eigh(inner(P, Q))
+            kept = system.usable(d, P)
+            if not kept.any():
                 return
             inverse = (W[:, kept] / d[kept]) @ W[:, kept].conj().T
             alpha = inverse @ inner(P, r) * share
             yield times(P, alpha), (r := r - times(Q, alpha))
-            Z, gains = system.direction(r[:, columns]), ratio(first, column_norms(r[:, columns]))
+            Z = system.direction(r[:, columns])
+            gains = ratio(first, column_norms(r[:, columns]))
             Z -= times(P, inverse @ inner(Q, Z))
 
 
 def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array, Array] | None:
     """Do as `PCG` does for one column, in place. Decline if G or M is near the range's ends."""
-    G, M, v, unit = system.G, system.M, Vectors(r.dtype), eps(r.dtype)
-    dot, length, before = v.dot, float(aim.lengths[0]), float(column_norms(r)[0])
+    G = system.G
+    M = system.M
+    v = Vectors(r.dtype)
+    unit = eps(r.dtype)
+    dot = v.dot
+    length = float(aim.lengths[0])
+    before = float(column_norms(r)[0])
     x, r = x[:, 0].copy(), r[:, 0] / before  # x takes its steps `before` times as long.
     p = r.copy() if M is None else v.flat(M.product(r[:, None]))
     q = v.flat(G.product(p[:, None]))
     if not (v.is_safe(dot(p, p)) and v.is_safe(dot(q, q))):
         return None
-    best, least, size, idle = x, before, before, 0
+    best = x
+    least = before
+    size = before
+    idle = 0
     while square := dot(p, p):
-        curvature, stretch = dot(p, q), math.sqrt(dot(q, q) / square)
+        curvature = dot(p, q)
+        stretch = math.sqrt(dot(q, q) / square)
         if not math.isfinite(stretch):
             system.product(system.direction(r[:, None]))  # The checks say what is wrong.
             break
@@ -364,10 +398,14 @@ def _vector_sweep(system: _System, x: Array, r: Array, aim: _Aim) -> tuple[Array
             break
         alpha = dot(p, r) / curvature
         v.add(r, q, -alpha)
-        if (size := before * math.sqrt(dot(r, r))) < least:
-            best, least, idle = x, size, 0
+        size = before * math.sqrt(dot(r, r))
+        if size < least:
+            best = x
+            least = size
+            idle = 0
         else:
-            best, idle = x.copy() if best is x else best, idle + 1
+            best = x.copy() if best is x else best
+            idle = idle + 1
         v.add(x, p, alpha * before)
         rounding = 2 * unit * (3 + system.size * math.sqrt(dot(x, x)))
         goal = max(aim.tol * length, min(rounding, before / _LEAST_FALL))

@@ -7,13 +7,13 @@ import scipy.linalg
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.backend.householder import HouseholderQR
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.kernels.householder import HouseholderQR
 from randnla.operators.base import Operand
 from randnla.operators.convert import as_operator
 
@@ -58,7 +58,8 @@ class QRCP(Pivoting):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        k = check_rank(k, A := as_operator(A))
+        A = as_operator(A)
+        k = check_rank(k, A)
         return pivoted_triangle(A.toarray())[1][:k]
 
 
@@ -79,8 +80,10 @@ class LUPP(Pivoting):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        k = check_rank(k, A := as_operator(A))
-        Y, J = np.asfortranarray(A.rows(np.arange(k)).T), np.arange(A.shape[1])
+        A = as_operator(A)
+        k = check_rank(k, A)
+        Y = np.asfortranarray(A.rows(np.arange(k)).T)
+        J = np.arange(A.shape[1])
         Y *= unit_scale(np.abs(Y).max(axis=0), Y.dtype)
         for i, swap in enumerate(
             scipy.linalg.get_lapack_funcs("getrf", (Y,))(Y, overwrite_a=True)[1]
@@ -113,7 +116,8 @@ class StrongRRQR(Pivoting):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        k = check_rank(k, A := as_operator(A))
+        A = as_operator(A)
+        k = check_rank(k, A)
         R, J = pivoted_triangle(A.toarray())
         R = R * unit_scale(abs(R[0, 0]), R.dtype)
         r = int(np.sum(np.abs(R.diagonal()[:k]) > eps(R.dtype)))
@@ -127,7 +131,8 @@ class StrongRRQR(Pivoting):
             swapped = _retriangulated(R[:, order], r)
             if _log_volume(swapped, r) <= _log_volume(R, r) + np.log(self.f) / 2:
                 break  # The promised growth was a rounding error.
-            R, J = swapped, J[order]
+            R = swapped
+            J = J[order]
         return J[:k]
 
 

@@ -22,13 +22,16 @@ class Span:
     def __init__(self, C: Array, noise: Array | float = 1.0) -> None:
         self._count = C.shape[1]
         if not self._count:
-            self.Q, self._kept = C, np.arange(0)
+            self.Q = C
+            self._kept = np.arange(0)
             return
         Q, R = fast_qr(C)
         self._units = unit_scale(noise * column_norms(R), R.dtype)
         W, T, order = scipy.linalg.qr(R * self._units, mode="economic", pivoting=True)
         rank = int(np.sum(np.abs(T.diagonal()) > (4 + math.sqrt(self._count)) * eps(C.dtype)))
-        self.Q, self._T, self._kept = blocks.times(Q, W[:, :rank]), T[:rank, :rank], order[:rank]
+        self.Q = blocks.times(Q, W[:, :rank])
+        self._T = T[:rank, :rank]
+        self._kept = order[:rank]
 
     def coefficients(self, B: Array) -> Array:
         """Return X with ``C X = Q B``."""

@@ -16,7 +16,8 @@ class Vectors:
     """BLAS of the first level, for one dtype."""
 
     def __init__(self, dtype: DType) -> None:
-        self.dtype, self._is_single = dtype, is_single(dtype)
+        self.dtype = dtype
+        self._is_single = is_single(dtype)
         names = "axpy", "scal", "dotc" if dtype.kind == "c" else "dot"
         self._axpy, self._scal, self._dot = get_blas_funcs(names, dtype=dtype)
         self._limit = float(np.finfo(dtype).max) ** 0.25  # Its fourth power is still in range.

@@ -75,7 +75,8 @@ def replace(algorithm: Pipeline, changes: Mapping[str, Any]) -> Pipeline:
 
 
 def _replaced(node: Any, changes: dict[str, Any], prefix: str) -> Any:
-    fields, new = _settings(node), {}
+    fields = _settings(node)
+    new = {}
     for name in dict.fromkeys(path.partition(".")[0] for path in changes):
         deeper = {p.partition(".")[2]: x for p, x in changes.items() if p.startswith(f"{name}.")}
         value = changes.get(name, fields.get(name))

@@ -32,7 +32,8 @@ class Call:
     __slots__ = ("algorithm", "depth", "run", "steps")
 
     def __init__(self, algorithm: object, outer: "Call | None") -> None:
-        self.algorithm, self.steps = algorithm, 0
+        self.algorithm = algorithm
+        self.steps = 0
         self.depth: int = outer.depth + 1 if outer else 0
         self.run: Run = outer.run if outer else Run()
 
@@ -42,18 +43,21 @@ current: ContextVar[Call | None] = ContextVar("current", default=None)
 
 def is_stopped() -> bool:
     """Tell whether a monitor has asked for the run to stop."""
-    return (call := current.get()) is not None and call.run.is_stopped
+    call = current.get()
+    return call is not None and call.run.is_stopped
 
 
 def count_passes(share: float) -> None:
     """Note that so much of the matrix has been read."""
-    if (call := current.get()) is not None:
+    call = current.get()
+    if call is not None:
         call.run.passes = (call.run.passes or 0.0) + share
 
 
 def note_medium(medium: object) -> None:
     """Note where a matrix is, unless the running call has met one already."""
-    if (call := current.get()) is not None and call.run.medium is None:
+    call = current.get()
+    if call is not None and call.run.medium is None:
         call.run.medium = medium
 
 
@@ -67,7 +71,8 @@ def apart(read: Callable[[], Any]) -> tuple[Any, float | None]:
     """Run `read` outside the current call. Return its value, and the passes that it reported."""
     call = Call(read, None)
     call.run.memo = memo()
-    if (outer := current.get()) is not None:
+    outer = current.get()
+    if outer is not None:
         call.run.account = outer.run.account
     token = current.set(call)
     try:

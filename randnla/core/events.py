@@ -189,7 +189,9 @@ def as_one_call(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answ
 def _observed_as(algorithm: object, work: Callable[[], Any]) -> Any:
     """Do the work as a call of that algorithm."""
     this = Call(algorithm, current.get())
-    token, run, before = current.set(this), this.run, this.run.passes or 0.0
+    token = current.set(this)
+    run = this.run
+    before = this.run.passes or 0.0
     try:
         _send(this, "start")
         with recording() as repairs:
@@ -288,7 +290,8 @@ def _in_users_terms(iterate: Any, run: Run) -> Any:
 
 
 def _send(this: Call, kind: Any, **details: Any) -> None:
-    if not (callbacks := _callbacks.get()):
+    callbacks = _callbacks.get()
+    if not callbacks:
         return
     event = Event(algorithm=this.algorithm, kind=kind, depth=this.depth, step=this.steps, **details)
     with _aside():

@@ -21,7 +21,8 @@ _MOST_AXES = 4  # of a container that is read item by item; a matrix has two
 
 def is_from(module: str, value: object, *classes: str) -> bool:
     """Tell whether `value` is of one of a module's classes. If so, the module has been imported."""
-    if (found := sys.modules.get(module)) is None:
+    found = sys.modules.get(module)
+    if found is None:
         return False
     return isinstance(value, tuple([getattr(found, name, ()) for name in classes]))
 
@@ -115,7 +116,8 @@ def refuse_gaps(value: Any, name: str) -> None:
         entries = value
     else:
         return
-    if (kinds := set(map(type, entries))) <= {list, tuple}:  # Rows are far faster taken together.
+    kinds = set(map(type, entries))
+    if kinds <= {list, tuple}:  # Rows are far faster taken together.
         kinds = set(map(type, chain.from_iterable(entries)))
     for kind in kinds:
         if kind.__name__ in _MISSING:
@@ -153,7 +155,8 @@ def holds_h5py_lock() -> bool:
     It has one lock for all files, and holds it throughout a loop over a group's ``items()`` or
     ``values()``, and during the callback of ``visititems``. Any source may hide a dataset.
     """
-    if (module := sys.modules.get("h5py._objects")) is None:
+    module = sys.modules.get("h5py._objects")
+    if module is None:
         return False
     is_owned = getattr(getattr(module, "phil", None), "_is_owned", None)
     return is_owned is None or bool(is_owned())

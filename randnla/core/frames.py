@@ -57,7 +57,8 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
     kinds = {type(dtype): dtype for dtype in frame.dtypes.tolist()}  # Hashing a dtype is slow.
     if not any(map(_is_sparse, kinds.values())):
         return None
-    (m, n), columns = frame.shape, [column.array for _, column in frame.items()]
+    m, n = frame.shape
+    columns = [column.array for _, column in frame.items()]
     dtype = _common_dtype(frame, columns, name, as_features=not may_fill)
     is_kept = [
         _is_sparse(column.dtype) and (_fill(column) == 0 or (may_fill and 2 * column.npoints < m))
@@ -67,19 +68,23 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
         return None
     counts = [c.npoints if kept else m for c, kept in zip(columns, is_kept, strict=True)]
     index = get_index_dtype(maxval=max(m, n, sum(counts)))
-    indptr, fill = np.cumsum([0, *counts], dtype=index), np.zeros(n, dtype)
-    data, rows = np.empty(indptr[-1], dtype), np.empty(indptr[-1], index)
+    indptr = np.cumsum([0, *counts], dtype=index)
+    fill = np.zeros(n, dtype)
+    data = np.empty(indptr[-1], dtype)
+    rows = np.empty(indptr[-1], index)
     for j, column in enumerate(columns):
         part = slice(indptr[j], indptr[j + 1])
         if is_kept[j]:
-            fill[j], data[part] = _fill(column), column.sp_values
+            fill[j] = _fill(column)
+            data[part] = column.sp_values
             rows[part] = column.sp_index.to_int_index().indices
         else:
             data[part], rows[part] = np.asarray(column, dtype), np.arange(m)
     if fill.any():
         with np.errstate(all="ignore"):
             data -= np.repeat(fill, counts)
-    (S := csc_array((data, rows, indptr), (m, n))).eliminate_zeros()
+    S = csc_array((data, rows, indptr), (m, n))
+    S.eliminate_zeros()
     return S, fill
 
 
@@ -100,7 +105,8 @@ def check_columns(value: Any, name: str) -> None:
 
 
 def _check_polars(column: Any, name: str) -> None:
-    polars, dtype = sys.modules["polars"], column.dtype
+    polars = sys.modules["polars"]
+    dtype = column.dtype
     if column.null_count():
         raise missing(name, "null")
     if dtype.is_temporal():
@@ -119,7 +125,8 @@ def _common_dtype(frame: Any, columns: Iterable[Any], name: str, as_features: bo
         dtype if _is_plain(dtype) else _checked_dtype(column, f"column {label!r} of {name}")
         for (label, dtype), column in zip(frame.dtypes.items(), columns, strict=True)
     }
-    common, given = np.result_type(*dtypes), frame.dtypes.tolist()
+    common = np.result_type(*dtypes)
+    given = frame.dtypes.tolist()
     if as_features and all(map(_is_sparse, given)):
         is_kept = common == np.float32
     elif as_features:
@@ -141,7 +148,8 @@ def _checked_dtype(column: Any, name: str) -> DType:
     """Return the NumPy dtype for one of pandas' arrays, of which no entry may be missing."""
     dtype = column.dtype
     if _is_sparse(dtype):
-        if (fill := _fill(column)) != fill:
+        fill = _fill(column)
+        if fill != fill:
             raise ValueError(
                 f"{name} has missing entries (its fill value is {column.fill_value}). pandas 3.0's "
                 "DataFrame.sparse.from_spmatrix puts NaN for every zero: if the gaps are zeros, "
@@ -154,7 +162,8 @@ def _checked_dtype(column: Any, name: str) -> DType:
         raise missing(name, "NaN, None or NA")
     elif is_from("pandas", dtype, "CategoricalDtype"):
         dtype = dtype.categories.dtype
-    if _is_plain(dtype := getattr(dtype, "numpy_dtype", dtype)):
+    dtype = getattr(dtype, "numpy_dtype", dtype)
+    if _is_plain(dtype):
         return dtype
     if dtype.kind in "mM":
         raise not_numbers(name, column.dtype)

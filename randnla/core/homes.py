@@ -47,19 +47,19 @@ _NAMES = {
     "functions.systems": "solve",
     "functions.traces": "diag logdet spectral_density trace",
     "leastsquares.base": "LeastSquaresResult LeastSquaresSolver PreparedLstsq",
-    "leastsquares.direct": "DirectLstsq",
-    "leastsquares.low_rank_ridge": "LowRankRidge",
-    "leastsquares.normal": "NormalLstsq",
-    "leastsquares.preconditioners": (
+    "leastsquares.drivers.direct": "DirectLstsq",
+    "leastsquares.drivers.low_rank_ridge": "LowRankRidge",
+    "leastsquares.drivers.normal": "NormalLstsq",
+    "leastsquares.factoring.preconditioners": (
         "CholeskyPreconditioner PivotedQRPreconditioner Preconditioner PreconditionerGen "
         "QRPreconditioner SVDPreconditioner"
     ),
-    "leastsquares.ridge_path": "RidgePath RidgePathResult",
-    "leastsquares.saddle": "PreparedSaddle SPS2 SaddlePCG SaddleResult SaddleSolver",
-    "leastsquares.sketch_and_precondition": "SPIR SPO1",
-    "leastsquares.sketch_and_solve": "SketchAndSolve SketchAndSolveResult",
-    "leastsquares.sparse": "SparseLstsq",
-    "leastsquares.unpreconditioned": "IterativeLstsq",
+    "leastsquares.drivers.ridge_path": "RidgePath RidgePathResult",
+    "leastsquares.drivers.saddle": "PreparedSaddle SPS2 SaddlePCG SaddleResult SaddleSolver",
+    "leastsquares.drivers.sketch_and_precondition": "SPIR SPO1",
+    "leastsquares.drivers.sketch_and_solve": "SketchAndSolve SketchAndSolveResult",
+    "leastsquares.drivers.sparse": "SparseLstsq",
+    "leastsquares.drivers.unpreconditioned": "IterativeLstsq",
     "lowrank.skeleton.adaptive_id": "AdaptiveID",
     "lowrank.skeleton.column_id": "ColumnID ColumnIDResult OSID1 PivotedID ProjectedID QBID ROCS1",
     "lowrank.skeleton.cur": "CURD1 CURDecomposer CURResult SubsetCUR",
@@ -158,5 +158,6 @@ def public(cls: Class) -> Class:
 def publish_all(namespace: dict[str, object], names: list[str]) -> None:
     """Do the same for the classes of a public subpackage, given its globals and its names."""
     for name in names:
-        if isinstance(cls := namespace[name], type):
+        cls = namespace[name]
+        if isinstance(cls, type):
             cls.__module__ = str(namespace["__name__"])

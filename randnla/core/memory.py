@@ -63,7 +63,8 @@ def _resident_limit(second: int) -> float:
 def _physical_memory() -> float:
     with suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if windows := getattr(ctypes, "windll", None):
+    windows = getattr(ctypes, "windll", None)
+    if windows:
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which opens with its own size
         if windows.kernel32.GlobalMemoryStatusEx(status):
             return min(status[1], status[3], status[5])  # physical, committable and addressable
@@ -75,7 +76,8 @@ def _cgroup_limits() -> Iterator[int]:
     for mount, group in _cgroups():
         for folder in (mount / level for level in (group, *group.parents)):
             for name in ("memory.max", "memory.limit_in_bytes"):
-                if (limit := _read(folder / name).strip()).isdecimal():
+                limit = _read(folder / name).strip()
+                if limit.isdecimal():
                     yield int(limit)
         # Version 1 also tells of ancestors that a container cannot see.
         for line in _read(mount / group / "memory.stat").splitlines():
@@ -109,9 +111,11 @@ def _address_space_left() -> float:
     left = math.inf
     if sys.platform != "win32":
         for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-            if (limit := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY:
+            limit = resource.getrlimit(kind)[0]
+            if limit == resource.RLIM_INFINITY:
                 continue
-            if pages := _read(_PROCESS / "statm").split():
+            pages = _read(_PROCESS / "statm").split()
+            if pages:
                 left = min(left, max(0, limit - int(pages[column]) * mmap.PAGESIZE))
             elif kind == resource.RLIMIT_AS:  # Only Linux counts large arrays as data.
                 left = limit

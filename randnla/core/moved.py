@@ -9,6 +9,19 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "randnla.leastsquares.backward_error": "randnla.leastsquares.judging.backward_error",
+    "randnla.leastsquares.direct": "randnla.leastsquares.drivers.direct",
+    "randnla.leastsquares.embedding": "randnla.leastsquares.factoring.embedding",
+    "randnla.leastsquares.low_rank_ridge": "randnla.leastsquares.drivers.low_rank_ridge",
+    "randnla.leastsquares.normal": "randnla.leastsquares.drivers.normal",
+    "randnla.leastsquares.preconditioners": "randnla.leastsquares.factoring.preconditioners",
+    "randnla.leastsquares.ridge_path": "randnla.leastsquares.drivers.ridge_path",
+    "randnla.leastsquares.saddle": "randnla.leastsquares.drivers.saddle",
+    "randnla.leastsquares.sketch_and_precondition": (
+        "randnla.leastsquares.drivers.sketch_and_precondition"
+    ),
+    "randnla.leastsquares.sketch_and_solve": "randnla.leastsquares.drivers.sketch_and_solve",
+    "randnla.leastsquares.unpreconditioned": "randnla.leastsquares.drivers.unpreconditioned",
     "randnla.lowrank.adaptive_id": "randnla.lowrank.skeleton.adaptive_id",
     "randnla.lowrank.column_id": "randnla.lowrank.skeleton.column_id",
     "randnla.lowrank.cur": "randnla.lowrank.skeleton.cur",

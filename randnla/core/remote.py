@@ -111,5 +111,6 @@ def peaks(X: Array, tie: float) -> Array:
     """Do as `RemoteBlock.peaks` does, for any block."""
     if isinstance(X, RemoteBlock) and not X.is_transposed:
         return X.peaks(tie)
-    magnitudes = np.abs(X := np.asarray(X))
+    X = np.asarray(X)
+    magnitudes = np.abs(X)
     return X[np.argmax(magnitudes >= tie * magnitudes.max(axis=0), axis=0), np.arange(X.shape[1])]

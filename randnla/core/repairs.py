@@ -92,8 +92,10 @@ def may_repair() -> bool:
 
 def repair(fault: str, remedy: str) -> bool:
     """Ask to make a repair. If that is allowed, it goes on the record."""
-    if is_allowed := may_repair():
-        algorithm = (call := current.get()) and call.algorithm
+    is_allowed = may_repair()
+    if is_allowed:
+        call = current.get()
+        algorithm = call and call.algorithm
         name = getattr(algorithm, "__name__", type(algorithm).__name__)
         note(f"{name + ': ' if call else ''}{fault}, so {remedy}")
     return is_allowed
@@ -117,7 +119,8 @@ def fall_back(fault: str, fallback: Answer, *, of: object = None) -> Answer:
 
 def note(*repairs: str) -> None:
     """Add to the record of the call that is running."""
-    if (record := _record.get()) is not None:
+    record = _record.get()
+    if record is not None:
         record.extend(line for line in repairs if line not in record)
 
 

@@ -124,8 +124,10 @@ class Deferred:
 
     def get(self) -> Any:
         """Return the value, and let go of what it was computed from."""
-        if (compute := self._compute) is not None:
-            self._value, self._compute = compute(), None
+        compute = self._compute
+        if compute is not None:
+            self._value = compute()
+            self._compute = None
         return self._value
 
     def __repr__(self) -> str:

@@ -11,7 +11,8 @@ from randnla.core.types import Array, DType, real_dtype
 _TINY, _HUGE = 1e-140, 1e140  # Between these, no square that matters to a norm is out of range.
 # BLAS adds up a run on one thread, and NumPy lets go of the GIL only for over 500 runs. A piece
 # that is put in double precision stays in cache.
-_RUN, _PIECE = 2**8, 2**17
+_RUN = 2**8
+_PIECE = 2**17
 _SHORT = 10_000  # OpenBLAS takes a shorter inner product on one thread, in a microsecond.
 _SAFE_SHARE = 16  # of the range of exponents, so that a fourth power takes only a quarter of it
 
@@ -29,7 +30,8 @@ def column_norms(X: Array) -> Array:
         if len(doubtful) and X.any():
             for j in doubtful[X[:, doubtful].any(axis=0)]:
                 magnitudes = np.abs(X[:, j : j + 1], dtype=np.float64)
-                if 0 < (peak := magnitudes.max()) < np.inf:
+                peak = magnitudes.max()
+                if 0 < peak < np.inf:
                     norms[j] = peak * np.sqrt(_sums_of_squares(magnitudes / peak)[0])
     return np.asarray(norms)
 
@@ -70,7 +72,8 @@ def _plain_norm(X: Array) -> float:
     """Add up the squares of a contiguous array in double precision, as fast as it can be read."""
     x = X.ravel("K")
     x = x.view(x.real.dtype)
-    whole, total = len(x) - len(x) % _RUN, 0.0
+    whole = len(x) - len(x) % _RUN
+    total = 0.0
     step = whole if x.dtype == np.float64 else _PIECE
     with np.errstate(all="ignore"):
         for start in range(0, whole, step):

@@ -13,7 +13,8 @@ def check_start(x0: Any, shape: tuple[int, ...], *dtypes: DType) -> Array | None
     """Require ``None``, or a finite array that could solve a problem with data of these dtypes."""
     if x0 is None:
         return None
-    if (x0 := as_array(x0, "x0")).shape != shape:
+    x0 = as_array(x0, "x0")
+    if x0.shape != shape:
         raise ValueError(f"x0 must have the shape of the solution, {shape}, not {x0.shape}")
     if x0.dtype.kind == "c" and not any(dtype.kind == "c" for dtype in dtypes):
         raise TypeError("x0 is complex, but the problem is real")

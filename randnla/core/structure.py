@@ -26,11 +26,14 @@ def check_structure(matrix: Sparse, name: str) -> Sparse:
 
 
 def _compressed(matrix: Sparse) -> None:
-    shape, indptr, data = (1, *matrix.shape)[-2:], matrix.indptr, matrix.data
+    shape = (1, *matrix.shape)[-2:]
+    indptr = matrix.indptr
+    data = matrix.data
     block = data.shape[1:] if matrix.format == "bsr" else (1, 1)
     if data.ndim != (3 if matrix.format == "bsr" else 1) or 0 in block or any(np.mod(shape, block)):
         raise ValueError(f"data of shape {data.shape} does not fit its shape {matrix.shape}")
-    rows, columns = shape[0] // block[0], shape[1] // block[1]
+    rows = shape[0] // block[0]
+    columns = shape[1] // block[1]
     lines, length, axis = (
         (columns, rows, "row") if matrix.format == "csc" else (rows, columns, "column")
     )
@@ -53,7 +56,8 @@ def _diagonals(matrix: Sparse) -> None:
     if matrix.data.ndim != 2:
         raise ValueError(f"data must have a row for each offset, not shape {matrix.data.shape}")
     _require_integers(matrix.offsets, len(matrix.data), "offsets")
-    offsets, reach = matrix.offsets.tolist(), max(_MAX_OFFSET, *matrix.shape)
+    offsets = matrix.offsets.tolist()
+    reach = max(_MAX_OFFSET, *matrix.shape)
     if len(set(offsets)) < len(offsets) or any(abs(offset) > reach for offset in offsets):
         raise ValueError("an offset is repeated or out of range")
 

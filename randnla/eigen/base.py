@@ -53,8 +53,10 @@ class PencilSolver(Eigensolver):
         rng: RNGLike = None,
     ) -> EVDResult:
         """Return k values and their vectors, starting from a guess `V0` as `eigh` does."""
-        pencil = Pencil(A, B, rng := as_generator(rng))
-        require_rank(pencil.A, k := check_rank(k, pencil.A))
+        rng = as_generator(rng)
+        pencil = Pencil(A, B, rng)
+        k = check_rank(k, pencil.A)
+        require_rank(pencil.A, k)
         pencil.guess = check_guess(V0, pencil.A, k, pencil.dtype)
         return self._solve(pencil, k, rng)
 

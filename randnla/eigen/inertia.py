@@ -48,7 +48,9 @@ class Complement:
     """
 
     def __init__(self, pencil: Pencil, theta: Array, X: Array, k: int, level: float) -> None:
-        self._pencil, self._X, self._level = pencil, X, level
+        self._pencil = pencil
+        self._X = X
+        self._level = level
         self._BX = pencil.weighed(X)
         residuals = pencil.A @ X[:, k:] - self._BX[:, k:] * theta[k:]
         self._coupling = residuals / np.sqrt(theta[k:] - level)

@@ -158,7 +158,8 @@ class Inverted(SelfAdjoint):
         dominant = max(self._dominant, float(np.abs(mu).max()))
         faintest = eps(self.dtype) ** 2 * float(np.abs(mu).max()) or 1.0
         distances = 1 / np.where(np.abs(mu) > faintest, mu, faintest)
-        least, beyond = 1 / max(dominant, faintest), 1 / max(following, faintest)
+        least = 1 / max(dominant, faintest)
+        beyond = 1 / max(following, faintest)
         errors, residuals = self.allowances(distances, least, beyond, rounding)
         return Allowances(errors / np.abs(distances), residuals / np.abs(distances))
 
@@ -167,7 +168,8 @@ class Inverted(SelfAdjoint):
 
         Return the rounding of the first that is left.
         """
-        theta, Y = pairs.values, self._deflated(pairs.vectors)
+        theta = pairs.values
+        Y = self._deflated(pairs.vectors)
         # The solve also clears the vectors of the far end, which the original matrix would magnify.
         X, Q, mu = self._orthonormalised(self.lift(Y))
         residuals = ratio(column_norms(Q * mu - Y * theta), np.abs(mu))

@@ -6,6 +6,7 @@ from numpy.random import Generator
 from scipy.sparse import issparse
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.budget import spend
 from randnla.core.calls import is_stopped
 from randnla.core.errors import warn_unconverged
@@ -21,7 +22,6 @@ from randnla.eigen.base import PencilSolver
 from randnla.eigen.direct import all_at_once, by_factors
 from randnla.eigen.inertia import Complement, Verdict
 from randnla.eigen.pencil import Pencil, orthonormalised
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING, Spread
 from randnla.lowrank.results import EVDResult
 from randnla.operators import blocks, costs
@@ -40,7 +40,8 @@ _PAUSE = 15  # steps without halving the residuals, after which rounding may be 
 _PATIENCE = 200  # steps in which the residuals must halve
 # The basis drifts from orthonormal by about eps a step, and the residuals cannot fall below that.
 # So once they are within so many times the allowance for rounding, it is remade now and then.
-_NEAR_ROUNDING, _REFRESH = 30, 16
+_NEAR_ROUNDING = 30
+_REFRESH = 16
 _GAP_CREDIT = 1e3  # Below rtol = 1/this, the residual that a gap excuses shrinks with rtol.
 
 
@@ -92,7 +93,8 @@ class LOBPCG(PencilSolver):
         require_memory(_HELD * pencil.n * width, pencil.dtype, f"A block of {width} eigenvectors")
         with quiet_blas(max(pencil.A.stored_entries or 0, pencil.n * width)):
             step_cost = lobpcg_step_cost(Size.of(pencil.A, k=k))
-            start, steps = _start(pencil, width, rng), 0
+            start = _start(pencil, width, rng)
+            steps = 0
             while True:
                 search, steps, worst = self._converge(
                     _Search(pencil, M, start, width), k, steps, step_cost
@@ -121,7 +123,8 @@ class LOBPCG(PencilSolver):
     ) -> tuple["_Search", int, float]:
         """Iterate. Return the search, the steps so far, and the worst `excess`."""
         # The least so far, after each step. The excess also grows as the spread is seen to shrink.
-        least, residuals = [np.inf], [np.inf]
+        least = [np.inf]
+        residuals = [np.inf]
         while True:
             has_paused = len(residuals) > _PAUSE and residuals[-1] > residuals[-_PAUSE] / 2
             excess = search.excess(k, self.rtol, has_paused=has_paused)
@@ -157,9 +160,11 @@ class _Search:
     """A B-orthonormal basis [X P] of Ritz vectors and last steps, with room for residuals."""
 
     def __init__(self, pencil: Pencil, M: Operator, start: Array, width: int) -> None:
-        self._pencil, self._M = pencil, M
+        self._pencil = pencil
+        self._M = M
         theta, X = pencil.ritz_pairs(start)
-        self._theta, X = theta[:width], X[:, :width]
+        self._theta = theta[:width]
+        X = X[:, :width]
         self._width, self._H = X.shape[1], np.diag(self._theta)  # the projection of A on [X P]
         self._S = np.empty((pencil.n, 3 * self._width), pencil.dtype, order="F")
         self._spare = np.empty_like(self._S)
@@ -225,7 +230,9 @@ class _Search:
 
     def verdict(self, k: int, rtol: float, steps: int, rng: Generator) -> Verdict:
         """Check that no eigenvalue outside the block spoils the k-th value, or the spread."""
-        pencil, last, rounding = self._pencil, self._theta[k - 1], self._rounding
+        pencil = self._pencil
+        last = self._theta[k - 1]
+        rounding = self._rounding
         if not pencil.is_orthonormal(self.X):  # It has outgrown the range of B.
             return Verdict(is_complete=False)
         is_null = abs(last) <= rounding
@@ -239,12 +246,15 @@ class _Search:
 
     def step(self, active: Array) -> bool:
         """Take in these columns' preconditioned residuals. Tell whether they added anything."""
-        pencil, b, old = self._pencil, self._width, len(self._H)
+        pencil = self._pencil
+        b = self._width
+        old = len(self._H)
         R = self._R if active.all() else self._R[:, active]
         W = self._M @ blocks.scale(R, unit_scale(column_norms(R), R.dtype))
         W = blocks.scale(W, unit_scale(column_norms(W), W.dtype)).astype(pencil.dtype, copy=False)
         for _ in range(2):
-            W -= blocks.times(known := self._S[:, :old], blocks.inner(known, pencil.weighed(W)))
+            known = self._S[:, :old]
+            W -= blocks.times(known, blocks.inner(known, pencil.weighed(W)))
             W = orthonormalised(W, pencil.weighed(W))
         if not W.size:
             return False
@@ -257,7 +267,8 @@ class _Search:
         # The steps, made orthogonal to the new X among the small Ritz vectors, where that is exact.
         Z = np.linalg.qr(Y[:b, b:][active].conj().T).Q
         C = np.hstack([Y[:, :b], Y[:, b:] @ Z])
-        self._theta, self._H = theta[:b], C.conj().T @ H @ C
+        self._theta = theta[:b]
+        self._H = C.conj().T @ H @ C
         blocks.times_into(S, C, self._spare[:, : C.shape[1]])
         self._S, self._spare = self._spare, self._S
         return True

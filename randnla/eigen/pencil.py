@@ -13,12 +13,12 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import breadth_first_order
 from typing_extensions import override
 
+from randnla.backend.threads import parallel_map
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, Sparse, eps, in_double, real_dtype
 from randnla.eigen.root import INDEFINITE, Root, SingularMassError
-from randnla.kernels.threads import parallel_map
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.results import EVDResult, evd_result
 from randnla.lowrank.spectral.evd import truncate_ritz_pairs, wanted_first
@@ -43,7 +43,8 @@ _PLAINLY = 0.01  # of an entry: more than any rounding of a semidefinite A expla
 _SQUARES = 6  # n×n arrays that are held for all the pairs
 # Powers of eps, for the eigenvalues of a Gram matrix with a unit diagonal: one so far below zero
 # is not rounding, and one so near to zero has too few digits to keep.
-_NEGATIVE_POWER, _LOST_POWER = 0.25, 0.75
+_NEGATIVE_POWER = 0.25
+_LOST_POWER = 0.75
 
 
 class Reach(NamedTuple):
@@ -82,9 +83,11 @@ class Pencil:
         if metric is not None and metric.shape != self.given.shape:
             raise ValueError(f"B must have the shape of A, {self.given.shape}, not {metric.shape}")
         given = [self.given] if metric is None else [self.given, metric]
-        self.n, self._answer = self.given.shape[0], np.result_type(*(M.dtype for M in given))
+        self.n = self.given.shape[0]
+        self._answer = np.result_type(*(M.dtype for M in given))
         self.dtype = in_double(self._answer)
-        self.A, self.B = _in_double(self.given), None if metric is None else _in_double(metric)
+        self.A = _in_double(self.given)
+        self.B = None if metric is None else _in_double(metric)
         self.unit = max(eps(self.dtype if gains_from_double(M, rng) else M.dtype) for M in given)
 
     def weighed(self, X: Array) -> Array:
@@ -274,14 +277,16 @@ class Pencil:
         self, w: Array, V: Array, algorithm: object, steps: int, *, converged: bool = True
     ) -> EVDResult:
         """Return these pairs in the precision that was given."""
-        k, rng = len(w), as_generator(0)
+        k = len(w)
+        rng = as_generator(0)
         if self.B is None:
             truncation = truncate_ritz_pairs(self.A, w, V, k, None, rng)
         else:
             estimator = FrobeniusErrorEstimator(self.A, rng, precise=False)
             truncation = Truncation.whole(estimator, self.B @ V, (self.B @ (V * w)).conj().T, None)
         diagnostics = truncation.diagnostics(algorithm, self.A, steps, converged=converged)
-        w, V = w.astype(real_dtype(self._answer)), V.astype(self._answer, copy=False)
+        w = w.astype(real_dtype(self._answer))
+        V = V.astype(self._answer, copy=False)
         return evd_result(w, V, k, diagnostics)
 
 
@@ -290,7 +295,8 @@ class Reduced(SelfAdjoint):
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil.dtype, pencil.A.shape, "A")
-        self._A, self._root = pencil.A, pencil.root
+        self._A = pencil.A
+        self._root = pencil.root
         if not self._root.is_definite:
             raise SingularMassError
 
@@ -350,7 +356,9 @@ def _row_norms(A: Operator) -> Array:
 
 
 def _norm(A: Operator, s: Array) -> float:
-    x, size = standard_normal(as_generator(0), s.shape, A.dtype), 1.0
+    x = standard_normal(as_generator(0), s.shape, A.dtype)
+    size = 1.0
     for _ in range(_POWER_STEPS):
-        size = norm(x := s * (A @ (s * ratio(x, norm(x)))))
+        x = s * (A @ (s * ratio(x, norm(x))))
+        size = norm(x)
     return size

@@ -5,8 +5,8 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse import diags_array
 
+from randnla.backend.products import multiply
 from randnla.core.types import Array, Sparse
-from randnla.kernels.products import multiply
 from randnla.preconditioning.superlu import SparseLU, are_sound
 
 INDEFINITE = "B is not positive definite, nor semidefinite"

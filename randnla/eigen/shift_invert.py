@@ -10,6 +10,7 @@ from attrs import evolve, field, frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
@@ -21,7 +22,6 @@ from randnla.eigen.base import PencilSolver
 from randnla.eigen.inverted import Inverted, Nearest
 from randnla.eigen.pencil import Pencil, wanted
 from randnla.eigen.shifted import Shifted, shifted_below, shifted_below_spectrum, shifted_to
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.dominant import Allowances
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE
@@ -33,16 +33,21 @@ from randnla.preconditioning.fill import Fill
 _PLAINLY_NEGATIVE = 1e-4  # of ‖A‖: more than writing the entries to five digits explains
 _FAR = 100  # times the size of a typical row
 # With so many Ritz values within this share of the first, new factors at a nearer shift will pay.
-_CROWD, _CROWDED = 12, 0.1
+_CROWD = 12
+_CROWDED = 0.1
 _OVERSHOOT = 16  # The first of them has yet to move by far less than their spread over this.
 _ENTRIES_PER_SOLVE = 8  # For so many in a row of the factors, making them costs one more solve.
 _MOST_MOVES = 8  # Each gains two digits of the distance or more.
 
 # The steps of a search for each wanted vector, or block of them, and beyond those.
-_VECTOR_STEPS, _BLOCK_STEPS = (3, 32), (2.8, 13)
+_VECTOR_STEPS = (3, 32)
+_BLOCK_STEPS = (2.8, 13)
 _BLOCK_SOLVE = 1.5  # solves for one vector, that take as long as one for a block in our loops
 # Seconds: for the checks, for a row in a solve, for a step with a block, and to ready our loops.
-_SETUP, _ROW, _BLOCK, _READYING = 5e-3, 30e-9, 5e-3, 0.2
+_SETUP = 5e-3
+_ROW = 30e-9
+_BLOCK = 5e-3
+_READYING = 0.2
 
 
 def check_shift(sigma: object) -> float | None:

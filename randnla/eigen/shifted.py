@@ -13,12 +13,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
+from randnla.backend.products import multiply
 from randnla.core.errors import supervised
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, Sparse, eps
 from randnla.eigen.pencil import Pencil, equilibrated
-from randnla.kernels.products import multiply
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.operators.views.hermitian import as_hermitian
 from randnla.operators.views.scaled import scaled
@@ -45,7 +45,8 @@ class Shifted:
     """
 
     def __init__(self, pencil: Pencil, shift: float, *, is_definite: bool) -> None:
-        A, B = pencil.entries, pencil.metric
+        A = pencil.entries
+        B = pencil.metric
         self._pencil = pencil
         self.shift = shift
         self.is_definite = is_definite
@@ -159,7 +160,8 @@ def _glance(pencil: Pencil, rng: Generator) -> tuple[float, float]:
     A = as_hermitian(scaled(pencil.A, rows=s[:, 0], columns=s[:, 0]), rng)
     with supervised():
         x = s * KrylovEVD(which="smallest", block_size=1, maxiter=_GLANCE)(A, 1, rng=rng).V
-    Ax, Bx = pencil.A @ x, pencil.weighed(x)
+    Ax = pencil.A @ x
+    Bx = pencil.weighed(x)
     mass = float(np.vdot(x, Bx).real) or 1.0
     quotient = float(np.vdot(x, Ax).real) / mass
     return quotient, norm(s * (Ax - quotient * Bx)) / math.sqrt(abs(mass))

@@ -9,13 +9,13 @@ from scipy.sparse import block_array, diags_array, eye_array
 from scipy.sparse.linalg import lsmr
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_svd import small_svd
 from randnla.core.calls import is_stopped
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
 from randnla.eigen.inverted import Inverted
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.dominant import Allowances
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE
@@ -83,7 +83,9 @@ def by_bordering(
     Björck (1967). Iterative refinement of linear least squares solutions I.
     """
     m = A.shape[0]
-    tau, steps, maxiter = _TAU, 0, _PATIENCE
+    tau = _TAU
+    steps = 0
+    maxiter = _PATIENCE
     lu = SparseLU(bordered(A, tau))
     while True:
         with quiet_blas(lu.entries):
@@ -124,7 +126,8 @@ def with_null_vectors(
     lengths = np.sqrt(abs(A).power(2).sum(axis=0))
     scales = ratio(1, lengths)
     scaled = A @ diags_array(scales)
-    U, V = U.copy(), V.copy()
+    U = U.copy()
+    V = V.copy()
     U[:, is_null] = standard_normal(rng, U[:, is_null].shape, A.dtype)
     rounds = np.repeat(np.flatnonzero(is_null), 2)  # Each gains half the digits.
     step_cost = _LSMR_PRODUCTS * product(Size.of(as_operator(A)))
@@ -158,8 +161,10 @@ class _GramInverse(Inverted):
 
     def __init__(self, lu: SparseLU, A: Sparse, tau: float, rtol: float) -> None:
         super().__init__(A.shape[1], A.dtype, "largest", lu.entries)
-        self._lu, self._m = lu, A.shape[0]
-        self._tau, self._rtol = tau, rtol
+        self._lu = lu
+        self._m = A.shape[0]
+        self._tau = tau
+        self._rtol = rtol
 
     @override
     def lift(self, Y: Array) -> Array:

@@ -103,7 +103,9 @@ def smallest_of_squared(
     """
     U, s, Vh = projected_svd(S @ fit.V, fit.V)
     beyond = s[0]
-    U, s, Vh = U[:, -k:], s[-k:], Vh[-k:]
+    U = U[:, -k:]
+    s = s[-k:]
+    Vh = Vh[-k:]
 
     # Squaring errs in proportion to the columns that a vector meets, and Lanczos to the largest.
     sizes = column_norms(abs(S) @ np.abs(Vh.T)) ** 2

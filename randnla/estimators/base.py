@@ -87,7 +87,8 @@ class Estimator(BaseEstimator):
         """Check as scikit-learn does, once we have refused or converted what it would misread."""
         options = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS, **more}
         for name in _FLAGS:  # "False" would be true.
-            if isinstance(value := getattr(self, name, None), str):
+            value = getattr(self, name, None)
+            if isinstance(value, str):
                 raise ValueError(f"{name} must be True or False, not {value!r}")
         if y is not _NO_TARGET:
             y = screened(y, "y")
@@ -106,7 +107,8 @@ class Estimator(BaseEstimator):
 
     def _one_of(self, name: str, *options: Any) -> Any:
         """Return a parameter that has to be one of a few values."""
-        if not isinstance(value := getattr(self, name), str | None) or value not in options:
+        value = getattr(self, name)
+        if not isinstance(value, str | None) or value not in options:
             raise ValueError(f"{name} must be one of {options}, not {value!r}")
         return value
 

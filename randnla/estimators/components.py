@@ -45,14 +45,16 @@ class Components(Transformer):
     def get_covariance(self) -> Array:
         """Return the covariance of the probabilistic model."""
         check_is_fitted(self)
-        V, noise = self.components_, self.noise_variance_
+        V = self.components_
+        noise = self.noise_variance_
         excess = np.maximum(self.explained_variance_ - noise, 0)
         return V.T * excess @ V + noise * np.eye(V.shape[1], dtype=V.dtype)
 
     def get_precision(self) -> Array:
         """Return its inverse, or its pseudoinverse if there is no noise."""
         check_is_fitted(self)
-        V, (inverses, beyond) = self.components_, self._precisions()
+        V = self.components_
+        inverses, beyond = self._precisions()
         return V.T * (inverses - beyond) @ V + beyond * np.eye(V.shape[1], dtype=V.dtype)
 
     def _scores(self, X: Any) -> Array:
@@ -69,7 +71,8 @@ class Components(Transformer):
 
         A fit only adds the digits that rounding took from its mean, while that is still ours.
         """
-        fit, mean = getattr(self, "_fit", None), as_array(self.mean_, "mean_")
+        fit = getattr(self, "_fit", None)
+        mean = as_array(self.mean_, "mean_")
         if fit is not None and np.array_equal(fit.mean, mean):
             return centre_of(fit)
         # Any mean may dwarf its spread, but for those of columns that are mostly zero.
@@ -109,12 +112,15 @@ def likeliest_rank(variances: Array, samples: int) -> int:
     ----------
     Minka (2000). Automatic choice of dimensionality for PCA, equation 30.
     """
-    d, N = len(variances), samples
+    d = len(variances)
+    N = samples
     w = variances.astype(np.float64) / (variances[0] or 1)
     floor = max(_ROUNDED, (ROUNDING * eps(variances.dtype)) ** 2)
-    if not len(k := np.arange(1, min(d, int(np.sum(w >= floor)) + 1))):
+    k = np.arange(1, min(d, int(np.sum(w >= floor)) + 1))
+    if not len(k):
         return 0
-    kept, freedom = w[: len(k)], d * k - k * (k + 1) / 2
+    kept = w[: len(k)]
+    freedom = d * k - k * (k + 1) / 2
     noise = np.maximum(np.cumsum(w[::-1])[::-1][k] / (d - k), floor)
     prior = np.cumsum(gammaln((d - k + 1) / 2) - (d - k + 1) / 2 * math.log(math.pi) - math.log(2))
     likelihood = -N / 2 * (np.cumsum(np.log(kept)) + (d - k) * np.log(noise))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import issparse
 from sklearn.utils.validation import check_array, check_is_fitted
 
+from randnla.backend.threads import spans
 from randnla.classical.dense_svd import direct_rounding
 from randnla.core.checks import check_count, check_real, screened
 from randnla.core.results import amended
@@ -18,7 +19,6 @@ from randnla.core.types import Array, DType, eps, is_single
 from randnla.estimators.base import FLOATS, Transformer
 from randnla.estimators.components import Components, likeliest_rank, unconverted
 from randnla.functions.low_rank import fit_pca, svd
-from randnla.kernels.threads import spans
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.principal.gram_svd import GramSVD
 from randnla.lowrank.principal.pca import PCAResult, PrincipalComponents, estimated_components
@@ -42,14 +42,19 @@ _BAND_ENTRIES = 2**20
 
 # An axis whose variance is 0.1% from its neighbours' is to be within 1e-3. Iteration leaves an
 # angle whose square is the variance's error over that gap; a Gram matrix, that ratio itself.
-_ITERATED_RTOL, _SQUARED_RTOL = 1e-10, 5e-7
+_ITERATED_RTOL = 1e-10
+_SQUARED_RTOL = 5e-7
 _USUAL_RTOL = 1e-3
 _DOUBLY_SQUARED_RTOL = 1e-7  # Below single precision's eps, `GramSVD` squares in double.
 _TIE = 1e-14  # As in scikit-learn, a share has to be exceeded, and not only met.
 # scikit-learn's own defaults; and where its "auto" is exact: by squaring so many columns, with so
 # many rows for each, or by LAPACK, for so short a side or so large a share of the components.
-_THEIR_ITERATIONS, _THEIR_OVERSAMPLING = 5, 10
-_THEIR_WIDTH, _THEIR_ASPECT, _THEIR_SIDE, _THEIR_SHARE = 1000, 10, 500, 0.8
+_THEIR_ITERATIONS = 5
+_THEIR_OVERSAMPLING = 10
+_THEIR_WIDTH = 1000
+_THEIR_ASPECT = 10
+_THEIR_SIDE = 500
+_THEIR_SHARE = 0.8
 _NORMALISERS = "auto", "QR", "LU", "none", "OR"  # The last is a slip that scikit-learn accepts.
 
 
@@ -125,15 +130,20 @@ class PCA(Components):
         self._chosen(SVDecomposer, fit_pca)
         X = self._validated(X, **unconverted(X))
         fit = self._analysis(X, *self._target(*X.shape), with_scores=with_scores)
-        variances, shares = fit.explained_variance, fit.explained_variance_ratio
+        variances = fit.explained_variance
+        shares = fit.explained_variance_ratio
         total = float(ratio(variances[:1], shares[:1]).sum())
         if self.n_components in (0, "mle"):
             fit = _leading(fit, self.n_components and likeliest_rank(shares, X.shape[0]))
         self._fit = amended(fit, scores=None)
-        self.components_, self.mean_ = fit.components, fit.mean.copy()
-        variances, shares = fit.explained_variance, fit.explained_variance_ratio
-        self.explained_variance_, self.explained_variance_ratio_ = variances, shares
-        self.n_samples_, self.n_components_ = X.shape[0], len(variances)
+        self.components_ = fit.components
+        self.mean_ = fit.mean.copy()
+        variances = fit.explained_variance
+        shares = fit.explained_variance_ratio
+        self.explained_variance_ = variances
+        self.explained_variance_ratio_ = shares
+        self.n_samples_ = X.shape[0]
+        self.n_components_ = len(variances)
         self.singular_values_ = np.sqrt(variances) * math.sqrt(max(self.n_samples_ - 1, 1))
         is_held = np.isfinite(variances) & (variances >= np.finfo(variances.dtype).tiny)
         if not is_held[shares > 0].all():  # The values themselves may still be in range.
@@ -146,12 +156,14 @@ class PCA(Components):
         return fit.scores
 
     def _analysis(self, X: Any, k: Any, variance: Any, *, with_scores: bool) -> PCAResult:
-        A, rng = as_operator(X, name="X"), self.random_state
+        A = as_operator(X, name="X")
+        rng = self.random_state
         solver = self._one_of(
             "svd_solver", "auto", "full", "covariance_eigh", "arpack", "randomized"
         )
         self._one_of("power_iteration_normalizer", *_NORMALISERS)
-        tol, svd = check_real(self.tol, "tol"), self.algorithm or self._named_svd(solver, X, k)
+        tol = check_real(self.tol, "tol")
+        svd = self.algorithm or self._named_svd(solver, X, k)
         if svd is not None:
             analysis = PrincipalComponents(svd=svd)
             return estimated_components(
@@ -178,7 +190,8 @@ class PCA(Components):
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each sample (Tipping and Bishop, 1999)."""
         X = self._new_data(X)
-        n, scores = X.shape[1], self._scores(X)
+        n = X.shape[1]
+        scores = self._scores(X)
         inverses, beyond = self._precisions()
         every = np.append(inverses, np.full(n - len(inverses), beyond))
         constant = n * math.log(2 * math.pi) - float(np.log(every[every > 0]).sum())
@@ -191,7 +204,8 @@ class PCA(Components):
 
     def _distances(self, X: Any) -> Array:
         """Return the squared distance of each sample from its projection, in double precision."""
-        A, V = as_operator(X), self.components_.astype(np.float64)
+        A = as_operator(X)
+        V = self.components_.astype(np.float64)
         centre = self._centre(X)
         dual = np.linalg.pinv(V @ V.T, hermitian=True) @ V  # Rounded, V is not quite orthonormal.
 
@@ -207,7 +221,8 @@ class PCA(Components):
 
     def _target(self, m: int, n: int) -> tuple[Any, Any]:
         """Return the rank or the share to compute. A component is needed to know the total."""
-        if isinstance(k := self.n_components, str) and k == "mle" and m < n:
+        k = self.n_components
+        if isinstance(k, str) and k == "mle" and m < n:
             raise ValueError("n_components='mle' needs at least as many samples as features")
         if k is None and self.svd_solver == "arpack":  # ARPACK cannot find them all.
             return max(min(m, n) - 1, 1), None
@@ -300,22 +315,28 @@ class TruncatedSVD(Transformer):
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the components, and return the coordinates of X."""
         A = as_operator(self._validated(X, **unconverted(X)), name="X")
-        (m, n), k = A.shape, check_count(self.n_components, "n_components")
+        m, n = A.shape
+        k = check_count(self.n_components, "n_components")
         if k > n:
             raise ValueError(f"n_components={k} must be at most n_features={n}")
         rng = as_generator(self.random_state)
         U, s, Vh = delegate(self._svd(A.dtype), A, min(k, m), None, rng, "algorithm")
-        self.singular_values_, self.components_ = s, Vh
+        self.singular_values_ = s
+        self.components_ = Vh
         # One pass sums the columns, and tells by a probe whether the scores AV are US already.
-        probe, rounding = standard_normal(rng, (m, 1), A.dtype), ROUNDING * eps(A.dtype) * s[0]
+        probe = standard_normal(rng, (m, 1), A.dtype)
+        rounding = ROUNDING * eps(A.dtype) * s[0]
         sums, probed = (A.T @ np.hstack([np.ones_like(probe), probe])).T
         mismatch = norm(Vh @ probed - blocks.inner(U, probe)[:, 0] * s)
         scores = U * s if mismatch <= min(rounding, _SCORE_RTOL**2 * s[-1]) else A @ Vh.T
-        variances, size = scores.var(axis=0, dtype=np.float64), A.frobenius_norm() or 0.0
+        variances = scores.var(axis=0, dtype=np.float64)
+        size = A.frobenius_norm() or 0.0
         is_blurred = _SCORE_RTOL * math.sqrt(m * variances.min()) < rounding
         left = 1 - float(ratio(norm(sums), size)) ** 2 / m
         if is_blurred or left < _MIN_CENTRED_SHARE:
-            size, left = (C := centered(A)).frobenius_norm() or 0.0, 1.0
+            C = centered(A)
+            size = C.frobenius_norm() or 0.0
+            left = 1.0
             variances = (widened(C) @ Vh.T).var(axis=0) if is_blurred else variances
         shares = ratio(variances, left * size**2 / m)
         self.explained_variance_ = variances.astype(scores.dtype)

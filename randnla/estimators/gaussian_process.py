@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import kernels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from randnla.backend.threads import spans
 from randnla.core.checks import as_array, check_count, check_finite
 from randnla.core.components import check_result
 from randnla.core.errors import warn, warn_unconverged
@@ -24,7 +25,6 @@ from randnla.estimators.processes.exact import ExactLikelihood, factored, refusa
 from randnla.estimators.processes.posterior import IterativePosterior
 from randnla.estimators.processes.sampled import PROBES, SampledLikelihood
 from randnla.estimators.processes.scoring import Optimum, maximise
-from randnla.kernels.threads import spans
 from randnla.operators import costs
 from randnla.quadratics.base import QuadraticResult, QuadraticSolver
 from randnla.quadratics.direct import DirectPSD

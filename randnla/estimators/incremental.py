@@ -98,7 +98,8 @@ class IncrementalPCA(Components):
         dtype = A.dtype if is_first else np.result_type(self.mean_, A.dtype)
         self._scatter: RunningScatter = scatter
         self.n_components_: int = k
-        self.n_samples_seen_, self.mean_ = scatter.count, scatter.mean.astype(dtype)
+        self.n_samples_seen_ = scatter.count
+        self.mean_ = scatter.mean.astype(dtype)
         self.var_ = _squared(scatter.norms / math.sqrt(scatter.count), dtype)
         for name in _ON_DEMAND:
             self.__dict__.pop(name, None)
@@ -112,7 +113,8 @@ class IncrementalPCA(Components):
 
     def _resume(self) -> None:
         """Go on from the public attributes alone, as of a model that was restored from them."""
-        m, (k, n) = int(self.n_samples_seen_), self.components_.shape
+        m = int(self.n_samples_seen_)
+        k, n = self.components_.shape
         R = self.singular_values_.astype(float)[:, None] * self.components_
         norms = np.sqrt(self.var_, dtype=float) * math.sqrt(m)
         share = 1 - float(ratio(norm(R), norm(norms))) ** 2  # of the variance, beyond those axes
@@ -128,15 +130,20 @@ class IncrementalPCA(Components):
     def _rank(self, m: int, n: int) -> int:
         if self.n_components is None:
             return min(m, n)
-        if (k := check_count(self.n_components, "n_components")) > n:
+        k = check_count(self.n_components, "n_components")
+        if k > n:
             raise ValueError(f"n_components={k} must be at most n_features={n}")
         return k
 
     @keeping_promises
     def _decompose(self) -> None:
-        scatter, dtype, k = self._scatter, self.mean_.dtype, self.n_components_
-        (s, Vh, left), m = scatter.leading(), scatter.count
-        mean, beyond = scatter.mean.astype(dtype), min(m, len(scatter.norms)) - k
+        scatter = self._scatter
+        dtype = self.mean_.dtype
+        k = self.n_components_
+        s, Vh, left = scatter.leading()
+        m = scatter.count
+        mean = scatter.mean.astype(dtype)
+        beyond = min(m, len(scatter.norms)) - k
         is_large = np.abs(mean) > LARGE_MEAN * scatter.norms / math.sqrt(m)
         freedom = max(m - 1, 1)
         shift = np.where(is_large, mean, 0)

@@ -199,12 +199,16 @@ class KernelRidge(Regressor, _KernelMethod):
             return self._fit_centres(X, y, sample_weight)
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         default = _solve_indefinite if self._may_be_indefinite() else _solve_definite
-        solver, rng = self._chosen(QuadraticSolver, default), as_generator(self.random_state)
-        K, w = self._matrix(X), sample_weights(sample_weight, X)
-        self.X_fit_, self.center_indices_ = X, None
+        solver: Any = self._chosen(QuadraticSolver, default)
+        rng = as_generator(self.random_state)
+        K = self._matrix(X)
+        w = sample_weights(sample_weight, X)
+        self.X_fit_ = X
+        self.center_indices_ = None
         if X.dtype == np.float32 and not self._suits_single(K, w):
             X = X.astype(np.float64)
-            K, w = self._matrix(X), sample_weights(sample_weight, X)
+            K = self._matrix(X)
+            w = sample_weights(sample_weight, X)
         root = np.ones(len(y), X.dtype) if w is None else np.sqrt(w)
         K = K if w is None else scaled(K, rows=root, columns=root)
         dual = root[:, None] * y.reshape(len(y), -1).astype(K.dtype)
@@ -213,7 +217,8 @@ class KernelRidge(Regressor, _KernelMethod):
             h = dual[:, targets]
             fit = fit_by(solver, "algorithm", K, h, mu=mu, tol=self.tol, rng=rng)
             dual[:, targets] = fit.x
-        self.dual_coef_, self._dual_rest = (root[:, None] * dual).reshape(y.shape), None
+        self.dual_coef_ = (root[:, None] * dual).reshape(y.shape)
+        self._dual_rest = None
         if X.dtype != self.X_fit_.dtype:
             self._round(K, root, sizes)
         return self
@@ -224,11 +229,13 @@ class KernelRidge(Regressor, _KernelMethod):
         solver = evolve(given, rank=check_count(self.n_centers, "n_centers"))
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         Z = X.astype(np.float64, copy=False)
-        K, w = as_square(self._matrix(Z), "X"), sample_weights(sample_weight, Z)
+        K = as_square(self._matrix(Z), "X")
+        w = sample_weights(sample_weight, Z)
         root = np.ones(len(y)) if w is None else np.sqrt(w)
         K = K if w is None else scaled(K, rows=root, columns=root)
         dual = root[:, None] * y.reshape(len(y), -1).astype(np.float64)
-        sizes, solve = column_norms(dual), None
+        sizes = column_norms(dual)
+        solve = None
         for mu, targets in penalties(self.alpha, dual.shape[1]):
             if solve is None:
                 solve = prepared_by(solver, "algorithm", K, mu, self.random_state)
@@ -236,7 +243,9 @@ class KernelRidge(Regressor, _KernelMethod):
                 solve = solve.updated(mu=mu)
             dual[:, targets] = _solve_on_centres(solve, dual[:, targets], self.tol)
         S = np.flatnonzero(dual.any(axis=1)) if dual.any() else np.arange(1)
-        self.center_indices_, self.X_fit_, self._dual_rest = S, X[S], None
+        self.center_indices_ = S
+        self.X_fit_ = X[S]
+        self._dual_rest = None
         self.dual_coef_ = (root[S, None] * dual[S]).reshape(len(S), *y.shape[1:])
         if X.dtype == np.float32:
             self._round(chosen_columns(K, S), root[S], sizes)
@@ -244,10 +253,12 @@ class KernelRidge(Regressor, _KernelMethod):
 
     def _round(self, K: Operator, root: Array, sizes: Array) -> None:
         """Put the coefficients in single precision, unless that would move the fitted values."""
-        rest = self.dual_coef_ - (single := self.dual_coef_.astype(np.float32))
+        single = self.dual_coef_.astype(np.float32)
+        rest = self.dual_coef_ - single
         moved = K @ ratio(rest.reshape(len(rest), -1), root[:, None])
         if (column_norms(moved) <= _MISFIT * sizes).all():
-            self.dual_coef_, self._dual_rest = single, rest
+            self.dual_coef_ = single
+            self._dual_rest = rest
 
     def predict(self, X: Any) -> Array:
         """Return the fitted values for new samples."""
@@ -320,14 +331,20 @@ class Nystroem(Transformer, _KernelMethod):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the samples."""
         algorithm = self._chosen(RPCholesky | ColumnSelector, RPCholesky())
-        X, rng = self._validated(X), as_generator(self.random_state)
-        n, k = X.shape[0], check_count(self.n_components, "n_components")
+        X = self._validated(X)
+        rng = as_generator(self.random_state)
+        n = X.shape[0]
+        k = check_count(self.n_components, "n_components")
         if k > n:
             warnings.warn(f"n_components={k} is cut to the {n} samples", stacklevel=2)
-        k, J, pool = min(k, n), np.arange(0), np.arange(n)
+        k = min(k, n)
+        J = np.arange(0)
+        pool = np.arange(n)
         if self._is_called_for_each_pair() and self.algorithm is None:
             pool = rng.permutation(n)[: math.ceil(_POOL * k)]
-            X, n, algorithm = X[pool], len(pool), RPCholesky(accelerated=False)
+            X = X[pool]
+            n = len(pool)
+            algorithm = RPCholesky(accelerated=False)
         if self._is_called_for_each_pair():
             K: Operator = _Remembered(X, partial(self.kernel, **self._options()))
         else:
@@ -343,7 +360,8 @@ class Nystroem(Transformer, _KernelMethod):
             noise = max(noise, -2 * w[0])  # Entries that were rounded show their errors so.
         kept = np.abs(w) > noise
         self.normalization_ = V[:, kept] / np.sqrt(np.abs(w[kept])) @ V[:, kept].T
-        self.components_, self.component_indices_ = X[J], pool[J]
+        self.components_ = X[J]
+        self.component_indices_ = pool[J]
         return self
 
     def transform(self, X: Any) -> Array:
@@ -358,7 +376,8 @@ class _Remembered(SelfAdjoint):
 
     def __init__(self, X: Any, kernel: Callable[[Any, Any], float]) -> None:
         super().__init__(np.float64, (X.shape[0],) * 2, "the kernel matrix")
-        self._X, self._kernel = X.tocsr() if issparse(X) else X, kernel
+        self._X = X.tocsr() if issparse(X) else X
+        self._kernel = kernel
         self._columns: dict[int, Array] = {}
         self._pairs: dict[tuple[int, int], float] = {}  # outside those columns
 
@@ -387,7 +406,8 @@ class _Remembered(SelfAdjoint):
     def _entry(self, i: int, j: int) -> float:
         if i in self._columns or j in self._columns:
             return float(self._columns[j][i] if j in self._columns else self._columns[i][j])
-        if (pair := (min(i, j), max(i, j))) in self._pairs:
+        pair = (min(i, j), max(i, j))
+        if pair in self._pairs:
             return self._pairs[pair]
         x, y = (self._X[[at]] if issparse(self._X) else self._X[at] for at in pair)
         return float(np.asarray(self._kernel(x, y)).item())
@@ -406,7 +426,8 @@ def _own_kernel(name: Any, options: dict[str, Any], features: int) -> BuiltInKer
         return RBF(length_scale=(2 * gamma) ** -0.5)
     if name == "laplacian":
         return Laplace(length_scale=1 / gamma)
-    degree, offset = options.get("degree", 3), options.get("coef0", 1)
+    degree = options.get("degree", 3)
+    offset = options.get("coef0", 1)
     if degree % 1 or degree < 1 or offset < 0:
         return None
     return Polynomial(degree=int(degree), scale=gamma, offset=offset)

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy.sparse import issparse
 from sklearn.utils import assert_all_finite
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.checks import check_real, is_finite
 from randnla.core.results import Deferred, fields_of
 from randnla.core.scaling import column_norms
@@ -19,13 +20,12 @@ from randnla.estimators.polishing import Data, can_polish, polished, shows_round
 from randnla.estimators.regression import begins_by_squaring, regression
 from randnla.estimators.rounded_means import without_noise
 from randnla.functions.least_squares import lstsq
-from randnla.kernels.blas import quiet_blas
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
-from randnla.leastsquares.centred import Features, mean_beyond
-from randnla.leastsquares.direct import DirectLstsq
+from randnla.leastsquares.drivers.direct import DirectLstsq
+from randnla.leastsquares.drivers.reduced import nonnegative, truncated
+from randnla.leastsquares.factoring.centred import Features, mean_beyond
+from randnla.leastsquares.factoring.squaring import GLANCE_ASPECT, gram_precision
 from randnla.leastsquares.problem import System
-from randnla.leastsquares.reduced import nonnegative, truncated
-from randnla.leastsquares.squaring import GLANCE_ASPECT, gram_precision
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.passes import all_rows
@@ -35,7 +35,8 @@ from randnla.operators.views.widened import widened
 
 _FEW_ROWS = 64  # whose mean is near enough for a glance at the condition number
 # One row in up to so many tells which means are large: their spread is at most 4 times the truth.
-_STEP, _LEAST_SAMPLE = 15, 20
+_STEP = 15
+_LEAST_SAMPLE = 20
 _NEARLY_ALL = 0.9  # A mean can be large only if 98% of its column is nonzero.
 _CHEAP_SVD = 1e8  # mn², for which LAPACK takes some milliseconds
 _SOLVERS = "auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs"
@@ -83,11 +84,17 @@ class _Linear(Regressor):
         X, y = self._validated(
             X, y, multi_output=True, y_numeric=True, ensure_all_finite=not is_all_read
         )
-        Y, w = y.reshape(len(y), -1), sample_weights(weight, X)
+        Y = y.reshape(len(y), -1)
+        w = sample_weights(weight, X)
         if w is not None and not w.all():  # A feature may be constant on the other samples.
-            X, Y, w = X[w > 0], Y[w > 0], w[w > 0]
-        data, given = Data(X, w, self.fit_intercept), Y
-        A, x_mean, y_mean = as_operator(X, name="X"), np.zeros(X.shape[1]), np.zeros(Y.shape[1])
+            X = X[w > 0]
+            Y = Y[w > 0]
+            w = w[w > 0]
+        data = Data(X, w, self.fit_intercept)
+        given = Y
+        A = as_operator(X, name="X")
+        x_mean = np.zeros(X.shape[1])
+        y_mean = np.zeros(Y.shape[1])
         groups = list(penalties(alpha, Y.shape[1]))
         if self.fit_intercept:  # y is centred before it is rounded to the precision of X.
             squared = _squared(X, groups[0][0], Y) if is_all_read and not self.positive else None
@@ -102,11 +109,14 @@ class _Linear(Regressor):
                 Y = all_rows(centred)
         Y = Y.astype(X.dtype, copy=False)
         if w is not None:
-            A, Y = scaled(A, rows=np.sqrt(w)), np.sqrt(w)[:, None] * Y
+            A = scaled(A, rows=np.sqrt(w))
+            Y = np.sqrt(w)[:, None] * Y
         total = len(Y) if w is None else w.sum(dtype=float)
         noise = np.spacing(np.abs(x_mean).astype(X.dtype)) * math.sqrt(total) * (x_mean != 0)
-        coef, rng = np.empty((Y.shape[1], X.shape[1]), X.dtype), as_generator(self.random_state)
-        intercept, self._cancels = np.empty(len(coef), X.dtype), False
+        coef = np.empty((Y.shape[1], X.shape[1]), X.dtype)
+        rng = as_generator(self.random_state)
+        intercept = np.empty(len(coef), X.dtype)
+        self._cancels = False
         for mu, targets in groups:
             own = slice(None) if targets.all() else targets  # A slice makes no copy.
             problem = _Problem(A, Y[:, own], mu, targets, noise, issparse(X), rng)
@@ -115,7 +125,8 @@ class _Linear(Regressor):
             if residuals is not None and self.algorithm is None:
                 misfits = np.hypot(residuals, math.sqrt(mu) * column_norms(x))
                 if shows_rounding(data, A, given[:, own], x, misfits):
-                    model, self._cancels = polished(data, given[:, own], mu, x) or model, True
+                    model = polished(data, given[:, own], mu, x) or model
+                    self._cancels = True
             coef[targets], intercept[targets] = model[0].T, model[1]
         self.coef_ = coef[0] if y.ndim == 1 else coef
         self.intercept_ = (
@@ -238,7 +249,8 @@ class LinearRegression(_Linear):
         return super().__getstate__()
 
     def _solve(self, problem: _Problem) -> tuple[Array, Array | None]:
-        A, cutoff = problem.A, self.tol and check_real(self.tol, "tol")
+        A = problem.A
+        cutoff = self.tol and check_real(self.tol, "tol")
         fit, spectrum = problem.solved(self.algorithm)
         self.rank_ = fields_of(fit)["rank"]  # It may be dear to read.
         residuals = fit.residual_norm if can_polish(A) and fit.rank == A.shape[1] else None
@@ -313,7 +325,8 @@ class Ridge(_Linear):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Minimise the weighted sum of squared residuals, and the penalty."""
-        name, steps = self._one_of("solver", *_SOLVERS), []
+        name = self._one_of("solver", *_SOLVERS)
+        steps = []
         is_direct = name in ("svd", "cholesky") and self.algorithm is None
         limits = {} if is_direct else {"tol": self.tol or None, "maxiter": self.max_iter}
 
@@ -342,7 +355,8 @@ def _are_above(spectrum: Deferred | Array | None, rank: int | None, cutoff: floa
 
 def _squared(X: Any, mu: float, Y: Array) -> tuple[Operator, Array] | None:
     """Do as `_centred` does, but in the pass that makes AᴴA, if `lstsq` would begin with that."""
-    A, (m, n) = as_operator(X, name="X"), X.shape
+    A = as_operator(X, name="X")
+    m, n = X.shape
     if m < GLANCE_ASPECT * n or issparse(X) or not begins_by_squaring(A, Y, mu):
         return None
     few_rows = as_operator(X[:: 1 + m // _FEW_ROWS], name="X")

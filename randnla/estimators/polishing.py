@@ -15,14 +15,15 @@ from scipy.sparse import issparse
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
-from randnla.leastsquares.centred import Features, mean_beyond
+from randnla.leastsquares.factoring.centred import Features, mean_beyond
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.views.centered import Centered, Centre
 from randnla.operators.views.scaled import scaled
 from randnla.operators.views.widened import widened
 
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_SINGLE = np.dtype(np.float32)
+_DOUBLE = np.dtype(np.float64)
 _VISIBLE = 3e-3  # rounding over the residual. The objective moves by its square.
 _SMALL_GRAM = 2**20  # entries, which may be held however small X is
 _GRAM_ROUNDING = 16  # eps for each column: a bound on the error of a Gram matrix of unit columns
@@ -68,9 +69,11 @@ def polished(data: Data, Y: Array, mu: float, coef: Array) -> tuple[Array, Array
         return None
     X = widened(X)
     w = np.ones(m) if data.weights is None else data.weights.astype(_DOUBLE)
-    x_mean, y_mean = np.zeros(n), np.zeros(Y.shape[1])
+    x_mean = np.zeros(n)
+    y_mean = np.zeros(Y.shape[1])
     if data.has_intercept:
-        x_mean, y_mean = mean_beyond(X, np.zeros(n), w), np.average(Y, axis=0, weights=w)
+        x_mean = mean_beyond(X, np.zeros(n), w)
+        y_mean = np.average(Y, axis=0, weights=w)
     A = scaled(Centered(X, Centre(np.zeros(n), x_mean, np.ones(n))), rows=np.sqrt(w))
     B = np.sqrt(w)[:, None] * (Y - y_mean)
 
@@ -113,7 +116,8 @@ def _rounded_together(exact: Array, F: Array, lengths: Array) -> Array:
     order = np.argsort(column_norms(F) * spacing)
     T: Any = np.linalg.qr(np.vstack([F, penalty])[:, order], mode="r")
 
-    rounded, errors = np.empty_like(nearest), np.zeros_like(exact)
+    rounded = np.empty_like(nearest)
+    errors = np.zeros_like(exact)
     for i in reversed(range(len(exact))):
         j = order[i]
         rounded[j] = exact[j] - T[i, i + 1 :] @ errors[i + 1 :] / T[i, i]

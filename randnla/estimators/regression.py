@@ -10,9 +10,9 @@ from randnla.core.events import observed
 from randnla.core.results import Deferred
 from randnla.core.types import Array
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by
-from randnla.leastsquares.deflation import suits_deflation
-from randnla.leastsquares.probed import ProbedLstsq
-from randnla.leastsquares.spectrum import spectrum_of
+from randnla.leastsquares.drivers.probed import ProbedLstsq
+from randnla.leastsquares.factoring.deflation import suits_deflation
+from randnla.leastsquares.judging.spectrum import spectrum_of
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
 from randnla.routes.least_squares import LstsqCall, lstsq_plan

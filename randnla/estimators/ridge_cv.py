@@ -24,7 +24,7 @@ from randnla.estimators.ridge_fits import RidgeFits
 from randnla.functions.least_squares import lstsq
 from randnla.functions.planning import explain
 from randnla.leastsquares.base import LeastSquaresSolver
-from randnla.leastsquares.ridge_family import family_cost
+from randnla.leastsquares.inference.ridge_family import family_cost
 from randnla.operators.convert import as_operator
 
 # For each `gcv_mode`, the share of the largest eigenvalue down to which one squaring is trusted.

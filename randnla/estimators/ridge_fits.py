@@ -10,8 +10,8 @@ from randnla.core.scaling import column_norms
 from randnla.core.types import Array
 from randnla.estimators.linear import _centred
 from randnla.estimators.polishing import Data, can_polish, shows_rounding
-from randnla.leastsquares.centred import Features
-from randnla.leastsquares.ridge_family import RidgeFamily
+from randnla.leastsquares.factoring.centred import Features
+from randnla.leastsquares.inference.ridge_family import RidgeFamily
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.storage.dense import DenseOperator

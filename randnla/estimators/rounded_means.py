@@ -16,7 +16,7 @@ from randnla.core.results import Deferred, amended
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, eps
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.unpreconditioned import column_lengths
+from randnla.leastsquares.factoring.unfactored import column_lengths
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size
@@ -109,7 +109,8 @@ def _vary_between_twins(A: Operator, J: Array, noise: Array, rng: Generator) -> 
     z[J] = 0
     hashes = S @ z + rng.standard_normal() * form.u[:_TWIN_ROWS]
     order = np.argsort(hashes)
-    first, second = order[:-1:2], order[1::2]
+    first = order[:-1:2]
+    second = order[1::2]
     are_twins = hashes[first] == hashes[second]
     if np.count_nonzero(are_twins) < len(J):
         return False

@@ -17,7 +17,7 @@ from randnla.eigen.base import Eigensolver
 from randnla.experiments.factors import factors_of, form_of
 from randnla.experiments.truths import Truths
 from randnla.leastsquares.base import LeastSquaresSolver
-from randnla.leastsquares.saddle import SaddleSolver
+from randnla.leastsquares.drivers.saddle import SaddleSolver
 from randnla.lowrank.principal.pca import PCAResult
 from randnla.norms.direct import DirectNorm
 from randnla.norms.estimate import Estimate

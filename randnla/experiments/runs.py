@@ -14,7 +14,7 @@ from randnla.core.errors import supervised
 from randnla.core.repairs import Latitude, allowing, may_probe
 from randnla.core.types import MatrixLike
 from randnla.experiments.errors import FAILED, Referee, Score
-from randnla.leastsquares.preconditioners import PreconditionerGen
+from randnla.leastsquares.factoring.preconditioners import PreconditionerGen
 from randnla.operators.convert import as_operator
 from randnla.operators.views.counted import counted
 

@@ -9,7 +9,7 @@ import numpy as np
 from randnla.core.scaling import norm, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, eps, in_double
-from randnla.leastsquares.direct import reduced
+from randnla.leastsquares.drivers.direct import reduced
 from randnla.leastsquares.problem import System
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.norms.frobenius import FrobeniusNorm
@@ -66,7 +66,8 @@ class Truths:
             return None
         s, Vh = self.svd
         rank = int(np.sum(s > max(self.A.shape) * eps(s.dtype) * s[0]))
-        s, V = s[: min(rank, k or rank)], Vh[: min(rank, k or rank)].conj().T
+        s = s[: min(rank, k or rank)]
+        V = Vh[: min(rank, k or rank)].conj().T
         is_wide = self.A.shape[0] < self.A.shape[1]
         U = V if is_wide else np.asarray(self.A @ (V / s))
         ridge = mu / s if psd else (math.sqrt(mu) / s) ** 2

@@ -26,7 +26,8 @@ from randnla.operators.storage.dense import lapack_copy
 
 _ROUNDING = 8  # eps: what rounding leaves of a zero, even in a small matrix
 # Errors that round alike add up: by eps/2 for each of so many terms, and by eps for each such run.
-_ALIKE_TERMS, _ALIKE_RUN = 2048, 256
+_ALIKE_TERMS = 2048
+_ALIKE_RUN = 256
 _CLIFF = 100  # times that noise: the error at one rank less, if the fall is to count as a cliff
 
 

@@ -8,6 +8,9 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.householder import HouseholderQR
+from randnla.backend.triangular import divide, upper_gram
 from randnla.classical.orthogonalization import Orth
 from randnla.classical.pivoting import pivoted_triangle
 from randnla.core.checks import check_block
@@ -31,9 +34,6 @@ from randnla.factorizations.base import (
 )
 from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.triangle import sketched_triangle
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.householder import HouseholderQR
-from randnla.kernels.triangular import divide, upper_gram
 from randnla.operators import costs
 from randnla.operators.base import Operator, densified
 from randnla.operators.convert import as_operator
@@ -99,9 +99,11 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
         A = as_operator(A)
-        if (SA := self._sketched(A, as_generator(rng))) is not None:
+        SA = self._sketched(A, as_generator(rng))
+        if SA is not None:
             J = np.arange(A.shape[1])
-            if factors := _preconditioned_cholesky_qr(A, J, HouseholderQR(SA).R):
+            factors = _preconditioned_cholesky_qr(A, J, HouseholderQR(SA).R)
+            if factors:
                 return QRResult(Q=factors[0], R=factors[1], algorithm=self)
         return amended(fall_back(_UNSKETCHED, DirectQR())(A), algorithm=self)
 
@@ -144,7 +146,8 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
 
     def _gram_root(self, A: Operator, rng: Generator) -> Array:
         """Return an F with FᴴF = AᴴA, which is square unless A had to be copied."""
-        (m, n), d = A.shape, self._sketch_rows(A)
+        m, n = A.shape
+        d = self._sketch_rows(A)
         # Rounding in single precision adds up over the long sums of a product.
         is_by_products = (A.stored_entries or 0) < m * n
         A = widened(A) if is_by_products and can_widen(A) else A
@@ -209,8 +212,10 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> PivotedQRResult:
-        A, rng = as_operator(A), as_generator(rng)
-        if (SA := self._sketched(A, rng)) is not None:
+        A = as_operator(A)
+        rng = as_generator(rng)
+        SA = self._sketched(A, rng)
+        if SA is not None:
             R_sk, J = pivoted_triangle(SA)
             k, error = revealed_rank(R_sk, A, self.rank_tol)
             factors = _preconditioned_cholesky_qr(A, J[:k], R_sk[:k]) if k else None
@@ -230,7 +235,8 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
 
 def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Array, Array] | None:
     """Return the Q of ``A[:, J]`` and an R as wide as `R_sk`, or ``None`` if they would be poor."""
-    R, leading = R_sk, R_sk[:, : len(J)]
+    R = R_sk
+    leading = R_sk[:, : len(J)]
     if not leading.diagonal().all():
         return None
     with np.errstate(all="ignore"), quiet_blas(A.shape[0] * len(J)):
@@ -250,7 +256,8 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
                 return None
             inverse = scipy.linalg.solve_triangular(C, np.eye(len(C), dtype=C.dtype))
             is_last = column_norms(inverse.T).max() * column_norms(C).max() <= 4
-            Q, R = divide(Q, C), C @ R
+            Q = divide(Q, C)
+            R = C @ R
             if is_last:
                 return Q, R
     return None
@@ -259,7 +266,8 @@ def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Arr
 @cost.register(RandomizedCholeskyQR)
 @cost.register(CQRRPT)
 def _cost(algorithm: object, size: Size) -> float:
-    m, n = size.m, size.n
+    m = size.m
+    n = size.n
     sketching = 130 * costs.CALL + costs.stream(500 * m, size.dtype)  # Each row has a price.
     preconditioning = 1.5 * costs.qr(4 * n, n, size.dtype)
     # Two triangular solves and a Gram matrix.

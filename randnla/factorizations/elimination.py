@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from randnla.backend import lapack
+from randnla.backend.blas import is_quiet, thread_count
+from randnla.backend.householder import fortran_copy
+from randnla.backend.threads import parallel_map, spans
 from randnla.classical.pivoting import pivoted_triangle
 from randnla.core.scaling import norm
 from randnla.core.types import Array, eps
-from randnla.kernels import lapack
-from randnla.kernels.blas import is_quiet, thread_count
-from randnla.kernels.householder import fortran_copy
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
 from randnla.operators.passes import all_rows
@@ -32,13 +32,17 @@ class Elimination:
     """
 
     def __init__(self, A: Operator, G: Array) -> None:
-        (m, n), d = A.shape, G.shape[1]
+        m, n = A.shape
+        d = G.shape[1]
         # G stands beside A, where each reflector reaches it too, so the sketch is easily updated.
         self._W = W = np.empty((m, n + d), A.dtype, order="F")
         fortran_copy(all_rows(A) if A.stored_entries == m * n else A.toarray(), out=W[:, :n])
         W[:, n:] = G
-        self.J, self.done, self._n = np.arange(n), 0, n
-        self._V, self._Z = W[:, :0], np.empty((n + d, d), A.dtype, order="F")
+        self.J = np.arange(n)
+        self.done = 0
+        self._n = n
+        self._V = W[:, :0]
+        self._Z = np.empty((n + d, d), A.dtype, order="F")
         self._Y = np.zeros((n, d), A.dtype, order="F")
         _run(_tasks(partial(self._add_to_sketch, 1, slice(m)), 0, n, _WIDE))
         require_finite(A, self._Y)
@@ -50,21 +54,27 @@ class Elimination:
 
     def eliminate(self, proposed: Array, count: int) -> tuple[Array, Array]:
         """Take the best `count` of these columns of the sketch, and return their V and T."""
-        i, n, end = self.done, self._n, self._W.shape[1]
+        i = self.done
+        n = self._n
+        end = self._W.shape[1]
         self._permute(_with_first(proposed, n - i))
 
         def factor_panel() -> Array:
-            self._catch_up(front := slice(i, i + len(proposed)))
+            front = slice(i, i + len(proposed))
+            self._catch_up(front)
             self._permute(_pivots(self._W[i:, front], count))
             return lapack.reflect_panel(self._W[i:, i : i + count])
 
         T = _run([factor_panel, *_tasks(self._catch_up, i + len(proposed), end, _NARROW)])[0]
-        V, rows = self._W[i:, i : i + count], slice(i, i + count)
+        V = self._W[i:, i : i + count]
+        rows = slice(i, i + count)
         top = np.asfortranarray(np.tril(V[:count], -1) + np.eye(count, dtype=V.dtype))
-        self._V, self.done = V[count:], i + count
+        self._V = V[count:]
+        self.done = i + count
 
         def reflect_first_rows(columns: slice) -> None:
-            C, Z = self._W[i:, columns], self._Z[columns, :count]
+            C = self._W[i:, columns]
+            Z = self._Z[columns, :count]
             lapack.add_product(Z, 1, C[:count], top, adjoint="A", keep=False)
             lapack.add_product(Z, 1, C[count:], V[count:], adjoint="A")
             lapack.apply_triangle("trmm", T, Z)
@@ -89,12 +99,14 @@ class Elimination:
         lapack.add_product(self._W[self.done :, columns], -1, self._V, Z, adjoint="B")
 
     def _add_to_sketch(self, sign: int, rows: slice, columns: slice) -> None:
-        C, G = self._W[rows, columns], self._W[rows, self._n :]
+        C = self._W[rows, columns]
+        G = self._W[rows, self._n :]
         lapack.add_product(self._Y[columns], sign, C, G, adjoint="A")
 
     def _permute(self, order: Array) -> None:
         """Reorder the first columns of those that are left."""
-        i, moved = self.done, np.flatnonzero(order != np.arange(len(order)))
+        i = self.done
+        moved = np.flatnonzero(order != np.arange(len(order)))
         lapack.permute_columns(self._W[:, i : i + len(order)], order)
         for X in (self.J, self._Y, self._Z):
             X[i + moved] = X[i + order[moved]]
@@ -102,7 +114,8 @@ class Elimination:
 
 def _with_first(chosen: Array, length: int) -> Array:
     """Return an order that begins with the chosen places, and moves as few others as can be."""
-    order, count = np.arange(length), len(chosen)
+    order = np.arange(length)
+    count = len(chosen)
     is_displaced = np.ones(count, bool)
     is_displaced[chosen[chosen < count]] = False
     order[chosen[chosen >= count]], order[:count] = np.flatnonzero(is_displaced), chosen
@@ -114,8 +127,10 @@ def _pivots(P: Array, count: int) -> Array:
 
     Pivoted Cholesky of PᴴP finds the same, for a third of the time, until squaring loses them.
     """
-    G, limits = lapack.upper_gram(P), np.finfo(P.dtype)
-    if limits.tiny / limits.eps**2 < (largest := G.diagonal().real.max()) < limits.max / 4:
+    G = lapack.upper_gram(P)
+    limits = np.finfo(P.dtype)
+    largest = G.diagonal().real.max()
+    if limits.tiny / limits.eps**2 < largest < limits.max / 4:
         pstrf = get_lapack_funcs("pstrf", (G,))
         _, order, rank, _ = pstrf(G, tol=eps(P.dtype) ** 0.5 * largest, overwrite_a=True)
         if rank >= count:

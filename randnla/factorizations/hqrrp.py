@@ -7,6 +7,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.pivoting import LUPP, Pivoting
 from randnla.core.checks import check_rank, check_tolerance
 from randnla.core.events import observed, report
@@ -18,7 +19,6 @@ from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.factorizations.base import PivotedQRDecomposer, PivotedQRResult, revealed_rank
 from randnla.factorizations.elimination import Elimination
 from randnla.factorizations.reflectors import Reflectors
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.skeleton.column_id import select
 from randnla.norms.residual import RelativeError
@@ -97,17 +97,20 @@ class HQRRP(PivotedQRDecomposer):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> PivotedQRResult:
         """Factor A, or stop at rank `k` or at relative Frobenius error `tol`."""
-        A, tol = as_operator(A), check_tolerance(tol)
+        A = as_operator(A)
+        tol = check_tolerance(tol)
         cap = min(A.shape) if k is None else check_rank(k, A)
         W, Q, J, done = packed = self._pack(A, cap, tol, as_generator(rng))
-        R, left = packed.R(), norm(W[done:, done:]) if done < min(A.shape) else 0.0
+        R = packed.R()
+        left = norm(W[done:, done:]) if done < min(A.shape) else 0.0
         sizes = column_norms(R.T)
         rank, error = revealed_rank(R, A, self.rank_tol)
         if self.rank_tol is None and tol is not None and error > tol:
             rank = len(R)
         missed = left / (np.hypot(norm(sizes), left) or 1)
         truncation = Truncation.of_projection(sizes, RelativeError(missed, missed), rank, tol)
-        converged, r = truncation.diagnostics(self, A)["converged"], truncation.rank
+        converged = truncation.diagnostics(self, A)["converged"]
+        r = truncation.rank
         return PivotedQRResult(
             Q=Q.columns(r),
             R=R[:r],
@@ -123,11 +126,13 @@ class HQRRP(PivotedQRDecomposer):
             return self._reflect(A, cap, tol, rng)
 
     def _reflect(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
-        (m, n), d = A.shape, min(self.block_size + self.s, *A.shape)
+        m, n = A.shape
+        d = min(self.block_size + self.s, *A.shape)
         require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
         G = draw(self.sketch, m, d, rng, A.dtype).toarray()
         work = Elimination(A, G * (d / m) ** 0.5)  # Its columns are then about unit vectors.
-        Q, target = Reflectors(m, A.dtype), tol * work.remainder() if tol else 0.0
+        Q = Reflectors(m, A.dtype)
+        target = tol * work.remainder() if tol else 0.0
         while (i := work.done) < cap and not (tol and i and work.remainder() <= target):
             proposed = select(self.pivoting, work.sketch, min(d, n - i), rng)
             Q.append(*work.eliminate(proposed, min(self.block_size, cap - i)))

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 from numpy.random import Generator
 
+from randnla.backend.householder import HouseholderQR
 from randnla.classical.gram_schmidt import completed
 from randnla.classical.pivoting import pivoted_triangle
 from randnla.core.memory import require_memory
@@ -25,7 +26,6 @@ from randnla.factorizations.base import (
 )
 from randnla.factorizations.cholesky_qr import CQRRPT, RandomizedCholeskyQR
 from randnla.factorizations.hqrrp import HQRRP
-from randnla.kernels.householder import HouseholderQR
 from randnla.operators.base import Operator
 
 MODES = ("economic", "full", "r", "raw")
@@ -55,7 +55,8 @@ def pivoted(
     if isinstance(algorithm, CQRRPT):
         Q, R, _ = result = algorithm(A, rng=rng)
         k = min(A.shape)
-        Q, R = completed(Q, k, rng), np.pad(R, ((0, k - len(R)), (0, 0)))
+        Q = completed(Q, k, rng)
+        R = np.pad(R, ((0, k - len(R)), (0, 0)))
         return amended(result, Q=Q, R=R, rank=revealed_rank(R, A, None)[0])
     if isinstance(algorithm, DirectPivotedQR):
         outputs = _by_scipy(A, mode, pivoting=True)
@@ -65,7 +66,8 @@ def pivoted(
     else:
         _require_room(A, mode)
         packed = algorithm._pack(A, min(A.shape), None, rng)
-        R, J = packed.R(overwrite=mode == "r"), packed.J
+        R = packed.R(overwrite=mode == "r")
+        J = packed.J
         if mode == "raw":
             return (packed.W, packed.Q.scalars()), R, J
         R = R if mode == "economic" else _as_tall_as(A, R)

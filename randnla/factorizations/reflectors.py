@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from randnla.backend.blas import is_quiet, quiet_blas
+from randnla.backend.lapack import apply_reflectors
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.types import Array, DType
-from randnla.kernels.blas import is_quiet, quiet_blas
-from randnla.kernels.lapack import apply_reflectors
-from randnla.kernels.threads import parallel_map, spans
 
 _WIDTH = 384  # columns of Q that a thread takes through all the panels
 _MIN_SHARED = 1024  # columns, below which BLAS's own threads do as well
@@ -15,7 +15,8 @@ class Reflectors:
     """Each panel acts on the last rows, as many as its own V has."""
 
     def __init__(self, length: int, dtype: DType) -> None:
-        self._length, self._dtype = length, dtype
+        self._length = length
+        self._dtype = dtype
         self._panels: list[tuple[Array, Array]] = []
 
     def append(self, V: Array, T: Array) -> None:
@@ -45,7 +46,8 @@ class Reflectors:
 
     def times(self, C: Array, blocks: list[Array]) -> Array:
         """Return the product with the block-diagonal matrix of `blocks`, and then with `C`."""
-        C, start = C.copy("F"), 0
+        C = C.copy("F")
+        start = 0
         for block in blocks:
             rows = slice(start, start := start + len(block))
             C[rows] = block @ C[rows]

@@ -8,6 +8,8 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.threads import spans
+from randnla.backend.triangular import divide
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.repairs import padding, repair
@@ -15,8 +17,6 @@ from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.factorizations.base import QRDecomposer, QRResult, dense_copy
-from randnla.kernels.threads import spans
-from randnla.kernels.triangular import divide
 from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import SketchOpGen, draw, stored
@@ -37,8 +37,11 @@ class SketchBasis:
     """
 
     def __init__(self, S: SketchOp, buffer: Array, rng: Generator) -> None:
-        self._S, self._rng, self.width = S, rng, 0
-        self._Q, self._P = buffer, np.empty((S.shape[0], buffer.shape[1]), S.dtype, order="F")
+        self._S = S
+        self._rng = rng
+        self.width = 0
+        self._Q = buffer
+        self._P = np.empty((S.shape[0], buffer.shape[1]), S.dtype, order="F")
 
     @property
     def Q(self) -> Array:
@@ -50,10 +53,13 @@ class SketchBasis:
 
         Raises `numpy.linalg.LinAlgError` if the sketch cannot tell any further direction apart.
         """
-        if (C := self._try(X)) is not None:
+        C = self._try(X)
+        if C is not None:
             return C
-        if (b := X.shape[1]) > 1:
-            left, right = self.append(X[:, : b // 2]), self.append(X[:, b // 2 :])
+        b = X.shape[1]
+        if b > 1:
+            left = self.append(X[:, : b // 2])
+            right = self.append(X[:, b // 2 :])
             return np.hstack([np.pad(left, ((0, b - b // 2), (0, 0))), right])
         C = self._P[:, : self.width].conj().T @ (self._S @ X)
         is_dependent = norm(X - self.Q @ C) <= _DEPENDENT * eps(X.dtype) * norm(X)
@@ -63,7 +69,9 @@ class SketchBasis:
 
     def _try(self, X: Array) -> Array | None:
         """Project and normalise until a pass cancels little. Return ``None`` if none does."""
-        Q, P, b = self.Q, self._P[:, : self.width], X.shape[1]
+        Q = self.Q
+        P = self._P[:, : self.width]
+        b = X.shape[1]
         units = unit_scale(column_norms(X), X.dtype)
         X, top, R = (
             X * units,
@@ -77,11 +85,13 @@ class SketchBasis:
                 C = P.conj().T @ SX
                 C += P.conj().T @ (SX - P @ C)  # Twice is enough, and in the sketch it is cheap.
                 X -= Q @ C
-                top, SX = top + C @ R, self._S @ X
+                top = top + C @ R
+                SX = self._S @ X
             SX, T = np.linalg.qr(SX)
             if not (np.abs(T.diagonal()) > eps(X.dtype) ** 2 * lengths).all():
                 return None
-            X, R = X / T[0, 0] if b == 1 else divide(X, T), T @ R
+            X = X / T[0, 0] if b == 1 else divide(X, T)
+            R = T @ R
             if not column_norms(X).max() < _MOST_DISTORTION / eps(X.dtype):
                 return None
             if np.linalg.svdvals(T / np.maximum(lengths, _TINY))[-1] > _LEAST_KEPT:
@@ -106,9 +116,13 @@ class _SketchOrthogonal(QRDecomposer):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> QRResult:
-        A, rng = as_operator(A), as_generator(rng)
-        X, (m, n), k = dense_copy(A, copies=4), A.shape, min(A.shape)
-        sketch, d = self.sketch, min(math.ceil(self.sampling_factor * n) + padding(_EXTRA_ROWS), m)
+        A = as_operator(A)
+        rng = as_generator(rng)
+        X = dense_copy(A, copies=4)
+        m, n = A.shape
+        k = min(A.shape)
+        sketch = self.sketch
+        d = min(math.ceil(self.sampling_factor * n) + padding(_EXTRA_ROWS), m)
         while True:
             S = stored(draw(sketch, d, m, rng, A.dtype))
             basis = SketchBasis(S, np.empty((m, k), S.dtype, order="F"), rng)
@@ -120,7 +134,8 @@ class _SketchOrthogonal(QRDecomposer):
                 fault = f"the {type(sketch).__name__} sketch lost rank"
                 if d == m or not repair(fault, "a larger SASO replaced it"):
                     raise
-                sketch, d = SASO(), min(2 * d, m)
+                sketch = SASO()
+                d = min(2 * d, m)
             else:
                 R[:, k:] = basis.Q.conj().T @ X[:, k:]  # For a wide matrix, S is the identity.
                 return QRResult(Q=basis.Q, R=R, S=S, algorithm=self)

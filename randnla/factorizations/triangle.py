@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.threads import spans
+from randnla.backend.triangular import gram_of_product
 from randnla.classical.pivoting import pivoted_triangle
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.streams import Key, draw_key, normal_rows, standard_normal
 from randnla.core.types import Array, eps, in_double
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.threads import spans
-from randnla.kernels.triangular import gram_of_product
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
@@ -27,7 +27,9 @@ _LEAST_PIVOT = 0.2  # Cholesky's are about 1, unless the products are too inexac
 _DENSE_SHARE = 1 / 12  # of the entries, from which dense bands are faster than products
 _SHARED_ROWS = 8192  # A shorter band is not shared out among our threads.
 # A block has at most so many columns and entries, and there are at least so many blocks.
-_BLOCK_WIDTH, _BLOCK_ENTRIES, _BLOCKS = 16, 2**24, 16
+_BLOCK_WIDTH = 16
+_BLOCK_ENTRIES = 2**24
+_BLOCKS = 16
 _LEAST_BANDS = 8  # so that a dense band is a small part of A
 _BAND_ENTRIES = 2**20  # in a band of a narrow matrix, where `_SHARED_ROWS` would hold fewer
 
@@ -78,7 +80,8 @@ def _floored(R: Array, floor: float) -> tuple[Array, int]:
 
 def _preconditioned_gram(A: Operator, units: Array, J: Array, R: Array, rng: Generator) -> Array:
     """Return the upper triangle of XᴴX, for X = (A·diag(units))[:, J] R⁻¹."""
-    (m, n), R = A.shape, np.asfortranarray(R)
+    m, n = A.shape
+    R = np.asfortranarray(R)
     W = get_lapack_funcs("trtri", (R,))(R)[0]
     if (A.stored_entries or 0) >= _DENSE_SHARE * m * n:
         height = max(1, min(m // _LEAST_BANDS, max(_SHARED_ROWS, _BAND_ENTRIES // n)))
@@ -109,7 +112,8 @@ def _gram_of_columns(M: Array, key: Key, band: Operator, rows: slice) -> tuple[N
     A sparse product adds its terms one by one. If m are equal, as in a table of indicators, they
     round alike and lose about m/100 eps. A little noise, taken out afterwards, makes them unequal.
     """
-    m, Z = band.shape[0], np.empty(M.shape, in_double(M.dtype), order="F")
+    m = band.shape[0]
+    Z = np.empty(M.shape, in_double(M.dtype), order="F")
     noise = normal_rows(key, 1, M.dtype, rows.start, rows.stop) * (eps(M.dtype) / m) ** 0.5
     with np.errstate(all="ignore"):
         for block in _column_blocks(band):
@@ -120,7 +124,8 @@ def _gram_of_columns(M: Array, key: Key, band: Operator, rows: slice) -> tuple[N
 
 def _gram_by_pairs(A: Operator, M: Array) -> Array:
     """Return the upper triangle of (AM)ᴴ(AM), holding two blocks of AM at a time."""
-    G, column_blocks = np.zeros(M.shape, in_double(M.dtype)), _column_blocks(A)
+    G = np.zeros(M.shape, in_double(M.dtype))
+    column_blocks = _column_blocks(A)
     for i, left in enumerate(column_blocks):
         X = A.product(M[:, left])
         for right in column_blocks[i:]:

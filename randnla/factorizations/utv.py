@@ -11,6 +11,7 @@ from numpy.random import Generator
 from scipy.linalg import get_blas_funcs
 from typing_extensions import override
 
+from randnla.backend.lapack import apply_reflectors, reflect_panel
 from randnla.classical.gram_schmidt import completed
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_indices, check_rank, check_tolerance
@@ -24,7 +25,6 @@ from randnla.core.types import Array, MatrixLike, RNGLike, in_double
 from randnla.factorizations.base import DirectPivotedQR, PivotedQRDecomposer, dense_copy
 from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.reflectors import Reflectors
-from randnla.kernels.lapack import apply_reflectors, reflect_panel
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.norms.residual import RelativeError
@@ -101,7 +101,8 @@ class QLP(UTVDecomposer):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         Q1, R1, J1, error1 = _economic(self.first, A, rng)
         Q2, R2, J2, error2 = _economic(self.second, as_operator(R1.conj().T), rng)
         error = math.hypot(error1, error2)
@@ -130,7 +131,8 @@ class PowerURV(UTVDecomposer):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
-        X, rng = dense_copy(as_operator(A), copies=5), as_generator(rng)
+        X = dense_copy(as_operator(A), copies=5)
+        rng = as_generator(rng)
         P, X = blocks.qr(X.conj().T) if len(X) < X.shape[1] else (None, X)
         X = X if P is None else X.conj().T
         V = blocks.qr(standard_normal(rng, (X.shape[1], X.shape[1]), X.dtype))[0]
@@ -168,23 +170,33 @@ class RandUTV(UTVDecomposer):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> UTVResult:
         """Factor A, or stop at rank `k` or at relative Frobenius error `tol`."""
-        A, tol, rng = as_operator(A), check_tolerance(tol), as_generator(rng)
-        (m, n), cap = A.shape, min(A.shape) if k is None else check_rank(k, A)
-        T, i = dense_copy(A, copies=4), 0
-        U, V, total = Reflectors(m, A.dtype), Reflectors(n, A.dtype), norm(T)
-        lefts, rights = [], []
+        A = as_operator(A)
+        tol = check_tolerance(tol)
+        rng = as_generator(rng)
+        m, n = A.shape
+        cap = min(A.shape) if k is None else check_rank(k, A)
+        T = dense_copy(A, copies=4)
+        i = 0
+        U = Reflectors(m, A.dtype)
+        V = Reflectors(n, A.dtype)
+        total = norm(T)
+        lefts = []
+        rights = []
         while i < cap and not (tol and i and norm(T[i:, i:]) <= tol * total):
             block = slice(i, i + min(self.block_size, m - i, n - i))
             Y = self._leading_directions(T[i:, i:], block.stop - i, rng)
-            V.append(Y, H := reflect_panel(Y))
+            H = reflect_panel(Y)
+            V.append(Y, H)
             apply_reflectors(Y, H, T[:, i:], right=True)
             panel = T[i:, block].copy("F")
-            U.append(panel, H := reflect_panel(panel))
+            H = reflect_panel(panel)
+            U.append(panel, H)
             apply_reflectors(panel, H, T[i:, block.stop :], adjoint=True)
             W, s, Zh = _small_svd(np.triu(panel[: len(H)]))
             T[block, block.stop :] = _multiply(W, T[block, block.stop :], adjoint=True)
             T[:i, block], T[i:, block] = _multiply(T[:i, block], Zh.conj().T), 0
-            T[block, block], i = np.diag(s), block.stop
+            T[block, block] = np.diag(s)
+            i = block.stop
             lefts.append(W)
             rights.append(Zh.conj().T)
             report(total=-(-cap // self.block_size))
@@ -194,7 +206,8 @@ class RandUTV(UTVDecomposer):
         )
         r = truncation.rank
         if r == n:
-            core, Vh = T[:r], V.columns(n, rights).conj().T
+            core = T[:r]
+            Vh = V.columns(n, rights).conj().T
         else:  # Fold the rest of each row into the triangle.
             core, Ph = scipy.linalg.rq(T[:r], mode="economic") if r else (T[:0, :0], T[:0])
             Vh = V.times(Ph.conj().T, rights).conj().T

@@ -52,7 +52,8 @@ def qr(
     """
     if mode not in modes.MODES:
         raise ValueError(f"mode must be one of {modes.MODES}, not {mode!r}")
-    A, rng = as_operator(A), as_generator(rng)
+    A = as_operator(A)
+    rng = as_generator(rng)
     return qr_plan(A, mode, pivoting, rng)
 
 

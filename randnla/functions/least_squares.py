@@ -10,8 +10,8 @@ from randnla.core.starts import check_start
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.functions.planning import planned
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.ridge_path import RidgePathResult, check_penalties
-from randnla.leastsquares.saddle import SaddleResult, check_sides
+from randnla.leastsquares.drivers.ridge_path import RidgePathResult, check_penalties
+from randnla.leastsquares.drivers.saddle import SaddleResult, check_sides
 from randnla.operators.convert import as_operator
 from randnla.routes.covariance import covariance_plan
 from randnla.routes.least_squares import LstsqCall, lstsq_plan, ridge_path_plan, saddle_plan
@@ -97,7 +97,8 @@ def lstsq(
     """
     A = as_operator(A)
     b = check_vectors(b, "b", A.shape[0], A)
-    mu, maxiter = check_real(mu, "mu"), check_maxiter(maxiter)
+    mu = check_real(mu, "mu")
+    maxiter = check_maxiter(maxiter)
     x0 = check_start(x0, (A.shape[1], *b.shape[1:]), A.dtype, b.dtype)
     return lstsq_plan(LstsqCall(A, b, mu, x0, check_tolerance(tol), maxiter, rng))
 
@@ -141,7 +142,8 @@ def saddle(
     """
     A = as_operator(A)
     b, c = check_sides(A, b, c)
-    mu, maxiter = check_real(mu, "mu"), check_maxiter(maxiter)
+    mu = check_real(mu, "mu")
+    maxiter = check_maxiter(maxiter)
     x0 = check_start(x0, c.shape, c.dtype)
     return saddle_plan(LstsqCall(A, b, mu, x0, check_tolerance(tol), maxiter, rng), c)
 

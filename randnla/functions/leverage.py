@@ -57,7 +57,9 @@ def leverage_scores(
     >>> scores[:4].round(6).tolist()
     [1.0, 1.0, 0.0, 0.0]
     """
-    A, mu, rtol = as_operator(A), check_real(mu, "mu"), check_real(rtol, "rtol")
+    A = as_operator(A)
+    mu = check_real(mu, "mu")
+    rtol = check_real(rtol, "rtol")
     if rtol >= 1:
         raise ValueError(f"rtol must be below 1, not {rtol}")
     if k is None:

@@ -190,7 +190,9 @@ def eigh(
     """
     A = as_square(A)
     settings = KrylovEVD(which=which, psd=psd, rtol=rtol)  # It checks them.
-    psd, rtol, sigma = settings.psd, settings.rtol, check_shift(sigma)
+    psd = settings.psd
+    rtol = settings.rtol
+    sigma = check_shift(sigma)
     if sigma is None and B is None and M is None:
         guess = check_guess(V0, A, check_target(k, tol, A)[0])
         return eigh_plan(A, k, tol, which, rtol, psd, guess, rng)
@@ -319,7 +321,9 @@ def numerical_rank(A: MatrixLike, *, tol: float, rng: RNGLike = None) -> Plan[in
     >>> rn.numerical_rank(A, tol=1e-3, rng=0)
     10
     """
-    A, rng, tol = as_operator(A), as_generator(rng), check_real(tol, "tol", strict=True)
+    A = as_operator(A)
+    rng = as_generator(rng)
+    tol = check_real(tol, "tol", strict=True)
     return rank_plan(A, tol, rng)
 
 

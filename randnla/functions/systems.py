@@ -75,10 +75,9 @@ def solve(
     >>> rn.solve([[2.0, 1.0], [0.0, 4.0]], [4.0, 8.0]).x.tolist()
     [1.0, 2.0]
     """
-    A, rng = as_square(A), as_generator(rng)
-    b, tol, maxiter = (
-        check_vectors(b, "b", A.shape[0], A),
-        check_tolerance(tol),
-        check_maxiter(maxiter),
-    )
+    A = as_square(A)
+    rng = as_generator(rng)
+    b = check_vectors(b, "b", A.shape[0], A)
+    tol = check_tolerance(tol)
+    maxiter = check_maxiter(maxiter)
     return solve_plan(A, b, M, tol, maxiter, rng)

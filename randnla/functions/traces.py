@@ -121,7 +121,9 @@ def diag(
     >>> np.allclose(rn.diag(A, np.square, rng=0).value, np.diag(A @ A))
     True
     """
-    A, matvecs, tol = as_square(A), _checked_budget(matvecs), check_tolerance(tol)
+    A = as_square(A)
+    matvecs = _checked_budget(matvecs)
+    tol = check_tolerance(tol)
     if f is None:
         _check_signs(A, psd)
         return diagonal_plan(A, matvecs, tol, psd, rng)
@@ -198,7 +200,8 @@ def spectral_density(
     >>> round(float(rn.spectral_density(A, rng=0).count(10.5, 30.5)))
     20
     """
-    A, matvecs = as_square(A), _checked_budget(matvecs)
+    A = as_square(A)
+    matvecs = _checked_budget(matvecs)
     return density_plan(A, matvecs, rng)
 
 

@@ -58,7 +58,9 @@ class Prepared:
     @classmethod
     def by(cls, algorithm: object, set_up: SetUp, A: MatrixLike, mu: float, rng: RNGLike) -> Self:
         """Do a driver's work on A, and keep the means to do it again."""
-        A, mu, rng = as_operator(A), check_real(mu, "mu"), as_generator(rng)
+        A = as_operator(A)
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         with recording() as repairs:
             setup = set_up(A, mu, rng)
         key = draw_key(deepcopy(rng))  # A setup may have kept the generator for later.
@@ -86,10 +88,12 @@ class Prepared:
         weights = self._weights if rows is None else np.array(as_array(rows, "rows"))
         A = self._A if weights is None else scaled(self._A, rows=weights)
         mu = self._mu if mu is None else check_real(mu, "mu")
-        change, carry = Change(A, mu, _drift(self._weights, weights)), self._setup.carry
+        change = Change(A, mu, _drift(self._weights, weights))
+        carry = self._setup.carry
         rng = tile_generator(self._key, 0)
         with recording() as repairs:
-            if setup := carry and carry(change, rng):
+            setup = carry and carry(change, rng)
+            if setup:
                 note(*self._repairs)
             setup = setup or self._set_up(A, mu, rng)
         key = draw_key(tile_generator(self._key, 1))

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import asdict, evolve, frozen
 from typing_extensions import override
 
+from randnla.backend.householder import fortran_copy
 from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
 from randnla.core.memory import fits_in_memory
@@ -15,7 +16,6 @@ from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.starts import check_limits, check_start, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
-from randnla.kernels.householder import fortran_copy
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, whiten_unscaled
 from randnla.operators import blocks
@@ -173,7 +173,8 @@ class WideSystem(System):
 
     @override
     def residual(self, T: Operator, x: Array, b: Array) -> tuple[Array, Array]:
-        return (r := b - T.H @ x), r
+        r = b - T.H @ x
+        return r, r
 
     @override
     def at_zero(self, T: Operator, b: Array) -> tuple[Array, Array]:
@@ -298,7 +299,8 @@ class Problem:
         size: float = math.inf,
     ) -> LeastSquaresResult:
         """Return x, whose residual in `system` is `r`, in the user's terms. `size` is ‖T‖_F."""
-        r, x = system.users_residual(x, r), x[: system.matrix.shape[1]]
+        r = system.users_residual(x, r)
+        x = x[: system.matrix.shape[1]]
         if converged and size < system.delta * math.sqrt(system.data.shape[1] + _DWARFED):
             # The penalty dwarfs A, so x is lost in the rounding errors of b. This contraction, one
             # step of μx = Aᴴ(b − Ax), restores its digits and leaves the residual as it is.

@@ -17,11 +17,11 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import solve_triangular
 
+from randnla.backend.householder import HouseholderQR, stacked_triangle
+from randnla.backend.threads import spans
 from randnla.classical.dense_svd import small_svd
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, DType, eps, real_dtype
-from randnla.kernels.householder import HouseholderQR, stacked_triangle
-from randnla.kernels.threads import spans
 from randnla.operators import blocks
 
 _INVERTED_AT_ONCE = 512  # columns
@@ -85,7 +85,8 @@ def unit_gram(G: Array, delta: float) -> tuple[Array, Array] | None:
 
 def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | None:
     """Return R⁻¹ for RᴴR = G + δ²I, or ``None`` if squaring lost too many digits or the range."""
-    if (unit := unit_gram(G, delta)) is None:
+    unit = unit_gram(G, delta)
+    if unit is None:
         return None
     scaled, lengths = unit
     # LAPACK works in place on Fortran order. The transpose of R is the lower factor of Gᵀ.
@@ -120,17 +121,18 @@ def factor_of_gram(G: Array, delta: float) -> Array:
 def whiten_by_qr(R: Array, cutoff: float, *, keep_range: bool = False) -> Array:
     """Return R⁻¹ if that exists numerically, and else turn to pivoting."""
     lengths = _lengths(R)
-    if (inverse := _bounded_inverse(R / lengths, cutoff)) is not None:
+    inverse = bounded_inverse(R / lengths, cutoff)
+    if inverse is not None:
         return _unscaled(inverse, lengths)
     if not keep_range:
         return whiten_by_pivoting(R, cutoff)
-    bases = (_by_pivoting(R, np.maximum(lengths, floor), cutoff) for floor in _floors(lengths))
+    bases = (by_pivoting(R, np.maximum(lengths, floor), cutoff) for floor in _floors(lengths))
     return next(W for basis in bases if (W := basis.projected(basis.lengths)) is not None)
 
 
 def whiten_by_pivoting(R: Array, cutoff: float) -> Array:
     """Whiten by column-pivoted QR, or by the SVD where that leaves the rank in doubt."""
-    return _by_pivoting(R, _lengths(R), cutoff).of_least_norm()
+    return by_pivoting(R, _lengths(R), cutoff).of_least_norm()
 
 
 def whiten_by_svd(R: Array, cutoff: float) -> Array:
@@ -161,9 +163,10 @@ class _Basis(NamedTuple):
         """Project N out of W, both divided by `units`, unless that is unsafe; and unscale."""
         if not self.W.size or not self.N.size:
             return _unscaled(self.W, self.lengths)
-        is_graded, weights = _is_graded(units), (units.min() / units)[:, None]
+        is_graded = _is_graded(units)
+        weights = (units.min() / units)[:, None]
         N = blocks.scale(self.N, weights)
-        Q = _orthonormal_by_rows(N) if is_graded else blocks.qr(N)[0]
+        Q = orthonormal_by_rows(N) if is_graded else blocks.qr(N)[0]
         if is_graded:
             with np.errstate(all="ignore"):
                 growth = np.max(column_norms(Q / weights) * column_norms(Q * weights))
@@ -175,10 +178,11 @@ class _Basis(NamedTuple):
         return _unscaled(W, self.lengths / units)
 
 
-def _by_pivoting(R: Array, lengths: Array, cutoff: float) -> _Basis:
+def by_pivoting(R: Array, lengths: Array, cutoff: float) -> _Basis:
+    """Find the rank and a basis by pivoted QR; or by the SVD, if that leaves the rank in doubt."""
     T, order = scipy.linalg.qr(R / lengths, mode="r", pivoting=True, check_finite=False)
     rank = int(np.sum(np.abs(T.diagonal()) > cutoff))
-    inverse = _bounded_inverse(T[:rank, :rank], cutoff)
+    inverse = bounded_inverse(T[:rank, :rank], cutoff)
     if inverse is None:
         return _by_svd(R, lengths, cutoff)
     W = np.zeros((R.shape[1], rank), R.dtype)
@@ -225,7 +229,8 @@ def _is_graded(lengths: Array) -> bool:
 
 def _floors(values: Array) -> Iterator[float]:
     """Yield the least value, and then ever higher floors that each halve the decades above."""
-    floor, top = float(values.min()), float(values.max())
+    floor = float(values.min())
+    top = float(values.max())
     while True:
         yield floor
         floor = math.sqrt(floor) * math.sqrt(top)
@@ -239,7 +244,7 @@ def _unscaled(W: Array, lengths: Array) -> Array:
     return W
 
 
-def _bounded_inverse(R: Array, cutoff: float) -> Array | None:
+def bounded_inverse(R: Array, cutoff: float) -> Array | None:
     """Return R⁻¹ if its 2-norm is below 1/cutoff. Substitution, unlike trtri, makes RR⁻¹ ≈ I."""
     if not len(R):
         return R
@@ -272,7 +277,7 @@ def _without_noise(N: Array, W: Array, basic: Array, R: Array, cutoff: float) ->
     return np.where(column_norms(R @ cleaned) <= 2 * cutoff * sizes, cleaned, N)
 
 
-def _orthonormal_by_rows(N: Array) -> Array:
+def orthonormal_by_rows(N: Array) -> Array:
     """Orthonormalise. Sorting rows and pivoting keep short rows accurate (Cox and Higham, 1998)."""
     rows = np.argsort(-np.abs(N).max(axis=1), kind="stable")
     Q = np.empty_like(N)

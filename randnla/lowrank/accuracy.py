@@ -28,7 +28,8 @@ _FACTOR_ROUNDING = 4  # eps, from forming the factors and multiplying them
 _NEAR_ROUNDING = 256  # eps: an error that a higher rank may no longer lower
 _FINEST = 8  # eps: the least that a component is asked for
 # Each attempt aims at this share of `tol`, and cuts its component's by a factor in this range.
-_AIM, _TIGHTENING = 0.8, (0.05, 0.7)
+_AIM = 0.8
+_TIGHTENING = (0.05, 0.7)
 _NEAR_LEAST = 1.34  # times a rank that is too low: near enough, as each trial is a whole solve
 
 
@@ -77,7 +78,8 @@ class Truncation(NamedTuple):
         """
         errors, bounds = error.truncated(s)
         rounding = _FACTOR_ROUNDING * eps(s.dtype if dtype is None else dtype) if s.any() else 0.0
-        bounds, least = np.hypot(bounds, rounding), int(s.any())
+        bounds = np.hypot(bounds, rounding)
+        least = int(s.any())
         enough = np.flatnonzero(bounds[least:] <= (-1 if tol is None else tol)) + least
         rank = int(min(cap, len(s), *enough[:1]))
         return cls(rank, float(errors[rank]), float(bounds[rank]), tol)
@@ -142,7 +144,8 @@ def tighten(
 
     `attempt` gets a tolerance for that component: half of `tol`, then as much less as seems needed.
     """
-    inner, floor = None if tol is None else tol / 2, _FINEST * eps(A.dtype)
+    inner = None if tol is None else tol / 2
+    floor = _FINEST * eps(A.dtype)
     while True:
         answer, truncation = attempt(inner)
         if (
@@ -166,8 +169,10 @@ def shortened(
     """
     short = best[1].rank // 2
     while best[1].suffices and short and (trial := of_rank(short))[1].suffices:
-        best, short = trial, short // 2
+        best = trial
+        short = short // 2
     while best[1].suffices and best[1].rank > _NEAR_LEAST * short + 1:
-        trial = of_rank(r := (short + best[1].rank) // 2)
+        r = (short + best[1].rank) // 2
+        trial = of_rank(r)
         best, short = (trial, short) if trial[1].suffices else (best, r)
     return best

@@ -7,12 +7,12 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.backend.products import multiply
+from randnla.backend.threads import spans
 from randnla.core.memory import require_memory
 from randnla.core.remote import peaks
 from randnla.core.results import TupleResult, allow_deferred, with_numpy
 from randnla.core.types import Array
-from randnla.kernels.products import multiply
-from randnla.kernels.threads import spans
 from randnla.norms.residual import Probes
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -61,7 +61,8 @@ class LowRankResult(TupleResult):
     def toarray(self) -> Array:
         """Multiply the factors out."""
         left, right = self.factors()
-        m, n = left.shape[0], right.shape[1]
+        m = left.shape[0]
+        n = right.shape[1]
         require_memory(m * n, left.dtype, f"A dense {m}×{n} matrix", "Use as_operator().")
         return multiply(np.asarray(left) if is_on_dask(left) else left, right)
 
@@ -161,7 +162,8 @@ def svd_result(
         U *= phase
         Vh *= phase.conj()[:, None]
     else:
-        U, Vh = blocks.scale(U[:, :rank], phase), Vh[:rank] * phase.conj()[:, None]
+        U = blocks.scale(U[:, :rank], phase)
+        Vh = Vh[:rank] * phase.conj()[:, None]
     return SVDResult(U=U, s=s[:rank].copy(), Vh=Vh, **diagnostics)
 
 

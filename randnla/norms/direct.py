@@ -6,6 +6,7 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.backend.sums import LONG
 from randnla.classical.dense_evd import leading_pairs_cost
 from randnla.classical.dense_svd import direct_rounding, singular_values, singular_values_cost
 from randnla.core.events import observed
@@ -13,7 +14,6 @@ from randnla.core.fields import real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm, safe_scale
 from randnla.core.types import MatrixLike, RNGLike, eps, in_double, is_single
-from randnla.kernels.sums import LONG
 from randnla.norms.estimate import Estimate, NormEstimator, exact
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator, panels
@@ -51,7 +51,8 @@ class DirectNorm(NormEstimator):
 
 @cost.register(DirectNorm)
 def _cost(algorithm: DirectNorm, size: Size) -> float:
-    m, n = size.m, size.n
+    m = size.m
+    n = size.n
     if algorithm.p == 2:
         return costs.product(size)
     if algorithm.p is not None or size.entries is None:
@@ -96,6 +97,7 @@ def _from_values(A: Operator, p: float | None) -> tuple[float, float]:
 
 def _from_gram(A: Operator) -> float:
     """Squaring costs the largest singular value no digits, and saves most of the work."""
-    n, c = A.shape[1], safe_scale(A.frobenius_norm() or 1.0, A.dtype)
+    n = A.shape[1]
+    c = safe_scale(A.frobenius_norm() or 1.0, A.dtype)
     require_memory(3 * n * n, A.dtype, f"A {n}×{n} Gram matrix", "Use SpectralNorm.")
     return math.sqrt(max(float(np.linalg.eigvalsh(rescaled(A, c).gram_matrix(A.dtype))[-1]), 0)) / c

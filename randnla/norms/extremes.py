@@ -8,10 +8,10 @@ from numpy.random import Generator
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.special import gammaincinv
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.events import report
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 
@@ -49,12 +49,17 @@ class Extremes(NamedTuple):
     def excludes(self, limit: float, level: float) -> bool:
         """Tell whether, with confidence `level`, A has no value beyond a `limit` outside B's."""
         enough = self.length / math.sqrt(2 * gammaincinv(0.5, 1 - level))
-        p, before, last = 1.0, 0.0, 0.0
+        p = 1.0
+        before = 0.0
+        last = 0.0
         for alpha, beta in self.couplings.reshape(-1, 2).tolist():
             q = (limit * p - last * before) / alpha if alpha else 0.0  # Then β is 0 too.
-            if abs(rise := limit * q - alpha * p) >= enough * beta:
+            rise = limit * q - alpha * p
+            if abs(rise) >= enough * beta:
                 return True
-            p, before, last = rise / beta, q, beta
+            p = rise / beta
+            before = q
+            last = beta
         return False
 
     def stretch(self, level: float) -> float:
@@ -63,7 +68,8 @@ class Extremes(NamedTuple):
 
     def _margin(self, value: float, direction: int, level: float) -> float:
         """Find, by bisecting its logarithm, how far beyond `value` those of A could lie."""
-        low, high = math.log(eps(self.couplings.dtype)), -math.log(eps(self.couplings.dtype))
+        low = math.log(eps(self.couplings.dtype))
+        high = -math.log(eps(self.couplings.dtype))
         if not (value and self.excludes(value * (1 + math.exp(high)) ** direction, level)):
             return math.inf
         while high - low > _RESOLUTION:
@@ -86,8 +92,13 @@ def bracket_extremes(
     Golub and Kahan (1965). Calculating the singular values and pseudo-inverse of a matrix.
     """
     v = standard_normal(rng, (A.shape[1], 1), A.dtype)
-    length, couplings, next_check = blocks.norm(v), [], 1
-    v, u, beta, before = v / length, None, 0.0, math.inf
+    length = blocks.norm(v)
+    couplings = []
+    next_check = 1
+    v = v / length
+    u = None
+    beta = 0.0
+    before = math.inf
     with quiet_blas(A.stored_entries):
         while True:
             u, alpha = _normalised(A @ v if u is None else blocks.add(A @ v, u, -beta))
@@ -97,9 +108,11 @@ def bracket_extremes(
             is_spent = report() or not beta or steps == maxiter
             if steps < next_check and not is_spent:
                 continue
-            B, next_check = Extremes.of(np.array(couplings), length), steps + 1 + steps // _GAP
+            B = Extremes.of(np.array(couplings), length)
+            next_check = steps + 1 + steps // _GAP
             has_settled = max(before, B.least) <= noise * B.greatest and B.least >= _STILL * before
-            limits, before = (B.least / (1 + rtol), B.greatest * (1 + rtol)), B.least
+            limits = (B.least / (1 + rtol), B.greatest * (1 + rtol))
+            before = B.least
             if is_spent or has_settled or all(B.excludes(limit, level) for limit in limits):
                 return B
 

@@ -44,7 +44,8 @@ class FrobeniusNorm(NormEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         if A.shape[1] <= self.probes:
             return exact_norm(self, A, 2)
         widths = [
@@ -70,7 +71,8 @@ class ChiSquare(NamedTuple):
         ‖Y‖² is close to a χ² variable with ‖A‖_F⁴/‖AᴴA‖_F² degrees of freedom per real probe
         (Satterthwaite, 1946). The probes' Gram matrix estimates that, and `caution` divides it.
         """
-        size, c = blocks.norm(Y), Y.shape[1]
+        size = blocks.norm(Y)
+        c = Y.shape[1]
         if not size:
             return cls(0.0, c)
         Y = blocks.scale(Y, unit_scale(size, Y.dtype))

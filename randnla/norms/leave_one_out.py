@@ -50,9 +50,11 @@ def leave_one_out_error(AS: ArrayLike, Y: ArrayLike | None = None) -> Estimate:
     Y = AS if Y is None else check_block(Y, "Y")
     if Y.shape != AS.shape:
         raise ValueError(f"Y must have the shape of AS, {AS.shape}, not {Y.shape}")
-    k, scale = AS.shape[1], float(unit_scale(blocks.norm(AS), AS.dtype))
+    k = AS.shape[1]
+    scale = float(unit_scale(blocks.norm(AS), AS.dtype))
     Q, R = fast_qr(Y)
-    C = blocks.inner(Q, AS := blocks.scale(AS, scale))
+    AS = blocks.scale(AS, scale)
+    C = blocks.inner(Q, AS)
     outside = blocks.column_norms(blocks.add(AS, blocks.times(Q, C), -1.0))
     inside = np.abs(np.sum(lost_directions(R).conj() * C, axis=0)) if len(R) == k else 0
     squares = k * (outside**2 + inside**2)

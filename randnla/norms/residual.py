@@ -21,7 +21,8 @@ from randnla.operators.views.composite import deflated
 _ROUNDING = 8  # eps: what forming a residual leaves of it
 _CLEAR = 30  # times its rounding error, for a difference of squares to be good to 2%
 # The accuracy, and the most Lanczos steps: for ‖A‖ once, and for each residual.
-_NORM_LIMITS, _RESIDUAL_LIMITS = (1e-2, 200), (2e-2, 60)
+_NORM_LIMITS = (1e-2, 200)
+_RESIDUAL_LIMITS = (2e-2, 60)
 _PROBES, _PRECISE_PROBES = 12, 32  # Their error bars are about a fifth, and an eighth, at worst.
 _SQUARES_ROUNDING = 16  # eps: the error of a difference of squares, besides that of long sums
 
@@ -93,7 +94,10 @@ class FrobeniusErrorEstimator:
         probes: Probes | None = None,
         total: float | None = None,
     ) -> None:
-        self._A, self._rng, self._precise, self._given = A, rng, precise, probes
+        self._A = A
+        self._rng = rng
+        self._precise = precise
+        self._given = probes
         self._total = total if probes is None else probes.total
         self.is_off = not (precise or may_probe()) if probes is None else not probes.G.size
         if probes is None and total is None and not self.is_off:
@@ -152,7 +156,8 @@ class SpectralErrorEstimator:
     norm = "spectral"
 
     def __init__(self, A: Operator, rng: Generator) -> None:
-        self._A, self._rng = A, rng
+        self._A = A
+        self._rng = rng
         self._total = bracket_norm(A, rng, *_NORM_LIMITS).value
 
     def measure(self, L: Array, R: Array, tol: float | None = None) -> RelativeError:

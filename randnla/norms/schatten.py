@@ -7,6 +7,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_svd import singular_values_cost
 from randnla.classical.lanczos import Lanczos, gauss_rule, radau_rule
 from randnla.classical.orthogonalization import fast_qr
@@ -17,7 +18,6 @@ from randnla.core.fields import count, real
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.norms.direct import exact_norm
 from randnla.norms.estimate import Estimate, NormEstimator, Root, Student, estimate, exact
 from randnla.operators import blocks, costs
@@ -64,23 +64,24 @@ class SchattenNorm(NormEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         if min(A.shape) <= 3 * _BLOCK:
             return exact_norm(self, A, self.p)
         with quiet_blas(A.stored_entries):
             terms = _Terms(A, self, rng)
             if not terms.unit:
                 return exact(self, 0.0, 0.0, terms.matvecs)
-            leading, rest = terms.bracket(terms.Q.toarray()).sum(axis=1), np.zeros((3, 0))
+            leading = terms.bracket(terms.Q.toarray()).sum(axis=1)
+            rest = np.zeros((3, 0))
             while True:
                 rest = np.hstack([rest, terms.bracket(terms.probes(), floor=leading[0])])
-                c, (low, mean, high) = rest.shape[1], leading + rest.mean(axis=1)
+                c = rest.shape[1]
+                low, mean, high = leading + rest.mean(axis=1)
                 bias = max(high - mean, mean - low)
                 trace = Student(mean, rest[1].std(ddof=1) / math.sqrt(c), c - 1, bias)
-                root, value = (
-                    Root(trace, self.p, terms.unit),
-                    trace.mean ** (1 / self.p) * terms.unit,
-                )
+                root = Root(trace, self.p, terms.unit)
+                value = trace.mean ** (1 / self.p) * terms.unit
                 converged = bool(root.interval(_LEVEL)[0] >= (1 - self.rtol) * value)
                 is_hopeless = bias > self.p * self.rtol * trace.mean
                 is_spent = report(trace.stderr / trace.mean / self.p) or c + _BLOCK > self.probes
@@ -100,15 +101,20 @@ class _Terms:
 
     def __init__(self, A: Operator, settings: SchattenNorm, rng: Generator) -> None:
         A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
-        self._settings, self._rng, n = settings, rng, A.shape[1]
+        self._settings = settings
+        self._rng = rng
+        n = A.shape[1]
         # Squaring blurs singular values below √eps, which in single precision could add up.
         dtype = A.dtype if A.stored_entries is None else np.result_type(A.dtype, np.float64)
-        Q, passes = standard_normal(rng, (n, _BLOCK), dtype), 2 + int(math.log2(settings.p)) * 2
+        Q = standard_normal(rng, (n, _BLOCK), dtype)
+        passes = 2 + int(math.log2(settings.p)) * 2
         for _ in range(passes):
             Q, R = fast_qr(A.gram_product(Q))
         top = math.sqrt(np.linalg.norm(R, 2))
-        self._A, self.Q = rescaled(A, 1 / (top or 1)), Basis.of(Q)
-        self.unit, self.matvecs = top / scale, 1 + 2 * passes * _BLOCK
+        self._A = rescaled(A, 1 / (top or 1))
+        self.Q = Basis.of(Q)
+        self.unit = top / scale
+        self.matvecs = 1 + 2 * passes * _BLOCK
 
     def probes(self) -> Array:
         return self.Q.project_out(standard_normal(self._rng, (self.Q.length, _BLOCK), self.Q.dtype))
@@ -118,7 +124,9 @@ class _Terms:
 
         The bounds need only be close beside `floor` plus the mean of the forms.
         """
-        lanczos, p, blur = Lanczos(self._A.gram_product, Z), self._settings.p, _BLUR * eps(Z.dtype)
+        lanczos = Lanczos(self._A.gram_product, Z)
+        p = self._settings.p
+        blur = _BLUR * eps(Z.dtype)
         while True:
             wanted = max(4, math.ceil(p / 4) + 1, lanczos.steps // 2)
             steps = min(wanted, self._settings.steps - lanczos.steps)
@@ -176,15 +184,19 @@ class KongValiant(NormEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
-        A, rng, c = as_operator(A), as_generator(rng), self.probes
+        A = as_operator(A)
+        rng = as_generator(rng)
+        c = self.probes
         if A.shape[1] <= c:
             return exact_norm(self, A, self.p)
         Y = A @ standard_normal(rng, (A.shape[1], c), A.dtype)
         scale = float(unit_scale(blocks.column_norms(Y).max(), Y.dtype))
-        G = blocks.inner(Y := blocks.scale(Y, scale), Y).astype(np.result_type(Y, np.float64))
+        Y = blocks.scale(Y, scale)
+        G = blocks.inner(Y, Y).astype(np.result_type(Y, np.float64))
         groups = np.array_split(np.arange(c), min(c, _MOST_GROUPS))
         without = [self._mean_cycle(np.delete(np.delete(G, i, 0), i, 1)) for i in groups]
-        mean, freedom = self._mean_cycle(G), len(groups) - 1
+        mean = self._mean_cycle(G)
+        freedom = len(groups) - 1
         trace = Student(mean, math.sqrt(freedom * np.var(without)), freedom)
         return estimate(
             self, max(mean, 0) ** (1 / self.p) / scale, Root(trace, self.p, 1 / scale), c

@@ -11,6 +11,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.special import gammaincinv
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.lanczos import Lanczos
 from randnla.classical.orthogonalization import fast_qr
 from randnla.core.budget import is_on_budget, spend
@@ -20,7 +21,6 @@ from randnla.core.fields import count, probability, real
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.norms.direct import exact_norm
 from randnla.norms.estimate import Estimate, NormEstimator, estimate
 from randnla.operators import blocks, costs
@@ -72,7 +72,8 @@ class SpectralNorm(NormEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         if min(A.shape) <= _PROBES:
             return exact_norm(self, A, None)
         size = Size.of(A)
@@ -86,7 +87,8 @@ class SpectralNorm(NormEstimator):
         bracket = bracket_norm(
             view if probes == 1 else A, rng, self.rtol, self.maxiter, probes=probes, declare=declare
         )
-        if not (converged := bracket.excludes(bracket.value * (1 + self.rtol), SURE)):
+        converged = bracket.excludes(bracket.value * (1 + self.rtol), SURE)
+        if not converged:
             warn_unconverged(
                 f"SpectralNorm could not certify rtol={self.rtol:.1e} in {self.maxiter} "
                 "iterations. Raise maxiter or rtol."
@@ -120,7 +122,8 @@ class SpectralNormBound(NormEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Estimate:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         Z = standard_normal(rng, (A.shape[1], self.probes), A.dtype)
         Y = A @ Z
         rounding = _BLUR * eps(A.dtype) + A.accuracy
@@ -164,15 +167,19 @@ class Bracket(NamedTuple):
             return False
         enough = self.length / math.sqrt(2 * gammaincinv(self.probes / 2, 1 - level))
         x = min(limit / self.unit * (1 + self.rounding), _HUGE) ** 2
-        p, before, coupling = 1.0, 0.0, 0.0
+        p = 1.0
+        before = 0.0
+        coupling = 0.0
         for alpha, beta in zip(self.alpha.tolist(), self.beta.tolist(), strict=True):
-            if (rise := (x - alpha) * p - coupling * before) >= enough * beta:
+            rise = (x - alpha) * p - coupling * before
+            if rise >= enough * beta:
                 return True
             p, before, coupling = rise / beta if beta else 0.0, p, beta
         return False
 
     def interval(self, level: float) -> tuple[float, float]:
-        low, excess = self.value * (1 - 2 * self.rounding), self.rounding
+        low = self.value * (1 - 2 * self.rounding)
+        excess = self.rounding
         while self.value and not self.excludes(self.value * (1 + excess), level):
             excess *= _WIDENING
         return low, self.value * (1 + excess) * (1 + self.rounding)
@@ -197,7 +204,8 @@ def bracket_norm(
     is_for_blas = probes == 1 and Size.of(A).is_dense
     with quiet_blas(None if is_for_blas else A.stored_entries):
         A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
-        n, rounding = A.shape[1], _BLUR * eps(A.dtype) + A.accuracy
+        n = A.shape[1]
+        rounding = _BLUR * eps(A.dtype) + A.accuracy
         # Several probes as one long vector: one polynomial serves all, and their weights add up.
         start = standard_normal(rng, (n * probes, 1), A.dtype)
         length = norm(start)

@@ -10,13 +10,13 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.core.checks import as_array, check_real
 from randnla.core.homes import public
 from randnla.core.memory import require_memory
 from randnla.core.scaling import unit_scale
 from randnla.core.structure import check_structure
 from randnla.core.types import Array, ArrayLike, DType, DTypeLike, Sparse
-from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.medium import MEMORY, Medium
 from randnla.operators.mistakes import NotAnArray
@@ -242,7 +242,8 @@ class Operator(NotAnArray, LinearOperator, ABC):
 
     def residual(self, X: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
         """Return ``R = B − A X`` and ``Aᴴ R``, in one pass over A where the storage allows."""
-        X, B = as_operand(self, X, 1), as_operand(self, B, 0)
+        X = as_operand(self, X, 1)
+        B = as_operand(self, B, 0)
         if X.shape[1:] != B.shape[1:]:
             raise ValueError(f"X of shape {X.shape} does not go with B of shape {B.shape}")
         dtype = np.result_type(self.dtype, X.dtype, B.dtype)
@@ -250,7 +251,8 @@ class Operator(NotAnArray, LinearOperator, ABC):
         with np.errstate(all="ignore"):
             R: Any
             R, Z = self.fused_product(-X2, B2)
-        R, Z = require_finite(self, R, X, B), require_finite(self, Z, X, B)
+        R = require_finite(self, R, X, B)
+        Z = require_finite(self, Z, X, B)
         return R.reshape(B.shape), Z.reshape(X.shape)
 
     def rows(self, I: ArrayLike, *, keep_sparse: bool = False) -> Array:
@@ -264,7 +266,8 @@ class Operator(NotAnArray, LinearOperator, ABC):
 
     def submatrix(self, I: ArrayLike, J: ArrayLike) -> Array:
         """Return ``A[I][:, J]`` as a dense array."""
-        I, J = as_indices(self, I, 0), as_indices(self, J, 1)
+        I = as_indices(self, I, 0)
+        J = as_indices(self, J, 1)
         return _read(self, partial(self.read_submatrix, I), J, None)
 
     def diagonal(self) -> Array:
@@ -373,8 +376,10 @@ class _SameEntries(Operator):
 
     def __init__(self, A: Operator, shape: tuple[int, int]) -> None:
         super().__init__(A.dtype, shape, A.name)
-        self._A, self.medium = A, A.medium
-        self.stored_entries, self.singular_bounds = A.stored_entries, A.singular_bounds
+        self._A = A
+        self.medium = A.medium
+        self.stored_entries = A.stored_entries
+        self.singular_bounds = A.singular_bounds
         self.accuracy = A.accuracy
 
     @property
@@ -474,7 +479,8 @@ class _Band(Operator):
 
     def __init__(self, rows: Array, name: str) -> None:
         super().__init__(rows.dtype, (len(rows), rows.shape[1]), name)
-        self._array, self.stored_entries = rows, rows.size
+        self._array = rows
+        self.stored_entries = rows.size
 
     @override
     def product(self, X: Array) -> Array:
@@ -573,7 +579,8 @@ def _read(A: Operator, reader: Callable[[Array], Any], indices: Array, form: str
 
 def _gram_columns(A: Operator, E: Array) -> Array:
     """Return AᴴAE, scaled on the way so that a bad value is not mistaken for overflow."""
-    unit = unit_scale(blocks.norm(Y := A @ E), Y.dtype)
+    Y = A @ E
+    unit = unit_scale(blocks.norm(Y), Y.dtype)
     return A.H @ blocks.scale(Y, unit) / unit
 
 

@@ -87,7 +87,8 @@ def chunked(source: Any, *, memory: float = DEFAULT_MEMORY) -> Operator:
     """
     memory = check_real(memory, "memory", strict=True)
     refuse_containers(source, "source")
-    if (group := sparse_group(source)) is not None:
+    group = sparse_group(source)
+    if group is not None:
         return sparse_file(group, memory, "A")
     return dense_file(source, memory, "A")
 
@@ -101,7 +102,8 @@ def is_matrix(value: Any) -> bool:
 def _stored(matrix: Any, name: str) -> Operator:
     if is_on_disk(matrix):
         return dense_file(matrix, DEFAULT_MEMORY, name)
-    if (group := sparse_group(matrix)) is not None:
+    group = sparse_group(matrix)
+    if group is not None:
         return sparse_file(group, _SPARSE_MEMORY, name)
     if isinstance(matrix, RemoteBlock) and not is_on_dask(matrix):
         matrix = matrix.exported()

@@ -12,12 +12,15 @@ from randnla.operators.passes import Band, RowPass, all_rows
 SMALL_BAND = 2**13  # entries, below which a band costs less than the call that handles it
 _CACHED_ENTRIES, _CACHED_SHARE = 2**18, 32  # A band that is only summed stays in cache, and small.
 # One that is squared must be tall for BLAS to be at its speed, but is an eighth of A at most.
-_SQUARED_ENTRIES, _SQUARED_ROWS, _SQUARED_SHARE = 2**17, 4096, 8
+_SQUARED_ENTRIES = 2**17
+_SQUARED_ROWS = 4096
+_SQUARED_SHARE = 8
 
 
 def banded_deviations(A: Band, centre: Array) -> tuple[Array, Array]:
     """Do the work of `Operator.deviations` a band of rows at a time, in double precision."""
-    (m, n), centre = A.shape, centre.astype(np.result_type(centre, np.float64))
+    m, n = A.shape
+    centre = centre.astype(np.result_type(centre, np.float64))
 
     def of_band(band: Band, _: slice) -> tuple[None, tuple[Array, Array]]:
         D = all_rows(band) - centre

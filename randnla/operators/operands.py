@@ -44,7 +44,8 @@ def as_columns(X: Array) -> Array:
 
 def as_indices(A: Matrix, indices: ArrayLike, axis: int) -> Array:
     """Check indices into an axis of A, and count the negative ones from its end."""
-    chosen, length = np.asarray(indices), A.shape[axis]
+    chosen = np.asarray(indices)
+    length = A.shape[axis]
     if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
         raise TypeError("indices must be a one-dimensional sequence of integers")
     if chosen.size and not -length <= int(chosen.min()) <= int(chosen.max()) < length:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from randnla.backend.sums import add_up, tree_sum
+from randnla.backend.threads import parallel_map
 from randnla.core.homes import public
 from randnla.core.types import Array
-from randnla.kernels.sums import add_up, tree_sum
-from randnla.kernels.threads import parallel_map
 
 Band: TypeAlias = Any  # an `Operator`, whose hooks take a pass in turn
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from randnla.backend import jit, rounding
+from randnla.backend.blas import quiet_blas, thread_count
+from randnla.backend.threads import spans
 from randnla.core.types import Array, DType, eps, in_double, is_single
-from randnla.kernels import jit, rounding
-from randnla.kernels.blas import quiet_blas, thread_count
-from randnla.kernels.threads import spans
 from randnla.operators import squares
 from randnla.operators.base import Operator
 from randnla.operators.moments import SMALL_BAND
@@ -31,7 +31,8 @@ _BANDS_IN_ROOM = 16  # A file's budget is mostly taken by its tiles and by n×n 
 
 # A run of k like terms, the worst case, loses under k/4 eps. BLAS cuts a large product into runs of
 # a few hundred, but may take a narrow one, which is never made in single precision, in one.
-_SINGLE_LOSS, _DOUBLE_LOSS = 128, _MAX_HEIGHT // 4
+_SINGLE_LOSS = 128
+_DOUBLE_LOSS = _MAX_HEIGHT // 4
 
 
 class Scatter(NamedTuple):
@@ -65,13 +66,17 @@ class Scatter(NamedTuple):
             return cls(G, np.zeros(n, G.dtype), np.zeros(n, G.dtype), loss)
 
         counts, shifts, sums, missing = (np.array(part) for part in zip(*moves, strict=True))
-        roots, origin = np.sqrt(counts)[:, None], shifts[0].astype(G.dtype)
+        roots = np.sqrt(counts)[:, None]
+        origin = shifts[0].astype(G.dtype)
         with np.errstate(all="ignore"), quiet_blas(m * n):
             means = (shifts - origin) + sums / counts[:, None]
-            offset, before = counts @ means / m, G.diagonal().real.copy()
-            within, between = sums / roots, (means - offset) * roots
+            offset = counts @ means / m
+            before = G.diagonal().real.copy()
+            within = sums / roots
+            between = (means - offset) * roots
             G[np.diag_indices(n)] += missing.sum(axis=0)
-            left, right = np.vstack([between, -within]).conj().T, np.vstack([between, within])
+            left = np.vstack([between, -within]).conj().T
+            right = np.vstack([between, within])
             for start, stop in spans(n, _CACHED_ENTRIES // n):
                 G[start:stop] += left[start:stop] @ right
             after = G.diagonal().real
@@ -84,17 +89,20 @@ class Scatter(NamedTuple):
     @classmethod
     def _by_hooks(cls, A: Operator, dtype: DType, *, centre: bool) -> "Scatter | None":
         """Have the storage square itself, about the mean. Return ``None`` if it cannot centre."""
-        (m, n), double = A.shape, in_double(dtype)
-        origin, offset = np.zeros(n, double), np.zeros(n, double)
+        m, n = A.shape
+        double = in_double(dtype)
+        origin = np.zeros(n, double)
+        offset = np.zeros(n, double)
         with np.errstate(all="ignore"):
             if centre:
-                if (moments := A.deviations(origin)) is None:
+                moments = A.deviations(origin)
+                if moments is None:
                     return None
-                origin, offset = (
-                    (rough := moments[0].astype(A.dtype)).astype(double),
-                    moments[0] - rough,
-                )
-                if (moved := A.minus(rough)) is None:
+                rough = moments[0].astype(A.dtype)
+                origin = rough.astype(double)
+                offset = moments[0] - rough
+                moved = A.minus(rough)
+                if moved is None:
                     return None
                 A = moved
                 offset = offset if is_single(A.dtype) else (A.deviations(0 * origin) or moments)[0]

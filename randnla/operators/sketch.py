@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import eye_array, issparse
 from typing_extensions import override
 
+from randnla.backend.products import multiply
+from randnla.backend.threads import spans
 from randnla.core.memory import require_memory
 from randnla.core.types import Array, DTypeLike, Sparse, in_double
-from randnla.kernels.products import multiply
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator, densified
 from randnla.operators.convert import as_operator, is_matrix
 from randnla.operators.operands import check_length, require_finite
@@ -99,7 +99,8 @@ class SketchOp(Operator):
         X = X if isinstance(X, np.ndarray) else X.tocsr()
         terms = (multiply(self.piece(start + a, start + b), X[a:b]) for a, b in pieces)
         total = next(terms)
-        dtype, total = total.dtype, total.astype(in_double(total.dtype), copy=False)
+        dtype = total.dtype
+        total = total.astype(in_double(total.dtype), copy=False)
         for term in terms:
             total += term
         return total.astype(dtype, copy=False)
@@ -158,7 +159,8 @@ class SketchOp(Operator):
             return super().dot(x)
         A = as_operator(x, name="the sketched matrix")
         check_length(self, A.shape, 1)
-        d, n = self.shape[0], A.shape[1]
+        d = self.shape[0]
+        n = A.shape[1]
         require_memory(d * n, np.result_type(self.dtype, A.dtype), f"A {d}×{n} sketch")
         with np.errstate(all="ignore"):
             return require_finite(A, A.sketched(self))
@@ -181,7 +183,8 @@ class SketchOp(Operator):
         """Take a stretch of the long axis."""
         axes = index if isinstance(index, tuple) else (index, slice(None))
         if len(axes) == 2 and all(isinstance(axis, slice) for axis in axes):
-            short, length = 1 - self.long_axis, self.shape[self.long_axis]
+            short = 1 - self.long_axis
+            length = self.shape[self.long_axis]
             start, stop, step = axes[self.long_axis].indices(length)
             if step == 1 and axes[short].indices(self.shape[short]) == (0, self.shape[short], 1):
                 return self._view(start, max(start, stop), transpose=False, conjugate=False)
@@ -195,9 +198,13 @@ class _SketchView(SketchOp):
     def __init__(self, S: SketchOp, start: int, stop: int, transpose: bool, conjugate: bool):
         shape = (S.shape[0], stop - start)
         super().__init__(S.dtype, (shape[1], shape[0]) if transpose else shape)
-        self._S, self._start, self._stop = S, start, stop
-        self.has_cheap_pieces, self.may_lose_rank = S.has_cheap_pieces, S.may_lose_rank
-        self.long_axis, self._conjugated = int(not transpose), conjugate and S.dtype.kind == "c"
+        self._S = S
+        self._start = start
+        self._stop = stop
+        self.has_cheap_pieces = S.has_cheap_pieces
+        self.may_lose_rank = S.may_lose_rank
+        self.long_axis = int(not transpose)
+        self._conjugated = conjugate and S.dtype.kind == "c"
 
     @override
     def piece(self, start: int, stop: int) -> Array | Sparse:

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from randnla.backend.blas import is_quiet
+from randnla.backend.lapack import upper_gram
+from randnla.backend.threads import spans
 from randnla.core.types import Array, DType
-from randnla.kernels.blas import is_quiet
-from randnla.kernels.lapack import upper_gram
-from randnla.kernels.threads import spans
 
 EXACT = 2**24  # Single precision holds every whole number up to this.
 MAX_SQUARE = 1e120  # It will be squared again, for a norm.

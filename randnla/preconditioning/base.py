@@ -49,8 +49,10 @@ class Jacobi(PSDPreconditioner):
     @override
     @observed
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
-        G, mu = as_structured(G, as_generator(rng)), check_real(mu, "mu")
-        check_semidefinite(diagonal := G.diagonal().real.astype(np.float64), G)
+        G = as_structured(G, as_generator(rng))
+        mu = check_real(mu, "mu")
+        diagonal = G.diagonal().real.astype(np.float64)
+        check_semidefinite(diagonal, G)
         return _Diagonal(reciprocals(np.maximum(diagonal, 0) + mu, G.dtype), G.dtype)
 
 
@@ -94,7 +96,9 @@ def check_inverse(M: MatrixLike, G: Operator) -> Operator:
 
 def reciprocals(sizes: Array, dtype: DType) -> Array:
     """Return them within the range of `dtype`. A zero counts as the least size."""
-    least, most, tiny = sizes.min(), sizes.max(), float(np.finfo(dtype).tiny)
+    least = sizes.min()
+    most = sizes.max()
+    tiny = float(np.finfo(dtype).tiny)
     if not tiny <= least <= most <= 1 / tiny:
         least = sizes.min(initial=most or 1, where=sizes > 0)
         sizes = np.clip(np.maximum(sizes, least), tiny, 1 / tiny)

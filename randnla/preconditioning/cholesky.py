@@ -7,12 +7,12 @@ from attrs import frozen
 from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
+from randnla.backend import jit
+from randnla.backend.elimination import Factors, eliminate
 from randnla.core.checks import check_real
 from randnla.core.events import observed
 from randnla.core.streams import as_generator, draw_key
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double
-from randnla.kernels import jit
-from randnla.kernels.elimination import Factors, eliminate
 from randnla.operators.base import Operator
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint, as_square, check_semidefinite
@@ -21,7 +21,8 @@ from randnla.preconditioning.base import PSDPreconditioner
 from randnla.preconditioning.superlu import SparseLU, are_sound
 
 # Powers of the eps of G's entries, for shifts that cover their rounding, or a greater loss.
-_ROUNDING_POWER, _LOSS_POWER = 0.75, 0.4
+_ROUNDING_POWER = 0.75
+_LOSS_POWER = 0.4
 
 
 @frozen(kw_only=True)
@@ -71,7 +72,9 @@ class ApproximateCholesky(PSDPreconditioner):
     @override
     @observed
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
-        G, mu, key = _as_sparse(G), check_real(mu, "mu"), draw_key(as_generator(rng))[0]
+        G = _as_sparse(G)
+        mu = check_real(mu, "mu")
+        key = draw_key(as_generator(rng))[0]
         if not G.is_dominant(mu):
             check_semidefinite(G.diagonal().real, G)
             raise ValueError(
@@ -101,7 +104,8 @@ class _Inverse(SelfAdjoint):
 
     def __init__(self, factors: Factors | SparseLU, G: Operator, null: NullSpace | None) -> None:
         super().__init__(G.dtype, G.shape, "the preconditioner")
-        self._factors, self._null = factors, null
+        self._factors = factors
+        self._null = null
 
     @override
     def product(self, X: Array) -> Array:
@@ -113,7 +117,8 @@ class _Inverse(SelfAdjoint):
 
 
 def _exact_inverse(G: SparseHermitian, mu: float) -> Operator:
-    check_semidefinite(diagonal := G.diagonal().real.astype(np.float64), G)
+    diagonal = G.diagonal().real.astype(np.float64)
+    check_semidefinite(diagonal, G)
     null = None if mu else G.null_space
     entries = G.entries if null is None else G.levelled.entries
     added = mu + _grounding(G, null)
@@ -142,8 +147,10 @@ def _grounding(G: SparseHermitian, null: NullSpace | None) -> Array:
 
 
 def _as_sparse(G: MatrixLike) -> SparseHermitian:
-    if isinstance(G := as_square(G, "G"), SparseHermitian):
+    G = as_square(G, "G")
+    if isinstance(G, SparseHermitian):
         return G
-    if (entries := sparse_entries(G, may_be_full=True)) is None:
+    entries = sparse_entries(G, may_be_full=True)
+    if entries is None:
         entries = csr_array(G.toarray())
     return checked_hermitian(G, entries)

@@ -20,9 +20,13 @@ _BOUND = 2  # times the entries that pivoting leaves: those in the Cholesky fact
 
 _HELD = 6  # numbers for each entry of a triangle: two factors, their indices, and a copy
 # Seconds on one core, for a multiplication, an entry of a triangle, and a row.
-_MULTIPLICATION, _ENTRY, _ROW = 0.25e-9, 50e-9, 600e-9
+_MULTIPLICATION = 0.25e-9
+_ENTRY = 50e-9
+_ROW = 600e-9
 # And for counting the fill: at all, for a nonzero, and for a row.
-_COUNT, _COUNT_NONZERO, _COUNT_ROW = 6e-3, 200e-9, 500e-9
+_COUNT = 6e-3
+_COUNT_NONZERO = 200e-9
+_COUNT_ROW = 500e-9
 _WORTH_COUNTING = 8  # times its own cost: the least estimate that a count could improve by much
 
 
@@ -88,7 +92,8 @@ def _from_envelope(graph: Sparse) -> tuple[float, float]:
     others = np.flatnonzero(~ordering.are_hubs(graph))
     n = len(others)
     hubs = graph.shape[0] - n
-    entries, work = hubs**2 / 2, hubs**3 / 3
+    entries = hubs**2 / 2
+    work = hubs**3 / 3
     if not n:
         return entries, work
     if hubs:

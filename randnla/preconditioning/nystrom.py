@@ -51,7 +51,8 @@ class NystromPreconditioner(PSDPreconditioner):
     @override
     @observed
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
-        mu, rng = check_real(mu, "mu"), as_generator(rng)
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         F = approximate(self, as_hermitian(G, rng, "G"), mu, rng)
         return Flattening(F, mu, gain=1 / (F.level + mu or 1))
 
@@ -64,7 +65,10 @@ class Flattening(SelfAdjoint):
 
     def __init__(self, F: Approximation, mu: float, gain: float = 1.0) -> None:
         super().__init__(F.gram.dtype, (len(F.panels[0]),) * 2, "the preconditioner")
-        self._F, self._cuts, self._gain, self.rank = F, _cuts(F, mu), gain, F.rank
+        self._F = F
+        self._cuts = _cuts(F, mu)
+        self._gain = gain
+        self.rank = F.rank
 
     @override
     def product(self, X: Array) -> Array:

@@ -43,7 +43,8 @@ def matching_rows(S: Sparse) -> Array | None:
     if S.diagonal().all():
         return np.arange(n)
     pattern = pattern_of(S)
-    source, sink = 2 * n, 2 * n + 1
+    source = 2 * n
+    sink = 2 * n + 1
     # The rows lead to their columns, the columns to the sink, and the source to the rows.
     heads = np.concatenate([n + pattern.indices, np.full(n, sink), np.arange(n)])
     degrees = np.concatenate([[0], np.diff(pattern.indptr), np.ones(n, int), [n, 0]])

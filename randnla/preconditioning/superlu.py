@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
+from randnla.backend import jit
+from randnla.backend.elimination import Factors
 from randnla.core.types import Array, Sparse, eps, in_double
-from randnla.kernels import jit
-from randnla.kernels.elimination import Factors
 from randnla.preconditioning.ordering import graph_of, matching_rows, symmetric_order
 from randnla.preconditioning.thread_bound import ThreadBound
 
@@ -114,7 +114,8 @@ class SparseLU:
 
     @cached_property
     def _compiled(self) -> Factors:
-        L, order = self._lu.L, np.argsort(self._places).astype(np.int32)
+        L = self._lu.L
+        order = np.argsort(self._places).astype(np.int32)
         is_below = L.indices != np.repeat(np.arange(len(order)), np.diff(L.indptr))
         columns = L.indptr.astype(np.int64), L.indices.astype(np.uint32), -L.data * is_below
         return Factors(order, self.pivots()[order], columns)

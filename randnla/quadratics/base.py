@@ -123,7 +123,9 @@ class QuadraticSolver(Algorithm):
         It keeps a reference to G, which must not change. A subclass that does not override this
         gets a solver that starts afresh each time.
         """
-        G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)
+        G = as_square(G, "G")
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         return Prepared(self, G, mu, partial(self, G, mu=mu, rng=rng), rng)
 
 
@@ -138,8 +140,11 @@ class Prepared:
     def __init__(
         self, algorithm: QuadraticSolver, G: Operator, mu: float, solve: Solve, rng: RNGLike
     ) -> None:
-        self.algorithm, self.G, self.mu = algorithm, G, mu
-        self._solve, self._key = solve, draw_key(rng)
+        self.algorithm = algorithm
+        self.G = G
+        self.mu = mu
+        self._solve = solve
+        self._key = draw_key(rng)
 
     def __call__(
         self,

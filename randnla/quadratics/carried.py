@@ -102,7 +102,8 @@ class _Borrowing(Prepared):
         repairs: tuple[str, ...],
     ) -> None:
         super().__init__(algorithm, G, mu, loan.lend(G, mu, rng), rng)
-        self._loan, self.repairs = loan, repairs
+        self._loan = loan
+        self.repairs = repairs
 
     @override
     def __call__(
@@ -135,7 +136,8 @@ class _Borrowing(Prepared):
             if fit.converged or is_stopped():
                 note(*this.repairs)
                 return fit
-            x0, steps = fit.x, fit.iterations
+            x0 = fit.x
+            steps = fit.iterations
             with standing_at(lambda: x0):
                 this._remake()
         fresh, repairs = this._fresh

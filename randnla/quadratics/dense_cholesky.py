@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from randnla.backend.blas import is_quiet, quiet_blas, thread_count
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.memory import lazy_zeros
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
-from randnla.kernels.blas import is_quiet, quiet_blas, thread_count
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.dense import DenseOperator
@@ -72,7 +72,8 @@ class DenseSystem:
 
         Given weights `s`, it is that of diag(s)·H·diag(s) + `_FLOOR`.
         """
-        n, read = len(self.diagonal), triangle_reader(self._G)
+        n = len(self.diagonal)
+        read = triangle_reader(self._G)
         # An upper triangle by rows is, conjugated, the lower one by columns.
         upper = lazy_zeros((n, n), dtype)
         sizes: dict[tuple[int, int], float] = {}
@@ -130,7 +131,8 @@ class Cholesky:
 
     def _substituted(self, B: Array) -> Array:
         """Solve by bands of rows, so that nearly all the work is in products, free of the GIL."""
-        L, X = self._L, np.array(B, self._L.dtype, order="C")
+        L = self._L
+        X = np.array(B, self._L.dtype, order="C")
         bands = spans(len(L), _BAND_HEIGHT)
         # Dividing the transpose from the right by Lᵀ, or by L, solves with L, or with Lᵀ.
         divide = partial(get_blas_funcs("trsm", (L,)), 1, side=1, lower=True, overwrite_b=True)
@@ -150,7 +152,8 @@ def hides_null_vector(factor: Cholesky, diagonal: Array) -> bool:
 
     The pivots may not show it: a null vector that tails off spreads its zero over several.
     """
-    n, roots = len(diagonal), np.sqrt(diagonal)[:, None]
+    n = len(diagonal)
+    roots = np.sqrt(diagonal)[:, None]
     x = standard_normal(as_generator(0), (n, 1), roots.dtype)
     with np.errstate(all="ignore"):
         for _ in range(2):
@@ -181,7 +184,8 @@ def single_inverse(system: DenseSystem, mu: float, gain: float) -> tuple[Inverse
     Langou, Langou, Luszczek, Kurzak, Buttari and Dongarra (2006). Exploiting the performance of 32
     bit floating point arithmetic in obtaining 64 bit accuracy.
     """
-    diagonal, dtype = system.diagonal, with_precision(system.H.dtype, _SINGLE)
+    diagonal = system.diagonal
+    dtype = with_precision(system.H.dtype, _SINGLE)
     if not (diagonal > 0).all():
         return None
     s = diagonal**-0.5
@@ -221,7 +225,8 @@ def _contracts(system: DenseSystem, inverse: Inverse, s: Array) -> bool:
             images = system.H @ (s[:, None] * errors)
         with np.errstate(all="ignore"):
             errors = errors - inverse(images) / s[:, None]
-        before, length = length, column_norms(errors).max()
+        before = length
+        length = column_norms(errors).max()
         if not _LEAST_GAIN * length < before:
             return False
     return True

@@ -10,6 +10,8 @@ from attrs import evolve, frozen
 from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.threads import spans
 from randnla.core.budget import give_way
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_real
@@ -29,8 +31,6 @@ from randnla.core.types import (
     is_single,
     with_precision,
 )
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.operators import costs
 from randnla.operators.base import Operator
@@ -117,7 +117,8 @@ class DirectPSD(QuadraticSolver):
         rng: RNGLike = None,
     ) -> QuadraticResult:
         problem = Problem.checked(G, h, mu, x0, tol, maxiter)
-        G, mu = problem.G, problem.mu
+        G = problem.G
+        mu = problem.mu
         size = evolve(Size.of(G, problem.h), dtype=G.dtype)
         if maxiter is not None or not may_repair() or not _pays_to_mix(size.in_double()):
             return problem.solved_by(self.prepare(G, mu=mu))
@@ -128,14 +129,16 @@ class DirectPSD(QuadraticSolver):
     @override
     @as_one_call
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        G, mu = as_square(G, "G"), check_real(mu, "mu")
+        G = as_square(G, "G")
+        mu = check_real(mu, "mu")
         with suppress(np.linalg.LinAlgError):
             return prepare_sparse(self, G, mu)
         return prepare_dense(self, G, mu)
 
     def _mixed(self, problem: Problem, system: DenseSystem, size: Size) -> QuadraticResult | None:
         """Refine on factors in single precision, or return ``None`` if they will not do."""
-        G, mu = problem.G, problem.mu
+        G = problem.G
+        mu = problem.mu
         factored = single_inverse(system, mu, _needed_gain(size, problem.tol))
         if factored is None:
             return None
@@ -165,7 +168,8 @@ class DirectPSD(QuadraticSolver):
         metric: ResidualMetric | None = None,
         in_double: bool = False,
     ) -> QuadraticResult:
-        h, H = check_side(h, G), Regularised(G, mu, 0.0)
+        h = check_side(h, G)
+        H = Regularised(G, mu, 0.0)
         metric = metric or ResidualMetric(columns=(size,))
         advice = "G + μI is singular and h is not in its range. Raise mu, or use rn.lstsq."
 
@@ -183,8 +187,10 @@ class DirectPSD(QuadraticSolver):
             return QuadraticResult(rank=None, **progress.diagnostics(self, advice))
         if h.ndim == 1 or h.shape[1] <= _MANY_SIDES:
             return QuadraticResult(rank=None, **refined(h, x0, inverse).diagnostics(self, advice))
-        x, residuals = np.empty(h.shape, h.dtype), np.empty(h.shape[1])
-        iterations, converged = 0, True
+        x = np.empty(h.shape, h.dtype)
+        residuals = np.empty(h.shape[1])
+        iterations = 0
+        converged = True
         probed = None
         if metric.is_even and x0 is None and not in_double and eps(h.dtype) == eps(G.dtype):
             with quiet_blas(G.stored_entries):
@@ -269,7 +275,8 @@ def _checked(G: Operator, mu: float) -> DenseSystem:
 def _prepare_checked(
     solver: DirectPSD, G: Operator, mu: float, system: DenseSystem, *, may_mix: bool = False
 ) -> PreparedQuadratic:
-    diagonal, dtype = system.diagonal, G.dtype
+    diagonal = system.diagonal
+    dtype = G.dtype
     lower, size = system.triangle(dtype)
     factor = Cholesky(lower)
     del lower
@@ -306,10 +313,12 @@ def _graded_metric(G: Operator, mu: float, diagonal: Array) -> ResidualMetric | 
 
 def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadratic:
     """Use SuperLU, or raise `LinAlgError` unless G is sparse and G + μI clearly definite."""
-    if (entries := sparse_entries(G)) is None:
+    entries = sparse_entries(G)
+    if entries is None:
         raise np.linalg.LinAlgError("G is not sparse")
     check_sparse_symmetry(entries, G)
-    check_semidefinite(diagonal := entries.diagonal().real.astype(np.float64), G)
+    diagonal = entries.diagonal().real.astype(np.float64)
+    check_semidefinite(diagonal, G)
     H = entries + diags_array(np.full(G.shape[0], mu)) if mu else entries
     lu = SparseLU(H, is_definite=True)
     pivots = lu.pivots()
@@ -331,7 +340,10 @@ class _NearlySingular:
     """H = G + μI, whose least eigenvalues may or may not be rounding errors."""
 
     def __init__(self, H: Array, mu: float, G: Operator, cholesky: Inverse | None) -> None:
-        self._H, self._mu, self._G, self._cholesky = H, mu, G, cholesky
+        self._H = H
+        self._mu = mu
+        self._G = G
+        self._cholesky = cholesky
         diagonal = np.abs(H.diagonal())[:, None]
         self._s = np.sqrt(reciprocals(diagonal, H.dtype)) if is_graded(diagonal) else None
         if cholesky is None:
@@ -353,7 +365,8 @@ class _NearlySingular:
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array, Array]:
         """Return w and V with H⁻¹ = V diag(1/w) Vᴴ, and which of w are above the noise."""
-        s, n = self._s, len(self._H)
+        s = self._s
+        n = len(self._H)
         w, V = small_evd(self._H if s is None else s * self._H * s.T, "largest")
         if s is None:
             check_semidefinite(w - self._mu, self._G, float(w[0]))

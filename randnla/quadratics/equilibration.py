@@ -47,9 +47,11 @@ class ResidualMetric:
     @classmethod
     def of(cls, A: Operator, size: float = 0.0) -> Self:
         """Measure A, whose norm is at least `size`."""
-        if (entries := sparse_entries(A)) is not None:
+        entries = sparse_entries(A)
+        if entries is not None:
             return cls._of_magnitudes(abs(entries), size)
-        sizes, rows = row_sizes(A), None
+        sizes = row_sizes(A)
+        rows = None
         if is_graded(sizes):
             rows = reciprocals(row_sizes(A, probes=_FINE_PROBES), A.dtype)
         with suppress(TypeError):  # A may have no adjoint.
@@ -70,7 +72,8 @@ class ResidualMetric:
     @classmethod
     def of_dense(cls, A: Operator, X: Array) -> Self:
         """Do so for a matrix whose entries `X` are at hand, and can show that there is no need."""
-        if is_graded(sizes := column_norms(X)) or is_graded(column_norms(X.T)):
+        sizes = column_norms(X)
+        if is_graded(sizes) or is_graded(column_norms(X.T)):
             return cls.of(as_operator(X, name=A.name))
         return cls(columns=(float(sizes.max()),))
 
@@ -115,7 +118,8 @@ class ResidualMetric:
 def row_sizes(A: Operator, columns: Array | None = None, probes: int = _PROBES) -> Array:
     """Return the norms of the rows of A·diag(columns), to a small factor, as a column."""
     columns = np.ones((A.shape[1], 1), real_dtype(A.dtype)) if columns is None else columns
-    if (entries := sparse_entries(A)) is not None:
+    entries = sparse_entries(A)
+    if entries is not None:
         return np.asarray(abs(entries) @ columns.astype(np.float64))
     Y = A @ (columns * _probes(A.shape[1], probes, A.dtype))
     return np.asarray(np.abs(Y).mean(axis=1, keepdims=True, dtype=np.float64))
@@ -138,7 +142,8 @@ def equilibrate(magnitudes: Array | Sparse, *, is_hermitian: bool = False) -> tu
     ----------
     Sinkhorn and Knopp (1967). Concerning nonnegative matrices and doubly stochastic matrices.
     """
-    dtype, transposed = magnitudes.dtype, magnitudes.T
+    dtype = magnitudes.dtype
+    transposed = magnitudes.T
     with np.errstate(over="ignore", under="ignore"):
         r = reciprocals(magnitudes @ np.ones((magnitudes.shape[1], 1), dtype), dtype)
         for _ in range(_SWEEPS):
@@ -157,7 +162,8 @@ def balance(A: Operator, metric: ResidualMetric) -> tuple[Array, Array]:
     r = c if metric.rows is None else metric.rows
     if metric.columns is None:
         return r, c
-    if (entries := sparse_entries(A)) is not None:
+    entries = sparse_entries(A)
+    if entries is not None:
         return _balance_entries(abs(entries), r)
     if not is_graded(row_sizes(A.H, r)):
         return r, c
@@ -183,7 +189,9 @@ def balance_definite(H: Operator) -> Array:
 
 def _balance_entries(magnitudes: Sparse, rows: Array) -> tuple[Array, Array]:
     """Equilibrate, unless the diagonal dominates: dividing by that gathers the eigenvalues."""
-    diagonal, ones, dtype = magnitudes.diagonal()[:, None], np.ones_like(rows), magnitudes.dtype
+    diagonal = magnitudes.diagonal()[:, None]
+    ones = np.ones_like(rows)
+    dtype = magnitudes.dtype
     if diagonal.all():
         if (magnitudes @ ones / _DOMINANT <= diagonal).all():
             return reciprocals(diagonal, dtype), ones

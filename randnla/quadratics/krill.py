@@ -18,6 +18,9 @@ from numpy.random import Generator
 from scipy.linalg import solve_triangular
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.householder import HouseholderQR
+from randnla.backend.triangular import divide
 from randnla.classical.pcg import PCG, PSDSolver
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.calls import is_stopped
@@ -31,11 +34,8 @@ from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator, draw_distinct, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double, is_single
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.householder import HouseholderQR
-from randnla.kernels.triangular import divide
-from randnla.leastsquares.direct import reduced
-from randnla.leastsquares.preconditioners import (
+from randnla.leastsquares.drivers.direct import reduced
+from randnla.leastsquares.factoring.preconditioners import (
     CholeskyPreconditioner,
     PreconditionerGen,
     preconditioner_by,
@@ -144,24 +144,31 @@ class KRILL(QuadraticSolver):
     @as_one_call
     @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        G, mu, rng = as_square(G, "G"), check_real(mu, "mu"), as_generator(rng)
+        G = as_square(G, "G")
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         k = min(self.rank, G.shape[0])
         S = _uniform(G, k, rng) if self.selector is None else select(self.selector, G, k, rng)
         return _OnCentres(self, G, mu, self._features(G, np.sort(S), rng), rng)
 
     def _features(self, G: Operator, chosen: Array, rng: Generator) -> "_Features":
         """Factor the centres' own matrix, and sketch their features."""
-        n, k, dtype = G.shape[0], len(chosen), in_double(G.dtype)
+        n = G.shape[0]
+        k = len(chosen)
+        dtype = in_double(G.dtype)
         d = min(n, max(math.ceil(self.sampling_factor * k), padding(_LEAST_ROWS)))
         require_memory((2 * d + 4 * k) * k, dtype, f"A sketch for {k} centres", "Lower rank.")
         cholesky = PartialCholesky(as_operator(G.submatrix(chosen, chosen), name=G.name), k, rng)
         cholesky.grow(k)
-        S, R = chosen[cholesky.pivots], np.triu(cholesky.F[cholesky.pivots].conj().T).astype(dtype)
+        S = chosen[cholesky.pivots]
+        R = np.triu(cholesky.F[cholesky.pivots].conj().T).astype(dtype)
         del cholesky
-        C, embedding = chosen_columns(G, S), draw(self.sketch, d, n, rng, dtype)
+        C = chosen_columns(G, S)
+        embedding = draw(self.sketch, d, n, rng, dtype)
         if not len(S):
             return _Features(chosen, S, C, R, embedding, np.zeros((d, 0), dtype), np.zeros(0))
-        lengths = column_norms(B := np.asarray(embedding @ C))
+        B = np.asarray(embedding @ C)
+        lengths = column_norms(B)
         with quiet_blas(B.size):
             return _Features(chosen, S, C, R, embedding, divide(B, R), lengths)
 
@@ -187,7 +194,8 @@ class KRILL(QuadraticSolver):
     ) -> QuadraticResult:
         h = np.asarray(check_side(h, G))
         tol, maxiter = check_limits(tol, maxiter)
-        x, most = np.zeros_like(h), _MOST_STEPS if maxiter is None else maxiter
+        x = np.zeros_like(h)
+        most = _MOST_STEPS if maxiter is None else maxiter
         answer = partial(QuadraticResult, x=x, residual_norm=None, algorithm=self)
         if system is None:  # G is zero on the centres.
             return answer(rank=0, iterations=0, converged=True)
@@ -209,14 +217,16 @@ class KRILL(QuadraticSolver):
             change, steps = self._correction(system, fit, J, h.shape, 0.0, most)
             x[S] = fit.solution(change).reshape(len(S), *h.shape[1:])
             return answer(rank=len(S), iterations=steps, converged=False)
-        J, steps = np.flatnonzero(~fit.passes()), 0
+        J = np.flatnonzero(~fit.passes())
+        steps = 0
         while len(J) and steps < most and not is_stopped():
             aim = float((fit.goal() / np.where(fit.errors, fit.errors, 1))[J].min())
             change, taken = self._correction(system, fit, J, h.shape, aim, most - steps)
             steps += taken
             is_gaining = fit.correct(change, J)
             J = J[is_gaining & ~fit.passes()[J]]
-        if not (converged := bool(fit.passes().all())):
+        converged = bool(fit.passes().all())
+        if not converged:
             target = "working precision" if tol is None else f"tol={tol:.2e}"
             advice = "maxiter or sampling_factor" if steps >= most else "tol or mu"
             advice += ", or use double precision" * is_single(h.dtype)
@@ -262,7 +272,8 @@ def _by_qr(features: "_Features", mu: float, h: Array) -> tuple[Array, float]:
 
     Rounding adds about ‖eps·Dβ‖² to the squared residual, so that is made least along with it.
     """
-    C, H = features.C, h.reshape(len(h), -1).astype(in_double(h.dtype))
+    C = features.C
+    H = h.reshape(len(h), -1).astype(in_double(h.dtype))
     if C.stored_entries is None or C.medium.is_slow:  # Each row would take a product with G.
         C = as_operator(C.toarray(), name=C.name)
     T, c = reduced(System.as_given(C, 0.0, H.dtype), H)
@@ -305,7 +316,9 @@ class _NormalEquations(SelfAdjoint):
 
     def __init__(self, features: _Features, M: Operator, mu: float, rng: Generator) -> None:
         super().__init__(features.R.dtype, (M.shape[1],) * 2, features.C.name)
-        self.features, self.M, self.mu = features, M, mu
+        self.features = features
+        self.M = M
+        self.mu = mu
         self.stored_entries = features.C.shape[0] * features.C.shape[1]
         signs = standard_normal(rng, (len(features.S), _PROBES), self.dtype)
         moved = M.H @ features.divided(features.lengths[:, None] * signs, adjoint=True)
@@ -337,10 +350,14 @@ class _Fit:
     def __init__(
         self, system: _NormalEquations, h: Array, guess: Array | None, tol: float | None
     ) -> None:
-        self._system, self._tol, self._dtype = system, tol, h.dtype
-        features, H = system.features, h.reshape(len(h), -1).astype(in_double(h.dtype))
+        self._system = system
+        self._tol = tol
+        self._dtype = h.dtype
+        features = system.features
+        H = h.reshape(len(h), -1).astype(in_double(h.dtype))
         self._units = unit_scale(column_norms(H), H.dtype)
-        self._H, columns = H * self._units, np.arange(H.shape[1])
+        self._H = H * self._units
+        columns = np.arange(H.shape[1])
         self._lengths = column_norms(self._H)
         y = system.M.H @ (features.B.conj().T @ (features.embedding @ self._H))
         beta = system.coefficients(y)
@@ -350,7 +367,8 @@ class _Fit:
             with np.errstate(all="ignore"):
                 guess = (guess.reshape(beta.shape) * self._units).astype(H.dtype)
                 guess[:, ~(eps(self._dtype) * self._terms(guess) < self._lengths)] = 0
-            beta, columns = np.hstack([beta, guess]), np.tile(columns, 2)
+            beta = np.hstack([beta, guess])
+            columns = np.tile(columns, 2)
         state = self._measured(beta, columns)
         errors = state[2].reshape(-1, H.shape[1])
         best = errors.argmin(axis=0) * H.shape[1] + np.arange(H.shape[1])
@@ -358,7 +376,8 @@ class _Fit:
 
     def correct(self, change: Array, J: Array) -> Array:
         """Add a change to some columns, where it helps. Tell where it has halved the error."""
-        new, before = self._measured(self._beta[:, J] + change, J), self.errors[J]
+        new = self._measured(self._beta[:, J] + change, J)
+        before = self.errors[J]
         is_better = new[2] < before
         for old, X in zip(
             (self._beta, self.gradient, self.errors, self._rounding), new, strict=True
@@ -398,7 +417,8 @@ class _Fit:
 
     def _measured(self, beta: Array, J: Array) -> tuple[Array, Array, Array, Array]:
         """Round β as it will be returned. Give it, its gradient, error and level of rounding."""
-        system, units = self._system, unit_scale(column_norms(beta), beta.dtype)
+        system = self._system
+        units = unit_scale(column_norms(beta), beta.dtype)
         beta = (beta * units).astype(self._dtype).astype(beta.dtype) / units
         r, s = system.features.C.residual(beta, self._H[:, J])
         gradient = system.gradient(s, system.features.R @ beta)
@@ -427,7 +447,8 @@ class _OnCentres(Prepared):
 
     @override
     def _carried(self, G: Operator | None, mu: float) -> PreparedQuadratic:
-        rng, features = self._generator(), self._features
+        rng = self._generator()
+        features = self._features
         if G is not None:  # The error is judged by the sketch, which has to be that of G.
             features = self.algorithm._features(G, features.chosen, rng)
         return _OnCentres(self.algorithm, self.G if G is None else G, mu, features, rng)

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.normal_cg import real_dots
 from randnla.core.calls import is_stopped
 from randnla.core.events import report
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.types import Array, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.operators.base import Operator
 from randnla.operators.blocks import add, scale
 from randnla.operators.views.hermitian import check_semidefinite
@@ -33,22 +33,30 @@ def shifted_pcg(
     """
     units = unit_scale(column_norms(B), B.dtype)
     R = scale(B, units)
-    X, steps, lengths = np.zeros_like(R), np.zeros(len(mus), int), column_norms(R)
+    X = np.zeros_like(R)
+    steps = np.zeros(len(mus), int)
+    lengths = column_norms(R)
     J = np.flatnonzero(lengths)
     R, P = R[:, J], precondition(R[:, J], mus[J])
     with quiet_blas(G.stored_entries), np.errstate(under="ignore"):
         while len(J) and steps.max() < maxiter and not is_stopped():
             P = scale(P, unit_scale(column_norms(P), P.dtype))
             Q = add(G @ P, P, mus[J])
-            check_semidefinite(curvatures := real_dots(P, Q), G, size)
+            curvatures = real_dots(P, Q)
+            check_semidefinite(curvatures, G, size)
             alpha = ratio(real_dots(P, R), np.maximum(curvatures, 0))
-            X[:, J], R = add(X[:, J], P, alpha), add(R, Q, -alpha)
+            X[:, J] = add(X[:, J], P, alpha)
+            R = add(R, Q, -alpha)
             steps[J] += 1
-            report((residuals := column_norms(R)) / lengths[J])
+            residuals = column_norms(R)
+            report(residuals / lengths[J])
             rounding = eps(X.dtype) * (lengths[J] + size * column_norms(X[:, J]))
             goal = np.maximum(rounding, _MARGIN * (tol or 0) * lengths[J])
             going = (residuals > goal) & (curvatures > 0)
-            J, R, P, Q = J[going], R[:, going], P[:, going], Q[:, going]
+            J = J[going]
+            R = R[:, going]
+            P = P[:, going]
+            Q = Q[:, going]
             if len(J):
                 Z = precondition(R, mus[J])
                 P = add(Z, P, -real_dots(Q, Z) / curvatures[going])

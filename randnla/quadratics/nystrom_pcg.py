@@ -135,7 +135,8 @@ class NystromPCG(QuadraticSolver):
     @as_one_call
     @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        mu, rng = check_real(mu, "mu"), as_generator(rng)
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         return self._prepare(as_hermitian(G, rng, "G"), mu, rng)
 
     @observed
@@ -175,12 +176,15 @@ class NystromPCG(QuadraticSolver):
         >>> np.allclose(G @ fits[1].x + 0.1 * fits[1].x, h)
         True
         """
-        h, rng = check_side(h, G := as_square(G, "G")), as_generator(rng)
+        G = as_square(G, "G")
+        h = check_side(h, G)
+        rng = as_generator(rng)
         tol, maxiter = check_limits(tol, maxiter)
         if count_axes(mus, "mus") != 1 or not np.shape(mus)[0]:
             raise ValueError(f"mus must be a non-empty sequence of numbers, not {mus!r}")
         values = [check_real(mu, "mus") for mu in as_numeric(mus, "mus").tolist()]
-        G, left = as_hermitian(G, rng, "G"), sorted(set(values))
+        G = as_hermitian(G, rng, "G")
+        left = sorted(set(values))
         fits: dict[float, QuadraticResult] = {}
         solve = self._prepare(G, left[0], rng)
         while not (isinstance(solve, _Flattened) and solve.is_shareable):
@@ -267,13 +271,17 @@ class NystromPCG(QuadraticSolver):
         """Solve for several μ, given the system of the least."""
         if has_fixed_steps(tol) or not is_plain_pcg(self.solver):
             return [self._solve(least.raised(mu), h, tol=tol, maxiter=maxiter) for mu in mus]
-        G, F, B = least.G, least.F, np.asarray(h).reshape(len(h), -1)
-        shifts, most = np.repeat(mus, B.shape[1]), most_steps(len(h), maxiter)
+        G = least.G
+        F = least.F
+        B = np.asarray(h).reshape(len(h), -1)
+        shifts = np.repeat(mus, B.shape[1])
+        most = most_steps(len(h), maxiter)
         X, steps = shifted_pcg(
             G, np.tile(B, len(mus)), shifts, partial(flattened, F), F.size, tol, most
         )
         X[:, ~np.isfinite(X).all(axis=0)] = 0  # Left to itself, it will say that it overflows.
-        images, fits = blocks.add(G @ X, X, shifts), []
+        images = blocks.add(G @ X, X, shifts)
+        fits = []
         for mu, J in zip(mus, np.split(np.arange(len(shifts)), len(mus)), strict=True):
             system = least.raised(mu)
             progress = Progress(system.H, h, tol, maxiter, system.metric)
@@ -283,7 +291,9 @@ class NystromPCG(QuadraticSolver):
         return fits
 
     def _finished(self, system: "_System", progress: Progress, is_flat: bool) -> QuadraticResult:
-        H, M, weights = system.H, system.flattening(), system.weights
+        H = system.H
+        M = system.flattening()
+        weights = system.weights
         F = H if weights is None else Hermitian(Scaled(H, weights, weights), None)
         s = 1 if weights is None else weights
 
@@ -336,7 +346,8 @@ class _System:
         """Take the null space out of a guess, if the approximation shows what that is."""
         if self.mu or self.own is None or not self.F.is_exhausted:
             return x0
-        X, ones = x0.reshape(len(x0), -1), np.ones((self.F.rank, 1))
+        X = x0.reshape(len(x0), -1)
+        ones = np.ones((self.F.rank, 1))
         with np.errstate(all="ignore"):  # Twice, as a large part leaves its rounding errors.
             return self.F.filtered(self.F.filtered(X, ones), ones) if self.F.rank else 0 * X
 
@@ -347,7 +358,10 @@ class _Flattened(Preconditioning):
     algorithm: NystromPCG
 
     def __init__(self, algorithm: NystromPCG, system: _System, rng: Generator) -> None:
-        G, M, s, rank = system.G, system.flattening(), system.weights, system.F.rank
+        G = system.G
+        M = system.flattening()
+        s = system.weights
+        rank = system.F.rank
         iteration = Iteration(
             algorithm, algorithm.solver, M if s is None else Scaled(M, s, s), rank
         )

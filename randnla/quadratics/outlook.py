@@ -20,7 +20,8 @@ _CHECKS = 4  # products that recompute the residual, and polish it
 
 def growth(evd: EVDecomposer, size: Size, rank: int) -> float:
     """Return the cost of an approximation, with that of the smaller ones that it grew from."""
-    n, dtype = size.n, size.dtype
+    n = size.n
+    dtype = size.dtype
     if not rank:
         return 0.0
     if isinstance(evd, RPCholesky):
@@ -45,7 +46,10 @@ class Outlook:
     def __init__(
         self, evd: EVDecomposer, threshold: float, size: Size, mu: float, tol: float | None
     ) -> None:
-        self._evd, self._threshold, self._size, self._mu = evd, threshold, size, mu
+        self._evd = evd
+        self._threshold = threshold
+        self._size = size
+        self._mu = mu
         self._reduction = min(max(tol or 0, eps(size.dtype)), 1)
         self._last_level = 0.0
 

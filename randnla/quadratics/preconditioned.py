@@ -108,7 +108,8 @@ class PreconditionedPSD(QuadraticSolver):
     @as_one_call
     @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        mu, rng = check_real(mu, "mu"), as_generator(rng)
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         return prepare_on(self, DefiniteSystem(as_structured(G, rng), mu), rng)
 
 
@@ -173,12 +174,17 @@ class Iteration:
     def _correction(
         self, system: "DefiniteSystem", is_flat: bool, r: Array, aim: float, steps: int
     ) -> tuple[Array, int]:
-        F, M, s, null = system.precise, self.M, system.weights, system.null
+        F = system.precise
+        M = self.M
+        s = system.weights
+        null = system.null
         r = r.astype(np.result_type(r, F.dtype), copy=False)
         if null is not None:  # What rounding has put outside the range is left with the large rows.
             r = null.removed_from(r, system.null_weights)
         if s is not None:
-            F, M, r = Hermitian(Scaled(F, s, s), None), Scaled(M, 1 / s, 1 / s), s * r
+            F = Hermitian(Scaled(F, s, s), None)
+            M = Scaled(M, 1 / s, 1 / s)
+            r = s * r
 
         def change(z: Array) -> Array:
             z = z if s is None else s * z
@@ -215,7 +221,10 @@ class DefiniteSystem:
     """
 
     def __init__(self, G: Operator, mu: float) -> None:
-        self.G, self.mu, self.null, self.weights = G, mu, None, None
+        self.G = G
+        self.mu = mu
+        self.null = None
+        self.weights = None
         self.H: Operator = Regularised(G, mu, 0.0)
         self.precise = self.H
         if isinstance(G, SparseHermitian):
@@ -313,7 +322,8 @@ def converge(progress: Progress, correction: Correction) -> None:
         _advance(progress, correction, progress.unfinished(), 0.0, most, always=True)
         return
     is_warm = bool(progress.x.any())
-    columns, is_first = progress.unconverged() if is_warm else progress.unfinished(), True
+    columns = progress.unconverged() if is_warm else progress.unfinished()
+    is_first = True
     while len(columns) and progress.iterations < most and not is_stopped():
         if is_first and not is_warm:
             aim = progress.tol or 0
@@ -326,7 +336,8 @@ def converge(progress: Progress, correction: Correction) -> None:
         if progress.metric.is_even and not is_warm and not progress.entry_error:
             break
         going = change < (aim**_STALLED if is_first else 0.5)
-        columns, is_first = np.intersect1d(columns[going], progress.unconverged()), False
+        columns = np.intersect1d(columns[going], progress.unconverged())
+        is_first = False
 
 
 def _advance(

@@ -32,7 +32,9 @@ class ProbedSolve:
     def __init__(
         self, H: Operator, inverse: Inverse, metric: ResidualMetric, tol: float | None
     ) -> None:
-        self._H, self._inverse, self._metric = H, inverse, metric
+        self._H = H
+        self._inverse = inverse
+        self._metric = metric
         # A huge x would put any residual at rounding level, so it must be small beside b too.
         self._most = min(check_tolerance(tol) or 1, eps(H.dtype) ** 0.25)
         self._Z = standard_normal(as_generator(0), (H.shape[0], PROBES), H.dtype)

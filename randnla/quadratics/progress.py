@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.checks import check_tolerance, check_vectors
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
 from randnla.core.scaling import ratio, unit_scale
 from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
 from randnla.core.types import Array, ArrayLike, DType, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.quadratics.equilibration import ResidualMetric
@@ -50,20 +50,22 @@ class Progress:
         self.A = A
         self.tol, self.maxiter = check_limits(tol, maxiter)
         self.is_fixed = has_fixed_steps(self.tol)
-        self.dtype, self.metric = (
-            np.result_type(A.dtype, self._given),
-            metric or ResidualMetric.of(A),
-        )
+        self.dtype = np.result_type(A.dtype, self._given)
+        self.metric = metric or ResidualMetric.of(A)
         columns = self._given.astype(self.dtype, copy=False).reshape(A.shape[0], -1)
         # Where the rows are graded, b and x share the range between them.
         self._units = unit_scale(np.sqrt(self.metric.norms(columns))[[0, -1]].prod(0), self.dtype)
         self._b = blocks.scale(columns, self._units)
-        self.x, self.r = np.zeros((A.shape[1], columns.shape[1]), self.dtype), self._b.copy()
-        self.is_regular, self.in_double, self.iterations = False, False, 0
+        self.x = np.zeros((A.shape[1], columns.shape[1]), self.dtype)
+        self.r = self._b.copy()
+        self.is_regular = False
+        self.in_double = False
+        self.iterations = 0
         self.entry_error = 0.0  # of A, relative to its rows, where that is known to exceed eps
         # Each has a row for each norm, and a column for each right-hand side.
         self._b_norms = self.metric.norms(self._b)
-        self._r_norms, self._least = self._b_norms.copy(), self._b_norms.copy()
+        self._r_norms = self._b_norms.copy()
+        self._least = self._b_norms.copy()
         self._rounding = eps(self.dtype) * self._b_norms
         self._best = np.zeros(self.x.shape, self.dtype), self._r_norms.copy(), self._rounding.copy()
 
@@ -124,7 +126,8 @@ class Progress:
         kept = (always or self.is_fixed) | (change < 1) | self._passes(norms, rounding, columns)
         J = columns[kept]
         if len(J) == self.x.shape[1]:
-            self.x, self.r = x, r.astype(self.dtype, copy=False)
+            self.x = x
+            self.r = r.astype(self.dtype, copy=False)
         else:
             self.x[:, J], self.r[:, J] = x[:, kept], r[:, kept]
         self._r_norms[:, J], self._rounding[:, J] = norms[:, kept], rounding[:, kept]
@@ -143,7 +146,8 @@ class Progress:
             with np.errstate(all="ignore"):
                 dx = inverse(self.r[:, self._taken(columns)])
             with quiet_blas(self.A.stored_entries):
-                change, self.iterations = self.correct(dx, columns, always=not step), step
+                change = self.correct(dx, columns, always=not step)
+                self.iterations = step
             if self.is_regular and not step:  # It is nearer than zero, whatever its residual.
                 self._remember(columns)
             columns = np.intersect1d(columns[(change < 0.5) | (not step)], self.unfinished())
@@ -216,7 +220,8 @@ class Progress:
                 f"not {target}. {advice}"
             )
         with np.errstate(over="ignore"):
-            x, residual = blocks.scale(x, 1 / self._units), r[0] / self._units
+            x = blocks.scale(x, 1 / self._units)
+            residual = r[0] / self._units
         if not blocks.is_finite(x):
             raise OverflowError(f"the solution is too large for {x.dtype}; rescale the system")
         x = x[:, 0] if self._given.ndim == 1 else x

@@ -19,7 +19,7 @@ from randnla.core.memory import require_memory
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps
 from randnla.leastsquares.base import LeastSquaresSolver, fit_by
-from randnla.leastsquares.sketch_and_precondition import SPIR
+from randnla.leastsquares.drivers.sketch_and_precondition import SPIR
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.operators.sketch import SketchOp
 from randnla.operators.views.hermitian import (
@@ -58,17 +58,25 @@ class _FromOneSketch(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
-        mu, tol, rng = check_real(mu, "mu", strict=True), check_tolerance(tol), as_generator(rng)
-        h = check_side(h, G := as_hermitian(G, rng, "G"))
+        mu = check_real(mu, "mu", strict=True)
+        tol = check_tolerance(tol)
+        rng = as_generator(rng)
+        G = as_hermitian(G, rng, "G")
+        h = check_side(h, G)
         x0 = check_guess(x0, h)
-        r = min(self.rank, n := len(h))
+        n = len(h)
+        r = min(self.rank, n)
         require_memory(3 * (n + r) * r, G.dtype, f"A sketch of rank {r}", "Lower rank.")
         S: SketchOp = draw(self.sketch, n, r, rng, G.dtype)
-        check_dense_symmetry(core := S.H @ (Y := G @ S), G)
+        Y = G @ S
+        core = S.H @ Y
+        check_dense_symmetry(core, G)
         d, W = small_evd(core, "largest")
         check_semidefinite(d, G)
         kept = d > max(4 * eps(G.dtype) * d[0], -2 * d[-1])
-        z, steps, converged = np.zeros((r, *h.shape[1:]), h.dtype), 0, True
+        z = np.zeros((r, *h.shape[1:]), h.dtype)
+        steps = 0
+        converged = True
 
         def solution(z: Array) -> Array:
             return self._solution(S @ z, h - Y @ z, mu)
@@ -79,7 +87,9 @@ class _FromOneSketch(QuadraticSolver):
             z0 = None if x0 is None else _coordinates(x0, Y, W[:, kept], d[kept], h.dtype)
             with iterates_as(lambda y: solution(W[:, kept] @ y), b[n:].shape):
                 fit = fit_by(self.lstsq, "lstsq", stacked, b, x0=z0, maxiter=maxiter, rng=rng)
-            z, steps, converged = W[:, kept] @ fit.x, fit.iterations, fit.converged
+            z = W[:, kept] @ fit.x
+            steps = fit.iterations
+            converged = fit.converged
         x = solution(z)
         diagnostics: dict[str, Any]
         diagnostics = {"x": x, "residual_norm": None, "converged": converged, "algorithm": self}

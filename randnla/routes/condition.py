@@ -9,7 +9,7 @@ from attrs import evolve
 from numpy.random import Generator
 
 from randnla.core.types import Sparse, eps, in_double
-from randnla.leastsquares.sparse_gram import is_cheap_to_square, squaring_work
+from randnla.leastsquares.sparse.gram import is_cheap_to_square, squaring_work
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost

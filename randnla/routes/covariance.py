@@ -9,8 +9,12 @@ from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.covariance import DirectCovariance, NormalCovariance, PartialCovariance
-from randnla.leastsquares.identification import narrowed
+from randnla.leastsquares.inference.covariance import (
+    DirectCovariance,
+    NormalCovariance,
+    PartialCovariance,
+)
+from randnla.leastsquares.inference.identification import narrowed
 from randnla.operators.base import Operator
 from randnla.routes.least_squares import LstsqCall, lstsq_plan
 from randnla.routes.plan import Plan, Step, always, cheapest_first

@@ -17,7 +17,8 @@ from randnla.operators.costs import Size, cost
 from randnla.routes.plan import Plan, Step, always, cheapest_first
 
 # With so many rows for each column, and so many entries, `qr` promises R without a copy of A.
-_TALL_RATIO, _TALL_ENTRIES = 16, 2**19
+_TALL_RATIO = 16
+_TALL_ENTRIES = 2**19
 _NARROW = 16  # columns. With fewer, an array is no larger than the vectors that sketch it.
 
 

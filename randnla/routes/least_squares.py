@@ -11,17 +11,18 @@ from randnla.core.events import iterates_as, observed
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array, RNGLike, Sparse, eps, is_single
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver
-from randnla.leastsquares.direct import DirectLstsq, direct_workspace
-from randnla.leastsquares.empty_lines import lines_to_keep, with_empty_lines, with_zeros
-from randnla.leastsquares.normal import NormalLstsq
-from randnla.leastsquares.ridge_path import RidgePathResult, fastest_path
-from randnla.leastsquares.saddle import SaddlePCG, SaddleResult, fastest_saddle
-from randnla.leastsquares.sketch_and_precondition import fastest_spir
-from randnla.leastsquares.sparse import SparseLstsq, entries_to_factor
-from randnla.leastsquares.sparse_factors import factoring_time
-from randnla.leastsquares.sparse_gram import squaring_work
-from randnla.leastsquares.trial import likely_steps, with_rank_on_demand
-from randnla.leastsquares.unpreconditioned import LEAST_STEPS, IterativeLstsq, cost_of_steps
+from randnla.leastsquares.drivers.direct import DirectLstsq, direct_workspace
+from randnla.leastsquares.drivers.empty_lines import lines_to_keep, with_empty_lines, with_zeros
+from randnla.leastsquares.drivers.normal import NormalLstsq
+from randnla.leastsquares.drivers.ridge_path import RidgePathResult, fastest_path
+from randnla.leastsquares.drivers.saddle import SaddlePCG, SaddleResult, fastest_saddle
+from randnla.leastsquares.drivers.sketch_and_precondition import fastest_spir
+from randnla.leastsquares.drivers.sparse import SparseLstsq, entries_to_factor
+from randnla.leastsquares.drivers.trial import likely_steps, with_rank_on_demand
+from randnla.leastsquares.drivers.unpreconditioned import LEAST_STEPS, IterativeLstsq
+from randnla.leastsquares.factoring.unfactored import cost_of_steps
+from randnla.leastsquares.sparse.gram import squaring_work
+from randnla.leastsquares.sparse.lu import factoring_time
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
@@ -32,7 +33,8 @@ from randnla.sketching.saso import SASO
 
 _TRIAL_SHARE = 1 / 8  # of the cost of a factor, which plain iteration may spend whatever its rate
 # Plain iteration cannot tell the rank. That is given up only to save a factor that costs so much.
-_DEAR_RANK, _DEAR_RANK_WITH_RIDGE = 4.0, 0.2
+_DEAR_RANK = 4.0
+_DEAR_RANK_WITH_RIDGE = 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
 _TRIAL_SETUP = 0.003  # the interpreter's share of plain iteration, beside that of its steps
 _DOUBT = 0.005  # Costs that differ by less cannot be told apart: first calls vary as much.

@@ -103,7 +103,8 @@ def _last_resorts(problem: Problem, rng: Generator) -> Iterator[Step]:
     """Yield the steps for a sparse G whose factors do not fit, and then if they are singular."""
     iteration = evolve(_iteration(problem, rng), reason="there is no room for its factors")
     yield evolve(iteration, accepts=always, when=lambda outcome: not _was_singular(outcome))
-    n, reason = problem.G.shape[0], "it is singular or indefinite"
+    n = problem.G.shape[0]
+    reason = "it is singular or indefinite"
     unguessed = evolve(problem, x0=None)  # A guess could have a part in an unknown null space.
     if n > _EIGENVECTOR_ORDER:
         shifted = PreconditionedPSD(preconditioner=SparseCholesky())

@@ -53,7 +53,9 @@ class SparseSteps:
     """
 
     def __init__(self, G: SparseHermitian, given: Problem, rng: Generator) -> None:
-        self._G, self._given, self._rng = G, given, rng
+        self._G = G
+        self._given = given
+        self._rng = rng
         self._null = None if given.mu else G.null_space
         self.problem = evolve(given, G=G, h=part_in_range(self._null, given.h, given.tol))
         self._size = Size.of(G, given.h)
@@ -164,7 +166,8 @@ class SparseSteps:
 
     def _is_final(self, fit: QuadraticResult) -> bool:
         """Accept a result that converged, took all of `maxiter`, or is at rounding level."""
-        h, tol = self.problem.h, self.problem.tol
+        h = self.problem.h
+        tol = self.problem.tol
         if fit.converged or fit.iterations == self.problem.maxiter:
             return True
         if tol is None or np.max(fit.residual_norm) > eps(h.dtype) ** 0.5 * norm(h):

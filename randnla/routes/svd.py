@@ -15,7 +15,7 @@ from randnla.core.types import Array, RNGLike, eps
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.shift_invert import ShiftInvert, end_by_factors, shift_invert_cost
 from randnla.eigen.squared import TallSparse
-from randnla.leastsquares.sparse_gram import is_cheap_to_square
+from randnla.leastsquares.sparse.gram import is_cheap_to_square
 from randnla.lowrank.krylov.rank import count_by_search
 from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.svd import KrylovSVD

@@ -181,7 +181,8 @@ def _as_definite(
     if entries is None or not sign:
         return None
     if sign < 0:
-        entries, b = -entries, -b
+        entries = -entries
+        b = -b
     try:
         G = checked_hermitian(A, entries)
     except ValueError:

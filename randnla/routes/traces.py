@@ -49,7 +49,8 @@ from randnla.traces.spectral_sums import (
     sparse_choice,
 )
 
-_PLAIN, _SAMPLED = "it is the plain method", "it needs only products"
+_PLAIN = "it is the plain method"
+_SAMPLED = "it needs only products"
 
 # Up to these orders, an answer is exact. LAPACK takes about a second at most.
 _EIGENVALUE_ORDER = 1000
@@ -59,7 +60,8 @@ _USUAL_MATVECS = 1000  # about what quadrature takes by default; reading an oper
 
 # Seconds. With no budget or tolerance, a sparse determinant is exact if its factors take one, or no
 # longer than quadrature would; and is sharp if they take a few.
-_BRIEF, _BEARABLE = 1.0, 5.0
+_BRIEF = 1.0
+_BEARABLE = 5.0
 _PER_NONZERO = 2.5e-6  # that quadrature takes on an ill-conditioned matrix
 _SLIGHT = 0.01  # No quadrature beats that.
 _LONGEST = 400  # Beyond that, a wide interval is more use than the wait.
@@ -223,14 +225,16 @@ def _large_logdet_steps(
     size = Size.of(A)
     if matvecs is None and tol is None:
         at_once = max(_BRIEF, _PER_NONZERO * (size.entries or 0))
-        bearable, slq = _BEARABLE, SLQ(probes=BATCH)
+        bearable = _BEARABLE
+        slq = SLQ(probes=BATCH)
         if size.is_dense and direct.cost < math.inf:
             return [direct]
         if _is_readable(size) and not size.is_sparse and direct.cost <= _LONGEST:
             return [direct]
     else:
         at_once = _SLIGHT
-        bearable, slq = costs.cholesky(_FACTOR_ORDER, size.in_double().dtype), SLQ()
+        bearable = costs.cholesky(_FACTOR_ORDER, size.in_double().dtype)
+        slq = SLQ()
     if direct.cost > bearable or not _is_readable(size):
         return _sampled_first(SLQ(), sample, direct, A, matvecs, tol, is_sharper=True)
     if direct.cost <= at_once:

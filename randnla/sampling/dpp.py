@@ -57,7 +57,8 @@ class FixedSizeDPP(ColumnSelector):
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
         """Draw `k` columns. Beyond the numerical rank of A, they are drawn uniformly."""
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         J = self._draw_columns(A, check_rank(k, A), rng)
         return np.append(np.sort(J), draw_distinct(np.ones(A.shape[1]), k - len(J), rng, J))
 
@@ -105,7 +106,9 @@ class KDPP(FixedSizeDPP):
 def projection_sample(V: Array, rng: Generator) -> Array:
     """Draw from the DPP whose marginal kernel is VVᴴ, for orthonormal columns V."""
     V = V.astype(np.result_type(V, np.float64))
-    left, C, J = np.sum(np.abs(V) ** 2, axis=1), np.zeros_like(V), np.zeros(V.shape[1], np.intp)
+    left = np.sum(np.abs(V) ** 2, axis=1)
+    C = np.zeros_like(V)
+    J = np.zeros(V.shape[1], np.intp)
     for t in range(len(J)):
         J[t] = j = draw_weighted(left, 1, rng)[0]
         C[:, t] = (V @ V[j].conj() - C[:, :t] @ C[j, :t].conj()) / np.sqrt(left[j])
@@ -116,7 +119,8 @@ def projection_sample(V: Array, rng: Generator) -> Array:
 
 def _subset_by_product(log_w: Array, k: int, rng: Generator) -> Array:
     """Draw k of the weights, or all, with probability proportional to their product."""
-    k, chosen = min(k, len(log_w)), []
+    k = min(k, len(log_w))
+    chosen = []
     # Logarithms of the elementary symmetric polynomials of the first i weights.
     log_e = np.full((len(log_w) + 1, k + 1), -np.inf)
     log_e[:, 0] = 0

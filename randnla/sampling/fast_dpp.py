@@ -23,7 +23,8 @@ _MOST_TRIALS = 100_000
 _RESIDUAL_NOISE = 8  # eps of a diagonal entry, and √k more: a residual that counts as zero
 _SPARE_RANK = 16  # of the first factor, beyond 2k
 # In eps of the largest, the eigenvalues that count as zero: of the factor, and of a sample.
-_FACTOR_NOISE, _SAMPLE_NOISE = 100, 16
+_FACTOR_NOISE = 100
+_SAMPLE_NOISE = 16
 _LOG_MARGIN = 30  # on log α, at which every eigenvector's chance is within 1e-13 of 0, or of 1
 _LOG_TOL = 1e-3  # on log α. Any α would be exact; this one only makes the size likely.
 
@@ -91,7 +92,9 @@ class SwapChainDPP(FixedSizeDPP):
     def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
         chol = PartialCholesky(L, k, rng)
         chol.grow(k)
-        F, J, k = chol.F, chol.pivots, chol.rank
+        F = chol.F
+        J = chol.pivots
+        k = chol.rank
         noise = (_RESIDUAL_NOISE + math.sqrt(k)) * eps(L.dtype) * chol.diagonal
         for i in rng.integers(k, size=math.ceil(k * (math.log(k) + self.sweeps))) if k else ():
             # Reflect F so that only its last column owes anything to pivot i.
@@ -103,25 +106,30 @@ class SwapChainDPP(FixedSizeDPP):
             left[others], left[left <= noise] = 0, 0
             if left.any() and (j := draw_weighted(left, 1, rng)[0]) != J[i]:
                 column = L.columns([j])[:, 0] - F[:, :-1] @ F[j, :-1].conj()
-                J[i], F[:, -1] = j, column / math.sqrt(left[j])
+                J[i] = j
+                F[:, -1] = column / math.sqrt(left[j])
         return J
 
 
 def _by_intermediate_sample(L: Operator, k: int | None, rng: Generator) -> Array:
     """Draw from the DPP of L or, given `k`, from that of αL until the size is right."""
-    n, chol = L.shape[0], PartialCholesky(L, min(L.shape[0], 2 * (k or 0) + _SPARE_RANK), rng)
+    n = L.shape[0]
+    chol = PartialCholesky(L, min(L.shape[0], 2 * (k or 0) + _SPARE_RANK), rng)
     while True:  # The chance of acceptance is about exp(−2 − α·tr(L − FFᴴ)).
         chol.grow(min(n, max(2 * chol.rank, 2 * (k or 0) + _SPARE_RANK)))
         w, V = factor_eigenpairs(chol.F.astype(np.result_type(L.dtype, np.float64)), 0, rng)
-        if not (rank := int(np.sum(w > _FACTOR_NOISE * eps(L.dtype) * w.max(initial=0)))):
+        rank = int(np.sum(w > _FACTOR_NOISE * eps(L.dtype) * w.max(initial=0)))
+        if not rank:
             return np.arange(0)
         alpha = 1.0 if k is None else _scale_for_size(w[:rank], min(k, rank - 0.5))
         if alpha * chol.residual.sum() <= 1:
             break
-    size, shares = None if k is None else min(k, rank), alpha * w / (1 + alpha * w)
+    size = None if k is None else min(k, rank)
+    shares = alpha * w / (1 + alpha * w)
     scores = alpha * chol.residual + np.abs(V) ** 2 @ shares
     s = float(scores.sum())
-    q, ceiling = max(s, s * s), np.log1p(alpha * w).sum() - shares.sum()
+    q = max(s, s * s)
+    ceiling = np.log1p(alpha * w).sum() - shares.sum()
     for _ in range(_MOST_TRIALS):
         t = rng.poisson(q * math.exp(s / q))
         T, counts = np.unique(draw_weighted(scores, t, rng), return_counts=True)
@@ -142,7 +150,8 @@ def _by_intermediate_sample(L: Operator, k: int | None, rng: Generator) -> Array
 def _scale_for_size(w: Array, size: float) -> float:
     """Return the α for which the DPP of eigenvalues αw has this expected size."""
     log_w = np.log(w)
-    low, high = -log_w[0] - _LOG_MARGIN, _LOG_MARGIN - log_w[-1]
+    low = -log_w[0] - _LOG_MARGIN
+    high = _LOG_MARGIN - log_w[-1]
     while high - low > _LOG_TOL:
         middle = (low + high) / 2
         low, high = (middle, high) if expit(middle + log_w).sum() < size else (low, middle)

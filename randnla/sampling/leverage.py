@@ -10,6 +10,8 @@ from scipy.sparse import coo_array
 from scipy.special import fdtri
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.threads import spans
 from randnla.classical.dense_svd import direct_rounding, small_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
@@ -19,11 +21,9 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, eps, real_dtype
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.threads import spans
-from randnla.leastsquares.direct import reduced
-from randnla.leastsquares.embedding import embed
-from randnla.leastsquares.preconditioners import QRPreconditioner
+from randnla.leastsquares.drivers.direct import reduced
+from randnla.leastsquares.factoring.embedding import embed
+from randnla.leastsquares.factoring.preconditioners import QRPreconditioner
 from randnla.leastsquares.problem import System
 from randnla.leastsquares.whitening import (
     has_full_rank,
@@ -53,7 +53,9 @@ _FIRST_WIDTH, _GROWTH_SHARE = 32, 8  # S₂ grows from so many columns, by one i
 _ROWS_PER_COLUMN, _ROWS_PER_PROBE = 7, 8  # of S₁ beyond n: for each column of A, or of S₂
 _VAST = 1e7  # degrees of freedom that stand in for infinity
 # A band has at least so many entries; beyond that, one in so many rows, up to so many a column.
-_BAND_ENTRIES, _BANDS, _BAND_ASPECT = 2**18, 8, 10
+_BAND_ENTRIES = 2**18
+_BANDS = 8
+_BAND_ASPECT = 10
 
 
 class LeverageEstimator(Algorithm):
@@ -111,18 +113,23 @@ class _ByWhitening(LeverageEstimator):
         rtol·√(ℓᵢℓⱼ).
         """
         threshold = check_real(threshold, "threshold", strict=True)
-        lengths = column_norms((factor := np.asarray(self.factor(A, mu=mu, rng=rng))).T)
+        factor = np.asarray(self.factor(A, mu=mu, rng=rng))
+        lengths = column_norms(factor.T)
         order = np.argsort(-lengths)
         partners = np.searchsorted(
             -lengths[order], -threshold / np.maximum(lengths[order], threshold / 4), "right"
         )
-        I, J, values = [order[:0]], [order[:0]], [factor[:0].ravel()]
+        I = [order[:0]]
+        J = [order[:0]]
+        values = [factor[:0].ravel()]
         for start, stop in spans(
             int(np.count_nonzero(partners)), _PRODUCTS_AT_ONCE // max(1, partners[0])
         ):
             products = factor[order[start:stop]] @ factor[order[: partners[start]]].conj().T
             i, j = np.nonzero(np.abs(products) >= threshold)
-            I, J, values = [*I, order[start + i]], [*J, order[j]], [*values, products[i, j]]
+            I = [*I, order[start + i]]
+            J = [*J, order[j]]
+            values = [*values, products[i, j]]
         places = np.concatenate(I), np.concatenate(J)
         return coo_array((np.concatenate(values), places), shape=(len(order), len(order))).tocsr()
 
@@ -140,7 +147,8 @@ class ExactLeverage(_ByWhitening):
 
     @override
     def _whitening(self, A: Operator, mu: float, rng: Generator) -> tuple[Operator, Array | None]:
-        (m, n), delta = A.shape, math.sqrt(mu)
+        m, n = A.shape
+        delta = math.sqrt(mu)
         A = _stored(A) if m >= n else _stored(A.H).H
         R = _triangle(A if m >= n else A.H)
         if m <= n and not mu and has_full_rank(R, _rounding(A)):
@@ -190,13 +198,17 @@ class SketchedLeverage(_ByWhitening):
         if 2 * d1 > m:
             return ExactLeverage()._whitening(A, mu, rng)
         embedding = embed(System.of(A, mu, A.dtype), self.sketch, d1 / n, QRPreconditioner(), rng)
-        T, M = embedding.system.data, embedding.M
+        T = embedding.system.data
+        M = embedding.M
         if M.shape[1] < n and can_widen(A) and (lengths := grading.column_norms(A)) is not None:
-            system = System.of(wide := widened(A), mu, wide.dtype)
+            wide = widened(A)
+            system = System.of(wide, mu, wide.dtype)
             embedding = embed(system, self.sketch, d1 / n, QRPreconditioner(), rng)
-            T, lengths = embedding.system.data, embedding.system.scale * lengths
+            T = embedding.system.data
+            lengths = embedding.system.scale * lengths
             M = _without_noise(embedding.M, lengths, entry_noise(A.shape, A.dtype))
-        (d1, _), rank = embedding.S.shape, M.shape[1]
+        d1, _ = embedding.S.shape
+        rank = M.shape[1]
         if not rank:
             return A, np.zeros((n, 0), A.dtype)
         # Inverting a sketch inflates the scores by d/(d − rank − 1), or by less with a ridge.
@@ -210,7 +222,8 @@ class SketchedLeverage(_ByWhitening):
 
     def _sizes(self, m: int, n: int, *, is_ridge: bool) -> tuple[int, int]:
         """Return the rows of S₁ and the columns of S₂, which is left out if it has n or more."""
-        tail, d2 = _FAILURE_PROBABILITY / (2 * m), _FIRST_WIDTH
+        tail = _FAILURE_PROBABILITY / (2 * m)
+        d2 = _FIRST_WIDTH
         while True:
             d1 = n + max(_ROWS_PER_COLUMN * n, _ROWS_PER_PROBE * d2)
             # Without S₂, its share of the error is as if it were vast.
@@ -228,7 +241,8 @@ def _exact_cost(algorithm: ExactLeverage, size: Size) -> float:
 
 @cost.register(SketchedLeverage)
 def _sketched_cost(algorithm: SketchedLeverage, size: Size) -> float:
-    m, n = size.m, size.n
+    m = size.m
+    n = size.n
     rows, width = algorithm._sizes(m, n, is_ridge=False)
     if 2 * rows > m:  # It would make no sketch.
         return cost(ExactLeverage(), size)
@@ -244,7 +258,8 @@ def _whiten_wide(A: Operator, R: Array, delta: float) -> tuple[Operator, Array |
     U, s, _ = small_svd(R.conj().T, by_scipy=True)
     dtype = A.dtype
     if math.hypot(s[-1], delta) * _EXACT_RTOL < eps(dtype) * s[0]:
-        norms, A = grading.column_norms(A), widened(A)
+        norms = grading.column_norms(A)
+        A = widened(A)
         if not delta and norms is not None:  # Then the scores do not depend on the columns' units.
             A = scaled(A, columns=unit_scale(norms, A.dtype))
         R = _triangle(A.H)
@@ -260,7 +275,8 @@ def _without_noise(M: Operator, lengths: Array, noise: float) -> Operator:
     """Drop the directions of a whitening that would magnify columns of these lengths too much."""
     if not M.shape[1]:
         return M
-    _, growth, Zh = small_svd(lengths[:, None] * (W := M.toarray()))
+    W = M.toarray()
+    _, growth, Zh = small_svd(lengths[:, None] * W)
     return DenseOperator(W @ Zh[growth * noise < 1].conj().T)
 
 
@@ -281,7 +297,8 @@ def _triangle(A: Operator) -> Array:
 
 
 def _band_height(A: Operator) -> int:
-    m, n = max(A.shape), min(A.shape)
+    m = max(A.shape)
+    n = min(A.shape)
     return min(m, max(_BAND_ENTRIES // n, min(m // _BANDS, _BAND_ASPECT * n), 4 * n))
 
 

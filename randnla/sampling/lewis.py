@@ -40,10 +40,12 @@ class LewisWeights(Algorithm):
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> Array:
         """Return a weight for each row. They sum to the rank."""
-        A, p = as_operator(A), self.p
+        A = as_operator(A)
+        p = self.p
         w = np.asarray(ExactLeverage()(A))
         live = w > eps(w.dtype) ** 2 * w.max()  # The other rows are zero, or rounding errors of it.
-        log_w, rows = np.log(w[live], dtype=np.float64), np.zeros(len(w))
+        log_w = np.log(w[live], dtype=np.float64)
+        rows = np.zeros(len(w))
         for _ in range(self.maxiter if live.any() else 0):
             exponents = (0.5 - 1 / p) * log_w
             rows[live] = np.exp(exponents - exponents.max())

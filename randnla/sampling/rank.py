@@ -32,8 +32,10 @@ def entry_noise(shape: tuple[int, int], dtype: DType) -> float:
 def real_triplets(svd: Callable[[Operator], Triplets], A: Operator) -> Triplets:
     """Return ``svd(A)`` without the triplets of rounding errors, in double precision if need be."""
     U, s, Vh = svd(A)
-    if not (kept := _above_rounding(s, A)).all() and can_widen(A):
-        U, s, Vh = svd(wide := widened(A))
+    kept = _above_rounding(s, A)
+    if not kept.all() and can_widen(A):
+        wide = widened(A)
+        U, s, Vh = svd(wide)
         kept = _above_rounding(s, wide) & (_exceeds(s, A, Vh.T) | _exceeds(s, A.T, U))
     return U[:, kept], np.asarray(s)[kept], Vh[kept]
 
@@ -57,7 +59,8 @@ def _above_rounding(s: Array, A: Operator) -> Array:
 
 def _exceeds(s: Array, A: Operator, V: Array) -> Array:
     """Tell which values are more than the errors in the columns that their vectors V draw on."""
-    if (norms := grading.column_norms(A)) is None:
+    norms = grading.column_norms(A)
+    if norms is None:
         return np.asarray(s > entry_noise(A.shape, A.dtype) * s[0])
     return np.asarray(
         s > entry_noise(A.shape, A.dtype) * column_norms(norms[:, None] * np.asarray(V))

@@ -8,6 +8,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real
 from randnla.core.events import observed, report
@@ -15,7 +16,6 @@ from randnla.core.fields import choice, count, probability, real
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, draw_distinct
 from randnla.core.types import Array, MatrixLike, RNGLike, real_dtype
-from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.lowrank.spectral.nystrom import nystrom_factor
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky
@@ -62,7 +62,8 @@ class ExactRidgeLeverage(RidgeLeverageEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
-        A, mu = as_square(A), check_real(mu, "mu")
+        A = as_square(A)
+        mu = check_real(mu, "mu")
         w, V = real_eigenpairs(A, mu)
         return np.abs(V) ** 2 @ ratio(w, w + mu)
 
@@ -93,9 +94,12 @@ class NystromRidgeLeverage(RidgeLeverageEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
-        A, mu, rng = as_square(A), check_real(mu, "mu"), as_generator(rng)
+        A = as_square(A)
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         weights = A.diagonal().real if self.distribution == "diagonal" else np.ones(A.shape[0])
-        Y = A.columns(J := draw_distinct(weights, self.samples, rng))
+        J = draw_distinct(weights, self.samples, rng)
+        Y = A.columns(J)
         check_dense_symmetry(Y[J], A)
         return _factor_scores(nystrom_factor(Y[J], Basis.of(Y), A), mu)
 
@@ -123,7 +127,8 @@ class RecursiveRidgeLeverage(RidgeLeverageEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
-        A, mu = as_square(A), check_real(mu, "mu", strict=True)
+        A = as_square(A)
+        mu = check_real(mu, "mu", strict=True)
         J, chances, diagonal = self._recurse(A, mu, as_generator(rng))
         scores = _scores_by_sample(A, np.arange(len(diagonal)), diagonal, J, chances, mu)
         return scores.astype(real_dtype(A.dtype))
@@ -131,12 +136,15 @@ class RecursiveRidgeLeverage(RidgeLeverageEstimator):
     @observed
     def sample(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         """Return the last sample: columns whose Nyström approximation is within about μ of A."""
-        A, mu = as_square(A), check_real(mu, "mu", strict=True)
+        A = as_square(A)
+        mu = check_real(mu, "mu", strict=True)
         return np.sort(self._recurse(A, mu, as_generator(rng))[0])
 
     def _recurse(self, A: Operator, mu: float, rng: Generator) -> tuple[Array, Array, Array]:
         """Return a sample, the chances that its members had, and the diagonal."""
-        order, diagonal = rng.permutation(n := A.shape[0]), A.diagonal().real
+        n = A.shape[0]
+        order = rng.permutation(n)
+        diagonal = A.diagonal().real
         check_semidefinite(diagonal, A)
         halvings = max(0, math.ceil(math.log2(n / _BASE_SIZE)))
         J = order[: n >> halvings]
@@ -147,7 +155,8 @@ class RecursiveRidgeLeverage(RidgeLeverageEstimator):
                 self.sampling_factor * _scores_by_sample(A, I, diagonal, J, chances, mu), 1
             )
             drawn = rng.random(len(I)) < odds
-            J, chances = I[drawn], odds[drawn]
+            J = I[drawn]
+            chances = odds[drawn]
         return J, chances, diagonal
 
 
@@ -170,13 +179,16 @@ class AdaptiveRidgeLeverage(RidgeLeverageEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
-        mu, rng = check_real(mu, "mu"), as_generator(rng)
+        mu = check_real(mu, "mu")
+        rng = as_generator(rng)
         A = as_hermitian(A, rng)
-        n, spread = A.shape[0], (1 + self.rtol) / (1 - self.rtol)
+        n = A.shape[0]
+        spread = (1 + self.rtol) / (1 - self.rtol)
         chol = PartialCholesky(A, min(n, _FIRST_RANK), rng)
         while True:
             chol.grow(min(n, max(_FIRST_RANK, 3 * chol.rank // 2)))
-            F, E = chol.F, chol.residual
+            F = chol.F
+            E = chol.residual
             if report(E.sum() / (chol.diagonal.sum() or 1)) or not E.any():
                 return _factor_scores(F, mu)
             if E.max() >= mu * (spread - 1) or E.sum() >= mu * (spread - 1) * chol.rank:
@@ -210,7 +222,8 @@ def _scores_by_sample(
     """Return (Aᵢᵢ − A_iJ (A_JJ + μ·diag(chances))⁻¹ A_Ji)/μ for each i in I, at most 1."""
     explained = np.zeros(len(I))
     if len(J):
-        check_dense_symmetry(core := A.submatrix(J, J), A)
+        core = A.submatrix(J, J)
+        check_dense_symmetry(core, A)
         weights = (chances**-0.5).astype(diagonal.dtype)
         d, W = small_evd(core * weights * weights[:, None], "largest")
         check_semidefinite(d, A)

@@ -97,7 +97,8 @@ class PowerLeverage(SubspaceLeverageEstimator):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         width = min(2 * check_rank(k, A), *A.shape)
         Y = sample_range(A, checked_tsog(self.tsog, A, width, rng), rng)
         # Mixed with the others, a column that is only rounding error cannot pass for a direction.
@@ -132,7 +133,8 @@ class LeverageSelector(ColumnSelector):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         rank = min(check_rank(k, A), self.rank or k)
         return draw_distinct(np.asarray(_scores(self.leverage, A.H, rank, rng=rng)), k, rng)
 
@@ -163,10 +165,13 @@ class LeveragePivotSelector(ColumnSelector):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         V = np.asarray(_leading_vectors(self.svd, A.H, check_rank(k, A), rng))
-        scores, rank = column_norms(V.T) ** 2, V.shape[1]
-        J, factor = np.arange(0), self.sampling_factor * math.log(k + 2)
+        scores = column_norms(V.T) ** 2
+        rank = V.shape[1]
+        J = np.arange(0)
+        factor = self.sampling_factor * math.log(k + 2)
         while len(J) < rank:
             chances = np.minimum(factor * scores, 1)
             drawn = np.flatnonzero(rng.random(len(V)) < chances)

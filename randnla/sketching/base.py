@@ -108,7 +108,8 @@ class ProductSketch(SketchOp):
 
     def __init__(self, outer: SketchOp, inner: SketchOp) -> None:
         super().__init__(np.result_type(outer.dtype, inner.dtype), (outer.shape[0], inner.shape[1]))
-        self._outer, self._inner = outer, inner
+        self._outer = outer
+        self._inner = inner
 
     @override
     def piece(self, start: int, stop: int) -> Array:
@@ -132,7 +133,8 @@ class OperatorSketch(SketchOp):
         probes = standard_normal(as_generator(0), (S.shape[1], _SCALE_PROBES), self.dtype)
         stretch = norm(S @ probes) / norm(probes)
         is_standard = abs(stretch - 1) <= _SCALE_DOUBT / math.sqrt(_SCALE_PROBES * S.shape[0])
-        self._S, self._factor = S, 1.0 if is_standard or not stretch else 1 / stretch
+        self._S = S
+        self._factor = 1.0 if is_standard or not stretch else 1 / stretch
 
     @override
     def product(self, X: Array) -> Array:

@@ -33,6 +33,7 @@ class Composed(KeyedGen):
 
     @override
     def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
-        rng, middle = tile_generator(key, 0), min(m, math.ceil(self.expansion * d))
+        rng = tile_generator(key, 0)
+        middle = min(m, math.ceil(self.expansion * d))
         inner = draw(self.first, middle, m, rng, dtype)
         return ProductSketch(draw(self.second, d, middle, rng, dtype), inner)

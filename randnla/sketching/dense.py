@@ -93,7 +93,9 @@ class _IndependentEntries(SketchOp):
 
     def __init__(self, entries: Entries, key: Key, dtype: DType, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape)
-        self._draw, self._key, self.may_lose_rank = entries, key, entries is _signs
+        self._draw = entries
+        self._key = key
+        self.may_lose_rank = entries is _signs
         self._tile = max(1, _TILE_ENTRIES // shape[0])
 
     @override

@@ -10,11 +10,11 @@ from numpy.random import Generator
 from scipy.sparse import csc_array
 from typing_extensions import override
 
+from randnla.backend.products import multiply
+from randnla.backend.threads import spans
 from randnla.core.fields import count, flag, weights
 from randnla.core.streams import Key, tile_generator
 from randnla.core.types import Array, DType, Sparse, real_dtype
-from randnla.kernels.products import multiply
-from randnla.kernels.threads import spans
 from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import KeyedGen
 
@@ -65,10 +65,12 @@ class LASO(_Weighted):
 
     @override
     def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
-        rng, p = tile_generator(key, 0), self._distribution(m)
+        rng = tile_generator(key, 0)
+        p = self._distribution(m)
         drawn = np.sort(rng.choice(m, (d, self.nnz), p=p), axis=1)
         firsts = np.flatnonzero(np.diff(drawn, axis=1, prepend=-1))
-        repeats, columns = np.diff(firsts, append=drawn.size), drawn.ravel()[firsts]
+        repeats = np.diff(firsts, append=drawn.size)
+        columns = drawn.ravel()[firsts]
         values = np.sqrt(repeats / (drawn.size * (1 / m if p is None else p[columns])))
         values *= rng.choice([-1, 1], len(values))
         return _LongAxisSparse(firsts // self.nnz, columns, values, dtype, (d, m))
@@ -98,7 +100,8 @@ class Sampling(_Weighted):
 
     @override
     def _wide(self, d: int, m: int, key: Key, dtype: DType) -> SketchOp:
-        rng, p = tile_generator(key, 0), self._distribution(m)
+        rng = tile_generator(key, 0)
+        p = self._distribution(m)
         if p is None or self.replace:
             columns = rng.choice(m, d, replace=self.replace, p=p)
             expected = np.full(d, d / m) if p is None else d * p[columns]

@@ -43,7 +43,8 @@ def power_sketch(A: MatrixLike, S: MatrixLike) -> tuple[Array, Array]:
     X = _on_the_right(A, S, "S")
 
     def of_band(band: Operator, _: slice) -> tuple[Array, Array]:
-        return (Y := band @ X), band.H @ Y
+        Y = band @ X
+        return Y, band.H @ Y
 
     return A.run_pass(RowPass(of_band, has_long_output=True))
 

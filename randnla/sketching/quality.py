@@ -69,7 +69,8 @@ def effective_distortion(S: MatrixLike, A: MatrixLike) -> float:
 
 
 def _extreme_stretches(S: MatrixLike, A: MatrixLike) -> tuple[float, float]:
-    S, A = as_operator(S, name="S"), as_operator(A)
+    S = as_operator(S, name="S")
+    A = as_operator(A)
     m, n = A.shape
     if S.shape[1] != m:
         raise ValueError(f"S must have {m} columns, but has shape {S.shape}")

@@ -15,11 +15,11 @@ import numpy as np
 import scipy.linalg
 from typing_extensions import override
 
+from randnla.backend.products import multiply
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.memory import require_memory
 from randnla.core.streams import Key, standard_normal, tile_generator
 from randnla.core.types import Array, DType, Sparse, in_double
-from randnla.kernels.products import multiply
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators import blocks
 from randnla.operators.sketch import SketchOp
 
@@ -63,7 +63,8 @@ class Reflectors(SketchOp):
     def __init__(self, key: Key, dtype: DType, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape)
         d, m = shape
-        self._key, self._scale = key, math.sqrt(m / d)
+        self._key = key
+        self._scale = math.sqrt(m / d)
         self._panel = int(np.clip(d // _PANEL_SHARE, *_PANEL))
 
     @override
@@ -80,23 +81,27 @@ class Reflectors(SketchOp):
 
     @override
     def window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
-        d, dtype = self.shape[0], np.result_type(self.dtype, X.dtype)
+        d = self.shape[0]
+        dtype = np.result_type(self.dtype, X.dtype)
         if self._is_few(start, stop, X):
             Z = np.array(X, in_double(dtype))
             D = np.concatenate([self._reflect(Z, j) for j in range(0, d, self._panel)])
             return (self._scale * D[:, None] * Z[:d]).astype(dtype)
-        (top, C), X = self._compact, X if isinstance(X, np.ndarray) else X.tocsr()
+        top, C = self._compact
+        X = X if isinstance(X, np.ndarray) else X.tocsr()
         total = np.zeros((d, X.shape[1]), in_double(dtype))
         for rows, G in self._tail(start, stop, self.dtype):
             total += multiply(G.T, X[rows])
-        total, top = multiply(C.T, total), top[start:stop]
+        total = multiply(C.T, total)
+        top = top[start:stop]
         if len(top):
             total += multiply(top.T, X[: len(top)])
         return total.astype(dtype, copy=False)
 
     @override
     def transposed_window_product(self, start: int, stop: int, Y: Array | Sparse) -> Array:
-        d, dtype = self.shape[0], np.result_type(self.dtype, Y.dtype)
+        d = self.shape[0]
+        dtype = np.result_type(self.dtype, Y.dtype)
         if self._is_few(start, stop, Y):
             Z = np.zeros((stop, Y.shape[1]), in_double(dtype))
             Z[:d] = self._scale * Y.astype(Z.dtype)
@@ -104,7 +109,8 @@ class Reflectors(SketchOp):
                 self._reflect_back(Z, j)
             return Z.astype(dtype, copy=False)
         top, C = self._compact
-        out, top = np.empty((stop - start, Y.shape[1]), dtype, order="F"), top[start:stop]
+        out = np.empty((stop - start, Y.shape[1]), dtype, order="F")
+        top = top[start:stop]
         if len(top):
             out[: len(top)] = multiply(top, Y)
         CY = multiply(C, Y)
@@ -130,7 +136,8 @@ class Reflectors(SketchOp):
         Z[j:] -= multiply(V, run.T @ blocks.inner(V, Z[j:]))
 
     def _panel_at(self, j: int) -> tuple[Array, _Run]:
-        (d, m), precise = self.shape, in_double(self.dtype)
+        d, m = self.shape
+        precise = in_double(self.dtype)
         b = min(self._panel, d - j)
         require_memory(3 * m * b, precise, f"A product with a {d}×{m} Haar operator")
         V = self._normals(j, m, precise, slice(j, j + b))
@@ -142,7 +149,8 @@ class Reflectors(SketchOp):
     @cached_property
     def _compact(self) -> tuple[Array, Array]:
         """The first d rows of √(m/d) Q, and the C for which the rest are Gaussian rows times C."""
-        (d, m), precise = self.shape, in_double(self.dtype)
+        d, m = self.shape
+        precise = in_double(self.dtype)
         require_memory(_WORK_SQUARES * d * d, precise, f"A Haar operator of {d} rows")
         gram = np.zeros((d, d), precise)
         for _, G in self._tail(0, m, precise):
@@ -153,20 +161,25 @@ class Reflectors(SketchOp):
 
     def _tail(self, start: int, stop: int, dtype: DType) -> Iterator[tuple[slice, Array]]:
         """Yield the Gaussian rows of a window that lie below the first d, and their place in it."""
-        first, length = max(start, self.shape[0]), self.piece_length()
+        first = max(start, self.shape[0])
+        length = self.piece_length()
         for edge in range(first - first % length, stop, length):
-            if (a := max(edge, first)) < (b := min(edge + length, stop)):
+            a = max(edge, first)
+            b = min(edge + length, stop)
+            if a < b:
                 yield slice(a - start, b - start), self._normals(a, b, dtype)
 
     def _normals(self, start: int, stop: int, dtype: DType, columns: slice = slice(None)) -> Array:
         """Return some rows of the m×d Gaussian matrix, in whole panels of its columns."""
-        m, (left, right, _) = self.shape[1], columns.indices(self.shape[0])
+        m = self.shape[1]
+        left, right, _ = columns.indices(self.shape[0])
         G = np.empty((max(0, stop - start), right - left), dtype)
 
         def fill(place: tuple[int, int, int]) -> None:
             edge, a, b = place
             rng = tile_generator(self._key, (left + a) // self._panel * m + edge)
-            first, last = max(edge, start), min(edge + _TILE, stop)
+            first = max(edge, start)
+            last = min(edge + _TILE, stop)
             drawn = standard_normal(rng, (last - edge, b - a), dtype)
             G[first - start : last - start, a:b] = drawn[first - edge :]
 

@@ -57,11 +57,15 @@ class SASO(KeyedGen):
 class _ShortAxisSparse(SketchOp):
     def __init__(self, saso: SASO, key: Key, dtype: DType, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape)
-        self._saso, self._key, self._nnz = saso, key, min(saso.nnz, shape[0])
+        self._saso = saso
+        self._key = key
+        self._nnz = min(saso.nnz, shape[0])
 
     @override
     def piece(self, start: int, stop: int) -> Sparse:
-        d, nnz, length = self.shape[0], self._nnz, stop - start
+        d = self.shape[0]
+        nnz = self._nnz
+        length = stop - start
         index = np.int32 if max(d, nnz * (length + 1)) < 2**31 else np.int64
         rows = np.empty((length, nnz), index)
         values = np.empty((length, nnz), real_dtype(self.dtype))

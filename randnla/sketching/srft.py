@@ -94,7 +94,9 @@ class _Subsampled(SketchOp):
     ) -> None:
         super().__init__(dtype, shape)
         self._F = TRANSFORMS["hartley" if name == "dft" and dtype.kind != "c" else name]
-        self._key, self._permute, self._block = key, permute, -(-shape[1] // blocks)
+        self._key = key
+        self._permute = permute
+        self._block = -(-shape[1] // blocks)
         padded = 2 ** (self._block - 1).bit_length()
         self._length = padded if self._F.needs_power_of_two else self._block
         self._outputs = tile_generator(key, 0).choice(self._length, shape[0], replace=False)
@@ -128,13 +130,18 @@ class _Subsampled(SketchOp):
         return out.T
 
     def _overlaps(self, start: int, stop: int) -> Iterator[_Overlap]:
-        d, size, length = self.shape[0], self._block, self._length
+        d = self.shape[0]
+        size = self._block
+        length = self._length
         signs = np.array([-1, 1], real_dtype(self.dtype))
         for block in range(start // size, -(-stop // size)):
-            rng, origin = tile_generator(self._key, block + 1), block * size
-            before, after = rng.choice(signs, size), rng.choice(signs, d) * math.sqrt(length / d)
+            rng = tile_generator(self._key, block + 1)
+            origin = block * size
+            before = rng.choice(signs, size)
+            after = rng.choice(signs, d) * math.sqrt(length / d)
             inputs = rng.permutation(length) if self._permute else np.arange(length)
-            first, last = max(start, origin), min(stop, origin + size)
+            first = max(start, origin)
+            last = min(stop, origin + size)
             own = slice(first - origin, last - origin)
             yield _Overlap(slice(first - start, last - start), inputs[own], before[own], after)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from numpy.random import Generator
 
+from randnla.backend.threads import parallel_map
 from randnla.core.streams import Key, tile_generator
-from randnla.kernels.threads import parallel_map
 
 
 def fill_tiles(
@@ -19,7 +19,8 @@ def fill_tiles(
     """
 
     def visit(tile: int) -> None:
-        first, last = max(start, tile * length), min(stop, (tile + 1) * length)
+        first = max(start, tile * length)
+        last = min(stop, (tile + 1) * length)
         fill(tile_generator(key, tile), first - tile * length, slice(first - start, last - start))
 
     parallel_map(visit, range(start // length, -(-stop // length)))

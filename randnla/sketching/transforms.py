@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from randnla.backend.blas import thread_count
 from randnla.core.types import Array, real_dtype
-from randnla.kernels.blas import thread_count
 
 _RADIX = 32  # the order of a Kronecker factor: a larger takes fewer passes, but more flops
 
@@ -56,9 +56,11 @@ def _hartley_entries(i: Array, j: Array, n: int) -> Array:
 
 def _hadamard(X: Array) -> Array:
     """Apply H as a Kronecker product of small ones, each a matrix product."""
-    (count, n), done = X.shape, 1
+    count, n = X.shape
+    done = 1
     while done < n:
-        index = np.arange(size := min(_RADIX, n // done))
+        size = min(_RADIX, n // done)
+        index = np.arange(size)
         H = _hadamard_entries(index[:, None], index, size).astype(real_dtype(X.dtype))
         X = X.reshape(-1, size) @ H if done == 1 else H @ X.reshape(-1, size, done)
         done *= size

@@ -9,11 +9,11 @@ from numpy.random import Generator
 from scipy.linalg import solve_triangular
 from typing_extensions import override
 
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.fields import component, count
 from randnla.core.homes import public
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, real_dtype
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import check_dense_symmetry
 from randnla.systems.base import LinearSolver
@@ -49,11 +49,10 @@ class Butterfly(Operator):
         return self._by_panels(Y, adjoint=True)
 
     def _by_panels(self, X: Array, *, adjoint: bool) -> Array:
-        n, out = len(X), np.empty(X.shape, np.result_type(self.dtype, X))
-        halves, woven = (
-            (slice(n // 2), slice(n // 2, n - n % 2)),
-            (slice(n % 2, n, 2), slice(n % 2 + 1, n, 2)),
-        )
+        n = len(X)
+        out = np.empty(X.shape, np.result_type(self.dtype, X))
+        halves = (slice(n // 2), slice(n // 2, n - n % 2))
+        woven = (slice(n % 2, n, 2), slice(n % 2 + 1, n, 2))
         levels = list(zip(self._cos, self._sin, self._phases, strict=True))
 
         def on_panel(span: tuple[int, int]) -> None:
@@ -177,7 +176,8 @@ def _overwrite_with_lu(X: Array) -> None:
             X[k + 1 :, k + 1 :] -= np.outer(X[k + 1 :, k], X[k, k + 1 :])
         return
     h = len(X) // 2
-    _overwrite_with_lu(top := X[:h, :h])
+    top = X[:h, :h]
+    _overwrite_with_lu(top)
     np.fill_diagonal(
         top, np.where(top.diagonal() == 0, np.nan, top.diagonal())
     )  # The trial sees it.

@@ -99,7 +99,8 @@ class ConditionNumber(Algorithm):
         if self.method == "svd":
             return self._concluded(_by_svd(A), A.shape[1] if A.stored_entries is None else 0)
         problem = _Problem(A, as_generator(rng), _SHARE * min(self.rtol, 1), self.maxiter)
-        if (bounds := problem.solve(self.method)) is None:
+        bounds = problem.solve(self.method)
+        if bounds is None:
             fault = "growth ruined LU" if self.method == "lu" else "AᴴA cannot resolve A"
             give_way(self, fault)
             require_repair(fault, f'method="{self.fallback}" took over')
@@ -107,7 +108,8 @@ class ConditionNumber(Algorithm):
         return self._concluded(bounds, problem.matvecs)
 
     def _concluded(self, bounds: "_Bounds", matvecs: int) -> Estimate:
-        value, (low, high) = bounds.value, bounds.interval(SURE)
+        value = bounds.value
+        low, high = bounds.interval(SURE)
         converged = value <= low * (1 + self.rtol) and high <= value * (1 + self.rtol)
         if not converged:
             warn_unconverged(
@@ -134,7 +136,9 @@ def lanczos_step_cost(size: Size) -> float:
 def _cost(algorithm: ConditionNumber, size: Size) -> float:
     """The factors are taken to be dense."""
     size = size.in_double()
-    m, n, dtype = size.m, size.n, size.dtype
+    m = size.m
+    n = size.n
+    dtype = size.dtype
     if algorithm.method == "lanczos":
         return min(algorithm.maxiter, 10 * FEWEST_STEPS) * lanczos_step_cost(size)
     if algorithm.method == "svd":
@@ -171,7 +175,8 @@ class _Bounds(NamedTuple):
         top = self.value * self.stretch(_each(level))
         if self.defect <= _MOST_DEFECT:
             return max(1.0, self.value * (1 - self.defect)), top / (1 - self.defect)
-        low, gap = 1 / self.value + 2 * self.rounding, 1 / top - 2 * self.rounding
+        low = 1 / self.value + 2 * self.rounding
+        gap = 1 / top - 2 * self.rounding
         return max(1.0, 1 / low) if low else math.inf, 1 / gap if gap > 0 else math.inf
 
     def advice(self, rtol: float) -> str:
@@ -185,7 +190,8 @@ class _Bounds(NamedTuple):
 
 def _by_svd(A: Operator) -> _Bounds:
     s = singular_values(widened(A))
-    least, greatest = float(s[-1]), float(s[0])
+    least = float(s[-1])
+    greatest = float(s[0])
     rounding = direct_rounding(A.shape[0], s.dtype) + A.accuracy
     if A.stored_entries is None:  # Its entries are only as good as its products.
         rounding += eps(A.dtype) * norm(s) / (greatest or 1)
@@ -196,14 +202,18 @@ class _Problem:
     """A tall matrix, in double precision and at a safe scale, and the ways to estimate its κ."""
 
     def __init__(self, A: Operator, rng: Generator, rtol: float, maxiter: int) -> None:
-        self._rng, self._rtol, self._maxiter = rng, rtol, maxiter
+        self._rng = rng
+        self._rtol = rtol
+        self._maxiter = maxiter
         A = self._counter = Budgeted(A) if A.stored_entries is None else A
         is_coarse = is_single(A.dtype) and not gains_from_double(A, rng)
         self._unit = eps(A.dtype) if is_coarse else _EPS
         self._size = blocks.norm(A @ standard_normal(rng, (A.shape[1], 1), A.dtype))
         A = _Coarse(A) if is_coarse else widened(A)
         c = safe_scale(self._size, A.dtype)
-        self._A, self._products, self._longest = rescaled(A, c), 1, _LONGEST * min(c, 1 / c)
+        self._A = rescaled(A, c)
+        self._products = 1
+        self._longest = _LONGEST * min(c, 1 / c)
 
     @property
     def matvecs(self) -> int:
@@ -223,7 +233,8 @@ class _Problem:
             value = B.greatest / B.least if B.least else math.inf
             return _Bounds(value, self._rounding(len(B.couplings) ** 0.5), stretch=B.stretch)
         factor = by_lu if method == "lu" else by_cholesky
-        if (factors := by_qr(A, self._rng) if method == "qr" else factor(A)) is None:
+        factors = by_qr(A, self._rng) if method == "qr" else factor(A)
+        if factors is None:
             return None
         try:
             return self._by_factors(factors, method)
@@ -235,7 +246,8 @@ class _Problem:
     def _by_factors(self, factors: Factored, method: str) -> _Bounds | None:
         R, M, growth = factors
         Z = standard_normal(self._rng, (M.shape[1], _PROBES), M.dtype)
-        if norm(MZ := M @ Z) > self._longest:
+        MZ = M @ Z
+        if norm(MZ) > self._longest:
             raise OverflowError("a product with the inverse is too long for A to multiply")
         if method == "lu":  # M − A⁻¹ is about M(AM − I), whichever way A is graded.
             error = _norm_bound(M @ blocks.add(-Z, self._A @ MZ))
@@ -271,7 +283,8 @@ class _Coarse(Operator):
 
     def __init__(self, A: Operator) -> None:
         super().__init__(in_double(A.dtype), A.shape, A.name)
-        self._A, self.accuracy = A, A.accuracy
+        self._A = A
+        self.accuracy = A.accuracy
 
     @override
     def product(self, X: Array) -> Array:

@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import diags_array, issparse
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.checks import check_vectors
 from randnla.core.events import as_one_call, observed
 from randnla.core.homes import public
@@ -20,7 +21,6 @@ from randnla.core.repairs import fall_back, note, prepares, recording, repair
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, Sparse
 from randnla.factorizations.base import dense_copy
-from randnla.kernels.blas import quiet_blas
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import as_square
 from randnla.operators.views.scaled import Scaled
@@ -78,7 +78,8 @@ class LUFactors:
 
     def _of_given(self, rows: Array, columns: Array) -> "LUFactors":
         """Return the factors of A, if these are of diag(rows)·A·diag(columns)."""
-        r, c = rows[self.I], columns[self.J]
+        r = rows[self.I]
+        c = columns[self.J]
         return LUFactors(L=self.L * r.T / r, U=self.U / r / c.T, I=self.I, J=self.J)
 
 
@@ -141,7 +142,8 @@ class Factorization:
         # An older pickle has no metric, no choice of precision and no repairs.
         note(*getattr(self, "_repairs", ()))
         progress = Progress(self._A, b, tol, maxiter, getattr(self, "_metric", None))
-        progress.is_regular, progress.in_double = True, getattr(self, "_in_double", False)
+        progress.is_regular = True
+        progress.in_double = getattr(self, "_in_double", False)
         progress.refine(self.factors.solve)
         return SolveResult(**progress.diagnostics(self.algorithm, "Raise maxiter or tol."))
 
@@ -197,7 +199,8 @@ class DirectSolver(LinearSolver):
         return evolve(solve, repairs=tuple(repairs)) if isinstance(solve, Factorization) else solve
 
     def _prepare(self, A: Operator, rng: Generator) -> PreparedSolve:
-        X, double = self._stored(A), np.result_type(A.dtype, np.float64)
+        X = self._stored(A)
+        double = np.result_type(A.dtype, np.float64)
         metric = ResidualMetric.of(A) if issparse(X) else ResidualMetric.of_dense(A, X)
         in_double = A.dtype != double and issparse(X)
         factors, drift, is_stable = self._attempt(X, A, metric, rng)
@@ -207,13 +210,15 @@ class DirectSolver(LinearSolver):
             and fits_in_memory(COPIES * X.size, double)
             and repair("single precision could not resolve A", "it was factored in double")
         ):
-            X, in_double = self._stored(A).astype(double), True
+            X = self._stored(A).astype(double)
+            in_double = True
             factors, drift, is_stable = self._attempt(X, A, metric, rng)
         if drift <= REGULAR:
             return Factorization(
                 factors=factors, algorithm=self, A=A, metric=metric, in_double=in_double
             )
-        if (fallback := self._fallback(is_stable=is_stable)) is not None:
+        fallback = self._fallback(is_stable=is_stable)
+        if fallback is not None:
             return prepared_by(fall_back("the factors failed their trial", fallback), A, rng)
         raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
 
@@ -224,10 +229,12 @@ class DirectSolver(LinearSolver):
         is_plain = not self._equilibrates or metric.spread <= _GRADED
         with np.errstate(all="ignore"):
             if is_plain:
-                B, size = A, metric.size
+                B = A
+                size = metric.size
             else:
                 r, c = equilibrate(abs(X), is_hermitian=self._is_hermitian)
-                B, size = Scaled(A, r, c), 1.0
+                B = Scaled(A, r, c)
+                size = 1.0
                 X = diags_array(r[:, 0]) @ X @ diags_array(c[:, 0]) if issparse(X) else r * X * c.T
             for factors in self._factorings(X, A, rng):
                 with quiet_blas(A.stored_entries):

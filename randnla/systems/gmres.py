@@ -13,6 +13,9 @@ from scipy.linalg import get_lapack_funcs, solve_triangular
 from scipy.sparse import csc_array, diags_array
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.householder import HouseholderQR
+from randnla.backend.threads import spans
 from randnla.core.budget import expect_runs, spend
 from randnla.core.calls import is_stopped
 from randnla.core.events import iterates_as, observed, report
@@ -23,9 +26,6 @@ from randnla.core.scaling import norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps
 from randnla.factorizations.sketched_qr import SketchBasis
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.householder import HouseholderQR
-from randnla.kernels.threads import spans
 from randnla.leastsquares.base import LeastSquaresSolver, fit_by
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -72,7 +72,10 @@ class _Goal:
     def __init__(self, start: float, excess: float, noise: float, unit: float, step: float) -> None:
         # Aim a little low, as a sketched residual can be short. Rounding limits one cycle.
         self._least = max(_SHORTFALL / excess, unit**_CYCLE_DIGITS) * start
-        self._start, self._excess, self._noise, self._step = start, excess, noise, step
+        self._start = start
+        self._excess = excess
+        self._noise = noise
+        self._step = step
         self._declared = 0
 
     def is_met(self, residual: float, length: float, steps: int) -> bool:
@@ -94,7 +97,8 @@ class _Cycle(NamedTuple):
         """Return z. A sketch cannot resolve a gain that is smaller than its distortion."""
         y = self.y
         if is_exact and len(y):
-            B, R = self.B[:, : len(y) + 1], self.B[:0, : len(y) + 1]
+            B = self.B[:, : len(y) + 1]
+            R = self.B[:0, : len(y) + 1]
             for start, stop in spans(len(B), max(_BAND_ROWS, _BAND_ASPECT * len(y))):
                 R = HouseholderQR(np.vstack([R, B[start:stop]])).R
             problem = R @ self.H[: B.shape[1], [*range(len(y)), -1]]
@@ -127,7 +131,10 @@ class _Form:
         G = standard_normal(rng, (F.shape[1], 1), F.dtype)
         size = norm(F @ G) / norm(G)
         self.F, self._c = safely_scaled(F, rng, size)
-        self._rows, self._P, self._size, self.rate = rows, P, self._c * size, rate
+        self._rows = rows
+        self._P = P
+        self._size = self._c * size
+        self.rate = rate
 
     def side(self, r: Array) -> tuple[Array, float]:
         """Return a residual as F sees it, at about unit length, and the factor that took."""
@@ -211,8 +218,10 @@ class _Restarted(LinearSolver):
 
         `M` stands for A⁻¹. It is applied on the right, so the residual is the true one.
         """
-        A, rng = as_square(A), as_generator(rng)
-        progress, n = Progress(A, b, tol, maxiter), A.shape[0]
+        A = as_square(A)
+        rng = as_generator(rng)
+        progress = Progress(A, b, tol, maxiter)
+        n = A.shape[0]
         progress.start_from(x0)
         forms = _forms(progress, M, rng)
         length = min(self.restart, n)
@@ -230,7 +239,10 @@ class _Restarted(LinearSolver):
         with quiet_blas(n * length):
             S = stored(draw(self.sketch, d, n, rng, progress.dtype))
             for j in progress.unfinished():
-                steps, stalls, is_slow, patience = 0, 0, False, _PATIENCE * len(forms)
+                steps = 0
+                stalls = 0
+                is_slow = False
+                patience = _PATIENCE * len(forms)
                 is_short = False  # whether a slow cycle was cut short by its basis
                 while j in progress.unfinished() and steps < most and stalls < patience:
                     if is_stopped():
@@ -260,7 +272,8 @@ class _Restarted(LinearSolver):
                         continue
 
                     stalls = 0 if change < _STALLED else stalls + 1
-                    form.rate, is_slow = min(change, 1) + stalls, is_slow or change > _SLOW
+                    form.rate = min(change, 1) + stalls
+                    is_slow = is_slow or change > _SLOW
                     is_cut = not is_short and _was_cut_short(len(cycle.y) / length, change)
                     if is_cut and not is_stopped() and self._may_orthogonalize():
                         is_short, form.rate = True, 0.0  # The basis was at fault, not the form.
@@ -292,7 +305,8 @@ def _was_cut_short(share: float, change: float) -> bool:
 
 
 def _checked_preconditioner(M: MatrixLike, progress: Progress) -> Operator:
-    P, shape = as_operator(M, name="M"), progress.A.shape
+    P = as_operator(M, name="M")
+    shape = progress.A.shape
     if P.shape != shape:
         raise ValueError(f"M must have the shape of A, {shape}, not {P.shape}")
     if P.dtype.kind == "c" and progress.dtype.kind != "c":
@@ -350,8 +364,10 @@ def _orthogonal_cycle(
     rng: Generator,
 ) -> _Cycle:
     steps = len(buffer) - 1
-    basis, H = SketchBasis(S, buffer.T, rng), np.zeros((steps + 1, steps + 1), r.dtype)
-    y, j = H[:0, 0], 0
+    basis = SketchBasis(S, buffer.T, rng)
+    H = np.zeros((steps + 1, steps + 1), r.dtype)
+    y = H[:0, 0]
+    j = 0
 
     def fitted(goal: _Goal | None) -> tuple[Array, bool]:
         return _least_squares(H[: j + 1, [*range(j), -1]], goal, 1 / eps(r.dtype))
@@ -445,9 +461,12 @@ class SketchedGMRES(_Restarted):
         watch: _Watcher,
         rng: Generator,
     ) -> _Cycle:
-        B, steps = buffer, len(buffer) - 1
+        B = buffer
+        steps = len(buffer) - 1
         H = np.zeros((steps + 1, steps), r.dtype)
-        SB, beta, sketched = np.empty((S.shape[0], steps + 1), r.dtype), norm(r), 0
+        SB = np.empty((S.shape[0], steps + 1), r.dtype)
+        beta = norm(r)
+        sketched = 0
         B[0] = r[:, 0] / beta
 
         def fitted(sketch: Array, goal: _Goal | None) -> tuple[Array, bool]:
@@ -463,7 +482,8 @@ class SketchedGMRES(_Restarted):
             return cycle(fitted(S @ B[: j + 1].T, None)[0])
 
         for j in range(1, steps + 1):
-            recent, w = slice(max(0, j - self.truncation), j), F @ B[j - 1]
+            recent = slice(max(0, j - self.truncation), j)
+            w = F @ B[j - 1]
             H[recent, j - 1] = h = (B[recent] @ w.conj()).conj()
             w -= h @ B[recent]
             H[j, j - 1] = length = math.sqrt(np.vdot(w, w).real)
@@ -473,7 +493,8 @@ class SketchedGMRES(_Restarted):
                 or (j + 1) % _BATCH == 0
                 or length <= eps(r.dtype) ** 0.5 * np.abs(h).max()
             ):
-                SB[:, sketched : j + 1], sketched = S @ B[sketched : j + 1].T, j + 1
+                SB[:, sketched : j + 1] = S @ B[sketched : j + 1].T
+                sketched = j + 1
                 y, is_done = fitted(SB[:, : j + 1], goal)
                 if is_done or j == steps:
                     break
@@ -489,8 +510,10 @@ def _least_squares(
 
     Also tell whether the cycle should end: because some were not, or because the goal is met.
     """
-    R, j = HouseholderQR(problem).R, problem.shape[1] - 1
-    trcon, k = get_lapack_funcs("trcon", (R,)), min(j, len(R))
+    R = HouseholderQR(problem).R
+    j = problem.shape[1] - 1
+    trcon = get_lapack_funcs("trcon", (R,))
+    k = min(j, len(R))
     while k and trcon(R[:k, :k])[0] * worst_condition < 1:
         k -= 1 + k // _CUT_SHARE
     y = solve_triangular(R[:k, :k], R[:k, -1], check_finite=False)

@@ -18,8 +18,8 @@ from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, Sparse
 from randnla.factorizations.base import dense_copy
 from randnla.factorizations.cholesky_qr import RandomizedCholeskyQR
-from randnla.leastsquares.sparse_gram import is_cheap_to_square
-from randnla.leastsquares.squaring import GLANCE_ASPECT
+from randnla.leastsquares.factoring.squaring import GLANCE_ASPECT
+from randnla.leastsquares.sparse.gram import is_cheap_to_square
 from randnla.leastsquares.whitening import unit_gram, whiten_by_cholesky
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -51,7 +51,8 @@ class Inverse(Operator):
 
     def _solved(self, solve: Solve, B: Array) -> Array:
         with suppress(np.linalg.LinAlgError):  # A pivot is zero.
-            if np.isfinite(X := solve(B)).all():
+            X = solve(B)
+            if np.isfinite(X).all():
                 return X
         raise OverflowError("the inverse is out of range")
 
@@ -71,7 +72,9 @@ def by_qr(A: Operator, rng: Generator) -> Factored:
 
 def by_cholesky(A: Operator) -> Factored | None:
     """Take the R of AᴴA = RᴴR, which is sparse if that pays; or ``None``, if it breaks down."""
-    (m, n), S, G = A.shape, None if A.medium.is_slow else sparse_entries(A), None
+    m, n = A.shape
+    S = None if A.medium.is_slow else sparse_entries(A)
+    G = None
     if _looks_ill_conditioned(A):
         return None
     if S is not None and is_cheap_to_square(S, rival=m * n * n):
@@ -118,8 +121,10 @@ class _ScaledLU(NamedTuple):
 
 
 def _dense_lu(X: Array) -> tuple[_ScaledLU, float]:
-    X *= (c := unit_scale(column_norms(X), X.dtype))
-    X *= (r := unit_scale(column_norms(X.T), X.dtype)[:, None])
+    c = unit_scale(column_norms(X), X.dtype)
+    X *= c
+    r = unit_scale(column_norms(X.T), X.dtype)[:, None]
+    X *= r
     factors = get_lapack_funcs("getrf", (X,))(X, overwrite_a=True)[:2]
 
     def solve(B: Array, adjoint: bool) -> Array:
@@ -129,8 +134,10 @@ def _dense_lu(X: Array) -> tuple[_ScaledLU, float]:
 
 
 def _sparse_lu(S: Sparse) -> tuple[_ScaledLU, float]:
-    S = S @ diags_array(c := unit_scale(abs(S).sum(axis=0), S.dtype))
-    S = diags_array(r := unit_scale(abs(S).sum(axis=1), S.dtype)) @ S
+    c = unit_scale(abs(S).sum(axis=0), S.dtype)
+    S = S @ diags_array(c)
+    r = unit_scale(abs(S).sum(axis=1), S.dtype)
+    S = diags_array(r) @ S
     try:
         lu = SparseLU(S)
     except np.linalg.LinAlgError:
@@ -139,8 +146,10 @@ def _sparse_lu(S: Sparse) -> tuple[_ScaledLU, float]:
 
 
 def _of_triangle(R: Array) -> Factored:
-    solve = partial(solve_triangular, R := np.asfortranarray(R), check_finite=False)
-    return Factored(T := as_operator(R), Inverse(T, solve, partial(solve, trans="C")))
+    R = np.asfortranarray(R)
+    solve = partial(solve_triangular, R, check_finite=False)
+    T = as_operator(R)
+    return Factored(T, Inverse(T, solve, partial(solve, trans="C")))
 
 
 def _of_sparse_gram(A: Operator, G: Sparse) -> Factored | None:
@@ -151,5 +160,6 @@ def _of_sparse_gram(A: Operator, G: Sparse) -> Factored | None:
         return None
     if not (lu.pivots() > 0).all():
         return None
-    F, solve = as_operator(lu.root()), lu.for_blocks()
+    F = as_operator(lu.root())
+    solve = lu.for_blocks()
     return Factored(A, Inverse(A, lambda X: solve(F.product(X)), lambda Y: F.H.product(solve(Y))))

@@ -36,12 +36,13 @@ class _Panel:
     """Some steps of elimination on S, which itself is updated only afterwards, in one product."""
 
     def __init__(self, S: Array, width: int, probes: int, rng: Generator) -> None:
-        self.S, self.done, n = S, 0, len(S)
-        self.L, self.U = (
-            np.zeros((n, width + 1), S.dtype, order="F"),
-            np.zeros((width + 1, n), S.dtype),
-        )
-        self.free_rows, self.free_columns = np.ones(n, bool), np.ones(n, bool)
+        self.S = S
+        self.done = 0
+        n = len(S)
+        self.L = np.zeros((n, width + 1), S.dtype, order="F")
+        self.U = np.zeros((width + 1, n), S.dtype)
+        self.free_rows = np.ones(n, bool)
+        self.free_columns = np.ones(n, bool)
         self._G = standard_normal(rng, (probes, n), S.dtype)
         self._Y = self._G @ S
 
@@ -71,21 +72,27 @@ def _eliminate(
     S: Array, step: _Step, width: int, probes: int, rng: Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Return L, U, I and J with ``S[I][:, J] = L U``. Each panel gets a fresh sketch."""
-    L, U, rows, columns = np.zeros_like(S), np.zeros_like(S), np.arange(len(S)), np.arange(len(S))
-    I, J = rows[:0], columns[:0]
+    L = np.zeros_like(S)
+    U = np.zeros_like(S)
+    rows = np.arange(len(S))
+    columns = np.arange(len(S))
+    I = rows[:0]
+    J = columns[:0]
     while len(S):
-        panel, start = _Panel(S, width, probes, rng), len(I)
+        panel = _Panel(S, width, probes, rng)
+        start = len(I)
         while panel.done < min(width, len(S)):
             i, j = step(panel)
-            I, J = np.append(I, rows[i]), np.append(J, columns[j])
-        L_new, U_new, i_left, j_left = (
-            panel.L[:, : panel.done],
-            panel.U[: panel.done],
-            panel.free_rows,
-            panel.free_columns,
-        )
+            I = np.append(I, rows[i])
+            J = np.append(J, columns[j])
+        L_new = panel.L[:, : panel.done]
+        U_new = panel.U[: panel.done]
+        i_left = panel.free_rows
+        j_left = panel.free_columns
         L[rows, start : len(I)], U[start : len(I), columns] = L_new, U_new
-        S, rows, columns = S[np.ix_(i_left, j_left)], rows[i_left], columns[j_left]
+        S = S[np.ix_(i_left, j_left)]
+        rows = rows[i_left]
+        columns = columns[j_left]
         S -= L_new[i_left] @ U_new[:, j_left]
         report()
     return L[I], U[:, J], I, J
@@ -126,7 +133,8 @@ class RandomizedLU(DirectSolver):
 
 
 def _lu_step(panel: _Panel) -> tuple[list[int], list[int]]:
-    c = panel.column(j := panel.longest())
+    j = panel.longest()
+    c = panel.column(j)
     i = int(np.argmax(np.where(panel.free_rows, np.abs(c), -1)))
     panel.eliminate([i], [j], (c / (c[i] or 1))[:, None], panel.row(i)[None])
     return [i], [j]
@@ -167,9 +175,13 @@ class RandomizedLDL(DirectSolver):
 
 
 def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]:
-    c = panel.column(k := panel.longest())
+    k = panel.longest()
+    c = panel.column(k)
     others = np.where(np.arange(len(c)) == k, 0, np.abs(c))
-    P, C, largest = [k], c[:, None], others[r := int(np.argmax(others))]
+    P = [k]
+    C = c[:, None]
+    r = int(np.argmax(others))
+    largest = others[r]
     if abs(c[k]) < _ALPHA * largest:
         d = panel.column(r)
         P, C = (
@@ -177,7 +189,8 @@ def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]
             if abs(d[r]) >= _ALPHA * largest
             else ([k, r], np.column_stack([c, d]))
         )
-    pivots.append(E := C[P] / 2 + C[P].conj().T / 2)
+    E = C[P] / 2 + C[P].conj().T / 2
+    pivots.append(E)
     L = C / (E[0, 0] or 1) if len(P) == 1 else np.linalg.solve(E.T, C.T).T
     panel.eliminate(P, P, L, C.conj().T)
     return P, P

@@ -8,6 +8,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.classical.span import Span
 from randnla.core.calls import is_stopped
 from randnla.core.events import observed, report
@@ -15,7 +16,6 @@ from randnla.core.fields import component, count
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
-from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -72,12 +72,11 @@ class SketchAndProject(LinearSolver):
         rng: RNGLike = None,
     ) -> SolveResult:
         """Solve from `x0`, in at most `maxiter` projections; by default, 1,000 sweeps."""
-        A, rng = as_operator(A), as_generator(rng)
-        progress, (m, n), s = (
-            Progress(A, b, tol, maxiter),
-            A.shape,
-            min(self.block_size, A.shape[0]),
-        )
+        A = as_operator(A)
+        rng = as_generator(rng)
+        progress = Progress(A, b, tol, maxiter)
+        m, n = A.shape
+        s = min(self.block_size, A.shape[0])
         progress.start_from(x0)
         # Scaling the equations does not change their solutions.
         rows = None if progress.is_fixed else progress.metric.rows
@@ -85,7 +84,8 @@ class SketchAndProject(LinearSolver):
         sweep = -(-m // s)
         most = _SWEEPS * sweep if maxiter is None else maxiter
         while len(columns := progress.unfinished()) and progress.iterations < most:
-            r, dx = weights * progress.r[:, columns], np.zeros((n, len(columns)), progress.dtype)
+            r = weights * progress.r[:, columns]
+            dx = np.zeros((n, len(columns)), progress.dtype)
             end = min(progress.iterations + sweep, most)
             for SA, Sr in self._sketches(F, r, end - progress.iterations, rng):
                 dx += _least_norm(SA, Sr - SA @ dx)

@@ -9,9 +9,9 @@ Khatri–Rao products with applications to tensor decomposition.
 import numpy as np
 from numpy.random import Generator
 
+from randnla.backend.threads import spans
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.types import Array
-from randnla.kernels.threads import spans
 
 _FAN = 8
 _LEAF = 256
@@ -24,7 +24,8 @@ class GramTree:
     def __init__(self, F: Array) -> None:
         self.F = F.astype(np.result_type(F, np.float64))
         lengths = column_norms(F)
-        self.F *= (unit := unit_scale(lengths, self.F.dtype))
+        unit = unit_scale(lengths, self.F.dtype)
+        self.F *= unit
         # The power of two alone would jump at a length of 1, which is the commonest.
         self.F *= ratio(1.0, lengths * unit)
         self._leaf = max(_LEAF, F.shape[1])
@@ -38,13 +39,12 @@ class GramTree:
         """Return an index for each row x of `X`."""
         nodes = np.zeros(len(X), np.intp)
         for level in [*self._levels[1:], None]:
-            order, darts, fan = (
-                np.argsort(nodes, kind="stable"),
-                rng.random(len(X)),
-                self._leaf if level is None else _FAN,
-            )
+            order = np.argsort(nodes, kind="stable")
+            darts = rng.random(len(X))
+            fan = self._leaf if level is None else _FAN
             for group in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
-                children = slice(first := nodes[group[0]] * fan, first + fan)
+                first = nodes[group[0]] * fan
+                children = slice(first, first + fan)
                 for a, b in spans(len(group), _GROUP):
                     x = X[group[a:b]]
                     weights = (

@@ -12,12 +12,12 @@ from numpy.random import Generator
 from scipy.sparse import csc_array
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.classical.span import Span
 from randnla.core.checks import check_block
 from randnla.core.fields import matrices
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, ArrayLike, DType, Sparse, eps, in_double, real_dtype
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.tensor.base import StructuredGen, StructuredOp, check_mode, dropped, swapped
 from randnla.tensor.gram_tree import GramTree, forms, pick
@@ -26,7 +26,8 @@ Setup = TypeVar("Setup")
 
 # A direction is taken for rounding error within this many eps: of the factors' own precision, and
 # of the double precision in which they are factored.
-_ENTRY_NOISE, _WORK_NOISE = 4, 16
+_ENTRY_NOISE = 4
+_WORK_NOISE = 16
 _DRAW_AGAIN = (
     "a sample by leverage suits only the factors that it was drawn for; use replace or without on "
     "its distribution, which keeps the other set-ups, and draw again"
@@ -102,7 +103,8 @@ class _FromFactors(StructuredGen, Generic[Setup]):
 
     def replace(self, k: int, factor: ArrayLike) -> Self:
         """Return the distribution with another factor in place `k`. Only its set-up is redone."""
-        k, F = check_mode(k, self.dims), check_block(factor, "factor") + 0
+        k = check_mode(k, self.dims)
+        F = check_block(factor, "factor") + 0
         F.flags.writeable = False
         return self._with(swapped(self.factors, k, F), swapped(self._setups, k, self._set_up(F)))
 
@@ -186,7 +188,8 @@ class KhatriRaoLeverageSampling(_FromFactors[GramTree]):
 
     @override
     def __attrs_post_init__(self) -> None:
-        if len(widths := {F.shape[1] for F in self.factors}) > 1:
+        widths = {F.shape[1] for F in self.factors}
+        if len(widths) > 1:
             raise ValueError(f"factors must have one number of columns, not {sorted(widths)}")
 
     @override
@@ -205,19 +208,22 @@ class KhatriRaoLeverageSampling(_FromFactors[GramTree]):
                 self.dims, [rng.integers(m, size=d) for m in self.dims], uniform, dtype
             )
         W = V[:, kept] / np.sqrt(w[kept])  # The score of a row a is ‖aW‖².
-        rows, indices = np.ones((d, len(w)), W.dtype), []
+        rows = np.ones((d, len(w)), W.dtype)
+        indices = []
         for k, tree in enumerate(trees):
             # Summed over the later modes, the score of b is b·M·bᴴ: a mixture of the |b·v|², for
             # the columns v of a square root of M.
             M = reduce(np.multiply, (later.gram.conj() for later in trees[k + 1 :]), W @ W.conj().T)
             V = _square_root(M)
             parts = V.T.conj()[:, :, None] * tree.gram * V.T[:, None]
-            H, darts = rows * ratio(1.0, column_norms(rows.T))[:, None], rng.random(d)
+            H = rows * ratio(1.0, column_norms(rows.T))[:, None]
+            darts = rng.random(d)
             chosen = [
                 pick(forms(H[a:b], parts), darts[a:b])
                 for a, b in spans(d, _BATCH_ENTRIES // len(w) ** 2)
             ]
-            indices.append(I := tree.draw(H * V.T[np.concatenate(chosen)], rng))
+            I = tree.draw(H * V.T[np.concatenate(chosen)], rng)
+            indices.append(I)
             rows = rows * tree.F[I]
         return _RowSample(self.dims, indices, column_norms((rows @ W).T) ** 2 / kept.sum(), dtype)
 

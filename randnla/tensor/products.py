@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator, densified
 from randnla.operators.convert import as_operator
 from randnla.operators.operands import require_finite
@@ -161,7 +161,8 @@ class Kronecker(TensorProduct):
 
     def _by_modes(self, X: Array, apply: Callable[[Operator, Array], Array]) -> Array:
         """Apply each factor along the first axis, and move that axis last."""
-        count, X = X.shape[1], X.astype(np.result_type(self.dtype, X), copy=False)
+        count = X.shape[1]
+        X = X.astype(np.result_type(self.dtype, X), copy=False)
         if not count:
             return np.zeros((self.shape[0], 0), X.dtype)
         for F in self.factors:
@@ -186,7 +187,8 @@ class KhatriRao(TensorProduct):
 
     @override
     def _width(self) -> int:
-        if len(widths := {F.shape[1] for F in self.factors}) > 1:
+        widths = {F.shape[1] for F in self.factors}
+        if len(widths) > 1:
             raise ValueError(f"factors must have one number of columns, not {sorted(widths)}")
         return widths.pop()
 
@@ -223,7 +225,8 @@ class KhatriRao(TensorProduct):
         units = (
             F / np.where(length, length, 1) for F, length in zip(self._arrays, lengths, strict=True)
         )
-        G, size = math.prod(F.conj().T @ F for F in units), np.prod(lengths, axis=0)[:, None]
+        G = math.prod(F.conj().T @ F for F in units)
+        size = np.prod(lengths, axis=0)[:, None]
         return None, (size * (G @ (size * X))).astype(np.result_type(self.dtype, X))
 
     @override

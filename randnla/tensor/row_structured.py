@@ -11,11 +11,11 @@ from numpy.random import Generator
 from scipy.sparse import issparse
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.core.fields import choice, component, count, lengths
 from randnla.core.memory import require_memory
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, Sparse
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import SketchOpGen, draw, stored
@@ -26,7 +26,9 @@ from randnla.tensor.products import khatri_rao
 
 # By default the first stage keeps 32 of each mode, unless their product, which the second stage
 # holds, would pass about 2¹⁸. But it leaves that stage 16 columns for each row.
-_MODE_SIZE, _LOG2_PRODUCT, _OVERSAMPLING = 32, 18, 16
+_MODE_SIZE = 32
+_LOG2_PRODUCT = 18
+_OVERSAMPLING = 16
 _OUTER_COLUMN_ENTRIES = 16  # memory that is allowed for each column of the second stage
 _PANEL_ENTRIES = 2**22  # of the first stage's product, that are formed at once
 
@@ -257,7 +259,9 @@ class _TwoStages(StructuredOp):
         dtype: DType,
     ) -> None:
         super().__init__(outer.shape[0], tuple(S.shape[1] for S in inner), dtype)
-        self._inner, self._outer, self._distributions = inner, outer, distributions
+        self._inner = inner
+        self._outer = outer
+        self._distributions = distributions
 
     @override
     def _without(self, k: int) -> dict[str, Any]:

@@ -229,7 +229,8 @@ class _Tree(StructuredOp):
         return (total / math.sqrt(nnz)).astype(real_dtype(self.dtype))
 
     def _draw_nodes(self, rng: Generator) -> list[StructuredOp]:
-        d, node = self.shape[0], _TREES[self._kind][0]
+        d = self.shape[0]
+        node = _TREES[self._kind][0]
         return [node(d, (d, d), self.dtype, rng) for _ in self.dims[1:]]
 
     @override
@@ -252,7 +253,8 @@ class _Tree(StructuredOp):
     def _combine(self, shares: list[Array]) -> Array:
         queue = list(shares)
         for node in self._nodes:
-            pair, queue = enumerate(map(DenseOperator, queue[:2])), queue[2:]
+            pair = enumerate(map(DenseOperator, queue[:2]))
+            queue = queue[2:]
             queue.append(node._combine([node._select(k, node._share(k, F)) for k, F in pair]))
         return queue[0]
 

@@ -91,7 +91,8 @@ def _check(
     component: object, interface: type, lines: dict[str, Cases], skip: Collection[str]
 ) -> None:
     skip = [skip] if isinstance(skip, str) else skip
-    if unknown := set(skip) - set(lines):
+    unknown = set(skip) - set(lines)
+    if unknown:
         raise ValueError(f"there is no line {sorted(unknown)}; the lines are {list(lines)}")
     failures = {}
     for line, cases in lines.items():
@@ -122,11 +123,14 @@ class _Examiner:
     """The cases of each line, as a description of the input and a function that may raise."""
 
     def __init__(self, component: Any, problem: Problem) -> None:
-        self._component, self._problem = component, problem
+        self._component = component
+        self._problem = problem
         self._usual = self._matrix(np.float64)
 
     def lines(self) -> dict[str, Cases]:
-        usual, problem, run = self._usual, self._problem, self._run
+        usual = self._usual
+        problem = self._problem
+        run = self._run
         forms = {"in Fortran order": np.asfortranarray(usual), "strided": usual.repeat(2, 0)[::2]}
         if not problem.takes_arrays:
             forms |= {"sparse": csr_array(usual), "matrix-free": aslinearoperator(usual)}
@@ -171,7 +175,8 @@ class _Examiner:
             require(X.dtype.kind != "c" or D.dtype.kind == "c", f"it returned {X.dtype}")
 
     def _leaves_input(self, D: Array) -> None:
-        self._run(D, A := D.copy())
+        A = D.copy()
+        self._run(D, A)
         require((A == D).all(), "it wrote to its input")
 
     def _refuses_nan(self, D: Array) -> None:
@@ -187,7 +192,8 @@ class _Examiner:
         """Only a result that has `converged` can own up; a driver judges a plain tuple itself."""
         component = self._component
         A = rn.as_operator(hermitian(60, np.geomspace(1, 1e-3, 60), rng=0))
-        b, result = gaussian(60, rng=1), object()
+        b = gaussian(60, rng=1)
+        result = object()
         limits: dict[str, Any] = {"tol": 1e-25, "maxiter": 1}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rn.ConvergenceWarning)

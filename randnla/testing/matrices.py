@@ -33,7 +33,8 @@ def gaussian(
     >>> rn.testing.gaussian((3, 2), dtype=np.complex64, rng=0).dtype.name
     'complex64'
     """
-    generator, dtype = np.random.default_rng(rng), working_dtype(dtype)
+    generator = np.random.default_rng(rng)
+    dtype = working_dtype(dtype)
     X = generator.standard_normal(shape)
     return (X + 1j * generator.standard_normal(shape) if dtype.kind == "c" else X).astype(dtype)
 
@@ -88,7 +89,8 @@ def with_spectrum(
     >>> np.linalg.svdvals(rn.testing.with_spectrum(9, 3, [2, 1], rng=0)).round(9).tolist()
     [2.0, 1.0, 0.0]
     """
-    s, (left, right) = _values(s, "s", min(m, n)), _streams(rng, 2)
+    s = _values(s, "s", min(m, n))
+    left, right = _streams(rng, 2)
     U = orthonormal(m, len(s), dtype=_double(dtype), rng=left)
     V = orthonormal(n, len(s), dtype=_double(dtype), rng=right)
     return ((U * s) @ V.conj().T).astype(dtype)
@@ -176,7 +178,8 @@ def kahan(n: int, theta: float = 1.2, *, dtype: DTypeLike = np.float64) -> Array
     >>> bool(np.linalg.svdvals(K)[-1] < 1e-6 * K[-1, -1])
     True
     """
-    i, theta = np.arange(check_count(n, "n")), check_real(theta, "theta")
+    i = np.arange(check_count(n, "n"))
+    theta = check_real(theta, "theta")
     R = np.eye(n) - math.cos(theta) * np.triu(np.ones((n, n)), 1)
     nudge = max(_NUDGE, _NUDGE_EPS * float(np.finfo(working_dtype(dtype)).eps))
     return (math.sin(theta) ** i[:, None] * R * (1 - nudge) ** i).astype(dtype)
@@ -218,7 +221,8 @@ def least_squares_problem(
     """
     if check_count(n, "n") >= check_count(m, "m"):
         raise ValueError(f"m must exceed n, to leave room for a residual, but they are {m} and {n}")
-    s, shapes = np.geomspace(1, 1 / check_real(cond, "cond", 1.0), n), [(m, n + 1), (n, n), (n, 1)]
+    s = np.geomspace(1, 1 / check_real(cond, "cond", 1.0), n)
+    shapes = [(m, n + 1), (n, n), (n, 1)]
     U, V, x = (
         orthonormal(*shape, dtype=_double(dtype), rng=stream)
         for shape, stream in zip(shapes, _streams(rng, 3), strict=True)

@@ -122,14 +122,16 @@ def _stabilizer(stabilizer: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 
 def _tall_sketch(tsog: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    S = rn.as_operator(tsog(A, k := _rank(D), rng=rng), name="S").toarray()
+    k = _rank(D)
+    S = rn.as_operator(tsog(A, k, rng=rng), name="S").toarray()
     require(S.shape == (D.shape[1], k), f"S has shape {S.shape}, not {(D.shape[1], k)}")
     _spans(D @ S, D, "A @ S misses part of a matrix of rank k")
     return [S]
 
 
 def _range(rf: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    Q = rf(A, k := _rank(D), rng=rng)
+    k = _rank(D)
+    Q = rf(A, k, rng=rng)
     require(len(Q) == len(D) and Q.shape[1] <= k, f"Q has shape {Q.shape}, for k = {k}")
     _orthonormal(Q, D, "Q")
     _close(Q @ (Q.conj().T @ D), D, D, "QQᴴA is not a matrix A of rank k")
@@ -137,7 +139,8 @@ def _range(rf: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 
 def _two_factors(algorithm: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    L, R = algorithm(A, k := _rank(D), rng=rng)
+    k = _rank(D)
+    L, R = algorithm(A, k, rng=rng)
     require(len(R) <= k, f"the rank is {len(R)}, for k = {k}")
     if isinstance(algorithm, rn.QBDecomposer):
         _orthonormal(L, D, "Q")
@@ -149,7 +152,8 @@ def _two_factors(algorithm: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 
 def _svd(svd: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    U, s, Vh = svd(A, k := _rank(D), rng=rng)
+    k = _rank(D)
+    U, s, Vh = svd(A, k, rng=rng)
     require(len(s) == k, f"{len(s)} triplets, for k = {k}")
     require((np.diff(s) <= 0).all() and s[-1] >= 0, "s does not descend to a value of at least 0")
     _orthonormal(U, D, "U")
@@ -159,7 +163,8 @@ def _svd(svd: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 
 def _evd(evd: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    w, V = evd(A, k := _rank(D), rng=rng)
+    k = _rank(D)
+    w, V = evd(A, k, rng=rng)
     require(len(w) == k, f"{len(w)} pairs, for k = {k}")
     _orthonormal(V, D, "V")
     _close(V * w @ V.conj().T, D, D, "V diag(w) Vᴴ is not a matrix of rank k")
@@ -168,7 +173,8 @@ def _evd(evd: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 def _eigenpairs(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     """Which pairs are wanted is the solver's own affair."""
-    w, V = solver(A, k := _rank(D), rng=rng)
+    k = _rank(D)
+    w, V = solver(A, k, rng=rng)
     require(len(w) == k, f"{len(w)} pairs, for k = {k}")
     _orthonormal(V, D, "V")
     require(
@@ -184,7 +190,8 @@ def _eigenpairs(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 
 def _selection(selector: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    return [D[:, _indices(selector(A, k := _rank(D), rng=rng), D.shape[1], k)]]
+    k = _rank(D)
+    return [D[:, _indices(selector(A, k, rng=rng), D.shape[1], k)]]
 
 
 def _column_id(column_id: Any, A: Any, D: Array, rng: Any) -> list[Array]:
@@ -195,7 +202,8 @@ def _column_id(column_id: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 def _cur(cur: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     J, U, I = cur(A, _rank(D), rng=rng)
-    C, R = D[:, _indices(J, D.shape[1])], D[_indices(I, len(D))]
+    C = D[:, _indices(J, D.shape[1])]
+    R = D[_indices(I, len(D))]
     _close(C @ U @ R, D, D, "C U R is not a matrix of rank k")
     return [U]
 
@@ -276,14 +284,16 @@ def _least_squares(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
             T = np.vstack([D, delta * np.eye(D.shape[1], dtype=D.dtype)])
             b = np.pad(3 * D @ _side(D, 1) + _side(D) / 10, (0, D.shape[1]))
             x = solver(A, b[: len(D)], mu=delta**2, rng=rng).x
-            ours, least = norm(T @ x - b), norm(T @ (_pinv(T) @ b) - b)
+            ours = norm(T @ x - b)
+            least = norm(T @ (_pinv(T) @ b) - b)
             is_near = ours <= _RESIDUAL_FACTOR * least + eps(D.dtype) ** _CLOSE_POWER * norm(b)
             require(is_near, f"at mu={delta**2:.2g} the residual is {ours:.2g}, not {least:.2g}")
     return solved
 
 
 def _saddle(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
-    x, y = solver(A, 2 * (b := _side(D)), D.conj().T @ b, rng=rng)
+    b = _side(D)
+    x, y = solver(A, 2 * b, D.conj().T @ b, rng=rng)
     _close(x, _pinv(D) @ b, D, "x")
     _close(y, 2 * b - D @ x, D, "y is not b − Ax")
     return [x, y]
@@ -317,7 +327,8 @@ def _trace(estimator: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 
 def _norm(estimator: Any, A: Any, D: Array, rng: Any) -> list[Array]:
     """Every Schatten norm lies between the spectral and the nuclear one."""
-    s, estimate = np.linalg.svdvals(D), estimator(A, rng=rng)
+    s = np.linalg.svdvals(D)
+    estimate = estimator(A, rng=rng)
     low, high = estimate.interval(1 - _MISS_CHANCE)
     require(low <= estimate.value <= high, "the value is outside its own interval")
     require(low <= _ABOVE * s.sum() and high >= _BELOW * s[0], f"{estimate.value} is no norm of A")
@@ -330,7 +341,8 @@ def _scores(estimator: Any, A: Any, D: Array, rng: Any) -> list[Array]:
         truth = (D @ _pinv(D + _size(D) * np.eye(len(D), dtype=D.dtype))).diagonal().real
     else:
         rank = (_rank(D),) if isinstance(estimator, rn.SubspaceLeverageEstimator) else ()
-        scores, truth = estimator(A, *rank, rng=rng), (D @ _pinv(D)).diagonal().real
+        scores = estimator(A, *rank, rng=rng)
+        truth = (D @ _pinv(D)).diagonal().real
     require(np.shape(scores) == truth.shape and (scores >= 0).all(), "not a score for each row")
     is_near = (scores <= _SCORE_FACTOR * truth + _SCORE_FLOOR) & (
         truth <= _SCORE_FACTOR * scores + _SCORE_FLOOR

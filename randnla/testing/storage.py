@@ -43,7 +43,8 @@ class Storage:
         return np.asarray(self._A.product(np.eye(self._A.shape[1], dtype=self._A.dtype)))
 
     def _products(self, dtype: Any) -> Cases:
-        A, (m, n) = self._A, self._A.shape
+        A = self._A
+        m, n = self._A.shape
         X, Y = (gaussian((length, _WIDTH), dtype=dtype, rng=length) for length in (n, m))
         w = np.linspace(1, 2, m, dtype=X.real.dtype)
         S = rn.SASO()(min(m, 2 * _WIDTH), m, rng=0, dtype=dtype)
@@ -60,8 +61,10 @@ class Storage:
         yield fused(lambda D: D.conj().T @ (w[:, None] * (D @ X + Y)), X, Y, w, part=1)
 
     def _entries(self) -> Cases:
-        (m, n), case = self._A.shape, self._case
-        I, J = np.array([m - 1, 0, m // 2, 0]), np.array([n // 2, n - 1, 0, 0])
+        m, n = self._A.shape
+        case = self._case
+        I = np.array([m - 1, 0, m // 2, 0])
+        J = np.array([n // 2, n - 1, 0, 0])
         yield case("read_rows", lambda D: D[I], I)
         yield case("read_columns", lambda D: D[:, J], J)
         yield case("read_band", lambda D: D[m // 3 :], m // 3, m)
@@ -69,14 +72,16 @@ class Storage:
         yield case("read_diagonal", np.diagonal)
         yield case("read_norm", norm, may_decline=True)
         yield case("read_nonzeros", lambda D: D, may_decline=True)
-        if isinstance(S := self._A, rn.SketchOp) and S.long_axis:
+        S = self._A
+        if isinstance(S, rn.SketchOp) and S.long_axis:
             X, Y = (gaussian((k, _WIDTH), dtype=S.dtype, rng=k) for k in (n - n // 3, m))
             yield case("piece", lambda D: D[:, n // 3 :], n // 3, n)
             yield case("window_product", lambda D: D[:, n // 3 :] @ X, n // 3, n, X)
             yield case("transposed_window_product", lambda D: D[:, n // 3 :].T @ Y, n // 3, n, Y)
 
     def _passes(self) -> Cases:
-        A, case = self._A, self._case
+        A = self._A
+        case = self._case
         centre = gaussian(A.shape[1], dtype=A.dtype, rng=0)
         yield case("gram_matrix", lambda D: D.conj().T @ D, A.dtype)
         moment = partial(case, "deviations", may_decline=True)
@@ -124,14 +129,16 @@ class Storage:
         unit = eps(self._A.dtype)
         if isinstance(ours, Operator):
             ours, unit = ours @ np.eye(ours.shape[1], dtype=ours.dtype), max(unit, eps(ours.dtype))
-        ours, truth = np.asarray(densified(ours)), np.asarray(truth)
+        ours = np.asarray(densified(ours))
+        truth = np.asarray(truth)
         require(ours.shape == truth.shape, f"the shape is {ours.shape}, not {truth.shape}")
         error = np.linalg.norm(np.ravel(ours - truth)) / (np.linalg.norm(np.ravel(truth)) or 1)
         require(error <= unit**_DIGITS + self._A.accuracy, f"it is off by {error:.1e}")
 
     def _bounds(self) -> None:
         if self._A.singular_bounds is not None:
-            (low, high), s = self._A.singular_bounds, np.linalg.svdvals(self._D)
+            low, high = self._A.singular_bounds
+            s = np.linalg.svdvals(self._D)
             s = s[s > eps(self._A.dtype) ** _DIGITS * s[0]]
             require(((low <= s) & (s <= high)).all(), "they miss a singular value")
 

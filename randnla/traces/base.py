@@ -93,8 +93,11 @@ class Probing(ABC):
         tol: float | None = None,
         rng: RNGLike = None,
     ) -> Estimate:
-        A, tol, rng = as_square(A), check_tolerance(tol), as_generator(rng)
-        A, whole = Recorded(A, self._budget(A, matvecs, tol), tol), isinstance(self, TraceEstimator)
+        A = as_square(A)
+        tol = check_tolerance(tol)
+        rng = as_generator(rng)
+        A = Recorded(A, self._budget(A, matvecs, tol), tol)
+        whole = isinstance(self, TraceEstimator)
         if not is_sampled(A, tol):
             return judged(self, exact(A, whole=whole), A.matvecs, tol, is_exact=True)
         mean = self._sample(A, tol, rng)
@@ -127,7 +130,8 @@ class Staged(Probing):
             if report(mean.relative_radius()) or tol is None or mean.meets(tol):
                 return mean
             # At best the truth is at the far end of the interval, which narrows as 1/√m.
-            radius, size = mean.radius(), norm(np.ravel(mean.value))
+            radius = mean.radius()
+            size = norm(np.ravel(mean.value))
             wanted = total * min(1 / (tol * (1 + size / radius)), A.shape[0]) ** 2
             is_last = 3 * total > 2 * A.most or min(2 * total, A.most) >= A.shape[0]
             rank = A.least_rank if self._deflates else math.inf
@@ -160,7 +164,8 @@ def judged(
     **more: Any,
 ) -> Any:
     """Assemble an estimate, and warn if it misses `tol`. An exact one never does."""
-    if not (converged := tol is None or is_exact or mean.meets(tol)):
+    converged = tol is None or is_exact or mean.meets(tol)
+    if not converged:
         warn_unconverged(
             f"{type(algorithm).__name__} missed tol={tol:.1e}: after {matvecs} products, the 95% "
             f"interval is ±{mean.radius():.2e} about a size of {norm(np.ravel(mean.value)):.2e}. "

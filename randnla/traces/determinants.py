@@ -68,7 +68,8 @@ class SparseEntries(NamedTuple):
 
 def by_cholesky(H: Array | Sparse) -> Logdet:
     """Factor a Hermitian matrix, in place if it is dense."""
-    if not (d := H.diagonal().real.copy()).min() > 0:
+    d = H.diagonal().real.copy()
+    if not d.min() > 0:
         raise ValueError(_INDEFINITE)
     probes = _probes(H) * np.sqrt(d)[:, None]
     if issparse(H):
@@ -78,7 +79,8 @@ def by_cholesky(H: Array | Sparse) -> Logdet:
         if not (lu and (D := lu.pivots()).min() > 0):
             raise Unresolved(_INDEFINITE)
         probes *= units[:, None]
-        terms, forms = np.log(D) - 2 * np.log(units), abs(np.vdot(probes, lu.solve(probes)))
+        terms = np.log(D) - 2 * np.log(units)
+        forms = abs(np.vdot(probes, lu.solve(probes)))
     else:
         try:  # A Hermitian matrix and its transpose have one determinant, so nothing is copied.
             R = scipy.linalg.cholesky(
@@ -87,7 +89,8 @@ def by_cholesky(H: Array | Sparse) -> Logdet:
         except np.linalg.LinAlgError:
             raise Unresolved(_INDEFINITE) from None
         solved = scipy.linalg.solve_triangular(R, probes, trans="C", check_finite=False)
-        terms, forms = 2 * np.log(R.diagonal().real, dtype=np.float64), norm(solved) ** 2
+        terms = 2 * np.log(R.diagonal().real, dtype=np.float64)
+        forms = norm(solved) ** 2
     return Logdet(terms, 4 * forms / probes.shape[1])  # 4·tr(A⁻¹) or so, after equilibration
 
 
@@ -103,11 +106,13 @@ def by_lu(X: Array | Sparse) -> Logdet:
             logdet = _balanced_lu(X, *balance(X, 1))
             if logdet.sensitivity < trusted:
                 return logdet
-    rows, columns = balance(X := irreducible(X))
+    X = irreducible(X)
+    rows, columns = balance(X)
     logdet = _balanced_lu(X, rows, columns)
     if logdet.sensitivity < trusted:
         return logdet
-    rng, change = as_generator(0), 0.0
+    rng = as_generator(0)
+    change = 0.0
     for _ in range(3):
         jolted = X.copy()
         entries = jolted.data if issparse(jolted) else jolted
@@ -147,10 +152,12 @@ def balance(X: Array | Sparse, sweeps: int = _SWEEPS) -> tuple[Array, Array]:
     ----------
     Sinkhorn and Knopp (1967). Concerning nonnegative matrices and doubly stochastic matrices.
     """
-    sizes, limit = abs(X), 1 / np.finfo(X.dtype).tiny
+    sizes = abs(X)
+    limit = 1 / np.finfo(X.dtype).tiny
     columns = np.full(X.shape[0], 1 / X.shape[0], sizes.dtype)  # so that no sum overflows
     for _ in range(sweeps):
-        before, rows = columns, ratio(1, sizes @ columns).clip(max=limit)
+        before = columns
+        rows = ratio(1, sizes @ columns).clip(max=limit)
         columns = ratio(1, rows @ sizes).clip(max=limit)
         if (np.abs(columns - before) <= before / _SETTLED).all():
             break
@@ -171,15 +178,18 @@ def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array) -> Logdet:
     """Factor a scaled copy, with partial pivoting."""
     X = _scaled(X, rows, columns)
     if issparse(X):
-        if not (lu := _superlu(X, is_definite=False)):
+        lu = _superlu(X, is_definite=False)
+        if not lu:
             raise Unresolved(_SINGULAR)
-        pivots, solved = lu.upper.diagonal(), lu.solve(_probes(X))
+        pivots = lu.upper.diagonal()
+        solved = lu.solve(_probes(X))
     else:
         getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (X,))
         LU, order, is_singular = getrf(X.T if X.flags.c_contiguous else X, overwrite_a=True)
         if is_singular:
             raise Unresolved(_SINGULAR)
-        pivots, solved = LU.diagonal(), getrs(LU, order, _probes(X))[0]
+        pivots = LU.diagonal()
+        solved = getrs(LU, order, _probes(X))[0]
     growths = column_norms(solved.T) / solved.shape[1] ** 0.5  # the norms of the inverse's rows
     logs = np.log(np.abs([pivots, rows, columns]), dtype=np.float64)
     return Logdet(np.array([1, -1, -1]) @ logs, float(growths.sum()))

@@ -15,12 +15,12 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.core.fields import component, flag
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, eps, in_double
-from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.norms.leave_one_out import lost_directions
 from randnla.operators import blocks
@@ -56,7 +56,9 @@ class _Sketch:
 
     def grow(self, total: int) -> list[Array]:
         """Spend what is left of `total` products, and return Ω, Y, Q and Z."""
-        A, (Omega, Y, Q, Z), n = self._A, self._parts, self._A.shape[0]
+        A = self._A
+        Omega, Y, Q, Z = self._parts
+        n = self._A.shape[0]
         require_memory(
             _COPIES * n * total, A.dtype, f"Keeping {total} products", "Use GirardHutchinson."
         )
@@ -119,7 +121,8 @@ def _shared_error(directions: Array, excess: Array) -> float:
     mean of those rank-one parts.
     """
     directions = blocks.scale(directions, ratio(1.0, column_norms(directions)))
-    overlaps, size = np.abs(blocks.inner(directions, directions)) ** 2, norm(excess) or 1.0
+    overlaps = np.abs(blocks.inner(directions, directions)) ** 2
+    size = norm(excess) or 1.0
     weights = np.abs(excess) / size
     return size * math.sqrt(2 * float(weights @ overlaps @ weights)) / len(excess)
 
@@ -185,28 +188,30 @@ class XNysTrace(Staged, TraceEstimator):
                 f"Keeping {total} products",
                 "Use GirardHutchinson.",
             )
-            Omega.append(
-                probes := draw_probes("gaussian", (n, min(total, n) - Q.width), A.dtype, rng)
-            )
-            Q.append(new := orthogonalize(Q, probes, rng)[0])
+            probes = draw_probes("gaussian", (n, min(total, n) - Q.width), A.dtype, rng)
+            Omega.append(probes)
+            new = orthogonalize(Q, probes, rng)[0]
+            Q.append(new)
             AQ.append(A @ new)
-            check_dense_symmetry(core := Q.inner(Y := AQ.toarray()), A)
+            Y = AQ.toarray()
+            core = Q.inner(Y)
+            check_dense_symmetry(core, A)
             d, W = small_evd(core.astype(np.result_type(core, np.float64)), "largest")
             check_semidefinite(d, A)
-            if not (size := column_norms(Y).max()):
+            size = column_norms(Y).max()
+            if not size:
                 return Mean.of(np.zeros(2), 0.0)
             # The trace of A + νI, whose core is safely definite, in units of `size`.
             shift = max(2 * (eps(A.dtype) + A.accuracy), -2 * d[-1] / size)
             root = W / np.sqrt(d / size + shift)
             F = (Y / size + shift * Q.toarray()) @ root
             C = root.conj().T @ lost_directions(Q.inner(Omega.toarray()))
-            outside, D = column_norms(C) ** -2.0, F @ C
+            outside = column_norms(C) ** -2.0
+            D = F @ C
             lost = column_norms(D) ** 2 * outside
             samples = norm(F) ** 2 - lost + (n - len(d) + 1) * outside - n * shift
-            bias, shared = (
-                n * shift + product_error(A) * samples.max(),
-                _shared_error(D, lost - outside.mean()),
-            )
+            bias = n * shift + product_error(A) * samples.max()
+            shared = _shared_error(D, lost - outside.mean())
             return Mean.of(size * samples, size * bias, _DEPENDENCE).widened(
                 _OBLIQUITY * size * shared
             )
@@ -228,7 +233,8 @@ class HutchinsonDiag(Staged, DiagonalEstimator):
 
     @override
     def _start(self, A: Budgeted, rng: Generator) -> Run:
-        n, size = A.shape[0], 1
+        n = A.shape[0]
+        size = 1
         means: list[Array] = []  # of equal batches of probes; these serve as the samples
 
         def run(total: int) -> Mean:
@@ -244,10 +250,8 @@ class HutchinsonDiag(Staged, DiagonalEstimator):
                     sums += (Z * (A @ Z)).T.reshape(count, -1, n).sum(axis=1)
                 means += list(sums / size)
                 if len(means) == _MOST_MEANS:
-                    means, size = (
-                        [(a + b) / 2 for a, b in zip(means[::2], means[1::2], strict=True)],
-                        2 * size,
-                    )
+                    means = [(a + b) / 2 for a, b in zip(means[::2], means[1::2], strict=True)]
+                    size = 2 * size
             return _diagonal_mean(A, np.transpose(means))
 
         return run
@@ -276,7 +280,8 @@ class XDiag(Staged, DiagonalEstimator):
         def run(total: int) -> Mean:
             Omega, Y, Q, AhQ = sketch.grow(total)
             if self.psd:
-                check_dense_symmetry(core := blocks.inner(Q, AhQ), A)
+                core = blocks.inner(Q, AhQ)
+                check_dense_symmetry(core, A)
                 check_semidefinite(small_evd(core)[0], A)
             deflated = _diagonal_mean(A, xdiag_samples(Omega, Y, Q, AhQ), _DEPENDENCE)
             return min(deflated, _diagonal_mean(A, Omega * Y), key=Mean.radius)
@@ -286,8 +291,10 @@ class XDiag(Staged, DiagonalEstimator):
 
 def xdiag_samples(Omega: Array, Y: Array, Q: Array, AhQ: Array) -> Array:
     """For each probe: the diagonal of A on the others' images, plus its own sample of the rest."""
-    S = lost_directions(R := blocks.inner(Q, Y))
-    QS, whole = blocks.times(Q, S), np.sum(Q * AhQ.conj(), axis=1, keepdims=True)
+    R = blocks.inner(Q, Y)
+    S = lost_directions(R)
+    QS = blocks.times(Q, S)
+    whole = np.sum(Q * AhQ.conj(), axis=1, keepdims=True)
     return np.asarray(
         whole + QS * (Omega * np.sum(S.conj() * R, axis=0) - blocks.times(AhQ, S).conj())
     )

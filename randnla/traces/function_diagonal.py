@@ -35,7 +35,8 @@ def sampled_diagonal(
     rng: Generator,
 ) -> Estimate:
     """Without `matvecs`, go to that `depth`. Short of `MOST_STEPS`, factors are the alternative."""
-    steps, samples = depth, None
+    steps = depth
+    samples = None
     if matvecs is not None:
         room = check_count(matvecs, "matvecs", _LEAST_MATVECS) - _SYMMETRY_MATVECS
         steps = min(int(_DEPTH_FACTOR * math.sqrt(room)), room // 4)

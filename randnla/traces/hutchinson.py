@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy.special import gammaincinv
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.core.events import report
 from randnla.core.fields import choice, count
@@ -17,7 +18,6 @@ from randnla.core.moved import forwarder
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
-from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.composite import Budgeted
@@ -43,9 +43,14 @@ class Split:
     """tr A = tr QᴴAQ + E[zᴴAz], for probes z orthogonal to Q."""
 
     def __init__(self, A: Budgeted, rng: Generator, distribution: str = "sphere") -> None:
-        self.A, self._rng, self._distribution = A, rng, distribution
-        self.Q, self.head, self._head_error = Basis(A.shape[0], A.dtype), 0.0, 0.0
-        self._samples, self._error = np.zeros(0), 0.0
+        self.A = A
+        self._rng = rng
+        self._distribution = distribution
+        self.Q = Basis(A.shape[0], A.dtype)
+        self.head = 0.0
+        self._head_error = 0.0
+        self._samples = np.zeros(0)
+        self._error = 0.0
 
     def probes(self, count: int) -> Array:
         """Draw vectors for the part outside Q."""
@@ -60,15 +65,19 @@ class Split:
     def deflate(self, Y: Array) -> tuple[Array, Array]:
         """Add the directions of `Y` to Q, which voids the samples. Return them, and A on them."""
         require_memory(3 * len(Y) * (self.Q.width + Y.shape[1]), Y.dtype, "The deflated directions")
-        self.Q.append(Q := orthogonalize(self.Q, Y, self._rng)[0])
-        self.head += forms(Q, AQ := self.A @ Q).sum()
+        Q = orthogonalize(self.Q, Y, self._rng)[0]
+        self.Q.append(Q)
+        AQ = self.A @ Q
+        self.head += forms(Q, AQ).sum()
         self._head_error += form_error(self.A, Q, AQ)
-        self._samples, self._error = np.zeros(0), 0.0
+        self._samples = np.zeros(0)
+        self._error = 0.0
         return Q, AQ
 
     def probe(self, count: int) -> tuple[Array, Array]:
         """Add so many samples. Return their probes, and A on them."""
-        AZ = self.A @ (Z := self.probes(count))
+        Z = self.probes(count)
+        AZ = self.A @ Z
         self._samples = np.append(self._samples, forms(Z, AZ))
         self._error += form_error(self.A, Z, AZ)
         return Z, AZ
@@ -176,12 +185,15 @@ class AdaptiveHutchPP(Probing, TraceEstimator):
 
     @override
     def _sample(self, A: Recorded, tol: float | None, rng: Generator) -> Mean:
-        split, total = Split(A, rng), min(A.most, A.shape[0] - 1)
+        split = Split(A, rng)
+        total = min(A.most, A.shape[0] - 1)
         self._deflate(split, A, total, tol)
         if tol is None:
-            report((mean := split.sample(total)).relative_radius())
+            mean = split.sample(total)
+            report(mean.relative_radius())
             return mean
-        lengths, more = np.zeros(0), float(_LEAST_PROBES)
+        lengths = np.zeros(0)
+        more = float(_LEAST_PROBES)
         while True:
             for start, stop in spans(int(min(more, total - A.matvecs)), _BLOCK):
                 Z, AZ = split.probe(stop - start)
@@ -189,8 +201,10 @@ class AdaptiveHutchPP(Probing, TraceEstimator):
                 lengths = np.append(
                     lengths, column_norms(blocks.add(split.Q.project_out(AZ), Z, -c))
                 )
-            mean, k = split.sample(0), len(lengths)
-            rest, alpha = norm(lengths) / math.sqrt(k), gammaincinv(k / 2, _FAILURE) * 2 / k
+            mean = split.sample(0)
+            k = len(lengths)
+            rest = norm(lengths) / math.sqrt(k)
+            alpha = gammaincinv(k / 2, _FAILURE) * 2 / k
             wanted = _probes_for(rest, tol * abs(mean.value)) / alpha
             is_met = k >= wanted and mean.meets(tol)
             if report(mean.relative_radius()) or is_met or A.matvecs == total:
@@ -203,14 +217,18 @@ class AdaptiveHutchPP(Probing, TraceEstimator):
 
     def _deflate(self, split: Split, A: Recorded, total: int, tol: float | None) -> None:
         """Extend Q until the products that are expected in all have passed their minimum."""
-        n, rises, reserve = A.shape[0], 0, max(_LEAST_PROBES, total // _RESERVE)
+        n = A.shape[0]
+        rises = 0
+        reserve = max(_LEAST_PROBES, total // _RESERVE)
         while rises < 2:
             b = max(self.block_size, split.Q.width // 4)
             if total - A.matvecs - 2 * b < reserve:
                 return
-            Y = split.Q.project_out(A @ (Z := split.probes(b)))
+            Z = split.probes(b)
+            Y = split.Q.project_out(A @ Z)
             outside = forms(Z, Y).mean()
-            c, trace = outside / (n - split.Q.width), split.head + outside
+            c = outside / (n - split.Q.width)
+            trace = split.head + outside
             rest = norm(Y - c * Z) / math.sqrt(b)
             Q, AQ = split.deflate(Y)
             inside = blocks.inner(Q, AQ) - c * np.eye(b)

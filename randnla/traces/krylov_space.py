@@ -35,18 +35,24 @@ class KrylovSpace:
     """
 
     def __init__(self, A: Operator, V: Array, depth: int, rng: Generator) -> None:
-        (n, b), dtype = V.shape, in_double(A.dtype)
+        n, b = V.shape
+        dtype = in_double(A.dtype)
         require_memory(n * b * (depth + 4), A.dtype, "The Krylov basis")
-        self._A, self._rng, self.block_size, self.matvecs = A, rng, b, 0
+        self._A = A
+        self._rng = rng
+        self.block_size = b
+        self.matvecs = 0
         self._diagonal, self._below = np.zeros((2, 0, b, b), dtype)  # the blocks of T
-        self.Q, self._V = Basis(n, A.dtype), V
+        self.Q = Basis(n, A.dtype)
+        self._V = V
         for j in range(depth):
             self.Q.append(self._V)
             AV = A @ self._V
             if not j:
                 self.first = V, AV
             self._append(*orthogonalize(self.Q, AV, rng, coupled=2 * b))
-        k, self.matvecs = self.Q.width, b
+        k = self.Q.width
+        self.matvecs = b
         T = self._times_T(np.eye(k, dtype=dtype).reshape(depth, b, k))[:-1].reshape(k, k)
         groups = _groups(k)
         self._sizes = np.array([len(group) for group in groups])
@@ -62,7 +68,8 @@ class KrylovSpace:
 
     def step(self, beta: Array, negligible: Negligible) -> tuple[Array, Array]:
         """Advance as a `Recurrence` does. The vectors grow by a block."""
-        if len(X := self._X) > len(self._diagonal):
+        X = self._X
+        if len(X) > len(self._diagonal):
             self._extend()
         Z = self._times_T(X)
         Z[: len(self._X_before)] -= self._each(beta) * self._X_before
@@ -70,9 +77,11 @@ class KrylovSpace:
         Z[:-1] -= self._each(alpha) * X
         beta = np.hypot.reduceat(column_norms(Z.reshape(-1, self.Q.width)), self._starts)
         beta[negligible(alpha, beta)] = 0
-        Z *= self._each(units := unit_scale(beta, Z.dtype))  # 1/β itself could overflow.
+        units = unit_scale(beta, Z.dtype)
+        Z *= self._each(units)  # 1/β itself could overflow.
         Z *= self._each(ratio(1.0, beta * units))
-        self._X, self._X_before = Z, X
+        self._X = Z
+        self._X_before = X
         return alpha, beta
 
     def _each(self, values: Array) -> Array:
@@ -88,7 +97,8 @@ class KrylovSpace:
 
     def _extend(self) -> None:
         """Add a block to T by the three-term recurrence."""
-        V, before = self._V, self._V_before
+        V = self._V
+        before = self._V_before
         B = self._below[-1, : V.shape[1], : before.shape[1]]
         Z = blocks.add(self._A @ V, blocks.times(before, -B.conj().T))
         self._append(*orthogonalize(Basis.of(V), Z, self._rng))

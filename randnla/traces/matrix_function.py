@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.classical.lanczos import Lanczos, tridiagonal_eigenpairs
 from randnla.core.checks import as_array, check_count, check_tolerance
 from randnla.core.errors import warn_unconverged
@@ -12,7 +13,6 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike, eps, is_single
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import SelfAdjoint, as_hermitian
 from randnla.traces.unseen import Room, Unseen
@@ -70,7 +70,11 @@ class MatrixFunction(SelfAdjoint):
 
     def __init__(self, A: Operator, f: Function, tol: float, maxiter: int) -> None:
         super().__init__(A.dtype, A.shape, "f(A)")
-        self._A, self._f, self._tol, self._maxiter, self.accuracy = A, f, tol, maxiter, tol
+        self._A = A
+        self._f = f
+        self._tol = tol
+        self._maxiter = maxiter
+        self.accuracy = tol
 
     @override
     def product(self, X: Array) -> Array:
@@ -82,7 +86,8 @@ class MatrixFunction(SelfAdjoint):
 
     def _apply_to(self, X: Array) -> Array:
         basis: list[Array] = []
-        lanczos, before = Lanczos(self._A.dot, X), np.zeros((X.shape[1], 0))
+        lanczos = Lanczos(self._A.dot, X)
+        before = np.zeros((X.shape[1], 0))
         while True:
             for _ in range(min(max(4, lanczos.steps // 3), self._maxiter - lanczos.steps)):
                 if not lanczos.is_finished:
@@ -98,7 +103,9 @@ class MatrixFunction(SelfAdjoint):
                 (C - np.pad(before, ((0, 0), (0, len(basis) - before.shape[1])))).T
             )
             alpha, beta = lanczos.coefficients()
-            sizes, going, before = column_norms(C.T), np.flatnonzero(beta[:, -1]), C
+            sizes = column_norms(C.T)
+            going = np.flatnonzero(beta[:, -1])
+            before = C
             error = float(ratio(change, sizes)[going].max(initial=0))
             if len(going) and (error <= self._tol or lanczos.steps == self._maxiter):
                 rows = (part[going] for part in (alpha, beta, nodes, sizes))
@@ -120,7 +127,8 @@ class MatrixFunction(SelfAdjoint):
         The vectors are taken to be random, but not to be independent of each other.
         """
         shares = np.full(len(sizes), self.shape[0] / len(sizes))
-        unseen, i = Unseen(self._f, Room(alpha, beta, nodes, shares, 1)), np.argmin(sizes)
+        unseen = Unseen(self._f, Room(alpha, beta, nodes, shares, 1))
+        i = np.argmin(sizes)
         hidden = unseen.in_products()
         hidden[i] = max(hidden[i], unseen.elsewhere(alpha[i], beta[i])[0] / _DISCOUNT)
         with np.errstate(all="ignore"):
@@ -140,7 +148,8 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
     A node within rounding of zero is taken as zero, which keeps a root of a singular matrix real.
     """
     x = nodes[used]
-    x = np.where((x > (size := blur(x, dtype))) | (x < -_NEGATIVE_BLURS * size), x, 0)
+    size = blur(x, dtype)
+    x = np.where((x > size) | (x < -_NEGATIVE_BLURS * size), x, 0)
     with np.errstate(all="ignore"):
         y = as_array(f(x.copy()), "the result of f")
     if y.dtype.kind == "c" or y.shape not in ((), x.shape):

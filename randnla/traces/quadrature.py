@@ -24,7 +24,9 @@ _ROUNDING = 32  # eps: the error of a term of a rule, besides that from its node
 _SLOWEST_RATE = 0.95  # a cap on the ratio of successive changes, which keeps their sum finite
 _LEAST_EXTENT = 1e-3  # of the largest node, so that a single cluster is still given a width
 # By default a density is smoothed over so many mean gaps between nodes, at a depth in this range.
-_SMOOTHING, _SHALLOW, _DEEP = 1.2, 10, 100
+_SMOOTHING = 1.2
+_SHALLOW = 10
+_DEEP = 100
 
 
 class Rules(NamedTuple):
@@ -37,7 +39,8 @@ class Rules(NamedTuple):
     @classmethod
     def of(cls, lanczos: Lanczos) -> "Rules":
         """Take the rules so far. A column that has finished has its exact rule at every depth."""
-        (alpha, beta), s = lanczos.coefficients(), lanczos.steps
+        alpha, beta = lanczos.coefficients()
+        s = lanczos.steps
         both = np.zeros((2, 3, len(alpha), s))
         for level, depth in enumerate((min(s - 1, -(-s // 4)), min(s - 1, -(-s // 2)), s)):
             if depth:
@@ -81,17 +84,20 @@ class Rules(NamedTuple):
         doubles, if they go on falling as they have. That overstates a geometric convergence. It is
         at least what the rules may not have seen.
         """
-        used, shift = self.weights > 0, 4 * blur(self.nodes, dtype)
+        used = self.weights > 0
+        shift = 4 * blur(self.nodes, dtype)
         values = evaluate(f, self.nodes, used, dtype)
         quarter, half, whole = np.sum(self.weights * values, axis=2)
-        weights, nodes = self.weights[2], self.nodes[2]
+        weights = self.weights[2]
+        nodes = self.nodes[2]
         moved = evaluate(
             f, nodes + shift * np.where(nodes < nodes.max() - shift, 1, -1), used[2], dtype
         )
         rounding = np.sum(
             weights * (np.abs(moved - values[2]) + _ROUNDING * eps(dtype) * np.abs(values[2]))
         )
-        first, second = np.abs(half - quarter).sum(), np.abs(whole - half).sum()
+        first = np.abs(half - quarter).sum()
+        second = np.abs(whole - half).sum()
         hidden = 0.0
         if unseen and (rows := self.unfinished()):
             hidden = float(weights.sum()) * unseen.elsewhere(rows[0][0], rows[1][0], marks)[1]
@@ -161,7 +167,8 @@ class SpectralDensity(Result):
         if width is None:
             extent = max(np.ptp(self.nodes), _LEAST_EXTENT * np.abs(self.nodes).max()) or 1.0
             width = _SMOOTHING * extent / np.clip(self._sampled.nodes.shape[2], _SHALLOW, _DEEP)
-        x, width = as_array(x, "x"), check_real(width, "width", strict=True)
+        x = as_array(x, "x")
+        width = check_real(width, "width", strict=True)
         with np.errstate(all="ignore"):
             values = [
                 np.exp(-(((point - self.nodes) / width) ** 2) / 2) @ self.weights
@@ -173,14 +180,13 @@ class SpectralDensity(Result):
         """Return the estimate, and the part of its bias that more steps would take away."""
         unseen = Unseen(f, room) if (room := self._room()) else None
         samples, truncation, rounding = self._sampled.integrate(f, self._dtype, unseen, marks)
-        truncation, rounding = truncation / len(samples), rounding / len(samples)
+        truncation = truncation / len(samples)
+        rounding = rounding / len(samples)
         if self._summed is not None:
             head, *errors = self._summed.integrate(f, self._dtype, unseen, marks)
-            samples, truncation, rounding = (
-                samples + head.sum(),
-                truncation + errors[0],
-                rounding + errors[1],
-            )
+            samples = samples + head.sum()
+            truncation = truncation + errors[0]
+            rounding = rounding + errors[1]
         beyond = np.maximum(unseen.in_trace() - truncation, 0) if unseen else np.zeros(2)
         mean = Mean.of_forms(samples, truncation + rounding)
         spread = max(mean.spread, self._shortfall(f) / 2)
@@ -201,11 +207,14 @@ class SpectralDensity(Result):
 
     def _room(self) -> Room | None:
         """Return where eigenvalues may yet lie, unless every rule is exact."""
-        parts, probes = [], 1
-        if sampled := self._sampled.unfinished():
+        parts = []
+        probes = 1
+        sampled = self._sampled.unfinished()
+        if sampled:
             probes = len(sampled[3])
             parts.append((*sampled[:3], sampled[3] / probes))
-        if summed := self._summed and self._summed.unfinished():
+        summed = self._summed and self._summed.unfinished()
+        if summed:
             parts.append(summed)
         if not parts:
             return None

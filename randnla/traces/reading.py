@@ -29,7 +29,9 @@ class Recorded(Budgeted):
 
     def __init__(self, A: Operator, most: int, tol: float | None, *, keeps: bool = True) -> None:
         super().__init__(A)
-        self.most, self.tol, n = most, tol, A.shape[0]
+        self.most = most
+        self.tol = tol
+        n = A.shape[0]
         self._room = _KEPT_ENTRIES // n if keeps and tol and n <= most else 0
         self._W: list[Array] = []
         self._Y: list[Array] = []
@@ -37,7 +39,8 @@ class Recorded(Budgeted):
 
     @override
     def product(self, X: Array) -> Array:
-        is_first, Y = not self.matvecs, super().product(X)
+        is_first = not self.matvecs
+        Y = super().product(X)
         if is_first and self.tol and X.shape[1] > _FEW:
             self.least_rank = _effective_rank(Y)
         if X.shape[1] <= self._room:
@@ -48,36 +51,46 @@ class Recorded(Budgeted):
 
     def is_better_read(self, wanted: float, rank: float) -> bool:
         """Tell whether to give up: sampling wants so many products, and deflation two a `rank`."""
-        n, kept = self.shape[0], sum(W.shape[1] for W in self._W)
+        n = self.shape[0]
+        kept = sum(W.shape[1] for W in self._W)
         is_slow = wanted > n and max(self.matvecs, 2 * rank) >= _LONG * n
         return is_slow and self.matvecs - kept + n <= self.most
 
     def read(self, *, whole: bool) -> Mean | None:
         """Do as `exact` does, if the budget allows."""
-        n, (W, Y) = self.shape[0], self._independent()
-        if self.matvecs + n - (k := W.shape[1]) > self.most:
+        n = self.shape[0]
+        W, Y = self._independent()
+        k = W.shape[1]
+        if self.matvecs + n - k > self.most:
             return None
         if not k:
             return exact(self, whole=whole)
         I, J = np.split(np.argsort(scipy.linalg.lu(W, p_indices=True)[0]), [k])
-        d, known = np.zeros(n, W.dtype), Y[I]
+        d = np.zeros(n, W.dtype)
+        known = Y[I]
         for start, stop in panels((n, n - k)):
-            C = self.columns(part := J[start:stop])
+            part = J[start:stop]
+            C = self.columns(part)
             d[part] = C[part].diagonal()
             known -= C[I] @ W[part]
         inverse = np.linalg.inv(W[I])
-        d[I], solved = np.einsum("ij,ji->i", known, inverse), np.zeros(n)
+        d[I] = np.einsum("ij,ji->i", known, inverse)
+        solved = np.zeros(n)
         solved[I] = product_error(self) * column_norms(column_norms(Y)[:, None] * inverse)
         return _as_mean(self, d, solved, whole)
 
     def _independent(self) -> tuple[Array, Array]:
         """Return unit vectors W, without those that nearly repeat the others, and AW."""
-        n, dtype = self.shape[0], in_double(self.dtype)
+        n = self.shape[0]
+        dtype = in_double(self.dtype)
         W, Y = (np.hstack([np.zeros((n, 0), dtype), *parts]) for parts in (self._W, self._Y))
-        self._room, self._W, self._Y = 0, [], []
+        self._room = 0
+        self._W = []
+        self._Y = []
         if not (W.size and self.tol):
             return W, Y
-        units, error = ratio(1.0, column_norms(W)), product_error(self)
+        units = ratio(1.0, column_norms(W))
+        error = product_error(self)
         W *= units
         angle = min(_APART, max(math.sqrt(error), _MARGIN * error / self.tol))
         (pstrf,) = scipy.linalg.get_lapack_funcs(("pstrf",), (W,))
@@ -89,7 +102,8 @@ class Recorded(Budgeted):
 def _effective_rank(Y: Array) -> float:
     """Estimate ‖A‖_F⁴/‖AᴴA‖_F², which is at most the rank, by the angles between random images."""
     with np.errstate(all="ignore"):
-        U, b = blocks.scale(Y, ratio(1.0, column_norms(Y))), Y.shape[1]
+        U = blocks.scale(Y, ratio(1.0, column_norms(Y)))
+        b = Y.shape[1]
         return float(ratio(b * (b - 1) / 2, norm(np.triu(blocks.inner(U, U), 1)) ** 2))
 
 

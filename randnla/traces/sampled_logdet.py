@@ -49,9 +49,11 @@ def sampled_logdet(
     """Estimate log det A or, without `psd`, log|det A| from AᴴA, by products with a `view` of A."""
     aside = matvecs and min(matvecs // 4, _ROUGH_MATVECS)  # for the spectrum, which scaling changes
     scales = _scales(A, psd) if aside is None or aside >= _LEAST_MATVECS else None
-    B, shift = view, 0.0
+    B = view
+    shift = 0.0
     if scales:
-        B, matvecs = _Equilibrated(view, *scales), matvecs and aside and matvecs - aside
+        B = _Equilibrated(view, *scales)
+        matvecs = matvecs and aside and matvecs - aside
         shift = float(np.log(scales, dtype=np.float64).mean(axis=1).sum())
     if psd:
         estimate = estimator(B, lambda x: np.log(x) - shift, matvecs=matvecs, tol=tol, rng=rng)
@@ -116,7 +118,8 @@ def _own_copy(A: Operator, *, may_be_dense: bool) -> Operator | None:
 
 
 def _rough_spectrum(A: Operator, psd: bool, matvecs: int, rng: RNGLike) -> SpectralDensity:
-    slq, rng = SLQ(steps=matvecs // BATCH if matvecs == _ROUGH_MATVECS else None), as_generator(rng)
+    slq = SLQ(steps=matvecs // BATCH if matvecs == _ROUGH_MATVECS else None)
+    rng = as_generator(rng)
     if psd:
         return slq.spectrum(A, matvecs=matvecs, rng=rng)
     return slq.spectrum(Gram(safely_scaled(A, rng)[0]), matvecs=_pairs(matvecs), rng=rng)
@@ -143,7 +146,9 @@ def _scales(A: Operator, psd: bool) -> tuple[Array, Array] | None:
 class _Equilibrated(Operator):
     def __init__(self, A: Operator, rows: Array, columns: Array) -> None:
         super().__init__(A.dtype, A.shape, A.name)
-        self._A, self._left, self._right = A, rows[:, None], columns[:, None]
+        self._A = A
+        self._left = rows[:, None]
+        self._right = columns[:, None]
 
     @override
     def product(self, X: Array) -> Array:

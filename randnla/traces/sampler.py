@@ -5,11 +5,11 @@ from functools import partial
 
 from numpy.random import Generator
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.lanczos import Lanczos
 from randnla.core.events import report
 from randnla.core.memory import require_memory
 from randnla.core.types import Array
-from randnla.kernels.blas import quiet_blas
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
@@ -41,8 +41,14 @@ class Sampler:
         matvecs: int,
         rng: Generator,
     ) -> None:
-        self._A, self._distribution, self._space, self._rng = A, distribution, space, rng
-        self.matvecs, self.count, self.steps, self.is_deep = matvecs, 0, 0, False
+        self._A = A
+        self._distribution = distribution
+        self._space = space
+        self._rng = rng
+        self.matvecs = matvecs
+        self.count = 0
+        self.steps = 0
+        self.is_deep = False
         self.order = A.shape[0]
         self._batches: list[Rules] = []
         self._summed: Rules | None = None
@@ -61,14 +67,16 @@ class Sampler:
 
         Return whether that took no more than `patience` steps; if not, it stops there.
         """
-        space, room = self._space, most - self.matvecs
+        space = self._space
+        room = most - self.matvecs
         rank = space.block_size if space else 0
         affordable = room / steps - rank if steps else max(2, math.sqrt(max(room, 0)) / 3)
         self.count = int(min(limit, BATCH, affordable))
         if self.count < 2 or room < self.count + rank:
             least = self.matvecs + (2 + rank) * (steps or 1)
             raise ValueError(f"matvecs must be at least {least} for these settings, not {most}")
-        deepest, spent = steps or int(min(_MOST_STEPS, room / (self.count + rank))), self.matvecs
+        deepest = steps or int(min(_MOST_STEPS, room / (self.count + rank)))
+        spent = self.matvecs
         probes = self._lanczos(self._probes(self.count))
         self._check_symmetry(probes)
         depth = deepest if steps else min(_FIRST_STEPS, deepest)
@@ -76,7 +84,8 @@ class Sampler:
             with quiet_blas(self._A.stored_entries):
                 for lanczos in [probes, space.lanczos] if space else [probes]:
                     lanczos.advance(depth - lanczos.steps)
-            self._batches, self.steps = [Rules.of(probes)], probes.steps
+            self._batches = [Rules.of(probes)]
+            self.steps = probes.steps
             self.matvecs = spent + self.count * self.steps
             if space:
                 self._summed = Rules.of(space.lanczos)
@@ -85,13 +94,15 @@ class Sampler:
             self.is_deep = not more
             if report() or self.is_deep or depth == deepest:
                 return True
-            if (depth := min(deepest, depth + more)) > patience:
+            depth = min(deepest, depth + more)
+            if depth > patience:
                 return False
 
     def add(self, count: int) -> None:
         """Run more probes to the same depth."""
         for done in range(0, count, BATCH):
-            lanczos = self._lanczos(self._probes(width := min(BATCH, count - done)))
+            width = min(BATCH, count - done)
+            lanczos = self._lanczos(self._probes(width))
             with quiet_blas(self._A.stored_entries):
                 lanczos.advance(self.steps)
             self._batches.append(Rules.of(lanczos))
@@ -106,12 +117,14 @@ class Sampler:
 
     def _steps_wanted(self, f: Function, probes: float, tol: float | None) -> int:
         """Return how much deeper to go, for errors that are small beside that of sampling."""
-        mean, truncation = (spectrum := self.spectrum(None))._mean(f)
+        spectrum = self.spectrum(None)
+        mean, truncation = spectrum._mean(f)
         self.resolved = spectrum
         sampling = mean.spread * math.sqrt(self.count / probes)
         goal = max((tol / 4 if tol else _NEGLIGIBLE) * abs(mean.value), mean.bias - truncation)
         # What may hide at a singularity is a worst case, and widens only one side.
-        hidden, allowed = max(mean.below, mean.above), max(goal, sampling)
+        hidden = max(mean.below, mean.above)
+        allowed = max(goal, sampling)
         if truncation > max(goal, sampling / 3) or hidden > 4 * allowed:
             return max(4, self.steps // 2)
         return max(2, self.steps // _SLOW_GROWTH) if hidden > allowed else 0
@@ -130,13 +143,15 @@ class Sampler:
 
     def _check_symmetry(self, probes: Lanczos) -> None:
         """Take the first step, and recover from it the products of a few of the vectors."""
-        Z = probes.vectors(c := min(_CHECKED, self.count))
+        c = min(_CHECKED, self.count)
+        Z = probes.vectors(c)
         probes.advance(1)
         alpha, beta = (require_finite(self._A, x[:c, 0]) for x in probes.coefficients())
         AZ = blocks.add(blocks.scale(Z, alpha), probes.vectors(c), beta)
         if self._space:  # The probes miss what lies in it.
             V, AV = self._space.first
-            Z, AZ = blocks.join(Z, V[:, :_CHECKED]), blocks.join(AZ, AV[:, :_CHECKED])
+            Z = blocks.join(Z, V[:, :_CHECKED])
+            AZ = blocks.join(AZ, AV[:, :_CHECKED])
         check_symmetry(Z * len(Z) ** 0.5, AZ, self._A.name, self._A.accuracy)
 
 

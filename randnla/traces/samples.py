@@ -65,7 +65,8 @@ class Mean(NamedTuple):
         if not np.iscomplexobj(self.value):
             low, high = Student(*self[:4]).interval(level)
             return low - self.below, high + self.above
-        each, bias = (1 + level) / 2, self.bias * (1 + 1j)
+        each = (1 + level) / 2
+        bias = self.bias * (1 + 1j)
         return Student(self.value, self.spread, self.freedom, bias).interval(each)
 
     def radius(self) -> float:

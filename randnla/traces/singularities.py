@@ -34,8 +34,10 @@ def tolerant(f: Callable[[Array], Any], inside: float) -> Sampled:
             values[good] = attempt(x[good])
 
     def sampled(x: Array) -> Array:
-        if (values := attempt(x)) is None:
-            values, order = np.full(len(x), np.nan), np.argsort(x)
+        values = attempt(x)
+        if values is None:
+            values = np.full(len(x), np.nan)
+            order = np.argsort(x)
             fill(values, x, order[x[order] < inside][::-1])
             fill(values, x, order[x[order] >= inside])
         return values
@@ -64,7 +66,9 @@ def _zoom(f: Sampled, low: float, high: float, before: float, resolution: float)
         i = int(roughness.argmax())
         if not roughness[i] or roughness[i] < before / _FALL < np.inf:
             return place
-        low, high, before = x[i], x[i + _ORDER], roughness[i]
+        low = x[i]
+        high = x[i + _ORDER]
+        before = roughness[i]
         place = float(low / 2 + high / 2)
         if high - low <= resolution:
             return place
@@ -73,6 +77,7 @@ def _zoom(f: Sampled, low: float, high: float, before: float, resolution: float)
 def _roughness(y: Array) -> Array:
     """Return the differences over runs of points: infinite where f ceases to be finite."""
     runs = np.lib.stride_tricks.sliding_window_view(y, _ORDER + 1)
-    differences, finite = np.abs(np.diff(y, _ORDER)), np.isfinite(runs)
+    differences = np.abs(np.diff(y, _ORDER))
+    finite = np.isfinite(runs)
     differences = np.where(differences > _NOISE * np.abs(runs).max(axis=1), differences, 0)
     return np.where(finite.any(axis=1) & ~finite.all(axis=1), np.inf, differences)

@@ -8,6 +8,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.calls import is_stopped
 from randnla.core.checks import check_count, check_tolerance
 from randnla.core.errors import warn_unconverged
@@ -17,7 +18,6 @@ from randnla.core.repairs import may_repair, repair
 from randnla.core.results import amended
 from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike, is_single
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.qb.range_finders import KrylovRF, RangeFinder, checked_rf
 from randnla.operators.base import Operator
 from randnla.operators.views.composite import Budgeted
@@ -63,9 +63,13 @@ class _Quadrature(SpectralSumEstimator):
         tol: float | None = None,
         rng: RNGLike = None,
     ) -> QuadratureEstimate:
-        A, f, tol, rng = as_square(A), check_function(f), check_tolerance(tol), as_generator(rng)
+        A = as_square(A)
+        f = check_function(f)
+        tol = check_tolerance(tol)
+        rng = as_generator(rng)
         most = math.inf if matvecs is None else check_count(matvecs, "matvecs", 2)
-        sampler, spent = self._sampler(A, most, rng), 0
+        sampler = self._sampler(A, most, rng)
+        spent = 0
         try:
             estimate = self._estimate(sampler, f, most, tol)
         except Unresolved:
@@ -90,7 +94,8 @@ class _Quadrature(SpectralSumEstimator):
         self, sampler: Sampler, f: Function, most: float, tol: float | None
     ) -> QuadratureEstimate | None:
         """Sample within `most` products, or return ``None`` if LAPACK is the better way."""
-        n, has_budget = sampler.order, most < math.inf
+        n = sampler.order
+        has_budget = most < math.inf
         limit = self.probes or (_MOST_PROBES if tol or has_budget else BATCH)
         may_factor = n <= _MOST_EXACT and not has_budget and self.probes is None
         if not sampler.start(
@@ -219,11 +224,13 @@ class DeflatedSLQ(_Quadrature):
 
     @override
     def _sampler(self, A: Operator, most: float, rng: Generator) -> Sampler:
-        counted, n = Budgeted(Hermitian(A, None)), A.shape[0]
+        counted = Budgeted(Hermitian(A, None))
+        n = A.shape[0]
         if n == 1:
             return Sampler(A, "gaussian", None, 0, rng)
         V = checked_rf(self.rf, counted, min(self.rank, n - 1), rng)
-        if not (b := V.shape[1]):
+        b = V.shape[1]
+        if not b:
             return Sampler(A, "gaussian", None, counted.matvecs, rng)
         room = min(n - 1, _SPACE_SHARE * most, most - counted.matvecs - (b + 2) * (self.steps or 1))
         depth = int(max(1, min(self.depth, room / b)))

@@ -80,7 +80,9 @@ class DirectSpectralSum(SpectralSumEstimator):
         tol: float | None = None,
         rng: RNGLike = None,
     ) -> QuadratureEstimate:
-        A, f, tol = as_square(A), check_function(f), check_tolerance(tol)
+        A = as_square(A)
+        f = check_function(f)
+        tol = check_tolerance(tol)
 
         def attempt(H: Array, products: int) -> QuadratureEstimate:
             spectrum = self._spectrum(A, H, products)
@@ -94,7 +96,8 @@ class DirectSpectralSum(SpectralSumEstimator):
         self, A: MatrixLike, *, matvecs: int | None = None, rng: RNGLike = None
     ) -> SpectralDensity:
         """Return the eigenvalues, as a measure."""
-        products = _reading_products(A := as_square(A), matvecs)
+        A = as_square(A)
+        products = _reading_products(A, matvecs)
         return self._spectrum(A, _dense(A, A.dtype), products)
 
     def _spectrum(self, A: Operator, H: Array, products: int) -> SpectralDensity:
@@ -110,7 +113,8 @@ def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | N
         check_dense_symmetry(H, A)
         dtype = H.dtype
         w, V = scipy.linalg.eigh(H, overwrite_a=True, check_finite=False)
-        shift, used = 4 * blur(w, dtype), np.ones(len(w), bool)
+        shift = 4 * blur(w, dtype)
+        used = np.ones(len(w), bool)
         nearby = w + shift * np.where(w < w[-1] - shift, 1, -1)
         values, moved = (evaluate(f, x.astype(np.float64), used, dtype) for x in (w, nearby))
         d = np.abs(V, dtype=np.float64) ** 2 @ values
@@ -146,7 +150,8 @@ def _precisely(
         return attempt(copy(A.dtype), products)
     if products and products + TRIAL_MATVECS <= (matvecs or math.inf) and may_probe():
         products += TRIAL_MATVECS
-        if may_widen := gains_from_double(A, as_generator(0)):
+        may_widen = gains_from_double(A, as_generator(0))
+        if may_widen:
             copy = _dense(widened(A), wide).astype  # One reading serves both attempts.
     if not may_widen:
         return attempt(copy(A.dtype), products)
@@ -200,7 +205,8 @@ class DirectLogdet(Algorithm):
         rng: RNGLike = None,
     ) -> Estimate:
         """Return it, with an interval for its rounding errors."""
-        A, tol = as_square(A), check_tolerance(tol)
+        A = as_square(A)
+        tol = check_tolerance(tol)
         return exact_logdet(self, A, sparse_choice(A, self.psd), matvecs, tol)
 
 

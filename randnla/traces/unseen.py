@@ -29,7 +29,8 @@ _OVERLOOKED = 1e-4  # the chance that the probes weigh an eigenvalue too lightly
 _WHOLE = 1.25  # one eigenvalue, and a margin for a peak of f that falls between two samples
 _NEAREST = 2.0**-50  # Nearer to a singularity than this share of ‖A‖, an eigenvalue is on it.
 # An end of the spectrum is sought at powers of 4 from eps·‖A‖ up, then within the last factor of 4.
-_COARSE, _FINE = 4.0 ** np.arange(-26, 12), np.linspace(0.25, 1, 13)
+_COARSE = 4.0 ** np.arange(-26, 12)
+_FINE = np.linspace(0.25, 1, 13)
 _CLEARANCE = 10  # Within a tenth of the way from a singularity to a node, no place is regular.
 _DOUBLINGS = 54  # They lead from `_NEAREST` to 8‖A‖, which is past every node.
 _POLE = 1.5  # Steps of f that grow by more than this, towards a singularity, are those of a power.
@@ -53,7 +54,8 @@ class Room(NamedTuple):
 
     def ends(self) -> Array:
         """Return bounds on the spectrum. Beyond the nodes, the masses only fall."""
-        ends, outwards = np.array([self.nodes.min(), self.nodes.max()]), np.array([-1, 1])
+        ends = np.array([self.nodes.min(), self.nodes.max()])
+        outwards = np.array([-1, 1])
         unit = np.full(2, max(np.abs(ends).max(), self.beta.max()))
         for factors in (_COARSE, _FINE):
             x = ends[:, None] + np.outer(outwards * unit, factors)
@@ -66,7 +68,8 @@ class Unseen:
     """A search for the places that can add most to the error."""
 
     def __init__(self, f: Callable[[Array], Any], room: Room) -> None:
-        self._room, self._f = room, tolerant(f, float(room.nodes.max()))
+        self._room = room
+        self._f = tolerant(f, float(room.nodes.max()))
         self._floor = _NEAREST * float(np.abs(room.nodes).max())
         with np.errstate(all="ignore"):
             self._low, self._high = room.ends()
@@ -86,12 +89,15 @@ class Unseen:
             for place in self._places:
                 x = x[np.abs(x - place) > np.abs(nodes - place).min() / _CLEARANCE]
             x = np.append(x, [mark for mark in marks if knots[0] <= mark <= knots[-1]])
-            at_nodes, values = np.nan_to_num(self._f(nodes)), self._f(x)
+            at_nodes = np.nan_to_num(self._f(nodes))
+            values = self._f(x)
             interpolant, squares = np.zeros((2, len(x)))
             coefficients = np.append(Y @ (Y[0] * at_nodes), 0)
             for c, (p,) in zip(coefficients, _polynomials(alpha[None], beta[None], x), strict=True):
-                interpolant, squares = interpolant + c * p, squares + p * p
-            missed, after = np.abs(values - interpolant), np.searchsorted(nodes, x)
+                interpolant = interpolant + c * p
+                squares = squares + p * p
+            missed = np.abs(values - interpolant)
+            after = np.searchsorted(nodes, x)
             change = np.abs(values - at_nodes[np.clip([after - 1, after], 0, len(nodes) - 1)])
             # Quadrature has twice the order of interpolation, so the share missed counts twice.
             share = np.where(missed < change.max(axis=0), ratio(missed, change.max(axis=0)), 1)
@@ -124,7 +130,8 @@ class Unseen:
 
         Return the masses on the way, and by how much f differs from its value at that node.
         """
-        nodes, distances = self._room.nodes, self._floor * 2.0 ** np.arange(_DOUBLINGS)
+        nodes = self._room.nodes
+        distances = self._floor * 2.0 ** np.arange(_DOUBLINGS)
         sides = []
         for side in (-1, 1):
             offsets = side * (nodes - place)
@@ -133,7 +140,8 @@ class Unseen:
             at_last = self._f(nodes[np.arange(len(nodes)), last])
             changes = _with_pole(self._f, place + side * distances) - at_last[:, None]
             sides.append(np.where(distances < gaps.min(axis=1)[:, None], changes, 0))
-        masses, changes = self._room.masses(place + np.r_[-distances, distances]), np.hstack(sides)
+        masses = self._room.masses(place + np.r_[-distances, distances])
+        changes = np.hstack(sides)
         return masses, np.where((masses > 0) & ~np.isnan(changes), changes, 0)
 
 
@@ -150,7 +158,8 @@ def _with_pole(f: Sampled, x: Array) -> Array:
 
 def _polynomials(alpha: Array, beta: Array, x: Array) -> Iterator[Array]:
     """Yield the values at x of the orthonormal polynomials of each row, degree by degree."""
-    p, before = np.ones((len(alpha), len(x))), 0.0
+    p = np.ones((len(alpha), len(x)))
+    before = 0.0
     for a, b in zip(alpha.T[:, :, None], beta.T[:, :, None], strict=True):
         yield p
         p, before = ((x - a) * p - before) / b, b * p

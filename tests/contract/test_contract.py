@@ -17,8 +17,8 @@ from scipy.sparse.linalg import LinearOperator
 from typing_extensions import is_protocol
 
 import randnla as rn
+from randnla.backend import jit
 from randnla.core import memory
-from randnla.kernels import jit
 from tests import storages
 from tests.contract import kinds, low_rank_kinds
 from tests.contract.containers import ARRAYS, OPERATORS

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator, lsqr
 
 import randnla as rn
-from randnla.leastsquares import mixed_precision
+from randnla.leastsquares.factoring import mixed_precision
 from randnla.operators.storage.dense import DenseOperator
 from tests.matrices import distance, gaussian, hermitian, with_spectrum
 

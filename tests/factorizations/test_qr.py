@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.backend import lapack
+from randnla.backend.triangular import divide
 from randnla.factorizations import modes
-from randnla.kernels import lapack
-from randnla.kernels.triangular import divide
 from tests.effort import every
 from tests.matrices import (
     coherent,

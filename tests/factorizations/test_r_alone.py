@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randnla as rn
+from randnla.backend import jit
 from randnla.core import memory
 from randnla.factorizations import modes
-from randnla.kernels import jit
 from tests import storages
 from tests.effort import every
 from tests.matrices import coherent, double, eps, gaussian, one_hot, peak, with_spectrum

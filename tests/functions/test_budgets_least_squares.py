@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import randnla as rn
-from randnla.leastsquares import corrections
+from randnla.leastsquares.factoring import corrections
 from randnla.operators import costs
 from tests.matrices import backward_error, distance, gaussian, with_spectrum
 
@@ -105,7 +105,7 @@ def test_a_sparse_gram_matrix_that_cannot_resolve_a_column():
 
 @pytest.mark.parametrize("function", [rn.lstsq, rn.saddle])
 def test_a_sketch_that_gains_nothing(function, stalling, monkeypatch):
-    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
+    monkeypatch.setattr("randnla.leastsquares.drivers.sparse.squaring_cost", lambda *_: np.inf)
     monkeypatch.setattr("randnla.routes.least_squares.likely_steps", lambda *_: np.inf)
     A, b = sp.random_array((900, 20), density=0.2, rng=0).tocsr(), gaussian(900)
     sides = (b,) if function is rn.lstsq else (b, np.zeros(20))

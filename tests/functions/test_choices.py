@@ -52,7 +52,7 @@ def test_svd_turns_to_squaring_for_a_high_rank_and_to_lapack_for_a_fine_toleranc
 
 
 def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails(monkeypatch):
-    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
+    monkeypatch.setattr("randnla.leastsquares.drivers.sparse.squaring_cost", lambda *_: np.inf)
     rng = np.random.default_rng(0)
     A, b = scipy.sparse.random_array((3000, 1100), density=0.003, rng=rng), rng.random(3000)
     for scales, mu, kind in [

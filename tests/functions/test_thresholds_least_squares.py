@@ -74,7 +74,7 @@ def test_other_storages_do_as_well_as_an_array(form, dtype, m):
     [(1000, 1, True), (1000, 1e5, False)],
 )
 def test_the_trial_of_plain_iteration(n, spread, is_enough, monkeypatch):
-    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
+    monkeypatch.setattr("randnla.leastsquares.drivers.sparse.squaring_cost", lambda *_: np.inf)
     A = sp.random_array((3 * n, n), density=3 / n, rng=0) * np.geomspace(1, spread, n)
     b = gaussian(3 * n)
     first = rn.explain(rn.lstsq, A, b, mu=1).steps[0]
@@ -104,9 +104,13 @@ def stalling(monkeypatch):
 
         return correction
 
-    monkeypatch.setattr("randnla.leastsquares.sketch_and_precondition.by_least_squares", idle)
-    monkeypatch.setattr("randnla.leastsquares.saddle.by_normal_equations", idle)
-    monkeypatch.setattr("randnla.leastsquares.ridge_path._Path.correction", staticmethod(idle()))
+    monkeypatch.setattr(
+        "randnla.leastsquares.drivers.sketch_and_precondition.by_least_squares", idle
+    )
+    monkeypatch.setattr("randnla.leastsquares.drivers.saddle.by_normal_equations", idle)
+    monkeypatch.setattr(
+        "randnla.leastsquares.drivers.ridge_path._Path.correction", staticmethod(idle())
+    )
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])

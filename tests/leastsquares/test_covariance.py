@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
-from randnla.leastsquares.covariance import DirectCovariance, NormalCovariance
+from randnla.leastsquares.inference.covariance import DirectCovariance, NormalCovariance
 from randnla.routes import covariance as route
 from randnla.routes.plan import Plan
 from tests import matrices, storages

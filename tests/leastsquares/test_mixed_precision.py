@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.backend import jit
+from randnla.backend.rounding import round_into
 from randnla.core import memory
-from randnla.kernels import jit
-from randnla.kernels.rounding import round_into
-from randnla.leastsquares import mixed_precision
+from randnla.leastsquares.factoring import mixed_precision
 from randnla.operators.storage import dense
 from tests.effort import every
 from tests.matrices import (

@@ -7,7 +7,7 @@ import pytest
 
 import randnla as rn
 from randnla import estimators
-from randnla.leastsquares.probed import ProbedLstsq
+from randnla.leastsquares.drivers.probed import ProbedLstsq
 from tests.matrices import (
     backward_error,
     distance,

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.leastsquares import preconditioners
+from randnla.leastsquares.factoring import preconditioners
 from randnla.operators.scatter import Scatter
 from tests.effort import every
 from tests.matrices import (
@@ -92,7 +92,7 @@ def test_cholesky_finds_the_rank_that_householder_does(decades, mu, dtype, seed)
     ("n", "dtype", "is_squared"), [(255, "f8", False), (256, "f8", True), (256, "f4", False)]
 )
 def test_lstsq_squares_a_large_sketch_of_dependent_indicators(n, dtype, is_squared, monkeypatch):
-    monkeypatch.setattr("randnla.leastsquares.sparse.squaring_cost", lambda *_: np.inf)
+    monkeypatch.setattr("randnla.leastsquares.drivers.sparse.squaring_cost", lambda *_: np.inf)
     A = sp.hstack([one_hot(5000, (40, 60, 100)), sp.random_array((5000, n - 200), rng=0)])
     A, b = A.tocsr().astype(dtype), gaussian(5000, dtype)
     x, _, rank, _ = np.linalg.lstsq(double(A.toarray()), double(b), rcond=1e-10)

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
+from randnla.backend.rounding import shifted_and_rounded
 from randnla.classical.dense_evd import Tridiagonal, leading_pairs
-from randnla.kernels.rounding import shifted_and_rounded
 from randnla.lowrank.principal import trust
 from randnla.operators import squares
 from randnla.operators.scatter import Scatter, _banding

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.kernels import products
+from randnla.backend import products
 from tests import storages
 from tests.effort import every
 from tests.matrices import backward_error, distance, gaussian, hermitian, with_spectrum

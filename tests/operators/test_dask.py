@@ -14,9 +14,9 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import randnla as rn
+from randnla.backend import products
+from randnla.backend.blas import thread_count
 from randnla.core import memory
-from randnla.kernels import products
-from randnla.kernels.blas import thread_count
 from randnla.operators.blocks.dask_block import DaskBlock
 from randnla.operators.blocks.dask_graph import Layer
 from tests.effort import every

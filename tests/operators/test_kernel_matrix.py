@@ -8,7 +8,7 @@ from sklearn.gaussian_process import kernels as gp
 from sklearn.metrics.pairwise import laplacian_kernel, polynomial_kernel
 
 import randnla as rn
-from randnla.kernels import radial
+from randnla.backend import radial
 from tests.matrices import distance, double, eps, gaussian
 
 KERNELS = {

@@ -156,7 +156,7 @@ def test_random_centres_stay_when_it_is_updated():
 
 
 def test_the_block_of_the_centres_is_never_held(monkeypatch):
-    monkeypatch.setattr("randnla.kernels.jit.MIN_ENTRIES", np.inf)  # Compiling allocates too.
+    monkeypatch.setattr("randnla.backend.jit.MIN_ENTRIES", np.inf)  # Compiling allocates too.
     monkeypatch.setattr("randnla.operators.storage.kernel_matrix._SLAB", (2**11, 32))
     points = gaussian((30_000, 2))
     K = rn.KernelMatrix(points, kernel=rn.Laplace())

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsmr
 
 import randnla as rn
-from randnla.kernels import gram
-from randnla.leastsquares import reductions
-from randnla.leastsquares.factors import find_factors
+from randnla.backend import gram
+from randnla.leastsquares.sparse import reductions
+from randnla.leastsquares.sparse.indicators import find_factors
 from tests.matrices import distance, gaussian
 from tests.sparse.graphs import indicators, table
 from tests.sparse.test_least_squares import ALONE, by_lapack

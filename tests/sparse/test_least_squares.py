@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.leastsquares.sparse_gram import is_cheap_to_square
+from randnla.leastsquares.sparse.gram import is_cheap_to_square
 from tests.matrices import backward_error, distance, gaussian, public_matrix, ridge_solution
 from tests.sparse.graphs import indicators, table, workers_and_firms
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import randnla as rn
-from randnla.leastsquares.accurate_gram import accurate_gram
+from randnla.leastsquares.sparse.accurate_gram import accurate_gram
 from randnla.preconditioning import costs
 from tests.matrices import distance, gaussian
 from tests.sparse.graphs import balanced, grid, indicators

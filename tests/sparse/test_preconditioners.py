@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.kernels import elimination, jit
+from randnla.backend import elimination, jit
 from tests.matrices import distance, gaussian
 from tests.sparse.graphs import balanced, grid, random_graph
 

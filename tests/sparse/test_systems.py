@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu, spsolve
 
 import randnla as rn
+from randnla.backend import jit
 from randnla.core import memory
-from randnla.kernels import jit
 from randnla.preconditioning import costs
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU

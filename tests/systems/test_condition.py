@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randnla as rn
+from randnla.backend import jit
 from randnla.core import memory
-from randnla.kernels import jit
 from tests import storages
 from tests.effort import every
 from tests.functions.crossings import crossing

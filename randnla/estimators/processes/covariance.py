@@ -12,10 +12,10 @@ import numpy as np
 from attrs import frozen
 from sklearn.gaussian_process import kernels
 
+from randnla.backend.blas import quiet_blas
+from randnla.backend.threads import spans, summed_over
 from randnla.core.memory import require_memory
 from randnla.core.types import Array
-from randnla.kernels.blas import quiet_blas
-from randnla.kernels.threads import spans, summed_over
 from randnla.operators.base import Operator
 from randnla.operators.storage.kernel_functions import MAX_NU, RBF, Matern
 from randnla.operators.storage.kernel_matrix import KernelMatrix

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from randnla.backend.threads import spans
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array
 from randnla.estimators.processes.covariance import Covariance, Observations
 from randnla.estimators.processes.whitening import in_noise_units, usual_rank
-from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.quadratics.base import QuadraticSolver, prepared_by
 from randnla.quadratics.nystrom_pcg import NystromPCG

@@ -24,6 +24,7 @@ import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.lanczos import Lanczos, gauss_rule, radau_rule, tridiagonal_eigenpairs
 from randnla.core.scaling import ratio
 from randnla.core.streams import Key, draw_key, tile_generator
@@ -31,7 +32,6 @@ from randnla.core.types import Array, eps
 from randnla.estimators.processes.covariance import Covariance, Observations, sum_over_tiles
 from randnla.estimators.processes.exact import log_density
 from randnla.estimators.processes.whitening import Whitening, choose_pivots
-from randnla.kernels.blas import quiet_blas
 from randnla.traces.samples import Mean, draw_probes
 
 PROBES = 15  # With one target, they fill the widest block of the compiled loops.

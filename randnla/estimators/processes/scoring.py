@@ -22,7 +22,8 @@ _POOR, _GOOD = 0.25, 0.75  # shares of the promised gain, which shrink and widen
 _LEAST_CURVATURE = 1e-3  # It gives a step to a hyperparameter that nothing depends on.
 _MOST_FLATTENING = 0.25  # the least share of its curvature that a direction keeps
 _MATTERS = 0.1  # the information about a hyperparameter that the data can tell something of
-_THINNING, _FEWEST_SAMPLES = 4, 1500
+_THINNING = 4
+_FEWEST_SAMPLES = 1500
 
 
 class Optimum(NamedTuple):

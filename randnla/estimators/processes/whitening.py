@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg import cholesky, solve_triangular
 
+from randnla.backend.threads import spans
 from randnla.core.streams import draw_distinct
 from randnla.core.types import Array, eps
 from randnla.estimators.processes.covariance import Covariance, Observations, sum_over_tiles
-from randnla.kernels.threads import spans
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.operators.base import Operator
 from randnla.operators.views.scaled import scaled

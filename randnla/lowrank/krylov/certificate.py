@@ -39,7 +39,8 @@ class Claim:
     """That the leading eigenvalues are at most `tau`, given Ritz values and residuals."""
 
     def __init__(self, theta: Array, rho: Array, tau: Array) -> None:
-        self._theta, self._tau = theta, tau
+        self._theta = theta
+        self._tau = tau
         self._rho = rho.astype(np.result_type(rho, np.float64))
         # A Ritz value just under the level would blow Ψ up, so there is a choice of levels.
         levels = (1 - _LEVELS) * theta[len(tau) - 1] + _LEVELS * tau[-1]
@@ -54,7 +55,9 @@ class Claim:
         The eigenvalues of the Gauss–Radau matrix above τᵢ are counted by Sylvester's law of
         inertia, which keeps its accuracy when the spectrum is graded.
         """
-        theta, rho, identity = self._theta, self._rho, np.eye(len(self._rho))
+        theta = self._theta
+        rho = self._rho
+        identity = np.eye(len(self._rho))
         for i, tau in enumerate(self._tau[theta[: len(self._tau)] >= self.level]):
             gaps = np.where(theta == tau, np.spacing(tau), tau - theta)
             schur = (self.level - tau) * identity - self._Psi + (rho / gaps) @ rho.conj().T
@@ -79,7 +82,10 @@ class Claim:
         X = V.project_out(V.project_out(standard_normal(rng, (V.length, probes), V.dtype)))
         size = blocks.norm(X)
         witness = blocks.scale(X, 1 / size)
-        beta_before, p, p_before, christoffel = 0.0, 1.0, 0.0, 1.0
+        beta_before = 0.0
+        p = 1.0
+        p_before = 0.0
+        christoffel = 1.0
         for alpha, beta, X in islice(space.probing(product, self._Psi, witness), steps):
             rise = (self.level - alpha) * p - beta_before * p_before
             if rise <= 0:

@@ -114,7 +114,8 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
 
     @override
     def _new_space(self, start: Array) -> HermitianSpace:
-        self._size, order = 0.0, partial(wanted_first, which=self._which)
+        self._size = 0.0
+        order = partial(wanted_first, which=self._which)
         return HermitianSpace(self._A, start, self._rng, order, self._room())
 
     @override
@@ -142,10 +143,14 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
 
     @override
     def _has_settled(self) -> bool:
-        k, (theta, _, rho), rtol = self._rank or 1, self._ritz, self._settings.rtol
-        theta, previous = theta.astype(np.float64), self._previous
+        k = self._rank or 1
+        theta, _, rho = self._ritz
+        rtol = self._settings.rtol
+        theta = theta.astype(np.float64)
+        previous = self._previous
         reach = self._ranked_values()
-        self._previous, self._claims = reach, []
+        self._previous = reach
+        self._claims = []
         if not self._size:
             return True
         rounding = self._rounding()
@@ -192,12 +197,15 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
 
     def _projection(self, k: int, X: Array) -> Array:
         """Apply the approximation by the k leading Ritz pairs."""
-        V, theta, Y = self._space.V, self._ritz.s[:k, None], self._ritz.Y[:, :k]
+        V = self._space.V
+        theta = self._ritz.s[:k, None]
+        Y = self._ritz.Y[:, :k]
         return V.times(Y @ (theta * (Y.conj().T @ V.inner(X))))
 
     def result(self) -> EVDResult:
         """Return the pairs, as far as they have come."""
-        k, theta = self._rank or 0, self._ritz.s
+        k = self._rank or 0
+        theta = self._ritz.s
         if self._tol is None:
             theta = theta[:k]
             self._error = self._estimator.projection(norm(theta), partial(self._projection, k))
@@ -208,5 +216,6 @@ class HermitianSearch(KrylovSearch[HermitianSpace]):
         diagnostics = truncation.diagnostics(
             self._settings, self._given, self._steps, converged=self._is_certain
         )
-        w, V = self._narrowed(w), self._narrowed(self._space.vectors(k))
+        w = self._narrowed(w)
+        V = self._narrowed(self._space.vectors(k))
         return evd_result(w, V, truncation.rank, diagnostics)

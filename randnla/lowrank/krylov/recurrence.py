@@ -56,7 +56,8 @@ class Recurrence:
 
     def state(self) -> tuple[Basis, Array, Array, Array]:
         """Return views of V, f as a block, T and ρ."""
-        j, n = self.width, self._rows.shape[1]
+        j = self.width
+        n = self._rows.shape[1]
         end = min(j + 1, n)
         V = Basis.of(self._rows[:j].T)
         return V, self._rows[j:end].T, self._T[:j, :j], self._T[j:end, :j]
@@ -90,7 +91,8 @@ class Recurrence:
 
     def restart(self, Y: Array, theta: Array) -> None:
         """Shrink the basis to the Ritz vectors V Y, whose values are `theta`."""
-        j, keep = self.width, len(theta)
+        j = self.width
+        keep = len(theta)
         rho = self._T[j, :j] @ Y
         self._drift[:keep] = self.drift(Y)
         self._rows[:keep] = blocks.times(self._rows[:j].T, Y, overwrite=True).T
@@ -114,7 +116,8 @@ class Recurrence:
         It starts from the unit column X, which is orthogonal to the basis.
         """
         j = self.width
-        basis, f = self._rows[:j], self._rows[j]
+        basis = self._rows[:j]
+        f = self._rows[j]
         # G takes f to the coupled vectors, and nothing else that is outside V into it.
         edge = self._rows[self._coupled : j + 1]
         x = before = X[:, 0]
@@ -133,7 +136,8 @@ class Recurrence:
                 beta = _length(z)
             z *= 1 / beta if beta else 0
             yield alpha, beta, z[:, None]
-            before, x = x, z
+            before = x
+            x = z
 
     def _reorthogonalise(self, z: Array, length: float) -> float:
         """Make f from what the whole basis leaves of z, and return the length of that."""

@@ -9,6 +9,8 @@ import numpy as np
 from attrs import evolve
 from numpy.random import Generator
 
+from randnla.backend import jit
+from randnla.backend.blas import quiet_blas
 from randnla.core.budget import foresee, give_way, is_on_budget, spend
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import report
@@ -17,8 +19,6 @@ from randnla.core.repairs import may_repair, repair
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
-from randnla.kernels import jit
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
@@ -54,7 +54,9 @@ _SPARSE_ROW = 1000  # the entries in a row that a product is taken to cost, at m
 _RESTART_SHARE = 3  # Beyond the core, a restart keeps at least one vector in so many.
 _PROBING_STEPS = 20  # for a certificate, beyond twice those that built the space
 # LAPACK wins from a rank of n/8, less what QR saves it on a tall matrix, but never below n/16.
-_DIRECT_SHARE, _TALL_SAVING, _LEAST_DIRECT_SHARE = 8, 45, 16
+_DIRECT_SHARE = 8
+_TALL_SAVING = 45
+_LEAST_DIRECT_SHARE = 16
 _LEAST_PRODUCTS = 128  # vectors that a search multiplies by A or Aᴴ, its certificate included
 _FIRST_STEPS = 3  # before which the decay of the spectrum cannot be guessed
 _SAVED_PRODUCTS = 48  # about what mixtures of a guess take, beyond the products that span it
@@ -62,7 +64,8 @@ _POOR = 0.1  # of the largest value: residuals at which a guess is no better tha
 # After a guess, the next value is little known and only probes can find it. They get more steps,
 # and its ceiling is further on the way to the first value.
 _GUESSED_PROBING_STEPS = 200
-_CEILING, _GUESSED_CEILING = 0.5, 0.8
+_CEILING = 0.5
+_GUESSED_CEILING = 0.8
 
 Space = TypeVar("Space", bound=KrylovSpace)
 
@@ -116,9 +119,14 @@ class KrylovSearch(ABC, Generic[Space]):
         rng: Generator,
         guess: Array | None = None,
     ) -> None:
-        self._settings, self._given, self._cap, self._tol, self._rng = settings, A, cap, tol, rng
+        self._settings = settings
+        self._given = A
+        self._cap = cap
+        self._tol = tol
+        self._rng = rng
         self.owner: object = settings  # whose budget it spends
-        self._m, self._n = max(A.shape), min(A.shape)
+        self._m = max(A.shape)
+        self._n = min(A.shape)
         self._measured = Size.of(A, k=cap)
         self._block_size = settings.block_size
         self._steps = 0
@@ -153,10 +161,14 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _start(self, A: Operator) -> None:
         """Begin afresh on the given matrix, or on a view of it in double precision."""
-        cap, tol, rng, self._dtype = self._cap, self._tol, self._rng, A.dtype
+        cap = self._cap
+        tol = self._tol
+        rng = self._rng
+        self._dtype = A.dtype
         self._require_memory(cap if tol is None else self._width)
         tall = A if A.shape[0] >= A.shape[1] else A.T
-        tall = self._iterated(tall, total := tall.frobenius_norm())
+        total = tall.frobenius_norm()
+        tall = self._iterated(tall, total)
         self._dtype = tall.dtype
         self._A, self._scale = safely_scaled(tall, rng, total)
         total = total and total * self._scale
@@ -167,7 +179,9 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _begin(self) -> None:
         """Make a space from the guess, if there is one, and else from random vectors."""
-        self._first, self._refinements, self._refutations = self._steps, 0.0, 0
+        self._first = self._steps
+        self._refinements = 0.0
+        self._refutations = 0
         self._rank: int | None = None  # once the space is large enough to tell
         self._core = self._cap if self._tol is None else 0  # the vectors that a restart must keep
         self._previous = np.zeros(0)
@@ -213,13 +227,15 @@ class KrylovSearch(ABC, Generic[Space]):
         if is_on_budget(self.owner):
             spend(self._cost_since(first_step), self._excess())
         if report(self._progress()):
-            self._rank, self._is_stopped = self._rank or min(self._cap, len(self._ritz.s)), True
+            self._rank = self._rank or min(self._cap, len(self._ritz.s))
+            self._is_stopped = True
 
     def has_settled(self) -> bool:
         """Tell whether the wanted values look final. If they need double precision, start again."""
         if self._rank is None or self._is_stopped:
             return False
-        before, has_settled = self._previous, self._has_settled()
+        before = self._previous
+        has_settled = self._has_settled()
         if self._is_by_vectors and not self._space.F.shape[1]:
             has_settled = True  # The basis is complete, and no step could add to it.
         if self._needs_double(before, has_settled=has_settled):
@@ -248,8 +264,10 @@ class KrylovSearch(ABC, Generic[Space]):
             self._take_blocks(WITNESSES)
             self._start(self._widened())
             return
-        space, k = self._space, self._rank or 1
-        if space.V.width >= (limit := self._limit()):
+        space = self._space
+        k = self._rank or 1
+        limit = self._limit()
+        if space.V.width >= limit:
             space.restart(self._kept(limit))
         if self._witness is not None:
             # A second failure suggests a value that is repeated more often than the block is wide.
@@ -257,7 +275,8 @@ class KrylovSearch(ABC, Generic[Space]):
             space.widen(blocks.join(self._witness, self._gaussian(extra)))
             if self._is_focused:
                 space.focus(blocks.inner(space.F, self._witness), self._witness.shape[1], 0)
-            self._witness, self._refutations = None, self._refutations + 1
+            self._witness = None
+            self._refutations = self._refutations + 1
         elif self._is_focused:
             self._focus()
 
@@ -415,7 +434,8 @@ class KrylovSearch(ABC, Generic[Space]):
 
         Single vectors and guesses need it where the wanted values have little spread, as at rank 1.
         """
-        values, k = self._ranked_values(), self._rank or self._cap
+        values = self._ranked_values()
+        k = self._rank or self._cap
         if not ((self._is_by_vectors or self._guess is not None) and len(values) > k):
             return []
         share = _CEILING if self._guess is None else _GUESSED_CEILING
@@ -442,7 +462,8 @@ class KrylovSearch(ABC, Generic[Space]):
 
         The matrix is asked only once whether double precision would help.
         """
-        k, s = self._rank or 1, np.abs(self._ritz.s)
+        k = self._rank or 1
+        s = np.abs(self._ritz.s)
         if not self._may_widen:
             return False
         least = min(float(s[:k].min()), self._spread().high)
@@ -505,7 +526,8 @@ class KrylovSearch(ABC, Generic[Space]):
             or self._cap <= rank
         ):
             return False
-        s, error = np.abs(self._ritz.s), self._error.error
+        s = np.abs(self._ritz.s)
+        error = self._error.error
         share = 2 * (1 - error**2) * float(s.max() / (norm(s) or 1)) ** 2
         return (rank - len(s)) * share < error**2 - self._tol**2 or len(s) > rank
 
@@ -523,7 +545,9 @@ class KrylovSearch(ABC, Generic[Space]):
         self._look()
 
     def _expand_while_cheap(self) -> None:
-        space, start, flops = self._space, self._space.V.width, 0.0
+        space = self._space
+        start = self._space.V.width
+        flops = 0.0
         entries = min(self._m * self._n, _SPARSE_ROW * (self._m + self._n))
         while space.F.shape[1]:
             # Flops for each vector: the products, and up to two rounds of Gram–Schmidt.
@@ -544,7 +568,9 @@ class KrylovSearch(ABC, Generic[Space]):
 
     def _steps_to_next_look(self) -> int:
         """Space the looks so that they cost as much as the steps that are wasted after the end."""
-        size, basis, width = self._problem(), self._space.V.width, self._space.F.shape[1]
+        size = self._problem()
+        basis = self._space.V.width
+        width = self._space.F.shape[1]
         if not width:
             return 0
         step = work.step_cost(size, width, basis, is_squared=self._space.power == 2)
@@ -569,9 +595,11 @@ class KrylovSearch(ABC, Generic[Space]):
             s, self._error, self._cap, self._tol, self._given.dtype
         )
         if truncation.suffices or len(s) >= self._cap or self._error.is_rounding(self._given.dtype):
-            self._rank, self._core = truncation.rank, max(self._core or len(s), truncation.rank)
+            self._rank = truncation.rank
+            self._core = max(self._core or len(s), truncation.rank)
         else:
-            self._rank, self._core = None, 0
+            self._rank = None
+            self._core = 0
 
     def _is_certified(self) -> bool:
         probes = self._probes()

@@ -49,7 +49,8 @@ class KrylovSpace(ABC):
     recurrence: Recurrence | None = None  # It holds the space, while that grows by single vectors.
 
     def __init__(self, A: Operator, start: Array, rng: Generator, limit: int = 0) -> None:
-        self.A, self._rng = A, rng
+        self.A = A
+        self._rng = rng
         self.V = Basis(A.shape[1], A.dtype, limit + start.shape[1])
         self.F = orthogonalize(self.V, start, rng)[0]
         self._coupling = np.zeros((self.F.shape[1], 0), A.dtype)
@@ -99,13 +100,15 @@ class KrylovSpace(ABC):
         """
         if self.recurrence:
             yield from self.recurrence.probing(product, Psi.real.item(), X)
-        before, beta = X, 0.0
+        before = X
+        beta = 0.0
         while True:
             Z = blocks.add(product(X), blocks.times(self.F, Psi @ blocks.inner(self.F, X)))
             alpha = float(np.trace(blocks.inner(X, Z)).real)
             Z = self._purged(blocks.add(blocks.add(Z, X, -alpha), before, -beta))
             beta = blocks.norm(Z)
-            before, X = X, blocks.scale(Z, 1 / beta if beta else 0.0)
+            before = X
+            X = blocks.scale(Z, 1 / beta if beta else 0.0)
             yield alpha, beta, X
 
     def _purged(self, Z: Array) -> Array:
@@ -123,7 +126,8 @@ class KrylovSpace(ABC):
         """Absorb what is `incoming`, take the next frontier from its product Z, and return VᴴZ."""
         if self._waiting:
             return self._advance_in_part(Z)
-        before, coupled = self.V.width, self._coupled() + self.F.shape[1]
+        before = self.V.width
+        coupled = self._coupled() + self.F.shape[1]
         self.V.append(self.F)
         if isinstance(Z, np.ndarray):
             Z = np.asfortranarray(Z)  # as the basis is: a sparse product comes by rows
@@ -159,7 +163,8 @@ class LanczosSpace(KrylovSpace):
 
     @override
     def restart(self, keep: int) -> None:
-        Y, theta = self._Y[:, :keep], self._theta[:keep]
+        Y = self._Y[:, :keep]
+        theta = self._theta[:keep]
         if self.recurrence:
             self.recurrence.restart(Y, theta)
             self.V, self.F, self._T, self._coupling = self.recurrence.state()
@@ -206,7 +211,8 @@ class HermitianSpace(LanczosSpace):
     def ritz(self) -> Ritz:
         theta, Y = self._eigenpairs()
         order = self._order(theta)
-        self._theta, self._Y = theta[order], Y[:, order]
+        self._theta = theta[order]
+        self._Y = Y[:, order]
         return Ritz(self._theta, self._Y, self._coupling @ self._Y)
 
     def vectors(self, k: int) -> Array:
@@ -266,12 +272,14 @@ class GramSpace(LanczosSpace, SingularSpace):
         self._errors = np.append(self._errors, np.sqrt(np.abs(self._T.diagonal()[-width:])))
         if 0 < self.F.shape[1] <= width:  # Keep strong and weak directions apart.
             W = small_svd(self._coupling[:, -width:])[0]
-            self.F, self._coupling = blocks.times(self.F, W), W.conj().T @ self._coupling
+            self.F = blocks.times(self.F, W)
+            self._coupling = W.conj().T @ self._coupling
 
     @override
     def ritz(self) -> Ritz:
         theta, Y = self._eigenpairs()
-        self._theta, self._Y = theta[::-1], np.ascontiguousarray(Y[:, ::-1])
+        self._theta = theta[::-1]
+        self._Y = np.ascontiguousarray(Y[:, ::-1])
         return Ritz(np.sqrt(np.maximum(self._theta, 0)), self._Y, self._coupling @ self._Y)
 
     @override
@@ -311,7 +319,8 @@ class GramSpace(LanczosSpace, SingularSpace):
         return float(ratio(self._ritz_errors(), s).max(initial=1))
 
     def _gram_product(self, F: Array) -> Array:
-        m, width = self.A.shape[0], F.shape[1]
+        m = self.A.shape[0]
+        width = F.shape[1]
         if self._AV is None or self.V.width + width > self._image_width:
             self._AV = None
             return self.A.gram_product(F)
@@ -335,7 +344,8 @@ class TwoSidedSpace(SingularSpace):
 
     def __init__(self, A: Operator, start: Array, rng: Generator) -> None:
         super().__init__(A, start, rng)
-        self._U, self._B = Basis(A.shape[0], A.dtype), np.zeros((0, 0), A.dtype)
+        self._U = Basis(A.shape[0], A.dtype)
+        self._B = np.zeros((0, 0), A.dtype)
 
     @override
     def expand(self) -> None:

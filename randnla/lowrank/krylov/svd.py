@@ -115,7 +115,8 @@ class KrylovSVD(SVDecomposer):
         V0: ArrayLike | None = None,
         rng: RNGLike = None,
     ) -> SVDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
         search = _Search(self, A, cap, tol, rng, check_guess(V0, A, cap))
         search.run()
@@ -155,13 +156,15 @@ class _Search(KrylovSearch[SingularSpace]):
 
     @override
     def _iterated(self, A: Operator, total: float | None) -> Operator:
-        self._exact, self._polished = None, None
+        self._exact = None
+        self._polished = None
         is_coarse = self._settings.rtol >= _MIN_ROUNDED_RTOL and self._can_square(_SINGLE)
         if self._is_by_vectors:
             return A
         if self._steps or not (is_coarse and total and safe_scale(total, A.dtype) == 1):
             return A
-        if (rounded := A.rounded()) is None:
+        rounded = A.rounded()
+        if rounded is None:
             return A
         self._exact = _Exact(
             A, FrobeniusErrorEstimator(A, self._rng, precise=bool(self._tol), total=total)
@@ -210,14 +213,18 @@ class _Search(KrylovSearch[SingularSpace]):
 
     @override
     def _has_settled(self) -> bool:
-        k, (s, _, rho) = self._rank or 1, self._ritz
-        s, previous = s.astype(np.float64), self._previous
-        self._previous, self._claims = s, []
+        k = self._rank or 1
+        s, _, rho = self._ritz
+        s = s.astype(np.float64)
+        previous = self._previous
+        self._previous = s
+        self._claims = []
         if not s[0]:
             return True
         if not self._can_bear_blur(k):
             return False
-        rounding, blur = self._rounding(), self._blur(k)
+        rounding = self._rounding()
+        blur = self._blur(k)
         allowance = self._allowed_errors(s[:k]) - 2 * blur
         tau = np.append(s[:k] + allowance, self._next_ceiling())
         claim = Claim(s**2, rho, tau**2)
@@ -255,7 +262,8 @@ class _Search(KrylovSearch[SingularSpace]):
 
     @override
     def _is_certified(self) -> bool:
-        if not (is_certified := super()._is_certified()) or self._exact is None:
+        is_certified = super()._is_certified()
+        if not is_certified or self._exact is None:
             return is_certified
         # The last step shows what rounding did to the values, which must be what was allowed for.
         self._polished = _, s, _ = self._triplets()
@@ -272,7 +280,8 @@ class _Search(KrylovSearch[SingularSpace]):
         if self._tol is None or self._exact:
             error = estimator.projection(norm(s), lambda G: blocks.times(U, s[:, None] * (Vh @ G)))
         else:
-            error, s = self._error, np.concatenate([s, self._ritz.s[len(s) :]])
+            error = self._error
+            s = np.concatenate([s, self._ritz.s[len(s) :]])
         truncation = Truncation.of_projection(s, error, len(Vh), self._tol, self._given.dtype)
         if self._given.shape[0] < self._given.shape[1]:
             U, Vh = Vh.T, U.T
@@ -286,7 +295,8 @@ class _Search(KrylovSearch[SingularSpace]):
         """Return the SVD of A's projection onto the leading Ritz vectors, never of a rounded A."""
         if self._exact is None:
             return self._space.triplets(self._rank or 0)
-        A, basis = self._exact.A, self._space.V
+        A = self._exact.A
+        basis = self._space.V
         basis.rotate(self._ritz.Y[:, : self._rank])  # in place, as the space has no further use
         V, C, _ = unmultiplied_qr(basis.toarray().astype(A.dtype))
         return projected_svd(A @ V, V, C, overwrite=True)
@@ -319,7 +329,8 @@ class _Search(KrylovSearch[SingularSpace]):
 
     def _can_bear_blur(self, k: int) -> bool:
         """Tell whether it leaves half of each tolerance: on values, vectors and approximation."""
-        blur, rtol = self._blur(k), self._settings.rtol
+        blur = self._blur(k)
+        rtol = self._settings.rtol
         floor = 0.0 if self._exact else 2 * self._rounding()
         for_vectors = residual_share(rtol) * self._spread().high
         is_near_best = 2 * blur <= max(self._harmless_residual(k), floor)

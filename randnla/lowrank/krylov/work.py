@@ -8,8 +8,11 @@ from randnla.operators.costs import Size
 from randnla.operators.medium import Evaluated
 
 # Block widths, and the ranks up to which each needs the least time. One panel of our loops is 8.
-_NARROW, _USUAL, _WIDE = 8, 16, 32
-_MOST_FOR_NARROW, _MOST_FOR_USUAL = 128, 384
+_NARROW = 8
+_USUAL = 16
+_WIDE = 32
+_MOST_FOR_NARROW = 128
+_MOST_FOR_USUAL = 384
 _LIMIT_CORES, _LIMIT_BLOCKS = 3, 24  # The basis may be so many cores, or one and so many blocks.
 _LIMIT_VECTORS = 40  # or one and so many single vectors
 VECTORS_PER_BLOCK = _NARROW  # Towards `maxiter`, so many single vectors count as one.
@@ -24,11 +27,14 @@ _SLOW_PASSES = 6  # the fewest that it takes, however wide its blocks
 _LOOK = 20 * costs.CALL  # the interpreter's share of a look
 
 # The steps on a sparse matrix, certificate included, for each wanted value and beyond those.
-_VECTOR_STEPS, _BLOCK_STEPS = (2.5, 25), (0.4, 8)
+_VECTOR_STEPS = (2.5, 25)
+_BLOCK_STEPS = (0.4, 8)
 _VECTOR_STEP = 2 * costs.CALL
 _VECTOR_SWEEPS, _BLOCK_SWEEPS = 10, 200  # over one vector, in a step
 # Sweeps over the basis. Squaring sets values apart, so that they soon converge and spoil it.
-_BASIS_SWEEPS, _SQUARED_BASIS_SWEEPS, _BLOCK_BASIS_SWEEPS = 0.4, 1.2, 3
+_BASIS_SWEEPS = 0.4
+_SQUARED_BASIS_SWEEPS = 1.2
+_BLOCK_BASIS_SWEEPS = 3
 _LOADING_SPARSE = 0.1  # the loops that such a search needs
 _BLOCK_PRODUCT, _PREPARING = 2, 10  # in products with one vector: with a block; and rounding A
 

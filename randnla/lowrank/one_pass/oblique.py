@@ -106,8 +106,10 @@ class GeneralizedNystrom(ObliqueProjector):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ObliqueResult:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (k, tol) = A.shape, check_fixed_rank(k, tol, A, self, adaptive="LowRankLU")
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="LowRankLU")
         S2 = draw(self.sketch, left_size(k, self.sampling_factor, m), m, rng, A.dtype)
         once = OnePass(A, draw(self.sketch, n, k, rng, A.dtype), tol, rng)
         (S2A,) = once.read(S2)
@@ -152,17 +154,20 @@ class LowRankLU(ObliqueProjector):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> LowRankLUResult:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
-        estimator, I, steps = (
-            FrobeniusErrorEstimator(A, rng, precise=tol is not None),
-            np.arange(m),
-            0,
-        )
-        L, R = np.zeros((m, 0), A.dtype), np.zeros((0, n), A.dtype)
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        cap, tol = check_target(k, tol, A)
+        estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
+        I = np.arange(m)
+        steps = 0
+        L = np.zeros((m, 0), A.dtype)
+        R = np.zeros((0, n), A.dtype)
         while (r := len(R)) < cap:
-            require_rank(A, r + (b := min(self.block_size, cap - r)))
-            E, L_i = deflated(A, L, R) if r else A, np.zeros((m, b), A.dtype)
+            b = min(self.block_size, cap - r)
+            require_rank(A, r + b)
+            E = deflated(A, L, R) if r else A
+            L_i = np.zeros((m, b), A.dtype)
             Y = sample_range(E, checked_tsog(self.tsog, E, b, rng), rng)
             L_i[I[r:]], _, order = pivoted_lu(Y[I[r:]])
             I[r:] = I[r:][order]
@@ -170,7 +175,9 @@ class LowRankLU(ObliqueProjector):
             R_i = scipy.linalg.solve_triangular(
                 L_i[pivots], A.rows(pivots) - L[pivots] @ R, lower=True
             )
-            L, R, steps = blocks.join(L, L_i), np.vstack([R, R_i]), steps + 1
+            L = blocks.join(L, L_i)
+            R = np.vstack([R, R_i])
+            steps = steps + 1
             error = estimator.measure(L, R) if tol else None
             if report(error and error.error):
                 break

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
+from randnla.backend.householder import HouseholderQR
 from randnla.classical.dense_svd import small_svd, wide_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_count, check_level
@@ -16,7 +17,6 @@ from randnla.core.results import TupleResult, with_numpy
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.kernels.householder import HouseholderQR
 from randnla.lowrank.accuracy import Truncation, check_fixed_rank
 from randnla.lowrank.results import phases
 from randnla.norms.residual import FrobeniusErrorEstimator, Probes, draw_probes
@@ -62,10 +62,14 @@ class OneSidedSVDResult(TupleResult, tuple[Array, Array], unpacks="s, Vh"):
         Lopes, Erichson and Mahoney (2020). Error estimation for sketched SVD via the bootstrap.
         Murray et al. (2023), §E.3.
         """
-        level, samples = check_level(level), check_count(samples, "samples")
+        level = check_level(level)
+        samples = check_count(samples, "samples")
         if self._rows is None:
             return 0.0, 0.0
-        k, d, rng, errors = len(self.s), len(self._rows), as_generator(rng), []
+        k = len(self.s)
+        d = len(self._rows)
+        rng = as_generator(rng)
+        errors = []
         scale = float(unit_scale(self.s[0], self.s.dtype))
         rows = blocks.scale(self._rows, scale)
         for counts in rng.multinomial(d, np.full(d, 1 / d), samples):
@@ -102,11 +106,14 @@ class OneSidedSVD(Algorithm):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> OneSidedSVDResult:
         """Return the `k` leading values and right vectors."""
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (k, tol) = A.shape, check_fixed_rank(k, tol, A, self, adaptive="KrylovSVD")
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="KrylovSVD")
         d = min(math.ceil(self.sampling_factor * k), m)
         require_memory(3 * d * n, A.dtype, f"A {d}×{n} sketch", "Lower sampling_factor.")
-        S, G = draw(self.sketch, d, m, rng, A.dtype), draw_probes(A.H, rng, precise=bool(tol))
+        S = draw(self.sketch, d, m, rng, A.dtype)
+        G = draw_probes(A.H, rng, precise=bool(tol))
         job = RowPass(lambda band, rows, G: (None, (S[:, rows] @ band, band.H @ G)), (G,))
         SA, AhG = A.run_pass(job)[1]
         W, s, Vh = wide_svd(SA)

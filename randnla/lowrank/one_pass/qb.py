@@ -5,6 +5,7 @@ import math
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.gram_schmidt import orthogonalize
 from randnla.classical.orthogonalization import fast_qr
@@ -15,7 +16,6 @@ from randnla.core.repairs import padding
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.kernels.threads import spans
 from randnla.lowrank.accuracy import Truncation, check_fixed_rank, known
 from randnla.lowrank.one_pass.reading import OnePass
 from randnla.lowrank.qb.decomposers import QBDecomposer
@@ -69,12 +69,17 @@ class QB3(QBDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (k, tol) = A.shape, check_fixed_rank(k, tol, A, self, adaptive="QB2")
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
         once = OnePass(A, checked_tsog(self.tsog, A, k, rng), tol, rng)
         G, H = _power_sketch(once)
         floor = math.sqrt(eps(A.dtype)) * blocks.column_norms(G).max()
-        Q, Bh, captured, steps = Basis(m, A.dtype), Basis(n, A.dtype), 0.0, 0
+        Q = Basis(m, A.dtype)
+        Bh = Basis(n, A.dtype)
+        captured = 0.0
+        steps = 0
         for start, stop in spans(G.shape[1], self.block_size):
             Q_i, C, R = orthogonalize(Q, G[:, start:stop], rng)
             W, s, Zh = small_svd(R)
@@ -83,7 +88,8 @@ class QB3(QBDecomposer):
             Bh_i = blocks.times(Bh.subtract(C, H[:, start:stop]), Zh[kept].conj().T / s[kept])
             Q.append(blocks.times(Q_i, W[:, kept]))
             Bh.append(Bh_i)
-            captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
+            captured = math.hypot(captured, blocks.norm(Bh_i))
+            steps = steps + 1
             if tol is not None or stop == G.shape[1]:
                 truncation = Truncation(
                     Q.width,
@@ -92,7 +98,8 @@ class QB3(QBDecomposer):
                 )
                 if truncation.suffices:
                     break
-        B, diagnostics = Bh.toarray().conj().T, truncation.diagnostics(self, A, steps)
+        B = Bh.toarray().conj().T
+        diagnostics = truncation.diagnostics(self, A, steps)
         return QBResult(
             Q=Q.toarray(),
             B=B,
@@ -106,7 +113,8 @@ def _power_sketch(once: OnePass) -> tuple[Array, Array]:
     """Return G = cAS and H = AᴴG, for a c that keeps H in range. Each band starts with its own."""
 
     def of_band(band: Operator, _: slice, Y: Array) -> tuple[float, float, Array]:
-        c = float(unit_scale(size := blocks.norm(Y), Y.dtype))
+        size = blocks.norm(Y)
+        c = float(unit_scale(size, Y.dtype))
         return size, c, band.H @ blocks.scale(Y, c)
 
     def merged(*parts: tuple[float, float, Array]) -> tuple[float, float, Array]:
@@ -148,8 +156,10 @@ class SinglePassQB(QBDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (k, tol) = A.shape, check_fixed_rank(k, tol, A, self, adaptive="QB2")
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
         S2 = draw(self.sketch, left_size(k, self.sampling_factor, m), m, rng, A.dtype)
         once = OnePass(A, draw(self.sketch, n, k, rng, A.dtype), tol, rng)
         (S2A,) = once.read(S2)

@@ -6,8 +6,8 @@ from typing import Any
 
 from numpy.random import Generator
 
+from randnla.backend.sums import add_up
 from randnla.core.types import Array
-from randnla.kernels.sums import add_up
 from randnla.lowrank.qb.power import explicit
 from randnla.norms.residual import FrobeniusErrorEstimator, Probes, draw_probes
 from randnla.operators import blocks
@@ -28,14 +28,17 @@ class OnePass:
     estimator: FrobeniusErrorEstimator
 
     def __init__(self, A: Operator, S: Array | SketchOp, tol: float | None, rng: Generator) -> None:
-        self._A, self.S, self._rng = A, explicit(S, A), rng
+        self._A = A
+        self.S = explicit(S, A)
+        self._rng = rng
         self._G = draw_probes(A, rng, precise=tol is not None)
 
     def sweep(
         self, work: Callable[[Operator, slice, Array], Any], combine: Callable[..., Any] = add_up
     ) -> Any:
         """Combine `work` on each band, its place and its rows of Y. Then set the attributes."""
-        k, X = self.S.shape[1], blocks.join(self.S, self._G)
+        k = self.S.shape[1]
+        X = blocks.join(self.S, self._G)
 
         def of_band(band: Operator, rows: slice) -> tuple[Array, Any]:
             AX = band @ X
@@ -46,7 +49,8 @@ class OnePass:
             return None if None in norms else math.hypot(*norms), combine(top[1], bottom[1])
 
         AX, (total, summary) = self._A.run_pass(RowPass(of_band, (), merged, has_long_output=True))
-        self.Y, self.probes = AX[:, :k], Probes(self._G, AX[:, k:].copy(), total)
+        self.Y = AX[:, :k]
+        self.probes = Probes(self._G, AX[:, k:].copy(), total)
         self.estimator = FrobeniusErrorEstimator(
             self._A, self._rng, precise=True, probes=self.probes
         )

@@ -66,7 +66,8 @@ class SinglePassSVD(SVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QBSVD")
         sketches = self._draw(A.shape, k, A.dtype, rng)
         once = OnePass(A, sketches.S1, tol, rng)
@@ -99,7 +100,8 @@ class ThreeSketches(NamedTuple):
 
     def svd(self, AS1: Array, S2A: Array, S3A: Array, k: int) -> tuple[Array, Array, Array]:
         """Return the leading triplets of the approximation."""
-        Q, P = fast_qr(AS1)[0], fast_qr(S2A.conj().T)[0]
+        Q = fast_qr(AS1)[0]
+        P = fast_qr(S2A.conj().T)[0]
         C = Span(self.S4.H @ P).solve(Span(self.S3 @ Q).solve(S3A @ self.S4).conj().T).conj().T
         W, s, Zh = small_svd(C)
         return blocks.times(Q, W[:, :k]), s[:k], Zh[:k] @ P.conj().T
@@ -135,8 +137,10 @@ class SinglePassEVD(EVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:
-        A, rng = as_square(A), as_generator(rng)
-        n, (k, tol) = A.shape[0], check_fixed_rank(k, tol, A, self, adaptive="QBEVD")
+        A = as_square(A)
+        rng = as_generator(rng)
+        n = A.shape[0]
+        k, tol = check_fixed_rank(k, tol, A, self, adaptive="QBEVD")
         l = min(k + self.s, n)
         S = draw(self.sketch, n, left_size(l, self.sampling_factor, n), rng, A.dtype)
         once = OnePass(A, S, tol, rng)

@@ -74,11 +74,13 @@ class StreamingSVD:
                 stacklevel=2,
             )
         self._shape = (check_count(shape[0], "shape[0]"), check_count(shape[1], "shape[1]"))
-        self._k, self._algorithm = check_rank(k, self), algorithm or SinglePassSVD()
+        self._k = check_rank(k, self)
+        self._algorithm = algorithm or SinglePassSVD()
         self._rng = as_generator(rng)
         self._key = draw_key(deepcopy(self._rng))
         self._sums: _Sums | None = None
-        self._next_row, self._lock = 0, threading.Lock()
+        self._next_row = 0
+        self._lock = threading.Lock()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,7 +104,8 @@ class StreamingSVD:
         B = as_operator(as_array(block, "block")[None] if is_row else block, name="block")
         with self._lock:
             start = self._next_row if row is None else check_count(row, "row", 0)
-            rows, (m, n) = slice(start, start + B.shape[0]), self._shape
+            rows = slice(start, start + B.shape[0])
+            m, n = self._shape
             if B.shape[1] != n or rows.stop > m:
                 raise ValueError(
                     f"a block of shape {B.shape} at row {start} does not fit a {m}×{n} matrix"
@@ -110,7 +113,8 @@ class StreamingSVD:
             sums = self._sums or self._blank(B)
             if B.dtype.kind == "c" and sums.X.dtype.kind != "c":
                 raise TypeError("block is complex, but the first was real; make that complex too")
-            (_, S2, S3, _), X = sums.operators, sums.X
+            _, S2, S3, _ = sums.operators
+            X = sums.X
             left = S2[:, rows], S3[:, rows]
             job = RowPass(
                 lambda band, part: (band @ X, tuple(S[:, part] @ band for S in left)),
@@ -135,7 +139,8 @@ class StreamingSVD:
                 )
         if self._key != other._key:
             raise ValueError("cannot merge streams of different seeds; give each the same integer")
-        if (added := other._snapshot()) is not None:
+        added = other._snapshot()
+        if added is not None:
             with self._lock:
                 if self._sums is None:
                     self._sums = added
@@ -152,12 +157,14 @@ class StreamingSVD:
 
     def result(self) -> SVDResult:
         """Return the rank-k SVD of the matrix so far. The stream can go on afterwards."""
-        if (sums := self._snapshot()) is None:
+        sums = self._snapshot()
+        if sums is None:
             raise ValueError("the stream is empty; call update first")
         operators, X, AX, S2A, S3A = sums
         l = operators.S1.shape[1]
         U, s, Vh = operators.svd(AX[:, :l], S2A, S3A, self._k)
-        fit = FactoredOperator(U, R := s[:, None] * Vh)
+        R = s[:, None] * Vh
+        fit = FactoredOperator(U, R)
         estimator = FrobeniusErrorEstimator(
             fit, self._rng, precise=True, probes=Probes(X[:, l:], AX[:, l:], None)
         )
@@ -170,7 +177,9 @@ class StreamingSVD:
         )
 
     def _blank(self, B: Operator) -> _Sums:
-        (m, n), rng, dtype = self._shape, deepcopy(self._rng), B.dtype
+        m, n = self._shape
+        rng = deepcopy(self._rng)
+        dtype = B.dtype
         operators = S1, S2, S3, _ = self._algorithm._draw(self._shape, self._k, dtype, rng)
         X = blocks.join(S1.toarray(), draw_probes(B, rng, precise=False))
         shapes = (m, X.shape[1]), (S2.shape[0], n), (S3.shape[0], n)

@@ -7,6 +7,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_evd import leading_pairs_cost
 from randnla.core.checks import check_target
 from randnla.core.events import observed
@@ -23,7 +24,6 @@ from randnla.core.types import (
     is_single,
     with_precision,
 )
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.principal.squaring import Squaring, squaring
 from randnla.lowrank.principal.trust import (
@@ -94,7 +94,8 @@ class GramSVD(SVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
         side = squaring(A)
         pairs = self._eigenpairs(side, cap, tol, rng)
@@ -168,7 +169,9 @@ def _sampled_share(side: Squaring, k: int) -> float:
 @cost.register(GramSVD)
 def _cost(svd: GramSVD, size: Size) -> float:
     # The second pass is one large product, and its result is orthonormalised and rotated.
-    m, n, k = size.m, size.n, size.k
+    m = size.m
+    n = size.n
+    k = size.k
     reading = costs.fetch(size) + costs.stream(m * n, size.dtype)
     arithmetic = costs.flops(2 * m * k * (n + 2 * k), size.dtype)
     return (
@@ -180,7 +183,9 @@ def eigenvectors_cost(svd: GramSVD, size: Size) -> float:
     """The first pass and the eigenproblem, which are all that the axes of a tall table take."""
     if not (size.has_all_entries and _has_room(size)):
         return math.inf
-    m, n, k = size.m, size.n, size.k
+    m = size.m
+    n = size.n
+    k = size.k
     double = in_double(size.dtype)
     if is_single(size.dtype):
         is_rounded = svd.rtol > _COARSE * SINGLE_EPS and n >= _MIN_SINGLE_WIDTH

@@ -67,7 +67,8 @@ class PCAResult(Result):
         if count_axes(X, "X") == 1:
             return np.asarray(self.transform(as_array(X, "X")[None])[0])
         X = as_operator(X, name="X")
-        if X.shape[1] != (n := self.mean.shape[0]):
+        n = self.mean.shape[0]
+        if X.shape[1] != n:
             raise ValueError(f"X must have {n} columns, but has shape {X.shape}")
         V = as_array(self.components, "components").conj().T
         return exported(Centered(X, self._centre) @ V, X.medium)
@@ -76,7 +77,8 @@ class PCAResult(Result):
         """Return the samples that have these scores and nothing else."""
         scores = check_finite(blocks.as_block(scores, "scores"), "scores")
         Vh, scale, mean = (as_array(x, "the fit") for x in (self.components, self.scale, self.mean))
-        if scores.shape[-1:] != (k := len(Vh),):
+        k = len(Vh)
+        if scores.shape[-1:] != (k,):
             raise ValueError(f"scores must have {k} columns, but has shape {scores.shape}")
         return exported(scores @ Vh * scale + mean)
 
@@ -134,7 +136,8 @@ def _analysis(
     *,
     with_scores: bool,
 ) -> PCAResult:
-    X, rng = as_operator(X, name="X"), as_generator(rng)
+    X = as_operator(X, name="X")
+    rng = as_generator(rng)
     tol = variance_tolerance(k, variance, X)
     A = Samples(X, scale=pca.scale)
     decompose = partial(delegate, pca.svd, k=k, tol=tol, rng=rng, slot=slot)

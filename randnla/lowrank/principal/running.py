@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from randnla.backend.householder import HouseholderQR
+from randnla.backend.threads import spans
 from randnla.classical.dense_evd import leading_pairs
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale, unit_scale
 from randnla.core.types import Array, eps
-from randnla.kernels.householder import HouseholderQR
-from randnla.kernels.threads import spans
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.operators.base import Operator
@@ -43,8 +43,12 @@ class RunningScatter:
     """
 
     def __init__(self, n: int, k: int) -> None:
-        self.count, self.norms, self.cut = 0, np.zeros(n), 0.0
-        self._n, self._k, self._is_exact = n, k, fits_in_memory(_SQUARES * n * n, _DOUBLE)
+        self.count = 0
+        self.norms = np.zeros(n)
+        self.cut = 0.0
+        self._n = n
+        self._k = k
+        self._is_exact = fits_in_memory(_SQUARES * n * n, _DOUBLE)
         self._height = n if self._is_exact else min(n, max(_SPARE_FACTOR * k, k + _LEAST_SPARE))
         self._origin, self._offset = np.zeros(n), np.zeros(n)  # Apart, they keep the mean's digits.
         self._G: Array | None = None
@@ -57,8 +61,10 @@ class RunningScatter:
         """Go on from the leading rows ΣVᵀ of a factor. The norm of the others was `dropped`."""
         k, n = R.shape
         scatter = cls(n, k)
-        scatter.count, scatter.norms = count, norms
-        scatter._origin, scatter._R = mean.astype(_DOUBLE), [R]
+        scatter.count = count
+        scatter.norms = norms
+        scatter._origin = mean.astype(_DOUBLE)
+        scatter._R = [R]
         scatter._dropped = dropped
         scatter.cut = min(dropped, norm(R[-1]))
         return scatter
@@ -107,18 +113,22 @@ class RunningScatter:
 
     def _add_squared(self, A: Operator) -> bool:
         """Square a batch in one pass, and tell whether that could be kept."""
-        if (scatter := Scatter.of(A, _DOUBLE, centre=True)) is None:
+        scatter = Scatter.of(A, _DOUBLE, centre=True)
+        if scatter is None:
             return False
-        m, step = A.shape[0], (scatter.origin - self._origin) + (scatter.offset - self._offset)
+        m = A.shape[0]
+        step = (scatter.origin - self._origin) + (scatter.offset - self._offset)
         G = scatter.G + self.count * m / (self.count + m) * np.outer(step, step)
         norms = np.sqrt(G.diagonal().clip(0))
-        if is_kept := self._absorbed(G, self._stacked()):
+        is_kept = self._absorbed(G, self._stacked())
+        if is_kept:
             self._advance(m, step, norms)
         return is_kept
 
     def _add_rows(self, band: Array) -> None:
         """Centre so that the rows' squares include the move of the mean (Chan et al., 1983)."""
-        m, X = len(band), (band - self._origin) - self._offset
+        m = len(band)
+        X = (band - self._origin) - self._offset
         X -= (1 - math.sqrt(self.count / (self.count + m))) * (step := X.mean(axis=0))
         self._advance(m, step, column_norms(X))
         self._R = [*self._R, X]
@@ -127,12 +137,14 @@ class RunningScatter:
 
     def _advance(self, m: int, step: Array, norms: Array) -> None:
         self.count += m
-        self._offset, self.norms = self._offset + m / self.count * step, np.hypot(self.norms, norms)
+        self._offset = self._offset + m / self.count * step
+        self.norms = np.hypot(self.norms, norms)
 
     def _compress(self, R: Array) -> None:
         if self._height < self._n:
             c = float(unit_scale(norm(R), _DOUBLE))
-            w, U = np.linalg.eigh((R := c * R) @ R.T)
+            R = c * R
+            w, U = np.linalg.eigh(R @ R.T)
             self._R = [U[:, -self._height :].T @ R / c]
             squares = float(w[: -self._height].sum())
             if eps(_DOUBLE) * w[-1] > _RTOL * squares:  # They are lost beside the largest.
@@ -155,7 +167,8 @@ class RunningScatter:
             w = leading_pairs(whole, self._k)[0]
             rest = np.trace(whole) - w.sum() if self._k < self._n else math.inf
             self._level = float(min(w[-1], rest))
-        if is_harmless := self._is_harmless(G):
+        is_harmless = self._is_harmless(G)
+        if is_harmless:
             self._G = G
         return is_harmless
 

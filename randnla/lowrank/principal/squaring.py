@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_svd import small_svd
 from randnla.classical.orthogonalization import fast_qr, unmultiplied_qr
 from randnla.core.results import Deferred
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, DType, eps, in_double, is_single, real_dtype
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.krylov.search import ROUNDING
 from randnla.lowrank.principal.sample_gram import SampleGram
 from randnla.lowrank.principal.samples import Samples

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaincinv
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_evd import Tridiagonal
 from randnla.classical.dense_svd import direct_rounding
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps, in_double, is_single
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov.search import ROUNDING, residual_share
 from randnla.operators import blocks
@@ -26,7 +26,8 @@ SINGLE_EPS = eps(np.dtype(np.float32))
 
 _USUAL_LOSS = 2 * SINGLE_EPS  # of its norm: what a Gram matrix loses along one vector
 _USUAL_RESIDUAL = 4  # eps times that norm: the same, with the eigenproblem's share
-_PROBES, _FAILURE_PROBABILITY = 16, 1e-7
+_PROBES = 16
+_FAILURE_PROBABILITY = 1e-7
 _MIN_MIXED_WIDTH = 200  # beyond four times that of the last step, which single precision must earn
 _CLOSE = 1e-3  # the least relative gap between eigenvalues at which their vectors are vouched for
 _MIN_TAIL = 30  # times its rounding error, for the error of the approximation to be known

@@ -27,7 +27,8 @@ from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
 
 _ORTHONORMAL_DIGITS = 0.75  # the share of them that QᴴQ must have right
-_SKEWED, _MENDED = "the Q from {} was not orthonormal", "it was orthonormalised"
+_SKEWED = "the Q from {} was not orthonormal"
+_MENDED = "it was orthonormalised"
 
 
 class QBDecomposer(Algorithm):
@@ -74,7 +75,8 @@ class QB1(QBDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
         Q = checked_rf(self.rf, A, k, rng)
         is_sound = is_orthonormal(Q)
@@ -128,7 +130,8 @@ class QB2(QBDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> QBResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         qb = PartialQB(A, k, tol, self.norm, rng)
         while not qb.is_finished(self.block_size):
             Q_i = checked_rf(self.rf, qb.residual, min(self.block_size, qb.room), rng)

@@ -24,12 +24,17 @@ class PartialQB:
     def __init__(
         self, A: Operator, k: int | None, tol: float | None, norm: str, rng: Generator
     ) -> None:
-        self._A, self._norm, self._rng = A, norm, rng
+        self._A = A
+        self._norm = norm
+        self._rng = rng
         self._most, self._tol = check_target(k, tol, A)
         self._Q, self._Bh = (Basis(length, A.dtype) for length in A.shape)
-        self._captured, self._blocks, self._is_exhausted = 0.0, 0, False
+        self._captured = 0.0
+        self._blocks = 0
+        self._is_exhausted = False
         self._error: RelativeError | None = None  # of the present Q and B, once it is measured
-        is_spectral, precise = norm == "spectral", bool(self._tol)
+        is_spectral = norm == "spectral"
+        precise = bool(self._tol)
         self._estimator = (
             SpectralErrorEstimator(A, rng)
             if is_spectral
@@ -54,7 +59,8 @@ class PartialQB:
         """Add a block. An empty one says that nothing is left to find."""
         self._Q.append(Q_i)
         self._Bh.append(Bh_i)
-        self._captured, self._error = math.hypot(self._captured, blocks.norm(Bh_i)), None
+        self._captured = math.hypot(self._captured, blocks.norm(Bh_i))
+        self._error = None
         self._blocks += bool(Q_i.shape[1])
         self._is_exhausted = not (Q_i.shape[1] and self.room) or is_stopped()
 
@@ -69,7 +75,8 @@ class PartialQB:
     def result(self, algorithm: object) -> QBResult:
         """Return the factors and their error, with a warning if the tolerance is missed."""
         truncation = Truncation(self._Q.width, *self._measured(), self._tol, self._norm)
-        Q, B = self._Q.toarray(), self._Bh.toarray().conj().T
+        Q = self._Q.toarray()
+        B = self._Bh.toarray().conj().T
         diagnostics = truncation.diagnostics(algorithm, self._A, self._blocks)
         return QBResult(Q=Q, B=B, error_bound=known(truncation.bound), **diagnostics)
 

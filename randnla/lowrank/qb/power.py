@@ -77,8 +77,10 @@ class TSOG1(TallSketchOpGen):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array | SketchOp:
-        A, rng = as_operator(A), as_generator(rng)
-        require_rank(A, k := check_rank(k, A))
+        A = as_operator(A)
+        rng = as_generator(rng)
+        k = check_rank(k, A)
+        require_rank(A, k)
         factors = [A.H if remaining % 2 else A for remaining in range(self.p, 0, -1)]
         length = A.shape[0] if self.p % 2 else A.shape[1]
         S: Array | SketchOp = draw(self.sketch, length, k, rng, A.dtype)

@@ -69,7 +69,8 @@ class RF1(RangeFinder):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         S = checked_tsog(self.tsog, A, check_rank(k, A), rng)
         Q = self.orth(sample_range(A, S, rng), rng=rng)
         check_shapes(self.orth, "orth", Q, Q=(A.shape[0], "k"))
@@ -108,15 +109,20 @@ class KrylovRF(RangeFinder):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), k = A.shape, check_rank(k, A)
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        k = check_rank(k, A)
         require_memory(held_length(A) * min(m, k * (self.depth + 1)), A.dtype, "The Krylov basis")
-        Q, Bh = Basis(m, A.dtype), Basis(n, A.dtype)
+        Q = Basis(m, A.dtype)
+        Bh = Basis(n, A.dtype)
         S = draw(self.sketch, n, k, rng, A.dtype)
         Y = sample_range(A, S, rng)
         for remaining in range(self.depth, -1, -1):
-            Q.append(block := orthogonalize(Q, Y, rng)[0])
-            Bh.append(Z := A.H @ block)
+            block = orthogonalize(Q, Y, rng)[0]
+            Q.append(block)
+            Z = A.H @ block
+            Bh.append(Z)
             if report(total=self.depth + 1) or not remaining or Q.width == m:
                 break
             Y = A @ fast_qr(Z)[0]

@@ -66,22 +66,33 @@ class AdaptiveID(ColumnID):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        cap, tol = check_target(k, tol, A)
         estimator = FrobeniusErrorEstimator(A, rng, precise=bool(tol))
         G = A.medium.block(m, partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
-        Q, Bh, J, Eh = Basis(m, A.dtype), Basis(n, A.dtype), np.arange(0), A.H @ G
-        captured, steps, slack = 0.0, 0, min(_SLACK * eps(A.dtype), (tol or 0) / 2)
+        Q = Basis(m, A.dtype)
+        Bh = Basis(n, A.dtype)
+        J = np.arange(0)
+        Eh = A.H @ G
+        captured = 0.0
+        steps = 0
+        slack = min(_SLACK * eps(A.dtype), (tol or 0) / 2)
         while True:
             b = min(self.block_size, n - len(J), 2 * (cap - len(J)))
             require_rank(A, len(J) + b)
             candidates = draw_distinct(_squared(column_norms(Eh.T)), b, rng, J)
             C = Q.project_out(A.columns(candidates))
             kept = _robust_pivots(C)[: cap - len(J)]
-            Q.append(Q_i := orthogonalize(Q, C[:, kept], rng)[0])
-            Bh.append(Bh_i := A.H @ Q_i)
-            J, Eh = np.append(J, candidates[kept]), Eh - Bh_i @ blocks.inner(Q_i, G)
-            captured, steps = math.hypot(captured, blocks.norm(Bh_i)), steps + 1
+            Q_i = orthogonalize(Q, C[:, kept], rng)[0]
+            Q.append(Q_i)
+            Bh_i = A.H @ Q_i
+            Bh.append(Bh_i)
+            J = np.append(J, candidates[kept])
+            Eh = Eh - Bh_i @ blocks.inner(Q_i, G)
+            captured = math.hypot(captured, blocks.norm(Bh_i))
+            steps = steps + 1
             is_last = (tol is None and report()) or len(J) == cap
             if tol is not None or is_last:
                 error = estimator.projection(captured, lambda X: Q.times(Bh.inner(X)))
@@ -91,7 +102,8 @@ class AdaptiveID(ColumnID):
         # In a basis that follows the order of J, dropping its last entries drops B's last rows.
         B = Bh.toarray().conj().T
         B = np.linalg.qr(B[:, J]).Q.conj().T @ B
-        sizes, goal = column_norms(B.T), tol
+        sizes = column_norms(B.T)
+        goal = tol
         while True:  # Forming X adds rounding errors, which may call for a few more columns.
             truncation = Truncation.of_projection(sizes, error, cap, goal)._replace(tol=tol)
             r = truncation.rank

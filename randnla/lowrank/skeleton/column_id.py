@@ -10,6 +10,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.householder import HouseholderQR
 from randnla.classical.pivoted_qr import PivotedQRDecomposer
 from randnla.classical.pivoting import QRCP, ColumnSelector, Pivoting, pivoted_triangle
 from randnla.classical.span import Span
@@ -23,7 +24,6 @@ from randnla.core.results import with_numpy
 from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, Sparse, eps
-from randnla.kernels.householder import HouseholderQR
 from randnla.lowrank.accuracy import (
     Truncation,
     check_fixed_rank,
@@ -118,7 +118,8 @@ class ROCS1(ColumnSelector):
     @override
     @observed
     def __call__(self, A: MatrixLike, k: int, *, rng: RNGLike = None) -> Array:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k = check_rank(k, A)
         return select(self.pivoting, _row_sketch(self.tsog, A, k + self.s, rng), k, rng)
 
@@ -154,7 +155,8 @@ class OSID1(ColumnID):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="AdaptiveID")
         X, J = interpolate(self.pivoting, _row_sketch(self.tsog, A, k + self.s, rng), k, rng)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
@@ -185,7 +187,8 @@ class ProjectedID(ColumnID):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="AdaptiveID")
         J = select(self.selector, A, k, rng)
         span = Span(A.columns(J))
@@ -220,8 +223,10 @@ class PivotedID(ColumnID):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
-        A, rng = as_operator(A), as_generator(rng)
-        (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
+        A = as_operator(A)
+        rng = as_generator(rng)
+        m, n = A.shape
+        cap, tol = check_target(k, tol, A)
         require_memory(3 * m * n, A.dtype, f"Pivoting on a {m}×{n} matrix", "Use ProjectedID.")
         G = HouseholderQR(A.toarray(), overwrite=True).R if m > n else A.toarray()
         r = cap if tol is None else _rank_by_qrcp(G, cap, tol)
@@ -262,7 +267,8 @@ class QBID(ColumnID):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> ColumnIDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array], Truncation]:
@@ -350,7 +356,8 @@ def adopt_id(result: tuple[Array, Array], A: Operator) -> tuple[Array, Array]:
 
 
 def _row_sketch(tsog: TallSketchOpGen, A: Operator, rows: int, rng: Generator) -> Array:
-    require_rank(A, rows := min(rows, *A.shape))
+    rows = min(rows, *A.shape)
+    require_rank(A, rows)
     return sample_range(A.H, checked_tsog(tsog, A.H, rows, rng), rng).conj().T
 
 

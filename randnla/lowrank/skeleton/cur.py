@@ -107,10 +107,8 @@ class _Link(NamedTuple):
         return _Link(self.I, self.U.conj().T, self.J, self.right.conj().T, self.left.conj().T)
 
     def result(self, A: Operator, diagnostics: dict[str, Any]) -> CURResult:
-        C, R = (
-            A.columns(self.J, keep_sparse=has_sparse_skeletons(A)),
-            A.rows(self.I, keep_sparse=has_sparse_skeletons(A)),
-        )
+        C = A.columns(self.J, keep_sparse=has_sparse_skeletons(A))
+        R = A.rows(self.I, keep_sparse=has_sparse_skeletons(A))
         return CURResult(**self._asdict() | diagnostics, C=C, R=R)
 
 
@@ -148,7 +146,8 @@ class CURD1(CURDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> CURResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
         tall = A if A.shape[0] >= A.shape[1] else A.H
 
@@ -164,7 +163,8 @@ class CURD1(CURDecomposer):
         def attempt(inner: float | None) -> tuple[_Link, Truncation]:
             result = checked_id(self.column_id, tall, k, tol=inner, rng=rng)
             X, J = adopt_id(result, tall)
-            C, estimator = tall.columns(J), error_estimator(result, tall, tol, rng)
+            C = tall.columns(J)
+            estimator = error_estimator(result, tall, tol, rng)
 
             def on_first(r: int) -> tuple[_Link, Truncation]:
                 return linked(C[:, :r], Span(C[:, :r]).solve(C) @ X, J[:r], estimator)
@@ -202,12 +202,16 @@ class SubsetCUR(CURDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> CURResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="CURD1(column_id=AdaptiveID())")
-        C = A.columns(J := select(self.column_selector, A, k, rng))
-        R = A.rows(I := select(self.row_selector, C.conj().T, len(J), rng))
+        J = select(self.column_selector, A, k, rng)
+        C = A.columns(J)
+        I = select(self.row_selector, C.conj().T, len(J), rng)
+        R = A.rows(I)
         if self.link == "projection":
-            columns, rows = Span(C), Span(R.conj().T)
+            columns = Span(C)
+            rows = Span(R.conj().T)
             core = blocks.inner(columns.Q, A @ rows.Q)
             U = rows.coefficients(columns.coefficients(core).conj().T).conj().T
             link = _Link(J, U, I, columns.Q, core @ rows.Q.conj().T)

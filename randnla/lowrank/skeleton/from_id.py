@@ -56,7 +56,8 @@ class IDSVD(SVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array, Array], Truncation]:
@@ -101,7 +102,8 @@ class IDSVD(SVDecomposer):
         >>> rn.IDSVD().from_id(A, rn.column_id(A, 3, rng=0)).s.round(6)
         array([3., 2., 1.])
         """
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = _check_truncation(decomposition, k, tol, A)
         (U, s, Vh), truncation = _svd_of_id(A, decomposition, cap, tol, rng)
         return svd_result(U, s, Vh, truncation.rank, truncation.diagnostics(self, A))
@@ -187,7 +189,8 @@ def _svd_of_id(
     Q, R = _qr(A.columns(J))
     Q, B = adopt_qb((Q, R @ X), A, cap if tol is None else 0, rng)
     W, s, Vh = wide_svd(B)
-    U, estimator = blocks.times(Q, W), error_estimator(decomposition, A, tol, rng)
+    U = blocks.times(Q, W)
+    estimator = error_estimator(decomposition, A, tol, rng)
     return (U, s, Vh), Truncation.of_factors(estimator, U, s[:, None] * Vh, cap, tol)
 
 
@@ -198,7 +201,8 @@ def _evd_of_id(
     Q, R = _qr(X.conj().T)
     w, W = small_evd(R @ A.columns(J)[J] @ R.conj().T)
     V = completed(blocks.times(Q, W), cap if tol is None else 0, rng)
-    w, estimator = np.pad(w, (0, V.shape[1] - len(w))), error_estimator(decomposition, A, tol, rng)
+    w = np.pad(w, (0, V.shape[1] - len(w)))
+    estimator = error_estimator(decomposition, A, tol, rng)
     return (w, V), Truncation.of_factors(estimator, V, (V * w).conj().T, cap, tol)
 
 

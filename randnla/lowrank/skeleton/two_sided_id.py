@@ -95,7 +95,8 @@ class RowID(Algorithm):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> RowIDResult:
         """Return Z and I, of rank `k` or of relative error `tol`; with both, `k` is a cap."""
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         check_target(k, tol, A)
         X, I, truncation, steps = _column_id(self.column_id, A.H, k, tol, rng)
         R = A.rows(I, keep_sparse=has_sparse_skeletons(A))
@@ -135,7 +136,8 @@ class TwoSidedID(Algorithm):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> TwoSidedIDResult:
         """Return Z, I, X and J, of rank `k` or of relative error `tol`; with both, `k` is a cap."""
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         X, J, truncation, steps = _column_id(self.column_id, A, k, tol, rng)
         C = A.columns(J)
         Zh, I = interpolate(self.pivoting, C.conj().T, len(J), rng)

@@ -97,7 +97,8 @@ class QBEVD(EVDecomposer):
         qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         w, W = small_evd(B @ Q)
-        V, steps = blocks.times(Q, W), getattr(qb, "iterations", 0)
+        V = blocks.times(Q, W)
+        steps = getattr(qb, "iterations", 0)
         if is_plain_projection(qb):
             truncation = truncate_ritz_pairs(A, w, V, cap, tol, rng)
         else:
@@ -131,7 +132,8 @@ class DirectEVD(EVDecomposer):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> EVDResult:
         A = as_square(A)
-        n, (cap, tol) = A.shape[0], check_target(k, tol, A)
+        n = A.shape[0]
+        cap, tol = check_target(k, tol, A)
         require_memory(
             _HELD * n * n, in_double(A.dtype), f"The full EVD of a {n}×{n} matrix", "Use KrylovEVD."
         )
@@ -140,7 +142,8 @@ class DirectEVD(EVDecomposer):
         H = H.astype(in_double(H.dtype), copy=False)
         pairs = _from_the_top(H, cap, self.which) if tol is None else None
         w, V = pairs or small_evd(H, self.which)
-        w, V = w.astype(real_dtype(A.dtype), copy=False), V.astype(A.dtype, copy=False)
+        w = w.astype(real_dtype(A.dtype), copy=False)
+        V = V.astype(A.dtype, copy=False)
         if self.psd:
             check_semidefinite(w, A)
             w = np.maximum(w, 0)
@@ -152,7 +155,8 @@ class DirectEVD(EVDecomposer):
 def _cost(evd: DirectEVD, size: Size) -> float:
     if not size.has_room(_HELD * size.n**2):
         return math.inf
-    n, double = size.n, in_double(size.dtype)
+    n = size.n
+    double = in_double(size.dtype)
     is_top = evd.which == "largest" or (evd.psd and evd.which == "magnitude")
     if is_top and _suits_subset(n, size.k):
         return 3 * costs.dense_copy(size) + leading_pairs_cost(n, size.k, double)
@@ -224,6 +228,7 @@ def delegate(
     result = checked_evd(evd, A, k, tol=tol, rng=rng)
     if isinstance(result, EVDResult):
         return result
-    w, V = np.asarray(result[0]), blocks.adopt(result[1], A, "evd")
+    w = np.asarray(result[0])
+    V = blocks.adopt(result[1], A, "evd")
     truncation = Truncation.whole(error_estimator(result, A, tol, rng), V, (V * w).conj().T, tol)
     return evd_result(w, V, truncation.rank, truncation.diagnostics(evd, A))

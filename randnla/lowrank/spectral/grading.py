@@ -41,9 +41,11 @@ def resolved(svd: Decompose, A: Operator) -> SVDResult:
     if not ((s[:-1] >= floor) & (s[:-1] > _CLIFF * s[1:])).any():
         return result
     for by_rows in (False, True):
-        if (norms := column_norms(A.T if by_rows else A)) is None:
+        norms = column_norms(A.T if by_rows else A)
+        if norms is None:
             continue
-        if (weights := _shrinking(norms, s[s >= floor])) is not None:
+        weights = _shrinking(norms, s[s >= floor])
+        if weights is not None:
             sides = {"rows" if by_rows else "columns": weights}
             rest = resolved(svd, scaled(widened(A), **sides))
             return narrowed(_spliced(result, rest, weights, by_rows=by_rows), A.dtype)
@@ -64,7 +66,8 @@ def _shrinking(norms: Array, s: Array) -> Array | None:
     order = np.argsort(-norms)
     beyond = np.hypot.accumulate(norms[order][::-1])[::-1][1 : len(s) + 1]
     gaps = ratio(s[: len(beyond)], beyond)
-    if not _GAP * _LEAST_GAIN < (gap := gaps.max(initial=0)) < math.inf:
+    gap = gaps.max(initial=0)
+    if not _GAP * _LEAST_GAIN < gap < math.inf:
         return None
     weights = np.ones(len(norms))
     weights[order[: gaps.argmax() + 1]] = unit_scale(gap / _GAP, weights.dtype)
@@ -76,7 +79,8 @@ def _spliced(first: SVDResult, rest: SVDResult, weights: Array, *, by_rows: bool
     j = int(np.sum(weights < 1))
 
     def joined(leading: Array, trailing: Array, *, was_shrunk: bool) -> Array:
-        leading, trailing = leading[:, :j].astype(trailing.dtype), trailing[:, j:]
+        leading = leading[:, :j].astype(trailing.dtype)
+        trailing = trailing[:, j:]
         if was_shrunk:  # Projecting would add errors that the vast lines then magnify.
             return blocks.join(leading, fast_qr(weights[:, None] * np.asarray(trailing))[0])
         return blocks.join(leading, Basis.of(leading).project_out(trailing))

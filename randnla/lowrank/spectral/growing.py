@@ -8,10 +8,10 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.products import multiply
 from randnla.core.components import stands_for_call
 from randnla.core.scaling import norm
 from randnla.core.types import Array, eps
-from randnla.kernels.products import multiply
 from randnla.lowrank.spectral.evd import EVDecomposer, checked_evd, small_evd
 from randnla.operators import blocks
 from randnla.operators.base import Operator, densified
@@ -65,7 +65,8 @@ class Approximation:
             return self.of(evd, G, width, rng, can_grow=False)
         if not F.size:
             return Approximation(self.panels, self.gram, width)
-        cross, panels = self.inner(F), (*self.panels, F)
+        cross = self.inner(F)
+        panels = (*self.panels, F)
         gram = np.block([[self.gram, cross], [cross.conj().T, blocks.inner(F, F)]])
         is_light = len(F) * len(gram) <= _JOINED
         return Approximation((blocks.join(*panels),) if is_light else panels, gram, width)
@@ -139,7 +140,8 @@ class Approximation:
 
     @cached_property
     def _is_small(self) -> bool:
-        return isinstance(F := self.panels[0], np.ndarray) and len(F) * len(self.gram) < _SMALL
+        F = self.panels[0]
+        return isinstance(F, np.ndarray) and len(F) * len(self.gram) < _SMALL
 
 
 class _Remainder(SelfAdjoint, View):
@@ -150,7 +152,8 @@ class _Remainder(SelfAdjoint, View):
     def __init__(self, G: Operator, F: Approximation) -> None:
         super().__init__(G)
         mean = norm(np.sqrt(F.gram.diagonal().real)) ** 2 / G.shape[0]
-        self._F, self._nu = F, (_ROUNDING + math.sqrt(F.width)) * eps(G.dtype) * mean
+        self._F = F
+        self._nu = (_ROUNDING + math.sqrt(F.width)) * eps(G.dtype) * mean
 
     @override
     def product(self, X: Array) -> Array:
@@ -190,8 +193,10 @@ def _factor(evd: EVDecomposer, G: Operator, k: int, rng: Generator) -> Array:
         result = evd._unmeasured(G, k, rng=rng)  # type: ignore[attr-defined]
     else:
         result = checked_evd(evd, G, k, rng=rng)
-    if (F := getattr(result, "factor", None)) is not None:
+    F = getattr(result, "factor", None)
+    if F is not None:
         return F
-    w, V = np.asarray(result[0]), blocks.adopt(result[1], G, "evd")
+    w = np.asarray(result[0])
+    V = blocks.adopt(result[1], G, "evd")
     check_semidefinite(w, G)
     return blocks.scale(V, np.sqrt(np.maximum(w, 0)))

@@ -76,20 +76,25 @@ class NystromEVD(EVDecomposer):
     ) -> EVDResult:
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
-        n, (cap, tol) = A.shape[0], check_target(k, tol, A)
+        n = A.shape[0]
+        cap, tol = check_target(k, tol, A)
         none = np.zeros((n, 0), A.dtype)
         probes = None if is_measured else Probes(none, none, None)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None, probes=probes)
         most = min(cap + self.s, n)
-        S, Y, steps = Basis(n, A.dtype), Basis(n, A.dtype), 0
+        S = Basis(n, A.dtype)
+        Y = Basis(n, A.dtype)
+        steps = 0
         while True:
             width = most if tol is None else min(most, max(_FIRST_WIDTH, 3 * S.width // 2))
             require_rank(A, width)
             S_i = explicit(checked_tsog(self.tsog, A, width - S.width, rng), A)
-            S.append(S_i := orthogonalize(S, S_i, rng)[0])
+            S_i = orthogonalize(S, S_i, rng)[0]
+            S.append(S_i)
             Y.append(A @ S_i)
             F = nystrom_factor(S.inner(Y.toarray()), Y, A)
-            error, steps = estimator.measure(F, F.conj().T), steps + 1
+            error = estimator.measure(F, F.conj().T)
+            steps = steps + 1
             is_spent = width == most or F.shape[1] + self.s < width
             if report(error.error) or is_spent or error.bound <= (tol or 0):
                 break
@@ -118,5 +123,6 @@ def nystrom_factor(core: Array, Y: Basis, A: Operator) -> Array:
 
 def _check_residual(probes: Probes, F: Array, A: Operator) -> None:
     """Require A − FFᴴ to be semidefinite on the probes, as it is if A is."""
-    whole, part = blocks.inner(probes.G, probes.AG), blocks.inner(F, probes.G)
+    whole = blocks.inner(probes.G, probes.AG)
+    part = blocks.inner(F, probes.G)
     check_semidefinite(small_evd(whole - part.conj().T @ part)[0], A, blocks.norm(whole))

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from randnla.backend.blas import is_quiet, quiet_blas
+from randnla.backend.products import multiply
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, draw_weighted
 from randnla.core.types import Array, eps
-from randnla.kernels.blas import is_quiet, quiet_blas
-from randnla.kernels.products import multiply
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import (
     check_dense_symmetry,
@@ -39,8 +39,11 @@ class PartialCholesky:
 
     def __init__(self, A: Operator, room: int, rng: Generator) -> None:
         # A stream of its own: how much it draws hangs on rounding errors.
-        self._A, self._rng, n = A, as_generator(rng), A.shape[0]
-        self._F, self._unit = self._allocate(room), max(eps(A.dtype), A.accuracy)
+        self._A = A
+        self._rng = as_generator(rng)
+        n = A.shape[0]
+        self._F = self._allocate(room)
+        self._unit = max(eps(A.dtype), A.accuracy)
         J = self._rng.choice(n, min(n, _SYMMETRY_ROWS), replace=False)
         check_dense_symmetry(A.submatrix(J, J), A)
         self.diagonal = A.diagonal().real.astype(np.float64)
@@ -49,7 +52,9 @@ class PartialCholesky:
         self._start()
 
     def _start(self) -> None:
-        self.pivots, self.residual, self._computed = np.arange(0), self.diagonal, self.diagonal
+        self.pivots = np.arange(0)
+        self.residual = self.diagonal
+        self._computed = self.diagonal
         self._traces: list[float] = []  # of each ffᴴ
         self._leading = (0, 0.0)  # a number of columns, and ‖FᴴF‖_F for those
 
@@ -72,11 +77,14 @@ class PartialCholesky:
 
     def extend(self, proposals: int, cap: int) -> None:
         """Propose so many pivots, and eliminate those that are accepted."""
-        A, F, r = self._A, self.F, self.rank
+        A = self._A
+        F = self.F
+        r = self.rank
         least = self._least_pivots()
         weights = np.where(self.residual > least, self.residual, 0)
         S = draw_weighted(weights, min(proposals, 2 * (cap - r) + 2, len(F)), self._rng)
-        check_dense_symmetry(H := A.submatrix(S, S), A)
+        H = A.submatrix(S, S)
+        check_dense_symmetry(H, A)
         S, L = self._thin(S, H - F[S] @ F[S].conj().T, least[S], cap - r)
         if r + len(S) > self._F.shape[1]:
             self._F = self._allocate(min(cap, 2 * (r + len(S))))
@@ -89,15 +97,18 @@ class PartialCholesky:
                 self._start()
                 return
             self._check_signs(self._computed)
-            self.pivots, residual[S] = np.append(self.pivots, S), 0
+            self.pivots = np.append(self.pivots, S)
+            residual[S] = 0
             self.residual = np.where(residual > self._noise(), residual, 0)
 
     def errors(self, norm_name: str) -> Array:
         """Bound the relative error at each rank from 0 up."""
-        total, traces = self.diagonal.sum(), np.array(self._traces)
+        total = self.diagonal.sum()
+        traces = np.array(self._traces)
         tails = np.abs(self._computed).sum() + np.append(np.cumsum(traces[::-1])[::-1], 0)
         if norm_name == "fro":  # ‖A‖_F ≥ ‖FᴴF‖_F, most of which is in the first columns.
-            if self._leading[0] < (count := min(self.rank, _LEADING)):
+            count = min(self.rank, _LEADING)
+            if self._leading[0] < count:
                 self._leading = (
                     count,
                     norm(multiply(self._F[:, :count].conj().T, self._F[:, :count])),
@@ -119,8 +130,11 @@ class PartialCholesky:
 
         Each band of rows goes through every step while it is in cache.
         """
-        Ct, Ft, new = self._A.columns(S).T, self.F.T, self._F.T[self.rank : self.rank + len(S)]
-        pivot_rows, taken = Ft[:, S].conj().T, np.empty(Ft.shape[1])
+        Ct = self._A.columns(S).T
+        Ft = self.F.T
+        new = self._F.T[self.rank : self.rank + len(S)]
+        pivot_rows = Ft[:, S].conj().T
+        taken = np.empty(Ft.shape[1])
 
         def on_band(span: tuple[int, int]) -> Array:
             i = slice(*span)
@@ -136,7 +150,8 @@ class PartialCholesky:
     def _thin(self, S: Array, H: Array, least: Array, most: int) -> tuple[Array, Array]:
         """Accept each proposal by the share left of its diagonal; return those, and their L."""
         proposed = H.diagonal().real.copy()
-        self.residual, is_small = self.residual.copy(), proposed <= least
+        self.residual = self.residual.copy()
+        is_small = proposed <= least
         left = np.where(proposed > self._noise(S), proposed, 0)
         self.residual[S[is_small]] = left[is_small]
         bars = np.maximum(self._rng.random(len(S)) * proposed, least)
@@ -174,7 +189,8 @@ class PartialCholesky:
         return (_ROUNDING + math.sqrt(self.rank)) * self._unit * self.diagonal[at]
 
     def _allocate(self, width: int) -> Array:
-        n, dtype = self._A.shape[0], self._A.dtype
+        n = self._A.shape[0]
+        dtype = self._A.dtype
         require_memory(
             n * (width + min(width, _WORK_COLUMNS)), dtype, f"A Cholesky factor of rank {width}"
         )

@@ -24,11 +24,13 @@ def count_above(values: Values, A: Operator, tol: float) -> int:
     """Double k until a value falls short, then tighten rtol until none is in doubt."""
     full = min(A.shape)
     floor = _ROUNDING * eps(in_double(A.dtype) if can_widen(A) else A.dtype)
-    k, rtol = min(FIRST_RANK, full), FIRST_RTOL
+    k = min(FIRST_RANK, full)
+    rtol = FIRST_RTOL
     while True:
         with supervised():
             s, slack, converged = values(k, rtol)
-        finest, s = eps(s.dtype) ** _FINEST_POWER, s.astype(np.float64)
+        finest = eps(s.dtype) ** _FINEST_POWER
+        s = s.astype(np.float64)
         least = int(np.sum(s > tol * s[0] * (1 + slack)))
         most = int(np.sum(s * (1 + slack) > tol * s[0]))
         if most == len(s) < full:
@@ -36,7 +38,8 @@ def count_above(values: Values, A: Operator, tol: float) -> int:
         elif least == most or rtol < finest or not converged:
             break
         else:
-            k, rtol = min(most + 1, full), rtol / _TIGHTENING
+            k = min(most + 1, full)
+            rtol = rtol / _TIGHTENING
     if not converged or (s[0] and tol < floor):
         warn_unconverged(f"Singular values near tol={tol:.1e} could not be resolved. Raise tol.")
     return int(np.sum(s > tol * s[0]))

@@ -12,9 +12,9 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, eps
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.lowrank.spectral.growing import Approximation
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky

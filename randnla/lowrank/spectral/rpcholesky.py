@@ -8,6 +8,7 @@ import numpy as np
 from attrs import frozen
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.core.checks import check_target
 from randnla.core.events import observed, report
 from randnla.core.fields import choice, count, flag
@@ -15,7 +16,6 @@ from randnla.core.foreign import is_library_array
 from randnla.core.results import with_numpy
 from randnla.core.streams import Key, as_generator, draw_key, tile_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.kernels.blas import quiet_blas
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.results import LowRankResult, phases
 from randnla.lowrank.spectral.evd import EVDecomposer
@@ -123,13 +123,16 @@ class RPCholesky(EVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> RPCholeskyResult:
-        A, rng = as_square(A), as_generator(rng)
+        A = as_square(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
-        chol, steps = PartialCholesky(A, cap if tol is None else min(cap, _FIRST_WIDTH), rng), 0
+        chol = PartialCholesky(A, cap if tol is None else min(cap, _FIRST_WIDTH), rng)
+        steps = 0
         with quiet_blas(A.shape[0] * cap if self.accelerated else None):
             while chol.rank < cap and chol.residual.any():
                 chol.extend(self.block_size if self.accelerated else 1, cap)
-                error, steps = chol.errors(self.norm)[-1] if tol else None, steps + 1
+                error = chol.errors(self.norm)[-1] if tol else None
+                steps = steps + 1
                 if report(error) or (error is not None and error <= tol):
                     break
         chol.check_exhaustion()

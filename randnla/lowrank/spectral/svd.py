@@ -8,6 +8,7 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
+from randnla.backend.householder import HouseholderQR
 from randnla.classical.dense_svd import direct_rounding, small_svd, wide_svd
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_target
@@ -27,7 +28,6 @@ from randnla.core.types import (
     real_dtype,
     with_precision,
 )
-from randnla.kernels.householder import HouseholderQR
 from randnla.lowrank.accuracy import Truncation, error_estimator, reported
 from randnla.lowrank.qb.decomposers import (
     QB2,
@@ -101,12 +101,14 @@ class QBSVD(SVDecomposer):
     def __call__(
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
-        A, rng = as_operator(A), as_generator(rng)
+        A = as_operator(A)
+        rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
         qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=tol, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         W, s, Vh = wide_svd(B)
-        U, steps = blocks.times(Q, W[:, :cap]), getattr(qb, "iterations", 0)
+        U = blocks.times(Q, W[:, :cap])
+        steps = getattr(qb, "iterations", 0)
         if not is_plain_projection(qb):
             truncation = Truncation.of_factors(
                 error_estimator(qb, A, tol, rng), U, s[:, None] * Vh, cap, tol
@@ -138,7 +140,8 @@ class DirectSVD(SVDecomposer):
         self, A: MatrixLike, k: int | None = None, *, tol: float | None = None, rng: RNGLike = None
     ) -> SVDResult:
         A = as_operator(A)
-        (m, n), (cap, tol) = A.shape, check_target(k, tol, A)
+        m, n = A.shape
+        cap, tol = check_target(k, tol, A)
         # NumPy's SVD is in double precision whatever it is given, so only QR gains from single.
         Q, W, s, Zh = full_svd(A if _is_oblong(A) else widened(A))
         truncation = Truncation.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
@@ -147,10 +150,8 @@ class DirectSVD(SVDecomposer):
             del Q, W, Zh
             Q, W, s, Zh = full_svd(widened(A))
             truncation = Truncation.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
-        W, Zh = (
-            W[:, : truncation.rank] if Q is None else Q.times(W[:, : truncation.rank]),
-            Zh[: truncation.rank],
-        )
+        W = W[:, : truncation.rank] if Q is None else Q.times(W[:, : truncation.rank])
+        Zh = Zh[: truncation.rank]
         U, Vh = (W, Zh) if m >= n else (Zh.T, W.T)
         return narrowed(
             svd_result(U, s, Vh, truncation.rank, truncation.diagnostics(self, A)), A.dtype
@@ -159,7 +160,8 @@ class DirectSVD(SVDecomposer):
 
 @cost.register(DirectSVD)
 def _cost(svd: DirectSVD, size: Size) -> float:
-    m, n = size.m, size.n
+    m = size.m
+    n = size.n
     if not size.has_room(2 * m * n + _SQUARES * n * n):
         return math.inf
     if m <= _OBLONG * n:

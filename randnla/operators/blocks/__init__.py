@@ -10,6 +10,8 @@ from typing import Any, TypeGuard, cast
 import numpy as np
 from numpy.random import Generator
 
+from randnla.backend.dense import with_blas
+from randnla.backend.products import multiply
 from randnla.core.checks import as_array, check_finite, check_matrix
 from randnla.core.checks import is_finite as is_finite
 from randnla.core.foreign import is_from
@@ -18,8 +20,6 @@ from randnla.core.scaling import column_norms as column_norms
 from randnla.core.scaling import norm as norm
 from randnla.core.streams import draw_key, normal_rows
 from randnla.core.types import Array, in_double, with_precision
-from randnla.kernels.dense import with_blas
-from randnla.kernels.products import multiply
 from randnla.operators.blocks import local
 
 

@@ -19,7 +19,9 @@ class Basis:
     _room: Array | None = None  # of which the last panel is the first columns
 
     def __init__(self, length: int, dtype: DType, most: int = 0) -> None:
-        self.length, self.dtype, self.width = length, dtype, 0
+        self.length = length
+        self.dtype = dtype
+        self.width = 0
         self._panel_width = max(most, _PANEL_WIDTH) if length >= _LONG else _PANEL_WIDTH
         self._panels: list[Array] = []
 
@@ -27,7 +29,8 @@ class Basis:
     def of(cls, X: Array) -> "Basis":
         """Start from the columns of `X`, which are not copied."""
         basis = cls(len(X), X.dtype)
-        basis._panels, basis.width = [X] if X.shape[1] else [], X.shape[1]
+        basis._panels = [X] if X.shape[1] else []
+        basis.width = X.shape[1]
         return basis
 
     def append(self, X: Array) -> None:
@@ -67,14 +70,16 @@ class Basis:
         if self._room is not None and first.base is self._room and len(C) <= first.shape[1]:
             self._panels = [blocks.times(first[:, : len(C)], C, overwrite=True)]
         else:
-            self._panels, self._room = [self.times(C)], None
+            self._panels = [self.times(C)]
+            self._room = None
         self.width = C.shape[1]
 
     def tail(self, count: int) -> "Basis":
         """Return a view of the last `count` columns."""
         tail = Basis(self.length, self.dtype)
         for panel in reversed(self._panels):
-            if (wanted := min(count - tail.width, panel.shape[1])) > 0:
+            wanted = min(count - tail.width, panel.shape[1])
+            if wanted > 0:
                 tail._panels.insert(0, panel[:, -wanted:])
                 tail.width += wanted
         return tail
@@ -89,7 +94,8 @@ class Basis:
         """Join them. A long panel grows in place, as fresh memory costs more than its products."""
         if not isinstance(panel, np.ndarray) or len(X) < _LONG or panel.dtype != X.dtype:
             return blocks.join(panel, X)
-        (n, used), room = panel.shape, self._room
+        n, used = panel.shape
+        room = self._room
         width = used + X.shape[1]
         if room is None or panel.base is not room or room.shape[1] < width:
             self._room = room = np.empty((n, max(width, self._panel_width)), X.dtype, order="F")
@@ -99,9 +105,11 @@ class Basis:
         return room[:, :width]
 
     def _paired(self, C: Array) -> list[tuple[Array, Array]]:
-        pairs, start = [], 0
+        pairs = []
+        start = 0
         for panel in self._panels:
-            if len(rows := C[start : start + panel.shape[1]]):
+            rows = C[start : start + panel.shape[1]]
+            if len(rows):
                 pairs.append((panel[:, : len(rows)], rows))
             start += panel.shape[1]
         return pairs

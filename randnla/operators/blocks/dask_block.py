@@ -15,12 +15,12 @@ import numpy as np
 from dask.array.core import Array as DaskArray
 from typing_extensions import override
 
+from randnla.backend.products import multiply
+from randnla.backend.sums import add_up
 from randnla.core.checks import as_array, is_finite
 from randnla.core.remote import RemoteBlock
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, working_dtype
-from randnla.kernels.products import multiply
-from randnla.kernels.sums import add_up
 from randnla.operators.blocks import local
 from randnla.operators.blocks.dask_graph import (
     Heights,
@@ -46,8 +46,10 @@ class DaskBlock(RemoteBlock):
     _write_back: Callable[["DaskBlock"], None] | None = None
 
     def __init__(self, array: DaskArray, *, is_kept: bool = False) -> None:
-        self._array, self._is_kept = array, is_kept
-        self.shape, self.dtype = array.shape, array.dtype
+        self._array = array
+        self._is_kept = is_kept
+        self.shape = array.shape
+        self.dtype = array.dtype
         if len(array.dask.layers) > _MOST_LAYERS:
             self.kept()
 
@@ -56,7 +58,8 @@ class DaskBlock(RemoteBlock):
         """Take a Dask array or a NumPy one, in a working dtype and cut into these bands."""
         if isinstance(value, DaskBlock):
             return value
-        if not isinstance(value := imported(value), DaskArray):
+        value = imported(value)
+        if not isinstance(value, DaskArray):
             layer = Layer("spread")
             return cls(
                 layer.array(layer.cut(value, heights or ()), heights or (), value[:0].copy())
@@ -73,7 +76,8 @@ class DaskBlock(RemoteBlock):
     def kept(self) -> DaskArray:
         """Return the array, untransposed, which from now on is held by the workers."""
         if not self._is_kept:
-            self._array, self._is_kept = persisted(self._array), True
+            self._array = persisted(self._array)
+            self._is_kept = True
         return self._array
 
     def held(self) -> DaskArray:
@@ -140,7 +144,8 @@ class DaskBlock(RemoteBlock):
 
     @override
     def extended(self, rows: Array) -> Any:
-        layer, dtype = Layer("stack"), np.result_type(self.dtype, rows)
+        layer = Layer("stack")
+        dtype = np.result_type(self.dtype, rows)
         bands = [*parts_of(self.astype(dtype), layer, self.heights, keep=False)]
         bands.append(layer.share(rows.astype(dtype)))
         return DaskBlock(layer.array(bands, (*self.heights, len(rows)), rows[:0].astype(dtype)))
@@ -150,10 +155,8 @@ class DaskBlock(RemoteBlock):
         return exported(self.held())
 
     def _on_bands(self, layer: Layer, work: Any, blocks: Any, *, keep: bool = True) -> list[Any]:
-        shared, parts = (
-            layer.share(work),
-            [parts_of(X, layer, self.heights, keep=keep) for X in blocks],
-        )
+        shared = layer.share(work)
+        parts = [parts_of(X, layer, self.heights, keep=keep) for X in blocks]
         return [layer.run(shared, *band) for band in zip(places(self.heights), *parts, strict=True)]
 
     # As much of an array as the built-in algorithms use.
@@ -214,7 +217,8 @@ class DaskBlock(RemoteBlock):
         return DaskBlock(self.kept()[index]) if is_head else computed(self.kept()[index])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if isinstance(out := options.get("out", (None,))[0], DaskBlock):
+        out = options.get("out", (None,))[0]
+        if isinstance(out, DaskBlock):
             del options["out"]
             result = getattr(ufunc, method)(*inputs, **options).astype(out.dtype, copy=False)
             if isinstance(result, DaskBlock) and result.shape == out.shape:
@@ -254,7 +258,9 @@ class DaskBlock(RemoteBlock):
 
     def _become(self, other: "DaskBlock") -> None:
         """Take the bands of another block, whether or not either is seen transposed."""
-        self._array, self._is_kept, self.known_norms = other._array, other._is_kept, None
+        self._array = other._array
+        self._is_kept = other._is_kept
+        self.known_norms = None
         if self._write_back is not None:
             self._write_back(self)
 

@@ -23,9 +23,9 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from randnla.backend.blas import single_threaded
 from randnla.core.foreign import holds_h5py_lock
 from randnla.core.types import Array
-from randnla.kernels.blas import single_threaded
 
 _FAN_IN = 4  # summaries can be as large as a chunk
 
@@ -164,12 +164,14 @@ class _ExpectingOperands:
 
     def __init__(self) -> None:
         self._theirs: Any = None
-        self._lock, self._calls = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._calls = 0
 
     def __enter__(self) -> None:
         with self._lock:
             self._calls += 1
-            if (limit := dask.config.get(self._KEY, None)) not in (None, self._OURS):
+            limit = dask.config.get(self._KEY, None)
+            if limit not in (None, self._OURS):
                 self._theirs = limit
                 dask.config.set({self._KEY: self._OURS})
 
@@ -181,7 +183,8 @@ class _ExpectingOperands:
 
     def forget_calls(self) -> None:
         """A forked child has none of the threads that were in a call."""
-        self._lock, self._calls = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._calls = 0
 
 
 _EXPECTING_OPERANDS = _ExpectingOperands()

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from randnla.backend.blas import is_quiet
+from randnla.backend.dense import gram
+from randnla.backend.householder import HouseholderQR
+from randnla.backend.products import multiply
+from randnla.backend.sums import matmul
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.types import Array, in_double, is_single
-from randnla.kernels.blas import is_quiet
-from randnla.kernels.dense import gram
-from randnla.kernels.householder import HouseholderQR
-from randnla.kernels.products import multiply
-from randnla.kernels.sums import matmul
-from randnla.kernels.threads import parallel_map, spans
 
 _MAX_SINGLE_ROWS = 2**17  # Beyond this, LAPACK's sums can lose more than 32 eps.
 _BAND_ENTRIES = 2**15  # A few such bands stay in the level-two cache.

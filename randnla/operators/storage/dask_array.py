@@ -97,8 +97,11 @@ class DaskOperator(Tiled):
         super().__init__(
             dtype if shift is None else np.result_type(dtype, shift), array.shape, name
         )
-        (m, n), self._array, self._shift = self.shape, array, shift
-        self.stored_entries, self._banded = m * n, array
+        m, n = self.shape
+        self._array = array
+        self._shift = shift
+        self.stored_entries = m * n
+        self._banded = array
         most = max(1, _BAND_BYTES // (n * self.dtype.itemsize))
         if array.numblocks[1] > 1 and array.chunksize[0] > most:
             self._banded = array.rechunk({0: _split(array.chunks[0], most)})
@@ -144,7 +147,8 @@ class DaskOperator(Tiled):
 
     @override
     def run_pass(self, job: RowPass) -> tuple[Any, Any]:
-        layer, heights = Layer("sweep"), self._banded.chunks[0]
+        layer = Layer("sweep")
+        heights = self._banded.chunks[0]
         work = layer.share(partial(_on_band, self._viewer(), job._replace(aligned=())))
         parts = [parts_of(X, layer, heights) for X in job.aligned]
         bands = zip(places(heights), layer.chunks(self._banded), *parts, strict=True)
@@ -168,12 +172,16 @@ class DaskOperator(Tiled):
 
     @override
     def read_submatrix(self, I: Array, J: Array) -> Array:
-        layer, out, wanted = Layer("entries"), np.empty((len(I), len(J)), self.dtype), []
-        work, tasks = layer.share(partial(_on_tile, self._viewer(), _entries_of_tile)), []
+        layer = Layer("entries")
+        out = np.empty((len(I), len(J)), self.dtype)
+        wanted = []
+        work = layer.share(partial(_on_tile, self._viewer(), _entries_of_tile))
+        tasks = []
         for row in self._tiles(layer, share=0.0):
             i = np.flatnonzero((row[0][1].start <= I) & (row[0][1].stop > I))
             for chunk, rows, columns in row if len(i) else ():
-                if len(j := np.flatnonzero((columns.start <= J) & (columns.stop > J))):
+                j = np.flatnonzero((columns.start <= J) & (columns.stop > J))
+                if len(j):
                     wanted.append(np.ix_(i, j))
                     tasks.append(layer.run(work, chunk, rows, columns, I[i], J[j]))
                     area = (rows.stop - rows.start) * (columns.stop - columns.start)
@@ -187,7 +195,8 @@ class DaskOperator(Tiled):
     def minus(self, row: Array) -> Operator | None:
         if self._shift is not None or issparse(self._array._meta):
             return None
-        keeps_blocks, is_counted = not self.medium.holds(self.shape[0]), self.medium.is_counted
+        keeps_blocks = not self.medium.holds(self.shape[0])
+        is_counted = self.medium.is_counted
         return DaskOperator(self._array, self.name, keeps_blocks, is_counted=is_counted, shift=row)
 
     def _tiles(self, layer: Layer, share: float = 1.0) -> list[list[tuple[Any, slice, slice]]]:
@@ -252,7 +261,8 @@ def _on_tile(view: Any, work: Any, chunk: Any, rows: slice, columns: slice, *par
 
 def _on_band(view: Any, job: RowPass, rows: slice, count: int, *inputs: Any) -> Any:
     """Run on `count` chunks side by side. The other inputs are the aligned blocks' rows."""
-    chunks, job = inputs[:count], job._replace(aligned=inputs[count:])
+    chunks = inputs[:count]
+    job = job._replace(aligned=inputs[count:])
     whole = (
         np.hstack([all_rows(_view("A", None, X, rows)) for X in chunks]) if count > 1 else chunks[0]
     )

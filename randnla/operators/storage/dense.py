@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend import dense, jit, products
+from randnla.backend.blas import is_quiet, single_threaded, thread_count
+from randnla.backend.householder import fortran_copy
+from randnla.backend.sums import add_up, tree_sum
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.scaling import norm
 from randnla.core.types import Array, DType, Sparse, real_dtype, with_precision, working_dtype
-from randnla.kernels import dense, jit, products
-from randnla.kernels.blas import is_quiet, single_threaded, thread_count
-from randnla.kernels.householder import fortran_copy
-from randnla.kernels.sums import add_up, tree_sum
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator, Sketch, dense_bands
 from randnla.operators.medium import INTEGERS
@@ -43,7 +43,8 @@ class DenseOperator(Transposable):
     def __init__(self, array: Array, name: str = "A", dtype: DType | None = None) -> None:
         dtype = working_dtype(array.dtype) if dtype is None else dtype
         super().__init__(dtype, (array.shape[0], array.shape[1]), name)
-        self._array, self.stored_entries = array, array.size
+        self._array = array
+        self.stored_entries = array.size
         if array.dtype.kind in "biu":
             self.medium = INTEGERS
         self._is_native = (
@@ -183,17 +184,20 @@ class DenseOperator(Transposable):
         dtype = with_precision(self.dtype, np.result_type(self.dtype, operand))
         buffer = np.empty_like(array[slice(*panels[0])], dtype)  # Fresh memory costs more to fill.
         for start, stop in panels:
-            np.copyto(panel := buffer[: stop - start], array[start:stop], casting="unsafe")
+            panel = buffer[: stop - start]
+            np.copyto(panel, array[start:stop], casting="unsafe")
             yield slice(start, stop), panel
 
 
 @triangle_reader.register
 def _(A: DenseOperator) -> TriangleReader:
-    array, n = A._array, A.shape[0]
+    array = A._array
+    n = A.shape[0]
 
     def read(visit: Visit) -> None:
         def of_band(band: tuple[int, int]) -> None:
-            rows, end = slice(*band), band[1]
+            rows = slice(*band)
+            end = band[1]
             beyond = [slice(end + a, end + b) for a, b in spans(n - end, _BLOCK_WIDTH)]
             for columns in [rows, *beyond]:
                 visit(rows, columns, array[rows, columns].astype(A.dtype, copy=False))

@@ -3,9 +3,9 @@
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend.products import multiply
 from randnla.core.remote import RemoteBlock
 from randnla.core.types import Array, Sparse
-from randnla.kernels.products import multiply
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 
@@ -15,7 +15,9 @@ class FactoredOperator(Operator):
 
     def __init__(self, L: Array | Sparse, R: Array | Sparse) -> None:
         super().__init__(np.result_type(L.dtype, R.dtype), (L.shape[0], R.shape[1]))
-        self._L, self._R, self.stored_entries = L, R, L.size + R.size
+        self._L = L
+        self._R = R
+        self.stored_entries = L.size + R.size
 
     @override
     def product(self, X: Array) -> Array:

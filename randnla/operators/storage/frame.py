@@ -24,7 +24,9 @@ class Filled(Operator):
 
     def __init__(self, S: SparseFrame, fill: Array) -> None:
         super().__init__(np.result_type(S.dtype, fill), S.shape, S.name)
-        self._A, self._fill, self.stored_entries = S, fill, S.stored_entries
+        self._A = S
+        self._fill = fill
+        self.stored_entries = S.stored_entries
 
     @override
     def product(self, X: Array) -> Array:

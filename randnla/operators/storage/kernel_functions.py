@@ -10,21 +10,24 @@ from attrs import field, frozen
 from scipy.special import gammaln, kve
 from typing_extensions import override
 
+from randnla.backend import jit, radial
+from randnla.backend.radial import Profile
+from randnla.backend.threads import spans
 from randnla.core.checks import as_array, check_block, check_real, count_axes
 from randnla.core.fields import count, real
 from randnla.core.homes import public
 from randnla.core.scaling import unit_scale
 from randnla.core.types import Array, ArrayLike, DType, real_dtype
-from randnla.kernels import jit, radial
-from randnla.kernels.radial import Profile
-from randnla.kernels.threads import spans
 from randnla.operators.costs import FLOP
 
 MAX_NU = 30  # With a larger ν, K_ν could overflow where the Matérn kernel is not yet 1.
 _FAR = 2000  # That kernel is 0 by this r, and the cap keeps r^ν finite.
 # In the seconds of `randnla.operators.costs`: an exponential, compiled, and among NumPy's passes;
 # a Bessel function; and each coordinate's share of a distance.
-_COMPILED_EXP, _NUMPY_EXP, _BESSEL, _DIFFERENCE = 1e-9, 12e-9, 200e-9, 0.115e-9
+_COMPILED_EXP = 1e-9
+_NUMPY_EXP = 12e-9
+_BESSEL = 200e-9
+_DIFFERENCE = 0.115e-9
 
 _FEW_COORDINATES = 160  # With more, a matrix product beats differences.
 _LOST_ULPS = 8  # of 1: the most that cancellation may cost an entry of an expanded kernel
@@ -183,12 +186,14 @@ def _expanded_gaussian(X: Array, Y: Array, form: Profile) -> Array | None:
 
     P = weighted(X)
     Q = weighted(Y)
-    p, q = c * np.vecdot(P, P), c * np.vecdot(Q, Q)
+    p = c * np.vecdot(P, P)
+    q = c * np.vecdot(Q, Q)
     if not p.max() + q.max() <= _LOST_ULPS:
         centre = Y.mean(axis=0)
         P = weighted(X - centre)
         Q = weighted(Y - centre)
-        p, q = c * np.vecdot(P, P), c * np.vecdot(Q, Q)
+        p = c * np.vecdot(P, P)
+        q = c * np.vecdot(Q, Q)
     longest = float(p.max() + q.max())
     if not longest < math.sqrt(np.finfo(X.dtype).max):
         return None
@@ -199,12 +204,14 @@ def _expanded_gaussian(X: Array, Y: Array, form: Profile) -> Array | None:
     # An entry errs by eps·(p + q) times itself. A bound for the whole tile clears most pairs.
     I, J = np.divmod(np.flatnonzero(exponents >= -_least_gap(longest)), len(Y))
     is_doubtful = exponents[I, J] >= -_least_gap(p[I] + q[J])
-    I, J = I[is_doubtful], J[is_doubtful]
+    I = I[is_doubtful]
+    J = J[is_doubtful]
     if _DOUBTFUL_SHARE * (len(I) - len(Y)) > exponents.size:
         return None
     K = np.exp(exponents, out=exponents)
     for start, stop in spans(len(I), len(Y)):
-        i, j = I[start:stop], J[start:stop]
+        i = I[start:stop]
+        j = J[start:stop]
         differences = weighted(X[i] - Y[j])
         K[i, j] = np.exp(-c * np.vecdot(differences, differences))
     return np.asarray(K)

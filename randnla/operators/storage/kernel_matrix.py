@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend import jit, radial
+from randnla.backend.blas import quiet_blas, thread_count
+from randnla.backend.products import multiply
+from randnla.backend.threads import parallel_map, spans, summed_over
 from randnla.core.checks import as_array, check_real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.types import Array, ArrayLike, in_double, real_dtype
-from randnla.kernels import jit, radial
-from randnla.kernels.blas import quiet_blas, thread_count
-from randnla.kernels.products import multiply
-from randnla.kernels.threads import parallel_map, spans, summed_over
 from randnla.operators.base import Operator, Sketch, dense_bands
 from randnla.operators.medium import Evaluated
 from randnla.operators.passes import RowPass
@@ -98,7 +98,8 @@ class KernelMatrix(Operator):
     def fused_product(
         self, X: Array, B: Array | None = None, w: Array | None = None
     ) -> tuple[Array | None, Array]:
-        (m, n), dtype = self.shape, np.result_type(self.dtype, X, *([] if B is None else [B]))
+        m, n = self.shape
+        dtype = np.result_type(self.dtype, X, *([] if B is None else [B]))
         self._expect(*self.shape)
         if self._is_hermitian or n > _MAX_FUSED_WIDTH or self._keeps_tiles():
             return super().fused_product(X, B, w)  # Half of the tiles, or kept ones, cost no more.
@@ -108,7 +109,8 @@ class KernelMatrix(Operator):
         bands = spans(m, max(_MIN_BAND_HEIGHT, 4 * _SIDE**2 // n))
 
         def apply(band: int, out: Array) -> None:
-            K = self._tile(self._X[i := slice(*bands[band])], self._Y, m * n)
+            i = slice(*bands[band])
+            K = self._tile(self._X[i], self._Y, m * n)
             Y[i] = (Y[i] + K @ X) * (1 if w is None else w[i, None])
             out += K.conj().T @ Y[i]
 
@@ -119,7 +121,8 @@ class KernelMatrix(Operator):
     @override
     def sketched(self, S: Sketch) -> Array:
         dtype = np.result_type(self.dtype, S.dtype)
-        if (sampled := S.sample_rows(self.read_rows)) is not None:
+        sampled = S.sample_rows(self.read_rows)
+        if sampled is not None:
             return sampled.astype(dtype)
         if self.shape[0] > self.shape[1] and S.has_cheap_pieces and S.long_axis:
             return self._sketched_by_slabs(S).astype(dtype, copy=False)
@@ -195,14 +198,14 @@ class KernelMatrix(Operator):
 
     def _sketched_by_slabs(self, S: Sketch) -> Array:
         """Generate each piece of S once, and evaluate each entry once."""
-        (m, n), (height, width) = self.shape, _SLAB
+        m, n = self.shape
+        height, width = _SLAB
         out = np.zeros((S.shape[0], n), in_double(np.result_type(self.dtype, S.dtype)))
 
         def add(piece: Any, X: Array, columns: Span) -> None:
-            Y, slab = (
-                self._Y[j := slice(*columns)],
-                np.empty((len(X), columns[1] - columns[0]), self.dtype),
-            )
+            j = slice(*columns)
+            Y = self._Y[j]
+            slab = np.empty((len(X), columns[1] - columns[0]), self.dtype)
             for a, b in spans(len(X), _SIDE**2 // width):
                 slab[a:b] = self._tile(X[a:b], Y, m * n)
             out[:, j] += multiply(piece, slab)
@@ -213,7 +216,8 @@ class KernelMatrix(Operator):
         return out
 
     def _apply_tiles(self, V: Array, *, adjoint: bool) -> Array:
-        dtype, bands = np.result_type(self.dtype, V), spans(self.shape[0], _SIDE)
+        dtype = np.result_type(self.dtype, V)
+        bands = spans(self.shape[0], _SIDE)
         self._expect(*self.shape)
         if self._form and self._suits_loops(V):
             X, Y = (self._Y, self._X) if adjoint else (self._X, self._Y)
@@ -235,9 +239,11 @@ class KernelMatrix(Operator):
     def _tiles(self, rows: Span, *, is_upper: bool = False) -> Iterator[tuple[slice, Array, bool]]:
         """Yield the columns and entries of a band's tiles, and whether each has a mirror image."""
         first = rows[0] // _SIDE if is_upper or self._is_hermitian else 0
-        (m, n), X = self.shape, self._X[slice(*rows)]
+        m, n = self.shape
+        X = self._X[slice(*rows)]
         for start, stop in spans(n, _SIDE)[first:]:
-            if (K := self._cache.get((rows[0], start))) is None:
+            K = self._cache.get((rows[0], start))
+            if K is None:
                 K = self._tile(X, self._Y[start:stop], m * n)
                 if self._keeps_tiles():
                     self._cache.offer((rows[0], start), K)
@@ -304,11 +310,14 @@ def kernel_columns(K: KernelMatrix, J: Array) -> KernelMatrix:
     """Return ``K[:, J]``, which keeps no tiles. A built-in kernel is put in double precision."""
     C = copy.copy(K)
     C._X = K._X if K._built_in is None else K._X.astype(in_double(K._X.dtype), copy=False)
-    C._Y, C._is_hermitian, C._cache = K._Y[J].astype(C._X.dtype), False, _TileCache(0)
+    C._Y = K._Y[J].astype(C._X.dtype)
+    C._is_hermitian = False
+    C._cache = _TileCache(0)
     dtype = K.dtype if K._built_in is None else in_double(K.dtype)
     Operator.__init__(C, dtype, (K.shape[0], len(J)), K.name)
     C.stored_entries = K.shape[0] * len(J) + K._X.size
-    C.medium, C._diagonal = C._evaluated(), None
+    C.medium = C._evaluated()
+    C._diagonal = None
     return C
 
 
@@ -317,7 +326,9 @@ class _TileCache(dict[Span, Array]):
 
     def __init__(self, budget: float) -> None:
         super().__init__()
-        self.budget, self._room, self._lock = budget, budget, threading.Lock()
+        self.budget = budget
+        self._room = budget
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _TileCache, (self.budget,)

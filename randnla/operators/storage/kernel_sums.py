@@ -13,8 +13,8 @@ from attrs import frozen
 from scipy.special import gammaln, kv
 from typing_extensions import override
 
+from randnla.backend import jit, radial
 from randnla.core.types import Array
-from randnla.kernels import jit, radial
 from randnla.operators.storage.kernel_functions import RBF, BuiltInKernel, Matern
 
 

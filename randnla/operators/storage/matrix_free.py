@@ -41,7 +41,8 @@ class MatrixFreeOperator(Operator):
         if X.dtype.kind == "c" and self.dtype.kind != "c":
             real, imaginary = (self._evaluate(part, adjoint=adjoint) for part in (X.real, X.imag))
             return real + 1j * imaginary
-        A, dtype = self._operator, np.result_type(self.dtype, X.dtype)
+        A = self._operator
+        dtype = np.result_type(self.dtype, X.dtype)
         Y = np.empty((self.shape[adjoint], X.shape[1]), dtype, order="F")
         # The user's code gets copies, since it may work in place.
         if adjoint and type(A) is _OF_A_MATRIX:  # From 1.18, SciPy's adjoint copies the matrix.
@@ -84,7 +85,8 @@ def _takes_blocks(A: LinearOperator, adjoint: bool) -> bool:
         if _overrides(A, name) or _overrides(A, f"_{name}"):
             return True
         return adjoint and _overrides(A, "_adjoint") and _takes_blocks(A.H, adjoint=False)
-    if not (parts := getattr(A, "args", ())):
+    parts = getattr(A, "args", ())
+    if not parts:
         return getattr(A, f"_CustomLinearOperator__{name}_impl", None) is not None
     operators = [part for part in parts if isinstance(part, LinearOperator)]
     return all(_takes_blocks(part, side) for part in operators for side in (False, True))

@@ -9,6 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from typing_extensions import override
 
+from randnla.backend import jit, products
+from randnla.backend.blas import is_quiet, thread_count
+from randnla.backend.lanczos import SparseRecurrence
+from randnla.backend.sparse import is_free_of_duplicates
+from randnla.backend.sparse_scipy import Bands
+from randnla.backend.threads import spans
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.types import (
@@ -20,12 +26,6 @@ from randnla.core.types import (
     with_precision,
     working_dtype,
 )
-from randnla.kernels import jit, products
-from randnla.kernels.blas import is_quiet, thread_count
-from randnla.kernels.lanczos import SparseRecurrence
-from randnla.kernels.sparse import is_free_of_duplicates
-from randnla.kernels.sparse_scipy import Bands
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator, Sketch
 from randnla.operators.operands import require_finite
 from randnla.operators.passes import RowPass
@@ -53,7 +53,8 @@ class _Compressed:
     """
 
     def __init__(self, matrix: Sparse, dtype: DType) -> None:
-        self.given, self.dtype = matrix, dtype
+        self.given = matrix
+        self.dtype = dtype
         m, n = matrix.shape
         is_kept = matrix.format in ("csr", "csc") and max(m, n) <= _SQUARISH * min(m, n)
         self.is_tall = matrix.format == "csr" if is_kept else m >= n
@@ -157,7 +158,8 @@ class SparseOperator(Transposable):
     def run_pass(self, job: RowPass) -> tuple[Any, Any]:
         if job.height:
             return super().run_pass(job)
-        matrix, m = self._matrix.tocsr(), self.shape[0]
+        matrix = self._matrix.tocsr()
+        m = self.shape[0]
         height = max(MIN_BAND_HEIGHT, m * _BAND_ENTRIES // max(1, matrix.nnz))
         places = (slice(*span) for span in spans(m, height))
         return job.over(((rows, SparseOperator(matrix[rows], self.name)) for rows in places), m)
@@ -176,17 +178,21 @@ class SparseOperator(Transposable):
 
     @override
     def deviations(self, centre: Array) -> tuple[Array, Array]:
-        matrix, m = self._unsorted, self.shape[0]
-        centre, ones = centre.astype(in_double(centre.dtype)), np.ones((m, 1))
+        matrix = self._unsorted
+        m = self.shape[0]
+        centre = centre.astype(in_double(centre.dtype))
+        ones = np.ones((m, 1))
         with np.errstate(all="ignore"):
             sizes = matrix.data if self.dtype.kind != "c" else np.abs(matrix.data)
             arrays = np.square(sizes, dtype=np.float64), matrix.indices, matrix.indptr
             whole = products.multiply(type(matrix)(arrays, self.shape).T, ones)[:, 0]
             mean = products.multiply(matrix.T, ones)[:, 0] / m
             squares = whole + m * (np.abs(mean - centre) ** 2 - np.abs(mean) ** 2)
-            offsets, norms = mean - centre, np.sqrt(squares)
+            offsets = mean - centre
+            norms = np.sqrt(squares)
         is_sound = (squares > _CANCELS * whole + np.finfo(float).tiny ** 0.5) & np.isfinite(norms)
-        if len(J := np.flatnonzero(~is_sound)):
+        J = np.flatnonzero(~is_sound)
+        if len(J):
             offsets[J], norms[J] = _careful_deviations(matrix[:, J].tocsc(), centre[J])
         return offsets, norms
 
@@ -195,7 +201,8 @@ class SparseOperator(Transposable):
         is_worthwhile = (self.stored_entries or 0) >= _MIN_ROUNDED and jit.available()
         if is_single(self.dtype) or not is_worthwhile:
             return None
-        matrix, single = self._unsorted, with_precision(self.dtype, np.dtype(np.float32))
+        matrix = self._unsorted
+        single = with_precision(self.dtype, np.dtype(np.float32))
         if not fits_in_memory(_ROUNDED_COPIES * matrix.nnz, single):
             return None
         arrays = matrix.data.astype(single), matrix.indices, matrix.indptr
@@ -223,7 +230,8 @@ class SparseOperator(Transposable):
     @override
     def _transpose(self) -> Operator:
         transposed = copy(self)
-        transposed.shape, transposed._is_tall = (self.shape[1], self.shape[0]), not self._is_tall
+        transposed.shape = (self.shape[1], self.shape[0])
+        transposed._is_tall = not self._is_tall
         return transposed
 
 
@@ -308,9 +316,11 @@ def fused_recurrence(A: Operator, start: Array, lengths: Array) -> Any:
 
 def _careful_deviations(columns: Sparse, centre: Array) -> tuple[Array, Array]:
     """Do as `Operator.deviations` does for a CSC matrix, with no cancellation or overflow."""
-    (m, n), counts = columns.shape, np.diff(columns.indptr)
+    m, n = columns.shape
+    counts = np.diff(columns.indptr)
     J = np.repeat(np.arange(n), counts)
-    stored, zeros = columns.data - centre[J], m - counts
+    stored = columns.data - centre[J]
+    zeros = m - counts
     total = np.bincount(J, stored.real, n) - zeros * centre
     if stored.dtype.kind == "c":
         total = total + 1j * np.bincount(J, stored.imag, n)
@@ -326,6 +336,7 @@ def sparse_entries(A: Operator, *, may_be_full: bool = False) -> Sparse | None:
     if A.stored_entries is None or (2 * A.stored_entries > math.prod(A.shape) and not may_be_full):
         return None
     with np.errstate(all="ignore"):
-        if (entries := A.read_nonzeros()) is not None:
+        entries = A.read_nonzeros()
+        if entries is not None:
             require_finite(A, entries.data)
     return entries

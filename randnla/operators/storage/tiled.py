@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend.sums import add_up
 from randnla.core.scaling import norm
 from randnla.core.types import Array, Sparse, in_double
-from randnla.kernels.sums import add_up
 from randnla.operators.base import Operator, Sketch
 from randnla.operators.moments import merged_deviations
 from randnla.operators.passes import RowPass
@@ -91,8 +91,10 @@ def _deviations_of_tile(centre: Array, m: int, tile: Any, _: slice, columns: sli
 
 def _diagonal_of_tile(tile: Operator, rows: slice, columns: slice) -> Array:
     diagonal = np.zeros(tile.shape[1], tile.dtype)
-    if len(shared := np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))):
-        I, J = shared - rows.start, shared - columns.start
+    shared = np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))
+    if len(shared):
+        I = shared - rows.start
+        J = shared - columns.start
         diagonal[J] = tile.read_band(I[0], I[-1] + 1)[I - I[0], J]
     return diagonal
 

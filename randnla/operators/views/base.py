@@ -18,7 +18,9 @@ class View(Operator):
         self, A: Operator, *, dtype: DType | None = None, shape: tuple[int, int] | None = None
     ) -> None:
         super().__init__(A.dtype if dtype is None else dtype, shape or A.shape, A.name)
-        self._A, self.stored_entries, self.medium = A, A.stored_entries, A.medium
+        self._A = A
+        self.stored_entries = A.stored_entries
+        self.medium = A.medium
         self.accuracy = A.accuracy
 
     @property

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from typing_extensions import override
 
+from randnla.backend import products
+from randnla.backend.sums import matmul, tree_sum
+from randnla.backend.threads import spans
 from randnla.core.scaling import norm, ratio
 from randnla.core.types import Array, DType, MatrixLike, eps, in_double, is_single, real_dtype
-from randnla.kernels import products
-from randnla.kernels.sums import matmul, tree_sum
-from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator, densified
 from randnla.operators.convert import as_operator
@@ -31,7 +31,10 @@ _MAX_ROUNDED_EXPONENT = 32  # of a column's divisor, for single precision to hol
 _COLUMNS_SHARE = 8  # Shifted columns are copied out of a dense X only up to an eighth of it.
 # A shifted band is a copy. It stays in cache, unless that leaves too few rows, and is a small share
 # of X; but it is always large enough to be worth a call.
-_BAND_ENTRIES, _BAND_ROWS, _BAND_SHARE, _SMALL_BAND = 2**17, 32, 32, 2**13
+_BAND_ENTRIES = 2**17
+_BAND_ROWS = 32
+_BAND_SHARE = 32
+_SMALL_BAND = 2**13
 
 
 def centered(X: MatrixLike, *, scale: bool = False) -> Operator:
@@ -73,7 +76,8 @@ class Centre(NamedTuple):
     @classmethod
     def of(cls, X: Operator, *, scale: bool) -> tuple["Centre", Array | None]:
         """Return the centre of `X`, and the norms of the centred columns if they are known."""
-        (m, n), real = X.shape, real_dtype(X.dtype)
+        m, n = X.shape
+        real = real_dtype(X.dtype)
         rough = np.asarray(X.T @ _constant_column(X, 1 / m, real))[:, 0]
         with np.errstate(all="ignore"):
             deviations = X.deviations(rough) or (banded_deviations(X, rough) if scale else None)
@@ -88,8 +92,10 @@ class Centre(NamedTuple):
         cls, X: Operator, rough: Array, offset: Array, norms: Array, *, scale: bool
     ) -> tuple["Centre", Array]:
         """Do as `of` does, given the means as `rough` + `offset`, and the norms about them."""
-        m, real = X.shape[0], real_dtype(X.dtype)
-        mean, spread = (rough + offset).astype(X.dtype), norms / math.sqrt(max(m - 1, 1))
+        m = X.shape[0]
+        real = real_dtype(X.dtype)
+        mean = (rough + offset).astype(X.dtype)
+        spread = norms / math.sqrt(max(m - 1, 1))
         is_constant = spread <= eps(real) / m * np.abs(mean)
         shift = np.where(np.abs(mean) > LARGE_MEAN * spread, mean, 0)
         rest = np.where(is_constant, 0, (rough - shift) + offset).astype(X.dtype)
@@ -101,18 +107,25 @@ class Centered(RowwiseView):
     """(X − 1μᵀ)D⁻¹. The `norms` of its columns are given only if μ is the mean of X itself."""
 
     def __init__(self, X: Operator, centre: Centre, norms: Array | None = None) -> None:
-        mean, rest = centre.shift + centre.rest, centre.rest
-        if (moved := X.minus(mean)) is not None:
+        mean = centre.shift + centre.rest
+        rest = centre.rest
+        moved = X.minus(mean)
+        if moved is not None:
             rest = (centre.shift - mean) + rest
         super().__init__(moved or _shifted(X, centre.shift), dtype=np.result_type(X.dtype, rest))
-        self.stored_entries, self._norms = X.stored_entries, norms
-        self.original, self._mu, self._D = X, rest[None], centre.divisor[:, None]
+        self.stored_entries = X.stored_entries
+        self._norms = norms
+        self.original = X
+        self._mu = rest[None]
+        self._D = centre.divisor[:, None]
         size = math.sqrt(X.shape[0]) * norm(rest / centre.divisor)
         self._has_small_mean = norms is not None and size <= 4 * norms.max()
 
     @override
     def product(self, V: Array) -> Array:
-        Y, offset = self._A.product(V := V / self._D), self._mu @ V
+        V = V / self._D
+        Y = self._A.product(V)
+        offset = self._mu @ V
         if isinstance(Y, np.ndarray) and Y.dtype == offset.dtype:
             return np.asarray(np.subtract(Y, offset, out=Y))  # Fresh memory costs more than this.
         return blocks.add(Y, -offset)
@@ -126,7 +139,8 @@ class Centered(RowwiseView):
         self, V: Array, B: Array | None = None, w: Array | None = None
     ) -> tuple[Array | None, Array]:
         V = (V / self._D).astype(np.result_type(self.dtype, V), copy=False)
-        offset, m = self._mu @ V, self.shape[0]
+        offset = self._mu @ V
+        m = self.shape[0]
         # XᴴX − mμ̄μᵀ needs no Y. It serves if it cancels little, and has digits to spare.
         if B is None and w is None and self._has_small_mean and not is_single(self.dtype):
             return None, self._corrected(self._A.fused_product(V)[1], m * offset)
@@ -175,7 +189,8 @@ class Centered(RowwiseView):
         is_in_range = np.abs(np.log2(self._D)).max() <= _MAX_ROUNDED_EXPONENT
         if not (is_in_range and (X := self._A.rounded())):
             return None
-        rest, divisor = self._mu[0].astype(X.dtype), self._D[:, 0].astype(X.dtype)
+        rest = self._mu[0].astype(X.dtype)
+        divisor = self._D[:, 0].astype(X.dtype)
         return Centered(X, Centre(0 * rest, rest, divisor), self._norms)
 
     def _divided(self, X: Array, J: Array | slice) -> Array:
@@ -187,7 +202,8 @@ class Centered(RowwiseView):
 
 @sparse_form.register
 def _(A: Centered) -> SparseForm | None:
-    if (form := sparse_form(A._A)) is None or form.v.any():
+    form = sparse_form(A._A)
+    if form is None or form.v.any():
         return None
     form = SparseForm(form.S, np.ones(A.shape[0]), A._mu[0].astype(in_double(A.dtype)))
     return form if (A._D == 1).all() else form.scaled(1.0, 1 / A._D[:, 0].astype(float))
@@ -198,7 +214,8 @@ def _(A: Centered) -> Operator:
     """Find the means again, since their rounding errors would pass for a component."""
     if not is_single(A.dtype) or (A._norms is None and A.stored_entries is not None):
         return widened.dispatch(Operator)(A)
-    centre, norms = Centre.of(X := widened(A.original), scale=False)
+    X = widened(A.original)
+    centre, norms = Centre.of(X, scale=False)
     D = A._D[:, 0].astype(centre.divisor.dtype)
     return Centered(X, centre._replace(divisor=D), None if norms is None else norms / D)
 
@@ -209,7 +226,8 @@ def _constant_column(X: Operator, value: float, dtype: DType) -> Array:
 
 def _shifted(X: Operator, shift: Array) -> Operator:
     """Return X − 1·shiftᵀ, subtracted entry by entry, in whichever way holds less."""
-    (m, n), count = X.shape, np.count_nonzero(shift)
+    m, n = X.shape
+    count = np.count_nonzero(shift)
     if not count:
         return X
     is_dense = X.stored_entries == m * n
@@ -223,7 +241,9 @@ def _shifted(X: Operator, shift: Array) -> Operator:
 class _Shifted(Operator):
     def __init__(self, X: Operator, shift: Array) -> None:
         super().__init__(np.result_type(X.dtype, shift), X.shape, X.name)
-        self._X, self._shift, self.medium = X, shift, X.medium
+        self._X = X
+        self._shift = shift
+        self.medium = X.medium
 
     @override
     def read_rows(self, I: Array) -> Array:
@@ -260,9 +280,11 @@ class _ShiftedColumns(_Shifted):
 
 @sparse_form.register
 def _(A: _ShiftedColumns) -> SparseForm | None:
-    if (form := sparse_form(A._X)) is None:
+    form = sparse_form(A._X)
+    if form is None:
         return None
-    m, J = A.shape[0], A._J.astype(form.S.indices.dtype)
+    m = A.shape[0]
+    J = A._J.astype(form.S.indices.dtype)
     shifts = A._shift[form.S.indices]
     if np.count_nonzero(shifts) == m * len(J):  # Those columns are full, so the pattern stays.
         arrays = form.S.data - shifts, form.S.indices, form.S.indptr

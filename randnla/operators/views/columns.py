@@ -5,8 +5,8 @@ from functools import singledispatch
 import numpy as np
 from typing_extensions import override
 
+from randnla.backend.products import multiply
 from randnla.core.types import Array, Sparse
-from randnla.kernels.products import multiply
 from randnla.operators.base import Operator, panels
 from randnla.operators.storage.kernel_matrix import KernelMatrix, kernel_columns
 from randnla.operators.views.base import View

@@ -89,7 +89,10 @@ class Deflated(Operator):
 
     def __init__(self, A: Operator, Q: Basis, Bh: Basis) -> None:
         super().__init__(A.dtype, A.shape, A.name)
-        self._A, self._Q, self._Bh, self.medium = A, Q, Bh, A.medium
+        self._A = A
+        self._Q = Q
+        self._Bh = Bh
+        self.medium = A.medium
 
     @override
     def product(self, X: Array) -> Array:
@@ -119,7 +122,10 @@ class Augmented(Operator):
 
     def __init__(self, A: Operator, delta: float) -> None:
         super().__init__(A.dtype, (sum(A.shape), A.shape[1]), A.name)
-        self._A, self._m, self._delta, self.medium = A, A.shape[0], delta, A.medium
+        self._A = A
+        self._m = A.shape[0]
+        self._delta = delta
+        self.medium = A.medium
 
     @override
     def product(self, X: Array) -> Array:
@@ -156,7 +162,10 @@ class Preconditioned(Operator):
 
     def __init__(self, A: Operator, M: Operator, bounds: tuple[float, float] | None) -> None:
         super().__init__(np.result_type(A.dtype, M.dtype), (A.shape[0], M.shape[1]), A.name)
-        self._A, self._M, self.singular_bounds, self.medium = A, M, bounds, A.medium
+        self._A = A
+        self._M = M
+        self.singular_bounds = bounds
+        self.medium = A.medium
 
     @override
     def product(self, X: Array) -> Array:
@@ -179,7 +188,10 @@ class Budgeted(Operator):
 
     def __init__(self, A: Operator) -> None:
         super().__init__(A.dtype, A.shape, A.name)
-        self._A, self.matvecs, self.accuracy, self.medium = A, 0, A.accuracy, A.medium
+        self._A = A
+        self.matvecs = 0
+        self.accuracy = A.accuracy
+        self.medium = A.medium
 
     @override
     def product(self, X: Array) -> Array:
@@ -190,5 +202,6 @@ class Budgeted(Operator):
         return self._counted(self._A.adjoint_product(Y))
 
     def _counted(self, product: Array) -> Array:
-        self.matvecs, self.accuracy = self.matvecs + product.shape[1], self._A.accuracy
+        self.matvecs = self.matvecs + product.shape[1]
+        self.accuracy = self._A.accuracy
         return product

@@ -141,7 +141,8 @@ class CountedOperator(View):
         """Every band has the same products, and a worker can report them only in its summary."""
         if not overrides(self._A, "run_pass") and self.stored_entries is None:
             return super().run_pass(job)
-        work, combine = job.work, job.combine
+        work = job.work
+        combine = job.combine
 
         def counting(band: Operator, *rest: Any) -> tuple[Any, tuple[int, Any]]:
             view = counted(band)

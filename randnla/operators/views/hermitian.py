@@ -5,11 +5,11 @@ from numpy.random import Generator
 from scipy.sparse import csr_array, issparse
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.core.repairs import may_probe
 from randnla.core.scaling import norm, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, MatrixLike, Sparse, eps
-from randnla.kernels.threads import spans
 from randnla.operators import blocks
 from randnla.operators.base import Operator, Sketch, densified, panels
 from randnla.operators.convert import as_operator
@@ -47,7 +47,8 @@ class Hermitian(SelfAdjoint, View):
 
     @override
     def product(self, X: Array) -> Array:
-        if (G := self._probes) is None:
+        G = self._probes
+        if G is None:
             return self._A.product(X)
         Y = require_finite(self, self._A.product(blocks.join(X, G)), X)
         check_symmetry(G, Y[:, X.shape[1] :], self.name, self.accuracy)
@@ -119,7 +120,8 @@ class Regularised(SelfAdjoint, View):
 
     @override
     def read_rows(self, I: Array) -> Array | Sparse:
-        if not issparse(rows := self._A.read_columns(I).conj().T):
+        rows = self._A.read_columns(I).conj().T
+        if not issparse(rows):
             rows = np.array(rows)
             rows[np.arange(len(I)), I] += self._mu
             return rows

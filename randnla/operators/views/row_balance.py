@@ -10,7 +10,8 @@ from randnla.core.types import Array, DType, Sparse, eps, in_double, real_dtype
 
 # Rounding that the entries do not show is believed up to what a million equal terms leave, in eps;
 # and in single precision, up to what six printed digits do.
-_MOST_ROUNDING, PRINTED = 2**16, 1e-5
+_MOST_ROUNDING = 2**16
+PRINTED = 1e-5
 _MOST_IN_ALL = 2**20  # eps, over all the rows. More is a shift: it would take over 1e7 terms.
 _MARGIN = 8
 
@@ -49,7 +50,8 @@ class RowBalance:
     """
 
     def __init__(self, entries: Sparse, diagonal: Array) -> None:
-        self._entries, self._diagonal = entries, diagonal
+        self._entries = entries
+        self._diagonal = diagonal
         self._eps = eps(entries.dtype)
         self.sizes = row_sums(entries, np.abs(entries.data))
         self.excess = 2 * diagonal - self.sizes
@@ -109,7 +111,8 @@ class RowBalance:
         rows = np.flatnonzero(np.abs(self.excess) > self.likely)
         is_equal = np.zeros(count, bool)
         for scale in (1, self.sizes[rows]):
-            low, high = np.zeros(count), np.full(count, np.inf)
+            low = np.zeros(count)
+            high = np.full(count, np.inf)
             np.maximum.at(low, labels[rows], (self.excess[rows] - self.likely[rows]) / scale)
             np.minimum.at(high, labels[rows], (self.excess[rows] + self.likely[rows]) / scale)
             is_equal |= (low <= high) & np.isfinite(high)

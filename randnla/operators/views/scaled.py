@@ -52,7 +52,8 @@ class Scaled(Transposable, RowwiseView):
 
     def __init__(self, A: Operator, r: Array, c: Array) -> None:
         super().__init__(A, dtype=np.result_type(A.dtype, r.dtype, c.dtype))
-        self._r, self._c = r, c
+        self._r = r
+        self._c = c
 
     @override
     def product(self, X: Array) -> Array:
@@ -65,7 +66,8 @@ class Scaled(Transposable, RowwiseView):
         """Fuse as r̄(rAX + B) = |r|²(AX + B/r), unless |r|² or B/r could leave the range."""
         magnitudes = np.abs(self._r)
         unit = unit_scale(magnitudes.max(), self.dtype)
-        r, magnitudes = self._r * unit, magnitudes * unit
+        r = self._r * unit
+        magnitudes = magnitudes * unit
         least = magnitudes.min(initial=1, where=magnitudes > 0)
         if w is not None or least < np.finfo(self.dtype).tiny ** 0.25:
             return super().fused_product(X, B, w)
@@ -83,12 +85,14 @@ class Scaled(Transposable, RowwiseView):
 
     @override
     def _of_band(self) -> Callable[[Operator, slice], Operator]:
-        r, c = self._r, self._c
+        r = self._r
+        c = self._c
         return lambda band, rows: Scaled(band, r[rows], c)
 
     @override
     def read_rows(self, I: Array) -> Array | Sparse:
-        if not issparse(rows := self._A.read_rows(I)):
+        rows = self._A.read_rows(I)
+        if not issparse(rows):
             return self._r[I] * rows * self._c.T
         return (diags_array(self._r[I, 0]) @ rows @ diags_array(self._c[:, 0])).tocsr()
 
@@ -133,11 +137,13 @@ class _Reweighted(SketchOp):
 
     def __init__(self, S: SketchOp, r: Array) -> None:
         super().__init__(np.result_type(S.dtype, r.dtype), S.shape)
-        self._S, self._r = S, r
+        self._S = S
+        self._r = r
 
     @override
     def piece(self, start: int, stop: int) -> Array | Sparse:
-        piece, r = self._S.piece(start, stop), self._r[start:stop]
+        piece = self._S.piece(start, stop)
+        r = self._r[start:stop]
         return piece * r if isinstance(piece, np.ndarray) else piece @ diags_array(r, format="csc")
 
     @override

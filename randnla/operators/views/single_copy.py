@@ -4,11 +4,11 @@ from functools import singledispatch
 
 import numpy as np
 
+from randnla.backend import dense
+from randnla.backend.rounding import round_into
+from randnla.backend.threads import parallel_map, spans
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import Array
-from randnla.kernels import dense
-from randnla.kernels.rounding import round_into
-from randnla.kernels.threads import parallel_map, spans
 from randnla.operators.base import Operator
 from randnla.operators.storage.dense import DenseOperator
 from randnla.operators.views.widened import widened
@@ -33,7 +33,8 @@ def single_copy(A: Operator, X: Array) -> Operator | None:
     is_dense = A.stored_entries == m * n and not A.medium.is_slow
     if not (is_dense and has_room_for_copy(m * n)):
         return None
-    if (rounded := A.rounded()) is None:
+    rounded = A.rounded()
+    if rounded is None:
         return None
     entries = np.empty((m, n), rounded.dtype)  # It takes no memory until it is filled.
     if not dense.suits_loops(entries, X):

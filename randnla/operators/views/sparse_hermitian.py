@@ -10,10 +10,10 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from typing_extensions import override
 
+from randnla.backend.products import multiply
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, Sparse, eps, in_double
-from randnla.kernels.products import multiply
 from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.sparse import SparseOperator, sparse_entries
@@ -68,7 +68,8 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
     @cached_property
     def excess(self) -> Array:
         """How far each diagonal entry exceeds the rest of its row: 0, if that is only rounding."""
-        balance, candidates = self._balance, self._candidates
+        balance = self._balance
+        candidates = self._candidates
         rounding = np.minimum(balance.usual, balance.utmost)
         excess = np.where(np.abs(balance.excess) > rounding, balance.excess, 0.0)
         if candidates is not None:
@@ -101,7 +102,8 @@ class SparseHermitian(SelfAdjoint, SparseOperator):
 
         That rounding can exceed the next eigenvalue, and make A indefinite even on its range.
         """
-        double, candidates = in_double(self.dtype), self._candidates
+        double = in_double(self.dtype)
+        candidates = self._candidates
         if candidates is None or self.null_space is None or self.null_space.error <= eps(double):
             return self.shifted(0.0, double)
         rounding = self._balance.excess * candidates.rows(candidates.is_null)
@@ -136,7 +138,8 @@ class NullSpace:
 
     def __init__(self, basis: Sparse, roots: Array, error: float) -> None:
         self.basis: Any = basis.toarray() if len(roots) <= _FEW else basis
-        self.roots, self.error = roots, error
+        self.roots = roots
+        self.error = error
         self._is_constant = len(roots) == 1 and bool((self.basis == self.basis[0]).all())
 
     def coordinates(self, X: Array) -> Array:
@@ -190,9 +193,11 @@ def as_structured(G: MatrixLike, rng: Generator, name: str = "G") -> Operator:
     G = as_square(G, name)
     if isinstance(G, SparseHermitian):
         return G
-    if (entries := sparse_entries(G, may_be_full=True)) is not None:
+    entries = sparse_entries(G, may_be_full=True)
+    if entries is not None:
         return checked_hermitian(G, entries)
-    if (H := as_hermitian(G, rng, name)) is not G:
+    H = as_hermitian(G, rng, name)
+    if H is not G:
         H.dot(np.zeros(G.shape[0], G.dtype))  # The check rides on the first product.
     return H
 
@@ -306,5 +311,6 @@ def _phases(links: Sparse, roots: Array) -> Array:
     z = ratio(a, np.abs(a))
     z[roots] = 1
     while (parents != (older := parents[parents])).any():  # Each round doubles the paths.
-        z, parents = z * z[parents], older
+        z = z * z[parents]
+        parents = older
     return z

@@ -43,15 +43,20 @@ class DeviceBlock(RemoteBlock):
     _write_back: Callable[["DeviceBlock"], None] | None = None
 
     def __init__(self, place: Place, array: Any, dtype: DType, *, is_transposed: bool = False):
-        self._place, self._array, self.is_transposed = place, array, is_transposed
-        self.shape, self.dtype = tuple(array.shape), dtype
+        self._place = place
+        self._array = array
+        self.is_transposed = is_transposed
+        self.shape = tuple(array.shape)
+        self.dtype = dtype
 
     @override
     def inner(self, other: Any) -> Array:
-        place, dtype = self._place, np.result_type(self.dtype, other.dtype)
+        place = self._place
+        dtype = np.result_type(self.dtype, other.dtype)
         if not place.has(dtype):
             return np.asarray(self).conj().T @ np.asarray(other)
-        X, Y = there(place, self, dtype), there(place, other, dtype)
+        X = there(place, self, dtype)
+        Y = there(place, other, dtype)
         multiply = place.multiplier(dtype)
         bands = place.bands(len(self), 1, dtype)
         terms = (multiply(place.adjoint(X[i, :]), Y[i, :]) for i in bands)
@@ -59,7 +64,8 @@ class DeviceBlock(RemoteBlock):
 
     @override
     def times(self, C: Array) -> Any:
-        place, dtype = self._place, np.result_type(self.dtype, C.dtype)
+        place = self._place
+        dtype = np.result_type(self.dtype, C.dtype)
         if not place.has(dtype):
             return np.asarray(self) @ C
         multiply = place.multiplier(dtype)
@@ -74,7 +80,8 @@ class DeviceBlock(RemoteBlock):
 
     @override
     def column_sums(self) -> Array:
-        place, X = self._place, self._array
+        place = self._place
+        X = self._array
         terms = (place.xp.sum(X[rows, :], axis=0) for rows in place.bands(len(self), 1, self.dtype))
         return place.get(place.cast(place.total(terms, self.dtype), self.dtype))
 
@@ -90,7 +97,8 @@ class DeviceBlock(RemoteBlock):
         except RuntimeError:  # Apple's MPS has no QR, or has it only for some shapes and dtypes.
             Q, R = local.qr(np.asarray(self))
             return placed(self._place, Q), R
-        diagonal = (R := self._place.get(R)).diagonal()
+        R = self._place.get(R)
+        diagonal = R.diagonal()
         phases = np.where(diagonal == 0, 1, np.sign(diagonal))
         return DeviceBlock(self._place, Q, self.dtype) * phases, phases.conj()[:, None] * R
 
@@ -108,10 +116,13 @@ class DeviceBlock(RemoteBlock):
 
     @override
     def peaks(self, tie: float) -> Array:
-        place, xp, X = self._place, self._place.xp, self._array
+        place = self._place
+        xp = self._place.xp
+        X = self._array
         if not self.size:
             return np.zeros(self.shape[1], self.dtype)
-        is_near = (magnitudes := xp.abs(X)) >= tie * xp.max(magnitudes, axis=0)
+        magnitudes = xp.abs(X)
+        is_near = magnitudes >= tie * xp.max(magnitudes, axis=0)
         rows = place.put(np.arange(len(self), dtype=np.int32)[:, None])
         first = xp.min(xp.where(is_near, rows, rows[-1:, :]), axis=0)
         return place.get(xp.linalg.diagonal(xp.take(X, first, axis=0)))
@@ -125,7 +136,8 @@ class DeviceBlock(RemoteBlock):
         return np.asarray(self._place.get(self._array), dtype)
 
     def _concatenated(self, parts: tuple[Any, ...], axis: int) -> Any:
-        place, dtype = self._place, np.result_type(*(part.dtype for part in parts))
+        place = self._place
+        dtype = np.result_type(*(part.dtype for part in parts))
         if not place.has(dtype):
             return np.concatenate([np.asarray(part) for part in parts], axis=axis)
         arrays = [there(place, part, dtype) for part in parts]
@@ -152,7 +164,8 @@ class DeviceBlock(RemoteBlock):
         self, dtype: Any, order: str = "K", casting: Any = "unsafe", *, copy: bool = True
     ) -> Any:
         """Convert the entries."""
-        if (dtype := np.dtype(dtype)) == self.dtype:
+        dtype = np.dtype(dtype)
+        if dtype == self.dtype:
             return self.copy() if copy else self
         if not self._place.has(dtype) or (self.dtype.kind == "c" and dtype.kind != "c"):
             return np.asarray(self).astype(dtype, casting=casting)
@@ -160,7 +173,8 @@ class DeviceBlock(RemoteBlock):
 
     def reshape(self, *shape: Any, order: Any = "C") -> Any:
         """Turn a vector into a column or back; any other change gathers."""
-        if (shape := np.broadcast_to(0, self.shape).reshape(*shape).shape) == self.shape:
+        shape = np.broadcast_to(0, self.shape).reshape(*shape).shape
+        if shape == self.shape:
             return self
         if self.is_transposed or len(shape) > 2 or shape[0] != len(self):
             return np.asarray(self).reshape(shape, order=order)
@@ -182,7 +196,8 @@ class DeviceBlock(RemoteBlock):
         return np.asarray(self)[index]
 
     def _columns(self, J: Any) -> Any:
-        xp, X = self._place.xp, self._array
+        xp = self._place.xp
+        X = self._array
         if J is None or self.ndim == 1:
             is_new_axis = J is None and self.ndim == 1
             return self.reshape(-1, 1) if is_new_axis else np.asarray(self)[:, J]
@@ -203,7 +218,8 @@ class DeviceBlock(RemoteBlock):
         self._become(self._holding(self._place.put(X), self.dtype))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if isinstance(out := options.get("out", (None,))[0], DeviceBlock):
+        out = options.get("out", (None,))[0]
+        if isinstance(out, DeviceBlock):
             del options["out"]
             result = getattr(ufunc, method)(*inputs, **options).astype(out.dtype, copy=False)
             if isinstance(result, DeviceBlock) and result.shape == out.shape:

@@ -38,7 +38,9 @@ class Functions(Operator):
         takes_blocks: bool,
     ) -> None:
         super().__init__(place.dtype_of(like), shape)
-        self._place, self._functions, self._takes_blocks = place, functions, takes_blocks
+        self._place = place
+        self._functions = functions
+        self._takes_blocks = takes_blocks
         is_floating = place.xp.isdtype(like.dtype, ("real floating", "complex floating"))
         self._theirs = like.dtype if is_floating else place.put(np.zeros(1, self.dtype)).dtype
         self._is_half = is_floating and not place.is_in(like, self.dtype)
@@ -94,7 +96,8 @@ class Functions(Operator):
         return difference / size if size and math.isfinite(size + difference) else 0.0
 
     def _called(self, side: int, X: Any) -> Any:
-        place, xp = self._place, self._place.xp
+        place = self._place
+        xp = self._place.xp
         X = xp.astype(there(place, X, self.dtype), self._theirs)  # a copy, which they may change
         if self._takes_blocks:
             Y = self._checked(side, X)

@@ -33,7 +33,9 @@ class HostCopy:
 
     def fetch(self) -> None:
         """Bring them here, unless they are here, no call is running, or there is no room."""
-        place, array, kept = self._place, self._array, memo()
+        place = self._place
+        array = self._array
+        kept = memo()
         if kept is None or id(array) in kept:
             return
         m, n = array.shape

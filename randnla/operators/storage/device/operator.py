@@ -107,7 +107,10 @@ class _Stored(Operator):
     ) -> None:
         own = place.dtype_of(array)
         super().__init__(own if shift is None else np.result_type(own, shift), array.shape)
-        self._place, self._array, self._shift, self._own = place, array, shift, own
+        self._place = place
+        self._array = array
+        self._shift = shift
+        self._own = own
         self._copy = copy or HostCopy(place, array)
         self.stored_entries = math.prod(self.shape)
         self.medium = DeviceMedium(
@@ -135,7 +138,8 @@ class _Stored(Operator):
 
     @override
     def product(self, X: Array) -> Array:
-        place, dtype = self._place, np.result_type(self.dtype, X.dtype)
+        place = self._place
+        dtype = np.result_type(self.dtype, X.dtype)
         if not place.has(dtype):
             return np.concatenate([band @ np.asarray(X) for _, band in self._fetched_bands()])
         if self._shift is None and self.shape[1] > self.shape[0]:  # The long sums go by bands.
@@ -148,7 +152,8 @@ class _Stored(Operator):
 
     @override
     def adjoint_product(self, Y: Array) -> Array:
-        place, dtype = self._place, np.result_type(self.dtype, Y.dtype)
+        place = self._place
+        dtype = np.result_type(self.dtype, Y.dtype)
         if not place.has(dtype):
             Y = np.asarray(Y)
             return functools.reduce(np.add, (B.conj().T @ Y[i] for i, B in self._fetched_bands()))
@@ -190,7 +195,8 @@ class _Stored(Operator):
 
     @override
     def read_columns(self, J: Array) -> Array:
-        place, entries = self._place, self._copy.entries()
+        place = self._place
+        entries = self._copy.entries()
         if entries is None:
             columns = self.medium.kept(place.xp.take(self._array, place.put(J), axis=1), self._own)
         else:
@@ -233,7 +239,8 @@ class _Stored(Operator):
 
     @override
     def gram_matrix(self, dtype: DType) -> Array:
-        place, n = self._place, self.shape[1]
+        place = self._place
+        n = self.shape[1]
         if not (place.has(dtype) and place.has(self.dtype)):
             return super().gram_matrix(dtype)
         panels = [(a, min(a + _GRAM_PANEL, n)) for a in range(0, n, _GRAM_PANEL)]
@@ -245,17 +252,21 @@ class _Stored(Operator):
 
         bands = self._bands(np.result_type(self.dtype, dtype))
         packed = place.get(place.total((upper(place.cast(B, dtype)) for _, B in bands), dtype))
-        G, ends = np.zeros((n, n), packed.dtype), np.cumsum([(b - a) * (n - a) for a, b in panels])
+        G = np.zeros((n, n), packed.dtype)
+        ends = np.cumsum([(b - a) * (n - a) for a, b in panels])
         for (a, b), part in zip(panels, np.split(packed, ends[:-1]), strict=True):
             G[a:b, a:] = part.reshape(b - a, n - a)
         return (np.triu(G) + np.triu(G, 1).conj().T).astype(dtype)
 
     @override
     def deviations(self, centre: Array) -> tuple[Array, Array] | None:
-        place, wide = self._place, np.result_type(self.dtype, centre, np.float64)
+        place = self._place
+        wide = np.result_type(self.dtype, centre, np.float64)
         if not place.has(wide):
             return super().deviations(centre)
-        sums, norms, origin = 0, np.zeros(self.shape[1]), place.put(centre, wide)
+        sums = 0
+        norms = np.zeros(self.shape[1])
+        origin = place.put(centre, wide)
         for _, band in self._bands(wide):
             band = band - origin if centre.any() else band
             sums = sums + place.xp.sum(band, axis=0) / self.shape[0]
@@ -271,7 +282,8 @@ class _Stored(Operator):
         return moved
 
     def _bands(self, dtype: DType, *, may_be_whole: bool = False) -> Iterator[tuple[slice, Any]]:
-        place, (m, n) = self._place, self.shape
+        place = self._place
+        m, n = self.shape
         is_ready = self._shift is None and place.is_in(self._array, dtype)
         shift = None if self._shift is None else place.put(self._shift, dtype)
         for rows in [slice(0, m)] if is_ready and may_be_whole else place.bands(m, n, dtype):
@@ -289,8 +301,11 @@ class _Stored(Operator):
 
     def _gathered_sums(self, S: Sparse, dtype: DType) -> Any:
         """Return SA. The standard cannot scatter, so each row of S gathers what it sums."""
-        place, n, counts = self._place, self.shape[1], np.diff(S.indptr)
-        d, width = S.shape[0], int(counts.max())
+        place = self._place
+        n = self.shape[1]
+        counts = np.diff(S.indptr)
+        d = S.shape[0]
+        width = int(counts.max())
         if not width:
             return place.put(np.zeros((d, n), dtype))
         step = max(1, min(width, _GATHERED_ENTRIES // n))

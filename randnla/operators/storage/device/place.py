@@ -123,7 +123,8 @@ class Place:
 
     def total(self, terms: Iterator[Any], dtype: DType) -> Any:
         """Add up terms of that dtype: in double precision if there is that, and else in pairs."""
-        if not self.has(wide := np.result_type(dtype, np.float64)):
+        wide = np.result_type(dtype, np.float64)
+        if not self.has(wide):
             return _in_pairs(terms, self.xp.add)
         total = self.cast(next(terms), wide)
         for term in terms:
@@ -132,7 +133,8 @@ class Place:
 
     def column_norms(self, X: Any, dtype: DType) -> Array:
         """Return them in float64, at any scale."""
-        xp, real = self.xp, np.finfo(dtype).dtype
+        xp = self.xp
+        real = np.finfo(dtype).dtype
         if not X.shape[0] * X.shape[1]:
             return np.zeros(X.shape[1])
 
@@ -144,7 +146,8 @@ class Place:
             return np.sqrt(self.get(self.total(squares, real)).astype(np.float64))
 
         with np.errstate(all="ignore"):
-            norms, safe = of(lambda B: B), float(np.finfo(real).max) ** 0.25
+            norms = of(lambda B: B)
+            safe = float(np.finfo(real).max) ** 0.25
             if ((1 / safe < norms) & (norms < safe)).all():
                 return norms
             exponents = np.frexp(self.get(xp.max(xp.abs(X), axis=0)))[1]

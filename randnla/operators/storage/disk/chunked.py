@@ -59,14 +59,17 @@ class ChunkedOperator(Tiled):
 
     def __init__(self, read: Reader, grid: Grid, dtype: DType, memory: float, name: str) -> None:
         super().__init__(dtype, grid.shape, name)
-        self._read_region, self._grid, self.stored_entries = read, grid, math.prod(grid.shape)
+        self._read_region = read
+        self._grid = grid
+        self.stored_entries = math.prod(grid.shape)
         self.medium = Medium(
             is_slow=True, is_held=False, room=memory, band_passes=grid.band_passes, is_counted=True
         )
 
     @override
     def product(self, X: Array) -> Array:
-        dtype, (bands, across) = np.result_type(self.dtype, X), self._grid.tiles()
+        dtype = np.result_type(self.dtype, X)
+        bands, across = self._grid.tiles()
         total = in_double(dtype) if len(across) > 1 else dtype
         Y = np.zeros((self.shape[0], X.shape[1]), total, order="F")
         for (rows, columns), tile in self._tiles(bands, across):
@@ -109,9 +112,12 @@ class ChunkedOperator(Tiled):
 
     @override
     def read_submatrix(self, I: Array, J: Array) -> Array:
-        out, grid = np.empty((len(I), len(J)), self.dtype), self._grid
-        by_row, by_column = np.argsort(I), np.argsort(J)
-        I, J = I[by_row], J[by_column]
+        out = np.empty((len(I), len(J)), self.dtype)
+        grid = self._grid
+        by_row = np.argsort(I)
+        by_column = np.argsort(J)
+        I = I[by_row]
+        J = J[by_column]
         for (rows, columns), tile in self._tiles(grid.covering(I, 0), grid.covering(J, 1)):
             i = slice(*np.searchsorted(I, (rows.start, rows.stop)))
             j = slice(*np.searchsorted(J, (columns.start, columns.stop)))
@@ -149,8 +155,10 @@ class ChunkedOperator(Tiled):
             if ahead is not None and len(regions) > 1:
                 ahead.begin()  # On the same heap as the rest, whose memory is then reused.
             while ahead is not None:
-                region, tile = ahead.region, self._tile(ahead.entries())
-                if (ahead := next(reads, None)) is not None:
+                region = ahead.region
+                tile = self._tile(ahead.entries())
+                ahead = next(reads, None)
+                if ahead is not None:
                     ahead.begin()
                 count_passes(self._grid.share(region))
                 yield region, tile
@@ -167,7 +175,8 @@ class _Read:
     """
 
     def __init__(self, read: Reader, region: Region) -> None:
-        self.region, self._read = region, read
+        self.region = region
+        self._read = read
         self._thread: threading.Thread | None = None
         self._outcome: list[Array | BaseException] = []
 

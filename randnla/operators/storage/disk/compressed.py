@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 from typing_extensions import override
 
+from randnla.backend.threads import spans
 from randnla.core.calls import count_passes
 from randnla.core.foreign import is_from
 from randnla.core.memory import require_memory
 from randnla.core.types import Array, DType, Sparse, working_dtype
-from randnla.kernels.threads import spans
 from randnla.operators.base import Operator
 from randnla.operators.storage.disk.chunked import ChunkedOperator, Pair, Reader
 from randnla.operators.storage.disk.files import File, Region
@@ -21,7 +21,8 @@ _PARTS = "data", "indices", "indptr"
 # A band is held with the next, with its indices as they were read, and with SciPy's own copies.
 _BAND_COPIES = 8
 # From this density, or up to this width, squaring dense bands beats many sparse passes.
-_DENSE_ENOUGH, _NARROW = 1 / 32, 512
+_DENSE_ENOUGH = 1 / 32
+_NARROW = 512
 
 
 def sparse_group(source: Any) -> Any:
@@ -75,7 +76,9 @@ class _Lines:
 
     def __init__(self, group: Any, name: str) -> None:
         data, indices, indptr = (_vector(group, part) for part in _PARTS)
-        self._data, self._indices, self._name = File(data), File(indices), name
+        self._data = File(data)
+        self._indices = File(indices)
+        self._name = name
         self.dtype = working_dtype(data.dtype, f"the data of {name}")
         self.entry_bytes = self.dtype.itemsize + np.dtype(indices.dtype).itemsize
         if indices.shape != data.shape:
@@ -106,9 +109,11 @@ class _Lines:
 
     def whole(self, start: int, stop: int) -> Sparse:
         """Return a stretch of lines, in one read."""
-        indptr, kinds = self.indptr[start : stop + 1], ("row", "column")
+        indptr = self.indptr[start : stop + 1]
+        kinds = ("row", "column")
         line, other = kinds if self.is_csr else kinds[::-1]
-        place, entries = f"{line}s {start}:{stop} of {self._name}", slice(*indptr[[0, -1]].tolist())
+        place = f"{line}s {start}:{stop} of {self._name}"
+        entries = slice(*indptr[[0, -1]].tolist())
         data = _entries(self._data, entries, f"data for {place}").astype(self.dtype, copy=False)
         indices = _entries(self._indices, entries, f"indices for {place}")
         if len(indices) and not 0 <= indices.min() <= indices.max() < self.shape[1]:
@@ -150,7 +155,8 @@ class _Grid(NamedTuple):
 
     def tiles(self) -> tuple[list[Pair], list[Pair]]:
         count, length = self.lines.shape
-        along, across = self.lines.cut(0, count), [(0, length)]
+        along = self.lines.cut(0, count)
+        across = [(0, length)]
         return (across, along) if self.axis else (along, across)
 
     def bands(self) -> list[Pair]:
@@ -164,11 +170,13 @@ class _Grid(NamedTuple):
         pieces = self.tiles()[axis]
         if axis != self.axis:
             return pieces if len(indices) else []
-        ends = np.searchsorted(indices := np.unique(indices), [stop for _, stop in pieces])
+        indices = np.unique(indices)
+        ends = np.searchsorted(indices, [stop for _, stop in pieces])
         return [(int(run[0]), int(run[-1]) + 1) for run in np.split(indices, ends) if len(run)]
 
     def share(self, region: Region) -> float:
-        lines, indptr = region[self.axis], self.lines.indptr
+        lines = region[self.axis]
+        indptr = self.lines.indptr
         if not self.entries:
             return float(lines.stop - lines.start) / self.lines.shape[0]
         return float(indptr[lines.stop] - indptr[lines.start]) / self.entries
@@ -179,7 +187,8 @@ class CompressedOperator(ChunkedOperator):
 
     def __init__(self, read: Reader, grid: _Grid, dtype: DType, memory: float, name: str) -> None:
         super().__init__(read, grid, dtype, memory, name)
-        size, self._bytes = math.prod(self.shape), grid.entries * grid.lines.entry_bytes
+        size = math.prod(self.shape)
+        self._bytes = grid.entries * grid.lines.entry_bytes
         if grid.entries < _DENSE_ENOUGH * size and min(self.shape) > _NARROW:
             self.stored_entries = grid.entries
 
@@ -232,7 +241,8 @@ def _shape(group: Any) -> Pair:
 
 def _is_csr(group: Any, shape: Pair, lines: int) -> bool:
     """Go by what the group says; failing that, by the length of ``indptr``."""
-    if (declared := _declared_format(group)) not in (None, "csr", "csc"):
+    declared = _declared_format(group)
+    if declared not in (None, "csr", "csc"):
         raise _Malformed(f"encoding-type must be csr_matrix or csc_matrix, not {declared}")
     lengths = {"csr": shape[0], "csc": shape[1]}
     fitting = [
@@ -247,7 +257,8 @@ def _is_csr(group: Any, shape: Pair, lines: int) -> bool:
 
 def _entries(file: File, stretch: slice, what: str) -> Array:
     try:
-        if len(entries := np.asarray(file[stretch])) != stretch.stop - stretch.start:
+        entries = np.asarray(file[stretch])
+        if len(entries) != stretch.stop - stretch.start:
             raise EOFError(f"it returned {len(entries)} entries")
     except MemoryError:
         raise

@@ -23,10 +23,12 @@ def dense_file(source: Any, memory: float, name: str) -> Operator:
     refuse_holders(source, name)
     if not all(hasattr(source, attribute) for attribute in ("shape", "dtype", "__getitem__")):
         raise TypeError(f"source must have a shape, a dtype and indexing, unlike {type(source)}")
-    if len(shape := tuple(source.shape or ())) != 2 or 0 in shape:
+    shape = tuple(source.shape or ())
+    if len(shape) != 2 or 0 in shape:
         raise ValueError(f"{name} must be a non-empty matrix, but has shape {shape}")
     dtype = working_dtype(source.dtype, name)
-    page, chunks = _PAGE // np.dtype(source.dtype).itemsize, chunks_of(source)
+    page = _PAGE // np.dtype(source.dtype).itemsize
+    chunks = chunks_of(source)
     by_columns = isinstance(source, np.ndarray) and abs(source.strides[0]) < abs(source.strides[1])
     if not isinstance(chunks, tuple | list) or len(chunks) != 2 or not all(chunks):
         chunks = (page, 1) if by_columns else (1, page)
@@ -51,7 +53,9 @@ class _Grid(NamedTuple):
 
     @property
     def T(self) -> "_Grid":
-        shape, grain, edges = self.shape[::-1], self.grain[::-1], self.edges[::-1]
+        shape = self.shape[::-1]
+        grain = self.grain[::-1]
+        edges = self.edges[::-1]
         return _Grid(shape, grain, self.budget, not self.by_columns, edges)
 
     @property
@@ -81,7 +85,8 @@ class _Grid(NamedTuple):
 
     def cut(self, axis: int, most: int, start: int = 0, stop: int | None = None) -> list[Pair]:
         """Cut a stretch of an axis into pieces of at most `most`, between chunks if it can."""
-        edges, pieces = self._edges(axis), []
+        edges = self._edges(axis)
+        pieces = []
         stop = self.shape[axis] if stop is None else min(stop, self.shape[axis])
         while start < stop:
             end = min(start + most, stop)
@@ -93,7 +98,9 @@ class _Grid(NamedTuple):
 
     def covering(self, indices: Array, axis: int) -> list[Pair]:
         """Return the stretches of chunks that hold some rows or columns, cut to the tile."""
-        edges, most, step = self._edges(axis), self.tile[axis], self.grain[axis]
+        edges = self._edges(axis)
+        most = self.tile[axis]
+        step = self.grain[axis]
         is_even = not self.edges[axis]
         chunks = np.unique(indices // step if is_even else np.digitize(indices, edges) - 1)
         runs = np.split(chunks, np.flatnonzero(np.diff(chunks) > 1) + 1) if len(chunks) else []
@@ -105,7 +112,8 @@ class _Grid(NamedTuple):
         share = 1.0
         for axis, (part, length) in enumerate(zip(region, self.shape, strict=True)):
             edges = self._edges(axis)
-            first, last = bisect_right(edges, part.start) - 1, bisect_left(edges, part.stop)
+            first = bisect_right(edges, part.start) - 1
+            last = bisect_left(edges, part.stop)
             share *= (min(edges[last], length) - edges[first]) / length
         return share
 

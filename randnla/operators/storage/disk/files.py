@@ -38,7 +38,8 @@ def chunks_of(source: Any) -> Any:
         stored = source.encoding.get("preferred_chunks", {})
         return tuple(int(np.max(stored.get(d, 1))) for d in source.dims) if stored else None
     try:
-        return getattr(source if (dataset := _dataset(source)) is None else dataset, "chunks", None)
+        dataset = _dataset(source)
+        return getattr(source if dataset is None else dataset, "chunks", None)
     except NotImplementedError:  # Zarr's way to say that they differ in size
         return getattr(source, "read_chunk_sizes", None)
 
@@ -54,7 +55,8 @@ class File:
         self._source = source
 
     def __getitem__(self, region: Any) -> Any:
-        if not isinstance(source := self._source, np.memmap):
+        source = self._source
+        if not isinstance(source, np.memmap):
             return source[region].data if is_xarray(source) else source[region]
         root = _root(source)  # Touching a map beyond the end of its file would kill the process.
         if isinstance(root.base, mmap.mmap) and root.base.size() < root.offset + root.nbytes:
@@ -62,7 +64,8 @@ class File:
         return np.array(source[region])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        source, dataset = self._source, _dataset(self._source)
+        source = self._source
+        dataset = _dataset(self._source)
         if dataset is not None:
             opener = _dataset_opener(source, dataset)
         elif isinstance(source, np.memmap) and not fits_in_memory(2 * source.size, source.dtype):
@@ -77,7 +80,8 @@ class File:
         return File, (source if dataset is None else source[()],)
 
     def _fingerprint(self) -> tuple[Any, ...]:
-        shape, checksum = tuple(self._source.shape), 0
+        shape = tuple(self._source.shape)
+        checksum = 0
         for corner in np.linspace(0, np.maximum(np.subtract(shape, _SAMPLE_SIDE), 0), _SAMPLES):
             square = tuple(slice(int(at), int(at) + _SAMPLE_SIDE) for at in corner)
             checksum = zlib.crc32(self[square].tobytes(), checksum)
@@ -86,7 +90,8 @@ class File:
 
 def _reopened(opener: Any, fingerprint: tuple[Any, ...]) -> File:
     try:
-        if (file := File(opener()))._fingerprint() == fingerprint:
+        file = File(opener())
+        if file._fingerprint() == fingerprint:
             return file
         raise ValueError("the entries differ")
     except (KeyError, TypeError, ValueError) as error:
@@ -106,7 +111,8 @@ def _dataset_opener(source: Any, dataset: Any) -> Callable[[], Any] | None:
         return None
     if file.mode != "r":
         file.flush()
-    path, field = os.path.abspath(file.filename), getattr(source, "extract_field", None)
+    path = os.path.abspath(file.filename)
+    field = getattr(source, "extract_field", None)
     return partial(_open_dataset, path, dataset.name, field, source.dtype)
 
 

@@ -1,0 +1,1 @@
+"""The least-squares and saddle point solvers."""

@@ -1,0 +1,43 @@
+"""Problems that are solved on the n×n factor: with x ≥ 0, or without the small singular values."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from randnla.core.memory import require_memory
+from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.types import Array
+from randnla.leastsquares.drivers.direct import reduced
+from randnla.leastsquares.problem import System
+from randnla.operators.base import Operator
+from randnla.operators.views.widened import widened
+
+_NNLS_STEPS = 30  # for each unknown. It takes about one, but SciPy's limit of 3 can be reached.
+_BAND_ROWS = 24  # for each column, in a band that is factored
+
+
+def nonnegative(A: Operator, B: Array, mu: float) -> Array:
+    """Minimise ‖Ax − b‖² + μ‖x‖² over x ≥ 0, for each column b."""
+    R, C = _reduced(A, B, mu)
+    units, sizes = (unit_scale(column_norms(X), X.dtype) for X in (R, C))
+    R, steps = R * units, _NNLS_STEPS * R.shape[1]
+    X = np.column_stack([nnls(R, c, maxiter=steps)[0] for c in (C * sizes).T])
+    return units[:, None] * X / sizes
+
+
+def truncated(A: Operator, B: Array, cutoff: float) -> tuple[Array, int, Array]:
+    """Solve with the singular values above `cutoff` times the largest.
+
+    Return the solutions, how many those are, and all the values.
+    """
+    X, _, rank, s = np.linalg.lstsq(*_reduced(A, B, 0.0), rcond=cutoff)
+    return X, int(rank), s
+
+
+def _reduced(A: Operator, B: Array, mu: float) -> tuple[Array, Array]:
+    """Return R and QᴴB for [A; √μI] = QR, in double precision."""
+    m, n = A.shape
+    A = widened(A)
+    height = n if mu else min(m, n)
+    require_memory(min(m, _BAND_ROWS * n) * n + 3 * height * n, A.dtype, f"QR of a {m}×{n} matrix")
+    system = System.as_given(A, mu, A.dtype)
+    return reduced(system, system.padded(B.astype(A.dtype)))

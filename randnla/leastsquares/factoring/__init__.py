@@ -1,0 +1,1 @@
+"""The sketch or the square of A, its factor, and the corrections that those give."""

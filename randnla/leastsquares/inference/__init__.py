@@ -1,0 +1,1 @@
+"""Covariances of coefficients, and leave-one-out errors."""

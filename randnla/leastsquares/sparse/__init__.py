@@ -1,0 +1,1 @@
+"""The sparse route: normal equations, their null spaces, and LU factors."""
