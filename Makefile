@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-all test-install test-oldest test-newest test-blas test-peers with-peers stress lint docs bench
+.PHONY: demo test test-slow test-all test-install test-oldest test-newest test-blas test-peers with-peers stress lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -11,10 +11,12 @@ demo: $(VENV)/installed
 # The tests run one process per core, so each gets one BLAS thread.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-# Of a test with several cases, this runs half. For the other half: make test HALF=1
-HALF ?= 0
+# The slow tests are named in tests/slow.txt. These two together run every test once.
 test: $(VENV)/installed
-	$(PYTEST) --half $(HALF)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/installed
 	RANDNLA_THOROUGH=1 $(PYTEST)

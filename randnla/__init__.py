@@ -1,7 +1,7 @@
 """Randomized numerical linear algebra.
 
 Call a function, such as `lstsq` or `svd`, for an answer; or compose algorithm objects, such as
-``QBSVD(qb=QB2(rf=RF1(tsog=TSOG1(p=2))))``, for a pipeline that does exactly what it spells.
+``QBSVD(qb=QB2(rf=RF1(tsog=TSOG1(p=2))))``, for a pipeline of your own choosing.
 
 "Murray et al. (2023)" in any docstring is *Randomized Numerical Linear Algebra: A Perspective on
 the Field With an Eye to Software*, arXiv:2302.11474v2, also called "the monograph".

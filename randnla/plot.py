@@ -292,7 +292,8 @@ def _lines(events: Iterable[Event]) -> dict[Any, tuple[Any, Any]]:
     steps = 0
     for event in events:
         if event.kind == "step" and event.error is not None:
-            points.setdefault(event.name, []).append((steps := steps + 1, event.error))
+            steps += 1
+            points.setdefault(event.name, []).append((steps, event.error))
         elif event.kind == "end" and event.name in points:
             points[event.name].append((np.nan, np.nan))
     if not points:

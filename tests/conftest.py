@@ -1,6 +1,6 @@
 import gc
 import os
-from collections import Counter
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -10,6 +10,9 @@ from randnla.backend import blas, jit, ledger
 
 # Otherwise few tests would have enough work for the loops, until those before them had added up.
 os.environ[ledger.AT_ONCE] = "1"
+
+_LINES = (Path(__file__).parent / "slow.txt").read_text("utf-8").splitlines()
+SLOW = {line for line in _LINES if line and not line.startswith("#")}
 
 settings.register_profile(
     "quick",
@@ -22,26 +25,26 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--half", type=int, choices=(0, 1), help="of the cases of each test that has several"
-    )
+def names_of(item):
+    """Return what `slow.txt` may call it: its test's name, or its own."""
+    return {item.nodeid.partition("[")[0], item.nodeid}
 
 
-def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("half")) is not None:
-        tests = [item.nodeid.partition("[")[0] for item in items]
-        counts, seen, kept, others = Counter(tests), Counter(), [], []
-        for test, item in zip(tests, items, strict=True):
-            # The Thue–Morse sequence is balanced, and keeps in step with no parameter.
-            is_kept = counts[test] == 1 or seen[test].bit_count() % 2 == half
-            (kept if is_kept else others).append(item)
-            seen[test] += 1
-        config.hook.pytest_deselected(items=others)
-        items[:] = kept
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by the marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if names_of(item) & SLOW:
+            item.add_marker(pytest.mark.slow)
     # Hypothesis's first run checks who holds its generator, and cannot see a frozen holder.
     given(st.none())(lambda _: None)()
     gc.freeze()  # Or every full collection would walk through all that has been collected.
+
+
+def pytest_unconfigure(config):
+    """Say last of all, where it cannot be missed, if the public matrices were not there."""
+    is_worker = hasattr(config, "workerinput")
+    if not (os.environ.get("RANDNLA_DATA") or is_worker):
+        print("RANDNLA_DATA is not set, so any tests on public matrices were skipped.")  # noqa: T201
 
 
 @pytest.fixture

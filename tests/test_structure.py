@@ -1,4 +1,6 @@
-"""The check of private members can fail."""
+"""The check of private members can fail, and the list of slow tests is up to date."""
+
+from pathlib import Path
 
 import pytest
 
@@ -30,3 +32,12 @@ def test_a_private_member_is_for_its_own_folder(tmp_path, folder, use, name):
         file.write_text(text)
     found = [line.rpartition(" ")[2] for line in trespasses(tmp_path / "package")]
     assert found == ([name] if name and folder != "a" else [])
+
+
+def test_each_slow_test_that_is_named_exists():
+    root = Path(__file__).parent.parent
+    lines = (root / "tests" / "slow.txt").read_text("utf-8").splitlines()
+    names = [line.partition("[")[0].split("::") for line in lines if line.startswith("tests/")]
+    assert names
+    for file, name in names:
+        assert f"def {name}(" in (root / file).read_text("utf-8"), name

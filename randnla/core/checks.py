@@ -110,7 +110,8 @@ def as_numeric(value: Any, name: str) -> Array:
         refuse_gaps(array, name)
     array = np.asarray(array)
     if array.dtype == object:
-        if array.ndim == 0 and not isinstance(entry := array.item(), numbers.Number):
+        if array.ndim == 0 and not isinstance(array.item(), numbers.Number):
+            entry = array.item()
             raise TypeError(f"{name} must be an array of numbers, not {type(entry).__name__}")
         array = unboxed(array, name)
     working_dtype(array.dtype, name)

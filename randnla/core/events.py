@@ -237,7 +237,8 @@ def report(error: Any = None, total: int | None = None, *, iterate: Any = None) 
     step 0.25
     end None
     """
-    if not _callbacks.get() or (this := current.get()) is None:
+    this = current.get()
+    if this is None or not _callbacks.get():
         return False
     this.steps += 1
     worst = None if error is None or np.isnan(error).any() else float(np.max(error))
@@ -333,11 +334,13 @@ def exported(value: Any, medium: Any = None) -> Any:
         return value if medium is None or not value.ndim else medium.export(value)
     if isinstance(value, Result):
         value = for_user(value)
-        held = {name: x for name, x in fields_of(value).items() if hasattr(x, "shape")}
-        held = {
-            name: x for name, x in held.items() if name in vars(value) or isinstance(x, RemoteBlock)
-        }
-        new = {name: y for name, x in held.items() if (y := exported(x, medium)) is not x}
+        new = {}
+        for name, part in fields_of(value).items():
+            is_array = hasattr(part, "shape") and name in vars(value)
+            if is_array or isinstance(part, RemoteBlock):
+                converted = exported(part, medium)
+                if converted is not part:
+                    new[name] = converted
         return amended(value, **new) if new else value
     if type(value) is tuple or isinstance(value, ResultSeries):
         return type(value)(exported(part, medium) for part in value)

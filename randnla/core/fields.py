@@ -99,9 +99,10 @@ def lengths(*, optional: bool = False) -> Any:
     """Declare the sizes of a tensor's modes, which have no default unless they are `optional`."""
 
     def check(value: Any, name: str) -> tuple[int, ...]:
-        if isinstance(value, str) or not np.iterable(value) or not (value := tuple(value)):
+        sizes = tuple(value) if np.iterable(value) and not isinstance(value, str) else ()
+        if not sizes:
             raise TypeError(f"{name} must be a non-empty sequence of integers, not {value!r}")
-        return tuple(check_count(length, name) for length in value)
+        return tuple(check_count(length, name) for length in sizes)
 
     return _checked(None if optional else attrs.NOTHING, check)
 

@@ -79,7 +79,8 @@ def sparse_entries(frame: Any, name: str, *, may_fill: bool) -> tuple[Sparse, Ar
             data[part] = column.sp_values
             rows[part] = column.sp_index.to_int_index().indices
         else:
-            data[part], rows[part] = np.asarray(column, dtype), np.arange(m)
+            data[part] = np.asarray(column, dtype)
+            rows[part] = np.arange(m)
     if fill.any():
         with np.errstate(all="ignore"):
             data -= np.repeat(fill, counts)

@@ -103,7 +103,8 @@ class RemoteBlock(NDArrayOperatorsMixin, ABC):
         return getattr(np.asarray(self), name)
 
     def __iter__(self) -> Iterator[Any]:
-        (X := np.asarray(self).view()).flags.writeable = False  # A write would be lost.
+        X = np.asarray(self).view()
+        X.flags.writeable = False  # A write would be lost.
         return iter(X)
 
 

@@ -8,7 +8,10 @@ import numpy as np
 from randnla.core.remote import RemoteBlock
 from randnla.core.types import Array, DType, real_dtype
 
-_TINY, _HUGE = 1e-140, 1e140  # Between these, no square that matters to a norm is out of range.
+# Between these, no square that matters to a norm is out of range.
+_TINY = 1e-140
+_HUGE = 1e140
+
 # BLAS adds up a run on one thread, and NumPy lets go of the GIL only for over 500 runs. A piece
 # that is put in double precision stays in cache.
 _RUN = 2**8
@@ -22,8 +25,10 @@ def column_norms(X: Array) -> Array:
     if isinstance(X, RemoteBlock):
         return X.column_norms()
     is_short = X.shape[1] == 1 and len(X) < _SHORT and X.dtype.char in "dD"
-    if is_short and _TINY < (length := math.sqrt(np.vdot(X, X).real)) < _HUGE:
-        return np.array([length])
+    if is_short:
+        length = math.sqrt(np.vdot(X, X).real)
+        if _TINY < length < _HUGE:
+            return np.array([length])
     with np.errstate(all="ignore"):
         norms = np.sqrt(_sums_of_squares(X))
         doubtful = np.flatnonzero(~((norms > _TINY) & (norms < _HUGE)))
@@ -40,8 +45,10 @@ def norm(X: Array) -> float:
     """Return the 2-norm of a vector or the Frobenius norm of a matrix."""
     if isinstance(X, RemoteBlock):
         return norm((X.T if X.is_transposed else X.reshape(len(X), -1)).column_norms())
-    if X.size >= _PIECE and X.flags.forc and _TINY < (plain := _plain_norm(X)) < _HUGE:
-        return plain
+    if X.size >= _PIECE and X.flags.forc:
+        plain = _plain_norm(X)
+        if _TINY < plain < _HUGE:
+            return plain
     if X.ndim == 2:
         X = column_norms(X if len(X) >= X.shape[1] else X.T)
     return float(column_norms(X[:, None])[0])

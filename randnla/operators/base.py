@@ -33,7 +33,8 @@ from randnla.operators.passes import RowPass
 
 Sketch: TypeAlias = Any  # a `SketchOp`, which is itself built on `Operator`
 
-_MIN_PANEL_ENTRIES, _MAX_PANEL_ENTRIES = 2**14, 2**24  # worth a call; and 128 MB
+_MIN_PANEL_ENTRIES = 2**14  # Fewer are not worth a call.
+_MAX_PANEL_ENTRIES = 2**24  # 128 MB
 _PANEL_SHARE = 8  # A dense panel is to be a small part of the matrix.
 _FEW_ROWS = 256  # of a sketch, which are cheaper to form than A is to read by columns
 _BUILT_ON = {"read_band": "read_rows", "read_submatrix": "read_columns"}  # by default

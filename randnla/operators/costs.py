@@ -23,11 +23,14 @@ _FETCH = 20 * READ  # one float64 from a fast disk, or over a network
 _ROUND = 0.1  # a scheduler's share of one pass
 _VECTOR = 3 * FLOP  # each vector's share of a product with one entry
 _CONVERSION = 2  # reads of a number that cost as much as making it from an integer
-_NONZERO, _NONZERO_VECTOR = 0.55e-9, 0.27e-9  # reading one; and each vector's share
+_NONZERO = 0.55e-9  # reading one nonzero
+_NONZERO_VECTOR = 0.27e-9  # each vector's share of a product with it
 _UPDATE = 5e-9  # in a step of CG, for each entry of x
 _QR_SLOWDOWN = 1.2  # of a flop in QR, when n is large
-_QR_OVERHEAD, _GRAM_OVERHEAD = 330, 60  # in columns: what makes a narrow matrix slow per flop
-_CACHE_BYTES, _FROM_CACHE = 2**24, 0.1  # and what reading from there costs, beside memory
+_QR_OVERHEAD = 330  # in columns: what makes a narrow QR slow per flop
+_GRAM_OVERHEAD = 60  # the same for a Gram matrix
+_CACHE_BYTES = 2**24
+_FROM_CACHE = 0.1  # what reading from there costs, beside memory
 _EIGH = 6  # flops in a Hermitian eigenproblem with all its vectors, over n³
 _EIGH_OVERHEAD = 700  # in columns: what makes a small one slow per flop
 

@@ -10,7 +10,11 @@ from randnla.operators import blocks
 from randnla.operators.passes import Band, RowPass, all_rows
 
 SMALL_BAND = 2**13  # entries, below which a band costs less than the call that handles it
-_CACHED_ENTRIES, _CACHED_SHARE = 2**18, 32  # A band that is only summed stays in cache, and small.
+
+# A band that is only summed stays in cache, and small.
+_CACHED_ENTRIES = 2**18
+_CACHED_SHARE = 32
+
 # One that is squared must be tall for BLAS to be at its speed, but is an eighth of A at most.
 _SQUARED_ENTRIES = 2**17
 _SQUARED_ROWS = 4096

@@ -26,7 +26,11 @@ from randnla.operators.storage.dense import DenseOperator, stored_rows
 _MAX_HEIGHT = 4096
 _CACHED_ENTRIES = 2**16
 _SHARED_ENTRIES = 2**19  # Fewer are squared before a second thread has been found.
-_BANDS, _LEAST_ROUNDS = 12, 8  # so that the copies at work are a small part of A
+
+# So that the copies at work are a small part of A.
+_BANDS = 12
+_LEAST_ROUNDS = 8
+
 _BANDS_IN_ROOM = 16  # A file's budget is mostly taken by its tiles and by n×n arrays.
 
 # A run of k like terms, the worst case, loses under k/4 eps. BLAS cuts a large product into runs of
@@ -53,7 +57,8 @@ class Scatter(NamedTuple):
     @classmethod
     def of(cls, A: Operator, dtype: DType, *, centre: bool) -> "Scatter | None":
         """Square bands of A in `dtype`. Return ``None`` if its range cannot hold the squares."""
-        if A.medium.has_own_moments and (own := cls._by_hooks(A, dtype, centre=centre)):
+        own = cls._by_hooks(A, dtype, centre=centre) if A.medium.has_own_moments else None
+        if own:
             return own if _is_in_range(own.G, dtype) else None
         m, n = A.shape
         if centre and eps(dtype) > eps(A.dtype):

@@ -50,7 +50,8 @@ class SketchOp(Operator):
     def __init__(self, dtype: DTypeLike, shape: tuple[int, int]) -> None:
         super().__init__(dtype, shape, "the sketching operator")
         if self._is_known_by_products:
-            self.has_cheap_pieces, cls = False, type(self)
+            self.has_cheap_pieces = False
+            cls = type(self)
             if cls.product is SketchOp.product or cls.adjoint_product is SketchOp.adjoint_product:
                 raise TypeError(f"{cls.__name__} must define piece, or product and adjoint_product")
 

@@ -20,7 +20,10 @@ from randnla.testing.problems import PROBLEMS, Broken, Cases, Problem, require
 from randnla.testing.storage import Storage
 
 _SHAPE = (120, 12)
-_RTOL, _ATOL = 1e-9, 1e-12  # Two answers that are so near differ only by rounding.
+
+# Two answers that are so near differ only by rounding.
+_RTOL = 1e-9
+_ATOL = 1e-12
 
 
 class ContractError(AssertionError):
@@ -96,7 +99,8 @@ def _check(
         raise ValueError(f"there is no line {sorted(unknown)}; the lines are {list(lines)}")
     failures = {}
     for line, cases in lines.items():
-        if line not in skip and (complaint := _first_complaint(cases)):
+        complaint = None if line in skip else _first_complaint(cases)
+        if complaint:
             failures[line] = complaint
             if line == "values":  # Every other line would repeat it.
                 break
@@ -217,7 +221,8 @@ class _Examiner:
             require(not _are_alike(first, other), "two seeds gave one sketch")
 
     def _keeps_company(self, D: Array) -> None:
-        with redirect_stdout(output := io.StringIO()), redirect_stderr(output):
+        output = io.StringIO()
+        with redirect_stdout(output), redirect_stderr(output):
             alone = self._run(D)
             with futures.ThreadPoolExecutor(3) as pool:
                 together = list(pool.map(self._run, [D, 2 * D, D]))

@@ -8,7 +8,10 @@ from randnla.core.checks import as_array, check_count, check_finite, check_real
 from randnla.core.types import Array, ArrayLike, DTypeLike, RNGLike, working_dtype
 
 _FAINT = 1e-12  # the size of a coherent matrix's entries, outside its heavy rows
-_NUDGE, _NUDGE_EPS = 1e-10, 10  # Kahan's columns shrink by the larger, to break pivoting's ties.
+
+# Kahan's columns shrink by the larger, to break pivoting's ties.
+_NUDGE = 1e-10
+_NUDGE_EPS = 10
 
 
 def gaussian(

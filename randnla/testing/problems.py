@@ -20,17 +20,33 @@ RANK = 4
 
 # The margins are wide: they are to catch a wrong method, and never a sound but rough one.
 _CLOSE_POWER = 0.6  # of eps: the relative error of an answer that should be exact
-_TOL_POWER, _MAXITER = 0.75, 2000  # A solver is asked for more digits than that, and given time.
+_TOL_POWER = 0.75  # A solver is asked for more digits than that.
+_MAXITER = 2000
 _RANK_CUTOFF = 100  # eps, below which a relative singular value is rounding error
-_MAX_CONDITION, _LEAST_EIGENVALUE = 1e3, 1e-3  # of what should be well conditioned, and of norm 1
-_LEAST_SQUARE, _MOST_SQUARE = 1e-3, 1e3  # A sketch's mean squared stretch should be about 1.
-_LONG, _MOST_STRETCH = 100, 3  # From that length, it stretches no vector of a small subspace more.
+_MAX_CONDITION = 1e3  # of what should be well conditioned
+_LEAST_EIGENVALUE = 1e-3  # of the same, if its norm is 1
+
+# A sketch's mean squared stretch should be about 1.
+_LEAST_SQUARE = 1e-3
+_MOST_SQUARE = 1e3
+
+_LONG = 100  # the least length at which a sketch is tried on a subspace
+_MOST_STRETCH = 3  # of any vector there
 _EIGEN_RESIDUAL = 0.01  # relative to AV
 _RESIDUAL_FACTOR = 1.5  # times the least residual
-_LEAST_SIZE, _MOST_SIZE = 1e-6, 1e6  # Ridges are tried only between these, as μ is a size squared.
+
+# Ridges are tried only between these, as μ is a size squared.
+_LEAST_SIZE = 1e-6
+_MOST_SIZE = 1e6
+
 _MISS_CHANCE = 1e-6  # that a sound interval leaves out the truth
-_BELOW, _ABOVE = 0.999, 1.001  # A bound on a norm may be attained, and then missed by rounding.
-_SCORE_FACTOR, _SCORE_FLOOR = 10, 1e-4  # the relative and absolute error of a leverage score
+
+# A bound on a norm may be attained, and then missed by rounding.
+_BELOW = 0.999
+_ABOVE = 1.001
+
+_SCORE_FACTOR = 10  # the relative error of a leverage score
+_SCORE_FLOOR = 1e-4  # and its absolute error
 
 # Each is a description of the input, and a function that may raise.
 Cases = Iterator[tuple[str, Callable[[], object]]]
@@ -264,7 +280,8 @@ def _definite_iteration(solver: Any, A: Any, D: Array, rng: Any) -> list[Array]:
 def _iterated(solver: Any, A: Any, D: Array, g: Array, **options: Any) -> list[Array]:
     """A driver hands a solver an easy system, which need not be solved to the last digit."""
     limits = options | {"tol": eps(D.dtype) ** _TOL_POWER, "maxiter": _MAXITER}
-    solved = _solved(solver(A, g, **limits), x := _pinv(D) @ g, D)
+    x = _pinv(D) @ g
+    solved = _solved(solver(A, g, **limits), x, D)
     resumed = solver(A, g, x0=x.astype(D.dtype), **limits | {"maxiter": 1})
     _close(resumed.x, x, D, "x, from an x0 that is the solution")
     return solved

@@ -128,7 +128,8 @@ class Storage:
     def _compare(self, ours: Any, truth: Any) -> None:
         unit = eps(self._A.dtype)
         if isinstance(ours, Operator):
-            ours, unit = ours @ np.eye(ours.shape[1], dtype=ours.dtype), max(unit, eps(ours.dtype))
+            unit = max(unit, eps(ours.dtype))
+            ours = ours @ np.eye(ours.shape[1], dtype=ours.dtype)
         ours = np.asarray(densified(ours))
         truth = np.asarray(truth)
         require(ours.shape == truth.shape, f"the shape is {ours.shape}, not {truth.shape}")

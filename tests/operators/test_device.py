@@ -48,7 +48,8 @@ def test_numpy_cannot_read_it():
 def test_every_hook(shape, dtype):
     A = rn.on_device(put(gaussian(shape, dtype)))
     for view in (A, A.minus(gaussian(shape[1], dtype, seed=1)), rn.centered(A)):
-        assert view is None or rn.testing.check(view) is None
+        assert isinstance(view, rn.Operator)
+        rn.testing.check(view)
 
 
 def singular_values(X):

@@ -253,7 +253,8 @@ class DaskBlock(RemoteBlock):
         return np.asarray(computed(self.held()), dtype)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        (X := np.array(self))[index] = value
+        X = np.array(self)
+        X[index] = value
         self._become(DaskBlock.of(X.T if self.is_transposed else X, "", self.heights))
 
     def _become(self, other: "DaskBlock") -> None:
@@ -305,7 +306,8 @@ def _snapshot(X: Any) -> Any:
 
 
 def _with_columns(columns: Any, _: slice, part: Array, values: Array) -> Array:
-    (part := part.copy("K"))[:, columns] = values
+    part = part.copy("K")
+    part[:, columns] = values
     return part
 
 

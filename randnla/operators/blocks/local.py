@@ -13,7 +13,11 @@ from randnla.core.types import Array, in_double, is_single
 _MAX_SINGLE_ROWS = 2**17  # Beyond this, LAPACK's sums can lose more than 32 eps.
 _BAND_ENTRIES = 2**15  # A few such bands stay in the level-two cache.
 _BANDS_PER_TASK = 32
-_ROTATED_ROWS, _ROTATED_ENTRIES = 2**10, 2**18  # in a band: enough for BLAS's full speed
+
+# In a band: enough for BLAS's full speed.
+_ROTATED_ROWS = 2**10
+_ROTATED_ENTRIES = 2**18
+
 _LARGE_RESULT = 2**19
 _MOST_COLUMNS = 2**8  # Along longer rows than this, NumPy broadcasts at full speed.
 

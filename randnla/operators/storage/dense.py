@@ -29,8 +29,15 @@ _MIN_SHARE = 8  # panels for each thread, so that their buffers take an eighth o
 _MIN_ROUNDED_ENTRIES = 2**21  # A smaller matrix is not where the time goes.
 _MIN_PANEL_ENTRIES = 2**14  # worth a call
 _VAST_ENTRIES = 2**27  # From here, the loops save in a pass or two what it costs to load them.
-_BAND_SHARE, _PANEL_SHARE = 8, 16  # A converted band, or panel, is to be a small part of A.
-_BLOCK_HEIGHT, _BLOCK_WIDTH = 64, 1024  # of the pieces of a triangle, which then stay in cache
+
+# A converted band, or panel, is to be a small part of A.
+_BAND_SHARE = 8
+_PANEL_SHARE = 16
+
+
+# Of the pieces of a triangle, which then stay in cache.
+_BLOCK_HEIGHT = 64
+_BLOCK_WIDTH = 1024
 
 
 class DenseOperator(Transposable):

@@ -17,7 +17,8 @@ from randnla.operators.storage.sparse import SparseOperator
 
 def in_memory(matrix: Any, name: str) -> Operator:
     """View an array, a sparse matrix, a DataFrame or a SciPy operator."""
-    if is_frame(matrix) and (parts := sparse_entries(matrix, name, may_fill=True)):
+    parts = sparse_entries(matrix, name, may_fill=True) if is_frame(matrix) else None
+    if parts:
         matrix, fill = parts
         if matrix.shape[0]:
             S = SparseFrame(matrix, name)

@@ -27,7 +27,8 @@ from randnla.operators.triangle import TriangleReader, Visit, triangle_reader
 KEPT_BYTES = 2**30
 _SIDE = 256  # A tile then stays in the level-two cache.
 _MAX_FUSED_VECTORS = 16
-_BAND_ENTRIES, _MIN_BAND_HEIGHT = 2**22, 32  # 32 MB, unless too few rows would share a product
+_BAND_ENTRIES = 2**22  # 32 MB
+_MIN_BAND_HEIGHT = 32  # Fewer rows would share too little of a product.
 _MAX_FUSED_WIDTH = 2**15  # Four rows of the matrix then stay in the level-two cache.
 _SLAB = 2**16, 32  # a block to be sketched: taller than most sketches, whose part stays in cache
 _MAX_FUSED_COORDINATES = 32  # With more, a tile is too dear to evaluate afresh in every product.
@@ -222,7 +223,8 @@ class KernelMatrix(Operator):
         if self._form and self._suits_loops(V):
             X, Y = (self._Y, self._X) if adjoint else (self._X, self._Y)
             return radial.product(X, Y, self._form, V)
-        V, shape = np.ascontiguousarray(V, dtype), (self.shape[adjoint], V.shape[1])
+        V = np.ascontiguousarray(V, dtype)
+        shape = (self.shape[adjoint], V.shape[1])
         require_memory(shape[0] * shape[1] * (1 + thread_count()), dtype, "A kernel product")
 
         def apply(band: int, out: Array) -> None:
@@ -340,5 +342,6 @@ class _TileCache(dict[Span, Array]):
         # Not waiting keeps a forked child safe, at the price of a tile offered again next time.
         if self._lock.acquire(blocking=False):
             if K.nbytes <= self._room and place not in self:
-                self[place], self._room = K, self._room - K.nbytes
+                self[place] = K
+                self._room -= K.nbytes
             self._lock.release()

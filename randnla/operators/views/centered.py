@@ -187,7 +187,8 @@ class Centered(RowwiseView):
     @override
     def rounded(self) -> Operator | None:
         is_in_range = np.abs(np.log2(self._D)).max() <= _MAX_ROUNDED_EXPONENT
-        if not (is_in_range and (X := self._A.rounded())):
+        X = self._A.rounded() if is_in_range else None
+        if X is None:
             return None
         rest = self._mu[0].astype(X.dtype)
         divisor = self._D[:, 0].astype(X.dtype)

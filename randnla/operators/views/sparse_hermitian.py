@@ -310,7 +310,9 @@ def _phases(links: Sparse, roots: Array) -> Array:
     a = -links[np.arange(n), parents].astype(in_double(links.dtype))
     z = ratio(a, np.abs(a))
     z[roots] = 1
-    while (parents != (older := parents[parents])).any():  # Each round doubles the paths.
+    grandparents = parents[parents]
+    while (parents != grandparents).any():  # Each round doubles the paths.
         z = z * z[parents]
-        parents = older
+        parents = grandparents
+        grandparents = parents[parents]
     return z

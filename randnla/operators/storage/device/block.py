@@ -214,7 +214,8 @@ class DeviceBlock(RemoteBlock):
         return view
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        (X := np.array(self))[index] = value
+        X = np.array(self)
+        X[index] = value
         self._become(self._holding(self._place.put(X), self.dtype))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -233,7 +234,8 @@ class DeviceBlock(RemoteBlock):
             is_from_left = self._multiplies(inputs[0]) and inputs[0].shape[1:] == (len(self),)
             if ufunc is np.matmul and is_from_left:
                 return self.inner(inputs[0].conj().T).conj().T
-            if ufunc.__name__ in _UFUNCS and (result := self._entrywise(ufunc, inputs)) is not None:
+            result = self._entrywise(ufunc, inputs) if ufunc.__name__ in _UFUNCS else None
+            if result is not None:
                 return result
         gathered = (np.asarray(X) if isinstance(X, DeviceBlock) else X for X in inputs)
         return getattr(ufunc, method)(*gathered, **options)

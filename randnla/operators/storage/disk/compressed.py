@@ -96,7 +96,9 @@ class _Lines:
         pieces = []
         while start < stop:
             end = np.searchsorted(self.indptr, self.indptr[start] + self.budget, "right") - 1
-            pieces.append((start, start := min(max(int(end), start + 1), stop)))
+            following = min(max(int(end), start + 1), stop)
+            pieces.append((start, following))
+            start = following
         return pieces
 
     def read(self, region: Region) -> Sparse:

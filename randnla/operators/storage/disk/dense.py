@@ -90,7 +90,8 @@ class _Grid(NamedTuple):
         stop = self.shape[axis] if stop is None else min(stop, self.shape[axis])
         while start < stop:
             end = min(start + most, stop)
-            if end < stop and (edge := edges[bisect_right(edges, end) - 1]) > start:
+            edge = edges[bisect_right(edges, end) - 1]
+            if end < stop and edge > start:
                 end = edge
             pieces.append((start, end))
             start = end

@@ -16,7 +16,10 @@ from randnla.core.types import Array
 
 Region = tuple[slice, slice]
 
-_SAMPLES, _SAMPLE_SIDE = 8, 16  # the squares down the diagonal by which a file is known again
+
+# The squares down the diagonal by which a file is known again.
+_SAMPLES = 8
+_SAMPLE_SIDE = 16
 
 
 def is_on_disk(value: Any) -> bool:
