@@ -1,17 +1,22 @@
-"""The plans of `trace`, `diag`, `logdet` and `spectral_density`."""
+"""The plans of `trace`, `diag`, `logdet` and `spectral_density`.
+
+A function of A has two methods: a factorisation, which is exact, and sampling by Lanczos. A small
+matrix is factored. A large one is sampled, and factored after all if that fails.
+"""
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from attrs import evolve
+from numpy.random import Generator
 
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import observed
 from randnla.core.repairs import Latitude, allowing
-from randnla.core.results import amended, fields_of
+from randnla.core.results import amended
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import RNGLike, is_single
@@ -22,9 +27,8 @@ from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.medium import Evaluated
 from randnla.operators.views.widened import gains_from_double, widened
-from randnla.routes.plan import Plan, Step, always
+from randnla.routes.plan import Plan, Step, always, has_converged
 from randnla.traces.base import (
-    DEFAULT_MATVECS,
     UNBOUNDED,
     DiagonalEstimator,
     DirectDiag,
@@ -33,17 +37,18 @@ from randnla.traces.base import (
 )
 from randnla.traces.determinants import SparseEntries
 from randnla.traces.exchangeable import HutchinsonDiag, XDiag, XNysTrace, XTrace
-from randnla.traces.function_diagonal import MOST_STEPS, ROUGH, sampled_diagonal
+from randnla.traces.function_diagonal import ROUGH, dense_diagonal, sampled_diagonal
 from randnla.traces.hutchinson import AdaptiveHutchPP
-from randnla.traces.matrix_function import Function, Unresolved
-from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
+from randnla.traces.matrix_function import MOST_STEPS, Function, Unresolved
+from randnla.traces.probing import DEFAULT_MATVECS
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity, with_spectrum
 from randnla.traces.sampled_logdet import sampled_logdet, with_rough_spectrum
-from randnla.traces.sampler import BATCH, sampling_cost
+from randnla.traces.sampler import sampling_cost
+from randnla.traces.samples import BATCH
 from randnla.traces.slq import SLQ, DeflatedSLQ
 from randnla.traces.spectral_sums import (
     DirectLogdet,
     DirectSpectralSum,
-    dense_diagonal,
     exact_logdet,
     has_single_entries,
     sparse_choice,
@@ -55,21 +60,19 @@ _SAMPLED = "it needs only products"
 # Up to these orders, an answer is exact. LAPACK takes about a second at most.
 _EIGENVALUE_ORDER = 1000
 _DENSITY_ORDER = 2500  # A density takes more products than one function does.
-_FACTOR_ORDER = 3000
+_CHOLESKY_ORDER = 3000
+
+# What a factorisation may cost. `_large_logdet_steps` has a table of the first four.
+_NEGLIGIBLE_SECONDS = 0.01  # No quadrature is quicker.
+_EXACT_SECONDS = 1.0
+_SECONDS_PER_NONZERO = 2.5e-6  # that quadrature takes on an ill-conditioned matrix
+_TRIAL_SECONDS = 5.0
+_MOST_SECONDS = 400  # Beyond that, a wide interval is more use than the wait.
+
 _USUAL_MATVECS = 1000  # about what quadrature takes by default; reading an operator takes n
-
-# Seconds. With no budget or tolerance, a sparse determinant is exact if its factors take one, or no
-# longer than quadrature would; and is sharp if they take a few.
-_BRIEF = 1.0
-_BEARABLE = 5.0
-_PER_NONZERO = 2.5e-6  # that quadrature takes on an ill-conditioned matrix
-_SLIGHT = 0.01  # No quadrature beats that.
-_LONGEST = 400  # Beyond that, a wide interval is more use than the wait.
-
-_SHARP = 0.01  # the relative radius of an interval that saves a determinant from being factored
-_LEAST_PATIENCE = 10_000  # products that a tolerance is given before A is factored
-_SAMPLING = 6  # standard errors that the interval of a sound answer stays within
-_LEAST_STEPS = 100  # that a product with f(A) is given, however cheap factoring would be
+_LEAST_MATVECS = 10_000  # that sampling is given before A is factored instead
+_TRIAL_TOL = 0.01  # the relative radius of an interval that saves a determinant from being factored
+_STANDARD_ERRORS = 6  # that the interval of a sound answer stays within
 
 _DEFLATING_MATVECS = 1500  # Deflation takes 8 runs and 120 products, which would starve the probes.
 # Narrow blocks from a plain sketch take out about as much as the default ones, for fewer products.
@@ -85,13 +88,13 @@ def trace_plan(
     A: Operator, matvecs: int | None, tol: float | None, psd: bool, rng: RNGLike
 ) -> Plan[Estimate]:
     """Choose an estimator of tr A that suits the budget."""
-    most = matvecs or (math.inf if tol else DEFAULT_MATVECS)
+    budget = matvecs or (math.inf if tol else DEFAULT_MATVECS)
     estimator: TraceEstimator = AdaptiveHutchPP()
     if A.has_cheap_diagonal:
         estimator = DirectTrace()
-    elif most in _EXCHANGEABLE_MATVECS and most * A.shape[0] <= _EXCHANGEABLE_ENTRIES:
+    elif budget in _EXCHANGEABLE_MATVECS and budget * A.shape[0] <= _EXCHANGEABLE_ENTRIES:
         estimator = XNysTrace() if psd else XTrace()
-    return _estimating(estimator, A, matvecs, tol, rng)
+    return _one_step_plan(estimator, A, matvecs, tol, rng)
 
 
 def diagonal_plan(
@@ -103,10 +106,10 @@ def diagonal_plan(
         estimator = DirectDiag()
     elif psd and not tol and (matvecs is None or matvecs in _EXCHANGEABLE_MATVECS):
         estimator = XDiag(psd=True)
-    return _estimating(estimator, A, matvecs, tol, rng)
+    return _one_step_plan(estimator, A, matvecs, tol, rng)
 
 
-def _estimating(
+def _one_step_plan(
     estimator: TraceEstimator | DiagonalEstimator,
     A: Operator,
     matvecs: int | None,
@@ -140,16 +143,16 @@ def spectral_sum_plan(
     """Plan tr f(A): from the eigenvalues if A is small, and else by quadrature first."""
     size = Size.of(A)
     lapack = DirectSpectralSum()
-    direct = Step(
-        lapack, cost(lapack, size), _PLAIN, partial(lapack, A, f, matvecs=matvecs, tol=tol)
-    )
+    run = partial(lapack, A, f, matvecs=matvecs, tol=tol)
+    direct = Step(lapack, cost(lapack, size), _PLAIN, run)
     if _is_small(size, matvecs, _EIGENVALUE_ORDER):
         return Plan(A, [direct])
 
     def sample(quadrature: SLQ | DeflatedSLQ, view: Operator, budget: int | None) -> Estimate:
         return quadrature(view, f, matvecs=budget, tol=tol, rng=rng)
 
-    quadrature = _DEFLATING if (matvecs or math.inf) >= _DEFLATING_MATVECS else SLQ()
+    can_deflate = matvecs is None or matvecs >= _DEFLATING_MATVECS
+    quadrature = _DEFLATING if can_deflate else SLQ()
     steps = _sampled_first(quadrature, sample, direct, A, matvecs, tol)
     return Plan(A, steps, partial(_judged, tol=tol))
 
@@ -163,89 +166,97 @@ def function_diagonal_plan(
     direct = Step(DirectDiag(), work, _PLAIN, partial(dense_diagonal, A, f, matvecs, tol))
     if _is_small(size, matvecs, _EIGENVALUE_ORDER):
         return Plan(A, [direct])
+
+    # Each product with f(A) has its share of the budget, if LAPACK can take over.
     depth = MOST_STEPS
-    if work <= _LONGEST:
-        depth = min(depth, max(_LEAST_STEPS, _products_worth(size, work) // DEFAULT_MATVECS))
+    if work <= _MOST_SECONDS:
+        depth = min(depth, _budget_before(direct, size) // DEFAULT_MATVECS)
 
     def sample(estimator: DiagonalEstimator, view: Operator, budget: int | None) -> Estimate:
         estimate = sampled_diagonal(estimator, view, f, budget, tol, depth, as_generator(rng))
         return amended(estimate, value=estimate.value.astype(A.dtype))
 
-    steps = _sampled_first(HutchinsonDiag() if tol else XDiag(), sample, direct, A, matvecs, tol)
+    estimator = HutchinsonDiag() if tol else XDiag()
+    steps = _sampled_first(estimator, sample, direct, A, matvecs, tol)
     return Plan(A, steps, partial(_judged, tol=tol))
 
 
 def logdet_plan(
     A: Operator, matvecs: int | None, tol: float | None, psd: bool, rng: RNGLike
 ) -> Plan[Estimate]:
-    """Plan for factors if they are cheap, and otherwise for quadrature first.
+    """Plan for factors if they are cheap, and otherwise for quadrature first."""
+    steps = _logdet_steps(A, matvecs, tol, psd, rng)
+    return Plan(A, steps, partial(_judged, tol=tol))
 
-    A dense matrix that fits is sampled only on request: a likelihood cannot bear an error of 1%.
-    """
+
+def _logdet_steps(
+    A: Operator, matvecs: int | None, tol: float | None, psd: bool, rng: RNGLike
+) -> Iterator[Step]:
     size = Size.of(A)
     lapack = DirectLogdet(psd=psd)
-    exactly = partial(lapack, A, matvecs=matvecs, tol=tol)
-    generator = cache(partial(as_generator, rng))
-    samples: list[QuadratureEstimate] = []
+    runs = _LogdetRuns(lapack, A, matvecs, tol, rng)
+    work = cost(lapack, size)
 
-    def sample(slq: SLQ, view: Operator, budget: int | None) -> QuadratureEstimate:
-        samples.append(sampled_logdet(slq, A, view, psd, budget, tol, generator()))
-        return samples[-1]
+    is_cheap_to_read = size.is_dense or size.n <= (matvecs or _USUAL_MATVECS)
+    if size.n <= _CHOLESKY_ORDER and is_cheap_to_read:
+        run = partial(lapack, A, matvecs=matvecs, tol=tol)
+        yield Step(lapack, work, _PLAIN, run, accepts=always)
+    else:
+        is_default = matvecs is None and tol is None
+        sparse = sparse_choice(A, psd, _EXACT_SECONDS if is_default else _NEGLIGIBLE_SECONDS)
+        if sparse is not None:
+            work = sparse.cost
+        direct = Step(lapack, work, _PLAIN, partial(runs.factor, sparse), accepts=always)
+        yield from _large_logdet_steps(runs.sample, direct, A, matvecs, tol)
+        if work > _MOST_SECONDS and not size.is_dense:  # None of those steps factors A.
+            return
 
-    def with_spectrum(sparse: SparseEntries | None) -> QuadratureEstimate:
-        exact = observed(exact_logdet)(lapack, A, sparse, matvecs, tol)
-        if samples:
-            return QuadratureEstimate(**fields_of(exact), spectrum=samples[-1].spectrum)
-        return with_rough_spectrum(exact, A, psd, matvecs, generator(), may_copy=size.is_dense)
-
-    def steps() -> Iterator[Step]:
-        direct = Step(lapack, cost(lapack, size), _PLAIN, exactly, accepts=always)
-        is_cheap_to_read = size.is_dense or size.n <= (matvecs or _USUAL_MATVECS)
-        if size.n <= _FACTOR_ORDER and is_cheap_to_read:
-            yield direct
-        else:
-            is_default = matvecs is None and tol is None
-            sparse = sparse_choice(A, psd, _BRIEF if is_default else _SLIGHT)
-            work = direct.cost if sparse is None else sparse.cost
-            direct = evolve(direct, cost=work, run=partial(with_spectrum, sparse))
-            yield from _large_logdet_steps(sample, direct, A, matvecs, tol)
-            if work > _LONGEST and not size.is_dense:
-                return
-        first, *others = _sampled_first(SLQ(), sample, None, A, matvecs, tol)
-        reason = "the factors could not be allocated"
-        yield evolve(first, reason=reason, when=lambda outcome: isinstance(outcome, MemoryError))
-        yield from others
-
-    return Plan(A, steps(), partial(_judged, tol=tol))
+    # Quadrature is also the way out if the factors do not fit after all.
+    first, *others = _sampled_first(SLQ(), runs.sample, None, A, matvecs, tol)
+    reason = "the factors could not be allocated"
+    yield evolve(first, reason=reason, when=lambda outcome: isinstance(outcome, MemoryError))
+    yield from others
 
 
 def _large_logdet_steps(
     sample: Sample, direct: Step, A: Operator, matvecs: int | None, tol: float | None
 ) -> list[Step]:
+    """Choose by what the factors cost.
+
+    The first row that holds decides::
+
+                               by default                   with `matvecs` or `tol`
+        sample first           over 5 s                     over Cholesky at order 3,000
+        factor at once         under 1 s, or quadrature's   under 0.01 s
+        a trial, then factor   otherwise                    otherwise
+
+    A dense matrix that fits is sampled only on request: a likelihood cannot bear an error of 1%.
+    """
     size = Size.of(A)
     if matvecs is None and tol is None:
-        at_once = max(_BRIEF, _PER_NONZERO * (size.entries or 0))
-        bearable = _BEARABLE
-        slq = SLQ(probes=BATCH)
         if size.is_dense and direct.cost < math.inf:
             return [direct]
-        if _is_readable(size) and not size.is_sparse and direct.cost <= _LONGEST:
-            return [direct]
+        if _is_readable(size) and not size.is_sparse and direct.cost <= _MOST_SECONDS:
+            return [direct]  # It is a kernel matrix.
+        trial_seconds = _TRIAL_SECONDS
+        exact_seconds = max(_EXACT_SECONDS, _SECONDS_PER_NONZERO * (size.entries or 0))
+        slq = SLQ(probes=BATCH)
     else:
-        at_once = _SLIGHT
-        bearable = costs.cholesky(_FACTOR_ORDER, size.in_double().dtype)
+        trial_seconds = costs.cholesky(_CHOLESKY_ORDER, size.in_double().dtype)
+        exact_seconds = _NEGLIGIBLE_SECONDS
         slq = SLQ()
-    if direct.cost > bearable or not _is_readable(size):
+
+    if direct.cost > trial_seconds or not _is_readable(size):
         return _sampled_first(SLQ(), sample, direct, A, matvecs, tol, is_sharper=True)
-    if direct.cost <= at_once:
+    if direct.cost <= exact_seconds:
         return [direct]
 
     def is_sharp(estimate: Estimate) -> bool:
         if tol:
             return estimate.converged
-        return _radius(estimate) <= _SHARP * abs(float(estimate.value))
+        return _radius(estimate) <= _TRIAL_TOL * abs(float(estimate.value))
 
-    budget = matvecs or max(_USUAL_MATVECS, _products_worth(size, direct.cost))
+    budget = matvecs or _budget_before(direct, size, least=_USUAL_MATVECS)
     trial = Step(
         slq,
         sampling_cost(size, min(budget, _USUAL_MATVECS)),
@@ -258,6 +269,44 @@ def _large_logdet_steps(
     return [trial, direct]
 
 
+class _LogdetRuns:
+    """The two ways to a large determinant. Both return a spectrum, so factors reuse a sample's."""
+
+    def __init__(
+        self,
+        lapack: DirectLogdet,
+        A: Operator,
+        matvecs: int | None,
+        tol: float | None,
+        rng: RNGLike,
+    ) -> None:
+        self._lapack = lapack
+        self._A = A
+        self._matvecs = matvecs
+        self._tol = tol
+        self._seed = rng
+        self._sampled: QuadratureEstimate | None = None
+
+    @cached_property
+    def _rng(self) -> Generator:
+        """Made at its first use, so that a plan which is only shown draws nothing."""
+        return as_generator(self._seed)
+
+    def sample(self, slq: SLQ, view: Operator, budget: int | None) -> QuadratureEstimate:
+        psd = self._lapack.psd
+        self._sampled = sampled_logdet(slq, self._A, view, psd, budget, self._tol, self._rng)
+        return self._sampled
+
+    def factor(self, sparse: SparseEntries | None) -> QuadratureEstimate:
+        A = self._A
+        exact = observed(exact_logdet)(self._lapack, A, sparse, self._matvecs, self._tol)
+        if self._sampled is not None:
+            return with_spectrum(exact, self._sampled.spectrum)
+        return with_rough_spectrum(
+            exact, A, self._lapack.psd, self._matvecs, self._rng, may_copy=Size.of(A).is_dense
+        )
+
+
 def _sampled_first(
     algorithm: object,
     sample: Sample,
@@ -268,34 +317,37 @@ def _sampled_first(
     *,
     is_sharper: bool = False,
 ) -> list[Step]:
-    """Sample within a budget, and factor A after all if that fails and the wait is bearable.
+    """Return up to three steps: sample, sample again in double precision, and factor A.
 
-    A tolerance is given products for about as long as factoring would take. The user's own budget
-    is final, unless it ends in no answer at all. A matrix that quadrature cannot tell from a
-    singular one is worth factoring only in a wider precision, or by a method that `is_sharper`.
+    The user's own budget is final, unless it ends in no answer at all. A matrix that quadrature
+    cannot tell from a singular one is worth factoring only in a wider precision, or by a method
+    that `is_sharper`.
     """
     size = Size.of(A)
-    if direct is not None and direct.cost > _LONGEST:
+    if direct is not None and direct.cost > _MOST_SECONDS:
         direct = None
     budget = matvecs
     if tol and not matvecs and direct is not None:
-        budget = max(_LEAST_PATIENCE, _products_worth(size, direct.cost))
+        budget = _budget_before(direct, size)
     may_widen = has_single_entries(A)
     can_read = matvecs is None or size.entries is not None
     factors_resolve = direct is not None and (may_widen or (is_sharper and can_read))
 
-    def is_blurred(estimate: Estimate) -> bool:
-        return may_widen and _is_rough(estimate)
+    def lacks_precision(estimate: Estimate) -> bool:
+        return may_widen and _is_mostly_bias(estimate)
+
+    def is_final(estimate: Estimate) -> bool:
+        return matvecs is not None or (estimate.converged and not lacks_precision(estimate))
 
     def needs_double(outcome: object) -> bool:
         if isinstance(outcome, Estimate):
-            return direct is None and is_blurred(outcome)
+            return direct is None and lacks_precision(outcome)
         return isinstance(outcome, Unresolved) and gains_from_double(A, as_generator(0))
 
     def needs_factors(outcome: object) -> bool:
         return isinstance(outcome, Estimate) or factors_resolve
 
-    # Quadrature would mend single precision by starting again. Factors are the better way.
+    # Sample. Quadrature would mend single precision by starting again; factors are the better way.
     latitude = Latitude.PROBES if is_single(A.dtype) and factors_resolve else Latitude.FULL
     first = Step(
         algorithm,
@@ -303,45 +355,54 @@ def _sampled_first(
         _SAMPLED,
         allowing(latitude)(partial(sample, algorithm, A, budget)),
         budget=sampling_cost(size, budget) if budget else math.inf,
-        accepts=lambda fit: bool(matvecs) or (fit.converged and not is_blurred(fit)),
+        accepts=is_final,
         survives=(Unresolved,),
     )
     steps = [first]
+
+    # Sample again, in double precision.
     if is_single(A.dtype) and not matvecs and not factors_resolve:
         in_double = evolve(
             first,
             reason="double precision may resolve what single did not",
             run=lambda: sample(algorithm, widened(A), budget),
-            accepts=lambda fit: fit.converged,
+            accepts=has_converged,
             survives=(),
             when=needs_double,
         )
         steps.append(in_double)
+
+    # Factor A.
     if direct is not None and (factors_resolve or not matvecs):
         steps.append(evolve(direct, when=needs_factors))
     return steps
 
 
 def _judged(estimate: Any, tol: float | None) -> Any:
-    if not (estimate.converged or isinstance(estimate.algorithm, DirectLogdet)):
-        radius = _radius(estimate)
-        warn_unconverged(
-            f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} "
-            f"about a size of {norm(np.ravel(estimate.value)):.2e}. "
-            + (f"{UNBOUNDED} " if radius == math.inf else "")
-            + ("Raise matvecs or tol." if tol else "Set matvecs to accept that.")
-        )
+    """Warn if the estimate that a plan ends with has not converged."""
+    if estimate.converged:
+        return estimate
+    radius = _radius(estimate)
+    advice = "Raise matvecs or tol." if tol else "Set matvecs to accept that."
+    if radius == math.inf:
+        advice = f"{UNBOUNDED} {advice}"
+    warn_unconverged(
+        f"After {estimate.matvecs} products, the 95% interval is still ±{radius:.2e} "
+        f"about a size of {norm(np.ravel(estimate.value)):.2e}. {advice}"
+    )
     return estimate
 
 
-def _products_worth(size: Size, work: float) -> int:
-    return int(work / sampling_cost(size, 1))
+def _budget_before(direct: Step, size: Size, least: int = _LEAST_MATVECS) -> int:
+    """Return the products that take as long as the factorisation would."""
+    return max(least, int(direct.cost / sampling_cost(size, 1)))
 
 
-def _is_rough(estimate: Estimate) -> bool:
+def _is_mostly_bias(estimate: Estimate) -> bool:
+    """Tell whether the interval is wide, and far wider than sampling can explain."""
     size = norm(np.ravel(estimate.value))
-    noise = norm(np.ravel(estimate.stderr))
-    return _radius(estimate) > max(ROUGH * size, _SAMPLING * noise)
+    stderr = norm(np.ravel(estimate.stderr))
+    return _radius(estimate) > max(ROUGH * size, _STANDARD_ERRORS * stderr)
 
 
 def _radius(estimate: Estimate) -> float:

@@ -25,18 +25,24 @@ from randnla.operators.blocks.basis import Basis
 from randnla.operators.convert import as_operator
 from randnla.operators.views.composite import Budgeted
 from randnla.operators.views.hermitian import as_square, check_dense_symmetry, check_semidefinite
-from randnla.traces.base import Run, Staged, TraceEstimator, is_sampled, is_wanting, judged
-from randnla.traces.hutchinson import Split
+from randnla.traces.base import TraceEstimator, as_estimate
+from randnla.traces.hutchinson import RESERVE, Deflation
+from randnla.traces.probing import (
+    Probing,
+    doubling_budgets,
+    is_worth_sampling,
+    should_read,
+    should_stop,
+)
 from randnla.traces.reading import Recorded
 from randnla.traces.samples import Mean, product_error
 from randnla.traces.spectral_sums import DirectSpectralSum
 
 _SKEW = 1.25  # What a compression misses is often one direction, whose few samples are skewed.
-_RESERVE = 6  # One product in so many samples what the basis leaves, and at least so many do.
 
 
 @frozen(kw_only=True)
-class CompressAndTrace(Staged, TraceEstimator):
+class CompressAndTrace(Probing, TraceEstimator):
     """tr QᴴAQ, for Q from subspace iteration: for a matrix that is nearly of low rank.
 
     It is biased, and for a semidefinite matrix too low. A sixth of the products, and at least six,
@@ -68,19 +74,23 @@ class CompressAndTrace(Staged, TraceEstimator):
             raise ValueError("give q or rf, not both: a range finder has its own power iteration")
 
     @override
-    def _start(self, A: Recorded, rng: Generator) -> Run:
-        split = Split(A, rng)
+    def _sample(self, A: Recorded, rng: Generator) -> Mean:
+        terms = Deflation(A, rng)
+        for total in doubling_budgets(A):
+            self._compress(A, terms, total, rng)
 
-        def run(total: int) -> Mean:
-            self._compress(A, split, total, rng)
-            if not _needs_interval(A):
-                return Mean(np.real_if_close(split.head)[()], 0.0, 1, math.inf)
-            whole = split.sample(total)
-            head = split.head if np.iscomplexobj(whole.value) else np.real(split.head)
-            missed = abs(whole.value - head)
-            return Mean(head, _SKEW * whole.spread, whole.freedom, whole.bias + missed)
-
-        return run
+            # The value is tr QᴴAQ. Probes outside Q only tell how far off that is.
+            if _needs_interval(A):
+                terms.sample(total - A.matvecs)
+                whole = terms.trace()
+                value = terms.inside if np.iscomplexobj(whole.value) else np.real(terms.inside)
+                bias = whole.bias + abs(whole.value - value)
+                mean = Mean(value, _SKEW * whole.spread, whole.freedom, bias)
+            else:
+                mean = Mean(np.real_if_close(terms.inside)[()], 0.0, 1, math.inf)
+            if should_stop(A, mean, total):
+                break
+        return mean
 
     @observed
     def logdet(
@@ -129,50 +139,62 @@ class CompressAndTrace(Staged, TraceEstimator):
         mu = check_real(mu, "mu", strict=True)
         tol = check_tolerance(tol)
         rng = as_generator(rng)
-        B = Recorded(A, self._budget(A, matvecs, tol), tol, keeps=False)
-        split = Split(B, rng)
-        AQ = Basis(n, A.dtype)
+        counted = Recorded(A, self._budget(A, matvecs, tol), tol, keeps=False)
 
-        def run(total: int) -> Mean:
-            AQ.append(self._compress(B, split, total, rng))
-            T = split.Q.inner(AQ.toarray()).astype(in_double(A.dtype))
-            if not _needs_interval(B):
-                nothing = Mean(0.0, 0.0, 1, 0.0)
-                return compressed_logdet(A, T, nothing, mu)._replace(above=math.inf)
-            split.sample(total)
-            rest = split.rest()
-            return compressed_logdet(A, T, rest._replace(spread=_SKEW * rest.spread), mu)
+        if is_worth_sampling(counted):
+            mean = self._sample_logdet(counted, mu, rng)
+            can_read = counted.matvecs + n <= counted.budget
+            if not (can_read and should_read(counted, mean)):
+                return as_estimate(self, mean, counted.matvecs, tol)
 
-        if is_sampled(B, tol):
-            mean = self._doubled(run, B, tol)
-            if not is_wanting(B, mean, tol) or B.matvecs + n > B.most:
-                return judged(self, mean, B.matvecs, tol)
-        left = matvecs and matvecs - B.matvecs
-        exact = DirectSpectralSum()(
-            A, lambda x: np.log(mu + np.maximum(x, 0)), matvecs=left, tol=tol
-        )
+        def f(x: Array) -> Array:
+            return np.log(mu + np.maximum(x, 0))
+
+        left = None if matvecs is None else matvecs - counted.matvecs
+        exact = DirectSpectralSum()(A, f, matvecs=left, tol=tol)
         check_semidefinite(exact.spectrum.nodes, A)
-        return amended(exact, matvecs=B.matvecs + exact.matvecs, algorithm=self)
+        return amended(exact, matvecs=counted.matvecs + exact.matvecs, algorithm=self)
 
-    def _compress(self, A: Recorded, split: Split, total: int, rng: Generator) -> Array:
+    def _sample_logdet(self, A: Recorded, mu: float, rng: Generator) -> Mean:
+        """Do as `_sample` does, for log det(A + μI)."""
+        terms = Deflation(A, rng)
+        AQ = Basis(A.shape[0], A.dtype)
+        for total in doubling_budgets(A):
+            AQ.append(self._compress(A, terms, total, rng))
+            T = terms.Q.inner(AQ.toarray()).astype(in_double(A.dtype))
+
+            # The value comes from T. Probes outside Q only tell how much it may have missed.
+            if _needs_interval(A):
+                terms.sample(total - A.matvecs)
+                outside = terms.outside()
+                outside = outside._replace(spread=_SKEW * outside.spread)
+                mean = compressed_logdet(A, T, outside, mu)
+            else:
+                nothing = Mean(0.0, 0.0, 1, 0.0)
+                mean = compressed_logdet(A, T, nothing, mu)._replace(above=math.inf)
+            if should_stop(A, mean, total):
+                break
+        return mean
+
+    def _compress(self, A: Recorded, terms: Deflation, total: int, rng: Generator) -> Array:
         """Extend Q, and leave a few of the `total` products. Return A on the new columns."""
-        n = A.shape[0]
         left = total - A.matvecs
         if _needs_interval(A):
-            left -= max(_RESERVE, left // _RESERVE)
+            left -= max(RESERVE, left // RESERVE)
         per_column = self.q if self.rf is None else _products_per_column(self.rf, A)
-        k = min(left // (per_column + 1), n - split.Q.width - 1)
+        k = min(left // (per_column + 1), terms.dimension - 1)
         if k < 1:
-            return np.zeros((n, 0), A.dtype)
+            return np.zeros((A.shape[0], 0), A.dtype)
 
-        outside = _Outside(A, split.Q)
+        # Subspace iteration, outside the columns that Q already has.
+        outside = _Outside(A, terms.Q)
         if self.rf is None:
-            Y = split.probes(k)
+            Y = terms.draw(k)
             for _ in range(self.q):
                 Y = fast_qr(outside @ Y)[0]
         else:
             Y = checked_rf(self.rf, outside, k, rng)
-        return split.deflate(Y)[1]
+        return terms.deflate(Y)[1]
 
 
 def _needs_interval(A: Recorded) -> bool:
@@ -233,8 +255,9 @@ def compressed_logdet(A: Operator, T: Array, rest: Mean, mu: float) -> LowerBoun
     level = max(level, 0) + rest.bias / r
     terms = np.log(mu + theta)
 
-    blur = product_error(A) * theta.max(initial=0)
-    moved = np.log(mu + theta + blur) - np.log(mu + np.maximum(theta - blur, 0))
+    # Rounding moves each Ritz value, and then each logarithm.
+    delta = product_error(A) * theta.max(initial=0)
+    moved = np.log(mu + theta + delta) - np.log(mu + np.maximum(theta - delta, 0))
     rounding = moved.sum() + product_error(A) * (np.abs(terms).sum() + r * abs(math.log(mu)))
 
     # The gap is concave in tr R, so its tangent carries the interval over safely.
@@ -245,4 +268,6 @@ def compressed_logdet(A: Operator, T: Array, rest: Mean, mu: float) -> LowerBoun
 
 def _log1p_ratio(x: float, mu: float) -> float:
     """Return log(1 + x/μ), though the ratio may overflow."""
-    return math.log1p(x / mu) if x < mu else math.log(mu + x) - math.log(mu)
+    if x < mu:
+        return math.log1p(x / mu)
+    return math.log(mu + x) - math.log(mu)

@@ -19,11 +19,11 @@ from randnla.preconditioning.ordering import matching_rows
 from randnla.preconditioning.superlu import SparseLU
 from randnla.traces.matrix_function import Unresolved
 
-_PROBES, _SPARSE_PROBES = 16, 4  # With sparse factors, each costs as much as the first.
-_SWEEPS = 100  # of balancing, where one is not enough
-_JOLT = 8  # units of rounding by which the entries are moved, to see what that does
-_NOISE = 0.25  # If that moves the logarithm so far, some pivot is only rounding error.
+_PROBES = 16  # that estimate the size of the inverse
+_SPARSE_PROBES = 4  # With sparse factors, each costs as much as the first.
 _ROUNDING = 8  # eps: the error allowed for in each entry that is factored, and in each logarithm
+_NOISE = 0.25  # If such errors move the logarithm so far, some pivot is only rounding error.
+_SWEEPS = 100  # of balancing, where one is not enough
 _SETTLED = 8  # Balancing ends once no weight moves by more than one part in so many.
 
 _INDEFINITE = "A is not positive definite; for log|det A|, use rn.logdet with psd=False"
@@ -71,54 +71,68 @@ def by_cholesky(H: Array | Sparse) -> Logdet:
     d = H.diagonal().real.copy()
     if not d.min() > 0:
         raise ValueError(_INDEFINITE)
+
+    # Rounding moves the result by about 4·tr(B⁻¹) eps, where B is H scaled to a unit diagonal.
+    # Hutchinson's estimate of that trace takes a solve with each of these probes.
     probes = _probes(H) * np.sqrt(d)[:, None]
     if issparse(H):
-        # Pivots on the diagonal make this LDLᴴ, which needs no scaling but to keep it in range.
-        units = unit_scale(np.sqrt(d), H.dtype)
-        lu = _superlu(_scaled(H, units, units), is_definite=True)
-        if not (lu and (D := lu.pivots()).min() > 0):
-            raise Unresolved(_INDEFINITE)
-        probes *= units[:, None]
-        terms = np.log(D) - 2 * np.log(units)
-        forms = abs(np.vdot(probes, lu.solve(probes)))
+        terms, forms = _sparse_cholesky(H, d, probes)
     else:
-        try:  # A Hermitian matrix and its transpose have one determinant, so nothing is copied.
-            R = scipy.linalg.cholesky(
-                H.T if H.flags.c_contiguous else H, overwrite_a=True, check_finite=False
-            )
-        except np.linalg.LinAlgError:
-            raise Unresolved(_INDEFINITE) from None
-        solved = scipy.linalg.solve_triangular(R, probes, trans="C", check_finite=False)
-        terms = 2 * np.log(R.diagonal().real, dtype=np.float64)
-        forms = norm(solved) ** 2
-    return Logdet(terms, 4 * forms / probes.shape[1])  # 4·tr(A⁻¹) or so, after equilibration
+        terms, forms = _dense_cholesky(H, probes)
+    return Logdet(terms, 4 * forms / probes.shape[1])
+
+
+def _dense_cholesky(H: Array, Z: Array) -> tuple[Array, float]:
+    """Return the logarithms of the pivots, and tr ZᴴH⁻¹Z."""
+    if H.flags.c_contiguous:  # Its transpose has the same determinant, and needs no copy.
+        H = H.T
+    try:
+        R = scipy.linalg.cholesky(H, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        raise Unresolved(_INDEFINITE) from None
+    solved = scipy.linalg.solve_triangular(R, Z, trans="C", check_finite=False)
+    return 2 * np.log(R.diagonal().real, dtype=np.float64), norm(solved) ** 2
+
+
+def _sparse_cholesky(H: Sparse, diagonal: Array, Z: Array) -> tuple[Array, float]:
+    """Do the same by SuperLU. Z is overwritten."""
+    # Pivots on the diagonal make this LDLᴴ, which needs no scaling but to keep it in range.
+    units = unit_scale(np.sqrt(diagonal), H.dtype)
+    lu = _superlu(_scaled(H, units, units), is_definite=True)
+    D = lu.pivots()
+    if not D.min() > 0:
+        raise Unresolved(_INDEFINITE)
+    Z *= units[:, None]
+    return np.log(D) - 2 * np.log(units), abs(np.vdot(Z, lu.solve(Z)))
 
 
 def by_lu(X: Array | Sparse) -> Logdet:
-    """Factor any square matrix.
-
-    The inverse bounds the error, but is huge also if the scaling is poor. So then it scales with
-    more care, and jolts the entries to see how far the answer moves.
-    """
+    """Factor any square matrix, with more care each time that the bound on its error is poor."""
     trusted = X.shape[0] / math.sqrt(eps(X.dtype))  # Each pivot keeps half of its digits.
+
+    # One sweep of scaling is enough for most dense matrices.
     if not issparse(X):
         with suppress(Unresolved):
             logdet = _balanced_lu(X, *balance(X, 1))
             if logdet.sensitivity < trusted:
                 return logdet
+
+    # The inverse bounds the error, but is huge also if the scaling is poor.
     X = irreducible(X)
     rows, columns = balance(X)
     logdet = _balanced_lu(X, rows, columns)
     if logdet.sensitivity < trusted:
         return logdet
+
+    # Measure the error instead: perturb the entries as rounding might, and factor again.
     rng = as_generator(0)
     change = 0.0
     for _ in range(3):
-        jolted = X.copy()
-        entries = jolted.data if issparse(jolted) else jolted
+        perturbed = X.copy()
+        entries = perturbed.data if issparse(perturbed) else perturbed
         noise = standard_normal(rng, (entries.size, 1), X.dtype).reshape(entries.shape)
-        entries *= 1 + _JOLT * eps(X.dtype) * noise
-        change = max(change, abs(_balanced_lu(jolted, rows, columns).value - logdet.value))
+        entries *= 1 + _ROUNDING * eps(X.dtype) * noise
+        change = max(change, abs(_balanced_lu(perturbed, rows, columns).value - logdet.value))
     if not change < _NOISE:
         raise Unresolved(_SINGULAR)
     return logdet._replace(sensitivity=X.shape[0] + change / eps(X.dtype))
@@ -131,12 +145,15 @@ def irreducible(X: Any) -> Any:
     """
     if not issparse(X) and X.all():
         return X
+
+    # With the rows matched to a full diagonal, the blocks are the strong components of the graph.
     links = csr_array(X != 0)
     partners = matching_rows(links)
     if partners is None:
         raise ValueError(_SINGULAR)
     of_columns = connected_components(links[partners], connection="strong")[1]
     of_rows = of_columns[np.argsort(partners)]
+
     if not issparse(X):
         return X * (of_rows[:, None] == of_columns)
     X = X.copy()
@@ -179,8 +196,6 @@ def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array) -> Logdet:
     X = _scaled(X, rows, columns)
     if issparse(X):
         lu = _superlu(X, is_definite=False)
-        if not lu:
-            raise Unresolved(_SINGULAR)
         pivots = lu.upper.diagonal()
         solved = lu.solve(_probes(X))
     else:
@@ -190,17 +205,19 @@ def _balanced_lu(X: Array | Sparse, rows: Array, columns: Array) -> Logdet:
             raise Unresolved(_SINGULAR)
         pivots = LU.diagonal()
         solved = getrs(LU, order, _probes(X))[0]
-    growths = column_norms(solved.T) / solved.shape[1] ** 0.5  # the norms of the inverse's rows
+
+    # The probes estimate the norms of the inverse's rows. The scales come out of the determinant.
+    row_norms = column_norms(solved.T) / solved.shape[1] ** 0.5
     logs = np.log(np.abs([pivots, rows, columns]), dtype=np.float64)
-    return Logdet(np.array([1, -1, -1]) @ logs, float(growths.sum()))
+    return Logdet(np.array([1, -1, -1]) @ logs, float(row_norms.sum()))
 
 
-def _superlu(S: Sparse, *, is_definite: bool) -> SparseLU | None:
-    """Return the factors, or ``None`` if a pivot is exactly zero."""
+def _superlu(S: Sparse, *, is_definite: bool) -> SparseLU:
+    """Return the factors, unless a pivot is exactly zero."""
     try:
         return SparseLU(S, is_definite)
     except np.linalg.LinAlgError:
-        return None
+        raise Unresolved(_INDEFINITE if is_definite else _SINGULAR) from None
 
 
 def _probes(X: Array | Sparse) -> Array:

@@ -1,5 +1,7 @@
 """Estimators that use every probe both to deflate and to sample, by leaving one out at a time.
 
+`HutchinsonDiag` is here too, as `XDiag` falls back on its samples.
+
 References
 ----------
 Epperly, Tropp and Webber (2024). XTrace: making the most of every sample in stochastic trace
@@ -7,7 +9,6 @@ estimation.
 """
 
 import math
-from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -28,107 +29,28 @@ from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.composite import Budgeted
 from randnla.operators.views.hermitian import check_dense_symmetry, check_semidefinite
 from randnla.sketching.base import SketchOpGen, draw
-from randnla.traces.base import DiagonalEstimator, Run, Staged, TraceEstimator
-from randnla.traces.reading import in_precision_of
-from randnla.traces.samples import Mean, draw_probes, form_error, forms, product_error
+from randnla.traces.base import DiagonalEstimator, TraceEstimator
+from randnla.traces.probing import Probing, doubling_budgets, should_stop
+from randnla.traces.reading import Recorded
+from randnla.traces.samples import (
+    BATCH,
+    PRODUCT_ROUNDING,
+    Mean,
+    draw_probes,
+    form_error,
+    forms,
+    product_error,
+)
 
 # The samples share their probes, and their covariances add about as much again to the variance.
 _DEPENDENCE = 1.4
 # Nyström residuals are heavier tailed than a projection's. Both factors are calibrated.
 _OBLIQUITY = 3.0
-_COPIES, _NYS_COPIES = 5, 6  # vectors of memory to allow for each product that is kept
 _MOST_MEANS = 64  # At so many, they are merged in pairs, which bounds the memory.
-_BLOCK = 32  # the most probes in one product
-_ROUNDING = 16  # eps: the relative error of a product, as in `product_error`
-
-
-class _Sketch:
-    """Probes Ω, Y = AΩ = QR, and Z = AQ or AᴴQ, all of which grow by columns."""
-
-    def __init__(
-        self, A: Budgeted, probes: Callable[[int], Array], rng: Generator, *, adjoint: bool = False
-    ) -> None:
-        self._A = A
-        self._probes = probes
-        self._rng = rng
-        self._adjoint = adjoint
-        self._parts = [Basis(A.shape[0], A.dtype) for _ in range(4)]
-
-    def grow(self, total: int) -> list[Array]:
-        """Spend what is left of `total` products, and return Ω, Y, Q and Z."""
-        A = self._A
-        Omega, Y, Q, Z = self._parts
-        n = self._A.shape[0]
-        require_memory(
-            _COPIES * n * total, A.dtype, f"Keeping {total} products", "Use GirardHutchinson."
-        )
-        count = min((total - A.matvecs) // 2, n - 1 - Q.width)
-        if count:
-            probes = self._probes(count)
-            images = A @ probes
-            directions = orthogonalize(Q, images, self._rng)[0]
-            Omega.append(probes)
-            Y.append(images)
-            Q.append(directions)
-            Z.append((A.H if self._adjoint else A) @ directions)
-        return [part.toarray() for part in self._parts]
-
-
-def _prober(source: str | SketchOpGen, A: Budgeted, rng: Generator) -> Callable[[int], Array]:
-    """Return what draws so many columns z with E[zzᴴ] = I, from a sketch or a distribution."""
-    n = A.shape[0]
-    if isinstance(source, str):
-        return lambda count: draw_probes(source, (n, count), A.dtype, rng)
-
-    def probes(count: int) -> Array:
-        S = draw(source, n, count, rng, A.dtype).toarray()
-        return math.sqrt(count) * S.astype(A.dtype, copy=False)
-
-    return probes
-
-
-def xtrace_samples(
-    Omega: Array, Y: Array, Q: Array, AQ: Array, *, is_spherical: bool = True
-) -> tuple[Array, float]:
-    """For each probe, add the trace on the others' images and its own form outside them.
-
-    Also return the error that the samples share.
-    """
-    n, k = Q.shape
-    # Leaving out probe i takes one direction from the basis: QᵢQᵢᴴ = Q(I − sᵢsᵢᴴ)Qᴴ.
-    S = lost_directions(blocks.inner(Q, Y))
-    lost = forms(S, blocks.inner(Q, AQ) @ S)
-
-    # What is left of each probe outside its own Qᵢ is uᵢ = ωᵢ − Qxᵢ.
-    W = blocks.inner(Q, Omega)
-    X = W - S * np.sum(S.conj() * W, axis=0)
-    U = Omega - blocks.times(Q, X)
-    outside = forms(U, Y - blocks.times(AQ, X))
-    dimension = n - k + 1
-    if is_spherical:  # The direction of uᵢ is then uniform, and its length is only noise.
-        outside = dimension * outside / column_norms(U) ** 2
-
-    samples = forms(Q, AQ).sum() - lost + outside
-    return samples, _shared_error(S, lost - outside.mean() / dimension)
-
-
-def _shared_error(directions: Array, excess: Array) -> float:
-    """Return the standard error that the spread of the samples does not show.
-
-    Leaving a probe out gives back one direction, whose excess over the rest of the diagonal that
-    probe alone must estimate. Where those directions coincide, as when the number of probes is at a
-    step in the spectrum, all samples err together. This is the deviation of a Gaussian form in the
-    mean of those rank-one parts.
-    """
-    directions = blocks.scale(directions, ratio(1.0, column_norms(directions)))
-    overlaps = np.abs(blocks.inner(directions, directions)) ** 2
-    size = norm(excess) or 1.0
-    weights = np.abs(excess) / size
-    return size * math.sqrt(2 * float(weights @ overlaps @ weights)) / len(excess)
 
 
 @frozen(kw_only=True)
-class XTrace(Staged, TraceEstimator):
+class XTrace(Probing, TraceEstimator):
     """Hutch++ averaged over which probe is left out: the usual best choice for any square matrix.
 
     It is exact for a multiple of the identity and for a rank below half of the products. Its
@@ -155,72 +77,134 @@ class XTrace(Staged, TraceEstimator):
     sketch: SketchOpGen | None = component(SketchOpGen, None)
 
     @override
-    def _start(self, A: Budgeted, rng: Generator) -> Run:
-        sketch = _Sketch(A, _prober("sphere" if self.sketch is None else self.sketch, A, rng), rng)
-
-        def run(total: int) -> Mean:
+    def _sample(self, A: Recorded, rng: Generator) -> Mean:
+        is_spherical = self.sketch is None
+        sketch = _Sketch(A, "sphere" if self.sketch is None else self.sketch, rng)
+        for total in doubling_budgets(A):
             Omega, Y, Q, AQ = sketch.grow(total)
-            bias = form_error(A, Q, AQ) + form_error(A, Omega, Y) / Y.shape[1]
-            samples, shared = xtrace_samples(Omega, Y, Q, AQ, is_spherical=self.sketch is None)
-            return Mean.of(samples, bias, _DEPENDENCE).widened(shared)
+            samples, shared = xtrace_samples(Omega, Y, Q, AQ, is_spherical=is_spherical)
 
-        return run
+            rounding = form_error(A, Q, AQ) + form_error(A, Omega, Y) / Y.shape[1]
+            mean = Mean.of(samples, rounding, _DEPENDENCE).widened(shared)
+            if should_stop(A, mean, total):
+                break
+        return mean
+
+
+def xtrace_samples(
+    Omega: Array, Y: Array, Q: Array, AQ: Array, *, is_spherical: bool = True
+) -> tuple[Array, float]:
+    """Return tr QᵢᴴAQᵢ + uᵢᴴAuᵢ for each i, and the standard error that these share."""
+    n, k = Q.shape
+
+    # Leaving out probe i takes one direction from the basis: QᵢQᵢᴴ = Q(I − sᵢsᵢᴴ)Qᴴ.
+    S = lost_directions(blocks.inner(Q, Y))
+
+    # So tr QᵢᴴAQᵢ = tr QᴴAQ − sᵢᴴ(QᴴAQ)sᵢ.
+    lost = forms(S, blocks.inner(Q, AQ) @ S)
+    inside = forms(Q, AQ).sum() - lost
+
+    # uᵢ = ωᵢ − Qxᵢ, for xᵢ = (I − sᵢsᵢᴴ)Qᴴωᵢ. Then Auᵢ = yᵢ − AQxᵢ takes no product.
+    W = blocks.inner(Q, Omega)
+    X = W - S * np.sum(S.conj() * W, axis=0)
+    U = Omega - blocks.times(Q, X)
+    AU = Y - blocks.times(AQ, X)
+    outside = forms(U, AU)
+    dimension = n - k + 1
+    if is_spherical:  # The direction of uᵢ is then uniform, and its length is only noise.
+        outside = dimension * outside / column_norms(U) ** 2
+
+    return inside + outside, _shared_error(S, lost - outside.mean() / dimension)
 
 
 @frozen(kw_only=True)
-class XNysTrace(Staged, TraceEstimator):
+class XNysTrace(Probing, TraceEstimator):
     """`XTrace` with a Nyström approximation, for a positive semidefinite matrix: twice the probes.
 
     The best choice for such a matrix if its spectrum decays fast.
+
+    With s = matvecs, and each Âᵢ downdated from one approximation::
+
+        Q = orth(Ω), for s Gaussian probes ωᵢ;  Y = AQ
+        Âᵢ = the Nyström approximation of A from Ω without its column i
+        uᵢ = the part of ωᵢ outside the other probes, scaled to a length of √(n − s + 1)
+        the mean over i of tr Âᵢ + uᵢᴴ(A − Âᵢ)uᵢ
     """
 
     _least_matvecs: ClassVar = 2
 
     @override
-    def _start(self, A: Budgeted, rng: Generator) -> Run:
+    def _sample(self, A: Recorded, rng: Generator) -> Mean:
         n = A.shape[0]
-        Omega, Q, AQ = (Basis(n, A.dtype) for _ in range(3))
-
-        def run(total: int) -> Mean:
-            require_memory(
-                _NYS_COPIES * n * total,
-                A.dtype,
-                f"Keeping {total} products",
-                "Use GirardHutchinson.",
-            )
-            probes = draw_probes("gaussian", (n, min(total, n) - Q.width), A.dtype, rng)
+        Omega = Basis(n, A.dtype)
+        Q = Basis(n, A.dtype)
+        Y = Basis(n, A.dtype)
+        for total in doubling_budgets(A):
+            _require_room(A, total)
+            probes = draw_probes("gaussian", (n, total - Q.width), A.dtype, rng)
+            V = orthogonalize(Q, probes, rng)[0]
             Omega.append(probes)
-            new = orthogonalize(Q, probes, rng)[0]
-            Q.append(new)
-            AQ.append(A @ new)
-            Y = AQ.toarray()
-            core = Q.inner(Y)
-            check_dense_symmetry(core, A)
-            d, W = small_evd(core.astype(np.result_type(core, np.float64)), "largest")
-            check_semidefinite(d, A)
-            size = column_norms(Y).max()
-            if not size:
-                return Mean.of(np.zeros(2), 0.0)
-            # The trace of A + νI, whose core is safely definite, in units of `size`.
-            shift = max(2 * (eps(A.dtype) + A.accuracy), -2 * d[-1] / size)
-            root = W / np.sqrt(d / size + shift)
-            F = (Y / size + shift * Q.toarray()) @ root
-            C = root.conj().T @ lost_directions(Q.inner(Omega.toarray()))
-            outside = column_norms(C) ** -2.0
-            D = F @ C
-            lost = column_norms(D) ** 2 * outside
-            samples = norm(F) ** 2 - lost + (n - len(d) + 1) * outside - n * shift
-            bias = n * shift + product_error(A) * samples.max()
-            shared = _shared_error(D, lost - outside.mean())
-            return Mean.of(size * samples, size * bias, _DEPENDENCE).widened(
-                _OBLIQUITY * size * shared
-            )
+            Q.append(V)
+            Y.append(A @ V)
 
-        return run
+            mean = _xnystrace_mean(A, Omega, Q, Y.toarray())
+            if should_stop(A, mean, total):
+                break
+        return mean
+
+
+def _xnystrace_mean(A: Budgeted, Omega: Basis, Q: Basis, Y: Array) -> Mean:
+    """Average tr Âᵢ + uᵢᴴ(A − Âᵢ)uᵢ over i, given Y = AQ."""
+    n, s = Y.shape
+
+    # QᴴAQ = W·diag(d)·Wᴴ.
+    core = Q.inner(Y)
+    check_dense_symmetry(core, A)
+    d, W = small_evd(core.astype(in_double(core.dtype)), "largest")
+    check_semidefinite(d, A)
+
+    # From here on A is A/size + νI, whose core is safely definite.
+    size = column_norms(Y).max()
+    if not size:
+        return Mean.exact(0.0, 0.0)
+    nu = max(2 * (eps(A.dtype) + A.accuracy), -2 * d[-1] / size)
+
+    # The approximation from all the probes is FFᴴ.
+    inverse_root = W / np.sqrt(d / size + nu)
+    F = (Y / size + nu * Q.toarray()) @ inverse_root
+
+    # Leaving out probe i takes the direction Qsᵢ from the range of Ω. Then
+    # Âᵢ = F(I − cᵢcᵢᴴ/‖cᵢ‖²)Fᴴ, and the form of A − Âᵢ in that direction is 1/‖cᵢ‖².
+    S = lost_directions(Q.inner(Omega.toarray()))
+    C = inverse_root.conj().T @ S
+    FC = F @ C
+    outside = column_norms(C) ** -2.0
+    lost = column_norms(FC) ** 2 * outside
+    samples = norm(F) ** 2 - lost + (n - s + 1) * outside - n * nu
+
+    rounding = n * nu + product_error(A) * samples.max()
+    shared = _shared_error(FC, lost - outside.mean())
+    mean = Mean.of(size * samples, size * rounding, _DEPENDENCE)
+    return mean.widened(_OBLIQUITY * size * shared)
+
+
+def _shared_error(directions: Array, excess: Array) -> float:
+    """Return the standard error that the spread of the samples does not show.
+
+    Leaving a probe out gives back one direction, whose excess over the rest of the diagonal that
+    probe alone must estimate. Where those directions coincide, as when the number of probes is at a
+    step in the spectrum, all samples err together. This is the deviation of a Gaussian form in the
+    mean of those rank-one parts.
+    """
+    directions = blocks.scale(directions, ratio(1.0, column_norms(directions)))
+    overlaps = np.abs(blocks.inner(directions, directions)) ** 2
+    size = norm(excess) or 1.0
+    weights = np.abs(excess) / size
+    return size * math.sqrt(2 * float(weights @ overlaps @ weights)) / len(excess)
 
 
 @frozen(kw_only=True)
-class HutchinsonDiag(Staged, DiagonalEstimator):
+class HutchinsonDiag(Probing, DiagonalEstimator):
     """The mean of z ⊙ Az over random signs z: for a heavy diagonal, or when there is no adjoint.
 
     References
@@ -229,39 +213,49 @@ class HutchinsonDiag(Staged, DiagonalEstimator):
     """
 
     _least_matvecs: ClassVar = 2
-    _deflates: ClassVar = False
 
     @override
-    def _start(self, A: Budgeted, rng: Generator) -> Run:
-        n = A.shape[0]
-        size = 1
-        means: list[Array] = []  # of equal batches of probes; these serve as the samples
-
-        def run(total: int) -> Mean:
-            nonlocal means, size
-            while (
-                count := min(
-                    (total - A.matvecs) // size, _MOST_MEANS - len(means), max(1, _BLOCK // size)
-                )
-            ) > 0:
-                sums = np.zeros((count, n), in_double(A.dtype))
-                for start, stop in spans(size, _BLOCK):
-                    Z = draw_probes("rademacher", (n, count * (stop - start)), A.dtype, rng)
-                    sums += (Z * (A @ Z)).T.reshape(count, -1, n).sum(axis=1)
-                means += list(sums / size)
+    def _sample(self, A: Recorded, rng: Generator) -> Mean:
+        # Each sample is n long. So only the means of equal groups are kept, and serve as samples.
+        means: list[Array] = []
+        group = 1
+        for total in doubling_budgets(A):
+            while A.matvecs + group <= total:
+                affordable = (total - A.matvecs) // group
+                count = min(affordable, _MOST_MEANS - len(means), max(1, BATCH // group))
+                means.extend(_group_means(A, count, group, rng))
                 if len(means) == _MOST_MEANS:
                     means = [(a + b) / 2 for a, b in zip(means[::2], means[1::2], strict=True)]
-                    size = 2 * size
-            return _diagonal_mean(A, np.transpose(means))
+                    group *= 2
 
-        return run
+            mean = _diagonal_mean(A, np.transpose(means))
+            if should_stop(A, mean, total, deflates=False):
+                break
+        return mean
+
+
+def _group_means(A: Budgeted, count: int, group: int, rng: Generator) -> Array:
+    """Return `count` rows, each the mean of z ⊙ Az over `group` probes."""
+    n = A.shape[0]
+    sums = np.zeros((count, n), in_double(A.dtype))
+    for start, stop in spans(group, BATCH):
+        Z = draw_probes("rademacher", (n, count * (stop - start)), A.dtype, rng)
+        samples = Z * (A @ Z)
+        sums += samples.T.reshape(count, -1, n).sum(axis=1)
+    return sums / group
 
 
 @frozen(kw_only=True)
-class XDiag(Staged, DiagonalEstimator):
+class XDiag(Probing, DiagonalEstimator):
     """The diagonal's counterpart of `XTrace`: for a spectrum that decays.
 
     If Hutchinson's estimate from the same probes has the smaller standard error, it returns that.
+
+    With s = matvecs/2, and each Qᵢ downdated from one QR::
+
+        Y = AΩ, for s vectors of signs ωᵢ
+        Qᵢ = orth(Y without its column i)
+        the mean over i of diag(QᵢQᵢᴴA) + ωᵢ ⊙ (I − QᵢQᵢᴴ)Aωᵢ
 
     Parameters
     ----------
@@ -274,33 +268,83 @@ class XDiag(Staged, DiagonalEstimator):
     psd: bool = flag(False)
 
     @override
-    def _start(self, A: Budgeted, rng: Generator) -> Run:
-        sketch = _Sketch(A, _prober("rademacher", A, rng), rng, adjoint=not self.psd)
-
-        def run(total: int) -> Mean:
+    def _sample(self, A: Recorded, rng: Generator) -> Mean:
+        sketch = _Sketch(A, "rademacher", rng, adjoint=not self.psd)
+        for total in doubling_budgets(A):
             Omega, Y, Q, AhQ = sketch.grow(total)
             if self.psd:
                 core = blocks.inner(Q, AhQ)
                 check_dense_symmetry(core, A)
                 check_semidefinite(small_evd(core)[0], A)
-            deflated = _diagonal_mean(A, xdiag_samples(Omega, Y, Q, AhQ), _DEPENDENCE)
-            return min(deflated, _diagonal_mean(A, Omega * Y), key=Mean.radius)
 
-        return run
+            deflated = _diagonal_mean(A, xdiag_samples(Omega, Y, Q, AhQ), _DEPENDENCE)
+            hutchinson = _diagonal_mean(A, Omega * Y)
+            mean = min(deflated, hutchinson, key=Mean.radius)
+            if should_stop(A, mean, total):
+                break
+        return mean
 
 
 def xdiag_samples(Omega: Array, Y: Array, Q: Array, AhQ: Array) -> Array:
-    """For each probe: the diagonal of A on the others' images, plus its own sample of the rest."""
+    """Return diag(QᵢQᵢᴴA) + ωᵢ ⊙ (I − QᵢQᵢᴴ)Aωᵢ, in a column for each i."""
+    # As for the trace, QᵢQᵢᴴ = Q(I − sᵢsᵢᴴ)Qᴴ, where Y = QR.
     R = blocks.inner(Q, Y)
     S = lost_directions(R)
     QS = blocks.times(Q, S)
-    whole = np.sum(Q * AhQ.conj(), axis=1, keepdims=True)
-    return np.asarray(
-        whole + QS * (Omega * np.sum(S.conj() * R, axis=0) - blocks.times(AhQ, S).conj())
-    )
+
+    # diag(QᵢQᵢᴴA) = diag(QQᴴA) − Qsᵢ ⊙ conj(AᴴQsᵢ), and (I − QᵢQᵢᴴ)yᵢ = Qsᵢ·(sᵢᴴrᵢ).
+    inside = np.sum(Q * AhQ.conj(), axis=1, keepdims=True)
+    heights = np.sum(S.conj() * R, axis=0)
+    return np.asarray(inside + QS * (Omega * heights - blocks.times(AhQ, S).conj()))
 
 
 def _diagonal_mean(A: Budgeted, samples: Array, inflation: float = 1.0) -> Mean:
+    """Average the columns of `samples`, and allow for the errors of the products."""
     sizes = np.abs(samples).max(axis=1).astype(np.float64)
-    bias = _ROUNDING * eps(A.dtype) * (sizes + sizes.max()) + A.accuracy * norm(sizes)
-    return in_precision_of(Mean.of(samples, bias, inflation), A.dtype)
+    rounding = PRODUCT_ROUNDING * eps(A.dtype) * (sizes + sizes.max())
+    bias = rounding + A.accuracy * norm(sizes)
+    return Mean.of(samples, bias, inflation).in_precision(A.dtype)
+
+
+class _Sketch:
+    """Probes Ω, Y = AΩ, Q = orth(Y), and Z = AQ or AᴴQ, all of which grow by columns."""
+
+    def __init__(
+        self, A: Budgeted, distribution: str | SketchOpGen, rng: Generator, *, adjoint: bool = False
+    ) -> None:
+        self._A = A
+        self._distribution = distribution
+        self._rng = rng
+        self._adjoint = adjoint
+        self._bases = [Basis(A.shape[0], A.dtype) for _ in range(4)]
+
+    def grow(self, total: int) -> list[Array]:
+        """Spend what is left of `total` products, two for each probe. Return Ω, Y, Q and Z."""
+        A = self._A
+        Omega, Y, Q, Z = self._bases
+        _require_room(A, total)
+        count = (total - A.matvecs) // 2
+        if count:
+            probes = self._draw(count)
+            images = A @ probes
+            V = orthogonalize(Q, images, self._rng)[0]
+            Omega.append(probes)
+            Y.append(images)
+            Q.append(V)
+            Z.append(A.H @ V if self._adjoint else A @ V)
+        return [basis.toarray() for basis in self._bases]
+
+    def _draw(self, count: int) -> Array:
+        """Draw columns ω with E[ωωᴴ] = I."""
+        n = self._A.shape[0]
+        dtype = self._A.dtype
+        if isinstance(self._distribution, str):
+            return draw_probes(self._distribution, (n, count), dtype, self._rng)
+        S = draw(self._distribution, n, count, self._rng, dtype).toarray()
+        return math.sqrt(count) * S.astype(dtype, copy=False)
+
+
+def _require_room(A: Budgeted, total: int) -> None:
+    """Allow six vectors of memory for each product that is kept."""
+    purpose = f"Keeping {total} products"
+    require_memory(6 * A.shape[0] * total, A.dtype, purpose, "Use GirardHutchinson.")

@@ -41,25 +41,35 @@ class KrylovSpace:
         self._A = A
         self._rng = rng
         self.block_size = b
-        self.matvecs = 0
-        self._diagonal, self._below = np.zeros((2, 0, b, b), dtype)  # the blocks of T
+
+        # Block Lanczos, with full reorthogonalisation, builds Q and the first blocks of T.
         self.Q = Basis(n, A.dtype)
         self._V = V
+        self._diagonal = np.zeros((0, b, b), dtype)
+        self._below = np.zeros((0, b, b), dtype)
         for j in range(depth):
             self.Q.append(self._V)
             AV = A @ self._V
             if not j:
                 self.first = V, AV
             self._append(*orthogonalize(self.Q, AV, rng, coupled=2 * b))
-        k = self.Q.width
         self.matvecs = b
-        T = self._times_T(np.eye(k, dtype=dtype).reshape(depth, b, k))[:-1].reshape(k, k)
+
+        # The Ritz vectors of QᴴAQ, in groups, each of which makes one long unit vector.
+        k = self.Q.width
+        identity = np.eye(k, dtype=dtype).reshape(depth, b, k)
+        corner = self._times_T(identity)[:-1].reshape(k, k)
         groups = _groups(k)
         self._sizes = np.array([len(group) for group in groups])
-        self._starts, lengths = np.cumsum(self._sizes) - self._sizes, np.sqrt(self._sizes)
-        X = np.linalg.eigh(T).eigenvectors[:, np.concatenate(groups)] / self._each(lengths)
-        self._X = self._X_before = X.reshape(depth, b, k)
-        start = (np.arange(k)[:, None] < self._sizes).astype(A.dtype)  # Only its norms are used.
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        X = np.linalg.eigh(corner).eigenvectors[:, np.concatenate(groups)]
+        X = X / self._each(np.sqrt(self._sizes))
+
+        # Lanczos on T from those, with this object as its recurrence. Of `start` it uses only the
+        # squared norms, which are the sizes of the groups.
+        self._X = X.reshape(depth, b, k)
+        self._X_before = self._X
+        start = (np.arange(k)[:, None] < self._sizes).astype(A.dtype)
         self.lanczos = Lanczos(A.dot, start, lambda *_: self)
 
     def vectors(self, count: int) -> Array:
@@ -71,14 +81,18 @@ class KrylovSpace:
         X = self._X
         if len(X) > len(self._diagonal):
             self._extend()
+
+        # Z = TX − βX_before − αX, with the inner products summed over each group.
         Z = self._times_T(X)
         Z[: len(self._X_before)] -= self._each(beta) * self._X_before
         alpha = np.add.reduceat(np.einsum("ijk,ijk->k", X.conj(), Z[:-1]).real, self._starts)
         Z[:-1] -= self._each(alpha) * X
         beta = np.hypot.reduceat(column_norms(Z.reshape(-1, self.Q.width)), self._starts)
         beta[negligible(alpha, beta)] = 0
+
+        # Divide by β in two steps, as 1/β itself could overflow.
         units = unit_scale(beta, Z.dtype)
-        Z *= self._each(units)  # 1/β itself could overflow.
+        Z *= self._each(units)
         Z *= self._each(ratio(1.0, beta * units))
         self._X = Z
         self._X_before = X
@@ -89,6 +103,7 @@ class KrylovSpace:
         return np.repeat(values, self._sizes)
 
     def _times_T(self, X: Array) -> Array:
+        """Multiply a stack of blocks by the block tridiagonal T. The result has one block more."""
         Z = np.zeros((len(X) + 1, *X.shape[1:]), X.dtype)
         Z[1:] = self._below @ X
         Z[:-1] += self._diagonal @ X
@@ -101,15 +116,21 @@ class KrylovSpace:
         before = self._V_before
         B = self._below[-1, : V.shape[1], : before.shape[1]]
         Z = blocks.add(self._A @ V, blocks.times(before, -B.conj().T))
+        self.matvecs += V.shape[1]
         self._append(*orthogonalize(Basis.of(V), Z, self._rng))
 
     def _append(self, V: Array, H: Array, B: Array) -> None:
         """Take in the next block, and the coefficients of a product with the last."""
         b = self._V.shape[1]  # Blocks narrow if n leaves no room, and are padded in T.
-        new = np.zeros((2, 1, self.block_size, self.block_size), self._below.dtype)
-        new[0, 0, :b, :b], new[1, 0, : len(B), :b] = H[-b:] / 2 + H[-b:].conj().T / 2, B
-        self._diagonal, self._below = np.concatenate([[self._diagonal, self._below], new], axis=1)
-        self._V, self._V_before, self.matvecs = V, self._V, self.matvecs + b
+        shape = (1, self.block_size, self.block_size)
+        diagonal = np.zeros(shape, self._below.dtype)
+        below = np.zeros(shape, self._below.dtype)
+        diagonal[0, :b, :b] = H[-b:] / 2 + H[-b:].conj().T / 2
+        below[0, : len(B), :b] = B
+        self._diagonal = np.concatenate([self._diagonal, diagonal])
+        self._below = np.concatenate([self._below, below])
+        self._V_before = self._V
+        self._V = V
 
 
 def _groups(k: int) -> list[Array]:

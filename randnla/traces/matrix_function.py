@@ -12,19 +12,20 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, ArrayLike, DType, MatrixLike, eps, is_single
+from randnla.core.types import Array, ArrayLike, DType, MatrixLike, eps, is_single, real_dtype
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import SelfAdjoint, as_hermitian
-from randnla.traces.unseen import Room, Unseen
+from randnla.traces.samples import BATCH
+from randnla.traces.unseen import Christoffel, UnseenMass
 
 Function = Callable[[Array], ArrayLike]
 
-_BASIS_ENTRIES = 2**26
+MOST_STEPS = 1000  # of a product, by default
+_BASIS_ENTRIES = 2**26  # in the Lanczos bases of the vectors that run together
 _WORST_ERROR = 2.0**52  # stands for infinity in `accuracy`, which others multiply by zero
-_BLOCK = 32  # the most vectors whose recurrences run together
 _USUAL_STEPS = 100  # the depth that is assumed in fitting their bases into `_BASIS_ENTRIES`
 _DISCOUNT = 10  # of the worst that could hide away from the singularities of f
-_NEGATIVE_BLURS = 32  # A node less than so many blurs below zero is taken as zero.
+_BELOW_ZERO = 32  # times its rounding error: a node no further below zero is taken as zero
 
 
 class Unresolved(ValueError):
@@ -32,7 +33,7 @@ class Unresolved(ValueError):
 
 
 def matrix_function(
-    A: MatrixLike, f: Function, *, tol: float | None = None, maxiter: int = 1000
+    A: MatrixLike, f: Function, *, tol: float | None = None, maxiter: int = MOST_STEPS
 ) -> Operator:
     """View f(A) as an operator, for a Hermitian A. Each product runs Lanczos, and keeps its basis.
 
@@ -79,46 +80,53 @@ class MatrixFunction(SelfAdjoint):
     @override
     def product(self, X: Array) -> Array:
         X = X.astype(np.result_type(self.dtype, X), copy=False)
-        width = min(_BLOCK, max(1, _BASIS_ENTRIES // (len(X) * min(self._maxiter, _USUAL_STEPS))))
-        return np.hstack(
-            [X[:, :0], *(self._apply_to(X[:, a:b]) for a, b in spans(X.shape[1], width))]
-        )
+        basis_entries = len(X) * min(self._maxiter, _USUAL_STEPS)
+        width = min(BATCH, max(1, _BASIS_ENTRIES // basis_entries))
+        parts = [self._by_lanczos(X[:, start:stop]) for start, stop in spans(X.shape[1], width)]
+        return np.hstack([X[:, :0], *parts])
 
-    def _apply_to(self, X: Array) -> Array:
-        basis: list[Array] = []
+    def _by_lanczos(self, X: Array) -> Array:
         lanczos = Lanczos(self._A.dot, X)
+        basis: list[Array] = []
         before = np.zeros((X.shape[1], 0))
         while True:
+            # Extend the bases V by a third.
             for _ in range(min(max(4, lanczos.steps // 3), self._maxiter - lanczos.steps)):
                 if not lanczos.is_finished:
                     require_memory(X.size * (len(basis) + 4), X.dtype, "The Lanczos basis")
                     basis.append(lanczos.vectors(X.shape[1]))
                     lanczos.advance(1)
-            nodes, Y = tridiagonal_eigenpairs(*lanczos.coefficients())
-            weights = Y[:, 0] * (lanczos.lengths > 0)[:, None]
-            C = np.einsum(
-                "pij,pj->pi", Y, weights * evaluate(self._f, nodes, weights != 0, X.dtype)
-            )
-            change = column_norms(
-                (C - np.pad(before, ((0, 0), (0, len(basis) - before.shape[1])))).T
-            )
+
+            # Each row of C is f(T)e₁, from T = Y·diag(nodes)·Yᵀ.
             alpha, beta = lanczos.coefficients()
+            nodes, Y = tridiagonal_eigenpairs(alpha, beta)
+            weights = Y[:, 0] * (lanczos.lengths > 0)[:, None]
+            values = evaluate(self._f, nodes, weights != 0, X.dtype)
+            C = np.einsum("pij,pj->pi", Y, weights * values)
+
+            # The error is judged by the change in C, where the recurrence has not finished.
+            before = np.pad(before, ((0, 0), (0, len(basis) - before.shape[1])))
+            changes = column_norms((C - before).T)
             sizes = column_norms(C.T)
             going = np.flatnonzero(beta[:, -1])
+            error = float(ratio(changes, sizes)[going].max(initial=0))
             before = C
-            error = float(ratio(change, sizes)[going].max(initial=0))
-            if len(going) and (error <= self._tol or lanczos.steps == self._maxiter):
-                rows = (part[going] for part in (alpha, beta, nodes, sizes))
-                error = max(error, self._unseen_error(*rows))
-            if error <= self._tol or lanczos.steps == self._maxiter:
+
+            # Before stopping, allow for what the changes cannot show.
+            is_last = lanczos.steps == self._maxiter
+            if len(going) and (error <= self._tol or is_last):
+                unseen = self._unseen_error(alpha[going], beta[going], nodes[going], sizes[going])
+                error = max(error, unseen)
+            if error <= self._tol or is_last:
                 break
+
         if error > self._tol:
             self.accuracy = max(self.accuracy, 4 * error)
             warn_unconverged(
                 f"A product with f(A) may still be off by {error:.1e} after {self._maxiter} steps. "
                 "Raise maxiter or tol."
             )
-        C = (C * lanczos.lengths[:, None]).astype(np.finfo(X.dtype).dtype)
+        C = (C * lanczos.lengths[:, None]).astype(real_dtype(X.dtype))
         return np.asarray(sum(V * c for V, c in zip(basis, C.T, strict=True)))
 
     def _unseen_error(self, alpha: Array, beta: Array, nodes: Array, sizes: Array) -> float:
@@ -127,12 +135,16 @@ class MatrixFunction(SelfAdjoint):
         The vectors are taken to be random, but not to be independent of each other.
         """
         shares = np.full(len(sizes), self.shape[0] / len(sizes))
-        unseen = Unseen(self._f, Room(alpha, beta, nodes, shares, 1))
-        i = np.argmin(sizes)
+        unseen = UnseenMass(self._f, Christoffel(alpha, beta, nodes, shares, 1))
         hidden = unseen.in_products()
-        hidden[i] = max(hidden[i], unseen.elsewhere(alpha[i], beta[i])[0] / _DISCOUNT)
+
+        # Regular places are searched only for the shortest product, where they matter most.
+        i = np.argmin(sizes)
+        in_product, _ = unseen.at_regular_places(alpha[i], beta[i])
+        hidden[i] = max(hidden[i], in_product / _DISCOUNT)
         with np.errstate(all="ignore"):
-            return float(np.where(hidden > 0, hidden / sizes, 0).max().clip(max=_WORST_ERROR))
+            relative = np.where(hidden > 0, hidden / sizes, 0)
+        return float(relative.max().clip(max=_WORST_ERROR))
 
 
 def check_function(f: Function) -> Function:
@@ -148,8 +160,8 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
     A node within rounding of zero is taken as zero, which keeps a root of a singular matrix real.
     """
     x = nodes[used]
-    size = blur(x, dtype)
-    x = np.where((x > size) | (x < -_NEGATIVE_BLURS * size), x, 0)
+    error = _node_error(x, dtype)
+    x = np.where((x > error) | (x < -_BELOW_ZERO * error), x, 0)
     with np.errstate(all="ignore"):
         y = as_array(f(x.copy()), "the result of f")
     if y.dtype.kind == "c" or y.shape not in ((), x.shape):
@@ -157,19 +169,31 @@ def evaluate(f: Function, nodes: Array, used: Array, dtype: DType) -> Array:
             f"f must map a real array to one of the same shape, not to {y.dtype} {y.shape}"
         )
     if not np.isfinite(y).all():
-        place = x[~np.isfinite(np.broadcast_to(y, x.shape))][0]
-        hint = " For a logarithm, A must be positive definite, and more than by rounding."
-        if not place and is_single(dtype):
-            hint += " Double precision may resolve it."
-        raise (ValueError if place else Unresolved)(
-            f"f is not finite at {place:.6g}, which lies within the spectrum of A."
-            + (hint if place <= 0 else "")
-        )
+        is_finite = np.isfinite(np.broadcast_to(y, x.shape))
+        raise _not_finite(x[~is_finite][0], dtype)
     values = np.zeros(nodes.shape)
     values[used] = y
     return values
 
 
-def blur(nodes: Array, dtype: DType) -> float:
+def perturbed(nodes: Array, dtype: DType) -> Array:
+    """Move the nodes by four times their rounding error: upwards, but never past the greatest."""
+    shift = 4 * _node_error(nodes, dtype)
+    return nodes + shift * np.where(nodes < nodes.max() - shift, 1, -1)
+
+
+def _node_error(nodes: Array, dtype: DType) -> float:
     """Return how far rounding can move an eigenvalue."""
     return 4 * eps(dtype) * float(np.abs(nodes).max(initial=0))
+
+
+def _not_finite(place: float, dtype: DType) -> ValueError:
+    """Return the error for an f that is not finite there. At 0, rounding may be to blame."""
+    message = f"f is not finite at {place:.6g}, which lies within the spectrum of A."
+    if place <= 0:
+        message += " For a logarithm, A must be positive definite, and more than by rounding."
+    if place:
+        return ValueError(message)
+    if is_single(dtype):
+        message += " Double precision may resolve it."
+    return Unresolved(message)

@@ -10,15 +10,15 @@ from typing_extensions import override
 
 from randnla.classical.lanczos import Lanczos, gauss_rule
 from randnla.core.checks import as_array, check_real
-from randnla.core.results import Result, allow_deferred, with_numpy
+from randnla.core.results import Result, allow_deferred, fields_of, with_numpy
 from randnla.core.types import Array, ArrayLike, DType, eps
 from randnla.norms.estimate import Estimate
-from randnla.traces.base import UNBOUNDED, judged
-from randnla.traces.matrix_function import Function, blur, check_function, evaluate
+from randnla.traces.base import UNBOUNDED, as_estimate
+from randnla.traces.matrix_function import Function, check_function, evaluate, perturbed
 from randnla.traces.samples import Mean
-from randnla.traces.unseen import Room, Unseen
+from randnla.traces.unseen import Christoffel, UnseenMass
 
-_SAFETY = 1.5
+_SAFETY = 1.5  # times the extrapolated error of truncation
 _LEAST_WEIGHT = 0.01  # in one probe; a lighter node may be only passing through a gap
 _ROUNDING = 32  # eps: the error of a term of a rule, besides that from its node
 _SLOWEST_RATE = 0.95  # a cap on the ratio of successive changes, which keeps their sum finite
@@ -36,18 +36,36 @@ class Rules(NamedTuple):
     weights: Array
     recurrence: tuple[Array, Array] | None = None  # α and β of the first batch, if not finished
 
+    @property
+    def width(self) -> int:
+        """The number of vectors."""
+        return int(self.nodes.shape[1])
+
+    @property
+    def steps(self) -> int:
+        """The number of nodes in the deepest rules."""
+        return int(self.nodes.shape[2])
+
     @classmethod
     def of(cls, lanczos: Lanczos) -> "Rules":
-        """Take the rules so far. A column that has finished has its exact rule at every depth."""
+        """Take the rules so far."""
         alpha, beta = lanczos.coefficients()
         s = lanczos.steps
-        both = np.zeros((2, 3, len(alpha), s))
-        for level, depth in enumerate((min(s - 1, -(-s // 4)), min(s - 1, -(-s // 2)), s)):
+        nodes = np.zeros((3, len(alpha), s))
+        weights = np.zeros((3, len(alpha), s))
+        depths = [min(s - 1, math.ceil(s / 4)), min(s - 1, math.ceil(s / 2)), s]
+        for level, depth in enumerate(depths):
             if depth:
-                both[:, level, :, :depth] = gauss_rule(alpha[:, :depth], beta[:, :depth])
-        both[:, :2, beta[:, -1] == 0] = both[:, 2:, beta[:, -1] == 0]
+                rule = gauss_rule(alpha[:, :depth], beta[:, :depth])
+                nodes[level, :, :depth], weights[level, :, :depth] = rule
+
+        # A vector that has found an invariant subspace has its exact rule at every depth.
+        is_finished = beta[:, -1] == 0
+        nodes[:2, is_finished] = nodes[2, is_finished]
+        weights[:2, is_finished] = weights[2, is_finished]
+
         recurrence = None if lanczos.is_finished else (alpha, beta)
-        return cls(both[0], both[1] * lanczos.lengths[:, None] ** 2, recurrence)
+        return cls(nodes, weights * lanczos.lengths[:, None] ** 2, recurrence)
 
     @classmethod
     def exact(cls, w: Array, copies: int) -> "Rules":
@@ -58,54 +76,60 @@ class Rules(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Rules"]) -> "Rules":
         """Put the rules of several batches together."""
-        steps = max(part.nodes.shape[2] for part in parts)
-        padded = (
-            [np.pad(x, ((0, 0), (0, 0), (0, steps - x.shape[2]))) for x in part[:2]]
-            for part in parts
-        )
-        nodes, weights = (np.concatenate(arrays, axis=1) for arrays in zip(*padded, strict=True))
+        steps = max(part.steps for part in parts)
+
+        def padded(X: Array) -> Array:
+            return np.pad(X, ((0, 0), (0, 0), (0, steps - X.shape[2])))
+
+        nodes = np.concatenate([padded(part.nodes) for part in parts], axis=1)
+        weights = np.concatenate([padded(part.weights) for part in parts], axis=1)
         return cls(nodes, weights, parts[0].recurrence)
 
-    def unfinished(self) -> tuple[Array, Array, Array, Array] | None:
-        """Return α, β, the nodes and ‖z‖² of the vectors of the first batch that are going on."""
+    def unfinished(self) -> Christoffel | None:
+        """Return the recurrences of the first batch that go on, with ‖z‖² as their shares."""
         if self.recurrence is None:
             return None
         alpha, beta = np.atleast_2d(*self.recurrence)
         going = np.flatnonzero(beta[:, -1])
-        nodes, weights = (part[2, going, : alpha.shape[1]] for part in (self.nodes, self.weights))
-        return alpha[going], beta[going], nodes, weights.sum(axis=1)
+        nodes = self.nodes[2, going, : alpha.shape[1]]
+        weights = self.weights[2, going, : alpha.shape[1]]
+        return Christoffel(alpha[going], beta[going], nodes, weights.sum(axis=1), 1)
 
     def integrate(
-        self, f: Function, dtype: DType, unseen: Unseen | None, marks: Sequence[float]
+        self, f: Function, dtype: DType, unseen: UnseenMass | None, marks: Sequence[float]
     ) -> tuple[Array, float, float]:
-        """Return each vector's form, and the truncation and rounding errors of their sum.
-
-        The truncation error is what is left of a series whose terms are the changes as the depth
-        doubles, if they go on falling as they have. That overstates a geometric convergence. It is
-        at least what the rules may not have seen.
-        """
+        """Return each vector's form, and the truncation and rounding errors of their sum."""
         used = self.weights > 0
-        shift = 4 * blur(self.nodes, dtype)
         values = evaluate(f, self.nodes, used, dtype)
         quarter, half, whole = np.sum(self.weights * values, axis=2)
+
+        # Rounding moves each node, and then each term.
         weights = self.weights[2]
-        nodes = self.nodes[2]
-        moved = evaluate(
-            f, nodes + shift * np.where(nodes < nodes.max() - shift, 1, -1), used[2], dtype
-        )
-        rounding = np.sum(
-            weights * (np.abs(moved - values[2]) + _ROUNDING * eps(dtype) * np.abs(values[2]))
-        )
-        first = np.abs(half - quarter).sum()
-        second = np.abs(whole - half).sum()
+        moved = evaluate(f, perturbed(self.nodes[2], dtype), used[2], dtype)
+        errors = np.abs(moved - values[2]) + _ROUNDING * eps(dtype) * np.abs(values[2])
+        rounding = np.sum(weights * errors)
+
+        # Rules can agree and all be wrong. One recurrence shows by how much.
         hidden = 0.0
-        if unseen and (rows := self.unfinished()):
-            hidden = float(weights.sum()) * unseen.elsewhere(rows[0][0], rows[1][0], marks)[1]
-        if max(second, hidden) <= rounding:
-            return whole, 0.0, float(rounding + second)
-        rate = min(second / first if first and used[0].any() else 1.0, _SLOWEST_RATE)
-        left = _SAFETY * second * rate / (1 - rate) if second > rounding else second
-        return whole, float(max(left, hidden)), float(rounding)
+        going = self.unfinished()
+        if unseen and going:
+            _, in_form = unseen.at_regular_places(going.alpha[0], going.beta[0], marks)
+            hidden = float(weights.sum()) * in_form
+
+        first_change = np.abs(half - quarter).sum()
+        last_change = np.abs(whole - half).sum()
+        if max(last_change, hidden) <= rounding:
+            return whole, 0.0, float(rounding + last_change)
+
+        # Sum the changes still to come as the depth doubles, if they go on falling as they have.
+        # That overstates a geometric convergence.
+        truncation = last_change
+        if last_change > rounding:
+            rate = _SLOWEST_RATE
+            if first_change and used[0].any():
+                rate = min(last_change / first_change, rate)
+            truncation = _SAFETY * last_change * rate / (1 - rate)
+        return whole, float(max(truncation, hidden)), float(rounding)
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -132,11 +156,14 @@ class SpectralDensity(Result):
     def _of(
         cls, sampled: Rules, summed: Rules | None, dtype: DType, matvecs: int, algorithm: object
     ) -> "SpectralDensity":
-        """Merge the rules."""
-        parts = [(sampled, sampled.nodes.shape[1]), *([] if summed is None else [(summed, 1)])]
-        nodes = np.concatenate([rules.nodes[2].ravel() for rules, _ in parts])
-        weights = np.concatenate([rules.weights[2].ravel() / count for rules, count in parts])
-        order = np.flatnonzero(weights > 0)[np.argsort(nodes[weights > 0])]
+        """Merge the deepest rules into one measure."""
+        nodes = sampled.nodes[2].ravel()
+        weights = sampled.weights[2].ravel() / sampled.width
+        if summed is not None:
+            nodes = np.append(nodes, summed.nodes[2])
+            weights = np.append(weights, summed.weights[2])
+        used = np.flatnonzero(weights > 0)
+        order = used[np.argsort(nodes[used])]
         return cls(
             nodes=nodes[order],
             weights=weights[order],
@@ -150,13 +177,14 @@ class SpectralDensity(Result):
     @with_numpy
     def trace(self, f: Function) -> Estimate:
         """Estimate tr f(A). The interval allows for the depth, which may have suited another f."""
-        return judged(self.algorithm, self._mean(check_function(f))[0], self.matvecs, None)
+        mean = self._mean(check_function(f))[0]
+        return as_estimate(self.algorithm, mean, self.matvecs)
 
     @with_numpy
     def count(self, low: float = -math.inf, high: float = math.inf) -> Estimate:
         """Estimate how many eigenvalues lie from `low` to `high`."""
         mean = self._mean(lambda x: (low <= x) & (x <= high), (low, high))[0]
-        return judged(self.algorithm, mean, self.matvecs, None)
+        return as_estimate(self.algorithm, mean, self.matvecs)
 
     @with_numpy
     def density(self, x: ArrayLike, width: float | None = None) -> Array:
@@ -166,7 +194,7 @@ class SpectralDensity(Result):
         """
         if width is None:
             extent = max(np.ptp(self.nodes), _LEAST_EXTENT * np.abs(self.nodes).max()) or 1.0
-            width = _SMOOTHING * extent / np.clip(self._sampled.nodes.shape[2], _SHALLOW, _DEEP)
+            width = _SMOOTHING * extent / np.clip(self._sampled.steps, _SHALLOW, _DEEP)
         x = as_array(x, "x")
         width = check_real(width, "width", strict=True)
         with np.errstate(all="ignore"):
@@ -177,21 +205,32 @@ class SpectralDensity(Result):
         return np.reshape(values, x.shape) / (self.weights.sum() * width * math.sqrt(2 * math.pi))
 
     def _mean(self, f: Function, marks: Sequence[float] = ()) -> tuple[Mean, float]:
-        """Return the estimate, and the part of its bias that more steps would take away."""
-        unseen = Unseen(f, room) if (room := self._room()) else None
+        """Return the estimate, and the part of its bias that more steps would take away.
+
+        `marks` are places at which f is known to change.
+        """
+        christoffel = self._christoffel()
+        unseen = UnseenMass(f, christoffel) if christoffel else None
+
+        # The probes' forms are averaged, and those of a deflated space are added to each.
         samples, truncation, rounding = self._sampled.integrate(f, self._dtype, unseen, marks)
-        truncation = truncation / len(samples)
-        rounding = rounding / len(samples)
+        truncation /= len(samples)
+        rounding /= len(samples)
         if self._summed is not None:
-            head, *errors = self._summed.integrate(f, self._dtype, unseen, marks)
-            samples = samples + head.sum()
-            truncation = truncation + errors[0]
-            rounding = rounding + errors[1]
-        beyond = np.maximum(unseen.in_trace() - truncation, 0) if unseen else np.zeros(2)
+            forms, its_truncation, its_rounding = self._summed.integrate(
+                f, self._dtype, unseen, marks
+            )
+            samples = samples + forms.sum()
+            truncation += its_truncation
+            rounding += its_rounding
         mean = Mean.of_forms(samples, truncation + rounding)
-        spread = max(mean.spread, self._shortfall(f) / 2)
-        below, above = beyond.tolist()
-        return mean._replace(spread=spread, below=below, above=above), truncation
+        mean = mean._replace(spread=max(mean.spread, self._shortfall(f) / 2))
+
+        # Eigenvalues beside a singularity of f may add more, on one side.
+        if unseen:
+            below, above = np.maximum(unseen.in_trace() - truncation, 0).tolist()
+            mean = mean._replace(below=below, above=above)
+        return mean, truncation
 
     def _shortfall(self, f: Function) -> float:
         """Return by how much the estimate falls short of counting f's extremes once in full.
@@ -201,25 +240,21 @@ class SpectralDensity(Result):
         """
         values = evaluate(f, self.nodes, self.weights > 0, self._dtype)
         deviations = values - values @ (self.weights / self.weights.sum())
-        is_real = self.weights * self._sampled.nodes.shape[1] > _LEAST_WEIGHT
+        is_eigenvalue = self.weights * self._sampled.width > _LEAST_WEIGHT
+        # One row for the deviations upwards, and one for those downwards.
         parts = np.maximum([deviations, -deviations], 0)
-        return float(np.max(parts[:, is_real].max(axis=1, initial=0) - parts @ self.weights))
+        extremes = parts[:, is_eigenvalue].max(axis=1, initial=0)
+        return float(np.max(extremes - parts @ self.weights))
 
-    def _room(self) -> Room | None:
+    def _christoffel(self) -> Christoffel | None:
         """Return where eigenvalues may yet lie, unless every rule is exact."""
-        parts = []
-        probes = 1
         sampled = self._sampled.unfinished()
-        if sampled:
-            probes = len(sampled[3])
-            parts.append((*sampled[:3], sampled[3] / probes))
-        summed = self._summed and self._summed.unfinished()
-        if summed:
-            parts.append(summed)
-        if not parts:
-            return None
-        alpha, beta, nodes, shares = map(np.concatenate, zip(*parts, strict=True))
-        return Room(alpha, beta, nodes, shares, probes)
+        summed = self._summed.unfinished() if self._summed else None
+        if sampled is None:
+            return summed
+        probes = len(sampled.shares)
+        sampled = sampled._replace(shares=sampled.shares / probes, probes=probes)
+        return sampled if summed is None else sampled.joined(summed)
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -241,3 +276,8 @@ class QuadratureEstimate(Estimate):
 
 
 allow_deferred(QuadratureEstimate, "spectrum")
+
+
+def with_spectrum(estimate: Estimate, spectrum: Any) -> QuadratureEstimate:
+    """Give an estimate a `SpectralDensity`, or one that is `Deferred`."""
+    return QuadratureEstimate(**fields_of(estimate) | {"spectrum": spectrum})

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_count
-from randnla.core.results import Deferred, amended, fields_of
+from randnla.core.results import Deferred, amended
 from randnla.core.scaling import unit_scale
 from randnla.core.streams import as_generator, draw_key
 from randnla.core.types import Array, RNGLike
@@ -23,13 +23,13 @@ from randnla.operators.views.composite import safely_scaled
 from randnla.operators.views.hermitian import Gram
 from randnla.operators.views.sums import Sum, combination
 from randnla.traces.determinants import balance
-from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity
-from randnla.traces.sampler import BATCH
+from randnla.traces.quadrature import QuadratureEstimate, SpectralDensity, with_spectrum
+from randnla.traces.samples import BATCH
 from randnla.traces.slq import SLQ
 
 _GRADED = 2**10  # Scales that spread less than this cost few steps, and are left alone.
 _ROUGH_MATVECS = 512  # about what quadrature takes on a well-conditioned matrix
-_LEAST_MATVECS = 5
+_LEAST_MATVECS = 5  # one for the scale of A, and a step of two probes on AᴴA
 
 # A loop holds its last result while it makes the next. A list of results must not hold a copy of
 # every matrix, so beyond these the spectrum does not wait.
@@ -47,27 +47,44 @@ def sampled_logdet(
     rng: Generator,
 ) -> QuadratureEstimate:
     """Estimate log det A or, without `psd`, log|det A| from AᴴA, by products with a `view` of A."""
-    aside = matvecs and min(matvecs // 4, _ROUGH_MATVECS)  # for the spectrum, which scaling changes
-    scales = _scales(A, psd) if aside is None or aside >= _LEAST_MATVECS else None
-    B = view
-    shift = 0.0
-    if scales:
-        B = _Equilibrated(view, *scales)
-        matvecs = matvecs and aside and matvecs - aside
-        shift = float(np.log(scales, dtype=np.float64).mean(axis=1).sum())
+    # Scaling changes the spectrum, so that of A itself takes a short run with part of the budget.
+    aside = None if matvecs is None else min(matvecs // 4, _ROUGH_MATVECS)
+    can_spare = aside is None or aside >= _LEAST_MATVECS
+    scales = _scales(A, psd) if can_spare else None
+    if scales is None:
+        return _trace_of_log(estimator, view, psd, 0.0, matvecs, tol, rng)
+
+    if matvecs and aside:
+        matvecs -= aside
+    shift = float(np.log(scales, dtype=np.float64).mean(axis=1).sum())
+    B = _Equilibrated(view, *scales)
+    estimate = _trace_of_log(estimator, B, psd, shift, matvecs, tol, rng)
+    return with_rough_spectrum(estimate, view, psd, aside, rng)
+
+
+def _trace_of_log(
+    estimator: SLQ,
+    B: Operator,
+    psd: bool,
+    shift: float,
+    matvecs: int | None,
+    tol: float | None,
+    rng: Generator,
+) -> QuadratureEstimate:
+    """Estimate log|det B| − n·shift. The shift goes inside f, so that `tol` is relative to that."""
     if psd:
-        estimate = estimator(B, lambda x: np.log(x) - shift, matvecs=matvecs, tol=tol, rng=rng)
-    else:
-        C, scale = safely_scaled(B, rng)
-        shift += math.log(scale)
+        return estimator(B, lambda x: np.log(x) - shift, matvecs=matvecs, tol=tol, rng=rng)
 
-        def f(x: Array) -> Array:
-            # A benign matrix can have a singular value of 10⁻¹⁰⁰⁰, so no floor may be assumed here.
-            return np.where(x > 0, np.log(x) / 2 - shift, -np.inf)
+    # log|det B| = ½ tr log BᴴB
+    B, scale = safely_scaled(B, rng)
+    shift += math.log(scale)
 
-        estimate = estimator(Gram(C), f, matvecs=_pairs(matvecs), tol=tol, rng=rng)
-        estimate = amended(estimate, matvecs=2 * estimate.matvecs + 1)
-    return with_rough_spectrum(estimate, view, psd, aside, rng) if scales else estimate
+    def f(x: Array) -> Array:
+        # A benign matrix can have a singular value of 10⁻¹⁰⁰⁰, so no floor may be assumed here.
+        return np.where(x > 0, np.log(x) / 2 - shift, -np.inf)
+
+    estimate = estimator(Gram(B), f, matvecs=_gram_budget(matvecs), tol=tol, rng=rng)
+    return amended(estimate, matvecs=2 * estimate.matvecs + 1)
 
 
 def with_rough_spectrum(
@@ -84,20 +101,16 @@ def with_rough_spectrum(
     It can cost more than the factors did. So it waits until it is read, beside a copy of A, if A
     is sparse or a kernel matrix, or we `may_copy` it densely.
     """
-    most = min(matvecs or _ROUGH_MATVECS, _ROUGH_MATVECS)
+    products = min(matvecs or _ROUGH_MATVECS, _ROUGH_MATVECS)
     key = draw_key(rng)[0]
     spectrum: Any
     copy = _own_copy(A, may_be_dense=may_copy)
     if copy is not None:
-        spectrum = Deferred(partial(_rough_spectrum, copy, psd, most, key))
+        spectrum = Deferred(partial(_rough_spectrum, copy, psd, products, key))
     else:
-        spectrum = _rough_spectrum(A, psd, most, key)
-        most = spectrum.matvecs if psd else 2 * spectrum.matvecs + 1
-    fields: dict[str, Any] = fields_of(estimate) | {
-        "spectrum": spectrum,
-        "matvecs": estimate.matvecs + most,
-    }
-    return QuadratureEstimate(**fields)
+        spectrum = _rough_spectrum(A, psd, products, key)
+        products = spectrum.matvecs if psd else 2 * spectrum.matvecs + 1
+    return with_spectrum(amended(estimate, matvecs=estimate.matvecs + products), spectrum)
 
 
 def _own_copy(A: Operator, *, may_be_dense: bool) -> Operator | None:
@@ -109,7 +122,9 @@ def _own_copy(A: Operator, *, may_be_dense: bool) -> Operator | None:
         return as_operator(entries.copy(), name=A.name)
     if isinstance(A, Sum) and not may_be_dense:
         terms = [(weight, _own_copy(term, may_be_dense=False)) for weight, term in A.terms]
-        return None if any(term is None for _, term in terms) else combination(terms)
+        if any(term is None for _, term in terms):
+            return None
+        return combination(terms)
     if not may_be_dense or len(_dense_copies) >= _MOST_DENSE_COPIES:
         return None
     copy = as_operator(A.toarray(), name=A.name)
@@ -122,28 +137,39 @@ def _rough_spectrum(A: Operator, psd: bool, matvecs: int, rng: RNGLike) -> Spect
     rng = as_generator(rng)
     if psd:
         return slq.spectrum(A, matvecs=matvecs, rng=rng)
-    return slq.spectrum(Gram(safely_scaled(A, rng)[0]), matvecs=_pairs(matvecs), rng=rng)
+    return slq.spectrum(Gram(safely_scaled(A, rng)[0]), matvecs=_gram_budget(matvecs), rng=rng)
 
 
-def _pairs(matvecs: int | None) -> int | None:
+def _gram_budget(matvecs: int | None) -> int | None:
     """Return the products with AᴴA that are left when one with A has found its scale."""
-    return None if matvecs is None else (check_count(matvecs, "matvecs", _LEAST_MATVECS) - 1) // 2
+    if matvecs is None:
+        return None
+    return (check_count(matvecs, "matvecs", _LEAST_MATVECS) - 1) // 2
 
 
 def _scales(A: Operator, psd: bool) -> tuple[Array, Array] | None:
     """Return factors for the rows and the columns, if they are cheap to find and would matter."""
-    if psd and A.has_cheap_diagonal and (d := A.diagonal().real).min() > 0:
+    if psd:
+        if not A.has_cheap_diagonal:
+            return None
+        d = A.diagonal().real
+        if not d.min() > 0:
+            return None
         rows = columns = unit_scale(np.sqrt(d), A.dtype)
-    elif not psd and (S := sparse_entries(A, may_be_full=True)) is not None:
+    else:
+        S = sparse_entries(A, may_be_full=True)
+        if S is None:
+            return None
         with np.errstate(all="ignore"):
             rows, columns = balance(S)
-    else:
-        return None
+
     spread = np.ptp(np.log([rows, columns]), axis=1).sum()
     return (rows, columns) if spread >= math.log(_GRADED) else None
 
 
 class _Equilibrated(Operator):
+    """diag(rows)·A·diag(columns), known only by its products."""
+
     def __init__(self, A: Operator, rows: Array, columns: Array) -> None:
         super().__init__(A.dtype, A.shape, A.name)
         self._A = A

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import gammaincinv
 
 from randnla.core.remote import RemoteBlock
 from randnla.core.scaling import column_norms, norm, ratio
@@ -13,10 +14,13 @@ from randnla.core.types import Array, DType, eps
 from randnla.norms.estimate import Student
 from randnla.operators import blocks
 from randnla.operators.base import Operator
+from randnla.operators.blocks.basis import Basis
 
-_LEVEL = 0.95  # of the interval by which an estimate is judged
-_SKEW = 5  # over the number of samples: the share by which the spread of quadratic forms is raised
-_ROUNDING = 16  # eps: the relative error allowed for in a product
+LEVEL = 0.95  # of the interval by which an estimate is judged
+BATCH = 32  # the most probes in one product
+LEAST_PROBES = 8  # Fewer give no interval worth having.
+PRODUCT_ROUNDING = 16  # eps: the relative error allowed for in a product
+_SKEW = 5  # The spread of c quadratic forms is raised by a factor of 1 + 5/c.
 
 
 class Mean(NamedTuple):
@@ -40,9 +44,17 @@ class Mean(NamedTuple):
         samples = samples.astype(np.result_type(samples, np.float64))
         if np.iscomplexobj(samples) and (np.abs(samples.imag).max(axis=-1) <= bias).all():
             samples = samples.real  # as for a Hermitian matrix
-        spread = _spread(samples.real)
-        spread = spread + 1j * _spread(samples.imag) if np.iscomplexobj(samples) else spread
-        return cls(samples.mean(axis=-1), inflation * spread, max(1, samples.shape[-1] - 1), bias)
+
+        spread = _standard_error(samples.real)
+        if np.iscomplexobj(samples):
+            spread = spread + 1j * _standard_error(samples.imag)
+        freedom = max(1, samples.shape[-1] - 1)
+        return cls(samples.mean(axis=-1), inflation * spread, freedom, bias)
+
+    @classmethod
+    def exact(cls, value: Any, rounding: Any) -> "Mean":
+        """Hold a value that was not sampled, and so is wrong by at most `rounding`."""
+        return cls.of(np.stack([value, value], axis=-1), rounding)
 
     @classmethod
     def of_forms(cls, samples: Array, bias: Any) -> "Mean":
@@ -54,52 +66,55 @@ class Mean(NamedTuple):
 
     def widened(self, error: float) -> "Mean":
         """Add an independent source of error, in each part."""
-        real = np.hypot(np.real(self.spread), error)
-        is_complex = np.iscomplexobj(self.spread)
-        return self._replace(
-            spread=real + 1j * np.hypot(np.imag(self.spread), error) if is_complex else real
-        )
+        spread = np.hypot(np.real(self.spread), error)
+        if np.iscomplexobj(self.spread):
+            spread = spread + 1j * np.hypot(np.imag(self.spread), error)
+        return self._replace(spread=spread)
+
+    def in_precision(self, dtype: DType) -> "Mean":
+        """Give an estimate of a diagonal the dtype of the matrix."""
+        return self._replace(value=self.value.astype(dtype))
 
     def interval(self, level: float) -> tuple[Any, Any]:
         """Return the bounds; for a complex estimate, opposite corners of a rectangle."""
         if not np.iscomplexobj(self.value):
-            low, high = Student(*self[:4]).interval(level)
+            low, high = Student(self.value, self.spread, self.freedom, self.bias).interval(level)
             return low - self.below, high + self.above
+
+        # Each part has half of the chance of a miss (Bonferroni's inequality).
         each = (1 + level) / 2
         bias = self.bias * (1 + 1j)
         return Student(self.value, self.spread, self.freedom, bias).interval(each)
 
-    def radius(self) -> float:
-        """Return how far the 95% interval reaches from the estimate."""
-        return max(norm(np.ravel(end - self.value)) for end in self.interval(_LEVEL))
+    @property
+    def size(self) -> float:
+        """The norm of the estimate."""
+        return norm(np.ravel(self.value))
 
     @property
     def is_bounded(self) -> bool:
         """Whether both ends of its intervals are finite, as far as the singularities go."""
         return max(self.below, self.above) < math.inf
 
+    def radius(self) -> float:
+        """Return how far the 95% interval reaches from the estimate."""
+        return max(norm(np.ravel(end - self.value)) for end in self.interval(LEVEL))
+
     def relative_radius(self) -> float:
-        """Return that as a share of the estimate."""
-        return self.radius() / (norm(np.ravel(self.value)) or 1)
+        """Return the radius as a share of the estimate."""
+        return self.radius() / (self.size or 1)
 
     def meets(self, tol: float) -> bool:
-        """Tell whether that is within a relative `tol`."""
-        return self.radius() <= tol * norm(np.ravel(self.value))
-
-    def fields(self) -> dict[str, Any]:
-        """Return the part of an `Estimate` that it determines."""
-        value, stderr = (
-            x if np.ndim(x) else np.asarray(x).item() for x in (self.value, abs(self.spread))
-        )
-        return {"value": value, "stderr": stderr, "uncertainty": self}
+        """Tell whether the radius is within a relative `tol`."""
+        return self.radius() <= tol * self.size
 
 
-def _spread(samples: Array) -> Any:
+def _standard_error(samples: Array) -> Any:
     """Return the standard error of the mean, widened for skew, which Student's t ignores."""
     count = samples.shape[-1]
-    deviations = samples - samples.mean(axis=-1, keepdims=True)
     if count < 2:
         return np.full(samples.shape[:-1], np.inf)[()]
+    deviations = samples - samples.mean(axis=-1, keepdims=True)
     size = column_norms(deviations.reshape(-1, count).T).reshape(samples.shape[:-1])
     skew = np.sum(ratio(deviations, size[..., None]) ** 3, axis=-1)  # the skewness over √count
     return size / math.sqrt(count * (count - 1)) * (1 + np.abs(skew))
@@ -109,13 +124,28 @@ def draw_probes(distribution: str, shape: tuple[int, int], dtype: DType, rng: Ge
     """Draw columns z with E[zzᴴ] = I."""
     if distribution == "rademacher":
         count = shape[0] * shape[1]
-        bits = np.unpackbits(rng.integers(256, size=-(-count // 8), dtype=np.uint8), count=count)
+        random_bytes = rng.integers(256, size=math.ceil(count / 8), dtype=np.uint8)
+        bits = np.unpackbits(random_bytes, count=count)
         return (2 * bits.view(np.int8) - 1).reshape(shape).astype(dtype)
     Z = standard_normal(rng, shape, dtype)
-    return Z if distribution == "gaussian" else on_sphere(Z, shape[0])
+    if distribution == "gaussian":
+        return Z
+    return _on_sphere(Z, shape[0])
 
 
-def on_sphere(Z: Array, dimension: int) -> Array:
+def draw_probes_outside(Q: Basis, count: int, dtype: DType, rng: Generator) -> Array:
+    """Draw columns z with E[zzᴴ] = I − QQᴴ, uniformly from a sphere in the complement of Q."""
+    Z = standard_normal(rng, (Q.length, count), dtype)
+    Z = Q.project_out(Q.project_out(Z))  # Twice is enough for orthogonality to rounding.
+    return _on_sphere(Z, Q.length - Q.width)
+
+
+def chi_square_quantile(k: int, probability: float) -> float:
+    """Return what a mean of k squared normal numbers, χ²ₖ/k, is below with that probability."""
+    return float(gammaincinv(k / 2, probability) * 2 / k)
+
+
+def _on_sphere(Z: Array, dimension: int) -> Array:
     """Scale Gaussian columns in a subspace to the root of its dimension, which keeps E[zzᴴ]."""
     return blocks.scale(Z, ratio(math.sqrt(dimension), column_norms(Z)))
 
@@ -129,7 +159,7 @@ def forms(Z: Array, AZ: Array) -> Array:
 
 def product_error(A: Operator) -> float:
     """Return the relative error of a product: rounding, and whatever A itself admits to."""
-    return _ROUNDING * eps(A.dtype) + A.accuracy
+    return PRODUCT_ROUNDING * eps(A.dtype) + A.accuracy
 
 
 def form_error(A: Operator, Z: Array, AZ: Array) -> float:

@@ -28,8 +28,10 @@ def tolerant(f: Callable[[Array], Any], inside: float) -> Sampled:
             return None
 
     def fill(values: Array, x: Array, outwards: Array) -> None:
-        ends = range(1, len(outwards) + 1)
-        good = outwards[: bisect_left(ends, True, key=lambda k: attempt(x[outwards[:k]]) is None)]
+        """Find by bisection how far f goes along the indices `outwards`, and evaluate it there."""
+        lengths = range(1, len(outwards) + 1)
+        longest = bisect_left(lengths, True, key=lambda k: attempt(x[outwards[:k]]) is None)
+        good = outwards[:longest]
         if len(good):
             values[good] = attempt(x[good])
 
@@ -49,10 +51,13 @@ def singularities(f: Sampled, low: float, high: float, resolution: float) -> lis
     """Return the places at which f is still rough on a grid much finer than 1,024 cells."""
     x = np.linspace(low, high, _CELLS + 1)
     roughness = _roughness(f(x))
+
+    # Keep the highest of its local maxima.
     padded = np.pad(roughness, _ORDER)
     nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * _ORDER + 1)
     peaks = np.flatnonzero((nearby.argmax(axis=1) == _ORDER) & (roughness > 0))
     roughest = peaks[np.argsort(-roughness[peaks])][:_MOST_PLACES]
+
     places = (_zoom(f, x[i], x[i + _ORDER], roughness[i], resolution) for i in roughest)
     return [place for place in places if place is not None]
 

@@ -21,7 +21,7 @@ from randnla.core.memory import require_memory
 from randnla.core.repairs import may_probe
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, eps, in_double, is_single
+from randnla.core.types import Array, DType, MatrixLike, RNGLike, Sparse, in_double, is_single
 from randnla.norms.estimate import Estimate
 from randnla.operators.base import Operand, Operator
 from randnla.operators.costs import Size, cost
@@ -29,18 +29,16 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import as_square, check_dense_symmetry, check_sparse_symmetry
 from randnla.operators.views.widened import gains_from_double, widened
 from randnla.preconditioning.costs import DENSIFYING
-from randnla.traces.base import DirectDiag, judged
+from randnla.traces.base import as_estimate
 from randnla.traces.determinants import SparseEntries, by_cholesky, by_lu, dense_cost
-from randnla.traces.matrix_function import Function, Unresolved, blur, check_function, evaluate
-from randnla.traces.quadrature import QuadratureEstimate, Rules, SpectralDensity
-from randnla.traces.reading import in_precision_of
+from randnla.traces.matrix_function import Function, Unresolved, check_function
+from randnla.traces.quadrature import QuadratureEstimate, Rules, SpectralDensity, with_spectrum
 from randnla.traces.samples import Mean
 
 Answer = TypeVar("Answer", bound=Estimate)
 
 _SINGLE_SUFFICES = 1e-3  # A bound on rounding is pessimistic: the error itself is far below it.
 TRIAL_MATVECS = 3  # that tell whether a matrix-free operator gains from double precision
-_ROUNDING = 16  # eps: the error from the eigenvectors, besides that of long sums
 
 
 class SpectralSumEstimator(Algorithm):
@@ -86,10 +84,10 @@ class DirectSpectralSum(SpectralSumEstimator):
 
         def attempt(H: Array, products: int) -> QuadratureEstimate:
             spectrum = self._spectrum(A, H, products)
-            more = {"kind": QuadratureEstimate, "spectrum": spectrum}
-            return judged(self, spectrum._mean(f)[0], spectrum.matvecs, tol, is_exact=True, **more)
+            mean = spectrum._mean(f)[0]
+            return with_spectrum(as_estimate(self, mean, products), spectrum)
 
-        return _precisely(attempt, A, matvecs, tol)
+        return in_enough_precision(attempt, A, matvecs, tol)
 
     @observed
     def spectrum(
@@ -106,36 +104,14 @@ class DirectSpectralSum(SpectralSumEstimator):
         return SpectralDensity._of(Rules.exact(w, 2), None, H.dtype, products, self)
 
 
-def dense_diagonal(A: Operator, f: Function, matvecs: int | None, tol: float | None) -> Estimate:
-    """Return the diagonal of f(A), from LAPACK's eigenpairs."""
-
-    def attempt(H: Array, products: int) -> Estimate:
-        check_dense_symmetry(H, A)
-        dtype = H.dtype
-        w, V = scipy.linalg.eigh(H, overwrite_a=True, check_finite=False)
-        shift = 4 * blur(w, dtype)
-        used = np.ones(len(w), bool)
-        nearby = w + shift * np.where(w < w[-1] - shift, 1, -1)
-        values, moved = (evaluate(f, x.astype(np.float64), used, dtype) for x in (w, nearby))
-        d = np.abs(V, dtype=np.float64) ** 2 @ values
-        error = np.abs(moved - values).max() + eps(dtype) * (_ROUNDING + len(w) ** 0.5) * norm(d)
-        mean = Mean.of(np.column_stack([d, d]), error + eps(A.dtype) * np.abs(d))
-        return judged(DirectDiag(), in_precision_of(mean, A.dtype), products, tol, is_exact=True)
-
-    return _precisely(attempt, A, matvecs, tol)
-
-
 def has_single_entries(A: Operator) -> bool:
     """Tell whether A is single, and has entries of its own that double precision takes exactly."""
-    return is_single(A.dtype) and (A.stored_entries == math.prod(A.shape) or _is_sparse(A))
+    if not is_single(A.dtype) or A.stored_entries is None:
+        return False
+    return A.stored_entries == math.prod(A.shape) or issparse(A.rows([0], keep_sparse=True))
 
 
-def _is_sparse(A: Operator) -> bool:
-    is_partial = A.stored_entries not in (None, math.prod(A.shape))
-    return is_partial and issparse(A.rows([0], keep_sparse=True))
-
-
-def _precisely(
+def in_enough_precision(
     attempt: Callable[[Array, int], Answer], A: Operator, matvecs: int | None, tol: float | None
 ) -> Answer:
     """Work in the precision of A, and again in double if its entries allow a better answer.
@@ -143,27 +119,30 @@ def _precisely(
     An `attempt` is given a dense copy, and the products that it took.
     """
     products = _reading_products(A, matvecs)
-    wide = in_double(A.dtype)
+    double = in_double(A.dtype)
     may_widen = has_single_entries(A)
     copy: Callable[[DType], Array] = partial(_dense, A)
-    if not is_single(A.dtype) or dense_cost(A.shape[0], wide) == math.inf:
+    if not is_single(A.dtype) or dense_cost(A.shape[0], double) == math.inf:
         return attempt(copy(A.dtype), products)
+
+    # A matrix-free A may work in the precision of its vectors. A few products tell.
     if products and products + TRIAL_MATVECS <= (matvecs or math.inf) and may_probe():
         products += TRIAL_MATVECS
         may_widen = gains_from_double(A, as_generator(0))
         if may_widen:
-            copy = _dense(widened(A), wide).astype  # One reading serves both attempts.
+            copy = _dense(widened(A), double).astype  # One reading serves both attempts.
     if not may_widen:
         return attempt(copy(A.dtype), products)
+
     try:
-        rough = attempt(copy(A.dtype), products)
+        single = attempt(copy(A.dtype), products)
     except Unresolved:
-        return attempt(copy(wide), products)
-    radius = norm(np.ravel(rough.interval()[1] - rough.value))
-    if radius > min(tol or 1, _SINGLE_SUFFICES) * norm(np.ravel(rough.value)):
+        return attempt(copy(double), products)
+    radius = norm(np.ravel(single.interval()[1] - single.value))
+    if radius > min(tol or 1, _SINGLE_SUFFICES) * norm(np.ravel(single.value)):
         with suppress(ValueError):  # A root, say, of what is semidefinite only to single precision
-            return attempt(copy(wide), products)
-    return rough
+            return attempt(copy(double), products)
+    return single
 
 
 def _reading_products(A: Operator, matvecs: int | None) -> int:
@@ -240,11 +219,11 @@ def exact_logdet(
             check_sparse_symmetry(X, A)
         with np.errstate(all="ignore"):
             logdet = by_cholesky(X) if algorithm.psd else by_lu(X)
-        mean = Mean.of(np.full(2, logdet.value), logdet.error(X.dtype))
-        return judged(algorithm, mean, products, tol, is_exact=True)
+        mean = Mean.exact(logdet.value, logdet.error(X.dtype))
+        return as_estimate(algorithm, mean, products)
 
     if sparse is None:
-        return _precisely(attempt, A, matvecs, tol)
+        return in_enough_precision(attempt, A, matvecs, tol)
     return attempt(sparse.S.astype(in_double(A.dtype)), _reading_products(A, matvecs))
 
 

@@ -17,16 +17,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from randnla.classical.lanczos import tridiagonal_eigenpairs
 from randnla.core.scaling import ratio
 from randnla.core.types import Array
+from randnla.traces.samples import chi_square_quantile
 from randnla.traces.singularities import Sampled, singularities, tolerant
 
-_POINTS = 4096
+_POINTS = 4096  # at which f is sampled between the ends of the spectrum
 _OVERLOOKED = 1e-4  # the chance that the probes weigh an eigenvalue too lightly to be allowed for
-_WHOLE = 1.25  # one eigenvalue, and a margin for a peak of f that falls between two samples
+_ONE_EIGENVALUE = 1.25  # its weight, with a margin for a peak of f that falls between two samples
 _NEAREST = 2.0**-50  # Nearer to a singularity than this share of ‖A‖, an eigenvalue is on it.
 # An end of the spectrum is sought at powers of 4 from eps·‖A‖ up, then within the last factor of 4.
 _COARSE = 4.0 ** np.arange(-26, 12)
@@ -36,8 +36,8 @@ _DOUBLINGS = 54  # They lead from `_NEAREST` to 8‖A‖, which is past every no
 _POLE = 1.5  # Steps of f that grow by more than this, towards a singularity, are those of a power.
 
 
-class Room(NamedTuple):
-    """Where unfinished recurrences, one in each row, leave room for eigenvalues."""
+class Christoffel(NamedTuple):
+    """The Christoffel functions of unfinished recurrences, one in each row."""
 
     alpha: Array
     beta: Array
@@ -45,83 +45,109 @@ class Room(NamedTuple):
     shares: Array  # what turns each row's mass into its part of a count of eigenvalues
     probes: int  # how many independent random vectors that count averages
 
+    def joined(self, other: "Christoffel") -> "Christoffel":
+        """Add the rows of vectors that are not random."""
+        return Christoffel(
+            np.concatenate([self.alpha, other.alpha]),
+            np.concatenate([self.beta, other.beta]),
+            np.concatenate([self.nodes, other.nodes]),
+            np.concatenate([self.shares, other.shares]),
+            self.probes,
+        )
+
     def masses(self, x: Array) -> Array:
         """Return the most mass that each row can have at each x; 0 if no eigenvalue fits there."""
         squares = sum(p * p for p in _polynomials(self.alpha, self.beta, x))
         masses = np.nan_to_num(1 / squares)
-        least = gammaincinv(self.probes / 2, _OVERLOOKED) * 2 / self.probes  # of a mean of χ²₁
-        return np.asarray(masses * (self.shares @ masses >= least))
+        # An eigenvalue's weight, averaged over the probes, is a mean of squared normal numbers.
+        least_weight = chi_square_quantile(self.probes, _OVERLOOKED)
+        return np.asarray(masses * (self.shares @ masses >= least_weight))
 
     def ends(self) -> Array:
         """Return bounds on the spectrum. Beyond the nodes, the masses only fall."""
         ends = np.array([self.nodes.min(), self.nodes.max()])
         outwards = np.array([-1, 1])
-        unit = np.full(2, max(np.abs(ends).max(), self.beta.max()))
+        distances = np.full(2, max(np.abs(ends).max(), self.beta.max()))
         for factors in (_COARSE, _FINE):
-            x = ends[:, None] + np.outer(outwards * unit, factors)
-            is_open = self.masses(x.ravel()).any(axis=0).reshape(x.shape)
-            unit = unit * factors[np.minimum(is_open.sum(axis=1), len(factors) - 1)]
-        return np.nan_to_num(ends + outwards * unit)
+            # Go out to the first point at which no eigenvalue fits.
+            x = ends[:, None] + np.outer(outwards * distances, factors)
+            fits = self.masses(x.ravel()).any(axis=0).reshape(x.shape)
+            distances = distances * factors[np.minimum(fits.sum(axis=1), len(factors) - 1)]
+        return np.nan_to_num(ends + outwards * distances)
 
 
-class Unseen:
-    """A search for the places that can add most to the error."""
+class UnseenMass:
+    """The most that eigenvalues away from the nodes can add to the error, for one f."""
 
-    def __init__(self, f: Callable[[Array], Any], room: Room) -> None:
-        self._room = room
-        self._f = tolerant(f, float(room.nodes.max()))
-        self._floor = _NEAREST * float(np.abs(room.nodes).max())
+    def __init__(self, f: Callable[[Array], Any], christoffel: Christoffel) -> None:
+        self._christoffel = christoffel
+        self._f = tolerant(f, float(christoffel.nodes.max()))
+        self._nearest = _NEAREST * float(np.abs(christoffel.nodes).max())
         with np.errstate(all="ignore"):
-            self._low, self._high = room.ends()
-            self._places = singularities(self._f, self._low, self._high, self._floor / 2)
+            self._low, self._high = christoffel.ends()
+            self._singularities = singularities(self._f, self._low, self._high, self._nearest / 2)
 
-    def elsewhere(
+    def at_regular_places(
         self, alpha: Array, beta: Array, marks: Sequence[float] = ()
     ) -> tuple[float, float]:
         """Return about the most that one regular place adds to f(A)z and to zᴴf(A)z.
 
         z is the unit vector of this recurrence, and `marks` are places worth a look.
         """
-        nodes, Y = (part[0] for part in tridiagonal_eigenpairs(alpha[None], beta[None]))
-        knots = np.r_[self._low, nodes, self._high]
+        (nodes,), (Y,) = tridiagonal_eigenpairs(alpha[None], beta[None])
         with np.errstate(all="ignore"):
-            x = np.interp(np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots)
-            for place in self._places:
-                x = x[np.abs(x - place) > np.abs(nodes - place).min() / _CLEARANCE]
-            x = np.append(x, [mark for mark in marks if knots[0] <= mark <= knots[-1]])
+            x = self._regular_places(nodes, marks)
             at_nodes = np.nan_to_num(self._f(nodes))
             values = self._f(x)
-            interpolant, squares = np.zeros((2, len(x)))
+
+            # The polynomial that matches f at the nodes has the coefficients f(T)e₁.
             coefficients = np.append(Y @ (Y[0] * at_nodes), 0)
+            interpolant = np.zeros(len(x))
+            squares = np.zeros(len(x))  # The mass at x is at most their reciprocal.
             for c, (p,) in zip(coefficients, _polynomials(alpha[None], beta[None], x), strict=True):
-                interpolant = interpolant + c * p
-                squares = squares + p * p
+                interpolant += c * p
+                squares += p * p
             missed = np.abs(values - interpolant)
+
+            # Quadrature has twice the order of interpolation. So the share that is missed, of the
+            # change in f from the nodes on either side, counts twice.
             after = np.searchsorted(nodes, x)
-            change = np.abs(values - at_nodes[np.clip([after - 1, after], 0, len(nodes) - 1)])
-            # Quadrature has twice the order of interpolation, so the share missed counts twice.
-            share = np.where(missed < change.max(axis=0), ratio(missed, change.max(axis=0)), 1)
-            share *= change.any(axis=0)
+            neighbours = np.clip([after - 1, after], 0, len(nodes) - 1)
+            changes = np.abs(values - at_nodes[neighbours])
+            change = changes.max(axis=0)
+            share = np.where(missed < change, ratio(missed, change), 1)
+            share *= changes.any(axis=0)
             errors = np.array([missed / squares**0.5, missed * share / squares])
         in_product, in_form = np.where(np.isfinite(errors), errors, 0).max(axis=1, initial=0)
         return float(in_product), float(in_form)
 
+    def _regular_places(self, nodes: Array, marks: Sequence[float]) -> Array:
+        """Put equally many points between each two nodes, but none close to a singularity."""
+        knots = np.r_[self._low, nodes, self._high]
+        x = np.interp(np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots)
+        for place in self._singularities:
+            x = x[np.abs(x - place) > np.abs(nodes - place).min() / _CLEARANCE]
+        return np.append(x, [mark for mark in marks if knots[0] <= mark <= knots[-1]])
+
     def in_trace(self) -> Array:
         """Return how far eigenvalues beside the singularities can lower and raise tr f(A)."""
+        shares = self._christoffel.shares
         total = np.zeros(2)
         with np.errstate(all="ignore"):
-            for masses, changes in map(self._approach, self._places):
+            for place in self._singularities:
+                masses, changes = self._approach(place)
                 # An eigenvalue counts in full, however lightly the probes weigh it.
-                lift = np.maximum(1, ratio(_WHOLE, self._room.shares @ masses))
-                errors = lift * (self._room.shares @ (masses * changes))
+                lift = np.maximum(1, ratio(_ONE_EIGENVALUE, shares @ masses))
+                errors = lift * (shares @ (masses * changes))
                 total += np.fmax.reduce([-errors, errors], axis=1, initial=0)
         return total
 
     def in_products(self) -> Array:
         """Return how far they can move f(A)z, for the unit vector z of each row."""
-        total = np.zeros(len(self._room.nodes))
+        total = np.zeros(len(self._christoffel.nodes))
         with np.errstate(all="ignore"):
-            for masses, changes in map(self._approach, self._places):
+            for place in self._singularities:
+                masses, changes = self._approach(place)
                 total += (masses**0.5 * np.abs(changes)).max(axis=1)
         return total
 
@@ -130,17 +156,21 @@ class Unseen:
 
         Return the masses on the way, and by how much f differs from its value at that node.
         """
-        nodes = self._room.nodes
-        distances = self._floor * 2.0 ** np.arange(_DOUBLINGS)
+        nodes = self._christoffel.nodes
+        distances = self._nearest * 2.0 ** np.arange(_DOUBLINGS)
         sides = []
         for side in (-1, 1):
+            # Each row's nearest node on this side or, if it has none here, on the other.
             offsets = side * (nodes - place)
-            gaps = np.where(offsets > -self._floor, offsets, np.inf)
-            last = np.where(gaps.min(axis=1) < np.inf, gaps.argmin(axis=1), offsets.argmax(axis=1))
+            gaps = np.where(offsets > -self._nearest, offsets, np.inf)
+            gap = gaps.min(axis=1)
+            last = np.where(gap < np.inf, gaps.argmin(axis=1), offsets.argmax(axis=1))
             at_last = self._f(nodes[np.arange(len(nodes)), last])
+
             changes = _with_pole(self._f, place + side * distances) - at_last[:, None]
-            sides.append(np.where(distances < gaps.min(axis=1)[:, None], changes, 0))
-        masses = self._room.masses(place + np.r_[-distances, distances])
+            sides.append(np.where(distances < gap[:, None], changes, 0))
+
+        masses = self._christoffel.masses(place + np.r_[-distances, distances])
         changes = np.hstack(sides)
         return masses, np.where((masses > 0) & ~np.isnan(changes), changes, 0)
 
@@ -151,7 +181,9 @@ def _with_pole(f: Sampled, x: Array) -> Array:
     A logarithm grows by equal steps, and is taken at its word.
     """
     y = f(x)
-    if abs(y[0] - y[4]) > max(_POLE * abs(y[4] - y[8]), abs(y[0]) / 4):
+    near_step = abs(y[0] - y[4])
+    far_step = abs(y[4] - y[8])
+    if near_step > max(_POLE * far_step, abs(y[0]) / 4):
         y[0] = np.copysign(np.inf, y[0] - y[4])
     return y
 
@@ -162,5 +194,8 @@ def _polynomials(alpha: Array, beta: Array, x: Array) -> Iterator[Array]:
     before = 0.0
     for a, b in zip(alpha.T[:, :, None], beta.T[:, :, None], strict=True):
         yield p
-        p, before = ((x - a) * p - before) / b, b * p
+        # βⱼ pⱼ₊₁ = (x − αⱼ) pⱼ − βⱼ₋₁ pⱼ₋₁
+        following = ((x - a) * p - before) / b
+        before = b * p
+        p = following
     yield p

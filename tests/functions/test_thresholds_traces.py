@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import randnla as rn
 from randnla.preconditioning.fill import estimate_fill
 from randnla.routes import traces
-from randnla.traces import sampler, spectral_sums
+from randnla.traces import slq, spectral_sums
 from tests.effort import THOROUGH, every
 from tests.matrices import distance, gaussian
 from tests.traces.spectra import grid, holds, rotated
@@ -77,7 +77,7 @@ def test_an_operator_is_read_only_within_its_budget(side):
 
 @SIDES
 def test_the_order_for_a_dense_determinant(side):
-    A, w = hard(traces._FACTOR_ORDER + side, 1e-4)
+    A, w = hard(traces._CHOLESKY_ORDER + side, 1e-4)
     dense, truth = A.toarray(), np.log(w).sum()
     budgeted = rn.logdet(dense, matvecs=40, rng=0)
     assert name(budgeted) == ["DirectLogdet", "SLQ"][side]
@@ -94,7 +94,7 @@ def covariance(n):
 @pytest.mark.parametrize("psd", [False, True])
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, rn.chunked])
 def test_a_dense_determinant_is_estimated_only_on_request(form, psd, monkeypatch):
-    for limit in ("_FACTOR_ORDER", "_LONGEST", "_SLIGHT"):
+    for limit in ("_CHOLESKY_ORDER", "_MOST_SECONDS", "_NEGLIGIBLE_SECONDS"):
         monkeypatch.setattr(traces, limit, 0)
     K = covariance(300)
     truth = np.linalg.slogdet(K).logabsdet
@@ -105,7 +105,7 @@ def test_a_dense_determinant_is_estimated_only_on_request(form, psd, monkeypatch
 
 
 def test_a_dense_determinant_that_does_not_fit_is_estimated(monkeypatch):
-    monkeypatch.setattr(traces, "_FACTOR_ORDER", 0)
+    monkeypatch.setattr(traces, "_CHOLESKY_ORDER", 0)
     monkeypatch.setattr(spectral_sums, "dense_cost", lambda n, dtype: np.inf)
     K = covariance(300)
     estimate = rn.logdet(K, rng=0)
@@ -114,7 +114,7 @@ def test_a_dense_determinant_that_does_not_fit_is_estimated(monkeypatch):
 
 
 def test_the_spectrum_beside_a_dense_factor_waits_but_holds_few_copies(monkeypatch):
-    monkeypatch.setattr(traces, "_FACTOR_ORDER", 0)
+    monkeypatch.setattr(traces, "_CHOLESKY_ORDER", 0)
     K = covariance(300)
     truth = np.trace(K)
     for _ in range(4):
@@ -139,17 +139,19 @@ def test_a_sparse_determinant_of_any_order_is_exact_if_the_factors_are_cheap(psd
     assert name(estimate) == "DirectLogdet"
     assert holds(estimate, truth)
     assert float(estimate) == pytest.approx(truth, rel=1e-13)
-    monkeypatch.setattr(traces, "_BEARABLE", 0)
+    monkeypatch.setattr(traces, "_TRIAL_SECONDS", 0)
     assert name(estimate := rn.logdet(A, psd=psd, rng=0)) == "SLQ"
     assert holds(estimate, truth)
     assert float(estimate) == pytest.approx(truth, rel=1e-3)
 
 
 @SIDES
-@pytest.mark.parametrize(("limit", "options"), [("_SLIGHT", {"tol": 0.01}), ("_BRIEF", {})])
+@pytest.mark.parametrize(
+    ("limit", "options"), [("_NEGLIGIBLE_SECONDS", {"tol": 0.01}), ("_EXACT_SECONDS", {})]
+)
 def test_the_work_that_is_too_slight_to_sample_first(side, limit, options, monkeypatch):
     A, w = grid(40, 1.0)
-    monkeypatch.setattr(traces, "_PER_NONZERO", 0)
+    monkeypatch.setattr(traces, "_SECONDS_PER_NONZERO", 0)
     monkeypatch.setattr(traces, limit, sparse_cost(A) * (1 - side / 100))
     estimate = rn.logdet(A, rng=0, **options)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
@@ -166,7 +168,7 @@ def test_the_spectrum_beside_sparse_factors_waits_until_it_is_read():
 @pytest.mark.parametrize("psd", [False, True])
 @pytest.mark.parametrize(("scale", "expected"), [(1, "SLQ"), (0.222, "DirectLogdet")])
 def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd, monkeypatch):
-    for limit in ("_BRIEF", "_PER_NONZERO"):
+    for limit in ("_EXACT_SECONDS", "_SECONDS_PER_NONZERO"):
         monkeypatch.setattr(traces, limit, 0)
     A, w = grid(40, 1.0)
     estimate, truth = rn.logdet(scale * A, psd=psd, rng=0), np.log(scale * w).sum()
@@ -179,7 +181,7 @@ def test_a_determinant_is_factored_unless_a_trial_is_sharp(scale, expected, psd,
 @pytest.mark.parametrize("slight", [0, np.inf])
 @pytest.mark.parametrize("top", [2, 1e4])  # The second is equilibrated.
 def test_a_large_determinant_has_a_spectrum_by_any_route(top, slight, psd, matvecs, monkeypatch):
-    for limit in ("_SLIGHT", "_BRIEF", "_PER_NONZERO"):
+    for limit in ("_NEGLIGIBLE_SECONDS", "_EXACT_SECONDS", "_SECONDS_PER_NONZERO"):
         monkeypatch.setattr(traces, limit, slight)
     A = sp.diags_array(w := np.geomspace(1, top, 1001))
     estimate = pickle.loads(pickle.dumps(rn.logdet(A, matvecs=matvecs, psd=psd, rng=0)))
@@ -199,9 +201,9 @@ def test_a_tame_matrix_with_an_exponentially_small_singular_value():
 
 @pytest.mark.parametrize("psd", [False, True])
 def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
-    monkeypatch.setattr(traces, "_BEARABLE", 0)
+    monkeypatch.setattr(traces, "_TRIAL_SECONDS", 0)
     if not THOROUGH:
-        monkeypatch.setattr(sampler, "_MOST_STEPS", 12)
+        monkeypatch.setattr(slq, "_MOST_STEPS", 12)
     w = np.geomspace(1e-10, 1, 20_008)
     assert float(rn.logdet(rotated(w), psd=psd, rng=0)) == pytest.approx(np.log(w).sum(), rel=1e-8)
 
@@ -209,7 +211,7 @@ def test_a_large_determinant_that_quadrature_cannot_resolve(psd, monkeypatch):
 @SIDES
 def test_the_work_for_a_sparse_determinant(side, monkeypatch):
     A, w = grid(56, 1e-8)
-    monkeypatch.setattr(traces, "_BEARABLE", sparse_cost(A) * (1 - side / 100))
+    monkeypatch.setattr(traces, "_TRIAL_SECONDS", sparse_cost(A) * (1 - side / 100))
     estimate = rn.logdet(A, rng=0)
     assert name(estimate) == ["DirectLogdet", "SLQ"][side]
     assert holds(estimate, np.log(w).sum())
@@ -220,7 +222,7 @@ def test_the_work_for_a_sparse_determinant(side, monkeypatch):
 def test_the_most_work(side, monkeypatch):
     """Beyond it, single precision is widened in the products, and a failure is reported."""
     direct = rn.explain(rn.trace, sp.eye_array(1001), np.log).steps[-1]
-    monkeypatch.setattr(traces, "_LONGEST", direct.cost * (1.1 - side))
+    monkeypatch.setattr(traces, "_MOST_SECONDS", direct.cost * (1.1 - side))
     w = np.r_[1e-9, np.linspace(0.5, 1, 1000)].astype("f4")
     estimate = rn.trace(sp.diags_array(w), np.reciprocal, rng=0)
     assert name(estimate) == ["DirectSpectralSum", "DeflatedSLQ"][side]

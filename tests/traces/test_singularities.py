@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import randnla as rn
-from randnla.traces import sampler
+from randnla.traces import slq
 from randnla.traces.singularities import singularities, tolerant
 from tests.effort import THOROUGH, every
 from tests.matrices import distance, public_matrix
@@ -70,7 +70,7 @@ def test_an_unbounded_interval_says_why(monkeypatch):
     assert "pole" in repr(estimate)
     with pytest.warns(rn.ConvergenceWarning, match="pole"):
         assert not rn.trace(GRID, np.reciprocal, matvecs=200, tol=0.5, rng=0).converged
-    monkeypatch.setattr(sampler, "_MOST_STEPS", 12)
+    monkeypatch.setattr(slq, "_MOST_STEPS", 12)
     with pytest.warns(rn.ConvergenceWarning, match="pole"):
         assert not rn.SLQ()(GRID, np.reciprocal, rng=0).converged
 
