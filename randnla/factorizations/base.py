@@ -15,6 +15,7 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.memory import require_memory
+from randnla.core.repairs import padding
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, norm
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
@@ -24,7 +25,8 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.storage.dense import lapack_copy
 
-_ROUNDING = 8  # eps: what rounding leaves of a zero, even in a small matrix
+ROUNDING = 8  # eps: what rounding leaves of a zero, even in a small matrix
+_EXTRA_ROWS = 8  # of a sketch: with few columns, a multiple of n alone is a poor embedding
 # Errors that round alike add up: by eps/2 for each of so many terms, and by eps for each such run.
 _ALIKE_TERMS = 2048
 _ALIKE_RUN = 256
@@ -106,11 +108,16 @@ def dense_copy(A: Operator, copies: int = 2) -> Array:
     return lapack_copy(A)
 
 
+def sketch_rows(sampling_factor: float, n: int) -> int:
+    """Return the rows of a sketch that is to embed n columns."""
+    return math.ceil(sampling_factor * n) + padding(_EXTRA_ROWS)
+
+
 def rank_tolerance(A: Operator, rank_tol: float | None) -> float:
     """Return the setting or, by default, a little more than rounding leaves of a zero."""
     # The first part is from long sums. The second is from the pivot columns, whose errors the
     # others inherit.
-    rounding = (_ROUNDING + math.sqrt(max(A.shape)) / 2 + min(A.shape) / 4) * eps(A.dtype)
+    rounding = (ROUNDING + math.sqrt(max(A.shape)) / 2 + min(A.shape) / 4) * eps(A.dtype)
     return rounding if rank_tol is None else rank_tol
 
 
@@ -123,11 +130,13 @@ def revealed_rank(R: Array, A: Operator, rank_tol: float | None) -> tuple[int, f
     sizes /= norm(sizes) or 1
     errors = np.append(np.hypot.accumulate(sizes[::-1])[::-1], 0)
     rank = int(np.argmax(errors <= rank_tolerance(A, rank_tol)))
+
     if rank_tol is None:
         # Repeated rows round alike, so their errors add up. What follows a cliff may be only that.
         noise = (min(max(A.shape), _ALIKE_TERMS) / 2 + max(A.shape) / _ALIKE_RUN) * eps(A.dtype)
         cliff = int(np.argmax(errors <= noise))
-        rank = cliff if 0 < cliff < rank and errors[cliff - 1] > _CLIFF * noise else rank
+        if 0 < cliff < rank and errors[cliff - 1] > _CLIFF * noise:
+            rank = cliff
     return rank, float(errors[rank])
 
 

@@ -1,7 +1,5 @@
 """QR of a tall matrix by Cholesky, made safe by preconditioning with a sketch."""
 
-import math
-
 import numpy as np
 import scipy.linalg
 from attrs import frozen
@@ -17,12 +15,13 @@ from randnla.core.checks import check_block
 from randnla.core.events import observed
 from randnla.core.fields import component, real
 from randnla.core.memory import require_memory
-from randnla.core.repairs import fall_back, may_repair, padding, require_repair
+from randnla.core.repairs import fall_back, may_repair, require_repair
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double
 from randnla.factorizations.base import (
+    ROUNDING,
     DirectQR,
     PivotedQRDecomposer,
     PivotedQRResult,
@@ -31,6 +30,7 @@ from randnla.factorizations.base import (
     dense_copy,
     rank_tolerance,
     revealed_rank,
+    sketch_rows,
 )
 from randnla.factorizations.hqrrp import HQRRP
 from randnla.factorizations.triangle import sketched_triangle
@@ -43,9 +43,7 @@ from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
 _UNSKETCHED = "the sketch lost rank, or A has too few rows for one"
-_EXTRA_ROWS = 8  # of the sketch: with few columns, a multiple of n alone is a poor embedding
 _SQUARES = 8  # n×n arrays to allow for, beside Q
-_NOISE = 8  # eps: the least that the probes can tell from zero, whatever `rank_tol` is
 _MOST_SQUARED_NORM = 1e3  # of a preconditioned column, which a good sketch leaves near 1
 
 
@@ -54,16 +52,13 @@ class _Preconditioned:
     sketch: SketchOpGen = component(SketchOpGen, SASO())
     sampling_factor: float = real(4.0, minimum=1.0)
 
-    def _sketch_rows(self, A: Operator) -> int:
-        return math.ceil(self.sampling_factor * A.shape[1]) + padding(_EXTRA_ROWS)
-
     def _sketched(self, A: Operator, rng: Generator) -> Array | None:
         """Return SA, or ``None`` if A has too few rows to sketch."""
         m, n = A.shape
         require_memory(
             m * n + _SQUARES * min(m, n) ** 2, A.dtype, f"The QR factors of a {m}×{n} matrix"
         )
-        d = self._sketch_rows(A)
+        d = sketch_rows(self.sampling_factor, n)
         if d >= m and (may_repair() or m < n):
             return None
         return draw(self.sketch, min(d, m), m, rng, A.dtype) @ A
@@ -101,11 +96,14 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
         A = as_operator(A)
         SA = self._sketched(A, as_generator(rng))
         if SA is not None:
-            J = np.arange(A.shape[1])
-            factors = _preconditioned_cholesky_qr(A, J, HouseholderQR(SA).R)
+            R_1 = HouseholderQR(SA).R
+            factors = _preconditioned_cholesky_qr(A, np.arange(A.shape[1]), R_1)
             if factors:
-                return QRResult(Q=factors[0], R=factors[1], algorithm=self)
-        return amended(fall_back(_UNSKETCHED, DirectQR())(A), algorithm=self)
+                Q, R = factors
+                return QRResult(Q=Q, R=R, algorithm=self)
+
+        fallback = fall_back(_UNSKETCHED, DirectQR())
+        return amended(fallback(A), algorithm=self)
 
     @observed
     def r_factor(self, A: MatrixLike, *, rng: RNGLike = None) -> Array:
@@ -147,11 +145,14 @@ class RandomizedCholeskyQR(_Preconditioned, QRDecomposer):
     def _gram_root(self, A: Operator, rng: Generator) -> Array:
         """Return an F with FᴴF = AᴴA, which is square unless A had to be copied."""
         m, n = A.shape
-        d = self._sketch_rows(A)
+        d = sketch_rows(self.sampling_factor, n)
         # Rounding in single precision adds up over the long sums of a product.
         is_by_products = (A.stored_entries or 0) < m * n
-        A = widened(A) if is_by_products and can_widen(A) else A
-        for sketch, rows in (self.sketch, d), (SASO(values="interval"), 2 * d):
+        if is_by_products and can_widen(A):
+            A = widened(A)
+
+        attempts = [(self.sketch, d), (SASO(values="interval"), 2 * d)]
+        for sketch, rows in attempts:
             if rows >= m:
                 break
             purpose = f"The R factor of a {m}×{n} matrix"
@@ -216,49 +217,50 @@ class CQRRPT(_Preconditioned, PivotedQRDecomposer):
         rng = as_generator(rng)
         SA = self._sketched(A, rng)
         if SA is not None:
-            R_sk, J = pivoted_triangle(SA)
-            k, error = revealed_rank(R_sk, A, self.rank_tol)
-            factors = _preconditioned_cholesky_qr(A, J[:k], R_sk[:k]) if k else None
-            if factors and (k == len(J) or self._spans(A, *factors, J, rng)):
+            R_1, J = pivoted_triangle(SA)
+            k, error = revealed_rank(R_1, A, self.rank_tol)
+            factors = _preconditioned_cholesky_qr(A, J[:k], R_1[:k]) if k else None
+            if factors:
                 Q, R = factors
-                return PivotedQRResult(Q=Q, R=R, J=J, rank=k, error=error, algorithm=self)
-        return amended(
-            fall_back(_UNSKETCHED, HQRRP(rank_tol=self.rank_tol))(A, rng=rng), algorithm=self
-        )
+                if k == len(J) or self._spans(A, Q, R, J, rng):
+                    return PivotedQRResult(Q=Q, R=R, J=J, rank=k, error=error, algorithm=self)
+
+        fallback = fall_back(_UNSKETCHED, HQRRP(rank_tol=self.rank_tol))
+        return amended(fallback(A, rng=rng), algorithm=self)
 
     def _spans(self, A: Operator, Q: Array, R: Array, J: Array, rng: Generator) -> bool:
-        """Tell, by a few probes, whether the columns left out are as small as they seemed."""
+        """Tell, by four probes, whether the columns left out are as small as they seemed."""
         G = standard_normal(rng, (len(J), 4), A.dtype)
-        missed = norm(A @ G - Q @ (R @ G[J])) / 2
-        return missed <= 4 * max(rank_tolerance(A, self.rank_tol), _NOISE * eps(A.dtype)) * norm(R)
+        missed = norm(A @ G - Q @ (R @ G[J])) / 2  # about ‖A[:, J] − QR‖_F
+        tol = max(rank_tolerance(A, self.rank_tol), ROUNDING * eps(A.dtype))
+        return missed <= 4 * tol * norm(R)
 
 
-def _preconditioned_cholesky_qr(A: Operator, J: Array, R_sk: Array) -> tuple[Array, Array] | None:
-    """Return the Q of ``A[:, J]`` and an R as wide as `R_sk`, or ``None`` if they would be poor."""
-    R = R_sk
-    leading = R_sk[:, : len(J)]
+def _preconditioned_cholesky_qr(A: Operator, J: Array, R_1: Array) -> tuple[Array, Array] | None:
+    """Return the Q of ``A[:, J]`` and an R as wide as `R_1`, or ``None`` if they would be poor."""
+    leading = R_1[:, : len(J)]
     if not leading.diagonal().all():
         return None
     with np.errstate(all="ignore"), quiet_blas(A.shape[0] * len(J)):
-        # A stored bad value shows in G, and then in the fallback, which saves a pass.
-        Q = divide(
-            np.asarray(A.columns(J) if A.stored_entries is None else densified(A.read_columns(J))),
-            leading,
-        )
+        # Precondition. A stored bad value shows in G, and then in the fallback, which saves a pass.
+        Q = A.columns(J) if A.stored_entries is None else densified(A.read_columns(J))
+        Q = divide(np.asarray(Q), leading)
+        R = R_1
+
+        # Cholesky QR: once, or twice if the sketch has left Q poorly conditioned.
         for _ in range(2):
             G = upper_gram(Q)
-            # The sketch shrank a direction, or NaN arose.
             if not G.diagonal().real.max() < _MOST_SQUARED_NORM:
-                return None
+                return None  # The sketch shrank a direction, or NaN arose.
             try:
-                C = scipy.linalg.cholesky(G, check_finite=False)
+                R_2 = scipy.linalg.cholesky(G, check_finite=False)
             except np.linalg.LinAlgError:
                 return None
-            inverse = scipy.linalg.solve_triangular(C, np.eye(len(C), dtype=C.dtype))
-            is_last = column_norms(inverse.T).max() * column_norms(C).max() <= 4
-            Q = divide(Q, C)
-            R = C @ R
-            if is_last:
+            inverse = scipy.linalg.solve_triangular(R_2, np.eye(len(G), dtype=R_2.dtype))
+            condition = column_norms(inverse.T).max() * column_norms(R_2).max()  # roughly
+            Q = divide(Q, R_2)
+            R = R_2 @ R
+            if condition <= 4:  # Q loses about its square in orthogonality.
                 return Q, R
     return None
 

@@ -1,5 +1,6 @@
 """Householder QR by panels of columns that the caller proposes, with a sketch of what is left."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import call
@@ -19,7 +20,8 @@ from randnla.operators.base import Operator
 from randnla.operators.operands import require_finite
 from randnla.operators.passes import all_rows
 
-_WIDE, _NARROW = 768, 192  # columns in a task: where all are alike, and where they fill in time
+_WIDE = 768  # columns in a task, where all the tasks are alike
+_NARROW = 192  # and where they fill the time that one thread spends on a panel
 _ALIGNMENT = 8  # The width of a task is rounded up to a multiple of this.
 
 
@@ -34,6 +36,7 @@ class Elimination:
     def __init__(self, A: Operator, G: Array) -> None:
         m, n = A.shape
         d = G.shape[1]
+
         # G stands beside A, where each reflector reaches it too, so the sketch is easily updated.
         self._W = W = np.empty((m, n + d), A.dtype, order="F")
         fortran_copy(all_rows(A) if A.stored_entries == m * n else A.toarray(), out=W[:, :n])
@@ -41,8 +44,12 @@ class Elimination:
         self.J = np.arange(n)
         self.done = 0
         self._n = n
+
+        # The pending update, V Zᴴ.
         self._V = W[:, :0]
         self._Z = np.empty((n + d, d), A.dtype, order="F")
+
+        # The sketch is held as its adjoint, AᴴG.
         self._Y = np.zeros((n, d), A.dtype, order="F")
         _run(_tasks(partial(self._add_to_sketch, 1, slice(m)), 0, n, _WIDE))
         require_finite(A, self._Y)
@@ -59,6 +66,7 @@ class Elimination:
         end = self._W.shape[1]
         self._permute(_with_first(proposed, n - i))
 
+        # One thread pivots and factors the panel, while the others finish the last update.
         def factor_panel() -> Array:
             front = slice(i, i + len(proposed))
             self._catch_up(front)
@@ -72,6 +80,7 @@ class Elimination:
         self._V = V[count:]
         self.done = i + count
 
+        # The reflectors make C into C − V Zᴴ, for Z = CᴴVT. Only the panel's rows are done now.
         def reflect_first_rows(columns: slice) -> None:
             C = self._W[i:, columns]
             Z = self._Z[columns, :count]
@@ -81,6 +90,8 @@ class Elimination:
             lapack.add_product(C[:count], -1, top, Z, adjoint="B")
 
         _run(_tasks(reflect_first_rows, self.done, end, _WIDE))
+
+        # Those rows are final, so their part comes out of the sketch.
         _run(_tasks(partial(self._add_to_sketch, -1, rows), self.done, n, _WIDE))
         return V, T
 
@@ -95,6 +106,7 @@ class Elimination:
         return norm(self.finished()[self.done :, self.done :])
 
     def _catch_up(self, columns: slice) -> None:
+        """Apply the pending update to these columns."""
         Z = self._Z[columns, : self._V.shape[1]]
         lapack.add_product(self._W[self.done :, columns], -1, self._V, Z, adjoint="B")
 
@@ -118,7 +130,8 @@ def _with_first(chosen: Array, length: int) -> Array:
     count = len(chosen)
     is_displaced = np.ones(count, bool)
     is_displaced[chosen[chosen < count]] = False
-    order[chosen[chosen >= count]], order[:count] = np.flatnonzero(is_displaced), chosen
+    order[chosen[chosen >= count]] = np.flatnonzero(is_displaced)
+    order[:count] = chosen
     return order
 
 
@@ -142,8 +155,12 @@ def _tasks(
     work: Callable[[slice], None], start: int, stop: int, width: int
 ) -> list[Callable[[], None]]:
     """Cut columns evenly among the threads, if those are ours to use."""
-    count = thread_count() * -(-(stop - start) // (thread_count() * width)) if is_quiet() else 1
-    cuts = spans(stop - start, _ALIGNMENT * -(-(stop - start) // (_ALIGNMENT * max(1, count))))
+    columns = stop - start
+    count = 1
+    if is_quiet():
+        rounds = math.ceil(columns / (thread_count() * width))
+        count = max(1, rounds * thread_count())
+    cuts = spans(columns, _ALIGNMENT * math.ceil(columns / (_ALIGNMENT * count)))
     return [partial(work, slice(start + a, start + b)) for a, b in cuts]
 
 

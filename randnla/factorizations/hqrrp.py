@@ -1,5 +1,6 @@
 """Householder QR with pivots chosen a block at a time from a sketch."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.factorizations.base import PivotedQRDecomposer, PivotedQRResult, revealed_rank
 from randnla.factorizations.elimination import Elimination
-from randnla.factorizations.reflectors import Reflectors
+from randnla.factorizations.reflectors import SHARED_COLUMNS, Reflectors
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.skeleton.column_id import select
 from randnla.norms.residual import RelativeError
@@ -28,8 +29,6 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.dense import Gaussian
-
-_SHARED_COLUMNS = 1024  # A narrower matrix is left to the threads of BLAS, not shared among ours.
 
 
 class Packed(NamedTuple):
@@ -100,13 +99,16 @@ class HQRRP(PivotedQRDecomposer):
         A = as_operator(A)
         tol = check_tolerance(tol)
         cap = min(A.shape) if k is None else check_rank(k, A)
-        W, Q, J, done = packed = self._pack(A, cap, tol, as_generator(rng))
+        packed = self._pack(A, cap, tol, as_generator(rng))
+        W, Q, J, done = packed
         R = packed.R()
-        left = norm(W[done:, done:]) if done < min(A.shape) else 0.0
-        sizes = column_norms(R.T)
+
+        # Drop the last rows of R that are only rounding, or that `tol` does not need.
         rank, error = revealed_rank(R, A, self.rank_tol)
         if self.rank_tol is None and tol is not None and error > tol:
             rank = len(R)
+        sizes = column_norms(R.T)
+        left = norm(W[done:, done:]) if done < min(A.shape) else 0.0
         missed = left / (np.hypot(norm(sizes), left) or 1)
         truncation = Truncation.of_projection(sizes, RelativeError(missed, missed), rank, tol)
         converged = truncation.diagnostics(self, A)["converged"]
@@ -122,22 +124,25 @@ class HQRRP(PivotedQRDecomposer):
         )
 
     def _pack(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
-        with quiet_blas(A.shape[0] * A.shape[1] if A.shape[1] >= _SHARED_COLUMNS else None):
-            return self._reflect(A, cap, tol, rng)
-
-    def _reflect(self, A: Operator, cap: int, tol: float | None, rng: Generator) -> Packed:
+        """Follow the pseudocode, to rank `cap` at most."""
         m, n = A.shape
-        d = min(self.block_size + self.s, *A.shape)
+        d = min(self.block_size + self.s, m, n)
         require_memory(m * (2 * n + cap + 2 * d), A.dtype, f"The QR factors of a {m}×{n} matrix")
-        G = draw(self.sketch, m, d, rng, A.dtype).toarray()
-        work = Elimination(A, G * (d / m) ** 0.5)  # Its columns are then about unit vectors.
-        Q = Reflectors(m, A.dtype)
-        target = tol * work.remainder() if tol else 0.0
-        while (i := work.done) < cap and not (tol and i and work.remainder() <= target):
-            proposed = select(self.pivoting, work.sketch, min(d, n - i), rng)
-            Q.append(*work.eliminate(proposed, min(self.block_size, cap - i)))
-            report(total=-(-cap // self.block_size))
-        return Packed(work.finished(), Q, work.J, work.done)
+        with quiet_blas(m * n if n >= SHARED_COLUMNS else None):
+            # Y = GᴴA, where the columns of G are about unit vectors.
+            G = draw(self.sketch, m, d, rng, A.dtype).toarray()
+            work = Elimination(A, G * (d / m) ** 0.5)
+            Q = Reflectors(m, A.dtype)
+            target = tol * work.remainder() if tol else 0.0
+
+            while work.done < cap:
+                if tol and work.done and work.remainder() <= target:
+                    break
+                proposed = select(self.pivoting, work.sketch, min(d, n - work.done), rng)
+                V, T = work.eliminate(proposed, min(self.block_size, cap - work.done))
+                Q.append(V, T)
+                report(total=math.ceil(cap / self.block_size))
+            return Packed(work.finished(), Q, work.J, work.done)
 
 
 @cost.register(HQRRP)

@@ -45,7 +45,10 @@ def unpivoted(
     if mode == "r":
         return (_as_tall_as(A, HouseholderQR(dense_copy(A), overwrite=True).R),)
     outputs = _by_scipy(A, mode, pivoting=False)
-    return QRResult(Q=outputs[0], R=outputs[1], algorithm=DirectQR()) if mode == "full" else outputs
+    if mode == "raw":
+        return outputs
+    Q, R = outputs
+    return QRResult(Q=Q, R=R, algorithm=DirectQR())
 
 
 def pivoted(
@@ -53,11 +56,12 @@ def pivoted(
 ) -> tuple[Any, ...]:
     """Return the outputs of a mode. `CQRRPT` has only the economic one."""
     if isinstance(algorithm, CQRRPT):
-        Q, R, _ = result = algorithm(A, rng=rng)
+        result = algorithm(A, rng=rng)
         k = min(A.shape)
-        Q = completed(Q, k, rng)
-        R = np.pad(R, ((0, k - len(R)), (0, 0)))
+        Q = completed(result.Q, k, rng)
+        R = np.pad(result.R, ((0, k - len(result.R)), (0, 0)))
         return amended(result, Q=Q, R=R, rank=revealed_rank(R, A, None)[0])
+
     if isinstance(algorithm, DirectPivotedQR):
         outputs = _by_scipy(A, mode, pivoting=True)
         if mode in ("r", "raw"):
@@ -70,7 +74,8 @@ def pivoted(
         J = packed.J
         if mode == "raw":
             return (packed.W, packed.Q.scalars()), R, J
-        R = R if mode == "economic" else _as_tall_as(A, R)
+        if mode != "economic":
+            R = _as_tall_as(A, R)
         if mode == "r":
             return R, J
         Q = packed.Q.columns(len(R))

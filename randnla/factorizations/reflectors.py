@@ -8,7 +8,7 @@ from randnla.backend.threads import parallel_map, spans
 from randnla.core.types import Array, DType
 
 _WIDTH = 384  # columns of Q that a thread takes through all the panels
-_MIN_SHARED = 1024  # columns, below which BLAS's own threads do as well
+SHARED_COLUMNS = 1024  # A narrower matrix is left to the threads of BLAS, not shared among ours.
 
 
 class Reflectors:
@@ -32,15 +32,16 @@ class Reflectors:
         Q = np.eye(self._length, count, dtype=self._dtype, order="F")
         start = 0
         for block in blocks or ():
-            rows = slice(start, start := start + len(block))
-            Q[rows, rows] = block
+            stop = start + len(block)
+            Q[start:stop, start:stop] = block
+            start = stop
 
         def form(span: tuple[int, int]) -> None:
             for V, T in reversed(self._panels):
                 top = self._length - len(V)  # Earlier columns are still zero from here down.
                 apply_reflectors(V, T, Q[top:, max(top, span[0]) : span[1]])
 
-        with quiet_blas(Q.size if count >= _MIN_SHARED else None):
+        with quiet_blas(Q.size if count >= SHARED_COLUMNS else None):
             parallel_map(form, spans(count, _WIDTH if is_quiet() else count)[::-1])
         return Q
 
@@ -49,8 +50,9 @@ class Reflectors:
         C = C.copy("F")
         start = 0
         for block in blocks:
-            rows = slice(start, start := start + len(block))
-            C[rows] = block @ C[rows]
+            stop = start + len(block)
+            C[start:stop] = block @ C[start:stop]
+            start = stop
         for V, T in reversed(self._panels):
             apply_reflectors(V, T, C[self._length - len(V) :])
         return C

@@ -1,6 +1,5 @@
 """QR factorisations whose Q is orthonormal in a sketched inner product."""
 
-import math
 from abc import abstractmethod
 
 import numpy as np
@@ -12,22 +11,20 @@ from randnla.backend.threads import spans
 from randnla.backend.triangular import divide
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
-from randnla.core.repairs import padding, repair
+from randnla.core.repairs import repair
 from randnla.core.scaling import column_norms, norm, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.factorizations.base import QRDecomposer, QRResult, dense_copy
+from randnla.factorizations.base import QRDecomposer, QRResult, dense_copy, sketch_rows
 from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import SketchOpGen, draw, stored
 from randnla.sketching.saso import SASO
 
-_PASSES = 4
-_EXTRA_ROWS = 8  # of the sketch: with few columns, a multiple of n alone is a poor embedding
+_PASSES = 4  # of projection, after which a block counts as dependent
 _DEPENDENT = 1e3  # eps of a column: if no more is outside the basis, that is rounding
 _MOST_DISTORTION = 100  # the length of a column whose sketch is a unit vector
 _LEAST_KEPT = 0.1  # of every direction, by a projection that need not be repeated
-_TINY = 1e-300  # in place of a divisor of zero
 
 
 class SketchBasis:
@@ -56,11 +53,15 @@ class SketchBasis:
         C = self._try(X)
         if C is not None:
             return C
+
+        # Halve the block, to find the columns that are dependent.
         b = X.shape[1]
         if b > 1:
             left = self.append(X[:, : b // 2])
             right = self.append(X[:, b // 2 :])
             return np.hstack([np.pad(left, ((0, b - b // 2), (0, 0))), right])
+
+        # One that does lie in the basis is replaced by a random direction.
         C = self._P[:, : self.width].conj().T @ (self._S @ X)
         is_dependent = norm(X - self.Q @ C) <= _DEPENDENT * eps(X.dtype) * norm(X)
         if not is_dependent or self._try(standard_normal(self._rng, X.shape, X.dtype)) is None:
@@ -72,14 +73,16 @@ class SketchBasis:
         Q = self.Q
         P = self._P[:, : self.width]
         b = X.shape[1]
+
+        # Throughout, the block that was given is Q·top + X·R.
         units = unit_scale(column_norms(X), X.dtype)
-        X, top, R = (
-            X * units,
-            np.zeros((self.width, b), X.dtype),
-            np.diag(1 / units).astype(X.dtype),
-        )
-        SX = self._S @ X
+        X = X * units
+        top = np.zeros((self.width, b), X.dtype)
+        R = np.diag(1 / units).astype(X.dtype)
+
         for _ in range(_PASSES):
+            # Project out Q, with the inner products taken in the sketch.
+            SX = self._S @ X
             lengths = column_norms(SX)
             if self.width:
                 C = P.conj().T @ SX
@@ -87,20 +90,25 @@ class SketchBasis:
                 X -= Q @ C
                 top = top + C @ R
                 SX = self._S @ X
+
+            # Normalise, so that SX is orthonormal.
             SX, T = np.linalg.qr(SX)
             if not (np.abs(T.diagonal()) > eps(X.dtype) ** 2 * lengths).all():
                 return None
             X = X / T[0, 0] if b == 1 else divide(X, T)
             R = T @ R
-            if not column_norms(X).max() < _MOST_DISTORTION / eps(X.dtype):
+            longest = column_norms(X).max()
+            if not longest < _MOST_DISTORTION / eps(X.dtype):
                 return None
-            if np.linalg.svdvals(T / np.maximum(lengths, _TINY))[-1] > _LEAST_KEPT:
-                if column_norms(X).max() > _MOST_DISTORTION:
+
+            if np.linalg.svdvals(T / lengths)[-1] > _LEAST_KEPT:
+                if longest > _MOST_DISTORTION:
                     return None
                 new = slice(self.width, self.width + b)
-                self._Q[:, new], self._P[:, new], self.width = X, SX, new.stop
+                self._Q[:, new] = X
+                self._P[:, new] = SX
+                self.width += b
                 return np.vstack([top, R])
-            SX = self._S @ X
         return None
 
 
@@ -122,7 +130,7 @@ class _SketchOrthogonal(QRDecomposer):
         m, n = A.shape
         k = min(A.shape)
         sketch = self.sketch
-        d = min(math.ceil(self.sampling_factor * n) + padding(_EXTRA_ROWS), m)
+        d = min(sketch_rows(self.sampling_factor, n), m)
         while True:
             S = stored(draw(sketch, d, m, rng, A.dtype))
             basis = SketchBasis(S, np.empty((m, k), S.dtype, order="F"), rng)

@@ -44,17 +44,22 @@ def sketched_triangle(A: Operator, SA: Array, rng: Generator) -> Array | None:
     lengths = column_norms(SA)
     if not lengths.all() and _has_entries(A, lengths == 0, rng):
         return None
+
+    # R₁, J = the pivoted QR of the sketch, with its columns scaled and its least pivots raised.
     units = unit_scale(lengths, A.dtype)
     SA *= units
     R_1, J = pivoted_triangle(SA, overwrite=True)
     del SA
     R_1, resolved = _floored(R_1.astype(in_double(A.dtype), copy=False), eps(A.dtype) ** _FLOOR)
 
+    # G = XᴴX for X = A[:, J] R₁⁻¹, whose columns are long only if the sketch shrank a direction.
     with np.errstate(all="ignore"):
         G = _preconditioned_gram(A, units, J, R_1, rng)
     if not (np.isfinite(G).all() and G.diagonal().real.max() <= _MOST_DISTORTION**2):
         A @ np.ones(A.shape[1], A.dtype)  # A stored NaN that the sketch passed over raises here.
         return None
+
+    # F = chol(G) R₁, with its columns back in order.
     F = (_root(G, resolved) @ R_1)[:, np.argsort(J)]
     F[:, lengths == 0] = 0
     is_stretched = lengths * units > _MOST_DISTORTION * column_norms(F)
@@ -74,7 +79,8 @@ def _floored(R: Array, floor: float) -> tuple[Array, int]:
         if pivots[j] > eps(R.dtype) ** 2:
             R[j] *= floor / pivots[j]
         else:  # Nothing in the row could matter.
-            R[j, j:], R[j, j] = 0, floor
+            R[j, j:] = 0
+            R[j, j] = floor
     return R, int(np.count_nonzero(pivots >= floor))
 
 
@@ -83,14 +89,19 @@ def _preconditioned_gram(A: Operator, units: Array, J: Array, R: Array, rng: Gen
     m, n = A.shape
     R = np.asfortranarray(R)
     W = get_lapack_funcs("trtri", (R,))(R)[0]
+
+    # By bands of rows, if those are dense enough.
     if (A.stored_entries or 0) >= _DENSE_SHARE * m * n:
         height = max(1, min(m // _LEAST_BANDS, max(_SHARED_ROWS, _BAND_ENTRIES // n)))
         work = partial(_gram_of_rows, gram_of_product(W.astype(A.dtype)), units[J], J)
         with quiet_blas(m * n if height >= _SHARED_ROWS else None):
             return np.asarray(A.run_pass(RowPass(work, height=height))[1])
+
+    # By products: X = AM, so XᴴX = Mᴴ(AᴴAM).
     M = (W[np.argsort(J)] * units[:, None]).astype(A.dtype, copy=False)
+    by_columns = RowPass(partial(_gram_of_columns, M, draw_key(rng)))
     try:
-        Z = require_finite(A, A.run_pass(RowPass(partial(_gram_of_columns, M, draw_key(rng))))[1])
+        Z = require_finite(A, A.run_pass(by_columns)[1])
     except TypeError:  # It has no adjoint.
         return require_finite(A, _gram_by_pairs(A, M))
     return np.asarray(solve_triangular(R, (Z * units[:, None])[J], trans="C", check_finite=False))
@@ -100,6 +111,7 @@ def _gram_of_rows(
     gram: Callable[[Array], Array], units: Array, J: Array, band: Operator, _: slice
 ) -> tuple[None, Array]:
     X = all_rows(band)
+    # Permute the columns, and keep the layout in memory.
     X = X.T.take(J, axis=0).T if X.strides[0] < X.strides[1] else X.take(J, axis=1)
     with np.errstate(all="ignore"):
         X *= units
@@ -145,10 +157,14 @@ def _root(G: Array, resolved: int) -> Array:
     What remains after those may be rounding errors, and indefinite. Its eigenvalues are clipped.
     """
     C, failure = get_lapack_funcs("potrf", (G,))(G)
-    pivots = C.diagonal().real[: min(resolved, failure - 1) if failure else resolved]
+    if failure:
+        resolved = min(resolved, failure - 1)
+    pivots = C.diagonal().real[:resolved]
     k = int(np.argmin(np.append(pivots, 0) >= _LEAST_PIVOT))
     if k == len(G):
         return np.asarray(C)
+
+    # Cholesky for the first k columns, and eigenvectors for their Schur complement.
     C = np.zeros_like(C)
     if k:
         C[:k, :k] = get_lapack_funcs("potrf", (G,))(G[:k, :k])[0]

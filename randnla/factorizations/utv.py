@@ -74,7 +74,8 @@ class DirectUTV(UTVDecomposer):
     @override
     @observed
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
-        U, s, Vh = DirectSVD()(A := as_operator(A), min(A.shape))
+        A = as_operator(A)
+        U, s, Vh = DirectSVD()(A, min(A.shape))
         return UTVResult(U=U, T=np.diag(s).astype(U.dtype), Vh=Vh, algorithm=self)
 
 
@@ -105,8 +106,11 @@ class QLP(UTVDecomposer):
         rng = as_generator(rng)
         Q1, R1, J1, error1 = _economic(self.first, A, rng)
         Q2, R2, J2, error2 = _economic(self.second, as_operator(R1.conj().T), rng)
-        error = math.hypot(error1, error2)
-        return _result(self, Q1[:, J2], R2.conj().T, Q2[np.argsort(J1)].conj().T, error=error)
+
+        # A[:, J₁] = Q₁R₁ and R₁ᴴ[:, J₂] = Q₂R₂, so A[:, J₁] = Q₁[:, J₂] R₂ᴴ Q₂ᴴ.
+        U = Q1[:, J2]
+        V = Q2[np.argsort(J1)]
+        return _result(self, U, R2.conj().T, V.conj().T, error=math.hypot(error1, error2))
 
 
 @frozen(kw_only=True)
@@ -133,12 +137,23 @@ class PowerURV(UTVDecomposer):
     def __call__(self, A: MatrixLike, *, rng: RNGLike = None) -> UTVResult:
         X = dense_copy(as_operator(A), copies=5)
         rng = as_generator(rng)
-        P, X = blocks.qr(X.conj().T) if len(X) < X.shape[1] else (None, X)
-        X = X if P is None else X.conj().T
-        V = blocks.qr(standard_normal(rng, (X.shape[1], X.shape[1]), X.dtype))[0]
+
+        # A wide matrix is first made square: A = XPᴴ.
+        P = None
+        if len(X) < X.shape[1]:
+            P, R = blocks.qr(X.conj().T)
+            X = R.conj().T
+
+        n = X.shape[1]
+        V = blocks.qr(standard_normal(rng, (n, n), X.dtype))[0]
         for _ in range(self.q):
-            V = blocks.qr(X.conj().T @ blocks.qr(X @ V)[0])[0]
-        return _result(self, *blocks.qr(X @ V), (V if P is None else P @ V).conj().T)
+            V = X.conj().T @ blocks.qr(X @ V)[0]
+            V = blocks.qr(V)[0]
+        U, T = blocks.qr(X @ V)
+
+        if P is not None:
+            V = P @ V
+        return _result(self, U, T, V.conj().T)
 
 
 @frozen(kw_only=True)
@@ -147,6 +162,14 @@ class RandUTV(UTVDecomposer):
 
     The usual choice: the diagonal is close to the singular values, and it can stop early. A full
     factorisation, even then.
+
+    With T = A at first, and X the part of T below and right of the finished blocks, it is::
+
+        until the rank or the tolerance is reached
+            Y = (XᴴX)^q XᴴG, for block_size Gaussian columns G
+            rotate T from the right by the Q of Y
+            rotate it from the left by the Q of the first block_size columns of X
+            make the new diagonal block diagonal, by its SVD
 
     Parameters
     ----------
@@ -176,52 +199,70 @@ class RandUTV(UTVDecomposer):
         m, n = A.shape
         cap = min(A.shape) if k is None else check_rank(k, A)
         T = dense_copy(A, copies=4)
-        i = 0
+        total = norm(T)
+
+        # U and V are each a product of reflectors, times a block diagonal matrix.
         U = Reflectors(m, A.dtype)
         V = Reflectors(n, A.dtype)
-        total = norm(T)
-        lefts = []
-        rights = []
-        while i < cap and not (tol and i and norm(T[i:, i:]) <= tol * total):
-            block = slice(i, i + min(self.block_size, m - i, n - i))
-            Y = self._leading_directions(T[i:, i:], block.stop - i, rng)
+        U_blocks = []
+        V_blocks = []
+
+        i = 0  # the rows and columns that are finished
+        while i < cap:
+            if tol and i and norm(T[i:, i:]) <= tol * total:
+                break
+            b = min(self.block_size, m - i, n - i)
+            block = slice(i, i + b)
+            rest = slice(i + b, None)
+
+            # From the right, rotate the leading right singular directions to the front.
+            Y = self._leading_directions(T[i:, i:], b, rng)
             H = reflect_panel(Y)
             V.append(Y, H)
             apply_reflectors(Y, H, T[:, i:], right=True)
+
+            # From the left, make those columns triangular.
             panel = T[i:, block].copy("F")
             H = reflect_panel(panel)
             U.append(panel, H)
-            apply_reflectors(panel, H, T[i:, block.stop :], adjoint=True)
-            W, s, Zh = _small_svd(np.triu(panel[: len(H)]))
-            T[block, block.stop :] = _multiply(W, T[block, block.stop :], adjoint=True)
-            T[:i, block], T[i:, block] = _multiply(T[:i, block], Zh.conj().T), 0
+            apply_reflectors(panel, H, T[i:, rest], adjoint=True)
+
+            # Make the triangle diagonal.
+            W, s, Zh = _small_svd(np.triu(panel[:b]))
+            Z = Zh.conj().T
+            T[block, rest] = _multiply(W, T[block, rest], adjoint=True)
+            T[:i, block] = _multiply(T[:i, block], Z)
+            T[i:, block] = 0
             T[block, block] = np.diag(s)
-            i = block.stop
-            lefts.append(W)
-            rights.append(Zh.conj().T)
-            report(total=-(-cap // self.block_size))
+            U_blocks.append(W)
+            V_blocks.append(Z)
+
+            i += b
+            report(total=math.ceil(cap / self.block_size))
+
+        # Keep the rows that the rank or the tolerance calls for.
         missed = norm(T[i:, i:]) / (total or 1) if i < min(m, n) else 0.0
-        truncation = Truncation.of_projection(
-            column_norms(T[:i].T), RelativeError(missed, missed), cap, tol
-        )
+        sizes = column_norms(T[:i].T)
+        truncation = Truncation.of_projection(sizes, RelativeError(missed, missed), cap, tol)
         r = truncation.rank
         if r == n:
             core = T[:r]
-            Vh = V.columns(n, rights).conj().T
+            Vh = V.columns(n, V_blocks).conj().T
         else:  # Fold the rest of each row into the triangle.
             core, Ph = scipy.linalg.rq(T[:r], mode="economic") if r else (T[:0, :0], T[:0])
-            Vh = V.times(Ph.conj().T, rights).conj().T
+            Vh = V.times(Ph.conj().T, V_blocks).conj().T
         converged = truncation.diagnostics(self, A)["converged"]
-        return _result(
-            self, U.columns(i, lefts)[:, :r], core, Vh, error=truncation.error, converged=converged
-        )
+        left = U.columns(i, U_blocks)[:, :r]
+        return _result(self, left, core, Vh, error=truncation.error, converged=converged)
 
     def _leading_directions(self, X: Array, b: int, rng: Generator) -> Array:
-        """Return (XᴴX)^q Xᴴ G, with its columns kept apart."""
+        """Return (XᴴX)^q XᴴG, with its columns kept apart."""
         X = np.asfortranarray(X)
-        Y = _multiply(X, standard_normal(rng, (len(X), b), X.dtype), adjoint=True)
+        G = standard_normal(rng, (len(X), b), X.dtype)
+        Y = _multiply(X, G, adjoint=True)
         for _ in range(self.q):
-            Y = _multiply(X, blocks.qr(_multiply(X, blocks.qr(Y)[0]))[0], adjoint=True)
+            Z = _multiply(X, blocks.qr(Y)[0])
+            Y = _multiply(X, blocks.qr(Z)[0], adjoint=True)
         return Y
 
 

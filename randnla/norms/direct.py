@@ -14,7 +14,7 @@ from randnla.core.fields import real
 from randnla.core.memory import require_memory
 from randnla.core.scaling import norm, safe_scale
 from randnla.core.types import MatrixLike, RNGLike, eps, in_double, is_single
-from randnla.norms.estimate import Estimate, NormEstimator, exact
+from randnla.norms.estimate import PRODUCT_ROUNDING, Estimate, NormEstimator, exact
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
@@ -23,7 +23,6 @@ from randnla.operators.views.composite import rescaled
 from randnla.operators.views.widened import widened
 
 _RTOL = 1e-4  # Where rounding in single precision could cost a norm more, it is made in double.
-_ROUNDING = 16  # eps: the error of a norm, besides what grows with the length of its sums
 
 
 @frozen(kw_only=True)
@@ -69,30 +68,44 @@ def _cost(algorithm: DirectNorm, size: Size) -> float:
 def exact_norm(algorithm: object, A: Operator, p: float | None) -> Estimate:
     """Compute a norm. Estimators do too, when the matrix is no wider than their probes."""
     terms = min(max(A.shape), LONG) if is_single(A.dtype) else max(A.shape)  # in one run
-    rounding = eps(A.dtype) * (_ROUNDING + math.sqrt(terms)) + A.accuracy
+    rounding = eps(A.dtype) * (PRODUCT_ROUNDING + math.sqrt(terms)) + A.accuracy
     if p == 2:
         value = A.frobenius_norm()
         if value is None:
-            tall = A if A.shape[0] >= A.shape[1] else A.T
-            parts = [blocks.norm(tall.columns(np.arange(*span))) for span in panels(tall.shape)]
-            value = norm(np.array(parts))
+            value = _from_columns(as_tall(A))
     elif p is None and A.stored_entries is not None:
-        value = _from_gram(A if A.shape[0] >= A.shape[1] else A.T)
+        value = _from_gram(as_tall(A))
     else:
-        value, blur = _from_values(A, p)
-        if blur > _RTOL and is_single(A.dtype):
-            value, blur = _from_values(widened(A), p)
-        rounding += blur
+        value, error = _from_values(A, p)
+        if error > _RTOL and is_single(A.dtype):
+            value, error = _from_values(widened(A), p)
+        rounding += error
     matvecs = min(A.shape) if A.stored_entries is None else 0
     return exact(algorithm, value, rounding * value, matvecs)
 
 
+def as_tall(A: Operator) -> Operator:
+    """Transpose a wide matrix, which changes none of its singular values."""
+    return A if A.shape[0] >= A.shape[1] else A.T
+
+
+def _from_columns(A: Operator) -> float:
+    """Return the Frobenius norm, from a few columns at a time."""
+    parts = [blocks.norm(A.columns(np.arange(*span))) for span in panels(A.shape)]
+    return norm(np.array(parts))
+
+
 def _from_values(A: Operator, p: float | None) -> tuple[float, float]:
-    """Return the norm, and its relative error. Even the least values may be off by eps·‖A‖."""
+    """Return the norm, and its relative error."""
     s = singular_values(A).astype(np.float64)
-    factor = float(np.sum((s / s[0]) ** p) ** (1 / p)) if p and s[0] else 1.0
-    spread = len(s) ** (1 / p) / factor if p else 1.0
-    return float(s[0]) * factor, direct_rounding(max(A.shape), A.dtype) + eps(A.dtype) * spread
+    rounding = direct_rounding(max(A.shape), A.dtype)
+    if p is None:
+        return float(s[0]), rounding + eps(A.dtype)
+
+    # The norm in units of s[0], by eps times which even the least values may be off.
+    relative = float(np.sum((s / s[0]) ** p) ** (1 / p)) if s[0] else 1.0
+    magnification = len(s) ** (1 / p) / relative
+    return float(s[0]) * relative, rounding + eps(A.dtype) * magnification
 
 
 def _from_gram(A: Operator) -> float:
@@ -100,4 +113,6 @@ def _from_gram(A: Operator) -> float:
     n = A.shape[1]
     c = safe_scale(A.frobenius_norm() or 1.0, A.dtype)
     require_memory(3 * n * n, A.dtype, f"A {n}×{n} Gram matrix", "Use SpectralNorm.")
-    return math.sqrt(max(float(np.linalg.eigvalsh(rescaled(A, c).gram_matrix(A.dtype))[-1]), 0)) / c
+    G = rescaled(A, c).gram_matrix(A.dtype)
+    largest = float(np.linalg.eigvalsh(G)[-1])
+    return math.sqrt(max(largest, 0)) / c

@@ -15,6 +15,10 @@ from randnla.core.results import Result
 from randnla.core.types import RNGLike
 from randnla.operators.base import Operand
 
+LEVEL = 0.95  # of the interval by which an estimate is judged
+ONE_SIGMA = 0.6827  # the level of one standard error either way
+PRODUCT_ROUNDING = 16  # eps: the relative error allowed for in a product, besides that of long sums
+
 
 class Uncertainty(Protocol):
     """What an estimator knows of its error."""
@@ -98,9 +102,6 @@ class Root(NamedTuple):
     def interval(self, level: float) -> tuple[float, float]:
         low, high = (self.unit * max(x, 0.0) ** (1 / self.p) for x in self.power.interval(level))
         return float(low), float(high)
-
-
-ONE_SIGMA = 0.6827
 
 
 def estimate(

@@ -48,13 +48,17 @@ class FrobeniusNorm(NormEstimator):
         rng = as_generator(rng)
         if A.shape[1] <= self.probes:
             return exact_norm(self, A, 2)
-        widths = [
-            len(part) for part in np.array_split(range(self.probes), -(-self.probes // _BLOCK))
-        ]
+
+        # Equal batches of probes each give an estimate.
+        batches = np.array_split(range(self.probes), math.ceil(self.probes / _BLOCK))
+        widths = [len(batch) for batch in batches]
         parts = [ChiSquare.of(A @ standard_normal(rng, (A.shape[1], c), A.dtype)) for c in widths]
+
+        # Average their squares, with the degrees of freedom by Welch and Satterthwaite's formula.
         values, freedoms = np.transpose(parts)
         shares = np.divide(widths, self.probes)
-        sample = ChiSquare(norm(values * np.sqrt(shares)), 1 / float(np.sum(shares**2 / freedoms)))
+        freedom = 1 / float(np.sum(shares**2 / freedoms))
+        sample = ChiSquare(norm(values * np.sqrt(shares)), freedom)
         return estimate(self, sample.value, sample, self.probes)
 
 
@@ -75,12 +79,18 @@ class ChiSquare(NamedTuple):
         c = Y.shape[1]
         if not size:
             return cls(0.0, c)
+
+        # Off the diagonal, the squares of YᴴY have the mean ‖AᴴA‖_F². On it, the mean is ‖A‖_F².
         Y = blocks.scale(Y, unit_scale(size, Y.dtype))
         G = blocks.inner(Y, Y)
-        squares = G.diagonal().real
-        overlap = norm(G - np.diag(G.diagonal())) ** 2 / (c * (c - 1)) / float(squares.mean()) ** 2
-        share = min(1.0, max(caution * overlap, 1 / len(Y)))
-        return cls(size / math.sqrt(c), c / share * (2 if Y.dtype.kind == "c" else 1))
+        off_diagonal = norm(G - np.diag(G.diagonal())) ** 2 / (c * (c - 1))
+        overlap = off_diagonal / float(G.diagonal().real.mean()) ** 2
+
+        # A probe has from 1 to len(Y) degrees of freedom, and a complex one twice as many.
+        freedom = c / min(1.0, max(caution * overlap, 1 / len(Y)))
+        if Y.dtype.kind == "c":
+            freedom *= 2
+        return cls(size / math.sqrt(c), freedom)
 
     def quantile(self, p: float) -> float:
         """Return what ‖A‖_F exceeds with probability `p`."""

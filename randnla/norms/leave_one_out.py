@@ -13,6 +13,8 @@ from randnla.core.types import Array, ArrayLike, eps
 from randnla.norms.estimate import Estimate, Root, Student, estimate
 from randnla.operators import blocks
 
+_DEPENDENCE = math.sqrt(2)  # Each column enters twice: as the probe, and in the others' bases.
+
 
 @observed
 def leave_one_out_error(AS: ArrayLike, Y: ArrayLike | None = None) -> Estimate:
@@ -52,19 +54,20 @@ def leave_one_out_error(AS: ArrayLike, Y: ArrayLike | None = None) -> Estimate:
         raise ValueError(f"Y must have the shape of AS, {AS.shape}, not {Y.shape}")
     k = AS.shape[1]
     scale = float(unit_scale(blocks.norm(AS), AS.dtype))
-    Q, R = fast_qr(Y)
     AS = blocks.scale(AS, scale)
+
+    # What the other columns miss of column i: its part outside Q, and its part along the one
+    # direction that Q loses without it.
+    Q, R = fast_qr(Y)
     C = blocks.inner(Q, AS)
     outside = blocks.column_norms(blocks.add(AS, blocks.times(Q, C), -1.0))
     inside = np.abs(np.sum(lost_directions(R).conj() * C, axis=0)) if len(R) == k else 0
     squares = k * (outside**2 + inside**2)
-    mean = Student(
-        squares.mean(), _DEPENDENCE * squares.std() / math.sqrt(max(k - 1, 1)), max(k - 1, 1)
-    )
-    return estimate(leave_one_out_error, mean.mean**0.5 / scale, Root(mean, 2, 1 / scale), 0)
 
-
-_DEPENDENCE = math.sqrt(2)  # Each column enters twice: as the probe, and in the others' bases.
+    freedom = max(k - 1, 1)
+    stderr = _DEPENDENCE * squares.std() / math.sqrt(freedom)
+    square = Student(squares.mean(), stderr, freedom)
+    return estimate(leave_one_out_error, square.mean**0.5 / scale, Root(square, 2, 1 / scale), 0)
 
 
 def lost_directions(R: Array) -> Array:

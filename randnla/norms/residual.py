@@ -8,10 +8,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from randnla.core.repairs import may_probe
+from randnla.core.repairs import may_probe, padding
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps
+from randnla.norms.estimate import PRODUCT_ROUNDING
 from randnla.norms.frobenius import ChiSquare
 from randnla.norms.spectral import SURE, bracket_norm
 from randnla.operators import blocks
@@ -23,8 +24,8 @@ _CLEAR = 30  # times its rounding error, for a difference of squares to be good 
 # The accuracy, and the most Lanczos steps: for ‖A‖ once, and for each residual.
 _NORM_LIMITS = (1e-2, 200)
 _RESIDUAL_LIMITS = (2e-2, 60)
-_PROBES, _PRECISE_PROBES = 12, 32  # Their error bars are about a fifth, and an eighth, at worst.
-_SQUARES_ROUNDING = 16  # eps: the error of a difference of squares, besides that of long sums
+_PROBES = 12  # Their error bar is about a fifth at worst,
+_PRECISE_PROBES = 32  # and with these an eighth.
 
 
 class RelativeError(NamedTuple):
@@ -44,6 +45,8 @@ class RelativeError(NamedTuple):
         """
         shares = (s.astype(np.float64) / (norm(s) or 1)) ** 2
         tails = np.append(np.cumsum(shares[::-1])[::-1], 0)
+
+        # An error e leaves 1 − e² of ‖A‖_F² to the parts, of which truncation drops the tail.
         error, bound = (np.sqrt(e**2 + max(0, 1 - e**2) * tails) for e in self)
         return error, bound
 
@@ -73,7 +76,7 @@ class Probes(NamedTuple):
 
 def draw_probes(A: Operator, rng: Generator, *, precise: bool) -> Array:
     """Draw the vectors for `Probes`: more if a tolerance hangs on them."""
-    count = _PRECISE_PROBES if precise else _PROBES if may_probe() else 0
+    count = _PRECISE_PROBES if precise else padding(_PROBES)
     return standard_normal(rng, (A.shape[1], count), A.dtype)
 
 
@@ -98,11 +101,15 @@ class FrobeniusErrorEstimator:
         self._rng = rng
         self._precise = precise
         self._given = probes
-        self._total = total if probes is None else probes.total
-        self.is_off = not (precise or may_probe()) if probes is None else not probes.G.size
-        if probes is None and total is None and not self.is_off:
-            self._total = A.frobenius_norm()
-        self._noise = eps(A.dtype) * (_SQUARES_ROUNDING + math.sqrt(max(A.shape)))
+        self._noise = eps(A.dtype) * (PRODUCT_ROUNDING + math.sqrt(max(A.shape)))
+        if probes is not None:
+            self.is_off = not probes.G.size
+            self._total = probes.total
+        else:
+            self.is_off = not (precise or may_probe())
+            self._total = total
+            if total is None and not self.is_off:
+                self._total = A.frobenius_norm()
 
     @cached_property
     def probes(self) -> Probes:
@@ -118,10 +125,19 @@ class FrobeniusErrorEstimator:
             return UNKNOWN
         if self._total == 0:
             return RelativeError(0.0, 0.0)
-        if self._total and (lost := 1 - (captured / self._total) ** 2) > _CLEAR * self._noise:
-            return RelativeError(math.sqrt(lost), math.sqrt(lost + self._noise))
-        errors = self._missed(product, captured)
-        return RelativeError(*(e and e / (self._total or math.hypot(captured, e)) for e in errors))
+
+        # ‖A − Â‖² = ‖A‖² − ‖Â‖², unless cancellation has left too little of that.
+        if self._total:
+            lost = 1 - (captured / self._total) ** 2
+            if lost > _CLEAR * self._noise:
+                return RelativeError(math.sqrt(lost), math.sqrt(lost + self._noise))
+
+        def relative(error: float) -> float:
+            total = self._total or math.hypot(captured, error)
+            return error / total if error else 0.0
+
+        missed, most = self._missed(product, captured)
+        return RelativeError(relative(missed), relative(most))
 
     def measure(self, L: Array, R: Array, tol: float | None = None) -> RelativeError:
         return self.approximation(lambda G: blocks.times(L, R @ G))
@@ -132,7 +148,9 @@ class FrobeniusErrorEstimator:
             return UNKNOWN
         total, least = self._size
         missed, most = self._missed(product, total)
-        return RelativeError(missed / total, most / least) if total else RelativeError(0.0, 0.0)
+        if not total:
+            return RelativeError(0.0, 0.0)
+        return RelativeError(missed / total, most / least)
 
     @cached_property
     def _size(self) -> tuple[float, float]:
@@ -143,11 +161,13 @@ class FrobeniusErrorEstimator:
         return sample.value, sample.quantile(SURE)
 
     def _missed(self, product: Callable[[Array], Array], size: float) -> tuple[float, float]:
+        """Return ‖A − Â‖_F by the probes, and an upper bound on it. ‖A‖_F is about `size`."""
         G, AG, _ = self.probes
         sample = ChiSquare.of(blocks.add(AG, product(G), -1.0), caution=2)
         # At rounding level the probes' own errors outweigh the residual's.
-        is_rounding = sample.value <= _ROUNDING * eps(AG.dtype) * size
-        return sample.value, sample.value if is_rounding else sample.quantile(1 - SURE)
+        if sample.value <= _ROUNDING * eps(AG.dtype) * size:
+            return sample.value, sample.value
+        return sample.value, sample.quantile(1 - SURE)
 
 
 class SpectralErrorEstimator:

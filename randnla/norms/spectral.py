@@ -21,8 +21,8 @@ from randnla.core.fields import count, probability, real
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
-from randnla.norms.direct import exact_norm
-from randnla.norms.estimate import Estimate, NormEstimator, estimate
+from randnla.norms.direct import as_tall, exact_norm
+from randnla.norms.estimate import PRODUCT_ROUNDING, Estimate, NormEstimator, estimate
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -32,14 +32,12 @@ from randnla.operators.views.composite import safely_scaled
 from randnla.operators.views.widened import widened
 
 SURE = 1 - 1e-6
+CHECK_GAP = 8  # Checks are steps/8 apart: they stay few, and few steps are wasted.
 _PROBES = 4
 _USUAL_STEPS = 20  # with that many probes: 5 if the norm stands clear, and 100 at the worst
-_STEP = 10 * costs.CALL
+_STEP = 10 * costs.CALL  # the interpreter's share of one step
 _CACHED_ENTRIES = 2**19  # Up to here, a step takes about as long whatever its probes.
-_BLUR = 16  # eps: by which the bounds are widened, for the errors of the products
-_HUGE = 1e100  # a cap on what is squared, against overflow
 _WIDENING = 1.2  # of the margin at each try, so it ends within a fifth of the least that holds
-_GAP = 8  # Checks are steps/8 apart: they stay few, and few steps are wasted.
 
 
 @frozen(kw_only=True)
@@ -76,17 +74,20 @@ class SpectralNorm(NormEstimator):
         rng = as_generator(rng)
         if min(A.shape) <= _PROBES:
             return exact_norm(self, A, None)
+
+        # One vector, on a view that suits it, or else four on A itself.
         size = Size.of(A)
         view = widened(A) if size.is_sparse else uncompiled(A)
-        probes = 1 if _prefers_one_probe(size) and (size.is_sparse or view is not A) else _PROBES
+        probes = _PROBES
+        if _prefers_one_probe(size) and (size.is_sparse or view is not A):
+            A = view
+            probes = 1
 
         def declare(steps: int) -> None:
             if is_on_budget(self):
                 spend(steps * _step_cost(size, probes))
 
-        bracket = bracket_norm(
-            view if probes == 1 else A, rng, self.rtol, self.maxiter, probes=probes, declare=declare
-        )
+        bracket = bracket_norm(A, rng, self.rtol, self.maxiter, probes=probes, declare=declare)
         converged = bracket.excludes(bracket.value * (1 + self.rtol), SURE)
         if not converged:
             warn_unconverged(
@@ -126,7 +127,9 @@ class SpectralNormBound(NormEstimator):
         rng = as_generator(rng)
         Z = standard_normal(rng, (A.shape[1], self.probes), A.dtype)
         Y = A @ Z
-        rounding = _BLUR * eps(A.dtype) + A.accuracy
+
+        # ‖AZ‖/‖Z‖ is a lower bound, and the longest column gives the upper one.
+        rounding = PRODUCT_ROUNDING * eps(A.dtype) + A.accuracy
         least = np.linalg.norm(fast_qr(Y)[1], 2) / np.linalg.norm(Z, 2) * (1 - rounding)
         bounds = _ProbeBounds(float(least), float(blocks.column_norms(Y).max()), self.probes)
         return estimate(self, bounds.interval(self.level)[1], bounds, self.probes)
@@ -138,7 +141,8 @@ class _ProbeBounds(NamedTuple):
     probes: int
 
     def interval(self, level: float) -> tuple[float, float]:
-        return self.least, math.sqrt(2 / math.pi) * self.longest / (1 - level) ** (1 / self.probes)
+        most = math.sqrt(2 / math.pi) * self.longest / (1 - level) ** (1 / self.probes)
+        return self.least, most
 
 
 class Bracket(NamedTuple):
@@ -165,16 +169,21 @@ class Bracket(NamedTuple):
         """Tell whether ‖A‖₂ ≤ `limit`, with confidence `level`."""
         if limit < self.value:
             return False
-        enough = self.length / math.sqrt(2 * gammaincinv(self.probes / 2, 1 - level))
-        x = min(limit / self.unit * (1 + self.rounding), _HUGE) ** 2
+        bound = polynomial_bound(self.length, self.probes, level)
+        relative = float(limit / self.unit * (1 + self.rounding))
+        x = relative * relative
+
+        # βⱼ pⱼ₊₁ = (x − αⱼ) pⱼ − βⱼ₋₁ pⱼ₋₁, until some pⱼ(x) passes the bound.
         p = 1.0
-        before = 0.0
-        coupling = 0.0
+        p_before = 0.0
+        beta_before = 0.0
         for alpha, beta in zip(self.alpha.tolist(), self.beta.tolist(), strict=True):
-            rise = (x - alpha) * p - coupling * before
-            if rise >= enough * beta:
+            beta_p = (x - alpha) * p - beta_before * p_before
+            if beta_p >= bound * beta:
                 return True
-            p, before, coupling = rise / beta if beta else 0.0, p, beta
+            p_before = p
+            beta_before = beta
+            p = beta_p / beta if beta else 0.0
         return False
 
     def interval(self, level: float) -> tuple[float, float]:
@@ -183,6 +192,15 @@ class Bracket(NamedTuple):
         while self.value and not self.excludes(self.value * (1 + excess), level):
             excess *= _WIDENING
         return low, self.value * (1 + excess) * (1 + self.rounding)
+
+
+def polynomial_bound(length: float, probes: int, level: float) -> float:
+    """Return what no Lanczos polynomial exceeds at an eigenvalue, with confidence `level`.
+
+    A Gaussian start of this `length` has the weight w = χ²/length² on an eigenvector, with a degree
+    of freedom for each probe. The bound is 1/√w.
+    """
+    return length / math.sqrt(2 * gammaincinv(probes / 2, 1 - level))
 
 
 def bracket_norm(
@@ -203,18 +221,22 @@ def bracket_norm(
     # BLAS shares out the product of a dense matrix with one vector well.
     is_for_blas = probes == 1 and Size.of(A).is_dense
     with quiet_blas(None if is_for_blas else A.stored_entries):
-        A, scale = safely_scaled(A if A.shape[0] >= A.shape[1] else A.T, rng)
+        A, scale = safely_scaled(as_tall(A), rng)
         n = A.shape[1]
-        rounding = _BLUR * eps(A.dtype) + A.accuracy
+        rounding = PRODUCT_ROUNDING * eps(A.dtype) + A.accuracy
+
         # Several probes as one long vector: one polynomial serves all, and their weights add up.
         start = standard_normal(rng, (n * probes, 1), A.dtype)
         length = norm(start)
         lanczos = Lanczos(lambda v: A.gram_product(v.reshape(n, -1)).reshape(-1, 1), start)
-        gap = _GAP if probes > 1 else 2 * _GAP  # One probe takes twice the steps.
+
+        gap = CHECK_GAP if probes > 1 else 2 * CHECK_GAP  # One probe takes twice the steps.
         while True:
             steps = min(1 + lanczos.steps // gap, maxiter - lanczos.steps)
             declare(steps)
             lanczos.advance(steps)
+
+            # The largest Ritz value is a lower bound, and the polynomials give an upper one.
             (alpha,), (beta,) = lanczos.coefficients()
             top = math.sqrt(max(eigvalsh_tridiagonal(alpha, beta[:-1])[-1], 0)) / scale
             bracket = Bracket(top, alpha, beta, 1 / scale, length, rounding, probes)

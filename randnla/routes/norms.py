@@ -28,14 +28,19 @@ def norm_plan(A: Operator, p: float, rng: RNGLike) -> Plan[Estimate]:
 
     direct = step(DirectNorm(p=None if p == math.inf else p), "it is the plain method")
     if p == 2:
-        sampled = step(FrobeniusNorm(probes=_PROBES), "it has only products")
-        return Plan(A, [sampled if size.entries is None else direct])
+        if size.entries is not None:
+            return Plan(A, [direct])
+        return Plan(A, [step(FrobeniusNorm(probes=_PROBES), "it has only products")])
+
     estimator = SpectralNorm() if p == math.inf else SchattenNorm(p=p)
     estimate = step(estimator, "it needs only products")
     if direct.cost == math.inf:
         return Plan(A, [estimate])
     if p == math.inf and not size.is_dense:  # Lanczos takes a hundred steps at the worst.
         return Plan(A, [estimate, direct])
+
     # No rate of convergence foretells the depth of Lanczos, so the budget has a margin instead.
     budget = max(TRIAL_SHARE * direct.cost, _MARGIN * estimate.cost)
-    return Plan(A, [evolve(estimate, budget=budget), direct] if budget < direct.cost else [direct])
+    if budget >= direct.cost:
+        return Plan(A, [direct])
+    return Plan(A, [evolve(estimate, budget=budget), direct])

@@ -18,7 +18,7 @@ from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.views.composite import safely_scaled
 from randnla.operators.views.hermitian import Gram, as_square
-from randnla.sampling.rank import real_eigenpairs, real_triplets
+from randnla.sampling.rank import significant_eigenpairs, significant_triplets
 
 
 class DPPSampler(Algorithm):
@@ -60,7 +60,8 @@ class FixedSizeDPP(ColumnSelector):
         A = as_operator(A)
         rng = as_generator(rng)
         J = self._draw_columns(A, check_rank(k, A), rng)
-        return np.append(np.sort(J), draw_distinct(np.ones(A.shape[1]), k - len(J), rng, J))
+        others = draw_distinct(np.ones(A.shape[1]), k - len(J), rng, J)
+        return np.append(np.sort(J), others)
 
 
 @frozen(kw_only=True)
@@ -76,9 +77,12 @@ class DPP(DPPSampler):
     @override
     @observed
     def __call__(self, L: MatrixLike, *, rng: RNGLike = None) -> Array:
-        w, V = real_eigenpairs(as_square(L, "L"), ridge=1.0)
+        w, V = significant_eigenpairs(as_square(L, "L"), ridge=1.0)
         rng = as_generator(rng)
-        return np.sort(projection_sample(V[:, rng.random(len(w)) < w / (1 + w)], rng))
+
+        # A DPP is a mixture of projection DPPs, each with some of its eigenvectors.
+        chosen = rng.random(len(w)) < w / (1 + w)
+        return np.sort(projection_sample(V[:, chosen], rng))
 
 
 @frozen(kw_only=True)
@@ -94,38 +98,47 @@ class KDPP(FixedSizeDPP):
 
     @override
     def _draw(self, L: Operator, k: int, rng: Generator) -> Array:
-        w, V = real_eigenpairs(L)
-        return projection_sample(V[:, _subset_by_product(np.log(w), k, rng)], rng)
+        w, V = significant_eigenpairs(L)
+        chosen = _subset_by_product(np.log(w), k, rng)
+        return projection_sample(V[:, chosen], rng)
 
     @override
     def _draw_columns(self, A: Operator, k: int, rng: Generator) -> Array:
-        _, s, Vh = real_triplets(lambda A: DirectSVD()(A, min(A.shape)), A)
-        return projection_sample(Vh[_subset_by_product(2 * np.log(s), k, rng)].T, rng)
+        _, s, Vh = significant_triplets(lambda A: DirectSVD()(A, min(A.shape)), A)
+        chosen = _subset_by_product(2 * np.log(s), k, rng)
+        return projection_sample(Vh[chosen].T, rng)
 
 
 def projection_sample(V: Array, rng: Generator) -> Array:
-    """Draw from the DPP whose marginal kernel is VVᴴ, for orthonormal columns V."""
+    """Draw from the DPP whose marginal kernel is VVᴴ, for orthonormal columns V.
+
+    This is Cholesky's factorisation VVᴴ = CCᴴ, with each pivot drawn by the diagonal that is left.
+    """
     V = V.astype(np.result_type(V, np.float64))
-    left = np.sum(np.abs(V) ** 2, axis=1)
+    diagonal = np.sum(np.abs(V) ** 2, axis=1)
     C = np.zeros_like(V)
     J = np.zeros(V.shape[1], np.intp)
     for t in range(len(J)):
-        J[t] = j = draw_weighted(left, 1, rng)[0]
-        C[:, t] = (V @ V[j].conj() - C[:, :t] @ C[j, :t].conj()) / np.sqrt(left[j])
-        left = np.maximum(left - np.abs(C[:, t]) ** 2, 0)
-        left[j] = 0
+        j = draw_weighted(diagonal, 1, rng)[0]
+        J[t] = j
+        C[:, t] = (V @ V[j].conj() - C[:, :t] @ C[j, :t].conj()) / np.sqrt(diagonal[j])
+        diagonal = np.maximum(diagonal - np.abs(C[:, t]) ** 2, 0)
+        diagonal[j] = 0
     return J
 
 
 def _subset_by_product(log_w: Array, k: int, rng: Generator) -> Array:
     """Draw k of the weights, or all, with probability proportional to their product."""
     k = min(k, len(log_w))
-    chosen = []
+
     # Logarithms of the elementary symmetric polynomials of the first i weights.
     log_e = np.full((len(log_w) + 1, k + 1), -np.inf)
     log_e[:, 0] = 0
     for i, weight in enumerate(log_w):
         log_e[i + 1, 1:] = np.logaddexp(log_e[i, 1:], weight + log_e[i, :-1])
+
+    # From the last, take each weight by the share of the products of k that hold it.
+    chosen = []
     for i in reversed(range(len(log_w))):
         if k and rng.random() < np.exp(log_w[i] + log_e[i, k - 1] - log_e[i + 1, k]):
             chosen.append(i)

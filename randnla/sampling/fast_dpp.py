@@ -95,28 +95,42 @@ class SwapChainDPP(FixedSizeDPP):
         F = chol.F
         J = chol.pivots
         k = chol.rank
+        if not k:
+            return J
         noise = (_RESIDUAL_NOISE + math.sqrt(k)) * eps(L.dtype) * chol.diagonal
-        for i in rng.integers(k, size=math.ceil(k * (math.log(k) + self.sweeps))) if k else ():
-            # Reflect F so that only its last column owes anything to pivot i.
+
+        steps = math.ceil(k * (math.log(k) + self.sweeps))
+        for i in rng.integers(k, size=steps):
+            # Drop pivot i: reflect F so that only its last column owes anything to that.
             others = np.delete(J, i)
             v = np.linalg.qr(F[others].conj().T, mode="complete").Q[:, -1]
             v[-1] += v[-1] / abs(v[-1]) if v[-1] else 1
             F -= np.outer(F @ v, v.conj() / abs(v[-1]))
-            left = chol.diagonal - column_norms(F[:, :-1].T) ** 2
-            left[others], left[left <= noise] = 0, 0
-            if left.any() and (j := draw_weighted(left, 1, rng)[0]) != J[i]:
+
+            # The volume that an index would add is its residual diagonal, given the others.
+            residual = chol.diagonal - column_norms(F[:, :-1].T) ** 2
+            residual[residual <= noise] = 0
+            residual[others] = 0
+            if not residual.any():
+                continue
+
+            j = draw_weighted(residual, 1, rng)[0]
+            if j != J[i]:
                 column = L.columns([j])[:, 0] - F[:, :-1] @ F[j, :-1].conj()
                 J[i] = j
-                F[:, -1] = column / math.sqrt(left[j])
+                F[:, -1] = column / math.sqrt(residual[j])
         return J
 
 
 def _by_intermediate_sample(L: Operator, k: int | None, rng: Generator) -> Array:
     """Draw from the DPP of L or, given `k`, from that of αL until the size is right."""
     n = L.shape[0]
-    chol = PartialCholesky(L, min(L.shape[0], 2 * (k or 0) + _SPARE_RANK), rng)
-    while True:  # The chance of acceptance is about exp(−2 − α·tr(L − FFᴴ)).
-        chol.grow(min(n, max(2 * chol.rank, 2 * (k or 0) + _SPARE_RANK)))
+
+    # L ≈ FFᴴ = V·diag(w)·Vᴴ. The chance of acceptance is about exp(−2 − α·tr(L − FFᴴ)).
+    first_rank = min(n, 2 * (k or 0) + _SPARE_RANK)
+    chol = PartialCholesky(L, first_rank, rng)
+    while True:
+        chol.grow(min(n, max(2 * chol.rank, first_rank)))
         w, V = factor_eigenpairs(chol.F.astype(np.result_type(L.dtype, np.float64)), 0, rng)
         rank = int(np.sum(w > _FACTOR_NOISE * eps(L.dtype) * w.max(initial=0)))
         if not rank:
@@ -125,34 +139,44 @@ def _by_intermediate_sample(L: Operator, k: int | None, rng: Generator) -> Array
         if alpha * chol.residual.sum() <= 1:
             break
     size = None if k is None else min(k, rank)
+
+    # Approximate ridge leverage scores of αL, whose sum s is about the expected size.
     shares = alpha * w / (1 + alpha * w)
     scores = alpha * chol.residual + np.abs(V) ** 2 @ shares
     s = float(scores.sum())
     q = max(s, s * s)
-    ceiling = np.log1p(alpha * w).sum() - shares.sum()
+    log_bound = np.log1p(alpha * w).sum() - shares.sum()
+
     for _ in range(_MOST_TRIALS):
+        # Draw about q indices by those scores, and reweight their submatrix of αL.
         t = rng.poisson(q * math.exp(s / q))
         T, counts = np.unique(draw_weighted(scores, t, rng), return_counts=True)
         weights = np.sqrt(alpha) * np.sqrt(counts * s / (q * scores[T]))
-        d, U = (
-            np.linalg.eigh(L.submatrix(T, T) * weights * weights[:, None])
-            if t
-            else (w[:0], V[:0, :0])
-        )
-        d = np.where(d > _SAMPLE_NOISE * eps(L.dtype) * d.max(initial=0), d, 0)
-        if rng.random() < math.exp(min(0, np.log1p(d).sum() - ceiling - t * s / q)):
+        if t:
+            d, U = np.linalg.eigh(L.submatrix(T, T) * weights * weights[:, None])
+            d = np.where(d > _SAMPLE_NOISE * eps(L.dtype) * d.max(initial=0), d, 0)
+        else:
+            d = np.zeros(0)
+            U = np.zeros((0, 0))
+
+        # Accept it in proportion to det(I + that submatrix), and then draw from its own DPP.
+        log_chance = np.log1p(d).sum() - log_bound - t * s / q
+        if rng.random() < math.exp(min(0, log_chance)):
             chosen = rng.random(len(d)) < d / (1 + d)
-            if size in (None, chosen.sum()):
+            if size is None or chosen.sum() == size:
                 return T[projection_sample(U[:, chosen], rng)]
     raise RuntimeError("no intermediate sample was accepted, as L is too near singular; use KDPP")
 
 
 def _scale_for_size(w: Array, size: float) -> float:
-    """Return the α for which the DPP of eigenvalues αw has this expected size."""
+    """Return the α for which the DPP of eigenvalues αw has this expected size, Σ αw/(1 + αw)."""
     log_w = np.log(w)
     low = -log_w[0] - _LOG_MARGIN
     high = _LOG_MARGIN - log_w[-1]
     while high - low > _LOG_TOL:
         middle = (low + high) / 2
-        low, high = (middle, high) if expit(middle + log_w).sum() < size else (low, middle)
+        if expit(middle + log_w).sum() < size:
+            low = middle
+        else:
+            high = middle
     return math.exp(low)

@@ -49,9 +49,11 @@ _FAILURE_PROBABILITY = 1e-4
 _EXACT_RTOL = 1e-3  # Where single precision could leave scores further off, double takes over.
 _LEAST_PANEL = 16  # columns of W that multiply a band at once
 _PRODUCTS_AT_ONCE = 2**20  # cross-leverage scores that are held before the small ones are dropped
-_FIRST_WIDTH, _GROWTH_SHARE = 32, 8  # S₂ grows from so many columns, by one in so many.
-_ROWS_PER_COLUMN, _ROWS_PER_PROBE = 7, 8  # of S₁ beyond n: for each column of A, or of S₂
-_VAST = 1e7  # degrees of freedom that stand in for infinity
+_FIRST_WIDTH = 32  # S₂ grows from so many columns,
+_GROWTH_SHARE = 8  # by one in so many.
+_ROWS_PER_COLUMN = 7  # of S₁ beyond n: for each column of A,
+_ROWS_PER_PROBE = 8  # or for each of S₂
+_INFINITE_FREEDOM = 1e7  # degrees of freedom that stand in for infinity
 # A band has at least so many entries; beyond that, one in so many rows, up to so many a column.
 _BAND_ENTRIES = 2**18
 _BANDS = 8
@@ -114,22 +116,25 @@ class _ByWhitening(LeverageEstimator):
         """
         threshold = check_real(threshold, "threshold", strict=True)
         factor = np.asarray(self.factor(A, mu=mu, rng=rng))
+
+        # By Cauchy–Schwarz, a row need meet only those that are at least threshold/length long.
+        # In order of length, they are its first so many `partners`.
         lengths = column_norms(factor.T)
         order = np.argsort(-lengths)
-        partners = np.searchsorted(
-            -lengths[order], -threshold / np.maximum(lengths[order], threshold / 4), "right"
-        )
+        lengths = lengths[order]
+        shortest = threshold / np.maximum(lengths, threshold / 4)
+        partners = np.searchsorted(-lengths, -shortest, "right")
+
         I = [order[:0]]
         J = [order[:0]]
         values = [factor[:0].ravel()]
-        for start, stop in spans(
-            int(np.count_nonzero(partners)), _PRODUCTS_AT_ONCE // max(1, partners[0])
-        ):
+        height = _PRODUCTS_AT_ONCE // max(1, partners[0])
+        for start, stop in spans(int(np.count_nonzero(partners)), height):
             products = factor[order[start:stop]] @ factor[order[: partners[start]]].conj().T
             i, j = np.nonzero(np.abs(products) >= threshold)
-            I = [*I, order[start + i]]
-            J = [*J, order[j]]
-            values = [*values, products[i, j]]
+            I.append(order[start + i])
+            J.append(order[j])
+            values.append(products[i, j])
         places = np.concatenate(I), np.concatenate(J)
         return coo_array((np.concatenate(values), places), shape=(len(order), len(order))).tocsr()
 
@@ -155,13 +160,14 @@ class ExactLeverage(_ByWhitening):
             return DenseOperator(np.eye(m, dtype=A.dtype)), None
         if m < n:
             return _whiten_wide(A, R, delta)
+
+        # W = R⁻¹. Redo it in double precision if single has lost rank, or too many digits.
         lengths = np.hypot(column_norms(R), delta)
         W = whiten_by_qr(with_ridge(R, delta), _rounding(A))
         is_short = W.shape[1] < np.count_nonzero(lengths)
         if can_widen(A) and (is_short or eps(A.dtype) * norm(lengths[:, None] * W) > _EXACT_RTOL):
-            W = whiten_by_qr(
-                with_ridge(_triangle(widened(A)), delta), entry_noise(A.shape, A.dtype)
-            )
+            R = _triangle(widened(A))
+            W = whiten_by_qr(with_ridge(R, delta), entry_noise(A.shape, A.dtype))
         return A, W
 
 
@@ -197,10 +203,16 @@ class SketchedLeverage(_ByWhitening):
         d1, d2 = self._sizes(m, n, is_ridge=mu > 0)
         if 2 * d1 > m:
             return ExactLeverage()._whitening(A, mu, rng)
+
+        # M = R⁻¹, where S₁A = QR.
         embedding = embed(System.of(A, mu, A.dtype), self.sketch, d1 / n, QRPreconditioner(), rng)
         T = embedding.system.data
         M = embedding.M
-        if M.shape[1] < n and can_widen(A) and (lengths := grading.column_norms(A)) is not None:
+
+        # Rank that is missing in single precision may be there in double.
+        is_in_doubt = M.shape[1] < n and can_widen(A)
+        lengths = grading.column_norms(A) if is_in_doubt else None
+        if lengths is not None:
             wide = widened(A)
             system = System.of(wide, mu, wide.dtype)
             embedding = embed(system, self.sketch, d1 / n, QRPreconditioner(), rng)
@@ -211,13 +223,13 @@ class SketchedLeverage(_ByWhitening):
         rank = M.shape[1]
         if not rank:
             return A, np.zeros((n, 0), A.dtype)
+
         # Inverting a sketch inflates the scores by d/(d − rank − 1), or by less with a ridge.
         unbiased = math.sqrt(1 - (rank + 1) / d1 / (2 if mu else 1)) if d1 < m else 1.0
-        S2 = (
-            standard_normal(rng, (rank, d2), A.dtype) / d2**0.5
-            if d2 < rank
-            else np.eye(rank, dtype=A.dtype)
-        )
+        if d2 < rank:
+            S2 = standard_normal(rng, (rank, d2), A.dtype) / d2**0.5
+        else:
+            S2 = np.eye(rank, dtype=A.dtype)
         return T, unbiased * (M @ S2)
 
     def _sizes(self, m: int, n: int, *, is_ridge: bool) -> tuple[int, int]:
@@ -226,8 +238,10 @@ class SketchedLeverage(_ByWhitening):
         d2 = _FIRST_WIDTH
         while True:
             d1 = n + max(_ROWS_PER_COLUMN * n, _ROWS_PER_PROBE * d2)
-            # Without S₂, its share of the error is as if it were vast.
-            low, high = fdtri(d2 if d2 < n else _VAST, d1 - n + 1, np.array([tail, 1 - tail]))
+
+            # A score over the truth has an F distribution. Leaving S₂ out is as good as any width.
+            freedom = d2 if d2 < n else _INFINITE_FREEDOM
+            low, high = fdtri(freedom, d1 - n + 1, np.array([tail, 1 - tail]))
             bias = is_ridge * n / d1 / 2
             if max(1 - low * (1 - bias), high * (1 + bias) - 1) <= self.rtol or d1 > m:
                 return d1, d2

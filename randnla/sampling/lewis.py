@@ -44,16 +44,21 @@ class LewisWeights(Algorithm):
         p = self.p
         w = np.asarray(ExactLeverage()(A))
         live = w > eps(w.dtype) ** 2 * w.max()  # The other rows are zero, or rounding errors of it.
+        if not live.any():
+            return w
+
         log_w = np.log(w[live], dtype=np.float64)
         rows = np.zeros(len(w))
-        for _ in range(self.maxiter if live.any() else 0):
+        for _ in range(self.maxiter):
+            # The scores of diag(w)^(1/2 − 1/p)·A, which a common factor does not change.
             exponents = (0.5 - 1 / p) * log_w
             rows[live] = np.exp(exponents - exponents.max())
             w = np.asarray(ExactLeverage()(scaled(A, rows=rows)))
+
             change = np.log(np.maximum(w[live], np.finfo(w.dtype).tiny)) - log_w
             if report(np.abs(change)) or np.abs(change).max() <= self.rtol:
                 return w
             log_w += 2 * p / (p + 2) * change
-        if live.any():
-            warn_unconverged(f"LewisWeights missed rtol={self.rtol:.1e}. Raise maxiter or rtol.")
+
+        warn_unconverged(f"LewisWeights missed rtol={self.rtol:.1e}. Raise maxiter or rtol.")
         return w

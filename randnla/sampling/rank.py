@@ -1,7 +1,7 @@
-"""Which directions of a matrix are real, and which are the rounding errors of its entries.
+"""The numerical rank: which directions of a matrix are more than the rounding of its entries.
 
 Rounding moves each entry by a share of itself. So a direction is judged against the columns or rows
-that it draws on, and a vast one elsewhere does not make it noise.
+that it draws on, and a huge one elsewhere does not make it noise.
 """
 
 import math
@@ -29,7 +29,7 @@ def entry_noise(shape: tuple[int, int], dtype: DType) -> float:
     return _ENTRY_NOISE * eps(dtype) * max(1.0, math.sqrt(shape[1] / shape[0]))
 
 
-def real_triplets(svd: Callable[[Operator], Triplets], A: Operator) -> Triplets:
+def significant_triplets(svd: Callable[[Operator], Triplets], A: Operator) -> Triplets:
     """Return ``svd(A)`` without the triplets of rounding errors, in double precision if need be."""
     U, s, Vh = svd(A)
     kept = _above_rounding(s, A)
@@ -40,10 +40,12 @@ def real_triplets(svd: Callable[[Operator], Triplets], A: Operator) -> Triplets:
     return U[:, kept], np.asarray(s)[kept], Vh[kept]
 
 
-def real_eigenpairs(L: Operator, ridge: float = 0.0) -> tuple[Array, Array]:
+def significant_eigenpairs(L: Operator, ridge: float = 0.0) -> tuple[Array, Array]:
     """Return the eigenpairs of a semidefinite matrix that are more than rounding errors."""
     n = L.shape[0]
     w, V = DirectEVD(psd=True)(L, n)
+
+    # A small value still counts if the rows that its vector draws on are small too.
     weights = np.abs(V) ** 2
     # No entry exceeds √(LᵢᵢLⱼⱼ), and errors of random signs add up to about √n times one.
     noise = _ENTRY_NOISE * eps(L.dtype) * (4 + math.sqrt(n)) * (weights @ w @ weights)
@@ -59,9 +61,8 @@ def _above_rounding(s: Array, A: Operator) -> Array:
 
 def _exceeds(s: Array, A: Operator, V: Array) -> Array:
     """Tell which values are more than the errors in the columns that their vectors V draw on."""
+    noise = entry_noise(A.shape, A.dtype)
     norms = grading.column_norms(A)
     if norms is None:
-        return np.asarray(s > entry_noise(A.shape, A.dtype) * s[0])
-    return np.asarray(
-        s > entry_noise(A.shape, A.dtype) * column_norms(norms[:, None] * np.asarray(V))
-    )
+        return np.asarray(s > noise * s[0])
+    return np.asarray(s > noise * column_norms(norms[:, None] * np.asarray(V)))

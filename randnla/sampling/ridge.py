@@ -32,11 +32,12 @@ from randnla.operators.views.hermitian import (
     check_semidefinite,
 )
 from randnla.sampling.leverage import ExactLeverage
-from randnla.sampling.rank import real_eigenpairs
+from randnla.sampling.rank import significant_eigenpairs
 
 _BASE_SIZE = 64  # points, which the recursion takes whole
 _FIRST_RANK = 64  # at which the bounds are first tried
-_NORM_RTOL, _NORM_STEPS = 0.2, 30  # for Lanczos on the residual, of which a rough bound will do
+_NORM_RTOL = 0.2  # for Lanczos on the residual, of which a rough bound will do
+_NORM_STEPS = 30
 _ENTRIES_AT_ONCE = 2**22  # of a stored A, in the sampled columns
 
 
@@ -64,7 +65,7 @@ class ExactRidgeLeverage(RidgeLeverageEstimator):
     def __call__(self, A: MatrixLike, *, mu: float, rng: RNGLike = None) -> Array:
         A = as_square(A)
         mu = check_real(mu, "mu")
-        w, V = real_eigenpairs(A, mu)
+        w, V = significant_eigenpairs(A, mu)
         return np.abs(V) ** 2 @ ratio(w, w + mu)
 
 
@@ -146,17 +147,20 @@ class RecursiveRidgeLeverage(RidgeLeverageEstimator):
         order = rng.permutation(n)
         diagonal = A.diagonal().real
         check_semidefinite(diagonal, A)
+
+        # The halves are nested, as the starts of one random order. The least is taken whole.
         halvings = max(0, math.ceil(math.log2(n / _BASE_SIZE)))
         J = order[: n >> halvings]
         chances = np.ones(len(J))
-        for shift in range(halvings - 1, -1, -1):
+
+        # Each half is scored by the sample from the one before, and sampled by those scores.
+        for shift in reversed(range(halvings)):
             I = order[: n >> shift]
-            odds = np.minimum(
-                self.sampling_factor * _scores_by_sample(A, I, diagonal, J, chances, mu), 1
-            )
-            drawn = rng.random(len(I)) < odds
+            scores = _scores_by_sample(A, I, diagonal, J, chances, mu)
+            probabilities = np.minimum(self.sampling_factor * scores, 1)
+            drawn = rng.random(len(I)) < probabilities
             J = I[drawn]
-            chances = odds[drawn]
+            chances = probabilities[drawn]
         return J, chances, diagonal
 
 
@@ -183,7 +187,8 @@ class AdaptiveRidgeLeverage(RidgeLeverageEstimator):
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
         n = A.shape[0]
-        spread = (1 + self.rtol) / (1 - self.rtol)
+        spread = (1 + self.rtol) / (1 - self.rtol)  # the most that the bounds may differ by
+
         chol = PartialCholesky(A, min(n, _FIRST_RANK), rng)
         while True:
             chol.grow(min(n, max(_FIRST_RANK, 3 * chol.rank // 2)))
@@ -191,15 +196,23 @@ class AdaptiveRidgeLeverage(RidgeLeverageEstimator):
             E = chol.residual
             if report(E.sum() / (chol.diagonal.sum() or 1)) or not E.any():
                 return _factor_scores(F, mu)
+
+            # The diagonal of E may show at once that the bounds are too far apart.
             if E.max() >= mu * (spread - 1) or E.sum() >= mu * (spread - 1) * chol.rank:
                 continue
+
+            # Find the largest ‖E‖ with which they would be close enough, and bound ‖E‖ itself.
             low = _factor_scores(F, mu)
-            # The largest ‖E‖ with which the bounds would be close enough.
             slack = np.sqrt(mu * (spread - 1) * low) - np.sqrt(E)
-            allowed = float(ratio(slack, np.sqrt(low))[low > 0].min(initial=np.inf)) ** 2
-            if slack.min() < 0 or (size := _residual_norm(A, F, E, allowed, rng)) > allowed:
+            if slack.min() < 0:
                 continue
-            high = np.minimum(low + (np.sqrt(E) + np.sqrt(low * size)) ** 2 / mu, 1)
+            allowed = float(ratio(slack, np.sqrt(low))[low > 0].min(initial=np.inf)) ** 2
+            E_norm = _residual_norm(A, F, E, allowed, rng)
+            if E_norm > allowed:
+                continue
+
+            # Return a likely value that is within rtol of both bounds.
+            high = np.minimum(low + (np.sqrt(E) + np.sqrt(low * E_norm)) ** 2 / mu, 1)
             guess = np.minimum(low + E / mu, high)
             return guess.clip((1 - self.rtol) * high, (1 + self.rtol) * low).astype(low.dtype)
 
@@ -224,14 +237,16 @@ def _scores_by_sample(
     if len(J):
         core = A.submatrix(J, J)
         check_dense_symmetry(core, A)
+
+        # (A_JJ + μ·diag(chances))⁻¹ = WWᴴ
         weights = (chances**-0.5).astype(diagonal.dtype)
         d, W = small_evd(core * weights * weights[:, None], "largest")
         check_semidefinite(d, A)
         W = W * weights[:, None] / np.sqrt(np.maximum(d, 0) + mu)
+
         # A matrix-free operator pays for whole columns, however few rows are asked for.
-        for a, b in spans(
-            len(I), len(I) if A.stored_entries is None else _ENTRIES_AT_ONCE // len(J)
-        ):
+        height = len(I) if A.stored_entries is None else _ENTRIES_AT_ONCE // len(J)
+        for a, b in spans(len(I), height):
             explained[a:b] = column_norms((A.submatrix(I[a:b], J) @ W).T) ** 2
     return np.clip(diagonal[I] - explained, 0, mu) / mu
 

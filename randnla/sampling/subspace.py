@@ -25,7 +25,7 @@ from randnla.operators import blocks
 from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
 from randnla.sampling.leverage import LeverageEstimator, SketchedLeverage
-from randnla.sampling.rank import real_triplets
+from randnla.sampling.rank import significant_triplets
 
 _NUDGE = 1e-3  # of a column's length: well above rounding, and too little to spoil the pivots
 _LEAST_VALUE = 0.25  # of a sample that misses no direction; its Gram matrix is about I on average
@@ -101,9 +101,11 @@ class PowerLeverage(SubspaceLeverageEstimator):
         rng = as_generator(rng)
         width = min(2 * check_rank(k, A), *A.shape)
         Y = sample_range(A, checked_tsog(self.tsog, A, width, rng), rng)
+
         # Mixed with the others, a column that is only rounding error cannot pass for a direction.
         mixing = np.linalg.qr(standard_normal(rng, (Y.shape[1], Y.shape[1]), A.dtype)).Q
         scores = _scores(self.leverage, as_operator(blocks.times(Y, mixing)), rng=rng)
+
         total = float(blocks.column_sums(scores[:, None])[0])
         return (scores * (k / max(k, total))).astype(real_dtype(A.dtype))
 
@@ -136,7 +138,8 @@ class LeverageSelector(ColumnSelector):
         A = as_operator(A)
         rng = as_generator(rng)
         rank = min(check_rank(k, A), self.rank or k)
-        return draw_distinct(np.asarray(_scores(self.leverage, A.H, rank, rng=rng)), k, rng)
+        scores = _scores(self.leverage, A.H, rank, rng=rng)
+        return draw_distinct(np.asarray(scores), k, rng)
 
 
 @frozen(kw_only=True)
@@ -170,6 +173,8 @@ class LeveragePivotSelector(ColumnSelector):
         V = np.asarray(_leading_vectors(self.svd, A.H, check_rank(k, A), rng))
         scores = column_norms(V.T) ** 2
         rank = V.shape[1]
+
+        # Draw columns by their scores, twice as many each time, until they miss no direction.
         J = np.arange(0)
         factor = self.sampling_factor * math.log(k + 2)
         while len(J) < rank:
@@ -186,7 +191,8 @@ class LeveragePivotSelector(ColumnSelector):
 
 def _leading_vectors(svd: SVDecomposer, A: Operator, k: int, rng: Generator) -> Array:
     """Return up to k left singular vectors, without those whose values are rounding errors."""
-    return blocks.adopt(real_triplets(lambda A: checked_svd(svd, A, k, rng=rng), A)[0], A, "svd")
+    U, _, _ = significant_triplets(lambda A: checked_svd(svd, A, k, rng=rng), A)
+    return blocks.adopt(U, A, "svd")
 
 
 def _scores(leverage: Any, A: Operator, *rank: int, rng: Generator) -> Array:

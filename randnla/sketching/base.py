@@ -94,7 +94,9 @@ class ExplicitSketch(SketchOp):
 
     @override
     def piece(self, start: int, stop: int) -> Array | Sparse:
-        return self._matrix if stop - start == self.shape[1] else self._matrix[:, start:stop]
+        if stop - start == self.shape[1]:
+            return self._matrix
+        return self._matrix[:, start:stop]
 
     @override
     def piece_length(self) -> int:
@@ -114,7 +116,9 @@ class ProductSketch(SketchOp):
     @override
     def piece(self, start: int, stop: int) -> Array:
         piece = self._inner.piece(start, stop)
-        return (self._outer.sparse_product if issparse(piece) else self._outer.product)(piece)
+        if issparse(piece):
+            return self._outer.sparse_product(piece)
+        return self._outer.product(piece)
 
     @override
     def window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
@@ -159,15 +163,19 @@ def draw(sketch: SketchOpGen, n_rows: int, n_cols: int, rng: Generator, dtype: D
     check_shapes(sketch, "sketch", S, S=(n_rows, n_cols))
     if np.iscomplexobj(S) and dtype.kind != "c":
         raise TypeError("sketch returned a complex operator for real data")
-    if isinstance(S, SketchOp) and S.long_axis == (n_rows < n_cols):
+    is_wide = n_rows < n_cols
+    if isinstance(S, SketchOp) and S.long_axis == is_wide:
         return S
+
+    # Anything else is brought to the standard scale, as a wide operator.
+    wide: SketchOp
     if isinstance(S, LinearOperator):
         operator = as_operator(S, name="the sketch")
-        fast = OperatorSketch(operator if n_rows < n_cols else operator.T, dtype)
-        return fast if n_rows < n_cols else fast.T
-    S = screened(S, "the sketch")  # SciPy follows the indices to transpose some formats.
-    wide = _standardised(S if n_rows < n_cols else np.transpose(S), dtype)
-    return wide if n_rows < n_cols else wide.T
+        wide = OperatorSketch(operator if is_wide else operator.T, dtype)
+    else:
+        S = screened(S, "the sketch")  # SciPy follows the indices to transpose some formats.
+        wide = _standardised(S if is_wide else np.transpose(S), dtype)
+    return wide if is_wide else wide.T
 
 
 def as_sketch(S: MatrixLike, name: str) -> SketchOp:
@@ -191,5 +199,6 @@ def _standardised(S: Array | Sparse, dtype: DType) -> SketchOp:
 
 def stored(S: SketchOp) -> SketchOp:
     """Generate a wide, sparse operator once and for all, as it is to be applied many times."""
-    is_sparse = S.has_cheap_pieces and issparse(S.piece(0, 1))
-    return ExplicitSketch(S.piece(0, S.shape[1]), S.dtype) if is_sparse else S
+    if S.has_cheap_pieces and issparse(S.piece(0, 1)):
+        return ExplicitSketch(S.piece(0, S.shape[1]), S.dtype)
+    return S

@@ -15,8 +15,9 @@ from randnla.sketching.base import KeyedGen
 from randnla.sketching.reflectors import Reflectors
 from randnla.sketching.tiles import fill_tiles
 
-_TILE_ENTRIES = 2**16
-_PIECE_SHARE, _MAX_PIECE_TILES = 8, 64  # A piece is a small part of a large operator.
+_TILE_ENTRIES = 2**16  # from one random stream. To change it would change every sketch.
+_PIECE_SHARE = 8  # A piece is at most one part in so many of a large operator,
+_MAX_PIECE_TILES = 64  # and at most so many tiles.
 _MIN_PIECE_LENGTH = 256  # columns, for BLAS to run at speed
 
 Entries = Callable[[Generator, tuple[int, int], DType], Array]
@@ -80,7 +81,7 @@ class Haar(KeyedGen):
 
 def _signs(rng: Generator, shape: tuple[int, int], dtype: DType) -> Array:
     count = shape[0] * shape[1]
-    words = rng.bit_generator.random_raw(-(-count // 64)).astype("<u8")
+    words = rng.bit_generator.random_raw(math.ceil(count / 64)).astype("<u8")
     return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), count=count).reshape(shape)
 
 

@@ -18,8 +18,10 @@ from randnla.core.types import Array, DType, Sparse, real_dtype
 from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import KeyedGen
 
-_PIECE_LENGTH = 2**22  # Few columns hold anything, so a piece can be long.
-_MIN_ROWS, _MIN_ENTRIES = 256, 2**14  # of the operand at a time, to be worth a call
+SAMPLE_PIECE_LENGTH = 2**22  # Few columns hold anything, so a piece can be long.
+# What is read of the operand at a time, to be worth a call.
+_MIN_ROWS = 256
+_MIN_ENTRIES = 2**14
 
 
 @frozen(kw_only=True)
@@ -68,10 +70,13 @@ class LASO(_Weighted):
         rng = tile_generator(key, 0)
         p = self._distribution(m)
         drawn = np.sort(rng.choice(m, (d, self.nnz), p=p), axis=1)
+
+        # An index that a row has drawn several times is one entry, with that much more weight.
         firsts = np.flatnonzero(np.diff(drawn, axis=1, prepend=-1))
         repeats = np.diff(firsts, append=drawn.size)
         columns = drawn.ravel()[firsts]
-        values = np.sqrt(repeats / (drawn.size * (1 / m if p is None else p[columns])))
+        chances = 1 / m if p is None else p[columns]
+        values = np.sqrt(repeats / (drawn.size * chances))
         values *= rng.choice([-1, 1], len(values))
         return _LongAxisSparse(firsts // self.nnz, columns, values, dtype, (d, m))
 
@@ -117,11 +122,15 @@ def _systematic_sample(p: Array, d: int, rng: Generator) -> tuple[Array, Array]:
     order = order[p[order] > 0]
     if len(order) <= d:
         return order, np.ones(len(order))
+
+    # The heaviest rows are certain, and the others share what is left of d by their weights.
     falling = np.sort(p[order])[::-1]
     tails = np.cumsum(falling[::-1])[::-1]
     certain = int(np.argmax(falling[:d] * (d - np.arange(d)) <= tails[:d]))
     enough = tails[certain] / (d - certain)  # the weight from which a row is certain
     inclusion = np.minimum(p[order], enough) / enough
+
+    # Lay those probabilities end to end, and take d points a unit apart from a random start.
     hits = np.searchsorted(np.cumsum(inclusion[:-1]), rng.random() + np.arange(d), "right")
     return order[hits], inclusion[hits]
 
@@ -146,7 +155,7 @@ class _LongAxisSparse(SketchOp):
 
     @override
     def piece_length(self) -> int:
-        return _PIECE_LENGTH
+        return SAMPLE_PIECE_LENGTH
 
     @override
     def sample_rows(self, rows: Callable[[Array], Array]) -> Array:
@@ -156,9 +165,11 @@ class _LongAxisSparse(SketchOp):
     @override
     def window_product(self, start: int, stop: int, X: Array | Sparse) -> Array:
         first, last = np.searchsorted(self._support, (start, stop)).tolist()
-        X = X if isinstance(X, np.ndarray) else X.tocsr()
+        if not isinstance(X, np.ndarray):
+            X = X.tocsr()
         total = np.zeros((self.shape[0], X.shape[1]), np.result_type(self.dtype, X.dtype))
-        for a, b in spans(last - first, max(_MIN_ENTRIES // max(1, X.shape[1]), 2 * self.shape[0])):
+        height = max(_MIN_ENTRIES // max(1, X.shape[1]), 2 * self.shape[0])
+        for a, b in spans(last - first, height):
             part = slice(first + a, first + b)
             total += multiply(self._compact[:, part], X[self._support[part] - start])
         return total

@@ -99,7 +99,9 @@ def two_sided_sketch(A: MatrixLike, S1: MatrixLike, S2: MatrixLike) -> tuple[Arr
     [(200, 5), (11, 30)]
     """
     A = as_operator(A)
-    Y1, (Y2,) = _in_one_read(A, _on_the_right(A, S1, "S1"), [(_on_the_left(A, S2, "S2"), None)])
+    X = _on_the_right(A, S1, "S1")
+    pairs = [(_on_the_left(A, S2, "S2"), None)]
+    Y1, (Y2,) = _in_one_read(A, X, pairs)
     return Y1, Y2
 
 

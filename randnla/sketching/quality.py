@@ -75,6 +75,8 @@ def _extreme_stretches(S: MatrixLike, A: MatrixLike) -> tuple[float, float]:
     if S.shape[1] != m:
         raise ValueError(f"S must have {m} columns, but has shape {S.shape}")
     require_memory(4 * m * n, in_double(A.dtype), f"A basis for the range of a {m}×{n} matrix")
+
+    # An orthonormal basis U for the range of A.
     X = A.toarray().astype(in_double(A.dtype), copy=False)
     U, s, _ = small_svd(blocks.scale(X, unit_scale(column_norms(X), X.dtype)))
     # The level below which `lstsq` counts a singular value as zero.
@@ -82,5 +84,8 @@ def _extreme_stretches(S: MatrixLike, A: MatrixLike) -> tuple[float, float]:
     U = U[:, s > rounding]
     if not U.size:
         return 1.0, 1.0
+
     stretches = np.linalg.svdvals(S @ U)
-    return float(stretches[-1]) if len(stretches) == U.shape[1] else 0.0, float(stretches[0])
+    if len(stretches) < U.shape[1]:  # S has too few rows, and sends some direction to zero.
+        return 0.0, float(stretches[0])
+    return float(stretches[-1]), float(stretches[0])

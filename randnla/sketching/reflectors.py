@@ -24,9 +24,10 @@ from randnla.operators import blocks
 from randnla.operators.sketch import SketchOp
 
 # A panel is an eighth of the reflectors, within these limits: enough for BLAS, and little to hold.
+_PANEL_SHARE = 8
 _PANEL = 16, 64
 _TILE = 1024  # entries of each reflector in a panel that come from one stream
-_PANEL_SHARE, _PIECE_SHARE = 8, 16  # A panel is a small part of the rows; a piece, of the columns.
+_PIECE_SHARE = 16  # A piece is at most one part in so many of the columns.
 _WORK_SQUARES = 12  # d×d arrays that are allowed for while the compact form is made
 
 
@@ -40,10 +41,13 @@ class _Run(NamedTuple):
     @classmethod
     def of(cls, top: Array, gram: Array) -> "_Run":
         """Make them from the top square of a Gaussian matrix, and the Gram matrix of the rest."""
+        # Each reflector is along xⱼ − Dⱼ‖xⱼ‖eⱼ, with the phase that avoids cancellation.
         head = np.tril(top)
         lengths = np.sqrt(gram.diagonal().real + np.sum(np.abs(head) ** 2, axis=0))
         D = -np.sign(np.where(top.diagonal(), top.diagonal(), 1))
         head -= np.diag(D * lengths)
+
+        # T⁻¹ is the upper triangle of VᴴV, with half of its diagonal.
         inverse = np.triu(gram + blocks.inner(head, head))
         np.fill_diagonal(inverse, inverse.diagonal().real / 2)
         return cls(head, scipy.linalg.solve_triangular(inverse, np.eye(len(top))), D)
@@ -87,8 +91,10 @@ class Reflectors(SketchOp):
             Z = np.array(X, in_double(dtype))
             D = np.concatenate([self._reflect(Z, j) for j in range(0, d, self._panel)])
             return (self._scale * D[:, None] * Z[:d]).astype(dtype)
+
         top, C = self._compact
-        X = X if isinstance(X, np.ndarray) else X.tocsr()
+        if not isinstance(X, np.ndarray):
+            X = X.tocsr()
         total = np.zeros((d, X.shape[1]), in_double(dtype))
         for rows, G in self._tail(start, stop, self.dtype):
             total += multiply(G.T, X[rows])
@@ -108,6 +114,7 @@ class Reflectors(SketchOp):
             for j in reversed(range(0, d, self._panel)):
                 self._reflect_back(Z, j)
             return Z.astype(dtype, copy=False)
+
         top, C = self._compact
         out = np.empty((stop - start, Y.shape[1]), dtype, order="F")
         top = top[start:stop]

@@ -16,7 +16,7 @@ from randnla.operators.sketch import SketchOp
 from randnla.sketching.base import KeyedGen
 from randnla.sketching.tiles import fill_tiles
 
-_TILE_LENGTH = 2**12
+_TILE_LENGTH = 2**12  # columns from one random stream. To change it would change every sketch.
 _PIECE_TILES = 2**11  # at one nonzero for each column, so that a piece holds about 2²³ nonzeros
 
 
@@ -73,9 +73,11 @@ class _ShortAxisSparse(SketchOp):
 
         def fill(rng: Generator, skip: int, target: slice) -> None:
             # One word per nonzero: its high half gives the place, and its low half the value.
-            words = rng.bit_generator.random_raw((skip + target.stop - target.start, nnz))[skip:]
+            columns = skip + target.stop - target.start
+            words = rng.bit_generator.random_raw((columns, nnz))[skip:]
             rows[target] = place(words >> np.uint64(32), d)
-            drawn = (np.array([1, -1]) / math.sqrt(nnz)).take((words & np.uint64(1)).view(np.int64))
+            last_bits = (words & np.uint64(1)).view(np.int64)
+            drawn = (np.array([1, -1]) / math.sqrt(nnz)).take(last_bits)
             if self._saso.values == "interval":  # uniform on [1, 2), whose mean square is 7/3
                 drawn *= (1 + (words & np.uint64(2**32 - 2)) / 2**32) / math.sqrt(7 / 3)
             values[target] = drawn
@@ -95,6 +97,7 @@ def _below(bits: Array, bounds: Array) -> Array:
 
 
 def _stacked(bits: Array, d: int) -> Array:
+    """Put one nonzero in each of the nearly equal bands of the d rows."""
     edges = np.arange(bits.shape[1] + 1) * d // bits.shape[1]
     return np.asarray(edges[:-1] + _below(bits, np.diff(edges)))
 
@@ -104,5 +107,6 @@ def _without_replacement(bits: Array, d: int) -> Array:
     largest = np.arange(d - bits.shape[1], d)
     rows = _below(bits, largest + 1)
     for t in range(1, bits.shape[1]):
-        rows[(rows[:, :t] == rows[:, t : t + 1]).any(axis=1), t] = largest[t]
+        is_repeat = (rows[:, :t] == rows[:, t : t + 1]).any(axis=1)
+        rows[is_repeat, t] = largest[t]
     return rows

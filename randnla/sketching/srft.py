@@ -87,13 +87,17 @@ class _Overlap(NamedTuple):
 
 
 class _Subsampled(SketchOp):
+    """The sum, over blocks of columns, of: signs, a permutation, F, a sample, and signs again."""
+
     has_cheap_pieces = False
 
     def __init__(
         self, name: str, blocks: int, permute: bool, key: Key, dtype: DType, shape: tuple[int, int]
     ) -> None:
         super().__init__(dtype, shape)
-        self._F = TRANSFORMS["hartley" if name == "dft" and dtype.kind != "c" else name]
+        if name == "dft" and dtype.kind != "c":
+            name = "hartley"
+        self._F = TRANSFORMS[name]
         self._key = key
         self._permute = permute
         self._block = -(-shape[1] // blocks)
@@ -140,6 +144,7 @@ class _Subsampled(SketchOp):
             before = rng.choice(signs, size)
             after = rng.choice(signs, d) * math.sqrt(length / d)
             inputs = rng.permutation(length) if self._permute else np.arange(length)
+
             first = max(start, origin)
             last = min(stop, origin + size)
             own = slice(first - origin, last - origin)
@@ -147,7 +152,8 @@ class _Subsampled(SketchOp):
 
     def _panels(self, X: Array | Sparse) -> Iterator[tuple[slice, Array]]:
         """Yield a few columns at a time, as dense rows."""
-        X = X if isinstance(X, np.ndarray) else X.tocsc()
+        if not isinstance(X, np.ndarray):
+            X = X.tocsc()
         for a, b in panels((4 * self._length, X.shape[1])):
             panel = X[:, a:b].T
             yield slice(a, b), panel if isinstance(panel, np.ndarray) else panel.toarray()

@@ -13,8 +13,8 @@ from randnla.backend.threads import spans
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.types import Array
 
-_FAN = 8
-_LEAF = 256
+_FAN = 8  # children of a node
+_LEAF = 256  # the fewest rows in a leaf
 _GROUP = 2048  # samples at a time
 
 
@@ -28,31 +28,39 @@ class GramTree:
         self.F *= unit
         # The power of two alone would jump at a length of 1, which is the commonest.
         self.F *= ratio(1.0, lengths * unit)
+
+        # Each node holds the sum of its children. The root is the first level.
         self._leaf = max(_LEAF, F.shape[1])
         runs = (self.F[a:b] for a, b in spans(len(F), self._leaf))
-        self._levels = [np.array([run.conj().T @ run for run in runs])]
-        while len(level := self._levels[0]) > 1:
-            self._levels.insert(0, np.add.reduceat(level, np.arange(0, len(level), _FAN)))
-        self.gram = self._levels[0][0]
+        level = np.array([run.conj().T @ run for run in runs])
+        self._levels = [level]
+        while len(level) > 1:
+            level = np.add.reduceat(level, np.arange(0, len(level), _FAN))
+            self._levels.insert(0, level)
+        self.gram = level[0]
 
     def draw(self, X: Array, rng: Generator) -> Array:
-        """Return an index for each row x of `X`."""
+        """Return an index for each row x of `X`.
+
+        Each x goes down from the root, to a child in proportion to xᴴGx, and at last to a row.
+        """
         nodes = np.zeros(len(X), np.intp)
         for level in [*self._levels[1:], None]:
-            order = np.argsort(nodes, kind="stable")
-            darts = rng.random(len(X))
+            uniforms = rng.random(len(X))
             fan = self._leaf if level is None else _FAN
+
+            # Those that are at one node go on together.
+            order = np.argsort(nodes, kind="stable")
             for group in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
                 first = nodes[group[0]] * fan
                 children = slice(first, first + fan)
-                for a, b in spans(len(group), _GROUP):
-                    x = X[group[a:b]]
-                    weights = (
-                        np.abs(x @ self.F[children].T) ** 2
-                        if level is None
-                        else forms(x, level[children])
-                    )
-                    nodes[group[a:b]] = first + pick(weights, darts[group[a:b]])
+                for start, stop in spans(len(group), _GROUP):
+                    part = group[start:stop]
+                    if level is None:
+                        weights = np.abs(X[part] @ self.F[children].T) ** 2
+                    else:
+                        weights = forms(X[part], level[children])
+                    nodes[part] = first + pick(weights, uniforms[part])
         return nodes
 
 
@@ -62,7 +70,7 @@ def forms(X: Array, G: Array) -> Array:
     return np.maximum(np.einsum("sgr,sr->sg", images, X.conj()).real, 0)
 
 
-def pick(weights: Array, darts: Array) -> Array:
+def pick(weights: Array, uniforms: Array) -> Array:
     """Turn a uniform number for each row of weights into a column, drawn in proportion to them."""
     totals = np.cumsum(weights, axis=1)
-    return np.argmax(totals > darts[:, None] * totals[:, -1:], axis=1)
+    return np.argmax(totals > uniforms[:, None] * totals[:, -1:], axis=1)

@@ -19,6 +19,7 @@ from randnla.core.fields import matrices
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array, ArrayLike, DType, Sparse, eps, in_double, real_dtype
 from randnla.operators.base import Operator
+from randnla.sketching.laso import SAMPLE_PIECE_LENGTH
 from randnla.tensor.base import StructuredGen, StructuredOp, check_mode, dropped, swapped
 from randnla.tensor.gram_tree import GramTree, forms, pick
 
@@ -33,7 +34,6 @@ _DRAW_AGAIN = (
     "its distribution, which keeps the other set-ups, and draw again"
 )
 _GRAM_NOISE = 8  # eps for each column: a smaller relative eigenvalue of a Gram matrix is rounding
-_PIECE_LENGTH = 2**22  # Few columns hold anything, so a piece can be long.
 _BATCH_ENTRIES = 2**19  # A batch of draws holds about so many: a small square matrix for each.
 
 
@@ -69,7 +69,7 @@ class _RowSample(StructuredOp):
 
     @override
     def piece_length(self) -> int:
-        return _PIECE_LENGTH
+        return SAMPLE_PIECE_LENGTH
 
     @override
     def _without(self, k: int) -> NoReturn:
@@ -153,7 +153,8 @@ class ProductLeverageSampling(_FromFactors[Array]):
         # Scores in single precision would move the draws, as the totals are 1/m apart.
         precise = F.astype(in_double(F.dtype), copy=False)
         Q = Span(precise, noise=max(_WORK_NOISE, eps(F.dtype) / eps(precise.dtype))).Q
-        totals = np.append(0, np.cumsum(column_norms(Q.T) ** 2 if Q.size else np.ones(len(F))))
+        scores = column_norms(Q.T) ** 2 if Q.size else np.ones(len(F))
+        totals = np.append(0, np.cumsum(scores))
         return totals / totals[-1]
 
     @override
@@ -199,33 +200,39 @@ class KhatriRaoLeverageSampling(_FromFactors[GramTree]):
     @override
     def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
         trees = self._setups
+
+        # AᴴA is the entrywise product of the factors' Gram matrices. Its pseudoinverse is WWᴴ, so
+        # the score of a row a is ‖aW‖².
         w, V = np.linalg.eigh(reduce(np.multiply, (tree.gram for tree in trees)))
         noise = _ENTRY_NOISE * max(eps(F.dtype) for F in self.factors)
         kept = w > max(_GRAM_NOISE * len(w) * eps(w.dtype), noise**2) * w[-1]
         if not kept.any():
-            uniform = np.full(d, 1 / math.prod(self.dims))
-            return _RowSample(
-                self.dims, [rng.integers(m, size=d) for m in self.dims], uniform, dtype
-            )
-        W = V[:, kept] / np.sqrt(w[kept])  # The score of a row a is ‖aW‖².
-        rows = np.ones((d, len(w)), W.dtype)
+            indices = [rng.integers(m, size=d) for m in self.dims]
+            return _RowSample(self.dims, indices, np.full(d, 1 / math.prod(self.dims)), dtype)
+        W = V[:, kept] / np.sqrt(w[kept])
+
+        rows = np.ones((d, len(w)), W.dtype)  # each sample's product over the modes so far
         indices = []
         for k, tree in enumerate(trees):
             # Summed over the later modes, the score of b is b·M·bᴴ: a mixture of the |b·v|², for
             # the columns v of a square root of M.
             M = reduce(np.multiply, (later.gram.conj() for later in trees[k + 1 :]), W @ W.conj().T)
             V = _square_root(M)
+
+            # Each sample draws its v, by the total of that part over this mode.
             parts = V.T.conj()[:, :, None] * tree.gram * V.T[:, None]
             H = rows * ratio(1.0, column_norms(rows.T))[:, None]
-            darts = rng.random(d)
-            chosen = [
-                pick(forms(H[a:b], parts), darts[a:b])
-                for a, b in spans(d, _BATCH_ENTRIES // len(w) ** 2)
-            ]
-            I = tree.draw(H * V.T[np.concatenate(chosen)], rng)
+            uniforms = rng.random(d)
+            batches = spans(d, _BATCH_ENTRIES // len(w) ** 2)
+            chosen = np.concatenate([pick(forms(H[a:b], parts), uniforms[a:b]) for a, b in batches])
+
+            # Then it draws its index, in proportion to |b·v|².
+            I = tree.draw(H * V.T[chosen], rng)
             indices.append(I)
             rows = rows * tree.F[I]
-        return _RowSample(self.dims, indices, column_norms((rows @ W).T) ** 2 / kept.sum(), dtype)
+
+        chances = column_norms((rows @ W).T) ** 2 / kept.sum()
+        return _RowSample(self.dims, indices, chances, dtype)
 
 
 def _square_root(M: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from randnla.operators.convert import as_operator
 from randnla.operators.operands import require_finite
 from randnla.operators.sketch import SketchOp
 
-_PANEL_ENTRIES = 2**22  # that are gathered from any one factor's share at a time
+PANEL_ENTRIES = 2**22  # that are gathered from a factor's share, or formed from several, at a time
 _BAND_ENTRIES = 2**18  # of the product of the leading factors, that are formed at once
 
 
@@ -58,9 +58,8 @@ class TensorProduct(Operator):
             raise ValueError(f"give {len(self.dims)} arrays of indices, all of one length")
         rows = [F.rows(I) for F, I in zip(self.factors, indices, strict=True)]
         with np.errstate(all="ignore"):
-            return require_finite(
-                self, self._assemble(rows, lambda parts: reduce(np.multiply, parts), len(rows[0]))
-            )
+            entries = self._assemble(rows, partial(reduce, np.multiply), len(rows[0]))
+            return require_finite(self, entries)
 
     def _assemble(
         self, shares: Sequence[Array], combine: Callable[[list[Array]], Array], height: int
@@ -68,19 +67,20 @@ class TensorProduct(Operator):
         """Combine arrays whose last axes run over the factors' columns, for each column of ours."""
         n = self.shape[1]
         require_memory(height * n, self.dtype, f"A {height}×{n} sketch")
-        step = max(1, _PANEL_ENTRIES // max(1, *(share[..., 0].size for share in shares)))
-        choices = (self._factor_columns(np.arange(*span)) for span in spans(n, step))
-        return np.hstack(
-            [
-                combine([share[..., J] for share, J in zip(shares, Js, strict=True)])
-                for Js in choices
-            ]
-        )
+        width = PANEL_ENTRIES // max(1, *(share[..., 0].size for share in shares))
+        panels = []
+        for start, stop in spans(n, width):
+            columns = self._factor_columns(np.arange(start, stop))
+            parts = [share[..., J] for share, J in zip(shares, columns, strict=True)]
+            panels.append(combine(parts))
+        return np.hstack(panels)
 
     @override
     def sketched(self, S: SketchOp) -> Array:
         sketch = S.of_factors(self) if isinstance(S, FactorwiseSketch) else None
-        if sketch is None and (sketch := S.sample_rows(self.read_rows)) is None:
+        if sketch is None:
+            sketch = S.sample_rows(self.read_rows)
+        if sketch is None:
             self._require_vectors(1, f"A sketch without dims={self.dims}")
             return super().sketched(S)
         return sketch.astype(np.result_type(self.dtype, S.dtype), copy=False)
@@ -221,6 +221,8 @@ class KhatriRao(TensorProduct):
     ) -> tuple[Array | None, Array]:
         if B is not None or w is not None:
             return super().fused_product(X, B, w)
+
+        # AᴴA is the entrywise product of the factors' Gram matrices. Unit columns keep it in range.
         lengths = [column_norms(F) for F in self._arrays]
         units = (
             F / np.where(length, length, 1) for F, length in zip(self._arrays, lengths, strict=True)

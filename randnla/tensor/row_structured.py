@@ -22,7 +22,7 @@ from randnla.sketching.base import SketchOpGen, draw, stored
 from randnla.sketching.dense import Gaussian
 from randnla.sketching.saso import SASO
 from randnla.tensor.base import StructuredGen, StructuredOp, dropped, swapped
-from randnla.tensor.products import khatri_rao
+from randnla.tensor.products import PANEL_ENTRIES, khatri_rao
 
 # By default the first stage keeps 32 of each mode, unless their product, which the second stage
 # holds, would pass about 2¹⁸. But it leaves that stage 16 columns for each row.
@@ -30,7 +30,6 @@ _MODE_SIZE = 32
 _LOG2_PRODUCT = 18
 _OVERSAMPLING = 16
 _OUTER_COLUMN_ENTRIES = 16  # memory that is allowed for each column of the second stage
-_PANEL_ENTRIES = 2**22  # of the first stage's product, that are formed at once
 
 
 class _FactoredRows(StructuredOp):
@@ -80,7 +79,8 @@ def _drawn_core(sketch: SketchOpGen, d: int, m: int, rng: Generator, dtype: DTyp
     """Return a d×m sketch, as sparse as it comes, whose entries have variance 1."""
     S = draw(sketch, d + (d == m), m, rng, dtype)  # A square one would be the identity.
     entries: Any = S.piece(0, max(d, m))
-    entries = entries.tocsr() if issparse(entries) else entries
+    if issparse(entries):
+        entries = entries.tocsr()
     # A sketch may favour some places on its short side, as the unequal blocks of a SASO do.
     shuffled = entries[rng.permutation(d)][:, rng.permutation(m)]
     return math.sqrt(min(d, m)) * shuffled
@@ -223,19 +223,7 @@ class TwoStageSketch(StructuredGen):
 
     @override
     def _draw(self, d: int, dtype: DType, rng: Generator) -> StructuredOp:
-        root = 1 / len(self.dims)
-        each = max(
-            min(_MODE_SIZE, round(2 ** (_LOG2_PRODUCT * root))),
-            math.ceil((_OVERSAMPLING * d) ** root),
-        )
-        while math.prod(min(m, each) for m in self.dims) < d:
-            each *= 2
-        wanted = self.sizes or [each] * len(self.dims)
-        sizes = [min(m, size) for m, size in zip(self.dims, wanted, strict=False)]
-        if len(wanted) != len(self.dims) or math.prod(sizes) < d:
-            raise ValueError(
-                f"sizes={self.sizes} must go with dims={self.dims}, and multiply to at least {d}"
-            )
+        sizes = self._sizes(d)
         require_memory(
             _OUTER_COLUMN_ENTRIES * math.prod(sizes),
             dtype,
@@ -245,6 +233,22 @@ class TwoStageSketch(StructuredGen):
         inner = [draw(self.inner, p, m, rng, dtype) for p, m in zip(sizes, self.dims, strict=True)]
         outer = stored(draw(self.outer, d, math.prod(sizes), rng, dtype))
         return _TwoStages(inner, outer, (self.inner, self.outer), dtype)
+
+    def _sizes(self, d: int) -> list[int]:
+        """Return what the first stage leaves of each mode."""
+        root = 1 / len(self.dims)
+        affordable = min(_MODE_SIZE, round(2 ** (_LOG2_PRODUCT * root)))
+        each = max(affordable, math.ceil((_OVERSAMPLING * d) ** root))
+        while math.prod(min(m, each) for m in self.dims) < d:  # Long modes make up for short ones.
+            each *= 2
+
+        wanted = self.sizes or [each] * len(self.dims)
+        sizes = [min(m, size) for m, size in zip(self.dims, wanted, strict=False)]
+        if len(wanted) != len(self.dims) or math.prod(sizes) < d:
+            raise ValueError(
+                f"sizes={self.sizes} must go with dims={self.dims}, and multiply to at least {d}"
+            )
+        return sizes
 
 
 class _TwoStages(StructuredOp):
@@ -284,7 +288,7 @@ class _TwoStages(StructuredOp):
     def _combine(self, shares: list[Array]) -> Array:
         length = math.prod(map(len, shares))  # With modes left out, the first columns serve.
         outer = self._outer if length == self._outer.shape[1] else self._outer[:, :length]
-        panels = spans(shares[0].shape[1], _PANEL_ENTRIES // length)
+        panels = spans(shares[0].shape[1], PANEL_ENTRIES // length)
         return np.hstack(
             [outer.product(khatri_rao([X[:, a:b] for X in shares])) for a, b in panels]
         )

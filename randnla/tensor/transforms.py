@@ -1,6 +1,7 @@
 """Structured sketches that rest on fast transforms."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -155,13 +156,13 @@ class _Convolved(StructuredOp):
 
     @override
     def _combine(self, shares: list[Array]) -> Array:
-        is_complex = any(map(np.iscomplexobj, shares))
-        forward, back = (
-            (scipy.fft.fft, scipy.fft.ifft) if is_complex else (scipy.fft.rfft, scipy.fft.irfft)
-        )
-        return np.asarray(
-            back(reduce(np.multiply, (forward(X, axis=0) for X in shares)), self.shape[0], axis=0)
-        )
+        """Convolve the shares, which adds their hashes."""
+        d = self.shape[0]
+        if any(map(np.iscomplexobj, shares)):
+            spectra = (scipy.fft.fft(X, axis=0) for X in shares)
+            return np.asarray(scipy.fft.ifft(reduce(np.multiply, spectra), d, axis=0))
+        spectra = (scipy.fft.rfft(X, axis=0) for X in shares)
+        return np.asarray(scipy.fft.irfft(reduce(np.multiply, spectra), d, axis=0))
 
     @override
     def piece(self, start: int, stop: int) -> Sparse:
@@ -251,11 +252,12 @@ class _Tree(StructuredOp):
 
     @override
     def _combine(self, shares: list[Array]) -> Array:
-        queue = list(shares)
+        """Have each node sketch the product of the first two in the queue, and join its end."""
+        queue = deque(shares)
         for node in self._nodes:
-            pair = enumerate(map(DenseOperator, queue[:2]))
-            queue = queue[2:]
-            queue.append(node._combine([node._select(k, node._share(k, F)) for k, F in pair]))
+            pair = [DenseOperator(queue.popleft()), DenseOperator(queue.popleft())]
+            selected = [node._select(k, node._share(k, F)) for k, F in enumerate(pair)]
+            queue.append(node._combine(selected))
         return queue[0]
 
 
@@ -264,6 +266,7 @@ def _signs(count: int, dtype: DType, rng: Generator) -> Array:
 
 
 def _count_sketch(d: int, m: int, dtype: DType, rng: Generator) -> Sparse:
-    return csc_array(
-        (_signs(m, dtype, rng), rng.integers(d, size=m), np.arange(m + 1)), shape=(d, m)
-    )
+    """Draw a sign in a random row of each column."""
+    signs = _signs(m, dtype, rng)
+    rows = rng.integers(d, size=m)
+    return csc_array((signs, rows, np.arange(m + 1)), shape=(d, m))

@@ -23,6 +23,7 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, eps, in_double
 from randnla.lowrank.spectral.evd import small_evd
+from randnla.norms.estimate import PRODUCT_ROUNDING
 from randnla.norms.leave_one_out import lost_directions
 from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
@@ -34,7 +35,6 @@ from randnla.traces.probing import Probing, doubling_budgets, should_stop
 from randnla.traces.reading import Recorded
 from randnla.traces.samples import (
     BATCH,
-    PRODUCT_ROUNDING,
     Mean,
     draw_probes,
     form_error,

@@ -10,13 +10,13 @@ from randnla.core.checks import check_count
 from randnla.core.results import amended
 from randnla.core.scaling import norm
 from randnla.core.types import Array, eps
-from randnla.norms.estimate import Estimate
+from randnla.norms.estimate import PRODUCT_ROUNDING, Estimate
 from randnla.operators.base import Operator
 from randnla.operators.views.composite import Budgeted
 from randnla.operators.views.hermitian import as_hermitian, check_dense_symmetry
 from randnla.traces.base import DiagonalEstimator, DirectDiag, as_estimate
 from randnla.traces.matrix_function import MOST_STEPS, Function, MatrixFunction, evaluate, perturbed
-from randnla.traces.samples import PRODUCT_ROUNDING, Mean
+from randnla.traces.samples import Mean
 from randnla.traces.spectral_sums import in_enough_precision
 
 ROUGH = 0.05  # a relative error, beyond that of sampling, at which an answer has failed

@@ -16,6 +16,7 @@ from randnla.core.memory import require_memory
 from randnla.core.moved import forwarder
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array
+from randnla.norms.estimate import LEVEL
 from randnla.operators import blocks
 from randnla.operators.blocks.basis import Basis
 from randnla.operators.views.composite import Budgeted
@@ -25,7 +26,6 @@ from randnla.traces.reading import Recorded
 from randnla.traces.samples import (
     BATCH,
     LEAST_PROBES,
-    LEVEL,
     Mean,
     chi_square_quantile,
     draw_probes,
@@ -164,9 +164,8 @@ class HutchPP(Probing, TraceEstimator):
         terms = Deflation(A, rng)
         for total in doubling_budgets(A):
             # Q = orth(AS) takes a third of the products, and tr QᴴAQ another.
-            third = (total - A.matvecs) // 3
-            S = terms.draw(min(third, terms.dimension - 1))
-            terms.deflate(A @ S)
+            third = min((total - A.matvecs) // 3, terms.dimension - 1)
+            terms.deflate(A @ terms.draw(third))
 
             # The rest sample zᴴAz outside Q.
             terms.sample(total - A.matvecs)

@@ -11,15 +11,13 @@ from randnla.core.remote import RemoteBlock
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps
-from randnla.norms.estimate import Student
+from randnla.norms.estimate import LEVEL, PRODUCT_ROUNDING, Student
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks.basis import Basis
 
-LEVEL = 0.95  # of the interval by which an estimate is judged
 BATCH = 32  # the most probes in one product
 LEAST_PROBES = 8  # Fewer give no interval worth having.
-PRODUCT_ROUNDING = 16  # eps: the relative error allowed for in a product
 _SKEW = 5  # The spread of c quadratic forms is raised by a factor of 1 + 5/c.
 
 
