@@ -103,7 +103,7 @@ def _sparse_cholesky(H: Sparse, diagonal: Array, Z: Array) -> tuple[Array, float
     if not D.min() > 0:
         raise Unresolved(_INDEFINITE)
     Z *= units[:, None]
-    return np.log(D) - 2 * np.log(units), abs(np.vdot(Z, lu.solve(Z)))
+    return np.log(D) - 2 * np.log(units), float(abs(np.vdot(Z, lu.solve(Z))))
 
 
 def by_lu(X: Array | Sparse) -> Logdet:
