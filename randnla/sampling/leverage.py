@@ -225,7 +225,10 @@ class SketchedLeverage(_ByWhitening):
             return A, np.zeros((n, 0), A.dtype)
 
         # Inverting a sketch inflates the scores by d/(d − rank − 1), or by less with a ridge.
-        unbiased = math.sqrt(1 - (rank + 1) / d1 / (2 if mu else 1)) if d1 < m else 1.0
+        excess = (rank + 1) / d1 if d1 < m else 0.0
+        if mu:
+            excess /= 2
+        unbiased = math.sqrt(1 - excess)
         if d2 < rank:
             S2 = standard_normal(rng, (rank, d2), A.dtype) / d2**0.5
         else:
