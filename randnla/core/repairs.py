@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from enum import Enum, auto
-from functools import partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from randnla.core.budget import give_way
 from randnla.core.calls import current
-from randnla.core.results import amended
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -134,22 +133,3 @@ def recording() -> Iterator[list[str]]:
     finally:
         _record.reset(token)
         note(*record)
-
-
-def prepares(prepare: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """Have the solver that `prepare` returns list, in each result, the repairs made for it."""
-
-    @wraps(prepare)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        with recording() as repairs:
-            solve: Any = prepare(*args, **kwargs)
-        if repairs and isinstance(solve, partial):
-            solve = partial(_after, tuple(repairs), solve)
-        return solve
-
-    return wrapper
-
-
-def _after(repairs: tuple[str, ...], solve: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    result = solve(*args, **kwargs)
-    return amended(result, repairs=tuple(dict.fromkeys(repairs + result.repairs)))

@@ -1,10 +1,7 @@
 """The preconditioner that flattens the leading eigenvalues."""
 
-from collections.abc import Callable
-
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.calls import is_stopped
@@ -53,7 +50,12 @@ class NystromPreconditioner(PSDPreconditioner):
     def __call__(self, G: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> Operator:
         mu = check_real(mu, "mu")
         rng = as_generator(rng)
-        F = approximate(self, as_hermitian(G, rng, "G"), mu, rng)
+        G = as_hermitian(G, rng, "G")
+        ranks = ranks_to_try(self.rank, self.max_rank, G.shape[0])
+
+        F = Approximation.of(self.evd, G, ranks.pop(0), rng)
+        while ranks and not is_enough(F, self.threshold * mu) and not is_stopped():
+            F = F.extended(self.evd, G, ranks.pop(0), rng)
         return Flattening(F, mu, gain=1 / (F.level + mu or 1))
 
 
@@ -87,30 +89,11 @@ def _cuts(F: Approximation, mu: Array | float) -> Array:
     return np.asarray((w - F.level) / (w.astype(np.float64) + mu), w.dtype)
 
 
-def approximate(
-    settings: NystromPreconditioner,
-    G: Operator,
-    mu: float,
-    rng: Generator,
-    F: Approximation | None = None,
-    before_growing: Callable[[Approximation | None, list[int]], None] | None = None,
-) -> Approximation:
-    """Double the rank, from that of `F` if one is given, until it is enough.
-
-    `before_growing` is told of the approximation so far, and of the ranks that may follow.
-    """
-    most = min(settings.rank or settings.max_rank, G.shape[0])
-    widths = [most] if settings.rank else doublings(most)
-    if F is None:
-        if before_growing:
-            before_growing(None, widths)
-        F = Approximation.of(settings.evd, G, widths[0], rng)
-    widths = [width for width in widths[1:] if width > F.width]
-    while widths and not (is_enough(F, settings.threshold * mu) or is_stopped()):
-        if before_growing:
-            before_growing(F, widths)
-        F = F.extended(settings.evd, G, widths.pop(0), rng)
-    return F
+def ranks_to_try(rank: int | None, max_rank: int, n: int) -> list[int]:
+    """Return the one rank that was asked for, or else those of the doublings. None exceeds n."""
+    if rank:
+        return [min(rank, n)]
+    return doublings(min(max_rank, n))
 
 
 def doublings(most: int) -> list[int]:

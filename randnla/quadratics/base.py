@@ -2,28 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial, wraps
-from typing import Any, ParamSpec, Protocol, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_real, check_vectors
 from randnla.core.components import check_result, stands_for_call
-from randnla.core.events import as_one_call, standing_at
+from randnla.core.events import as_one_call
 from randnla.core.homes import public
-from randnla.core.repairs import recording
-from randnla.core.results import Result, amended
+from randnla.core.prepared import SetUp, Updatable, without_setup
+from randnla.core.results import Result
 from randnla.core.starts import check_limits, check_start, start_for
-from randnla.core.streams import as_generator, draw_key, tile_generator
+from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import as_square
-
-Arguments = ParamSpec("Arguments")
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -123,30 +120,25 @@ class QuadraticSolver(Algorithm):
         It keeps a reference to G, which must not change. A subclass that does not override this
         gets a solver that starts afresh each time.
         """
-        G = as_square(G, "G")
-        mu = check_real(mu, "mu")
-        rng = as_generator(rng)
-        return Prepared(self, G, mu, partial(self, G, mu=mu, rng=rng), rng)
+        return prepare_with(self, partial(without_setup, self), G, mu, rng)
 
 
 Solve: TypeAlias = Callable[..., QuadraticResult]
 
 
-class Prepared:
-    """A `solve` for right-hand sides, with nothing that `updated` could keep."""
+class Change(NamedTuple):
+    """The next problem of a sequence. G is ``None`` if it stays as it was."""
 
-    repairs: tuple[str, ...] = ()  # those made while it was prepared
+    G: Operator | None
+    mu: float
 
-    def __init__(
-        self, algorithm: QuadraticSolver, G: Operator, mu: float, solve: Solve, rng: RNGLike
-    ) -> None:
-        self.algorithm = algorithm
-        self.G = G
-        self.mu = mu
-        self._solve = solve
-        self._key = draw_key(rng)
 
-    def __call__(
+@frozen(kw_only=True, eq=False, repr=False)
+class _Prepared(Updatable):
+    """The built-in `PreparedQuadratic`."""
+
+    @override
+    def __call__(  # type: ignore[override]
         self,
         h: ArrayLike,
         *,
@@ -154,44 +146,27 @@ class Prepared:
         tol: float | None = None,
         maxiter: int | None = None,
     ) -> QuadraticResult:
-        """See `PreparedQuadratic`."""
-        start = {} if x0 is None else start_for(self._solve, check_guess(x0, check_side(h, self.G)))
-        fit = self._solve(h, **start, tol=tol, maxiter=maxiter)
-        if self.repairs and isinstance(fit, Result):
-            fit = amended(fit, repairs=tuple(dict.fromkeys(self.repairs + fit.repairs)))
-        return fit
+        if x0 is not None:
+            x0 = check_guess(x0, check_side(h, self.A))
+        return super().__call__(h, x0=x0, tol=tol, maxiter=maxiter)
 
     @as_one_call
-    def updated(self, G: MatrixLike | None = None, *, mu: float | None = None) -> PreparedQuadratic:
+    def updated(self, G: MatrixLike | None = None, *, mu: float | None = None) -> Self:
         """See `PreparedQuadratic`."""
         new = None if G is None else as_square(G, "G")
-        if new is not None and new.shape != self.G.shape:
-            raise ValueError(f"G must keep its shape, {self.G.shape}, but has shape {new.shape}")
-        return listing_repairs(self._carried)(new, self.mu if mu is None else check_real(mu, "mu"))
-
-    def _carried(self, G: Operator | None, mu: float) -> PreparedQuadratic:
-        """Do as `updated` does, on checked arguments. G is ``None`` if it stays."""
-        return self.algorithm.prepare(self.G if G is None else G, mu=mu, rng=self._generator())
-
-    def _generator(self) -> Generator:
-        """Return the same stream each time, so that no update depends on another."""
-        return tile_generator(self._key, 0)
+        if new is not None and new.shape != self.A.shape:
+            raise ValueError(f"G must keep its shape, {self.A.shape}, but has shape {new.shape}")
+        mu = self.mu if mu is None else check_real(mu, "mu")
+        return self.carried_to(self.A if new is None else new, mu, Change(new, mu))
 
 
-def listing_repairs(
-    prepare: Callable[Arguments, PreparedQuadratic],
-) -> Callable[Arguments, PreparedQuadratic]:
-    """Have the solver that `prepare` returns list, in each result, the repairs made for it."""
-
-    @wraps(prepare)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> PreparedQuadratic:
-        with recording() as repairs:
-            solve = prepare(*args, **kwargs)
-        if isinstance(solve, Prepared):
-            solve.repairs = tuple(dict.fromkeys([*solve.repairs, *repairs]))
-        return solve
-
-    return wrapper
+def prepare_with(
+    solver: QuadraticSolver, set_up: SetUp, G: MatrixLike, mu: float, rng: RNGLike
+) -> PreparedQuadratic:
+    """Check the arguments of a solver's `prepare`, and run its `set_up` on them."""
+    G = as_square(G, "G")
+    mu = check_real(mu, "mu")
+    return _Prepared.by(solver, set_up, G, mu, as_generator(rng))
 
 
 @frozen(eq=False)
@@ -219,13 +194,15 @@ class Problem:
         G = as_square(G, "G")
         h = check_side(h, G)
         x0 = check_guess(x0, h)
-        return cls(G, h, check_real(mu, "mu"), x0, *check_limits(tol, maxiter))
+        mu = check_real(mu, "mu")
+        tol, maxiter = check_limits(tol, maxiter)
+        return cls(G, h, mu, x0, tol, maxiter)
 
     def start(self) -> Array:
         """Return the solution before any step has been taken."""
         return np.zeros(self.h.shape, self.h.dtype) if self.x0 is None else self.x0
 
-    def solved_by(self, solve: PreparedQuadratic) -> QuadraticResult:
+    def solved_by(self, solve: Solve) -> QuadraticResult:
         """Give it to a solver that has been prepared for G and μ."""
         return solve(self.h, **start_for(solve, self.x0), tol=self.tol, maxiter=self.maxiter)
 
@@ -235,30 +212,14 @@ class Problem:
         return solver(self.G, self.h, mu=self.mu, rng=rng, **limits)
 
 
-def solve_once(
-    solver: QuadraticSolver,
-    G: MatrixLike,
-    h: ArrayLike,
-    mu: float,
-    x0: ArrayLike | None,
-    tol: float | None,
-    maxiter: int | None,
-    rng: RNGLike,
-) -> QuadraticResult:
-    """Check the arguments, and only then prepare and solve."""
-    problem = Problem.checked(G, h, mu, x0, tol, maxiter)
-    with standing_at(problem.start):
-        solve = solver.prepare(problem.G, mu=mu, rng=rng)
-    return problem.solved_by(solve)
-
-
 def prepared_by(
     solver: QuadraticSolver, slot: str, G: MatrixLike, mu: float, rng: RNGLike
 ) -> PreparedQuadratic:
     """Have the solver in a slot prepare; or call it each time, if `prepare` would bypass that."""
     if stands_for_call(solver, "prepare"):
         return solver.prepare(G, mu=mu, rng=rng)
-    return _Afresh(solver, slot, as_square(G, "G"), mu, as_generator(rng))
+    checked_solver = partial(fit_by, solver, slot)
+    return prepare_with(solver, partial(without_setup, checked_solver), G, mu, rng)
 
 
 def fit_by(
@@ -268,21 +229,6 @@ def fit_by(
     fit = solver(G, h, **start_for(solver, x0), **options)
     check_result(solver, slot, fit, QuadraticResult, x=np.shape(h))
     return fit
-
-
-class _Afresh(Prepared):
-    """It calls the solver for each right-hand side, and so do those that it is `updated` to."""
-
-    def __init__(
-        self, solver: QuadraticSolver, slot: str, G: Operator, mu: float, rng: Generator
-    ) -> None:
-        super().__init__(solver, G, mu, partial(fit_by, solver, slot, G, mu=mu, rng=rng), rng)
-        self._slot = slot
-
-    @override
-    def _carried(self, G: Operator | None, mu: float) -> PreparedQuadratic:
-        G = self.G if G is None else G
-        return _Afresh(self.algorithm, self._slot, G, mu, self._generator())
 
 
 def check_side(h: ArrayLike, G: Operator) -> Array:

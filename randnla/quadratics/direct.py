@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from attrs import evolve, frozen
+from numpy.random import Generator
 from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
@@ -14,9 +15,9 @@ from randnla.backend.blas import quiet_blas
 from randnla.backend.threads import spans
 from randnla.core.budget import give_way
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_real
 from randnla.core.events import as_one_call, observed, standing_at
 from randnla.core.memory import fits_in_memory, require_memory
+from randnla.core.prepared import Setup
 from randnla.core.repairs import may_repair
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import as_generator
@@ -39,7 +40,6 @@ from randnla.operators.medium import MEMORY
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import (
     Regularised,
-    as_square,
     check_semidefinite,
     check_sparse_symmetry,
 )
@@ -49,13 +49,13 @@ from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.base import reciprocals
 from randnla.preconditioning.superlu import NOISE, SparseLU, are_sound
 from randnla.quadratics.base import (
-    Prepared,
     PreparedQuadratic,
     Problem,
     QuadraticResult,
     QuadraticSolver,
     Solve,
     check_side,
+    prepare_with,
 )
 from randnla.quadratics.dense_cholesky import (
     PROBES,
@@ -121,7 +121,7 @@ class DirectPSD(QuadraticSolver):
         mu = problem.mu
         size = evolve(Size.of(G, problem.h), dtype=G.dtype)
         if maxiter is not None or not may_repair() or not _pays_to_mix(size.in_double()):
-            return problem.solved_by(self.prepare(G, mu=mu))
+            return problem.solved_by(self._factor(G, mu))
         system = _checked(G, mu)
         fit = None if is_single(G.dtype) else self._mixed(problem, system, size)
         return fit or problem.solved_by(_prepare_checked(self, G, mu, system, may_mix=True))
@@ -129,8 +129,12 @@ class DirectPSD(QuadraticSolver):
     @override
     @as_one_call
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        G = as_square(G, "G")
-        mu = check_real(mu, "mu")
+        return prepare_with(self, self._set_up, G, mu, rng=0)  # Nothing in it is random.
+
+    def _set_up(self, G: Operator, mu: float, rng: Generator) -> Setup:
+        return Setup(self._factor(G, mu))
+
+    def _factor(self, G: Operator, mu: float) -> Solve:
         with suppress(np.linalg.LinAlgError):
             return prepare_sparse(self, G, mu)
         return prepare_dense(self, G, mu)
@@ -261,7 +265,7 @@ def _pays_to_mix(size: Size) -> bool:
     return _mixed_factoring(size) < _factoring(size)
 
 
-def prepare_dense(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadratic:
+def prepare_dense(solver: DirectPSD, G: Operator, mu: float) -> Solve:
     """Use LAPACK, on a dense copy."""
     return _prepare_checked(solver, G, mu, _checked(G, mu))
 
@@ -274,7 +278,7 @@ def _checked(G: Operator, mu: float) -> DenseSystem:
 
 def _prepare_checked(
     solver: DirectPSD, G: Operator, mu: float, system: DenseSystem, *, may_mix: bool = False
-) -> PreparedQuadratic:
+) -> Solve:
     diagonal = system.diagonal
     dtype = G.dtype
     lower, size = system.triangle(dtype)
@@ -290,7 +294,7 @@ def _prepare_checked(
         drift = _drift(factor, system) if is_regular else math.inf
     if may_mix and RESOLVED < drift <= _MENDED:
         mended = partial(refined_in_double, factor, system.H)
-        return _prepared(solver, G, mu, partial(solve, mended, in_double=True))
+        return partial(solve, mended, in_double=True)
     if not drift <= RESOLVED and fits_in_memory(_COPIES * len(diagonal) ** 2, in_double(dtype)):
         dtype = in_double(dtype)
         factor = Cholesky(system.triangle(dtype)[0])
@@ -298,20 +302,20 @@ def _prepare_checked(
     inverse = factor if factor.pivots.all() else None
     del factor
     if inverse and is_regular:
-        return _prepared(solver, G, mu, partial(solve, inverse))
+        return partial(solve, inverse)
     if not inverse:
         give_way(solver, "Cholesky's method broke down")
     H = system.toarray(dtype)
     if inverse and not mu and _is_grounded(H, G.dtype):
-        return _prepared(solver, G, mu, partial(solve, inverse))
-    return _prepared(solver, G, mu, partial(solve, _NearlySingular(H, mu, G, inverse)))
+        return partial(solve, inverse)
+    return partial(solve, _NearlySingular(H, mu, G, inverse))
 
 
 def _graded_metric(G: Operator, mu: float, diagonal: Array) -> ResidualMetric | None:
     return ResidualMetric.of(Regularised(G, mu, 0.0)) if is_graded(np.abs(diagonal)) else None
 
 
-def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadratic:
+def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> Solve:
     """Use SuperLU, or raise `LinAlgError` unless G is sparse and G + μI clearly definite."""
     entries = sparse_entries(G)
     if entries is None:
@@ -328,12 +332,7 @@ def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> PreparedQuadrat
     if not is_regular:
         raise np.linalg.LinAlgError("G + μI is singular or indefinite")
     metric = ResidualMetric.of(Regularised(G, mu, 0.0) if mu else G)
-    solve = partial(solver._solve, G, mu, metric.size, lu.solve, metric=metric, in_double=True)
-    return _prepared(solver, G, mu, solve)
-
-
-def _prepared(solver: DirectPSD, G: Operator, mu: float, solve: Solve) -> PreparedQuadratic:
-    return Prepared(solver, G, mu, solve, rng=0)  # Nothing in it is random.
+    return partial(solver._solve, G, mu, metric.size, lu.solve, metric=metric, in_double=True)
 
 
 class _NearlySingular:

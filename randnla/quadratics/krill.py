@@ -24,11 +24,11 @@ from randnla.backend.triangular import divide
 from randnla.classical.pcg import PCG, PSDSolver
 from randnla.classical.pivoting import ColumnSelector
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
-from randnla.core.events import as_one_call, iterates_as, observed, report
+from randnla.core.events import as_one_call, iterates_as, observed, report, standing_at
 from randnla.core.fields import component, count, real
 from randnla.core.memory import require_memory
+from randnla.core.prepared import Setup
 from randnla.core.repairs import padding, require_repair
 from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
@@ -47,15 +47,15 @@ from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.sketch import SketchOp
 from randnla.operators.views.columns import chosen_columns
-from randnla.operators.views.hermitian import SelfAdjoint, as_square
+from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.quadratics.base import (
-    Prepared,
+    Change,
     PreparedQuadratic,
+    Problem,
     QuadraticResult,
     QuadraticSolver,
     check_side,
-    listing_repairs,
-    solve_once,
+    prepare_with,
 )
 from randnla.quadratics.preconditioned import run_solver
 from randnla.sketching.base import SketchOpGen, draw
@@ -138,18 +138,35 @@ class KRILL(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
-        return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
+        problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        with standing_at(problem.start):
+            setup = self._set_up(problem.G, problem.mu, as_generator(rng))
+        return problem.solved_by(setup.solve)
 
     @override
     @as_one_call
-    @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        G = as_square(G, "G")
-        mu = check_real(mu, "mu")
-        rng = as_generator(rng)
+        return prepare_with(self, self._set_up, G, mu, rng)
+
+    def _set_up(self, G: Operator, mu: float, rng: Generator) -> Setup:
+        """Choose the centres, sketch their features, and factor the sketch."""
         k = min(self.rank, G.shape[0])
         S = _uniform(G, k, rng) if self.selector is None else select(self.selector, G, k, rng)
-        return _OnCentres(self, G, mu, self._features(G, np.sort(S), rng), rng)
+        features = self._features(G, np.sort(S), rng)
+        return self._setup_from(features, G, mu, rng)
+
+    def _setup_from(self, features: "_Features", G: Operator, mu: float, rng: Generator) -> Setup:
+        system = None
+        if len(features.S):
+            system = _NormalEquations(features, self._whitening(features, mu), mu, rng)
+        return Setup(partial(self._solve, system, G), partial(self._carry, features, G))
+
+    def _carry(self, features: "_Features", G: Operator, change: Change, rng: Generator) -> Setup:
+        """Keep the centres. The error is judged by the sketch, so a new G needs a new one."""
+        if change.G is not None:
+            G = change.G
+            features = self._features(G, features.chosen, rng)
+        return self._setup_from(features, G, change.mu, rng)
 
     def _features(self, G: Operator, chosen: Array, rng: Generator) -> "_Features":
         """Factor the centres' own matrix, and sketch their features."""
@@ -429,26 +446,3 @@ class _Fit:
     def _terms(self, beta: Array) -> Array:
         """Return about the norm that Cβ would have if its terms did not cancel."""
         return column_norms(self._system.features.lengths[:, None] * beta)
-
-
-class _OnCentres(Prepared):
-    """What `KRILL` prepares."""
-
-    algorithm: KRILL
-
-    def __init__(
-        self, algorithm: KRILL, G: Operator, mu: float, features: _Features, rng: Generator
-    ) -> None:
-        system = None
-        if len(features.S):
-            system = _NormalEquations(features, algorithm._whitening(features, mu), mu, rng)
-        super().__init__(algorithm, G, mu, partial(algorithm._solve, system, G), rng)
-        self._features = features
-
-    @override
-    def _carried(self, G: Operator | None, mu: float) -> PreparedQuadratic:
-        rng = self._generator()
-        features = self._features
-        if G is not None:  # The error is judged by the sketch, which has to be that of G.
-            features = self.algorithm._features(G, features.chosen, rng)
-        return _OnCentres(self.algorithm, self.G if G is None else G, mu, features, rng)

@@ -14,6 +14,7 @@ from randnla.core.calls import is_stopped
 from randnla.core.checks import as_numeric, check_real, count_axes
 from randnla.core.events import as_one_call, iterates_as, observed, standing_at
 from randnla.core.fields import component, count, real
+from randnla.core.prepared import Setup
 from randnla.core.repairs import fall_back, may_repair
 from randnla.core.results import ResultSeries
 from randnla.core.starts import check_limits, has_fixed_steps, is_taken_as_given
@@ -29,26 +30,24 @@ from randnla.operators.views.hermitian import Hermitian, Regularised, as_hermiti
 from randnla.operators.views.scaled import Scaled
 from randnla.preconditioning.nystrom import (
     Flattening,
-    NystromPreconditioner,
-    approximate,
     flattened,
     is_enough,
+    ranks_to_try,
 )
 from randnla.quadratics.base import (
-    Prepared,
+    Change,
     PreparedQuadratic,
     Problem,
     QuadraticResult,
     QuadraticSolver,
     check_side,
-    listing_repairs,
+    prepare_with,
     prepared_by,
-    solve_once,
 )
-from randnla.quadratics.carried import Loan, Preconditioning
 from randnla.quadratics.equilibration import ResidualMetric, balance_definite, spread
+from randnla.quadratics.lagged import FreshSolve, Reusable
 from randnla.quadratics.lockstep import shifted_pcg
-from randnla.quadratics.outlook import Outlook, growth, iterating
+from randnla.quadratics.nystrom_costs import CostForecast, approximation_cost, iteration_cost
 from randnla.quadratics.preconditioned import Iteration, converge, most_steps, run_solver
 from randnla.quadratics.progress import Progress, is_definite
 
@@ -121,23 +120,26 @@ class NystromPCG(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
-        if not is_on_budget(self):
-            return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
         problem = Problem.checked(G, h, mu, x0, tol, maxiter)
         rng = as_generator(rng)
-        outlook = Outlook(self.evd, self.threshold, Size.of(problem.G, problem.h), mu, tol)
         G = as_hermitian(problem.G, rng, "G")
+
+        # Ĝ = VΛVᴴ, whose rank doubles until λᵣ is at most threshold·μ.
         with standing_at(problem.start):
-            solve = self._prepare(G, mu, rng, outlook=outlook)
-        return problem.solved_by(solve)
+            system = self._approximate(G, problem.mu, rng, forecast=self._forecast(problem))
+        if system is None:
+            return self._solve_by_fallback(evolve(problem, G=G), rng)
+
+        # M = (λᵣ + μ)·V(Λ + μI)⁻¹Vᴴ + I − VVᴴ
+        M = Flattening(system.F, system.shift)
+
+        # x = solver(G + μI, h, M, x0)
+        return self._solve(system, M, problem.h, x0=problem.x0, tol=tol, maxiter=maxiter)
 
     @override
     @as_one_call
-    @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        mu = check_real(mu, "mu")
-        rng = as_generator(rng)
-        return self._prepare(as_hermitian(G, rng, "G"), mu, rng)
+        return prepare_with(self, self._set_up, G, mu, rng)
 
     @observed
     def path(
@@ -184,74 +186,110 @@ class NystromPCG(QuadraticSolver):
             raise ValueError(f"mus must be a non-empty sequence of numbers, not {mus!r}")
         values = [check_real(mu, "mus") for mu in as_numeric(mus, "mus").tolist()]
         G = as_hermitian(G, rng, "G")
-        left = sorted(set(values))
+
+        # From the least μ up, solve each alone until one's approximation can serve all the rest.
         fits: dict[float, QuadraticResult] = {}
-        solve = self._prepare(G, left[0], rng)
-        while not (isinstance(solve, _Flattened) and solve.is_shareable):
-            fits[left.pop(0)] = solve(h, tol=tol, maxiter=maxiter)
-            if not left:
+        unsolved = sorted(set(values))
+        F = None
+        while unsolved:
+            system = self._approximate(G, unsolved[0], rng, F)
+            if system is not None and system.serves_larger_shifts:
+                together = self._solve_together(system, h, unsolved, tol, maxiter)
+                fits |= zip(unsolved, together, strict=True)
                 break
-            F = solve.system.own if isinstance(solve, _Flattened) else None
-            solve = self._prepare(G, left[0], rng, F)
-        else:
-            fits |= zip(left, self._together(solve.system, h, left, tol, maxiter), strict=True)
+            mu = unsolved.pop(0)
+            if system is None:
+                solve = self._prepared_fallback(G, mu, rng)
+                fits[mu] = solve(h, tol=tol, maxiter=maxiter)
+                F = None
+            else:
+                M = Flattening(system.F, system.shift)
+                fits[mu] = self._solve(system, M, h, tol=tol, maxiter=maxiter)
+                F = None if system.is_scaled else system.F
         return ResultSeries(fits[mu] for mu in values)
 
-    def _prepare(
+    # The approximation.
+
+    def _grow(
         self,
         G: Operator,
         mu: float,
         rng: Generator,
-        F: Approximation | None = None,
-        outlook: Outlook | None = None,
-    ) -> Prepared:
-        """Do as `prepare` does, from an approximation of G if there is one."""
-        H = Regularised(G, mu, 0.0)
-        metric = None if H.has_cheap_diagonal else ResidualMetric.of(H)
-        s = None if metric and metric.is_even else balance_definite(H)
-        is_graded = s is not None and spread(s) > HARD**0.5
-        F = None if is_graded and not mu else self._approximate(G, mu, rng, F, outlook)
-        if s is not None and is_graded and (F is None or F.left > HARD * mu):
-            del F
-            # Scaling hides μ, and with it the number of steps.
-            unknown = outlook and outlook.without_ridge()
-            F = self._approximate(Hermitian(Scaled(H, s, s), None), 0.0, rng, None, unknown)
-        else:
-            s = None
+        F: Approximation | None,
+        forecast: CostForecast | None,
+    ) -> Approximation | None:
+        """Double the rank, from that of F if it is given. ``None`` calls for `fallback`."""
+        ranks = ranks_to_try(self.rank, self.max_rank, G.shape[0])
         if F is None:
-            fallback = fall_back("max_rank was not enough", self.fallback or self, of=self)
-            return Prepared(self, G, mu, prepared_by(fallback, "fallback", G, mu, rng), rng)
-        if s is None and (metric is None or metric.is_even):
-            metric = (
-                ResidualMetric(columns=(F.size + mu,))
-                if metric
-                else ResidualMetric.of_definite(H, F.size + mu)
-            )
-        return _Flattened(self, _System(G, mu, F, metric or ResidualMetric.of(H), s), rng)
+            if forecast:
+                forecast.before_growing(None, ranks)
+            F = Approximation.of(self.evd, G, ranks[0], rng)
+
+        ranks = [rank for rank in ranks[1:] if rank > F.width]
+        while ranks and not is_enough(F, self.threshold * mu) and not is_stopped():
+            if forecast:
+                forecast.before_growing(F, ranks)
+            F = F.extended(self.evd, G, ranks.pop(0), rng)
+        if forecast:
+            forecast.before_solving(F)
+
+        has_fallen_short = self.rank is None and not is_enough(F, self.threshold * mu)
+        if has_fallen_short and self.fallback is not None and may_repair() and not is_stopped():
+            return None
+        return F
 
     def _approximate(
         self,
         G: Operator,
         mu: float,
         rng: Generator,
-        F: Approximation | None,
-        outlook: Outlook | None,
-    ) -> Approximation | None:
-        """Return the approximation, or ``None`` if the problem is left to `fallback`."""
-        settings = NystromPreconditioner(
-            evd=self.evd, rank=self.rank, max_rank=self.max_rank, threshold=self.threshold
-        )
-        F = approximate(settings, G, mu, rng, F, outlook.before_growing if outlook else None)
-        if outlook is not None:
-            outlook.before_solving(F)
-        may_give_way = self.fallback is not None and may_repair()
-        is_kept = is_enough(F, self.threshold * mu) or is_stopped() or self.rank or not may_give_way
-        return F if is_kept else None
+        F: Approximation | None = None,
+        forecast: CostForecast | None = None,
+    ) -> "_System | None":
+        """Approximate G, or G + μI scaled to a unit diagonal. ``None`` calls for `fallback`."""
+        H = Regularised(G, mu, 0.0)
+        measured = None if H.has_cheap_diagonal else ResidualMetric.of(H)
+        s = _weights_if_graded(H, measured)
+
+        # Scaling would hide μ, which bounds the steps. So even a graded G is first tried as it is.
+        if s is None or mu:
+            F = self._grow(G, mu, rng, F, forecast)
+            if F is not None and (s is None or F.left <= HARD * mu):
+                return _System(G, mu, F, _metric(H, measured, F.size + mu), None)
+            del F
+        if s is None:
+            return None
+
+        if forecast:
+            forecast = forecast.without_ridge()
+        F = self._grow(Hermitian(Scaled(H, s, s), None), 0.0, rng, None, forecast)
+        if F is None:
+            return None
+        return _System(G, mu, F, measured or ResidualMetric.of(H), s)
+
+    def _forecast(self, problem: Problem) -> CostForecast | None:
+        """Return the means to tell a plan what the solve will cost, if a plan wants to know."""
+        if not is_on_budget(self):
+            return None
+        size = Size.of(problem.G, problem.h)
+        return CostForecast(self.evd, self.threshold, size, problem.mu, problem.tol)
+
+    def _prepared_fallback(self, G: Operator, mu: float, rng: Generator) -> PreparedQuadratic:
+        fallback = fall_back("max_rank was not enough", self.fallback or self, of=self)
+        return prepared_by(fallback, "fallback", G, mu, rng)
+
+    def _solve_by_fallback(self, problem: Problem, rng: Generator) -> QuadraticResult:
+        with standing_at(problem.start):
+            solve = self._prepared_fallback(problem.G, problem.mu, rng)
+        return problem.solved_by(solve)
+
+    # The iteration.
 
     @observed
     def _solve(
         self,
         system: "_System",
+        M: Flattening,
         h: ArrayLike,
         *,
         x0: Array | None = None,
@@ -263,16 +301,40 @@ class NystromPCG(QuadraticSolver):
         if x0 is not None and not is_taken_as_given(x0):
             x0 = system.in_range(x0)
         progress.warm_start(x0, system.mu)
-        return self._finished(system, progress, h.ndim == 1)
+        return self._iterate(system, M, progress, is_flat=h.ndim == 1)
 
-    def _together(
+    def _iterate(
+        self, system: "_System", M: Flattening, progress: Progress, *, is_flat: bool
+    ) -> QuadraticResult:
+        """Run `solver` from the iterate in `progress`, until the recomputed residual will do."""
+        H = system.H
+        s: Array | int = 1
+        if system.weights is not None:
+            s = system.weights
+            H = Hermitian(Scaled(H, s, s), None)
+
+        def correction(r: Array, tol: float, maxiter: int) -> tuple[Array, int]:
+            with iterates_as(lambda z: s * z, r.shape):
+                z, steps = run_solver(self.solver, H, M, is_flat, s * r, tol, maxiter)
+            return s * z, steps
+
+        converge(progress, correction)
+        advice = "Raise maxiter, the rank or mu; if G + μI is singular, h must be in its range."
+        return QuadraticResult(rank=M.rank, **progress.diagnostics(self, advice))
+
+    def _solve_together(
         self, least: "_System", h: Array, mus: list[float], tol: float | None, maxiter: int | None
     ) -> list[QuadraticResult]:
         """Solve for several μ, given the system of the least."""
-        if has_fixed_steps(tol) or not is_plain_pcg(self.solver):
-            return [self._solve(least.raised(mu), h, tol=tol, maxiter=maxiter) for mu in mus]
         G = least.G
         F = least.F
+        if has_fixed_steps(tol) or not is_plain_pcg(self.solver):
+            return [
+                self._solve(least.raised(mu), Flattening(F, mu), h, tol=tol, maxiter=maxiter)
+                for mu in mus
+            ]
+
+        # One block holds a copy of the right-hand sides for each μ.
         B = np.asarray(h).reshape(len(h), -1)
         shifts = np.repeat(mus, B.shape[1])
         most = most_steps(len(h), maxiter)
@@ -280,6 +342,8 @@ class NystromPCG(QuadraticSolver):
             G, np.tile(B, len(mus)), shifts, partial(flattened, F), F.size, tol, most
         )
         X[:, ~np.isfinite(X).all(axis=0)] = 0  # Left to itself, it will say that it overflows.
+
+        # One more pass gives all the residuals. Any μ that they show to be short goes on alone.
         images = blocks.add(G @ X, X, shifts)
         fits = []
         for mu, J in zip(mus, np.split(np.arange(len(shifts)), len(mus)), strict=True):
@@ -287,36 +351,57 @@ class NystromPCG(QuadraticSolver):
             progress = Progress(system.H, h, tol, maxiter, system.metric)
             progress.warm_start(X[:, J], mu, images[:, J])
             progress.iterations = int(steps[J].max())
-            fits.append(self._finished(system, progress, h.ndim == 1))
+            fits.append(self._iterate(system, Flattening(F, mu), progress, is_flat=h.ndim == 1))
         return fits
 
-    def _finished(self, system: "_System", progress: Progress, is_flat: bool) -> QuadraticResult:
-        H = system.H
-        M = system.flattening()
-        weights = system.weights
-        F = H if weights is None else Hermitian(Scaled(H, weights, weights), None)
-        s = 1 if weights is None else weights
+    # What `prepare` keeps, and what `updated` makes of it.
 
-        def correction(r: Array, aim: float, steps: int) -> tuple[Array, int]:
-            with iterates_as(lambda z: s * z, r.shape):
-                z, taken = run_solver(self.solver, F, M, is_flat, s * r, aim, steps)
-            return s * z, taken
+    def _set_up(
+        self, G: Operator, mu: float, rng: Generator, F: Approximation | None = None
+    ) -> Setup:
+        G = as_hermitian(G, rng, "G")
+        system = self._approximate(G, mu, rng, F)
+        if system is None:
+            return Setup(self._prepared_fallback(G, mu, rng))
+        return self._setup_from(system)
 
-        converge(progress, correction)
-        advice = "Raise maxiter, the rank or mu; if G + μI is singular, h must be in its range."
-        return QuadraticResult(rank=M.rank, **progress.diagnostics(self, advice))
+    def _setup_from(self, system: "_System") -> Setup:
+        M = Flattening(system.F, system.shift)
+        s = system.weights
+        iteration = Iteration(self, self.solver, M if s is None else Scaled(M, s, s), M.rank)
+        setup_steps = M.rank if system.G.stored_entries is None else M.rank // _BLOCK_GAIN
+        reusable = Reusable(
+            algorithm=self,
+            set_up=self._set_up,
+            solve_for=iteration.solve_for,
+            setup_steps=setup_steps,
+        )
+        solve = FreshSolve(reusable, system.G, partial(self._solve, system, M))
+        return Setup(solve, partial(self._carry, system, solve))
+
+    def _carry(
+        self, system: "_System", solve: FreshSolve, change: Change, rng: Generator
+    ) -> Setup | None:
+        if change.G is None and not system.is_scaled:
+            # Ĝ is as good for a larger μ, and can be extended for a smaller one.
+            if change.mu >= system.mu:
+                return self._setup_from(system.raised(change.mu))
+            return self._set_up(system.G, change.mu, rng, system.F)
+        if change.G is not None and not change.mu and system.F.is_exhausted:
+            return None  # The old M would mix the new G's null space into the solution.
+        return solve.carry(change, rng)
 
 
 @cost.register(NystromPCG)
 def _cost(solver: NystromPCG, size: Size) -> float:
     """That of a G which suits it, and needs half of the rank that is allowed."""
     rank = min(solver.rank or solver.max_rank // 2, size.n)
-    return growth(solver.evd, size, rank) + iterating(size, _USUAL_STEPS)
+    return approximation_cost(solver.evd, size, rank) + iteration_cost(size, _USUAL_STEPS)
 
 
 @frozen(eq=False)
 class _System:
-    """G + μI, with an approximation of G; or with `weights`, one of G + μI scaled by them."""
+    """G + μI, with an approximation F of G; or with `weights`, one of G + μI scaled by them."""
 
     G: Operator
     mu: float
@@ -325,67 +410,55 @@ class _System:
     weights: Array | None
 
     @property
-    def H(self) -> Operator:
-        return Regularised(self.G, self.mu, self.F.size if self.weights is None else 0.0)
+    def is_scaled(self) -> bool:
+        """Whether F is of the scaled G + μI, and so serves no other μ."""
+        return self.weights is not None
 
     @property
-    def own(self) -> Approximation | None:
-        """The approximation, if it is of G itself, and so serves any μ."""
-        return self.F if self.weights is None else None
+    def H(self) -> Operator:
+        """G + μI, with bounds on its spectrum if F gives those."""
+        return Regularised(self.G, self.mu, 0.0 if self.is_scaled else self.F.size)
 
-    def flattening(self) -> Flattening:
-        return Flattening(self.F, self.mu if self.weights is None else 0.0)
+    @property
+    def shift(self) -> float:
+        """What has yet to be added to the diagonal of the matrix that F approximates."""
+        return 0.0 if self.is_scaled else self.mu
+
+    @property
+    def serves_larger_shifts(self) -> bool:
+        """Whether this μ and any larger one can be solved for in one block."""
+        return not self.is_scaled and is_definite(self.mu, self.F.size, self.G.dtype)
 
     def raised(self, mu: float) -> "_System":
-        """Return that of a μ that is no smaller, for which `own` is as good or better."""
+        """Return the system for a μ that is no smaller, if this one is not scaled."""
         if self.metric.is_even:  # A larger ridge only makes the rows more alike.
             return evolve(self, mu=mu, metric=ResidualMetric(columns=(self.F.size + mu,)))
         return evolve(self, mu=mu, metric=ResidualMetric.of(Regularised(self.G, mu, 0.0)))
 
     def in_range(self, x0: Array) -> Array:
         """Take the null space out of a guess, if the approximation shows what that is."""
-        if self.mu or self.own is None or not self.F.is_exhausted:
+        if self.mu or self.is_scaled or not self.F.is_exhausted:
             return x0
         X = x0.reshape(len(x0), -1)
+        if not self.F.rank:
+            return np.zeros_like(X)
         ones = np.ones((self.F.rank, 1))
         with np.errstate(all="ignore"):  # Twice, as a large part leaves its rounding errors.
-            return self.F.filtered(self.F.filtered(X, ones), ones) if self.F.rank else 0 * X
+            return self.F.filtered(self.F.filtered(X, ones), ones)
 
 
-class _Flattened(Preconditioning):
-    """What `NystromPCG` prepares, unless its fallback has taken over."""
+def _weights_if_graded(H: Operator, measured: ResidualMetric | None) -> Array | None:
+    """Return the weights that give H a unit diagonal, if its diagonal spans more than `HARD`."""
+    if measured is not None and measured.is_even:
+        return None
+    s = balance_definite(H)
+    return s if spread(s) > HARD**0.5 else None
 
-    algorithm: NystromPCG
 
-    def __init__(self, algorithm: NystromPCG, system: _System, rng: Generator) -> None:
-        G = system.G
-        M = system.flattening()
-        s = system.weights
-        rank = system.F.rank
-        iteration = Iteration(
-            algorithm, algorithm.solver, M if s is None else Scaled(M, s, s), rank
-        )
-        price = rank if G.stored_entries is None else rank // _BLOCK_GAIN
-        solve = partial(algorithm._solve, system)
-        super().__init__(algorithm, G, system.mu, solve, rng, Loan(iteration.lent, price))
-        self.system = system
-
-    @property
-    def is_shareable(self) -> bool:
-        """Whether it and any larger μ can go in one block."""
-        F = self.system.own
-        return F is not None and is_definite(self.mu, F.size, self.G.dtype)
-
-    @override
-    def _carried(self, G: Operator | None, mu: float) -> PreparedQuadratic:
-        if G is not None and not mu and self.system.F.is_exhausted:
-            # The old M would mix the new G's null space into the solution.
-            return Prepared._carried(self, G, mu)
-        if G is not None or self.system.own is None:
-            return super()._carried(G, mu)
-        if mu >= self.mu:
-            solve: Prepared = _Flattened(self.algorithm, self.system.raised(mu), self._generator())
-        else:
-            solve = self.algorithm._prepare(self.G, mu, self._generator(), self.system.F)
-        solve.repairs = self.repairs
-        return solve
+def _metric(H: Operator, measured: ResidualMetric | None, size: float) -> ResidualMetric:
+    """Return the norms for the residual, now that ‖H‖ is known to be about `size`."""
+    if measured is None:
+        return ResidualMetric.of_definite(H, size)
+    if measured.is_even:
+        return ResidualMetric(columns=(size,))
+    return measured

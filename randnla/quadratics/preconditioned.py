@@ -13,9 +13,9 @@ from randnla.classical.iterative import checked_columns
 from randnla.classical.pcg import PCG, PSDSolver, is_plain_pcg
 from randnla.core.budget import expect_runs
 from randnla.core.calls import is_stopped
-from randnla.core.checks import check_real
-from randnla.core.events import as_one_call, iterates_as, observed
+from randnla.core.events import as_one_call, iterates_as, observed, standing_at
 from randnla.core.fields import component
+from randnla.core.prepared import Setup
 from randnla.core.results import amended
 from randnla.core.scaling import column_norms, ratio
 from randnla.core.starts import check_limits, is_taken_as_given
@@ -23,30 +23,28 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, in_double
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cg_step, cost
-from randnla.operators.storage.sparse import sparse_entries
-from randnla.operators.views.hermitian import Hermitian, Regularised, as_square
+from randnla.operators.views.hermitian import Hermitian, Regularised
 from randnla.operators.views.scaled import Scaled
 from randnla.operators.views.sparse_hermitian import (
     NullSpace,
     SparseHermitian,
     as_structured,
-    checked_hermitian,
 )
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner, inverse_by
 from randnla.preconditioning.cholesky import ApproximateCholesky
 from randnla.preconditioning.costs import FEWEST_STEPS, elimination
 from randnla.quadratics.base import (
     PreparedQuadratic,
+    Problem,
     QuadraticResult,
     QuadraticSolver,
     Solve,
     check_guess,
     check_side,
-    listing_repairs,
-    solve_once,
+    prepare_with,
 )
-from randnla.quadratics.carried import Loan, Preconditioning
 from randnla.quadratics.equilibration import ResidualMetric, balance_definite, spread
+from randnla.quadratics.lagged import FreshSolve, Reusable
 from randnla.quadratics.progress import Progress
 
 _STALLED = 0.25  # A first solve that gains under this share of the digits has given up.
@@ -97,20 +95,27 @@ class PreconditionedPSD(QuadraticSolver):
         maxiter: int | None = None,
         rng: RNGLike = None,
     ) -> QuadraticResult:
-        G = as_square(G, "G")
-        entries = None if check_real(mu, "mu") else sparse_entries(G, may_be_full=True)
-        if entries is not None:
-            G = checked_hermitian(G, entries)
-            G = settled_by(G, check_side(h, G), check_limits(tol, maxiter)[0])
-        return solve_once(self, G, h, mu, x0, tol, maxiter, rng)
+        problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        rng = as_generator(rng)
+        G = as_structured(problem.G, rng)
+        if not problem.mu and isinstance(G, SparseHermitian):
+            G = settled_by(G, problem.h, problem.tol)
+        system = DefiniteSystem(G, problem.mu)
+        with standing_at(problem.start):
+            iteration = iteration_for(self, system, rng)
+        return problem.solved_by(iteration.on(system))
 
     @override
     @as_one_call
-    @listing_repairs
     def prepare(self, G: MatrixLike, *, mu: float, rng: RNGLike = None) -> PreparedQuadratic:
-        mu = check_real(mu, "mu")
-        rng = as_generator(rng)
-        return prepare_on(self, DefiniteSystem(as_structured(G, rng), mu), rng)
+        return prepare_with(self, self._set_up, G, mu, rng)
+
+    def _set_up(self, G: Operator, mu: float, rng: Generator) -> Setup:
+        system = DefiniteSystem(as_structured(G, rng), mu)
+        iteration = iteration_for(self, system, rng)
+        reusable = Reusable(algorithm=self, set_up=self._set_up, solve_for=iteration.solve_for)
+        solve = FreshSolve(reusable, system.G, iteration.on(system))
+        return Setup(solve, solve.carry)
 
 
 @cost.register(PreconditionedPSD)
@@ -121,15 +126,12 @@ def _cost(solver: PreconditionedPSD, size: Size) -> float:
     return FEWEST_STEPS * cg_step(size)
 
 
-def prepare_on(
-    solver: PreconditionedPSD, system: "DefiniteSystem", rng: Generator
-) -> PreparedQuadratic:
-    """Do as `prepare` does, on a system that several solvers may share."""
-    M = inverse_by(solver.preconditioner, system.G, system.mu, rng)
-    iteration = Iteration(solver, solver.solver, M, getattr(M, "rank", None))
-    return Preconditioning(
-        solver, system.G, system.mu, iteration.on(system), rng, Loan(iteration.lent)
-    )
+def iteration_for(
+    driver: PreconditionedPSD, system: "DefiniteSystem", rng: Generator
+) -> "Iteration":
+    """Make a driver's preconditioner, for a system that several drivers may share."""
+    M = inverse_by(driver.preconditioner, system.G, system.mu, rng)
+    return Iteration(driver, driver.solver, M, getattr(M, "rank", None))
 
 
 @frozen(eq=False)
@@ -145,7 +147,7 @@ class Iteration:
         """Return the solve for right-hand sides."""
         return partial(self._solve, self.algorithm, self, system)
 
-    def lent(self, G: Operator, mu: float, rng: Generator) -> Solve:
+    def solve_for(self, G: Operator, mu: float, rng: Generator) -> Solve:
         """Do so for a matrix that has yet to be checked and measured."""
         return self.on(DefiniteSystem(as_structured(G, rng), mu))
 

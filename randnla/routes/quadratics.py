@@ -27,8 +27,8 @@ from randnla.preconditioning.nystrom import doublings
 from randnla.quadratics.base import Problem, QuadraticResult
 from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.equilibration import spread
+from randnla.quadratics.nystrom_costs import approximation_cost
 from randnla.quadratics.nystrom_pcg import HARD, NystromPCG
-from randnla.quadratics.outlook import growth
 from randnla.quadratics.preconditioned import PreconditionedPSD, settled_by
 from randnla.routes.fallback import before_copying, could_not_be_bettered, may_copy
 from randnla.routes.plan import CLEAR_WIN, Plan, Step, always, has_converged
@@ -74,8 +74,9 @@ def _dense_steps(problem: Problem, rng: Generator) -> Iterator[Step]:
     elif problem.mu:
         rival = _iteration(problem, rng, _BUILDING_SHARE * direct.cost)
         budget = PATIENCE * direct.cost
-        first_look = growth(rival.algorithm.evd, size, doublings(rival.algorithm.max_rank)[0])
-        if rival.cost < CLEAR_WIN * direct.cost and first_look <= budget:
+        first_rank = doublings(rival.algorithm.max_rank)[0]
+        first_cost = approximation_cost(rival.algorithm.evd, size, first_rank)
+        if rival.cost < CLEAR_WIN * direct.cost and first_cost <= budget:
             yield evolve(rival, budget=budget)
         yield direct
     else:  # Without a ridge, low rank would make G singular, which Cholesky's method soon shows.
@@ -156,7 +157,7 @@ def _nystrom(size: Size, most_cost: float) -> tuple[NystromPCG, str]:
 def _affordable_rank(size: Size, most_cost: float) -> int:
     """Return the largest rank of pivoted Cholesky that costs so much, and has room; or 1."""
     most = min(_FACTOR_BYTES // (size.n * size.dtype.itemsize), size.n // _RANK_SHARE)
-    price = partial(growth, RPCholesky(), size)
+    price = partial(approximation_cost, RPCholesky(), size)
     return max(1, bisect_right(range(1, most + 1), most_cost, key=price))
 
 

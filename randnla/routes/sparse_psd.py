@@ -19,14 +19,14 @@ from randnla.preconditioning import costs
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner
 from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
 from randnla.preconditioning.fill import Fill, quick_fill, sharpened, time_before_counting
-from randnla.quadratics.base import PreparedQuadratic, Problem, QuadraticResult
+from randnla.quadratics.base import Problem, QuadraticResult, Solve
 from randnla.quadratics.direct import DirectPSD, prepare_dense, prepare_sparse
 from randnla.quadratics.preconditioned import (
     DefiniteSystem,
     PreconditionedPSD,
+    iteration_for,
     most_steps,
     part_in_range,
-    prepare_on,
 )
 from randnla.routes.fallback import may_factor
 from randnla.routes.plan import Step, always
@@ -126,7 +126,7 @@ class SparseSteps:
 
     def _iteration(self, preconditioner: PSDPreconditioner, reason: str) -> Step:
         solver = PreconditionedPSD(preconditioner=preconditioner)
-        run = self._run(lambda: prepare_on(solver, self._system, self._rng))
+        run = self._run(lambda: iteration_for(solver, self._system, self._rng).on(self._system))
         price = cost(solver, self._size)
         return Step(
             solver, price, reason, run, iterates=True, accepts=self._is_final, when=self._may_help
@@ -151,7 +151,7 @@ class SparseSteps:
             when=self._may_help,
         )
 
-    def _run(self, prepare: Callable[[], PreparedQuadratic]) -> Callable[[], QuadraticResult]:
+    def _run(self, prepare: Callable[[], Solve]) -> Callable[[], QuadraticResult]:
         def run() -> QuadraticResult:
             try:
                 return self.problem.solved_by(prepare())

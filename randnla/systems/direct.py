@@ -17,7 +17,8 @@ from randnla.core.checks import check_vectors
 from randnla.core.events import as_one_call, observed
 from randnla.core.homes import public
 from randnla.core.memory import fits_in_memory
-from randnla.core.repairs import fall_back, note, prepares, recording, repair
+from randnla.core.prepared import Prepared, Setup
+from randnla.core.repairs import fall_back, note, recording, repair
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, Sparse
 from randnla.factorizations.base import dense_copy
@@ -191,12 +192,13 @@ class DirectSolver(LinearSolver):
 
     @override
     @as_one_call
-    @prepares
     def prepare(self, A: MatrixLike, *, rng: RNGLike = None) -> PreparedSolve:
         """Return a `Factorization`, or raise `numpy.linalg.LinAlgError` if A is singular."""
         with recording() as repairs:
             solve = self._prepare(as_square(A), as_generator(rng))
-        return evolve(solve, repairs=tuple(repairs)) if isinstance(solve, Factorization) else solve
+        if isinstance(solve, Factorization):
+            return evolve(solve, repairs=tuple(repairs))
+        return Prepared(algorithm=self, setup=Setup(solve), repairs=tuple(repairs))
 
     def _prepare(self, A: Operator, rng: Generator) -> PreparedSolve:
         X = self._stored(A)

@@ -9,7 +9,7 @@ import randnla as rn
 from randnla.classical.pcg import PATIENCE
 from randnla.operators import costs
 from randnla.preconditioning.costs import LARGE
-from randnla.quadratics.outlook import growth
+from randnla.quadratics.nystrom_costs import approximation_cost
 from randnla.routes import sparse_psd
 from randnla.systems.gmres import step_cost
 from tests.matrices import distance, gaussian, hermitian
@@ -60,7 +60,7 @@ def test_low_rank_gives_way_on_a_flat_spectrum():
     assert fit.algorithm == direct.algorithm == rn.DirectPSD()
     assert distance(fit.x, h / (d + 1e-6)) < 1e-15
     assert G.before_copy["products"] == 0
-    spent = growth(rn.RPCholesky(), costs.Size.of(G), G.before_copy["columns"])
+    spent = approximation_cost(rn.RPCholesky(), costs.Size.of(G), G.before_copy["columns"])
     assert 0 < spent <= rival.budget <= direct.cost / 10
 
 
