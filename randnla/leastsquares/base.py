@@ -12,10 +12,11 @@ from randnla.core.algorithm import Algorithm
 from randnla.core.components import check_result, stands_for_call
 from randnla.core.events import as_one_call
 from randnla.core.homes import public
+from randnla.core.prepared import Setup, setup_of, without_setup
 from randnla.core.results import Result, allow_deferred
 from randnla.core.starts import start_for
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
-from randnla.leastsquares.prepared import Prepared, Setup, setup_of, without_setup
+from randnla.leastsquares.prepared import prepared
 from randnla.operators.base import Operator
 
 
@@ -97,7 +98,7 @@ class LeastSquaresSolver(Algorithm):
         It keeps a reference to A, which must not change, and works in the precision of A. A
         subclass that does not override this gets a solver that starts afresh each time.
         """
-        return Prepared.by(self, partial(without_setup, self), A, mu, rng)
+        return prepared(self, partial(without_setup, self), A, mu, rng)
 
 
 @public

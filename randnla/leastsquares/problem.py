@@ -1,4 +1,8 @@
-"""A least-squares problem, checked and brought to the one form that the drivers solve."""
+"""A least-squares problem, checked and brought to the one form that the drivers solve.
+
+A `System` is what does not depend on b: the tall matrix T = [A; √μI], or [Aᴴ; √μI] if A is wide.
+A `Problem` adds the right-hand sides and the tolerance, and turns a solution into the user's terms.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,10 +16,10 @@ from randnla.backend.householder import fortran_copy
 from randnla.core.checks import check_real
 from randnla.core.errors import warn_unconverged
 from randnla.core.memory import fits_in_memory
-from randnla.core.scaling import column_norms, unit_scale
+from randnla.core.scaling import column_norms, safe_scale, unit_scale
 from randnla.core.starts import check_limits, check_start, has_fixed_steps, is_taken_as_given
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, DType, eps, in_double, is_single, with_precision
+from randnla.core.types import Array, DType, eps, in_double, is_single, real_dtype, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.whitening import rank_cutoff, whiten_by_qr, whiten_unscaled
 from randnla.operators import blocks
@@ -28,7 +32,7 @@ from randnla.operators.views.widened import gains_from_double, widened
 _SINGLE_CONDITION = 1e3
 _LONGEST_SINGLE_SUM = 2**14  # In single precision, longer sums go by blocks.
 _LEAST_STABLE_ERROR = 10  # eps: what is allowed for rounding, however short the sums
-_DWARFED = 0.01  # ‖A‖_F²/μ, below which a step of μx = Aᴴ(b − Ax) shrinks the error by as much
+_CONTRACTIVE = 0.01  # ‖A‖_F²/μ, below which a step of μx = Aᴴ(b − Ax) shrinks the error by as much
 
 
 @frozen(kw_only=True, eq=False)
@@ -52,7 +56,9 @@ class System:
     def of(A: Operator, mu: float, precision: DType) -> "System":
         """Pose the system that suits the shape of A."""
         system = System.as_given(A, mu, precision)
-        return system.adjoint().with_matrix(A) if A.shape[0] < A.shape[1] else system
+        if A.shape[0] < A.shape[1]:
+            return system.adjoint().with_matrix(A)
+        return system
 
     @staticmethod
     def as_given(A: Operator, mu: float, precision: DType) -> "System":
@@ -72,7 +78,9 @@ class System:
     @property
     def precision(self) -> DType:
         """The dtype of the entries and of the answer."""
-        return with_precision(self.dtype, np.dtype(np.float32)) if self.is_widened else self.dtype
+        if self.is_widened:
+            return with_precision(self.dtype, np.dtype(np.float32))
+        return self.dtype
 
     @property
     def longest_sum(self) -> int:
@@ -116,6 +124,14 @@ class System:
     def medium(self) -> Medium:
         return self.data.medium
 
+    def centring_scale(self, lengths: Array) -> float:
+        """Return the power of two that keeps both the longest column and the shortest in range."""
+        lengths = lengths[lengths > 0]
+        if not len(lengths):
+            return 1.0
+        middle = math.sqrt(lengths.max()) * math.sqrt(lengths.min())
+        return safe_scale(middle, real_dtype(self.dtype))
+
     def times(self, c: float) -> Self:
         return evolve(self, data=rescaled(self.data, c), delta=c * self.delta, scale=c * self.scale)
 
@@ -124,12 +140,14 @@ class System:
 
     def adjoint(self) -> "System":
         """Return the system of Aᴴ, which has the same T."""
-        return (System if self.is_wide else WideSystem)(**asdict(self, recurse=False))
+        kind = System if self.is_wide else WideSystem
+        return kind(**asdict(self, recurse=False))
 
     def padded(self, b: Array) -> Array:
         """Return right-hand sides with the zeros that go with the ridge."""
-        zeros = np.zeros((self.data.shape[1], b.shape[1]), b.dtype)
-        return blocks.stack(b, zeros) if self.delta else b
+        if not self.delta:
+            return b
+        return blocks.stack(b, np.zeros((self.data.shape[1], b.shape[1]), b.dtype))
 
     def residual(self, T: Operator, x: Array, b: Array) -> tuple[Array, Array]:
         """Return the residual, and what has to vanish: the gradient."""
@@ -190,12 +208,24 @@ class WideSystem(System):
 
     @override
     def users_residual(self, x: Array, r: Array) -> Array:
-        return blocks.add(r, x[self.data.shape[0] :], self.delta) if self.delta else r
+        if not self.delta:
+            return r
+        # Here r is b − Ax − δs, for the tail s of the solution.
+        return blocks.add(r, x[self.data.shape[0] :], self.delta)
 
 
 @frozen(kw_only=True, eq=False)
 class Problem:
-    """Right-hand sides for a `System`, as columns scaled to about unit norm, and a tolerance."""
+    """Right-hand sides for a `System`, and a tolerance.
+
+    Attributes
+    ----------
+    given, x0
+        b and the guess, as the user gave them.
+    b, b_scale
+        The columns of `given`, padded for T and multiplied by these powers of two to about unit
+        norm.
+    """
 
     system: System
     given: Array
@@ -203,7 +233,7 @@ class Problem:
     b_scale: Array
     tol: float | None
     maxiter: int | None
-    x0: Array | None = None  # as the user gave it
+    x0: Array | None = None
 
     @classmethod
     def on(
@@ -213,9 +243,9 @@ class Problem:
         tol, maxiter = check_limits(tol, maxiter)
         dtype = np.result_type(system.precision, with_precision(b.dtype, system.precision))
         columns = b.reshape(len(b), -1)
-        b_scale = unit_scale(
-            np.maximum(blocks.column_norms(columns), least), np.result_type(dtype, b.dtype)
-        )
+        lengths = np.maximum(blocks.column_norms(columns), least)
+        b_scale = unit_scale(lengths, np.result_type(dtype, b.dtype))
+
         if isinstance(columns, np.ndarray) and columns.dtype == dtype:  # One copy is enough.
             padding = system.data.shape[1] if system.delta and not system.is_wide else 0
             padded = np.zeros((len(b) + padding, columns.shape[1]), dtype, order="F")
@@ -223,6 +253,7 @@ class Problem:
             padded *= b_scale
         else:
             padded = system.padded((columns * b_scale).astype(dtype, order="F", copy=False))
+
         return cls(
             system=system,
             given=b,
@@ -301,10 +332,13 @@ class Problem:
         """Return x, whose residual in `system` is `r`, in the user's terms. `size` is ‖T‖_F."""
         r = system.users_residual(x, r)
         x = x[: system.matrix.shape[1]]
-        if converged and size < system.delta * math.sqrt(system.data.shape[1] + _DWARFED):
-            # The penalty dwarfs A, so x is lost in the rounding errors of b. This contraction, one
-            # step of μx = Aᴴ(b − Ax), restores its digits and leaves the residual as it is.
+
+        # Since ‖T‖_F² = ‖A‖_F² + nμ, this tests whether the penalty dwarfs A. Then x is lost in the
+        # rounding errors of b. One step of μx = Aᴴ(b − Ax), a contraction, restores its digits and
+        # leaves the residual as it is.
+        if converged and size < system.delta * math.sqrt(system.data.shape[1] + _CONTRACTIVE):
             x = system.matrix.H @ r / system.delta / system.delta
+
         if not converged:
             goal = "working precision" if self.tol is None else f"tol={self.tol:.1e}"
             warn_unconverged(
@@ -358,6 +392,7 @@ class Problem:
         return x
 
     def _exponent(self, system: System) -> Array:
+        """Return the log₂ of what turns each column of a solution of `system` into the user's."""
         return np.asarray(math.frexp(system.scale)[1] - np.frexp(self.b_scale)[1])
 
 

@@ -4,13 +4,12 @@ Rank is judged with the columns scaled to unit length, so that it does not depen
 The range of W is the row space in the *unscaled* variables, where least norm is asked for.
 
 The two can conflict. If the columns are graded, and the null space is known only roughly,
-projecting it out magnifies that doubt until RW is far from orthonormal. Then the norm that is made
+projecting it out magnifies its error until RW is far from orthonormal. Then the norm that is made
 least counts the longest columns' variables for more, which leaves the residual as it is. A wide
 system needs the range itself: with `keep_range`, the shortest columns count for less in the rank.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +25,11 @@ from randnla.operators import blocks
 
 _INVERTED_AT_ONCE = 512  # columns
 _MILD_SPREAD = 16  # of the column norms, which a projection may safely ignore
-_MOST_DOUBT = 1e-2  # in the null space, as a projection magnifies it
+_MOST_ERROR = 1e-2  # in the null space, as a projection magnifies it
 _LEAST_CUTOFF = 16  # eps: the part of the rounding that does not grow with the rows
 _BELOW_RIDGE = 1000  # A cut stays so many times below a ridge, to take no value that matters.
 _RESOLVED = 1e3  # eps: an eigenvalue of a scaled Gram matrix that still has three digits
+_SAFE_RANGE = 0.25  # of the range of exponents, in which no product of a few numbers overflows
 _TRCON_MARGIN = 10  # on LAPACK's condition number, which is an estimate, and in the 1-norm
 _NEAR_CUTOFF = 256  # eps·σ₁: a value so little above the cutoff is computed again by QR iteration
 
@@ -45,17 +45,19 @@ def significant(values: Array, rows: int, ridge: float = 0.0) -> Array:
     A ridge above rounding damps the noise by itself, and a cut near it would take real values.
     """
     largest = float(np.max(values, initial=0))
-    noise = rank_cutoff(rows, values.dtype) * largest
-    return values > (
-        min(noise, ridge / _BELOW_RIDGE) if ridge > 4 * eps(values.dtype) * largest else noise
-    )
+    cutoff = rank_cutoff(rows, values.dtype) * largest
+    if ridge > 4 * eps(values.dtype) * largest:
+        cutoff = min(cutoff, ridge / _BELOW_RIDGE)
+    return values > cutoff
 
 
 def triangular_factor(A: Array, delta: float) -> Array:
     """Return the square R factor of [A; δI]."""
     n = A.shape[1]
     R = HouseholderQR(A).R
-    return with_ridge(np.pad(R, ((0, n - len(R)), (0, 0))) if len(R) < n else R, delta)
+    if len(R) < n:
+        R = np.pad(R, ((0, n - len(R)), (0, 0)))
+    return with_ridge(R, delta)
 
 
 def with_ridge(R: Array, delta: float) -> Array:
@@ -65,9 +67,20 @@ def with_ridge(R: Array, delta: float) -> Array:
     return stacked_triangle(R, delta * np.eye(len(R), dtype=R.dtype, order="F"), triangular=True)
 
 
+def is_in_safe_range(sizes: Array, dtype: DType) -> Array:
+    """Tell which magnitudes can be multiplied in `dtype` with no need for scaling."""
+    most = float(np.finfo(dtype).max) ** _SAFE_RANGE
+    return np.asarray((1 / most < sizes) & (sizes < most))
+
+
+def least_resolved(dtype: DType) -> float:
+    """Return the least length, beside 1, that still has three digits when found from squares."""
+    return math.sqrt(_RESOLVED * eps(dtype))
+
+
 def most_for_cholesky(dtype: DType) -> float:
     """Return the ‖R⁻¹‖, for columns of unit length, at which squaring leaves three digits."""
-    return 1 / math.sqrt(_RESOLVED * eps(dtype))
+    return 1 / least_resolved(dtype)
 
 
 def unit_gram(G: Array, delta: float) -> tuple[Array, Array] | None:
@@ -89,6 +102,7 @@ def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | N
     if unit is None:
         return None
     scaled, lengths = unit
+
     # LAPACK works in place on Fortran order. The transpose of R is the lower factor of Gᵀ.
     is_transposed = not scaled.flags.f_contiguous
     potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (scaled,))
@@ -96,9 +110,11 @@ def whiten_by_cholesky(G: Array, delta: float, cutoff: float = 0.0) -> Array | N
     cutoff = max(cutoff, 1 / most_for_cholesky(G.dtype))
     if failure or not np.abs(R.diagonal()).min() > cutoff:
         return None
+
     # This leaves RW − I of about eps·κ, which is nothing beside what squaring left.
-    W = trtri(R, is_transposed, overwrite_c=True)[0]
-    W = W.T if is_transposed else W
+    W, _ = trtri(R, is_transposed, overwrite_c=True)
+    if is_transposed:
+        W = W.T
     if not _is_bounded(W, cutoff):
         return None
     W /= lengths[:, None]
@@ -126,8 +142,15 @@ def whiten_by_qr(R: Array, cutoff: float, *, keep_range: bool = False) -> Array:
         return _unscaled(inverse, lengths)
     if not keep_range:
         return whiten_by_pivoting(R, cutoff)
-    bases = (by_pivoting(R, np.maximum(lengths, floor), cutoff) for floor in _floors(lengths))
-    return next(W for basis in bases if (W := basis.projected(basis.lengths)) is not None)
+
+    # Count the shortest columns for less and less in the rank, until the projection is safe.
+    floor = float(lengths.min())
+    while True:
+        basis = by_pivoting(R, np.maximum(lengths, floor), cutoff)
+        W = basis.projected(basis.lengths)
+        if W is not None:
+            return W
+        floor = _halfway(floor, lengths.max())
 
 
 def whiten_by_pivoting(R: Array, cutoff: float) -> Array:
@@ -156,24 +179,35 @@ class _Basis(NamedTuple):
 
     def of_least_norm(self) -> Array:
         """Return the unscaled W, projected in the norm nearest to the user's that is safe."""
-        norms = (np.minimum(self.lengths, 1 / floor) for floor in _floors(1 / self.lengths))
-        return next(W for units in norms if (W := self.projected(units)) is not None)
+        reciprocals = 1 / self.lengths
+        floor = float(reciprocals.min())
+        while True:
+            W = self.projected(np.minimum(self.lengths, 1 / floor))
+            if W is not None:
+                return W
+            floor = _halfway(floor, reciprocals.max())
 
     def projected(self, units: Array) -> Array | None:
         """Project N out of W, both divided by `units`, unless that is unsafe; and unscale."""
         if not self.W.size or not self.N.size:
             return _unscaled(self.W, self.lengths)
+
+        # Q spans the null space in those units. Grading magnifies its errors by `growth`.
         is_graded = _is_graded(units)
         weights = (units.min() / units)[:, None]
         N = blocks.scale(self.N, weights)
-        Q = orthonormal_by_rows(N) if is_graded else blocks.qr(N)[0]
         if is_graded:
+            Q = orthonormal_by_rows(N)
             with np.errstate(all="ignore"):
                 growth = np.max(column_norms(Q / weights) * column_norms(Q * weights))
-            if not growth <= max(_MILD_SPREAD, _MOST_DOUBT / (self.cutoff * norm(self.W))):
+            if not growth <= max(_MILD_SPREAD, _MOST_ERROR / (self.cutoff * norm(self.W))):
                 return None
+        else:
+            Q, _ = blocks.qr(N)
+
         W = _unscaled(self.W, units)
-        for _ in range(1 + is_graded):
+        W -= Q @ (Q.conj().T @ W)
+        if is_graded:  # A second projection mends what cancellation lost.
             W -= Q @ (Q.conj().T @ W)
         return _unscaled(W, self.lengths / units)
 
@@ -196,6 +230,7 @@ def _by_svd(R: Array, lengths: Array, cutoff: float) -> _Basis:
     if np.any((cutoff < s) & (s < cutoff + _NEAR_CUTOFF * eps(R.dtype) * s[0])):
         # Divide and conquer, as NumPy 2.5 has it, can be off by 60 eps·σ₁: all of such a value.
         _, s, Vh = scipy.linalg.svd(R / lengths, check_finite=False, lapack_driver="gesvd")
+
     rank = int(np.sum(s > cutoff))
     W = Vh[:rank].conj().T / s[:rank]
     if rank in (0, R.shape[1]):
@@ -209,6 +244,8 @@ def _completed(W: Array, T: Array, order: Array, R: Array, lengths: Array, cutof
     n, rank = W.shape
     if rank in (0, n):
         return _Basis(W, W[:, :0], lengths, cutoff)
+
+    # In the pivoted order, T = [T₁, T₂] has the null vectors [−T₁⁻¹T₂; I].
     N = np.zeros((n, n - rank), W.dtype)
     N[order[:rank]] = -solve_triangular(T[:, :rank], T[:, rank:], check_finite=False)
     N[order[rank:], np.arange(n - rank)] = 1
@@ -227,13 +264,9 @@ def _is_graded(lengths: Array) -> bool:
     return bool(lengths.max() / _MILD_SPREAD > lengths.min())
 
 
-def _floors(values: Array) -> Iterator[float]:
-    """Yield the least value, and then ever higher floors that each halve the decades above."""
-    floor = float(values.min())
-    top = float(values.max())
-    while True:
-        yield floor
-        floor = math.sqrt(floor) * math.sqrt(top)
+def _halfway(low: float, high: float) -> float:
+    """Return the geometric mean, which halves the decades between them."""
+    return math.sqrt(low) * math.sqrt(high)
 
 
 def _unscaled(W: Array, lengths: Array) -> Array:

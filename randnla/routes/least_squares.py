@@ -37,7 +37,7 @@ _DEAR_RANK = 4.0
 _DEAR_RANK_WITH_RIDGE = 0.2
 _DEAR_STEPS = 500  # A factor that costs no more than so many steps is not dear, however large A is.
 _TRIAL_SETUP = 0.003  # the interpreter's share of plain iteration, beside that of its steps
-_DOUBT = 0.005  # Costs that differ by less cannot be told apart: first calls vary as much.
+_RESOLUTION = 0.005  # Costs that differ by less cannot be told apart: first calls vary as much.
 _LEAST_LU = 1e-6  # for each nonzero: to estimate the fill, and to make the cheapest of factors
 _LU_SETUP = 0.005  # the scaling, the test of the rank and the corrections
 _MOST_PRODUCTS = 2**14  # to read a matrix-free operator for QR, at one for each row
@@ -78,15 +78,12 @@ def _steps(
 
     direct = step(DirectLstsq(), "Householder QR, as in LAPACK")
     sketching = step(fastest_spir(size), "a sketch preconditions A, whatever its condition")
-    iterating = step(IterativeLstsq(), "not even a square factor fits in memory")
-    sparse = step(SparseLstsq(), "short rows leave AᴴA sparse")
-    if lu_time < math.inf:
-        sparse = evolve(sparse, cost=_LU_SETUP + lu_time, reason="its LU factors are sparse")
     squaring = [
         step(normal(), "Cholesky on AᴴA, if A is not too ill conditioned"),
         step(normal(sketch=SASO()), "Cholesky, once a sketch has preconditioned A"),
-        sparse,
     ]
+    if size.is_sparse:
+        squaring.append(_sparse_step(call, size, lu_time))
     # Squaring is less sure than a sketch, so it is no rival unless it is also cheaper.
     rivals = [rival for rival in squaring if rival.cost < sketching.cost]
 
@@ -94,8 +91,11 @@ def _steps(
         return cheapest_first(plain=direct, rivals=[sketching, *rivals])
 
     # QR would make A dense, so here it is only the last resort.
-    plain = sketching if sketching.cost < math.inf else iterating
+    plain = sketching
+    if sketching.cost == math.inf:
+        plain = step(IterativeLstsq(), "not even a square factor fits in memory")
     steps = _with_last_resort(call, size, cheapest_first(plain, rivals), direct)
+
     # Where A is known only by its products, there is no copy to find the rank from later.
     is_rank_dear = sketching.cost > (_DEAR_RANK_WITH_RIDGE if call.mu else _DEAR_RANK)
     if call.maxiter is not None or size.has_all_entries or (nonzeros is None and not is_rank_dear):
@@ -106,10 +106,19 @@ def _steps(
     return _with_trials(_trial(call, size, nonzeros), steps, size, is_tried)
 
 
+def _sparse_step(call: LstsqCall, size: Size, lu_time: float) -> Step:
+    step = _step(call, size, SparseLstsq(), "short rows leave AᴴA sparse")
+    if lu_time == math.inf:
+        return step
+    return evolve(step, cost=_LU_SETUP + lu_time, reason="its LU factors are sparse")
+
+
 def _steps_with_lu(call: LstsqCall, S: Sparse, normal: type[NormalLstsq]) -> Iterator[Step]:
     """Plan for a square or wide S. Iterate first while that is cheaper than any factors are."""
     trial = _trial(call, Size.of(call.A, call.b), S)
-    entries = S.nnz if S.shape[0] == S.shape[1] else 2 * S.nnz + sum(S.shape)  # with a border
+    entries = S.nnz
+    if S.shape[0] < S.shape[1]:  # It is the augmented matrix that is factored.
+        entries = 2 * S.nnz + sum(S.shape)
     least = _LEAST_LU * entries
     is_tried = call.maxiter is None and trial.cost < least
     if is_tried:
@@ -226,11 +235,12 @@ def _with_trials(trial: Step, steps: list[Step], size: Size, is_tried: bool) -> 
     planned = []
     if isinstance(steps[0].algorithm, SparseLstsq):
         sparse, *steps = steps
-        if not is_tried and CLEAR_WIN * trial.cost < sparse.cost + _DOUBT:
+        if not is_tried and CLEAR_WIN * trial.cost < sparse.cost + _RESOLUTION:
             planned.append(evolve(trial, budget=_TRIAL_SHARE * sparse.cost))
         # Its first steps only try preconditioners, so their rate foretells nothing.
         planned.append(evolve(sparse, budget=steps[0].cost if steps else sparse.cost))
         is_tried = False
+
     if is_tried or not steps or isinstance(steps[0].algorithm, IterativeLstsq):
         return planned + steps
     if min(trial.cost, cost_of_steps(size, LEAST_STEPS) / _TRIAL_SHARE) < steps[0].cost:

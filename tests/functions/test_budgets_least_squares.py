@@ -53,7 +53,7 @@ def stalling(monkeypatch):
 
     for name in ("sketch_and_precondition.by_least_squares", "saddle.by_normal_equations"):
         make = getattr(corrections, name.partition(".")[2])
-        monkeypatch.setattr(f"randnla.leastsquares.{name}", spoilt(make))
+        monkeypatch.setattr(f"randnla.leastsquares.drivers.{name}", spoilt(make))
 
 
 @pytest.mark.parametrize("shape", [(5000, 60), (3000, 200), (200, 3000), (700, 600)])

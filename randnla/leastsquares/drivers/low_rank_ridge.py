@@ -1,6 +1,5 @@
 """Ridge regression and its saddle point problems, preconditioned by a truncated SVD."""
 
-from functools import partial
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -15,21 +14,28 @@ from randnla.core.components import check_shapes
 from randnla.core.errors import supervised
 from randnla.core.events import observed, standing_at
 from randnla.core.fields import component, count
+from randnla.core.scaling import column_norms, ratio
 from randnla.core.starts import check_limits, check_start
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.drivers.folded import check_ridge, solve_folded
 from randnla.leastsquares.drivers.phases import TwoPhaseSolver
 from randnla.leastsquares.drivers.saddle import (
     SaddleResult,
     SaddleSolver,
+    Solved,
     check_sides,
+    judged,
+    posed,
     saddle_result,
+    unjudged,
 )
+from randnla.leastsquares.drivers.unpreconditioned import GOAL_MARGIN, iterate_and_refine
 from randnla.leastsquares.factoring.embedding import MOST_DRIFT
 from randnla.leastsquares.factoring.unfactored import Unfactored
-from randnla.leastsquares.prepared import Setup
+from randnla.leastsquares.judging.light_rows import refine_light_rows
+from randnla.leastsquares.judging.refinement import LEAST_GAIN, Refinement, Request
+from randnla.leastsquares.judging.unjudged import after_fixed_steps
 from randnla.leastsquares.problem import Problem, System
 from randnla.lowrank.qb.decomposers import QB1
 from randnla.lowrank.spectral.svd import QBSVD, SVDecomposer
@@ -129,48 +135,14 @@ class LowRankRidge(TwoPhaseSolver[_State], SaddleSolver):  # type: ignore[misc]
             return super().__call__(A, b, mu=mu, x0=x0, tol=tol, maxiter=maxiter, rng=rng)
         return self._saddle_once(as_operator(A), b, c, mu, x0, tol, maxiter, as_generator(rng))
 
-    @observed
-    def _saddle_once(
-        self, A: Operator, b: Any, c: Any, mu: Any, x0: Any, tol: Any, maxiter: Any, rng: Generator
-    ) -> SaddleResult:
-        b, c = check_sides(A, b, c)
-        x0 = check_start(x0, c.shape, c.dtype)
-        tol, maxiter = check_limits(tol, maxiter)
-        system = check_ridge(self._pose(A, mu, b.dtype))
-        with standing_at(lambda: np.zeros_like(c) if x0 is None else x0):
-            state = self._prepare(system, rng)
-        return self._saddle(state, b, c, x0=x0, tol=tol, maxiter=maxiter)
-
-    @override
-    def _setup(self, system: System, state: _State) -> Setup:
-        ridge = super()._setup(system, state)
-        return ridge._replace(solve=partial(self._resume_either, system, state))
-
-    def _resume_either(
-        self, system: System, state: _State, b: Any, c: Any = None, *, x0: Any = None, **limits: Any
-    ) -> LeastSquaresResult | SaddleResult:
-        if c is None:
-            return self._resume(system, state, b, x0=x0, **limits)
-        return self._resume_saddle(check_ridge(system), state, b, c, x0=x0, **limits)
-
-    @observed
-    def _resume_saddle(
-        self, system: System, state: _State, b: Any, c: Any, **options: Any
-    ) -> SaddleResult:
-        return self._saddle(state, *check_sides(system.matrix, b, c), **options)
-
-    def _saddle(
-        self, state: _State, b: Array, c: Array, *, x0: Any, tol: Any = None, maxiter: Any = None
-    ) -> SaddleResult:
-        fit, y = solve_folded(state.unfactored, self.solver, self, b, c, x0, tol, maxiter)
-        return saddle_result(self, fit.x, y, [fit], "Raise maxiter, rank or mu, or use SPS2.")
-
     @override
     def _prepare(self, system: System, rng: Generator) -> _State:
         unfactored = Unfactored(system, rng)
         A = unfactored.system.data
         delta = unfactored.system.delta
         m, n = A.shape
+
+        # Double the rank until the last singular value is near δ, or is only rounding.
         k = min(self.rank or _FIRST_RANK, m, n)
         while True:
             with supervised():
@@ -181,6 +153,7 @@ class LowRankRidge(TwoPhaseSolver[_State], SaddleSolver):  # type: ignore[misc]
             if self.rank or is_enough or k == min(A.shape) or is_stopped():
                 break
             k = min(2 * k, *A.shape)
+
         V = blocks.adopt(Vh, system, "svd").conj().T
         return _flattened(unfactored, V, np.asarray(s, float) / unfactored.system.scale)
 
@@ -201,7 +174,102 @@ class LowRankRidge(TwoPhaseSolver[_State], SaddleSolver):  # type: ignore[misc]
 
     @override
     def _solve(self, state: _State, problem: Problem, /) -> LeastSquaresResult:
-        return state.unfactored.solve(problem, self.solver, self, "Raise rank, or use SPIR.")
+        advice = "Raise rank, or use SPIR."
+        return iterate_and_refine(state.unfactored, problem, self.solver, self, advice)
+
+    @observed
+    def _saddle_once(
+        self, A: Operator, b: Any, c: Any, mu: Any, x0: Any, tol: Any, maxiter: Any, rng: Generator
+    ) -> SaddleResult:
+        b, c = check_sides(A, b, c)
+        x0 = check_start(x0, c.shape, c.dtype)
+        tol, maxiter = check_limits(tol, maxiter)
+        system = _check_ridge(self._pose(A, mu, b.dtype))
+        with standing_at(lambda: np.zeros_like(c) if x0 is None else x0):
+            state = self._prepare(system, rng)
+        return self._saddle(state, b, c, x0=x0, tol=tol, maxiter=maxiter)
+
+    @override
+    def _resume(
+        self, system: System, state: _State, b: Any, c: Any = None, *, x0: Any = None, **limits: Any
+    ) -> Any:
+        if c is None:
+            return super()._resume(system, state, b, x0=x0, **limits)
+        return self._resume_saddle(_check_ridge(system), state, b, c, x0=x0, **limits)
+
+    @observed
+    def _resume_saddle(
+        self, system: System, state: _State, b: Any, c: Any, **options: Any
+    ) -> SaddleResult:
+        b, c = check_sides(system.matrix, b, c)
+        return self._saddle(state, b, c, **options)
+
+    def _saddle(
+        self, state: _State, b: Array, c: Array, *, x0: Any, tol: Any = None, maxiter: Any = None
+    ) -> SaddleResult:
+        estimator = _WithLinearTerm(state.unfactored)
+        whiten = estimator.preconditioned
+        problem, c = posed(estimator.system, b, c, whiten, x0=x0, tol=tol, maxiter=maxiter)
+        fit, y = self._folded(estimator, problem, c)
+        return saddle_result(self, fit.x, y, [fit], "Raise maxiter, rank or mu, or use SPS2.")
+
+    def _folded(self, estimator: Unfactored, problem: Problem, c: Array) -> Solved:
+        """Fold c into the rows of the ridge, as any vector s is Tᴴ[0; s/δ].
+
+        That right-hand side can be far longer than it need be, which costs digits. Each later
+        correction folds in the recomputed gradient, and so wins them back.
+        """
+        system = estimator.system
+        m = system.data.shape[0]
+        goal = estimator.goal(problem)
+
+        def corrector(solution: Refinement, request: Request) -> tuple[Array, int]:
+            r = request.state.r
+            gradient = request.state.gradient
+            if not solution.corrections:
+                g = blocks.stack(r[:m], r[m:] - c / system.delta)
+                tol = goal / GOAL_MARGIN
+            else:
+                g = blocks.stack(0 * r[:m], gradient / system.delta)
+                _, error = solution.errors()
+                gain = min(goal / GOAL_MARGIN / error.max(), 1 / LEAST_GAIN)
+                # The solver measures Fᴴg, which is M·gradient, against the length of g.
+                measured = column_norms(estimator.preconditioned(gradient))
+                share = ratio(measured, blocks.column_norms(g))
+                tol = gain * float(share.min(initial=1, where=share > 0))
+            tol = max(tol, estimator.unit)
+            return estimator.change(self.solver, estimator.F, g, problem.is_vector, tol, request)
+
+        zero = np.zeros(c.shape, np.result_type(c, problem.b))
+        guess = problem.guess(system, estimator.size[0])
+        maxiter = estimator.most_steps(problem)
+        solution = Refinement(problem, estimator, zero, c, guess=guess, maxiter=maxiter)
+        if problem.has_fixed_steps:
+            return unjudged(solution, after_fixed_steps(solution, corrector, restarts=False), self)
+
+        solution.refine(corrector, patience=0, goal=goal)
+        refine_light_rows(solution, corrector)
+        return judged(solution, self)
+
+
+def _check_ridge(system: System) -> System:
+    """Require a ridge for c to be folded into."""
+    if not system.delta:
+        raise ValueError(
+            "mu must be positive if c is given. Without a ridge, use SPS2 or rn.saddle"
+        )
+    return system
+
+
+class _WithLinearTerm(Unfactored):
+    """The same system and preconditioner. The residual no longer bounds the error."""
+
+    def __init__(self, unfactored: Unfactored) -> None:
+        vars(self).update(vars(unfactored))
+
+    @override
+    def whitened(self, gradient: Array, r: Array) -> Array:
+        return gradient / self.system.delta  # No singular value of T is below δ.
 
 
 def _flattened(unfactored: Unfactored, V: Array, s: Array) -> _State:

@@ -18,13 +18,14 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps
 from randnla.leastsquares.base import LeastSquaresResult
-from randnla.leastsquares.drivers.equilibration import solve_at_any_scale
+from randnla.leastsquares.drivers.equilibration import mended_for_scale
 from randnla.leastsquares.drivers.normal import Factor, NormalLstsq, cost_of_first_solution
 from randnla.leastsquares.factoring.deflation import MANY_SIDES, FirstSolution
 from randnla.leastsquares.judging.backward_error import FactorEstimator
+from randnla.leastsquares.judging.light_rows import STIFF
 from randnla.leastsquares.judging.spectrum import with_spectrum
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.rows import STIFF
+from randnla.leastsquares.whitening import is_in_safe_range, least_resolved
 from randnla.operators import blocks, costs
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
@@ -33,8 +34,6 @@ from randnla.operators.costs import Size, cost
 _PROBES = 16
 _MARGIN = 3
 _GRAM_ROUNDING = 10  # eps: what an entry of AᴴA may lose, when the columns have unit length
-_SAFE_RANGE = 0.25  # the share of the range of exponents in which no product upsets b
-_RESOLVED = 1e3  # eps: a difference of squares that still has three digits
 
 
 @frozen(kw_only=True)
@@ -60,10 +59,12 @@ class ProbedLstsq(NormalLstsq):
         b = check_vectors(b, "b", A.shape[0], A)
         system = System.of(A, mu, b.dtype)
         afresh = partial(self._solve_once, rng=rng)
+
+        # A b that needs scaling, or a copy, goes the usual way.
         length = _unscaled_lengths(b, system)
         if length is None:
             problem = Problem.on(system, b, tol, maxiter, x0=x0)
-            return solve_at_any_scale(problem, afresh, afresh)
+            return mended_for_scale(afresh(problem), problem, afresh)
 
         factor = self._prepare(system, rng, b)
         with quiet_blas(A.stored_entries):
@@ -73,11 +74,13 @@ class ProbedLstsq(NormalLstsq):
                 if fit is not None:
                     return fit
 
+        # The first solution could not be vouched for, so it is refined.
         problem = Problem.on(system, b, tol, maxiter, x0=x0)
         if factor.first is not None:
-            scaled = FirstSolution(*(part * problem.b_scale for part in factor.first))
+            x, fitted = factor.first
+            scaled = FirstSolution(x * problem.b_scale, fitted * problem.b_scale)
             factor = factor._replace(first=scaled)
-        return solve_at_any_scale(problem, partial(self._solve, factor), afresh)
+        return mended_for_scale(self._solve(factor, problem), problem, afresh)
 
     def _accepted(
         self,
@@ -91,13 +94,16 @@ class ProbedLstsq(NormalLstsq):
         system = estimator.system
         if estimator.rank < np.count_nonzero(estimator.lengths):  # Heavy rows may have cut it.
             return None
+
+        # By Pythagoras, ‖r‖² = ‖b‖² − ‖Tx‖².
         terms = np.hypot(length, column_norms(estimator.lengths * first.x))
         residual = np.sqrt(((length - first.fitted) * (length + first.fitted)).clip(0))
         # A close fit has no digits in that residual. And in it, heavy rows could hide light ones:
         # if they have not spoilt the condition number, they have made some columns long.
-        least = max(math.sqrt(_RESOLVED * eps(system.dtype)), estimator.is_graded / STIFF)
+        least = max(least_resolved(system.dtype), estimator.is_graded / STIFF)
         if not (residual >= least * terms).all():
             return None
+
         if not _is_exact_to_single_precision(estimator):
             goal = tol or system.stable_error * estimator.unit / eps(system.precision)
             if not (_MARGIN * _probed_errors(estimator, first.x, b, length) <= goal).all():
@@ -132,8 +138,7 @@ def _unscaled_lengths(b: Array, system: System) -> Array | None:
     if system.is_wide or not isinstance(b, np.ndarray) or b.ndim != 2 or b.dtype != system.dtype:
         return None
     lengths = column_norms(b)
-    most = float(np.finfo(b.dtype).max) ** _SAFE_RANGE
-    is_safe = (lengths == 0) | ((1 / most < lengths) & (lengths < most))
+    is_safe = (lengths == 0) | is_in_safe_range(lengths, b.dtype)
     return lengths if is_safe.all() else None
 
 

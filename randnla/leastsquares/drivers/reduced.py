@@ -18,9 +18,13 @@ _BAND_ROWS = 24  # for each column, in a band that is factored
 def nonnegative(A: Operator, B: Array, mu: float) -> Array:
     """Minimise ‖Ax − b‖² + μ‖x‖² over x ≥ 0, for each column b."""
     R, C = _reduced(A, B, mu)
-    units, sizes = (unit_scale(column_norms(X), X.dtype) for X in (R, C))
-    R, steps = R * units, _NNLS_STEPS * R.shape[1]
-    X = np.column_stack([nnls(R, c, maxiter=steps)[0] for c in (C * sizes).T])
+
+    # Scaling the columns of R and of C keeps the signs of x.
+    units = unit_scale(column_norms(R), R.dtype)
+    sizes = unit_scale(column_norms(C), C.dtype)
+    R = R * units
+    C = C * sizes
+    X = np.column_stack([nnls(R, c, maxiter=_NNLS_STEPS * R.shape[1])[0] for c in C.T])
     return units[:, None] * X / sizes
 
 
@@ -29,7 +33,8 @@ def truncated(A: Operator, B: Array, cutoff: float) -> tuple[Array, int, Array]:
 
     Return the solutions, how many those are, and all the values.
     """
-    X, _, rank, s = np.linalg.lstsq(*_reduced(A, B, 0.0), rcond=cutoff)
+    R, C = _reduced(A, B, 0.0)
+    X, _, rank, s = np.linalg.lstsq(R, C, rcond=cutoff)
     return X, int(rank), s
 
 

@@ -28,19 +28,21 @@ from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, eps, real_
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by
 from randnla.leastsquares.drivers.direct import reduced
 from randnla.leastsquares.drivers.sketch_and_precondition import SPIR
-from randnla.leastsquares.factoring.embedding import workspace
+from randnla.leastsquares.factoring.embedding import MOST_CONTRACTION
 from randnla.leastsquares.factoring.sketch_costs import (
     best_sampling_factor,
     sketch_and_precondition,
+    workspace,
 )
 from randnla.leastsquares.judging.backward_error import (
     Assessment,
     BackwardErrorEstimator,
     simple_bound,
 )
+from randnla.leastsquares.judging.light_rows import refine_light_rows
 from randnla.leastsquares.judging.refinement import Refinement, Request
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.whitening import triangular_factor
+from randnla.leastsquares.whitening import is_in_safe_range, least_resolved, triangular_factor
 from randnla.operators import blocks, costs
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
@@ -52,8 +54,6 @@ from randnla.sketching.saso import SASO
 
 _TOO_SMALL = "a penalty is too small to share"
 _MAX_STEPS = 300
-_SAFE_RANGE = 0.25  # the share of the range of exponents in which a Gram matrix is trusted
-_RESOLVED = 1e3  # eps of the largest: an eigenvalue of a Gram matrix that still has three digits
 _PASSES = 8  # with a factor of all of A: two corrections, of a few steps each
 _HELD = 6  # long vectors, for each pair of penalty and right-hand side
 
@@ -86,7 +86,14 @@ class RidgePath(Algorithm):
     """Minimise ‖Ax − b‖² + μ‖x‖² for many μ: one sketch, one SVD, and passes that all share.
 
     The SVD of the sketch gives a preconditioner for every μ, and conjugate gradients with
-    refinement advance together until each solution is backward stable.
+    refinement advance together until each solution is backward stable::
+
+        S = sketch(sampling_factor·n, m)
+        U, s, Vᴴ = svd(SA)
+        for all μ at once
+            M = V diag(s² + μ)^(−1/2);  x = 0
+            while the backward error of x is too large
+                x = x + M·cg(Mᴴ(AᴴA + μI)M, Mᴴ(Aᴴ(b − Ax) − μx))
 
     Parameters
     ----------
@@ -116,21 +123,29 @@ class RidgePath(Algorithm):
         penalties = check_penalties(mus)
         b = check_vectors(b, "b", A.shape[0], A)
         problem = Problem.on(System.of(A, 0.0, b.dtype), b, None, None)
+
+        # One SVD, in a precision that resolves the least penalty.
         least = math.sqrt(penalties.min())
         spectrum = self._spectrum(problem.system, least, rng)
         entries = self._workspace(*problem.system.data.shape)
         wider = problem.system.widened_for(spectrum.condition(least), entries)
         if wider:
             spectrum = self._spectrum(wider, least, rng)
+
+        # The penalties for which it is a good preconditioner are solved together.
         deltas = np.sqrt(penalties) * spectrum.system.scale
         chosen = np.flatnonzero(spectrum.resolves(deltas)).tolist()
         with quiet_blas(A.stored_entries):
-            fits = dict(zip(chosen, _solve(self, problem, spectrum, deltas[chosen]), strict=True))
-        return RidgePathResult(
-            fits.get(i)
-            or fit_by(fall_back(_TOO_SMALL, self.fallback), "fallback", A, b, mu=float(mu), rng=rng)
-            for i, mu in enumerate(penalties)
-        )
+            shared = dict(zip(chosen, _solve(self, problem, spectrum, deltas[chosen]), strict=True))
+
+        fits = []
+        for i, mu in enumerate(penalties.tolist()):
+            fit = shared.get(i)
+            if fit is None:
+                fallback = fall_back(_TOO_SMALL, self.fallback)
+                fit = fit_by(fallback, "fallback", A, b, mu=mu, rng=rng)
+            fits.append(fit)
+        return RidgePathResult(fits)
 
     def _workspace(self, m: int, n: int) -> int:
         d = math.ceil(self.sampling_factor * n)
@@ -140,13 +155,16 @@ class RidgePath(Algorithm):
         m, n = system.data.shape
         d = min(math.ceil(self.sampling_factor * n), m)
         require_memory(self._workspace(m, n), system.dtype, f"The SVD of a {d}×{n} sketch")
+
         if d < m:
             sketch = draw(self.sketch, d, m, rng, system.dtype) @ system.data
             R = triangular_factor(np.asarray(sketch, system.dtype), 0.0)
-        elif (squared := _from_gram(system)) and squared.resolves(np.array(least)):
-            return squared
         else:
-            R = reduced(system)[0]
+            squared = _from_gram(system)
+            if squared is not None and squared.resolves(np.array(least)):
+                return squared
+            R, _ = reduced(system)
+
         _, s, Vh = small_svd(R)
         c = safe_scale(float(s[0]), system.dtype)
         floor = max(eps(system.dtype) ** (2 / 3), system.cutoff)
@@ -199,13 +217,11 @@ class _Spectrum(NamedTuple):
 def _from_gram(system: System) -> _Spectrum | None:
     with np.errstate(all="ignore"):
         G = system.data.gram_matrix(system.dtype)
-    size = float(np.abs(G).max())
-    limits = np.finfo(G.dtype)
-    if not float(limits.tiny) ** _SAFE_RANGE < size < float(limits.max) ** _SAFE_RANGE:
+    if not is_in_safe_range(np.abs(G).max(), G.dtype):
         return None
     theta, V = np.linalg.eigh(G)
     s = np.sqrt(theta[::-1].clip(0), dtype=float)
-    floor = max(math.sqrt(_RESOLVED * limits.eps), system.cutoff)
+    floor = max(least_resolved(G.dtype), system.cutoff)
     return _Spectrum(system, s, np.ascontiguousarray(V[:, ::-1]), floor)
 
 
@@ -218,29 +234,36 @@ def _solve(
     count = problem.b.shape[1]
     system = spectrum.system
     require_memory(_HELD * held_length(system.data) * count * len(deltas), system.dtype, "The path")
+
+    # One problem, with a column for each pair of a penalty and a right-hand side.
     path = _Path(spectrum, np.repeat(deltas, count))
     b = blocks.join(*[problem.b] * len(deltas))
-    b = b if system.is_wide else blocks.stack(b, np.zeros((path.rank, b.shape[1]), b.dtype))
+    if not system.is_wide:
+        b = blocks.stack(b, np.zeros((path.rank, b.shape[1]), b.dtype))
     scales = np.tile(problem.b_scale, len(deltas))
     solution = Refinement(evolve(problem, given=b, b=b, b_scale=scales), path)
-    solution.finish(path.correction)
+    solution.refine(path.correction)
+    refine_light_rows(solution, path.correction)
+
+    # A fit for each penalty, from its own columns.
     bounds = solution.forward_error()
-    x, r = solution.rounded()[:2]
-    errors = solution.errors()[0]
+    state = solution.rounded()
+    errors, _ = solution.errors()
     fits: list[LeastSquaresResult | None] = []
     for i, delta in enumerate(deltas.tolist()):
         own = slice(i * count, (i + 1) * count)
         fit = problem.result(
             algorithm,
             evolve(system, delta=delta),
-            x[:, own],
-            r[:, own],
+            state.x[:, own],
+            state.r[:, own],
             rank=path.rank,
             error=errors[own],
             forward_error=bounds[own],
             iterations=solution.iterations,
         )
-        fits.append(fit if solution.is_converged()[own].all() or is_stopped() else None)
+        is_final = solution.is_converged()[own].all() or is_stopped()
+        fits.append(fit if is_final else None)
     return fits
 
 
@@ -251,10 +274,12 @@ class _Path(BackwardErrorEstimator):
     """
 
     rank: int
-    contraction = 2.0  # 1 + √(n/d) at most
+    contraction = MOST_CONTRACTION
 
     def __init__(self, spectrum: _Spectrum, deltas: Array) -> None:
-        system, s, self._V = spectrum[:3]
+        system = spectrum.system
+        s = spectrum.s
+        self._V = spectrum.V
         self._s = np.hypot(s[:, None], deltas)
         lengths = np.hypot(column_norms((self._V * s).T)[:, None], deltas)
         super().__init__(system, lengths, len(s), self._s[0] / self._s[-1])

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from attrs import frozen
@@ -19,12 +19,14 @@ from randnla.core.errors import warn_unconverged
 from randnla.core.events import as_one_call, iterates_as, observed, report, standing_at
 from randnla.core.fields import component, real
 from randnla.core.homes import public
+from randnla.core.prepared import without_setup
 from randnla.core.results import TupleResult
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.starts import check_limits, check_start, has_fixed_steps
 from randnla.core.streams import as_generator
-from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, with_precision
+from randnla.core.types import Array, ArrayLike, MatrixLike, RNGLike, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.drivers.phases import TwoPhases
 from randnla.leastsquares.factoring.corrections import (
     by_least_squares,
     by_normal_equations,
@@ -40,8 +42,10 @@ from randnla.leastsquares.factoring.sketch_costs import (
     best_sampling_factor,
     sketch_and_precondition,
 )
+from randnla.leastsquares.judging.light_rows import refine_light_rows
 from randnla.leastsquares.judging.refinement import Corrector, Refinement
-from randnla.leastsquares.prepared import Change, Prepared, Setup, without_setup
+from randnla.leastsquares.judging.unjudged import after_fixed_steps, unjudged_fit
+from randnla.leastsquares.prepared import prepared
 from randnla.leastsquares.problem import Problem, System
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -49,6 +53,8 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
+
+_ADVICE = "Raise maxiter, tol or sampling_factor."
 
 
 @frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -124,11 +130,20 @@ class SaddleSolver(Algorithm):
     @as_one_call
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
         """Do the work that depends only on A and μ, as `LeastSquaresSolver.prepare` does."""
-        return Prepared.by(self, partial(without_setup, self), A, mu, rng)
+        return prepared(self, partial(without_setup, self), A, mu, rng)
+
+
+class Solved(NamedTuple):
+    """The fit of one solve, and its residual b − Ax, in the user's terms."""
+
+    fit: LeastSquaresResult
+    residual: Array
 
 
 @frozen(kw_only=True)
-class _SketchedSaddle(SaddleSolver):
+class _SketchedSaddle(SaddleSolver, TwoPhases[Embedding]):
+    """`SPS2` and `SaddlePCG`, which differ only in how they solve for a correction."""
+
     sketch: SketchOpGen = component(SketchOpGen, SASO())
     sampling_factor: float = real(4.0, minimum=1.0)
     preconditioner: PreconditionerGen = component(PreconditionerGen, QRPreconditioner())
@@ -153,93 +168,94 @@ class _SketchedSaddle(SaddleSolver):
     ) -> SaddleResult:
         A = as_operator(A)
         b, c = check_sides(A, b, c)
-        embedding = self._embed(A, mu, b.dtype, as_generator(rng))
-        return self._solve(A, embedding, b, c, x0=x0, tol=tol, maxiter=maxiter)
+        embedding = self._prepare(System.of(A, mu, b.dtype), as_generator(rng))
+        return self._solve(embedding, b, c, x0, tol, maxiter)
 
     @override
     @as_one_call
     def prepare(self, A: MatrixLike, *, mu: float = 0.0, rng: RNGLike = None) -> PreparedSaddle:
-        return Prepared.by(self, self._set_up, A, mu, rng)
+        return prepared(self, self._set_up, A, mu, rng)
 
-    def _set_up(self, A: Operator, mu: float, rng: Generator) -> Setup:
-        return self._setup(A, self._embed(A, mu, A.dtype, rng))
-
-    def _carry(self, embedding: Embedding, change: Change, rng: Generator) -> Setup | None:
-        system = System.of(change.A, change.mu, change.A.dtype)
-        carried = embedding.carried(system, change.drift, self.preconditioner, rng)
-        return None if carried is None else self._setup(change.A, carried)
-
-    def _setup(self, A: Operator, embedding: Embedding) -> Setup:
-        return Setup(partial(self._resume, A, embedding), partial(self._carry, embedding))
-
-    @observed
-    def _resume(self, *arguments: Any, x0: ArrayLike | None = None, **more: Any) -> SaddleResult:
-        return self._solve(*arguments, x0=x0, **more)
-
-    def _embed(self, A: Operator, mu: float, precision: DType, rng: Generator) -> Embedding:
-        system = System.of(A, mu, precision)
+    @override
+    def _prepare(self, system: System, rng: Generator) -> Embedding:
         return embed(system, self.sketch, self.sampling_factor, self.preconditioner, rng)
 
-    def _solve(
+    @override
+    def _carried(
+        self, embedding: Embedding, system: System, drift: Array, rng: Generator, /
+    ) -> Embedding | None:
+        return embedding.carried(system, drift, self.preconditioner, rng)
+
+    @observed
+    def _resume(
         self,
-        A: Operator,
+        system: System,
         embedding: Embedding,
         b: ArrayLike,
         c: ArrayLike,
         *,
-        x0: ArrayLike | None,
+        x0: ArrayLike | None = None,
         tol: float | None = None,
         maxiter: int | None = None,
     ) -> SaddleResult:
-        b, c = check_sides(A, b, c)
-        tol, maxiter = check_limits(tol, maxiter)
-        solve = self._solve_wide if embedding.system.is_wide else self._solve_tall
-        x, y, fits = solve(embedding, b, c, check_start(x0, c.shape, c.dtype), tol, maxiter)
-        return saddle_result(self, x, y, fits, "Raise maxiter, tol or sampling_factor.")
+        b, c = check_sides(system.matrix, b, c)
+        return self._solve(embedding, b, c, x0, tol, maxiter)
 
-    def _solve_tall(
-        self, embedding: Embedding, b: Array, c: Array, x0: Any, tol: Any, maxiter: int | None
-    ) -> tuple[Array, Array, list[LeastSquaresResult]]:
+    def _solve(
+        self, embedding: Embedding, b: Array, c: Array, x0: Any, tol: Any, maxiter: Any
+    ) -> SaddleResult:
+        tol, maxiter = check_limits(tol, maxiter)
+        x0 = check_start(x0, c.shape, c.dtype)
+        if embedding.system.is_wide:
+            return self._solve_wide(embedding, b, c, x0, tol, maxiter)
+
         whiten = embedding.estimator.W.H.dot
         problem, c = posed(embedding.system, b, c, whiten, x0=x0, tol=tol, maxiter=maxiter)
-        fit, y = self._finish(problem, embedding, c)
-        return fit.x, y, [fit]
+        fit, y = self._refined(problem, embedding, c)
+        return saddle_result(self, fit.x, y, [fit], _ADVICE)
 
-    def _solve_wide(
-        self, embedding: Embedding, b: Array, c: Array, x0: Any, tol: Any, maxiter: int | None
-    ) -> tuple[Array, Array, list[LeastSquaresResult]]:
-        """Split off u, the ridge solution of Aᴴu ≈ c; one embedding serves both that and x."""
-        system = embedding.system
-        adjoint = embedding.of_adjoint()
-        is_fixed = has_fixed_steps(tol)  # Then all the steps go to x.
-        limits = (None, None) if is_fixed else (tol, maxiter)
-        with standing_at(lambda: np.zeros_like(c) if x0 is None else x0):
-            first, leftover = self._finish(Problem.on(adjoint.system, c, *limits), adjoint)
-        u = first.x
-        fits = [] if is_fixed else [first]
-        if maxiter is not None and not is_fixed:
-            maxiter -= first.iterations
-        if not system.delta:
-            second, r = self._finish(Problem.on(system, b - u, tol, maxiter, x0=x0), embedding)
-            return second.x, r + u, [*fits, second]
-        delta = system.delta / system.scale
-        offset = leftover / delta / delta
-        start = None if x0 is None else x0 + np.asarray(offset)
-        with iterates_as(lambda x: x - offset, c.shape):
-            second, r = self._finish(Problem.on(system, b, tol, maxiter, x0=start), embedding)
-        return second.x - offset, r + u, [*fits, second]
-
-    def _finish(
-        self, problem: Problem, embedding: Embedding, c: Array | None = None
-    ) -> tuple[LeastSquaresResult, Array]:
+    def _refined(self, problem: Problem, embedding: Embedding, c: Array | None = None) -> Solved:
+        """Start from the solution for the sketch, and correct that."""
         solution = from_sketch(problem, embedding, c)
         corrector = self._corrector(embedding)
         if problem.has_fixed_steps:
-            return unjudged_pair(
-                solution, solution.after_fixed_steps(corrector, restarts=True), self
-            )
-        solution.finish(corrector)
-        return judged_pair(solution, self)
+            return unjudged(solution, after_fixed_steps(solution, corrector, restarts=True), self)
+
+        solution.refine(corrector)
+        refine_light_rows(solution, corrector)
+        return judged(solution, self)
+
+    def _solve_wide(
+        self, embedding: Embedding, b: Array, c: Array, x0: Any, tol: Any, maxiter: int | None
+    ) -> SaddleResult:
+        """Solve two least-squares problems, with Aᴴ and with A. One embedding serves both."""
+        system = embedding.system
+        adjoint = embedding.of_adjoint()
+
+        # First c = Aᴴu + v, where u is the ridge solution of Aᴴu ≈ c, so that Av = μu.
+        with standing_at(lambda: np.zeros_like(c) if x0 is None else x0):
+            if has_fixed_steps(tol):  # All of those steps are for x.
+                first, v = self._refined(Problem.on(adjoint.system, c, None, None), adjoint)
+                fits = []
+            else:
+                first, v = self._refined(Problem.on(adjoint.system, c, tol, maxiter), adjoint)
+                fits = [first]
+                if maxiter is not None:
+                    maxiter -= first.iterations
+        u = first.x
+
+        # Without a ridge, x = A⁺(b − u).
+        if not system.delta:
+            second, r = self._refined(Problem.on(system, b - u, tol, maxiter, x0=x0), embedding)
+            return saddle_result(self, second.x, r + u, [*fits, second], _ADVICE)
+
+        # With one, (AᴴA + μI)⁻¹c = v/μ, and x is the ridge solution for b less that.
+        delta = system.delta / system.scale
+        offset = v / delta / delta
+        start = None if x0 is None else x0 + np.asarray(offset)
+        with iterates_as(lambda x: x - offset, c.shape):
+            second, r = self._refined(Problem.on(system, b, tol, maxiter, x0=start), embedding)
+        return saddle_result(self, second.x - offset, r + u, [*fits, second], _ADVICE)
 
 
 @frozen(kw_only=True)
@@ -247,14 +263,19 @@ class SPS2(_SketchedSaddle):
     """Sketch, precondition, and fold c into b, so that any least-squares solver will do.
 
     The monograph folds once; here the gradient is recomputed and folded again until the solution is
-    backward stable. It takes wide matrices too. With T = [A; √μI]::
+    backward stable. With T = [A; √μI]::
 
         S = sketch(sampling_factor·n, m);  M = preconditioner(SA, μ)
         x = the solution for SA and Sb
         while the backward error of x is above tol
             g = a short vector with Tᴴg = Aᴴ(b − Ax) − μx − c, from the sketch
             x = x + M·solver(TM, g)
+        while heavy rows hide the errors of light ones
+            correct x likewise, from the residual of the light rows alone
         y = b − Ax
+
+    A wide A takes two such solves, with one sketch: for the ridge solution u of Aᴴu ≈ c, and then
+    for x. As in `SPIR`, a sketch is drawn again if it lost rank, or if it needs double precision.
 
     Parameters
     ----------
@@ -285,7 +306,11 @@ class SaddlePCG(_SketchedSaddle):
         while the backward error of x is above tol
             z = cg(Mᴴ(AᴴA + μI)M, Mᴴ(Aᴴ(b − Ax) − μx − c))
             x = x + Mz
+        while heavy rows hide the errors of light ones
+            correct x likewise, from the residual of the light rows alone
         y = b − Ax
+
+    It treats a wide A, and a sketch that fails, as `SPS2` does.
 
     Parameters
     ----------
@@ -329,27 +354,27 @@ def posed(
     system: System, b: Array, c: Array, whiten: Callable[[Array], Array], **options: Any
 ) -> tuple[Problem, Array]:
     """Return the problem for b, and c in its terms. ``whiten(c)`` is about as long as T⁺ᴴc."""
+    # c is brought to unit length first, so that whitening cannot overflow.
     c = c.reshape(len(c), -1)
     unit = unit_scale(column_norms(c), c.dtype)
     c = (c * unit).astype(with_precision(c.dtype, system.dtype))
     exchange = system.scale / unit.astype(float)  # from this c to the one in `system`
+
     least = column_norms(whiten(c)) * exchange  # ‖y‖ is at least this
     problem = Problem.on(system, b, least=least, **options)
     return problem, blocks.scale(c, exchange * problem.b_scale)
 
 
-def judged_pair(solution: Refinement, algorithm: object) -> tuple[LeastSquaresResult, Array]:
-    """Return the fit that refinement has reached, and b − Ax, in the user's terms."""
+def judged(solution: Refinement, algorithm: object) -> Solved:
+    """Return the solution that refinement has reached."""
     fit = solution.result(algorithm)
-    return fit, _users_residual(solution, solution.state.x, solution.state.r)
+    return Solved(fit, _users_residual(solution, solution.state.x, solution.state.r))
 
 
-def unjudged_pair(
-    solution: Refinement, x: Array, algorithm: object
-) -> tuple[LeastSquaresResult, Array]:
-    """Do so for the x that a fixed number of steps have led to."""
+def unjudged(solution: Refinement, x: Array, algorithm: object) -> Solved:
+    """Return the x that a fixed number of steps have led to."""
     r = solution.estimator.assess(x, solution.b).r
-    return solution.unjudged(x, algorithm), _users_residual(solution, x, r)
+    return Solved(unjudged_fit(solution, x, algorithm), _users_residual(solution, x, r))
 
 
 def _users_residual(solution: Refinement, x: Array, r: Array) -> Array:

@@ -1,5 +1,8 @@
 """Least squares by a sketched preconditioner and an iterative solver."""
 
+import math
+
+import numpy as np
 from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
@@ -11,15 +14,11 @@ from randnla.classical.normal_cg import NormalCG
 from randnla.core.budget import spend
 from randnla.core.fields import component, flag, real
 from randnla.core.repairs import may_probe
-from randnla.core.types import Array, is_single
+from randnla.core.scaling import column_norms, ratio
+from randnla.core.types import Array, eps, is_single
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.drivers.phases import TwoPhaseSolver
-from randnla.leastsquares.factoring.corrections import (
-    by_least_squares,
-    forward_stable_error,
-    from_sketch,
-    is_flattered,
-)
+from randnla.leastsquares.factoring.corrections import by_least_squares, from_sketch
 from randnla.leastsquares.factoring.embedding import Embedding, embed
 from randnla.leastsquares.factoring.mixed_precision import by_single_copy, saving_by_single_copy
 from randnla.leastsquares.factoring.preconditioners import (
@@ -32,7 +31,11 @@ from randnla.leastsquares.factoring.sketch_costs import (
     sketch_and_precondition,
     steps_to_rounding,
 )
+from randnla.leastsquares.judging.light_rows import refine_light_rows
+from randnla.leastsquares.judging.refinement import USUAL_CORRECTIONS, Refinement
+from randnla.leastsquares.judging.unjudged import fixed_steps, unjudged_solve
 from randnla.leastsquares.problem import Problem, System
+from randnla.operators import blocks
 from randnla.operators.costs import Size, cost, fused_pass
 from randnla.sketching.base import SketchOpGen
 from randnla.sketching.saso import SASO
@@ -70,14 +73,18 @@ class SPO1(_SketchAndPrecondition):
     that is all it asks of itself. It is not backward stable when A is ill conditioned: `SPIR` is,
     for little more work.
 
-    Unlike the monograph's, it takes wide and rank-deficient matrices, and solves again if heavy
-    rows hid the errors of light ones, or a huge x hid the residual of a wide system::
+    Unlike the monograph's, it takes wide and rank-deficient matrices::
 
         S = sketch(sampling_factor·n, m)
         M = preconditioner(SA)
         x = argmin ‖S(Ax − b)‖
         z = solver(AM, b − Ax, tol)
         x = x + Mz
+
+    Inside `literal` that is all, unless there is a positive `tol`. Otherwise it checks x, and
+    refines it as `SPIR` does in the two cases where one solve can be far off: a wide system whose
+    huge x hides its residual, and a tall one whose heavy rows hide the errors of light ones. It
+    also has the repairs of `SPIR`.
 
     Parameters
     ----------
@@ -94,17 +101,50 @@ class SPO1(_SketchAndPrecondition):
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
         solution = from_sketch(problem, embedding)
         corrector = by_least_squares(self.solver, embedding)
-        if problem.has_fixed_steps:
-            return solution.fixed_steps(corrector, self, restarts=False)
-        if not (may_probe() or problem.tol):
-            return solution.last_step(corrector, self)
-        solution.correct(corrector, to_target=True)
-        if problem.tol is None and is_flattered(solution):
-            solution.finish(corrector)
-        elif problem.tol is None:
-            solution.tolerance += _FORWARD_MARGIN * forward_stable_error(solution)
-        solution.settle(corrector)
+        if problem.has_fixed_steps or not (may_probe() or problem.tol):
+            return unjudged_solve(solution, corrector, self)
+
+        # The one solve.
+        solution.correct(corrector, solution.request(to_target=True))
+
+        # Without a tol, forward stability is enough, unless it leaves Ax far from b.
+        if problem.tol is None:
+            if _has_hidden_residual(solution):
+                solution.refine(corrector)
+            else:
+                solution.tolerance += _FORWARD_MARGIN * _forward_stable_error(solution)
+
+        solution.return_to_best()
+        refine_light_rows(solution, corrector)
         return solution.result(self, _ADVICE)
+
+
+def _has_hidden_residual(solution: Refinement) -> bool:
+    """In a wide system, a huge x makes the backward error small even where Ax is far from b."""
+    if not solution.estimator.system.is_wide:
+        return False
+    b = solution.b
+    backward_error, _ = solution.errors()
+    residual = backward_error * solution.estimator.terms(solution.state.x, b)
+    limit = math.sqrt(eps(b.dtype)) * column_norms(b)
+    return bool(np.any(residual > limit))
+
+
+def _forward_stable_error(solution: Refinement) -> Array:
+    """Return the backward error of a solution that is merely as close to the truth as QR's.
+
+    However ill conditioned A is, no more than √eps is allowed.
+    """
+    estimator = solution.estimator
+    state = solution.state
+    unit = eps(solution.b.dtype)
+    if estimator.system.is_wide:
+        error = np.full(state.x.shape[1], unit * estimator.condition)
+    else:
+        # The error in Ax is eps·κ·‖r‖, as in Wedin's bound, and eps times what the solve removed.
+        in_fit = estimator.condition * blocks.column_norms(state.r) + solution.first_distance
+        error = ratio(unit * in_fit, estimator.terms(state.x, solution.b))
+    return np.minimum(error, math.sqrt(unit))
 
 
 @frozen(kw_only=True)
@@ -120,11 +160,17 @@ class SPIR(_SketchAndPrecondition):
         while the backward error of x is above tol
             z = solver(AM, b − Ax)
             x = x + Mz
+        while heavy rows hide the errors of light ones
+            correct x likewise, from the residual of the light rows alone
 
     A wide A is sketched from the other side, and x starts from zero. A guess `x0` replaces either
     start if it is closer, once its part in the null space is taken out. Inside `literal` it always
     does, and with ``tol=0`` the loop goes on, on A itself, until the solver has taken `maxiter`
     steps in all.
+
+    It may start again, and the result's `repairs` then says so: with a larger sketch, if the first
+    lost rank; in double precision, if single cannot resolve A; with the rows scaled alike, if heavy
+    ones hid the rank of the rest; or with the rank judged unscaled, if a wide system was not met.
 
     Parameters
     ----------
@@ -155,19 +201,25 @@ class SPIR(_SketchAndPrecondition):
     @override
     def _solve(self, embedding: Embedding, problem: Problem, /) -> LeastSquaresResult:
         solution = from_sketch(problem, embedding)
-        corrector = by_least_squares(self.solver, embedding)
+        on_A = by_least_squares(self.solver, embedding)
         if problem.has_fixed_steps:
-            return solution.fixed_steps(corrector, self, restarts=True)
-        on_copy = by_single_copy(self.solver, embedding, solution) if self.mixed_precision else None
+            return fixed_steps(solution, on_A, self, restarts=True)
+
+        on_copy = on_A
+        if self.mixed_precision:
+            on_copy = by_single_copy(self.solver, embedding, solution) or on_A
+
         one_pass = fused_pass(Size.of(embedding.system.data), problem.b.shape[1])
-        declared = 0
+        passes = 0
         while solution.needs_correction():
-            passes = solution.iterations + solution.corrections
-            spend((passes - declared) * one_pass, solution.reduction())
-            declared = passes
-            # If the usual two corrections were not enough, the copy may be the cause.
-            solution.correct(on_copy if on_copy and solution.corrections < 2 else corrector)
-        solution.settle(corrector)
+            spend(passes * one_pass, solution.reduction())
+            # If the usual corrections were not enough, the copy may be the cause.
+            corrector = on_copy if solution.corrections < USUAL_CORRECTIONS else on_A
+            steps = solution.correct(corrector, solution.request())
+            passes = steps + 1  # The new residual takes one.
+
+        solution.return_to_best()
+        refine_light_rows(solution, on_A)
         return solution.result(self, _ADVICE)
 
 

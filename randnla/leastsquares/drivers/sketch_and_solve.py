@@ -53,7 +53,7 @@ class SketchAndSolveResult(LeastSquaresResult):
         NumPy, and there is a bound for each right-hand side.
 
         The monograph solves each resampled problem afresh, which overstates the error unless d is
-        vast beside n. Here each takes one step with the original factor, from residuals that are
+        far above n. Here each takes one step with the original factor, from residuals that are
         corrected for leverage, and is studentised for the d − n degrees of freedom.
 
         References
@@ -65,8 +65,11 @@ class SketchAndSolveResult(LeastSquaresResult):
         samples = check_count(samples, "samples")
         rng = as_generator(rng)
         d = len(self._residuals)
+
+        # Each column says how much more or less often than once a resample drew each row.
         weights = rng.multinomial(d, np.full(d, 1 / d), samples).T - 1.0
         weights *= np.sqrt(self._freedom / rng.chisquare(self._freedom, samples))
+
         bounds = []
         for r in self._residuals.T:
             errors = np.abs(self._influence @ (weights * r[:, None]))
@@ -139,27 +142,28 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
         self, A: Operator, b: Callable[..., ArrayLike], mu: float, rng: Generator
     ) -> SketchAndSolveResult:
         m, n = A.shape
-        d = math.ceil(self.sampling_factor * A.shape[1])
-        d = min(d, m)
+        d = min(math.ceil(self.sampling_factor * n), m)
         S = self.sketch(d, m, rng=rng, dtype=A.dtype)
 
         def entries(*indices: Array) -> Array:
             return check_vectors(b(*indices), "the result of b", len(indices[0]), A)
 
-        if not isinstance(S, SketchOp) or (Sb := S.sample_function(entries)) is None:
+        Sb = S.sample_function(entries) if isinstance(S, SketchOp) else None
+        if Sb is None:
             raise TypeError(
                 f"b may be a function only if the sketch samples rows, unlike {self.sketch!r}"
             )
-        fit = DirectLstsq()(SA := S @ A, Sb, mu=mu)
+        SA = S @ A
+        fit = DirectLstsq()(SA, Sb, mu=mu)
+
         W = QRPreconditioner()(SA, mu=mu)
-        Q = SA @ W.toarray() if W.rank else SA[:, :0]
         is_sound = W.rank == n or _keeps_rank(A, SA, rng)
         if not is_sound:
             warn_unconverged("The sample lost rank. Raise sampling_factor, or sample by leverage.")
         fit = attrs.evolve(fit, converged=is_sound, algorithm=self, **_UNKNOWN)
-        leverage = np.minimum(column_norms(Q.T) ** 2, 1)
-        residuals = (Sb - SA @ fit.x).reshape(d, -1) * ratio(1, np.sqrt(1 - leverage))[:, None]
-        return _extended(fit, W @ Q.conj().T, residuals, max(1, d - leverage.sum()))
+
+        Q = SA @ W.toarray() if W.rank else SA[:, :0]
+        return _with_bootstrap(fit, W @ Q.conj().T, Q, (Sb - SA @ fit.x).reshape(d, -1))
 
     @override
     def _prepare(self, system: System, rng: Generator) -> Any:
@@ -179,7 +183,8 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
     def _solve(self, state: Any, problem: Problem, /) -> SketchAndSolveResult:
         if not isinstance(state, Embedding):
             fit = attrs.evolve(DirectLstsq()._solve(state, problem), algorithm=self)
-            return _extended(fit, np.zeros((1, 1)), np.zeros((1, problem.b.shape[1])), 1)
+            return _as_exact(fit, problem.b.shape[1])
+
         estimator = state.estimator
         d, m = state.S.shape
         if may_probe() or problem.tol:
@@ -188,12 +193,12 @@ class SketchAndSolve(TwoPhaseSolver[Any]):
             x = state.sketch_and_solve(problem.b)
             sketched_residual = state.sketch_of(problem.b) - state.sketched_product(x)
             fit = problem.unchecked(self, state.system, x, estimator.rank)
+
+        if d == m:  # The identity is no sketch.
+            return _as_exact(fit, problem.b.shape[1])
         Q = state.whitened_sketch()
-        leverage = np.minimum(column_norms(Q.T) ** 2, 1)
-        correction = ratio(d < m, np.sqrt(1 - leverage))[:, None]
-        residuals = sketched_residual * correction / problem.b_scale
         influence = state.system.scale * (estimator.W @ Q.conj().T)
-        return _extended(fit, influence, residuals, max(1, d - leverage.sum()))
+        return _with_bootstrap(fit, influence, Q, sketched_residual / problem.b_scale)
 
     def _judged(self, state: Embedding, problem: Problem) -> tuple[LeastSquaresResult, Array]:
         """Solve, and pass over A for the residual. Return the result, and S times that."""
@@ -224,8 +229,25 @@ def _keeps_rank(A: Operator, SA: Array, rng: Generator) -> bool:
     return lost <= eps(A.dtype) ** 0.5 * whole
 
 
-def _extended(
-    fit: LeastSquaresResult, influence: Array, residuals: Array, freedom: float
+def _with_bootstrap(
+    fit: LeastSquaresResult, influence: Array, Q: Array, residuals: Array
 ) -> SketchAndSolveResult:
-    fields = fields_of(for_user(fit))
-    return SketchAndSolveResult(**fields, influence=influence, residuals=residuals, freedom=freedom)
+    """Add what `error_bound` needs, given the whitened sketch Q and the sketched residuals."""
+    # A row of leverage h has drawn the fit towards itself, which shrank its residual by √(1 − h).
+    leverage = np.minimum(column_norms(Q.T) ** 2, 1)
+    return SketchAndSolveResult(
+        **fields_of(for_user(fit)),
+        influence=influence,
+        residuals=residuals * ratio(1, np.sqrt(1 - leverage))[:, None],
+        freedom=max(1, len(Q) - leverage.sum()),
+    )
+
+
+def _as_exact(fit: LeastSquaresResult, sides: int) -> SketchAndSolveResult:
+    """Give a fit that came from no sketch an `error_bound` of zero."""
+    return SketchAndSolveResult(
+        **fields_of(for_user(fit)),
+        influence=np.zeros((1, 1)),
+        residuals=np.zeros((1, sides)),
+        freedom=1,
+    )

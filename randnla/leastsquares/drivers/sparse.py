@@ -15,13 +15,13 @@ from randnla.core.budget import is_on_budget
 from randnla.core.calls import is_stopped
 from randnla.core.errors import supervised, warn_unconverged
 from randnla.core.fields import component
+from randnla.core.prepared import Setup
 from randnla.core.repairs import fall_back, may_repair
 from randnla.core.types import Sparse
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by, setup_by
 from randnla.leastsquares.drivers.phases import TwoPhaseSolver
 from randnla.leastsquares.drivers.sketch_and_precondition import SPIR
 from randnla.leastsquares.factoring.unfactored import cost_of_steps
-from randnla.leastsquares.prepared import Setup
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.sparse.equations import SparseEquations
 from randnla.leastsquares.sparse.gram import is_cheap_to_square, squaring_cost
@@ -89,9 +89,10 @@ class SparseLstsq(TwoPhaseSolver[_State]):
                     return _State(SparseFactors(system, rng), fallback)
                 if is_planned and not _suits_squaring(system):
                     return _State(None, fallback)
+
             with suppress(Unresolved):
                 equations = SparseEquations(
-                    system, self.preconditioner, rng, problem, is_thrifty=is_planned
+                    system, self.preconditioner, rng, problem, is_planned=is_planned
                 )
                 return _State(equations, fallback)
         return _State(None, fallback)
@@ -106,7 +107,7 @@ class SparseLstsq(TwoPhaseSolver[_State]):
         state = self._prepare(system, rng)
         if state.method is None:
             return setup_by(fall_back(_UNFIT, self.fallback), A, mu, rng)
-        return self._setup(system, state)
+        return self._holding(system, state)
 
     @override
     def _solve(self, state: _State, problem: Problem, /) -> LeastSquaresResult:
@@ -118,6 +119,7 @@ class SparseLstsq(TwoPhaseSolver[_State]):
                 if warnings and not fit.converged:
                     warn_unconverged(warnings[-1])
                 return fit
+
         fall_back(_UNFIT, self.fallback, of=self)
         return problem.passed_to(state.fallback)
 
@@ -145,7 +147,8 @@ def _suits_factors(system: System, is_planned: bool) -> bool:
     S = entries_to_factor(A, system.delta)
     if S is None:
         return False
-    return factoring_time(A, S) < (math.inf if is_planned else cost_of_steps(Size.of(A), _STEPS))
+    most = math.inf if is_planned else cost_of_steps(Size.of(A), _STEPS)
+    return factoring_time(A, S) < most
 
 
 def _suits_squaring(system: System) -> bool:

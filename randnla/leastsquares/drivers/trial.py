@@ -26,7 +26,7 @@ from randnla.operators.storage.sparse import sparse_form
 Solver = Callable[..., LeastSquaresResult]
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_BY_CHANCE = 8
+_BY_CHANCE = 8  # A column that is drawn no more often may owe its sampled length to chance.
 _SAMPLE = 2**13  # entries, which show the longest column and the mean length
 _STEPS_PER_DIGIT = 1.15  # for each unit of the condition number: ln(10)/2, by Chebyshev's bound
 _SETUP_STEPS = 8  # The checks before and after cost as much as so many steps.
@@ -43,21 +43,26 @@ def likely_steps(S: Sparse | None, mu: float, tol: float) -> float:
 
 
 def _spread(S: Sparse, mu: float) -> float:
-    """Estimate the longest line of [S; √μI] over the mean, from a sample of the entries."""
+    """Estimate the longest column of [S; √μI] over the mean, from a sample of the entries."""
     count = min(S.nnz, _SAMPLE)
+    is_sampled = count < S.nnz
     places = np.arange(count)
-    if count < S.nnz:  # Even places could all fall in one factor of a table.
+    if is_sampled:  # Even places could all fall in one factor of a table.
         places = (places * _GOLDEN % 1 * S.nnz).astype(S.indptr.dtype)
-    is_wide = S.shape[0] < S.shape[1]
-    lines = np.searchsorted(S.indptr, places, side="right") if is_wide else S.indices[places]
+    if S.shape[0] < S.shape[1]:  # The rows of a wide matrix are the columns of its tall form.
+        columns = np.searchsorted(S.indptr, places, side="right")
+    else:
+        columns = S.indices[places]
+
     sizes = np.abs(S.data[places])
     with np.errstate(all="ignore"):
-        squares = np.bincount(lines, (sizes / sizes.max()) ** 2)
+        squares = np.bincount(columns, (sizes / sizes.max()) ** 2)
         ridge = mu / sizes.max() ** 2 * count / S.nnz
         mean = squares.sum() / min(S.shape)
-        if count < S.nnz:  # A line that was drawn only a few times may owe that to chance.
-            squares = squares[np.bincount(lines) > _BY_CHANCE]
-        return float(np.fmax(np.sqrt((squares.max(initial=0) + ridge) / (mean + ridge)), 1))
+        if is_sampled:
+            squares = squares[np.bincount(columns) > _BY_CHANCE]
+        spread = np.sqrt((squares.max(initial=0) + ridge) / (mean + ridge))
+    return float(np.fmax(spread, 1))
 
 
 def with_rank_on_demand(
@@ -66,7 +71,8 @@ def with_rank_on_demand(
     """Give a fit by plain iteration the means to ask `solver` for what it does not know."""
     if mu and _is_plainly_full(A, mu, fit.x.dtype):
         return amended(fit, rank=min(A.shape))
-    A = deepcopy(A)
+
+    A = deepcopy(A)  # The user may change it before the rank is read.
     rank = partial(_rank, solver, A, mu, fit.x.dtype)
     fit = amended(fit, rank=Deferred(rank))
     if mu:
@@ -101,6 +107,7 @@ def _forward_error(solver: Solver, A: Operator, b: Array, x: Array) -> Any:
         fit = solver(A, b, mu=0.0, x0=x)
     if fit.forward_error is None:
         return None
+
     apart = column_norms((x - fit.x).reshape(len(x), -1))
     length = column_norms(fit.x.reshape(len(x), -1))
     bound = fit.forward_error + (1 + fit.forward_error) * ratio(apart, length)

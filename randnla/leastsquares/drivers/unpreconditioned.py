@@ -4,18 +4,27 @@ from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.iterative import IterativeSolver
+from randnla.classical.iterative import IterativeSolver, Priced
 from randnla.classical.lsqr import LSQR
 from randnla.core.budget import foresee, is_on_budget
 from randnla.core.fields import component
 from randnla.core.repairs import may_probe
+from randnla.core.scaling import ratio
+from randnla.core.types import Array
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.drivers.phases import TwoPhaseSolver
 from randnla.leastsquares.factoring.unfactored import Unfactored, cost_of_steps, usual_maxiter
+from randnla.leastsquares.judging.light_rows import refine_light_rows
+from randnla.leastsquares.judging.refinement import Refinement, Request
+from randnla.leastsquares.judging.unjudged import fixed_steps
 from randnla.leastsquares.problem import Problem, System
+from randnla.operators import blocks
 from randnla.operators.costs import Size, cost
 
 LEAST_STEPS = 50  # the fewest with which it has a chance
+GOAL_MARGIN = 8  # by which the solver's own tolerance is finer than the goal
+
+_SPARE = 100  # of the accuracy that a guess has gained, in case the system is not consistent
 
 
 @frozen(kw_only=True)
@@ -28,7 +37,14 @@ class IterativeLstsq(TwoPhaseSolver[Unfactored]):
     A has full rank. `maxiter` is by default 4·min(m, n), and at least 2,000. The backward error
     that it reports is an upper bound, and it has a forward error only with a ridge. Without one it
     cannot see a null space either, and finds the minimiser that is nearest to a guess `x0`.
-    Inside `literal`, no column is scaled.
+    Inside `literal`, no column is scaled. With T = [A; √μI]::
+
+        M = a diagonal scaling of the columns, or I
+        x = x0, or 0
+        while a bound on the backward error of x is above tol
+            x = x + M·solver(TM, [b; 0] − Tx)
+        while heavy rows hide the errors of light ones
+            correct x likewise, from the residual of the light rows alone
 
     Parameters
     ----------
@@ -56,7 +72,38 @@ class IterativeLstsq(TwoPhaseSolver[Unfactored]):
     @override
     def _solve(self, unfactored: Unfactored, problem: Problem, /) -> LeastSquaresResult:
         advice = "Raise tol or mu, or use a driver that factors A or its sketch."
-        return unfactored.solve(problem, self.solver, self, advice)
+        return iterate_and_refine(unfactored, problem, self.solver, self, advice)
+
+
+def iterate_and_refine(
+    unfactored: Unfactored,
+    problem: Problem,
+    solver: IterativeSolver,
+    algorithm: object,
+    advice: str,
+) -> LeastSquaresResult:
+    """Solve and refine until a bound on the backward error meets the tolerance."""
+    F = unfactored.F
+    if is_on_budget(algorithm):
+        F = Priced(F, cost_of_steps(Size.of(unfactored.system.data, problem.b), 1))
+    goal = unfactored.goal(problem)
+    guess = problem.guess(unfactored.system, unfactored.size[0])
+
+    def corrector(solution: Refinement, request: Request) -> tuple[Array, int]:
+        tol = max(goal / GOAL_MARGIN, unfactored.unit)
+        if guess is not None and not solution.corrections:
+            # The solver's tol is relative to r, which the guess has already made short.
+            gained = ratio(blocks.column_norms(solution.b), _SPARE * request.distance).min()
+            tol = max(tol, min(tol * float(gained), 1 / _SPARE))
+        return unfactored.change(solver, F, request.state.r, problem.is_vector, tol, request)
+
+    solution = Refinement(problem, unfactored, guess=guess, maxiter=unfactored.most_steps(problem))
+    if problem.has_fixed_steps:
+        return fixed_steps(solution, corrector, algorithm, restarts=False)
+
+    solution.refine(corrector, patience=0, goal=goal)
+    refine_light_rows(solution, corrector)
+    return solution.result(algorithm, advice)
 
 
 @cost.register(IterativeLstsq)
@@ -68,4 +115,6 @@ def _cost(solver: IterativeLstsq, size: Size) -> float:
 def _tall_view(unfactored: Unfactored, system: System, rng: Generator) -> Unfactored:
     """The scales that bound the condition number are those of the rows, if A is wide."""
     m, n = system.data.shape
-    return unfactored if m >= n else Unfactored(system.with_matrix(system.data.H), rng)
+    if m >= n:
+        return unfactored
+    return Unfactored(system.with_matrix(system.data.H), rng)

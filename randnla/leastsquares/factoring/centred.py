@@ -39,7 +39,8 @@ class Features(Centered):
         if scatter is None:
             return None
         lengths = np.sqrt(scatter.G.diagonal().real.clip(0))
-        shift = Centre.of_moments(X, scatter.origin, scatter.offset, lengths, scale=False)[0].shift
+        centre = Centre.of_moments(X, scatter.origin, scatter.offset, lengths, scale=False)[0]
+        shift = centre.shift
         features = cls(X, shift, (scatter.origin - shift) + scatter.offset)
         features.squared_in = dtype
         features._scatter = scatter
@@ -94,15 +95,19 @@ def mean_beyond(X: Operator, shift: Array, w: Array | None = None) -> Array:
     """
     m = int(X.shape[0])
     moved = Centered(X, Centre(shift, 0 * shift, np.ones(len(shift), real_dtype(X.dtype))))
-    if (
-        w is None and Size.of(X).is_sparse and not shift.any()
-    ):  # A second row would double the time.
+    if w is None and Size.of(X).is_sparse and not shift.any():
+        # One row of weights, as a second would double the time.
         share = 2.0 ** -m.bit_length()  # Any sum of these is exact.
-        return np.asarray((np.full((1, m), share) @ moved)[0], in_double(X.dtype)) / (share * m)
+        sums = np.full((1, m), share) @ moved
+        return np.asarray(sums[0], in_double(X.dtype)) / (share * m)
+
     shares = np.full(m, 1 / m) if w is None else w.astype(float) / w.sum(dtype=float)
     coarse = (1.0 + shares) - 1.0  # Any sum of these is exact.
-    return np.asarray((np.stack([coarse, shares - coarse]) @ moved).sum(axis=0), in_double(X.dtype))
+    parts = np.stack([coarse, shares - coarse]) @ moved
+    return np.asarray(parts.sum(axis=0), in_double(X.dtype))
 
 
 def _scatter_of(X: Operator, dtype: DType) -> Scatter | None:
-    return Scatter.of(X, dtype if X.shape[1] >= SINGLE_WIDTH else in_double(dtype), centre=True)
+    if X.shape[1] < SINGLE_WIDTH:
+        dtype = in_double(dtype)
+    return Scatter.of(X, dtype, centre=True)

@@ -27,8 +27,10 @@ MANY_SIDES = 12  # from which a correction costs more than shrinking does
 _SAMPLE = 128
 _MOST_DIRECTIONS = 24
 _LEAST_WEIGHT = 0.5  # their share of ‖A‖_F², below which shrinking them would gain little
-_LEAST_ROUNDS, _MOST_HEIGHT = 4, 2048  # bands for each thread; and rows in each
-_CACHED_ENTRIES, _LEAST_PIECE = 2**16, 128  # A band is read in pieces that stay in cache.
+_LEAST_ROUNDS = 4  # bands for each thread
+_MOST_HEIGHT = 2048  # rows in a band
+_CACHED_ENTRIES = 2**16  # A band is read in pieces that stay in cache,
+_LEAST_PIECE = 128  # of at least so many rows.
 
 
 class FirstSolution(NamedTuple):
@@ -38,6 +40,13 @@ class FirstSolution(NamedTuple):
     fitted: Array  # ‖Tx‖, for each column
 
 
+class Deflated(NamedTuple):
+    """An inverse factor, and the solution that came with it."""
+
+    estimator: FactorEstimator
+    first: FirstSolution
+
+
 def suits_deflation(size: Size) -> bool:
     """Tell whether it is a tall, real matrix in memory, with many right-hand sides."""
     medium = size.medium
@@ -45,10 +54,12 @@ def suits_deflation(size: Size) -> bool:
     return is_here and size.dtype.kind == "f" and not size.is_wide and size.sides >= MANY_SIDES
 
 
-def by_deflation(system: System, b: Array) -> tuple[FactorEstimator, FirstSolution] | None:
+def by_deflation(system: System, b: Array) -> Deflated | None:
     """Factor and solve in one pass, unless the system's precision cannot resolve it."""
     A = system.data
     m, n = A.shape
+
+    # G = (TM)ᵀTM and C = (AM)ᵀb, for an M that shrinks the strong directions.
     with np.errstate(all="ignore"), quiet_blas(m * n):
         M = _Shrinking.of(sampled_rows(A, _SAMPLE).astype(system.dtype, copy=False))
         G, C = _products(A, M, b[:m])
@@ -57,6 +68,8 @@ def by_deflation(system: System, b: Array) -> tuple[FactorEstimator, FirstSoluti
             U, V = M.congruence(mu * M.E)
             G += blocks.inner(U, V)
             G[np.diag_indices(n)] += mu
+
+    # W whitens TM, and so MW whitens T.
     W = whitener_of_gram(G, A, 0.0, system.cutoff)
     if W is None or not (W.size and blocks.is_finite(C)):
         return None
@@ -69,8 +82,10 @@ def by_deflation(system: System, b: Array) -> tuple[FactorEstimator, FirstSoluti
         estimator = FactorEstimator(system, M.times(W), lengths)
         if system.widened_for(estimator.condition, SQUARES * n * n):
             return None
+
         w = blocks.inner(W, C)
-        return estimator, FirstSolution(M.times(blocks.times(W, w)), column_norms(w))
+        x = M.times(blocks.times(W, w))
+        return Deflated(estimator, FirstSolution(x, column_norms(w)))
 
 
 class _Shrinking(NamedTuple):
@@ -86,10 +101,12 @@ class _Shrinking(NamedTuple):
         lengths = column_norms(sample).astype(sample.dtype)
         sample = ratio(sample, lengths)
         squares, U = np.linalg.eigh(sample @ sample.T)
+
         is_strong = squares > 1
         is_strong[:-_MOST_DIRECTIONS] = False
         if squares[is_strong].sum() < _LEAST_WEIGHT * squares.sum():
             is_strong[:] = False
+
         sigma = np.sqrt(squares[is_strong])
         V = sample.T @ U[:, is_strong] / sigma
         return cls(ratio(V, lengths[:, None]), 1 / sigma, V.T * lengths)
@@ -147,9 +164,12 @@ def _products(A: Operator, M: _Shrinking, b: Array) -> tuple[Array, Array]:
     height = math.ceil(m / (threads * rounds))
     bands = spans(m, height)
     sums = [_Sums(A, M, b, height) for _ in range(threads)]
+
+    # In each round, every thread adds one band to its own sums.
     for first in range(0, len(bands), threads):
         tasks = list(zip(sums, bands[first:], strict=False))
         parallel_map(lambda task: task[0].add(*task[1]), tasks)
+
     G = sums[0].G
     C = sums[0].C
     for other in sums[1:]:

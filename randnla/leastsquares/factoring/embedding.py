@@ -9,10 +9,11 @@ from numpy.random import Generator
 
 from randnla.core.memory import require_memory
 from randnla.core.repairs import may_probe, repair
-from randnla.core.scaling import column_norms, norm, ratio, safe_scale
+from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
-from randnla.core.types import Array, eps, real_dtype, with_precision
+from randnla.core.types import Array, eps, with_precision
 from randnla.leastsquares.factoring.preconditioners import PreconditionerGen, preconditioner_by
+from randnla.leastsquares.factoring.sketch_costs import workspace
 from randnla.leastsquares.judging.backward_error import FactorEstimator
 from randnla.leastsquares.problem import System
 from randnla.leastsquares.whitening import triangular_factor
@@ -29,11 +30,16 @@ _REFINEMENTS = 6  # of a solve with the sketch, each of which gains a factor of 
 _LIFT_ACCURACY = 1e-13  # beyond which a correction has no use for its right-hand side
 _MOST_SUM_ERROR = 0.05  # of the least singular value, from rounding in the sketch's long sums
 _LOST_MARGIN = 30  # times the cutoff: more than distortion can make of a true null vector
-_WHITENING_STEPS, _WHITE, _OFF_WHITE = 3, 1e-6, 0.2  # ‖(KM)ᴴKM − I‖: settled, and too much
-_GAUSSIAN_SLACK, _GAUSSIAN_TAIL = 1.05, 2  # on √n, for sketches that are not quite Gaussian
-_IDENTITY_DISTORTION, _MOST_DISTORTION = 0.1, 0.95  # from rounding alone; and of no use as a bound
+_WHITENING_STEPS = 3  # of power iteration for ‖(KM)ᴴKM − I‖
+_NEGLIGIBLE_DEFECT = 1e-6  # One step that shows so little is enough.
+_MOST_DEFECT = 0.2  # for KM to count as orthonormal
+_GAUSSIAN_SLACK = 1.05  # on √n, for sketches that are not quite Gaussian
+_GAUSSIAN_TAIL = 2  # standard deviations of their extreme singular values
+_IDENTITY_DISTORTION = 0.1  # from rounding alone
+_MOST_DISTORTION = 0.95  # beyond which it is of no use as a bound
 _MOST_STRETCH = 100  # beyond which an inner solver's relative tolerance says too little
-_MOST_CONTRACTION = 2  # 1 + √(n/d), for a sketch that is too small for any other bound
+
+MOST_CONTRACTION = 2.0  # 1 + √(n/d), for a sketch that is too small for any other bound
 # The spread of the rows' drift up to which a sketch is kept. At worst that doubles the steps, which
 # costs about what a new sketch does, and leaves the backward error within the same factor.
 MOST_DRIFT = 2
@@ -44,6 +50,13 @@ class Embedding:
 
     It does not depend on the right-hand side. Once the rows of the data have been multiplied by
     `drift`, the same K is their sketch by S·diag(drift)⁻¹, which distorts by that much more.
+
+    Attributes
+    ----------
+    M
+        The preconditioner. It is usually a *whitener* of the sketch: KM is orthonormal.
+    estimator
+        It judges solutions by a whitener W, which is M itself if that is one.
     """
 
     def __init__(
@@ -56,7 +69,7 @@ class Embedding:
         drift: Array | None = None,
     ) -> None:
         lengths = np.hypot(column_norms(sketch), system.delta)
-        c = centring_scale(lengths, system)
+        c = system.centring_scale(lengths)
         if c != 1:
             system = system.times(c)
             sketch = c * sketch
@@ -67,6 +80,7 @@ class Embedding:
         self._drift = drift
         self._K = augmented(DenseOperator(sketch), system.delta)
 
+        # A user's M need not whiten the sketch, and no generator knows how to judge the rank.
         sketch.flags.writeable = False
         M = _as_matrix(preconditioner_by(preconditioner, sketch, system.delta**2), system)
         estimator = FactorEstimator(system, M, lengths)
@@ -74,10 +88,12 @@ class Embedding:
         if not is_whitener or _needs_own_rank(estimator):
             W = system.whitener(triangular_factor(sketch, system.delta))
             estimator = FactorEstimator(system, W, lengths)
-            M = W if is_whitener else M
+            if is_whitener:
+                M = W
+        estimator.is_sketched = S.shape[0] < S.shape[1]
+
         self.M: Operator = DenseOperator(M, "the preconditioner")
         self.estimator = estimator
-        estimator.is_sketched = S.shape[0] < S.shape[1]
         self._is_whitener = is_whitener
         self._precondition()
 
@@ -88,27 +104,37 @@ class Embedding:
 
         That takes no pass over A. Another penalty takes a new factor, and one pass to test it.
         """
-        drift = drift if self._drift is None else drift * self._drift
+        if self._drift is not None:
+            drift = drift * self._drift
         low, high = _drift_range(drift)
-        if not high <= MOST_DRIFT * low or (system.is_wide and (drift != 1).any()):
+        if not high <= MOST_DRIFT * low:
             return None
+        has_moved = (drift != 1).any()
+        if system.is_wide and has_moved:  # Its rows are the columns of the sketch.
+            return None
+
+        # The new system, in the precision and at the scale of the sketch.
         if self.system.is_widened:
             wider = system.widened_for(math.inf, 0)
             if wider is None:
                 return None
             system = wider
         system = system.times(self.system.scale)
-        total = None if (drift == 1).all() else drift
+        total = drift if has_moved else None
         if system.delta == self.system.delta:
             return self._moved_to(system, total)
+
         other = Embedding(system, self.S, self._sketch, preconditioner, rng, total)
-        if may_probe() and system.widened_for(full_condition(other.estimator), 0):
+        if not may_probe():
+            return other
+        if system.widened_for(other.estimator.full_condition, 0) or not other.is_sound(rng):
             return None
-        return other if not may_probe() or other.is_sound(rng) else None
+        return other
 
     def sketch_and_solve(self, b: Array) -> Array:
         """Return the minimiser of ‖S(Tx − b)‖."""
-        return self._solve_sketched(np.concatenate([self.sketch_of(b), b[self.S.shape[1] :]]))
+        ridge_rows = b[self.S.shape[1] :]
+        return self._solve_sketched(np.concatenate([self.sketch_of(b), ridge_rows]))
 
     def sketch_of(self, b: Array) -> Array:
         """Sketch the rows of b that go with the data, as those were."""
@@ -120,6 +146,8 @@ class Embedding:
         if not system.is_wide:
             is_cut = self.estimator.rank < len(x)
             return self._solve_sketched(self._K @ x) if is_cut else x
+
+        # The solution of least norm is in the range of T. A ridge adds the unknowns (b − Ax)/δ.
         if system.delta:
             x = blocks.stack(x, np.asarray(b - system.matrix @ x) / system.delta)
         return system.T @ self.sketch_and_solve(x)
@@ -139,51 +167,62 @@ class Embedding:
     def lift(self, w: Array) -> Array:
         """Return a short vector g with (TW)ᴴg = w, without a product with T."""
         W = self.estimator.W
-        d = self.S.shape[0]
+        S = self.S
+        d, m = S.shape
+
+        # KW is orthonormal, so u = KWw has (KW)ᴴu = w, but for rounding errors that are refined.
         u = self._K @ (W @ w)
+        tol = max(_LIFT_ACCURACY, eps(u.dtype) * self.estimator.condition)
         for _ in range(_REFINEMENTS):
             missing = w - W.H @ (self._K.H @ u)
-            if norm(missing) <= max(_LIFT_ACCURACY, eps(u.dtype) * self.estimator.condition) * norm(
-                w
-            ):
+            if norm(missing) <= tol * norm(w):
                 break
             u += self._K @ (W @ missing)
-        S = self.S
+
+        # Then g = diag(S, I)ᴴu has Tᴴg = Kᴴu.
         head = u[:d]
-        long = self.system.data.medium.block(S.shape[1], lambda a, b: S[:, a:b].H @ head)
-        return blocks.stack(self._undrifted(long, conjugate=True), u[d:])
+        g = self.system.data.medium.block(m, lambda start, stop: S[:, start:stop].H @ head)
+        return blocks.stack(self._undrifted(g, conjugate=True), u[d:])
 
     def is_sound(self, rng: Generator) -> bool:
         """Tell, by one product with T, whether the sketch is an embedding of any use."""
         d, m = self.S.shape
-        estimator = self.estimator
-        dtype = self.system.dtype
-        cutoff = self.system.cutoff
-        n = len(estimator.lengths)
         if d == m:
             return True
-        if (
-            d * d < 2 * m
-            and eps(dtype) * math.sqrt(2 * m / d) * estimator.condition > _MOST_SUM_ERROR
-        ):
-            return False  # So few rows hold such long sums that their rounding could pass for rank.
-        # A preconditioned direction, one that the sketch annihilates, and the columns it zeroed.
-        z, g = (standard_normal(rng, (length, 1), dtype) for length in (estimator.rank, n))
+        T = self.system.T
+        dtype = self.system.dtype
+        estimator = self.estimator
+        lengths = estimator.lengths
+        n = len(lengths)
+
+        # Few rows hold such long sums that their rounding errors could pass for rank.
+        sum_error = eps(dtype) * math.sqrt(2 * m / d) * estimator.condition
+        if d * d < 2 * m and sum_error > _MOST_SUM_ERROR:
+            return False
+
+        # Probe 1: a preconditioned direction, which T should not stretch much.
+        z = standard_normal(rng, (estimator.rank, 1), dtype)
         if estimator.rank and self._bounds() is None:
             # So small a sketch often all but loses one direction, which a random z could miss.
-            z = Preconditioned(self.system.T, estimator.W, None).gram_product(z)
-        x = blocks.scale(g, ratio(1, estimator.lengths))
-        null = x - self._solve_sketched(self._K @ x) if estimator.rank < n else 0 * x
-        probes = np.hstack([estimator.W @ z, null, g * (estimator.lengths == 0)])
+            z = Preconditioned(T, estimator.W, None).gram_product(z)
+
+        # Probes 2 and 3: a null vector of the sketch, and its zero columns. T should zero both.
+        g = standard_normal(rng, (n, 1), dtype)
+        x = blocks.scale(g, ratio(1, lengths))
+        null = 0 * x
+        if estimator.rank < n:
+            null = x - self._solve_sketched(self._K @ x)
+        probes = np.hstack([estimator.W @ z, null, g * (lengths == 0)])
+
         images = np.zeros(3)
         is_needed = probes.any(axis=0)
         if is_needed.any():  # At full rank, only the first is.
-            images[is_needed] = blocks.column_norms(self.system.T @ probes[:, is_needed])
+            images[is_needed] = blocks.column_norms(T @ probes[:, is_needed])
         stretched, lost, zeroed = images
-        size = sum(norm(estimator.lengths * v) for v in (x, null))
+        size = norm(lengths * x) + norm(lengths * null)
         return bool(
             stretched <= _MOST_STRETCH * norm(z)
-            and lost <= _LOST_MARGIN * cutoff * size
+            and lost <= _LOST_MARGIN * self.system.cutoff * size
             and not zeroed
         )
 
@@ -199,11 +238,17 @@ class Embedding:
 
     def _precondition(self) -> None:
         """Make F, and tell it and the estimator what is known of its singular values."""
+        least_drift, most_drift = _drift_range(self._drift)
+        contraction = MOST_CONTRACTION
+        singular_bounds = None
         bounds = self._bounds()
-        low, high = _drift_range(self._drift)
-        self.estimator.contraction = (1 / bounds[0] if bounds else _MOST_CONTRACTION) / low
-        bounds = (low * bounds[0], high * bounds[1]) if bounds and self._is_whitener else None
-        self.F = Preconditioned(self.system.T, self.M, bounds)
+        if bounds is not None:
+            low, high = bounds
+            contraction = 1 / low
+            if self._is_whitener:
+                singular_bounds = least_drift * low, most_drift * high
+        self.estimator.contraction = contraction / least_drift
+        self.F = Preconditioned(self.system.T, self.M, singular_bounds)
 
     def _undrifted(self, X: Array, *, conjugate: bool = False) -> Array:
         if self._drift is None:
@@ -217,7 +262,8 @@ class Embedding:
         previous = math.inf
         x = W @ (W.H @ (self._K.H @ b))
         for _ in range(_REFINEMENTS):
-            w = W.H @ self._K.residual(x, b)[1]
+            _, gradient = self._K.residual(x, b)
+            w = W.H @ gradient
             if not 0 < norm(w) < previous / 2:
                 break
             x = x + W @ w
@@ -233,18 +279,20 @@ class Embedding:
             z = blocks.scale(z, ratio(1, norm(z)))
             z = KM.gram_product(z) - z
             defect = norm(z)
-            if defect < _WHITE or defect > _OFF_WHITE:
+            if defect < _NEGLIGIBLE_DEFECT or defect > _MOST_DEFECT:
                 break
-        return defect <= _OFF_WHITE
+        return defect <= _MOST_DEFECT
 
     def _bounds(self) -> tuple[float, float] | None:
         """Bound F's singular values by the distortion of a Gaussian embedding, with a margin."""
         d, m = self.S.shape
-        edge = _GAUSSIAN_SLACK * math.sqrt(self.M.shape[1]) + _GAUSSIAN_TAIL
-        distortion = _IDENTITY_DISTORTION if d == m else edge / math.sqrt(d)
-        return (
-            (1 / (1 + distortion), 1 / (1 - distortion)) if distortion < _MOST_DISTORTION else None
-        )
+        distortion = _IDENTITY_DISTORTION
+        if d != m:  # The singular values of a Gaussian d×n matrix are about √d ± √n.
+            edge = _GAUSSIAN_SLACK * math.sqrt(self.M.shape[1]) + _GAUSSIAN_TAIL
+            distortion = edge / math.sqrt(d)
+        if distortion >= _MOST_DISTORTION:
+            return None
+        return 1 / (1 + distortion), 1 / (1 - distortion)
 
 
 def embed(
@@ -264,30 +312,24 @@ def embed(
         advice = "Lower sampling_factor, or use IterativeLstsq."
         require_memory(workspace(d, n), system.dtype, f"Factoring a {d}×{n} sketch", advice)
         S = draw(sketch, d, m, rng, system.dtype)
-        embedding = Embedding(
-            system, S, np.asarray(S @ system.data, system.dtype), preconditioner, rng
-        )
-        condition = full_condition(embedding.estimator)
-        taller = max(2 * d, math.sqrt(2 * m))
-        wider = may_probe() and system.widened_for(condition, workspace(d, n))
+        SA = np.asarray(S @ system.data, system.dtype)
+        embedding = Embedding(system, S, SA, preconditioner, rng)
+        del SA
+
+        wider = None
+        if may_probe():
+            wider = system.widened_for(embedding.estimator.full_condition, workspace(d, n))
         if wider and repair("single precision could not resolve A", "it was sketched in double"):
             system = wider
         elif may_probe() and embedding.is_sound(rng):
             return embedding
         elif repair(f"the {type(sketch).__name__} sketch lost rank", "a larger SASO replaced it"):
             sketch = SASO()
-            d = min(math.ceil(taller), m)
+            d = min(max(2 * d, math.ceil(math.sqrt(2 * m))), m)
         else:
             embedding.estimator.is_rank_in_doubt = d < m and embedding.estimator.rank < n
             return embedding
-        del embedding
-
-
-def full_condition(estimator: FactorEstimator) -> float:
-    """Return the condition number of the nonzero columns, which is infinite if rank was cut."""
-    return (
-        estimator.condition if estimator.rank >= np.count_nonzero(estimator.lengths) else math.inf
-    )
+        del embedding  # Its memory is needed for the next.
 
 
 def _drift_range(drift: Array | None) -> tuple[float, float]:
@@ -298,29 +340,15 @@ def _drift_range(drift: Array | None) -> tuple[float, float]:
 
 def _needs_own_rank(estimator: FactorEstimator) -> bool:
     """Tell whether the rank depends on something that a `PreconditionerGen` is not told."""
-    if (
-        estimator.condition * estimator.system.cutoff > 1
-    ):  # A's own rounding is more than its sketch's.
+    system = estimator.system
+    if estimator.condition * system.cutoff > 1:  # A's own rounding is more than its sketch's.
         return True
-    is_cut = estimator.system.is_ranked_as_given or full_condition(estimator) == math.inf
-    return estimator.system.is_wide and estimator.is_graded and is_cut
-
-
-def workspace(d: int, n: int) -> int:
-    """Count the numbers held while a d×n sketch is factored."""
-    return 2 * d * n + 4 * n * n
-
-
-def centring_scale(lengths: Array, system: System) -> float:
-    """Return the power of two that keeps both the longest column and the shortest in range."""
-    lengths = lengths[lengths > 0]
-    middle = math.sqrt(lengths.max()) * math.sqrt(lengths.min()) if len(lengths) else 1.0
-    return safe_scale(middle, real_dtype(system.dtype))
+    is_cut = system.is_ranked_as_given or estimator.full_condition == math.inf
+    return system.is_wide and estimator.is_graded and is_cut
 
 
 def _as_matrix(M: Operator | Array, system: System) -> Array:
     if not np.shape(M)[1]:
         return np.zeros(np.shape(M), system.dtype)
-    return blocks.adopt(
-        as_operator(M, name="the preconditioner").toarray(), system, "preconditioner"
-    )
+    entries = as_operator(M, name="the preconditioner").toarray()
+    return blocks.adopt(entries, system, "preconditioner")

@@ -6,6 +6,7 @@ Cholesky for a few dependent columns, and nears that of QR when half of them are
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs, solve_triangular
@@ -20,6 +21,15 @@ from randnla.operators.base import Operator
 
 _LEAST_PIVOT = 1e5  # times eps; the least eigenvalue can be a few tens of times less
 _MOST_OVERLAP = 1e-2  # of the two blocks of Q
+
+
+class PivotedCholesky(NamedTuple):
+    """The first `rank` rows of the factor of a Gram matrix that was scaled to a unit diagonal."""
+
+    R: Array
+    order: Array
+    rank: int
+    lengths: Array  # of the columns, in that order
 
 
 def pivoted_factor(
@@ -39,13 +49,18 @@ def pivoted_factor(
     unit = eps(G.dtype)
     if k < least_share * n or K.shape[0] < n:
         return None
+
+    # Cholesky's block, of the first k columns.
     head = np.asfortranarray(R[:k, :k])
     size = _inverse_norm(head)
     if not size < most_for_cholesky(G.dtype):
         return None
     if k == n:
         return R * lengths, J
+
+    # The other columns are projected once, or twice, which leaves so much of the first k in them.
     for left_behind in (unit * size, unit**2 * size**3):
+        # KN is those columns less their projections.
         N = np.zeros((n, n - k), G.dtype, order="F")
         N[J[:k]] = -solve_triangular(head, R[:k, k:], check_finite=False) / lengths[:k, None]
         N[J[k:], np.arange(n - k)] = 1 / lengths[k:]
@@ -54,16 +69,14 @@ def pivoted_factor(
         R[k:, k:] = HouseholderQR(np.vstack([rest, delta * N]) if delta else rest).R
         if left_behind <= unit or left_behind * _inverse_norm(R) < _MOST_OVERLAP:
             return R * lengths, J
+
         overlap = K.H @ rest + delta * (delta * N)
         R[:k, k:] += solve_triangular(head, overlap[J[:k]] / lengths[:k, None], trans="C")
     return None
 
 
-def pivoted_cholesky(G: Array, delta: float) -> tuple[Array, Array, int, Array] | None:
-    """Factor G + δ²I, scaled to a unit diagonal, for as long as the pivots are well above rounding.
-
-    Return the factor, the order of the columns, how many it took, and their lengths in that order.
-    """
+def pivoted_cholesky(G: Array, delta: float) -> PivotedCholesky | None:
+    """Factor G + δ²I, for as long as the pivots are well above rounding."""
     unit_diagonal = unit_gram(G, delta)
     if unit_diagonal is None:
         return None
@@ -71,7 +84,7 @@ def pivoted_cholesky(G: Array, delta: float) -> tuple[Array, Array, int, Array] 
     pstrf = get_lapack_funcs("pstrf", (G,))
     R, order, k, _ = pstrf(scaled, tol=_LEAST_PIVOT * eps(G.dtype), overwrite_a=True)
     J = order - 1
-    return np.tril(R.T).T, J, k, lengths[J]
+    return PivotedCholesky(np.tril(R.T).T, J, k, lengths[J])
 
 
 def _inverse_norm(R: Array) -> float:

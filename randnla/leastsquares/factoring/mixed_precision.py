@@ -39,6 +39,7 @@ def by_single_copy(
         return None
     if embedding.F.singular_bounds is None or _steps_ahead(solution, embedding) < _LEAST_STEPS:
         return None
+
     with quiet_blas(system.data.stored_entries):
         copy = single_copy(system.data, solution.state.w)
     if copy is None:
@@ -71,14 +72,17 @@ def _in_stages(rough: Corrector, change: float) -> Corrector:
         w = request.state.w
         dx = np.zeros_like(request.state.x)
         iterations = 0
+
         # A solve leaves at most a share ‖EM‖_F of an error, and usually √n times less. The first
         # correction counts on that, since the second makes up for it. The second does not.
         defect = change if solution.corrections else change / math.sqrt(len(w))
         stages = math.ceil(math.log(ratio(request.distance, aim).max()) / -math.log(defect))
+
         for left in range(stages, 0, -1):
             distance = column_norms(w)
             if not (distance > aim).any():
                 break
+
             # The stages that are left take equal shares of the digits.
             target = np.maximum(aim, distance * ratio(aim, distance) ** (1 / left))
             state = request.state._replace(w=w)
@@ -89,6 +93,8 @@ def _in_stages(rough: Corrector, change: float) -> Corrector:
             iterations += steps
             if left == 1 or iterations >= request.maxiter or is_stopped():
                 break
+
+            # With b = 0, the whitened gradient of the step is −WᴴTᴴT·step.
             w = w + solution.estimator.assess(step, np.zeros_like(solution.b)).w
         return dx, iterations
 

@@ -141,15 +141,18 @@ class CholeskyPreconditioner(PreconditionerGen):
         delta = math.sqrt(check_real(mu, "mu"))
         with np.errstate(all="ignore"), quiet_blas(A_sk.size):
             G = upper_gram(A_sk if A_sk.flags.forc and A_sk.flags.aligned else A_sk.copy())
+
         W = whiten_by_cholesky(G, delta)
         if W is not None:
             return Preconditioner(W)
+
         factor = pivoted_factor(DenseOperator(A_sk), G, delta, _LEAST_SHARE)
         if factor is None:
             return fall_back("squaring spoils the sketch", QRPreconditioner())(A_sk, mu=mu)
         del G
         R, J = factor
-        return Preconditioner(whiten_by_qr(R, rank_cutoff(len(A_sk), R.dtype))[np.argsort(J)])
+        W = whiten_by_qr(R, rank_cutoff(len(A_sk), R.dtype))
+        return Preconditioner(W[np.argsort(J)])
 
 
 def _from_triangle(

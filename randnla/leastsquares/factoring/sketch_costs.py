@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from randnla.core.memory import fits_in_memory
 from randnla.core.types import eps
-from randnla.leastsquares.factoring.embedding import workspace
 from randnla.operators import costs
 from randnla.operators.costs import Size
 
@@ -15,12 +14,18 @@ _SETUP = 0.02  # the interpreter's share of a solve
 _SCATTER = 2e-9  # sketching one float64 with eight nonzeros
 _SKETCHED_ROW = 100  # what sketching costs for each row besides, in entries
 _PARTIAL_CHOLESKY = 1.5  # Half as much again allows for columns that Cholesky has to leave to QR.
-_CHECKS, _RESIDUALS = 12, 8  # products beside the iterations: with the sketch, and with A
+_CHECKS = 12  # products with the sketch, beside the iterations
+_RESIDUALS = 8  # and with A
 
 _SAMPLING_FACTORS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 _SKETCH_SHARE = 6  # A sketch has up to one in so many of A's rows.
 _LEAST_ROOM = 2**27  # bytes that a sketch and its copy may take, however small A's budget
 _TALL_ASPECT = 16  # rows for each column, from which a sketch of 4n rows is always allowed
+
+
+def workspace(d: int, n: int) -> int:
+    """Count the numbers held while a d×n sketch is factored."""
+    return 2 * d * n + 4 * n * n
 
 
 def sketching(size: Size) -> float:
@@ -44,11 +49,13 @@ def sketch_and_precondition(
     copies = 2 if sampling_factor > _SAMPLING_FACTORS[0] else 1
     if not fits_in_memory(copies * workspace(d, n), size.dtype):
         return math.inf
+
     if is_squared:
         factoring = _PARTIAL_CHOLESKY * costs.gram(d, n, size.dtype)
     else:
         factoring = costs.qr(d, n, size.dtype)
     factoring += costs.cholesky(n, size.dtype)  # as much as the inverse of the factor takes
+
     square_product = n * n * (costs.READ + 3 * costs.FLOP * size.sides)
     checks = _CHECKS * d / n * square_product
     iteration = ITERATION + costs.fused_pass(size, size.sides) + 2 * square_product

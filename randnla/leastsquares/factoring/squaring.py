@@ -1,6 +1,12 @@
-"""The factor of AᴴA, made in the cheapest precision that can be shown to resolve it."""
+"""The factor of AᴴA, made in the cheapest precision that can be shown to resolve it.
+
+`gram_precision` chooses a precision from a sample of rows, and `by_squaring` tries it and then the
+higher ones. What they make is the inverse factor W. Its *defect* is ‖I − WᴴTᴴTW‖: the share of the
+error that a correction by WWᴴ leaves, which is about eps·κ².
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -22,11 +28,13 @@ from randnla.operators.views.composite import Preconditioned
 
 GLANCE_ASPECT = 24  # rows for each column, from which a sample costs little beside the whole
 SQUARES = 5  # n×n arrays that are held at once
-
 SHARED_ASPECT = 12  # rows for each column, from which four squares are a third of A
+QUIET_ORDER = 2000  # up to which a factor is made on one thread
+
 _SINGLE = np.dtype(np.float32)
-_PASS, _VECTOR = 22, 6  # A pass over an entry, and each vector in it, in flops of double precision.
-_MOST_DEFECT = 0.05  # in WᴴTᴴTW = I, beyond which the corrections would be too many
+_PASS = 22  # flops of double precision that take as long as a pass over an entry
+_VECTOR = 6  # and as each vector in that pass
+_MOST_DEFECT = 0.05  # beyond which the corrections would be too many
 _USUAL_DEFECT = 0.01  # over eps·κ², for the κ of a sample
 _PROBES = 4
 _PROBING_STEPS = 4
@@ -35,8 +43,14 @@ _USUAL_LOSS = 256  # eps: more in a `Scatter` shows that centring has cancelled 
 _SURE_LOSS = 0.25  # rounding errors over the least eigenvalue, below which no defect is measured
 _LEAST_SAMPLE = 200  # rows, however few the columns
 _LEAST_SHARE = 0.75  # of the columns, which Cholesky must take for it to beat QR of them all
-QUIET_ORDER = 2000  # up to which a factor is made on one thread
 _POWER_STEPS = 8  # They find a norm to within a few percent.
+
+
+class Squared(NamedTuple):
+    """An inverse factor, and its defect if that is known to be much."""
+
+    estimator: FactorEstimator
+    defect: float = 0.0
 
 
 def gram_precision(system: System, sides: int | None) -> DType | None:
@@ -51,13 +65,16 @@ def gram_precision(system: System, sides: int | None) -> DType | None:
     if isinstance(data, Features) and data.squared_in is not None:
         return data.squared_in
     m, n = data.shape
-    is_banded = data.stored_entries == m * n and n >= SINGLE_WIDTH and not data.medium.is_slow
-    if sides is not None and is_banded and system.delta and not is_single(own):
-        # A strong ridge bounds the condition number, which spares the glance.
+    may_round = _has_wide_bands(data) and not data.medium.is_slow
+
+    # A strong ridge bounds the condition number by ‖T‖_F/δ, which a few rows show.
+    if sides is not None and may_round and system.delta and not is_single(own):
         lengths = column_norms(sampled_rows(data, _LEAST_SAMPLE)) * math.sqrt(m / _LEAST_SAMPLE)
         condition = norm(np.hypot(lengths, system.delta)) / system.delta
         if _is_worth_more_passes(system, condition, sides):
             return with_precision(own, _SINGLE)
+
+    # Otherwise it is estimated by the factor of a sample, if that costs little.
     if m < GLANCE_ASPECT * n or data.stored_entries is None:
         return own
     G = _gram_of_sample(system)
@@ -68,9 +85,16 @@ def gram_precision(system: System, sides: int | None) -> DType | None:
         W = _lengths(G, system)[:, None] * W
         if is_single(own) and spectral_norm(W) < most_for_cholesky(own):
             return own
-    if sides is not None and is_banded and _is_worth_more_passes(system, norm(W), sides):
+
+    if sides is not None and may_round and _is_worth_more_passes(system, norm(W), sides):
         return with_precision(own, _SINGLE)
     return double
+
+
+def _has_wide_bands(A: Operator) -> bool:
+    """Tell whether A can be squared in single precision by bands, whose sum is kept in double."""
+    m, n = A.shape
+    return bool(A.stored_entries == m * n and n >= SINGLE_WIDTH)
 
 
 def _is_worth_more_passes(system: System, condition: float, sides: int) -> bool:
@@ -91,38 +115,65 @@ def corrections_for(defect: float, unit: float) -> int:
     return math.ceil(math.log(unit) / math.log(max(defect, unit)))
 
 
-def by_own_precision(system: System) -> FactorEstimator | None:
+def by_squaring(system: System, dtype: DType, sides: int | None, rng: Generator) -> Squared | None:
+    """Factor TᴴT in `dtype`, or failing that in a higher precision."""
+    # Bands in single precision are added up in double, which resolves more than their own would.
+    is_banded = is_single(dtype) and _has_wide_bands(system.data)
+    if is_banded:
+        squared = _by_single_precision(system, sides, rng)
+        if squared is not None:
+            return squared
+
+    # The system's own precision is next, unless that is single and has failed or was passed over.
+    if not is_single(system.dtype) or (is_single(dtype) and not is_banded):
+        squared = _by_own_precision(system)
+        if squared is not None:
+            return squared
+
+    wider = system.widened_for(math.inf, SQUARES * system.data.shape[1] ** 2)
+    return None if wider is None else _by_own_precision(wider)
+
+
+def _by_own_precision(system: System) -> Squared | None:
     """Square in the dtype of the system, and factor unless that lost too many digits."""
     m, n = system.data.shape
     # On our threads, NumPy's are not left spinning while SciPy's factor. But each holds squares.
     with np.errstate(all="ignore"), quiet_blas(m * n if m >= SHARED_ASPECT * n else None):
         G = system.data.gram_matrix(system.dtype)
+
     W = whitener_of_gram(G, system.data, system.delta, system.cutoff)
     if W is None and system.is_widened and np.isfinite(G).all():
         # The square of what single precision can resolve is still resolved in double.
         W = system.whitener(factor_of_gram(G, system.delta))
     elif W is None and _may_project(system):
-        W = by_pivoting(G, system)
+        W = _by_pivoting(G, system)
     if W is None:
         return None
+
     lengths = _lengths(G, system)
-    estimator = FactorEstimator(system, W, lengths)
+    squared = Squared(FactorEstimator(system, W, lengths))
     if system.data.stored_entries == m * n or not W.size:
-        return estimator
+        return squared
+
     # Other storage adds its terms one by one, and what that loses could pass for a singular value.
     most_loss = system.longest_sum * eps(system.dtype)
     if most_loss * spectral_norm(lengths[:, None] * W) ** 2 < _SURE_LOSS:
-        return estimator
-    return estimator if _measured_defect(estimator, as_generator(0)) <= _MOST_DEFECT else None
+        return squared
+    if _measured_defect(squared.estimator, as_generator(0)) <= _MOST_DEFECT:
+        return squared
+    return None
 
 
 def whitener_of_gram(G: Array, A: Operator, delta: float, cutoff: float = 0.0) -> Array | None:
     """Do as `whiten_by_cholesky` does, but leave out the columns of A that are zero."""
     # Only large factors outlast the threads that NumPy leaves spinning, which would fight SciPy's.
-    with quiet_blas(max(A.stored_entries or 0, SQUARES * G.size) if len(G) <= QUIET_ORDER else 0):
+    entries = max(A.stored_entries or 0, SQUARES * G.size)
+    with quiet_blas(entries if len(G) <= QUIET_ORDER else 0):
         is_zero = zero_columns(G, A, delta)
         W = whiten_by_cholesky(filled_in(G, is_zero), delta, cutoff)
-    return W if W is None or not is_zero.any() else W[:, ~is_zero]
+    if W is None or not is_zero.any():
+        return W
+    return W[:, ~is_zero]
 
 
 def zero_columns(G: Array, A: Operator, delta: float) -> Array:
@@ -147,7 +198,7 @@ def _may_project(system: System) -> bool:
     return is_here and data.stored_entries == math.prod(data.shape) and not is_single(system.dtype)
 
 
-def by_pivoting(G: Array, system: System) -> Array | None:
+def _by_pivoting(G: Array, system: System) -> Array | None:
     """Whiten by Cholesky on most columns, and QR on the few that all but depend on those."""
     is_zero = zero_columns(G, system.data, system.delta)
     with quiet_blas(system.data.stored_entries if len(G) <= QUIET_ORDER else None):
@@ -160,14 +211,15 @@ def by_pivoting(G: Array, system: System) -> Array | None:
 
 
 def _has_few_dependences(G: Array, system: System) -> bool:
-    pivoted = pivoted_cholesky(G, system.delta) if _may_project(system) else None
-    return pivoted is not None and pivoted[2] >= _LEAST_SHARE * len(G)
+    """Tell whether Cholesky with pivots takes enough of the columns for `_by_pivoting` to pay."""
+    if not _may_project(system):
+        return False
+    pivoted = pivoted_cholesky(G, system.delta)
+    return pivoted is not None and pivoted.rank >= _LEAST_SHARE * len(G)
 
 
-def by_single_precision(
-    system: System, sides: int | None, rng: Generator
-) -> tuple[FactorEstimator, float] | None:
-    """Square dense data in single precision. Return the estimator, and ‖I − WᴴTᴴTW‖ roughly.
+def _by_single_precision(system: System, sides: int | None, rng: Generator) -> Squared | None:
+    """Square dense data in single precision.
 
     Rounding errors could pass for a singular value. Unless the least is well above them, products
     in double precision have to show that TW is nearly orthonormal.
@@ -180,18 +232,25 @@ def by_single_precision(
         scatter = system.matrix.scatter_of_samples(single)
     else:
         scatter = Scatter.of(data, single, centre=False)
-    W = None if scatter is None else whitener_of_gram(scatter.G, data, system.delta)
-    if scatter is None or W is None or not W.size:
+    if scatter is None:
         return None
+    W = whitener_of_gram(scatter.G, data, system.delta)
+    if W is None or not W.size:
+        return None
+
     with quiet_blas(data.stored_entries):
         lengths = _lengths(scatter.G, system)
-        size = spectral_norm(lengths[:, None] * W)
+        condition = spectral_norm(lengths[:, None] * W)
         # Bands may have been squared more precisely than was asked.
-        defect = eps(single) * size**2 if scatter.loss >= eps(single) else 0.0
-        cancellation = max(1, scatter.loss / (_USUAL_LOSS * eps(single)))
-        if is_single(system.dtype) and size * math.sqrt(cancellation) < most_for_cholesky(single):
-            return FactorEstimator(system, W.astype(system.dtype), lengths), defect
+        defect = eps(single) * condition**2 if scatter.loss >= eps(single) else 0.0
 
+        # Data in single precision stays in it, if that leaves three digits.
+        cancellation = max(1, scatter.loss / (_USUAL_LOSS * eps(single)))
+        is_resolved = condition * math.sqrt(cancellation) < most_for_cholesky(single)
+        if is_single(system.dtype) and is_resolved:
+            return Squared(FactorEstimator(system, W.astype(system.dtype), lengths), defect)
+
+        # Otherwise the residuals are in double. A bound on the rounding errors may vouch for W.
         system = system.widened_for(math.inf, SQUARES * W.size) or system
         if is_single(system.dtype):
             return None
@@ -199,13 +258,14 @@ def by_single_precision(
         units = np.where(lengths > 0, lengths, 1)
         unit_diagonal = scatter.G / units
         unit_diagonal /= units[:, None]
-        if scatter.loss * norm(unit_diagonal) * size**2 < _SURE_LOSS:
-            return estimator, defect
-        # With so many sides, a pass costs more than squaring again in double precision does.
+        if scatter.loss * norm(unit_diagonal) * condition**2 < _SURE_LOSS:
+            return Squared(estimator, defect)
+
+        # If not, probes must. But with so many sides, a pass costs more than squaring in double.
         if _VECTOR * (sides or 0) > len(W):
             return None
         defect = _measured_defect(estimator, rng)
-    return (estimator, defect) if defect <= _MOST_DEFECT else None
+    return Squared(estimator, defect) if defect <= _MOST_DEFECT else None
 
 
 def _gram_of_sample(system: System) -> Array:
@@ -229,6 +289,8 @@ def _measured_defect(estimator: FactorEstimator, rng: Generator) -> float:
     Z = standard_normal(rng, (estimator.rank, _PROBES), np.dtype(np.float64)).astype(F.dtype)
     # Real probes all but surely have this weight on the real or imaginary part of a unit vector.
     weight = math.sqrt(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY))
+
+    # So if ‖D‖ were 1/2 or more, ‖DᵏZ‖ would stay above weight/2ᵏ.
     for step in range(1, _PROBING_STEPS + 1):
         before = norm(Z)
         Z = Z - F.gram_product(Z)
@@ -253,7 +315,7 @@ def _lengths(G: Array, system: System) -> Array:
 
 
 def sampled_rows(A: Operator, count: int) -> Array:
-    """Read rows for a glance at the matrix: spread out, unless that would take a pass."""
+    """Read a sample of the rows: evenly spread, unless that would take a pass."""
     count = min(count, A.shape[0])
     last = count - 1 if A.medium.is_slow else A.shape[0] - 1
     return A.rows(np.linspace(0, last, count).round().astype(np.intp))

@@ -1,4 +1,4 @@
-"""Solving and judging with no factor of A, from the norms of its columns alone."""
+"""Preconditioning and judging with no factor of A, from the norms of its columns alone."""
 
 import math
 from functools import partial
@@ -8,21 +8,19 @@ from numpy.random import Generator
 from scipy.sparse import csr_array, diags_array
 from typing_extensions import override
 
-from randnla.classical.iterative import IterativeSolver, Priced, solve_columns
-from randnla.core.budget import is_on_budget
+from randnla.classical.iterative import IterativeSolver, solve_columns
 from randnla.core.errors import supervised
 from randnla.core.events import iterates_as
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale
 from randnla.core.streams import draw_key, normal_rows, standard_normal
 from randnla.core.types import Array, eps, real_dtype
-from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.factoring.sketch_costs import ITERATION
 from randnla.leastsquares.judging.backward_error import (
     Assessment,
     BackwardErrorEstimator,
     simple_bound,
 )
-from randnla.leastsquares.judging.refinement import Refinement, Request
+from randnla.leastsquares.judging.refinement import Request
 from randnla.leastsquares.problem import Problem, System
 from randnla.operators import blocks
 from randnla.operators.base import Operator
@@ -33,11 +31,10 @@ from randnla.operators.views.composite import Preconditioned
 
 _VECTOR_PASSES = 24  # in each step, over vectors of either length; fresh memory counts for several
 _PROBES = 8  # Each column's norm then comes out within a factor of about 3.
-_DIAGONAL_SHARE, _WORTH_DAMPING = 0.1, 30  # At that, the weights differ by a factor of 2.
-_SPARE = 100  # of the accuracy that a guess has gained, in case the system is not consistent
+_DIAGONAL_SHARE = 0.1  # of the diagonal of AᴴA, in a preconditioner with a ridge
+_WORTH_DAMPING = 30  # ‖a‖²/μ of a column, at which that halves its weight
 _MOST_WIDTH = 2  # nonzero columns for each row
 _EXTRA_ACCURACY = 1e3  # in double precision; each further digit costs as many steps as the first
-_GOAL_MARGIN = 8  # by which the solver's own tolerance is finer than the goal
 _TINY = 1e-100  # of ‖A‖_F: no square that matters is out of range
 _LEAST_MAXITER = 2000  # by default, however small A is
 
@@ -49,13 +46,16 @@ class Unfactored(BackwardErrorEstimator):
 
     def __init__(self, system: System, rng: Generator, lengths: Array | None = None) -> None:
         delta = system.delta
-        lengths = column_lengths(system.data, rng) if lengths is None else lengths
+        if lengths is None:
+            lengths = column_lengths(system.data, rng)
         lengths = np.hypot(lengths, delta)
         c = safe_scale(norm(lengths), system.dtype)
+
         # Without a ridge, double precision would take the rounding of the entries for rank.
-        wider = system.widened_for(norm(lengths) / delta, 0) if delta else None
-        condition = _EXTRA_ACCURACY if (wider or system).is_widened else 0.0
-        super().__init__((wider or system).times(c), c * lengths[:, None], None, condition)
+        if delta:
+            system = system.widened_for(norm(lengths) / delta, 0) or system
+        condition = _EXTRA_ACCURACY if system.is_widened else 0.0
+        super().__init__(system.times(c), c * lengths[:, None], None, condition)
         self.M: Operator | None = None
         self.misses_short_columns = self.is_graded
 
@@ -64,12 +64,14 @@ class Unfactored(BackwardErrorEstimator):
         A = self.system.data
         dtype = self.system.dtype
         delta = float(self.delta)
-        is_unique = self._feels_ridge()
+        is_unique = self._has_strong_ridge()
         if not is_unique and A.shape[0] < A.shape[1]:
             return
+
         exact = A.deviations(np.zeros(A.shape[1]))
         lengths = self.lengths[:, 0] if exact is None else np.hypot(exact[1], delta)
         M = as_operator(diags_array(ratio(1, lengths).astype(real_dtype(dtype))))
+
         if not is_unique:  # A random z is recovered from Fz only if F has no null space.
             F = Preconditioned(A, M, None)
             z = standard_normal(rng, (A.shape[1], 1), dtype) * (lengths > delta)[:, None]
@@ -87,41 +89,17 @@ class Unfactored(BackwardErrorEstimator):
         Scaling breaks up the eigenvalue μ that a null space gives, so it needs that to be small, or
         μ large. See Hsia, Chiang and Lin (2018), on preconditioners for linear classification.
         """
-        squares = self.lengths[:, 0] ** 2 / self.system.delta**2 - 1
+        squares = self.lengths[:, 0] ** 2 / self.system.delta**2 - 1  # ‖a‖²/μ for each column a
         is_tall = np.count_nonzero(squares > 0) <= _MOST_WIDTH * self.system.data.shape[0]
-        if squares.max() > _WORTH_DAMPING and is_tall and self._feels_ridge():
+        if squares.max() > _WORTH_DAMPING and is_tall and self._has_strong_ridge():
             weights = (1 + _DIAGONAL_SHARE * squares.clip(0)) ** -0.5
             self.M = as_operator(diags_array(weights.astype(real_dtype(self.system.dtype))))
 
-    def _feels_ridge(self) -> bool:
+    def _has_strong_ridge(self) -> bool:
         """Tell whether a ridge would pull x back from the null space, where scaling leads it."""
         delta = float(self.delta)
         typical = np.median(self.lengths[self.lengths > delta])
         return bool(typical * self.unit**0.25 < delta)
-
-    def solve(
-        self, problem: Problem, solver: IterativeSolver, algorithm: object, advice: str
-    ) -> LeastSquaresResult:
-        """Solve and refine until a bound on the backward error meets the tolerance."""
-        F = self.F
-        if is_on_budget(algorithm):
-            F = Priced(F, cost_of_steps(Size.of(self.system.data, problem.b), 1))
-        goal = self.goal(problem)
-
-        def correction(solution: Refinement, request: Request) -> tuple[Array, int]:
-            r = request.state.r
-            tol = max(goal / _GOAL_MARGIN, self.unit)
-            if guess is not None and not solution.corrections:  # The solver's tol is relative to r.
-                gained = ratio(blocks.column_norms(solution.b), _SPARE * request.distance).min()
-                tol = max(tol, min(tol * float(gained), 1 / _SPARE))
-            return self.change(solver, F, r, problem.is_vector, tol, request)
-
-        guess = problem.guess(self.system, self.size[0])
-        solution = Refinement(problem, self, guess=guess, maxiter=self.most_steps(problem))
-        if problem.has_fixed_steps:
-            return solution.fixed_steps(correction, algorithm, restarts=False)
-        solution.finish(correction, patience=0, goal=goal)
-        return solution.result(algorithm, advice)
 
     @property
     def F(self) -> Operator:
@@ -166,6 +144,7 @@ class Unfactored(BackwardErrorEstimator):
 
     @override
     def distance(self, state: Assessment) -> Array:
+        # No singular value of T is below δ, so damping by δ loses at most a factor of √2.
         shift = np.full(state.x.shape[1], self.system.delta)
         return math.sqrt(2) * self.damped_norms(state, np.ones_like(self.lengths), shift, shift)
 
@@ -180,7 +159,8 @@ class Unfactored(BackwardErrorEstimator):
         if not state.x.any() and c is None:
             return moved
         r, gradient = self.T.residual(dx, state.r)
-        gradient = gradient if c is None else gradient - c
+        if c is not None:
+            gradient = gradient - c
         return moved._replace(split=(blocks.column_norms(moved.r - r), gradient))
 
     @override
@@ -208,12 +188,17 @@ def column_lengths(A: Operator, rng: Generator) -> Array:
     form = sparse_form(A) if Size.of(A).is_sparse else None
     if form is not None and _TINY < norm(form.S.data) < 1 / _TINY:
         return _lengths_of_entries(form)
+
     probes = A.medium.block(A.shape[0], partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
     lengths = column_norms(np.asarray(A.H @ probes).T) / math.sqrt(_PROBES)
-    return lengths * (size / norm(lengths)) if (size := A.frobenius_norm()) else lengths
+    size = A.frobenius_norm()
+    if size:
+        lengths = lengths * (size / norm(lengths))
+    return lengths
 
 
 def _lengths_of_entries(form: SparseForm) -> Array:
+    """Return the norms of the columns of S − uvᵀ."""
     S, u, v = form
     with np.errstate(under="ignore"):
         sizes = csr_array(((S.data.conj() * S.data).real, S.indices, S.indptr), S.shape)

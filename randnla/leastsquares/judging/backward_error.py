@@ -23,6 +23,8 @@ from randnla.leastsquares.problem import System
 from randnla.operators import blocks
 from randnla.operators.storage.dense import DenseOperator
 
+FEW_EPS = 4  # the backward error that Householder QR usually leaves
+
 _POWER_MARGIN = 1.5  # on an estimate of a norm from three products
 _ROUNDING_ONSET = 10  # the √n from which rounding is taken to grow in proportion to it
 _CLOSE_BOUNDS = 1.5  # the ratio of upper to lower, within which nothing is factored
@@ -30,13 +32,24 @@ _SHIFT_OCTAVES = 1.5  # the span of the shifts that share one factor
 
 
 class Assessment(NamedTuple):
-    """A candidate solution, and its recomputed residual."""
+    """A candidate solution, and its recomputed residual.
+
+    Attributes
+    ----------
+    gradient
+        Tᴴr − c; for a wide system, r itself.
+    w
+        The whitened gradient. It is as long as the error in Tx, or for a wide system in x.
+    split
+        ‖u‖ and Tᴴ(r − u), for some short u. Rounding x adds such a u to r, which costs the
+        backward error only ‖u‖, though it may add far more to the gradient.
+    """
 
     x: Array
     r: Array
-    gradient: Array  # Tᴴr − c; for a wide system, r itself
-    w: Array  # as long as the error in Tx, or for a wide system in x
-    split: tuple[Array, Array] | None = None  # ‖u‖ and Tᴴ(r − u), for some short u
+    gradient: Array
+    w: Array
+    split: tuple[Array, Array] | None = None
 
 
 class BackwardErrorEstimator(ABC):
@@ -95,7 +108,8 @@ class BackwardErrorEstimator(ABC):
     def assess(self, x: Array, b: Array, c: Array | None = None) -> Assessment:
         """Recompute the residual of `x`. `c` is the linear term of a saddle point problem."""
         r, gradient = self.system.residual(self.T, x, b)
-        gradient = gradient if c is None else gradient - c
+        if c is not None:
+            gradient = gradient - c
         return Assessment(x, r, gradient, self.whitened(gradient, r))
 
     def at_zero(self, b: Array) -> Assessment:
@@ -132,35 +146,45 @@ class BackwardErrorEstimator(ABC):
 
     @cached_property
     def is_graded(self) -> bool:
+        """Whether the lengths of the columns differ enough for their units to matter."""
         shortest = self.lengths.min(axis=0, where=self.lengths > 0, initial=np.inf)
         return bool((self.lengths.max(axis=0) / self._GRADED > shortest).any())
 
     def _error(self, state: Assessment, b: Array, units: Array) -> Array:
         """Estimate the backward error for T·diag(units)⁻¹."""
-        x = state.x
-        r = state.r
-        size = column_norms(self.lengths / units)
         if self.is_rank_in_doubt:
             return self._error_at_any_rank(state, b, units)
         if self.rank == 0 or not self.lengths.any():
             return np.zeros(b.shape[1])
+
+        size = column_norms(self.lengths / units)
         if self.system.is_wide:
-            data = np.hypot(column_norms(b / units), size * blocks.column_norms(x))
-            return ratio(column_norms(self._in_range(r) / units), data)
-        data = np.hypot(blocks.column_norms(b), size * column_norms(x * units))
-        shift = ratio(size * blocks.column_norms(r), data)
-        return ratio(self.damped_norms(state, units, shift, 4 * self.unit * data), data)
+            # The equations can be met, so it is the relative residual (Rigal and Gaches, 1967).
+            data = np.hypot(column_norms(b / units), size * blocks.column_norms(state.x))
+            return ratio(column_norms(self._in_range(state.r) / units), data)
+
+        data = np.hypot(blocks.column_norms(b), size * column_norms(state.x * units))
+        shift = ratio(size * blocks.column_norms(state.r), data)
+        negligible = FEW_EPS * self.unit * data
+        return ratio(self.damped_norms(state, units, shift, negligible), data)
 
     def _error_at_any_rank(self, state: Assessment, b: Array, units: Array) -> Array:
         """Bound it from the residual and the gradient alone. A zero sketch does not know ‖T‖."""
+        if self.system.is_wide:
+            x = state.x
+            gradient = blocks.column_norms(self.T @ state.r)
+        else:
+            x = state.x * units
+            gradient = blocks.column_norms(state.gradient / units)
         size = column_norms(self.lengths / units)
         residual = blocks.column_norms(state.r)
-        is_wide = self.system.is_wide
-        x = state.x if is_wide else state.x * units
         data = np.hypot(blocks.column_norms(b), size * blocks.column_norms(x))
-        gradient = blocks.column_norms(self.T @ state.r if is_wide else state.gradient / units)
+
+        # One change to T makes the residual zero, and another makes it orthogonal to the range.
         with np.errstate(all="ignore"):
-            return np.fmin(ratio(residual, data), np.where(gradient, gradient / size / residual, 0))
+            to_consistent = ratio(residual, data)
+            to_orthogonal = np.where(gradient, gradient / size / residual, 0)
+            return np.fmin(to_consistent, to_orthogonal)
 
     def _in_range(self, r: Array) -> Array:
         return r
@@ -180,9 +204,17 @@ class FactorEstimator(BackwardErrorEstimator):
     is_sketched = False  # whether W comes from a sketch, and not from all of T
 
     def __init__(self, system: System, W: Array, lengths: Array) -> None:
-        super().__init__(system, lengths[:, None], W.shape[1], norm(lengths * column_norms(W.T)))
+        condition = norm(lengths * column_norms(W.T))  # ‖diag(lengths)·W‖_F
+        super().__init__(system, lengths[:, None], W.shape[1], condition)
         self.W = DenseOperator(W)
         self._W = W
+
+    @property
+    def full_condition(self) -> float:
+        """The condition number of the nonzero columns, which is infinite if rank was cut."""
+        if self.rank < np.count_nonzero(self.lengths):
+            return math.inf
+        return self.condition
 
     @override
     def whitened(self, gradient: Array, r: Array) -> Array:
@@ -210,6 +242,7 @@ class FactorEstimator(BackwardErrorEstimator):
         plain = column_norms(w)
         stretched = shift * column_norms(units * (self.W @ w))
         lower = plain * ratio(plain, np.hypot(plain, stretched))  # by Jensen's inequality
+
         pending = np.flatnonzero((upper > goal) & (upper > _CLOSE_BOUNDS * lower))
         groups = np.floor(np.log2(shift[pending]) / _SHIFT_OCTAVES)
         for group in np.unique(groups):

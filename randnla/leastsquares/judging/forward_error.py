@@ -11,6 +11,7 @@ Wedin (1973). Perturbation theory for pseudo-inverses. Björck (1991). Component
 analysis and error bounds for linear least squares solutions.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,8 +25,8 @@ from randnla.operators import blocks
 
 _CANCELLATION = 16  # roundings in ‖b‖ − ‖r‖
 _BANDS = 32  # enough to see a trend in r
-_PROBES = 4
-_MARGIN = 3  # on an estimate that no recomputed residual backs
+PROBES = 4
+MARGIN = 3  # on an estimate that no recomputed residual backs
 
 
 class Sizes(NamedTuple):
@@ -35,30 +36,33 @@ class Sizes(NamedTuple):
     least: Array  # a lower bound on ‖x*‖ that holds however wrong x is
     terms: Array  # the rounding error in r
     residual: Array  # that in Tᴴr, for a column of unit length
-    tilt: Array  # ‖T‖‖x‖ times the rounding unit, if the row space is itself computed
+    row_space: Array  # ‖T‖‖x‖ times the rounding unit, if the row space is itself computed
     unit: float  # that of the precision in which x is returned
 
     @classmethod
     def of(cls, estimator: BackwardErrorEstimator, state: Assessment, b: Array) -> "Sizes":
         """Measure a solution."""
         system = estimator.system
-        unit = eps(estimator.system.dtype)
+        unit = eps(system.dtype)
         x = blocks.column_norms(state.x[: system.matrix.shape[1]])
         if system.is_wide:
             zero = 0 * x
-            whole = _MARGIN * unit * blocks.column_norms(state.x)
-            return cls(x, zero, zero, whole, zero, eps(system.precision))
+            residual = MARGIN * unit * blocks.column_norms(state.x)
+            return cls(x, zero, zero, residual, zero, eps(system.precision))
+
+        # ‖Tx*‖² is at least ‖b‖² − ‖r‖², and ‖x*‖ at least ‖Tx*‖/‖T‖.
         length = blocks.column_norms(b)
         r = blocks.column_norms(state.r)
-        fitted = np.sqrt(np.maximum((length - r - _CANCELLATION * unit * length) * (length + r), 0))
+        difference = length - r - _CANCELLATION * unit * length
+        fitted = np.sqrt(np.maximum(difference * (length + r), 0))
         is_cut = estimator.rank not in (None, len(estimator.lengths))
         return cls(
-            x,
-            fitted / np.where(estimator.size > 0, estimator.size, np.inf),
-            unit * estimator.terms(state.x, b),
-            unit * (r + _long_sum_error(state.r, system.longest_sum)),
-            is_cut * unit * estimator.size * x,
-            eps(system.precision),
+            x=x,
+            least=fitted / np.where(estimator.size > 0, estimator.size, np.inf),
+            terms=unit * estimator.terms(state.x, b),
+            residual=unit * (r + _long_sum_error(state.r, system.longest_sum)),
+            row_space=is_cut * unit * estimator.size * x,
+            unit=eps(system.precision),
         )
 
     def relative(self, error: Array) -> Array:
@@ -77,7 +81,7 @@ def forward_error(estimator: BackwardErrorEstimator, state: Assessment, b: Array
     with np.errstate(all="ignore"):
         error = estimator.distance(state) + estimator.scaled_condition() * sizes.residual
         if not estimator.system.is_wide:
-            error = inverse * (error + sizes.terms + sizes.tilt)
+            error = inverse * (error + sizes.terms + sizes.row_space)
     return sizes.relative(error)
 
 
@@ -85,13 +89,17 @@ def by_inverse_iteration(
     inverse: Callable[[Array], Array], lengths: Array, gradient: Array, sizes: Sizes
 ) -> Array:
     """Bound it for a tall T that has no factor, but a way to apply (TᴴT)⁺."""
-    Z = standard_normal(as_generator(0), (len(lengths), _PROBES), gradient.dtype)
-    step, noise = np.hsplit(inverse(np.hstack([gradient, lengths * Z])), [gradient.shape[1]])
+    Z = standard_normal(as_generator(0), (len(lengths), PROBES), gradient.dtype)
+    solved = inverse(np.hstack([gradient, lengths * Z]))
+    step, noise = np.hsplit(solved, [gradient.shape[1]])
+
+    # `noise` lies mostly along the least singular vectors, so one more solve shows ‖T⁺‖².
     weak = blocks.scale(noise, ratio(1, column_norms(noise)))
     inverse_norm = np.sqrt(column_norms(inverse(weak)).max())
-    rounding = inverse_norm * (sizes.terms + sizes.tilt)
-    rounding += norm(noise) / _PROBES**0.5 * sizes.residual
-    return sizes.relative(_MARGIN * (column_norms(step) + rounding))
+
+    rounding = inverse_norm * (sizes.terms + sizes.row_space)
+    rounding += norm(noise) / PROBES**0.5 * sizes.residual
+    return sizes.relative(MARGIN * (column_norms(step) + rounding))
 
 
 def _long_sum_error(r: Array, longest_sum: int) -> Any:
@@ -102,6 +110,6 @@ def _long_sum_error(r: Array, longest_sum: int) -> Any:
     """
     if not isinstance(r, np.ndarray):
         return 0.0
-    starts = np.arange(0, len(r), -(-len(r) // _BANDS))
+    starts = np.arange(0, len(r), math.ceil(len(r) / _BANDS))
     partial_sums = np.cumsum(np.add.reduceat(r, starts), axis=0)
     return np.abs(partial_sums).max(axis=0) * (longest_sum / len(r)) ** 0.5 / 4

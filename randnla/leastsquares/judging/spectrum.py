@@ -42,11 +42,16 @@ def spectrum_of(fit: LeastSquaresResult) -> Deferred | None:
 
 
 def _from_whitener(whitener: Operator, scale: float) -> Array:
-    """Invert W's. Sorted rows and pivoted columns keep each row's digits, however it is scaled."""
+    """Return the reciprocals of the singular values of W, which are those of T.
+
+    Sorted rows and pivoted columns keep each row's digits, however it is scaled.
+    """
     n, rank = whitener.shape
     if not rank:
         return np.zeros(n)
     W = whitener.toarray().astype(in_double(whitener.dtype))
-    R = scipy.linalg.qr(W[np.argsort(-column_norms(W.T))], mode="r", pivoting=True)[0][:rank]
-    s = np.linalg.svdvals(scipy.linalg.solve_triangular(R, np.eye(rank))[::-1, ::-1])
+    W = W[np.argsort(-column_norms(W.T))]
+    R, _ = scipy.linalg.qr(W, mode="r", pivoting=True)
+    inverse = scipy.linalg.solve_triangular(R[:rank], np.eye(rank))
+    s = np.linalg.svdvals(inverse[::-1, ::-1])  # The largest entries come first.
     return np.pad(s / scale, (0, n - rank))

@@ -1,4 +1,14 @@
-"""The normal equations of a sparse matrix: their null space, and corrections by iteration."""
+"""The normal equations of a sparse matrix: their null space, and corrections by iteration.
+
+In outline::
+
+    G = AᴴA + μI; or in a table, its Schur complement without the factor that has the most levels
+    N = the null vectors that the structure of A shows
+    X = cg(G, [Aᴴb, GZ]) for a few random Z, choosing the preconditioner on the way
+    add to N what it lacks of Z − X, and test N against A itself
+    while the backward error of x is above tol
+        x = x + cg(G, Aᴴ(b − Ax) − μx), less its part in the span of N
+"""
 
 import math
 from collections.abc import Callable
@@ -18,27 +28,29 @@ from randnla.core.streams import standard_normal
 from randnla.core.types import Array, eps, is_single, with_precision
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.factoring.unfactored import Unfactored
+from randnla.leastsquares.judging.backward_error import FEW_EPS
 from randnla.leastsquares.judging.forward_error import Sizes, by_inverse_iteration
+from randnla.leastsquares.judging.light_rows import entry_range, refine_light_rows
 from randnla.leastsquares.judging.refinement import Refinement, Request
+from randnla.leastsquares.judging.unjudged import fixed_steps
 from randnla.leastsquares.problem import Problem, System
-from randnla.leastsquares.rows import entry_range
 from randnla.leastsquares.sparse.gram import SparseGram
 from randnla.leastsquares.sparse.gram_iteration import MOST_STEPS, GramIteration
-from randnla.leastsquares.sparse.null_space import Kernel, Unresolved
+from randnla.leastsquares.sparse.null_space import NullSpace, Unresolved
 from randnla.leastsquares.sparse.reductions import Absorbed, Reduction, Whole
 from randnla.operators.operands import require_finite
 from randnla.operators.storage.sparse import SparseForm, sparse_form
 from randnla.preconditioning.base import PSDPreconditioner
 
-_FULL = 1e-13  # the relative residual of a solve that is about as good as squaring allows
-_NEARLY = 100  # Errors in the null space can stop it this far short.
-_FURTHER = 1e-3  # what a later correction leaves
-_PROBING = 1e-10  # enough to show that no null vector is missing, though not to find one
+_FULL_TOL = 1e-13  # the relative residual of a solve that is about as good as squaring allows
+_SHORTFALL = 100  # Errors in the null space can stop it this far short.
+_CORRECTION_TOL = 1e-3  # what a later correction leaves
+_PROBING_TOL = 1e-10  # enough to show that no null vector is missing, though not to find one
 _FINER = 100  # than a tolerance, so that the fitted values are about as good as that
-_LOOSEST = 1e-6  # Steps on AᴴA are cheap, so even a loose tolerance gets so many digits.
-_SLIGHT_RIDGE = 1e-8  # of a typical squared length: too little for CG to feel in the null space
-_MOST_TILT = 1e-7  # of the null space, and so the most that x may be off the least norm
-_TILT_MARGIN = 10  # on that estimate, for a bound
+_LOOSEST_TOL = 1e-6  # Steps on AᴴA are cheap, so even a loose tolerance gets so many digits.
+_SLIGHT_RIDGE = 1e-8  # of a typical squared length: too little for CG to resolve in the null space
+_MOST_ANGLE = 1e-7  # by which the null space, and so x, may be off
+_ANGLE_MARGIN = 10  # on that estimate, for a bound
 _MARGIN = 1e-2  # A random vector seldom has less than this in a given direction.
 _HUGE = 1e60  # Between this and its reciprocal, even fourth powers stay in range.
 
@@ -54,12 +66,12 @@ class _Inverse:
 
     reduction: Reduction
     iteration: GramIteration
-    reduced_kernel: Kernel
-    kernel: Kernel
+    reduced_null_space: NullSpace
+    null_space: NullSpace
     scale: float  # by which the system has been multiplied since it was squared
 
     def __call__(self, H: Array) -> Array:
-        return self.solve(self.kernel.removed_from(H), _LOOSEST, MOST_STEPS)[0]
+        return self.solve(self.null_space.removed_from(H), _LOOSEST_TOL, MOST_STEPS)[0]
 
     def solve(self, H: Array, tol: float, maxiter: int) -> tuple[Array, int]:
         """Return the solution of least norm, and the steps."""
@@ -70,11 +82,11 @@ class _Inverse:
 
     def reduced(self, H: Array) -> Array:
         """Return right-hand sides for the iteration, which are in the range of its matrix."""
-        return self.reduced_kernel.removed_from(self.reduction.reduced(H / self.scale))
+        return self.reduced_null_space.removed_from(self.reduction.reduced(H / self.scale))
 
     def lifted(self, Y: Array, H: Array) -> Array:
         """Return the solution of least norm, given any of the reduced system."""
-        return self.kernel.removed_from(self.reduction.lifted(Y, H / self.scale) / self.scale)
+        return self.null_space.removed_from(self.reduction.lifted(Y, H / self.scale) / self.scale)
 
 
 class SparseEquations:
@@ -84,8 +96,9 @@ class SparseEquations:
     ----------
     problem
         One that is waiting. It is solved in the same block as the probes of the null space.
-    is_thrifty
-        Give up where the probes would cost more than plain iteration, which needs none.
+    is_planned
+        Whether it is a step of a plan. It then gives up where the probes would cost more than plain
+        iteration, which needs none.
     """
 
     def __init__(
@@ -95,7 +108,7 @@ class SparseEquations:
         rng: Generator,
         problem: Problem | None = None,
         *,
-        is_thrifty: bool = False,
+        is_planned: bool = False,
     ) -> None:
         system = system.widened_for(math.inf, 0) or system
         gram = SparseGram(_squarable_form(system))
@@ -104,41 +117,56 @@ class SparseEquations:
         self.estimator = Unfactored(system, rng, gram.lengths)
         self.estimator.misses_short_columns = False
 
+        # A ridge that is too slight for the iteration waits until the null space has been found.
         mu = system.delta**2
         typical = float(np.median(gram.lengths[gram.lengths > 0]))
-        felt = mu if mu > _SLIGHT_RIDGE * typical**2 else 0.0
-        lengths = np.hypot(gram.lengths, math.sqrt(felt))
+        ridge = mu if mu > _SLIGHT_RIDGE * typical**2 else 0.0
+        lengths = np.hypot(gram.lengths, math.sqrt(ridge))
         self._lengths = np.where(lengths > 0, lengths, typical)[:, None]
+
+        # The system to iterate on.
         reduction: Reduction
         if preconditioner is None and gram.factors is not None and gram.is_about_means:
-            reduction = Absorbed(gram, gram.factors, felt)
-            needs_probes = not felt and len(reduction.s) > 0
+            reduction = Absorbed(gram, gram.factors, ridge)
+            needs_probes = not ridge and len(reduction.s) > 0
             self._is_left_out = gram.core.diagonal() == 0  # Their unknowns stay zero.
         else:
-            reduction = Whole(gram, 1 / self._lengths[:, 0], felt)
-            needs_probes = not felt and not gram.is_plain_graph()
+            reduction = Whole(gram, 1 / self._lengths[:, 0], ridge)
+            needs_probes = not ridge and not gram.is_plain_graph()
             self._is_left_out = np.zeros(len(lengths), bool)
 
-        none = csr_array((len(lengths), 0)), csr_array((len(reduction.s), 0))
-        N, V = none if felt else reduction.null_vectors()
-        scale = self.estimator.system.scale
-        reduced_kernel = Kernel(V)
-        iteration = GramIteration(reduction, reduced_kernel)
-        self._inverse = _Inverse(reduction, iteration, reduced_kernel, Kernel(N), scale)
+        # The null vectors that the structure shows: N of A, and V of the reduced system.
+        if ridge:
+            N = csr_array((len(lengths), 0))
+            V = csr_array((len(reduction.s), 0))
+        else:
+            N, V = reduction.null_vectors()
+        reduced_null_space = NullSpace(V)
+        self._inverse = _Inverse(
+            reduction,
+            GramIteration(reduction, reduced_null_space),
+            reduced_null_space,
+            NullSpace(N),
+            self.estimator.system.scale,
+        )
+
+        # The first solve finds the rest of them, and the solution if a problem is waiting.
         self._first: tuple[Array, int] | None = None
-        self._is_thrifty = is_thrifty
-        waiting = problem if mu == felt and _can_ride(problem, reduction) else None
+        self._is_planned = is_planned
+        waiting = problem if mu == ridge and _can_share_solve(problem, reduction) else None
         so_far = partial(self._so_far, problem)
         self._solve_first(waiting, needs_probes, preconditioner, rng, so_far)
-        if not felt:
+        if not ridge:
             with standing_at(so_far):
                 self._confirm_rank(system, rng)
-        if mu != felt:
+        if mu != ridge:
             reduction.add_ridge(mu)
 
-        is_full = system.delta > system.cutoff * typical
-        rank = np.count_nonzero(~self._is_left_out) - self._inverse.kernel.dimension
-        self.estimator.rank = min(system.data.shape) if is_full else int(rank)
+        if system.delta > system.cutoff * typical:
+            self.estimator.rank = min(system.data.shape)
+        else:
+            unknowns = int(np.count_nonzero(~self._is_left_out))
+            self.estimator.rank = unknowns - self._inverse.null_space.dimension
 
     def solve(self, problem: Problem, algorithm: object) -> LeastSquaresResult:
         """Correct a solution until it meets the tolerance, or stops gaining."""
@@ -146,16 +174,21 @@ class SparseEquations:
         most = 2 * MOST_STEPS if problem.maxiter is None else problem.maxiter
         guess = problem.guess(estimator.system, estimator.size[0])
         if guess is not None and not problem.starts_as_given:
-            guess = self._inverse.kernel.removed_from(guess * ~self._is_left_out[:, None])
+            guess = self._inverse.null_space.removed_from(guess * ~self._is_left_out[:, None])
+
         x, steps = self._first or (None, 0)
         solution = Refinement(problem, estimator, x, guess=guess, maxiter=most)
         if problem.has_fixed_steps:
-            return solution.fixed_steps(self._correction, algorithm, restarts=False)
+            return fixed_steps(solution, self._correction, algorithm, restarts=False)
         solution.iterations = steps
         solution.corrections = int(x is not None)
-        # The backward error to aim for is lower where corrections are cheap.
-        goal = estimator.unit * (0.5 if self._inverse.iteration.width == 1 else 4)
-        solution.finish(self._correction, patience=1, goal=None if problem.tol else goal)
+
+        goal = None
+        if not problem.tol:  # It is lower where corrections are cheap.
+            is_cheap = self._inverse.iteration.width == 1
+            goal = estimator.unit * (0.5 if is_cheap else FEW_EPS)
+        solution.refine(self._correction, patience=1, goal=goal)
+        refine_light_rows(solution, self._correction)
         return self._result(solution, algorithm)
 
     def _result(self, solution: Refinement, algorithm: object) -> LeastSquaresResult:
@@ -164,8 +197,8 @@ class SparseEquations:
         state = solution.state
         sizes = Sizes.of(estimator, state, solution.b)
         projection = eps(state.x.dtype) * math.sqrt(len(state.x))
-        tilt = _TILT_MARGIN * self._inverse.kernel.error
-        sizes = sizes._replace(unit=sizes.unit + projection + tilt)
+        angle = _ANGLE_MARGIN * self._inverse.null_space.error
+        sizes = sizes._replace(unit=sizes.unit + projection + angle)
         lengths = estimator.lengths
         bound = partial(by_inverse_iteration, self._inverse, lengths, state.gradient, sizes)
         forward_error = Deferred(partial(per_side, bound, solution.problem.is_vector))
@@ -173,15 +206,16 @@ class SparseEquations:
 
     def _correction(self, solution: Refinement, request: Request) -> tuple[Array, int]:
         """Solve for the error of an iterate, within the row space of A."""
-        x, _, gradient = request.state[:3]
-        aim = _FURTHER
+        x = request.state.x
+        gradient = request.state.gradient
+        tol = _CORRECTION_TOL
         if request.is_fixed:
-            aim = 0.0
+            tol = 0.0
         elif not solution.corrections:  # A guess has already come part of the way.
             lengths = self.estimator.lengths
             gained = ratio(column_norms(lengths * x), column_norms(ratio(gradient, lengths))).min()
-            aim = min(_first_aim(solution.problem) * max(1, float(gained)), _FURTHER)
-        return self._inverse.solve(gradient, aim, request.maxiter)
+            tol = min(_first_tol(solution.problem) * max(1, float(gained)), _CORRECTION_TOL)
+        return self._inverse.solve(gradient, tol, request.maxiter)
 
     def _so_far(self, problem: Problem | None) -> Array | None:
         """Return the user's solution as it stands, if there is a problem."""
@@ -204,13 +238,19 @@ class SparseEquations:
         G = inverse.reduction.G
         H = self._gradient_at_zero(problem)
         sides = H.shape[1]
+
+        # The probes fill the block. There is at least one, if it would otherwise be empty.
         count = max(inverse.iteration.width - sides, int(needs_probes or not sides))
         Z = standard_normal(rng, (G.shape[0], count), G.dtype)
         GZ = G.product(Z)
-        tol = _first_aim(problem) if problem else _FULL if needs_probes else _LOOSEST
-        if needs_probes:
-            tol = min(tol, _PROBING)
         block = np.hstack([inverse.reduced(H), GZ])
+
+        if problem is None:
+            tol = _FULL_TOL if needs_probes else _LOOSEST_TOL
+        elif needs_probes:
+            tol = min(_first_tol(problem), _PROBING_TOL)
+        else:
+            tol = _first_tol(problem)
 
         def solution(Y: Array) -> Array | None:
             if problem is None:
@@ -218,13 +258,14 @@ class SparseEquations:
             return problem.iterate(inverse.lifted(Y[:, :sides], H), self.estimator.system)
 
         with iterates_as(solution, block.shape):
-            first = inverse.iteration.tune(block, tol, preconditioner, rng)
+            first = inverse.iteration.first_solve(block, tol, preconditioner, rng)
         Y, X = np.hsplit(first.x, [sides])
+
         if needs_probes:
-            if not inverse.reduced_kernel.leaves_nothing(Z - X):
+            if not inverse.reduced_null_space.is_complete(Z - X):
                 with standing_at(partial(solution, first.x)):
-                    self._probe(Z, self._solved(GZ, X if tol == _FULL else None), rng)
-            inverse.iteration.expect(first.iterations)
+                    self._probe(Z, self._solved(GZ, X if tol == _FULL_TOL else None), rng)
+            inverse.iteration.limit_steps(first.iterations)
         if problem is not None:
             self._first = inverse.lifted(Y, H), first.iterations
 
@@ -236,7 +277,7 @@ class SparseEquations:
         return system.at_zero(self.estimator.T, b)[1]
 
     def _most_probes(self) -> int:
-        if not self._is_thrifty:
+        if not self._is_planned:
             return max(int(_MOST_SHARE * len(self._lengths)), _FEW_PROBES)
         if self._inverse.iteration.is_factored:  # Plain iteration would be slow indeed.
             return 2 * _FEW_PROBES
@@ -248,20 +289,20 @@ class SparseEquations:
     def _solved(self, H: Array, Y: Array | None = None) -> Array:
         """Solve the reduced system as well as squaring allows, or check that Y does."""
         if Y is None:
-            Y = self._inverse.iteration(H, _FULL).x
-        if not norm(H - self._inverse.reduction.G @ Y) <= _NEARLY * _FULL * norm(H):
+            Y = self._inverse.iteration(H, _FULL_TOL).x
+        if not norm(H - self._inverse.reduction.G @ Y) <= _SHORTFALL * _FULL_TOL * norm(H):
             raise Unresolved
         return Y
 
     def _probe(self, Z: Array, X: Array, rng: Generator) -> None:
         """Find the null vectors that the structure does not show, given solutions of GX = GZ."""
         reduction = self._inverse.reduction
-        reduced = self._inverse.reduced_kernel
-        reduced.complete(reduction.G, self._solved, (Z, X), self._most_probes(), rng)
+        reduced = self._inverse.reduced_null_space
+        reduced.complete(reduction.G, self._solved, Z, X, self._most_probes(), rng)
         if reduced.dense.size:
-            kernel = self._inverse.kernel
-            kernel.extend(reduction.lifted(reduced.dense), reduced.error / self._lengths.min())
-            if kernel.error > _MOST_TILT:
+            null_space = self._inverse.null_space
+            null_space.extend(reduction.lifted(reduced.dense), reduced.error / self._lengths.min())
+            if null_space.error > _MOST_ANGLE:
                 raise Unresolved
 
     def _confirm_rank(self, system: System, rng: Generator) -> None:
@@ -269,20 +310,25 @@ class SparseEquations:
         A = system.data
         inverse = self._inverse
         lengths = self._lengths
-        if inverse.kernel.dimension:
+
+        # A null vector of AᴴA must be one of A too, if need be after a step of refinement.
+        if inverse.null_space.dimension:
             v = self._null_vector(rng)
             y = A @ v
             zero = max(system.cutoff, eps(A.dtype) * max(A.shape))  # as in NumPy, to save a solve
             if norm(y) > zero * norm(lengths * v):
                 H = A.H @ y
-                Y = inverse.iteration(inverse.reduced(inverse.scale * H), _FURTHER).x
-                v = v - inverse.reduction.lifted(inverse.reduced_kernel.removed_from(Y), H)
+                Y = inverse.iteration(inverse.reduced(inverse.scale * H), _CORRECTION_TOL).x
+                v = v - inverse.reduction.lifted(inverse.reduced_null_space.removed_from(Y), H)
                 if norm(A @ v) > system.cutoff * norm(lengths * v):
                     raise Unresolved
+
+        # Single precision's cutoff is so high that squaring resolves values below it. One step of
+        # inverse iteration shows whether there are any.
         n = len(inverse.reduction.s)
-        if system.is_widened and n:  # Its cutoff is so high that squaring resolves what is below.
-            w = inverse.reduced_kernel.removed_from(standard_normal(rng, (n, 1), A.dtype))
-            iterate = inverse.iteration(w, _FURTHER / math.sqrt(n))
+        if system.is_widened and n:
+            w = inverse.reduced_null_space.removed_from(standard_normal(rng, (n, 1), A.dtype))
+            iterate = inverse.iteration(w, _CORRECTION_TOL / math.sqrt(n))
             growth = norm(lengths * inverse.reduction.lifted(iterate.x))
             if not iterate.converged or growth * system.cutoff**2 > _MARGIN:
                 raise Unresolved
@@ -291,10 +337,10 @@ class SparseEquations:
         """Draw one, in which each vector of the basis weighs alike when the columns do."""
         inverse = self._inverse
         dtype = inverse.reduction.G.dtype
-        N = inverse.kernel.evident
+        N = inverse.null_space.sparse
         sizes = np.sqrt(abs(N).power(2).T @ self._lengths**2)
         v = N @ (standard_normal(rng, sizes.shape, dtype) / sizes)
-        dense = inverse.reduced_kernel.dense
+        dense = inverse.reduced_null_space.dense
         if dense.size:
             weights = standard_normal(rng, (dense.shape[1], 1), dtype)
             v = v + inverse.reduction.lifted(multiply(dense, weights))
@@ -303,7 +349,8 @@ class SparseEquations:
 
 def per_side(bound: Callable[[], Array], is_vector: bool) -> Any:
     """Compute a number for each right-hand side, and return it bare if there is a single vector."""
-    return float(bound()[0]) if is_vector else bound()
+    values = bound()
+    return float(values[0]) if is_vector else values
 
 
 def _squarable_form(system: System) -> SparseForm:
@@ -317,12 +364,12 @@ def _squarable_form(system: System) -> SparseForm:
     return form
 
 
-def _first_aim(problem: Problem) -> float:
+def _first_tol(problem: Problem) -> float:
     """Return the relative residual for a solve from zero."""
-    return min(max((problem.tol or 0.0) / _FINER, _FULL), _LOOSEST)
+    return min(max((problem.tol or 0.0) / _FINER, _FULL_TOL), _LOOSEST_TOL)
 
 
-def _can_ride(problem: Problem | None, reduction: Reduction) -> bool:
+def _can_share_solve(problem: Problem | None, reduction: Reduction) -> bool:
     """Tell whether a problem can share the first solve, which is from zero and has no limit."""
     if problem is None or problem.b.dtype.kind != reduction.G.dtype.kind:
         return False

@@ -95,7 +95,9 @@ class SparseGram:
         self.squares = squares
         self._pair = None
         self.is_about_means = True
-        if v.any():  # AᴴA = SᴴS − wvᵀ − v̄wᴴ
+
+        # AᴴA = SᴴS − wvᵀ − v̄wᴴ, where w = Sᴴu − ‖u‖²v̄/2.
+        if v.any():
             terms = transposed.data if (u == 1).all() else transposed.data * u[transposed.indices]
             self._sums = row_sums(transposed, terms)
             self._weight = np.sum(np.abs(u) ** 2)
@@ -110,7 +112,8 @@ class SparseGram:
     def scaled(self, s: Array, mu: float) -> Operator:
         """Return diag(s)(AᴴA + μI)diag(s)."""
         G = self.core.entries
-        G = G + mu * eye_array(len(s), format="csr") if mu else G
+        if mu:
+            G = G + mu * eye_array(len(s), format="csr")
         data = G.data * np.repeat(s, np.diff(G.indptr)) * s[G.indices]
         core = SparseHermitian(csr_array((data, G.indices, G.indptr), G.shape))
         return core if self._pair is None else _Updated(core, s * self._pair)
@@ -120,6 +123,8 @@ class SparseGram:
         G = self.core.entries
         if self._pair is None:
             return G
+
+        # Append a column and a row, in CSR form.
         n = G.shape[0]
         index = G.indices.dtype if G.nnz + 2 * n < 2**31 - 1 else np.int64
         data = np.insert(G.data, G.indptr[1:], self._sums)
@@ -152,7 +157,7 @@ class SparseGram:
         return (J, part) if part.is_dominant() else None
 
     def is_plain_graph(self) -> bool:
-        """Tell whether the evident null space is all: AᴴA is dominant, and has no faint edge.
+        """Tell whether the structure shows all null vectors: AᴴA is dominant, with no faint edge.
 
         An excess is an edge to ground, and a faint one may be no more than rounding.
         """
@@ -161,7 +166,7 @@ class SparseGram:
         sizes = np.concatenate([np.abs(self.core.entries.data), self.core.excess])
         return bool(sizes.min(initial=np.inf, where=sizes > 0) > _FAINT * sizes.max())
 
-    def evident_null_space(self) -> Sparse:
+    def structural_null_vectors(self) -> Sparse:
         """Return independent null vectors, from the components of pairs of factors, or a graph."""
         n = len(self.lengths)
         if self.factors is not None and not self.core.is_dominant():
@@ -182,8 +187,11 @@ def _rarest_columns(n: int, indptr: Array, indices: Array) -> Array:
     ranks = rarity[indices]
     counts = np.diff(indptr)
     starts = indptr[:-1][counts > 0]
+
+    # Strike the rarest column out of each row, twice, and see which columns are then gone.
     for _ in range(2):
-        ranks[ranks == np.repeat(np.minimum.reduceat(ranks, starts), counts[counts > 0])] = n
+        rarest = np.minimum.reduceat(ranks, starts)
+        ranks[ranks == np.repeat(rarest, counts[counts > 0])] = n
     return np.flatnonzero(np.bincount(indices[ranks < n], minlength=n) == 0)
 
 

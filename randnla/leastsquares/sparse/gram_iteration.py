@@ -21,7 +21,7 @@ from randnla.core.results import amended
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array
 from randnla.leastsquares.sparse.block_cg import block_pcg
-from randnla.leastsquares.sparse.null_space import Kernel
+from randnla.leastsquares.sparse.null_space import NullSpace
 from randnla.leastsquares.sparse.reductions import Candidate, Part, Reduction
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cg_step
@@ -56,7 +56,7 @@ class _Factoring(NamedTuple):
 
 
 class GramIteration:
-    """Conjugate gradients on a reduced system, whose null space includes `kernel`.
+    """Conjugate gradients on a reduced system, with what is known of its null space.
 
     Attributes
     ----------
@@ -66,16 +66,16 @@ class GramIteration:
         Whether the diagonal was not enough.
     """
 
-    def __init__(self, reduction: Reduction, kernel: Kernel) -> None:
+    def __init__(self, reduction: Reduction, null_space: NullSpace) -> None:
         self._reduction = reduction
-        self._kernel = kernel
+        self._null_space = null_space
         n = len(reduction.s)
         self.width = max(k for k, length in _BLOCKS.items() if reduction.entries >= length * n)
         self.is_factored = False
         self._M = _Preconditioner(reduction)
         self._most_steps = MOST_STEPS
 
-    def tune(
+    def first_solve(
         self, H: Array, tol: float, given: PSDPreconditioner | None, rng: Generator
     ) -> Iterate:
         """Solve GY = H for the first time, and choose the preconditioner on the way."""
@@ -92,10 +92,12 @@ class GramIteration:
             if iterate.converged:
                 return iterate
 
+        # The time of one step, by which the iteration is weighed against each way to factor.
         size = evolve(Size.of(reduction.G), sides=H.shape[1])
         rows = reduction.G.shape[0] + reduction.entries  # so many that it counts as sparse
         step = _BLOCK_STEP + cg_step(evolve(size, m=rows, entries=reduction.entries))
         price = cg_step(size) / step  # of a second, as the solver counts its steps
+
         for candidate in candidates:
             factoring = cache(partial(self._best_factoring, candidate, step))
             if candidate.time > _SETUP or factoring().time > FEWEST_STEPS * step:
@@ -110,7 +112,7 @@ class GramIteration:
                 self._precondition(factoring(), rng)
         return self(H, tol)
 
-    def expect(self, steps: int) -> None:
+    def limit_steps(self, steps: int) -> None:
         """Note what a full solve took. One that takes far longer only stirs rounding errors."""
         self._most_steps = min(self._most_steps, 2 * (self.width * steps + FEWEST_STEPS))
         if steps <= _FACTORED_STEPS:
@@ -124,11 +126,13 @@ class GramIteration:
             return Iterate(x=H, iterations=0, converged=True)
         if not tol:  # The steps are fixed.
             return PCG()(G, H, M=self._M, tol=tol, maxiter=maxiter)
+
         if given < self.width < n:
-            company = standard_normal(as_generator(0), (n, self.width - given), G.dtype)
-            H = np.hstack([H, G @ company])
+            padding = standard_normal(as_generator(0), (n, self.width - given), G.dtype)
+            H = np.hstack([H, G @ padding])
         k = H.shape[1] if H.shape[1] < n else 1
         most = min(maxiter, self._most_steps, 4 * math.ceil(n / k) + 2 * FEWEST_STEPS)
+
         with iterates_as(lambda Y: Y[:, :given], H.shape), supervised():
             if H.shape[1] > 1:
                 step_cost = cg_step(evolve(Size.of(G), sides=H.shape[1]))
@@ -149,6 +153,7 @@ class GramIteration:
         graph = part if part.matrix.is_dominant() else self._reduction.graph()
         if graph is None:
             return exact
+
         # Each column that it leaves out costs up to two more steps.
         left_out = part.matrix.shape[0] - graph.matrix.shape[0]
         time = elimination_time(graph.matrix) + (2 * left_out + FEWEST_STEPS) * step
@@ -161,7 +166,8 @@ class GramIteration:
         self._M = _Preconditioner(self._reduction, part, inverse)
         self.is_factored = True
         if part.is_exact and is_from_exact_factors(inverse):
-            self._M.kernel = self._kernel  # Shifted factors magnify the rounding errors there.
+            # Shifted factors magnify the rounding errors in the null space.
+            self._M.null_space = self._null_space
             self.width = 1
             self._most_steps = _FACTORED_STEPS
 
@@ -179,7 +185,7 @@ class _Preconditioner(SelfAdjoint):
         super().__init__(reduction.G.dtype, reduction.G.shape, "the preconditioner")
         self._reciprocals = 1 / reduction.diagonal[:, None]
         self._inverse = inverse
-        self.kernel: Kernel | None = None  # to be taken out of each product
+        self.null_space: NullSpace | None = None  # to be taken out of each product
         if part is not None:
             self._unknowns = part.unknowns
             self._places = part.places
@@ -192,4 +198,4 @@ class _Preconditioner(SelfAdjoint):
             B = np.zeros((self._inverse.shape[0], X.shape[1]), Y.dtype)
             B[self._places] = self._lengths * X[self._unknowns]
             Y[self._unknowns] = self._lengths * self._inverse.product(B)[self._places]
-        return Y if self.kernel is None else self.kernel.removed_from(Y)
+        return Y if self.null_space is None else self.null_space.removed_from(Y)

@@ -24,6 +24,8 @@ def find_factors(G: Sparse, most: int) -> Array | None:
     nearest = np.full(n, -1)  # the last column before each that is not orthogonal to it
     nearest[has_left] = G.indices[places[has_left] - 1]
     reach = np.maximum.accumulate(nearest)
+
+    # A factor ends at the first column that is not orthogonal to one of its own.
     starts = [0]
     while starts[-1] < n:
         if len(starts) > most:
@@ -51,6 +53,7 @@ class FactorPairs:
 
         It is 1 on the levels of one factor and −1 on those of the other. They may be dependent.
         """
+        # A factor covers a column if the column's products with its levels add up to the diagonal.
         n, count = self.degrees.shape
         degrees = self.degrees.ravel()
         is_linked = degrees > 0
@@ -60,6 +63,7 @@ class FactorPairs:
         is_covered = np.abs(sums.reshape(n, count) - diagonal[:, None]) < allowed
         is_covered[np.arange(n), self._factors] = False
 
+        # A component gives a null vector if all of its columns are covered.
         is_null = np.zeros(n * count, bool)
         is_null[self._labels[is_covered]] = True
         is_null[self._labels[~is_covered]] = False

@@ -25,6 +25,8 @@ from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, Sparse, eps, in_double, is_single
 from randnla.leastsquares.base import LeastSquaresResult
+from randnla.leastsquares.judging.forward_error import MARGIN, PROBES
+from randnla.leastsquares.judging.refinement import MOST_CORRECTIONS
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.sparse.equations import per_side
 from randnla.leastsquares.sparse.null_space import Unresolved
@@ -35,7 +37,7 @@ from randnla.preconditioning.costs import SLIGHT_TIME
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU
 
-# The bordered matrix is [αI, Eᴴ; E, −βI]. A small α has the pivots taken from E, which does not
+# The augmented matrix is [αI, Eᴴ; E, −βI]. A small α has the pivots taken from E, which does not
 # square its condition number. β gives it a ridge of αβ, and so an inverse whatever the rank.
 # Only the rows of A are scaled to make this E, which leaves the least norm as it is.
 _ALPHA = 1e-6
@@ -47,21 +49,19 @@ _PIVOTING = 100  # times the cost of the first factors: the most for those that 
 _BLOCKS = 2, 8, 32  # probes for dependent rows, in turn
 _ROUNDS = 2  # of inverse iteration
 _HUGE = 1e100  # Within this and its reciprocal, ‖A‖ leaves room for any x that can be trusted.
-_MOST_CORRECTIONS = 10
-_PROBES, _MARGIN = 4, 3  # for the forward error
 
 
 def factoring_time(A: Operator, S: Sparse) -> float:
     """Estimate what the first factors of A take, given its entries. A call does so only once."""
     known = memo()
-    known = {} if known is None else known
+    if known is None:
+        known = {}
     key = factoring_time, id(A)
     if key not in known:
         is_wide = S.shape[0] < S.shape[1]
-        fill = estimate_fill(
-            _bordered(S) if is_wide else S, is_definite=is_wide, enough=SLIGHT_TIME
-        )
-        known[key] = A, fill.time
+        K = _augmented(S) if is_wide else S
+        fill = estimate_fill(K, is_definite=is_wide, enough=SLIGHT_TIME)
+        known[key] = A, fill.time  # Holding A keeps its id from being reused.
     return float(known[key][1])
 
 
@@ -102,24 +102,24 @@ class _Square(_Inverse):
 
 @frozen(kw_only=True)
 class _Static(_Inverse):
-    """The factors are of a matrix near the `bordered` one, and so many `steps` refine a solve."""
+    """The factors are of a matrix near the `augmented` one, and so many `steps` refine a solve."""
 
-    bordered: Sparse
+    augmented: Sparse
     steps: int
 
     @override
     def _solve(self, B: Array) -> Array:
-        n = self.bordered.shape[0] - len(B)
+        n = self.augmented.shape[0] - len(B)
         sides = _below_zeros(n, B)
         Z = self.lu.solve(sides)
         for _ in range(self.steps):
-            Z += self.lu.solve(sides - self.bordered @ Z)
+            Z += self.lu.solve(sides - self.augmented @ Z)
         return Z[:n]
 
 
 @frozen(kw_only=True)
 class _Pivoted(_Inverse):
-    """The factors are those of the bordered matrix. `null_space` is that of the `adjoint`, Eᴴ."""
+    """The factors are those of the augmented matrix. `null_space` is that of the `adjoint`, Eᴴ."""
 
     adjoint: Sparse
     null_space: Array
@@ -138,21 +138,25 @@ class SparseFactors:
 
     def __init__(self, system: System, rng: Generator) -> None:
         given = system.data
-        self._system = system = system.widened_for(math.inf, 0) or system
+        system = system.widened_for(math.inf, 0) or system
         form = sparse_form(system.data)
         if form is None or is_single(system.dtype):
             raise Unresolved
         if not 1 / _HUGE < norm(require_finite(system.data, form.S.data)) < _HUGE:
             raise Unresolved
+        self._system = system
         self._S = form.S
+
+        # Cheap factors first, and if they show that A is nearly singular, stable ones.
         m, n = form.S.shape
         most_time = _PIVOTING * max(factoring_time(given, form.S), SLIGHT_TIME)
         try:
             with np.errstate(all="ignore"):
-                inverse = (
-                    _by_lu(form, system.cutoff, rng) if m == n else _by_static_pivots(form, rng)
-                )
-                self._inverse = inverse or by_pivoting(form, system.cutoff, most_time, rng)
+                if m == n:
+                    inverse = _by_lu(form, system.cutoff, rng)
+                else:
+                    inverse = _by_static_pivots(form, rng)
+                self._inverse = inverse or _by_pivoting(form, system.cutoff, most_time, rng)
         except (np.linalg.LinAlgError, MemoryError) as error:
             raise Unresolved from error
 
@@ -163,9 +167,10 @@ class SparseFactors:
         b = problem.b.astype(in_double(problem.b.dtype), copy=False)
         if problem.has_fixed_steps:
             return self._fixed_steps(problem, b, algorithm)
+
         x = inverse(b)
         least = np.full(b.shape[1], np.inf)
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(MOST_CORRECTIONS):
             x = x + inverse(b - A @ x)
             r = b - A @ x
             normwise, worst = self._errors(x, r, b)
@@ -175,7 +180,7 @@ class SparseFactors:
             least = np.minimum(least, worst)
         converged = bool((worst <= (problem.tol or problem.stable_error)).all())
 
-        if self._system.is_widened:
+        if self._system.is_widened:  # The residual is that of x as it is returned.
             r = b - A @ x.astype(problem.b.dtype).astype(b.dtype)
             normwise = self._errors(x, r, b)[0]
         noise = eps(b.dtype) * (abs(self._S) @ np.abs(x) + np.abs(b))
@@ -210,6 +215,7 @@ class SparseFactors:
         normwise = ratio(column_norms(r), data)
         if inverse.dependences.size:  # Scaling inconsistent equations would change their solution.
             return normwise, normwise
+
         size = math.sqrt(len(b))  # of E
         data = np.hypot(column_norms(inverse.rows * b), size * column_norms(x / inverse.columns))
         return normwise, np.maximum(normwise, ratio(column_norms(inverse.rows * r), data))
@@ -228,6 +234,8 @@ def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Inverse | None:
             lu = SparseLU(form.scaled(rows, columns).S)
         except np.linalg.LinAlgError:
             continue
+
+        # Inverse iteration estimates ‖E⁻¹‖.
         z = standard_normal(rng, (len(rows), 1), form.S.dtype)
         for is_adjoint in (False, True, False):
             z = lu.solve(z / norm(z), is_adjoint)
@@ -237,17 +245,18 @@ def _by_lu(form: SparseForm, cutoff: float, rng: Generator) -> _Inverse | None:
 
 
 def _by_static_pivots(form: SparseForm, rng: Generator) -> _Inverse | None:
-    """Factor the bordered matrix on its diagonal, which leaves far less fill than pivoting does.
+    """Factor the augmented matrix on its diagonal, which leaves far less fill than pivoting does.
 
     That needs a larger β. The first correction of a probe shows how soon refinement undoes it.
     """
     m, n = form.S.shape
     rows = _units(form.S)
-    K = _bordered(form.scaled(rows, 1.0).S)
+    K = _augmented(form.scaled(rows, 1.0).S)
     try:
         lu = SparseLU(K - diags_array(np.repeat([0, _STATIC_BETA], [n, m])), is_static=True)
     except np.linalg.LinAlgError:
         return None
+
     sides = _below_zeros(n, standard_normal(rng, (m, 1), K.dtype))
     z = lu.solve(sides)
     change = lu.solve(sides - K @ z)
@@ -258,21 +267,23 @@ def _by_static_pivots(form: SparseForm, rng: Generator) -> _Inverse | None:
         lu=lu,
         rows=rows[:, None],
         condition=norm(z[n:]) / norm(z[:n]) / _ALPHA,
-        bordered=K,
+        augmented=K,
         steps=math.ceil(math.log(eps(K.dtype)) / math.log(rate)) - 1,
     )
 
 
-def by_pivoting(form: SparseForm, cutoff: float, most_time: float, rng: Generator) -> _Inverse:
-    """Factor the bordered matrix stably, and find the dependent rows by inverse iteration."""
+def _by_pivoting(form: SparseForm, cutoff: float, most_time: float, rng: Generator) -> _Inverse:
+    """Factor the augmented matrix stably, and find the dependent rows by inverse iteration."""
     m, n = form.S.shape
     rows = _units(form.S)
     E = form.scaled(rows, 1.0).S
     adjoint = csr_array(E.conj().T)
-    K = _bordered(E)
+    K = _augmented(E)
     if estimate_fill(K, is_definite=False, enough=most_time).time > most_time:
         raise Unresolved
     lu = SparseLU(K)
+
+    # Find the least singular values of E, in a block that grows until some are not zero.
     for count in _BLOCKS:
         # The last block of the inverse is a multiple of (EEᴴ + αβI)⁻¹.
         Q = standard_normal(rng, (m, min(count, m)), E.dtype)
@@ -288,6 +299,8 @@ def by_pivoting(form: SparseForm, cutoff: float, most_time: float, rng: Generato
     least = s[~is_zero].min(initial=math.inf)
     if not _CLEAR < least < math.inf:
         raise Unresolved
+
+    # The null space of Eᴴ, and with the rows unscaled, that of Aᴴ.
     null_space = Q @ Vh[is_zero].conj().T
     U = qr(rows[:, None] * null_space, mode="economic")[0] if is_zero.any() else null_space
     if m == n:  # Its rank is judged with the columns alike, and here as NumPy would.
@@ -304,7 +317,7 @@ def by_pivoting(form: SparseForm, cutoff: float, most_time: float, rng: Generato
     )
 
 
-def _bordered(E: Sparse) -> Sparse:
+def _augmented(E: Sparse) -> Sparse:
     m, n = E.shape
     top = [_ALPHA * eye_array(n, format="csr"), csr_array(E.conj().T)]
     return block_array([top, [E, -_BETA * eye_array(m, format="csr")]], format="csr")
@@ -326,9 +339,9 @@ def _without(Q: Array, X: Array) -> Array:
 
 def _forward_error(inverse: _Inverse, r: Array, noise: Array, length: Array, unit: float) -> Array:
     """Bound it by what A⁺ makes of the residual, and of rounding errors of random signs in that."""
-    Z = standard_normal(as_generator(0), (len(r), _PROBES), r.dtype) / math.sqrt(_PROBES)
+    Z = standard_normal(as_generator(0), (len(r), PROBES), r.dtype) / math.sqrt(PROBES)
     rounding = np.array([norm(inverse(sizes[:, None] * Z)) for sizes in noise.T])
-    tilt = eps(r.dtype) * inverse.condition * (length + norm(inverse(Z)) * column_norms(r))
-    error = _MARGIN * (column_norms(inverse(r)) + rounding + tilt)
+    row_space = eps(r.dtype) * inverse.condition * (length + norm(inverse(Z)) * column_norms(r))
+    error = MARGIN * (column_norms(inverse(r)) + rounding + row_space)
     with np.errstate(all="ignore"):
         return np.where(error == 0, 0, error / np.maximum(length - error, 0) + unit)

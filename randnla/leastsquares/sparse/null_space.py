@@ -23,10 +23,10 @@ from randnla.operators.base import Operator
 from randnla.preconditioning.fill import estimate_fill
 from randnla.preconditioning.superlu import SparseLU
 
-# A singular value of the probes' remains is about 1 for a null vector, and else a solver's error.
+# A singular value of a block of z − x is about 1 for a null vector, and else a solver's error.
 _SIGNAL = 1e-3
 _RISK = 1e-7  # of a rank that is too high
-_SPARE = 4
+_SPARE = 4  # probes, beyond the dimension that is expected
 _COPIES = 12  # of a block, in a solve
 
 _DENSE_ORDER = 200  # Up to this, a dense Cholesky factor is made before a sparse one is set up.
@@ -40,34 +40,36 @@ class Unresolved(Exception):
     """A sparse method cannot settle the rank, or not in good time."""
 
 
-class Kernel:
-    """A subspace, spanned by independent sparse columns and by orthonormal dense ones.
+class NullSpace:
+    """A null space, spanned by independent sparse columns and by orthonormal dense ones.
 
     Attributes
     ----------
-    evident, dense
-        Those columns. The dense ones are orthogonal to the others.
+    sparse, dense
+        Those columns. The sparse ones come from the structure of the matrix. The dense ones come
+        from probes, and are orthogonal to the others.
     error
         About the sine of its angle from the subspace that is meant.
     """
 
-    def __init__(self, evident: Sparse) -> None:
-        self.evident = csr_array(evident)
-        self.dense = np.zeros((evident.shape[0], 0))
+    def __init__(self, sparse: Sparse) -> None:
+        self.sparse = csr_array(sparse)
+        self.dense = np.zeros((sparse.shape[0], 0))
         self.error = 0.0
-        if evident.shape[1]:
-            self._adjoint = csr_array(evident.conj().T)
-            self._solve = _factored(self._adjoint @ self.evident, evident.nnz)[0]
+        if sparse.shape[1]:
+            self._adjoint = csr_array(sparse.conj().T)
+            self._solve, _ = _factored(self._adjoint @ self.sparse, sparse.nnz)
 
     @property
     def dimension(self) -> int:
         """How many vectors it has."""
-        return int(self.evident.shape[1] + self.dense.shape[1])
+        return int(self.sparse.shape[1] + self.dense.shape[1])
 
     def removed_from(self, X: Array) -> Array:
         """Project on its orthogonal complement."""
-        for _ in range(2 if self.evident.shape[1] else 0):  # The second mends what squaring lost.
-            X = X - multiply(self.evident, self._solve(multiply(self._adjoint, X)))
+        if self.sparse.shape[1]:
+            for _ in range(2):  # The second mends what squaring lost.
+                X = X - multiply(self.sparse, self._solve(multiply(self._adjoint, X)))
         if self.dense.size:
             X = X - multiply(self.dense, blocks.inner(self.dense, X))
         return X
@@ -77,7 +79,7 @@ class Kernel:
         self.dense, R = fast_qr(self.removed_from(vectors))
         self.error = error / np.linalg.svd(R, compute_uv=False)[-1]
 
-    def leaves_nothing(self, differences: Array) -> bool:
+    def is_complete(self, differences: Array) -> bool:
         """Tell whether these z − x, however rough their solves, show that it lacks no vector."""
         size = norm(self.removed_from(differences))
         return size < _SIGNAL and size ** differences.shape[1] < _RISK
@@ -86,35 +88,41 @@ class Kernel:
         self,
         G: Operator,
         solve: Callable[[Array], Array],
-        first: tuple[Array, Array],
+        Z: Array,
+        X: Array,
         most: int,
         rng: Generator,
     ) -> None:
-        """Add the rest of the null space of G, by `most` probes. `first` is some z with their x.
+        """Add the rest of the null space of G, by `most` probes, the first of which have GX = GZ.
 
         The map from z to z − x is a projector, so its trace says how many probes are needed.
         """
         n = G.shape[0]
-        Z, X = first
-        remains = self.removed_from(Z - X)
-        nullity = max(np.vdot(Z, remains).real / Z.shape[1], 0)
+        differences = self.removed_from(Z - X)
+        nullity = max(np.vdot(Z, differences).real / Z.shape[1], 0)
+
+        # Draw probes until the differences z − x have a clear gap in their singular values.
         while True:
-            Q, R = fast_qr(remains)
+            Q, R = fast_qr(differences)
             sizes = np.linalg.svd(R, compute_uv=False)
-            count = remains.shape[1]
+            count = differences.shape[1]
             k = int(np.sum(sizes > _SIGNAL))
             # That power is about the chance that the probes all but missed one more null vector.
             if k < len(sizes) and sizes[k] ** (count - k) < _RISK:
                 break
-            doubt = 2 * math.sqrt(2 * nullity / count) + _SPARE
-            more = max(math.ceil(nullity + doubt) - count, count // 4, _SPARE)
+
+            margin = 2 * math.sqrt(2 * nullity / count) + _SPARE
+            more = max(math.ceil(nullity + margin) - count, count // 4, _SPARE)
             if count + more > most or not fits_in_memory(_COPIES * n * more, G.dtype):
                 raise Unresolved
             Z = standard_normal(rng, (n, more), G.dtype)
-            remains = np.hstack([remains, self.removed_from(Z - solve(G @ Z))])
-        if k:  # The errors lie along a few slow modes, which the spare probes span, and Ritz drops.
-            evident = Q - self.removed_from(Q)
-            w, W = np.linalg.eigh(blocks.inner(Q, G @ Q + evident))
+            differences = np.hstack([differences, self.removed_from(Z - solve(G @ Z))])
+
+        # Their errors lie along a few slow modes, which the spare probes span. Rayleigh–Ritz drops
+        # those, and the part of Q that is known already is given a large eigenvalue.
+        if k:
+            known = Q - self.removed_from(Q)
+            w, W = np.linalg.eigh(blocks.inner(Q, G @ Q + known))
             self.dense = self.removed_from(Q @ W[:, :k])
             self.error = sizes[-1] / sizes[k - 1] + eps(G.dtype) / max(w[k], eps(G.dtype))
 
@@ -125,7 +133,8 @@ def independent_columns(N: Sparse) -> Array:
     if len(filled) < 2:
         return filled
     N = N[:, filled]
-    return np.asarray(filled[_factored(N.T @ N, N.nnz, _SHIFT)[1]() > _LEAST_PIVOT])
+    _, pivots = _factored(N.T @ N, N.nnz, _SHIFT)
+    return np.asarray(filled[pivots() > _LEAST_PIVOT])
 
 
 def _factored(
@@ -138,7 +147,10 @@ def _factored(
             dense = G.toarray()
             L = np.linalg.cholesky(dense + np.diag(shift * dense.diagonal()))
             return partial(cho_solve, (L, True), check_finite=False), partial(_squared_diagonal, L)
-        G = csr_array(G + diags_array(shift * G.diagonal()) if shift else G)
+
+        if shift:
+            G = G + diags_array(shift * G.diagonal())
+        G = csr_array(G)
         if order > _SMALL_ORDER and estimate_fill(G, is_definite=True).time > _MOST_TIME * entries:
             raise Unresolved
         lu = SparseLU(G, is_definite=True)

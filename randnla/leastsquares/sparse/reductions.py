@@ -126,7 +126,7 @@ class Whole(Reduction):
 
     @override
     def null_vectors(self) -> tuple[Sparse, Sparse]:
-        N = self._gram.evident_null_space()
+        N = self._gram.structural_null_vectors()
         return N, _rows_scaled(N, 1 / self.s[:, 0])
 
     @override
@@ -137,7 +137,10 @@ class Whole(Reduction):
     @override
     def graph(self) -> Part | None:
         graph = self._gram.graph
-        return graph and Part(graph[1], self._mu, graph[0], _ALL, is_exact=False)
+        if graph is None:
+            return None
+        unknowns, matrix = graph
+        return Part(matrix, self._mu, unknowns, _ALL, is_exact=False)
 
     @override
     def add_ridge(self, mu: float) -> None:
@@ -157,7 +160,8 @@ class Absorbed(Reduction):
     """
 
     def __init__(self, gram: SparseGram, starts: Array, mu: float) -> None:
-        self._G = G = gram.with_intercept()
+        G = gram.with_intercept()
+        self._G = G
         self._mu = mu
         self._n = len(gram.lengths)
         self._starts = starts if G.shape[0] == self._n else np.append(starts, self._n + 1)
@@ -187,6 +191,7 @@ class Absorbed(Reduction):
         self._complement.set_diagonal(self._squares, ridge)
         self.entries = self._complement.entries
 
+        # What it would take to form the block of the complement that belongs to each large factor.
         self._pairs = FactorPairs(G, self._starts)
         self._bounds = np.searchsorted(self._kept, self._starts)
         levels = np.diff(self._bounds)
