@@ -63,3 +63,13 @@ def test_a_sparse_matrix_is_factored_only_if_plain_iteration_fails(monkeypatch):
         truth = np.linalg.solve((B.T @ B).toarray() + mu * np.eye(1100), B.T @ b)
         assert type(fit.algorithm) is kind
         np.testing.assert_allclose(fit.x, truth, atol=1e-9)
+
+
+@pytest.mark.parametrize("per_row", [6, 12])
+def test_a_nearly_square_sparse_ridge_is_not_squared(per_row):
+    """Its Gram matrix would take as many steps as A does, with ten times the entries."""
+    A = sp.random_array((3333, 3000), density=per_row / 3000, rng=0, format="csr")
+    b = gaussian(3333)
+    fit = rn.lstsq(A, b, mu=0.1, rng=0)
+    assert (fit.algorithm, fit.repairs) == (rn.IterativeLstsq(), ())
+    assert distance(A.T @ (b - A @ fit.x), 0.1 * fit.x) < 1e-11

@@ -21,10 +21,12 @@ from randnla.core.types import Sparse
 from randnla.leastsquares.base import LeastSquaresResult, LeastSquaresSolver, fit_by, setup_by
 from randnla.leastsquares.drivers.phases import TwoPhaseSolver
 from randnla.leastsquares.drivers.sketch_and_precondition import SPIR
+from randnla.leastsquares.factoring.sketch_costs import steps_to_rounding
 from randnla.leastsquares.factoring.unfactored import cost_of_steps
 from randnla.leastsquares.problem import Problem, System
 from randnla.leastsquares.sparse.equations import SparseEquations
 from randnla.leastsquares.sparse.gram import is_cheap_to_square, squaring_cost
+from randnla.leastsquares.sparse.gram_iteration import cost_of_product
 from randnla.leastsquares.sparse.lu import SparseFactors, factoring_time
 from randnla.leastsquares.sparse.null_space import Unresolved
 from randnla.operators.base import Operator
@@ -129,8 +131,14 @@ def _cost(solver: SparseLstsq, size: Size) -> float:
     if size.pairs is None:
         return math.inf
     columns = size.m if size.is_wide else size.n
-    passes = _PASSES * fused_pass(size, size.sides)
-    return _SETUP + squaring_cost(size.pairs, size.entries or 0, columns, size.dtype) + passes
+    squaring = squaring_cost(size.pairs, size.entries or 0, columns, size.dtype)
+
+    # The steps are those of a random matrix of this shape, whose AᴴA has an entry for each pair.
+    # They are many if it is nearly square, and then they outweigh the squaring.
+    entries = int(min(size.pairs, columns**2))
+    steps = steps_to_rounding(size.in_double(), size.m / size.n)
+    iterating = steps * cost_of_product(size, columns, entries)
+    return _SETUP + squaring + iterating + _PASSES * fused_pass(size, size.sides)
 
 
 def entries_to_factor(A: Operator, mu: float) -> Sparse | None:

@@ -24,7 +24,7 @@ from randnla.leastsquares.sparse.block_cg import block_pcg
 from randnla.leastsquares.sparse.null_space import NullSpace
 from randnla.leastsquares.sparse.reductions import Candidate, Part, Reduction
 from randnla.operators.base import Operator
-from randnla.operators.costs import Size, cg_step
+from randnla.operators.costs import Size, cg_step, product
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.preconditioning.base import PSDPreconditioner, inverse_by
 from randnla.preconditioning.cholesky import (
@@ -69,8 +69,7 @@ class GramIteration:
     def __init__(self, reduction: Reduction, null_space: NullSpace) -> None:
         self._reduction = reduction
         self._null_space = null_space
-        n = len(reduction.s)
-        self.width = max(k for k, length in _BLOCKS.items() if reduction.entries >= length * n)
+        self.width = _width(len(reduction.s), reduction.entries)
         self.is_factored = False
         self._M = _Preconditioner(reduction)
         self._most_steps = MOST_STEPS
@@ -170,6 +169,17 @@ class GramIteration:
             self._M.null_space = self._null_space
             self.width = 1
             self._most_steps = _FACTORED_STEPS
+
+
+def cost_of_product(size: Size, order: int, entries: int) -> float:
+    """Return the cost of the product in one step, with a G of that order and so many entries."""
+    rows = order + entries  # so many that it counts as sparse
+    vectors = max(size.sides, _width(order, entries))
+    return product(evolve(size, m=rows, n=order, entries=entries), vectors)
+
+
+def _width(order: int, entries: int) -> int:
+    return max(width for width, length in _BLOCKS.items() if entries >= length * order)
 
 
 def _priced(price: float, factoring: Callable[[], _Factoring]) -> float:
