@@ -28,6 +28,8 @@ from randnla.operators.medium import Medium
 from randnla.operators.views.composite import augmented, rescaled
 from randnla.operators.views.widened import gains_from_double, widened
 
+CACHED_ENTRIES = 2**16  # in a piece of a matrix that stays in cache while it is worked on
+
 # The error in x grows as eps·κ², which in single precision leaves no digit soon after this.
 _SINGLE_CONDITION = 1e3
 _LONGEST_SINGLE_SUM = 2**14  # In single precision, longer sums go by blocks.

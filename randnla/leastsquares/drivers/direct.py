@@ -23,7 +23,7 @@ from randnla.leastsquares.factoring.corrections import by_seminormal_equations
 from randnla.leastsquares.judging.backward_error import FactorEstimator
 from randnla.leastsquares.judging.light_rows import refine_light_rows
 from randnla.leastsquares.judging.refinement import Refinement
-from randnla.leastsquares.problem import Problem, System
+from randnla.leastsquares.problem import CACHED_ENTRIES, Problem, System
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
@@ -36,7 +36,6 @@ _SQUARES = 5  # n×n arrays that are held at once, and one more if Q is kept
 _PANELS = 16  # A is copied in so many parts,
 _LEAST_PANEL = 32  # each of at least so many columns.
 _NARROW = 128  # columns, below which BLAS's threads do not pay
-_CACHED_ENTRIES = 2**16  # in a band that stays in cache
 _LEAST_ASPECT = 10  # rows of a band for each column, so that it dwarfs the triangle
 _USUAL_ROWS = 2**12  # Within a quarter of A, a band grows to so many rows,
 _USUAL_ASPECT = 24  # or to so many for each column.
@@ -130,7 +129,7 @@ def _cost(solver: DirectLstsq, size: Size) -> float:
 
 def direct_workspace(m: int, n: int) -> int:
     """Count the numbers that `DirectLstsq` holds at once for an m×n matrix."""
-    rows = m if m < n else min(m, _band_height(m, n))
+    rows = m if m < n else min(m, band_height(m, n))
     return rows * n + _SQUARES * min(m, n) ** 2
 
 
@@ -221,7 +220,7 @@ def reduced(system: System, b: Array | None = None, height: int | None = None) -
     m, n = system.data.shape
     dtype = system.dtype
     head = None if b is None else b[:m]
-    height = height or _band_height(m, n)
+    height = height or band_height(m, n)
     job = RowPass(partial(_reduced_band, dtype), (head,), _merged, height=height)
     _, (R, c) = system.data.run_pass(job)
 
@@ -244,7 +243,7 @@ def _merged(top: Reduced, bottom: Reduced) -> Reduced:
     return Q.R, Q.adjoint_times(np.vstack([top[1], bottom[1]]))
 
 
-def _band_height(m: int, n: int) -> int:
+def band_height(m: int, n: int) -> int:
     """Narrow bands stay in cache; wide ones must dwarf the triangle that is carried along."""
     usual = min(m // 4, max(_USUAL_ROWS, _USUAL_ASPECT * n))
-    return max(_CACHED_ENTRIES // n, _LEAST_ASPECT * n, usual)
+    return max(CACHED_ENTRIES // n, _LEAST_ASPECT * n, usual)

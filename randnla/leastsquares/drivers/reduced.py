@@ -6,13 +6,12 @@ from scipy.optimize import nnls
 from randnla.core.memory import require_memory
 from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array
-from randnla.leastsquares.drivers.direct import reduced
+from randnla.leastsquares.drivers.direct import band_height, reduced
 from randnla.leastsquares.problem import System
 from randnla.operators.base import Operator
 from randnla.operators.views.widened import widened
 
 _NNLS_STEPS = 30  # for each unknown. It takes about one, but SciPy's limit of 3 can be reached.
-_BAND_ROWS = 24  # for each column, in a band that is factored
 
 
 def nonnegative(A: Operator, B: Array, mu: float) -> Array:
@@ -43,6 +42,7 @@ def _reduced(A: Operator, B: Array, mu: float) -> tuple[Array, Array]:
     m, n = A.shape
     A = widened(A)
     height = n if mu else min(m, n)
-    require_memory(min(m, _BAND_ROWS * n) * n + 3 * height * n, A.dtype, f"QR of a {m}×{n} matrix")
+    band = min(m, band_height(m, n))
+    require_memory((band + 3 * height) * n, A.dtype, f"QR of a {m}×{n} matrix")
     system = System.as_given(A, mu, A.dtype)
     return reduced(system, system.padded(B.astype(A.dtype)))

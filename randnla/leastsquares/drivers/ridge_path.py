@@ -53,7 +53,6 @@ from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
 _TOO_SMALL = "a penalty is too small to share"
-_MAX_STEPS = 300
 _PASSES = 8  # with a factor of all of A: two corrections, of a few steps each
 _HELD = 6  # long vectors, for each pair of penalty and right-hand side
 
@@ -290,9 +289,8 @@ class _Path(BackwardErrorEstimator):
         """Solve WᴴTᴴTWz = w by conjugate gradients, for all columns in the same passes."""
         w = request.state.w
         targets = request.aim(request.distance)
-        most = min(request.maxiter, _MAX_STEPS)
         with iterates_as(self._change, w.shape):
-            z, steps = conjugate_gradients(self._normal_product, w, targets, most)
+            z, steps = conjugate_gradients(self._normal_product, w, targets, request.maxiter)
         return self._change(z), steps
 
     def _change(self, z: Array) -> Array:

@@ -17,7 +17,7 @@ from randnla.core.scaling import column_norms, ratio
 from randnla.core.types import Array
 from randnla.leastsquares.factoring.squaring import SQUARES, sampled_rows, whitener_of_gram
 from randnla.leastsquares.judging.backward_error import FactorEstimator
-from randnla.leastsquares.problem import System
+from randnla.leastsquares.problem import CACHED_ENTRIES, System
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
@@ -29,8 +29,7 @@ _MOST_DIRECTIONS = 24
 _LEAST_WEIGHT = 0.5  # their share of ‖A‖_F², below which shrinking them would gain little
 _LEAST_ROUNDS = 4  # bands for each thread
 _MOST_HEIGHT = 2048  # rows in a band
-_CACHED_ENTRIES = 2**16  # A band is read in pieces that stay in cache,
-_LEAST_PIECE = 128  # of at least so many rows.
+_LEAST_PIECE = 128  # rows, in the pieces of a band that are read at a time
 
 
 class FirstSolution(NamedTuple):
@@ -147,7 +146,7 @@ class _Sums:
         """Add the terms of those rows."""
         D = self._band[: stop - start]
         with np.errstate(all="ignore"):
-            for top, bottom in spans(len(D), max(_CACHED_ENTRIES // D.shape[1], _LEAST_PIECE)):
+            for top, bottom in spans(len(D), max(CACHED_ENTRIES // D.shape[1], _LEAST_PIECE)):
                 X = self._A.read_band(start + top, start + bottom)
                 piece = D[top:bottom]
                 np.matmul(X @ self._E, self._Q, out=piece)

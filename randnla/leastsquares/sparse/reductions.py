@@ -14,6 +14,7 @@ from randnla.backend.sparse_scipy import row_band, row_tasks
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, Sparse, eps
+from randnla.leastsquares.problem import CACHED_ENTRIES
 from randnla.leastsquares.sparse.gram import SparseGram
 from randnla.leastsquares.sparse.indicators import ROUNDING, FactorPairs
 from randnla.leastsquares.sparse.null_space import independent_columns
@@ -26,7 +27,6 @@ from randnla.preconditioning.costs import LARGE
 _FEW_LEVELS = 32  # A block of vectors spans so small a factor in a few steps.
 _FORMING_TIME = 3e-8  # for each product of two entries in a Schur complement, and a look at it
 _LOOKING_TIME = 1e-7  # for each entry of a matrix whose fill is estimated
-_BAND_ENTRIES = 2**16
 _ALL = slice(None)
 _COPIES = 6  # numbers held for each of its entries
 _BALANCED = 1e-9  # of a squared length: an excess on the diagonal that is left by cancellation
@@ -331,7 +331,7 @@ def _rows_scaled(N: Sparse, scales: Array) -> Sparse:
 def _weighted_squares(S: Sparse, weights: Array) -> Array:
     """Return |S|²·weights, by pairwise sums over bands that stay in cache."""
     sums = np.zeros(S.shape[0])
-    for start, stop in row_tasks(S, 1 + S.nnz // _BAND_ENTRIES):
+    for start, stop in row_tasks(S, 1 + S.nnz // CACHED_ENTRIES):
         band = row_band(S, start, stop)
         terms = weights[band.indices] * (band.data.conj() * band.data).real
         sums[start:stop] = row_sums(band, terms)
