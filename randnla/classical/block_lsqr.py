@@ -42,16 +42,21 @@ class BlockLSQR(StepwiseSolver):
         size = 0.0
         x = np.zeros_like(s)
         carried = np.zeros_like(V)
-        while (width := V.shape[1]) > 0:
+        while V.shape[1]:
+            # A step of block bidiagonalisation: U₊B = FV − UAᴴ, and V₊A₊ = FᴴU₊ − VBᴴ.
+            width = V.shape[1]
             FV = F @ V
             size = max(size, float(blocks.column_norms(FV).max()))
             U, B = _independent_part(blocks.add(FV, blocks.times(U, -A.conj().T)), size)
             V_next, A = _independent_part(F.H @ U - V @ B.conj().T, size)
+
             # One block rotation takes the bidiagonal from lower to upper.
             Q, R = np.linalg.qr(np.vstack([rho_bar, B]), mode="complete")
             top, bottom = np.split(Q.conj().T, [len(rho_bar)], axis=1)
             phi, phi_bar = np.split(top @ phi_bar, [width])
             theta, rho_bar = np.split(bottom @ A.conj().T, [width])
+
+            # The directions D solve Dρ = V − D₋θ₋, as w does in LSQR.
             D = (V - carried) @ np.linalg.pinv(R[:width], rtol=eps(s.dtype))
             x = x + D @ phi
             carried = D @ theta

@@ -21,6 +21,11 @@ class CGLS(StepwiseSolver):
     """Conjugate gradients that updates r rather than Fᴴr, which `NormalCG` does.
 
     It is about as accurate as `LSQR`, and simpler, but takes two passes over F for each step.
+    From p = s = Fᴴr, that is::
+
+        q = Fp;  α = ‖s‖²/‖q‖²
+        x = x + αp;  r = r − αq
+        s = Fᴴr;  p = s + (‖s‖²/‖s_before‖²)·p
 
     References
     ----------
@@ -38,16 +43,21 @@ class CGLS(StepwiseSolver):
         while True:
             p = scale(p, active)
             q = F @ p
-            length = blocks.column_norms(q)
-            alpha = ratio(gamma, length**2)
-            stretch = ratio(length, column_norms(p))
+            q_norm = blocks.column_norms(q)
+            stretch = ratio(q_norm, column_norms(p))
+            alpha = ratio(gamma, q_norm**2)
             x = add(x, p, alpha)
             r = add(r, q, -alpha)
-            s, before = F.H @ r, s
-            gamma, previous = column_norms(s) ** 2, gamma
-            p = add(s, p, ratio(gamma, previous))
+
+            s_before = s
+            gamma_before = gamma
+            s = F.H @ r
+            gamma = column_norms(s) ** 2
+            p = add(s, p, ratio(gamma, gamma_before))
+
             # Successive gradients are orthogonal until they are rounding errors, after which the
             # iteration would diverge.
-            overlap = np.abs((s.conj() * before).sum(axis=0))
-            is_noise = (overlap > _MAX_OVERLAP * previous) | (gamma < eps(s.dtype) ** 4)
-            yield Step(x, blocks.column_norms(r), np.where(is_noise, 0, np.sqrt(gamma)), stretch)
+            overlap = np.abs((s.conj() * s_before).sum(axis=0))
+            is_noise = (overlap > _MAX_OVERLAP * gamma_before) | (gamma < eps(s.dtype) ** 4)
+            gradient = np.where(is_noise, 0, np.sqrt(gamma))
+            yield Step(x, blocks.column_norms(r), gradient, stretch)

@@ -36,8 +36,8 @@ class Tridiagonal:
         with _threads_for(n):
             reduced = reduce(copy, lower=True, lwork=_BLOCK * n, overwrite_a=True)
         self._reflectors, diagonal, beside, self._tau, _ = reduced
-        self._T = diagonal.astype(np.float64), beside.astype(np.float64)
-        self._pairs: Pairs = np.zeros(0), np.zeros((n, 0))
+        self._T = (diagonal.astype(np.float64), beside.astype(np.float64))
+        self._pairs: Pairs = (np.zeros(0), np.zeros((n, 0)))  # the leading ones found so far
 
     def leading_values(self, k: int) -> Array:
         """Return the k largest eigenvalues, descending. Only all come without vectors."""

@@ -19,7 +19,7 @@ from randnla.operators.storage.dense import lapack_copy
 # worst case, lose an eps for about twice this many rows.
 _ROWS_PER_EPS = 2048
 _ROUNDING_FLOOR = 32  # eps that are allowed to LAPACK, however few the rows
-_OBLONG = 1.2  # rows for each column, beyond which QR first reduces the matrix to a square
+OBLONG = 1.2  # rows for each column, beyond which QR first reduces the matrix to a square
 
 
 def direct_rounding(rows: int, dtype: DType) -> float:
@@ -54,7 +54,7 @@ def singular_values(A: Operator) -> Array:
     m, n = A.shape
     require_memory(m * n + 2 * min(m, n) ** 2, A.dtype, f"The full SVD of a {m}×{n} matrix")
     tall = lapack_copy(A if m >= n else A.T)
-    is_oblong = len(tall) > _OBLONG * tall.shape[1]
+    is_oblong = len(tall) > OBLONG * tall.shape[1]
     square = HouseholderQR(tall, overwrite=True).R if is_oblong else tall
     return scipy.linalg.svdvals(square, overwrite_a=True, check_finite=False)
 
@@ -65,5 +65,5 @@ def singular_values_cost(size: Size) -> float:
     n = size.n
     if not size.has_room(m * n + 2 * n * n):
         return math.inf
-    reducing = costs.qr(m, n, size.dtype) if m > _OBLONG * n else 0.0
+    reducing = costs.qr(m, n, size.dtype) if m > OBLONG * n else 0.0
     return costs.dense_copy(size) + reducing + costs.eigh(n, size.dtype)

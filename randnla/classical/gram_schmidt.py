@@ -23,19 +23,22 @@ def orthogonalize(
     Barlow and Smoktunowicz (2013). Reorthogonalized block classical Gram–Schmidt.
     """
     Q, H, R = _new_directions(V, Z, V if coupled is None else V.tail(coupled))
-    while (missing := min(Z.shape[1], V.length - V.width) - Q.shape[1]) > 0:
-        G = blocks.normal_like(Z, missing, rng)
+    width = min(Z.shape[1], V.length - V.width)
+    while Q.shape[1] < width:
+        G = blocks.normal_like(Z, width - Q.shape[1], rng)
         Q = _new_directions(V, blocks.join(Q, G), V)[0]
         R = blocks.inner(Q, Z)
     return Q, H, R
 
 
 def _new_directions(V: Basis, Z: Array, tail: Basis) -> tuple[Array, Array, Array]:
+    """Project Z off the `tail` of V, orthonormalise it, and project it off all of V."""
     H = tail.inner(Z)
     Q, R = fast_qr(tail.subtract(H, Z))
     H = np.pad(H, ((V.width - tail.width, 0), (0, 0)))
     if not V.width:
         return Q, H, R
+
     overlap = V.inner(Q)
     # Q − V·overlap has Gram matrix I − overlapᴴ·overlap. A direction that is still mostly inside
     # V after one projection holds only rounding errors of Z, and is dropped.

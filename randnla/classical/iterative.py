@@ -24,8 +24,8 @@ from randnla.operators.base import Operand, Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.views.composite import Rescaled, rescaled
 
+NEAR_ROUNDING = 64  # times rounding level: below it the best x is kept, in case the next drift
 _PRODUCT_ROUNDING = 4  # times eps·‖F‖‖x‖: a residual that no x could be sure to improve on
-_NEAR_ROUNDING = 64  # eps: below this error the best x is kept, in case it drifts from there
 _CHECK_ROUNDING = 16  # eps: so much of a recomputed residual may be its own rounding error
 _TRUSTED_COND = 100  # Up to this condition number, the recurrences drift by no more than rounding.
 
@@ -161,11 +161,14 @@ class StepwiseSolver(IterativeSolver):
     ) -> Iterate:
         step_cost = 0.0
         if isinstance(F, Priced):
-            F, step_cost = F.matrix, F.step_cost
+            step_cost = F.step_cost
+            F = F.matrix
         run = _Run(as_operator(F, name="F"), g, x0, check_real(tol, "tol"))
         maxiter = check_count(maxiter, "maxiter", 0)
         if run.is_fixed:
             return self._take_steps(run, maxiter)
+
+        # Run the recurrence, and again from the true residual in any column that this refutes.
         with np.errstate(all="ignore"):
             while run.active.any() and run.iterations < maxiter and not is_stopped():
                 for step in self._steps(run.F, run.r, run.s, run.active):
@@ -176,9 +179,11 @@ class StepwiseSolver(IterativeSolver):
                     if step_cost:
                         spend(step_cost, max(errors.tolist()) / tol)
                 run.confirm(self._drifts)
+
         if not run.converged:
-            is_spent = run.iterations == maxiter
-            advice = "Raise maxiter" if is_spent else "Rounding errors stopped it. Raise tol"
+            advice = "Rounding errors stopped it. Raise tol"
+            if run.iterations == maxiter:
+                advice = "Raise maxiter"
             warn_unconverged(
                 f"{type(self).__name__} did not reach tol={tol:.1e} in {run.iterations} "
                 f"iterations. {advice}, or precondition F, as rn.SPIR does."
@@ -186,7 +191,10 @@ class StepwiseSolver(IterativeSolver):
         return run.result()
 
     def _take_steps(self, run: "_Run", maxiter: int) -> Iterate:
-        steps = self._steps(run.F, run.r, run.s, run.active) if run.active.any() else iter(())
+        """Take exactly so many. Once the recurrence has ended, they leave x as it is."""
+        steps: Iterator[Step] = iter(())
+        if run.active.any():
+            steps = self._steps(run.F, run.r, run.s, run.active)
         with np.errstate(all="ignore"):
             while run.iterations < maxiter and not is_stopped():
                 step = next(steps, None)
@@ -196,7 +204,15 @@ class StepwiseSolver(IterativeSolver):
 
 
 class _Run:
-    """One solve, scaled so that F and each column of g have moderate norms."""
+    """One solve, scaled so that F and each column of g have moderate norms.
+
+    Attributes
+    ----------
+    x, active
+        The iterate, and which of its columns are unfinished.
+    r, s
+        The true residual and Fᴴr, at the point from which the recurrence last started.
+    """
 
     def __init__(self, F: Operator, g: ArrayLike, x0: ArrayLike | None, tol: float) -> None:
         m, n = F.shape
@@ -208,28 +224,36 @@ class _Run:
         if start.shape != self._shape:
             raise ValueError(f"x0 must have shape {self._shape}, not {start.shape}")
         dtype = np.result_type(F.dtype, g.dtype, np.complex64 if start.dtype.kind == "c" else "f4")
+
+        # Scale each column of g, and then F.
         g = g.reshape(m, -1).astype(dtype, copy=False)
         self._g_scale = unit_scale(blocks.column_norms(g), dtype)
         self._g = blocks.scale(g, self._g_scale)
         self._g_norm = blocks.column_norms(self._g)
-
         s = F.H @ self._g
-        size = _stretch(F, s) if F.singular_bounds is None else F.singular_bounds[1]
-        self._F_scale = safe_scale(size, dtype)
+        F_norm = _norm_from_below(F, s) if F.singular_bounds is None else F.singular_bounds[1]
+        self._F_scale = safe_scale(F_norm, dtype)
         self.F = rescaled(F, self._F_scale)
-        self._F_norm = size * self._F_scale
-        self.r = self._g
-        self.s = s * self._F_scale
-        self.x = self._base = (start.reshape(n, -1) * self._g_scale / self._F_scale).astype(dtype)
+        self._F_norm = F_norm * self._F_scale
+
+        # The first iterate and its residual.
+        self.x = (start.reshape(n, -1) * self._g_scale / self._F_scale).astype(dtype)
         if not self.is_fixed:
             self.x[:, self._g_norm == 0] = 0  # No other start could meet a relative tolerance.
+        self._start = self.x
+        self.r = self._g
+        self.s = s * self._F_scale
         if self.x.any():
             self.r, self.s = self.F.residual(self.x, self._g)
+
+        # What the stopping rules keep.
         self._F_share = min(1.0, _PRODUCT_ROUNDING * eps(dtype) / tol) if tol else 1.0
-        self._near_rounding = _NEAR_ROUNDING * eps(dtype)
+        self._near_rounding = NEAR_ROUNDING * eps(dtype)
         self._history: list[Array] = []
         self._last_check = self._measure(blocks.column_norms(self.r), column_norms(self.s))
-        self.active, self._least, self._best = self._last_check > tol, self._last_check, self.x
+        self._least = self._last_check
+        self._best = self.x
+        self.active = self._last_check > tol
         self._given_up = np.zeros_like(self.active)
 
     @property
@@ -245,7 +269,7 @@ class _Run:
     def record(self, step: Step) -> Array:
         """Step in the active columns, retire those that are done, and return the errors."""
         if isinstance(step.residual, float):  # One column, so that nothing needs a mask.
-            self.x = self._base + step.x
+            self.x = self._start + step.x
             self._F_norm = max(self._F_norm, float(step.stretch))
             error = self._measure(step.residual, step.gradient, 0)
             measure = np.array([error])
@@ -253,7 +277,7 @@ class _Run:
             if error > self._tol and min(error, self._least[0]) >= self._near_rounding:
                 return measure
         else:
-            self.x = np.where(self.active, self._base + step.x, self.x)
+            self.x = np.where(self.active, self._start + step.x, self.x)
             self._F_norm = max(self._F_norm, float(step.stretch[self.active].max()))
             measure = self._measure(step.residual, step.gradient)
             measure = np.where(self.active, measure, self._latest())
@@ -297,12 +321,13 @@ class _Run:
         """
         low, high = self.F.singular_bounds or (0.0, 1.0)
         is_attainable = self._tol >= eps(self.x.dtype) / 4
-        is_trusted = (
-            high <= _TRUSTED_COND * low and self._F_norm <= high and is_attainable and not always
-        )
+        is_well_conditioned = high <= _TRUSTED_COND * low and self._F_norm <= high
+        is_trusted = is_well_conditioned and is_attainable and not always
         if is_trusted and not self.active.any():
             return
-        self._base = self.x
+
+        # The error, less what may be the rounding of this very check.
+        self._start = self.x
         self.r, self.s = self.F.residual(self.x, self._g)
         residual = blocks.column_norms(self.r)
         gradient = column_norms(self.s)
@@ -310,6 +335,9 @@ class _Run:
         measure = self._measure(
             np.maximum(residual - rounding, 0), np.maximum(gradient - self._F_norm * rounding, 0)
         )
+
+        # A column that claimed to be done may miss by a factor of 2. If it misses by more, it goes
+        # on only if its last run halved the error, and that is still above rounding.
         is_rounding = self._measure(residual, gradient) <= _CHECK_ROUNDING * eps(self.x.dtype)
         missed = measure > np.where(self.active, 1, 2) * self._tol
         self._given_up |= missed & ~self.active & ((measure >= self._last_check / 2) | is_rounding)
@@ -338,7 +366,7 @@ class _Run:
         return np.minimum(consistent, ratio(gradient, self._F_norm * residual))
 
 
-def _stretch(F: Operator, s: Array) -> float:
+def _norm_from_below(F: Operator, s: Array) -> float:
     """Bound ‖F‖ from below by one product."""
     v = blocks.scale(s, unit_scale(column_norms(s), s.dtype))
     v[:, ~v.any(axis=0)] = 1 / np.sqrt(len(v))

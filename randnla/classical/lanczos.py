@@ -138,14 +138,14 @@ def _eigenpairs(alpha: Array, beta: Array) -> tuple[Array, Array]:
     beta = beta[: len(alpha) - 1]
     try:
         return eigh_tridiagonal(alpha, beta, check_finite=False)
-    except (
-        np.linalg.LinAlgError
-    ):  # MRRR can fail on the close copies of values that Lanczos leaves.
+    except np.linalg.LinAlgError:
+        # MRRR can fail on the close copies of values that Lanczos leaves.
         return eigh_tridiagonal(alpha, beta, check_finite=False, lapack_driver="stev")
 
 
 def radau_rule(alpha: Array, beta: Array, node: float) -> tuple[Array, Array]:
     """Return the Gauss–Radau rules with one more node, which must lie outside the spectrum."""
+    # Extend T by the diagonal entry that makes the last pivot of T − node·I zero.
     pivot = alpha[:, 0] - node
     for j in range(1, alpha.shape[1]):
         pivot = alpha[:, j] - node - ratio(beta[:, j - 1] ** 2, pivot)

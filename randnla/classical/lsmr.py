@@ -33,24 +33,29 @@ class LSMR(StepwiseSolver):
         x = np.zeros_like(h)
         h_bar = np.zeros_like(h)
         zeta_bar = alpha_bar * phi
-        rho = rho_bar = c_bar = 1 + 0 * phi
+        rho = rho_bar = c_bar = 1 + 0 * phi  # These are numbers or arrays, as φ is.
         s_bar = 0 * phi
         excess = _Excess()
         for beta, alpha, v in process:
             before = rho * rho_bar
-            rho = np.hypot(alpha_bar, beta)  # The first rotation is LSQR's.
+
+            # The first rotation is LSQR's: it makes the bidiagonal upper triangular, R.
+            rho = np.hypot(alpha_bar, beta)
             sine = ratio(beta, rho)
             cosine = ratio(alpha_bar, rho)
             theta = sine * alpha
             alpha_bar = cosine * alpha
             fitted = cosine * phi
             phi = -sine * phi
+
+            # The second does the same to Rᴴ.
             theta_bar = s_bar * rho
             rho_bar = np.hypot(c_bar * rho, theta)
             c_bar = ratio(c_bar * rho, rho_bar)
             s_bar = ratio(theta, rho_bar)
             zeta = c_bar * zeta_bar
             zeta_bar = -s_bar * zeta_bar
+
             h_bar = add(h, h_bar, -ratio(theta_bar * rho, before))
             x = add(x, h_bar, ratio(zeta, rho * rho_bar))
             h = add(v, h, -ratio(theta, rho))

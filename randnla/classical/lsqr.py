@@ -34,13 +34,17 @@ class LSQR(StepwiseSolver):
         phi_bar, rho_bar, w = next(process)
         x = np.zeros_like(w)
         for beta, alpha, v in process:
+            # A rotation takes β out of the bidiagonal matrix.
             rho = np.hypot(rho_bar, beta)
             cosine = ratio(rho_bar, rho)
             sine = ratio(beta, rho)
+
             x = add(x, w, ratio(cosine * phi_bar, rho))
             w = add(v, w, -ratio(sine * alpha, rho))
             phi_bar = sine * phi_bar
             rho_bar = -cosine * alpha
+
+            # φ̄ is ‖r‖, and the size of φ̄ρ̄ is ‖Fᴴr‖.
             yield Step(x, phi_bar, np.abs(phi_bar * rho_bar), np.maximum(rho, alpha))
 
 
@@ -52,17 +56,20 @@ def golub_kahan(
     The long vector u is kept as a multiple of itself, to be scaled only once per step. For one
     column, β and α are plain numbers, whose arithmetic is ten times quicker than that of arrays.
     """
-    pick = 0 if is_vector(r) else slice(None)
+    is_one = is_vector(r)
+    pick = 0 if is_one else slice(None)
     beta = blocks.column_norms(r)[pick]
     u_factor = ratio(1.0, beta)
     v = scale(s, ratio(1.0, beta))
     while True:
         alpha = column_norms(v)[pick]
-        going = 1.0 if pick == 0 else active
+        going = 1.0 if is_one else active
         v = scale(v, ratio(going, alpha))
         yield beta, alpha, v
+
+        # One fused pass gives r = αu − Fv, which is −βu for the next u, and s = Fᴴr.
         u = scale(r, alpha * u_factor * going)
-        r, s = _unchecked_residual(F, v, u) if pick == 0 else F.residual(v, u)
+        r, s = _unchecked_residual(F, v, u) if is_one else F.residual(v, u)
         beta = blocks.column_norms(r)[pick]
         u_factor = -ratio(1.0, beta)
         v = add(scale(s, u_factor), v, -beta)

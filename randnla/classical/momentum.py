@@ -13,18 +13,21 @@ from typing_extensions import override
 
 from randnla.classical.iterative import Iterate, Step, StepwiseSolver
 from randnla.classical.normal_cg import DowndatedResidual, real_dots
-from randnla.classical.pcg import _Restarting, _System
+from randnla.classical.semidefinite import PSDSystem, RestartedSolver
 from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.types import Array, ArrayLike, MatrixLike, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks import add, scale
 
-_BELOW, _ABOVE = 0.999, 1.001  # A stretch refutes a bound only if it is clearly past it.
-_LOWER, _RAISE = 0.7, 1.2  # A new bound goes past the stretch, which is inside the spectrum.
+# A stretch, ‖Fp‖/‖p‖, lies among the singular values of F. So it can refute a bound on them.
+_SLACK = 1e-3  # by which it must be past the bound
+_LOWER = 0.7  # times the stretch: a new lower bound
+_RAISE = 1.2  # and a new upper one
 _FAR_OFF = 10  # An upper bound that is so many times too small discredits the lower one too.
 _MAX_FALL = 10  # A refuted lower bound is divided by at most this at a time.
-_RITZ_LOWER, _RITZ_RAISE = 0.8, 1.05  # Ritz values are inside too, and the least is the less sure.
+_RITZ_LOWER = 0.8  # times the least Ritz value, which is the less sure: a first lower bound
+_RITZ_RAISE = 1.05  # and times the greatest
 _LANCZOS_STEPS = 12
 
 
@@ -46,6 +49,8 @@ class _Momentum(StepwiseSolver):
             low, high = _estimated_bounds(F.gram_product, lambda u: u, s[:, active])
         x = np.zeros_like(s)
         residual = DowndatedResidual(F, r, s)
+
+        # Each change of the bounds starts the coefficients again, with no momentum.
         while True:
             p = np.zeros_like(s)
             for alpha, beta in self._coefficients(low, high):
@@ -54,20 +59,21 @@ class _Momentum(StepwiseSolver):
                 curvature = np.maximum(real_dots(p, q), 0)
                 stretch = ratio(np.sqrt(curvature), column_norms(p))
                 seen = stretch[active]
-                if seen.max(initial=0) > _ABOVE * high:
+                if _is_above(seen, high):
                     low, high = _raised(low, high, seen)
-                    break
-                decrease = 2 * real_dots(p, s) - curvature
+                    break  # This step would diverge, so it is not taken.
+
+                decrease = 2 * real_dots(p, s) - curvature  # of ‖r‖²
                 x = x + p
                 s = s - q
                 yield residual.step(x, decrease, column_norms(s), stretch)
-                if seen.min(initial=low) < _BELOW * low and low > eps(s.dtype) * high:
+                if _is_below(seen, low) and low > eps(s.dtype) * high:
                     low = _lowered(low, seen)
                     break
 
 
 @frozen(kw_only=True)
-class Chebyshev(_Momentum, _Restarting):
+class Chebyshev(_Momentum, RestartedSolver):
     """The Chebyshev semi-iteration, as in LSRN: the best that can be done from bounds alone.
 
     It reads ``F.singular_bounds``, estimates them if they are missing, and widens them if they
@@ -100,29 +106,30 @@ class Chebyshev(_Momentum, _Restarting):
         """Minimise ‖Fx − g‖; or if `M` is passed, solve the semidefinite system Fx = g."""
         if M is ...:
             return StepwiseSolver.__call__(self, F, g, x0=x0, tol=tol, maxiter=maxiter)
-        return _Restarting.__call__(self, F, g, M=M, x0=x0, tol=tol, maxiter=maxiter)
+        return RestartedSolver.__call__(self, F, g, M=M, x0=x0, tol=tol, maxiter=maxiter)
 
     @override
-    def _changes(self, system: _System, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
+    def _updates(self, system: PSDSystem, r: Array, active: Array) -> Iterator[tuple[Array, Array]]:
         """The step is p = Mu, for u ← αr + βu. So pᴴGp/pᴴu is a Rayleigh quotient of MG."""
         units = unit_scale(column_norms(r), r.dtype)
         r = scale(r, units)
-        pair = _Moderated(system, r)
-        low, high = pair.bounds(r[:, active])
+        scaled = _ScaledSystem(system, r)
+        low, high = scaled.bounds(r[:, active])
         while low:
             u = np.zeros_like(r)
             for alpha, beta in self._coefficients(low, high):
                 u = scale(add(alpha * r, u, beta), active)
-                p = pair.preconditioned(u)
-                q = pair.product(p)
-                active &= pair.usable(p, q)
+                p = scaled.preconditioned(u)
+                q = scaled.product(p)
+                active &= scaled.are_positive(p, q)
                 seen = np.sqrt(ratio(real_dots(p, q), real_dots(p, u)).clip(0))[active]
-                if seen.max(initial=0) > _ABOVE * high:
+                if _is_above(seen, high):
                     low, high = _raised(low, high, seen)
                     break
+
                 r = add(r, q, -1.0 * active)
-                yield scale(pair.G_scale * p, active / units), scale(r, 1 / units)
-                if seen.min(initial=low) < _BELOW * low and low > eps(r.dtype) * high:
+                yield scale(scaled.G_scale * p, active / units), scale(r, 1 / units)
+                if _is_below(seen, low) and low > eps(r.dtype) * high:
                     low = _lowered(low, seen)
                     break
 
@@ -154,16 +161,17 @@ class HeavyBall(_Momentum):
         return repeat((4 / (high + low) ** 2, ((high - low) / (high + low)) ** 2))
 
 
-class _Moderated:
+class _ScaledSystem:
     """The G and M of a system, each scaled to leave the length of a vector like r about alike."""
 
-    def __init__(self, system: _System, r: Array) -> None:
+    def __init__(self, system: PSDSystem, r: Array) -> None:
         self._system = system
-        self._M_scale = self.G_scale = 1.0
+        self._M_scale = 1.0  # until they have been measured
+        self.G_scale = 1.0
         self._M_scale = float(unit_scale(column_norms(self.preconditioned(r)).max(), r.dtype))
         p = self.preconditioned(r)
         image = self.product(p)
-        self.usable(p, image)  # It refuses a G that is plainly not semidefinite.
+        self.are_positive(p, image)  # It refuses a G that is plainly not semidefinite.
         self.G_scale = float(unit_scale(column_norms(image).max(), r.dtype))
 
     def preconditioned(self, U: Array) -> Array:
@@ -174,10 +182,10 @@ class _Moderated:
         units = unit_scale(column_norms(P), P.dtype)
         return scale(self.G_scale * self._system.product(scale(P, units)), 1 / units)
 
-    def usable(self, P: Array, GP: Array) -> Array:
-        """Tell which directions are clear of the null space, as `_System.usable` does."""
+    def are_positive(self, P: Array, GP: Array) -> Array:
+        """Tell which directions are clear of the null space, as `PSDSystem.are_positive` does."""
         curvatures = ratio(real_dots(P, GP), column_norms(P) ** 2)
-        return self._system.usable(curvatures / self.G_scale, P)
+        return self._system.are_positive(curvatures / self.G_scale, P)
 
     def bounds(self, r: Array) -> tuple[float, float]:
         """Bound the roots of the eigenvalues of MG; or return zeros if it annihilates r."""
@@ -185,6 +193,14 @@ class _Moderated:
         if self._system.M is None and 0 < low <= high:
             return math.sqrt(self.G_scale * low), math.sqrt(self.G_scale * high)
         return _estimated_bounds(self.product, self.preconditioned, r)
+
+
+def _is_above(stretches: Array, high: float) -> bool:
+    return bool(stretches.max(initial=0) > (1 + _SLACK) * high)
+
+
+def _is_below(stretches: Array, low: float) -> bool:
+    return bool(stretches.min(initial=low) < (1 - _SLACK) * low)
 
 
 def _raised(low: float, high: float, stretches: Array) -> tuple[float, float]:
@@ -209,6 +225,7 @@ def _estimated_bounds(
     u = r[:, np.argmax(column_norms(r))][:, None]
     U = P = GP = u[:, :0]  # P = MU, and PᴴU = I
     for _ in range(_LANCZOS_STEPS):
+        # Orthogonalise twice, in the inner product of M.
         for _ in range(2):
             u = u - U @ blocks.inner(P, u)
         if blocks.norm(u) <= root_eps * blocks.norm(GP):
@@ -222,6 +239,7 @@ def _estimated_bounds(
         P = np.hstack([P, p / math.sqrt(square)])
         u = G(P[:, -1:])
         GP = np.hstack([GP, u])
+
     theta = np.linalg.eigvalsh(blocks.inner(P, GP))
     theta = theta[theta > root_eps * theta.max(initial=0)]  # The rest may be a null space.
     if not len(theta):

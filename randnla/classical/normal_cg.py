@@ -24,6 +24,11 @@ class NormalCG(StepwiseSolver):
 
     Each step is one fused pass over F, and it keeps no vector as long as g. It squares the
     condition number of F, so without a good preconditioner use `LSQR`.
+    From p = s = Fᴴg, a step is::
+
+        q = FᴴFp;  α = ‖s‖²/pᴴq
+        x = x + αp;  s = s − αq
+        p = s + (‖s‖²/‖s_before‖²)·p
 
     References
     ----------
@@ -40,21 +45,44 @@ class NormalCG(StepwiseSolver):
     @override
     def _steps(self, F: Operator, r: Array, s: Array, active: Array) -> Iterator[Step]:
         x = np.zeros_like(s)
-        p = s
-        gamma = column_norms(s) ** 2
+        cg = _Recurrence(s, column_norms(s) ** 2)
         residual = DowndatedResidual(F, r, s)
         while True:
-            p = scale(p, active)
-            q = F.gram_product(p)
-            curvature = np.maximum(real_dots(p, q), 0)
-            alpha = ratio(gamma, curvature)
-            x = add(x, p, alpha)
-            s = add(s, q, -alpha)
-            stretch = ratio(np.sqrt(curvature), column_norms(p))
-            decrease = alpha * gamma
-            gamma, previous = column_norms(s) ** 2, gamma
-            p = add(s, p, ratio(gamma, previous))
-            yield residual.step(x, decrease, np.sqrt(gamma), stretch)
+            cg.p = scale(cg.p, active)
+            q = F.gram_product(cg.p)
+            curvature = np.maximum(real_dots(cg.p, q), 0)
+            stretch = ratio(np.sqrt(curvature), column_norms(cg.p))
+            alpha = ratio(cg.gamma, curvature)
+            decrease = alpha * cg.gamma  # of ‖g − Fx‖²
+            x = add(x, cg.p, alpha)
+            cg.advance(q, alpha)
+            yield residual.step(x, decrease, np.sqrt(cg.gamma), stretch)
+
+
+class _Recurrence:
+    """The residuals `r`, the directions `p` and γ = ‖r‖² of CG, with a column for each system.
+
+    It is the textbook form, which has the fewest inner products, for systems that are already
+    preconditioned and scaled.
+    """
+
+    def __init__(self, r: Array, gamma: Array) -> None:
+        self.r = r
+        self.p = r
+        self.gamma = gamma
+
+    def advance(self, q: Array, alpha: Array) -> None:
+        """Follow a step of αp, where q is the matrix times p."""
+        self.r = add(self.r, q, -alpha)
+        gamma = column_norms(self.r) ** 2
+        self.p = add(self.r, self.p, ratio(gamma, self.gamma))
+        self.gamma = gamma
+
+    def keep(self, columns: Array) -> None:
+        """Drop the other columns."""
+        self.r = self.r[:, columns]
+        self.p = self.p[:, columns]
+        self.gamma = self.gamma[columns]
 
 
 class DowndatedResidual:
@@ -63,7 +91,7 @@ class DowndatedResidual:
     def __init__(self, F: Operator, r: Array, s: Array) -> None:
         self._eps = eps(s.dtype)
         self._start = blocks.column_norms(r)
-        self._size = 0.0
+        self._F_norm = 0.0
         self._square = self._start**2
         self._attainable = self._eps * column_norms(s)
         self._may_be_singular = F.singular_bounds is None
@@ -74,8 +102,9 @@ class DowndatedResidual:
         residual = np.sqrt(np.maximum(self._square, self._eps * self._start**2))
         if self._may_be_singular:
             # Rounding errors in the null space never shrink, and chasing them would blow x up.
-            self._size = size = max(self._size, float(stretch.max()))
-            self._attainable = 4 * self._eps * size * (self._start + size * column_norms(x))
+            self._F_norm = max(self._F_norm, float(stretch.max()))
+            terms = self._start + self._F_norm * column_norms(x)
+            self._attainable = 4 * self._eps * self._F_norm * terms
         return Step(x, residual, np.where(gradient > self._attainable, gradient, 0), stretch)
 
 
@@ -97,23 +126,22 @@ def conjugate_gradients(
     Columns drop out as they finish. It returns the solutions and the number of steps.
     """
     x = np.zeros_like(h)
-    steps = 0
     norms = column_norms(h)
-    live = np.flatnonzero(norms > targets)
-    r = p = scale(h[:, live], 1 / norms[live])
-    gamma = np.ones(len(live))
-    while len(live) and steps < maxiter:
-        q = product(p, live)
-        alpha = ratio(gamma, real_dots(p, q))
-        x[:, live] += scale(p, alpha * norms[live])
-        r = add(r, q, -alpha)
-        gamma, previous = column_norms(r) ** 2, gamma
-        p = add(r, p, gamma / previous)
-        is_last = report(np.sqrt(gamma), iterate=x)
-        going = (np.sqrt(gamma) * norms[live] > targets[live]) & (not is_last)
-        live = live[going]
-        r = r[:, going]
-        p = p[:, going]
-        gamma = gamma[going]
-        steps = steps + 1
+    J = np.flatnonzero(norms > targets)  # the columns that are unfinished
+    cg = _Recurrence(scale(h[:, J], 1 / norms[J]), np.ones(len(J)))
+
+    steps = 0
+    while len(J) and steps < maxiter:
+        q = product(cg.p, J)
+        alpha = ratio(cg.gamma, real_dots(cg.p, q))
+        x[:, J] += scale(cg.p, alpha * norms[J])
+        cg.advance(q, alpha)
+        steps += 1
+
+        errors = np.sqrt(cg.gamma)
+        if report(errors, iterate=x):
+            break
+        is_unfinished = errors * norms[J] > targets[J]
+        J = J[is_unfinished]
+        cg.keep(is_unfinished)
     return x, steps

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -76,7 +77,8 @@ class CholeskyOrth(Orth):
         X = blocks.check_tall(X, "X")
         factors = _cholesky_qr(X)
         if factors:
-            return blocks.times(*factors[:2])
+            P, C, _ = factors
+            return blocks.times(P, C)
         if X.shape[0] >= X.shape[1]:
             note(_BROKE_DOWN)
         return blocks.qr(X)[0]
@@ -124,20 +126,31 @@ def unmultiplied_qr(X: Array) -> tuple[Array, Array | None, Array]:
 
 def _cholesky_qr(X: Array) -> tuple[Array, Array, Array] | None:
     """Return P, C and R with X = PCR and orthonormal PC, unless that would lose accuracy."""
-    if X.shape[0] < X.shape[1] or not (first := _cholesky_factor(X)):
+    if X.shape[0] < X.shape[1]:
         return None
-    C, R, condition = first
-    if condition <= _ORTHONORMAL_CONDITION:
-        return X, C, R
-    P = blocks.times(X, C)
+    first = _cholesky_factor(X)
+    if first is None:
+        return None
+    if first.condition <= _ORTHONORMAL_CONDITION:
+        return X, first.inverse, first.R
+
+    P = blocks.times(X, first.inverse)
     second = _cholesky_factor(P)
-    if second and second[2] <= _ORTHONORMAL_CONDITION:
-        return P, second[0], second[1] @ R
+    if second is not None and second.condition <= _ORTHONORMAL_CONDITION:
+        return P, second.inverse, second.R @ first.R
     return None
 
 
-def _cholesky_factor(X: Array) -> tuple[Array, Array, float] | None:
-    """Return R⁻¹, R and a condition number whose square is the loss of orthogonality in eps.
+class _Factor(NamedTuple):
+    """RᴴR = XᴴX. The square of `condition` is the loss of orthogonality in XR⁻¹, in eps."""
+
+    R: Array
+    inverse: Array
+    condition: float
+
+
+def _cholesky_factor(X: Array) -> _Factor | None:
+    """Factor XᴴX, unless it is out of range or too ill conditioned.
 
     Only NumPy's BLAS is called: alternating with SciPy's sets their idle threads fighting.
     """
@@ -148,6 +161,8 @@ def _cholesky_factor(X: Array) -> tuple[Array, Array, float] | None:
     squares = G.diagonal().real
     if not ((squares > limits.tiny / limits.eps**2) & (squares < limits.max / 4)).all():
         return None
+
+    # Factor it with a unit diagonal, so that the lengths of the columns do not count.
     lengths = np.sqrt(squares)
     try:
         R = np.linalg.cholesky(G / lengths / lengths[:, None], upper=True)
@@ -155,10 +170,11 @@ def _cholesky_factor(X: Array) -> tuple[Array, Array, float] | None:
         return None
     inverse = np.linalg.inv(R)
     sizes = column_norms(inverse)
+
     # Multiplying by an inverse, unlike substitution, leaves X − QR larger than eps by this much.
     growth = column_norms(sizes[:, None] * R).max()
     is_resolved = norm(sizes) < _SQUARING_MARGIN / math.sqrt(eps(X.dtype))
     if not (is_resolved and growth <= _GROWTH_FLOOR + 2 * math.sqrt(k)):
         return None
     condition = math.sqrt(norm(inverse @ inverse.conj().T - np.eye(k)) + 1)
-    return inverse / lengths[:, None], R * lengths, condition
+    return _Factor(R * lengths, inverse / lengths[:, None], condition)

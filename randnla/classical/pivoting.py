@@ -8,6 +8,7 @@ from attrs import frozen
 from typing_extensions import override
 
 from randnla.backend.householder import HouseholderQR
+from randnla.classical.dense_svd import OBLONG
 from randnla.core.algorithm import Algorithm
 from randnla.core.checks import check_rank
 from randnla.core.events import observed
@@ -16,8 +17,6 @@ from randnla.core.scaling import column_norms, unit_scale
 from randnla.core.types import Array, MatrixLike, RNGLike, eps
 from randnla.operators.base import Operand
 from randnla.operators.convert import as_operator
-
-_OBLONG = 1.2  # rows for each column, beyond which unpivoted QR first makes the matrix square
 
 
 class ColumnSelector(Algorithm):
@@ -83,11 +82,12 @@ class LUPP(Pivoting):
         A = as_operator(A)
         k = check_rank(k, A)
         Y = np.asfortranarray(A.rows(np.arange(k)).T)
-        J = np.arange(A.shape[1])
         Y *= unit_scale(np.abs(Y).max(axis=0), Y.dtype)
-        for i, swap in enumerate(
-            scipy.linalg.get_lapack_funcs("getrf", (Y,))(Y, overwrite_a=True)[1]
-        ):
+        getrf = scipy.linalg.get_lapack_funcs("getrf", (Y,))
+        _, swaps, _ = getrf(Y, overwrite_a=True)
+
+        J = np.arange(A.shape[1])
+        for i, swap in enumerate(swaps):
             J[i], J[swap] = J[swap], J[i]
         return J[:k]
 
@@ -121,6 +121,8 @@ class StrongRRQR(Pivoting):
         R, J = pivoted_triangle(A.toarray())
         R = R * unit_scale(abs(R[0, 0]), R.dtype)
         r = int(np.sum(np.abs(R.diagonal()[:k]) > eps(R.dtype)))
+
+        # Of the r columns that are independent, swap out the one that most enlarges the volume.
         while 0 < r < len(J):
             growth = _volume_growth(R, r)
             i, j = np.unravel_index(np.argmax(growth), growth.shape)
@@ -138,7 +140,7 @@ class StrongRRQR(Pivoting):
 
 def pivoted_triangle(G: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
     """Return R and J of ``G[:, J] = Q R``. A tall matrix is first reduced, which is faster."""
-    reduced = HouseholderQR(G, overwrite=overwrite).R if len(G) > _OBLONG * G.shape[1] else G
+    reduced = HouseholderQR(G, overwrite=overwrite).R if len(G) > OBLONG * G.shape[1] else G
     R, J = scipy.linalg.qr(reduced, mode="r", pivoting=True, check_finite=False)
     return R[: min(G.shape)], J.astype(np.intp)
 
@@ -154,6 +156,7 @@ def pivoted_lu(Y: Array) -> tuple[Array, Array, Array]:
 
 def _volume_growth(R: Array, r: int) -> Array:
     """Return by how much swapping each chosen column for each other one scales |det R₁₁|."""
+    # It is the hypotenuse of (R₁₁⁻¹R₁₂)ᵢⱼ and ‖row i of R₁₁⁻¹‖·‖column j of R₂₂‖.
     right = np.hstack([np.eye(r, dtype=R.dtype), R[:r, r:]])
     solved = scipy.linalg.solve_triangular(R[:r, :r], right, check_finite=False)
     with np.errstate(all="ignore"):

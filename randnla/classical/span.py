@@ -25,6 +25,8 @@ class Span:
             self.Q = C
             self._kept = np.arange(0)
             return
+
+        # Pivoting on the small R, with its columns scaled, finds the independent ones.
         Q, R = fast_qr(C)
         self._units = unit_scale(noise * column_norms(R), R.dtype)
         W, T, order = scipy.linalg.qr(R * self._units, mode="economic", pivoting=True)
@@ -37,9 +39,8 @@ class Span:
         """Return X with ``C X = Q B``."""
         X = np.zeros((self._count, B.shape[1]), B.dtype)
         if len(self._kept) and B.size:
-            X[self._kept] = (
-                scipy.linalg.solve_triangular(self._T, B) * self._units[self._kept, None]
-            )
+            Y = scipy.linalg.solve_triangular(self._T, B)
+            X[self._kept] = Y * self._units[self._kept, None]
         return X
 
     def solve(self, Y: Array) -> Array:

@@ -16,8 +16,10 @@ from randnla.core.streams import as_generator
 from randnla.core.types import Array, DType, MatrixLike, RNGLike, real_dtype
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.costs import Size, cg_step, cost
 from randnla.operators.views.hermitian import SelfAdjoint, check_semidefinite
 from randnla.operators.views.sparse_hermitian import as_structured
+from randnla.preconditioning.costs import FEWEST_STEPS
 
 
 class PSDPreconditioner(Algorithm):
@@ -33,6 +35,12 @@ class PSDPreconditioner(Algorithm):
         The nearer the nonzero eigenvalues of M(G + μI) are to each other, the better it is. A
         subclass may return anything that `as_operator` takes.
         """
+
+
+@cost.register(PSDPreconditioner)
+def _cost(preconditioner: PSDPreconditioner, size: Size) -> float:
+    """That of a solve by PCG with it. Unless it bounds the steps, this is only the least."""
+    return FEWEST_STEPS * cg_step(size)
 
 
 @frozen(kw_only=True)

@@ -14,10 +14,12 @@ from randnla.core.events import observed
 from randnla.core.streams import as_generator, draw_key
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double
 from randnla.operators.base import Operator
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint, as_square, check_semidefinite
 from randnla.operators.views.sparse_hermitian import NullSpace, SparseHermitian, checked_hermitian
 from randnla.preconditioning.base import PSDPreconditioner
+from randnla.preconditioning.costs import elimination
 from randnla.preconditioning.superlu import SparseLU, are_sound
 
 # Powers of the eps of G's entries, for shifts that cover their rounding, or a greater loss.
@@ -89,6 +91,11 @@ class ApproximateCholesky(PSDPreconditioner):
         return _Inverse(eliminate(G.entries, excess, key), G, null)
 
 
+@cost.register(ApproximateCholesky)
+def _cost(preconditioner: ApproximateCholesky, size: Size) -> float:
+    return elimination(size)
+
+
 def can_eliminate(G: SparseHermitian) -> bool:
     """Tell whether the compiled loops are there, and can count the edges in 32 bits."""
     return G.entries.nnz < np.iinfo(np.int32).max and jit.available()
@@ -122,14 +129,17 @@ def _exact_inverse(G: SparseHermitian, mu: float) -> Operator:
     null = None if mu else G.null_space
     entries = G.entries if null is None else G.levelled.entries
     added = mu + _grounding(G, null)
+
     # The second shift covers rounding: a smaller would magnify what that leaves in the null space
     # until it drowned a residual. The third is for a matrix that was computed with some loss.
     covering = max(eps(diagonal.dtype) ** 0.5, eps(G.dtype) ** _ROUNDING_POWER)
-    shifts = 0.0, covering * diagonal, eps(G.dtype) ** _LOSS_POWER * diagonal.max()
+    shifts = [0.0, covering * diagonal, eps(G.dtype) ** _LOSS_POWER * diagonal.max()]
     for attempt, shift in enumerate(shifts):
+        # Without a shift, pivots must be above rounding. With one, they need only be positive.
+        sizes = np.zeros_like(diagonal) if attempt else diagonal + added
         with suppress(np.linalg.LinAlgError):
             lu = SparseLU(entries + diags_array(added + shift), is_definite=True)
-            if are_sound(lu.pivots(), 0 * diagonal if attempt else diagonal + added):
+            if are_sound(lu.pivots(), sizes):
                 return _Inverse(lu, G, null)
     raise ValueError(f"{G.name} is not positive semidefinite. Use rn.solve.")
 

@@ -98,15 +98,20 @@ def _from_envelope(graph: Sparse) -> tuple[float, float]:
         return entries, work
     if hubs:
         graph = graph[others][:, others]
+
+    # The front at a step holds the rows that have been reached, and are not yet eliminated.
     place = np.empty(n, np.intp)
     place[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(n)
     first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0) + 1
+
+    # A separator has s vertices. Take the better of the banded order and nested dissection.
     components = np.count_nonzero(fronts == 1)
     cycles = max((graph.nnz - n) / 2 - n + components, 0)
     s = min(fronts.max(), 1 + cycles / 3)
     own_entries = min(fronts.sum(), n * (2 + _LEVELS * math.log2(s)) + _SQUARES * s**2)
     own_work = min(fronts @ fronts, _CUBES * max(s**3, min(fronts.sum(), n * s)))
+
     entries += own_entries + hubs * n
     work += own_work + hubs * (2 * own_entries + hubs * n)
     return float(entries), float(work)

@@ -68,23 +68,23 @@ class Flattening(SelfAdjoint):
     def __init__(self, F: Approximation, mu: float, gain: float = 1.0) -> None:
         super().__init__(F.gram.dtype, (len(F.panels[0]),) * 2, "the preconditioner")
         self._F = F
-        self._cuts = _cuts(F, mu)
+        self._deflation = _deflation(F, mu)
         self._gain = gain
         self.rank = F.rank
 
     @override
     def product(self, X: Array) -> Array:
-        Y = X - self._F.filtered(X, self._cuts) if self.rank > 1 else X
+        Y = X - self._F.filtered(X, self._deflation) if self.rank > 1 else X
         return blocks.scale(Y, self._gain)
 
 
 def flattened(F: Approximation, X: Array, mus: Array) -> Array:
     """Apply to each column the `Flattening` for its own μ."""
-    return X - F.filtered(X, _cuts(F, mus)) if F.rank > 1 else X.copy()
+    return X - F.filtered(X, _deflation(F, mus)) if F.rank > 1 else X.copy()
 
 
-def _cuts(F: Approximation, mu: Array | float) -> Array:
-    """Return the share that flattening takes from each eigenvector, with a column for each μ."""
+def _deflation(F: Approximation, mu: Array | float) -> Array:
+    """Return 1 − (λᵣ + μ)/(λ + μ), with a row for each eigenvalue and a column for each μ."""
     w = F.eigenpairs[0][:, None]
     return np.asarray((w - F.level) / (w.astype(np.float64) + mu), w.dtype)
 

@@ -23,7 +23,8 @@ NOISE = 16  # times eps: what rounding leaves of a zero pivot, for each term of 
 # SuperLU counts in 32 bits, and prints a complaint when a size overflows.
 _MOST_COUNT = 2**31 - 1
 _FIRST_FILL = 30  # entries that it asks room for, for each nonzero
-_INDEX_BYTES, _OTHER_INDICES = 4, 7  # A row takes two indices for each of those, and seven more.
+_INDEX_BYTES = 4
+_OTHER_INDICES = 7  # A row takes two indices for each column of a panel, and so many more.
 
 # SuperLU's defaults, 20 and 10, take up to a third longer, and store many zeros.
 _PANEL = 8  # columns that it updates at once
@@ -107,10 +108,9 @@ class SparseLU:
 
     def for_blocks(self) -> Callable[[Array], Array]:
         """Return `solve`, or for large definite factors our own, which is faster on blocks."""
-        is_worthwhile = self._is_definite and jit.worthwhile(
-            self.entries, work=_SOLVES * self.entries
-        )
-        return self._compiled.solve if is_worthwhile else self.solve
+        if self._is_definite and jit.worthwhile(self.entries, work=_SOLVES * self.entries):
+            return self._compiled.solve
+        return self.solve
 
     @cached_property
     def _compiled(self) -> Factors:
@@ -152,6 +152,7 @@ def needs_no_pivoting(S: Sparse) -> bool:
 
 
 def _is_skewed(S: Sparse) -> bool:
+    """Tell whether a few vertices have many more neighbours than the rest."""
     n = S.shape[0]
     degrees = np.diff(S.indptr) + np.bincount(S.indices, minlength=n).astype(float)
     return bool(degrees @ degrees > _SKEWED * degrees.sum() ** 2 / n)

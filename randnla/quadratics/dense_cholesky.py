@@ -1,7 +1,6 @@
 """LAPACK's Cholesky factorisation of G + μI, in place in one copy of a triangle."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,22 +17,25 @@ from randnla.operators.operands import require_finite
 from randnla.operators.storage.dense import DenseOperator
 from randnla.operators.triangle import triangle_reader
 from randnla.operators.views.hermitian import Regularised, check_dense_symmetry, check_symmetry
+from randnla.quadratics.factoring import PROBES, Inverse
 
-PROBES = 4
 _CACHED_ORDER = 1024  # up to which comparing all the entries costs no more than those
 _FEW_SIDES = 4  # Up to so many, solves for one vector beat the solve for a block.
 _BAND_HEIGHT = 128
 _ROUNDING = 8  # eps: the noise in an eigenvalue, besides that of long sums
 
 # The rest are for single precision, on a matrix with a unit diagonal.
-_SINGLE = np.dtype(np.float32)
+SINGLE = np.dtype(np.float32)
 _ERROR = 3  # times √n·eps: about the norm of LLᴴ − H
-_FLOOR = eps(_SINGLE) ** 2  # Added to every entry, it keeps products clear of slow subnormals.
+_FLOOR = eps(SINGLE) ** 2  # Added to every entry, it keeps products clear of slow subnormals.
 _PILOT_SHARE = 4  # The leading block of this share of the order costs 2% of the whole.
 _GONE = 0.01  # A random vector has so small a part along a given one in under 1% of draws.
 _LEAST_GAIN = 4  # in each step, without which refinement is slower than double precision
 
-Inverse = Callable[[Array], Array]
+
+def eigenvalue_noise(n: int, dtype: DType) -> float:
+    """Return the rounding error in any eigenvalue of an n×n matrix, relative to the largest."""
+    return (_ROUNDING + math.sqrt(n)) * eps(dtype)
 
 
 class DenseSystem:
@@ -80,10 +82,12 @@ class DenseSystem:
 
         def write(rows: slice, columns: slice, block: Array) -> None:
             with np.errstate(all="ignore"):
+                copies = 2  # of the block in H: it stands for its adjoint too
                 if rows == columns:
+                    copies = 1
                     block = block.astype(np.result_type(block, dtype))
                     block[np.diag_indices(len(block))] += self._mu
-                sizes[rows.start, columns.start] = norm(block) * (1 if rows == columns else 2**0.5)
+                sizes[rows.start, columns.start] = norm(block) * copies**0.5
                 if s is not None:
                     block = block * s[columns]
                     block *= s[rows, None]
@@ -158,7 +162,8 @@ def hides_null_vector(factor: Cholesky, diagonal: Array) -> bool:
     with np.errstate(all="ignore"):
         for _ in range(2):
             x = roots * factor(roots * x / norm(x))
-        return not norm(x) * (_ROUNDING + math.sqrt(n)) * eps(roots.dtype) < 1
+        # ‖x‖ is now about the reciprocal of the least eigenvalue, or else NaN.
+        return not norm(x) * eigenvalue_noise(n, roots.dtype) < 1
 
 
 def refined_in_double(factor: Cholesky, H: Operator, B: Array) -> Array:
@@ -185,11 +190,13 @@ def single_inverse(system: DenseSystem, mu: float, gain: float) -> tuple[Inverse
     bit floating point arithmetic in obtaining 64 bit accuracy.
     """
     diagonal = system.diagonal
-    dtype = with_precision(system.H.dtype, _SINGLE)
+    dtype = with_precision(system.H.dtype, SINGLE)
     if not (diagonal > 0).all():
         return None
     s = diagonal**-0.5
-    least = gain * _ERROR * math.sqrt(len(s)) * eps(_SINGLE)  # eigenvalue that allows that
+
+    # A step multiplies the error by about ‖LLᴴ − H‖/λ_min, so λ_min must be at least this.
+    least = gain * _ERROR * math.sqrt(len(s)) * eps(SINGLE)
     is_ridged = mu >= least * diagonal.max()
     lower, size = system.triangle(dtype, s)
     if not is_ridged and _last_pivot(lower) < least:
@@ -206,14 +213,18 @@ def single_inverse(system: DenseSystem, mu: float, gain: float) -> tuple[Inverse
 
 
 def _last_pivot(lower: Array) -> float:
-    """Foresee it from those of a leading block, as if they went on falling geometrically."""
+    """Extrapolate it from those of a leading block, as if they went on falling geometrically."""
     order = max(len(lower) // _PILOT_SHARE, min(len(lower), 4))
     pivots = Cholesky(np.array(lower[:order, :order], order="F")).pivots
     if order < 4 or not pivots.all():
         return 0.0
-    *_, earlier, later = (float(np.log(part).mean()) for part in np.array_split(pivots, 4))
+
+    # The mean logarithms in the last two quarters of the block give the slope.
+    quarters = np.array_split(np.log(pivots), 4)
+    last = float(quarters[3].mean())
+    slope = min(last - float(quarters[2].mean()), 0)
     quarters_left = 4 * (_PILOT_SHARE - 1)
-    return min(math.exp(later + quarters_left * min(later - earlier, 0)), float(pivots.min()))
+    return min(math.exp(last + quarters_left * slope), float(pivots.min()))
 
 
 def _contracts(system: DenseSystem, inverse: Inverse, s: Array) -> bool:

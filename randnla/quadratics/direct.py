@@ -58,29 +58,29 @@ from randnla.quadratics.base import (
     prepare_with,
 )
 from randnla.quadratics.dense_cholesky import (
-    PROBES,
+    SINGLE,
     Cholesky,
     DenseSystem,
-    Inverse,
+    eigenvalue_noise,
     hides_null_vector,
     refined_in_double,
     single_inverse,
 )
 from randnla.quadratics.equilibration import ResidualMetric, is_graded
-from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
+from randnla.quadratics.factoring import PROBES, REGULAR, RESOLVED, Inverse, try_factors
 from randnla.quadratics.probed import ProbedSolve
 from randnla.quadratics.progress import Progress
 
 _CLEARLY = 4  # Eigenvalues that are noise lower the residual by less than this factor.
-_ROUNDING = 8  # eps of the largest eigenvalue: the noise in the others, besides that of long sums
 _COPIES = 4  # of G, that it may come to hold
-_CALLS, _SOLVE_CALLS = 20, 10  # the interpreter's share of preparing, and of each solve
-_MENDED = 5e-3  # the error of single factors that two corrections bring down to about eps
+_CALLS = 20  # the interpreter's share of preparing
+_SOLVE_CALLS = 10  # and of each solve
+_CORRECTABLE = 5e-3  # the error of single factors that two corrections bring down to about eps
 _MANY_SIDES = 128  # beyond which random probes are a far cheaper check than residuals
 _MOST_SIDES = 256  # in one solve: enough for full speed, and each takes several copies
-_SINGLE = np.dtype(np.float32)
 _LEAST_GAIN = 10  # of a step. Much less, and single factors break down.
 _MIXED_SOLVES = 6  # that single factors usually take, with their trial
+_ADVICE = "G + μI is singular and h is not in its range. Raise mu, or use rn.lstsq."
 
 
 @frozen(kw_only=True)
@@ -122,9 +122,14 @@ class DirectPSD(QuadraticSolver):
         size = evolve(Size.of(G, problem.h), dtype=G.dtype)
         if maxiter is not None or not may_repair() or not _pays_to_mix(size.in_double()):
             return problem.solved_by(self._factor(G, mu))
-        system = _checked(G, mu)
-        fit = None if is_single(G.dtype) else self._mixed(problem, system, size)
-        return fit or problem.solved_by(_prepare_checked(self, G, mu, system, may_mix=True))
+
+        # G is dense and large, so factors in single precision are worth a try.
+        system = _dense_system(G, mu)
+        if not is_single(G.dtype):
+            fit = self._in_mixed_precision(problem, system, size)
+            if fit is not None:
+                return fit
+        return problem.solved_by(_factor_dense(self, G, mu, system, may_mix=True))
 
     @override
     @as_one_call
@@ -139,7 +144,9 @@ class DirectPSD(QuadraticSolver):
             return prepare_sparse(self, G, mu)
         return prepare_dense(self, G, mu)
 
-    def _mixed(self, problem: Problem, system: DenseSystem, size: Size) -> QuadraticResult | None:
+    def _in_mixed_precision(
+        self, problem: Problem, system: DenseSystem, size: Size
+    ) -> QuadraticResult | None:
         """Refine on factors in single precision, or return ``None`` if they will not do."""
         G = problem.G
         mu = problem.mu
@@ -147,13 +154,14 @@ class DirectPSD(QuadraticSolver):
         if factored is None:
             return None
         inverse, frobenius = factored
+
         # Refinement stops at the rounding that the metric allows: that of the terms, as in LAPACK.
         column_size = frobenius / math.sqrt(G.shape[0])
         metric = _graded_metric(G, mu, system.diagonal) or ResidualMetric(columns=(column_size,))
         progress = Progress(Regularised(G, mu, 0.0), problem.h, problem.tol, None, metric)
         progress.warm_start(problem.x0, mu)
         progress.refine(inverse)
-        if progress.best_error().any() and not (progress.is_spent() or is_stopped()):
+        if not (progress.has_converged() or progress.is_at_rounding() or is_stopped()):
             return None
         return QuadraticResult(rank=None, **progress.diagnostics(self, "Raise tol."))
 
@@ -175,39 +183,41 @@ class DirectPSD(QuadraticSolver):
         h = check_side(h, G)
         H = Regularised(G, mu, 0.0)
         metric = metric or ResidualMetric(columns=(size,))
-        advice = "G + μI is singular and h is not in its range. Raise mu, or use rn.lstsq."
 
         def refined(h: Array, x0: Array | None, inverse: Inverse) -> Progress:
             progress = Progress(H, h, tol, maxiter, metric)
             progress.in_double = in_double
             progress.warm_start(x0, mu)
             progress.refine(inverse)
-            if progress.best_error().any():
+            if not progress.has_converged():
                 progress.trust_if_settled(inverse, REGULAR)
             return progress
 
         if isinstance(inverse, _NearlySingular):
             progress = inverse.best(partial(refined, h, None))
-            return QuadraticResult(rank=None, **progress.diagnostics(self, advice))
+            return QuadraticResult(rank=None, **progress.diagnostics(self, _ADVICE))
         if h.ndim == 1 or h.shape[1] <= _MANY_SIDES:
-            return QuadraticResult(rank=None, **refined(h, x0, inverse).diagnostics(self, advice))
-        x = np.empty(h.shape, h.dtype)
-        residuals = np.empty(h.shape[1])
-        iterations = 0
-        converged = True
+            return QuadraticResult(rank=None, **refined(h, x0, inverse).diagnostics(self, _ADVICE))
+
+        # Many right-hand sides go in groups. Probes check those, for as long as all pass.
         probed = None
         if metric.is_even and x0 is None and not in_double and eps(h.dtype) == eps(G.dtype):
             with quiet_blas(G.stored_entries):
                 probed = ProbedSolve(H, inverse, metric, tol)
+        x = np.empty(h.shape, h.dtype)
+        residuals = np.empty(h.shape[1])
+        iterations = 0
+        converged = True
         for start, stop in spans(h.shape[1], _MOST_SIDES):
             J = slice(start, stop)
             with quiet_blas(h.size), standing_at(lambda: None):  # A few columns are no solution.
                 part = probed(h[:, J]) if probed else None
                 if part is None:
                     probed = None  # The other columns are likely to be as hard.
-                    progress = refined(h[:, J], None if x0 is None else x0[:, J], inverse)
-                    part = progress.diagnostics(self, advice)
-            x[:, J], residuals[J] = part["x"], part["residual_norm"]
+                    guess = None if x0 is None else x0[:, J]
+                    part = refined(h[:, J], guess, inverse).diagnostics(self, _ADVICE)
+            x[:, J] = part["x"]
+            residuals[J] = part["residual_norm"]
             iterations = max(iterations, part["iterations"])
             converged &= part["converged"]
         return QuadraticResult(
@@ -240,7 +250,9 @@ def _cost(solver: DirectPSD, size: Size) -> float:
 def _factoring(size: Size, dtype: DType | None = None, solves: int = 1) -> float:
     """Return the cost of a factor in this dtype, and of so many solves with their residuals."""
     in_factor = evolve(size, entries=size.n**2, dtype=dtype or size.dtype, medium=MEMORY)
-    checked = min(size.sides, _MANY_SIDES) if solves == 1 and dtype is None else size.sides
+    checked = size.sides
+    if solves == 1 and dtype is None:  # Probes stand in for the residuals of the rest.
+        checked = min(checked, _MANY_SIDES)
     checking = costs.cg_step(evolve(size, sides=checked))
     solve = costs.product(in_factor, size.sides) + checking + _SOLVE_CALLS * costs.CALL
     return costs.dense_copy(in_factor) + costs.cholesky(size.n, in_factor.dtype) + solves * solve
@@ -249,16 +261,17 @@ def _factoring(size: Size, dtype: DType | None = None, solves: int = 1) -> float
 def _mixed_factoring(size: Size) -> float:
     if is_single(size.dtype) or size.entries is None or size.is_sparse:
         return math.inf
-    return _factoring(size, with_precision(size.dtype, _SINGLE), _MIXED_SOLVES)
+    return _factoring(size, with_precision(size.dtype, SINGLE), _MIXED_SOLVES)
 
 
 def _needed_gain(size: Size, tol: float | None) -> float:
     """Return what each step must gain, for refinement to take half of what single factors save."""
-    single = with_precision(size.dtype, _SINGLE)
+    single = with_precision(size.dtype, SINGLE)
     factoring = _factoring(size, single, 0)
     solve = _factoring(size, single, 1) - factoring
     steps = max((_factoring(size) - factoring) / solve / 2, _MIXED_SOLVES)
-    return float(max(max(tol or 0, eps(size.dtype)) ** (-1 / steps), _LEAST_GAIN))
+    reduction = max(tol or 0, eps(size.dtype))
+    return float(max(reduction ** (-1 / steps), _LEAST_GAIN))
 
 
 def _pays_to_mix(size: Size) -> bool:
@@ -267,48 +280,70 @@ def _pays_to_mix(size: Size) -> bool:
 
 def prepare_dense(solver: DirectPSD, G: Operator, mu: float) -> Solve:
     """Use LAPACK, on a dense copy."""
-    return _prepare_checked(solver, G, mu, _checked(G, mu))
+    return _factor_dense(solver, G, mu, _dense_system(G, mu))
 
 
-def _checked(G: Operator, mu: float) -> DenseSystem:
+def _dense_system(G: Operator, mu: float) -> DenseSystem:
     n = G.shape[0]
     require_memory(3 * n * n, G.dtype, f"Factoring a {n}×{n} matrix", "Use NystromPCG.")
     return DenseSystem(G, mu)
 
 
-def _prepare_checked(
+def _factor_dense(
     solver: DirectPSD, G: Operator, mu: float, system: DenseSystem, *, may_mix: bool = False
 ) -> Solve:
+    """Factor in the least precision that resolves G + μI, and find whether that is singular."""
     diagonal = system.diagonal
     dtype = G.dtype
     lower, size = system.triangle(dtype)
     factor = Cholesky(lower)
     del lower
     solve = partial(solver._solve, G, mu, size, metric=_graded_metric(G, mu, diagonal))
-    is_ridged = factor.pivots.all() and mu > NOISE * eps(dtype) * diagonal.max()
-    is_regular = is_ridged or are_sound(factor.pivots, diagonal)
-    if is_regular and not (is_ridged or is_single(dtype)):
-        is_regular = not hides_null_vector(factor, diagonal)
-    drift = 0.0
+    is_regular = _is_regular(factor, diagonal, mu)
+
+    # Single factors may need residuals in double precision, or to be made again in double.
     if is_single(dtype):
-        drift = _drift(factor, system) if is_regular else math.inf
-    if may_mix and RESOLVED < drift <= _MENDED:
-        mended = partial(refined_in_double, factor, system.H)
-        return partial(solve, mended, in_double=True)
-    if not drift <= RESOLVED and fits_in_memory(_COPIES * len(diagonal) ** 2, in_double(dtype)):
-        dtype = in_double(dtype)
-        factor = Cholesky(system.triangle(dtype)[0])
-        solve = partial(solve, in_double=True)
+        error = _forward_error(factor, system) if is_regular else math.inf
+        if may_mix and RESOLVED < error <= _CORRECTABLE:
+            return partial(solve, partial(refined_in_double, factor, system.H), in_double=True)
+        has_room = fits_in_memory(_COPIES * len(diagonal) ** 2, in_double(dtype))
+        if not error <= RESOLVED and has_room:
+            dtype = in_double(dtype)
+            factor = Cholesky(system.triangle(dtype)[0])
+            solve = partial(solve, in_double=True)
+
     inverse = factor if factor.pivots.all() else None
     del factor
-    if inverse and is_regular:
-        return partial(solve, inverse)
-    if not inverse:
+    if inverse is None:
         give_way(solver, "Cholesky's method broke down")
+    elif is_regular:
+        return partial(solve, inverse)
+
+    # Small pivots are real if the graph shows a tie to ground. Otherwise the eigenvalues decide.
     H = system.toarray(dtype)
-    if inverse and not mu and _is_grounded(H, G.dtype):
+    if inverse is not None and not mu and _is_grounded(H, G.dtype):
         return partial(solve, inverse)
     return partial(solve, _NearlySingular(H, mu, G, inverse))
+
+
+def _is_regular(factor: Cholesky, diagonal: Array, mu: float) -> bool:
+    """Tell whether μ, or else the factor, shows G + μI to be clear of singular."""
+    pivots = factor.pivots
+    if pivots.all() and mu > NOISE * eps(pivots.dtype) * diagonal.max():
+        return True
+    if not are_sound(pivots, diagonal):
+        return False
+    # In single precision, the trial solves that follow will show a null vector.
+    return is_single(pivots.dtype) or not hides_null_vector(factor, diagonal)
+
+
+def _forward_error(inverse: Inverse, system: DenseSystem) -> float:
+    """Estimate that of a solve, with G + μI scaled to a unit diagonal."""
+    s = np.sqrt(reciprocals(system.diagonal[:, None], system.H.dtype))
+    scaled = Scaled(system.H, s, s)
+    with quiet_blas(scaled.stored_entries):
+        trial = try_factors(lambda B: inverse(B / s) / s, scaled, len(s) ** 0.5, as_generator(0))
+    return trial.forward_error
 
 
 def _graded_metric(G: Operator, mu: float, diagonal: Array) -> ResidualMetric | None:
@@ -323,6 +358,7 @@ def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> Solve:
     check_sparse_symmetry(entries, G)
     diagonal = entries.diagonal().real.astype(np.float64)
     check_semidefinite(diagonal, G)
+
     H = entries + diags_array(np.full(G.shape[0], mu)) if mu else entries
     lu = SparseLU(H, is_definite=True)
     pivots = lu.pivots()
@@ -331,6 +367,7 @@ def prepare_sparse(solver: DirectPSD, G: Operator, mu: float) -> Solve:
         is_regular = SparseHermitian(entries).is_grounded()
     if not is_regular:
         raise np.linalg.LinAlgError("G + μI is singular or indefinite")
+
     metric = ResidualMetric.of(Regularised(G, mu, 0.0) if mu else G)
     return partial(solver._solve, G, mu, metric.size, lu.solve, metric=metric, in_double=True)
 
@@ -353,13 +390,18 @@ class _NearlySingular:
 
         A ridge says that they are meant to be.
         """
-        full = self._cholesky or self._inverse
-        if self._mu and self._cholesky and not (first := refined(full)).best_error().any():
-            return first
+        if self._mu and self._cholesky:
+            by_cholesky = refined(self._cholesky)
+            if by_cholesky.has_converged():
+                return by_cholesky
+
         best = refined(self._pseudoinverse)
         if self._s is not None and not self._mu:
             best = _better(refined(self._least_norm), best, 1)
-        return _better(best, refined(full), _CLEARLY) if best.best_error().any() else best
+        if best.has_converged():
+            return best
+        with_all = refined(self._cholesky or self._inverse)
+        return _better(best, with_all, _CLEARLY)
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array, Array]:
@@ -372,7 +414,10 @@ class _NearlySingular:
         else:
             V = s * V
             check_semidefinite(w / column_norms(V) ** 2, self._G, norm(self._H))
-        return w, V, w > max((_ROUNDING + n**0.5) * eps(self._G.dtype) * w[0], -2 * w[-1])
+
+        # A negative eigenvalue can only be noise, and so shows how large that is.
+        noise = max(eigenvalue_noise(n, self._G.dtype) * w[0], -2 * w[-1])
+        return w, V, w > noise
 
     @cached_property
     def _null_space(self) -> Array:
@@ -405,10 +450,3 @@ def _is_grounded(H: Array, dtype: DType) -> bool:
     if (2 * H.diagonal().real < (1 - PRINTED) * sizes).any():
         return False
     return SparseHermitian(csr_array(H, dtype=dtype)).is_grounded()
-
-
-def _drift(inverse: Inverse, system: DenseSystem) -> float:
-    s = np.sqrt(reciprocals(system.diagonal[:, None], system.H.dtype))
-    unit = Scaled(system.H, s, s)
-    with quiet_blas(unit.stored_entries):
-        return trial(lambda B: inverse(B / s) / s, unit, len(s) ** 0.5, as_generator(0))[0]

@@ -58,16 +58,24 @@ class ResidualMetric:
             plain = row_sizes(A.H)
             if rows is not None:
                 return cls(rows=rows, columns=(plain, row_sizes(A.H, rows)))
-            return cls(columns=(plain if is_graded(plain) else max(size, float(plain.mean())),))
+            return cls._with_even_rows(plain, size)
         return cls(rows=rows, columns=None)
 
     @classmethod
     def _of_magnitudes(cls, S: Sparse, size: float) -> Self:
-        sizes, plain = (M @ np.ones((M.shape[1], 1)) for M in (S, S.T))
+        sizes = S @ np.ones((S.shape[1], 1))
+        plain = S.T @ np.ones((S.shape[0], 1))
         if is_graded(sizes):
             rows = reciprocals(sizes, S.dtype)
             return cls(rows=rows, columns=(plain, S.T @ rows.astype(np.float64)))
-        return cls(columns=(plain if is_graded(plain) else max(size, float(plain.mean())),))
+        return cls._with_even_rows(plain, size)
+
+    @classmethod
+    def _with_even_rows(cls, columns: Array, size: float) -> Self:
+        """Keep the sizes of the columns, or one number for them if they are alike too."""
+        if is_graded(columns):
+            return cls(columns=(columns,))
+        return cls(columns=(max(size, float(columns.mean())),))
 
     @classmethod
     def of_dense(cls, A: Operator, X: Array) -> Self:
@@ -111,6 +119,7 @@ class ResidualMetric:
         with np.errstate(over="ignore", under="ignore"):
             if self.columns is not None:
                 return np.array([column_norms(np.float64(1) * c * X) for c in self.columns])
+            # Random signs undo the cancellation.
             G = _probes(len(X), 4, A.dtype)
             return np.column_stack([self.norms(A @ (x[:, None] * G)).mean(axis=1) for x in X.T])
 
@@ -148,7 +157,8 @@ def equilibrate(magnitudes: Array | Sparse, *, is_hermitian: bool = False) -> tu
         r = reciprocals(magnitudes @ np.ones((magnitudes.shape[1], 1), dtype), dtype)
         for _ in range(_SWEEPS):
             c = reciprocals(transposed @ r, dtype)
-            r, before = reciprocals(magnitudes @ c, dtype), r
+            before = r
+            r = reciprocals(magnitudes @ c, dtype)
             if spread(r / before) < _BALANCED:
                 break
     if is_hermitian:
@@ -169,7 +179,8 @@ def balance(A: Operator, metric: ResidualMetric) -> tuple[Array, Array]:
         return r, c
     for _ in range(_SWEEPS // 4):  # as `equilibrate` does, from estimates
         c = reciprocals(row_sizes(A.H, r, _FINE_PROBES), A.dtype)
-        r, before = reciprocals(row_sizes(A, c, _FINE_PROBES), A.dtype), r
+        before = r
+        r = reciprocals(row_sizes(A, c, _FINE_PROBES), A.dtype)
         if spread(r / before) < 2 * _BALANCED:
             break
     return r, c
@@ -181,7 +192,8 @@ def balance_definite(H: Operator) -> Array:
         return np.sqrt(reciprocals(np.abs(H.diagonal())[:, None], H.dtype))
     s = np.ones((H.shape[0], 1), real_dtype(H.dtype))
     for _ in range(_RUIZ_SWEEPS):  # Ruiz's iteration
-        s = np.sqrt(s) * np.sqrt(reciprocals(sizes := row_sizes(H, s, _FINE_PROBES), H.dtype))
+        sizes = row_sizes(H, s, _FINE_PROBES)
+        s = np.sqrt(s) * np.sqrt(reciprocals(sizes, H.dtype))
         if spread(s * sizes) < 4:
             break
     return s

@@ -1,6 +1,7 @@
 """A trial of any factors, which the direct solvers of both kinds share."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,41 +15,49 @@ from randnla.preconditioning.superlu import SparseLU as SparseLU  # as older pic
 
 REGULAR = 0.05  # If refinement moves a solution by more, the matrix is singular to rounding.
 RESOLVED = 1e-4  # If it moves one by more in single precision, it is time for double.
-_PROBES = 4
+PROBES = 4  # random vectors that test a matrix, or its factors
 _SETTLED = 1e-7  # A singular matrix moves one probe so little with about that chance.
 
+Inverse = Callable[[Array], Array]
 
-def trial(
-    inverse: Callable[[Array], Array], A: Operator, size: float, rng: Generator
-) -> tuple[float, bool]:
-    """Solve for random vectors. Return how far refinement moves them, and whether that was stable.
 
-    They barely move if the factors can be trusted. If they move although the solve was backward
-    stable, A is singular. Its columns have norms of about `size`.
+class TrialSolves(NamedTuple):
+    """How factors did on random right-hand sides.
+
+    If the forward error is large although the solves were backward stable, A is singular.
     """
-    G = blocks.scale(standard_normal(rng, (A.shape[0], _PROBES), A.dtype), size**0.5)
+
+    forward_error: float  # how far a step of refinement moves a solution, relative to it
+    is_stable: bool
+
+
+def try_factors(inverse: Inverse, A: Operator, size: float, rng: Generator) -> TrialSolves:
+    """Solve for random vectors, and refine once. The columns of A have norms of about `size`."""
+    B = blocks.scale(standard_normal(rng, (A.shape[0], PROBES), A.dtype), size**0.5)
     if A.stored_entries is not None and A.stored_entries < A.shape[0] ** 2:
         # Sparse factors take as long for each probe, and one is nearly always enough.
-        drift, is_stable = _drift(inverse, A, size, G[:, :1])
-        if drift < _SETTLED:
-            return drift, is_stable
-    return _drift(inverse, A, size, G)
+        first = _trial(inverse, A, size, B[:, :1])
+        if first.forward_error < _SETTLED:
+            return first
+    return _trial(inverse, A, size, B)
 
 
-def _drift(
-    inverse: Callable[[Array], Array], A: Operator, size: float, G: Array
-) -> tuple[float, bool]:
+def _trial(inverse: Inverse, A: Operator, size: float, B: Array) -> TrialSolves:
+    failure = TrialSolves(np.inf, is_stable=False)
     try:
         with np.errstate(all="ignore"):
-            Z = inverse(G)
-            if not (size and blocks.is_finite(Z)):
-                return np.inf, False
-            R = G - A @ Z
-            moved = column_norms(inverse(R))
+            X = inverse(B)
+            if not (size and blocks.is_finite(X)):
+                return failure
+            R = B - A @ X
+            corrections = column_norms(inverse(R))
     except np.linalg.LinAlgError:
-        return np.inf, False
-    lengths = column_norms(Z)
-    is_stable = bool((column_norms(R) <= A.shape[0] * eps(Z.dtype) * size * lengths).all())
+        return failure
+
+    lengths = column_norms(X)
+    residuals = column_norms(R)
+    is_stable = bool((residuals <= A.shape[0] * eps(X.dtype) * size * lengths).all())
     # Growth can make refinement look settled although the residual is as large as ever.
-    is_useful = is_stable or bool((column_norms(R) <= REGULAR * column_norms(G)).all())
-    return float(ratio(moved, lengths).max()) if is_useful else np.inf, is_stable
+    if not is_stable and not (residuals <= REGULAR * column_norms(B)).all():
+        return failure
+    return TrialSolves(float(ratio(corrections, lengths).max()), is_stable)

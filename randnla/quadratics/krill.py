@@ -11,6 +11,7 @@ converges, but QR of C is still backward stable.
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
@@ -21,8 +22,9 @@ from typing_extensions import override
 from randnla.backend.blas import quiet_blas
 from randnla.backend.householder import HouseholderQR
 from randnla.backend.triangular import divide
-from randnla.classical.pcg import PCG, PSDSolver
+from randnla.classical.pcg import PCG
 from randnla.classical.pivoting import ColumnSelector
+from randnla.classical.semidefinite import PSDSolver, run_solver
 from randnla.core.calls import is_stopped
 from randnla.core.errors import warn_unconverged
 from randnla.core.events import as_one_call, iterates_as, observed, report, standing_at
@@ -57,16 +59,14 @@ from randnla.quadratics.base import (
     check_side,
     prepare_with,
 )
-from randnla.quadratics.preconditioned import run_solver
+from randnla.quadratics.factoring import PROBES
+from randnla.quadratics.progress import WITHIN_TOL, rounding_allowance
 from randnla.sketching.base import SketchOpGen, draw
 from randnla.sketching.saso import SASO
 
 _MOST_STEPS = 300  # An embedding needs at most a few for each digit.
 _LEAST_ROWS = 256  # of the sketch. A shorter one saves nothing, and is often a poor embedding.
-_PROBES = 4
-_AIM = 0.9  # of `tol`, so as to end safely within it
-_ROUNDING = 16  # times the rounding level: allowed in a residual, besides √n for its sums
-_MOST_BLUR = 0.01  # the relative error of a product with ΦM, beyond which an iteration is not sure
+_MOST_PRODUCT_ERROR = 0.01  # in a product with ΦM: beyond it, an iteration is not sure
 # The most that rounding may excuse, as a share of h. Large coefficients cancel, so its level alone
 # could pass a fit that is percents off.
 _MOST_ERROR = {32: 1e-3, 64: 1e-4}  # by the bits of a real number
@@ -175,11 +175,15 @@ class KRILL(QuadraticSolver):
         dtype = in_double(G.dtype)
         d = min(n, max(math.ceil(self.sampling_factor * k), padding(_LEAST_ROWS)))
         require_memory((2 * d + 4 * k) * k, dtype, f"A sketch for {k} centres", "Lower rank.")
+
+        # RᴴR = G[S, S], where pivoting has left out the centres that others reproduce.
         cholesky = PartialCholesky(as_operator(G.submatrix(chosen, chosen), name=G.name), k, rng)
         cholesky.grow(k)
         S = chosen[cholesky.pivots]
         R = np.triu(cholesky.F[cholesky.pivots].conj().T).astype(dtype)
         del cholesky
+
+        # The sketch of the features, (embedding·C)R⁻¹.
         C = chosen_columns(G, S)
         embedding = draw(self.sketch, d, n, rng, dtype)
         if not len(S):
@@ -212,48 +216,67 @@ class KRILL(QuadraticSolver):
         h = np.asarray(check_side(h, G))
         tol, maxiter = check_limits(tol, maxiter)
         x = np.zeros_like(h)
-        most = _MOST_STEPS if maxiter is None else maxiter
-        answer = partial(QuadraticResult, x=x, residual_norm=None, algorithm=self)
         if system is None:  # G is zero on the centres.
-            return answer(rank=0, iterations=0, converged=True)
+            return QuadraticResult(
+                x=x, residual_norm=None, rank=0, iterations=0, converged=True, algorithm=self
+            )
+
         S = system.features.S
-        if system.blur > _MOST_BLUR:
+        most = _MOST_STEPS if maxiter is None else maxiter
+        if system.product_error > _MOST_PRODUCT_ERROR:
             require_repair("the centres' columns cancel to rounding", "QR of them took over")
-            x[S], error = _by_qr(system.features, system.mu, h)
-            converged = error <= (tol or _MOST_ERROR[np.finfo(h.dtype).bits])
-            if not converged:
-                warn_unconverged(
-                    f"KRILL's coefficients cancel, and leave a relative error of {error:.2e} in "
-                    "the fitted values. Raise tol or mu, or scale the features."
-                )
-            report(error, iterate=x)
-            return answer(rank=len(S), iterations=0, converged=converged)
-        fit = _Fit(system, h, None if x0 is None else x0[S], tol)
-        if has_fixed_steps(tol):
-            J = np.arange(len(fit.errors))
-            change, steps = self._correction(system, fit, J, h.shape, 0.0, most)
-            x[S] = fit.solution(change).reshape(len(S), *h.shape[1:])
-            return answer(rank=len(S), iterations=steps, converged=False)
+            outcome = _by_qr(system.features, system.mu, h, tol)
+        else:
+            fit = _Fit(system, h, None if x0 is None else x0[S], tol)
+            if has_fixed_steps(tol):
+                outcome = self._take_steps(system, fit, h.shape, most)
+            else:
+                outcome = self._iterate(system, fit, h, tol, most)
+
+        x[S] = outcome.beta.reshape(len(S), *h.shape[1:])
+        if outcome.error is not None:
+            report(outcome.error, iterate=x)
+        return QuadraticResult(
+            x=x,
+            residual_norm=None,
+            rank=len(S),
+            iterations=outcome.steps,
+            converged=outcome.converged,
+            algorithm=self,
+        )
+
+    def _iterate(
+        self, system: "_NormalEquations", fit: "_Fit", h: Array, tol: float | None, most: int
+    ) -> "_Outcome":
+        """Run `solver`, and again on the recomputed gradient for as long as that halves it."""
         J = np.flatnonzero(~fit.passes())
         steps = 0
         while len(J) and steps < most and not is_stopped():
-            aim = float((fit.goal() / np.where(fit.errors, fit.errors, 1))[J].min())
-            change, taken = self._correction(system, fit, J, h.shape, aim, most - steps)
+            reduction = float(ratio(fit.goal(), fit.errors)[J].min())
+            change, taken = self._correction(system, fit, J, h.shape, reduction, most - steps)
             steps += taken
             is_gaining = fit.correct(change, J)
             J = J[is_gaining & ~fit.passes()[J]]
+
         converged = bool(fit.passes().all())
         if not converged:
             target = "working precision" if tol is None else f"tol={tol:.2e}"
             advice = "maxiter or sampling_factor" if steps >= most else "tol or mu"
-            advice += ", or use double precision" * is_single(h.dtype)
+            if is_single(h.dtype):
+                advice += ", or use double precision"
             warn_unconverged(
                 f"KRILL reached a relative error of {fit.worst():.2e} in the fitted values, not "
                 f"{target}. Raise {advice}."
             )
-        x[S] = fit.solution().reshape(len(S), *h.shape[1:])
-        report(fit.worst(), iterate=x)
-        return answer(rank=len(S), iterations=steps, converged=converged)
+        return _Outcome(fit.solution(), fit.worst(), steps, converged)
+
+    def _take_steps(
+        self, system: "_NormalEquations", fit: "_Fit", shape: tuple[int, ...], steps: int
+    ) -> "_Outcome":
+        """Run `solver` for exactly so many, and pass no verdict."""
+        J = np.arange(len(fit.errors))
+        change, steps = self._correction(system, fit, J, shape, 0.0, steps)
+        return _Outcome(fit.solution(change), None, steps, converged=False)
 
     def _correction(
         self,
@@ -261,7 +284,7 @@ class KRILL(QuadraticSolver):
         fit: "_Fit",
         J: Array,
         shape: tuple[int, ...],
-        aim: float,
+        tol: float,
         maxiter: int,
     ) -> tuple[Array, int]:
         """Return the change to some columns of β, and its steps, for an x of this shape."""
@@ -274,8 +297,17 @@ class KRILL(QuadraticSolver):
 
         g = fit.gradient[:, J]
         with iterates_as(iterate, g.shape):
-            y, steps = run_solver(self.solver, system, None, len(shape) == 1, g, aim, maxiter)
+            y, steps = run_solver(self.solver, system, None, len(shape) == 1, g, tol, maxiter)
         return system.coefficients(y), steps
+
+
+class _Outcome(NamedTuple):
+    """The coefficients on the centres, and the relative error in the fitted values if known."""
+
+    beta: Array
+    error: float | None
+    steps: int
+    converged: bool
 
 
 def _uniform(G: Operator, k: int, rng: Generator) -> Array:
@@ -284,8 +316,8 @@ def _uniform(G: Operator, k: int, rng: Generator) -> Array:
     return draw_distinct(is_useful.astype(float), k, rng)
 
 
-def _by_qr(features: "_Features", mu: float, h: Array) -> tuple[Array, float]:
-    """Return the best β for products that are rounded, and the relative error that they leave.
+def _by_qr(features: "_Features", mu: float, h: Array, tol: float | None) -> _Outcome:
+    """Find the best β for products that are rounded.
 
     Rounding adds about ‖eps·Dβ‖² to the squared residual, so that is made least along with it.
     """
@@ -293,14 +325,24 @@ def _by_qr(features: "_Features", mu: float, h: Array) -> tuple[Array, float]:
     H = h.reshape(len(h), -1).astype(in_double(h.dtype))
     if C.stored_entries is None or C.medium.is_slow:  # Each row would take a product with G.
         C = as_operator(C.toarray(), name=C.name)
+
+    # With C = QT and c = Qᴴh, it is least squares on [T; √μR; eps·D] and [c; 0; 0].
     T, c = reduced(System.as_given(C, 0.0, H.dtype), H)
     rounding = eps(h.dtype) * features.lengths
     stacked = HouseholderQR(np.vstack([T, math.sqrt(mu) * features.R, np.diag(rounding)]))
     c = stacked.adjoint_times(np.pad(c, ((0, 2 * len(rounding)), (0, 0))))
     beta = solve_triangular(stacked.R, c, check_finite=False)
+
     # An entry's error is uniform within half of its last place.
     errors = column_norms(rounding[:, None] * beta) / math.sqrt(12)
-    return beta.reshape(len(beta), *h.shape[1:]), float(ratio(errors, column_norms(H)).max())
+    error = float(ratio(errors, column_norms(H)).max())
+    converged = error <= (tol or _MOST_ERROR[np.finfo(h.dtype).bits])
+    if not converged:
+        warn_unconverged(
+            f"KRILL's coefficients cancel, and leave a relative error of {error:.2e} in the fitted "
+            "values. Raise tol or mu, or scale the features."
+        )
+    return _Outcome(beta, error, 0, converged)
 
 
 @frozen(eq=False)
@@ -327,8 +369,12 @@ class _Features:
 class _NormalEquations(SelfAdjoint):
     """Mᴴ(ΦᴴΦ + μI)M, which is near the identity. Its unknown is y = M⁻¹Rβ.
 
-    `gain` is how far errors in Cᴴr that are relative to r move y, and `blur` is the relative
-    error of a product with ΦM.
+    Attributes
+    ----------
+    amplification
+        How far errors in Cᴴr that are relative to r move y.
+    product_error
+        The relative error of a product with ΦM.
     """
 
     def __init__(self, features: _Features, M: Operator, mu: float, rng: Generator) -> None:
@@ -337,10 +383,12 @@ class _NormalEquations(SelfAdjoint):
         self.M = M
         self.mu = mu
         self.stored_entries = features.C.shape[0] * features.C.shape[1]
-        signs = standard_normal(rng, (len(features.S), _PROBES), self.dtype)
-        moved = M.H @ features.divided(features.lengths[:, None] * signs, adjoint=True)
-        self.gain = norm(moved) / math.sqrt(_PROBES * features.C.shape[0])
-        self.blur = eps(self.dtype) * norm(moved) / math.sqrt(_PROBES)
+
+        # Rounding errors in Cᴴr are like random multiples of the lengths of the columns.
+        noise = standard_normal(rng, (len(features.S), PROBES), self.dtype)
+        moved = M.H @ features.divided(features.lengths[:, None] * noise, adjoint=True)
+        self.amplification = norm(moved) / math.sqrt(PROBES * features.C.shape[0])
+        self.product_error = eps(self.dtype) * norm(moved) / math.sqrt(PROBES)
 
     @property
     @override
@@ -361,6 +409,15 @@ class _NormalEquations(SelfAdjoint):
         return self.M.H @ (self.features.divided(s, adjoint=True) - self.mu * z)
 
 
+class _Iterate(NamedTuple):
+    """Coefficients β, with the gradient there, its norms, and the rounding level of those."""
+
+    beta: Array
+    gradient: Array
+    errors: Array
+    rounding: Array
+
+
 class _Fit:
     """Coefficients β for right-hand sides of unit length, with their recomputed `errors`."""
 
@@ -374,8 +431,11 @@ class _Fit:
         H = h.reshape(len(h), -1).astype(in_double(h.dtype))
         self._units = unit_scale(column_norms(H), H.dtype)
         self._H = H * self._units
-        columns = np.arange(H.shape[1])
         self._lengths = column_norms(self._H)
+        sides = H.shape[1]
+        columns = np.arange(sides)
+
+        # Start from the solution of the sketched problem, or from the guess.
         y = system.M.H @ (features.B.conj().T @ (features.embedding @ self._H))
         beta = system.coefficients(y)
         if guess is not None and is_taken_as_given(guess):
@@ -383,34 +443,40 @@ class _Fit:
         elif guess is not None:  # Both starts are judged in one pass.
             with np.errstate(all="ignore"):
                 guess = (guess.reshape(beta.shape) * self._units).astype(H.dtype)
-                guess[:, ~(eps(self._dtype) * self._terms(guess) < self._lengths)] = 0
+                is_usable = eps(self._dtype) * self._terms(guess) < self._lengths
+            guess[:, ~is_usable] = 0
             beta = np.hstack([beta, guess])
             columns = np.tile(columns, 2)
-        state = self._measured(beta, columns)
-        errors = state[2].reshape(-1, H.shape[1])
-        best = errors.argmin(axis=0) * H.shape[1] + np.arange(H.shape[1])
-        self._beta, self.gradient, self.errors, self._rounding = (X[..., best] for X in state)
+        starts = self._measured(beta, columns)
+
+        # For each right-hand side, keep the better one.
+        best = starts.errors.reshape(-1, sides).argmin(axis=0) * sides + np.arange(sides)
+        self._beta = starts.beta[:, best]
+        self.gradient = starts.gradient[:, best]
+        self.errors = starts.errors[best]
+        self._rounding = starts.rounding[best]
 
     def correct(self, change: Array, J: Array) -> Array:
         """Add a change to some columns, where it helps. Tell where it has halved the error."""
         new = self._measured(self._beta[:, J] + change, J)
-        before = self.errors[J]
-        is_better = new[2] < before
-        for old, X in zip(
-            (self._beta, self.gradient, self.errors, self._rounding), new, strict=True
-        ):
-            old[..., J[is_better]] = X[..., is_better]
-        return np.asarray(new[2] < before / 2)
+        is_halved = new.errors < self.errors[J] / 2
+        is_better = new.errors < self.errors[J]
+        J = J[is_better]
+        self._beta[:, J] = new.beta[:, is_better]
+        self.gradient[:, J] = new.gradient[:, is_better]
+        self.errors[J] = new.errors[is_better]
+        self._rounding[J] = new.rounding[is_better]
+        return np.asarray(is_halved)
 
     def goal(self) -> Array:
         """Return the errors to aim for."""
-        return np.asarray(np.maximum(_AIM * (self._tol or 0) * self._lengths, self._rounding))
+        return np.asarray(np.maximum(WITHIN_TOL * (self._tol or 0) * self._lengths, self._rounding))
 
     def passes(self) -> Array:
         """Tell which columns meet `tol`, or else are as good as sums of n terms can show."""
         if self._tol is not None:
             return np.asarray(self.errors <= self._tol * self._lengths)
-        floor = (_ROUNDING + math.sqrt(len(self._H))) * self._rounding
+        floor = rounding_allowance(len(self._H)) * self._rounding
         most = _MOST_ERROR[np.finfo(self._dtype).bits] * self._lengths
         return np.asarray(self.errors <= np.minimum(floor, most))
 
@@ -432,16 +498,16 @@ class _Fit:
             raise OverflowError(f"the solution is too large for {beta.dtype}; rescale the system")
         return beta
 
-    def _measured(self, beta: Array, J: Array) -> tuple[Array, Array, Array, Array]:
-        """Round β as it will be returned. Give it, its gradient, error and level of rounding."""
+    def _measured(self, beta: Array, J: Array) -> _Iterate:
+        """Round β as it will be returned, and judge it, in one pass over C."""
         system = self._system
         units = unit_scale(column_norms(beta), beta.dtype)
         beta = (beta * units).astype(self._dtype).astype(beta.dtype) / units
         r, s = system.features.C.residual(beta, self._H[:, J])
         gradient = system.gradient(s, system.features.R @ beta)
         rounding = eps(self._dtype) * (self._lengths[J] + self._terms(beta))
-        rounding += eps(beta.dtype) * system.gain * column_norms(r)
-        return beta, gradient, column_norms(gradient), rounding
+        rounding += eps(beta.dtype) * system.amplification * column_norms(r)
+        return _Iterate(beta, gradient, column_norms(gradient), rounding)
 
     def _terms(self, beta: Array) -> Array:
         """Return about the norm that Cβ would have if its terms did not cancel."""

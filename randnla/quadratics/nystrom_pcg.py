@@ -8,7 +8,8 @@ from attrs import evolve, frozen
 from numpy.random import Generator
 from typing_extensions import override
 
-from randnla.classical.pcg import PCG, PSDSolver, is_plain_pcg
+from randnla.classical.pcg import PCG, is_plain_pcg, shifted_pcg
+from randnla.classical.semidefinite import PSDSolver, run_solver
 from randnla.core.budget import is_on_budget
 from randnla.core.calls import is_stopped
 from randnla.core.checks import as_numeric, check_real, count_axes
@@ -46,10 +47,9 @@ from randnla.quadratics.base import (
 )
 from randnla.quadratics.equilibration import ResidualMetric, balance_definite, spread
 from randnla.quadratics.lagged import FreshSolve, Reusable
-from randnla.quadratics.lockstep import shifted_pcg
 from randnla.quadratics.nystrom_costs import CostForecast, approximation_cost, iteration_cost
-from randnla.quadratics.preconditioned import Iteration, converge, most_steps, run_solver
-from randnla.quadratics.progress import Progress, is_definite
+from randnla.quadratics.preconditioned import Iteration
+from randnla.quadratics.progress import WITHIN_TOL, Progress, is_definite, most_steps
 
 HARD = 1e4  # a condition number at which CG takes some hundreds of steps
 _USUAL_STEPS = 10  # when the rank is enough
@@ -318,7 +318,7 @@ class NystromPCG(QuadraticSolver):
                 z, steps = run_solver(self.solver, H, M, is_flat, s * r, tol, maxiter)
             return s * z, steps
 
-        converge(progress, correction)
+        progress.converge(correction)
         advice = "Raise maxiter, the rank or mu; if G + μI is singular, h must be in its range."
         return QuadraticResult(rank=M.rank, **progress.diagnostics(self, advice))
 
@@ -337,10 +337,10 @@ class NystromPCG(QuadraticSolver):
         # One block holds a copy of the right-hand sides for each μ.
         B = np.asarray(h).reshape(len(h), -1)
         shifts = np.repeat(mus, B.shape[1])
+        B = np.tile(B, len(mus))
+        goal = WITHIN_TOL * (tol or 0)
         most = most_steps(len(h), maxiter)
-        X, steps = shifted_pcg(
-            G, np.tile(B, len(mus)), shifts, partial(flattened, F), F.size, tol, most
-        )
+        X, steps = shifted_pcg(G, B, shifts, partial(flattened, F), F.size, goal, most)
         X[:, ~np.isfinite(X).all(axis=0)] = 0  # Left to itself, it will say that it overflows.
 
         # One more pass gives all the residuals. Any μ that they show to be short goes on alone.

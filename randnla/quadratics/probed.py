@@ -11,10 +11,10 @@ from randnla.core.streams import as_generator, standard_normal
 from randnla.core.types import Array, eps
 from randnla.operators import blocks
 from randnla.operators.base import Operator
-from randnla.quadratics.dense_cholesky import Inverse
 from randnla.quadratics.equilibration import ResidualMetric
+from randnla.quadratics.factoring import Inverse
 
-PROBES = 32
+_PROBES = 32
 _MARGIN = 4  # So many probes find a norm this many times too small once in 10¹⁴ times.
 
 
@@ -37,7 +37,7 @@ class ProbedSolve:
         self._metric = metric
         # A huge x would put any residual at rounding level, so it must be small beside b too.
         self._most = min(check_tolerance(tol) or 1, eps(H.dtype) ** 0.25)
-        self._Z = standard_normal(as_generator(0), (H.shape[0], PROBES), H.dtype)
+        self._Z = standard_normal(as_generator(0), (H.shape[0], _PROBES), H.dtype)
         self._HZ = H @ self._Z
 
     def __call__(self, h: Array) -> dict[str, Any] | None:
@@ -50,7 +50,9 @@ class ProbedSolve:
             x = blocks.scale(X, 1 / units)
         if not (blocks.is_finite(x) and blocks.is_finite(rows)):
             return None
-        residuals = column_norms(rows) / math.sqrt(PROBES)
+
+        # For Gaussian Z, the mean of ‖Zᴴr‖² is ‖r‖² times the number of probes.
+        residuals = column_norms(rows) / math.sqrt(_PROBES)
         lengths = column_norms(B)
         rounding = eps(h.dtype) * (lengths + self._metric.terms(self._H, X)[0])
         if not (residuals <= np.minimum(2 * rounding, self._most * lengths / _MARGIN)).all():

@@ -67,6 +67,8 @@ class _FromOneSketch(QuadraticSolver):
         n = len(h)
         r = min(self.rank, n)
         require_memory(3 * (n + r) * r, G.dtype, f"A sketch of rank {r}", "Lower rank.")
+
+        # Y = GS, and SᴴY = W·diag(d)·Wᴴ without the eigenvalues that are noise.
         S: SketchOp = draw(self.sketch, n, r, rng, G.dtype)
         Y = G @ S
         core = S.H @ Y
@@ -74,31 +76,37 @@ class _FromOneSketch(QuadraticSolver):
         d, W = small_evd(core, "largest")
         check_semidefinite(d, G)
         kept = d > max(4 * eps(G.dtype) * d[0], -2 * d[-1])
-        z = np.zeros((r, *h.shape[1:]), h.dtype)
-        steps = 0
-        converged = True
+        G_norm = float(d[0])
+        d = d[kept]
+        W = W[:, kept]
 
         def solution(z: Array) -> Array:
             return self._solution(S @ z, h - Y @ z, mu)
 
-        if kept.any():
-            stacked = np.vstack([Y @ W[:, kept], np.diag(math.sqrt(mu) * np.sqrt(d[kept]))])
-            b = np.concatenate([h, z[: kept.sum()]])
-            z0 = None if x0 is None else _coordinates(x0, Y, W[:, kept], d[kept], h.dtype)
-            with iterates_as(lambda y: solution(W[:, kept] @ y), b[n:].shape):
-                fit = fit_by(self.lstsq, "lstsq", stacked, b, x0=z0, maxiter=maxiter, rng=rng)
-            z = W[:, kept] @ fit.x
+        # With z = Wy, minimise ‖YWy − h‖² + μ·yᴴ·diag(d)·y.
+        z = np.zeros((r, *h.shape[1:]), h.dtype)
+        steps = 0
+        converged = True
+        if len(d):
+            stacked = np.vstack([Y @ W, np.diag(math.sqrt(mu) * np.sqrt(d))])
+            b = np.concatenate([h, z[: len(d)]])
+            y0 = None if x0 is None else _coordinates(x0, Y, W, d, h.dtype)
+            with iterates_as(lambda y: solution(W @ y), b[n:].shape):
+                fit = fit_by(self.lstsq, "lstsq", stacked, b, x0=y0, maxiter=maxiter, rng=rng)
+            z = W @ fit.x
             steps = fit.iterations
             converged = fit.converged
         x = solution(z)
+
+        # Only a tolerance calls for the residual.
         diagnostics: dict[str, Any]
         diagnostics = {"x": x, "residual_norm": None, "converged": converged, "algorithm": self}
         if tol is not None and converged:
             H = Regularised(G, mu, 0.0)
-            progress = Progress(H, h, tol, maxiter, ResidualMetric.of_definite(H, float(d[0]) + mu))
+            progress = Progress(H, h, tol, maxiter, ResidualMetric.of_definite(H, G_norm + mu))
             diagnostics |= progress.judge(x, self, "Raise rank, or use NystromPCG.")
         diagnostics["iterations"] = steps
-        return QuadraticResult(rank=int(kept.sum()), **diagnostics)
+        return QuadraticResult(rank=len(d), **diagnostics)
 
 
 def _coordinates(x: Array, Y: Array, W: Array, d: Array, dtype: DType) -> Array | None:

@@ -49,6 +49,8 @@ def _steps(A: Operator, rtol: float, rng: Generator) -> Iterator[Step]:
         factors = qr
     else:
         factors = step("its factors fit in memory", method="cholesky")
+
+    # A small matrix gets LAPACK's singular values.
     is_array = size.has_all_entries and not size.medium.is_slow
     if svd.cost <= (factors.cost if is_array else SLIGHT_TIME):
         yield svd
@@ -56,6 +58,7 @@ def _steps(A: Operator, rtol: float, rng: Generator) -> Iterator[Step]:
         yield evolve(finer, reason="factors resolve what is only badly scaled")
         return
 
+    # Without room for factors, there is only Lanczos.
     S = None if size.medium.is_slow else sparse_entries(A)
     if S is not None:
         tall = S.T.tocsr() if size.is_wide else S
@@ -65,6 +68,7 @@ def _steps(A: Operator, rtol: float, rng: Generator) -> Iterator[Step]:
         yield lanczos
         return
 
+    # Otherwise it goes first for a few steps, then come the factors, and then any surer method.
     trial_steps = _trial_steps(size, factors.cost, is_sparse=S is not None)
     if trial_steps >= FEWEST_STEPS:
         maxiter = min(trial_steps, lanczos.algorithm.maxiter)

@@ -11,7 +11,6 @@ from attrs import evolve
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
-from randnla.classical.pcg import PATIENCE
 from randnla.core.types import Array, is_single
 from randnla.lowrank.spectral.rpcholesky import RPCholesky
 from randnla.operators import costs
@@ -23,13 +22,15 @@ from randnla.operators.views.row_balance import PRINTED
 from randnla.operators.views.sparse_hermitian import SparseHermitian, checked_hermitian
 from randnla.preconditioning.base import as_preconditioner
 from randnla.preconditioning.cholesky import SparseCholesky
+from randnla.preconditioning.costs import BRIEF_TRIAL_SHARE
 from randnla.preconditioning.nystrom import doublings
 from randnla.quadratics.base import Problem, QuadraticResult
+from randnla.quadratics.definite_system import is_orthogonal_to
 from randnla.quadratics.direct import DirectPSD
 from randnla.quadratics.equilibration import spread
 from randnla.quadratics.nystrom_costs import approximation_cost
 from randnla.quadratics.nystrom_pcg import HARD, NystromPCG
-from randnla.quadratics.preconditioned import PreconditionedPSD, settled_by
+from randnla.quadratics.preconditioned import PreconditionedPSD
 from randnla.routes.fallback import before_copying, could_not_be_bettered, may_copy
 from randnla.routes.plan import CLEAR_WIN, Plan, Step, always, has_converged
 from randnla.routes.sparse_psd import SparseSteps
@@ -73,7 +74,7 @@ def _dense_steps(problem: Problem, rng: Generator) -> Iterator[Step]:
         yield direct
     elif problem.mu:
         rival = _iteration(problem, rng, _BUILDING_SHARE * direct.cost)
-        budget = PATIENCE * direct.cost
+        budget = BRIEF_TRIAL_SHARE * direct.cost
         first_rank = doublings(rival.algorithm.max_rank)[0]
         first_cost = approximation_cost(rival.algorithm.evd, size, first_rank)
         if rival.cost < CLEAR_WIN * direct.cost and first_cost <= budget:
@@ -91,12 +92,12 @@ def _singular_steps(problem: Problem, rng: Generator) -> Iterator[Step]:
         return
     exact = _step(DirectPSD(), "it is singular or indefinite", problem, rng)
     exact = evolve(exact, cost=exact.cost + costs.eigh(size.n, size.dtype))
-    rank = _affordable_rank(size, PATIENCE * exact.cost)
+    rank = _affordable_rank(size, BRIEF_TRIAL_SHARE * exact.cost)
     solver = NystromPCG(evd=RPCholesky(), max_rank=rank, fallback=DirectPSD())
     # A guess could have a part in the null space.
     low_rank = _step(solver, "it may be of low rank", evolve(problem, x0=None), rng)
     if len(doublings(rank)) > 1 and low_rank.cost < CLEAR_WIN * exact.cost and _is_even(problem.G):
-        yield evolve(low_rank, iterates=True, budget=PATIENCE * exact.cost)
+        yield evolve(low_rank, iterates=True, budget=BRIEF_TRIAL_SHARE * exact.cost)
         yield exact
 
 
@@ -147,7 +148,8 @@ def _nystrom(size: Size, most_cost: float) -> tuple[NystromPCG, str]:
         return NystromPCG(max_rank=max(1, rank)), "it has only products"
     per_row = size.entries / n
     if per_row < n / _SPARSE_SHARE or size.medium.is_slow:
-        rank = min(int(min(_TO_BUILD * per_row**0.5, _TO_APPLY * per_row)), room // _SKETCH_COPIES)
+        affordable = int(min(_TO_BUILD * per_row**0.5, _TO_APPLY * per_row))
+        rank = min(affordable, room // _SKETCH_COPIES)
         return NystromPCG(max_rank=max(1, rank)), "its products are cheap beside its columns"
     rank = _affordable_rank(size, min(most_cost, _BUILDING_STEPS * costs.cg_step(size)))
     solver = NystromPCG(evd=RPCholesky(), max_rank=rank, threshold=_PIVOTED_LEVEL)
@@ -166,10 +168,11 @@ def _with_graph(G: Operator, h: Array, mu: float, tol: float | None) -> SparseHe
     entries = sparse_entries(G)
     if entries is not None:
         H = checked_hermitian(G, entries)
-        return H if mu else settled_by(H, h, tol)
+        return H if mu else H.presuming(is_orthogonal_to(h, tol))
     if mu or not _may_be_laplacian(G):
         return None
-    H = settled_by(checked_hermitian(G, csr_array(G.toarray())), h, tol)
+    H = checked_hermitian(G, csr_array(G.toarray()))
+    H = H.presuming(is_orthogonal_to(h, tol))
     return None if H.null_space is None else H
 
 

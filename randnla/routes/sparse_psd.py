@@ -9,7 +9,6 @@ import numpy as np
 from attrs import evolve
 from numpy.random import Generator
 
-from randnla.classical.pcg import LEAST_PATIENCE, PATIENCE
 from randnla.core.budget import GaveWayError
 from randnla.core.scaling import norm
 from randnla.core.types import eps
@@ -20,14 +19,10 @@ from randnla.preconditioning.base import Jacobi, PSDPreconditioner
 from randnla.preconditioning.cholesky import ApproximateCholesky, SparseCholesky, can_eliminate
 from randnla.preconditioning.fill import Fill, quick_fill, sharpened, time_before_counting
 from randnla.quadratics.base import Problem, QuadraticResult, Solve
+from randnla.quadratics.definite_system import DefiniteSystem, part_in_range
 from randnla.quadratics.direct import DirectPSD, prepare_dense, prepare_sparse
-from randnla.quadratics.preconditioned import (
-    DefiniteSystem,
-    PreconditionedPSD,
-    iteration_for,
-    most_steps,
-    part_in_range,
-)
+from randnla.quadratics.preconditioned import PreconditionedPSD, iteration_for
+from randnla.quadratics.progress import most_steps
 from randnla.routes.fallback import may_factor
 from randnla.routes.plan import Step, always
 
@@ -87,6 +82,8 @@ class SparseSteps:
         """Yield cheap preconditioners, then the factors, and then what may follow those."""
         G = self._G
         maxiter = self.problem.maxiter
+
+        # Jacobi, on trial; and then randomized elimination, if the diagonal dominates.
         first = None  # the last step that does not wait for an estimate of the fill
         is_large = G.entries.nnz >= costs.LARGE
         has_few_sides = self._size.sides <= _FEW_SIDES
@@ -102,19 +99,21 @@ class SparseSteps:
             first = elimination
             yield evolve(first, budget=first.cost + _FILL_STEPS * self._step)
 
+        # The exact factors.
         if may_factor(self._factoring, self._step, maxiter):
             yield self._factors()
             if not self.is_densified:  # A dense copy takes a singular G too.
                 yield from last_resorts
             return
 
+        # Those are out of reach, so it is Jacobi after all.
         most = most_steps(G.shape[0], maxiter) * self._step
         jacobi = evolve(self._iteration(Jacobi(), "its factors would cost too much"), cost=most)
         if first is not None and first.algorithm == jacobi.algorithm:
             # That trial is measured against this step, and so is seldom cut short.
             jacobi = evolve(jacobi, when=lambda outcome: isinstance(outcome, GaveWayError))
         if maxiter is None:
-            yield evolve(jacobi, budget=PATIENCE * most, horizon=most)
+            yield evolve(jacobi, budget=costs.BRIEF_TRIAL_SHARE * most, horizon=most)
             yield from last_resorts
         else:
             yield jacobi
@@ -122,7 +121,9 @@ class SparseSteps:
     def _trial(self, reason: str) -> Step:
         """Return `Jacobi`, for as long as it promises to beat the next step."""
         jacobi = self._iteration(Jacobi(), reason)
-        return evolve(jacobi, budget=LEAST_PATIENCE * self._step, share=PATIENCE)
+        return evolve(
+            jacobi, budget=costs.BRIEF_TRIAL_STEPS * self._step, share=costs.BRIEF_TRIAL_SHARE
+        )
 
     def _iteration(self, preconditioner: PSDPreconditioner, reason: str) -> Step:
         solver = PreconditionedPSD(preconditioner=preconditioner)

@@ -10,7 +10,6 @@ import numpy as np
 from attrs import evolve, frozen
 from numpy.random import Generator
 
-from randnla.classical.pcg import LEAST_PATIENCE, PATIENCE
 from randnla.core.results import fields_of
 from randnla.core.types import Array, Sparse
 from randnla.operators.base import Operator
@@ -19,11 +18,17 @@ from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.row_balance import most_rounding
 from randnla.operators.views.sparse_hermitian import checked_hermitian, likely_sign
 from randnla.preconditioning.base import as_preconditioner
-from randnla.preconditioning.costs import LARGE, SLIGHT_TIME, SOLVE_TIME
+from randnla.preconditioning.costs import (
+    BRIEF_TRIAL_SHARE,
+    BRIEF_TRIAL_STEPS,
+    LARGE,
+    SLIGHT_TIME,
+    SOLVE_TIME,
+)
 from randnla.preconditioning.fill import quick_fill, sharpened, time_before_counting
 from randnla.quadratics.base import Problem, QuadraticResult
 from randnla.quadratics.direct import DirectPSD
-from randnla.quadratics.preconditioned import most_steps
+from randnla.quadratics.progress import most_steps
 from randnla.routes.fallback import before_copying, could_not_be_bettered, may_copy, may_factor
 from randnla.routes.plan import TRIAL_SHARE, Plan, Step, always, before, has_converged
 from randnla.routes.sparse_psd import SparseSteps
@@ -35,7 +40,8 @@ from randnla.systems.static import has_strong_diagonal
 
 _NEVER_RESTART = 2000  # the order up to which a whole Krylov basis is cheap: 32 MB
 _BASIS_BYTES = 2**30
-_RESTARTS = (20, 200)  # Shorter cycles stall; in longer ones the small problem is the cost.
+_LEAST_RESTART = 20  # Shorter cycles stall.
+_MOST_RESTART = 200  # In longer ones, the small problem is the cost.
 _GMRES_START = 0.015  # to measure and balance A, and to draw a sketch
 _SINGULAR_STEPS = 2000  # Where nearby factors have failed, there is seldom a solution to find.
 
@@ -60,6 +66,7 @@ def solve_plan(
             return solve_by(iteration.algorithm, M=preconditioner(A, rng=rng))
 
         return Plan(A, [evolve(iteration, reason="M is given", run=run)])
+
     direct = step(DirectLU(), "its factors fit")
     if size.has_all_entries and direct.cost < math.inf:
         return Plan(A, [evolve(direct, reason="it is dense")])
@@ -67,6 +74,7 @@ def solve_plan(
     entries = sparse_entries(A)
     if entries is None:
         return Plan(A, _copying_steps(size, iteration, direct, maxiter))
+
     sparse = _LUSteps(entries, b, size, iteration, direct, maxiter, solve_by)
     definite = _as_definite(A, b, tol, maxiter, rng)
     if definite is None:
@@ -98,7 +106,7 @@ class _LUSteps:
 
     def steps(self) -> Iterator[Step]:
         """Yield the factors, and then those of a nearby matrix for when S is singular."""
-        is_factored = yield from self._unless_outrun(self.S, self.direct)
+        is_factored = yield from self._trial_then_factors(self.S, self.direct)
         yield from self._afterwards(is_factored)
 
     def after(self, definite: SparseSteps) -> Iterator[Step]:
@@ -122,23 +130,23 @@ class _LUSteps:
         most = most_steps(self.size.n, self.maxiter) * self.size.sides * step_cost(self.size)
         yield evolve(self.iteration, cost=most)
 
-    def _unless_outrun(self, S: Sparse, factoring: Step) -> abc.Generator[Step, None, bool]:
+    def _trial_then_factors(self, S: Sparse, factoring: Step) -> abc.Generator[Step, None, bool]:
         """Yield a trial of GMRES, and a step that factors S. Tell whether that is allowed."""
         one_step = step_cost(self.size)
-        trial = evolve(self.iteration, budget=LEAST_PATIENCE * one_step, share=PATIENCE)
-        dear = _worth_a_trial(S, self.iteration)
+        trial = evolve(self.iteration, budget=BRIEF_TRIAL_STEPS * one_step, share=BRIEF_TRIAL_SHARE)
+        least_for_trial = _worth_a_trial(S, self.iteration)
         is_static = has_strong_diagonal(S)
         quick = quick_fill(S, is_definite=is_static)
-        is_tried = S.nnz >= LARGE and quick.time > dear
-        if is_tried:
+        is_tried = S.nnz >= LARGE and quick.time > least_for_trial
+        if is_tried:  # GMRES may be done before the fill could even be counted.
             yield evolve(trial, horizon=time_before_counting(quick, S))
 
-        fill = sharpened(quick, S, is_definite=is_static, enough=dear)
+        fill = sharpened(quick, S, is_definite=is_static, enough=least_for_trial)
         price = fill.time + 2 * SOLVE_TIME * fill.entries * self.size.sides
         worth = TRIAL_SHARE * price if price > SLIGHT_TIME else 0.0
         if not may_factor(worth, self.size.sides * one_step, self.maxiter):
             return False
-        if price > dear and not is_tried:
+        if price > least_for_trial and not is_tried:
             yield trial
         yield evolve(factoring, cost=price)
         return True
@@ -154,7 +162,7 @@ class _LUSteps:
 
         reason = "it is singular, so the factors of a nearby matrix give a start"
         nearby = evolve(self.iteration, reason=reason, run=run, survives=self.direct.survives)
-        is_factored = yield from self._unless_outrun(shifted, nearby)
+        is_factored = yield from self._trial_then_factors(shifted, nearby)
         if is_factored:
             most = limit * self.size.sides * step_cost(self.size)
             yield Step(self.iteration.algorithm, most, "it is singular", from_zero, accepts=always)
@@ -169,7 +177,7 @@ def _worth_a_trial(S: Sparse, iteration: Step) -> float:
     zeros = np.mean(S.diagonal() == 0)
     if zeros > 1 / 2:
         return math.inf
-    return (_GMRES_START + iteration.cost) / (PATIENCE if zeros else TRIAL_SHARE)
+    return (_GMRES_START + iteration.cost) / (BRIEF_TRIAL_SHARE if zeros else TRIAL_SHARE)
 
 
 def _as_definite(
@@ -205,5 +213,6 @@ def _gmres(A: Operator) -> tuple[RandomizedGMRES | SketchedGMRES, str]:
     n = A.shape[0]
     if n <= _NEVER_RESTART:
         return RandomizedGMRES(restart=n), "it is small enough never to restart"
-    restart = min(max(_BASIS_BYTES // (n * A.dtype.itemsize), _RESTARTS[0]), _RESTARTS[1])
+    room = _BASIS_BYTES // (n * A.dtype.itemsize)
+    restart = min(max(room, _LEAST_RESTART), _MOST_RESTART)
     return SketchedGMRES(restart=restart), "it is large, and not dense"

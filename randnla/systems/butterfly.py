@@ -1,6 +1,7 @@
 """LU and LDLᴴ without pivoting, after mixing by random butterflies."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -22,7 +23,8 @@ from randnla.systems.pivoted import RandomizedLDL, RandomizedLU
 
 _LEAF = 16  # the order up to which elimination goes a column at a time
 _JITTER = 0.2  # of an angle about π/4: enough to be random, and little enough to mix evenly
-_PANEL_ENTRIES, _LEAST_PANEL = 2**15, 16  # A panel stays in cache through all the levels.
+_PANEL_ENTRIES = 2**15  # A panel stays in cache through all the levels.
+_LEAST_PANEL = 16  # columns
 
 
 class Butterfly(Operator):
@@ -37,36 +39,60 @@ class Butterfly(Operator):
         super().__init__(dtype, (n, n), "the butterfly")
         depth = depth or n.bit_length() + 1
         angles = rng.uniform(math.pi / 4 - _JITTER, math.pi / 4 + _JITTER, (depth, n // 2, 1))
-        self._cos, self._sin = (f(angles).astype(real_dtype(dtype)) for f in (np.cos, np.sin))
+        self._cos = np.cos(angles).astype(real_dtype(dtype))
+        self._sin = np.sin(angles).astype(real_dtype(dtype))
         self._phases = np.sign(standard_normal(rng, (depth, n), dtype))[:, :, None]
 
     @override
     def product(self, X: Array) -> Array:
-        return self._by_panels(X, adjoint=False)
+        return self._by_panels(self._forward, X)
 
     @override
     def adjoint_product(self, Y: Array) -> Array:
-        return self._by_panels(Y, adjoint=True)
+        return self._by_panels(self._backward, Y)
 
-    def _by_panels(self, X: Array, *, adjoint: bool) -> Array:
-        n = len(X)
+    def _forward(self, X: Array) -> Array:
+        top, bottom = _halves(len(X))
+        first, second = _interleaved(len(X))
+        for c, s, phases in zip(self._cos, self._sin, self._phases, strict=True):
+            Y = X * phases
+            X = np.empty_like(Y)
+            X[0] = Y[-1]  # the odd entry out; if there is none, this is overwritten
+            X[first] = c * Y[top] + s * Y[bottom]
+            X[second] = s * Y[top] - c * Y[bottom]
+        return X
+
+    def _backward(self, X: Array) -> Array:
+        top, bottom = _halves(len(X))
+        first, second = _interleaved(len(X))
+        for c, s, phases in zip(self._cos[::-1], self._sin[::-1], self._phases[::-1], strict=True):
+            Y = np.empty_like(X)
+            Y[-1] = X[0]
+            Y[top] = c * X[first] + s * X[second]
+            Y[bottom] = s * X[first] - c * X[second]
+            X = Y * phases.conj()
+        return X
+
+    def _by_panels(self, levels: Callable[[Array], Array], X: Array) -> Array:
         out = np.empty(X.shape, np.result_type(self.dtype, X))
-        halves = (slice(n // 2), slice(n // 2, n - n % 2))
-        woven = (slice(n % 2, n, 2), slice(n % 2 + 1, n, 2))
-        levels = list(zip(self._cos, self._sin, self._phases, strict=True))
 
         def on_panel(span: tuple[int, int]) -> None:
-            Y = np.array(X[:, slice(*span)], out.dtype, order="C")
-            for c, s, phases in reversed(levels) if adjoint else levels:
-                (a, b), (u, v) = (woven, halves) if adjoint else (halves, woven)
-                Y, Z = Y if adjoint else Y * phases, np.empty_like(Y)
-                Z[-1 if adjoint else 0] = Y[0 if adjoint else -1]
-                Z[u], Z[v] = c * Y[a] + s * Y[b], s * Y[a] - c * Y[b]
-                Y = Z * phases.conj() if adjoint else Z
-            out[:, slice(*span)] = Y
+            J = slice(*span)
+            out[:, J] = levels(np.array(X[:, J], out.dtype, order="C"))
 
-        parallel_map(on_panel, spans(X.shape[1], max(_LEAST_PANEL, _PANEL_ENTRIES // n)))
+        width = max(_LEAST_PANEL, _PANEL_ENTRIES // len(X))
+        parallel_map(on_panel, spans(X.shape[1], width))
         return out
+
+
+def _halves(n: int) -> tuple[slice, slice]:
+    """Return the rows that a level rotates with each other."""
+    return slice(n // 2), slice(n // 2, n - n % 2)
+
+
+def _interleaved(n: int) -> tuple[slice, slice]:
+    """Return the rows that it moves them to."""
+    return slice(n % 2, n, 2), slice(n % 2 + 1, n, 2)
 
 
 @public
@@ -123,8 +149,10 @@ class ButterflyLU(DirectSolver):
 
     @override
     def _factor(self, X: Array, A: Operator, rng: Generator) -> ButterflyFactors:
-        left, right = (Butterfly(len(X), self.depth, X.dtype, rng) for _ in range(2))
-        L, U = _unpivoted_lu(left.product(right.product(X.conj().T).conj().T))
+        left = Butterfly(len(X), self.depth, X.dtype, rng)
+        right = Butterfly(len(X), self.depth, X.dtype, rng)
+        mixed = left.product(right.product(X.conj().T).conj().T)
+        L, U = _unpivoted_lu(mixed)
         order = np.arange(len(X))
         return ButterflyFactors(left=left, core=LUFactors(L=L, U=U, I=order, J=order), right=right)
 
@@ -175,12 +203,13 @@ def _overwrite_with_lu(X: Array) -> None:
             X[k + 1 :, k] /= X[k, k]
             X[k + 1 :, k + 1 :] -= np.outer(X[k + 1 :, k], X[k, k + 1 :])
         return
+
+    # Factor the top block, solve for the two beside it, and factor the Schur complement.
     h = len(X) // 2
     top = X[:h, :h]
     _overwrite_with_lu(top)
-    np.fill_diagonal(
-        top, np.where(top.diagonal() == 0, np.nan, top.diagonal())
-    )  # The trial sees it.
+    pivots = top.diagonal()
+    np.fill_diagonal(top, np.where(pivots == 0, np.nan, pivots))  # The trial will see a NaN.
     X[:h, h:] = solve_triangular(top, X[:h, h:], lower=True, unit_diagonal=True, check_finite=False)
     X[h:, :h] = solve_triangular(top, X[h:, :h].T, trans="T", check_finite=False).T
     X[h:, h:] -= X[h:, :h] @ X[:h, h:]

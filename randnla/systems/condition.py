@@ -154,7 +154,7 @@ def _cost(algorithm: ConditionNumber, size: Size) -> float:
     return norms + factoring * (3 if algorithm.method == "qr" else 1)
 
 
-def _each(level: float) -> float:
+def _level_of_each(level: float) -> float:
     """Share the risk among the two ends of the spectrum and the error of the factors."""
     return 1 - (1 - level) / 3
 
@@ -172,18 +172,22 @@ class _Bounds(NamedTuple):
     stretch: Callable[[float], float] = _certain  # how far Lanczos may have fallen short
 
     def interval(self, level: float) -> tuple[float, float]:
-        top = self.value * self.stretch(_each(level))
+        top = self.value * self.stretch(_level_of_each(level))
         if self.defect <= _MOST_DEFECT:
             return max(1.0, self.value * (1 - self.defect)), top / (1 - self.defect)
-        low = 1 / self.value + 2 * self.rounding
-        gap = 1 / top - 2 * self.rounding
-        return max(1.0, 1 / low) if low else math.inf, 1 / gap if gap > 0 else math.inf
+
+        # Without usable factors, σ_min/σ_max is known only to within the rounding of both.
+        most = 1 / self.value + 2 * self.rounding
+        least = 1 / top - 2 * self.rounding
+        low = max(1.0, 1 / most) if most else math.inf
+        high = 1 / least if least > 0 else math.inf
+        return low, high
 
     def advice(self, rtol: float) -> str:
-        blur = self.defect if self.defect <= _MOST_DEFECT else 2 * self.rounding * self.value
-        if blur >= _MOST_DEFECT:
+        error = self.defect if self.defect <= _MOST_DEFECT else 2 * self.rounding * self.value
+        if error >= _MOST_DEFECT:
             return SINGULAR
-        if blur > _SHARE / 2 * rtol:
+        if error > _SHARE / 2 * rtol:
             return "Rounding allows no more. Raise rtol, or scale the rows and the columns."
         return "Raise maxiter or rtol, or precondition A; or, if its factors fit, choose a method."
 
@@ -205,7 +209,10 @@ class _Problem:
         self._rng = rng
         self._rtol = rtol
         self._maxiter = maxiter
-        A = self._counter = Budgeted(A) if A.stored_entries is None else A
+        if A.stored_entries is None:
+            A = Budgeted(A)  # It counts the products.
+        self._counter = A
+
         is_coarse = is_single(A.dtype) and not gains_from_double(A, rng)
         self._unit = eps(A.dtype) if is_coarse else _EPS
         self._size = blocks.norm(A @ standard_normal(rng, (A.shape[1], 1), A.dtype))
@@ -227,7 +234,7 @@ class _Problem:
             return _Bounds(math.inf, 0.0)
         if method == "lanczos":
             B = bracket_extremes(
-                A, self._rng, self._rtol, self._maxiter, _each(SURE), NOISE * self._unit
+                A, self._rng, self._rtol, self._maxiter, _level_of_each(SURE), NOISE * self._unit
             )
             self._products += len(B.couplings)
             value = B.greatest / B.least if B.least else math.inf
@@ -239,28 +246,35 @@ class _Problem:
         try:
             return self._by_factors(factors, method)
         except OverflowError:
-            return (
-                None if method == "cholesky" else _Bounds(math.inf, self._rounding(factors.growth))
-            )
+            if method == "cholesky":
+                return None
+            return _Bounds(math.inf, self._rounding(factors.growth))
 
     def _by_factors(self, factors: Factored, method: str) -> _Bounds | None:
         R, M, growth = factors
+
+        # The error of M, from Gaussian vectors.
         Z = standard_normal(self._rng, (M.shape[1], _PROBES), M.dtype)
         MZ = M @ Z
         if norm(MZ) > self._longest:
             raise OverflowError("a product with the inverse is too long for A to multiply")
         if method == "lu":  # M − A⁻¹ is about M(AM − I), whichever way A is graded.
             error = _norm_bound(M @ blocks.add(-Z, self._A @ MZ))
-        else:
+            self._products += _PROBES
+        else:  # (AM)ᴴAM − I
             error = _norm_bound(M.H @ self._A.gram_product(MZ) - Z)
-        self._products += _PROBES if method == "lu" else 2 * _PROBES
+            self._products += 2 * _PROBES
         if method == "cholesky" and error > self._rtol / 2:
             return None
-        top, inverse = (
-            bracket_norm(X, self._rng, self._rtol, self._maxiter, level=_each(SURE)) for X in (R, M)
-        )
-        self._products += top.matvecs if R is self._A else 0
+
+        # κ = ‖A‖‖M‖, with each norm by Lanczos.
+        level = _level_of_each(SURE)
+        top = bracket_norm(R, self._rng, self._rtol, self._maxiter, level=level)
+        inverse = bracket_norm(M, self._rng, self._rtol, self._maxiter, level=level)
+        if R is self._A:
+            self._products += top.matvecs
         value = max(1.0, top.value * inverse.value)
+
         defect = error / inverse.value if method == "lu" else error
         defect += 4 * top.rounding + self._A.accuracy * value
         return _Bounds(value, self._rounding(growth), defect, partial(_stretch, top, inverse))
@@ -271,7 +285,7 @@ class _Problem:
 
 def _norm_bound(EZ: Array) -> float:
     """Bound ‖E‖₂, all but surely, from its product with Gaussian probes."""
-    return norm(EZ) / math.sqrt(2 * gammaincinv(_PROBES / 2, 1 - _each(SURE)))
+    return norm(EZ) / math.sqrt(2 * gammaincinv(_PROBES / 2, 1 - _level_of_each(SURE)))
 
 
 def _stretch(top: Bracket, inverse: Bracket, level: float) -> float:

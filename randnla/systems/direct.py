@@ -26,7 +26,7 @@ from randnla.operators.base import Operator
 from randnla.operators.views.hermitian import as_square
 from randnla.operators.views.scaled import Scaled
 from randnla.quadratics.equilibration import ResidualMetric, equilibrate
-from randnla.quadratics.factoring import REGULAR, RESOLVED, trial
+from randnla.quadratics.factoring import REGULAR, RESOLVED, TrialSolves, try_factors
 from randnla.quadratics.progress import Progress
 from randnla.systems.base import LinearSolver, PreparedSolve, SolveResult, prepared_by
 
@@ -202,45 +202,48 @@ class DirectSolver(LinearSolver):
 
     def _prepare(self, A: Operator, rng: Generator) -> PreparedSolve:
         X = self._stored(A)
-        double = np.result_type(A.dtype, np.float64)
         metric = ResidualMetric.of(A) if issparse(X) else ResidualMetric.of_dense(A, X)
+        factors, trial = self._tried_factors(X, A, metric, rng)
+
+        # Sparse factors are in double precision anyway. Dense ones are, if single is not enough.
+        double = np.result_type(A.dtype, np.float64)
         in_double = A.dtype != double and issparse(X)
-        factors, drift, is_stable = self._attempt(X, A, metric, rng)
-        is_unresolved = A.dtype != double and not in_double and not drift <= RESOLVED
-        if (
-            is_unresolved
-            and fits_in_memory(COPIES * X.size, double)
-            and repair("single precision could not resolve A", "it was factored in double")
-        ):
+        is_unresolved = A.dtype != double and not in_double and not trial.forward_error <= RESOLVED
+        may_redo = is_unresolved and fits_in_memory(COPIES * X.size, double)
+        if may_redo and repair("single precision could not resolve A", "it was factored in double"):
             X = self._stored(A).astype(double)
             in_double = True
-            factors, drift, is_stable = self._attempt(X, A, metric, rng)
-        if drift <= REGULAR:
+            factors, trial = self._tried_factors(X, A, metric, rng)
+
+        if trial.forward_error <= REGULAR:
             return Factorization(
                 factors=factors, algorithm=self, A=A, metric=metric, in_double=in_double
             )
-        fallback = self._fallback(is_stable=is_stable)
-        if fallback is not None:
-            return prepared_by(fall_back("the factors failed their trial", fallback), A, rng)
-        raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
+        fallback = self._fallback(is_stable=trial.is_stable)
+        if fallback is None:
+            raise np.linalg.LinAlgError("A is singular to working precision. Use rn.lstsq.")
+        return prepared_by(fall_back("the factors failed their trial", fallback), A, rng)
 
-    def _attempt(
+    def _tried_factors(
         self, X: Any, A: Operator, metric: ResidualMetric, rng: Generator
-    ) -> tuple[Factors, float, bool]:
-        """Equilibrate `X` if it needs that, and factor it. Return the outcome of a `trial` too."""
-        is_plain = not self._equilibrates or metric.spread <= _GRADED
+    ) -> tuple[Factors, TrialSolves]:
+        """Equilibrate `X` if it needs that, factor it, and try the factors on random vectors."""
+        is_equilibrated = self._equilibrates and metric.spread > _GRADED
+        B = A
+        size = metric.size
         with np.errstate(all="ignore"):
-            if is_plain:
-                B = A
-                size = metric.size
-            else:
+            if is_equilibrated:
                 r, c = equilibrate(abs(X), is_hermitian=self._is_hermitian)
+                X = diags_array(r[:, 0]) @ X @ diags_array(c[:, 0]) if issparse(X) else r * X * c.T
                 B = Scaled(A, r, c)
                 size = 1.0
-                X = diags_array(r[:, 0]) @ X @ diags_array(c[:, 0]) if issparse(X) else r * X * c.T
+
             for factors in self._factorings(X, A, rng):
                 with quiet_blas(A.stored_entries):
-                    drift, is_stable = trial(factors.solve, B, size, rng)
-                if drift <= RESOLVED or is_stable:
+                    trial = try_factors(factors.solve, B, size, rng)
+                if trial.forward_error <= RESOLVED or trial.is_stable:
                     break
-            return factors if is_plain else self._unscaled(factors, r, c), drift, is_stable
+
+            if is_equilibrated:
+                factors = self._unscaled(factors, r, c)
+        return factors, trial

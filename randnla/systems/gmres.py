@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from attrs import frozen
+from attrs import define, frozen
 from numpy.random import Generator
 from scipy.linalg import get_lapack_funcs, solve_triangular
 from scipy.sparse import csc_array, diags_array
@@ -42,15 +42,17 @@ from randnla.sketching.saso import SASO
 from randnla.systems.base import LinearSolver, SolveResult
 
 _BATCH = 16  # steps between looks at the residual
-_PATIENCE = 3  # cycles in a row without progress
+_MOST_STALLS = 3  # cycles in a row without progress, for each formulation
 _SLOW = 0.9  # A cycle that leaves more of the residual gains less than a sketch can resolve.
 _STALLED = 0.9999  # One that leaves more has made no progress.
-_UNTRIED_RATE = 0.01  # The second form is tried once a cycle of the first leaves more than this.
+_UNTRIED_RATE = 0.01  # The second formulation is tried once a cycle leaves more than this.
 _SHORTFALL = 0.7  # of the true residual, that a sketched one can be
 _CYCLE_DIGITS = 0.75  # the share of them that one cycle can gain
-_SWEEPS, _EXTRA_STEPS = 10, 1000  # By default, so many products for each unknown, and so many more.
+_SWEEPS = 10  # By default, there are so many products for each unknown,
+_EXTRA_STEPS = 1000  # and so many more.
 _EXTRA_ROWS = 8  # without which the sketch of a very short basis often loses rank
-_BAND_ROWS, _BAND_ASPECT = 4096, 16  # A band must be tall for the R above it to cost little.
+_BAND_ROWS = 4096
+_BAND_ASPECT = 16  # A band must be tall for the R above it to cost little.
 _TRUNCATED_MARGIN = 0.01  # below the condition number 1/eps, at which a truncated basis is cut
 _CUT_SHARE = 32  # An ill-conditioned basis is cut back by one vector in so many at a time.
 _STEP_CALLS = 4
@@ -97,6 +99,7 @@ class _Cycle(NamedTuple):
         """Return z. A sketch cannot resolve a gain that is smaller than its distortion."""
         y = self.y
         if is_exact and len(y):
+            # With B = QR, the true residual has the norm of R times its coordinates.
             B = self.B[:, : len(y) + 1]
             R = self.B[:0, : len(y) + 1]
             for start, stop in spans(len(B), max(_BAND_ROWS, _BAND_ASPECT * len(y))):
@@ -120,7 +123,7 @@ class _Cycle(NamedTuple):
 _Watcher = Callable[[Callable[[], _Cycle]], bool]
 
 
-class _Form:
+class _Formulation:
     """One way to pose the system: F = diag(rows)·A·P. `rate` is what its last cycle left."""
 
     def __init__(
@@ -152,7 +155,7 @@ class _Form:
         return self._c * z if self._P is None else rescaled(self._P, self._c) @ z
 
 
-def _forms(progress: Progress, M: MatrixLike | None, rng: Generator) -> list[_Form]:
+def _formulations(progress: Progress, M: MatrixLike | None, rng: Generator) -> list[_Formulation]:
     """Pose a badly scaled system in two ways, to use whichever has been converging faster.
 
     Equilibration usually gathers the eigenvalues, but scatters any that were in clusters already.
@@ -162,13 +165,22 @@ def _forms(progress: Progress, M: MatrixLike | None, rng: Generator) -> list[_Fo
     if M is not None:
         P = _checked_preconditioner(M, progress)
         if rows is not None:  # A similarity, which keeps the eigenvalues of AM.
-            return [_Form(A, rows, Scaled(P, np.ones_like(rows), 1 / rows), 0.0, rng)]
-        return [_Form(A, None, P, 0.0, rng)]
+            return [_Formulation(A, rows, Scaled(P, np.ones_like(rows), 1 / rows), 0.0, rng)]
+        return [_Formulation(A, None, P, 0.0, rng)]
     if progress.metric.is_even or progress.is_fixed:
-        return [_Form(A, None, None, 0.0, rng)]
+        return [_Formulation(A, None, None, 0.0, rng)]
     r, c = balance(A, progress.metric)
     C = as_operator(diags_array(c[:, 0]))
-    return [_Form(A, r, C, 0.0, rng), _Form(A, None, None, _UNTRIED_RATE, rng)]
+    return [_Formulation(A, r, C, 0.0, rng), _Formulation(A, None, None, _UNTRIED_RATE, rng)]
+
+
+@define(eq=False)
+class _Workspace:
+    """What the cycles of one call share: the sketch, and the memory for a basis, by rows."""
+
+    S: SketchOp
+    buffer: Array  # It is used again because fresh pages are slow.
+    step_cost: float
 
 
 @frozen(kw_only=True)
@@ -221,74 +233,95 @@ class _Restarted(LinearSolver):
         A = as_square(A)
         rng = as_generator(rng)
         progress = Progress(A, b, tol, maxiter)
-        n = A.shape[0]
         progress.start_from(x0)
-        forms = _forms(progress, M, rng)
-        length = min(self.restart, n)
+        forms = _formulations(progress, M, rng)
+
+        n = A.shape[0]
         most = _SWEEPS * n + _EXTRA_STEPS if maxiter is None else maxiter
-        extra_rows = padding(_EXTRA_ROWS)
-        d = min(math.ceil(self.sampling_factor * (length + 1)) + extra_rows, n)
-        require_memory(
-            (n + 3 * d) * (length + 1), progress.dtype, "The Krylov basis", "Lower restart."
-        )
-        advice = "Raise maxiter or restart"
-        buffer = np.empty((length + 1, n), progress.dtype)  # Reused: fresh pages are slow.
-        step = step_cost(Size.of(A))
+        length = min(self.restart, n)
+        d = min(math.ceil(self.sampling_factor * (length + 1)) + padding(_EXTRA_ROWS), n)
+        entries = (n + 3 * d) * (length + 1)
+        require_memory(entries, progress.dtype, "The Krylov basis", "Lower restart.")
         expect_runs(len(progress.unfinished()))
         spend(0.0, float(progress.excess().max()))
+
+        advice = "Raise maxiter or restart"
         with quiet_blas(n * length):
             S = stored(draw(self.sketch, d, n, rng, progress.dtype))
+            work = _Workspace(S, np.empty((length + 1, n), progress.dtype), step_cost(Size.of(A)))
             for j in progress.unfinished():
-                steps = 0
-                stalls = 0
-                is_slow = False
-                patience = _PATIENCE * len(forms)
-                is_short = False  # whether a slow cycle was cut short by its basis
-                while j in progress.unfinished() and steps < most and stalls < patience:
-                    if is_stopped():
-                        break
-                    if stalls and repair("a cycle stalled", "a fresh SASO replaced the sketch"):
-                        S = stored(draw(SASO(), d, n, rng, progress.dtype))
-                    form = min(forms, key=lambda form: form.rate)
-                    r, unit = form.side(progress.r[:, [j]])
-                    if not r.any():  # x is exact, so the steps that are left change nothing.
-                        steps += 1
-                        report(progress.error(), iterate=progress.iterate)
-                        continue
-
-                    excess = float(progress.excess()[j])
-                    goal = None if progress.is_fixed else form.goal(r, excess, step)
-                    run = _orthogonal_cycle if is_short else self._cycle
-                    watch = partial(_report_step, is_slow)
-                    with iterates_as(partial(_iterate, progress, j, form, unit), r.shape):
-                        cycle = run(form.F, r, S, goal, buffer[: most - steps + 1], watch, rng)
-                        z = self._correction(cycle, r, is_slow, rng)
-                    steps += cycle.H.shape[1] - 1
-                    left = norm(r - form.F @ z) / norm(r) if len(forms) > 1 else 1.0
-                    dx = form.change(z) / unit
-                    change = progress.correct(dx, np.array([j]), always=left < _SLOW)[0]
-                    report(progress.error(), iterate=progress.iterate)
-                    if progress.is_fixed:
-                        continue
-
-                    stalls = 0 if change < _STALLED else stalls + 1
-                    form.rate = min(change, 1) + stalls
-                    is_slow = is_slow or change > _SLOW
-                    is_cut = not is_short and _was_cut_short(len(cycle.y) / length, change)
-                    if is_cut and not is_stopped() and self._may_orthogonalize():
-                        is_short, form.rate = True, 0.0  # The basis was at fault, not the form.
-                progress.iterations += steps
-                if stalls == patience:
+                has_stalled = self._solve_column(progress, j, forms, work, most, rng)
+                if has_stalled:
                     advice = "It stalled. Raise restart"
         advice = f"{advice}, or give a preconditioner M; A may be singular."
         return SolveResult(**progress.diagnostics(self, advice))
+
+    def _solve_column(
+        self,
+        progress: Progress,
+        j: int,
+        forms: list[_Formulation],
+        work: _Workspace,
+        most: int,
+        rng: Generator,
+    ) -> bool:
+        """Run cycles on column j, for at most so many steps. Tell whether they stalled."""
+        steps = 0
+        stalls = 0
+        most_stalls = _MOST_STALLS * len(forms)
+        is_slow = False  # From then on, the small problem is solved without the sketch.
+        must_orthogonalize = False  # because a truncated basis has cut a slow cycle short
+        while j in progress.unfinished() and steps < most and stalls < most_stalls:
+            if is_stopped():
+                break
+            if stalls and repair("a cycle stalled", "a fresh SASO replaced the sketch"):
+                work.S = stored(draw(SASO(), *work.S.shape, rng, progress.dtype))
+
+            # Pose the residual in the formulation that has been converging the fastest.
+            form = min(forms, key=lambda form: form.rate)
+            r, unit = form.side(progress.r[:, [j]])
+            if not r.any():  # x is exact, so the steps that are left change nothing.
+                steps += 1
+                report(progress.error(), iterate=progress.iterate)
+                continue
+
+            # One cycle: z nearly minimises ‖Fz − r‖ in a Krylov space.
+            goal = None
+            if not progress.is_fixed:
+                goal = form.goal(r, float(progress.excess()[j]), work.step_cost)
+            run = _orthogonal_cycle if must_orthogonalize else self._cycle
+            buffer = work.buffer[: most - steps + 1]
+            with iterates_as(partial(_iterate, progress, j, form, unit), r.shape):
+                cycle = run(form.F, r, work.S, goal, buffer, partial(_report_step, is_slow), rng)
+                z = self._correction(cycle, r, is_slow, rng)
+            steps += cycle.H.shape[1] - 1
+
+            # A gain in one formulation's norm is kept, even if it is none in the other's.
+            has_gained = len(forms) > 1 and norm(r - form.F @ z) / norm(r) < _SLOW
+            dx = form.change(z) / unit
+            change = progress.correct(dx, np.array([j]), always=has_gained)[0]
+            report(progress.error(), iterate=progress.iterate)
+            if progress.is_fixed:
+                continue
+
+            # Let the cycle's progress choose how the next is run.
+            stalls = 0 if change < _STALLED else stalls + 1
+            form.rate = min(change, 1) + stalls
+            is_slow = is_slow or change > _SLOW
+            share_used = len(cycle.y) / (len(work.buffer) - 1)
+            is_cut = not must_orthogonalize and _was_cut_short(share_used, change)
+            if is_cut and not is_stopped() and self._may_orthogonalize():
+                must_orthogonalize = True
+                form.rate = 0.0  # The basis was at fault, not the formulation.
+        progress.iterations += steps
+        return stalls == most_stalls
 
 
 def _report_step(is_exact: bool, so_far: Callable[[], _Cycle]) -> bool:
     return report(iterate=lambda: so_far().correction(is_exact=is_exact))
 
 
-def _iterate(progress: Progress, j: int, form: _Form, unit: float, z: Array) -> Array:
+def _iterate(progress: Progress, j: int, form: _Formulation, unit: float, z: Array) -> Array:
     """Return the user's x, if a cycle on its column j were to end with z."""
     return progress.iterate(form.change(z) / unit, np.array([j]))
 
@@ -382,14 +415,14 @@ def _orthogonal_cycle(
         H[0, -1] = basis.append(r)[0, 0]  # The right-hand side stands in the last column.
         for j in range(1, steps + 1):
             w = F @ basis.Q[:, -1:]
-            H[: j + (j < len(r)), j - 1 : j] = (
-                basis.append(w) if j < len(r) else basis.Q.conj().T @ w
-            )
-            if (
-                j == steps
-                or j % _BATCH in (0, 4)
-                or abs(H[j, j - 1]) <= eps(r.dtype) ** 0.5 * norm(w)
-            ):
+            if j < len(r):
+                H[: j + 1, j - 1 : j] = basis.append(w)
+            else:  # The basis spans everything.
+                H[:j, j - 1 : j] = basis.Q.conj().T @ w
+
+            # Look at the residual now and then, and at once if the space is invariant.
+            is_due = j == steps or j % _BATCH in (0, 4)
+            if is_due or abs(H[j, j - 1]) <= eps(r.dtype) ** 0.5 * norm(w):
                 y, is_done = fitted(goal)
                 if is_done or j == steps:
                     break
@@ -482,17 +515,19 @@ class SketchedGMRES(_Restarted):
             return cycle(fitted(S @ B[: j + 1].T, None)[0])
 
         for j in range(1, steps + 1):
+            # A step of Arnoldi, against only the last few vectors.
             recent = slice(max(0, j - self.truncation), j)
             w = F @ B[j - 1]
-            H[recent, j - 1] = h = (B[recent] @ w.conj()).conj()
+            h = (B[recent] @ w.conj()).conj()
             w -= h @ B[recent]
-            H[j, j - 1] = length = math.sqrt(np.vdot(w, w).real)
+            length = math.sqrt(np.vdot(w, w).real)
             np.multiply(w, 1 / (length or 1), out=B[j])
-            if (
-                j == steps
-                or (j + 1) % _BATCH == 0
-                or length <= eps(r.dtype) ** 0.5 * np.abs(h).max()
-            ):
+            H[recent, j - 1] = h
+            H[j, j - 1] = length
+
+            # Sketch the new vectors in batches, and at once if the space is invariant.
+            is_due = j == steps or (j + 1) % _BATCH == 0
+            if is_due or length <= eps(r.dtype) ** 0.5 * np.abs(h).max():
                 SB[:, sketched : j + 1] = S @ B[sketched : j + 1].T
                 sketched = j + 1
                 y, is_done = fitted(SB[:, : j + 1], goal)

@@ -39,15 +39,16 @@ class Inverse(Operator):
 
     def __init__(self, like: Operator, solve: Solve, solve_adjoint: Solve) -> None:
         super().__init__(like.dtype, (like.shape[1], like.shape[1]), "the inverse")
-        self._solves = solve, solve_adjoint
+        self._solve = solve
+        self._solve_adjoint = solve_adjoint
 
     @override
     def product(self, X: Array) -> Array:
-        return self._solved(self._solves[0], X)
+        return self._solved(self._solve, X)
 
     @override
     def adjoint_product(self, Y: Array) -> Array:
-        return self._solved(self._solves[1], Y)
+        return self._solved(self._solve_adjoint, Y)
 
     def _solved(self, solve: Solve, B: Array) -> Array:
         with suppress(np.linalg.LinAlgError):  # A pivot is zero.
@@ -86,8 +87,10 @@ def by_cholesky(A: Operator) -> Factored | None:
         unit = unit_gram(A.gram_matrix(A.dtype) if G is None else G.toarray(), 0.0)
     if unit is None:
         return None
-    R, failure = get_lapack_funcs("potrf", unit[:1])(unit[0], overwrite_a=True)
-    return None if failure else _of_triangle(R * unit[1])
+    gram, lengths = unit
+    potrf = get_lapack_funcs("potrf", (gram,))
+    R, failure = potrf(gram, overwrite_a=True)
+    return None if failure else _of_triangle(R * lengths)
 
 
 def _looks_ill_conditioned(A: Operator) -> bool:
@@ -107,9 +110,17 @@ def by_lu(A: Operator) -> Factored | None:
     Columns and then rows are scaled to unit length, so that their units do not choose the pivots.
     """
     S = sparse_entries(A)
-    (solve, c, r), growth = _dense_lu(dense_copy(A)) if S is None else _sparse_lu(S)
-    M = Inverse(A, lambda B: c * solve(r * B, False), lambda B: r * solve(c * B, True))
-    return Factored(A, M, growth) if growth <= _MOST_GROWTH else None
+    lu = _dense_lu(dense_copy(A)) if S is None else _sparse_lu(S)
+    if not lu.growth <= _MOST_GROWTH:
+        return None
+
+    def solve(B: Array) -> Array:
+        return lu.columns * lu.solve(lu.rows * B, False)
+
+    def solve_adjoint(B: Array) -> Array:
+        return lu.rows * lu.solve(lu.columns * B, True)
+
+    return Factored(A, Inverse(A, solve, solve_adjoint), lu.growth)
 
 
 class _ScaledLU(NamedTuple):
@@ -118,9 +129,10 @@ class _ScaledLU(NamedTuple):
     solve: Callable[[Array, bool], Array]
     columns: Array
     rows: Array
+    growth: float
 
 
-def _dense_lu(X: Array) -> tuple[_ScaledLU, float]:
+def _dense_lu(X: Array) -> _ScaledLU:
     c = unit_scale(column_norms(X), X.dtype)
     X *= c
     r = unit_scale(column_norms(X.T), X.dtype)[:, None]
@@ -130,10 +142,10 @@ def _dense_lu(X: Array) -> tuple[_ScaledLU, float]:
     def solve(B: Array, adjoint: bool) -> Array:
         return np.asarray(lu_solve(factors, B, trans=2 * adjoint, check_finite=False))
 
-    return _ScaledLU(solve, c[:, None], r), float(column_norms(factors[0]).max())
+    return _ScaledLU(solve, c[:, None], r, float(column_norms(factors[0]).max()))
 
 
-def _sparse_lu(S: Sparse) -> tuple[_ScaledLU, float]:
+def _sparse_lu(S: Sparse) -> _ScaledLU:
     c = unit_scale(abs(S).sum(axis=0), S.dtype)
     S = S @ diags_array(c)
     r = unit_scale(abs(S).sum(axis=1), S.dtype)
@@ -141,8 +153,8 @@ def _sparse_lu(S: Sparse) -> tuple[_ScaledLU, float]:
     try:
         lu = SparseLU(S)
     except np.linalg.LinAlgError:
-        return _ScaledLU(lambda B, _: B * math.inf, c[:, None], r[:, None]), 1.0
-    return _ScaledLU(lu.solve, c[:, None], r[:, None]), float(np.abs(lu.upper.data).max())
+        return _ScaledLU(lambda B, _: B * math.inf, c[:, None], r[:, None], 1.0)
+    return _ScaledLU(lu.solve, c[:, None], r[:, None], float(np.abs(lu.upper.data).max()))
 
 
 def _of_triangle(R: Array) -> Factored:

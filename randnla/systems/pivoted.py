@@ -29,7 +29,9 @@ from randnla.systems.direct import COPIES, DirectSolver, Factors, LDLFactors, LU
 from randnla.systems.static import has_strong_diagonal, with_full_diagonal
 
 _ALPHA = math.sqrt(0.5)  # how large a diagonal entry must be, beside its column, to be a pivot
-_CALLS, _PASSES = 40, 25  # that `DirectLU` takes to copy A, to measure it and to try its factors
+# What `DirectLU` takes to copy A, to measure it and to try its factors.
+_CALLS = 40
+_PASSES = 25
 
 
 class _Panel:
@@ -48,20 +50,26 @@ class _Panel:
 
     def longest(self) -> int:
         """Return the column of the Schur complement whose sketch is the longest."""
-        return int(np.argmax(np.where(self.free_columns, np.nan_to_num(column_norms(self._Y)), -1)))
+        lengths = np.nan_to_num(column_norms(self._Y))
+        return int(np.argmax(np.where(self.free_columns, lengths, -1)))
 
     def column(self, j: int) -> Array:
+        """Return one of the Schur complement, with zeros in the rows that are eliminated."""
         return (self.S[:, j] - self.L[:, : self.done] @ self.U[: self.done, j]) * self.free_rows
 
     def row(self, i: int) -> Array:
         return (self.S[i] - self.L[i, : self.done] @ self.U[: self.done]) * self.free_columns
 
     def eliminate(self, I: list[int], J: list[int], L: Array, U: Array) -> None:
+        """Take pivots in rows I and columns J, given their columns of L and rows of U."""
         new = slice(self.done, self.done + len(I))
         L[I] = np.eye(len(I))
-        self.L[:, new], self.U[new], self.done = L, U, new.stop
-        self.free_rows[I], self.free_columns[J] = False, False
-        self._Y -= (self._G @ L) @ U
+        self.L[:, new] = L
+        self.U[new] = U
+        self.done = new.stop
+        self.free_rows[I] = False
+        self.free_columns[J] = False
+        self._Y -= (self._G @ L) @ U  # the sketch of the new Schur complement
 
 
 # It takes a step on a panel, and returns the rows and the columns of its pivots.
@@ -87,13 +95,14 @@ def _eliminate(
             J = np.append(J, columns[j])
         L_new = panel.L[:, : panel.done]
         U_new = panel.U[: panel.done]
-        i_left = panel.free_rows
-        j_left = panel.free_columns
-        L[rows, start : len(I)], U[start : len(I), columns] = L_new, U_new
-        S = S[np.ix_(i_left, j_left)]
-        rows = rows[i_left]
-        columns = columns[j_left]
-        S -= L_new[i_left] @ U_new[:, j_left]
+        L[rows, start : len(I)] = L_new
+        U[start : len(I), columns] = U_new
+
+        # Go on to the Schur complement.
+        rows = rows[panel.free_rows]
+        columns = columns[panel.free_columns]
+        S = S[np.ix_(panel.free_rows, panel.free_columns)]
+        S -= L_new[panel.free_rows] @ U_new[:, panel.free_columns]
         report()
     return L[I], U[:, J], I, J
 
@@ -175,20 +184,25 @@ class RandomizedLDL(DirectSolver):
 
 
 def _ldl_step(pivots: list[Array], panel: _Panel) -> tuple[list[int], list[int]]:
+    """Take a pivot of order 1 or 2 for the longest column k, whose largest entry is in row r."""
     k = panel.longest()
     c = panel.column(k)
     others = np.where(np.arange(len(c)) == k, 0, np.abs(c))
+    r = int(np.argmax(others))
+    least_pivot = _ALPHA * others[r]
+
+    # The diagonal entry k if it is large enough; or else r; or else the block of both.
     P = [k]
     C = c[:, None]
-    r = int(np.argmax(others))
-    largest = others[r]
-    if abs(c[k]) < _ALPHA * largest:
+    if abs(c[k]) < least_pivot:
         d = panel.column(r)
-        P, C = (
-            ([r], d[:, None])
-            if abs(d[r]) >= _ALPHA * largest
-            else ([k, r], np.column_stack([c, d]))
-        )
+        if abs(d[r]) >= least_pivot:
+            P = [r]
+            C = d[:, None]
+        else:
+            P = [k, r]
+            C = np.column_stack([c, d])
+
     E = C[P] / 2 + C[P].conj().T / 2
     pivots.append(E)
     L = C / (E[0, 0] or 1) if len(P) == 1 else np.linalg.solve(E.T, C.T).T
@@ -230,7 +244,9 @@ class DirectLU(DirectSolver):
     def _factor(self, X: Array, A: Operator, rng: Generator) -> "_PackedLU | SparseLU":
         if issparse(X):
             return SparseLU(X)
-        return _PackedLU(*get_lapack_funcs("getrf", (X,))(X, overwrite_a=True)[:2])
+        getrf = get_lapack_funcs("getrf", (X,))
+        lu, pivots, _ = getrf(X, overwrite_a=True)
+        return _PackedLU(lu, pivots)
 
     @override
     def _fallback(self, *, is_stable: bool) -> LinearSolver | None:

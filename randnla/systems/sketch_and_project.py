@@ -1,5 +1,6 @@
 """Projecting onto the solutions of one sketch of the equations after another."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -26,10 +27,8 @@ from randnla.sketching.laso import Sampling
 from randnla.systems.base import LinearSolver, SolveResult
 
 _SWEEPS = 1000  # by default
-_BATCH_ENTRIES, _BATCH_SHARE = (
-    2**20,
-    8,
-)  # Few rows are held at once: an eighth of A at most.
+_BATCH_ENTRIES = 2**20  # Few rows are held at once: so many entries,
+_BATCH_SHARE = 8  # and at most one row in so many.
 
 
 @frozen(kw_only=True)
@@ -76,14 +75,20 @@ class SketchAndProject(LinearSolver):
         rng = as_generator(rng)
         progress = Progress(A, b, tol, maxiter)
         m, n = A.shape
-        s = min(self.block_size, A.shape[0])
         progress.start_from(x0)
+
         # Scaling the equations does not change their solutions.
-        rows = None if progress.is_fixed else progress.metric.rows
-        F, weights = (A, 1) if rows is None else (scaled(A, rows=rows[:, 0]), rows)
-        sweep = -(-m // s)
+        F = A
+        weights: Array | int = 1
+        if progress.metric.rows is not None and not progress.is_fixed:
+            weights = progress.metric.rows
+            F = scaled(A, rows=weights[:, 0])
+
+        # A sweep draws about m rows, and then the residual is recomputed.
+        sweep = math.ceil(m / self.block_size)
         most = _SWEEPS * sweep if maxiter is None else maxiter
-        while len(columns := progress.unfinished()) and progress.iterations < most:
+        columns = progress.unfinished()
+        while len(columns) and progress.iterations < most:
             r = weights * progress.r[:, columns]
             dx = np.zeros((n, len(columns)), progress.dtype)
             end = min(progress.iterations + sweep, most)
@@ -93,10 +98,12 @@ class SketchAndProject(LinearSolver):
                 so_far = partial(progress.iterate, dx, columns)
                 if progress.iterations < end and report(iterate=so_far):
                     break
+
             # Each step lowers the error, though not always the residual.
             progress.correct(dx, columns, always=True)
             if is_stopped() or report(progress.error(), iterate=progress.iterate):
                 break
+            columns = progress.unfinished()
         advice = "Raise maxiter or block_size, or use RandomizedGMRES; A may be singular."
         return SolveResult(**progress.diagnostics(self, advice))
 

@@ -6,9 +6,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import randnla as rn
-from randnla.classical.pcg import PATIENCE
 from randnla.operators import costs
-from randnla.preconditioning.costs import LARGE
+from randnla.preconditioning.costs import BRIEF_TRIAL_SHARE, LARGE
 from randnla.quadratics.nystrom_costs import approximation_cost
 from randnla.routes import sparse_psd
 from randnla.systems.gmres import step_cost
@@ -73,7 +72,7 @@ def test_jacobi_gives_way_on_a_plate(sides):
     assert fit.algorithm == direct.algorithm == rn.DirectPSD()
     assert distance(G @ fit.x + 1e-6 * fit.x, h) < 1e-6
     step = costs.cg_step(costs.Size.of(rn.as_operator(G)))  # Long columns go one by one.
-    assert 0 < (steps - 1) * step <= max(trial.budget, PATIENCE * direct.cost)
+    assert 0 < (steps - 1) * step <= max(trial.budget, BRIEF_TRIAL_SHARE * direct.cost)
 
 
 def test_a_quick_iteration_does_not_wait_for_the_fill(monkeypatch):
@@ -116,6 +115,6 @@ def test_gmres_gives_way_where_the_eigenvalues_circle_the_origin():
     assert fit.algorithm == direct.algorithm == rn.DirectLU()
     assert distance(fit.x, x) < 1e-13
     # It looks at its residual every 16 steps, and takes a product more for each cycle.
-    budget = max(iteration.budget, PATIENCE * direct.cost)
+    budget = max(iteration.budget, BRIEF_TRIAL_SHARE * direct.cost)
     steps = budget / step_cost(costs.Size.of(A))
     assert 16 <= products[0] <= 1.01 * steps + 16 + 2

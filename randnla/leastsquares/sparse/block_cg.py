@@ -1,8 +1,8 @@
 """Block conjugate gradients for a Gram matrix whose entries are of order 1.
 
 It is the recurrence of `BlockPCG`, in double precision and without restarts, for a caller that
-judges the answer itself. No guard against overflow is needed, so each step touches the blocks only
-in a few matrix products, and takes a third of the time.
+judges the answer itself. No guard against overflow or long sums is needed, so a basis comes from a
+Gram matrix, the products are NumPy's own, and a step takes a third of the time.
 """
 
 from functools import partial
@@ -10,6 +10,8 @@ from functools import partial
 import numpy as np
 
 from randnla.classical.iterative import Iterate
+from randnla.classical.pcg import block_updates
+from randnla.classical.semidefinite import IDLE_STEPS
 from randnla.core.budget import spend
 from randnla.core.events import observed, report
 from randnla.core.scaling import column_norms, ratio
@@ -19,7 +21,6 @@ from randnla.operators.base import Operator
 _DEPENDENT = 1e-14  # an eigenvalue of the Gram matrix of unit columns that is only rounding
 _NOISY = 1e-8  # of the first residual: below this, its rounding errors would pass that test
 _NEAR = 1e-10  # From here on, errors in the null space can make the residual grow again.
-_IDLE = 16  # steps with no gain, after which that is taken to have begun
 
 
 @observed
@@ -29,35 +30,40 @@ def block_pcg(
     """Iterate on GX = H until the recurrence gives each column a relative residual of `tol`."""
     lengths = column_norms(H)
     R = np.ascontiguousarray(H * ratio(1, lengths))
-    X = best = np.zeros_like(R)
     errors = (lengths > 0).astype(float)
     least = float(errors.max())
-    steps = idle = 0
-    Z = M.product(R)
-    while least > tol and steps < maxiter and idle < _IDLE:
-        P = _directions(Z, errors)
-        Q = G.product(P)
-        curvatures, W = np.linalg.eigh(_inner(P, Q))
-        is_usable = curvatures > eps(R.dtype)
-        if not is_usable.any():
-            break
-        inverse = (W[:, is_usable] / curvatures[is_usable]) @ W[:, is_usable].conj().T
-        alpha = inverse @ _inner(P, R)
-        X = X + P @ alpha
-        R -= Q @ alpha
-        steps += 1
+    X = np.zeros_like(R)
+    best = X
+    if least <= tol or not maxiter:
+        return Iterate(x=X, iterations=0, converged=least <= tol)
 
+    def basis(Z: Array, _: Array) -> Array:
+        return _directions(Z, errors)
+
+    def are_positive(curvatures: Array) -> Array:
+        return curvatures > eps(H.dtype)
+
+    steps = 0
+    idle_steps = 0
+    updates = block_updates(R, G.product, M.product, basis, are_positive, _inner, np.matmul)
+    for change, R in updates:
+        X = X + change
+        steps += 1
         errors = np.sqrt(_inner(R, R).diagonal().real)
         worst = float(errors.max())
+
         if worst < least or least > _NEAR:  # Until then, the last iterate has the least energy.
             best = X
-        idle = idle + 1 if least <= min(worst, _NEAR) else 0
+            idle_steps = 0
+        else:
+            idle_steps += 1
         least = min(least, worst)
+
         if report(worst, iterate=partial(np.multiply, X, lengths)) or least <= tol:
             break
         spend(step_cost, worst / tol)
-        Z = M.product(R)
-        Z -= P @ (inverse @ _inner(Q, Z))
+        if steps == maxiter or idle_steps == IDLE_STEPS:
+            break
     return Iterate(x=best * lengths, iterations=steps, converged=least <= tol)
 
 
