@@ -1,6 +1,7 @@
 """LSQR, and the Golub–Kahan bidiagonalisation behind it."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ def golub_kahan(
     """
     is_one = is_vector(r)
     pick = 0 if is_one else slice(None)
+    residual = partial(_unchecked_residual, F) if is_one else F.residual
     beta = blocks.column_norms(r)[pick]
     u_factor = ratio(1.0, beta)
     v = scale(s, ratio(1.0, beta))
@@ -69,7 +71,7 @@ def golub_kahan(
 
         # One fused pass gives r = αu − Fv, which is −βu for the next u, and s = Fᴴr.
         u = scale(r, alpha * u_factor * going)
-        r, s = _unchecked_residual(F, v, u) if is_one else F.residual(v, u)
+        r, s = residual(v, u)
         beta = blocks.column_norms(r)[pick]
         u_factor = -ratio(1.0, beta)
         v = add(scale(s, u_factor), v, -beta)

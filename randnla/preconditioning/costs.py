@@ -18,11 +18,6 @@ _ELIMINATION_TIME = 220e-9  # for each nonzero
 _ELIMINATED_STEPS = 40  # that PCG then takes
 
 
-def step_time(G: Operator, vectors: int = 1) -> float:
-    """One step of CG."""
-    return cg_step(evolve(Size.of(G), sides=vectors))
-
-
 def elimination_time(G: Operator, vectors: int = 1) -> float:
     """Randomized elimination, and a solve by it."""
     return elimination(evolve(Size.of(G), sides=vectors))

@@ -35,3 +35,15 @@ def test_quadratics():
     assert distance(solve(h).x, np.linalg.solve(G + 0.1 * np.eye(60), h)) < 1e-14
     assert distance(solve.updated(mu=0)(h).x, np.linalg.solve(G, h)) < 1e-14
     assert len(calls) == 2
+
+
+def test_a_square_system_lists_a_fallback_that_prepares_in_its_own_way():
+    class Mine(rn.DirectLU):
+        def prepare(self, A, *, rng=None):
+            factorization = super().prepare(A, rng=rng)
+            return lambda b, **limits: factorization(b, **limits)
+
+    A, x = np.eye(64)[np.roll(np.arange(64), 8)], gaussian(64)  # One level leaves zero pivots.
+    fit = rn.ButterflyLU(depth=1, fallback=Mine()).prepare(A, rng=0)(A @ x)
+    assert distance(fit.x, x) < 1e-15
+    assert fit.repairs == ("ButterflyLU: the factors failed their trial, so Mine took over",)
