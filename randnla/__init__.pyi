@@ -21,9 +21,10 @@ from randnla.classical.orthogonalization import (
     Orth,
     Stabilizer,
 )
-from randnla.classical.pcg import PCG, BlockPCG, PSDSolver
+from randnla.classical.pcg import PCG, BlockPCG
 from randnla.classical.pivoted_qr import PivotedQRDecomposer, PivotedQRResult
 from randnla.classical.pivoting import LUPP, QRCP, ColumnSelector, Pivoting, StrongRRQR
+from randnla.classical.semidefinite import PSDSolver
 from randnla.core.algorithm import replace
 from randnla.core.errors import ConvergenceWarning
 from randnla.core.events import Event, monitor, observed, report
