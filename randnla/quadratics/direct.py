@@ -117,6 +117,8 @@ class DirectPSD(QuadraticSolver):
         rng: RNGLike = None,
     ) -> QuadraticResult:
         problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        if type(self).prepare is not DirectPSD.prepare:  # A subclass has its own set-up.
+            return problem.solved_by(self.prepare(problem.G, mu=problem.mu, rng=rng))
         G = problem.G
         mu = problem.mu
         size = evolve(Size.of(G, problem.h), dtype=G.dtype)

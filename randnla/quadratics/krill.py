@@ -139,6 +139,8 @@ class KRILL(QuadraticSolver):
         rng: RNGLike = None,
     ) -> QuadraticResult:
         problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        if type(self).prepare is not KRILL.prepare:  # A subclass has its own set-up.
+            return problem.solved_by(self.prepare(problem.G, mu=problem.mu, rng=rng))
         with standing_at(problem.start):
             setup = self._set_up(problem.G, problem.mu, as_generator(rng))
         return problem.solved_by(setup.solve)

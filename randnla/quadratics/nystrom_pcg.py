@@ -121,6 +121,8 @@ class NystromPCG(QuadraticSolver):
         rng: RNGLike = None,
     ) -> QuadraticResult:
         problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        if type(self).prepare is not NystromPCG.prepare:  # A subclass has its own set-up.
+            return problem.solved_by(self.prepare(problem.G, mu=problem.mu, rng=rng))
         rng = as_generator(rng)
         G = as_hermitian(problem.G, rng, "G")
 

@@ -80,6 +80,8 @@ class PreconditionedPSD(QuadraticSolver):
         rng: RNGLike = None,
     ) -> QuadraticResult:
         problem = Problem.checked(G, h, mu, x0, tol, maxiter)
+        if type(self).prepare is not PreconditionedPSD.prepare:  # A subclass has its own set-up.
+            return problem.solved_by(self.prepare(problem.G, mu=problem.mu, rng=rng))
         rng = as_generator(rng)
         G = as_structured(problem.G, rng)
         if not problem.mu:

@@ -99,3 +99,15 @@ def test_a_short_cut_stands_only_for_the_call_that_it_was_written_with():
 
     found = [stands_for_call(kind(), "from_gradient") for kind in (Watched, Rewritten, Renamed)]
     assert found == [False, True, True]
+
+
+@pytest.mark.parametrize(
+    "kind", [rn.NystromPCG, rn.DirectPSD, rn.KRILL, rn.PreconditionedPSD, rn.DirectLU]
+)
+def test_a_call_goes_through_a_prepare_that_was_overridden(kind):
+    class Doubling(kind):
+        def prepare(self, G, **options):
+            return super().prepare(2 * G, **options)
+
+    options = {} if kind is rn.DirectLU else {"mu": 0}
+    assert Doubling()(np.eye(4), np.ones(4), **options, rng=0).x == pytest.approx(0.5)
