@@ -2,16 +2,19 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg import get_blas_funcs
 from scipy.sparse import issparse
-from scipy.sparse.linalg import ArpackError, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_array, check_is_fitted
 from typing_extensions import override
 
+from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_evd import leading_pairs
 from randnla.core.checks import check_count, check_finite, check_real, screened
 from randnla.core.components import check_shapes
@@ -30,6 +33,7 @@ from randnla.lowrank.spectral.evd import QBEVD, DirectEVD, EVDecomposer
 from randnla.lowrank.spectral.refined_nystrom import refined_pairs
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
+from randnla.operators.squares import THREADED_ORDER
 from randnla.operators.views.doubly_centred import DoublyCentred
 from randnla.operators.views.hermitian import as_hermitian, as_square, check_dense_symmetry
 
@@ -269,7 +273,7 @@ class KernelPCA(Transformer, _KernelMethod):
         is_few = k < _ARPACK_PAIRS or self.eigen_solver == "arpack"
         if is_few and n > max(_ARPACK_ORDER, k):
             with suppress(ArpackError):  # It fails on a matrix of zeros, for one.
-                return eigsh(A, k, which="LA", v0=rng.standard_normal(n).astype(A.dtype))
+                return _by_arpack(A, k, rng)
         return leading_pairs(A, k)
 
     def _given_solver(self) -> EVDecomposer | None:
@@ -309,6 +313,18 @@ def _pairs_by(solver: EVDecomposer, A: Operator, k: int, rng: Generator) -> Any:
     pairs = solver(A, k, rng=rng)
     check_shapes(solver, "algorithm", pairs, w=("k",), V=(A.shape[0], "k"))
     return pairs
+
+
+def _by_arpack(A: Array, k: int, rng: Generator) -> Any:
+    """Each product reads only one triangle, which halves the time."""
+    columns = np.asfortranarray(A if A.flags.f_contiguous else A.T)
+    product = partial(get_blas_funcs("symv", (columns,)), 1.0, columns)
+    operator = LinearOperator(A.shape, matvec=product, dtype=A.dtype)
+    start = rng.standard_normal(len(A)).astype(A.dtype)
+
+    # On a small matrix, SciPy's threads would only wait for NumPy's to stop spinning.
+    with quiet_blas(THREADED_ORDER**2 if len(A) < THREADED_ORDER else None):
+        return eigsh(operator, k, which="LA", v0=start)
 
 
 def _cleaned(w: Array, dtype: DType) -> Array:
