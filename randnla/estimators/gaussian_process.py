@@ -246,7 +246,12 @@ class GaussianProcessRegressor(Regressor):
         return Observations(self._points(self.X_train_), self.y_train_.reshape(n, -1), alpha)
 
     def _points(self, X: Array) -> Array:
-        return np.asarray(X, np.float64) if self.kernel_.requires_vector_input else X
+        """Return samples as the kernel is to see them."""
+        if self.kernel_.requires_vector_input:
+            return np.asarray(X, np.float64)
+        if foreign_part(self.kernel_) is None:  # Constants and noise are the same at every point.
+            return np.zeros((len(X), 1))
+        return X
 
     def _starts(self) -> list[Array]:
         """Return the θ from which to search: none, if there is nothing to search for."""

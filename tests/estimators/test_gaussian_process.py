@@ -135,6 +135,18 @@ def test_the_likelihood_and_its_gradient_are_unbiased_and_the_error_is_honest(ke
     assert np.all(np.abs(misses.mean(axis=0)) < 4 * misses.std(axis=0) / len(misses) ** 0.5)
 
 
+@pytest.mark.parametrize("kernel", [White(0.5), Constant() + White()], ids=repr)
+@pytest.mark.parametrize("algorithm", [None, ITERATION], ids=["exact", "iterated"])
+def test_a_kernel_of_constants_and_noise_alone(kernel, algorithm):
+    ours, theirs = both(kernel, y[:60] + 1, algorithm, optimizer="fmin_l_bfgs_b")
+    assert ours.log_marginal_likelihood() == pytest.approx(
+        theirs.log_marginal_likelihood(), abs=0.1
+    )
+    found, truth = (model.predict(NEW, return_std=True) for model in (ours, theirs))
+    assert distance(np.array(found), np.array(truth)) < 0.05
+    assert ours.set_params(optimizer=None).fit(["a", "bb", "c"], y[:3]).predict(["d"]).shape == (1,)
+
+
 def test_a_good_preconditioner_leaves_nothing_to_chance():
     ours, theirs = both(USUAL, Y, ITERATION, alpha=ALPHA)
     found, truth = (model.log_marginal_likelihood(USUAL.theta, True) for model in (ours, theirs))
@@ -158,6 +170,16 @@ def test_scoring_by_stages_comes_within_a_nat_of_the_optimum(kernel, monkeypatch
     reached = exact.log_marginal_likelihood(ours.kernel_.theta)
     assert reached > exact.log_marginal_likelihood() - 1
     assert abs(ours.log_marginal_likelihood() - reached) <= ours.log_marginal_likelihood_error_
+
+
+def test_scoring_sees_the_curvature_of_targets_that_depend_on_different_features():
+    Z = gaussian((150, 3))
+    targets = np.c_[np.sin(2 * Z[:, 0]) + Z[:, 1], Z[:, 2] ** 3] + 0.1 * gaussian((150, 2), seed=1)
+    kernel = Constant() * Matern([1.0, 1.0, 1.0]) + White()
+    ours = GaussianProcessRegressor(kernel, normalize_y=True, algorithm=ITERATION, random_state=0)
+    exact = GaussianProcessRegressor(kernel, normalize_y=True).fit(Z, targets)
+    reached = exact.log_marginal_likelihood(ours.fit(Z, targets).kernel_.theta)
+    assert reached > exact.log_marginal_likelihood() - 0.3
 
 
 def test_a_feature_that_only_the_whole_data_shows_is_not_lost(monkeypatch):

@@ -151,8 +151,6 @@ def foreign_part(kernel: Any) -> Any:
 
     A subclass may compute anything, so it is foreign too.
     """
-    if not kernel.requires_vector_input:
-        return kernel
     return next((leaf for leaf in _leaves(kernel) if not _is_native(leaf)), None)
 
 

@@ -26,7 +26,6 @@ from numpy.random import Generator
 
 from randnla.backend.blas import quiet_blas
 from randnla.classical.lanczos import Lanczos, gauss_rule, radau_rule, tridiagonal_eigenpairs
-from randnla.core.scaling import ratio
 from randnla.core.streams import Key, draw_key, tile_generator
 from randnla.core.types import Array, eps
 from randnla.estimators.processes.covariance import Covariance, Observations, sum_over_tiles
@@ -119,9 +118,11 @@ class Evaluation:
         # The gradient is ½⟨AAᵀ − t·mean(uuᵀ), ∂H/∂θ⟩, less what the probes are known to miss.
         left = np.hstack([A, U])
         right = np.hstack([A, -t / U.shape[1] * U])
-        # One target stands for them all in the information.
-        misfits = np.sum(Y * A, axis=0)
-        a = A[:, misfits.argmax()] * math.sqrt(abs(ratio(misfits.sum(), misfits.max())))
+
+        # One sum of the targets stands for them all in the information. The likelihood is the same
+        # for any rotation of them, and after this one no two can cancel.
+        rotation = np.linalg.eigh(Y.T @ A).eigenvectors
+        a = A @ rotation.sum(axis=1)
 
         def add(I: slice, J: slice, total: Array) -> None:
             weights = left[I] @ right[J].T
