@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +29,10 @@ from randnla.operators.convert import as_operator
 
 # For each `gcv_mode`, the share of the largest eigenvalue down to which one squaring is trusted.
 _RESOLUTIONS = {None: 1e-7, "auto": 1e-7, "eigen": 1e-7, "svd": 1e-4}
-_SPARSE_FOLD_TOL = 1e-6  # A score needs only a few digits, and each takes as many iterations.
+# A score needs only a few digits of a fit. Each takes as many iterations; or, beyond those that
+# squaring leaves, one more pass.
+_FOLD_TOL = 1e-3
+_FOLD_ROUNDING = 1e-9
 
 
 class RidgeCV(_Linear):
@@ -50,8 +53,9 @@ class RidgeCV(_Linear):
         As in scikit-learn.
     cv
         Folds, as in scikit-learn, in place of leaving one out. The penalties share one
-        decomposition of each fold, if that costs less than solving for each. Otherwise a sparse
-        fold is solved to a backward error of 1e-6.
+        decomposition of each fold, if that costs less than solving for each. Otherwise, on a
+        sparse fold, they share one run of conjugate gradients, until the error of each fit is at
+        most a thousandth of its residual.
     gcv_mode
         Squaring may cost the errors seven of their sixteen digits; with ``"svd"``, only four. As in
         scikit-learn, ``"svd"`` is for dense data.
@@ -225,18 +229,23 @@ class RidgeCV(_Linear):
     def _models(self, X: Any, y: Array, w: Array | None, alphas: Array) -> Iterator[Ridge]:
         """Yield a fitted `Ridge` for each penalty."""
         w = sample_weights(w, X)
-        fits = None
+        coefs: Iterable[Array | None] = [None] * len(alphas)
+
+        # The penalties share what work they can.
         if self.algorithm is None and alphas.all() and _count(y, w) > 1:
             one_solve = explain(lstsq, X, y, mu=alphas.min()).steps[0].cost
             if family_cost(as_operator(X)) < len(alphas) * one_solve:
                 fits = self._fits(X, y, w, alphas)
-        for alpha in alphas.tolist():
+                coefs = (fits.family.solution(alpha, _FOLD_ROUNDING) for alpha in alphas)
+            elif issparse(X):
+                fits = self._fits(X, y, w, alphas)
+                coefs = fits.by_iteration(alphas, _FOLD_TOL)
+
+        for alpha, coef in zip(alphas.tolist(), coefs, strict=True):
             model = self._ridge(alpha)
-            if fits is None:
-                model.tol = _SPARSE_FOLD_TOL if issparse(X) and self.algorithm is None else None
+            if coef is None:
                 model.fit(X, y, w)
             else:
-                coef = fits.family.rough_solution(alpha)
                 model.n_features_in_ = X.shape[1]
                 _set_model(model, coef.T, fits.intercepts(coef), y)
             yield model

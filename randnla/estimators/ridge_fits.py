@@ -1,6 +1,7 @@
 """The ridge fits of a table for all penalties, in the terms of its samples and their weights."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from randnla.estimators.linear import _centred
 from randnla.estimators.polishing import Data, can_polish, shows_rounding
 from randnla.leastsquares.factoring.centred import Features
 from randnla.leastsquares.inference.ridge_family import RidgeFamily
+from randnla.leastsquares.inference.shifted_cg import shifted_solutions
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
 from randnla.operators.storage.dense import DenseOperator
@@ -38,8 +40,20 @@ class RidgeFits:
         self._A, self._x_mean = _design(X, w, has_intercept)
         self._B, self._y_mean = _prepared_copy(Y, w, has_intercept)
         self._roots = np.ones(len(Y)) if w is None else np.sqrt(w, dtype=float)
-        intercept = self._roots / np.linalg.norm(self._roots) if has_intercept else None
-        self.family = RidgeFamily.of(self._A, self._B, least, resolution, intercept)
+        self._least = least
+        self._resolution = resolution
+
+    @cached_property
+    def family(self) -> RidgeFamily:
+        """The decomposition that they share."""
+        intercept = None
+        if self._data.has_intercept:
+            intercept = self._roots / np.linalg.norm(self._roots)
+        return RidgeFamily.of(self._A, self._B, self._least, self._resolution, intercept)
+
+    def by_iteration(self, alphas: Array, tol: float) -> list[Array | None]:
+        """Return the coefficients for each penalty, or ``None`` where they fall short of `tol`."""
+        return shifted_solutions(self._A, self._B, alphas, tol)
 
     def intercepts(self, coef: Array) -> Array:
         """Return those that go with a column of coefficients for each target."""
@@ -58,7 +72,7 @@ class RidgeFits:
             return
         unseen = self._data.X[~self._is_seen]
         for alpha, R in zip(alphas, self.family.left_out_residuals(alphas), strict=True):
-            coef = self.family.rough_solution(alpha)
+            coef = self.family.solution(alpha)
             seen = self._Y[self._is_seen] - R / self._roots[:, None]
             yield self._with_unseen(seen, unseen @ coef + self.intercepts(coef))
 

@@ -12,7 +12,8 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import GroupKFold, KFold
 
 import randnla as rn
-from randnla.estimators import Ridge, RidgeCV, ridge_fits
+from randnla.estimators import Ridge, RidgeCV, ridge_cv, ridge_fits
+from randnla.leastsquares.inference import shifted_cg
 from tests.matrices import distance, double, exact_solution, gaussian, one_hot, peak, with_spectrum
 
 ALPHAS = [1e-6, 1e-2, 30.0]
@@ -139,6 +140,76 @@ def test_a_value_that_a_second_squaring_blurs_is_not_taken_for_zero(seed):
     X, y = with_spectrum(30, 5, [1, 1e-4, 1e-13, 1e-13, 1e-13], seed=seed), gaussian(30, seed=9)
     coef = RidgeCV([2e-15], fit_intercept=False).fit(X, y).coef_
     assert distance(coef, exact_solution(X, y, 2e-15)) < 1e-4
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("size", [1e9, 1e15, 1e40])
+def test_very_long_columns_of_a_wide_matrix_do_not_drown_the_rest(size, fit_intercept, form):
+    X, y = hard_data("plain", 9, 16), gaussian(9, seed=2)
+    X[:, [2, 7]] *= [size, size**0.5]
+    model = RidgeCV(ALPHAS, fit_intercept=fit_intercept, scoring=MSE, store_cv_results=True)
+    model.fit(form(X), y)
+    assert distance(model.cv_results_, refitted(X, y, ALPHAS, None, fit_intercept)) < 1e-7
+
+    centred = X - fit_intercept * X.mean(axis=0)
+    truth = exact_solution(centred, y - fit_intercept * y.mean(), model.alpha_)
+    assert np.allclose(model.coef_, truth, rtol=1e-6, atol=0)
+
+
+def test_a_long_column_with_one_entry(form):
+    X, y = gaussian((8, 14)), gaussian(8, seed=2)
+    X[:, 2] = 1e8 * np.eye(8)[3]
+    model = RidgeCV(ALPHAS, fit_intercept=False, scoring=MSE, store_cv_results=True)
+    assert distance(model.fit(form(X), y).cv_results_, refitted(X, y, ALPHAS, None, False)) < 1e-10
+
+
+def test_a_long_column_that_is_repeated_adds_no_direction(form):
+    X, y = gaussian((9, 16)), gaussian(9, seed=2)
+    X[:, 0] *= 1e17
+    errors = RidgeCV(ALPHAS, store_cv_results=True).fit(form(X[:, [0, *range(16)]]), y).cv_results_
+    assert distance(errors, (refitted(X, y, ALPHAS) - y[:, None]) ** 2) < 1e-10
+
+
+@pytest.mark.parametrize("size", [1e5, 1e8, 1e15])
+def test_folds_of_a_wide_matrix_with_a_long_column(size):
+    X, y = gaussian((12, 16)), gaussian(12, seed=2)
+    X[:, 3] *= size
+    folds = [(np.arange(1, 12), np.array([0]))]
+    score = RidgeCV([30.0] * 9, cv=folds, scoring=MSE).fit(X, y).best_score_
+    assert score == pytest.approx(-((refitted(X, y, [30.0])[0, 0] - y[0]) ** 2), rel=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(60, 25), (25, 60)], ids=str)
+def test_one_iteration_serves_all_penalties_and_declines_what_it_cannot_reach(shape, monkeypatch):
+    A = with_spectrum(*shape, np.geomspace(10, 0.01, 25))
+    B = gaussian((len(A), 3), seed=1) * [1, 0, 1e-9]
+    mus = np.array([3.0, 1e-2, 1e12, 1e-2])
+    solutions = shifted_cg.shifted_solutions(rn.as_operator(A), B, mus, 1e-6)
+    for X, mu in zip(solutions, mus, strict=True):
+        T = np.vstack([A, mu**0.5 * np.eye(shape[1])])
+        padded = np.vstack([B, np.zeros((shape[1], 3))])
+        truth = np.linalg.lstsq(T, padded)[0]
+        errors = np.linalg.norm(T @ (X - truth), axis=0)
+        assert np.all(errors <= 1e-6 * np.linalg.norm(T @ truth - padded, axis=0))
+
+    monkeypatch.setattr(shifted_cg, "_MOST_STEPS", 3)
+    solutions = shifted_cg.shifted_solutions(rn.as_operator(A), B, mus, 1e-6)
+    assert [X is None for X in solutions] == [True, True, False, True]
+
+
+@pytest.mark.parametrize("size", [1, 1e15])
+def test_sparse_folds_that_are_too_large_to_decompose(size, monkeypatch):
+    monkeypatch.setattr(ridge_cv, "family_cost", lambda A: np.inf)
+    X = gaussian((90, 40)) * (gaussian((90, 40), seed=1) > 0.5)
+    y, w = X[:, :9].sum(axis=1) + gaussian(90, seed=2), np.arange(90) % 4
+    X[:, 0] *= size
+    scores = np.zeros(3)
+    for train, test in KFold(3).split(X):
+        models = [Ridge(alpha).fit(X[train], y[train], w[train]) for alpha in ALPHAS]
+        scores += [model.score(X[test], y[test], w[test]) / 3 for model in models]
+    model = RidgeCV(ALPHAS, cv=3).fit(sp.csr_array(X), y, w)
+    assert model.alpha_ == ALPHAS[scores.argmax()]
+    assert model.best_score_ == pytest.approx(scores.max(), abs=1e-4)
 
 
 def test_svd_mode_has_more_digits_and_is_for_dense_data():

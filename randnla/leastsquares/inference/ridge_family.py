@@ -10,23 +10,29 @@ Allen (1974). The relationship between variable selection and data augmentation 
 prediction. Rifkin and Lippert (2007). Notes on regularized least squares.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import qr
 from typing_extensions import override
 
 from randnla.backend.threads import spans
 from randnla.core.memory import fits_in_memory
-from randnla.core.scaling import column_norms
-from randnla.core.types import Array, in_double
+from randnla.core.scaling import column_norms, norm, ratio
+from randnla.core.types import Array, eps, in_double
+from randnla.leastsquares.factoring.unfactored import column_lengths
 from randnla.leastsquares.inference.gram_eigenpairs import SQUARES, gram_eigenpairs
 from randnla.leastsquares.inference.row_bands import RowBands, gram_cost
+from randnla.leastsquares.whitening import rank_cutoff
 from randnla.operators import costs
 from randnla.operators.base import Operator, panels
+from randnla.operators.storage.dense import DenseOperator
+from randnla.operators.views.scaled import scaled
 
 _BATCH = 32  # long vectors that are worth a pass
-_WELL_CONDITIONED = 1e3  # AᵀA + μI, up to which a correction would gain too little for its pass
+_TOL = 2e-13  # an error in X that is not worth the pass of a correction
 _NEARLY_ONE = 0.99  # a leverage score, from which 1 minus it has lost two digits
 
 
@@ -50,23 +56,30 @@ class RidgeFamily(ABC):
         """
         m, n = A.shape
         freedom = m if intercept is None else m - 1
-        kind = _Wide if freedom <= n else _Tall
-        return kind(A, B, least, resolution, intercept)
+        if freedom > n:
+            return _Tall(A, B, least, resolution, intercept)
+        is_long = _long_columns(A, least, resolution)
+        if is_long.any():
+            return _Graded(A, B, least, resolution, intercept, is_long)
+        return _Wide(A, B, least, resolution, intercept)
 
-    @abstractmethod
-    def rough_solution(self, mu: float | Array) -> Array:
-        """Return X, for one penalty or one for each column, to the digits of the eigenpairs."""
+    def solution(self, mu: float | Array, tol: float = _TOL) -> Array:
+        """Return X, for one penalty or one for each column.
 
-    def solution(self, mu: float | Array) -> Array:
-        """Return X, corrected by its residual if squaring has lost digits."""
+        It is corrected by its residual, if squaring may have left an error above `tol`.
+        """
         shifted = self._w + np.min(mu)
-        if shifted.max(initial=0) <= _WELL_CONDITIONED * shifted.min(initial=np.inf):
-            return self.rough_solution(mu)
+        if eps(shifted.dtype) * shifted.max(initial=0) <= tol * shifted.min(initial=np.inf):
+            return self._rough_solution(mu)
         return self._corrected_solution(mu)
 
     @abstractmethod
     def left_out_residuals(self, mus: Array) -> Iterator[Array]:
         """Yield for each penalty what each row's fit would miss it by, were it left out."""
+
+    @abstractmethod
+    def _rough_solution(self, mu: float | Array) -> Array:
+        """Return X, to the digits of the eigenpairs."""
 
     @abstractmethod
     def _corrected_solution(self, mu: float | Array) -> Array: ...
@@ -98,16 +111,17 @@ class _Wide(RidgeFamily):
         self._C = self._U.T @ B
 
     @override
-    def rough_solution(self, mu: float | Array) -> Array:
+    def _rough_solution(self, mu: float | Array) -> Array:
         return self._A.H @ self._dual(self._C, mu)
 
     @override
     def left_out_residuals(self, mus: Array) -> Iterator[Array]:
+        U = self._eigenvectors()
         w = self._w[:, None]
         shares = (w.min() + mus) / (w + mus)  # The factor μ cancels, and might underflow.
-        diagonals = np.square(self._U) @ shares
+        diagonals = np.square(U) @ shares
         for batch in self._batches(len(mus)):
-            residuals = self._U @ np.hstack([shares[:, [j]] * self._C for j in batch])
+            residuals = U @ np.hstack([shares[:, [j]] * self._C for j in batch])
             for j, R in zip(batch, np.hsplit(residuals, len(batch)), strict=True):
                 yield R / diagonals[:, [j]]
 
@@ -118,9 +132,71 @@ class _Wide(RidgeFamily):
         unmet = self._B - self._A @ X - mu * Y
         return X + self._A.H @ self._dual(self._U.T @ unmet, mu)
 
+    def _eigenvectors(self) -> Array:
+        """Return U, with a row for each sample."""
+        return self._U
+
     def _dual(self, C: Array, mu: float | Array) -> Array:
         """Return (AAᵀ + μI)⁻¹UC, without the part that Aᵀ annihilates."""
         return self._U @ (np.where(self._is_null[:, None], 0, C) / (self._w[:, None] + mu))
+
+
+class _Graded(_Wide):
+    """A wide A = [L, S] in which the columns L are far longer than the rest, as a timestamp is.
+
+    Any product with Aᵀ would drown S in the rounding of L. So the samples are rotated, until L is a
+    triangle R whose zeros are exact. With SSᵀ = UΛUᵀ and L = QR, the problem is then that of the
+    small matrix [R, QᵀUΛ^½], in which it is the rows that are graded, and that does no harm.
+    """
+
+    def __init__(
+        self,
+        A: Operator,
+        B: Array,
+        least: float,
+        resolution: float,
+        intercept: Array | None,
+        is_long: Array,
+    ) -> None:
+        m = A.shape[0]
+        self._J = np.flatnonzero(is_long)
+        self._S = scaled(A, columns=np.where(is_long, 0.0, 1.0))
+        bands = RowBands(self._S, of_adjoint=True)
+        w, U, _ = gram_eigenpairs(bands, least, resolution, intercept)
+
+        # Q is orthogonal to any intercept, as U is. Without one, the zeros of L are left unmixed.
+        basis = np.eye(m) if intercept is None else U
+        L = A.columns(self._J)
+        Q, R, order = qr(basis.T @ L, pivoting=True)
+        self._Q = basis @ Q
+        R = R[:, np.argsort(order)]
+        R[np.abs(R) < rank_cutoff(m, A.dtype) * column_norms(L)] = 0  # as for a repeated column
+
+        small = DenseOperator(np.hstack([R, self._Q.T @ U * np.sqrt(w)]), A.name)
+        self._whitening = U * ratio(1.0, np.sqrt(w))  # SᵀUΛ^(−½) has orthonormal columns.
+        super().__init__(small, self._Q.T @ B, least, resolution, None)
+
+    @override
+    def solution(self, mu: float | Array, tol: float = _TOL) -> Array:
+        of_long, of_rest = np.vsplit(super().solution(mu, tol), [len(self._J)])
+        X = self._S.H @ (self._whitening @ of_rest)
+        X[self._J] = of_long
+        return X
+
+    @override
+    def _eigenvectors(self) -> Array:
+        return self._Q @ self._U
+
+
+def _long_columns(A: Operator, least: float, resolution: float) -> Array:
+    """Mark those of a wide A that would each, alone, leave the least eigenvalue unresolved."""
+    m = A.shape[0]
+    lengths = column_lengths(A, np.random.default_rng(0))  # An estimate will do.
+
+    # Some direction is orthogonal to the m − 1 longest columns. It sees about 1/m of the others.
+    others = np.sort(lengths)[::-1][m - 1 :]
+    least_singular_value = math.hypot(norm(others) / math.sqrt(m), math.sqrt(least))
+    return np.asarray(math.sqrt(resolution) * lengths > least_singular_value)
 
 
 class _Tall(RidgeFamily):
@@ -138,7 +214,7 @@ class _Tall(RidgeFamily):
         self._C = self._V.T @ (A.H @ B)
 
     @override
-    def rough_solution(self, mu: float | Array) -> Array:
+    def _rough_solution(self, mu: float | Array) -> Array:
         return self._solved(self._C, mu)
 
     @override
@@ -150,7 +226,7 @@ class _Tall(RidgeFamily):
     def _of_group(self, mus: Array) -> Iterator[Array]:
         scores = self._leverage_scores(mus)
         for batch in self._batches(len(mus)):
-            fits = self._A @ np.hstack([self.rough_solution(mus[j]) for j in batch])
+            fits = self._A @ np.hstack([self._rough_solution(mus[j]) for j in batch])
             for j, fitted in zip(batch, np.hsplit(fits, len(batch)), strict=True):
                 R = self._B - fitted
                 diagonal = 1 - scores[j]
@@ -176,7 +252,7 @@ class _Tall(RidgeFamily):
         """
         diagonal = np.empty(len(I))
         residuals = np.empty((len(I), R.shape[1]))
-        X = self.rough_solution(mu)
+        X = self._rough_solution(mu)
         for start, stop in panels((len(R), len(I))):
             rows = I[start:stop]
             X_unit = self._solved(self._V.T @ self._A.rows(rows).T, mu)
@@ -188,7 +264,7 @@ class _Tall(RidgeFamily):
 
     @override
     def _corrected_solution(self, mu: float | Array) -> Array:
-        X = self.rough_solution(mu)
+        X = self._rough_solution(mu)
         gradient = self._A.residual(X, self._B)[1] - mu * X
         return X + self._solved(self._V.T @ gradient, mu)
 
