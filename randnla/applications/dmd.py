@@ -121,6 +121,8 @@ class DMD(Algorithm):
             raise ValueError(
                 f"X must have at least two snapshots as columns, but has shape {X.shape}"
             )
+
+        # Compress the snapshots, or their sketch: Y ≈ QB.
         m = X.shape[0]
         width = min(cap + self.s, *X.shape)
         Y = X
@@ -130,22 +132,30 @@ class DMD(Algorithm):
         with supervised():
             qb = checked_qb(self.qb, Y, k and width, tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, Y, 1, rng)
+
+        # The SVD of all but the last, cut to its numerical rank.
         U, s, Vh = small_svd(B[:, :-1])
         rank = min(cap, int(np.sum(significant(s, B.shape[1]))))
         U = U[:, :rank]
         s = s[:rank]
         V = Vh[:rank].conj().T
+
+        # X ≈ basis·C. A sketch has no left vectors for X itself, so those are X₀VΣ⁻¹.
         if self.sketch is None:
             basis = blocks.times(Q, U)
         else:
             basis = blocks.scale(X @ np.pad(V, ((0, 1), (0, 0))), 1 / s)
-            qb = amended(qb, probes=None) if probes_of(qb) else qb  # They measure SX.
+            if probes_of(qb):  # They measure SX, and not X.
+                qb = amended(qb, probes=None)
         C = U.conj().T @ B
+
+        # The step that advances C is C₁VΣ⁻¹, at the least rank that meets `tol`.
         estimator = error_estimator(qb, X, tol, rng)
         truncation = Truncation.of_factors(estimator, basis, C, rank, tol)
         r = truncation.rank
+        step = C[:r, 1:] @ V[:, :r] / s[:r]
         return DMDResult(
-            **_dynamics(basis[:, :r], C[:r], C[:r, 1:] @ V[:, :r] / s[:r]),
+            **_dynamics(basis[:, :r], C[:r], step),
             **truncation.diagnostics(self, X, getattr(qb, "iterations", 0)),
         )
 
@@ -157,6 +167,8 @@ def _dynamics(basis: Array, C: Array, step: Array) -> dict[str, Any]:
     # Conjugate pairs tie in magnitude, and rounding must not order them.
     order = np.lexsort((-eigenvalues.imag, -np.abs(eigenvalues).round(_TIE_DECIMALS)))
     W = W[:, order]
+
+    # The modes have unit length and a fixed phase. The amplitudes fit the first snapshot.
     modes = multiply(basis, W)
     factor = (phases(modes.T).conj() / blocks.column_norms(modes)).astype(kind)
     unit = unit_scale(norm(C), kind)

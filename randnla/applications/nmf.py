@@ -69,7 +69,11 @@ class NMF(Algorithm):
     """Non-negative W and H by alternating least squares on A ≈ QB, so that a sweep never reads A.
 
     It starts from the positive parts of the singular vectors and, as any such method, finds a local
-    minimum. A must be real. Negative entries are allowed, and count towards the error.
+    minimum. A must be real. Negative entries are allowed, and count towards the error. A sweep is
+    one of hierarchical alternating least squares::
+
+        for each column of W, and then each row of H
+            set it to the non-negative minimiser of ‖QB − WH‖, with the others held
 
     Parameters
     ----------
@@ -104,15 +108,21 @@ class NMF(Algorithm):
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="svd to choose one")
         if A.dtype.kind == "c":
             raise TypeError("NMF needs a real matrix")
+
+        # Compress, A ≈ QB, and bring B to unit norm.
         qb = checked_qb(self.qb, A, min(k + self.s, *A.shape), rng=rng)
         Q, B = adopt_qb(qb, A, k, rng)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
         size = norm(B)
-        lost = estimator.projection(size, lambda G: Q @ (B @ G)).error
-        lost = 0.0 if estimator.is_off else lost
+        lost = 0.0
+        if not estimator.is_off:
+            lost = estimator.projection(size, lambda G: Q @ (B @ G)).error
         size = size or 1.0
-        B, goal = B / size, max((tol or 0) / 2, _ROUNDING * eps(A.dtype))
+        B = B / size
+
+        # Sweep on QB until the error stops falling.
         Wt, H = _positive_parts(Q, B, k)
+        goal = max((tol or 0) / 2, _ROUNDING * eps(A.dtype))
         error = math.inf
         sweeps = 0
         is_settled = False
@@ -121,19 +131,23 @@ class NMF(Algorithm):
             for _ in range(steps):
                 sweep(Wt, H @ H.T, (H @ B.T) @ Q.T)
                 sweep(H, Wt @ Wt.T, (Wt @ Q) @ B)
+            sweeps += steps
             before = error
             error = math.hypot(lost, _distance(Q, B, Wt.T, H))
-            sweeps = sweeps + steps
-            is_settled = (
-                report(error) or before - error <= steps * self.rtol * error or error <= goal
-            )
+            is_slow = before - error <= steps * self.rtol * error
+            is_settled = report(error) or is_slow or error <= goal
+
+        # A few last sweeps on A itself.
         for _ in range(self.polish):
             sweep(Wt, H @ H.T, (A @ H.T).T / size)
             sweep(H, Wt @ Wt.T, Wt @ A / size)
+
+        # Give the rows of H unit length, and put the heaviest terms first.
         lengths = column_norms(H.T).astype(A.dtype)
         order = np.argsort(-lengths * column_norms(Wt.T), kind="stable")
         W = (Wt.T * lengths * size)[:, order]
         H = ratio(H, lengths[:, None])[order]
+
         truncation = Truncation.whole(estimator, W, H, tol)
         is_settled = is_settled or truncation.suffices
         if not is_settled:
@@ -148,10 +162,8 @@ def _positive_parts(Q: Array, B: Array, k: int) -> tuple[Array, Array]:
     Z, s, Vh = wide_svd(B)
     Ut = Z[:, :k].T @ Q.T
     Vh = Vh[:k]
-    plus, minus = (
-        column_norms(np.maximum(c * Ut, 0).T) * column_norms(np.maximum(c * Vh, 0).T)
-        for c in (1, -1)
-    )
+    plus = column_norms(np.maximum(Ut, 0).T) * column_norms(np.maximum(Vh, 0).T)
+    minus = column_norms(np.maximum(-Ut, 0).T) * column_norms(np.maximum(-Vh, 0).T)
     weights = (np.where(plus >= minus, 1, -1) * np.sqrt(s[:k])).astype(B.dtype)[:, None]
     return np.maximum(weights * Ut, 0), np.maximum(weights * Vh, 0)
 

@@ -44,6 +44,12 @@ class SparsePCA(Algorithm):
     """Minimise ‖X − XBAᴴ‖²/2 + α‖B‖₁ + β‖B‖²/2 over B and orthonormal A, on a compressed X.
 
     X is centred implicitly, as by `pca`. The components are the columns of B, normalised.
+    With XᴴX ≈ V diag(w) Vᴴ from a PCA, scaled so that w₁ = 1::
+
+        B = the first k columns of V
+        repeat
+            A = the orthonormal polar factor of XᴴXB
+            B = (B − XᴴX(B − A))/(1 + β), with each entry shrunk towards zero
 
     Parameters
     ----------
@@ -76,33 +82,44 @@ class SparsePCA(Algorithm):
         """Find `k` sparse components of the rows of X."""
         X = as_operator(X, name="X")
         width = min(check_rank(k, X) + self.s, *X.shape)
+
+        # Compress: XᴴX ≈ V diag(w) Vᴴ.
         pca = PrincipalComponents(svd=self.svd, scale=self.scale)(X, width, rng=rng)
         shares = pca.explained_variance_ratio
         Vh = pca.components
         w = ratio(shares, shares[0])[:, None]
+
         B = Vh[:k].conj().T
+        threshold = self.alpha * float(np.abs(Vh[0]).max()) / (1 + self.ridge)
         steps = 0
         is_settled = False
-        threshold = self.alpha * float(np.abs(Vh[0]).max()) / (1 + self.ridge)
         while not is_settled and steps < self.maxiter:
+            # The best A for this B is V U Zᴴ.
             C = Vh @ B
-            U, _, Zh = small_svd(w * C)  # The best A is V U Zᴴ.
+            U, _, Zh = small_svd(w * C)
+
+            # A gradient step on B, and soft thresholding.
+            before = B
             Y = (B - Vh.conj().T @ (w * (C - U @ Zh))) / (1 + self.ridge)
-            B, before = np.sign(Y) * np.maximum(np.abs(Y) - threshold, 0), B
+            B = np.sign(Y) * np.maximum(np.abs(Y) - threshold, 0)
+            steps += 1
             change = norm(B - before) / max(norm(B), _LEAST_NORM)
-            steps = steps + 1
             is_settled = report(change) or change <= self.rtol
         if not is_settled:
             warn_unconverged(
                 f"SparsePCA had not settled after {steps} steps. Raise maxiter or rtol."
             )
+
         components = ratio(B, column_norms(B)).conj().T.astype(X.dtype)
         live = components.any(axis=1)
         components[live] *= phases(components[live]).conj()[:, None]
         fit = SparsePCAResult(**fields_of(amended(pca, components=components)))
         scores = blocks.as_block(fit.transform(X), "scores")
+
+        # The scores are correlated, so each is credited with what QR leaves of it.
         added = np.zeros(k)
-        added[live] = np.abs(fast_qr(scores[:, live])[1].diagonal()) if live.any() else 0
+        if live.any():
+            added[live] = np.abs(fast_qr(scores[:, live])[1].diagonal())
         gain = (ratio(added, blocks.column_norms(pca.scores[:, :1])) ** 2).astype(shares.dtype)
         with np.errstate(invalid="ignore", under="ignore"):
             variances = np.where(gain, gain * pca.explained_variance[0], 0)

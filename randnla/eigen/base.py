@@ -11,15 +11,11 @@ from randnla.core.checks import check_rank
 from randnla.core.events import observed
 from randnla.core.streams import as_generator
 from randnla.core.types import ArrayLike, MatrixLike, RNGLike
-from randnla.eigen.pencil import Pencil, Reduced, equilibrated
+from randnla.eigen.pencil import Pencil
 from randnla.lowrank.accuracy import require_rank
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.guess import check_guess
 from randnla.lowrank.results import EVDResult
-from randnla.operators.base import Operator
-from randnla.operators.views.sparse_hermitian import SparseHermitian
-
-_NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
 
 
 class Eigensolver(Algorithm):
@@ -70,29 +66,22 @@ def solve_pencil(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator) -
     return solver._solve(pencil, k, rng)
 
 
-def from_the_floor(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+def solve_lowered(solver: PencilSolver, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
     """Solve for A − cI, where Gershgorin's c is most of the values, as in L + cI.
 
     A preconditioner of A itself would spend its strength on that c, and not on their differences.
     """
-    A = pencil.A
-    floor = 0.0
-    if isinstance(A, SparseHermitian) and pencil.B is None and pencil.floor > 0:
-        floor = _NEARLY * float(A.excess.min())
-    if not isinstance(A, SparseHermitian) or floor <= 0:
-        return solve_pencil(solver, pencil, k, rng)
-    lowered = Pencil(A.shifted(-floor, A.dtype), None, rng, guess=pencil.guess)
+    lowered, c = pencil.lowered(rng)
     fit = solve_pencil(solver, lowered, k, rng)
-    return pencil.result(fit.w + floor, fit.V, solver, fit.iterations, converged=fit.converged)
+    if not c:
+        return fit
+    return pencil.result(fit.w + c, fit.V, solver, fit.iterations, converged=fit.converged)
 
 
 def by_reduction(krylov: KrylovEVD, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
-    """Search F⁻¹AF⁻ᴴ, for B = FFᴴ."""
-    reduced = Reduced(pencil)
-    A: Operator = reduced
-    if pencil.is_lumped and isinstance(pencil.A, SparseHermitian):
-        A = pencil.A.like(equilibrated(pencil.entries, pencil.weights[:, 0]))
+    """Search F⁻¹AF⁻ᴴ, for B = FFᴴ. Its eigenvectors are Fᴴx."""
+    A = pencil.reduced()
     V0 = None if pencil.guess is None else pencil.root.adjoint_times(pencil.guess)
     fit = krylov(A, k, V0=V0, rng=rng)
-    V = reduced.vectors(fit.V)
+    V = pencil.root.adjoint_solve(fit.V)
     return pencil.result(fit.w, V, krylov, fit.iterations, converged=fit.converged)

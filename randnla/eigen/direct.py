@@ -15,20 +15,18 @@ from randnla.eigen.base import solve_pencil
 from randnla.eigen.pencil import Pencil, wanted
 from randnla.eigen.root import SingularMassError
 from randnla.eigen.shift_invert import ShiftInvert, end_by_factors
+from randnla.lowrank.accuracy import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.evd import KrylovEVD
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.results import EVDResult
 from randnla.lowrank.spectral.evd import DirectEVD
 from randnla.operators.base import Operator
-from randnla.operators.costs import Size, cost
 from randnla.operators.views.hermitian import check_semidefinite
-from randnla.operators.views.sparse_hermitian import SparseHermitian
 
-HIDDEN = "rounding at the scale of ‖A‖ hid a wanted value"
+_LOST = "rounding at the scale of ‖A‖ hid a wanted value"
 _GAIN = 1e3  # in accuracy, for which a factorisation is worth its cost
 
 
-def all_at_once(
+def by_lapack(
     pencil: Pencil, k: int, which: str, sigma: float | None, rtol: float, rng: Generator
 ) -> EVDResult:
     """Pick k of all the pairs, unless B is singular or their rounding errors are too large."""
@@ -39,8 +37,8 @@ def all_at_once(
             raise
         return by_factors(pencil, k, which, sigma, rtol, rng)
     order = wanted(w, k, which, sigma)
-    if is_hidden(pencil, w[order], V[:, order], rtol, np.abs(w).max()) and may_repair():
-        repair(HIDDEN, "ShiftInvert took over")
+    if _is_lost_in_rounding(pencil, w[order], V[:, order], rtol, np.abs(w).max()) and may_repair():
+        repair(_LOST, "ShiftInvert took over")
         return by_factors(pencil, k, which, sigma, rtol, rng)
     return pencil.result(w[order], V[:, order], DirectEVD(which=which), 0)
 
@@ -54,31 +52,27 @@ def by_factors(
     return solve_pencil(ShiftInvert(sigma=sigma, rtol=rtol), pencil, k, rng)
 
 
-def unhidden(
+def with_small_values_resolved(
     fit: EVDResult,
     bound: float | None,
     problem: Callable[[], tuple[Pencil, Generator]],
     which: str,
     rtol: float,
 ) -> EVDResult:
-    """Return the pairs from Lanczos or LAPACK, or better ones from factors if ‖A‖ hid them.
+    """Return pairs from Lanczos or LAPACK, or better ones from factors if eps·‖A‖ spoils them.
 
     The `problem` is set up only if a `bound` on ‖A‖ leaves that possible.
     """
-    may_be_hidden = isinstance(fit.algorithm, KrylovEVD | DirectEVD) and not is_stopped()
-    if not may_be_hidden or not is_dwarfed(fit.w, bound or math.inf):
+    errs_by_norm = isinstance(fit.algorithm, KrylovEVD | DirectEVD)
+    if not errs_by_norm or is_stopped() or not _is_far_below(fit.w, bound or math.inf):
         return fit
     pencil, rng = problem()
-    if not is_hidden(pencil, fit.w, fit.V, rtol, pencil.size):
+    if not _is_lost_in_rounding(pencil, fit.w, fit.V, rtol, pencil.size):
         return fit
-    if isinstance(pencil.A, SparseHermitian):
-        can_factor = pencil.fill.time < math.inf
-    else:
-        can_factor = cost(DirectEVD(), Size.of(pencil.given)) < math.inf
-    if can_factor:
-        repair(HIDDEN, "ShiftInvert took over")
+    if pencil.can_factor():
+        repair(_LOST, "ShiftInvert took over")
         return by_factors(pencil, len(fit.w), which, None, rtol, rng)
-    rounding = ROUNDING * pencil.unit * pencil.size
+    rounding = ROUNDING * pencil.eps * pencil.size
     if rounding <= rtol * np.abs(fit.w).max():
         return fit
     warn_unconverged(
@@ -88,28 +82,27 @@ def unhidden(
     return amended(fit, converged=False)
 
 
-def semidefinite(fit: EVDResult, A: Operator, pencil: Pencil) -> EVDResult:
+def as_semidefinite(fit: EVDResult, A: Operator, pencil: Pencil) -> EVDResult:
     """Refuse a plainly negative value, for which a penalty on other rows is no excuse."""
-    size = min(pencil.size, _GAIN * pencil.sizes_along(fit.V).max())
+    size = min(pencil.size, _GAIN * pencil.stiffnesses_of(fit.V).max())
     check_semidefinite(fit.w, A, size)
     return amended(fit, w=np.maximum(fit.w, 0))
 
 
-def is_dwarfed(w: Array, size: float) -> bool:
-    """Tell whether a norm of this size is far above the first of the wanted values."""
+def _is_far_below(w: Array, size: float) -> bool:
+    """Tell whether the first of the wanted values is far below a norm of this size."""
     return bool(size > _GAIN * abs(float(w[0])))
 
 
-def is_hidden(pencil: Pencil, w: Array, V: Array, rtol: float, size: float) -> bool:
+def _is_lost_in_rounding(pencil: Pencil, w: Array, V: Array, rtol: float, size: float) -> bool:
     """Tell whether errors of eps·`size` matter to these pairs, and factors would make far less.
 
     Factors err by eps times the shift, which is near w₁, and the entries that a vector meets.
     """
-    if not is_dwarfed(w, size):
+    if not _is_far_below(w, size):
         return False
     spread = np.ptp(w) if len(w) > 1 else np.inf
-    is_in_doubt = (
-        RESIDUAL_SHARE * rtol * np.minimum(np.abs(w), spread) < ROUNDING * pencil.unit * size
-    )
-    would_gain = _GAIN * (pencil.sizes_along(V) + abs(float(w[0]))) < size
+    allowed = RESIDUAL_SHARE * rtol * np.minimum(np.abs(w), spread)
+    is_in_doubt = allowed < ROUNDING * pencil.eps * size
+    would_gain = _GAIN * (pencil.stiffnesses_of(V) + abs(float(w[0]))) < size
     return bool(np.any(is_in_doubt & would_gain))

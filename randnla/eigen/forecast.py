@@ -16,7 +16,9 @@ from randnla.operators.costs import Size
 from randnla.preconditioning.costs import SOLVE_TIME, elimination
 
 # Fitted to meshes in two and three dimensions, and to graphs of neighbours.
-_STEPS, _STEPS_PER_EDGE, _STEPS_PER_K = 130, 3, 7  # of Lanczos on single vectors
+_STEPS = 130  # of Lanczos on single vectors
+_STEPS_PER_EDGE = 3  # more, for each edge across the graph
+_STEPS_PER_K = 7  # and for each wanted pair
 _HIGHER_ORDER = 3  # times as many
 _REPEATED = 3  # times as many, if a value repeats, as zero does for each component of a Laplacian
 _CERTIFYING = 2.5  # times the cost of those steps: the whole search, with its certificate
@@ -58,9 +60,6 @@ def _spreading(pencil: Pencil, step: float, limit: float) -> float:
     """Return the cost of the steps that do not depend on k."""
     if _STEPS * step > limit:
         return math.inf
+    total = step * (_STEPS + _STEPS_PER_EDGE * pencil.reach.depth)
     is_laplacian = np.count_nonzero(pencil.entries.data.real > 0) <= pencil.n
-    return (
-        step
-        * (_STEPS + _STEPS_PER_EDGE * pencil.reach.depth)
-        * (1 if is_laplacian else _HIGHER_ORDER)
-    )
+    return total if is_laplacian else _HIGHER_ORDER * total

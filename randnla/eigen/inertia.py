@@ -13,24 +13,23 @@ Royer, O'Neill and Wright (2020). A Newton-CG algorithm with complexity guarante
 unconstrained optimization, Appendix B.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import gammaincinv
 
 from randnla.core.calls import is_stopped
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.eigen.pencil import Pencil
+from randnla.lowrank.accuracy import least_weight
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 
 _PROBES = 4  # They are iterated on as one long vector.
-_FAILURE_PROBABILITY = 1e-7
-# But for that chance, the probes have this much weight on any unit vector.
-_LEAST_WEIGHT = float(np.sqrt(2 * gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY)))
+_LEAST_WEIGHT = math.sqrt(least_weight(_PROBES))
 
 
 class Verdict(NamedTuple):
@@ -51,7 +50,7 @@ class Complement:
         self._pencil = pencil
         self._X = X
         self._level = level
-        self._BX = pencil.weighed(X)
+        self._BX = pencil.times_B(X)
         residuals = pencil.A @ X[:, k:] - self._BX[:, k:] * theta[k:]
         self._coupling = residuals / np.sqrt(theta[k:] - level)
 
@@ -66,11 +65,14 @@ class Complement:
                 return Verdict(is_complete=True)
             if is_stopped() or not p.any():
                 break
+
+            # A direction of negative curvature leads to an eigenvalue below γ.
             p = p / norm(scales * p)
             q = self._product(p)
             curvature = _inner(p, q)
             if curvature <= 0:
                 return Verdict(is_complete=False, witness=p)
+
             r = self._dual_part(r - _inner(p, r) / curvature * q)
             z = self._part(M @ r)
             # This form of the step also serves an M that is not quite Hermitian.
@@ -78,7 +80,7 @@ class Complement:
         return Verdict(is_complete=False)
 
     def _product(self, P: Array) -> Array:
-        shifted = self._pencil.A @ P - self._level * self._pencil.weighed(P)
+        shifted = self._pencil.A @ P - self._level * self._pencil.times_B(P)
         return shifted - blocks.times(self._coupling, blocks.inner(self._coupling, P))
 
     def _part(self, Z: Array) -> Array:

@@ -13,9 +13,9 @@ from randnla.classical.orthogonalization import unmultiplied_qr
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps
+from randnla.lowrank.accuracy import ROUNDING
 from randnla.lowrank.krylov.dominant import Allowances, DominantPairs, dominant_pairs
 from randnla.lowrank.krylov.evd import KrylovEVD
-from randnla.lowrank.krylov.search import ROUNDING
 from randnla.operators import blocks
 from randnla.operators.views.hermitian import SelfAdjoint
 
@@ -97,17 +97,21 @@ class Inverted(SelfAdjoint):
         converged = True
         finest = math.inf  # the rounding of a pair that the last search left too rough
         while self._found < k and converged:
+            # A vector that is at the shift would swamp all others, so it is set aside first.
             y, rounding, is_at_shift = self._probe(rng)
             if is_at_shift:
                 self._set_aside(y)
                 continue
+
+            # Search for the rest. Keep the leading ones that are accurate, and deflate them.
             rounding = min(rounding, finest)
             tolerance = partial(self._aims, rounding=rounding)
-            watch = (lambda _: None) if self._found else self.watch
+            watch = None if self._found else self.watch
             start = None if guess is None else self._still_sought(guess)
             pairs = dominant_pairs(settings, self, k - self._found, tolerance, watch, rng, start)
             converged = pairs.is_certified
             finest = self._keep(pairs, rounding)
+
         if self._found < k:  # It was cut short, and still owes k vectors.
             start = standard_normal(rng, (self.shape[0], k - self._found), self.dtype)
             self._add(*self._orthonormalised(self.lift(self._deflated(start))))
@@ -156,10 +160,10 @@ class Inverted(SelfAdjoint):
     def _relative(self, mu: Array, following: float, rounding: Array) -> Allowances:
         """Turn the tolerances of the original problem into shares of each |μ|."""
         dominant = max(self._dominant, float(np.abs(mu).max()))
-        faintest = eps(self.dtype) ** 2 * float(np.abs(mu).max()) or 1.0
-        distances = 1 / np.where(np.abs(mu) > faintest, mu, faintest)
-        least = 1 / max(dominant, faintest)
-        beyond = 1 / max(following, faintest)
+        tiny = eps(self.dtype) ** 2 * float(np.abs(mu).max()) or 1.0
+        distances = 1 / np.where(np.abs(mu) > tiny, mu, tiny)
+        least = 1 / max(dominant, tiny)
+        beyond = 1 / max(following, tiny)
         errors, residuals = self.allowances(distances, least, beyond, rounding)
         return Allowances(errors / np.abs(distances), residuals / np.abs(distances))
 
@@ -174,11 +178,13 @@ class Inverted(SelfAdjoint):
         X, Q, mu = self._orthonormalised(self.lift(Y))
         residuals = ratio(column_norms(Q * mu - Y * theta), np.abs(mu))
         rounding = np.append(self.rounding(X), math.inf)
+
         allowed = self._relative(np.sign(theta) * np.abs(mu), pairs.following, rounding[:-1])
         floor = _MARGIN * ROUNDING * eps(self.dtype)
         is_accurate = residuals <= np.maximum(allowed.residuals, _MARGIN * floor)
         # The search's certificate is no finer than the rounding of its dominant value.
         is_resolved = np.maximum(allowed.errors, floor) * np.abs(theta) >= floor * abs(theta[0]) / 2
+
         count = len(theta)
         if pairs.is_certified:
             count = int(np.cumprod(is_accurate & is_resolved).sum())

@@ -1,9 +1,10 @@
 """The smallest eigenpairs by a preconditioned block method, with no factorisation."""
 
+from typing import NamedTuple
+
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from scipy.sparse import issparse
 from typing_extensions import override
 
 from randnla.backend.blas import quiet_blas
@@ -19,15 +20,14 @@ from randnla.core.scaling import column_norms, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
-from randnla.eigen.direct import all_at_once, by_factors
+from randnla.eigen.direct import by_factors, by_lapack
 from randnla.eigen.inertia import Complement, Verdict
 from randnla.eigen.pencil import Pencil, orthonormalised
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING, Spread
+from randnla.lowrank.accuracy import RESIDUAL_SHARE, ROUNDING, Spread
 from randnla.lowrank.results import EVDResult
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
-from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.base import Jacobi, PSDPreconditioner, inverse_by
 
 _GUARDS = 4  # the fewest vectors beyond k, which keep the last wanted one from converging slowly
@@ -61,7 +61,15 @@ class LOBPCG(PencilSolver):
     of about one in a million.
 
     The block has at least four vectors beyond k, which speed up the last; inside `literal`, none.
-    It starts from random vectors, and a guess `V0` if the call is given one.
+    It starts from random vectors, and a guess `V0` if the call is given one. With the
+    preconditioner M::
+
+        Θ, X = the Ritz pairs on the start;  P = [ ]
+        repeat
+            R = AX − BXΘ
+            if R is small, probe for a missed value; stop if there is none, or else add it to X
+            W = MR, for the columns of R that are still large
+            Θ, X = the smallest Ritz pairs on [X, P, W];  P = the step that X took
 
     Parameters
     ----------
@@ -88,64 +96,110 @@ class LOBPCG(PencilSolver):
         M = inverse_by(self.preconditioner, pencil.given, 0.0, rng)
         width = block_width(k)
         if 4 * width > np.count_nonzero(pencil.masses):  # Three blocks would nearly fill the space.
-            solve = all_at_once if pencil.masses.all() else by_factors
+            solve = by_lapack if pencil.masses.all() else by_factors
             return amended(solve(pencil, k, "smallest", None, self.rtol, rng), algorithm=self)
         require_memory(_HELD * pencil.n * width, pencil.dtype, f"A block of {width} eigenvectors")
+
         with quiet_blas(max(pencil.A.stored_entries or 0, pencil.n * width)):
-            step_cost = lobpcg_step_cost(Size.of(pencil.A, k=k))
             start = _start(pencil, width, rng)
             steps = 0
             while True:
-                search, steps, worst = self._converge(
-                    _Search(pencil, M, start, width), k, steps, step_cost
-                )
-                if worst > 1:
+                # Iterate until the residuals are small.
+                basis = _Basis(pencil, start, width)
+                basis, residuals, steps = self._iterate(pencil, M, basis, k, steps)
+                if residuals.worst > 1:
                     verdict = Verdict(is_complete=False)
                     break
-                verdict = search.verdict(k, self.rtol, _PATIENCE + self.maxiter, rng)
+
+                # Probe for a missed value, and go on with it if there is one.
+                verdict = self._verdict(pencil, M, basis, residuals, k, rng)
                 if verdict.witness is None or steps >= self.maxiter:
                     break
-                start = np.hstack([search.X, verdict.witness])
+                start = np.hstack([basis.X, verdict.witness])
                 steps += 1
-            w, V = search.pairs(k)
-        if not (verdict.is_complete or is_stopped()):
-            failure = "could not show that it had missed no smaller value"
-            if worst > 1:
-                failure = f"left a residual {worst:.1e} times too large for rtol={self.rtol:.1e}"
-            warn_unconverged(
-                f"LOBPCG {failure}, after {steps} steps. Raise maxiter or rtol, or use a stronger "
-                "preconditioner."
-            )
-        return pencil.result(w, V, self, steps, converged=verdict.is_complete)
 
-    def _converge(
-        self, search: "_Search", k: int, steps: int, step_cost: float
-    ) -> tuple["_Search", int, float]:
-        """Iterate. Return the search, the steps so far, and the worst `excess`."""
+            # The basis has drifted a little from orthonormal.
+            V = pencil.polished(basis.X[:, :k])
+            w = pencil.quotients(V)
+            order = np.argsort(w)
+
+        if not (verdict.is_complete or is_stopped()):
+            self._warn(residuals.worst, steps)
+        return pencil.result(w[order], V[:, order], self, steps, converged=verdict.is_complete)
+
+    def _iterate(
+        self, pencil: Pencil, M: Operator, basis: "_Basis", k: int, steps: int
+    ) -> tuple["_Basis", "_Residuals", int]:
+        """Step until the residuals are small, or stop falling. `steps` counts those so far."""
+        step_cost = lobpcg_step_cost(Size.of(pencil.A, k=k))
         # The least so far, after each step. The excess also grows as the spread is seen to shrink.
-        least = [np.inf]
-        residuals = [np.inf]
+        norms = [np.inf]
+        excesses = [np.inf]
         while True:
-            has_paused = len(residuals) > _PAUSE and residuals[-1] > residuals[-_PAUSE] / 2
-            excess = search.excess(k, self.rtol, has_paused=has_paused)
-            residuals.append(min(search.residual(k), residuals[-1]))
-            worst = float(excess[:k].max())
-            least.append(min(worst, least[-1]))
-            is_stalled = len(least) > _PATIENCE and least[-1] > least[-_PATIENCE] / 2
-            is_over = worst <= 1 or is_stalled or steps >= self.maxiter or is_stopped()
-            if is_over or not search.step(excess > 1):
-                return search, steps, worst
+            # R = AX − BXΘ.
+            residuals = _residuals(pencil, basis, k, self.rtol, has_paused=_stalls(norms, _PAUSE))
+            largest = float(residuals.norms[:k].max())
+            norms.append(min(largest, norms[-1]))
+            excesses.append(min(residuals.worst, excesses[-1]))
+            is_spent = steps >= self.maxiter or _stalls(excesses, _PATIENCE)
+            if residuals.worst <= 1 or is_spent or is_stopped():
+                break
+
+            # W = MR, for the columns that are still large, made B-orthonormal to [X, P].
+            active = residuals.excess > 1
+            R = residuals.R if active.all() else residuals.R[:, active]
+            W = basis.orthonormalised(_at_unit_scale(M @ _at_unit_scale(R)))
+            if not W.size:
+                break
+
+            # Rayleigh–Ritz on [X, P, W].
+            basis.rayleigh_ritz(W, residuals.AX, active)
             steps += 1
-            spend(step_cost, worst)
-            report(worst * self.rtol)
-            if steps % _REFRESH == 0 and search.is_near_rounding(k):
-                search = search.refreshed()
+            spend(step_cost, residuals.worst)
+            report(residuals.worst * self.rtol)
+            if steps % _REFRESH == 0 and largest < _NEAR_ROUNDING * residuals.rounding:
+                basis = _Basis(pencil, basis.X, basis.width)
+        return basis, residuals, steps
+
+    def _verdict(
+        self,
+        pencil: Pencil,
+        M: Operator,
+        basis: "_Basis",
+        residuals: "_Residuals",
+        k: int,
+        rng: Generator,
+    ) -> Verdict:
+        """Check that no eigenvalue outside the block spoils the k-th value, or the spread."""
+        if not pencil.is_orthonormal(basis.X):  # It has outgrown the range of B.
+            return Verdict(is_complete=False)
+
+        # Further copies of the last value leave A − γB nearly singular. CG needs some digits of it.
+        last = abs(basis.theta[k - 1])
+        size = residuals.stiffnesses[k - 1] if last <= residuals.rounding else last
+        for_copies = pencil.eps**0.5 * size
+        margin = max(self.rtol * min(last, residuals.spread), residuals.rounding, for_copies)
+        level = basis.theta[0] + residuals.spread - margin
+        if level < 0 and (pencil.is_semidefinite or pencil.is_dominant()):
+            return Verdict(is_complete=True)
+        complement = Complement(pencil, basis.theta, basis.X, k, level)
+        return complement.verdict(M, _PATIENCE + self.maxiter, rng)
+
+    def _warn(self, excess: float, steps: int) -> None:
+        failure = "could not show that it had missed no smaller value"
+        if excess > 1:
+            failure = f"left a residual {excess:.1e} times too large for rtol={self.rtol:.1e}"
+        warn_unconverged(
+            f"LOBPCG {failure}, after {steps} steps. Raise maxiter or rtol, or use a stronger "
+            "preconditioner."
+        )
 
 
 def block_width(k: int) -> int:
     """Return how many vectors are iterated on, for k that are wanted."""
     guards = max(_GUARDS, k // 4)
-    return k + padding(guards + -(k + guards) % _PANEL)
+    guards += -(k + guards) % _PANEL  # up to a whole panel
+    return k + padding(guards)
 
 
 def lobpcg_step_cost(size: Size) -> float:
@@ -156,122 +210,134 @@ def lobpcg_step_cost(size: Size) -> float:
     return _CALLS * costs.CALL + 2 * costs.product(size, width) + dense
 
 
-class _Search:
-    """A B-orthonormal basis [X P] of Ritz vectors and last steps, with room for residuals."""
+class _Basis:
+    """A B-orthonormal basis S = [X, P] of Ritz vectors and last steps, with room for W.
 
-    def __init__(self, pencil: Pencil, M: Operator, start: Array, width: int) -> None:
-        self._pencil = pencil
-        self._M = M
+    Attributes
+    ----------
+    theta, width
+        The Ritz values of X, ascending, and how many there are.
+    """
+
+    def __init__(self, pencil: Pencil, start: Array, width: int) -> None:
         theta, X = pencil.ritz_pairs(start)
-        self._theta = theta[:width]
-        X = X[:, :width]
-        self._width, self._H = X.shape[1], np.diag(self._theta)  # the projection of A on [X P]
-        self._S = np.empty((pencil.n, 3 * self._width), pencil.dtype, order="F")
+        self.theta = theta[:width]
+        self.width = len(self.theta)
+        self._pencil = pencil
+        self._H = np.diag(self.theta)  # SᴴAS
+        self._S = np.empty((pencil.n, 3 * self.width), pencil.dtype, order="F")
         self._spare = np.empty_like(self._S)
-        self._S[:, : self._width] = X
+        self._S[:, : self.width] = X[:, :width]
 
     @property
     def X(self) -> Array:
-        return self._S[:, : self._width]
+        return self._S[:, : self.width]
 
-    def pairs(self, k: int) -> tuple[Array, Array]:
-        """Return the first k, without the basis's drift."""
-        X = self._pencil.polished(self.X[:, :k])
-        w = self._pencil.quotients(X)
-        order = np.argsort(w)
-        return w[order], X[:, order]
-
-    def refreshed(self) -> "_Search":
-        """Start again from the Ritz vectors."""
-        return _Search(self._pencil, self._M, self.X, self._width)
-
-    def excess(self, k: int, rtol: float, *, has_paused: bool) -> Array:
-        """Compute the residuals, and return how many times too large each is."""
+    def orthonormalised(self, W: Array) -> Array:
+        """Return a B-orthonormal basis of what W adds to S. It may overwrite W."""
         pencil = self._pencil
-        self._AX = pencil.A @ self.X
-        self._R = self._AX - pencil.weighed(self.X) * self._theta
-        # A row that is far stiffer than the vectors feel, as at a penalty, counts by its stiffness:
-        # the residual there is the effect of a small relative change in its entries.
-        self._felt = pencil.sizes_along(self.X)
-        masses = np.maximum(pencil.masses, pencil.stiffnesses / self._felt.max())
-        self._sizes = column_norms(self._R / np.sqrt(masses)[:, None])
-        self._rounding = ROUNDING * pencil.unit * self._felt.max()
-        floor = self._rounding
-        if has_paused and np.ptp(self._theta) <= self._rounding:
-            # One value fills the block. Rayleigh–Ritz picks among its vectors by their values,
-            # which cannot tell apart residuals below the root of rounding.
-            floor = np.sqrt(self._rounding) * np.sqrt(self._felt.max())
-        # `verdict` will show that the next value is at least halfway to where it seems to be.
-        seeming = Spread.of(-self._theta, self._sizes, k).low
-        self._spread = max(seeming / 2, self._theta[k - 1] - self._theta[0])
-        excess = ratio(self._sizes, self._allowed(rtol, floor))
-        if pencil.B is None:  # The promise on vectors is of the plain residual.
-            plain = self._allowed(rtol, max(floor, ROUNDING * pencil.unit * pencil.size))
-            excess = np.maximum(excess, ratio(column_norms(self._R), plain))
-        return np.asarray(excess)
-
-    def _allowed(self, rtol: float, rounding: float) -> Array:
-        # The error of a value is also at most its residual squared, over the gap beyond the block.
-        gaps = (self._theta[-1] - self._theta) / self._width
-        if self._pencil.guess is not None:  # The guards may lag far behind it, and overstate those.
-            gaps = np.clip(self._theta[0] + self._spread - self._theta, 0, gaps)
-        by_gap = np.sqrt(rounding) * np.sqrt(gaps) * min(1, _GAP_CREDIT * rtol)
-        for_values = np.maximum(rtol * np.abs(self._theta), by_gap)
-        for_vectors = RESIDUAL_SHARE * rtol * self._spread
-        return np.asarray(np.maximum(np.minimum(for_values, for_vectors), rounding))
-
-    def residual(self, k: int) -> float:
-        """Return the largest of the last residuals of the wanted pairs."""
-        return float(self._sizes[:k].max())
-
-    def is_near_rounding(self, k: int) -> bool:
-        """Tell whether the last residuals of the wanted pairs were."""
-        return bool(self.residual(k) < _NEAR_ROUNDING * self._rounding)
-
-    def verdict(self, k: int, rtol: float, steps: int, rng: Generator) -> Verdict:
-        """Check that no eigenvalue outside the block spoils the k-th value, or the spread."""
-        pencil = self._pencil
-        last = self._theta[k - 1]
-        rounding = self._rounding
-        if not pencil.is_orthonormal(self.X):  # It has outgrown the range of B.
-            return Verdict(is_complete=False)
-        is_null = abs(last) <= rounding
-        # Further copies of the last value leave A − γB nearly singular. CG needs some digits of it.
-        for_copies = pencil.unit**0.5 * (self._felt[k - 1] if is_null else abs(last))
-        margin = max(rtol * min(abs(last), self._spread), rounding, for_copies)
-        level = self._theta[0] + self._spread - margin
-        if level < 0 and (pencil.is_semidefinite or _is_dominant(pencil)):
-            return Verdict(is_complete=True)
-        return Complement(pencil, self._theta, self.X, k, level).verdict(self._M, steps, rng)
-
-    def step(self, active: Array) -> bool:
-        """Take in these columns' preconditioned residuals. Tell whether they added anything."""
-        pencil = self._pencil
-        b = self._width
-        old = len(self._H)
-        R = self._R if active.all() else self._R[:, active]
-        W = self._M @ blocks.scale(R, unit_scale(column_norms(R), R.dtype))
-        W = blocks.scale(W, unit_scale(column_norms(W), W.dtype)).astype(pencil.dtype, copy=False)
+        S = self._S[:, : len(self._H)]
+        W = W.astype(pencil.dtype, copy=False)
         for _ in range(2):
-            known = self._S[:, :old]
-            W -= blocks.times(known, blocks.inner(known, pencil.weighed(W)))
-            W = orthonormalised(W, pencil.weighed(W))
-        if not W.size:
-            return False
+            W -= blocks.times(S, blocks.inner(S, pencil.times_B(W)))
+            W = orthonormalised(W, pencil.times_B(W))
+        return W
+
+    def rayleigh_ritz(self, W: Array, AX: Array, active: Array) -> None:
+        """Take X from the span of [X, P, W], and P from the steps of its `active` columns."""
+        b = self.width
+        old = len(self._H)
         S = self._S[:, : old + W.shape[1]]
         S[:, old:] = W
+
+        # H = SᴴAS. The columns of X and W are computed, and those of P follow from what is known.
         H = np.pad(self._H.astype(S.dtype), (0, W.shape[1]))
-        H[:, :b], H[:, old:] = blocks.inner(S, self._AX), blocks.inner(S, pencil.A @ W)
-        H[:b, b:old], H[old:, b:old] = H[b:old, :b].conj().T, H[b:old, old:].conj().T
+        H[:, :b] = blocks.inner(S, AX)
+        H[:, old:] = blocks.inner(S, self._pencil.A @ W)
+        H[:b, b:old] = H[b:old, :b].conj().T
+        H[old:, b:old] = H[b:old, old:].conj().T
         theta, Y = np.linalg.eigh(H / 2 + H.conj().T / 2)
+
         # The steps, made orthogonal to the new X among the small Ritz vectors, where that is exact.
         Z = np.linalg.qr(Y[:b, b:][active].conj().T).Q
         C = np.hstack([Y[:, :b], Y[:, b:] @ Z])
-        self._theta = theta[:b]
+        self.theta = theta[:b]
         self._H = C.conj().T @ H @ C
         blocks.times_into(S, C, self._spare[:, : C.shape[1]])
         self._S, self._spare = self._spare, self._S
-        return True
+
+
+class _Residuals(NamedTuple):
+    """R = AX − BXΘ, and how it stands against the tolerance.
+
+    Attributes
+    ----------
+    norms, excess, worst
+        The weighted norm of each column; how many times too large it is; the most, of those wanted.
+    stiffnesses, rounding
+        Σ aᵢᵢ|xᵢ|² for each column, and the residual that rounding explains.
+    spread
+        The distance from the first value to the first unwanted one, which is to be certified.
+    """
+
+    AX: Array
+    R: Array
+    norms: Array
+    excess: Array
+    worst: float
+    stiffnesses: Array
+    rounding: float
+    spread: float
+
+
+def _residuals(
+    pencil: Pencil, basis: _Basis, k: int, rtol: float, *, has_paused: bool
+) -> _Residuals:
+    theta = basis.theta
+    AX = pencil.A @ basis.X
+    R = AX - pencil.times_B(basis.X) * theta
+
+    # A row that is far stiffer than the vectors are, as at a penalty, counts by its stiffness: the
+    # residual there is the effect of a small relative change in its entries.
+    stiffnesses = pencil.stiffnesses_of(basis.X)
+    masses = np.maximum(pencil.masses, pencil.stiffnesses / stiffnesses.max())
+    norms = column_norms(R / np.sqrt(masses)[:, None])
+
+    rounding = ROUNDING * pencil.eps * stiffnesses.max()
+    floor = rounding
+    if has_paused and np.ptp(theta) <= rounding:
+        # One value fills the block. Rayleigh–Ritz picks among its vectors by their values, which
+        # cannot tell apart residuals below the root of rounding.
+        floor = np.sqrt(rounding) * np.sqrt(stiffnesses.max())
+
+    # The probes will show that the next value is at least halfway to where it seems to be.
+    spread = max(Spread.of(-theta, norms, k).low / 2, theta[k - 1] - theta[0])
+    gaps = (theta[-1] - theta) / basis.width
+    if pencil.guess is not None:  # The guards may lag far behind it, and overstate the gaps.
+        gaps = np.clip(theta[0] + spread - theta, 0, gaps)
+
+    def allowed(floor: float) -> Array:
+        # The error of a value is also at most its residual squared, over the gap beyond the block.
+        by_gap = np.sqrt(floor) * np.sqrt(gaps) * min(1, _GAP_CREDIT * rtol)
+        for_values = np.maximum(rtol * np.abs(theta), by_gap)
+        for_vectors = RESIDUAL_SHARE * rtol * spread
+        return np.asarray(np.maximum(np.minimum(for_values, for_vectors), floor))
+
+    excess = ratio(norms, allowed(floor))
+    if pencil.B is None:  # The promise on vectors is of the plain residual.
+        floor = max(floor, ROUNDING * pencil.eps * pencil.size)
+        excess = np.maximum(excess, ratio(column_norms(R), allowed(floor)))
+    worst = float(excess[:k].max())
+    return _Residuals(AX, R, norms, excess, worst, stiffnesses, rounding, spread)
+
+
+def _stalls(history: list[float], steps: int) -> bool:
+    """Tell whether a quantity has failed to halve in so many steps."""
+    return len(history) > steps and history[-1] > history[-steps] / 2
+
+
+def _at_unit_scale(X: Array) -> Array:
+    return blocks.scale(X, unit_scale(column_norms(X), X.dtype))
 
 
 def _start(pencil: Pencil, width: int, rng: Generator) -> Array:
@@ -281,16 +347,10 @@ def _start(pencil: Pencil, width: int, rng: Generator) -> Array:
     """
     X = standard_normal(rng, (pencil.n, width), pencil.dtype)
     X /= np.sqrt(pencil.stiffnesses)[:, None]  # No row's energy may swamp the others'.
-    A = pencil.given
-    if isinstance(A, SparseHermitian) and A.is_dominant() and A.null_space is not None:
-        null = A.null_space.basis[:, :width]
-        X[:, : null.shape[1]] = null.toarray() if issparse(null) else null
+    null = pencil.null_vectors(width)
+    X[:, : null.shape[1]] = null
     if pencil.guess is None:
         return X
     # A guess that is stiffer than random vectors could only swamp them.
     guess = pencil.guess.astype(pencil.dtype, copy=False)
     return np.hstack([X, guess[:, pencil.quotients(guess) < pencil.quotients(X).max()]])
-
-
-def _is_dominant(pencil: Pencil) -> bool:
-    return isinstance(pencil.given, SparseHermitian) and pencil.given.is_dominant()

@@ -1,5 +1,10 @@
-"""The problem Ax = λBx, checked and in double precision."""
+"""The problem Ax = λBx, checked and in double precision.
 
+The solvers see only this. It alone knows whether the matrices are sparse, and so what their entries
+can tell. Its words are those of a structure: A is the stiffness matrix, and B the mass matrix.
+"""
+
+import math
 import operator
 from collections.abc import Callable
 from copy import copy
@@ -21,10 +26,11 @@ from randnla.core.types import Array, MatrixLike, Sparse, eps, in_double, real_d
 from randnla.eigen.root import INDEFINITE, Root, SingularMassError
 from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.results import EVDResult, evd_result
-from randnla.lowrank.spectral.evd import truncate_ritz_pairs, wanted_first
+from randnla.lowrank.spectral.evd import DirectEVD, truncate_ritz_pairs, wanted_first
 from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators import blocks
-from randnla.operators.base import Operator
+from randnla.operators.base import Operator, densified
+from randnla.operators.costs import Size, cost
 from randnla.operators.storage.sparse import sparse_entries
 from randnla.operators.views.hermitian import SelfAdjoint
 from randnla.operators.views.sparse_hermitian import (
@@ -40,6 +46,7 @@ _POWER_STEPS = 4  # They find a norm to within a small factor.
 _PROBES = 8  # They find the norm of nearly every row to within a factor of two.
 _MOST_DRIFT = 1e-2
 _PLAINLY = 0.01  # of an entry: more than any rounding of a semidefinite A explains
+_NEARLY = 1 - 1e-10  # of a bound, so that rounding leaves the diagonal dominant
 _SQUARES = 6  # n×n arrays that are held for all the pairs
 # Powers of eps, for the eigenvalues of a Gram matrix with a unit diagonal: one so far below zero
 # is not rounding, and one so near to zero has too few digits to keep.
@@ -59,8 +66,14 @@ class Pencil:
 
     Attributes
     ----------
+    A, B
+        The matrices, in double precision.
     given
         A in its own precision, in which the answer is returned.
+    sparse
+        `given`, if it is stored sparsely.
+    eps
+        The unit of rounding in a product with either matrix.
     is_semidefinite
         Whether A is known to be, from how it was made.
     guess
@@ -79,34 +92,78 @@ class Pencil:
         self.guess = guess
         self.is_semidefinite = is_semidefinite
         self.given = as_structured(A, rng, "A")
-        metric = None if B is None else as_structured(B, rng, "B")
-        if metric is not None and metric.shape != self.given.shape:
-            raise ValueError(f"B must have the shape of A, {self.given.shape}, not {metric.shape}")
-        given = [self.given] if metric is None else [self.given, metric]
+        self.sparse = _if_sparse(self.given)
         self.n = self.given.shape[0]
+        self.A = _in_double(self.given)
+        self.B: Operator | None = None
+
+        given = [self.given]
+        if B is not None:
+            B = as_structured(B, rng, "B")
+            if B.shape != self.A.shape:
+                raise ValueError(f"B must have the shape of A, {self.A.shape}, not {B.shape}")
+            self.B = _in_double(B)
+            given.append(B)
+
         self._answer = np.result_type(*(M.dtype for M in given))
         self.dtype = in_double(self._answer)
-        self.A = _in_double(self.given)
-        self.B = None if metric is None else _in_double(metric)
-        self.unit = max(eps(self.dtype if gains_from_double(M, rng) else M.dtype) for M in given)
+        self.eps = max(eps(self.dtype if gains_from_double(M, rng) else M.dtype) for M in given)
 
-    def weighed(self, X: Array) -> Array:
+    def times_B(self, X: Array) -> Array:
         """Return BX."""
         if self.B is None:
             return X
-        return self.masses[:, None] * X if self.is_lumped else self.B @ X
+        if self.is_lumped:
+            return np.asarray(self.masses[:, None] * X)
+        return self.B @ X
 
     @cached_property
     def is_lumped(self) -> bool:
         """Whether B is known to be diagonal, as the identity is."""
-        if not isinstance(self.B, SparseHermitian):
+        B = _if_sparse(self.B)
+        if B is None:
             return self.B is None
-        return bool(self.B.entries.count_nonzero() == np.count_nonzero(self.B.diagonal()))
+        return bool(B.entries.count_nonzero() == np.count_nonzero(B.diagonal()))
+
+    def is_dominant(self) -> bool:
+        """Tell whether A is known to be diagonally dominant, and so semidefinite."""
+        return self.sparse is not None and self.sparse.is_dominant()
+
+    def null_vectors(self, most: int) -> Array:
+        """Return at most so many that the entries of A show, as a Laplacian's do."""
+        if self.sparse is None or not self.is_dominant() or self.sparse.null_space is None:
+            return np.zeros((self.n, 0))
+        return densified(self.sparse.null_space.basis[:, :most])
+
+    def can_factor(self) -> bool:
+        """Tell whether factors of A − σB would fit in memory."""
+        if self.sparse is None:
+            return cost(DirectEVD(), Size.of(self.given)) < math.inf
+        return self.fill.time < math.inf
+
+    def lowered(self, rng: Generator) -> "tuple[Pencil, float]":
+        """Return the pencil of A − cI, and c: the most that leaves a sparse A dominant, or 0."""
+        A = _if_sparse(self.A)
+        if A is None or self.B is not None or self.gershgorin_bound <= 0:
+            return self, 0.0
+        c = _NEARLY * float(A.excess.min())
+        if c <= 0:
+            return self, 0.0
+        return Pencil(A.shifted(-c, A.dtype), None, rng, guess=self.guess), c
+
+    def reduced(self) -> Operator:
+        """Return F⁻¹AF⁻ᴴ for B = FFᴴ, which has the eigenvalues of the pencil."""
+        if not self.root.is_definite:
+            raise SingularMassError
+        A = _if_sparse(self.A)
+        if self.is_lumped and A is not None:
+            return A.like(equilibrated(self.entries, self.weights[:, 0]))
+        return _Reduced(self)
 
     def negated(self) -> "Pencil":
         """Return the pencil of −A, which has to be stored, and B."""
         negated = copy(self)
-        for signed in ("floor", "is_plainly_indefinite"):
+        for signed in ("gershgorin_bound", "is_plainly_indefinite"):
             vars(negated).pop(signed, None)
         negated.is_semidefinite = False
         negated.entries = -self.entries
@@ -122,8 +179,9 @@ class Pencil:
     def fill(self) -> Fill:
         """What factors of a sparse A − σB would take."""
         pattern = self.entries
-        if isinstance(self.B, SparseHermitian) and not self.is_lumped:
-            pattern = abs(pattern) + abs(self.B.entries)
+        B = _if_sparse(self.B)
+        if B is not None and not self.is_lumped:
+            pattern = abs(pattern) + abs(B.entries)
         return estimate_fill(pattern, is_definite=True)
 
     @cached_property
@@ -149,8 +207,10 @@ class Pencil:
         diagonal = S.diagonal().real
         if diagonal.min() < 0:
             return True
-        if self.is_semidefinite or self.floor >= -_PLAINLY * diagonal.min():
+        if self.is_semidefinite or self.gershgorin_bound >= -_PLAINLY * diagonal.min():
             return False
+
+        # A semidefinite matrix has |aᵢⱼ| ≤ √(aᵢᵢaⱼⱼ).
         roots = np.sqrt(diagonal)
         bounds = np.repeat(roots, np.diff(S.indptr)) * roots[S.indices]
         return bool(np.any((1 - _PLAINLY) * np.abs(S.data) > bounds))
@@ -162,7 +222,7 @@ class Pencil:
         return csr_array((np.abs(S.data), S.indices, S.indptr), S.shape)
 
     @cached_property
-    def floor(self) -> float:
+    def gershgorin_bound(self) -> float:
         """Gershgorin's lower bound on the eigenvalues of A."""
         diagonal = self.entries.diagonal().real
         radii = self.magnitudes @ np.ones(self.n) - np.abs(diagonal)
@@ -173,8 +233,10 @@ class Pencil:
         """The diagonal of B, or failing that the sizes of its rows."""
         if self.B is None:
             return np.ones(self.n)
-        is_readable = self.B.has_cheap_diagonal or self.B.stored_entries is not None
-        masses = self.B.diagonal().real if is_readable else _row_norms(self.B)
+        if self.B.has_cheap_diagonal or self.B.stored_entries is not None:
+            masses = self.B.diagonal().real
+        else:
+            masses = _row_norms(self.B)
         if masses.min() < 0 or not masses.any():
             raise ValueError(INDEFINITE)
         return np.asarray(masses)
@@ -187,8 +249,9 @@ class Pencil:
     @cached_property
     def _sizes(self) -> Array:
         """The diagonal of a sparse A, or else the sizes of its rows."""
-        is_sparse = isinstance(self.A, SparseHermitian)
-        return np.abs(self.A.diagonal()) if is_sparse else _row_norms(self.A)
+        if self.sparse is None:
+            return _row_norms(self.A)
+        return np.abs(self.A.diagonal())
 
     @cached_property
     def typical_size(self) -> float:
@@ -209,8 +272,8 @@ class Pencil:
         masses = np.where(self.masses > 0, self.masses, self.masses.max())
         return np.where(self._sizes > 0, self._sizes, self.typical_size * masses)
 
-    def sizes_along(self, X: Array) -> Array:
-        """Return the size that A has for each B-normalised vector, were nothing to cancel."""
+    def stiffnesses_of(self, X: Array) -> Array:
+        """Return Σ aᵢᵢ|xᵢ|² for each column: the size of xᴴAx, were nothing to cancel."""
         return column_norms(np.sqrt(self.stiffnesses)[:, None] * X) ** 2
 
     @cached_property
@@ -221,7 +284,7 @@ class Pencil:
     def quotients(self, X: Array) -> Array:
         """Return the Rayleigh quotient of each column."""
         energies = np.vecdot(X.T, (self.A @ X).T).real
-        return np.asarray(ratio(energies, np.vecdot(X.T, self.weighed(X).T).real))
+        return np.asarray(ratio(energies, np.vecdot(X.T, self.times_B(X).T).real))
 
     def polished(self, X: Array) -> Array:
         """Make nearly B-orthonormal columns quite so. A rotation would mix their residuals."""
@@ -236,12 +299,12 @@ class Pencil:
         return bool(np.abs(self._drift(X)).max() < _MOST_DRIFT)
 
     def _drift(self, X: Array) -> Array:
-        return np.asarray(blocks.inner(X, self.weighed(X)) - np.eye(X.shape[1]))
+        return np.asarray(blocks.inner(X, self.times_B(X)) - np.eye(X.shape[1]))
 
     def ritz_pairs(self, X: Array) -> tuple[Array, Array]:
         """Return the ascending Ritz pairs on independent columns, with B-orthonormal vectors."""
         for _ in range(2):
-            X = orthonormalised(X, self.weighed(X))
+            X = orthonormalised(X, self.times_B(X))
         w, W = np.linalg.eigh(blocks.inner(X, self.A @ X))
         return w, blocks.times(X, W)
 
@@ -269,9 +332,11 @@ class Pencil:
 
     def beside_root(self, factor: Callable[[], SparseLU]) -> SparseLU:
         """Return ``factor()``. SuperLU uses one core, so another can factor B meanwhile."""
+        if self.is_lumped:
+            _ = self.root  # It refuses an indefinite B.
+            return factor()
         jobs: list[Callable[[], Any]] = [lambda: self.root, factor]
-        factors = [job() for job in jobs] if self.is_lumped else parallel_map(operator.call, jobs)
-        return cast(SparseLU, factors[1])
+        return cast(SparseLU, parallel_map(operator.call, jobs)[1])
 
     def result(
         self, w: Array, V: Array, algorithm: object, steps: int, *, converged: bool = True
@@ -282,6 +347,7 @@ class Pencil:
         if self.B is None:
             truncation = truncate_ritz_pairs(self.A, w, V, k, None, rng)
         else:
+            # The pairs approximate A by BV diag(w) VᴴB.
             estimator = FrobeniusErrorEstimator(self.A, rng, precise=False)
             truncation = Truncation.whole(estimator, self.B @ V, (self.B @ (V * w)).conj().T, None)
         diagnostics = truncation.diagnostics(algorithm, self.A, steps, converged=converged)
@@ -290,23 +356,18 @@ class Pencil:
         return evd_result(w, V, k, diagnostics)
 
 
-class Reduced(SelfAdjoint):
-    """F⁻¹AF⁻ᴴ, which has the eigenvalues of the pencil."""
+class _Reduced(SelfAdjoint):
+    """F⁻¹AF⁻ᴴ, by products and solves."""
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil.dtype, pencil.A.shape, "A")
         self._A = pencil.A
         self._root = pencil.root
-        if not self._root.is_definite:
-            raise SingularMassError
-
-    def vectors(self, Y: Array) -> Array:
-        """Return F⁻ᴴY."""
-        return self._root.solve(self._root.times(Y))
 
     @override
     def product(self, X: Array) -> Array:
-        return self._root.adjoint_times(self._root.solve(self._A @ self.vectors(X)))
+        root = self._root
+        return root.adjoint_times(root.solve(self._A @ root.adjoint_solve(X)))  # F⁻¹ = FᴴB⁻¹
 
 
 def wanted(w: Array, k: int, which: str, sigma: float | None = None) -> Array:
@@ -325,6 +386,7 @@ def orthonormalised(X: Array, BX: Array) -> Array:
     Stathopoulos and Wu (2002). A block orthogonalization procedure with constant synchronization
     requirements.
     """
+    # Diagonalise the Gram matrix, scaled to a unit diagonal.
     G = blocks.inner(X, BX)
     s = ratio(1, np.sqrt(np.abs(G.diagonal())))[:, None]
     d, W = np.linalg.eigh(s * G * s.T)
@@ -346,8 +408,13 @@ def stored_sparsely(A: Operator) -> Sparse:
     return csr_array(A.toarray()) if entries is None else entries
 
 
-def _in_double(A: Any) -> Operator:
-    return A.shifted(0.0, in_double(A.dtype)) if isinstance(A, SparseHermitian) else widened(A)
+def _if_sparse(A: Operator | None) -> SparseHermitian | None:
+    return A if isinstance(A, SparseHermitian) else None
+
+
+def _in_double(A: Operator) -> Operator:
+    sparse = _if_sparse(A)
+    return widened(A) if sparse is None else sparse.shifted(0.0, in_double(A.dtype))
 
 
 def _row_norms(A: Operator) -> Array:
@@ -356,6 +423,7 @@ def _row_norms(A: Operator) -> Array:
 
 
 def _norm(A: Operator, s: Array) -> float:
+    """Estimate the norm of diag(s)·A·diag(s), by the power method."""
     x = standard_normal(as_generator(0), s.shape, A.dtype)
     size = 1.0
     for _ in range(_POWER_STEPS):

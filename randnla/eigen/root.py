@@ -34,6 +34,8 @@ class Root:
         self._F: Sparse | None = None  # unless B is diagonal
         self._roots = np.sqrt(np.abs(self._diagonal))[:, None]
         self._is_identity = bool(np.all(self._diagonal == 1))
+
+        # Unless B is diagonal, F comes from its Cholesky factor. A row with no mass must be empty.
         has_mass = self._diagonal > 0
         if self.entries.count_nonzero() > has_mass.sum():
             if abs(self.entries).sum(axis=1)[~has_mass].any():
@@ -56,6 +58,10 @@ class Root:
     def solve(self, X: Array) -> Array:
         """Return B⁻¹X."""
         return X / self._diagonal[:, None] if self._lu is None else self._lu.solve(X)
+
+    def adjoint_solve(self, Y: Array) -> Array:
+        """Return F⁻ᴴY, which is B⁻¹FY."""
+        return self.solve(self.times(Y))
 
     def require_rows(self, k: int) -> None:
         """Refuse to look for more pairs than there are rows with mass."""

@@ -19,12 +19,12 @@ from randnla.core.results import amended
 from randnla.core.scaling import unit_scale
 from randnla.core.types import Array
 from randnla.eigen.base import PencilSolver
-from randnla.eigen.inverted import Inverted, Nearest
+from randnla.eigen.inverted import Inverted
 from randnla.eigen.pencil import Pencil, wanted
 from randnla.eigen.shifted import Shifted, shifted_below, shifted_below_spectrum, shifted_to
+from randnla.lowrank.accuracy import RESIDUAL_SHARE
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.dominant import Allowances
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.results import EVDResult
 from randnla.operators.costs import Size
 from randnla.preconditioning.costs import SOLVE_TIME
@@ -63,7 +63,12 @@ class ShiftInvert(PencilSolver):
     it is repeated. But its allowance for rounding is some eps of the entries that each vector
     meets, ``|x|ᴴ|A||x|``, and not of ‖A‖. So penalties, token masses and mixed units cost no
     accuracy. B may be singular. The nearest value comes first. A matrix that is not sparse gets a
-    sparse copy. A guess `V0` saves solves, but not the factorisation.
+    sparse copy. A guess `V0` saves solves, but not the factorisation. With B = FFᴴ::
+
+        factor A − σB
+        μ, Y = the dominant eigenpairs of Fᴴ(A − σB)⁻¹F, by Lanczos
+        if σ is below the spectrum and the μ are crowded, move σ up and begin again
+        X = (A − σB)⁻¹FY, made B-orthonormal;  w = its Rayleigh quotients, about σ + 1/μ
 
     Parameters
     ----------
@@ -87,6 +92,7 @@ class ShiftInvert(PencilSolver):
 
     @override
     def _solve(self, pencil: Pencil, k: int, rng: Generator) -> EVDResult:
+        # Factor A − σB.
         if self.sigma is None:
             shifted = shifted_below_spectrum(pencil, -_PLAINLY_NEGATIVE * pencil.size, rng)
         elif _is_far_outside(pencil, self.sigma):  # A − σB would have lost the digits of A.
@@ -94,58 +100,10 @@ class ShiftInvert(PencilSolver):
             return amended(end_by_factors(pencil, k, which, self, rng), algorithm=self)
         else:
             shifted = shifted_to(pencil, self.sigma)
+
         with _quiet_blas(pencil, shifted, k):
             pairs = _nearest_pairs(self, pencil, shifted, k, rng)
             return pencil.result(pairs.w, pairs.V, self, pairs.steps, converged=pairs.converged)
-
-
-def shift_invert_cost(size: Size, fill: Fill) -> float:
-    """Return what `ShiftInvert` should take, if the factors have this fill."""
-    return _SETUP + fill.time + min(_search_costs(size, fill.entries).values())
-
-
-def _search_costs(size: Size, entries: float) -> dict[int, float]:
-    """Return what a search takes at each width, with so many entries in a factor.
-
-    Single vectors need the fewest solves, but a block reads the factors and the basis only once.
-    """
-    solve = SOLVE_TIME * entries + _ROW * size.n
-    width = work.block_width(size)
-    vector_step = solve + work.usual_step_cost(size, 1, is_squared=False)
-    vector_steps = _VECTOR_STEPS[0] * size.k + _VECTOR_STEPS[1]
-    # The basis stays about half as wide as that of a search that has to restart.
-    block_step = _BLOCK + _BLOCK_SOLVE * solve + work.usual_step_cost(size, is_squared=False) / 2
-    block_steps = _BLOCK_STEPS[0] * size.k / width + _BLOCK_STEPS[1]
-    return {1: vector_steps * vector_step, width: _READYING + block_steps * block_step}
-
-
-def end_by_factors(
-    pencil: Pencil, k: int, which: str, settings: ShiftInvert, rng: Generator
-) -> EVDResult:
-    """Find the smallest, the largest or the dominant pairs of any A, by shifts beyond its ends."""
-    ends: list[_Pairs] = []
-    for sign in {"smallest": [1], "largest": [-1], "magnitude": [-1, 1]}[which]:
-        side = pencil if sign > 0 else pencil.negated()
-        if ends and _is_above(side, -float(ends[0].w.min())):
-            break  # This end has nothing to rival the other.
-        shifted = shifted_below_spectrum(side, -math.inf, rng)
-        with _quiet_blas(side, shifted, k):
-            pairs = _nearest_pairs(evolve(settings, sigma=None), side, shifted, k, rng)
-        ends.append(pairs._replace(w=sign * pairs.w, shift=sign * pairs.shift))
-    w = np.concatenate([end.w for end in ends])
-    V = np.hstack([end.V for end in ends])
-    order = wanted(w, k, which)
-    is_default = which == "smallest" and not ends[0].shift
-    algorithm = evolve(settings, sigma=None if is_default else ends[0].shift)
-    steps = sum(end.steps for end in ends)
-    converged = all(end.converged for end in ends)
-    with _quiet_blas(pencil, shifted, k):
-        return pencil.result(w[order], V[:, order], algorithm, steps, converged=converged)
-
-
-def _quiet_blas(pencil: Pencil, shifted: Shifted, k: int) -> AbstractContextManager[None]:
-    """SuperLU has SciPy's BLAS, and the search has NumPy's. Their idle threads would fight."""
-    return quiet_blas(shifted.entries + pencil.n * work.basis_limit(k, 1))
 
 
 class _Pairs(NamedTuple):
@@ -163,16 +121,19 @@ def _nearest_pairs(
     pencil.root.require_rows(k)
     steps = 0
     for moves in range(_MOST_MOVES + 1):
+        # Lanczos on the inverse. It breaks off if the values are crowded and the shift may move.
         may_move = shifted.is_definite and moves < _MOST_MOVES
-        inverse = _ShiftedInverse(pencil, shifted, settings.rtol, may_move=may_move)
+        inverse = _ShiftedInverse(pencil, shifted, k, settings.rtol, may_move=may_move)
         try:
-            found = inverse.search(k, settings.maxiter, rng)
+            found = inverse.nearest(k, inverse.width, settings.maxiter, rng, pencil.guess)
             break
         except _CrowdedError as crowd:
-            value, margin = crowd.value, crowd.margin  # The error holds on to the search's basis.
+            value, margin = crowd.args  # The error itself holds on to the basis of the search.
         finally:
             steps += inverse.iterations
         shifted = shifted_below(pencil, value, margin)
+
+    # Take the values from A and B themselves, and check the residuals without the factors.
     X = pencil.polished(found.X)
     w = pencil.quotients(X)
     if found.converged:
@@ -185,6 +146,39 @@ def _nearest_pairs(
         )
     order = wanted(w, k, "smallest", settings.sigma)
     return _Pairs(w[order], X[:, order], shifted.shift, steps, converged)
+
+
+def end_by_factors(
+    pencil: Pencil, k: int, which: str, settings: ShiftInvert, rng: Generator
+) -> EVDResult:
+    """Find the smallest, the largest or the dominant pairs of any A, by shifts beyond its ends."""
+    # The largest values of A are the smallest of −A.
+    ends: list[_Pairs] = []
+    for sign in {"smallest": [1], "largest": [-1], "magnitude": [-1, 1]}[which]:
+        side = pencil if sign > 0 else pencil.negated()
+        if ends and _is_above(side, -float(ends[0].w.min())):
+            break  # This end has nothing to rival the other.
+        shifted = shifted_below_spectrum(side, -math.inf, rng)
+        with _quiet_blas(side, shifted, k):
+            pairs = _nearest_pairs(evolve(settings, sigma=None), side, shifted, k, rng)
+        ends.append(pairs._replace(w=sign * pairs.w, shift=sign * pairs.shift))
+
+    w = np.concatenate([end.w for end in ends])
+    V = np.hstack([end.V for end in ends])
+    order = wanted(w, k, which)
+
+    # The result names the shift that was used, unless that is the default.
+    is_default = which == "smallest" and not ends[0].shift
+    algorithm = evolve(settings, sigma=None if is_default else ends[0].shift)
+    steps = sum(end.steps for end in ends)
+    converged = all(end.converged for end in ends)
+    with _quiet_blas(pencil, shifted, k):
+        return pencil.result(w[order], V[:, order], algorithm, steps, converged=converged)
+
+
+def _quiet_blas(pencil: Pencil, shifted: Shifted, k: int) -> AbstractContextManager[None]:
+    """SuperLU has SciPy's BLAS, and the search has NumPy's. Their idle threads would fight."""
+    return quiet_blas(shifted.entries + pencil.n * work.basis_limit(k, 1))
 
 
 def _is_far_outside(pencil: Pencil, sigma: float) -> bool:
@@ -203,45 +197,45 @@ def _is_above(pencil: Pencil, value: float) -> bool:
 
 
 class _CrowdedError(Exception):
-    """A shift to about `margin` below this `value` would spread the wanted values apart."""
-
-    def __init__(self, value: float, margin: float) -> None:
-        super().__init__(value, margin)
-        self.value = value
-        self.margin = margin
+    """Its arguments are a value, and a margin below it where a shift would spread the values."""
 
 
 class _ShiftedInverse(Inverted):
-    """Fᴴ(A − σB)⁻¹F for B = FFᴴ, with distances counted in a `unit` that keeps it in range."""
+    """Fᴴ(A − σB)⁻¹F for B = FFᴴ, with distances counted in a `unit` that keeps it in range.
 
-    def __init__(self, pencil: Pencil, shifted: Shifted, rtol: float, *, may_move: bool) -> None:
+    Attributes
+    ----------
+    width
+        That of the blocks, or 1, whichever should find k pairs the sooner.
+    """
+
+    def __init__(
+        self, pencil: Pencil, shifted: Shifted, k: int, rtol: float, *, may_move: bool
+    ) -> None:
         which = "largest" if shifted.is_definite else "magnitude"
         super().__init__(pencil.n, pencil.dtype, which, 2 * shifted.entries)
-        self._pencil = pencil
         self._root = pencil.root
         self._shifted = shifted
-        self._solve: Callable[[Array], Array] = shifted.solve
-        self._width = 1
         self._rtol = rtol
-        # The steps that take as long as new factors would.
-        self._patience = shifted.entries / (_ENTRIES_PER_SOLVE * pencil.n) if may_move else math.inf
         self.unit = 1 / float(unit_scale(pencil.typical_size + abs(shifted.shift), pencil.dtype))
+
+        self.width = 1
+        if shifted.is_definite:  # Our loops for blocks take no other factors.
+            size = evolve(Size.of(pencil.A, k=k), entries=pencil.entries.nnz)
+            costs = _search_costs(size, shifted.entries / 2)
+            self.width = min(costs, key=costs.__getitem__)
+        self._solve: Callable[[Array], Array] = shifted.solve
+
+        # The shift stays for as many steps as new factors would cost.
+        self._patience = shifted.entries / (_ENTRIES_PER_SOLVE * pencil.n) if may_move else math.inf
+        if self.width > 1:
+            self._solve = shifted.for_blocks()
+            self._patience /= _BLOCK_SOLVE
 
     @property
     def iterations(self) -> int:
         """The steps, as `maxiter` counts them: several single vectors make one."""
-        return math.ceil(self.steps / (work.VECTORS_PER_BLOCK if self._width == 1 else 1))
-
-    def search(self, k: int, maxiter: int, rng: Generator) -> Nearest:
-        """Find k pairs, by single vectors or by blocks, whichever should be the quicker."""
-        size = evolve(Size.of(self._pencil.A, k=k), entries=self._pencil.entries.nnz)
-        costs = _search_costs(size, self._shifted.entries / 2)
-        if self._shifted.is_definite:  # Our loops take no other factors.
-            self._width = min(costs, key=costs.__getitem__)
-        if self._width > 1:
-            self._solve = self._shifted.for_blocks()
-            self._patience /= _BLOCK_SOLVE
-        return self.nearest(k, self._width, maxiter, rng, self._pencil.guess)
+        return math.ceil(self.steps / (work.VECTORS_PER_BLOCK if self.width == 1 else 1))
 
     @override
     def watch(self, mu: Array) -> None:
@@ -249,6 +243,8 @@ class _ShiftedInverse(Inverted):
             return
         if mu[_CROWD - 1] <= (1 - _CROWDED) * mu[0]:
             return
+
+        # No shift would part the copies of one value.
         first, last = self.unit / mu[[0, _CROWD - 1]]
         are_copies = last - first < self._rtol * _CROWDED * first
         if not are_copies:
@@ -275,3 +271,23 @@ class _ShiftedInverse(Inverted):
         errors = self._rtol * np.minimum(np.abs(values), spread)
         residuals = self._rtol * np.minimum(np.abs(distances), RESIDUAL_SHARE * spread)
         return Allowances(np.maximum(errors, rounding), np.maximum(residuals, rounding))
+
+
+def shift_invert_cost(size: Size, fill: Fill) -> float:
+    """Return what `ShiftInvert` should take, if the factors have this fill."""
+    return _SETUP + fill.time + min(_search_costs(size, fill.entries).values())
+
+
+def _search_costs(size: Size, entries: float) -> dict[int, float]:
+    """Return what a search takes at each width, with so many entries in a factor.
+
+    Single vectors need the fewest solves, but a block reads the factors and the basis only once.
+    """
+    solve = SOLVE_TIME * entries + _ROW * size.n
+    width = work.block_width(size)
+    vector_step = solve + work.usual_step_cost(size, 1, is_squared=False)
+    vector_steps = _VECTOR_STEPS[0] * size.k + _VECTOR_STEPS[1]
+    # The basis stays about half as wide as that of a search that has to restart.
+    block_step = _BLOCK + _BLOCK_SOLVE * solve + work.usual_step_cost(size, is_squared=False) / 2
+    block_steps = _BLOCK_STEPS[0] * size.k / width + _BLOCK_STEPS[1]
+    return {1: vector_steps * vector_step, width: _READYING + block_steps * block_step}

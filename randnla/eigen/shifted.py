@@ -24,12 +24,13 @@ from randnla.operators.views.hermitian import as_hermitian
 from randnla.operators.views.scaled import scaled
 from randnla.preconditioning.superlu import SparseLU
 
+GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
+
 _RAISE = 8  # eps of each diagonal entry: more than rounding takes from a semidefinite matrix
 _PRINTED = 1e-6  # of a typical row: how negative a null mode is, if the entries have seven digits
 _RETREAT = 10  # How much further each shift is taken, after one that was not low enough.
-_GLANCE = 4  # iterations of Lanczos, for a first guess at the lowest eigenvalue
+_FIRST_ITERATIONS = 4  # of Lanczos, for a guess at the lowest eigenvalue
 _SLACK = 10  # for measuring a residual by the diagonal of B, and not by B
-_GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
 _RUIZ_SWEEPS = 8  # Each halves the exponents, so these bring 2²⁵⁶ down to 2.
 
 
@@ -50,19 +51,26 @@ class Shifted:
         self._pencil = pencil
         self.shift = shift
         self.is_definite = is_definite
-        H = csr_array(A - shift * B) if shift else A
-        magnitudes = pencil.magnitudes + abs(shift) * abs(B) if shift else pencil.magnitudes
+
+        # H = A − σB. Its rounding errors are in proportion to |A| + |σ||B|.
+        H = A
+        magnitudes = pencil.magnitudes
+        if shift:
+            H = csr_array(A - shift * B)
+            magnitudes = magnitudes + abs(shift) * abs(B)
         is_empty = magnitudes @ np.ones(pencil.n) == 0
         if is_empty.any():
             magnitudes = magnitudes + _diagonal_matrix(is_empty * pencil.stiffnesses)
         self._magnitudes = csr_array(magnitudes)
+
+        # Equilibrate by powers of two, and factor.
         sizes = self._magnitudes.diagonal() if is_definite else _row_sizes(self._magnitudes)
         self._scales = unit_scale(np.sqrt(sizes), pencil.dtype)[:, None]
         raised = H + _diagonal_matrix(_RAISE * eps(pencil.dtype) * sizes)
-        factor = (
-            partial(self._cholesky, raised) if is_definite else partial(self._pivoted, H, raised)
-        )
-        self._lu = pencil.beside_root(factor)
+        if is_definite:
+            self._lu = pencil.beside_root(partial(self._cholesky, raised))
+        else:
+            self._lu = pencil.beside_root(partial(self._pivoted, H, raised))
 
     @property
     def entries(self) -> int:
@@ -86,13 +94,13 @@ class Shifted:
     def has_pairs(self, w: Array, X: Array, rtol: float) -> bool:
         """Tell, without the factors, whether each residual is about `rtol` of its distance."""
         pencil = self._pencil
-        R = pencil.A @ X - pencil.weighed(X) * w
-        felt = column_norms(X / self._scales) ** 2
+        R = pencil.A @ X - pencil.times_B(X) * w
+        stiffnesses = column_norms(X / self._scales) ** 2
         # A stiff row counts by its stiffness. So does a row with no mass.
-        masses = np.maximum(pencil.masses[:, None], ratio(self._scales**-2, felt))
+        masses = np.maximum(pencil.masses[:, None], ratio(self._scales**-2, stiffnesses))
         residuals = column_norms(ratio(R, np.sqrt(masses)))
         share = _SLACK * (rtol + pencil.root.raised_by)
-        allowed = share * np.abs(w - self.shift) + _GROWTH * eps(X.dtype) * felt
+        allowed = share * np.abs(w - self.shift) + GROWTH * eps(X.dtype) * stiffnesses
         return bool(np.all(residuals <= allowed)) and pencil.is_orthonormal(X)
 
     def _cholesky(self, H: Sparse) -> SparseLU:
@@ -107,7 +115,7 @@ class Shifted:
             lu = SparseLU(self._equilibrated(H))
             # An eigenvalue far within rounding of the shift would leak back once it is set aside.
             probe = standard_normal(as_generator(0), (H.shape[0], 1), self._pencil.dtype)
-            if eps(probe.dtype) * np.abs(lu.solve(probe)).max() < _GROWTH:
+            if eps(probe.dtype) * np.abs(lu.solve(probe)).max() < GROWTH:
                 return lu
         return SparseLU(self._equilibrated(raised))
 
@@ -128,10 +136,12 @@ def shifted_below_spectrum(pencil: Pencil, lowest: float, rng: Generator) -> Shi
     if not pencil.is_plainly_indefinite:
         with suppress(np.linalg.LinAlgError):
             return Shifted(pencil, 0.0, is_definite=True)
-    guess, residual = _glance(pencil, rng)
+
+    # The lowest eigenvalue is likely to be within a residual of a low Rayleigh quotient.
+    guess, residual = _low_quotient(pencil, rng)
     margin = min(residual, -guess)
     if pencil.B is None:  # Gershgorin's bound is sure to do, and on a regular mesh it is close.
-        margin = min(margin, guess - pencil.floor)
+        margin = min(margin, guess - pencil.gershgorin_bound)
     margin = max(margin, _PRINTED * pencil.typical_size)
     return shifted_below(pencil, min(guess, 0.0), margin, lowest)
 
@@ -154,14 +164,17 @@ def shifted_below(
     )
 
 
-def _glance(pencil: Pencil, rng: Generator) -> tuple[float, float]:
+def _low_quotient(pencil: Pencil, rng: Generator) -> tuple[float, float]:
     """Return a Rayleigh quotient near the low end, and its residual."""
     s = pencil.weights
     A = as_hermitian(scaled(pencil.A, rows=s[:, 0], columns=s[:, 0]), rng)
     with supervised():
-        x = s * KrylovEVD(which="smallest", block_size=1, maxiter=_GLANCE)(A, 1, rng=rng).V
+        x = (
+            s
+            * KrylovEVD(which="smallest", block_size=1, maxiter=_FIRST_ITERATIONS)(A, 1, rng=rng).V
+        )
     Ax = pencil.A @ x
-    Bx = pencil.weighed(x)
+    Bx = pencil.times_B(x)
     mass = float(np.vdot(x, Bx).real) or 1.0
     quotient = float(np.vdot(x, Ax).real) / mass
     return quotient, norm(s * (Ax - quotient * Bx)) / math.sqrt(abs(mass))

@@ -16,9 +16,10 @@ from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, Sparse
 from randnla.eigen.inverted import Inverted
+from randnla.eigen.shifted import GROWTH
+from randnla.lowrank.accuracy import RESIDUAL_SHARE
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.dominant import Allowances
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.operators import blocks
 from randnla.operators.convert import as_operator
@@ -32,10 +33,11 @@ _EPS = 2.0**-52
 # at rounding level differ by as much, so both are far from 1 and from eps.
 _TAU = 2.0**-40
 _NULL = 8 * _EPS  # Up to here, a value is too much rounding to tie its left vector to its right.
-_GROWTH = 1e3  # times eps: a residual that rounding in the factors could not explain
-_HALFWAY, _OUT_OF_STEPS = 1e-9, 7  # a tolerance for LSMR, and its code for missing that
+_LSMR_TOL = 1e-9
+_OUT_OF_STEPS = 7  # the code by which LSMR says that it missed that
 _LSMR_PRODUCTS = 3  # that take as long as one of its steps
-_PATIENCE, _MAXITER = 30, 2000  # steps: before a smaller τ is thought of, and in all
+_PATIENCE = 30  # steps, before a smaller τ is thought of
+_MAXITER = 2000
 
 
 class Triplets(NamedTuple):
@@ -87,6 +89,8 @@ def by_bordering(
     steps = 0
     maxiter = _PATIENCE
     lu = SparseLU(bordered(A, tau))
+
+    # The right vectors are the dominant eigenvectors of (AᴴA + τ²I)⁻¹.
     while True:
         with quiet_blas(lu.entries):
             inverse = _GramInverse(lu, A, tau, rtol)
@@ -101,7 +105,9 @@ def by_bordering(
         else:
             maxiter = _MAXITER
     V = Vh[::-1].conj().T
-    # Av/σ would magnify the errors of v, and a solve does not. A null v needs a null u instead.
+
+    # The left ones come from a solve, as Av/σ would magnify the errors of v. A null v says nothing
+    # of its u, which starts from a random vector.
     is_null = s[::-1] < _NULL
     starts = standard_normal(rng, (m, k), A.dtype) * is_null
     U = lu.solve(np.vstack([starts, V * ~is_null]))[:m]
@@ -109,8 +115,9 @@ def by_bordering(
     if norm(A.conj().T @ null) > _NULL * norm(null):  # The solve let values of about τ through.
         finer = SparseLU(bordered(A, _EPS))
         U[:, is_null] = finer.solve(np.vstack([null, np.zeros_like(V[:, is_null])]))[:m]
+
     U, s, Vh = paired(A, U, V)
-    allowed = rtol * s[0] + _GROWTH * _EPS
+    allowed = rtol * s[0] + GROWTH * _EPS
     converged = found.converged and bool(residuals(A, U, s, Vh).max() <= allowed)
     return Triplets(U, s, Vh, steps, converged)
 
@@ -132,7 +139,7 @@ def with_null_vectors(
     rounds = np.repeat(np.flatnonzero(is_null), 2)  # Each gains half the digits.
     step_cost = _LSMR_PRODUCTS * product(Size.of(as_operator(A)))
     maxiter = math.ceil(min(2 * len(V), budget / (2 * len(rounds) * step_cost)))
-    options = {"atol": _HALFWAY, "btol": _HALFWAY, "conlim": 0, "maxiter": maxiter}
+    options = {"atol": _LSMR_TOL, "btol": _LSMR_TOL, "conlim": 0, "maxiter": maxiter}
     for j in rounds:
         x, x_stop = lsmr(scaled, A @ V[:, j], **options)[:2]
         y, y_stop = lsmr(scaled, U[:, j], **options)[:2]

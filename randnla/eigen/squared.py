@@ -13,9 +13,9 @@ from randnla.core.scaling import column_norms, norm, ratio, unit_scale
 from randnla.core.types import Array, Sparse, eps, in_double, real_dtype
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.smallest_svd import Triplets, residuals, with_null_vectors
+from randnla.lowrank.accuracy import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.evd import KrylovEVD
 from randnla.lowrank.krylov.guess import check_guess
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
 from randnla.lowrank.krylov.space import projected_svd
 from randnla.lowrank.results import EVDResult, SVDResult, svd_result
 from randnla.lowrank.spectral.svd import DirectSVD, full_svd
@@ -110,14 +110,15 @@ def smallest_of_squared(
     # Squaring errs in proportion to the columns that a vector meets, and Lanczos to the largest.
     sizes = column_norms(abs(S) @ np.abs(Vh.T)) ** 2
     is_lanczos = isinstance(fit.algorithm, KrylovEVD)
-    blur = _SQUARED * eps(S.dtype) * (pencil.size if is_lanczos else sizes)
-    is_lost = rtol * s**2 <= blur
+    squaring_error = _SQUARED * eps(S.dtype) * (pencil.size if is_lanczos else sizes)
+    is_lost = rtol * s**2 <= squaring_error
     if fit.converged and is_lost.any():
         budget = _MENDING_SHARE * alternative()
         U, s, Vh = with_null_vectors(S, U, Vh.conj().T, is_lost, budget, rng) or (U, s, Vh)
 
+    # Each residual must be small beside the spread, and a value that was lost must now be zero.
     rounding = ROUNDING * eps(S.dtype) * math.sqrt(pencil.size)
-    floors = np.maximum(rounding, ratio(blur, s) * ~is_lost)
+    floors = np.maximum(rounding, ratio(squaring_error, s) * ~is_lost)
     allowed = np.maximum(RESIDUAL_SHARE * rtol * (beyond - s[-1]), floors)
     is_kept = residuals(S, U, s, Vh) <= allowed
     is_kept &= ~is_lost | (column_norms(S @ Vh.conj().T) <= rounding)

@@ -1,4 +1,4 @@
-"""What a low-rank call asks for, and the least rank that delivers it."""
+"""What a low-rank call asks for, the accuracy that it is owed, and the least rank that has it."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import gammaincinv
 
 from randnla.core.checks import check_target
 from randnla.core.errors import warn_unconverged
@@ -24,6 +25,11 @@ from randnla.operators.operands import held_length
 
 Answer = TypeVar("Answer")
 
+ROUNDING = 32  # the allowance for every value, in eps times the largest
+RESIDUAL_SHARE = 0.1  # of `rtol`, times the spread of the wanted values: the most for a residual
+
+_FINEST_RESIDUAL = 1e-4  # A finer `rtol` improves the vectors by way of the values.
+_FAILURE_PROBABILITY = 1e-7  # for each test by probes, of which a call makes a few
 _FACTOR_ROUNDING = 4  # eps, from forming the factors and multiplying them
 _NEAR_ROUNDING = 256  # eps: an error that a higher rank may no longer lower
 _FINEST = 8  # eps: the least that a component is asked for
@@ -31,6 +37,34 @@ _FINEST = 8  # eps: the least that a component is asked for
 _AIM = 0.8
 _TIGHTENING = (0.05, 0.7)
 _NEAR_LEAST = 1.34  # times a rank that is too low: near enough, as each trial is a whole solve
+
+
+class Spread(NamedTuple):
+    """The distance from the first wanted value to the first unwanted one, which no shift alters."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Array, residuals: Array, k: int) -> "Spread":
+        """Bracket it, from descending Ritz values: each may yet rise by about its residual."""
+        if len(values) == k:
+            return cls(float(values[0] - values[-1]), math.inf)
+        unwanted = min(values[k] + residuals[k], values[k - 1])
+        return cls(float(values[0] - unwanted), float(values[0] + residuals[0] - values[k]))
+
+
+def residual_share(rtol: float) -> float:
+    """Return the share of the spread that the residual of a vector may be."""
+    return max(RESIDUAL_SHARE * rtol, _FINEST_RESIDUAL)
+
+
+def least_weight(probes: int) -> float:
+    """Return the squared weight that so many Gaussian probes all but surely have on a unit vector.
+
+    That weight has a χ² distribution, of which this is a low quantile.
+    """
+    return 2 * float(gammaincinv(probes / 2, _FAILURE_PROBABILITY))
 
 
 def check_fixed_rank(
@@ -43,6 +77,11 @@ def check_fixed_rank(
     k, tol = check_target(k, tol, A)
     require_rank(A, k)
     return k, tol
+
+
+def oversampled(k: int | None, s: int, A: Operator) -> int | None:
+    """Return the rank to ask of a component: k + s where A has room, or none if k is not given."""
+    return None if k is None else min(int(k) + s, *A.shape)
 
 
 def require_rank(A: Operator, k: int) -> None:
@@ -77,11 +116,16 @@ class Truncation(NamedTuple):
         `dtype` is that of the factors, if they are to be less precise than `s`.
         """
         errors, bounds = error.truncated(s)
-        rounding = _FACTOR_ROUNDING * eps(s.dtype if dtype is None else dtype) if s.any() else 0.0
-        bounds = np.hypot(bounds, rounding)
+        if dtype is None:
+            dtype = s.dtype
+        if s.any():
+            bounds = np.hypot(bounds, _FACTOR_ROUNDING * eps(dtype))
+
+        # Only a zero matrix gets rank 0.
+        rank = min(cap, len(s))
         least = int(s.any())
-        enough = np.flatnonzero(bounds[least:] <= (-1 if tol is None else tol)) + least
-        rank = int(min(cap, len(s), *enough[:1]))
+        if tol is not None and np.any(bounds[least:] <= tol):
+            rank = min(rank, least + int(np.argmax(bounds[least:] <= tol)))
         return cls(rank, float(errors[rank]), float(bounds[rank]), tol)
 
     @classmethod
@@ -90,11 +134,14 @@ class Truncation(NamedTuple):
     ) -> "Truncation":
         """Keep few leading terms of any LR that meet `tol`, found by bisection."""
         best = cls.whole(estimator, L[:, :cap], R[:cap], tol)
-        short = 0 if R.any() else -1
+        short = 0 if R.any() else -1  # a rank that is known to be too low
         while best.suffices and best.rank - short > 1:
             r = (short + best.rank) // 2
             trial = cls(r, *estimator.measure(L[:, :r], R[:r], tol), tol, estimator.norm)
-            best, short = (trial, short) if trial.suffices else (best, r)
+            if trial.suffices:
+                best = trial
+            else:
+                short = r
         return best
 
     @classmethod
@@ -113,15 +160,21 @@ class Truncation(NamedTuple):
         self, algorithm: object, A: Operator, steps: int = 0, *, converged: bool = True
     ) -> dict[str, Any]:
         """Return the diagnostics of a low-rank result, and warn if the tolerance is missed."""
-        if converged and not (converged := self.tol is None or self.suffices):
+        if converged and self.tol is not None and not self.suffices:
+            converged = False
             has_room = self.rank < min(A.shape) and self.bound > _NEAR_ROUNDING * eps(A.dtype)
             advice = "Raise k or tol" if has_room else "Raise tol, or use a wider dtype"
             warn_unconverged(
                 f"{type(algorithm).__name__} can vouch for a relative error of {self.bound:.2e} at "
                 f"rank {self.rank}, not for tol={self.tol:.2e}. {advice}."
             )
-        diagnostics = {"error": known(self.error), "norm": self.norm, "converged": converged}
-        return diagnostics | {"iterations": steps, "algorithm": algorithm}
+        return {
+            "error": known(self.error),
+            "norm": self.norm,
+            "converged": converged,
+            "iterations": steps,
+            "algorithm": algorithm,
+        }
 
 
 def known(error: float) -> Any:
@@ -144,20 +197,17 @@ def tighten(
 
     `attempt` gets a tolerance for that component: half of `tol`, then as much less as seems needed.
     """
-    inner = None if tol is None else tol / 2
+    if not tol:
+        return attempt(tol)
+    inner = tol / 2
     floor = _FINEST * eps(A.dtype)
     while True:
         answer, truncation = attempt(inner)
-        if (
-            inner is None
-            or not tol
-            or report(truncation.error)
-            or truncation.suffices
-            or truncation.rank >= cap
-            or inner <= floor
-        ):
+        is_stopped = report(truncation.error)
+        if is_stopped or truncation.suffices or truncation.rank >= cap or inner <= floor:
             return answer, truncation
-        inner = max(floor, inner * float(np.clip(_AIM * tol / truncation.bound, *_TIGHTENING)))
+        factor = float(np.clip(_AIM * tol / truncation.bound, *_TIGHTENING))
+        inner = max(floor, inner * factor)
 
 
 def shortened(
@@ -167,12 +217,27 @@ def shortened(
 
     On a floor of noise, the tighter tolerance of a component takes many times the rank needed.
     """
-    short = best[1].rank // 2
-    while best[1].suffices and short and (trial := of_rank(short))[1].suffices:
-        best = trial
-        short = short // 2
-    while best[1].suffices and best[1].rank > _NEAR_LEAST * short + 1:
-        r = (short + best[1].rank) // 2
-        trial = of_rank(r)
-        best, short = (trial, short) if trial[1].suffices else (best, r)
-    return best
+    answer, truncation = best
+    if not truncation.suffices:
+        return best
+
+    # Halve the rank until it falls short.
+    short = truncation.rank // 2
+    while short:
+        trial, trial_truncation = of_rank(short)
+        if not trial_truncation.suffices:
+            break
+        answer = trial
+        truncation = trial_truncation
+        short //= 2
+
+    # Bisect between that and the last that sufficed.
+    while truncation.rank > _NEAR_LEAST * short + 1:
+        r = (short + truncation.rank) // 2
+        trial, trial_truncation = of_rank(r)
+        if trial_truncation.suffices:
+            answer = trial
+            truncation = trial_truncation
+        else:
+            short = r
+    return answer, truncation

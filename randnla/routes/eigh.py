@@ -13,7 +13,7 @@ from randnla.core.checks import check_target
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
 from randnla.eigen.base import by_reduction, solve_pencil
-from randnla.eigen.direct import all_at_once, by_factors, semidefinite, unhidden
+from randnla.eigen.direct import as_semidefinite, by_factors, by_lapack, with_small_values_resolved
 from randnla.eigen.forecast import eliminated_cost
 from randnla.eigen.lobpcg import LOBPCG
 from randnla.eigen.pencil import Pencil
@@ -65,13 +65,14 @@ def eigh_plan(
 
     def finish(fit: EVDResult) -> EVDResult:
         if tol is None and which != "magnitude" and not size.medium.is_slow:
-            fit = unhidden(fit, A.frobenius_norm(), problem, which, rtol)
+            fit = with_small_values_resolved(fit, A.frobenius_norm(), problem, which, rtol)
         if psd and fit.w.min(initial=0) < 0:  # Factors do not look for negative values.
-            fit = semidefinite(fit, A, problem()[0])
+            fit = as_semidefinite(fit, A, problem()[0])
         return fit
 
     direct = step(lapack, "it is the plain method")
     search = evolve(step(krylov, "few pairs are wanted", V0=V0), iterates=True, accepts=always)
+
     if size.is_dense:
         return Plan(A, cheapest_first(direct, [search]), finish)
     steps: Iterable[Step] = search_first(search, size, direct, factors, is_squared=False)
@@ -107,8 +108,8 @@ def pencil_plan(
 
     def finish(fit: EVDResult) -> EVDResult:
         if isinstance(fit.algorithm, KrylovEVD):
-            fit = unhidden(fit, None, lambda: (pencil(), rng), which, rtol)
-        return semidefinite(fit, A, pencil()) if psd else fit
+            fit = with_small_values_resolved(fit, None, lambda: (pencil(), rng), which, rtol)
+        return as_semidefinite(fit, A, pencil()) if psd else fit
 
     return Plan(A, steps, finish)
 
@@ -126,13 +127,15 @@ def _pencil_steps(
     stored = [M for M in matrices if M.stored_entries is not None]
     is_dense = any(sparse_entries(M, may_be_full=True) is None for M in stored)
     is_sparse = not is_dense and len(stored) == len(matrices)
+
     lapack = DirectEVD(which=which)
     direct = Step(
         lapack,
         cost(lapack, size) * len(matrices),
         "it is the plain method",
-        lambda: all_at_once(pencil(), k, which, sigma, rtol, rng),
+        lambda: by_lapack(pencil(), k, which, sigma, rtol, rng),
     )
+
     width = search_width(size, None, rtol, is_squared=False) if is_sparse else None
     krylov = KrylovEVD(which=which, rtol=rtol, block_size=width)
     search = Step(

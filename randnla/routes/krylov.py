@@ -12,8 +12,12 @@ from randnla.routes.plan import TRIAL_SHARE, Step, cheapest_first
 USUAL_RANK = 50  # what is assumed, given only `tol`
 MANY = 10  # For over one in so many of the pairs, factors of a sparse matrix gain nothing.
 
-_HELD_BLOCK, _FETCHED_BLOCK = 16, 32  # the fewest vectors in a slow pass: if A is held, and if not
-_FEWEST_STEPS, _FEWEST_VECTORS = 60, 400  # after which the fill is worth estimating
+# The fewest vectors in a slow pass: if A is held, and if it is fetched each time.
+_HELD_BLOCK = 16
+_FETCHED_BLOCK = 32
+# The steps, by blocks and by single vectors, after which the fill is worth estimating.
+_FEWEST_STEPS = 60
+_FEWEST_VECTORS = 400
 
 
 def block_size(size: Size) -> int | None:

@@ -14,7 +14,8 @@ from randnla.routes.plan import Plan, Step, always, cheapest_first
 
 _LOW_RANK = 30  # what is assumed, given only `tol`
 _SLOW_BLOCK = 128  # columns that share a slow pass
-_OVERSAMPLING, _OVERSAMPLING_SHARE = 10, 10  # rows of the sketch beyond k: so many, plus k/so many
+_OVERSAMPLING = 10  # rows of the sketch beyond k,
+_OVERSAMPLING_SHARE = 10  # and one more for each so many of k
 
 
 def skeleton_plan(

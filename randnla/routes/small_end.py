@@ -7,13 +7,12 @@ from functools import partial
 from attrs import evolve
 from numpy.random import Generator
 
-from randnla.eigen.base import from_the_floor
+from randnla.eigen.base import solve_lowered
 from randnla.eigen.forecast import eliminated_cost, jacobi_cost, lanczos_cost
 from randnla.eigen.lobpcg import LOBPCG
 from randnla.eigen.pencil import Pencil
 from randnla.eigen.shift_invert import ShiftInvert, end_by_factors, shift_invert_cost
 from randnla.operators.costs import Size
-from randnla.operators.views.sparse_hermitian import SparseHermitian
 from randnla.preconditioning.cholesky import ApproximateCholesky
 from randnla.preconditioning.fill import Fill
 from randnla.routes.plan import TRIAL_SHARE, Step, cheapest_first
@@ -35,17 +34,19 @@ def small_end_steps(
     if direct.cost < shift_invert_cost(size, Fill(A.stored_entries or 0, 0.0)):
         yield direct
         return
-    if not isinstance(A, SparseHermitian) or pencil.is_plainly_indefinite:
+    if pencil.sparse is None or pencil.is_plainly_indefinite:
         return
 
     def by_lobpcg(solver: LOBPCG, work: float, reason: str) -> Step:
-        run = partial(from_the_floor, solver, pencil, k, rng)
+        run = partial(solve_lowered, solver, pencil, k, rng)
         return Step(solver, work, reason, run, iterates=True)
 
     factors = _by_factors(pencil, size, rtol, rng)
     steps = [factors] if factors.cost < direct.cost else [direct]
+
+    # Randomized elimination makes LOBPCG take a few steps, whatever the graph.
     work = eliminated_cost(size)
-    if work < _FORECAST_WIN * steps[0].cost and suits_elimination(A, 0.0):
+    if work < _FORECAST_WIN * steps[0].cost and suits_elimination(pencil.sparse, 0.0):
         solver = LOBPCG(preconditioner=ApproximateCholesky(), rtol=rtol)
         steps = cheapest_first(steps[0], [by_lobpcg(solver, work, "it is diagonally dominant")])
 
@@ -62,8 +63,8 @@ def small_end_steps(
 def _by_factors(pencil: Pencil, size: Size, rtol: float, rng: Generator) -> Step:
     """If A proves indefinite, these go on at a lower shift."""
     solver = ShiftInvert(rtol=rtol)
-    if pencil.floor > 0:
-        run = partial(from_the_floor, solver, pencil, size.k, rng)
+    if pencil.gershgorin_bound > 0:
+        run = partial(solve_lowered, solver, pencil, size.k, rng)
     else:
         run = partial(end_by_factors, pencil, size.k, "smallest", solver, rng)
     return Step(solver, shift_invert_cost(size, pencil.fill), "its factors fit", run)

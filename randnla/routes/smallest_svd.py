@@ -14,8 +14,8 @@ from randnla.eigen.shift_invert import ShiftInvert
 from randnla.eigen.smallest_svd import bordering_cost, by_bordering
 from randnla.eigen.squared import TallSparse, smallest_by_lapack, smallest_of_squared
 from randnla.leastsquares.sparse.gram import squaring_work
+from randnla.lowrank.accuracy import RESIDUAL_SHARE
 from randnla.lowrank.krylov.evd import KrylovEVD
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE
 from randnla.lowrank.results import EVDResult, SVDResult
 from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.operators.base import Operator

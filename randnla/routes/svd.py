@@ -16,13 +16,12 @@ from randnla.eigen.pencil import Pencil
 from randnla.eigen.shift_invert import ShiftInvert, end_by_factors, shift_invert_cost
 from randnla.eigen.squared import TallSparse
 from randnla.leastsquares.sparse.gram import is_cheap_to_square
-from randnla.lowrank.krylov.rank import count_by_search
-from randnla.lowrank.krylov.search import RESIDUAL_SHARE, ROUNDING
+from randnla.lowrank.accuracy import RESIDUAL_SHARE, ROUNDING
+from randnla.lowrank.krylov.rank import FIRST_RANK, FIRST_RTOL, count_by_lapack, count_by_search
 from randnla.lowrank.krylov.svd import KrylovSVD
 from randnla.lowrank.principal.gram_svd import GramSVD, eigenvectors_cost
 from randnla.lowrank.results import SVDResult
 from randnla.lowrank.spectral.grading import Decompose, resolved
-from randnla.lowrank.spectral.rank import FIRST_RANK, FIRST_RTOL, count_by_lapack
 from randnla.lowrank.spectral.svd import DIRECT_RTOL, DirectSVD, SVDecomposer, narrowed
 from randnla.operators import costs
 from randnla.operators.base import Operator
@@ -50,7 +49,9 @@ def svd_plan(
 
     def decompose(svd: SVDecomposer, A: Operator, **start: Any) -> SVDResult:
         call: Decompose = partial(svd, k=k, tol=tol, rng=rng, **start)
-        return resolved(call, A) if tol is None else call(A)
+        if tol is None:
+            return resolved(call, A)
+        return call(A)
 
     def by_factors() -> Step | None:
         return _by_factors(A, int(k), rtol, V0, rng) if k and tol is None else None
@@ -84,6 +85,7 @@ def svd_steps(
     needs_double = rtol < DIRECT_RTOL and (tol is None or tol > ROUNDING * eps(A.dtype))
     view = widened(A) if needs_double and can_widen(A) else A
     direct = step(DirectSVD(), "it is the plain method", view)
+
     krylov = KrylovSVD(rtol=rtol)  # It checks the tolerance.
     krylov = evolve(krylov, block_size=search_width(size, tol, krylov.rtol, is_squared=True))
     search = evolve(step(krylov, "it needs only products"), iterates=True)
@@ -92,14 +94,17 @@ def svd_steps(
     if not size.has_all_entries:
         return search_first(search, size, direct, by_factors, is_squared=True)
 
+    # Centring leaves m samples a rank of m − 1, and squaring cannot resolve the value beyond.
     gram = GramSVD(rtol=gram_rtol or rtol)
     is_coarse = gram.rtol >= _MIN_GRAM_TOL**2 and (tol is None or tol >= _MIN_GRAM_TOL)
-    # Centring leaves m samples a rank of m − 1, and squaring cannot resolve the value beyond.
     is_beyond_rank = centre and tol is None and cap == A.shape[0]
-    # It centres as it goes, and the axes of a tall table are the eigenvectors themselves.
-    work = eigenvectors_cost(gram, size) if centre and A.shape[0] > A.shape[1] else cost(gram, size)
-    by_squaring = evolve(step(gram, "the short side is cheap to square"), cost=work)
-    squaring = [by_squaring] if is_coarse and not is_beyond_rank else []
+    squaring = []
+    if is_coarse and not is_beyond_rank:
+        # It centres as it goes, and the axes of a tall table are the eigenvectors themselves.
+        takes_one_pass = centre and A.shape[0] > A.shape[1]
+        work = eigenvectors_cost(gram, size) if takes_one_pass else cost(gram, size)
+        squaring.append(evolve(step(gram, "the short side is cheap to square"), cost=work))
+
     if not size.is_dense:
         return cheapest_first(search, squaring)
     search = evolve(search, reason="the rank is a small part of the full one")

@@ -342,7 +342,7 @@ def test_the_last_step_bounds_its_own_error(dtype):
         rng = np.random.default_rng(seed)
         Q = np.linalg.qr(V[:, :12] + turn * rng.standard_normal((60, 12)), mode="complete").Q
         beyond = np.linalg.norm(A @ Q[:, 12:], 2) ** 2
-        pairs = trust.refined(rn.as_operator(A), Q[:, :12], 5, beyond, rng)
+        pairs = trust.rayleigh_ritz(rn.as_operator(A), Q[:, :12], 5, beyond, rng)
         turned = pairs.V - V[:, :5] * np.sum(pairs.V * V[:, :5].conj(), axis=0)
         error = max(np.max(1 - pairs.w / w[:5]), 1e-3 * np.linalg.norm(turned, axis=0).max())
         assert error <= pairs.error < math.inf

@@ -198,3 +198,21 @@ def test_a_guess_is_checked_on_every_route(call):
         call(A, np.full((12, 2), np.nan))
     with pytest.raises(TypeError, match="V0 is complex"):
         call(A, np.ones((12, 2), complex))
+
+
+@pytest.mark.parametrize("block_size", [None, 1])
+def test_a_guess_whose_ritz_value_is_zero_does_not_pass_for_a_zero_matrix(block_size):
+    V0 = np.eye(60)[0]
+    A = gaussian((80, 60))
+    A[:, 0] = 0
+    assert_triplets(rn.KrylovSVD(block_size=block_size)(A, 1, V0=V0, rng=0), A, 1)
+
+    path = sp.diags_array([np.ones(59), np.ones(59)], offsets=[-1, 1])
+    w, _ = rn.KrylovEVD(which="largest", block_size=block_size)(path, 1, V0=V0, rng=0)
+    assert w == pytest.approx([2 * np.cos(np.pi / 61)], rel=1e-3)
+
+
+def test_a_guess_in_single_precision_outlasts_a_restart():
+    A = with_spectrum(300, 250, np.linspace(1, 0.5, 250), np.float32)
+    V0 = np.linalg.svd(A).Vh[:3].T + 3e-3 * gaussian((250, 3))
+    assert_triplets(rn.KrylovSVD(block_size=3)(A, 3, V0=V0, rng=0), A, 3)

@@ -124,3 +124,9 @@ def test_a_last_step_that_disagrees_sends_the_search_to_double(spaces, monkeypat
     monkeypatch.setattr(dense.DenseOperator, "rounded", lambda _: spoilt)
     assert_is_best(rn.KrylovSVD()(A, 12, rng=0), A)
     assert spaces[-1] == ("GramSpace", 64)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_a_zero_matrix_meets_a_tolerance_at_rank_zero(dtype):
+    result = rn.KrylovSVD()(np.zeros((50, 30), dtype), tol=0.3, rng=0)
+    assert (result.U.shape, result.error, result.converged) == ((50, 0), 0, True)

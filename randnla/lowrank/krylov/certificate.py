@@ -24,29 +24,41 @@ from itertools import islice
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import gammaincinv
 
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array
+from randnla.lowrank.accuracy import least_weight
 from randnla.lowrank.krylov.space import WITNESSES, KrylovSpace, Product
 from randnla.operators import blocks
 
-_FAILURE_PROBABILITY = 1e-7  # for each test, of which a search makes a few
 _LEVELS = np.arange(3, 7) / 6  # of the way from θₖ to τₖ
 
 
 class Claim:
-    """That the leading eigenvalues are at most `tau`, given Ritz values and residuals."""
+    """That the leading eigenvalues of G are at most `tau`, given Ritz values and residuals.
 
-    def __init__(self, theta: Array, rho: Array, tau: Array) -> None:
+    Attributes
+    ----------
+    level
+        γ.
+    gap
+        γ − θₖ.
+    coupling
+        ‖Ψ‖: how strongly the Ritz vectors are coupled to what the space leaves out.
+    """
+
+    def __init__(self, G: Product, theta: Array, rho: Array, tau: Array) -> None:
+        self._G = G
         self._theta = theta
         self._tau = tau
         self._rho = rho.astype(np.result_type(rho, np.float64))
+
         # A Ritz value just under the level would blow Ψ up, so there is a choice of levels.
-        levels = (1 - _LEVELS) * theta[len(tau) - 1] + _LEVELS * tau[-1]
+        last = theta[len(tau) - 1]
+        levels = (1 - _LEVELS) * last + _LEVELS * tau[-1]
         self.level = float(min(levels, key=lambda level: np.trace(self._psi(level)).real))
+        self.gap = self.level - last
         self._Psi = self._psi(self.level)
-        # ‖Ψ‖: how strongly the Ritz vectors are coupled to what the space leaves out.
         self.coupling = float(np.linalg.norm(self._Psi, 2)) if self._Psi.size else 0.0
 
     def suffices(self) -> bool:
@@ -66,7 +78,7 @@ class Claim:
         return True
 
     def refutation(
-        self, product: Product, space: KrylovSpace, probes: int, steps: int, rng: Generator
+        self, space: KrylovSpace, probes: int, steps: int, rng: Generator
     ) -> Array | None:
         """Return ``None`` if the claim holds, or else a block rich in what the space lacks.
 
@@ -77,22 +89,27 @@ class Claim:
         V = space.V
         if not space.F.shape[1]:
             return None
-        # But for the chance of failure, the probes have this squared weight on any unit vector.
-        least_weight = 2 * float(gammaincinv(probes / 2, _FAILURE_PROBABILITY))
         X = V.project_out(V.project_out(standard_normal(rng, (V.length, probes), V.dtype)))
         size = blocks.norm(X)
+        enough = size**2 / least_weight(probes)
+
+        # The witness is Σ pⱼ(γ)Xⱼ, which is large along any eigenvector above γ.
         witness = blocks.scale(X, 1 / size)
         beta_before = 0.0
-        p = 1.0
         p_before = 0.0
-        christoffel = 1.0
-        for alpha, beta, X in islice(space.probing(product, self._Psi, witness), steps):
-            rise = (self.level - alpha) * p - beta_before * p_before
-            if rise <= 0:
+        p = 1.0
+        christoffel = 1.0  # Σ pⱼ(γ)²
+        for alpha, beta, X in islice(space.probing(self._G, self._Psi, witness), steps):
+            # The three-term recurrence gives β·pⱼ₊₁(γ). It is tested as that, since β may be 0.
+            beta_p = (self.level - alpha) * p - beta_before * p_before
+            if beta_p <= 0:
                 break
-            if rise**2 >= beta**2 * (size**2 / least_weight - christoffel):
+            if beta_p**2 >= beta**2 * (enough - christoffel):
                 return None
-            beta_before, p, p_before = beta, rise / beta, p
+
+            beta_before = beta
+            p_before = p
+            p = beta_p / beta
             christoffel += p**2
             witness = blocks.add(witness, X, p)
         return witness[:, :WITNESSES]

@@ -1,14 +1,18 @@
 """Block Lanczos to the caller's tolerances, for a matrix that stands in for another."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from attrs import frozen
 from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.types import Array
-from randnla.lowrank.krylov.evd import HermitianSearch, KrylovEVD
+from randnla.lowrank.krylov.evd import HermitianProblem, KrylovEVD, Watch, iterate
+from randnla.lowrank.krylov.search import search
+from randnla.lowrank.krylov.space import Ritz
 from randnla.operators.base import Operator
 
 
@@ -21,8 +25,6 @@ class Allowances(NamedTuple):
 
 # From the wanted Ritz values, and the greatest magnitude that the next value may have.
 Tolerance = Callable[[Array, float], Allowances]
-# It is shown all the Ritz values at each look, and may end the search by raising.
-Watch = Callable[[Array], None]
 
 
 class DominantPairs(NamedTuple):
@@ -36,60 +38,38 @@ class DominantPairs(NamedTuple):
 
 
 def dominant_pairs(
-    settings: KrylovEVD,
+    algorithm: KrylovEVD,
     A: Operator,
     k: int,
     tolerance: Tolerance,
-    watch: Watch,
+    watch: Watch | None,
     rng: Generator,
     guess: Array | None = None,
 ) -> DominantPairs:
-    """Search as `settings` would. No allowance is taken to be below 32 eps of ‖A‖."""
-    search = _Search(settings, A, k, tolerance, rng, guess)
-    search.watch = watch
-    search.run()
-    return search.pairs()
+    """Search as `algorithm` would. No allowance is taken to be below 32 eps of ‖A‖."""
+    start = _Problem.of(algorithm, A, k, None, algorithm.rtol, rng, guess, tolerance=tolerance)
+    problem, space, ritz, steps, is_certified = search(partial(iterate, watch=watch), start)
+    values, following = _unscaled(problem, ritz)
+    return DominantPairs(values, space.vectors(ritz.k), following, steps, is_certified)
 
 
-class _Search(HermitianSearch):
-    watch: Watch
-
-    def __init__(
-        self,
-        settings: KrylovEVD,
-        A: Operator,
-        k: int,
-        tolerance: Tolerance,
-        rng: Generator,
-        guess: Array | None,
-    ) -> None:
-        self._tolerance = tolerance
-        super().__init__(settings, A, k, None, rng, guess)
-
-    def pairs(self) -> DominantPairs:
-        vectors = self._space.vectors(self._rank or 0)
-        values = self._wanted() / self._scale
-        return DominantPairs(values, vectors, self._following(), self._steps, self._is_certain)
+@frozen(kw_only=True, eq=False, slots=False)
+class _Problem(HermitianProblem):
+    tolerance: Tolerance
 
     @override
-    def _look(self) -> None:
-        super()._look()
-        self.watch(self._ritz.s / self._scale)
+    def allowed_errors(self, ritz: Ritz, sizes: Array) -> Array:
+        shares = self.tolerance(*_unscaled(self, ritz)).errors
+        return np.maximum(shares * sizes, self.rounding(ritz))
 
     @override
-    def _allowed_errors(self, sizes: Array) -> Array:
-        return np.maximum(self._allowances().errors * sizes, self._rounding())
+    def allowed_residual(self, ritz: Ritz) -> Array:
+        shares = self.tolerance(*_unscaled(self, ritz)).residuals
+        return np.maximum(shares * np.abs(ritz.s[: ritz.k]), self.rounding(ritz))
 
-    @override
-    def _allowed_residual(self) -> Array:
-        return np.maximum(self._allowances().residuals * np.abs(self._wanted()), self._rounding())
 
-    def _allowances(self) -> Allowances:
-        return self._tolerance(self._wanted() / self._scale, self._following())
-
-    def _wanted(self) -> Array:
-        return self._ritz.s[: self._rank]
-
-    def _following(self) -> float:
-        following = self._ranked_values()[0] - self._spread().low
-        return abs(float(following)) / self._scale
+def _unscaled(problem: HermitianProblem, ritz: Ritz) -> tuple[Array, float]:
+    """Return the wanted Ritz values of the given matrix, and the most that the next may be."""
+    scale = problem.working.scale
+    following = ritz.values[0] - problem.spread(ritz).low
+    return ritz.s[: ritz.k] / scale, abs(float(following)) / scale

@@ -1,11 +1,13 @@
 """Extreme eigenpairs by block Lanczos, with certified eigenvalues."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
-from numpy.random import Generator
 from typing_extensions import override
 
 from randnla.core.checks import check_target
@@ -19,14 +21,28 @@ from randnla.lowrank.accuracy import Truncation
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.guess import check_guess
-from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch
-from randnla.lowrank.krylov.space import HermitianSpace
+from randnla.lowrank.krylov.problem import Problem
+from randnla.lowrank.krylov.schedule import OUTRUN, OutrunError, Schedule, may_fall_back
+from randnla.lowrank.krylov.search import (
+    find_witness,
+    first_space,
+    is_exhausted,
+    is_steady,
+    restart,
+    search,
+    start_over_if_needed,
+)
+from randnla.lowrank.krylov.space import HermitianSpace, Ritz
 from randnla.lowrank.results import EVDResult, evd_result
-from randnla.lowrank.spectral.evd import EVDecomposer, delegate, wanted_first
+from randnla.lowrank.spectral.evd import EVDecomposer, delegate
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.views.hermitian import as_hermitian, check_semidefinite
+from randnla.operators.views.widened import widened
+
+# It is shown all the Ritz values at each look, and may end the search by raising.
+Watch = Callable[[Array], None]
 
 
 @frozen(kw_only=True)
@@ -82,140 +98,161 @@ class KrylovEVD(EVDecomposer):
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
         cap, tol = check_target(k, tol, A)
-        search = HermitianSearch(self, A, cap, tol, rng, check_guess(V0, A, cap))
-        search.run()
-        if not search.gives_way:
-            with search.quiet():
-                return search.result()
-        del search
+        guess = check_guess(V0, A, cap)
+        with suppress(OutrunError):
+            problem = HermitianProblem.of(self, A, cap, tol, self.rtol, rng, guess)
+            return _result(search(iterate, problem))
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
+
+
+class Found(NamedTuple):
+    """Where the loop ended."""
+
+    problem: "HermitianProblem"
+    space: HermitianSpace
+    ritz: Ritz
+    steps: int
+    is_certified: bool
+
+
+def iterate(problem: "HermitianProblem", schedule: Schedule, watch: Watch | None = None) -> Found:
+    """Run the loop of `KrylovEVD`."""
+    space = first_space(problem, schedule)
+    previous = np.zeros(0)  # the values at the last test
+    while True:
+        # Expand: V = [V, F], and F = orth(AF − VVᴴAF). After n products, LAPACK is the quicker.
+        if may_fall_back(problem) and schedule.steps * problem.width > problem.size.n:
+            raise OutrunError
+        schedule.expand(problem, space)
+
+        # Rayleigh–Ritz.
+        ritz = space.ritz()
+        if problem.algorithm.psd:
+            check_semidefinite(ritz.s, problem.given, ritz.largest)
+        if watch is not None:
+            watch(ritz.s / problem.working.scale)
+        ritz = problem.with_rank(ritz, space.projection)
+        if schedule.report(problem, space, ritz):
+            break
+
+        # Test whether the wanted pairs have settled, and if so claim that they are within rtol.
+        claims = None
+        if ritz.rank is not None:
+            claims = _claims(problem, space, ritz, previous)
+            start_over_if_needed(problem, space, schedule, ritz, previous, claims)
+            previous = ritz.values
+
+        # Certify: fresh probes look outside V for a value that is more wanted.
+        witness = None
+        if claims is not None:
+            witness = find_witness(problem, space, schedule, claims)
+            if witness is None:
+                return Found(problem, space, ritz, schedule.steps, is_certified=True)
+
+        # Restart if V is large, and add the witness to F.
+        space = restart(problem, space, schedule, ritz, witness)
+        if schedule.gives_up(problem, ritz):
+            break
+    return Found(problem, space, ritz, schedule.steps, is_certified=False)
+
+
+def _claims(
+    problem: "HermitianProblem", space: HermitianSpace, ritz: Ritz, previous: Array
+) -> list[Claim] | None:
+    """Return what would certify the wanted values, or ``None`` if they have not settled."""
+    if is_exhausted(space, ritz):
+        return []
+    k = ritz.k
+    theta = ritz.s.astype(np.float64)
+
+    # The vectors must be good. So must the approximation, which is harder when the tail is tiny.
+    if np.any(ritz.residuals[:k] > problem.allowed_residual(ritz)):
+        return None
+    harmless = math.sqrt(2 * problem.rtol) * norm(theta[k:])
+    if norm(ritz.rho[:, :k]) > max(harmless, problem.rounding(ritz)):
+        return None
+
+    # Claim that the i-th value is at most τᵢ: for A, for −A, or for both.
+    allowance = problem.allowed_errors(ritz, np.abs(theta[:k]) / (1 + problem.rtol))
+    tau = np.minimum.accumulate(np.append(ritz.values[:k] + allowance, problem.ceiling(ritz)))
+    claims = []
+    for sign in {"magnitude": (1, -1), "largest": (1,), "smallest": (-1,)}[problem.which]:
+        claim = _claim_on_one_end(problem, ritz, sign, tau)
+
+        # Probes are dear, so wait until the coupling leaves the claim a good chance.
+        most = claim.gap
+        if is_steady(ritz, previous, allowance):
+            most = max((claim.level - np.min(sign * theta)) / 2, most)
+        if claim.coupling > most or not claim.suffices():
+            return None
+        claims.append(claim)
+    return claims
+
+
+def _claim_on_one_end(problem: "HermitianProblem", ritz: Ritz, sign: int, tau: Array) -> Claim:
+    """Return the claim on the largest eigenvalues of sign·A."""
+    A = problem.working.A
+    theta = sign * ritz.s.astype(np.float64)
+    if problem.which == "magnitude":
+        # This end has only some of the wanted values, and its next must not outdo the last of all.
+        tau = np.append(tau[theta[: len(tau)] >= 0], tau[-1])[: len(theta)]
+
+    def product(X: Array) -> Array:
+        return A @ X if sign > 0 else blocks.scale(A @ X, -1.0)
+
+    order = np.argsort(-theta, kind="stable")
+    return Claim(product, theta[order], ritz.rho[:, order], tau)
+
+
+def _result(found: Found) -> EVDResult:
+    """Return the wanted Ritz pairs, at the scale and in the precision of the given matrix."""
+    problem, space, ritz, steps, is_certified = found
+    A = problem.given
+    k = ritz.k
+    with problem.quiet_blas():
+        theta = ritz.s
+        error = ritz.error
+        if error is None:
+            theta = theta[:k]
+            error = problem.working.estimator.projection(
+                norm(theta), partial(space.projection, k=k)
+            )
+        truncation = Truncation.of_projection(np.abs(theta), error, k, problem.tol, A.dtype)
+        diagnostics = truncation.diagnostics(problem.algorithm, A, steps, converged=is_certified)
+
+        if problem.algorithm.psd:
+            theta = np.maximum(theta, 0)
+        w = problem.narrowed(theta / problem.working.scale)
+        V = problem.narrowed(space.vectors(k))
+        return evd_result(w, V, truncation.rank, diagnostics)
+
+
+@frozen(kw_only=True, eq=False, slots=False)
+class HermitianProblem(Problem[HermitianSpace]):
+    """The eigenproblem of A itself."""
+
+    algorithm: KrylovEVD
+
+    @property
+    def which(self) -> str:
+        """The end that has to be searched."""
+        if self.algorithm.psd and self.algorithm.which == "magnitude":
+            return "largest"
+        return self.algorithm.which
+
+    @staticmethod
+    @override
+    def _widened(A: Operator) -> Operator:
+        if is_single(A.dtype):
+            # Only its Hermitian part is widened, and it is a first product that checks the rest.
+            A.dot(np.zeros(A.shape[0], A.dtype))
+        return widened(A)
+
+    @override
+    def new_space(self, start: Array, room: int) -> HermitianSpace:
+        return HermitianSpace(self.working.A, start, self.rng, self.which, room)
 
 
 @cost.register(KrylovEVD)
 def _cost(evd: KrylovEVD, size: Size) -> float:
     return work.search_cost(size, evd.block_size, evd.rtol, is_squared=False)
-
-
-class HermitianSearch(KrylovSearch[HermitianSpace]):
-    """The state of one call of `KrylovEVD`."""
-
-    def __init__(
-        self,
-        settings: KrylovEVD,
-        A: Operator,
-        cap: int,
-        tol: float | None,
-        rng: Generator,
-        guess: Array | None = None,
-    ) -> None:
-        self._psd = settings.psd
-        self._which = "largest" if self._psd and settings.which == "magnitude" else settings.which
-        super().__init__(settings, A, cap, tol, rng, guess)
-
-    @override
-    def _new_space(self, start: Array) -> HermitianSpace:
-        self._size = 0.0
-        order = partial(wanted_first, which=self._which)
-        return HermitianSpace(self._A, start, self._rng, order, self._room())
-
-    @override
-    def _widened(self) -> Operator:
-        if is_single(self._given.dtype):
-            # Only its Hermitian part is widened, and it is a first product that checks the rest.
-            self._given.dot(np.zeros(self._n, self._given.dtype))
-        return super()._widened()
-
-    @override
-    def _largest(self) -> float:
-        return self._size
-
-    @override
-    def _look(self) -> None:
-        theta, _, _ = self._ritz = self._space.ritz()
-        self._size = max(self._size, float(np.abs(theta).max()))
-        if self._psd:
-            check_semidefinite(theta, self._given, self._size)
-        self._choose_rank(np.abs(theta), partial(self._projection, len(theta)))
-
-    @override
-    def _is_losing(self) -> bool:
-        return super()._is_losing() or self._steps * self._width > self._n
-
-    @override
-    def _has_settled(self) -> bool:
-        k = self._rank or 1
-        theta, _, rho = self._ritz
-        rtol = self._settings.rtol
-        theta = theta.astype(np.float64)
-        previous = self._previous
-        reach = self._ranked_values()
-        self._previous = reach
-        self._claims = []
-        if not self._size:
-            return True
-        rounding = self._rounding()
-        allowance = self._allowed_errors(np.abs(theta[:k]) / (1 + rtol))
-        is_steady = len(previous) >= k and bool((reach[:k] - previous[:k] <= allowance).all())
-        if np.any(self._residuals()[:k] > self._allowed_residual()):
-            return False
-        # Good values are not enough when the tail is tiny: the approximation must be good too.
-        if norm(rho[:, :k]) > max(math.sqrt(2 * rtol) * norm(theta[k:]), rounding):
-            return False
-        tau = np.minimum.accumulate(np.append(reach[:k] + allowance, self._next_ceiling()))
-        for sign in {"magnitude": (1, -1), "largest": (1,), "smallest": (-1,)}[self._which]:
-            claim, room = self._claim(sign, tau)
-            slack = (claim.level - np.min(sign * theta)) / 2 if is_steady else room
-            if claim.coupling > max(slack, room) or not claim.suffices():
-                return False
-            self._claims.append((claim, partial(self._signed_product, sign)))
-        return True
-
-    @override
-    def _residuals(self) -> Array:
-        return self._ritz.residuals()
-
-    @override
-    def _ranked_values(self) -> Array:
-        theta = self._ritz.s.astype(np.float64)
-        return {"magnitude": np.abs(theta), "largest": theta, "smallest": -theta}[self._which]
-
-    def _claim(self, sign: int, tau: Array) -> tuple[Claim, float]:
-        """Return the claim on one end, and the gap from its level to the last value that it covers.
-
-        When both ends are wanted, the first unwanted value at each must not outdo the wanted ones.
-        """
-        theta, _, rho = self._ritz
-        theta = sign * theta.astype(np.float64)
-        if self._which == "magnitude":
-            tau = np.append(tau[theta[: len(tau)] >= 0], tau[-1])[: len(theta)]
-        order = np.argsort(-theta, kind="stable")
-        claim = Claim(theta[order], rho[:, order], tau)
-        return claim, claim.level - theta[order[len(tau) - 1]]
-
-    def _signed_product(self, sign: int, X: Array) -> Array:
-        return self._A @ X if sign > 0 else blocks.scale(self._A @ X, -1.0)
-
-    def _projection(self, k: int, X: Array) -> Array:
-        """Apply the approximation by the k leading Ritz pairs."""
-        V = self._space.V
-        theta = self._ritz.s[:k, None]
-        Y = self._ritz.Y[:, :k]
-        return V.times(Y @ (theta * (Y.conj().T @ V.inner(X))))
-
-    def result(self) -> EVDResult:
-        """Return the pairs, as far as they have come."""
-        k = self._rank or 0
-        theta = self._ritz.s
-        if self._tol is None:
-            theta = theta[:k]
-            self._error = self._estimator.projection(norm(theta), partial(self._projection, k))
-        truncation = Truncation.of_projection(
-            np.abs(theta), self._error, k, self._tol, self._given.dtype
-        )
-        w = (np.maximum(theta, 0) if self._psd else theta) / self._scale
-        diagnostics = truncation.diagnostics(
-            self._settings, self._given, self._steps, converged=self._is_certain
-        )
-        w = self._narrowed(w)
-        V = self._narrowed(self._space.vectors(k))
-        return evd_result(w, V, truncation.rank, diagnostics)

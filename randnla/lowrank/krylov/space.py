@@ -19,6 +19,8 @@ from randnla.classical.orthogonalization import fast_qr, unmultiplied_qr
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, eps, is_single
 from randnla.lowrank.krylov.recurrence import Recurrence, suits_recurrence
+from randnla.lowrank.spectral.evd import merits, wanted_first
+from randnla.norms.residual import RelativeError
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.blocks.basis import Basis
@@ -31,15 +33,41 @@ Product = Callable[[Array], Array]
 
 
 class Ritz(NamedTuple):
-    """Ritz pairs, best first: G V yⱼ = θⱼ V yⱼ + F ρⱼ. Here s is θ, or its root if G = AᴴA."""
+    """Ritz pairs, best first: G V yⱼ = θⱼ V yⱼ + F ρⱼ. Here s is θ, or its root if G = AᴴA.
+
+    Attributes
+    ----------
+    values
+        s in double precision, on a scale that descends from the most wanted: s, −s or its size.
+    residuals
+        The norm of each Av − θv; or if G = AᴴA, of each Aᴴu − sv, since Av = su holds as it is.
+    largest
+        The best guess so far at ‖A‖.
+    rank
+        How many pairs are wanted, once there are enough to tell.
+    error
+        That of approximating A by all the pairs, where a tolerance needs it.
+    """
 
     s: Array
     Y: Array
     rho: Array
+    values: Array
+    residuals: Array
+    largest: float
+    rank: int | None = None
+    error: RelativeError | None = None
 
-    def residuals(self) -> Array:
-        """Return the norm of each ρⱼ."""
-        return np.hypot.reduce(np.abs(self.rho), axis=0, initial=0, dtype=np.float64)
+    @classmethod
+    def of_square(cls, s: Array, Y: Array, rho: Array) -> "Ritz":
+        """Describe the pairs of G = AᴴA."""
+        residuals = np.asarray(ratio(_lengths(rho), s))
+        return cls(s, Y, rho, s.astype(np.float64), residuals, float(s[0]))
+
+    @property
+    def k(self) -> int:
+        """How many of these pairs count: all of them, until the rank is known."""
+        return min(self.rank or len(self.s), len(self.s))
 
 
 class KrylovSpace(ABC):
@@ -53,8 +81,18 @@ class KrylovSpace(ABC):
         self._rng = rng
         self.V = Basis(A.shape[1], A.dtype, limit + start.shape[1])
         self.F = orthogonalize(self.V, start, rng)[0]
-        self._coupling = np.zeros((self.F.shape[1], 0), A.dtype)
+        self._coupling = np.zeros((self.F.shape[1], 0), A.dtype)  # FᴴGV
         self._waiting = 0  # the last columns of F, which the next step is to leave there
+
+    @property
+    def is_squared(self) -> bool:
+        """Whether G is AᴴA, and not A itself."""
+        return self.power == 2
+
+    @property
+    def is_by_vectors(self) -> bool:
+        """Whether it grows by single vectors, with partial reorthogonalisation."""
+        return self.recurrence is not None
 
     @property
     def incoming(self) -> Array:
@@ -89,7 +127,8 @@ class KrylovSpace(ABC):
     def widen(self, X: Array) -> None:
         """Add the directions of `X` to the frontier."""
         F = orthogonalize(self.V, blocks.join(self.F, X), self._rng)[0]
-        self.F, self._coupling = F, blocks.inner(F, self.F) @ self._coupling
+        self._coupling = blocks.inner(F, self.F) @ self._coupling
+        self.F = F
 
     def probing(
         self, product: Product, Psi: Array, X: Array
@@ -190,18 +229,12 @@ class LanczosSpace(KrylovSpace):
 
 
 class HermitianSpace(LanczosSpace):
-    """Lanczos on A itself. `order` ranks the Ritz values."""
+    """Lanczos on A itself. `which` is the end of the spectrum that is wanted."""
 
-    def __init__(
-        self,
-        A: Operator,
-        start: Array,
-        rng: Generator,
-        order: Callable[[Array], Array],
-        limit: int = 0,
-    ) -> None:
+    def __init__(self, A: Operator, start: Array, rng: Generator, which: str, limit: int) -> None:
         super().__init__(A, start, rng, limit)
-        self._order = order
+        self._which = which
+        self._largest = 0.0  # A restart may drop the Ritz value that showed it.
 
     @override
     def expand(self) -> None:
@@ -210,10 +243,19 @@ class HermitianSpace(LanczosSpace):
     @override
     def ritz(self) -> Ritz:
         theta, Y = self._eigenpairs()
-        order = self._order(theta)
+        order = wanted_first(theta, self._which)
         self._theta = theta[order]
         self._Y = Y[:, order]
-        return Ritz(self._theta, self._Y, self._coupling @ self._Y)
+        self._largest = max(self._largest, float(np.abs(theta).max()))
+
+        rho = self._coupling @ self._Y
+        values = merits(self._theta.astype(np.float64), self._which)
+        return Ritz(self._theta, self._Y, rho, values, _lengths(rho), self._largest)
+
+    def projection(self, X: Array, k: int | None = None) -> Array:
+        """Multiply by the approximation from the k leading Ritz pairs, or from all."""
+        Y = self._Y[:, :k]
+        return self.V.times(Y @ (self._theta[:k, None] * (Y.conj().T @ self.V.inner(X))))
 
     def vectors(self, k: int) -> Array:
         """Return the k leading Ritz vectors, orthonormal to rounding."""
@@ -280,7 +322,8 @@ class GramSpace(LanczosSpace, SingularSpace):
         theta, Y = self._eigenpairs()
         self._theta = theta[::-1]
         self._Y = np.ascontiguousarray(Y[:, ::-1])
-        return Ritz(np.sqrt(np.maximum(self._theta, 0)), self._Y, self._coupling @ self._Y)
+        s = np.sqrt(np.maximum(self._theta, 0))
+        return Ritz.of_square(s, self._Y, self._coupling @ self._Y)
 
     @override
     def restart(self, keep: int) -> None:
@@ -358,7 +401,7 @@ class TwoSidedSpace(SingularSpace):
     @override
     def ritz(self) -> Ritz:
         self._W, self._s, self._Yh = small_svd(self._B)
-        return Ritz(self._s, self._Yh.conj().T, self._coupling @ self._W * self._s)
+        return Ritz.of_square(self._s, self._Yh.conj().T, self._coupling @ self._W * self._s)
 
     @override
     def restart(self, keep: int) -> None:
@@ -385,11 +428,24 @@ def projected_svd(
     AV: Array, V: Array, C: Array | None = None, *, overwrite: bool = False
 ) -> tuple[Array, Array, Array]:
     """Return the SVD of A Q Qᴴ, where Q is orthonormal, and is V or else VC."""
-    P, D, R = unmultiplied_qr(AV)
-    W, s, Zh = small_svd(R if C is None else R @ C)
-    U = blocks.times(P, W if D is None else D @ W, overwrite=overwrite)
-    V = blocks.times(V, Zh.conj().T if C is None else C @ Zh.conj().T, overwrite=overwrite)
+    P, D, R = unmultiplied_qr(AV)  # AV = PDR
+    if C is not None:
+        R = R @ C
+    W, s, Zh = small_svd(R)
+
+    # Multiply the small factors first, so that each tall one is touched once.
+    Z = Zh.conj().T
+    if D is not None:
+        W = D @ W
+    if C is not None:
+        Z = C @ Z
+    U = blocks.times(P, W, overwrite=overwrite)
+    V = blocks.times(V, Z, overwrite=overwrite)
     return U, s, V.conj().T
+
+
+def _lengths(rho: Array) -> Array:
+    return np.hypot.reduce(np.abs(rho), axis=0, initial=0, dtype=np.float64)
 
 
 def _bordered(T: Array, columns: Array) -> Array:

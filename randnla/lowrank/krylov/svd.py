@@ -1,7 +1,7 @@
 """The truncated SVD by block Krylov iteration, with certified singular values."""
 
 import math
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 from attrs import evolve, frozen
@@ -13,18 +13,34 @@ from randnla.core.checks import check_target
 from randnla.core.events import observed
 from randnla.core.fields import component, count, real
 from randnla.core.repairs import fall_back
-from randnla.core.scaling import norm, ratio, safe_scale
+from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, ArrayLike, DType, MatrixLike, RNGLike, eps, is_single
-from randnla.lowrank.accuracy import Truncation
+from randnla.lowrank.accuracy import Truncation, residual_share
 from randnla.lowrank.krylov import work
 from randnla.lowrank.krylov.certificate import Claim
 from randnla.lowrank.krylov.guess import check_guess
-from randnla.lowrank.krylov.search import OUTRUN, KrylovSearch, residual_share
-from randnla.lowrank.krylov.space import GramSpace, SingularSpace, TwoSidedSpace, projected_svd
+from randnla.lowrank.krylov.problem import Problem, StartOver
+from randnla.lowrank.krylov.schedule import OUTRUN, OutrunError, Schedule
+from randnla.lowrank.krylov.search import (
+    find_witness,
+    first_space,
+    is_exhausted,
+    is_slowing,
+    is_steady,
+    restart,
+    search,
+    start_over_if_needed,
+)
+from randnla.lowrank.krylov.space import (
+    GramSpace,
+    Ritz,
+    SingularSpace,
+    TwoSidedSpace,
+    projected_svd,
+)
 from randnla.lowrank.results import SVDResult, svd_result
 from randnla.lowrank.spectral.svd import SVDecomposer, delegate
-from randnla.norms.residual import FrobeniusErrorEstimator
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.convert import as_operator
@@ -32,7 +48,7 @@ from randnla.operators.costs import Size, cost
 
 _SINGLE = np.dtype(np.float32)
 _MIN_ROUNDED_RTOL = 1e-4  # Below this, single precision would serve only the flattest spectra.
-_BLUR = 4  # eps times the largest value: the rounding of a product, before any growth
+_PRODUCT_ROUNDING = 4  # eps times the largest value, before squaring magnifies it
 _SQUARED_MARGIN = 1e4  # eps, which tol² must exceed for ‖A‖² − ‖Â‖² to tell the rank
 _VALUE_MARGIN = 100  # eps·‖A‖²: what squaring may do to the square of a value
 _LEAST_WITHOUT_TAIL = 1e-3  # of ‖A‖. With no tail to hide behind, the vectors need digits too.
@@ -52,11 +68,11 @@ class KrylovSVD(SVDecomposer):
 
         V = [ ];  F = a Gaussian block, orthonormalised
         repeat
-            V = [V, F];  F = orth(AᴴAF − VVᴴAᴴAF)
-            take the Ritz pairs of AᴴA on V
-            if the wanted ones have settled, probe the complement of V for a larger value
-            stop if there is none; else add what was found to F
-            if V is large, shrink it to the leading Ritz vectors
+            expand: V = [V, F];  F = orth(AᴴAF − VVᴴAᴴAF)
+            Rayleigh–Ritz: take the eigenpairs of VᴴAᴴAV
+            test whether the wanted ones have settled
+            certify: if so, probe the complement of V for a larger value, and stop if there is none
+            restart: if V is large, shrink it to the leading Ritz vectors; add what was found to F
         U, s, Vh = the SVD of A on the leading k of them
 
     That eps is double precision's: a single-precision matrix is worked on in double if a wanted
@@ -118,13 +134,239 @@ class KrylovSVD(SVDecomposer):
         A = as_operator(A)
         rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
-        search = _Search(self, A, cap, tol, rng, check_guess(V0, A, cap))
-        search.run()
-        if not search.gives_way:
-            with search.quiet():
-                return search.result()
-        del search
+        guess = check_guess(V0, A, cap)
+        with suppress(OutrunError):
+            return search(_iterate, _Problem.of(self, A, cap, tol, self.rtol, rng, guess))
         return delegate(fall_back(OUTRUN, self.fallback or self), A, k, tol, rng)
+
+
+def _iterate(problem: "_Problem", schedule: Schedule) -> SVDResult:
+    """Run the loop of `KrylovSVD`, on the tall orientation of A."""
+    space = first_space(problem, schedule)
+    previous = np.zeros(0)  # the values at the last test
+    while True:
+        # Expand: V = [V, F], and F = orth(AᴴAF − VVᴴAᴴAF).
+        schedule.expand(problem, space)
+
+        # Rayleigh–Ritz. Where squaring has lost a wanted value, go on in a space that keeps it.
+        ritz = space.ritz()
+        if not _is_resolved(problem, space, schedule, ritz, previous):
+            problem, space = _finer_space(problem, space, schedule, ritz)
+            continue
+        ritz = problem.with_rank(ritz, space.projection)
+        if schedule.report(problem, space, ritz):
+            break
+
+        # Test whether the wanted triplets have settled, and if so claim that they are within rtol.
+        claims = None
+        if ritz.rank is not None:
+            claims = _claims(problem, space, ritz, previous)
+            start_over_if_needed(problem, space, schedule, ritz, previous, claims)
+            previous = ritz.values
+
+        # Certify: fresh probes look outside V for a larger value.
+        witness = None
+        if claims is not None:
+            witness = find_witness(problem, space, schedule, claims)
+            if witness is None:
+                return _result(problem, space, ritz, schedule.steps, is_certified=True)
+
+        # Restart if V is large, and add the witness to F.
+        space = restart(problem, space, schedule, ritz, witness)
+        if schedule.gives_up(problem, ritz):
+            break
+    return _result(problem, space, ritz, schedule.steps, is_certified=False)
+
+
+def _claims(
+    problem: "_Problem", space: SingularSpace, ritz: Ritz, previous: Array
+) -> list[Claim] | None:
+    """Return what would certify the wanted values, or ``None`` if they have not settled."""
+    if is_exhausted(space, ritz):
+        return []
+    if not _can_afford_squaring(problem, space, ritz):
+        return None
+    k = ritz.k
+    squaring = _squaring_error(space, ritz, k)
+
+    # The vectors must be good. So must the approximation, which is harder when the tail is tiny.
+    residuals = ritz.residuals[:k]
+    if not np.all(residuals <= problem.allowed_residual(ritz) - squaring):
+        return None
+    harmless = _harmless_residual(problem, space, ritz) - squaring
+    if not norm(residuals) <= max(harmless, problem.rounding(ritz)):
+        return None
+
+    # Claim that σᵢ ≤ τᵢ. The certificate is for G = AᴴA, so it takes squares.
+    s = ritz.values
+    allowance = problem.allowed_errors(ritz, s[:k]) - 2 * squaring
+    tau = np.append(s[:k] + allowance, problem.ceiling(ritz))
+    claim = Claim(space.A.gram_product, s**2, ritz.rho, tau**2)
+
+    # Probes are dear, so wait until the coupling leaves the claim a good chance.
+    most = claim.level / 2 if is_steady(ritz, previous, allowance) else claim.gap
+    if claim.coupling <= most and claim.suffices():
+        return [claim]
+    return None
+
+
+def _result(
+    problem: "_Problem", space: SingularSpace, ritz: Ritz, steps: int, *, is_certified: bool
+) -> SVDResult:
+    """Return the SVD of A on the leading Ritz vectors: never that of a rounded A."""
+    working = problem.working
+    unrounded = working.unrounded
+    if unrounded is None:
+        U, s, Vh = space.triplets(ritz.k)
+    else:
+        space.V.rotate(ritz.Y[:, : ritz.k])  # in place, as the space has no further use
+        V, C, _ = unmultiplied_qr(space.V.toarray().astype(unrounded.A.dtype))
+        U, s, Vh = projected_svd(unrounded.A @ V, V, C, overwrite=True)
+
+        # This step shows what rounding did to the values, which must be what was allowed for.
+        moved = np.abs(s * working.scale - ritz.s[: len(s)]).max()
+        if is_certified and not moved <= _squaring_error(space, ritz, len(s)):
+            raise StartOver(problem.on(problem.given))
+        working = unrounded
+
+    # The error of the whole space is known if the rank was chosen by it, and on this very matrix.
+    if ritz.error is not None and unrounded is None:
+        error = ritz.error
+        s = np.concatenate([s, ritz.s[len(s) :]])
+    else:
+        error = working.estimator.projection(
+            norm(s), lambda G: blocks.times(U, s[:, None] * (Vh @ G))
+        )
+
+    A = problem.given
+    truncation = Truncation.of_projection(s, error, len(Vh), problem.tol, A.dtype)
+    if A.shape[0] < A.shape[1]:
+        U, Vh = Vh.T, U.T
+    U, s, Vh = map(problem.narrowed, (U, s / working.scale, Vh))
+    diagnostics = truncation.diagnostics(problem.algorithm, A, steps, converged=is_certified)
+    return svd_result(U, s, Vh, truncation.rank, diagnostics, overwrite=True)
+
+
+class _Problem(Problem[SingularSpace]):
+    """The eigenproblem of AᴴA."""
+
+    @staticmethod
+    @override
+    def _may_round(rtol: float, tol: float | None) -> bool:
+        return rtol >= _MIN_ROUNDED_RTOL and _can_square(tol, _SINGLE)
+
+    @override
+    def new_space(self, start: Array, room: int) -> SingularSpace:
+        A = self.working.A
+        if not _can_square(self.tol, A.dtype):
+            return TwoSidedSpace(A, start, self.rng)
+        guessed = 0 if self.guess is None else self.guess.shape[1]
+        return GramSpace(
+            A,
+            start,
+            self.rng,
+            room,
+            keeps_image=self.working.unrounded is None,
+            image_width=_GUESSED_STEPS * guessed,
+        )
+
+    @override
+    def allowed_residual(self, ritz: Ritz) -> float | Array:
+        if self.working.unrounded is None:
+            return super().allowed_residual(ritz)
+        # Rounding in single precision is no excuse for a matrix that was given in double.
+        return residual_share(self.rtol) * self.spread(ritz).low
+
+    @override
+    def aimed_residual(self, space: SingularSpace, ritz: Ritz) -> float | Array:
+        squaring = _squaring_error(space, ritz, ritz.k)
+        in_all = max(_harmless_residual(self, space, ritz) - squaring, self.rounding(ritz))
+        return np.minimum(self.allowed_residual(ritz) - squaring, in_all / math.sqrt(ritz.k))
+
+
+def _harmless_residual(problem: _Problem, space: SingularSpace, ritz: Ritz) -> float:
+    """Return the norm of the residuals that raises the error at rank k by a share `rtol`."""
+    tail = ritz.s[ritz.k :]
+    tail = tail[tail > space.noise(ritz.s)]
+    return math.sqrt(2 * problem.rtol) * norm(tail)
+
+
+# Lanczos on AᴴA is the fastest way, but it loses small values. What follows tells when it has.
+
+
+def _can_square(tol: float | None, dtype: DType) -> bool:
+    return tol is None or tol**2 > _SQUARED_MARGIN * eps(dtype)
+
+
+def _is_resolved(
+    problem: _Problem, space: SingularSpace, schedule: Schedule, ritz: Ritz, previous: Array
+) -> bool:
+    """Tell whether squaring has left the smallest wanted value enough digits, so far."""
+    if not isinstance(space, GramSpace):
+        return True
+    ritz = ritz._replace(rank=schedule.rank or problem.cap)
+    s = ritz.s
+    k = ritz.k
+    n = problem.size.n
+
+    if not is_single(space.A.dtype):
+        least = math.sqrt(_VALUE_MARGIN * eps(s.dtype) / problem.rtol)
+        has_no_tail = k == n or (k < len(s) and s[k] <= space.noise(s))
+        if has_no_tail:
+            least = max(least, _LEAST_WITHOUT_TAIL)
+        return bool(s[k - 1] >= least * s[0] > 0)
+
+    if space.V.width == n or (schedule.rank is not None and is_slowing(ritz, previous)):
+        return bool(s[0]) and _can_afford_squaring(problem, space, ritz)
+
+    # Until they slow, the lower half of the values say little; after one step, none says much.
+    j = min(k, (len(s) + 1) // 2)
+    error = _squaring_error(space, ritz, j)
+    return schedule.age == 1 or bool(problem.rtol * s[j - 1] >= 4 * error > 0)
+
+
+def _finer_space(
+    problem: _Problem, space: SingularSpace, schedule: Schedule, ritz: Ritz
+) -> tuple[_Problem, SingularSpace]:
+    """Return a space that resolves smaller values, begun from the leading Ritz vectors of this."""
+    width = max(space.F.shape[1], 1) if schedule.is_focused else problem.width
+    start = space.V.times(ritz.Y[:, :width])
+    if is_single(space.A.dtype) and schedule.age == 2:
+        # A random start has a share of the dominant vectors in every column, and these do not.
+        return problem, problem.new_space(start, schedule.room(problem))
+    if problem.working.unrounded is not None:
+        raise StartOver(problem.on(problem.given))
+
+    # Golub–Kahan does not square. It has no form for single vectors here.
+    if space.is_by_vectors:
+        problem = schedule.in_blocks(problem, space)
+        start = blocks.join(start, problem.gaussian(problem.width - 1))
+    return problem, TwoSidedSpace(space.A, start, problem.rng)
+
+
+def _squaring_error(space: SingularSpace, ritz: Ritz, k: int) -> float:
+    """Bound what squaring in single precision has done to each of the k leading values."""
+    dtype = space.A.dtype
+    if not (is_single(dtype) and isinstance(space, GramSpace)):
+        return 0.0
+    return _PRODUCT_ROUNDING * eps(dtype) * ritz.largest * space.growth(ritz.s[k - 1])
+
+
+def _can_afford_squaring(problem: _Problem, space: SingularSpace, ritz: Ritz) -> bool:
+    """Tell whether that error leaves half of each tolerance: values, vectors and approximation."""
+    error = _squaring_error(space, ritz, ritz.k)
+    floor = 2 * problem.rounding(ritz) if problem.working.unrounded is None else 0.0
+    for_values = problem.rtol * ritz.s[ritz.k - 1]
+    for_vectors = max(residual_share(problem.rtol) * problem.spread(ritz).high, floor)
+    for_approximation = max(_harmless_residual(problem, space, ritz), floor)
+    return bool(4 * error <= for_values) and 2 * error <= min(for_vectors, for_approximation)
+
+
+def leading_values(
+    algorithm: KrylovSVD, A: Operator, k: int, rtol: float, rng: Generator
+) -> SVDResult:
+    """Search as `algorithm` would, and on its budget, for values alone and to another `rtol`."""
+    return search(_iterate, _Problem.of(algorithm, A, k, None, rtol, rng, wants_vectors=False))
 
 
 @cost.register(KrylovSVD)
@@ -135,215 +377,3 @@ def _cost(svd: KrylovSVD, size: Size) -> float:
     elif size.is_dense and size.dtype == np.float64 and work.is_large(size):
         size = evolve(size, dtype=_SINGLE)
     return work.search_cost(size, svd.block_size, svd.rtol, is_squared=True)
-
-
-def leading_values(
-    settings: KrylovSVD, A: Operator, k: int, rtol: float, rng: Generator
-) -> SVDResult:
-    """Search as `settings` would, and on its budget, for values alone and to another `rtol`."""
-    search = _Search(evolve(settings, rtol=rtol), A, k, None, rng)
-    search.wants_vectors = False
-    search.owner = settings
-    search.run()
-    return search.result()
-
-
-class _Search(KrylovSearch[SingularSpace]):
-    """It works on the tall orientation of A, at a moderate scale."""
-
-    _exact: "_Exact | None"  # while the space is built on A rounded to single precision
-    _polished: tuple[Array, Array, Array] | None  # the triplets of the last step on that
-
-    @override
-    def _iterated(self, A: Operator, total: float | None) -> Operator:
-        self._exact = None
-        self._polished = None
-        is_coarse = self._settings.rtol >= _MIN_ROUNDED_RTOL and self._can_square(_SINGLE)
-        if self._is_by_vectors:
-            return A
-        if self._steps or not (is_coarse and total and safe_scale(total, A.dtype) == 1):
-            return A
-        rounded = A.rounded()
-        if rounded is None:
-            return A
-        self._exact = _Exact(
-            A, FrobeniusErrorEstimator(A, self._rng, precise=bool(self._tol), total=total)
-        )
-        return rounded
-
-    @override
-    def _new_space(self, start: Array) -> SingularSpace:
-        if self._can_square(self._dtype):
-            return self._gram_space(start)
-        return TwoSidedSpace(self._A, start, self._rng)
-
-    def _gram_space(self, start: Array) -> GramSpace:
-        return GramSpace(
-            self._A,
-            start,
-            self._rng,
-            self._room(),
-            keeps_image=self._exact is None,
-            image_width=_GUESSED_STEPS * self._guessed_width(),
-        )
-
-    @override
-    def _largest(self) -> float:
-        return float(self._ritz.s[0])
-
-    @override
-    def _look(self) -> None:
-        self._ritz = self._space.ritz()
-        if not isinstance(self._space, GramSpace) or self._is_resolved():
-            self._choose_rank(self._ritz.s, self._space.projection)
-            return
-        width = max(self._space.F.shape[1], 1) if self._is_focused else self._width
-        leading = self._space.V.times(self._ritz.Y[:, :width])
-        if is_single(self._dtype) and self._steps == self._first + 2:
-            # A random start has a share of the dominant vectors in every column, and these do not.
-            self._space = self._gram_space(leading)
-        elif self._exact:
-            self._start(self._given)
-        else:
-            if self._is_by_vectors:
-                self._take_blocks()
-                leading = blocks.join(leading, self._gaussian(self._width - 1))
-            self._space = TwoSidedSpace(self._A, leading, self._rng)
-        self._expand()
-
-    @override
-    def _has_settled(self) -> bool:
-        k = self._rank or 1
-        s, _, rho = self._ritz
-        s = s.astype(np.float64)
-        previous = self._previous
-        self._previous = s
-        self._claims = []
-        if not s[0]:
-            return True
-        if not self._can_bear_blur(k):
-            return False
-        rounding = self._rounding()
-        blur = self._blur(k)
-        allowance = self._allowed_errors(s[:k]) - 2 * blur
-        tau = np.append(s[:k] + allowance, self._next_ceiling())
-        claim = Claim(s**2, rho, tau**2)
-        self._claims = [(claim, self._A.gram_product)]
-        is_steady = len(previous) >= k and bool((s[:k] - previous[:k] <= allowance).all())
-        room = claim.level - s[len(tau) - 1] ** 2
-        is_slack = claim.coupling <= (claim.level / 2 if is_steady else room)
-        # Good values are not enough when the tail is tiny: the approximation must be good too.
-        residuals = self._residuals()[:k]
-        is_near_best = norm(residuals) <= max(self._harmless_residual(k) - blur, rounding)
-        are_vectors_good = bool(np.all(residuals <= self._allowed_residual() - blur))
-        return is_slack and is_near_best and are_vectors_good and claim.suffices()
-
-    @override
-    def _ranked_values(self) -> Array:
-        return self._ritz.s.astype(np.float64)
-
-    @override
-    def _allowed_residual(self) -> float | Array:
-        if self._exact is None:
-            return super()._allowed_residual()
-        # Rounding in single precision is no excuse for a matrix that was given in double.
-        return residual_share(self._settings.rtol) * self._spread().low
-
-    @override
-    def _aimed_residual(self, k: int) -> float | Array:
-        blur = self._blur(k)
-        for_approximation = max(self._harmless_residual(k) - blur, self._rounding()) / math.sqrt(k)
-        return np.minimum(self._allowed_residual() - blur, for_approximation)
-
-    @override
-    def _residuals(self) -> Array:
-        """Return ‖Aᴴu − σv‖ for each Ritz triplet. Av = σu holds as it is."""
-        return np.asarray(ratio(self._ritz.residuals(), self._ritz.s))
-
-    @override
-    def _is_certified(self) -> bool:
-        is_certified = super()._is_certified()
-        if not is_certified or self._exact is None:
-            return is_certified
-        # The last step shows what rounding did to the values, which must be what was allowed for.
-        self._polished = _, s, _ = self._triplets()
-        if np.abs(s * self._scale - self._ritz.s[: len(s)]).max() <= self._blur(len(s)):
-            return True
-        self._start(self._given)
-        return False
-
-    def result(self) -> SVDResult:
-        U, s, Vh = self._polished or self._triplets()
-        estimator, scale = (
-            (self._exact.estimator, 1) if self._exact else (self._estimator, self._scale)
-        )
-        if self._tol is None or self._exact:
-            error = estimator.projection(norm(s), lambda G: blocks.times(U, s[:, None] * (Vh @ G)))
-        else:
-            error = self._error
-            s = np.concatenate([s, self._ritz.s[len(s) :]])
-        truncation = Truncation.of_projection(s, error, len(Vh), self._tol, self._given.dtype)
-        if self._given.shape[0] < self._given.shape[1]:
-            U, Vh = Vh.T, U.T
-        U, s, Vh = map(self._narrowed, (U, s / scale, Vh))
-        diagnostics = truncation.diagnostics(
-            self._settings, self._given, self._steps, converged=self._is_certain
-        )
-        return svd_result(U, s, Vh, truncation.rank, diagnostics, overwrite=True)
-
-    def _triplets(self) -> tuple[Array, Array, Array]:
-        """Return the SVD of A's projection onto the leading Ritz vectors, never of a rounded A."""
-        if self._exact is None:
-            return self._space.triplets(self._rank or 0)
-        A = self._exact.A
-        basis = self._space.V
-        basis.rotate(self._ritz.Y[:, : self._rank])  # in place, as the space has no further use
-        V, C, _ = unmultiplied_qr(basis.toarray().astype(A.dtype))
-        return projected_svd(A @ V, V, C, overwrite=True)
-
-    def _can_square(self, dtype: DType) -> bool:
-        return self._tol is None or self._tol**2 > _SQUARED_MARGIN * eps(dtype)
-
-    def _is_resolved(self) -> bool:
-        """Tell whether squaring has left the smallest wanted value enough digits, so far."""
-        s = self._ritz.s
-        k = min(self._rank or self._cap, len(s))
-        if is_single(self._dtype):  # Until they slow, the lower half of the values say little.
-            is_final = self._rank is not None and self._is_slowing(self._previous, k)
-            if is_final or self._space.V.width == self._n:
-                return bool(s[0]) and self._can_bear_blur(k)
-            j = min(k, (len(s) + 1) // 2)
-            return self._steps == self._first + 1 or bool(
-                self._settings.rtol * s[j - 1] >= 4 * self._blur(j) > 0
-            )
-        least = math.sqrt(_VALUE_MARGIN * eps(s.dtype) / self._settings.rtol)
-        if k == self._n or (k < len(s) and s[k] <= self._space.noise(s)):
-            least = max(least, _LEAST_WITHOUT_TAIL)
-        return bool(s[k - 1] >= least * s[0] > 0)
-
-    def _blur(self, k: int) -> float:
-        """Bound what squaring in single precision has done to each of the k leading values."""
-        if not (is_single(self._dtype) and isinstance(self._space, GramSpace)):
-            return 0.0
-        return _BLUR * eps(self._dtype) * self._largest() * self._space.growth(self._ritz.s[k - 1])
-
-    def _can_bear_blur(self, k: int) -> bool:
-        """Tell whether it leaves half of each tolerance: on values, vectors and approximation."""
-        blur = self._blur(k)
-        rtol = self._settings.rtol
-        floor = 0.0 if self._exact else 2 * self._rounding()
-        for_vectors = residual_share(rtol) * self._spread().high
-        is_near_best = 2 * blur <= max(self._harmless_residual(k), floor)
-        spares_vectors = 2 * blur <= max(for_vectors, floor)
-        return is_near_best and spares_vectors and bool(4 * blur <= rtol * self._ritz.s[k - 1])
-
-    def _harmless_residual(self, k: int) -> float:
-        """Return the residual that raises the error at rank k by a share `rtol`."""
-        tail = self._ritz.s[k:]
-        tail = tail[tail > self._space.noise(self._ritz.s)]
-        return math.sqrt(2 * self._settings.rtol) * norm(tail)
-
-
-class _Exact(NamedTuple):
-    A: Operator
-    estimator: FrobeniusErrorEstimator

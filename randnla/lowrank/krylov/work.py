@@ -13,8 +13,9 @@ _USUAL = 16
 _WIDE = 32
 _MOST_FOR_NARROW = 128
 _MOST_FOR_USUAL = 384
-_LIMIT_CORES, _LIMIT_BLOCKS = 3, 24  # The basis may be so many cores, or one and so many blocks.
-_LIMIT_VECTORS = 40  # or one and so many single vectors
+_LIMIT_CORES = 3  # The basis may be so many cores,
+_LIMIT_BLOCKS = 24  # or one and so many blocks,
+_LIMIT_VECTORS = 40  # or one and so many single vectors.
 VECTORS_PER_BLOCK = _NARROW  # Towards `maxiter`, so many single vectors count as one.
 
 _STEP = 30 * costs.CALL  # the interpreter's share of a step
@@ -22,7 +23,9 @@ _SLENDER = 3  # the slowdown of a flop in a product of the basis with one block
 _LOADING = 0.15  # the cost of loading the compiled loops
 _LARGE_ENTRIES = 2**21
 _LOOKS = 3  # All the looks at a growing basis cost so many times the last.
-_VECTORS_PER_K, _VECTORS = 2, 160  # beyond k, on the slow decay of data; twice that if it is flat
+# The vectors that are multiplied beyond k, on the slow decay of data; twice that if it is flat.
+_VECTORS_PER_K = 2
+_VECTORS = 160
 _SLOW_PASSES = 6  # the fewest that it takes, however wide its blocks
 _LOOK = 20 * costs.CALL  # the interpreter's share of a look
 
@@ -30,13 +33,16 @@ _LOOK = 20 * costs.CALL  # the interpreter's share of a look
 _VECTOR_STEPS = (2.5, 25)
 _BLOCK_STEPS = (0.4, 8)
 _VECTOR_STEP = 2 * costs.CALL
-_VECTOR_SWEEPS, _BLOCK_SWEEPS = 10, 200  # over one vector, in a step
+# Sweeps over one vector, in a step.
+_VECTOR_SWEEPS = 10
+_BLOCK_SWEEPS = 200
 # Sweeps over the basis. Squaring sets values apart, so that they soon converge and spoil it.
 _BASIS_SWEEPS = 0.4
 _SQUARED_BASIS_SWEEPS = 1.2
 _BLOCK_BASIS_SWEEPS = 3
 _LOADING_SPARSE = 0.1  # the loops that such a search needs
-_BLOCK_PRODUCT, _PREPARING = 2, 10  # in products with one vector: with a block; and rounding A
+_BLOCK_PRODUCT = 2  # products with one vector, that take as long as one with a block
+_PREPARING = 10  # and as long as rounding A
 
 
 def block_width(size: Size, *, is_adaptive: bool = False) -> int:

@@ -110,17 +110,21 @@ class GeneralizedNystrom(ObliqueProjector):
         rng = as_generator(rng)
         m, n = A.shape
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="LowRankLU")
+
+        # The one read: Y = AS₁ and S₂A.
         S2 = draw(self.sketch, left_size(k, self.sampling_factor, m), m, rng, A.dtype)
         once = OnePass(A, draw(self.sketch, n, k, rng, A.dtype), tol, rng)
         (S2A,) = once.read(S2)
+
+        # The core S₂AS₁ = WT by pivoted QR, cut to its numerical rank r.
         scale = unit_scale(blocks.norm(once.Y), A.dtype)
         W, T, J = scipy.linalg.qr(S2A @ once.S * scale, mode="economic", pivoting=True)
         r = int(np.sum(np.abs(T.diagonal()) > 2 * eps(A.dtype) * abs(T[0, 0])))
         L = scipy.linalg.solve_triangular(T[:r, :r], once.Y[:, J[:r]].T * scale, trans="T").T
         R = W[:, :r].conj().T @ S2A
-        return ObliqueResult(
-            L=L, R=R, **Truncation.whole(once.estimator, L, R, tol).diagnostics(self, A)
-        )
+
+        truncation = Truncation.whole(once.estimator, L, R, tol)
+        return ObliqueResult(L=L, R=R, **truncation.diagnostics(self, A))
 
 
 @frozen(kw_only=True)
@@ -159,30 +163,39 @@ class LowRankLU(ObliqueProjector):
         m, n = A.shape
         cap, tol = check_target(k, tol, A)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None)
+
         I = np.arange(m)
         steps = 0
         L = np.zeros((m, 0), A.dtype)
         R = np.zeros((0, n), A.dtype)
-        while (r := len(R)) < cap:
+        while len(R) < cap:
+            # Sketch the columns of the Schur complement E = A − LR.
+            r = len(R)
             b = min(self.block_size, cap - r)
             require_rank(A, r + b)
             E = deflated(A, L, R) if r else A
-            L_i = np.zeros((m, b), A.dtype)
             Y = sample_range(E, checked_tsog(self.tsog, E, b, rng), rng)
+
+            # Partial pivoting on the rows that are left gives Lᵢ, and b new pivot rows.
+            L_i = np.zeros((m, b), A.dtype)
             L_i[I[r:]], _, order = pivoted_lu(Y[I[r:]])
             I[r:] = I[r:][order]
             pivots = I[r : r + b]
-            R_i = scipy.linalg.solve_triangular(
-                L_i[pivots], A.rows(pivots) - L[pivots] @ R, lower=True
-            )
+
+            # Rᵢ makes LᵢRᵢ match E on those rows.
+            rows = A.rows(pivots) - L[pivots] @ R
+            R_i = scipy.linalg.solve_triangular(L_i[pivots], rows, lower=True)
             L = blocks.join(L, L_i)
             R = np.vstack([R, R_i])
-            steps = steps + 1
+            steps += 1
+
             error = estimator.measure(L, R) if tol else None
             if report(error and error.error):
                 break
             if error and (error.bound <= (tol or 0) or error.is_rounding(A.dtype)):
                 break
+
+        # Make R trapezoidal too: R = TU, and T joins L.
         truncation = Truncation.of_factors(estimator, L, R, cap, tol)
         Ut, Tt, J = pivoted_lu(R[: truncation.rank].T)
         L = blocks.times(L[:, : truncation.rank], Tt.T)

@@ -69,6 +69,9 @@ class OneSidedSVDResult(TupleResult, tuple[Array, Array], unpacks="s, Vh"):
         k = len(self.s)
         d = len(self._rows)
         rng = as_generator(rng)
+
+        # A resample of the rows is to the sketch as the sketch is to A. In this basis the
+        # vectors of the sketch are the axes, so what is off the diagonal of Zᴴ is their error.
         errors = []
         scale = float(unit_scale(self.s[0], self.s.dtype))
         rows = blocks.scale(self._rows, scale)
@@ -112,15 +115,18 @@ class OneSidedSVD(Algorithm):
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="KrylovSVD")
         d = min(math.ceil(self.sampling_factor * k), m)
         require_memory(3 * d * n, A.dtype, f"A {d}×{n} sketch", "Lower sampling_factor.")
+
+        # The one read: SA, and AᴴG for probes G of the error.
         S = draw(self.sketch, d, m, rng, A.dtype)
         G = draw_probes(A.H, rng, precise=bool(tol))
         job = RowPass(lambda band, rows, G: (None, (S[:, rows] @ band, band.H @ G)), (G,))
         SA, AhG = A.run_pass(job)[1]
+
         W, s, Vh = wide_svd(SA)
         Vh = Vh[:k] * phases(Vh[:k]).conj()[:, None]
+
         estimator = FrobeniusErrorEstimator(A.H, rng, precise=True, probes=Probes(G, AhG, None))
-        truncation = Truncation(
-            k, *estimator.approximation(lambda _: Vh.conj().T @ (Vh @ AhG)), tol
-        )
+        error = estimator.approximation(lambda _: Vh.conj().T @ (Vh @ AhG))
+        truncation = Truncation(k, *error, tol)
         sketch = W * s if d < m else None
         return OneSidedSVDResult(s=s[:k], Vh=Vh, rows=sketch, **truncation.diagnostics(self, A))

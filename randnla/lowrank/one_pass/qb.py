@@ -73,31 +73,33 @@ class QB3(QBDecomposer):
         rng = as_generator(rng)
         m, n = A.shape
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
+
+        # The one read: G = AS and H = AᴴG. H has lost what is below √eps of G.
         once = OnePass(A, checked_tsog(self.tsog, A, k, rng), tol, rng)
         G, H = _power_sketch(once)
         floor = math.sqrt(eps(A.dtype)) * blocks.column_norms(G).max()
+
         Q = Basis(m, A.dtype)
         Bh = Basis(n, A.dtype)
         captured = 0.0
         steps = 0
         for start, stop in spans(G.shape[1], self.block_size):
+            # Gᵢ = QC + QᵢR, so Hᵢ = AᴴGᵢ = BᴴC + BᵢᴴR. Solve that for Bᵢ by the SVD of R.
             Q_i, C, R = orthogonalize(Q, G[:, start:stop], rng)
             W, s, Zh = small_svd(R)
             kept = s > floor
-            # Gᵢ = QC + QᵢR, so Hᵢ = AᴴGᵢ = BᴴC + BᵢᴴR.
             Bh_i = blocks.times(Bh.subtract(C, H[:, start:stop]), Zh[kept].conj().T / s[kept])
             Q.append(blocks.times(Q_i, W[:, kept]))
             Bh.append(Bh_i)
             captured = math.hypot(captured, blocks.norm(Bh_i))
-            steps = steps + 1
+            steps += 1
+
             if tol is not None or stop == G.shape[1]:
-                truncation = Truncation(
-                    Q.width,
-                    *once.estimator.projection(captured, lambda X: Q.times(Bh.inner(X))),
-                    tol,
-                )
+                error = once.estimator.projection(captured, lambda X: Q.times(Bh.inner(X)))
+                truncation = Truncation(Q.width, *error, tol)
                 if truncation.suffices:
                     break
+
         B = Bh.toarray().conj().T
         diagnostics = truncation.diagnostics(self, A, steps)
         return QBResult(
@@ -160,11 +162,15 @@ class SinglePassQB(QBDecomposer):
         rng = as_generator(rng)
         m, n = A.shape
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
+
         S2 = draw(self.sketch, left_size(k, self.sampling_factor, m), m, rng, A.dtype)
         once = OnePass(A, draw(self.sketch, n, k, rng, A.dtype), tol, rng)
         (S2A,) = once.read(S2)
+
+        # B minimises ‖S₂(QB − A)‖.
         Q = fast_qr(once.Y)[0]
         B = Span(S2 @ Q).solve(S2A)
+
         truncation = Truncation.whole(once.estimator, Q, B, tol)
         diagnostics = truncation.diagnostics(self, A)
         return QBResult(

@@ -81,7 +81,8 @@ class SinglePassSVD(SVDecomposer):
     ) -> "ThreeSketches":
         m, n = shape
         l = min(math.ceil(self.sampling_factor * k) + self.s, m, n)
-        d_m, d_n = (left_size(l, self.sampling_factor, length) for length in shape)
+        d_m = left_size(l, self.sampling_factor, m)
+        d_n = left_size(l, self.sampling_factor, n)
         return ThreeSketches(
             S1=draw(self.range_sketch or self.sketch, n, l, rng, dtype),
             S2=draw(self.corange_sketch or self.sketch, l, m, rng, dtype),
@@ -102,7 +103,10 @@ class ThreeSketches(NamedTuple):
         """Return the leading triplets of the approximation."""
         Q = fast_qr(AS1)[0]
         P = fast_qr(S2A.conj().T)[0]
-        C = Span(self.S4.H @ P).solve(Span(self.S3 @ Q).solve(S3A @ self.S4).conj().T).conj().T
+
+        # A ≈ QCPᴴ, with the core C = (S₃Q)† S₃AS₄ (PᴴS₄)†.
+        half = Span(self.S3 @ Q).solve(S3A @ self.S4)
+        C = Span(self.S4.H @ P).solve(half.conj().T).conj().T
         W, s, Zh = small_svd(C)
         return blocks.times(Q, W[:, :k]), s[:k], Zh[:k] @ P.conj().T
 
@@ -141,6 +145,8 @@ class SinglePassEVD(EVDecomposer):
         rng = as_generator(rng)
         n = A.shape[0]
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QBEVD")
+
+        # The one read: Y = AS, whose leading directions are Q.
         l = min(k + self.s, n)
         S = draw(self.sketch, n, left_size(l, self.sampling_factor, n), rng, A.dtype)
         once = OnePass(A, S, tol, rng)
@@ -148,10 +154,12 @@ class SinglePassEVD(EVDecomposer):
         if not once.estimator.is_off:
             check_symmetry(once.probes.G, once.probes.AG, A.name, A.accuracy)
         Q = wide_svd(once.Y.T)[2][:l].T
+
         # In the singular bases of QᴴS, min ‖C QᴴS − QᴴY‖ over Hermitian C falls apart by entries.
         U, s, Zh = small_svd(blocks.inner(Q, once.S))
         M = U.conj().T @ blocks.inner(Q, once.Y) @ Zh.conj().T * s
         w, W = small_evd(ratio(M, np.add.outer(s**2, s**2) / 2))
         V = blocks.times(Q, U @ W[:, :k])
+
         truncation = Truncation.of_factors(once.estimator, V, (V * w[:k]).conj().T, k, tol)
         return evd_result(w, V, truncation.rank, truncation.diagnostics(self, A))

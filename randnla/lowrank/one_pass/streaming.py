@@ -113,6 +113,8 @@ class StreamingSVD:
             sums = self._sums or self._blank(B)
             if B.dtype.kind == "c" and sums.X.dtype.kind != "c":
                 raise TypeError("block is complex, but the first was real; make that complex too")
+
+            # One read of the block gives its rows of AX, and its terms of S₂A and S₃A.
             _, S2, S3, _ = sums.operators
             X = sums.X
             left = S2[:, rows], S3[:, rows]
@@ -140,19 +142,22 @@ class StreamingSVD:
         if self._key != other._key:
             raise ValueError("cannot merge streams of different seeds; give each the same integer")
         added = other._snapshot()
-        if added is not None:
-            with self._lock:
-                if self._sums is None:
-                    self._sums = added
-                elif (dtype := self._sums.X.dtype) != added.X.dtype:
-                    raise ValueError(
-                        f"cannot merge streams of different dtypes: {dtype} and {added.X.dtype}"
-                    )
-                elif self._sums.S3A.shape != added.S3A.shape:
-                    raise ValueError("cannot merge a stream begun inside literal with another")
-                else:
-                    self._add(self._sums, slice(None), *added[2:])
-                self._next_row = max(self._next_row, other._next_row)
+        if added is None:
+            return self
+
+        with self._lock:
+            sums = self._sums
+            if sums is None:
+                self._sums = added
+            elif sums.X.dtype != added.X.dtype:
+                raise ValueError(
+                    f"cannot merge streams of different dtypes: {sums.X.dtype} and {added.X.dtype}"
+                )
+            elif sums.S3A.shape != added.S3A.shape:
+                raise ValueError("cannot merge a stream begun inside literal with another")
+            else:
+                self._add(sums, slice(None), added.AX, added.S2A, added.S3A)
+            self._next_row = max(self._next_row, other._next_row)
         return self
 
     def result(self) -> SVDResult:
@@ -163,24 +168,21 @@ class StreamingSVD:
         operators, X, AX, S2A, S3A = sums
         l = operators.S1.shape[1]
         U, s, Vh = operators.svd(AX[:, :l], S2A, S3A, self._k)
+
+        # The columns of X after S₁ are probes, which measure the error without A.
         R = s[:, None] * Vh
         fit = FactoredOperator(U, R)
-        estimator = FrobeniusErrorEstimator(
-            fit, self._rng, precise=True, probes=Probes(X[:, l:], AX[:, l:], None)
-        )
-        return svd_result(
-            U,
-            s,
-            Vh,
-            self._k,
-            Truncation.whole(estimator, U, R, None).diagnostics(self._algorithm, fit),
-        )
+        probes = Probes(X[:, l:], AX[:, l:], None)
+        estimator = FrobeniusErrorEstimator(fit, self._rng, precise=True, probes=probes)
+        truncation = Truncation.whole(estimator, U, R, None)
+        return svd_result(U, s, Vh, self._k, truncation.diagnostics(self._algorithm, fit))
 
     def _blank(self, B: Operator) -> _Sums:
         m, n = self._shape
         rng = deepcopy(self._rng)
         dtype = B.dtype
-        operators = S1, S2, S3, _ = self._algorithm._draw(self._shape, self._k, dtype, rng)
+        operators = self._algorithm._draw(self._shape, self._k, dtype, rng)
+        S1, S2, S3, _ = operators
         X = blocks.join(S1.toarray(), draw_probes(B, rng, precise=False))
         shapes = (m, X.shape[1]), (S2.shape[0], n), (S3.shape[0], n)
         require_memory(sum(a * b for a, b in shapes), dtype, f"The sketches of a {m}×{n} matrix")
@@ -195,7 +197,8 @@ class StreamingSVD:
             )
         if not all(map(blocks.is_finite, (AX, S2A, S3A))):
             raise ValueError(f"the sketches would overflow {AX.dtype}; rescale the rows")
-        sums.AX[rows], self._sums = AX, sums._replace(S2A=S2A, S3A=S3A)
+        sums.AX[rows] = AX
+        self._sums = sums._replace(S2A=S2A, S3A=S3A)
 
     def _snapshot(self) -> _Sums | None:
         with self._lock:

@@ -17,6 +17,7 @@ from randnla.core.repairs import fall_back
 from randnla.core.scaling import ratio
 from randnla.core.streams import as_generator
 from randnla.core.types import (
+    Array,
     DType,
     MatrixLike,
     RNGLike,
@@ -31,7 +32,7 @@ from randnla.lowrank.principal.trust import (
     Pairs,
     can_refine,
     can_solve_in_single,
-    is_rough,
+    is_single_loss,
     trusted_pairs,
 )
 from randnla.lowrank.results import SVDResult
@@ -41,13 +42,14 @@ from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
 from randnla.operators.squares import THREADED_ORDER
 
-SQUARES = 4  # n×n arrays in double precision that are held at once
+_SQUARES = 4  # n×n arrays in double precision that are held at once
 
 _MIN_SINGLE_WIDTH = 128  # Narrower bands cost little more in double precision.
 _MIN_MIXED_SHARE = 1e-5  # of the largest eigenvalue. Rows with heavy tails make a sample's too low.
 _COARSE = 1e3  # times single precision's eps, which a tolerance must exceed for that to be tried
 _MIN_MIXED_ASPECT = 8  # Squaring a shorter matrix is too small a part of the work to save on.
-_SAMPLE_FACTOR, _SAMPLE_EXTRA = 3, 64  # rows for each wanted value, and beyond them
+_SAMPLE_FACTOR = 3  # rows for each wanted value,
+_SAMPLE_EXTRA = 64  # and beyond them
 
 _MEMORY_SHARE = 0.4  # of A, or of a file's budget: the most that the squares may take
 _START = 130 * costs.CALL  # the interpreter's share
@@ -98,49 +100,64 @@ class GramSVD(SVDecomposer):
         rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
         side = squaring(A)
-        pairs = self._eigenpairs(side, cap, tol, rng)
-        if pairs is None:
-            del side
-            return delegate(fall_back(_SPOILT, self.fallback, of=self), A, k, tol, rng)
-        return side.svd(pairs, self.rtol, pairs.truncation.diagnostics(self, A))
 
-    def _eigenpairs(
-        self, side: Squaring, cap: int, tol: float | None, rng: Generator
-    ) -> Pairs | None:
-        """Return those of the Gram matrix, from the first precision that can vouch for them."""
-        # The root halves the error of an eigenvalue, but projecting can double it.
-        rtol = self.rtol if side.projects else 2 * self.rtol / (1 + self.rtol)
+        # G = AᴴA, and its leading eigenpairs, in the first precision that can vouch for them.
+        pairs = None
         for dtype in self._precisions(side, cap, tol):
             gram = side.gram(dtype)
             if gram is None:
                 continue
             G, loss = gram
-            is_mixed = is_rough(loss) and not is_single(side.stored.dtype)
-            refine = is_mixed and not side.projects  # Either way, the last step is in double.
-            pairs = trusted_pairs(G, loss, side.tall, cap, tol, rtol, rng, refine=refine)
-            if pairs is not None or not is_rough(loss):
-                return pairs
-        return None
+            pairs = self._eigenpairs(side, G, loss, cap, tol, rng)
+            del gram, G
+            if pairs is not None or not is_single_loss(loss):
+                break
+        if pairs is None:
+            del side
+            return delegate(fall_back(_SPOILT, self.fallback, of=self), A, k, tol, rng)
+
+        # QR = AV, and the SVD of R.
+        return side.svd(pairs, self.rtol, pairs.truncation.diagnostics(self, A))
+
+    def _eigenpairs(
+        self, side: Squaring, G: Array, loss: float, cap: int, tol: float | None, rng: Generator
+    ) -> Pairs | None:
+        """Return those of G, if they will give singular values that are within `rtol`."""
+        if side.projects:
+            return trusted_pairs(G, loss, side.tall, cap, tol, self.rtol, rng)
+
+        # The root halves the error of an eigenvalue, and no projection will double it again. Nor
+        # will one end the work in double precision, so data that is in double needs a last step.
+        rtol = 2 * self.rtol / (1 + self.rtol)
+        refine = is_single_loss(loss) and not is_single(side.stored.dtype)
+        return trusted_pairs(G, loss, side.tall, cap, tol, rtol, rng, refine=refine)
 
     def _precisions(self, side: Squaring, k: int, tol: float | None) -> list[DType]:
         """List the precisions in which squaring has a chance, the cheaper first."""
-        A = side.stored
-        size = Size.of(A, k=k)
-        double = in_double(A.dtype)
-        if not (size.has_all_entries and fits_in_memory(SQUARES * size.n**2, double)):
+        size = Size.of(side.stored, k=k)
+        double = in_double(size.dtype)
+        if not (size.has_all_entries and fits_in_memory(_SQUARES * size.n**2, double)):
             return []
-        is_coarse = min(self.rtol, 1 if tol is None else tol**2) > _COARSE * SINGLE_EPS
         if size.has_integers and side.keeps_integers:
             return [double]  # Small ones are then squared exactly, in single.
-        if is_single(A.dtype):
-            has_a_chance = is_coarse and size.n >= _MIN_SINGLE_WIDTH
+        if self._may_square_in_single(side, size, tol):
+            return [with_precision(size.dtype, _SINGLE), double]
+        return [double]
+
+    def _may_square_in_single(self, side: Squaring, size: Size, tol: float | None) -> bool:
+        """Tell whether that would save time, and is not plainly too rough."""
+        finest = self.rtol if tol is None else min(self.rtol, tol**2)
+        is_coarse = finest > _COARSE * SINGLE_EPS
+        if is_single(size.dtype):
+            if not is_coarse or size.n < _MIN_SINGLE_WIDTH:
+                return False
+            if tol is not None or not _is_worth_a_sample(size):
+                return True
         else:
-            is_coarse = is_coarse or (not side.projects and self.rtol > SINGLE_EPS)
-            has_a_chance = is_coarse and tol is None and _can_mix(size)
-        if has_a_chance and tol is None and (not is_single(A.dtype) or _is_worth_a_sample(size)):
-            has_a_chance = _sampled_share(side, k) > _MIN_MIXED_SHARE
-        single = with_precision(A.dtype, _SINGLE)
-        return [single, double] if has_a_chance else [double]
+            is_refined = not side.projects and self.rtol > SINGLE_EPS
+            if tol is not None or not (is_coarse or is_refined) or not _can_mix(size):
+                return False
+        return _sampled_share(side, size.k) > _MIN_MIXED_SHARE
 
 
 def _can_mix(size: Size) -> bool:
@@ -174,9 +191,8 @@ def _cost(svd: GramSVD, size: Size) -> float:
     k = size.k
     reading = costs.fetch(size) + costs.stream(m * n, size.dtype)
     arithmetic = costs.flops(2 * m * k * (n + 2 * k), size.dtype)
-    return (
-        eigenvectors_cost(svd, size) + reading + arithmetic + costs.eigh(k, in_double(size.dtype))
-    )
+    small_svd = costs.eigh(k, in_double(size.dtype))
+    return eigenvectors_cost(svd, size) + reading + arithmetic + small_svd
 
 
 def eigenvectors_cost(svd: GramSVD, size: Size) -> float:
@@ -191,8 +207,13 @@ def eigenvectors_cost(svd: GramSVD, size: Size) -> float:
         is_rounded = svd.rtol > _COARSE * SINGLE_EPS and n >= _MIN_SINGLE_WIDTH
     else:
         is_rounded = size.has_integers or (svd.rtol > SINGLE_EPS and _can_mix(size))
-    squared_in = with_precision(size.dtype, _SINGLE) if is_rounded else double
-    solved_in = size.dtype if is_rounded and can_solve_in_single(size, svd.rtol) else double
+    squared_in = double
+    solved_in = double
+    if is_rounded:
+        squared_in = with_precision(size.dtype, _SINGLE)
+        if can_solve_in_single(size, svd.rtol):
+            solved_in = size.dtype
+
     reading = costs.fetch(size) if size.medium.has_own_moments else costs.fetch_bands(size)
     squaring = reading + costs.gram(m, n, squared_in) + _SQUARE_ENTRY * n * n
     return _START + squaring + leading_pairs_cost(n, k, solved_in)
@@ -204,7 +225,7 @@ def _has_room(size: Size) -> bool:
     They are the sum, a band's own square, and a band that is no taller than wide.
     """
     double = in_double(size.dtype)
-    if not fits_in_memory(SQUARES * size.n**2, double):
+    if not fits_in_memory(_SQUARES * size.n**2, double):
         return False
     room = min(size.m * size.n * size.dtype.itemsize, size.medium.room or math.inf)
     held = size.n**2 * (double.itemsize + 2 * size.dtype.itemsize)

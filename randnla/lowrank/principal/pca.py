@@ -87,6 +87,11 @@ class PCAResult(Result):
 class PrincipalComponents(Algorithm):
     """PCA by any SVD of `centered` data, which is never formed.
 
+    For m samples, it is::
+
+        U, s, Vh = svd((X − mean)/scale, k)
+        components = Vh;  explained_variance = s²/(m − 1);  scores = ((X − mean)/scale)·V
+
     Parameters
     ----------
     svd
@@ -139,6 +144,8 @@ def _analysis(
     X = as_operator(X, name="X")
     rng = as_generator(rng)
     tol = variance_tolerance(k, variance, X)
+
+    # The SVD of the centred data.
     A = Samples(X, scale=pca.scale)
     decompose = partial(delegate, pca.svd, k=k, tol=tol, rng=rng, slot=slot)
     svd = resolved(decompose, A) if tol is None else decompose(A)
@@ -147,6 +154,7 @@ def _analysis(
     converged = svd.converged
     iterations = svd.iterations
 
+    # The total variance. A matrix-free X has no column norms, but the SVD has estimated its error.
     centre, norms = A.moments
     if norms is None:
         total = norm(s) / math.sqrt(max(1 - reported(svd.error) ** 2, eps(A.dtype)))
@@ -159,6 +167,7 @@ def _analysis(
             f"The SVD missed its tolerance; {len(s)} components explain {shares.sum():.4g} of "
             "the variance. Raise k, or the SVD's maxiter."
         )
+
     with np.errstate(over="ignore", under="ignore"):
         variances = (s / math.sqrt(max(X.shape[0] - 1, 1))) ** 2
     return PCAResult(
@@ -189,6 +198,7 @@ def narrowed_fit(fit: PCAResult, dtype: DType) -> PCAResult:
         with np.errstate(over="ignore", under="ignore"):
             return X.astype(with_precision(X.dtype, dtype))
 
+    # What rounding takes from the shift goes into the rest, so the mean keeps its digits.
     shift, rest, divisor = fit._centre
     centre = Centre(rounded(shift), rounded(shift - rounded(shift) + rest), rounded(divisor))
     arrays = {name: rounded(x) for name, x in fields_of(fit).items() if getattr(x, "ndim", 0)}

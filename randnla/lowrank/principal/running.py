@@ -11,14 +11,15 @@ from randnla.classical.dense_evd import leading_pairs
 from randnla.core.memory import fits_in_memory
 from randnla.core.scaling import column_norms, norm, ratio, safe_scale, unit_scale
 from randnla.core.types import Array, eps
-from randnla.lowrank.krylov.search import ROUNDING
+from randnla.lowrank.accuracy import ROUNDING
 from randnla.lowrank.spectral.svd import DirectSVD
 from randnla.operators.base import Operator
 from randnla.operators.scatter import Scatter
 
 _SQUARES = 6  # n×n arrays that are held at once
 _RTOL = 1e-8  # what squaring may do to a wanted variance
-_SPARE_FACTOR, _LEAST_SPARE = 4, 200  # rows of a sketch, for each wanted one and beyond them
+_SPARE_FACTOR = 4  # rows of a sketch, for each wanted one,
+_LEAST_SPARE = 200  # and at the least beyond them
 _BAND_ENTRIES = 2**22
 _DOUBLE = np.dtype(np.float64)
 
@@ -50,7 +51,8 @@ class RunningScatter:
         self._k = k
         self._is_exact = fits_in_memory(_SQUARES * n * n, _DOUBLE)
         self._height = n if self._is_exact else min(n, max(_SPARE_FACTOR * k, k + _LEAST_SPARE))
-        self._origin, self._offset = np.zeros(n), np.zeros(n)  # Apart, they keep the mean's digits.
+        self._origin = np.zeros(n)
+        self._offset = np.zeros(n)  # of the mean from the origin. Apart, they keep its digits.
         self._G: Array | None = None
         self._R: list[Array] = []
         self._level = 0.0  # a lower bound on that eigenvalue and that sum, which can only grow
@@ -72,7 +74,8 @@ class RunningScatter:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "squares" in state:  # as an older pickle has them
-            self.norms, self.cut = (np.sqrt(vars(self).pop(x)) for x in ("squares", "error"))
+            self.norms = np.sqrt(vars(self).pop("squares"))
+            self.cut = np.sqrt(vars(self).pop("error"))
         if "_dropped" not in state:
             total = norm(self.norms)
             kept = float(ratio(norm(self._stacked()), total))
@@ -99,15 +102,18 @@ class RunningScatter:
         That is the root of the sum of the other eigenvalues.
         """
         R = self._stacked()
-        if self._G is not None and self._is_harmless(G := self._G + R.T @ R):
-            w, V = leading_pairs(G, self._k)
-            rest = math.sqrt(max(np.trace(G) - w.sum(), 0)) if self._k < self._n else 0.0
-            return np.sqrt(w.clip(0)), V.T, math.hypot(rest, self._dropped)
         if self._G is not None:
-            R = np.vstack([factor_of_semidefinite(self._G), R])
+            G = self._G + R.T @ R
+            if self._is_harmless(G):
+                w, V = leading_pairs(G, self._k)
+                rest = math.sqrt(max(np.trace(G) - w.sum(), 0)) if self._k < self._n else 0.0
+                return np.sqrt(w.clip(0)), V.T, math.hypot(rest, self._dropped)
+            R = np.vstack([_factor_of_semidefinite(self._G), R])
+
         R = np.pad(R, ((0, max(0, self._k - len(R))), (0, 0)))
         _, s, Vh = DirectSVD()(R, self._k)
-        for _ in range(2):  # A vast column leaves rounding errors along its own component.
+        # Project twice: a column that dwarfs the rest leaves errors along its own component.
+        for _ in range(2):
             R = R - R @ Vh.T @ Vh
         return s, Vh, math.hypot(norm(R), self._dropped)
 
@@ -129,7 +135,8 @@ class RunningScatter:
         """Centre so that the rows' squares include the move of the mean (Chan et al., 1983)."""
         m = len(band)
         X = (band - self._origin) - self._offset
-        X -= (1 - math.sqrt(self.count / (self.count + m))) * (step := X.mean(axis=0))
+        step = X.mean(axis=0)
+        X -= (1 - math.sqrt(self.count / (self.count + m))) * step
         self._advance(m, step, column_norms(X))
         self._R = [*self._R, X]
         if sum(map(len, self._R)) >= 2 * self._height:
@@ -141,27 +148,34 @@ class RunningScatter:
         self.norms = np.hypot(self.norms, norms)
 
     def _compress(self, R: Array) -> None:
+        """Shorten R: by truncating it, by squaring it into G, or else by QR."""
         if self._height < self._n:
-            c = float(unit_scale(norm(R), _DOUBLE))
-            R = c * R
-            w, U = np.linalg.eigh(R @ R.T)
-            self._R = [U[:, -self._height :].T @ R / c]
-            squares = float(w[: -self._height].sum())
-            if eps(_DOUBLE) * w[-1] > _RTOL * squares:  # They are lost beside the largest.
-                squares = norm(U[:, : -self._height].T @ R) ** 2
-            self._dropped = math.hypot(self._dropped, math.sqrt(squares) / c)
-            lost = max(w[-self._height - 1], 0) + ROUNDING * eps(_DOUBLE) * w[-1]
-            self.cut = math.hypot(self.cut, math.sqrt(lost) / c)
-        elif (
-            self._is_exact and safe_scale(norm(R), _DOUBLE) == 1 and self._absorbed(R.T @ R, R[:0])
-        ):
+            self._truncate(R)
+            return
+        can_square = self._is_exact and safe_scale(norm(R), _DOUBLE) == 1
+        if can_square and self._absorbed(R.T @ R, R[:0]):
             self._R = []
         else:
             self._R = [HouseholderQR(R).R]
 
+    def _truncate(self, R: Array) -> None:
+        """Keep the leading rows ΣVᵀ of R, and account for the others."""
+        c = float(unit_scale(norm(R), _DOUBLE))
+        R = c * R
+        w, U = np.linalg.eigh(R @ R.T)
+        self._R = [U[:, -self._height :].T @ R / c]
+
+        squares = float(w[: -self._height].sum())
+        if eps(_DOUBLE) * w[-1] > _RTOL * squares:  # They are lost beside the largest.
+            squares = norm(U[:, : -self._height].T @ R) ** 2
+        self._dropped = math.hypot(self._dropped, math.sqrt(squares) / c)
+        lost = max(w[-self._height - 1], 0) + ROUNDING * eps(_DOUBLE) * w[-1]
+        self.cut = math.hypot(self.cut, math.sqrt(lost) / c)
+
     def _absorbed(self, G: Array, others: Array) -> bool:
         """Add a square to our own, unless its rounding errors would show beside these rows too."""
-        G = G if self._G is None else G + self._G
+        if self._G is not None:
+            G = G + self._G
         if not self._is_harmless(G):
             whole = G + others.T @ others
             w = leading_pairs(whole, self._k)[0]
@@ -181,7 +195,7 @@ class RunningScatter:
         return self._R[0]
 
 
-def factor_of_semidefinite(G: Array) -> Array:
+def _factor_of_semidefinite(G: Array) -> Array:
     """Return R with RᵀR = G, to rounding in each column's own scale."""
     lengths = np.sqrt(G.diagonal().clip(0))
     w, V = np.linalg.eigh(ratio(ratio(G, lengths), lengths[:, None]))

@@ -16,7 +16,7 @@ _HELD_BY_THE_VIEW = "_A", "_mu", "_D", "_norms", "_has_small_mean"
 class Samples(Centered):
     """`centered` data, whose means are found by the first use that needs them.
 
-    A pass that finds them on its way, as squaring does, can `settle` them and spare their passes.
+    A pass that finds them on its way, as squaring does, spares their passes by `set_moments`.
     """
 
     def __init__(self, X: Operator, *, scale: bool) -> None:
@@ -26,26 +26,26 @@ class Samples(Centered):
         self.stored_entries = X.stored_entries
         self.medium = X.medium
         self.accuracy = X.accuracy
-        self._foreseen: tuple[Array, Callable[[], Array]] | None = None
+        self._known_scores: tuple[Array, Callable[[], Array]] | None = None
 
     @cached_property
     def moments(self) -> tuple[Centre, Array | None]:
         """The centre, and the norms of the centred columns if they are known."""
         return Centre.of(self.original, scale=self.scale)
 
-    def settle(self, centre: Centre, norms: Array) -> None:
+    def set_moments(self, centre: Centre, norms: Array) -> None:
         """Take these for the `moments`."""
         self.moments = centre, norms
         self.__dict__.pop("_view", None)
 
-    def foresee(self, Vh: Array, scores: Callable[[], Array]) -> None:
+    def set_scores(self, Vh: Array, scores: Callable[[], Array]) -> None:
         """Note a quicker or a better way to the `scores` along these very axes."""
-        self._foreseen = _signature(Vh), scores
+        self._known_scores = _signature(Vh), scores
 
     def scores(self, Vh: Array) -> Array:
         """Return the coordinates of the samples along some axes."""
-        if self._foreseen is not None:
-            signature, scores = self._foreseen
+        if self._known_scores is not None:
+            signature, scores = self._known_scores
             if np.array_equal(signature, _signature(Vh)):
                 return scores()
         return self @ Vh.conj().T

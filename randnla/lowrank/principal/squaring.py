@@ -17,10 +17,10 @@ from randnla.classical.orthogonalization import fast_qr, unmultiplied_qr
 from randnla.core.results import Deferred
 from randnla.core.scaling import column_norms, norm, ratio
 from randnla.core.types import Array, DType, eps, in_double, is_single, real_dtype
-from randnla.lowrank.krylov.search import ROUNDING
+from randnla.lowrank.accuracy import ROUNDING
 from randnla.lowrank.principal.sample_gram import SampleGram
 from randnla.lowrank.principal.samples import Samples
-from randnla.lowrank.principal.trust import Pairs, is_rough
+from randnla.lowrank.principal.trust import Pairs, is_single_loss
 from randnla.lowrank.results import DeferredSVD, SVDResult, phases, svd_result
 from randnla.lowrank.spectral.svd import narrowed
 from randnla.operators import blocks
@@ -96,12 +96,14 @@ class _Covariance(Squaring):
         if scatter is None:
             return None
         G, origin, offset, loss = scatter
+
+        # The same pass has found the means, and the diagonal of G gives the spreads.
         lengths = np.sqrt(np.maximum(G.diagonal().real, 0))
         centre, norms = Centre.of_moments(X, origin, offset, lengths, scale=scale)
         if scale:
             G /= centre.divisor
             G /= centre.divisor[:, None]
-        self._samples.settle(centre, norms)
+        self._samples.set_moments(centre, norms)
         self.tall = Centered(X, centre, norms)
         return G, loss
 
@@ -113,8 +115,10 @@ class _Covariance(Squaring):
         s = np.sqrt(pairs.w).astype(real_dtype(dtype))
         if pairs.AV is not None:
             pairs = pairs._replace(AV=(pairs.AV[0], pairs.AV[1] * signs))
+
+        # The scores AV take a second pass, and U is their orthonormal factor.
         scores = partial(_scores, self.tall, Vh, pairs)
-        self._samples.foresee(Vh, scores)
+        self._samples.set_scores(Vh, scores)
         U: Any = Deferred(lambda: fast_qr(scores())[0])
         return DeferredSVD(U=U, s=s, Vh=Vh, **diagnostics)
 
@@ -138,7 +142,7 @@ class _InnerProducts(Squaring):
         if samples is None:
             return None
         G, loss, self._centre, self._norms = samples
-        self._is_mixed = is_rough(loss) and not is_single(self._X.dtype)
+        self._is_mixed = is_single_loss(loss) and not is_single(self._X.dtype)
         self.tall = Centered(self._X, self._centre, self._norms).T
         return G, loss
 
@@ -157,12 +161,12 @@ class _InnerProducts(Squaring):
         norms = self._norms
         if not self._is_mixed:
             norms = norms * (math.sqrt(pairs.total) / (norm(norms) or 1))
-        self._samples.settle(self._centre, norms)
+        self._samples.set_moments(self._centre, norms)
         # The scores are US but for the residuals, which may be mere rounding.
         if 2 * pairs.residual > ROUNDING * eps(dtype) * s[0]:
-            self._samples.foresee(Vh, partial(_times, self.tall.T, Vh))
+            self._samples.set_scores(Vh, partial(_times, self.tall.T, Vh))
         else:
-            self._samples.foresee(Vh, blocks.scale(U, s).copy)
+            self._samples.set_scores(Vh, blocks.scale(U, s).copy)
         return SVDResult(U=U, s=s, Vh=Vh, **diagnostics)
 
 
@@ -181,18 +185,22 @@ def _(A: Samples) -> Squaring:
 
 def _triplets(A: Operator, pairs: Pairs, rtol: float) -> tuple[Array, Array, Array]:
     """Return the SVD of a tall A's projection onto the eigenvectors."""
+    # The product AV is made in double precision if single would lose the least value.
     w = pairs.w
     rounding = _PRODUCT_MARGIN * ROUNDING * eps(A.dtype)
     if pairs.AV is None and rtol * math.sqrt(w[-1] / w[0]) < rounding:
         A = widened(A)
     V = pairs.V.astype(A.dtype, copy=False)
+
     with quiet_blas(A.stored_entries):
         AV = A @ V if pairs.AV is None else blocks.times(*pairs.AV)
         P, C, R = unmultiplied_qr(AV)  # AV = PCR
         del AV
         _require_unchanged(A, pairs, R)
         W, s, Zh = _svd_of_triangle(R)
-        U = blocks.times(P, W if C is None else blocks.times(C, W))
+        if C is not None:
+            W = blocks.times(C, W)
+        U = blocks.times(P, W)
         return U, s, blocks.times(V, Zh.conj().T).conj().T
 
 
@@ -228,7 +236,7 @@ def _require_unchanged(A: Operator, pairs: Pairs, Y: Array) -> None:
         return
     w = pairs.w
     mismatch = float(np.abs(blocks.inner(Y, Y) - np.diag(w)).max())
-    rounding = pairs.blur + ROUNDING * eps(A.dtype) * math.sqrt(w[0]) * math.sqrt(pairs.total)
+    rounding = pairs.delta + ROUNDING * eps(A.dtype) * math.sqrt(w[0]) * math.sqrt(pairs.total)
     rounding += max(A.shape) * eps(w.dtype) * w[0]  # the worst that a sum down a column can do
     if mismatch > _CHANGE_MARGIN * rounding:
         raise OSError(

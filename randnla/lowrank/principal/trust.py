@@ -1,6 +1,6 @@
 """The eigenpairs of AᴴA from a rounded Gram matrix, if they can be shown to be accurate enough.
 
-Rounding errors of norm δ move each eigenvalue by at most δ. That bound is called the *blur*.
+By Weyl's inequality, rounding errors of norm δ move each eigenvalue by at most δ.
 """
 
 import math
@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import gammaincinv
 
 from randnla.backend.blas import quiet_blas
 from randnla.classical.dense_evd import Tridiagonal
@@ -16,8 +15,7 @@ from randnla.classical.dense_svd import direct_rounding
 from randnla.core.scaling import norm
 from randnla.core.streams import standard_normal
 from randnla.core.types import Array, DType, eps, in_double, is_single
-from randnla.lowrank.accuracy import Truncation
-from randnla.lowrank.krylov.search import ROUNDING, residual_share
+from randnla.lowrank.accuracy import ROUNDING, Truncation, least_weight, residual_share
 from randnla.operators import blocks
 from randnla.operators.base import Operator
 from randnla.operators.costs import Size
@@ -27,11 +25,11 @@ SINGLE_EPS = eps(np.dtype(np.float32))
 _USUAL_LOSS = 2 * SINGLE_EPS  # of its norm: what a Gram matrix loses along one vector
 _USUAL_RESIDUAL = 4  # eps times that norm: the same, with the eigenproblem's share
 _PROBES = 16
-_FAILURE_PROBABILITY = 1e-7
 _MIN_MIXED_WIDTH = 200  # beyond four times that of the last step, which single precision must earn
 _CLOSE = 1e-3  # the least relative gap between eigenvalues at which their vectors are vouched for
 _MIN_TAIL = 30  # times its rounding error, for the error of the approximation to be known
-_LEAST_SPARE, _SPARE_SHARE = 8, 5  # spare vectors: so many, or one for each so many wanted
+_LEAST_SPARE = 8  # vectors beyond those that are wanted,
+_SPARE_SHARE = 5  # or one for each so many of them
 _MOST_SINGLE_ASPECT = 10  # Beyond it, the eigenproblem is too small a part of the work to save on.
 _FLAT = 3  # times the effective rank: how many values are likely to be within 1% of the largest
 
@@ -41,8 +39,8 @@ class Pairs(NamedTuple):
 
     Attributes
     ----------
-    total, blur
-        The trace of the Gram matrix, and a bound on its error.
+    total, delta
+        The trace of the Gram matrix, and δ: a bound on the norm of its error.
     residual
         The likely size of the largest ‖Aᴴu − σv‖.
     AV
@@ -53,12 +51,12 @@ class Pairs(NamedTuple):
     V: Array
     truncation: Truncation
     total: float
-    blur: float
+    delta: float
     residual: float
     AV: tuple[Array, Array] | None = None
 
 
-def is_rough(loss: float) -> bool:
+def is_single_loss(loss: float) -> bool:
     """Tell whether a Gram matrix with this loss was rounded in single precision."""
     return loss > SINGLE_EPS
 
@@ -95,44 +93,54 @@ def trusted_pairs(
     total = float(G.diagonal().real.sum())
     if not total > 0:
         return None
-    has_spares = refine or (is_rough(loss) and tol is None and can_refine(size))
-    count = cap + _spare(cap) + 1 if has_spares else cap
+    has_spares = refine or (is_single_loss(loss) and tol is None and can_refine(size))
+    count = cap
+    if has_spares:  # One more value bounds all that the spare vectors leave out.
+        count += _spare(cap) + 1
     frobenius = norm(G)
 
+    # The eigenvalues, and the rank. On a flat spectrum, single precision may be enough for them.
+    precisions = [G.dtype]
     is_flat = cap <= _FLAT * (total / frobenius) ** 2
-    tries_single = is_rough(loss) and tol is None and is_flat and can_solve_in_single(size, rtol)
-    for dtype in [A.dtype, G.dtype] if tries_single else [G.dtype]:
+    if is_single_loss(loss) and tol is None and is_flat and can_solve_in_single(size, rtol):
+        precisions.insert(0, A.dtype)
+    for dtype in precisions:
         tridiagonal = Tridiagonal(G, dtype)
         w = tridiagonal.leading_values(count)
-        # In double precision, `loss` covers the eigenproblem too.
-        solving_blur = direct_rounding(size.n, dtype) * w[0] if is_single(dtype) else 0.0
-        truncation = _truncation(w[:cap] / total, loss + cap * solving_blur / total, tol, size)
-        if truncation is not None and 2 * solving_blur <= rtol * w[truncation.rank - 1]:
+        # In double precision, `loss` covers the eigensolver's error too.
+        solver_error = direct_rounding(size.n, dtype) * w[0] if is_single(dtype) else 0.0
+        truncation = _truncation(w[:cap] / total, loss + cap * solver_error / total, tol, size)
+        if truncation is not None and 2 * solver_error <= rtol * w[truncation.rank - 1]:
             break
     else:
         return None
     k = truncation.rank
-    if is_rough(loss) and not is_single(A.dtype) and _would_turn_vectors(w, k, rtol):
+    if is_single_loss(loss) and not is_single(A.dtype) and _would_turn_vectors(w, k, rtol):
         return None
 
+    # δ must be within rtol of the k-th value. A last step needs only a gap to the spare ones.
     allowance = rtol * w[k - 1]
-    bearable = max(allowance, (w[k - 1] - w[-1]) / 2) if has_spares else allowance
-    blur = loss * frobenius + solving_blur
+    most = allowance
+    if has_spares:
+        most = max(allowance, (w[k - 1] - w[-1]) / 2)
+    delta = loss * frobenius + solver_error
     # In single precision the usual error is so far below the worst that it is worth a pass.
-    if is_rough(loss) and blur > bearable > SINGLE_EPS * w[0] / 4:
-        blur = _measured_blur(G, A, rng) + solving_blur
-    if blur > bearable:
+    if is_single_loss(loss) and delta > most > SINGLE_EPS * w[0] / 4:
+        delta = _measured_error(G, A, rng) + solver_error
+    if delta > most:
         return None
-    if blur <= allowance and not refine:
-        precision = SINGLE_EPS if is_rough(loss) else eps(dtype)
+
+    # The eigenvectors: as they are, or after a Rayleigh–Ritz step on A.
+    if delta <= allowance and not refine:
+        precision = SINGLE_EPS if is_single_loss(loss) else eps(dtype)
         residual = _USUAL_RESIDUAL * precision * w[0] / math.sqrt(w[k - 1])
-        return Pairs(w[:k], tridiagonal.leading_vectors(k), truncation, total, blur, residual)
+        return Pairs(w[:k], tridiagonal.leading_vectors(k), truncation, total, delta, residual)
     V = tridiagonal.leading_vectors(count - 1)
     del tridiagonal
-    step = refined(A, V, k, w[-1] + blur, rng)
-    if step.error > rtol and blur > allowance:
+    step = rayleigh_ritz(A, V, k, w[-1] + delta, rng)
+    if step.error > rtol and delta > allowance:
         return None
-    return Pairs(step.w, step.V, truncation, total, blur, step.residual, step.AV)
+    return Pairs(step.w, step.V, truncation, total, delta, step.residual, step.AV)
 
 
 def _truncation(shares: Array, loss: float, tol: float | None, size: Size) -> Truncation | None:
@@ -142,8 +150,10 @@ def _truncation(shares: Array, loss: float, tol: float | None, size: Size) -> Tr
     if len(shares) == size.n:  # A full basis leaves only the rounding of the factors.
         tails[-1] = 0
         bounds[-1] = (ROUNDING * eps(size.dtype)) ** 2
-    enough = np.flatnonzero(bounds <= (-1 if tol is None else tol**2))
-    k = int(enough[0]) + 1 if len(enough) else len(shares)
+
+    k = len(shares)
+    if tol is not None and np.any(bounds <= tol**2):
+        k = int(np.argmax(bounds <= tol**2)) + 1
     is_rank_in_doubt = tol is not None and tol**2 < _MIN_TAIL * loss
     if is_rank_in_doubt or (k < size.n and tails[k - 1] < _MIN_TAIL * loss):
         return None
@@ -158,7 +168,7 @@ def _would_turn_vectors(w: Array, k: int, rtol: float) -> bool:
     return bool(_USUAL_LOSS * w[0] > residual_share(rtol / 2) * spread * s[k - 1])
 
 
-class Refined(NamedTuple):
+class RitzStep(NamedTuple):
     """Ritz pairs as in `Pairs`, with a bound on their relative error."""
 
     w: Array
@@ -168,7 +178,7 @@ class Refined(NamedTuple):
     error: float
 
 
-def refined(A: Operator, V: Array, k: int, beyond: float, rng: Generator) -> Refined:
+def rayleigh_ritz(A: Operator, V: Array, k: int, beyond: float, rng: Generator) -> RitzStep:
     """Take a Rayleigh–Ritz step in one pass, and keep k pairs.
 
     Outside the span of V, AᴴA is at most `beyond`. Let the Ritz values be Θ, the least that is kept
@@ -180,19 +190,24 @@ def refined(A: Operator, V: Array, k: int, beyond: float, rng: Generator) -> Ref
     double = in_double(V.dtype)
     probes = _probes(len(V), V.dtype, rng)
     with quiet_blas(A.stored_entries):
+        # One product gives both VᴴAᴴAV, and what probes outside the span of V see of R.
         probes -= V @ (V.conj().T @ probes)
         Y = A @ np.hstack([V, probes]).astype(A.dtype)
         H = blocks.inner(Y, Y).astype(double)
-        theta, W = (part[..., ::-1] for part in np.linalg.eigh(H[:width, :width]))
+
+        theta, W = np.linalg.eigh(H[:width, :width])
+        theta = theta[::-1]
+        W = W[:, ::-1]
         kept = theta[:k], V @ W[:, :k], (Y[:, :width], W[:, :k])
         gap = theta[k - 1] - beyond
         if not min(gap, theta[-1]) > 0:
-            return Refined(*kept, math.inf, math.inf)
+            return RitzStep(*kept, math.inf, math.inf)
         seen = np.linalg.norm(H[width:, :width] @ W / np.sqrt(theta), 2)
+
     error = seen**2 / _least_weight(double) / gap
     rounding = 2 * ROUNDING * eps(A.dtype) * math.sqrt(theta[0] / theta[k - 1])
     turn = math.sqrt(error * theta[k - 1] / gap)
-    return Refined(*kept, seen / math.sqrt(_PROBES), max(error + rounding, _CLOSE * turn))
+    return RitzStep(*kept, seen / math.sqrt(_PROBES), max(error + rounding, _CLOSE * turn))
 
 
 def _spare(k: int) -> int:
@@ -200,7 +215,7 @@ def _spare(k: int) -> int:
     return max(_LEAST_SPARE, k // _SPARE_SHARE)
 
 
-def _measured_blur(G: Array, A: Operator, rng: Generator) -> float:
+def _measured_error(G: Array, A: Operator, rng: Generator) -> float:
     """Bound ‖G − AᴴA‖₂, with high probability, by products in double precision."""
     probes = _probes(len(G), G.dtype, rng)
     with quiet_blas(A.stored_entries):
@@ -213,4 +228,5 @@ def _probes(n: int, dtype: DType, rng: Generator) -> Array:
 
 def _least_weight(dtype: DType) -> float:
     """Real probes have this much squared weight on a unit vector, or on its larger part."""
-    return float(gammaincinv(_PROBES / 2, _FAILURE_PROBABILITY)) * (1 if dtype.kind == "c" else 2)
+    weight = least_weight(_PROBES)
+    return weight / 2 if dtype.kind == "c" else weight

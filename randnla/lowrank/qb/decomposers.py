@@ -78,11 +78,15 @@ class QB1(QBDecomposer):
         A = as_operator(A)
         rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="QB2")
+
         Q = checked_rf(self.rf, A, k, rng)
         is_sound = is_orthonormal(Q)
-        if not is_sound and (is_sound := repair(_SKEWED.format("rf"), _MENDED)):
+        if not is_sound and repair(_SKEWED.format("rf"), _MENDED):
             Q = Span(Q).Q
+            is_sound = True
         B = (A.H @ Q).conj().T
+
+        # The error follows from ‖A‖² − ‖B‖² only if Q is orthonormal.
         if is_sound:
             truncation = Truncation(len(B), *measure(A, Q, B, tol, rng), tol)
         else:
@@ -151,10 +155,10 @@ def adopt_qb(
     qb: tuple[Array, Array], A: Operator, width: int, rng: Generator
 ) -> tuple[Array, Array]:
     """Take a component's factors. If it stopped short of `width`, pad Q, and B with zeros."""
-    Q, B = (blocks.adopt(factor, A, "qb") for factor in qb)
-    if not (isinstance(qb, QBResult) or is_orthonormal(Q)) and repair(
-        _SKEWED.format("qb"), _MENDED
-    ):
+    Q = blocks.adopt(qb[0], A, "qb")
+    B = blocks.adopt(qb[1], A, "qb")
+    is_sound = isinstance(qb, QBResult) or is_orthonormal(Q)
+    if not is_sound and repair(_SKEWED.format("qb"), _MENDED):
         Q, R = blocks.qr(Q)
         B = R @ B
     return completed(Q, width, rng), np.pad(B, ((0, max(0, width - len(B))), (0, 0)))

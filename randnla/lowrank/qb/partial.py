@@ -28,18 +28,17 @@ class PartialQB:
         self._norm = norm
         self._rng = rng
         self._most, self._tol = check_target(k, tol, A)
-        self._Q, self._Bh = (Basis(length, A.dtype) for length in A.shape)
-        self._captured = 0.0
+        self._Q = Basis(A.shape[0], A.dtype)
+        self._Bh = Basis(A.shape[1], A.dtype)
+        self._captured = 0.0  # ‖B‖_F
         self._blocks = 0
         self._is_exhausted = False
         self._error: RelativeError | None = None  # of the present Q and B, once it is measured
-        is_spectral = norm == "spectral"
-        precise = bool(self._tol)
-        self._estimator = (
-            SpectralErrorEstimator(A, rng)
-            if is_spectral
-            else FrobeniusErrorEstimator(A, rng, precise=precise)
-        )
+        self._estimator: SpectralErrorEstimator | FrobeniusErrorEstimator
+        if norm == "spectral":
+            self._estimator = SpectralErrorEstimator(A, rng)
+        else:
+            self._estimator = FrobeniusErrorEstimator(A, rng, precise=bool(self._tol))
 
     @property
     def residual(self) -> Operator:

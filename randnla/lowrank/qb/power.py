@@ -81,14 +81,17 @@ class TSOG1(TallSketchOpGen):
         rng = as_generator(rng)
         k = check_rank(k, A)
         require_rank(A, k)
-        factors = [A.H if remaining % 2 else A for remaining in range(self.p, 0, -1)]
+
+        # The last product is with Aᴴ, so the first is too if p is odd.
         length = A.shape[0] if self.p % 2 else A.shape[1]
         S: Array | SketchOp = draw(self.sketch, length, k, rng, A.dtype)
-        for done, factor in enumerate(factors, start=1):
-            Y = sample_range(factor, S, rng)
-            Y = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))
-            S = Y if done % self.q else _stabilized(self.stabilizer, Y, A, rng)
-            if report(total=self.p) and (self.p - done) % 2 == 0:  # S is then on the right side.
+        for i in range(1, self.p + 1):
+            is_adjoint = (self.p - i) % 2 == 0
+            Y = sample_range(A.H if is_adjoint else A, S, rng)
+            S = blocks.scale(Y, unit_scale(blocks.norm(Y), Y.dtype))
+            if i % self.q == 0:
+                S = _stabilized(self.stabilizer, S, A, rng)
+            if report(total=self.p) and is_adjoint:  # Only then has S the right shape.
                 break
         return S
 

@@ -114,6 +114,8 @@ class KrylovRF(RangeFinder):
         m, n = A.shape
         k = check_rank(k, A)
         require_memory(held_length(A) * min(m, k * (self.depth + 1)), A.dtype, "The Krylov basis")
+
+        # An orthonormal basis Q of the Krylov space, and Bᴴ = AᴴQ.
         Q = Basis(m, A.dtype)
         Bh = Basis(n, A.dtype)
         S = draw(self.sketch, n, k, rng, A.dtype)
@@ -126,7 +128,10 @@ class KrylovRF(RangeFinder):
             if report(total=self.depth + 1) or not remaining or Q.width == m:
                 break
             Y = A @ fast_qr(Z)[0]
-        Wh = np.linalg.svd(blocks.qr(Bh.toarray())[1], full_matrices=False).Vh[:k]
+
+        # The left singular vectors of B, from the triangular factor of Bᴴ.
+        R = blocks.qr(Bh.toarray())[1]
+        Wh = np.linalg.svd(R, full_matrices=False).Vh[:k]
         # Signs come from the first block, since rounding errors can rotate the later ones.
         return Q.times(Wh.conj().T * phases(Wh[:, :k]))
 

@@ -46,7 +46,13 @@ class AdaptiveID(ColumnID):
     chosen, and it meets `tol` down to about 1e-13.
 
     The paper downdates the norms, which fails below an error of 1e-7 and needs the entries. Here
-    they are read from a small sketch of the residual.
+    they are read from a small sketch of the residual. Until A − QB is small enough::
+
+        draw columns C of A − QB, in proportion to their squared norms
+        pivot on C, and add the leading pivots to J
+        Qᵢ = orth(those columns);  Q, B = [Q, Qᵢ], [B; QᵢᴴA]
+
+    Then X = B[:, J]⁻¹B.
 
     Parameters
     ----------
@@ -71,6 +77,8 @@ class AdaptiveID(ColumnID):
         m, n = A.shape
         cap, tol = check_target(k, tol, A)
         estimator = FrobeniusErrorEstimator(A, rng, precise=bool(tol))
+
+        # E = Gᴴ(A − QB) is a sketch of the residual, with about the same column norms.
         G = A.medium.block(m, partial(normal_rows, draw_key(rng), _PROBES, A.dtype))
         Q = Basis(m, A.dtype)
         Bh = Basis(n, A.dtype)
@@ -80,11 +88,14 @@ class AdaptiveID(ColumnID):
         steps = 0
         slack = min(_SLACK * eps(A.dtype), (tol or 0) / 2)
         while True:
+            # Draw candidates, and keep those that are not redundant.
             b = min(self.block_size, n - len(J), 2 * (cap - len(J)))
             require_rank(A, len(J) + b)
             candidates = draw_distinct(_squared(column_norms(Eh.T)), b, rng, J)
             C = Q.project_out(A.columns(candidates))
             kept = _robust_pivots(C)[: cap - len(J)]
+
+            # Extend Q and B, and take the new part out of E.
             Q_i = orthogonalize(Q, C[:, kept], rng)[0]
             Q.append(Q_i)
             Bh_i = A.H @ Q_i
@@ -92,13 +103,16 @@ class AdaptiveID(ColumnID):
             J = np.append(J, candidates[kept])
             Eh = Eh - Bh_i @ blocks.inner(Q_i, G)
             captured = math.hypot(captured, blocks.norm(Bh_i))
-            steps = steps + 1
+            steps += 1
+
+            # At a fixed rank, the error is measured only at the end.
             is_last = (tol is None and report()) or len(J) == cap
             if tol is not None or is_last:
                 error = estimator.projection(captured, lambda X: Q.times(Bh.inner(X)))
                 is_met = tol is not None and (report(error.error) or error.bound <= tol - slack)
                 if is_last or is_met or error.is_rounding(A.dtype):
                     break
+
         # In a basis that follows the order of J, dropping its last entries drops B's last rows.
         B = Bh.toarray().conj().T
         B = np.linalg.qr(B[:, J]).Q.conj().T @ B

@@ -28,6 +28,7 @@ from randnla.lowrank.accuracy import (
     Truncation,
     check_fixed_rank,
     error_estimator,
+    oversampled,
     require_rank,
     shortened,
     tighten,
@@ -190,13 +191,15 @@ class ProjectedID(ColumnID):
         A = as_operator(A)
         rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="AdaptiveID")
+
+        # With Q a basis of the chosen columns C, X = C†A = C†Q·QᴴA.
         J = select(self.selector, A, k, rng)
         span = Span(A.columns(J))
         B = (A.H @ span.Q).conj().T
         X = with_identity(span.coefficients(B), J)
-        truncation = with_rounding(
-            Truncation(len(J), *measure(A, span.Q, B, tol, rng), tol), B, X, J
-        )
+
+        error = measure(A, span.Q, B, tol, rng)
+        truncation = with_rounding(Truncation(len(J), *error, tol), B, X, J)
         return id_result(self, A, X, J, truncation)
 
 
@@ -228,7 +231,12 @@ class PivotedID(ColumnID):
         m, n = A.shape
         cap, tol = check_target(k, tol, A)
         require_memory(3 * m * n, A.dtype, f"Pivoting on a {m}×{n} matrix", "Use ProjectedID.")
-        G = HouseholderQR(A.toarray(), overwrite=True).R if m > n else A.toarray()
+
+        # A tall matrix has the same ID as its triangular factor.
+        G = A.toarray()
+        if m > n:
+            G = HouseholderQR(G, overwrite=True).R
+
         r = cap if tol is None else _rank_by_qrcp(G, cap, tol)
         while True:  # The rank that suits QRCP can be a little low for another rule.
             X, J = interpolate(self.pivoting, G, r, rng)
@@ -272,7 +280,7 @@ class QBID(ColumnID):
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array], Truncation]:
-            qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=inner, rng=rng)
+            qb = checked_qb(self.qb, A, oversampled(k, self.s, A), tol=inner, rng=rng)
             B = adopt_qb(qb, A, cap if tol is None else 0, rng)[1]
             r = min(cap, len(B)) if inner is None else _rank_by_qrcp(B, cap, inner)
             estimator = error_estimator(qb, A, tol, rng)
@@ -304,7 +312,9 @@ def select(selector: AnySelector, A: Any, k: int, rng: Generator, slot: str = "s
 
 def _first_pivots(qr: PivotedQRDecomposer, A: Operator, k: int, rng: Generator, slot: str) -> Array:
     m, n = A.shape
-    stop: dict[str, Any] = {"k": k} if "k" in inspect.signature(qr).parameters else {}
+    stop: dict[str, Any] = {}
+    if "k" in inspect.signature(qr).parameters:  # The interface does not require it.
+        stop["k"] = k
     factors = qr(A, **stop, rng=rng)
     check_shapes(qr, slot, factors, Q=(m, "r"), R=("r", n), J=(n,))
     return np.asarray(factors[2][:k])

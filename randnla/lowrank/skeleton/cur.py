@@ -99,9 +99,8 @@ class _Link(NamedTuple):
         """Take U = X R†, so that C U R is C X with its rows projected on those of R."""
         rows = Span(R.conj().T)
         W = X @ rows.Q
-        return cls(
-            J, rows.coefficients(W.conj().T).conj().T, I, blocks.times(C, W), rows.Q.conj().T
-        )
+        U = rows.coefficients(W.conj().T).conj().T
+        return cls(J, U, I, blocks.times(C, W), rows.Q.conj().T)
 
     def adjoint(self) -> "_Link":
         return _Link(self.I, self.U.conj().T, self.J, self.right.conj().T, self.left.conj().T)
@@ -156,9 +155,8 @@ class CURD1(CURDecomposer):
         ) -> tuple[_Link, Truncation]:
             I = select(self.pivoting, C.conj().T, len(J), rng)
             link = _Link.of_id(C, X, J, tall.rows(I), I)
-            return link, Truncation.whole(estimator, link.left, link.right, tol)._replace(
-                rank=len(J)
-            )
+            truncation = Truncation.whole(estimator, link.left, link.right, tol)
+            return link, truncation._replace(rank=len(J))
 
         def attempt(inner: float | None) -> tuple[_Link, Truncation]:
             result = checked_id(self.column_id, tall, k, tol=inner, rng=rng)
@@ -167,12 +165,15 @@ class CURD1(CURDecomposer):
             estimator = error_estimator(result, tall, tol, rng)
 
             def on_first(r: int) -> tuple[_Link, Truncation]:
-                return linked(C[:, :r], Span(C[:, :r]).solve(C) @ X, J[:r], estimator)
+                X_r = Span(C[:, :r]).solve(C) @ X  # the same ID, projected on r of its columns
+                return linked(C[:, :r], X_r, J[:r], estimator)
 
             return shortened(linked(C, X, J, estimator), on_first)
 
         link, truncation = tighten(attempt, A, cap, tol)
-        return (link if tall is A else link.adjoint()).result(A, truncation.diagnostics(self, A))
+        if tall is not A:
+            link = link.adjoint()
+        return link.result(A, truncation.diagnostics(self, A))
 
 
 @frozen(kw_only=True)
@@ -205,10 +206,13 @@ class SubsetCUR(CURDecomposer):
         A = as_operator(A)
         rng = as_generator(rng)
         k, tol = check_fixed_rank(k, tol, A, self, adaptive="CURD1(column_id=AdaptiveID())")
+
         J = select(self.column_selector, A, k, rng)
         C = A.columns(J)
         I = select(self.row_selector, C.conj().T, len(J), rng)
         R = A.rows(I)
+
+        # U = C†AR†, through orthonormal bases of C and Rᴴ; or else U = A[I][:, J]†.
         if self.link == "projection":
             columns = Span(C)
             rows = Span(R.conj().T)
@@ -218,7 +222,7 @@ class SubsetCUR(CURDecomposer):
         else:
             shared = Span(C[I])
             link = _Link(J, shared.solve(np.eye(len(I), dtype=A.dtype)), I, C, shared.solve(R))
-        truncation = Truncation.whole(
-            FrobeniusErrorEstimator(A, rng, precise=bool(tol)), link.left, link.right, tol
-        )
+
+        estimator = FrobeniusErrorEstimator(A, rng, precise=bool(tol))
+        truncation = Truncation.whole(estimator, link.left, link.right, tol)
         return link.result(A, truncation._replace(rank=len(J)).diagnostics(self, A))

@@ -15,7 +15,7 @@ from randnla.core.events import observed
 from randnla.core.fields import component, count
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike
-from randnla.lowrank.accuracy import Truncation, error_estimator, tighten
+from randnla.lowrank.accuracy import Truncation, error_estimator, oversampled, tighten
 from randnla.lowrank.qb.decomposers import adopt_qb
 from randnla.lowrank.results import EVDResult, SVDResult, evd_result, svd_result
 from randnla.lowrank.skeleton.column_id import OSID1, ColumnID, adopt_id, checked_id
@@ -61,7 +61,7 @@ class IDSVD(SVDecomposer):
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array, Array], Truncation]:
-            width = k and min(cap + self.s, *A.shape)
+            width = oversampled(k, self.s, A)
             decomposition = checked_id(self.column_id, A, width, tol=inner, rng=rng)
             return _svd_of_id(A, decomposition, cap, tol, rng)
 
@@ -140,7 +140,7 @@ class IDEVD(EVDecomposer):
         cap, tol = check_target(k, tol, A)
 
         def attempt(inner: float | None) -> tuple[tuple[Array, Array], Truncation]:
-            width = k and min(cap + self.s, *A.shape)
+            width = oversampled(k, self.s, A)
             decomposition = checked_id(self.column_id, A, width, tol=inner, rng=rng)
             return _evd_of_id(A, decomposition, cap, tol, rng)
 
@@ -186,6 +186,8 @@ def _svd_of_id(
     A: Operator, decomposition: Any, cap: int, tol: float | None, rng: Generator
 ) -> tuple[tuple[Array, Array, Array], Truncation]:
     X, J = adopt_id(decomposition[-2:], A)
+
+    # A ≈ A[:, J] X = Q(RX).
     Q, R = _qr(A.columns(J))
     Q, B = adopt_qb((Q, R @ X), A, cap if tol is None else 0, rng)
     W, s, Vh = wide_svd(B)
@@ -198,6 +200,8 @@ def _evd_of_id(
     A: Operator, decomposition: Any, cap: int, tol: float | None, rng: Generator
 ) -> tuple[tuple[Array, Array], Truncation]:
     X, J = adopt_id(decomposition[-2:], A)
+
+    # A ≈ Xᴴ A[J][:, J] X = Q(R A[J][:, J] Rᴴ)Qᴴ.
     Q, R = _qr(X.conj().T)
     w, W = small_evd(R @ A.columns(J)[J] @ R.conj().T)
     V = completed(blocks.times(Q, W), cap if tol is None else 0, rng)

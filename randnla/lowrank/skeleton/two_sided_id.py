@@ -152,11 +152,8 @@ def _column_id(
     tol = check_target(k, tol, A)[1]
     result = checked_id(column_id, A, k, tol=tol, rng=rng)
     X, J = adopt_id(result, A)
-    if not isinstance(result, ColumnIDResult):
-        return X, J, Truncation.whole(error_estimator(result, A, tol, rng), A.columns(J), X, tol), 0
-    return (
-        X,
-        J,
-        Truncation(len(J), reported(result.error), result._bound, tol, result.norm),
-        result.iterations,
-    )
+    if isinstance(result, ColumnIDResult):
+        truncation = Truncation(len(J), reported(result.error), result._bound, tol, result.norm)
+        return X, J, truncation, result.iterations
+    estimator = error_estimator(result, A, tol, rng)
+    return X, J, Truncation.whole(estimator, A.columns(J), X, tol), 0

@@ -19,7 +19,7 @@ from randnla.core.memory import require_memory
 from randnla.core.scaling import norm
 from randnla.core.streams import as_generator
 from randnla.core.types import Array, MatrixLike, RNGLike, eps, in_double, real_dtype
-from randnla.lowrank.accuracy import Truncation, error_estimator
+from randnla.lowrank.accuracy import Truncation, error_estimator, oversampled
 from randnla.lowrank.qb.decomposers import (
     QB2,
     QBDecomposer,
@@ -94,17 +94,18 @@ class QBEVD(EVDecomposer):
         rng = as_generator(rng)
         A = as_hermitian(A, rng)
         cap, tol = check_target(k, tol, A)
-        qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=tol and tol / 2, rng=rng)
+
+        qb = checked_qb(self.qb, A, oversampled(k, self.s, A), tol=tol and tol / 2, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         w, W = small_evd(B @ Q)
         V = blocks.times(Q, W)
-        steps = getattr(qb, "iterations", 0)
+
         if is_plain_projection(qb):
             truncation = truncate_ritz_pairs(A, w, V, cap, tol, rng)
         else:
-            truncation = Truncation.of_factors(
-                error_estimator(qb, A, tol, rng), V, (V * w).conj().T, cap, tol
-            )
+            estimator = error_estimator(qb, A, tol, rng)
+            truncation = Truncation.of_factors(estimator, V, (V * w).conj().T, cap, tol)
+        steps = getattr(qb, "iterations", 0)
         return evd_result(w, V, truncation.rank, truncation.diagnostics(self, A, steps))
 
 
@@ -137,6 +138,7 @@ class DirectEVD(EVDecomposer):
         require_memory(
             _HELD * n * n, in_double(A.dtype), f"The full EVD of a {n}×{n} matrix", "Use KrylovEVD."
         )
+
         H = A.toarray()
         check_dense_symmetry(H, A)
         H = H.astype(in_double(H.dtype), copy=False)
@@ -144,6 +146,7 @@ class DirectEVD(EVDecomposer):
         w, V = pairs or small_evd(H, self.which)
         w = w.astype(real_dtype(A.dtype), copy=False)
         V = V.astype(A.dtype, copy=False)
+
         if self.psd:
             check_semidefinite(w, A)
             w = np.maximum(w, 0)
@@ -176,6 +179,7 @@ def _from_the_top(H: Array, k: int, which: str) -> tuple[Array, Array] | None:
     is_scalable = norm(H) / len(H) <= np.abs(H.diagonal()).max()
     if which == "smallest" or not (_suits_subset(len(H), k) and is_scalable):
         return None
+
     H /= 2
     H += H.conj().T
     tridiagonal = Tridiagonal(H, H.dtype)
@@ -188,9 +192,14 @@ def _from_the_top(H: Array, k: int, which: str) -> tuple[Array, Array] | None:
     return w, tridiagonal.leading_vectors(k)
 
 
+def merits(w: Array, which: str) -> Array:
+    """Put eigenvalues on a scale where the most wanted is the greatest."""
+    return {"magnitude": np.abs(w), "largest": w, "smallest": -w}[which]
+
+
 def wanted_first(w: Array, which: str) -> Array:
     """Return the order that puts the wanted end of some eigenvalues first."""
-    return np.argsort({"magnitude": -np.abs(w), "largest": -w, "smallest": w}[which], kind="stable")
+    return np.argsort(-merits(w, which), kind="stable")
 
 
 def small_evd(C: Array, which: str = "magnitude") -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Singular values that a few vast columns or rows have hidden, even in double precision.
+"""Singular values that a few huge columns or rows have hidden, even in double precision.
 
 A timestamp in nanoseconds is 1e15 times as wide as its neighbours, and rounding at its scale blots
 them out. But if j columns dwarf the rest by a factor g, the values after the j-th are those of the
@@ -26,7 +26,7 @@ from randnla.operators.views.widened import widened
 
 _GAP = 1e5  # what is left of it: the values move by 1e-10, and rounding costs them about as much
 _LEAST_GAIN = 16  # in the allowance for rounding, to be worth another SVD
-_CLIFF = 0.1 / DIRECT_RTOL  # Vast lines leave a drop of ten times this, even down to rounding.
+_CLIFF = 0.1 / DIRECT_RTOL  # Such columns leave a drop of ten times this, even down to rounding.
 
 Decompose = Callable[[Operator], SVDResult]
 
@@ -38,8 +38,12 @@ def resolved(svd: Decompose, A: Operator) -> SVDResult:
     floor = direct_rounding(max(A.shape), in_double(A.dtype)) / DIRECT_RTOL * s[0]
     if s[-1] >= floor or not result.converged or is_stopped():
         return result
+
+    # Grading shows as a steep drop after some value that is itself clear of rounding.
     if not ((s[:-1] >= floor) & (s[:-1] > _CLIFF * s[1:])).any():
         return result
+
+    # Shrink the columns, or else the rows, that cause it, and decompose again.
     for by_rows in (False, True):
         norms = column_norms(A.T if by_rows else A)
         if norms is None:
@@ -64,6 +68,7 @@ def column_norms(A: Operator) -> Array | None:
 def _shrinking(norms: Array, s: Array) -> Array | None:
     """Return weights that narrow the widest gap between the values `s` and the columns beyond."""
     order = np.argsort(-norms)
+    # The norm of all the columns after the first j, for each j.
     beyond = np.hypot.accumulate(norms[order][::-1])[::-1][1 : len(s) + 1]
     gaps = ratio(s[: len(beyond)], beyond)
     gap = gaps.max(initial=0)
@@ -75,13 +80,13 @@ def _shrinking(norms: Array, s: Array) -> Array | None:
 
 
 def _spliced(first: SVDResult, rest: SVDResult, weights: Array, *, by_rows: bool) -> SVDResult:
-    """Take a triplet from `first` for each line that was shrunk, and the others from `rest`."""
+    """Take a triplet from `first` for each row or column that was shrunk, others from `rest`."""
     j = int(np.sum(weights < 1))
 
     def joined(leading: Array, trailing: Array, *, was_shrunk: bool) -> Array:
         leading = leading[:, :j].astype(trailing.dtype)
         trailing = trailing[:, j:]
-        if was_shrunk:  # Projecting would add errors that the vast lines then magnify.
+        if was_shrunk:  # Projecting would add errors that the huge entries then magnify.
             return blocks.join(leading, fast_qr(weights[:, None] * np.asarray(trailing))[0])
         return blocks.join(leading, Basis.of(leading).project_out(trailing))
 

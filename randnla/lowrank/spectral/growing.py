@@ -20,7 +20,7 @@ from randnla.operators.views.hermitian import SelfAdjoint, check_semidefinite
 
 _NOISE = 100  # eps of the largest eigenvalue
 _JOINED = 2**22  # entries, up to which a copy is cheaper than products by panels
-_SMALL = 2**12  # entries of a factor, whose products take less time than choosing a kernel
+_SMALL = 2**12  # entries of a factor, whose products take less time than choosing a routine
 _ROUNDING = 8  # eps: the error of an entry of G − FFᴴ, besides √k for its sum
 
 
@@ -49,9 +49,8 @@ class Approximation:
     ) -> "Approximation":
         """Make one from nothing."""
         F = _factor(evd, G, width, rng)
-        return cls(
-            (F,), blocks.inner(F, F) if F.size else np.zeros((0, 0), F.dtype), width, can_grow
-        )
+        gram = blocks.inner(F, F) if F.size else np.zeros((0, 0), F.dtype)
+        return cls((F,), gram, width, can_grow)
 
     def extended(
         self, evd: EVDecomposer, G: Operator, width: int, rng: Generator
@@ -61,15 +60,21 @@ class Approximation:
         After a Nyström approximation it is a Schur complement. The sum of the two is then the
         Nyström approximation from both sketches, or both sets of pivots.
         """
-        if not self.can_grow or (F := self._next_panel(evd, G, width - self.width, rng)) is None:
+        F = self._next_panel(evd, G, width - self.width, rng) if self.can_grow else None
+        if F is None:
             return self.of(evd, G, width, rng, can_grow=False)
+        return self.appended(F, width)
+
+    def appended(self, F: Array, width: int) -> "Approximation":
+        """Return the approximation whose factor has these columns too."""
         if not F.size:
             return Approximation(self.panels, self.gram, width)
         cross = self.inner(F)
-        panels = (*self.panels, F)
         gram = np.block([[self.gram, cross], [cross.conj().T, blocks.inner(F, F)]])
-        is_light = len(F) * len(gram) <= _JOINED
-        return Approximation((blocks.join(*panels),) if is_light else panels, gram, width)
+        panels = (*self.panels, F)
+        if len(F) * len(gram) <= _JOINED:
+            panels = (blocks.join(*panels),)
+        return Approximation(panels, gram, width)
 
     def _next_panel(self, evd: EVDecomposer, G: Operator, k: int, rng: Generator) -> Array | None:
         remainder = _Remainder(G, self)

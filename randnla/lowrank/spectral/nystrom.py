@@ -81,30 +81,34 @@ class NystromEVD(EVDecomposer):
         none = np.zeros((n, 0), A.dtype)
         probes = None if is_measured else Probes(none, none, None)
         estimator = FrobeniusErrorEstimator(A, rng, precise=tol is not None, probes=probes)
+
         most = min(cap + self.s, n)
         S = Basis(n, A.dtype)
         Y = Basis(n, A.dtype)
         steps = 0
         while True:
+            # Extend the orthonormal sketch S, and Y = AS.
             width = most if tol is None else min(most, max(_FIRST_WIDTH, 3 * S.width // 2))
             require_rank(A, width)
             S_i = explicit(checked_tsog(self.tsog, A, width - S.width, rng), A)
             S_i = orthogonalize(S, S_i, rng)[0]
             S.append(S_i)
             Y.append(A @ S_i)
+            steps += 1
+
+            # FFᴴ = Y(SᴴY)†Yᴴ. If F is much narrower than S, then A has no more rank to give.
             F = nystrom_factor(S.inner(Y.toarray()), Y, A)
             error = estimator.measure(F, F.conj().T)
-            steps = steps + 1
             is_spent = width == most or F.shape[1] + self.s < width
             if report(error.error) or is_spent or error.bound <= (tol or 0):
                 break
         if not estimator.is_off:
             _check_residual(estimator.probes, F, A)
+
         w, V = factor_eigenpairs(F, cap if tol is None else 0, rng)
         truncation = Truncation.of_factors(estimator, V, (V * w).conj().T, cap, tol)
-        return evd_result(
-            w, V, truncation.rank, truncation.diagnostics(self, A, steps if tol else 0)
-        )
+        diagnostics = truncation.diagnostics(self, A, steps if tol else 0)
+        return evd_result(w, V, truncation.rank, diagnostics)
 
 
 def factor_eigenpairs(F: Array, width: int, rng: Generator) -> tuple[Array, Array]:
@@ -117,6 +121,7 @@ def nystrom_factor(core: Array, Y: Basis, A: Operator) -> Array:
     """Return F with FFᴴ = Y core† Yᴴ."""
     d, W = small_evd(core, "largest")
     check_semidefinite(d, A)
+    # A negative eigenvalue shows how large the rounding errors are.
     kept = d > max(2 * eps(A.dtype) * d[0], -2 * d[-1])
     return Y.times(W[:, kept] / np.sqrt(d[kept]))
 

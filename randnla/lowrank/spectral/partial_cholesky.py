@@ -54,7 +54,7 @@ class PartialCholesky:
     def _start(self) -> None:
         self.pivots = np.arange(0)
         self.residual = self.diagonal
-        self._computed = self.diagonal
+        self._computed = self.diagonal  # the same, with its rounding errors
         self._traces: list[float] = []  # of each ffᴴ
         self._leading = (0, 0.0)  # a number of columns, and ‖FᴴF‖_F for those
 
@@ -80,26 +80,35 @@ class PartialCholesky:
         A = self._A
         F = self.F
         r = self.rank
+
+        # Propose pivots S in proportion to the residual diagonal.
         least = self._least_pivots()
         weights = np.where(self.residual > least, self.residual, 0)
         S = draw_weighted(weights, min(proposals, 2 * (cap - r) + 2, len(F)), self._rng)
+
+        # Thin them by rejection, which needs only the residual on S itself.
         H = A.submatrix(S, S)
         check_dense_symmetry(H, A)
         S, L = self._thin(S, H - F[S] @ F[S].conj().T, least[S], cap - r)
+        if not len(S):
+            return
+
+        # Eliminate those that are accepted.
         if r + len(S) > self._F.shape[1]:
             self._F = self._allocate(min(cap, 2 * (r + len(S))))
             self._F[:, :r] = F
-        if len(S):
-            taken = self._eliminate(S, np.linalg.inv(L).conj())
-            self._computed, residual = self._computed - taken, self.residual - taken
-            if self._unit < _SINGLE and not is_semidefinite(self._computed, A, self._size):
-                self._unit = _SINGLE
-                self._start()
-                return
-            self._check_signs(self._computed)
-            self.pivots = np.append(self.pivots, S)
-            residual[S] = 0
-            self.residual = np.where(residual > self._noise(), residual, 0)
+        taken = self._eliminate(S, np.linalg.inv(L).conj())
+        self._computed = self._computed - taken
+        if self._unit < _SINGLE and not is_semidefinite(self._computed, A, self._size):
+            self._unit = _SINGLE
+            self._start()
+            return
+        self._check_signs(self._computed)
+
+        self.pivots = np.append(self.pivots, S)
+        residual = self.residual - taken
+        residual[S] = 0
+        self.residual = np.where(residual > self._noise(), residual, 0)
 
     def errors(self, norm_name: str) -> Array:
         """Bound the relative error at each rank from 0 up."""
@@ -109,10 +118,8 @@ class PartialCholesky:
         if norm_name == "fro":  # ‖A‖_F ≥ ‖FᴴF‖_F, most of which is in the first columns.
             count = min(self.rank, _LEADING)
             if self._leading[0] < count:
-                self._leading = (
-                    count,
-                    norm(multiply(self._F[:, :count].conj().T, self._F[:, :count])),
-                )
+                F = self._F[:, :count]
+                self._leading = (count, norm(multiply(F.conj().T, F)))
             size = max(math.hypot(self._leading[1], norm(traces[count:])), norm(self.diagonal))
         else:
             size = total
@@ -138,7 +145,8 @@ class PartialCholesky:
 
         def on_band(span: tuple[int, int]) -> Array:
             i = slice(*span)
-            new[:, i] = Gt = inverse @ (Ct[:, i] - pivot_rows @ Ft[:, i])
+            Gt = inverse @ (Ct[:, i] - pivot_rows @ Ft[:, i])
+            new[:, i] = Gt
             squares = (Gt * Gt.conj()).real
             taken[i] = squares.sum(axis=0)
             return np.asarray(squares.sum(axis=1, dtype=np.float64))
@@ -150,10 +158,14 @@ class PartialCholesky:
     def _thin(self, S: Array, H: Array, least: Array, most: int) -> tuple[Array, Array]:
         """Accept each proposal by the share left of its diagonal; return those, and their L."""
         proposed = H.diagonal().real.copy()
+
+        # A proposal that proves to be too small corrects the diagonal, and is not drawn again.
         self.residual = self.residual.copy()
         is_small = proposed <= least
         left = np.where(proposed > self._noise(S), proposed, 0)
         self.residual[S[is_small]] = left[is_small]
+
+        # Cholesky on H, which skips each pivot that has fallen below a random share of itself.
         bars = np.maximum(self._rng.random(len(S)) * proposed, least)
         kept: list[int] = []
         L = np.zeros((len(S), min(most, len(S))), H.dtype)
@@ -161,7 +173,8 @@ class PartialCholesky:
             left = proposed[j] - np.vdot(L[j], L[j]).real
             if left > bars[j] and S[j] not in S[kept]:
                 column = H[j:, j] - L[j:] @ L[j].conj()
-                column[0] = pivot = self._shifted(left, S[j])
+                pivot = self._shifted(left, S[j])
+                column[0] = pivot
                 L[j:, len(kept)] = column / math.sqrt(pivot)
                 kept.append(j)
                 if len(kept) == most:

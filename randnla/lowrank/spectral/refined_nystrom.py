@@ -15,6 +15,7 @@ from numpy.random import Generator
 from randnla.backend.blas import quiet_blas
 from randnla.core.scaling import column_norms
 from randnla.core.types import Array, eps
+from randnla.lowrank.accuracy import ROUNDING
 from randnla.lowrank.spectral.evd import small_evd
 from randnla.lowrank.spectral.growing import Approximation
 from randnla.lowrank.spectral.partial_cholesky import PartialCholesky
@@ -24,13 +25,12 @@ from randnla.operators.base import Operator
 _RANK_PER_ROOT = 4  # times √n: the pivots that cost about half of a product
 _RANK_PER_PAIR = 4
 _FACTOR_ENTRIES = 2**27  # one GB
-_JOINED = 2**20  # entries, up to which a copy is cheaper than products by panels
-_DOUBLING_GAIN = 3  # what twice the pivots may be hoped to divide the doubt by
-_DOUBT = 4  # times tr(E)/rank: how far an eigenvalue of FFᵀ may be below that of A
+_DOUBLING_GAIN = 3  # what twice the pivots may be hoped to divide the error by
+_ERROR = 4  # times tr(E)/rank: how far an eigenvalue of FFᵀ may be below that of A
 _CLEAR = 4  # times that: the least eigenvalue that is sure to have drawn pivots
-_LEAST_EXTRA, _MOST_EXTRA = 4, 32  # vectors in a block, beyond k and beyond 2k
+_LEAST_EXTRA = 4  # vectors in a block, beyond k
+_MOST_EXTRA = 32  # and beyond 2k
 _MOST_PRODUCTS = 6
-_ROUNDING = 32  # eps of the largest eigenvalue
 
 
 def refined_pairs(A: Operator, k: int, tol: float, rng: Generator) -> tuple[Array, Array] | None:
@@ -42,9 +42,9 @@ def refined_pairs(A: Operator, k: int, tol: float, rng: Generator) -> tuple[Arra
     start = _approximation(A, k, rng)
     if start is None:
         return None
-    F, doubt = start
-    width = min(max(_rivals(F, k, _CLEAR * doubt), k + _LEAST_EXTRA), 2 * k + _MOST_EXTRA)
-    noise = _ROUNDING * max(eps(A.dtype), A.accuracy) * F.size
+    F, error = start
+    width = min(max(_count_candidates(F, k, _CLEAR * error), k + _LEAST_EXTRA), 2 * k + _MOST_EXTRA)
+    noise = ROUNDING * max(eps(A.dtype), A.accuracy) * F.size
 
     with quiet_blas(A.stored_entries):
         w, V = _leading(F, width)
@@ -60,7 +60,7 @@ def refined_pairs(A: Operator, k: int, tol: float, rng: Generator) -> tuple[Arra
 
 
 def _approximation(A: Operator, k: int, rng: Generator) -> tuple[Approximation, float] | None:
-    """Return FFᵀ and the doubt in its eigenvalues, if that leaves the k leading ones clear."""
+    """Return FFᵀ and the error of its eigenvalues, if that leaves the k leading ones clear."""
     n = A.shape[0]
     most = min(n // 2, _FACTOR_ENTRIES // n)
     first = min(max(int(_RANK_PER_ROOT * math.sqrt(n)), _RANK_PER_PAIR * k), most)
@@ -71,25 +71,25 @@ def _approximation(A: Operator, k: int, rng: Generator) -> tuple[Approximation, 
         if cholesky.rank < k:
             return None
         F = Approximation((cholesky.F,), cholesky.F.T @ cholesky.F, cholesky.rank)
-        doubt = _DOUBT * float(cholesky.residual.sum()) / rank
-        if _is_clear(F, k, doubt):
-            return F, doubt
-        if not _is_clear(F, k, doubt / _DOUBLING_GAIN):
+        error = _ERROR * float(cholesky.residual.sum()) / rank
+        if _is_clear(F, k, error):
+            return F, error
+        if not _is_clear(F, k, error / _DOUBLING_GAIN):
             return None
     return None
 
 
-def _is_clear(F: Approximation, k: int, doubt: float) -> bool:
-    """Tell whether the k-th eigenvalue is well above the doubt, and its rivals fit in a block."""
-    if F.rank < k or F.eigenpairs[0][k - 1] < _CLEAR * doubt:
+def _is_clear(F: Approximation, k: int, error: float) -> bool:
+    """Tell whether the k-th eigenvalue is well above the error, and few enough are near it."""
+    if F.rank < k or F.eigenpairs[0][k - 1] < _CLEAR * error:
         return False
-    return _rivals(F, k, doubt) <= 2 * k + _MOST_EXTRA
+    return _count_candidates(F, k, error) <= 2 * k + _MOST_EXTRA
 
 
-def _rivals(F: Approximation, k: int, doubt: float) -> int:
+def _count_candidates(F: Approximation, k: int, error: float) -> int:
     """Count the eigenvalues that could be among the first k."""
     w = F.eigenpairs[0]
-    return int(np.sum(w >= w[k - 1] - doubt))
+    return int(np.sum(w >= w[k - 1] - error))
 
 
 def _leading(F: Approximation, width: int) -> tuple[Array, Array]:
@@ -102,9 +102,4 @@ def _with_remainder(F: Approximation, V: Array, AV: Array, noise: float) -> Appr
     EV = AV - F.times(F.inner(V))
     curvatures, W = small_evd(blocks.inner(V, EV))
     panel = blocks.times(EV, W / np.sqrt(np.abs(curvatures) + noise))
-    cross = F.inner(panel)
-    gram = np.block([[F.gram, cross], [cross.T, blocks.inner(panel, panel)]])
-    panels = (*F.panels, panel)
-    if len(V) * len(gram) <= _JOINED:
-        panels = (blocks.join(*panels),)
-    return Approximation(panels, gram, len(gram))
+    return F.appended(panel, len(F.gram) + panel.shape[1])

@@ -96,6 +96,10 @@ class RPCholesky(EVDecomposer):
 
     It reads only the diagonal and the columns that it picks, and answers only for the entries that
     it reads. A matrix-free operator pays n products for the diagonal, so there use `NystromEVD`.
+    Until tr(A − FFᴴ) is small enough, or F has k columns::
+
+        draw i in proportion to the diagonal of A − FFᴴ
+        g = (A − FFᴴ)[:, i];  F = [F, g/√gᵢ]
 
     Parameters
     ----------
@@ -126,24 +130,29 @@ class RPCholesky(EVDecomposer):
         A = as_square(A)
         rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
+
         chol = PartialCholesky(A, cap if tol is None else min(cap, _FIRST_WIDTH), rng)
+        proposals = self.block_size if self.accelerated else 1
         steps = 0
         with quiet_blas(A.shape[0] * cap if self.accelerated else None):
             while chol.rank < cap and chol.residual.any():
-                chol.extend(self.block_size if self.accelerated else 1, cap)
+                chol.extend(proposals, cap)
+                steps += 1
                 error = chol.errors(self.norm)[-1] if tol else None
-                steps = steps + 1
                 if report(error) or (error is not None and error <= tol):
                     break
         chol.check_exhaustion()
+
+        # The last round may have taken more pivots than `tol` needs.
         errors = chol.errors(self.norm)
-        rank = int(min([chol.rank, *(np.flatnonzero(errors[1:] <= (tol or -1))[:1] + 1)]))
+        rank = chol.rank
+        if tol and np.any(errors[1:] <= tol):
+            rank = int(np.argmax(errors[1:] <= tol)) + 1
+        truncation = Truncation(rank, float(errors[rank]), errors[rank], tol, self.norm)
         return RPCholeskyResult(
             factor=chol.F[:, :rank],
             pivots=chol.pivots[:rank],
             width=cap if tol is None else rank,
             key=draw_key(rng),
-            **Truncation(rank, float(errors[rank]), errors[rank], tol, self.norm).diagnostics(
-                self, A, steps
-            ),
+            **truncation.diagnostics(self, A, steps),
         )

@@ -28,7 +28,7 @@ from randnla.core.types import (
     real_dtype,
     with_precision,
 )
-from randnla.lowrank.accuracy import Truncation, error_estimator, reported
+from randnla.lowrank.accuracy import Truncation, error_estimator, oversampled, reported
 from randnla.lowrank.qb.decomposers import (
     QB2,
     QBDecomposer,
@@ -104,21 +104,23 @@ class QBSVD(SVDecomposer):
         A = as_operator(A)
         rng = as_generator(rng)
         cap, tol = check_target(k, tol, A)
-        qb = checked_qb(self.qb, A, k and min(cap + self.s, *A.shape), tol=tol, rng=rng)
+
+        qb = checked_qb(self.qb, A, oversampled(k, self.s, A), tol=tol, rng=rng)
         Q, B = adopt_qb(qb, A, cap if tol is None else 0, rng)
         W, s, Vh = wide_svd(B)
         U = blocks.times(Q, W[:, :cap])
-        steps = getattr(qb, "iterations", 0)
-        if not is_plain_projection(qb):
-            truncation = Truncation.of_factors(
-                error_estimator(qb, A, tol, rng), U, s[:, None] * Vh, cap, tol
-            )
-        elif isinstance(qb, QBResult):
-            truncation = Truncation.of_projection(
-                s, RelativeError(reported(qb.error), reported(qb.error_bound)), cap, tol
-            )
+
+        # If B = QᴴA, the error at each rank follows from that of QB. Otherwise it is measured.
+        if is_plain_projection(qb):
+            if isinstance(qb, QBResult):
+                error = RelativeError(reported(qb.error), reported(qb.error_bound))
+            else:
+                error = measure(A, Q, B, tol, rng)
+            truncation = Truncation.of_projection(s, error, cap, tol)
         else:
-            truncation = Truncation.of_projection(s, measure(A, Q, B, tol, rng), cap, tol)
+            estimator = error_estimator(qb, A, tol, rng)
+            truncation = Truncation.of_factors(estimator, U, s[:, None] * Vh, cap, tol)
+        steps = getattr(qb, "iterations", 0)
         return svd_result(U, s, Vh, truncation.rank, truncation.diagnostics(self, A, steps))
 
 
@@ -142,20 +144,25 @@ class DirectSVD(SVDecomposer):
         A = as_operator(A)
         m, n = A.shape
         cap, tol = check_target(k, tol, A)
+
         # NumPy's SVD is in double precision whatever it is given, so only QR gains from single.
         Q, W, s, Zh = full_svd(A if _is_oblong(A) else widened(A))
         truncation = Truncation.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
-        blur = direct_rounding(max(m, n), A.dtype) * s[0]
-        if is_single(s.dtype) and DIRECT_RTOL * s[max(truncation.rank, 1) - 1] < blur:
+
+        # Begin again in double precision, if single has left a kept value too rough.
+        rounding = direct_rounding(max(m, n), A.dtype) * s[0]
+        if is_single(s.dtype) and DIRECT_RTOL * s[max(truncation.rank, 1) - 1] < rounding:
             del Q, W, Zh
             Q, W, s, Zh = full_svd(widened(A))
             truncation = Truncation.of_projection(s, RelativeError(0.0, 0.0), cap, tol, A.dtype)
-        W = W[:, : truncation.rank] if Q is None else Q.times(W[:, : truncation.rank])
-        Zh = Zh[: truncation.rank]
-        U, Vh = (W, Zh) if m >= n else (Zh.T, W.T)
-        return narrowed(
-            svd_result(U, s, Vh, truncation.rank, truncation.diagnostics(self, A)), A.dtype
-        )
+
+        # Form only the vectors that are kept. Those of a wide A are those of Aᵀ, exchanged.
+        r = truncation.rank
+        U = W[:, :r] if Q is None else Q.times(W[:, :r])
+        Vh = Zh[:r]
+        if m < n:
+            U, Vh = Vh.T, U.T
+        return narrowed(svd_result(U, s, Vh, r, truncation.diagnostics(self, A)), A.dtype)
 
 
 @cost.register(DirectSVD)
@@ -220,10 +227,9 @@ def delegate(
     if isinstance(result, SVDResult):
         return result
     U, s, Vh = result
+    B = s[:, None] * Vh
     if is_orthonormal(U):
-        truncation = Truncation.of_projection(
-            s, measure(A, U, s[:, None] * Vh, tol, rng), len(s), tol
-        )
+        truncation = Truncation.of_projection(s, measure(A, U, B, tol, rng), len(s), tol)
     else:
-        truncation = Truncation.whole(error_estimator(result, A, tol, rng), U, s[:, None] * Vh, tol)
+        truncation = Truncation.whole(error_estimator(result, A, tol, rng), U, B, tol)
     return svd_result(U, s, Vh, truncation.rank, truncation.diagnostics(svd, A))
