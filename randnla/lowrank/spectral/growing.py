@@ -63,16 +63,16 @@ class Approximation:
         F = self._next_panel(evd, G, width - self.width, rng) if self.can_grow else None
         if F is None:
             return self.of(evd, G, width, rng, can_grow=False)
-        return self.appended(F, width)
+        return self.appended(F, width, _JOINED)
 
-    def appended(self, F: Array, width: int) -> "Approximation":
-        """Return the approximation whose factor has these columns too."""
+    def appended(self, F: Array, width: int, most_joined: int) -> "Approximation":
+        """Give the factor these columns too. Up to `most_joined` entries, it stays one array."""
         if not F.size:
             return Approximation(self.panels, self.gram, width)
         cross = self.inner(F)
         gram = np.block([[self.gram, cross], [cross.conj().T, blocks.inner(F, F)]])
         panels = (*self.panels, F)
-        if len(F) * len(gram) <= _JOINED:
+        if len(F) * len(gram) <= most_joined:
             panels = (blocks.join(*panels),)
         return Approximation(panels, gram, width)
 

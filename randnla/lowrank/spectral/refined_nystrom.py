@@ -25,6 +25,7 @@ from randnla.operators.base import Operator
 _RANK_PER_ROOT = 4  # times √n: the pivots that cost about half of a product
 _RANK_PER_PAIR = 4
 _FACTOR_ENTRIES = 2**27  # one GB
+_JOINED = 2**20  # entries, up to which a copy is cheaper than so few products by panels
 _DOUBLING_GAIN = 3  # what twice the pivots may be hoped to divide the error by
 _ERROR = 4  # times tr(E)/rank: how far an eigenvalue of FFᵀ may be below that of A
 _CLEAR = 4  # times that: the least eigenvalue that is sure to have drawn pivots
@@ -102,4 +103,4 @@ def _with_remainder(F: Approximation, V: Array, AV: Array, noise: float) -> Appr
     EV = AV - F.times(F.inner(V))
     curvatures, W = small_evd(blocks.inner(V, EV))
     panel = blocks.times(EV, W / np.sqrt(np.abs(curvatures) + noise))
-    return F.appended(panel, len(F.gram) + panel.shape[1])
+    return F.appended(panel, len(F.gram) + panel.shape[1], _JOINED)
