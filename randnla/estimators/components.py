@@ -12,7 +12,7 @@ from randnla.core.checks import as_array, screened
 from randnla.core.scaling import ratio
 from randnla.core.types import Array, eps, working_dtype
 from randnla.estimators.base import FLOATS, UNREAD, Transformer
-from randnla.lowrank.krylov.search import ROUNDING
+from randnla.lowrank.accuracy import ROUNDING
 from randnla.lowrank.principal.pca import PCAResult, centre_of
 from randnla.operators.convert import as_operator
 from randnla.operators.views.centered import Centered, Centre

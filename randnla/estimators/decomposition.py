@@ -19,7 +19,7 @@ from randnla.core.types import Array, DType, eps, is_single
 from randnla.estimators.base import FLOATS, Transformer
 from randnla.estimators.components import Components, likeliest_rank, unconverted
 from randnla.functions.low_rank import fit_pca, svd
-from randnla.lowrank.krylov.search import ROUNDING
+from randnla.lowrank.accuracy import ROUNDING
 from randnla.lowrank.principal.gram_svd import GramSVD
 from randnla.lowrank.principal.pca import PCAResult, PrincipalComponents, estimated_components
 from randnla.lowrank.qb.decomposers import QB1
