@@ -12,14 +12,15 @@ from randnla.classical.dense_svd import direct_rounding, singular_values, singul
 from randnla.core.events import observed
 from randnla.core.fields import real
 from randnla.core.memory import require_memory
-from randnla.core.scaling import norm, safe_scale
+from randnla.core.scaling import norm
+from randnla.core.streams import as_generator
 from randnla.core.types import MatrixLike, RNGLike, eps, in_double, is_single
 from randnla.norms.estimate import PRODUCT_ROUNDING, Estimate, NormEstimator, exact
 from randnla.operators import blocks, costs
 from randnla.operators.base import Operator, panels
 from randnla.operators.convert import as_operator
 from randnla.operators.costs import Size, cost
-from randnla.operators.views.composite import rescaled
+from randnla.operators.views.composite import safely_scaled
 from randnla.operators.views.widened import widened
 
 _RTOL = 1e-4  # Where rounding in single precision could cost a norm more, it is made in double.
@@ -111,8 +112,8 @@ def _from_values(A: Operator, p: float | None) -> tuple[float, float]:
 def _from_gram(A: Operator) -> float:
     """Squaring costs the largest singular value no digits, and saves most of the work."""
     n = A.shape[1]
-    c = safe_scale(A.frobenius_norm() or 1.0, A.dtype)
+    scaled, c = safely_scaled(A, as_generator(0), A.frobenius_norm())
     require_memory(3 * n * n, A.dtype, f"A {n}×{n} Gram matrix", "Use SpectralNorm.")
-    G = rescaled(A, c).gram_matrix(A.dtype)
+    G = scaled.gram_matrix(A.dtype)
     largest = float(np.linalg.eigvalsh(G)[-1])
     return math.sqrt(max(largest, 0)) / c

@@ -10,8 +10,9 @@ _INSTEAD = {
 
 
 class NotAnArray:
-    """It changes only what is said when something fails."""
+    """It changes only what would otherwise fail obscurely."""
 
+    __pandas_priority__ = 5000  # A DataFrame then leaves its sum with us to us.
     __iter__ = None  # Python would otherwise iterate by indexing.
 
     def __getitem__(self, index: Any) -> Any:

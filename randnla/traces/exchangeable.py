@@ -66,10 +66,10 @@ class XTrace(Probing, TraceEstimator):
     Parameters
     ----------
     sketch
-        The distribution of Ω, if its columns are not to be uniform on the sphere. The uᵢ are then
-        not scaled, as that would add a bias, and so a multiple of the identity is no longer exact.
-        The estimate is unbiased, and its interval holds, if the columns are independent and dense,
-        as in `Gaussian`, `Rademacher` and `Uniform`.
+        The distribution of Ω, if its columns are not to be uniform on the sphere. The estimate is
+        then slightly biased. With independent columns, as in `Rademacher`, that is far below its
+        standard error. With orthogonal ones, as in `SRFT`, it can be as large, and the 95% interval
+        then holds only about four times in five.
     """
 
     _least_matvecs: ClassVar = 4
@@ -78,11 +78,10 @@ class XTrace(Probing, TraceEstimator):
 
     @override
     def _sample(self, A: Recorded, rng: Generator) -> Mean:
-        is_spherical = self.sketch is None
         sketch = _Sketch(A, "sphere" if self.sketch is None else self.sketch, rng)
         for total in doubling_budgets(A):
             Omega, Y, Q, AQ = sketch.grow(total)
-            samples, shared = xtrace_samples(Omega, Y, Q, AQ, is_spherical=is_spherical)
+            samples, shared = xtrace_samples(Omega, Y, Q, AQ)
 
             rounding = form_error(A, Q, AQ) + form_error(A, Omega, Y) / Y.shape[1]
             mean = Mean.of(samples, rounding, _DEPENDENCE).widened(shared)
@@ -91,9 +90,7 @@ class XTrace(Probing, TraceEstimator):
         return mean
 
 
-def xtrace_samples(
-    Omega: Array, Y: Array, Q: Array, AQ: Array, *, is_spherical: bool = True
-) -> tuple[Array, float]:
+def xtrace_samples(Omega: Array, Y: Array, Q: Array, AQ: Array) -> tuple[Array, float]:
     """Return tr QᵢᴴAQᵢ + uᵢᴴAuᵢ for each i, and the standard error that these share."""
     n, k = Q.shape
 
@@ -109,10 +106,10 @@ def xtrace_samples(
     X = W - S * np.sum(S.conj() * W, axis=0)
     U = Omega - blocks.times(Q, X)
     AU = Y - blocks.times(AQ, X)
-    outside = forms(U, AU)
+
+    # Only the direction of uᵢ tells of A. Its length is noise.
     dimension = n - k + 1
-    if is_spherical:  # The direction of uᵢ is then uniform, and its length is only noise.
-        outside = dimension * outside / column_norms(U) ** 2
+    outside = dimension * forms(U, AU) / column_norms(U) ** 2
 
     return inside + outside, _shared_error(S, lost - outside.mean() / dimension)
 

@@ -156,6 +156,8 @@ def _reading_products(A: Operator, matvecs: int | None) -> int:
 def _dense(A: Operator, dtype: DType) -> Array:
     n = A.shape[0]
     require_memory(3 * n * n, dtype, f"Factoring a {n}×{n} matrix", "Use SLQ.")
+    if dtype != A.dtype and has_single_entries(A):
+        A = widened(A)  # A sum, such as A + μI, is then not rounded to single precision first.
     return A.toarray().astype(dtype, copy=False)
 
 

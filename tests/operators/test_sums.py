@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -16,6 +17,7 @@ from tests.storages import as_csr, in_tiles, on_dask
 STORAGES = {
     "array": np.array,
     "sparse": sp.csr_array,
+    "frame": pd.DataFrame,
     "sparse matrix": sp.coo_matrix,
     "matrix-free": aslinearoperator,
     "file": in_tiles,
@@ -44,7 +46,7 @@ def test_a_sum_is_an_operator_with_the_entries_of_the_sum(name):
         assert distance(total.diagonal(), truth.diagonal()) < 1e-15
 
 
-@pytest.mark.parametrize("name", ["array", "sparse", "sparse matrix"])
+@pytest.mark.parametrize("name", ["array", "frame", "sparse", "sparse matrix"])
 def test_the_operator_may_stand_on_the_right(name):
     A, B = thin(1), thin(2)
     for total, truth in (
@@ -56,7 +58,7 @@ def test_the_operator_may_stand_on_the_right(name):
         assert distance(total.toarray(), truth) < 1e-15
 
 
-@given(st.lists(st.tuples(st.floats(-9, 9), st.sampled_from(list(STORAGES)[:4])), min_size=1))
+@given(st.lists(st.tuples(st.floats(-9, 9), st.sampled_from(list(STORAGES)[:5])), min_size=1))
 def test_any_combination_keeps_the_contract_of_a_storage(terms):
     terms = terms[:4]
     total = sum(c * rn.as_operator(STORAGES[name](thin(i))) for i, (c, name) in enumerate(terms))
@@ -143,3 +145,27 @@ def test_an_operator_that_is_taken_for_an_array_names_the_right_verb():
     assert not np.iterable(A)
     assert not hasattr(A, "conj")
     assert distance(sp.eye_array(3) @ A, np.eye(3)) == 0
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [("f8", 1e-200), ("f8", 1e200), ("f4", 1e-25)])
+@pytest.mark.parametrize("name", ["array", "sparse", "matrix-free"])
+def test_the_functions_take_a_sum_at_any_scale(name, dtype, scale):
+    w = np.arange(1.0, 91)
+    A = rn.as_operator(STORAGES[name](np.diag(w).astype(dtype)))
+    for total in (scale * A, scale / 2 * A + scale / 2 * A):
+        assert rn.norm(total, 2, rng=0).value / scale == pytest.approx(90, rel=1e-3)
+        assert rn.norm(total, rng=0).value / scale == pytest.approx(np.linalg.norm(w), rel=1e-5)
+        assert rn.svd(total, 2, rng=0).s / scale == pytest.approx([90, 89], rel=1e-3)
+        assert rn.eigh(total, 2, rng=0).w / scale == pytest.approx([90, 89], rel=1e-3)
+        assert rn.cond(total, rng=0).value == pytest.approx(90, rel=1e-2)
+        x = rn.lstsq(total, (scale * w).astype(dtype), rng=0).x
+        assert x == pytest.approx(np.ones(90), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["array", "sparse", "matrix-free"])
+@pytest.mark.parametrize("mu", [1e-5, 1e-7])
+def test_single_precision_does_not_round_a_small_ridge_away(name, mu):
+    A = STORAGES[name](np.full((50, 50), 100, "f4"))
+    w = np.append(np.zeros(49), 5000) + mu
+    assert float(rn.logdet(A, mu=mu, rng=0)) == pytest.approx(np.log(w).sum(), rel=1e-5)
+    assert float(rn.trace(A, np.log, mu=mu, rng=0)) == pytest.approx(np.log(w).sum(), rel=1e-5)

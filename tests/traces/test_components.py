@@ -33,7 +33,7 @@ def test_a_range_finder_does_not_go_with_q():
 
 
 @pytest.mark.parametrize("sketch", [rn.Rademacher(), rn.Gaussian(), rn.Uniform()])
-def test_xtrace_with_independent_columns_is_unbiased_and_covers(sketch):
+def test_xtrace_with_independent_columns_has_no_visible_bias_and_covers(sketch):
     A = np.diag(1 / np.arange(1.0, 41)) + 0.01 * gaussian((40, 40))
     estimates = [rn.XTrace(sketch=sketch)(A, matvecs=16, rng=seed) for seed in range(200)]
     errors = np.array([one.value for one in estimates]) - np.trace(A)
@@ -53,5 +53,10 @@ def test_xtrace_with_a_given_matrix_is_the_naive_loop():
     for i in range(6):
         Q = np.linalg.qr(A @ np.delete(Omega, i, axis=1)).Q
         u = Omega[:, i] - Q @ (Q.T @ Omega[:, i])
-        samples.append(np.trace(Q.T @ A @ Q) + u @ A @ u)
+        samples.append(np.trace(Q.T @ A @ Q) + 35 * (u @ A @ u) / (u @ u))
     assert rn.XTrace(sketch=Given())(A, matvecs=12).value == pytest.approx(np.mean(samples))
+
+
+@pytest.mark.parametrize("sketch", [rn.SRFT(), rn.Haar(), rn.SASO(), rn.Sampling()])
+def test_xtrace_is_exact_on_the_identity_with_any_sketch(sketch):
+    assert rn.XTrace(sketch=sketch)(np.eye(150), matvecs=30, rng=0).value == pytest.approx(150)

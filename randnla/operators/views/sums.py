@@ -11,11 +11,13 @@ import numpy as np
 from scipy.sparse import eye_array, issparse
 from typing_extensions import override
 
-from randnla.core.types import Array, Sparse, real_dtype
-from randnla.operators.base import Operator, Sketch, densified, reads_directly
+from randnla.core.scaling import norm
+from randnla.core.types import Array, Sparse, is_single, real_dtype
+from randnla.operators.base import Operator, Sketch, densified, panels, reads_directly
 from randnla.operators.convert import as_operator
 from randnla.operators.medium import INTEGERS, MEMORY, Medium
 from randnla.operators.storage.sparse import SparseOperator
+from randnla.operators.views.widened import widened
 
 
 class _Term(NamedTuple):
@@ -41,13 +43,16 @@ def combination(terms: Sequence[tuple[Any, Any]]) -> Operator:
 
 
 def plus_identity(A: Operator, mu: float) -> Operator:
-    """Return A + μI: as one matrix if A is sparse and in memory, and otherwise as a view."""
+    """Return A + μI, as a view; or, if A is sparse and in memory, as one matrix.
+
+    That one is in double precision, since single could round a small μ away.
+    """
     if not mu:
         return A
-    ridge = mu * eye_array(A.shape[0], dtype=real_dtype(A.dtype), format="csr")
+    identity = eye_array(A.shape[0], format="csr")
     if isinstance(A, SparseOperator):
-        return SparseOperator(A.read_nonzeros() + ridge, A.name)
-    return combination([(1, A), (1, ridge)])
+        return SparseOperator(A.read_nonzeros() + mu * identity, A.name)
+    return combination([(1, A), (mu, identity.astype(real_dtype(A.dtype)))])
 
 
 class Sum(Operator):
@@ -94,6 +99,22 @@ class Sum(Operator):
     def read_diagonal(self) -> Array:
         return self._total(lambda A: A.read_diagonal())
 
+    @override
+    def read_norm(self) -> float | None:
+        if len(self.terms) == 1:
+            weight, A = self.terms[0]
+            size = A.read_norm()
+            return None if size is None else abs(weight) * size
+        if self.stored_entries is None:
+            return None
+        nonzeros = self.read_nonzeros()
+        if nonzeros is not None:
+            return norm(nonzeros.data)
+        if self.stored_entries < math.prod(self.shape):  # A term is held as factors.
+            return None
+        bands = panels(self.shape[::-1])
+        return norm(np.array([norm(np.asarray(self.read_band(*band))) for band in bands]))
+
     @property
     @override
     def has_cheap_diagonal(self) -> bool:
@@ -123,6 +144,14 @@ class Sum(Operator):
 @reads_directly.register
 def _(A: Sum, hook: str) -> bool:
     return all(reads_directly(term.A, hook) for term in A.terms)
+
+
+@widened.register
+def _(A: Sum) -> Operator:
+    """Add in double precision too."""
+    if not is_single(A.dtype):
+        return A
+    return Sum([_Term(term.weight, widened(term.A)) for term in A.terms])
 
 
 def _added(X: Any, Y: Any) -> Any:
