@@ -21,7 +21,12 @@ def races():
         if len(cells) >= 5 and re.fullmatch(r"[\d.]+×", cells[4]) and "×" not in cells[2]:
             case, work = cells[0] or case, cells[1] or work
             peer = re.sub(r",? [\d.]+ s$", "", cells[3])
-            is_real = case.startswith(REAL) or "patches" in work or "embedding" in work
+            is_real = (
+                case.startswith(REAL)
+                or "patches" in work
+                or "embedding" in work
+                or "flights" in work
+            )
             kind = "real data" if is_real else "generated"
             yield f"{work} / {peer}", kind, float(cells[4][:-1])
 
