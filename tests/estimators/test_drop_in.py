@@ -36,9 +36,11 @@ def namesake(name):
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_every_parameter_and_every_fitted_attribute(name):
     ours, theirs = getattr(estimators, name), namesake(name)
-    assert set(inspect.signature(theirs).parameters) <= set(inspect.signature(ours).parameters)
+    parameters = set(inspect.signature(theirs).parameters) - {"store_cv_values"}  # gone since 1.7
+    assert parameters <= set(inspect.signature(ours).parameters)
     extras = {"KernelPCA": {"fit_inverse_transform": True}, "RidgeCV": {"store_cv_results": True}}
-    fit = ours(**theirs(**extras.get(name, {})).get_params()).fit(X, y)
+    settings = theirs(**extras.get(name, {})).get_params()
+    fit = ours(**{key: settings[key] for key in parameters}).fit(X, y)
     attributes = set(re.findall(r"^ *(\w+_) :", theirs.__doc__, re.M)) - {"feature_names_in_"}
     assert attributes
     assert [attribute for attribute in attributes if not hasattr(fit, attribute)] == []
