@@ -57,6 +57,8 @@ class GaussianProcessRegressor(Regressor):
     optimizer
         Likewise. On an estimated likelihood, the default takes scoring steps and not L-BFGS's. A
         function of your own is given that estimate, with the same probes at every call.
+    n_jobs
+        It cannot matter: the restarts run in turn, each on all the threads of BLAS.
     algorithm
         The solver for the dual coefficients. `DirectPSD` makes everything exact, whatever the size.
         With any other, nothing is factored: the likelihood is estimated, and the solver gives the
@@ -92,6 +94,7 @@ class GaussianProcessRegressor(Regressor):
         normalize_y: bool = False,
         copy_X_train: bool = True,
         n_targets: int | None = None,
+        n_jobs: int | None = None,
         algorithm: QuadraticSolver | None = None,
         random_state: Any = None,
     ) -> None:
@@ -102,6 +105,7 @@ class GaussianProcessRegressor(Regressor):
         self.normalize_y = normalize_y
         self.copy_X_train = copy_X_train
         self.n_targets = n_targets
+        self.n_jobs = n_jobs
         self.algorithm = algorithm
         self.random_state = random_state
 

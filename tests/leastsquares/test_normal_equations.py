@@ -156,6 +156,9 @@ def test_regressors_on_images_with_constant_pixels_and_many_targets(alpha, weigh
     model.set_params(random_state=0).fit(X, Y, w if weighted else None)
     A, B = (np.sqrt(w)[:, None] * (Z - np.average(Z, axis=0, weights=w)) for Z in (X, Y))
     truth = ridge_solution(A, B, alpha) if alpha else np.linalg.lstsq(A, B, rcond=1e-10)[0]
+    if alpha:  # The SVD's own answer can be off by 3e-11, so it gets a step of Newton's method.
+        gradient = A.T @ (B - A @ truth) - alpha * truth
+        truth += np.linalg.solve(A.T @ A + alpha * np.eye(150), gradient)
     assert distance(model.coef_.T, truth) < 1e-11
     if not alpha:
         assert model.rank_ == 142
