@@ -261,3 +261,19 @@ def test_overflow_is_not_taken_for_a_lack_of_identification(dtype, extent):
         assert distance(double(rn.lstsq_covariance(c * A)) * c * c, truth) < 1000 * eps(dtype)
     with pytest.raises(OverflowError, match="rescale"):
         rn.lstsq_covariance(A / extent / 1e8)
+
+
+@pytest.mark.parametrize("mu", [0, 1e-6])
+def test_regressions_on_single_precision_data_keep_its_digits(mu):
+    """Large means make the other columns ill conditioned, and a solve in single would lose rank."""
+    m, levels = 12_000, 4_000
+    X = np.random.default_rng(0).standard_normal((m, 8)).astype("f4")
+    X[:, 3:] += np.float32([2000, 1000, 3000, 500, 1500])
+    effects = sp.csr_array((np.ones(m, "f4"), (np.arange(m), np.arange(m) % levels)))
+    C = rn.lstsq_covariance(sp.hstack([X, effects], format="csr"), [0, 1, 2], mu=mu, rng=0)
+
+    X = X.astype(float)
+    means = effects.T @ X / (3 + mu)
+    within = np.vstack([X - effects @ means, mu**0.5 * means, mu**0.5 * np.eye(8)])
+    W = np.linalg.inv(np.linalg.qr(within, mode="r"))[:3]
+    assert distance(C, W @ W.T) < 2 * np.finfo("f4").eps

@@ -17,7 +17,7 @@ from randnla.core.budget import give_way
 from randnla.core.events import observed
 from randnla.core.memory import fits_in_memory, require_memory
 from randnla.core.scaling import column_norms, ratio, unit_scale
-from randnla.core.types import Array, eps, in_double
+from randnla.core.types import Array, eps, in_double, is_single
 from randnla.leastsquares.base import LeastSquaresResult
 from randnla.leastsquares.drivers.direct import direct_workspace, reduced, suitable_threads
 from randnla.leastsquares.factoring.gram_factor import pivoted_factor
@@ -135,10 +135,18 @@ class PartialCovariance:
 
         B = np.asarray(A.columns(J), system.dtype)
         X, Z = regressed(B)
+        lengths = column_lengths(others, rng)[:, None]
+        if is_single(A.dtype) and not mu:
+            # A sparse solver in single precision drops directions far above our cutoff. So correct
+            # in double, unless the step is so long that it fits only the rounding of the entries.
+            step = np.asarray(solve(others, Z).x, system.dtype)
+            gain = column_norms(np.asarray(others @ step))
+            X = X + step * (gain > system.cutoff * column_norms(lengths * step))
+            Z = np.asarray(others.residual(X, B)[0])
         R = triangular_factor(np.vstack([Z, system.delta * X]) if mu else Z, system.delta)
 
         # Rounding errors in the residuals go with the terms that were summed, and not with Z.
-        fitted_terms = column_norms(column_lengths(others, rng)[:, None] * X)
+        fitted_terms = column_norms(lengths * X)
         terms = np.hypot(np.hypot(column_norms(B), fitted_terms), system.delta)
         s = np.linalg.svdvals(ratio(R, terms))
         could_be_solvers_error = (system.cutoff < s) & (s < eps(A.dtype) ** (1 / 3))
